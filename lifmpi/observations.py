@@ -1,0 +1,23 @@
+"""Measurements that have passed the input check."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class Observations:
+    """Finite, C-contiguous float64 data in the user's units and row order."""
+
+    coords: np.ndarray  # (n, d), d from 1 to 3
+    values: np.ndarray  # (n, replicates)
+    covariates: np.ndarray  # (n, p), without the intercept; p may be 0
+    noise_sd: np.ndarray | None  # (n,)
+    coord_names: tuple[str, ...]
+    value_names: tuple[str, ...]
+    covariate_names: tuple[str, ...]
+    lonlat: bool = False
+    dropped: int = 0
+    warnings: tuple[str, ...] = ()
+    crs: str = ""  # the source raster's reference system as WKT, if it had one
+    rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
