@@ -1,0 +1,107 @@
+"""Cells of text as numbers or dates, however the numbers are spelt."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from lifmpi.errors import InputError
+from lifmpi.io.dates import is_date, parse_dates
+from lifmpi.io.table import DATE, NUMBER, TEXT
+
+MISSING = frozenset(
+    spelling
+    for word in ("", "NA", "N/A", "NaN", "-NaN", "Null", "None", "#N/A", "#NA", "<NA>", "NaT", "\\N", ".", "-", "--")
+    for spelling in (word, word.lower(), word.upper())
+)
+
+# By decimal mark. Thousands may be set off by the other mark, a space or an apostrophe.
+_NUMBERS = {
+    mark: re.compile(
+        rf"[-+−]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[ed][-+−]?\d+)?|inf|infinity"
+        rf"|[1-9]\d{{0,2}}(?P<group>[{other} '’\xa0\u202f\u2009])(?:\d\d(?P=group))*\d{{3}}(?:(?P=group)\d{{3}})*"
+        rf"(?:[{mark}]\d*)?)",
+        re.IGNORECASE | re.ASCII,
+    )
+    for mark, other in (".,", ",.")
+}
+_TO_PLAIN = {mark: str.maketrans(f"{mark}−dD", ".-ee", f"{other} '’\xa0\u202f\u2009") for mark, other in (".,", ",.")}
+
+
+def kind_of(cell: str) -> str:
+    """Return NUMBER, DATE or TEXT for a stripped cell, or "" for a missing value."""
+    if cell in MISSING:
+        return ""
+    if _NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell):
+        return NUMBER
+    return DATE if is_date(cell) else TEXT
+
+
+def decimal_marks(cells: Iterable[str]) -> set[str]:
+    """Return the decimal marks that some cell proves to be in use: "1,5" does, but "1,500" does not."""
+    fitting = ([mark for mark, pattern in _NUMBERS.items() if pattern.fullmatch(cell)] for cell in cells)
+    return {marks[0] for marks in fitting if len(marks) == 1}
+
+
+def is_plain(cell: str, mark: str) -> bool:
+    """Say whether a cell is missing, or a number with this decimal mark and no thousands separators."""
+    match = _NUMBERS[mark].fullmatch(cell)
+    return cell in MISSING or (match is not None and not match["group"])
+
+
+def plain_number(cell: str) -> float:
+    """Return a missing value as NaN and a number with a decimal point as itself; otherwise raise ValueError."""
+    if cell in MISSING:
+        return np.nan
+    if "_" in cell:  # float() takes the label 1_2 for twelve
+        raise ValueError(cell)
+    return float(cell)
+
+
+def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+    """Return stripped cells as float64 or datetime64, with NaN or NaT where they are missing.
+
+    `mark` is the decimal mark that the rest of the file shows, or "". `where` describes a cell's place for messages.
+    """
+    if mark != ",":
+        try:
+            return np.fromiter(map(plain_number, cells), float, len(cells))
+        except ValueError:
+            pass
+    present = [position for position, cell in enumerate(cells) if cell not in MISSING]
+    known = [cells[position] for position in present]
+    if known and kind_of(known[0]) == DATE:
+        column = np.full(len(cells), "NaT", dtype="datetime64[us]")
+        column[present] = parse_dates(known, lambda position: where(present[position]))
+        return column
+    plain = _TO_PLAIN[_column_mark(known, mark, lambda position: where(present[position]))]
+    numbers = np.full(len(cells), np.nan)
+    numbers[present] = [float(cell.translate(plain)) for cell in known]
+    return numbers
+
+
+def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], str]) -> str:
+    misfits = {
+        mark: next((position for position, cell in enumerate(cells) if not pattern.fullmatch(cell)), len(cells))
+        for mark, pattern in _NUMBERS.items()
+    }
+    fitting = [mark for mark, position in misfits.items() if position == len(cells)]
+    if not fitting:
+        position = max(misfits.values())
+        cell = cells[position]
+        if kind_of(cell) == NUMBER:
+            raise InputError(f"{where(position)}: '{cell}' has another decimal mark than the numbers above it")
+        raise InputError(f"{where(position)}: {cell!r:.60} is not a number. Correct it, or leave the cell empty")
+    if len(fitting) == 1:
+        return fitting[0]
+    marked = [position for position, cell in enumerate(cells) if "," in cell or "." in cell]
+    if not marked:
+        return "."
+    cell = cells[marked[0]]
+    # Beside decimal commas, a whole column like 52.123 is as likely to come from a GPS as to be in thousands.
+    if ("," in cell and not file_mark) or ("." in cell and file_mark == "," and len(marked) == len(cells)):
+        raise InputError(
+            f"{where(marked[0])}: '{cell}' is ambiguous: the mark may set off decimals or thousands. "
+            "Save the file with decimal points and without thousands separators"
+        )
+    return file_mark or "."

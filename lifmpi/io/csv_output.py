@@ -1,0 +1,58 @@
+"""Columns of numbers as CSV text, with the fewest digits that read back exactly."""
+
+import re
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from lifmpi.extras import optional
+
+_CELLS_PER_CHUNK = 250_000
+_CELLS_THAT_REPAY_ARROW = 150_000
+_FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
+
+
+def csv_chunks(columns: Mapping[str, np.ndarray]) -> Iterator[bytes]:
+    """Yield the header and then the rows in pieces of bounded size. NaN is an empty cell."""
+    yield (",".join(map(_header_cell, columns)) + "\n").encode()
+    arrays = [column.astype(np.uint8) if column.dtype == bool else column for column in columns.values()]
+    count, width = len(arrays[0]), len(arrays)
+    # pyarrow would write a lone missing cell as a blank line, which is no row.
+    use_arrow = width > 1 and count * width >= _CELLS_THAT_REPAY_ARROW and optional("pyarrow.csv")
+    step = max(_CELLS_PER_CHUNK // width, 1)
+    for start in range(0, count, step):
+        parts = [array[start : start + step] for array in arrays]
+        parts = [np.ascontiguousarray(part, float if part.dtype.kind == "f" else np.int64) for part in parts]
+        yield _arrow_rows(parts) if use_arrow else _python_rows(parts)
+
+
+def unguarded(name: str) -> str:
+    """Undo the apostrophe that keeps a spreadsheet from running a name as a formula."""
+    return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
+
+
+def _header_cell(name: str) -> str:
+    if _FORMULA.match(name):
+        name = "'" + name
+    return '"' + name.replace('"', '""') + '"' if re.search(r'[",;|\t\r\n]', name) else name
+
+
+def _python_rows(parts: list[np.ndarray]) -> bytes:
+    rows = zip(*(map(repr, part.tolist()) for part in parts), strict=True)
+    text = "\n".join(map(",".join, rows)) + "\n"
+    return text.replace("nan", "" if len(parts) > 1 else '""').encode()
+
+
+def _arrow_rows(parts: list[np.ndarray]) -> bytes:
+    import pyarrow
+    import pyarrow.csv
+
+    arrays = []
+    for part in parts:
+        # From buffers, because pyarrow.array imports pandas.
+        buffers = [pyarrow.py_buffer(np.packbits(~np.isnan(part), bitorder="little")), pyarrow.py_buffer(part)]
+        arrays.append(pyarrow.Array.from_buffers(pyarrow.from_numpy_dtype(part.dtype), len(part), buffers))
+    sink = pyarrow.BufferOutputStream()
+    batch = pyarrow.RecordBatch.from_arrays(arrays, names=[""] * len(arrays))
+    pyarrow.csv.write_csv(batch, sink, pyarrow.csv.WriteOptions(include_header=False))
+    return sink.getvalue().to_pybytes()

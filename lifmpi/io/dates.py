@@ -1,0 +1,98 @@
+"""Dates written as text, read only where they can mean one thing."""
+
+import re
+from collections.abc import Callable, Sequence
+from datetime import UTC, datetime, timedelta
+
+import numpy as np
+
+from lifmpi.errors import InputError
+
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(
+    rf"(?P<day>\d{{1,4}}(?P<mark>[-/.])\d\d?(?P=mark)\d{{1,4}}|\d{{4}}[-/]\d\d|\d\d?[-/. ]+{_MONTH}[-/., ]+\d{{2,4}}"
+    rf"|{_MONTH}[-/. ]+(?:\d\d?[-/, ]+)?\d{{4}})"
+    r"(?:(?:T|,?\s+)(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?P<half>[ap]m)?"
+    r"\s*(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d):?(?P<zone_minute>\d\d)?)?)?",
+    re.IGNORECASE,
+)
+_ORDERS = (
+    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m"),
+    *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %Y"),
+)
+_EPOCH = datetime(1970, 1, 1)
+_UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
+_MICROSECOND = timedelta(microseconds=1)
+
+
+def is_date(cell: str) -> bool:
+    """Say whether a cell has the shape of a date, with or without a time."""
+    return _DATE.fullmatch(cell) is not None
+
+
+def parse_dates(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
+    """Return the cells as datetime64, in UTC if they give a zone. `where` describes a cell's place for messages."""
+    try:
+        moments = map(datetime.fromisoformat, cells)
+        ticks = [(moment - (_UTC_EPOCH if moment.tzinfo else _EPOCH)) // _MICROSECOND for moment in moments]
+    except ValueError:
+        ticks = _parse_any_order(cells, where)
+    return np.array(ticks, dtype=np.int64).view("datetime64[us]")
+
+
+def from_digits(column: np.ndarray) -> np.ndarray:
+    """Return numbers such as 20240131 as dates if they all are valid ones, and otherwise the column as it is."""
+    known = ~np.isnan(column)
+    if not known.any() or not ((column[known] >= 1e7) & (column[known] < 3e7) & (column[known] % 1 == 0)).all():
+        return column
+    numbers, inverse = np.unique(column[known].astype(np.int64), return_inverse=True)
+    try:
+        days = np.array([datetime.fromisoformat(str(number)) for number in numbers], dtype="datetime64[us]")
+    except ValueError:
+        return column
+    dates = np.full(len(column), "NaT", dtype="datetime64[us]")
+    dates[known] = days[inverse]
+    return dates
+
+
+def _parse_any_order(cells: Sequence[str], where: Callable[[int], str]) -> list[int]:
+    readings: dict[str, dict[str, datetime]] = {order: {} for order in _ORDERS}  # the orders that fit so far
+    days, clocks = [], []
+    for position, cell in enumerate(cells):
+        match = _DATE.fullmatch(cell)
+        if match and match["day"] not in next(iter(readings.values())):
+            _narrow(readings, match["day"])
+        clock = _clock(match) if match else None
+        if not match or not readings or clock is None:
+            raise InputError(f"{where(position)}: {cell!r:.60} is not a date like those above it. Write YYYY-MM-DD")
+        days.append(match["day"])
+        clocks.append(clock)
+    first, *others = readings.values()
+    for other in others:
+        if other != first:
+            position, day = next((i, day) for i, day in enumerate(days) if first[day] != other[day])
+            raise InputError(
+                f"{where(position)}: the date '{day}' is ambiguous: it may be {first[day]:%d %B %Y} or "
+                f"{other[day]:%d %B %Y}, and no other row tells day from month. Write dates as YYYY-MM-DD"
+            )
+    return [(first[day] + clock - _EPOCH) // _MICROSECOND for day, clock in zip(days, clocks, strict=True)]
+
+
+def _narrow(readings: dict[str, dict[str, datetime]], day: str) -> None:
+    words = [word[:3] if word.isalpha() else word for word in re.findall(r"\w+", day)]
+    for order in list(readings):
+        try:
+            readings[order][day] = datetime.strptime(" ".join(words), order)
+        except ValueError:
+            del readings[order]
+
+
+def _clock(match: re.Match[str]) -> timedelta | None:
+    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
+    second = float((match["second"] or "0").replace(",", "."))
+    if hour > 24 or minute > 59 or second >= 61:
+        return None
+    if match["half"]:
+        hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
+    zone = timedelta(hours=int(match["zone_hour"] or 0), minutes=int(match["zone_minute"] or 0))
+    return timedelta(hours=hour, minutes=minute, seconds=second) + (zone if match["sign"] == "-" else -zone)

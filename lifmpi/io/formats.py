@@ -1,0 +1,151 @@
+"""Which reader a file needs. Its first bytes decide, since names are often wrong."""
+
+import io
+import os
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import BinaryIO, cast
+
+from lifmpi.errors import InputError
+from lifmpi.io.table import Note, PathLike, Table
+
+_COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_FOREIGN = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
+    b"CDF\x05": "NetCDF in the CDF-5 variant: convert it with `nccopy -k nc4`",
+    b"\x0e\x03\x13\x01": "HDF4: convert it to HDF5 or GeoTIFF",
+    b"\x80\x04\x95": "a pickle, which is never loaded: save it as CSV or Parquet",
+    b"\x80\x05\x95": "a pickle, which is never loaded: save it as CSV or Parquet",
+}
+
+
+@contextmanager
+def open_table(path: PathLike, note: Note) -> Iterator[Table]:
+    """Yield the file's table. Every `InputError` from the block comes out with the file's name in front."""
+    try:
+        with ExitStack() as stack:
+            with _blaming_the_file():
+                file = Path(path).expanduser()
+                stream: BinaryIO = stack.enter_context(file.open("rb"))
+                if not stream.seekable():  # a pipe
+                    stream = io.BytesIO(stream.read())
+                table = _open(file, stream, stack, note)
+            yield replace(table, load=_blaming_the_file()(table.load))
+    except InputError as error:
+        raise InputError(f"{os.fspath(path)}: {error}") from None
+
+
+@contextmanager
+def _blaming_the_file() -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except FileNotFoundError:
+        raise InputError("no such file") from None
+    except IsADirectoryError:
+        raise InputError("it is a folder, not a file") from None
+    except PermissionError:
+        raise InputError("permission to read it is denied") from None
+    except MemoryError:
+        raise InputError("memory ran out while reading it: ask for more, or crop or thin the data") from None
+    except Exception as error:  # the libraries answer a damaged file with errors of every class
+        cause = " ".join(str(error.__cause__ or error).split()) or type(error).__name__
+        raise InputError(f"it cannot be read, and may be truncated or damaged ({cause:.200})") from None
+
+
+def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+    """Import each reader only when it is needed: h5py alone takes as long as reading a small table."""
+    size = stream.seek(0, os.SEEK_END)
+    start = _start(stream)
+    for signature, module in _COMPRESSIONS.items():
+        if start.startswith(signature):
+            size = _unpacked_size(stream, size) if module == "gzip" else 3 * size
+            stream = stack.enter_context(import_module(module).open(stream))
+            start = _start(stream)
+            break
+    if not start:
+        raise InputError("it is empty")
+    if _HDF5 in (start[:8], start[512:520]):  # MATLAB puts a block of its own first
+        return _open_hdf5(stream, stack, note)
+    if start.startswith((b"CDF\x01", b"CDF\x02")):
+        from lifmpi.io.netcdf import open_netcdf
+
+        return open_netcdf(stream, "scipy", stack, note)
+    if start.startswith(_TIFF) or (start[:5].lower() == b"ncols" and b"cellsize" in start.lower()):
+        from lifmpi.io.geotiff import open_raster
+
+        if not isinstance(stream, io.BufferedReader):
+            raise InputError("a raster must be a file of its own: unpack it first")
+        return open_raster(path, "GTiff" if start.startswith(_TIFF) else "AAIGrid", stack, note)
+    if start.startswith(b"PAR1"):
+        from lifmpi.io.parquet import open_parquet
+
+        return open_parquet(stream)
+    if start.startswith(b"\x93NUMPY"):
+        from lifmpi.io.array_files import open_npy
+
+        return open_npy(stream, note)
+    if start.startswith(b"PK\x03\x04"):
+        return _open_zip(path, stream, stack, note)
+    for signature, description in _FOREIGN.items():
+        if start.startswith(signature):
+            raise InputError(f"it is {description}")
+    from lifmpi.io.text import open_text
+
+    return open_text(stream, size)
+
+
+def _start(stream: BinaryIO) -> bytes:
+    stream.seek(0)
+    start = stream.read(520)
+    stream.seek(0)
+    return start
+
+
+def _unpacked_size(stream: BinaryIO, size: int) -> int:
+    """Return the size that a gzip file declares, if believable: it wraps at 4 GB, and is noise in a truncated file."""
+    stream.seek(max(size - 4, 0))
+    declared = int.from_bytes(stream.read(4), "little")
+    stream.seek(0)
+    return declared if size <= declared <= 30 * size else 3 * size
+
+
+def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+    import h5py
+
+    from lifmpi.io.array_files import open_hdf5
+    from lifmpi.io.netcdf import open_netcdf
+
+    # By name where possible, which is faster. Locks fail on many cluster file systems, and reading needs none.
+    by_name = isinstance(stream, io.BufferedReader)
+    file = stack.enter_context(h5py.File(stream.name, "r", locking=False) if by_name else h5py.File(stream, "r"))
+    if "_NCProperties" in file.attrs or any(
+        item is not None and "DIMENSION_LIST" in item.attrs for item in file.values()
+    ):
+        file.close()
+        stream.seek(0)
+        return open_netcdf(stream, "h5netcdf", stack, note)
+    return open_hdf5(file, note)
+
+
+def _open_zip(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+    import zipfile
+
+    from lifmpi.io.array_files import open_npz
+    from lifmpi.io.excel import open_excel
+
+    archive = stack.enter_context(zipfile.ZipFile(stream))
+    members = [name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")]
+    if "xl/workbook.xml" in members:
+        return open_excel(stream, stack, note)
+    if any(name.endswith(".npy") for name in members):
+        return open_npz(archive, stack, note)
+    if len(members) != 1 or members[0].endswith(".zip"):
+        raise InputError("it is a zip archive, but not .xlsx, .npz or a single table: unpack it, or save it as CSV")
+    return _open(path, cast(BinaryIO, stack.enter_context(archive.open(members[0]))), stack, note)

@@ -1,0 +1,57 @@
+"""GeoTIFF and Esri ASCII rasters: one row per cell, at the cell's centre."""
+
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+
+import numpy as np
+
+from lifmpi.errors import InputError
+from lifmpi.extras import require
+from lifmpi.io.table import NUMBER, Loaded, Note, Table, require_room
+
+
+def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
+    """Return the two coordinates and the bands of a raster that GDAL's `driver` reads."""
+    rasterio = require("rasterio", "geotiff", "reading a raster")
+    # GDAL would read the digits of an ASCII grid in single precision.
+    stack.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64"))
+    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+        raster = stack.enter_context(rasterio.open(path.resolve(), driver=driver))
+        transform = raster.transform
+    if transform.is_identity:
+        if raster.gcps[0] or raster.rpcs:
+            raise InputError("it is placed by control points, not on a grid: warp it first, as gdalwarp does")
+        note("the raster is not georeferenced: its coordinates are in cells")
+    degrees = bool(raster.crs) and raster.crs.is_geographic and raster.crs.units_factor[0].lower().startswith("deg")
+    bands = [description or f"band_{band}" for band, description in enumerate(raster.descriptions, start=1)]
+
+    def column(position: int) -> np.ndarray:
+        if position < 2:
+            # GDAL's transform gives a cell's corner, also where the file itself is registered by points.
+            across, down = np.arange(raster.width) + 0.5, np.arange(raster.height)[:, None] + 0.5
+            per_column, per_row, origin = tuple(transform)[3 * position : 3 * position + 3]
+            return (origin + per_column * across + per_row * down).ravel()
+        band = raster.read(position - 1, masked=True).ravel()
+        scale, offset = raster.scales[position - 2], raster.offsets[position - 2]  # which `read` does not apply
+        values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
+        return np.where(np.ma.getmaskarray(band), np.nan, values)
+
+    def load(chosen: Sequence[int]) -> Loaded:
+        require_room(raster.width * raster.height, len(chosen))
+        return [column(position) for position in chosen], None
+
+    def reference(coords: Sequence[int]) -> tuple[bool, str]:
+        return (degrees, raster.crs.to_wkt()) if raster.crs and list(coords[:2]) == [0, 1] else (False, "")
+
+    masks = frozenset(2 + band for band, meaning in enumerate(raster.colorinterp) if meaning.name == "alpha")
+    return Table(
+        ["lon", "lat", *bands] if degrees else ["x", "y", *bands],
+        [NUMBER] * (2 + len(bands)),
+        load,
+        row_word="cell",
+        auxiliary=masks | {0, 1},
+        axes=lambda values: (0, 1),
+        reference=reference,
+    )

@@ -1,0 +1,196 @@
+"""Delimited text. Each block of lines goes to the fastest reader that can take it."""
+
+import codecs
+import io
+from collections.abc import Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import chain
+from typing import BinaryIO
+
+import numpy as np
+
+from lifmpi.errors import InputError
+from lifmpi.extras import optional
+from lifmpi.io.cells import MISSING, is_plain
+from lifmpi.io.header import Header, Row, find_header
+from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
+from lifmpi.io.text_blocks import parse_with_arrow, parse_with_numpy
+from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
+
+_HEAD_BYTES = 1 << 20
+_HEAD_LINES = 1000
+_BLOCK_BYTES = 8 << 20
+_BYTES_THAT_REPAY_ARROW = 4_000_000
+_DELIMITERS = (",", "\t", ";", "|", BLANKS)
+_WIDE_ENCODINGS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+@dataclass(frozen=True)
+class _Block:
+    """Whole rows of the file."""
+
+    data: bytes
+    first_line: int
+    line_count: int
+
+    def rows(self, delimiter: str) -> Iterator[Row]:
+        return split_rows(decode(self.data).split("\n"), delimiter, self.first_line)
+
+
+def open_text(stream: BinaryIO, size: int) -> Table:
+    """Return the table in a stream of about `size` bytes, which can be loaded once."""
+    head = stream.read(_HEAD_BYTES)
+    encoding = _wide_encoding(head)
+    if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536) + 1:
+        stream = _as_plain_lines(head + stream.read(), encoding)
+        head = stream.read(_HEAD_BYTES)
+    head = head.removeprefix(codecs.BOM_UTF8)
+    if b"\0" in head:
+        raise InputError(
+            "it is a binary file of no known format. Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF or GeoTIFF"
+        )
+    head += stream.readline()
+    *raw_lines, beyond = (head + b"\n").split(b"\n", _HEAD_LINES)
+    delimiter, header = _find_layout([decode(line) for line in raw_lines])
+    start = sum(len(line) + 1 for line in raw_lines[: header.first_line - 1])
+    expected_rows = size * len(raw_lines) / max(len(head) - len(beyond), 1)
+
+    def load(chosen: Sequence[int]) -> Loaded:
+        require_room(expected_rows, len(chosen))
+        with ThreadPoolExecutor(1) as pool:
+            blocks = _read_ahead(pool, _blocks(head[start:], stream, header.first_line))
+            return _parse(blocks, header, delimiter, chosen, size, expected_rows)
+
+    # A column that is empty so far may hold numbers further down.
+    kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
+    return Table(header.names, kinds, load, named=header.named, row_word="line")
+
+
+def _wide_encoding(head: bytes) -> str:
+    for mark, encoding in _WIDE_ENCODINGS:
+        if head.startswith(mark):
+            return encoding
+    even, odd = head[:400:2], head[1:400:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if high.count(0) > 0.8 * len(high) and 0 not in low:
+            return encoding
+    return ""
+
+
+def _as_plain_lines(data: bytes, encoding: str) -> BinaryIO:
+    if encoding:
+        data = data.decode(encoding).encode()
+    return io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
+
+
+def _find_layout(lines: list[str]) -> tuple[str, Header]:
+    text = "".join(lines)
+    if not text.strip():
+        raise InputError("it is empty")
+    layouts = []
+    faults = []
+    for delimiter in _DELIMITERS:
+        if delimiter not in text and delimiter != BLANKS:
+            continue
+        rows: list[Row] = []
+        try:
+            rows.extend(split_rows(lines, delimiter))
+        except InputError as fault:  # may only be the wrong delimiter, or a cell cut at the end of the head
+            faults.append(fault)
+        header = find_header(rows, spaced=delimiter == BLANKS)
+        if header:
+            layouts.append((delimiter, header))
+    if not layouts:
+        raise faults[0] if faults else InputError(f"it has no rows of numbers: it starts with {lines[0].strip()!r:.80}")
+    return max(layouts, key=lambda layout: layout[1].plausibility)
+
+
+def _blocks(data: bytes, stream: BinaryIO, first_line: int) -> Iterator[_Block]:
+    data = _closing_quotes(data, stream)
+    while data:
+        count = int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n"))) + (not data.endswith(b"\n"))
+        yield _Block(data, first_line, count)
+        first_line += count
+        data = _closing_quotes(stream.read(_BLOCK_BYTES) + stream.readline(), stream)
+
+
+def _closing_quotes(data: bytes, stream: BinaryIO) -> bytes:
+    """Add lines to `data` if it ends inside a quoted cell. An inch sign looks the same, so the search is bounded."""
+    parts = [data]
+    open_quote = b'"' in data and data.count(b'"') % 2 == 1
+    while open_quote and len(parts) < _HEAD_LINES:
+        parts.append(stream.readline())
+        open_quote = parts[-1].count(b'"') % 2 == 0
+    return b"".join(parts)
+
+
+def _read_ahead(pool: ThreadPoolExecutor, blocks: Iterator[_Block]) -> Iterator[_Block]:
+    """Read and decompress the next blocks while the caller imports pyarrow or parses."""
+    pending = [pool.submit(next, blocks, None) for _ in range(2)]
+
+    def results() -> Iterator[_Block]:
+        while block := pending.pop(0).result():
+            pending.append(pool.submit(next, blocks, None))
+            yield block
+
+    return results()
+
+
+def _parse(
+    blocks: Iterator[_Block], header: Header, delimiter: str, chosen: Sequence[int], size: int, expected_rows: float
+) -> Loaded:
+    mark = header.decimal_mark()
+    if not mark and delimiter == ";" and any("," in cell for row in header.sample for cell in row):
+        mark = ","  # the reason for semicolons
+    regular = len(header.names) <= header.fields and not (mark == delimiter == ",")
+    if not regular or not all(is_plain(row[i], mark or ".") for row in header.sample for i in chosen):
+        # The order of day and month, and what a separator means, show only in a whole column.
+        require_room(expected_rows, len(chosen), bytes_per_cell=130)
+        return parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen)
+
+    use_arrow = size >= _BYTES_THAT_REPAY_ARROW and delimiter != BLANKS and optional("pyarrow.csv") is not None
+    gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
+    parts = [
+        _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow)
+        or parse_rows(block.rows(delimiter), header, mark, chosen)
+        for block in blocks
+    ]
+    columns = []
+    for position, pieces in zip(chosen, zip(*(part[0] for part in parts), strict=True), strict=True):
+        if len({piece.dtype for piece in pieces}) > 1:
+            raise InputError(f"column '{header.names[position]}' holds dates only far down, or among numbers")
+        columns.append(np.concatenate(pieces))
+    return columns, np.concatenate([lines for _, lines in parts])
+
+
+def _parse_fast(
+    block: _Block, header: Header, delimiter: str, mark: str, chosen: Sequence[int], gappy: set[int], use_arrow: bool
+) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """Return the columns and their lines, or None if anything in the block needs the careful reader."""
+    data = block.data
+    if any(sign[:1] in data and (data.startswith(sign) or b"\n" + sign in data) for sign in (b"#", b"%", b"//")):
+        return None
+    # What follows a trailing separator is read too, to see that it stays empty.
+    wanted = [*chosen, *range(len(header.names), header.fields)]
+    columns = None
+    if use_arrow:
+        with suppress(ValueError):
+            columns = parse_with_arrow(data, delimiter, mark, header.fields, wanted)
+    if columns is None:
+        try:
+            columns = parse_with_numpy(data, delimiter, mark, header.fields, wanted, gappy)
+        except ValueError:
+            return None
+    lines = np.arange(block.first_line, block.first_line + block.line_count)
+    if len(columns[0]) != len(lines):
+        lines = lines[[bool(line.strip()) for line in data.split(b"\n")[: len(lines)]]]
+    if len(columns[0]) != len(lines) or not all(np.isnan(column).all() for column in columns[len(chosen) :]):
+        return None
+    return columns[: len(chosen)], lines
