@@ -1,5 +1,6 @@
 """Conversion of whatever holds a user's numbers to float64 arrays, with NaN for what is missing."""
 
+import sys
 from collections.abc import Sequence
 from datetime import UTC, date, datetime
 from typing import Any
@@ -11,9 +12,9 @@ from lifmpi.errors import InputError
 
 def as_floats(data: Any, what: str) -> np.ndarray:
     """Return `data` as float64, copying only if need be. Dates become days since 1970, and durations days."""
-    if isinstance(data, np.ma.MaskedArray):
+    if _is_masked(data):
         return np.where(np.ma.getmaskarray(data), np.nan, as_floats(data.data, what))
-    if isinstance(data, list | tuple) and data and isinstance(data[0], np.ma.MaskedArray):
+    if isinstance(data, list | tuple) and data and _is_masked(data[0]):
         data = [as_floats(part, what) for part in data]
     try:
         array = np.asarray(data)
@@ -64,6 +65,11 @@ def stack(pairs: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
         shapes = ", ".join(f"'{name}' {column.shape}" for (name, _), column in zip(pairs, columns, strict=True))
         raise InputError(f"the columns of {what} must be vectors of one length, but their shapes are {shapes}")
     return np.ascontiguousarray(columns[0][:, None]) if len(columns) == 1 else np.stack(columns, axis=1)
+
+
+def _is_masked(data: Any) -> bool:
+    """Naming numpy.ma imports it, which takes longer than reading a small table."""
+    return "numpy.ma" in sys.modules and isinstance(data, np.ma.MaskedArray)
 
 
 def _as_float(item: Any, what: str) -> float:

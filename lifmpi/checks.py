@@ -238,13 +238,13 @@ def _extremes(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
 def _complete_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray) -> np.ndarray:
     columns = [column for block in blocks for column in block.T]
     incomplete = np.zeros(len(blocks[0]), dtype=bool)
-    for position in np.flatnonzero(has_gaps):
+    for position in np.flatnonzero(has_gaps).tolist():
         gaps = np.isnan(columns[position])
         if gaps.all():
             raise InputError(f"nothing can be estimated: '{names[position]}' is missing in every row")
         incomplete |= gaps
     if incomplete.all():
-        gappy = [names[position] for position in np.flatnonzero(has_gaps)]
+        gappy = [names[position] for position in np.flatnonzero(has_gaps).tolist()]
         raise InputError(f"nothing can be estimated: every row has a missing value in one of {listing(gappy)}")
     return ~incomplete
 

@@ -58,14 +58,14 @@ def choose_coords(
         if len(by_role.get("z", ())) == 1 and len(others) > spare and dim != 2 and not lonlat:
             options = [[*options[0], *by_role["z"]]]
     if not options and dim in (None, 1) and (dim or len(data) <= 1 + spare or set(by_role) <= {"x", "", "label"}):
-        options = [[position] for position in by_role.get("time") or by_role.get("x", ())]
+        options = [[position] for position in by_role.get("time") or by_role.get("x", [])]
     if len(options) == 1:
         return options[0]
     if not options and dim == 1 and len(data) <= spare:
         return []
     found = " or ".join(",".join(table.names[position] for position in option) for option in options[:6])
     problem = f"the coordinates are ambiguous: they may be {found}" if options else "no names show the coordinates"
-    raise _undecided(table, problem, "--coords")
+    raise _undecided(table, problem + ("" if options else _text_columns(table)), "--coords")
 
 
 def choose_values(table: Table, taken: Sequence[int]) -> list[int]:
@@ -79,7 +79,7 @@ def choose_values(table: Table, taken: Sequence[int]) -> list[int]:
         return called_value
     found = listing([table.names[position] for position in left])
     problem = f"the value is ambiguous: it may be {found}" if left else "no numeric column is left for the value"
-    raise _undecided(table, problem, "--value")
+    raise _undecided(table, problem + ("" if left else _text_columns(table)), "--value")
 
 
 def _spatial_options(
@@ -100,6 +100,11 @@ def _spatial_options(
         if name.rpartition("/")[2] in _COORDINATE_MATRICES and len(members) <= 3 and not set(members) & set(values)
     ]
     return [pair for found in pairs.values() for pair in found] + matrices
+
+
+def _text_columns(table: Table) -> str:
+    names = [name for name, kind in zip(table.names, table.kinds, strict=True) if kind == TEXT]
+    return f" (there are no plain numbers in {listing(names)})" if names else ""
 
 
 def _undecided(table: Table, problem: str, flag: str) -> InputError:

@@ -20,6 +20,14 @@ _ORDERS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m"),
     *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %Y"),
 )
+_ORIGIN = re.compile(
+    r"(?P<unit>\w+?)s? +since +(?P<day>\d{4}-\d\d?-\d\d?)"
+    r"(?:[T ]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?(?P<half>)"
+    r" *(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
+    re.IGNORECASE,
+)
+_MICROSECONDS = {"day": 864e8, "d": 864e8, "hour": 36e8, "hr": 36e8, "h": 36e8, "minute": 6e7, "min": 6e7}
+_MICROSECONDS |= {"second": 1e6, "sec": 1e6, "s": 1e6, "millisecond": 1e3, "microsecond": 1.0, "nanosecond": 1e-3}
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -53,6 +61,23 @@ def from_digits(column: np.ndarray) -> np.ndarray:
     dates = np.full(len(column), "NaT", dtype="datetime64[us]")
     dates[known] = days[inverse]
     return dates
+
+
+def from_offsets(column: np.ndarray, units: str, calendar: str) -> np.ndarray | None:
+    """Return times in CF units such as "hours since 1900-1-1" as dates, or None unless the calendar is Gregorian."""
+    match = _ORIGIN.fullmatch(units.strip())
+    clock = _clock(match) if match else None
+    if not match or clock is None or match["unit"].lower() not in _MICROSECONDS:
+        return None
+    try:
+        origin = datetime.strptime(match["day"], "%Y-%m-%d") + clock
+    except (ValueError, OverflowError):
+        return None
+    # The "standard" calendar is Julian until October 1582.
+    if calendar != "proleptic_gregorian" and (calendar not in ("standard", "gregorian") or origin.year < 1583):
+        return None
+    offsets = np.rint(column.astype(float) * _MICROSECONDS[match["unit"].lower()])
+    return None if (np.abs(offsets) > 1e18).any() else np.datetime64(origin, "us") + offsets.astype("timedelta64[us]")
 
 
 def _parse_any_order(cells: Sequence[str], where: Callable[[int], str]) -> list[int]:

@@ -1,5 +1,6 @@
 """Excel workbooks, whose sheets have titles, headers and text as delimited files do."""
 
+import math
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
@@ -46,8 +47,7 @@ def _table(header: Header, rows: Iterator[Row]) -> Table:
         # A cell cannot shift in a sheet, so remarks to the right of the table are harmless.
         width = len(header.names)
         data = (_padded((line, cells[:width]), width) for line, cells in rows if line >= header.first_line)
-        # Numeric cells were spelt with points here, whatever the text cells use.
-        return parse_rows(data, header, "." if header.decimal_mark() == "." else "", chosen, row_word="row")
+        return parse_rows(data, header, header.decimal_mark(), chosen, row_word="row")
 
     return Table(header.names, [kind or TEXT for kind in header.kinds], load, named=header.named)
 
@@ -55,9 +55,18 @@ def _table(header: Header, rows: Iterator[Row]) -> Table:
 def _rows(sheet: Any) -> Iterator[Row]:
     sheet.reset_dimensions()  # some programs declare a wrong size, which would cut the table short
     for line, values in enumerate(sheet.iter_rows(values_only=True), start=1):
-        cells = ["" if value is None else str(int(value) if isinstance(value, bool) else value) for value in values]
+        cells = [_spelt(value) for value in values]
         if any(cells):
-            yield line, [cell.strip() for cell in cells]
+            yield line, cells
+
+
+def _spelt(value: Any) -> str:
+    if isinstance(value, float) and math.isfinite(value):
+        # With no decimal mark, so that only the numbers stored as text decide which mark they use.
+        mantissa, _, exponent = repr(value).partition("e")
+        whole, _, fraction = mantissa.partition(".")
+        return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}"
+    return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
 
 
 def _padded(row: Row, width: int) -> Row:

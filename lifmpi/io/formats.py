@@ -74,9 +74,9 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     if _HDF5 in (start[:8], start[512:520]):  # MATLAB puts a block of its own first
         return _open_hdf5(stream, stack, note)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
-        from lifmpi.io.netcdf import open_netcdf
+        from lifmpi.io.netcdf import open_classic
 
-        return open_netcdf(stream, "scipy", stack, note)
+        return open_classic(stream, size, stack, note)
     if start.startswith(_TIFF) or (start[:5].lower() == b"ncols" and b"cellsize" in start.lower()):
         from lifmpi.io.geotiff import open_raster
 
@@ -120,7 +120,6 @@ def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     import h5py
 
     from lifmpi.io.array_files import open_hdf5
-    from lifmpi.io.netcdf import open_netcdf
 
     # By name where possible, which is faster. Locks fail on many cluster file systems, and reading needs none.
     by_name = isinstance(stream, io.BufferedReader)
@@ -128,9 +127,11 @@ def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     if "_NCProperties" in file.attrs or any(
         item is not None and "DIMENSION_LIST" in item.attrs for item in file.values()
     ):
+        from lifmpi.io.netcdf import open_netcdf4
+
         file.close()
         stream.seek(0)
-        return open_netcdf(stream, "h5netcdf", stack, note)
+        return open_netcdf4(stream, stack, note)
     return open_hdf5(file, note)
 
 

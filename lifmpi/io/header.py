@@ -1,5 +1,6 @@
 """Where the names and the data are among the first rows of a text file or a sheet."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ Row = tuple[int, list[str]]  # the line on which it starts, from 1, and its stri
 
 _SAMPLE_ROWS = 40
 _SAMPLE_CELLS = 2000
+_SPREADSHEET_ERROR = re.compile(r"#[¡¿]?[\w/]+[!?]|#NV|#N/[BD]|#{4,}")  # #DIV/0!, #WERT!, or a column too narrow
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,12 @@ class Header:
     fields: int  # in a usual row, which counts the empty one after a trailing separator
     sample: list[list[str]]  # some usual rows
     plausibility: tuple[bool, bool, float]  # the larger, the likelier that the rows were split in the right way
+    labelled: bool  # whether every row starts with a comment sign, as labels such as #12 do
+
+    def may_be_label(self, cells: list[str]) -> bool:
+        """Say whether a row that starts with a comment sign would do as data, with text in its first column."""
+        numeric = [position for position, kind in enumerate(self.kinds[: self.fields]) if kind in (NUMBER, DATE)]
+        return self.kinds[0] == TEXT and _is_data(cells, self.fields, numeric)
 
     def decimal_mark(self) -> str:
         """Return the one decimal mark that the sample proves, or ""."""
@@ -35,12 +43,16 @@ class Header:
 
 
 def is_comment(cells: Sequence[str]) -> bool:
-    """Say whether a row starts with a comment sign."""
-    return cells[0].startswith(("#", "%", "//")) and cells[0] not in MISSING
+    """Say whether a row starts with a comment sign, and is not a row of data whose first cell only looks like one."""
+    if not cells[0].startswith(("#", "%", "//")) or cells[0] in MISSING:
+        return False
+    kinds = [kind_of(cell) for cell in cells[1:]] if _SPREADSHEET_ERROR.fullmatch(cells[0]) else []
+    return kinds.count(NUMBER) + kinds.count(DATE) <= kinds.count(TEXT)
 
 
 def find_header(rows: Sequence[Row], *, spaced: bool = False) -> Header | None:
     """Return the layout of the rows, or None if they hold no numbers. `spaced` says that they were split at blanks."""
+    empty = {line: len(cells) for line, cells in rows if not any(cells)}
     rows = [row for row in rows if any(row[1])]
     uncommented = [row for row in rows if not is_comment(row[1])]
     # Labels such as #12 in the first column make every row look like a comment.
@@ -69,9 +81,17 @@ def find_header(rows: Sequence[Row], *, spaced: bool = False) -> Header | None:
     # A faulty first row of data must be reported, not passed over as a title or as a row of units.
     for line, cells in reversed(body[:start]):
         numbers = sum(kind_of(cell) in (NUMBER, DATE) for cell in cells)
-        if line <= names_line or not (numbers if named else 2 * numbers > len(cells) > 1):
+        gap = len(cells) == fields and "-" not in cells and all(cells[i] in MISSING for i in numeric)  # "-" is a unit
+        if line <= names_line or not (numbers or gap if named else 2 * numbers > len(cells) > 1):
             break
         start -= 1
+    # Rows that may be comments or labels are left to the reading of the data, which refuses them.
+    doubtful = [
+        line for line, cells in above if line > names_line and kinds[0] == TEXT and _is_data(cells, fields, numeric)
+    ]
+    first_line = min([body[start][0], *doubtful])
+    while named and empty.get(first_line - 1) == fields:  # a site with nothing known still has its place
+        first_line -= 1
     names = names or numbered_names(width)
     rest = [cells for _, cells in body[start:] if len(cells) == fields]
     sample = rest[:: max(len(rest) // len(sample), 1)]
@@ -81,7 +101,7 @@ def find_header(rows: Sequence[Row], *, spaced: bool = False) -> Header | None:
         width > 1 or len(tail) > len(body[-_SAMPLE_ROWS:]) / 3
     )
     kinds = (kinds + [""] * len(names))[: len(names)]
-    return Header(names, kinds, named, body[start][0], fields, sample, (steady, matched, share))
+    return Header(names, kinds, named, first_line, fields, sample, (steady, matched, share), labelled)
 
 
 def _column_kind(cells: Sequence[str]) -> str:
@@ -112,7 +132,7 @@ def _is_numbering(cells: list[str], sample: list[list[str]]) -> bool:
     """Recognise the header 0,1,2 that pandas gives a bare array, where the data are not whole numbers."""
     numbers = cells if cells[0] else cells[1:]
     counting = len(numbers) > 1 and numbers == [str(number) for number in range(len(numbers))]
-    return counting and not any(row[-1].isdigit() or row[-2].isdigit() for row in sample if row is not cells)
+    return counting and not any(row[-1].isdigit() or row[-2].isdigit() for row in sample if row != cells)
 
 
 def _listed_names(above: list[Row], width: int) -> tuple[int, list[str]] | None:

@@ -1,9 +1,12 @@
-"""NetCDF 3 and 4: the variables spread over their common dimensions, one row per cell."""
+"""NetCDF 3 and 4: the variables spread over their common dimensions, one row per cell.
+
+scipy and h5netcdf read the files directly. xarray, which wraps the same two, takes longer to import than most fits.
+"""
 
 import math
-import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,89 +14,124 @@ import numpy as np
 from lifmpi.column_names import role
 from lifmpi.errors import InputError
 from lifmpi.extras import require
+from lifmpi.io.dates import from_offsets
 from lifmpi.io.packing import unpack
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Table, require_room
+from lifmpi.memory import require_memory
 
 _ACROSS = {"x": 0, "lon": 0, "easting": 0, "y": 1, "lat": 1, "northing": 1}
 
 
-def open_netcdf(stream: BinaryIO, engine: str, stack: ExitStack, note: Note) -> Table:
-    """Return the variables of a file that xarray's `engine`, "scipy" or "h5netcdf", reads."""
-    xarray = require("xarray", "netcdf", "reading NetCDF")
-    require(engine, "netcdf", "reading NetCDF-4")
-    raw = {"mask_and_scale": False, "decode_times": False, "decode_timedelta": False}
-    options = {"phony_dims": "sort"} if engine == "h5netcdf" else {}
-    dataset = stack.enter_context(xarray.open_dataset(stream, engine=engine, **raw, **options))
-    every = {str(name): variable for name, variable in dataset.variables.items()}
-    names = [name for name, variable in every.items() if variable.size > 1]
-    if not names:
+@dataclass(frozen=True)
+class _Variable:
+    """A variable that has not been read yet."""
+
+    name: str
+    sizes: dict[str, int]  # of its dimensions, in order, without those of length 1
+    attributes: Mapping[str, Any]
+    data: Any  # gives an array when indexed
+
+    def text(self, attribute: str) -> str:
+        return _text(self.attributes.get(attribute, ""))
+
+
+def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note) -> Table:
+    """Return the variables of a NetCDF-3 file of about `size` bytes."""
+    from scipy.io import netcdf_file
+
+    require_memory(size, "reading NetCDF-3", "ask for more memory, or cut out the variables that are needed")
+    file = stack.enter_context(netcdf_file(stream, mmap=False))
+    variables = [_variable(name, item, item._attributes, item.data) for name, item in file.variables.items()]
+    return _table(variables, file._attributes, note)
+
+
+def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+    """Return the variables in the root group of a NetCDF-4 file."""
+    h5netcdf = require("h5netcdf", "netcdf", "reading NetCDF-4")
+    file = stack.enter_context(h5netcdf.File(stream, "r", phony_dims="sort"))
+    variables = [_variable(name, item, dict(item.attrs), item) for name, item in file.variables.items()]
+    return _table(variables, file.attrs, note)
+
+
+def _variable(name: str, item: Any, attributes: Mapping[str, Any], data: Any) -> _Variable:
+    sizes = {dimension: size for dimension, size in zip(item.dimensions, item.shape, strict=True) if size != 1}
+    return _Variable(name, sizes, attributes, data)
+
+
+def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) -> Table:
+    variables = [variable for variable in every if math.prod(variable.sizes.values()) > 1]
+    if not variables:
         raise InputError("it has no variables with more than one value in its root group")
-    variables = [every[name].squeeze() for name in names]
-    bounds = {variable.attrs.get(key) for variable in variables for key in ("bounds", "climatology")}
-    auxiliary = frozenset(i for i, name in enumerate(names) if name in dataset.coords or name in bounds)
-    angles = [_angle(name, variable) for name, variable in zip(names, variables, strict=True)]
-    mappings = {str(variable.attrs.get("grid_mapping")) for variable in variables} & set(every)
-    systems = {every[name].attrs.get("crs_wkt") or every[name].attrs.get("spatial_ref", "") for name in mappings}
+    names = [variable.name for variable in variables]
+    kinds = [NUMBER if np.dtype(variable.data.dtype).kind in "biuf" else TEXT for variable in variables]
+    angles = [_angle(variable) for variable in variables]
+    dimensions = {dimension for variable in variables for dimension in variable.sizes}
+    mentions = [variable.text(key) for variable in every for key in ("coordinates", "bounds", "climatology")]
+    not_data = dimensions.union(*(text.split() for text in [*mentions, _text(attributes.get("coordinates", ""))]))
+    auxiliary = frozenset(position for position, name in enumerate(names) if name in not_data)
+    mappings = {variable.text("grid_mapping") for variable in variables}
+    systems = {item.text("crs_wkt") or item.text("spatial_ref") for item in every if item.name in mappings}
 
     def axes(values: Sequence[int]) -> Sequence[int]:
-        data = values or [position for position in range(len(names)) if position not in auxiliary]
-        dimensions = max((variables[position].dims for position in data), key=len, default=())
-        if not 2 <= len(dimensions) <= 3 or not set(dimensions) <= set(names):
+        data = values or [i for i, kind in enumerate(kinds) if kind == NUMBER and i not in auxiliary]
+        widest = max((list(variables[position].sizes) for position in data), key=len, default=[])
+        if not 2 <= len(widest) <= 3 or not set(widest) <= set(names):
             return ()
         # By convention the last dimension is x; where the file says otherwise, it wins.
-        found = [names.index(dimension) for dimension in reversed(dimensions)]
-        return sorted(found, key=lambda position: _axis_rank(names[position], variables[position], angles[position]))
+        found = [names.index(dimension) for dimension in reversed(widest)]
+        return sorted(found, key=lambda position: _axis_rank(variables[position], angles[position]))
 
     def load(chosen: Sequence[int]) -> Loaded:
-        widest_first = sorted((variables[position] for position in chosen), key=lambda variable: -variable.ndim)
+        widest_first = sorted((variables[position] for position in chosen), key=lambda variable: -len(variable.sizes))
         sizes = {dimension: size for variable in widest_first for dimension, size in variable.sizes.items()}
-        if len(sizes) > widest_first[0].ndim and any(p not in auxiliary for p in chosen):
-            found = ", ".join(f"'{names[position]}' has {variables[position].dims}" for position in chosen)
+        if len(sizes) > len(widest_first[0].sizes) and any(position not in auxiliary for position in chosen):
+            found = ", ".join(f"'{names[position]}' has {tuple(variables[position].sizes)}" for position in chosen)
             raise InputError(f"the variables do not share their dimensions: {found}")
         require_room(math.prod(sizes.values()), len(chosen))
-        columns = []
-        for position in chosen:
-            variable = variables[position]
-            values = _with_dates(xarray, names[position], variable, unpack(variable.values, variable.attrs), note)
-            columns.append(xarray.Variable(variable.dims, values).set_dims(sizes).values.ravel())
-        return columns, None
+        return [_spread(variables[position], sizes, note) for position in chosen], None
 
     def reference(coords: Sequence[int]) -> tuple[bool, str]:
-        on_axes = all(names[position] in dataset.dims for position in coords[:2])
-        crs = str(min(systems)) if on_axes and len(systems) == 1 else ""
+        on_axes = all(names[position] in dimensions for position in coords[:2])
+        crs = min(systems) if on_axes and len(systems) == 1 else ""
         return [angles[position] for position in coords[:2]] == ["lon", "lat"], crs
 
-    kinds = [NUMBER if variable.dtype.kind in "biuf" else TEXT for variable in variables]
     return Table(names, kinds, load, row_word="cell", auxiliary=auxiliary, axes=axes, reference=reference)
 
 
-def _angle(name: str, variable: Any) -> str:
+def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.ndarray:
+    """Return the variable's value in every cell of the dimensions `sizes`, the last of which runs fastest."""
+    stored = np.asarray(variable.data[...])
+    if stored.dtype.kind not in "biuf":
+        raise InputError(f"the variable '{variable.name}' holds text, not numbers")
+    values = unpack(stored, variable.attributes)
+    units = variable.text("units")
+    if " since " in units:
+        dates = from_offsets(values, units, variable.text("calendar").lower() or "standard")
+        if dates is None:
+            note(f"'{variable.name}' is not in the ordinary calendar, and stays in {units}")
+        else:
+            values = dates
+    own = list(variable.sizes)
+    values = values.reshape(*variable.sizes.values()).transpose([own.index(name) for name in sizes if name in own])
+    values = values.reshape([variable.sizes.get(name, 1) for name in sizes])
+    return np.broadcast_to(values, tuple(sizes.values())).flatten()
+
+
+def _text(attribute: Any) -> str:
+    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
+
+
+def _angle(variable: _Variable) -> str:
     """Return "lon" or "lat" for a variable in degrees, and otherwise ""."""
-    units = str(variable.attrs.get("units", "")).lower().replace("degrees", "degree").replace("_", "")
-    meaning = str(variable.attrs.get("standard_name", "")).removeprefix("grid_")
+    units = variable.text("units").lower().replace("degrees", "degree").replace("_", "").replace(" ", "")
+    meaning = variable.text("standard_name").removeprefix("grid_")
     for angle, standard, direction in (("lon", "longitude", "east"), ("lat", "latitude", "north")):
         if units in (f"degree{direction}", f"degree{direction[0]}"):
             return angle
-        if units in ("", "degree", "deg") and (meaning == standard or role(name) == angle):
+        if units in ("", "degree", "deg") and (meaning == standard or role(variable.name) == angle):
             return angle
     return ""
 
 
-def _axis_rank(name: str, variable: Any, angle: str) -> int:
-    declared = str(variable.attrs.get("axis", "")).lower()
-    return _ACROSS.get(angle or declared or role(name), 2)
-
-
-def _with_dates(xarray: Any, name: str, variable: Any, values: np.ndarray, note: Note) -> np.ndarray:
-    meaning = {key: variable.attrs[key] for key in ("units", "calendar") if key in variable.attrs}
-    if " since " not in str(meaning.get("units")):
-        return values
-    try:
-        with warnings.catch_warnings(action="ignore"):
-            dates = xarray.decode_cf(xarray.Dataset({"dates": (variable.dims, values, meaning)}))["dates"].values
-        if dates.dtype.kind == "M":
-            return dates
-    except (ValueError, OverflowError, ImportError):
-        pass
-    note(f"'{name}' is not in the ordinary calendar, and stays in {meaning['units']}")
-    return values
+def _axis_rank(variable: _Variable, angle: str) -> int:
+    return _ACROSS.get(angle or variable.text("axis").lower() or role(variable.name), 2)

@@ -8,7 +8,7 @@ import numpy as np
 from lifmpi.extras import require
 from lifmpi.io.cells import parse_column
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Table, require_room
-from lifmpi.io.text_blocks import arrow_floats
+from lifmpi.io.text_blocks import arrow_numbers
 
 
 def open_parquet(stream: BinaryIO) -> Table:
@@ -35,9 +35,17 @@ def _kind(arrow_type: Any) -> str:
 
 
 def _to_numpy(name: str, column: Any) -> np.ndarray:
-    if column.type == "double":
-        return arrow_floats(column)
-    if _kind(column.type) != TEXT:
-        return column.to_numpy()
+    from pyarrow import types
+
+    stored = column.type
+    if types.is_floating(stored) or types.is_integer(stored):
+        letter = "f" if types.is_floating(stored) else "i" if types.is_signed_integer(stored) else "u"
+        return arrow_numbers(column, f"{letter}{stored.byte_width}")
+    if types.is_duration(stored):
+        return arrow_numbers(column, f"m8[{stored.unit}]")
+    if types.is_timestamp(stored):  # stored in UTC, whatever its zone
+        return arrow_numbers(column, f"M8[{stored.unit}]")
+    if types.is_boolean(stored):
+        return arrow_numbers(column.cast("double"))
     cells = ["" if cell is None else str(cell).strip() for cell in column.to_pylist()]
     return parse_column(cells, "", lambda row: f"row {row + 1}, column '{name}'")

@@ -64,6 +64,8 @@ def read_observations(
 
         columns, rows = _load(table, at, values + regressors + noise, missing, note)
         count = len(columns[values[0]])
+        if not at and rows is not None and rows[-1] - rows[0] >= count:
+            note("blank lines and comments are no steps of the series: write NA where a value is missing")
         observations = check_observations(
             _matrix(columns, at) if at else np.arange(1.0, count + 1),
             _matrix(columns, values),

@@ -16,7 +16,7 @@ from lifmpi.extras import optional
 from lifmpi.io.cells import MISSING, is_plain
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
-from lifmpi.io.text_blocks import parse_with_arrow, parse_with_numpy
+from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
 from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
 
 _HEAD_BYTES = 1 << 20
@@ -51,10 +51,12 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536) + 1:
         stream = _as_plain_lines(head + stream.read(), encoding)
         head = stream.read(_HEAD_BYTES)
-    head = head.removeprefix(codecs.BOM_UTF8)
+    skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
+    head = head[skipped:]
     if b"\0" in head:
         raise InputError(
-            "it is a binary file of no known format. Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF or GeoTIFF"
+            "it holds NUL bytes, so it is damaged text or a binary file of no known format. "
+            "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF or GeoTIFF"
         )
     head += stream.readline()
     *raw_lines, beyond = (head + b"\n").split(b"\n", _HEAD_LINES)
@@ -64,6 +66,10 @@ def open_text(stream: BinaryIO, size: int) -> Table:
 
     def load(chosen: Sequence[int]) -> Loaded:
         require_room(expected_rows, len(chosen))
+        if isinstance(stream, io.BufferedReader) and head.find(b'"', start) < 0:
+            loaded = _parse_at_once(stream.name, skipped + start, header, delimiter, chosen, size)
+            if loaded:
+                return loaded
         with ThreadPoolExecutor(1) as pool:
             blocks = _read_ahead(pool, _blocks(head[start:], stream, header.first_line))
             return _parse(blocks, header, delimiter, chosen, size, expected_rows)
@@ -143,19 +149,46 @@ def _read_ahead(pool: ThreadPoolExecutor, blocks: Iterator[_Block]) -> Iterator[
     return results()
 
 
+def _decimal_mark(header: Header, delimiter: str) -> str:
+    mark = header.decimal_mark()
+    numeric = [position for position, kind in enumerate(header.kinds) if kind == NUMBER]
+    if not mark and delimiter == ";" and any("," in row[i] for row in header.sample for i in numeric):
+        return ","  # the reason for semicolons
+    return mark
+
+
+def _looks_plain(header: Header, delimiter: str, mark: str, chosen: Sequence[int]) -> bool:
+    regular = len(header.names) <= header.fields and not (mark == delimiter == ",")
+    return regular and all(is_plain(row[i], mark or ".") for row in header.sample for i in chosen)
+
+
+def _arrow_repays(size: int, delimiter: str) -> bool:
+    return size >= _BYTES_THAT_REPAY_ARROW and delimiter != BLANKS and optional("pyarrow.csv") is not None
+
+
+def _parse_at_once(
+    path: str, start: int, header: Header, delimiter: str, chosen: Sequence[int], size: int
+) -> Loaded | None:
+    """Leave a large, clean file wholly to pyarrow, which spares copying and searching it. Return None for any other."""
+    mark = _decimal_mark(header, delimiter)
+    clean = len(header.names) == header.fields and _looks_plain(header, delimiter, mark, [0, *chosen])
+    if clean and _arrow_repays(size, delimiter):
+        with suppress(ValueError):
+            columns = parse_file_with_arrow(path, start, delimiter, mark or ".", header.fields, chosen)
+            return columns, np.arange(header.first_line, header.first_line + len(columns[0]))
+    return None
+
+
 def _parse(
     blocks: Iterator[_Block], header: Header, delimiter: str, chosen: Sequence[int], size: int, expected_rows: float
 ) -> Loaded:
-    mark = header.decimal_mark()
-    if not mark and delimiter == ";" and any("," in cell for row in header.sample for cell in row):
-        mark = ","  # the reason for semicolons
-    regular = len(header.names) <= header.fields and not (mark == delimiter == ",")
-    if not regular or not all(is_plain(row[i], mark or ".") for row in header.sample for i in chosen):
+    mark = _decimal_mark(header, delimiter)
+    if not _looks_plain(header, delimiter, mark, chosen):
         # The order of day and month, and what a separator means, show only in a whole column.
         require_room(expected_rows, len(chosen), bytes_per_cell=130)
         return parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen)
 
-    use_arrow = size >= _BYTES_THAT_REPAY_ARROW and delimiter != BLANKS and optional("pyarrow.csv") is not None
+    use_arrow = _arrow_repays(size, delimiter)
     gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
     parts = [
         _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow)

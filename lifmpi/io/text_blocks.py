@@ -15,14 +15,43 @@ _SWAP_MARKS = bytes.maketrans(b",.", b".,")
 def parse_with_arrow(block: bytes, delimiter: str, mark: str, fields: int, chosen: Sequence[int]) -> list[np.ndarray]:
     """Return the chosen columns, or raise ValueError unless all rows have `fields` cells and plain numbers in them."""
     import pyarrow
+
+    table = _arrow_table(pyarrow.BufferReader(block), delimiter, mark, fields, chosen, newlines_in_values=b'"' in block)
+    return [arrow_numbers(column) for column in table.columns]
+
+
+def parse_file_with_arrow(
+    path: str, start: int, delimiter: str, mark: str, fields: int, chosen: Sequence[int]
+) -> list[np.ndarray]:
+    """Do as `parse_with_arrow` from byte `start` to the end of a file, or raise ValueError unless each line is a row.
+
+    The text is never searched: a comment fails as a number in the first column, and a blank line is a row of NaN.
+    """
+    import pyarrow
+
+    with pyarrow.OSFile(path) as file:
+        file.seek(max(file.size() - 1000, 0))
+        tail = file.read()
+        file.seek(start)
+        wanted = list(dict.fromkeys([*chosen, 0]))
+        table = _arrow_table(file, delimiter, mark, fields, wanted, quote_char=False, ignore_empty_lines=False)
+    closing_blanks = max(tail[len(tail.rstrip(b"\r\n")) :].count(b"\n") - 1, 0)
+    table = table.slice(0, len(table) - closing_blanks)
+    columns = [arrow_numbers(column) for column in table.columns]
+    if all(column.null_count for column in table.columns) and np.isnan(columns).all(axis=0).any():
+        raise ValueError("a line may be blank")
+    return columns[: len(chosen)]
+
+
+def _arrow_table(source: Any, delimiter: str, mark: str, fields: int, chosen: Sequence[int], **parsing: bool) -> Any:
     import pyarrow.csv
 
     names = [str(position) for position in range(fields)]
     wanted = [names[position] for position in chosen]
-    table = pyarrow.csv.read_csv(
-        pyarrow.BufferReader(block),
+    return pyarrow.csv.read_csv(
+        source,
         pyarrow.csv.ReadOptions(column_names=names),
-        pyarrow.csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in block),
+        pyarrow.csv.ParseOptions(delimiter=delimiter, **parsing),
         pyarrow.csv.ConvertOptions(
             include_columns=wanted,
             column_types=dict.fromkeys(wanted, pyarrow.float64()),
@@ -30,7 +59,6 @@ def parse_with_arrow(block: bytes, delimiter: str, mark: str, fields: int, chose
             decimal_point=mark,
         ),
     )
-    return [arrow_floats(table[name]) for name in wanted]
 
 
 def parse_with_numpy(
@@ -63,16 +91,17 @@ def parse_with_numpy(
     return columns
 
 
-def arrow_floats(column: Any) -> np.ndarray:
-    """Read a float64 column from its buffers, because `to_numpy` imports pandas, which takes longer than most files."""
-    return np.concatenate([np.empty(0), *(_chunk_floats(chunk) for chunk in column.chunks if len(chunk))])
+def arrow_numbers(column: Any, dtype: str = "f8") -> np.ndarray:
+    """Read a column stored as `dtype` from its buffers, because `to_numpy` imports pandas, which is slow."""
+    chunks = [_chunk_numbers(chunk, np.dtype(dtype)) for chunk in column.chunks if len(chunk)]
+    return np.concatenate([np.empty(0, dtype), *chunks])
 
 
-def _chunk_floats(chunk: Any) -> np.ndarray:
+def _chunk_numbers(chunk: Any, dtype: np.dtype) -> np.ndarray:
     validity, data = chunk.buffers()
     span = slice(chunk.offset, chunk.offset + len(chunk))
-    numbers = np.frombuffer(data, np.float64, span.stop)[span]
+    numbers = np.frombuffer(data, dtype, span.stop)[span]
     if not chunk.null_count:
         return numbers
     valid = np.unpackbits(np.frombuffer(validity, np.uint8), bitorder="little")[span]
-    return np.where(valid, numbers, np.nan)
+    return np.where(valid, numbers, dtype.type("NaT") if dtype.kind in "Mm" else np.nan)

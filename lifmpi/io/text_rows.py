@@ -49,7 +49,12 @@ def parse_rows(
     columns: list[list[str]] = [[] for _ in chosen]
     lines: list[int] = []
     for line, cells in rows:
-        if is_comment(cells) and (header.kinds[0] != TEXT or len(cells) != header.fields):
+        if is_comment(cells) and not (header.labelled and header.kinds[0] == TEXT and len(cells) == header.fields):
+            if header.may_be_label(cells):
+                raise InputError(
+                    f"{row_word} {line} is ambiguous: {cells[0]!r:.60} may be a label or start a comment. "
+                    "Delete the sign to use the row, or the row to leave it out"
+                )
             continue
         if cells[:width] == names:  # files joined end to end repeat their header
             continue
