@@ -1,1 +1,34 @@
+"""Fast covariance estimation and kriging for large Gaussian random fields.
+
+The names in `__all__` are the whole public interface. Every submodule is private, and may change.
+"""
+
+import importlib as _importlib
+
 __version__ = "0.1.0"
+
+# Loaded late, so that `lifmpi --help` and an idle rank import almost nothing.
+_HOMES = {
+    "estimate": "lifmpi.estimation",
+    "simulate": "lifmpi.simulation.fields",
+    "detect": "lifmpi.changepoints.detection",
+    "load": "lifmpi.io.fit_file",
+    "Fit": "lifmpi.result",
+    "LIF": "lifmpi.settings",
+    "Vecchia": "lifmpi.settings",
+    "Krylov": "lifmpi.settings",
+    "Score": "lifmpi.settings",
+    "SPS": "lifmpi.settings",
+    "InputError": "lifmpi.errors",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> object:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'lifmpi' has no attribute '{name}'")
+    return getattr(_importlib.import_module(_HOMES[name]), name)
+
+
+def __dir__() -> list[str]:
+    return sorted([*__all__, "__version__"])

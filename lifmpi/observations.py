@@ -1,6 +1,6 @@
 """Measurements that have passed the input check."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,3 +21,9 @@ class Observations:
     warnings: tuple[str, ...] = ()
     crs: str = ""  # the source raster's reference system as WKT, if it had one
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
+
+    def detached(self) -> "Observations":
+        """Return a copy that later changes to the caller's arrays cannot reach."""
+        noise_sd = None if self.noise_sd is None else self.noise_sd.copy()
+        arrays = {name: getattr(self, name).copy() for name in ("coords", "values", "covariates")}
+        return replace(self, noise_sd=noise_sd, rows=None, **arrays)

@@ -1,0 +1,84 @@
+"""Parsing, and the flags that several commands share."""
+
+import argparse
+import difflib
+import re
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from lifmpi.errors import InputError, unknown_name
+
+
+class Parser(argparse.ArgumentParser):
+    """Raises `InputError`, and suggests the nearest flag or choice."""
+
+    def __init__(self, **keywords: Any) -> None:
+        # An abbreviation that works today would break when a flag is added.
+        super().__init__(allow_abbrev=False, **keywords)
+        self._negative_number_matcher = re.compile(r"^-(\.?\d|inf)", re.IGNORECASE)  # -9e9 is a value, not a flag
+
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        flags = [flag for flag in self._option_string_actions if flag.startswith("--")]
+        for word in args if self._subparsers is None else ():
+            if word == "--":
+                break
+            flag = word.partition("=")[0]
+            if flag.startswith("--") and flag not in flags:
+                nearest = difflib.get_close_matches(flag, flags, n=1)
+                self.error(f"unknown flag {flag}" + (f": did you mean {nearest[0]}?" if nearest else ""))
+        return super().parse_known_args(args, namespace)
+
+    def _check_value(self, action: argparse.Action, value: Any) -> None:
+        if action.choices is not None and value not in action.choices:
+            raise unknown_name(f"{(action.option_strings or ['command'])[0]}", value, action.choices)
+
+
+def add_shared(parser: Parser) -> None:
+    group = parser.add_argument_group("every command")
+    group.add_argument(
+        "--json", action="store_true", help="print one JSON object, and nothing else, on standard output"
+    )
+    group.add_argument("--quiet", action="store_true", help="show no progress; warnings and errors still appear")
+    group.add_argument("--seed", type=int, default=0, help="of all random draws (default 0)")
+    group.add_argument("--threads", type=int, help="for each rank (default: its share of the node's cores)")
+
+
+def add_model(group: Any) -> None:
+    families = "matern (default), exponential, gaussian, powered-exponential or rational-quadratic"
+    group.add_argument("--family", default="matern", help=families)
+    group.add_argument("--anisotropy", default="none", help="none (default), axes or rotated")
+    group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")
+
+
+def add_missing(group: Any) -> None:
+    group.add_argument("--missing", type=float, action="append", default=[], metavar="V", help="stands for no data")
+
+
+def names(text: str) -> list[str]:
+    """Split A,B."""
+    return [name.strip() for name in text.split(",") if name.strip()]
+
+
+def whole_number(text: str) -> int:
+    """Accept 1e6 too."""
+    try:
+        if float(text).is_integer():
+            return int(float(text))
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"expected a whole number, not '{text}'")
+
+
+def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
+    """Return the NAME=V of a repeatable flag, each of which may hold several between commas."""
+    found: dict[str, str] = {}
+    for text in ",".join(texts).split(",") if texts else ():
+        name, equals, value = (word.strip() for word in text.partition("="))
+        if not equals or not name:
+            raise InputError(f"{flag} needs NAME={'LO:HI' if flag == '--bounds' else 'VALUE'}, not '{text}'")
+        if found.setdefault(name, value) != value:
+            raise InputError(f"{flag} gives {name} twice, as {found[name]} and as {value}")
+    return found

@@ -1,0 +1,80 @@
+"""`lifmpi fit`"""
+
+import importlib
+import signal
+import threading
+from argparse import Namespace
+from typing import Any
+
+from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
+from lifmpi.errors import InputError
+from lifmpi.progress import Clock
+from lifmpi.settings import BIN_WEIGHTS, BINNINGS, BLOCKINGS, FILTERS, METHODS, REGRESSIONS, option_names, settings_for
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.add_argument("data", nargs="?", metavar="DATA", help="a table or raster; without it, a simulated field")
+    data = parser.add_argument_group("data")
+    data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
+    data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
+    data.add_argument("--covariates", type=names, action="extend", metavar="A,B", help="regressors of the mean")
+    data.add_argument("--noise-sd", metavar="COL", help="known noise of each observation, on top of the nugget")
+    add_missing(data)
+    model = parser.add_argument_group("model")
+    add_model(model)
+    model.add_argument("--mean", default="constant", help="constant (default), zero or linear")
+    model.add_argument("--fix", action="append", metavar="NAME=V", help="variance, range, smoothness, nugget, ...")
+    model.add_argument("--start", action="append", metavar="NAME=V", help="a starting value; none is needed")
+    model.add_argument("--bounds", action="append", metavar="NAME=LO:HI", help="either end may be left empty")
+    method = parser.add_argument_group("method")
+    method.add_argument("--method", default="lif", choices=METHODS, help="default lif")
+    method.add_argument("--neighbours", type=int, metavar="K", help="other sites in a row (default: chosen)")
+    method.add_argument("--filter", choices=FILTERS, help="lif: default conditional")
+    method.add_argument("--order", type=int, metavar="M", help="lif, score: of the filter")
+    method.add_argument("--bins", type=whole_number, metavar="B", help="lif: the number of bins")
+    method.add_argument("--bin-size", type=whole_number, metavar="S", help="lif: sites in a bin")
+    method.add_argument("--binning", choices=BINNINGS, help="lif: default spatial")
+    method.add_argument("--overlap", type=float, metavar="F", help="lif: widen each bin by this share")
+    method.add_argument("--bin-weights", choices=BIN_WEIGHTS, help="lif: default equal")
+    method.add_argument("--regions", type=int, metavar="B", help="lif, sps: variance and range vary over B regions")
+    method.add_argument("--penalty", type=float, metavar="X", help="sps, --regions: its weight (default: chosen)")
+    method.add_argument("--taper", type=float, metavar="DISTANCE", help="krylov: default chosen and printed")
+    method.add_argument("--regression", choices=REGRESSIONS, help="krylov: for the mean (default gls)")
+    method.add_argument("--probes", type=int, metavar="N", help="krylov, score: random vectors")
+    method.add_argument("--blocks", type=int, metavar="B", help="sps: the number of blocks")
+    method.add_argument("--blocking", choices=BLOCKINGS, help="sps: default spatial")
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", metavar="FILE.h5", help="save the fit with its data, and checkpoint beside it")
+    output.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out, if there is one")
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    clock, stop = Clock("start"), threading.Event()
+    if arguments.resume and not arguments.out:
+        raise InputError("--resume needs --out, beside which the checkpoint is kept")
+    for flag in ("coords", "value", "covariates", "noise_sd", "missing", "lonlat"):
+        if arguments.data is None and getattr(arguments, flag):
+            raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
+    options = {name: value for name in option_names() if (value := getattr(arguments, name, None)) is not None}
+    settings = settings_for(arguments.method, options)
+    fix, start = assignments("--fix", arguments.fix), assignments("--start", arguments.start)
+    bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
+    if arguments.out:
+        for number in (signal.SIGUSR1, signal.SIGTERM):
+            signal.signal(number, lambda *_: stop.set())
+
+    from lifmpi.cli.fit_job import fit_job
+    from lifmpi.estimation import Request
+    from lifmpi.parallel.team import run_on
+
+    importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
+    request = Request(
+        settings, arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds, arguments.seed
+    )
+    return run_on(comm, arguments.threads, lambda team: fit_job(team, arguments, request, options, stop.is_set, clock))
+
+
+def _interval(name: str, text: str) -> tuple[str | None, ...]:
+    if text.count(":") != 1:
+        raise InputError(f"--bounds needs NAME=LO:HI, not '{name}={text}'")
+    return tuple(end.strip() or None for end in text.split(":"))

@@ -1,0 +1,79 @@
+"""The command line. A command is a module with `add_arguments(parser)` and `run(arguments, comm) -> exit status`.
+
+Those modules import the library only inside `run`, so that help and usage errors come at once.
+"""
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+import time
+import traceback
+from collections.abc import Sequence
+
+from lifmpi import __version__
+from lifmpi.cli import console
+from lifmpi.cli.arguments import Parser, add_shared
+from lifmpi.errors import InputError, Stopped, unknown_name
+from lifmpi.parallel.world import launched_rank, world
+
+COMMANDS = {
+    "fit": "estimate the covariance of measurements",
+    "predict": "map the field from a saved fit, with its uncertainty",
+    "report": "write a page that shows how well a saved fit suits its data",
+    "simulate": "draw a field with known parameters",
+    "detect": "find a shift in the mean of a correlated series",
+    "doctor": "check MPI, threads and the compile cache",
+}
+_DIAGNOSES_MPI = "doctor"  # the one command that starts MPI itself, since it must run where that fails
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    argv = list(sys.argv[1:] if argv is None else argv)
+    # The team's threads use the cores. A threaded BLAS would crowd them, and its last bits depend on its threads.
+    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
+        os.environ[variable] = "1"
+    comm, speaks = None, launched_rank() == 0
+    try:
+        comm = None if argv[:1] == [_DIAGNOSES_MPI] else world()
+        speaks = comm.rank == 0 if comm else speaks
+        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            arguments = _parser(argv).parse_args(argv or ["--help"])
+        with console.showing_progress(speaks and not arguments.quiet):
+            return importlib.import_module(f"lifmpi.cli.{arguments.command}").run(arguments, comm)
+    except InputError as error:
+        status, message = 2, f"error: {error}"
+    except MemoryError:
+        status, message = 2, "error: the job ran out of memory: use fewer sites, more nodes or a higher limit"
+    except Stopped as stop:
+        status, message = 75, str(stop)
+    except KeyboardInterrupt:
+        status, message = 130, "interrupted"
+    except BrokenPipeError:  # the reader, such as head, has had enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except Exception as error:
+        status, message = 1, f"this is a fault of lifmpi's, not of the input:\n{traceback.format_exc()}"
+        if comm and not getattr(error, "known_to_all_ranks", False):
+            print(f"lifmpi: rank {comm.rank}: {message}", file=sys.stderr, flush=True)
+            comm.Abort(1)
+    if speaks:
+        print(f"lifmpi: {message}", file=sys.stderr, flush=True)
+    elif comm is None:
+        time.sleep(2)  # with no MPI to wait in, leaving first could get the speaker killed before it speaks
+    return status
+
+
+def _parser(argv: list[str]) -> Parser:
+    parser = Parser(prog="lifmpi", description="Covariance estimation and kriging for large Gaussian random fields.")
+    parser.add_argument("--version", action="version", version=f"lifmpi {__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    if argv and not argv[0].startswith("-") and argv[0] not in COMMANDS:
+        raise unknown_name("command", argv[0], COMMANDS)
+    for name, purpose in COMMANDS.items():
+        command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
+        if argv[:1] == [name]:
+            importlib.import_module(f"lifmpi.cli.{name}").add_arguments(command)
+            add_shared(command)
+    return parser

@@ -1,0 +1,90 @@
+"""`lifmpi simulate`"""
+
+import json
+from argparse import Namespace
+from typing import Any
+
+from lifmpi import progress
+from lifmpi.cli import console
+from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
+from lifmpi.errors import InputError
+from lifmpi.settings import SIMULATORS
+
+_DESIGN = {"n": 10_000, "dim": 2, "extent": 1.0, "sites": "uniform", "delta": None}
+
+
+def add_arguments(parser: Parser) -> None:
+    sites = parser.add_argument_group("sites")
+    sites.add_argument("--n", type=whole_number, help="how many (default 10000); a lattice takes the nearest full one")
+    sites.add_argument("--dim", type=int, help="1 to 3 (default 2)")
+    sites.add_argument("--extent", type=float, help="side of the cube that holds them (default 1)")
+    sites.add_argument("--sites", choices=("uniform", "lattice", "perturbed"), help="default uniform")
+    sites.add_argument("--delta", type=float, help="of a perturbed lattice, in spacings (default 1)")
+    sites.add_argument("--at", metavar="SITES", help="a file of sites, in place of the above")
+    sites.add_argument("--coords", type=names, metavar="A,B", help="its columns (default: found by name)")
+    add_missing(sites)
+    model = parser.add_argument_group("field")
+    add_model(model)
+    model.add_argument("--set", action="append", metavar="NAME=V", help="a parameter; all values used are printed")
+    model.add_argument("--replicates", type=whole_number, default=1, help="independent fields (default 1)")
+    model.add_argument("--simulator", choices=SIMULATORS, default="auto", help="default auto: exact where affordable")
+    parser.add_argument("--out", metavar="FILE", help=".csv, .csv.gz or .h5 (default: CSV on standard output)")
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    given = {name: value for name in _DESIGN if (value := getattr(arguments, name)) is not None}
+    if arguments.at and given:
+        raise InputError(f"--at gives the sites, so leave out --{next(iter(given))}")
+    for flag in ("coords", "lonlat", "missing"):
+        if getattr(arguments, flag) and not arguments.at:
+            raise InputError(f"--{flag} needs the sites of --at")
+    if arguments.json and not arguments.out:
+        raise InputError("--json needs --out, since the field cannot share standard output with it")
+    parameters, design = assignments("--set", arguments.set), {**_DESIGN, **given}
+
+    from lifmpi.checks import check_sites
+    from lifmpi.covariance.model import Model
+    from lifmpi.parallel.team import Team, run_on
+    from lifmpi.simulation.fields import simulate_at
+    from lifmpi.simulation.sites import draw_sites
+
+    def job(team: Team) -> int:
+        from lifmpi.io.reading import read_sites
+        from lifmpi.io.writing import TABLE_SUFFIXES, check_output, write_table
+
+        if arguments.out:
+            check_output(arguments.out, inputs=[arguments.at], suffixes=TABLE_SUFFIXES)
+        if arguments.at:
+            sites = read_sites(arguments.at, coords=arguments.coords, missing=arguments.missing, note=progress.note)
+            coords, _ = check_sites(sites.coords, lonlat=arguments.lonlat)
+        else:
+            coords = draw_sites(
+                design["sites"], design["n"], design["dim"], design["extent"], design["delta"], arguments.seed
+            )
+        model = Model(arguments.family, arguments.anisotropy, coords.shape[1], arguments.lonlat)
+        progress.step(f"simulating {len(coords):,} sites", 0.1)
+        fields, values, simulator = simulate_at(
+            team, coords, model, parameters, arguments.replicates, arguments.simulator, arguments.seed
+        )
+        value_names = ["value"] if fields.shape[1] == 1 else [f"value_{at + 1}" for at in range(fields.shape[1])]
+        columns = {**dict(zip("xyz", coords.T, strict=False)), **dict(zip(value_names, fields.T, strict=True))}
+        record = {
+            "format": 1,
+            "n": len(coords),
+            "replicates": fields.shape[1],
+            "family": model.family,
+            "anisotropy": model.anisotropy,
+            "parameters": values,
+            "simulator": simulator,
+            "seed": arguments.seed,
+        }
+        stated = ", ".join(f"{name} {value:g}" for name, value in values.items())
+        progress.note(f"{model.family} field at {len(coords):,} sites, by {simulator}: {stated}")
+        write_table(arguments.out, columns, attributes={"simulation": json.dumps(record)})
+        empty = int((fields[:, 0] != fields[:, 0]).sum())
+        console.finish(
+            arguments.json, record, "", [f"{empty:,} sites lack a coordinate and have no value"] * bool(empty)
+        )
+        return 0
+
+    return run_on(comm, arguments.threads, job)

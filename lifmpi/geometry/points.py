@@ -1,0 +1,37 @@
+"""From coordinates to the points between which distances are taken."""
+
+import numpy as np
+
+EARTH_RADIUS = 6371.0  # km
+
+
+def to_points(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """Return the coordinates, with longitude and latitude replaced by a place in space, in km."""
+    if not lonlat:
+        return coords
+    # Rounding to about 0.1 mm gives a site the same bits in every convention of longitude.
+    longitude = np.radians(np.round(coords[:, 0] % 360, 9) % 360)
+    latitude = np.radians(coords[:, 1])
+    ring = np.where(np.abs(coords[:, 1]) == 90, 0.0, EARTH_RADIUS * np.cos(latitude))
+    return np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), EARTH_RADIUS * np.sin(latitude), coords[:, 2:]]
+    )
+
+
+def corners(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of each column."""
+    return np.array([column.min() for column in points.T]), np.array([column.max() for column in points.T])
+
+
+def western_edge(longitudes: np.ndarray) -> float:
+    """Return a meridian in the widest gap between the sites, from which their longitudes rise without a jump."""
+    occupied = np.flatnonzero(np.bincount((longitudes % 360).astype(int) % 360, minlength=360))
+    gaps = np.diff(occupied, append=occupied[0] + 360)
+    if gaps.max() <= 2:
+        return -180.0
+    middle = occupied[gaps.argmax()] + (gaps.max() + 1) / 2
+    return float(middle % 360 - 360)
+
+
+def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:
+    return (longitudes - edge) % 360 + edge

@@ -1,0 +1,82 @@
+"""Saved fits: HDF5 with the data as arrays and the rest as JSON, all under checksums."""
+
+import dataclasses
+import json
+import os
+from typing import Any
+
+import h5py
+import numpy as np
+
+from lifmpi.errors import InputError
+from lifmpi.io.table import PathLike
+from lifmpi.io.writing import replacing
+from lifmpi.observations import Observations
+from lifmpi.result import Basis, Fit, plain
+from lifmpi.trend import Trend
+
+FORMAT = 1
+_ARRAYS = ("coords", "values", "covariates", "noise_sd")
+_LABELS = ("coord_names", "value_names", "covariate_names", "crs")
+
+
+def save_fit(fit: Fit, path: PathLike) -> None:
+    basis, observations = fit._basis, fit._basis.observations
+    record = {
+        "summary": fit.to_dict(),
+        "labels": {name: getattr(observations, name) for name in _LABELS},
+        "trend": dataclasses.asdict(basis.trend),
+        "coefficients": basis.coefficients,
+        "coefficient_covariance": basis.coefficient_covariance,
+        "trace": basis.trace,
+    }
+    arrays = {name: getattr(observations, name) for name in _ARRAYS}
+    arrays["json"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
+    # The 1.10 layout has checksums on its own structures too.
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110")) as file:
+        file.attrs.update({"format": FORMAT, "kind": np.bytes_("fit")})
+        for name, array in arrays.items():
+            if array is not None and array.size:
+                rows = min(len(array), max(1, 2**20 // array[:1].nbytes))
+                file.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
+
+
+def load(path: PathLike) -> Fit:
+    """Return the fit that `Fit.save` or `lifmpi fit --out` wrote."""
+    if not os.path.isfile(os.path.expanduser(path)):
+        raise InputError(f"cannot read {path}: there is no such file")
+    try:
+        with h5py.File(os.path.expanduser(path), "r", locking=False) as file:
+            if file.attrs.get("kind") not in (b"fit", "fit"):
+                raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
+            if file.attrs["format"] > FORMAT:
+                raise InputError(
+                    f"{path} has format {file.attrs['format']}, which is newer than the {FORMAT} that this lifmpi "
+                    "reads: upgrade lifmpi"
+                )
+            arrays = {name: file[name][()] if name in file else None for name in _ARRAYS}
+            return _rebuild(json.loads(file["json"][()].tobytes()), arrays)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, KeyError, TypeError, ValueError, AttributeError) as error:
+        raise InputError(f"cannot read {path}: it is damaged, or not a saved fit ({error})") from None
+
+
+def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> Fit:
+    summary, labels = record["summary"], _with_tuples(record["labels"])
+    del summary["format"]
+    if arrays["covariates"] is None:
+        arrays["covariates"] = np.empty((summary["n"], 0))
+    for name, columns in (("coords", "coord_names"), ("values", "value_names"), ("covariates", "covariate_names")):
+        if arrays[name].shape != (summary["n"], len(labels[columns])):
+            raise ValueError(f"its {name} have the wrong shape")
+    observations = Observations(**arrays, **labels, lonlat=summary["lonlat"], dropped=summary["dropped"])
+    coefficients, covariance = np.array(record["coefficients"], dtype=float), record["coefficient_covariance"]
+    if covariance is not None:
+        covariance = np.array(covariance, dtype=float).reshape(len(coefficients), len(coefficients))
+    trend = Trend(**_with_tuples(record["trend"]))
+    return Fit(**summary, _basis=Basis(observations, trend, coefficients, covariance, record["trace"]))
+
+
+def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:
+    return {name: tuple(value) if isinstance(value, list) else value for name, value in fields.items()}

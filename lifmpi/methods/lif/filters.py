@@ -1,0 +1,54 @@
+"""Choosing and setting up the paper's filters, which do not depend on the parameters."""
+
+import dataclasses
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from lifmpi.covariance.model import Values
+from lifmpi.errors import InputError
+from lifmpi.filters.laplacian import laplacian_rows
+from lifmpi.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
+from lifmpi.geometry.lattice import find_lattice
+from lifmpi.methods.lif.loss import RowMaker
+from lifmpi.methods.problem import Problem
+from lifmpi.settings import LIF
+
+
+def fixed_filter(problem: Problem, settings: LIF, pilot: Values) -> tuple[RowMaker, dict[str, Any]]:
+    """Return what makes the rows, and the settings that it uses."""
+    if settings.filter == "none":
+        return _identity_rows, {}
+    model = problem.model
+    # The least order m ≥ ν + d/2. An estimated ν just above a step should not cost a whole order.
+    slack = 0.15 if "smoothness" in problem.space.free else 1e-9
+    order = settings.order or max(1, min(math.ceil(model.differentiability(pilot) + model.dim / 2 - slack), 5))
+    if settings.filter == "laplacian":
+        return _laplacian(problem, settings.order or order + order % 2)
+    dim = len(model.axis_ranges)
+    neighbours, least = settings.neighbours or default_neighbours(order, dim), monomial_count(order, dim)
+    if neighbours < least or problem.count <= least:
+        raise InputError(
+            f"a polynomial filter of order {order} needs at least {least} neighbours, not "
+            f"{min(neighbours, problem.count - 1)}: raise --neighbours or lower --order"
+        )
+    make_rows = partial(polynomial_rows, problem.layout.tree, order=order, neighbours=neighbours)
+    return make_rows, {"order": order, "neighbours": neighbours}
+
+
+def _laplacian(problem: Problem, order: int) -> tuple[RowMaker, dict[str, Any]]:
+    if order % 2:
+        raise InputError(f"the laplacian filter's --order must be even, as each iteration adds 2, not {order}")
+    lattice = find_lattice(problem.observations.coords[problem.layout.tree.order])
+    if lattice is None:
+        raise InputError("the laplacian filter needs sites on a regular grid, one to a cell: use --filter polynomial")
+    occupants = np.full(math.prod(lattice.shape), -1, dtype=np.int32)
+    occupants[lattice.cells] = np.arange(problem.count)
+    lattice = dataclasses.replace(lattice, cells=problem.team.share(lattice.cells))
+    return partial(laplacian_rows, lattice, problem.team.share(occupants), iterations=order // 2), {"order": order}
+
+
+def _identity_rows(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return sites.astype(np.int32)[:, None].copy(), np.ones((len(sites), 1))

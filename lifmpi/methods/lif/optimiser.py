@@ -1,0 +1,117 @@
+"""L-BFGS-B on the profiled LIF objective, scaled by its Gauss-Newton matrix."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from lifmpi.covariance.model import Values
+from lifmpi.methods.lif.loss import Loss, LossPoint
+from lifmpi.methods.quadratic import best_in_box, stable_inverse
+
+_MOST_EVALUATIONS = 200
+_STEPS_A_SCALING = 6
+
+
+class _Interrupt(Exception):
+    """Ends a run of L-BFGS-B."""
+
+
+def maximise_loss(loss: Loss, start: Values, tolerance: float, reduction: float = 0.0) -> tuple[LossPoint, bool]:
+    """Climb until a Gauss-Newton step is shorter than `tolerance`, or than `reduction` times the first such step.
+
+    Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated.
+    """
+    search = _Search(loss, start)
+    goal = max(tolerance, reduction * search.distance())
+    whiten = True
+    while search.distance() > goal and search.evaluations < _MOST_EVALUATIONS:
+        before = search.best
+        stayed_inside = search.run(goal, whiten)
+        if search.best is before and (stayed_inside or not whiten):
+            break  # rounding hides any further gain
+        whiten = stayed_inside
+    return search.best, search.distance() <= max(goal, 0.1)
+
+
+class _Search:
+    def __init__(self, loss: Loss, start: Values) -> None:
+        self.loss, self.space = loss, loss.problem.space
+        self.names = [name for name in self.space.free if name not in ("variance", "nugget")]
+        self.places = [self.space.free.index(name) for name in self.names]
+        self.best, self.evaluations = loss.at(start), 1
+
+    def distance(self) -> float:
+        slope, curvature = self._quadratic()
+        step = best_in_box(curvature, slope, *self.space.room(self.best.values, self.names))
+        return float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
+
+    def run(self, goal: float, whiten: bool) -> bool:
+        """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
+        from scipy.optimize import minimize
+
+        origin, unit = self.best, self._unit()
+        slope, curvature = self._quadratic()
+        low, high = self.space.room(origin.values, self.names)
+        moving = ~(((low == 0) & (slope <= 0)) | ((high == 0) & (slope >= 0)))
+        # A direction that the data hardly see is damped until its step is about one stride.
+        curvature = curvature + np.diag(1e-9 * np.diag(curvature) + 1e-12)
+        for damping in np.append(0, 10.0 ** np.arange(-6, 12)):
+            damped = (curvature + damping * np.eye(len(slope)))[np.ix_(moving, moving)]
+            newton = stable_inverse(damped) @ slope[moving]
+            if np.abs(newton).max(initial=0) < 1:
+                break
+        basis = np.zeros((len(slope), moving.sum()))
+        if whiten and ((low[moving] < newton) & (newton < high[moving])).all():
+            values, vectors = np.linalg.eigh(damped)
+            basis[moving] = vectors / np.sqrt(np.maximum(values, 1e-12))
+            reach = 3 * np.abs(basis.T @ slope).max() + 1e-9
+            # With every variable boxed, L-BFGS-B tries the full step first, which here is the Gauss-Newton one.
+            box, low, high = [(-reach, reach)] * basis.shape[1], 2 * low, 2 * high
+        else:
+            scales = np.sqrt(np.diag(damped))
+            basis[moving] = np.diag(1 / scales)
+            box = list(zip(low[moving] * scales, high[moving] * scales, strict=True))
+        inside = True
+
+        def negative(position: np.ndarray) -> tuple[float, np.ndarray]:
+            nonlocal inside
+            point, step = origin, basis @ position
+            if position.any():
+                trial = self.space.moved(origin.values, step, self.names)
+                taken = self.space.vector(trial, self.names) - self.space.vector(origin.values, self.names)
+                inside = bool(np.allclose(taken, step, atol=1e-9) and (np.abs(step) < 4).all())
+                if not inside or self.evaluations >= _MOST_EVALUATIONS:
+                    raise _Interrupt
+                point = self._evaluate(trial, goal)
+            return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
+
+        options = {"maxiter": _STEPS_A_SCALING, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
+        with suppress(_Interrupt):
+            if moving.any():
+                minimize(negative, np.zeros(len(box)), jac=True, method="L-BFGS-B", bounds=box, options=options)
+        return inside
+
+    def _evaluate(self, values: Values, goal: float) -> LossPoint:
+        point = self.loss.at(values)
+        self.evaluations += 1
+        if point.objective > self.best.objective:
+            self.best = point
+            if self.distance() <= goal:
+                raise _Interrupt
+        return point
+
+    def _unit(self) -> float:
+        """Return the change of the objective that counts as one unit of log-likelihood."""
+        problem = self.loss.problem
+        mean_square = self.best.size / (self.loss.weighted_rows * problem.replicates)
+        return max(2 * mean_square * self.loss.weighted_rows / problem.count, 1e-300)
+
+    def _quadratic(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return slope and curvature in the searched parameters, with the profiled ones following."""
+        point, places, held = self.best, self.places, self.space.on_bound(self.best.values)
+        linear = [at for at, name in enumerate(self.space.free) if name not in self.names and name not in held]
+        mixed = point.curvature[np.ix_(places, linear)]
+        explained = mixed @ stable_inverse(point.curvature[np.ix_(linear, linear)]) @ mixed.T
+        own = point.curvature[np.ix_(places, places)]
+        curvature = own - explained + 1e-11 * np.diag(np.diag(own))  # the ridge outweighs the subtraction's rounding
+        return point.gradient[places] / self._unit(), curvature / self._unit()

@@ -1,0 +1,50 @@
+"""The default fit: build the conditional filter at an estimate, maximise the LIF loss, and repeat.
+
+On data that no model fits exactly the rounds drift or oscillate, so the Vecchia likelihood judges every step.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.covariance.model import Values
+from lifmpi.methods.lif.loss import Loss, LossPoint
+from lifmpi.methods.lif.optimiser import maximise_loss
+from lifmpi.methods.likelihood import Evaluation, Likelihood
+from lifmpi.methods.problem import Problem
+from lifmpi.methods.scoring import at_level
+
+# LIF and the likelihood are different estimators, and chance alone sets their optima about so many units apart.
+_ALLOWANCE = 0.5
+
+
+@dataclass(frozen=True)
+class Rounds:
+    accepted: Evaluation
+    optimum: LossPoint  # of the last round
+    converged: bool
+
+
+def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, most_rounds: int = 6) -> Rounds:
+    """Go on until a step is shorter than a standard error, or is refused. A refused step is tried at half length."""
+    problem, here = loss.problem, likelihood.at(start)
+    highest = here.log_likelihood
+    for _ in range(most_rounds):
+        loss.filter_at(here)
+        optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1)
+        step = problem.space.vector(optimum.values) - problem.space.vector(here.values)
+        length = np.sqrt(max(step @ optimum.curvature @ step / 2 * problem.count / loss.weighted_rows, 0.0))
+        trial = likelihood.at(optimum.values)
+        if not trial.log_likelihood > highest - _ALLOWANCE:
+            trial = likelihood.at(_halfway(problem, here.values, optimum.values))
+            return Rounds(trial if trial.log_likelihood > here.log_likelihood else here, optimum, False)
+        here, highest = trial, max(highest, trial.log_likelihood)
+        if length < 1:
+            return Rounds(here, optimum, True)
+    return Rounds(here, optimum, False)
+
+
+def _halfway(problem: Problem, start: Values, end: Values) -> dict[str, float]:
+    space = problem.space
+    values = space.moved(start, (space.vector(end) - space.vector(start)) / 2)
+    return at_level(problem, values, (problem.level(start) + problem.level(end)) / 2)

@@ -1,0 +1,95 @@
+"""A cheap first estimate, from the Vecchia likelihood of a weighted sample of rows.
+
+Each sampled row keeps its true neighbours, so the pilot sees the short distances that thinning the sites would lose.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.covariance.model import Values
+from lifmpi.geometry.tree import Tree, seed_bits, uniforms
+from lifmpi.methods.layout import Group
+from lifmpi.methods.likelihood import Likelihood
+from lifmpi.methods.problem import Problem
+from lifmpi.methods.scoring import maximise
+from lifmpi.parallel.assignment import spans
+
+_NEIGHBOURS = (12, 20, 32, 48)
+_ACCEPTED_LOSS = 0.012  # expected log-likelihood a site, against the most neighbours
+
+
+@dataclass(frozen=True)
+class Pilot:
+    values: dict[str, float]
+    neighbours: int  # that a conditional filter needs
+
+
+def fit_pilot(problem: Problem) -> Pilot:
+    """Under anisotropy, this leaves the problem sorted in the pilot's metric."""
+    values = problem.first_guess()
+    size = int(np.clip(problem.count // 16, 4096, 32768))
+    tolerance = 0.05 * max(1.0, problem.count / size)  # a tenth of the sample's own error, or less
+
+    for attempt in range(4):
+        likelihood = Likelihood(problem, _sample(problem, size), _NEIGHBOURS[-1])
+        if problem.space.free:
+            values = values if attempt else _best_start(problem, likelihood, values)
+            values = maximise(likelihood, values, tolerance, "pilot", _NEIGHBOURS[0])[0].values
+        distortion = np.linalg.cond(problem.model.transform(values) @ np.linalg.inv(problem.layout.tree.metric))
+        if distortion < 1.5 or attempt == 3:
+            break
+        problem.sort(values)
+
+    neighbours = _enough_neighbours(likelihood, values)
+    if neighbours > _NEIGHBOURS[0] and problem.space.free:
+        values = maximise(likelihood, values, tolerance, "pilot", neighbours)[0].values
+    return Pilot(values, min(neighbours, problem.count - 1))
+
+
+def _best_start(problem: Problem, likelihood: Likelihood, guess: dict[str, float]) -> dict[str, float]:
+    """Try a few ranges and directions, each at its best scale, for whatever the user has left open."""
+    space, model = problem.space, problem.model
+    untold = [name for name in space.free if name not in problem.constraints.start]
+    candidates = [
+        {**guess, **{name: factor * guess[name] for name in model.range_names if name in untold}}
+        for factor in (1.0, 0.1, 0.01)
+    ]
+    if "angle" in model.names:
+        # At equal ranges the angle has no gradient.
+        turns = [{"angle": angle} for angle in (0.0, 45.0, 90.0, 135.0)] if "angle" in untold else [{}]
+        stretch = 0.6 if "range_2" in untold else 1.0
+        candidates = [{**one, **turn, "range_2": stretch * one["range_2"]} for one in candidates for turn in turns]
+    scored = []
+    for candidate in {tuple(one.values()): one for one in map(space.clipped, candidates)}.values():
+        result = likelihood.at(candidate, 6)
+        scale = result.mean_square if "variance" in untold else 1.0
+        scaled = {name: scale * candidate[name] for name in untold if name in ("variance", "nugget")}
+        loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
+        scored.append((loss, space.clipped({**candidate, **scaled})))
+    return min(scored, key=lambda pair: pair[0])[1]
+
+
+def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:
+    best = likelihood.at(values).mean_log_sd
+    enough = (count for count in _NEIGHBOURS[:-1] if likelihood.at(values, count).mean_log_sd - best < _ACCEPTED_LOSS)
+    return next(enough, _NEIGHBOURS[-1])
+
+
+def _sample(problem: Problem, size: int) -> list[Group]:
+    if problem.count <= size:
+        return [Group(rows, None) for rows in spans(problem.count, 512)]
+    runs = spans(problem.count, 1 << 15)
+    drawn = problem.team.map(_draw, runs, problem.layout.tree, size, seed_bits(problem.seed, 1))
+    rows, weights = (np.concatenate(part) for part in zip(*drawn, strict=True))
+    weights *= problem.count / weights.sum()
+    return [Group(rows[at : at + 1024], weights[at : at + 1024]) for at in range(0, len(rows), 1024)]
+
+
+def _draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Spend half the sample evenly, and half on early rows, whose distant neighbours tell most about the range."""
+    count = len(tree.order)
+    early = size / (2 + 2 * np.log(12 * count / size))
+    chance = np.minimum(1.0, (early / tree.priority[run.start : run.stop] + size / 2) / count)
+    taken = np.flatnonzero(uniforms(run.start, run.stop, bits) < chance)
+    return run.start + taken, 1 / chance[taken]

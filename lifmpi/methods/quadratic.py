@@ -1,0 +1,48 @@
+"""Small symmetric systems whose unknowns have unrelated units, and may be confounded."""
+
+import numpy as np
+
+_RIDGE = 1e-13
+
+
+def stable_inverse(matrix: np.ndarray) -> np.ndarray:
+    """Return the inverse of a positive semi-definite matrix. A direction that it lacks comes out huge, not infinite."""
+    scales = np.sqrt(np.abs(np.diag(matrix)))
+    scales = np.where(scales > 1e-140, scales, 1e-140)
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    vectors = vectors / scales[:, None]
+    return (vectors / np.maximum(values, _RIDGE)) @ vectors.T
+
+
+def best_in_box(curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+    """Return the x in [low, high] that maximises slopeᵀx - ½ xᵀ curvature x, by an active-set method."""
+    x = np.clip(np.zeros(len(slope)), low, high)
+    held = low == high
+    for _ in range(4 * len(x) + 1):
+        step, free = np.zeros(len(x)), ~held
+        step[free] = stable_inverse(curvature[np.ix_(free, free)]) @ (slope - curvature @ x)[free]
+        ends = np.where(step > 0, high, low)
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            reach = np.where(step != 0, (ends - x) / step, np.inf)
+        blocked = int(reach.argmin()) if len(x) else 0
+        if len(x) and reach[blocked] < 1:
+            x = np.clip(x + reach[blocked] * step, low, high)
+            x[blocked], held[blocked] = ends[blocked], True
+            continue
+        x = x + step
+        pull = (slope - curvature @ x) / np.sqrt(np.maximum(np.diag(curvature), 1e-280))
+        inwards = np.where(held & (low < high), np.where(x == low, pull, -pull), 0.0)
+        if not (inwards > 0).any():
+            break
+        held[inwards.argmax()] = False
+    return x
+
+
+def larger_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Return a covariance that is, along each of their common axes, the larger of the two."""
+    scales = np.sqrt(np.maximum(np.diag(first), 1e-280))
+    values, vectors = np.linalg.eigh(first / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(values, _RIDGE))
+    whiten, colour = vectors / roots / scales[:, None], vectors * roots * scales[:, None]
+    ratios, axes = np.linalg.eigh(whiten.T @ second @ whiten)
+    return (colour @ axes * np.maximum(ratios, 1.0)) @ (colour @ axes).T

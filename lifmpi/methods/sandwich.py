@@ -1,0 +1,24 @@
+"""The covariance of an estimate that solves score = 0: H⁻¹ J H⁻¹, for a score of slope H and variance J."""
+
+import numpy as np
+
+from lifmpi.methods.quadratic import larger_of, stable_inverse
+
+ENOUGH_GROUPS = 32  # to estimate J from the scatter between them
+
+
+def scatter(scores: np.ndarray) -> np.ndarray:
+    """Return J from the scores of uncorrelated groups, one in each row; zeros if they are too few to tell."""
+    centred = scores - scores.mean(axis=0)
+    if len(scores) < ENOUGH_GROUPS:
+        return np.zeros((scores.shape[1],) * 2)
+    return np.einsum("gi,gj->ij", centred, centred) * len(scores) / (len(scores) - 1)
+
+
+def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
+    """Return the covariance. Where the `observed` J exceeds the model's, as on data that it fits badly, that counts."""
+    inverse = stable_inverse(slope)
+    variance = variance if observed is None else larger_of(variance, observed)
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = inverse @ variance @ inverse
+    return np.where(np.diag(slope) > 1e-270, covariance, np.diag(np.full(len(slope), np.inf)))

@@ -1,0 +1,39 @@
+"""Maximum Vecchia likelihood, started from one round of LIF."""
+
+from lifmpi.methods.lif.bins import compact_bins
+from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.lif.rounds import run_rounds
+from lifmpi.methods.likelihood import Likelihood, standard_neighbours
+from lifmpi.methods.pilot import fit_pilot
+from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.methods.sandwich import sandwich
+from lifmpi.methods.scoring import maximise
+from lifmpi.methods.sizing import require_room
+from lifmpi.settings import Vecchia
+
+
+def fit(problem: Problem, settings: Vecchia) -> Estimate:
+    neighbours = min(settings.neighbours or standard_neighbours(problem.count), problem.count - 1)
+    require_room(problem, problem.count, neighbours, min(neighbours, 12))
+    pilot = fit_pilot(problem)
+    groups = compact_bins(problem.count, 64)
+    likelihood = Likelihood(problem, groups, neighbours)
+    problem.clock.enter("optimise")
+    start = pilot.values
+    if problem.space.free:
+        loss = Loss.conditional(likelihood, groups, min(pilot.neighbours, neighbours))
+        start = run_rounds(loss, likelihood, start, most_rounds=1).accepted.values
+        del loss
+    best, converged = maximise(likelihood, start, 1e-3, "vecchia")
+    problem.clock.enter("uncertainty")
+    return Estimate(
+        values=best.values,
+        coefficients=best.coefficients,
+        converged=converged,
+        covariance=sandwich(best.fisher, best.fisher, best.score_scatter),
+        coefficient_covariance=best.coefficient_covariance,
+        objective=best.log_likelihood,
+        log_likelihood=best.log_likelihood,
+        gain_over_noise=likelihood.gain_over_noise(best),
+        settings={"neighbours": neighbours},
+    )

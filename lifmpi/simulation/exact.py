@@ -1,0 +1,52 @@
+"""Exact simulation: by a Cholesky factor anywhere, and by circulant embedding on a grid."""
+
+import numpy as np
+
+from lifmpi.covariance.model import Model, Values
+from lifmpi.geometry.lattice import Lattice
+from lifmpi.memory import available_memory, require_memory
+from lifmpi.parallel.assignment import spans
+
+_NEGLIGIBLE = 1e-8  # share of the variance in negative eigenvalues: a little above the look-up table's error
+_MOST_CELLS = 2**26
+
+
+def cholesky_fields(
+    model: Model, values: Values, points: np.ndarray, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    from scipy.linalg import lapack
+
+    distinct, place = np.unique(points, axis=0, return_inverse=True)
+    size = len(distinct)
+    require_memory(20 * size**2, f"the Cholesky factor of {size:,} sites", "use --simulator sequential")
+    covariance = np.empty((size, size))
+    for run in spans(size, 128):
+        covariance[run.start : run.stop] = model.covariance(values, distinct[run.start : run.stop], distinct)
+    factor, failed = lapack.dpotrf(covariance.T, lower=True)
+    order = np.arange(size)
+    if failed:  # a smooth field is singular to rounding
+        factor, pivots, rank, _ = lapack.dpstrf(covariance.T, lower=True, tol=1e-12 * values["variance"])
+        factor, order = np.tril(factor[:, :rank]), np.argsort(pivots)
+    return (factor @ generator.standard_normal((count, factor.shape[1])).T)[order[place.ravel()]]
+
+
+def circulant_fields(
+    model: Model, values: Values, lattice: Lattice, count: int, generator: np.random.Generator
+) -> np.ndarray | None:
+    """Return None if the covariance embeds in no torus of a size that can be afforded."""
+    from scipy import fft
+
+    for padding in (2, 3, 4, 6, 8, 12, 16, 32, 64):
+        shape = [fft.next_fast_len(padding * size, real=True) if size > 1 else 1 for size in lattice.shape]
+        if np.prod(shape, dtype=float) > min(max(_MOST_CELLS, 5 * np.prod(lattice.shape)), available_memory() / 64):
+            break
+        lags = np.ix_(*(np.fft.fftfreq(size, 1 / size) * step for size, step in zip(shape, lattice.steps, strict=True)))
+        squared = sum(sum(map(np.multiply, row, lags)) ** 2 for row in model.transform(values))
+        spectrum = fft.rfftn(1 - model.variogram(values, squared)).real
+        if -spectrum[spectrum < 0].sum() <= _NEGLIGIBLE * spectrum.sum():
+            amplitudes, fields = np.sqrt(values["variance"] * np.maximum(spectrum, 0)), []
+            for _ in range(count):
+                torus = fft.irfftn(amplitudes * fft.rfftn(generator.standard_normal(shape)), shape)
+                fields.append(torus[tuple(map(slice, lattice.shape))].ravel()[lattice.cells])
+            return np.column_stack(fields)
+    return None
