@@ -110,7 +110,7 @@ def fit_observations(team: Team, observations: Observations, request: Request, j
         objective=plain(result.objective),
         log_likelihood=plain(result.log_likelihood),
         converged=bool(result.converged),
-        warnings=[*observations.warnings, *problem.repeats.warnings, *assessment.warnings, *result.warnings],
+        warnings=[*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings],
         evaluations=sum(entry["stage"] != "pilot" for entry in problem.trace),
         settings=plain(result.settings),
         seed=problem.seed,

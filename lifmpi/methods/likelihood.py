@@ -53,7 +53,7 @@ class Likelihood:
             parts = problem.team.each(patch_moments, self.patches, correlation, count, gradient)
             names = ("variance", *correlation.by, "nugget")
             free = [names.index(name) for name in problem.space.free] if gradient else []
-            return profile(parts, problem.replicates, free)
+            return profile(problem, parts, free)
 
         record = problem.journal.recall(f"likelihood {count}", values, compute)
         return as_evaluation(values, record)
@@ -95,20 +95,24 @@ def patch_moments(patch: Patch, correlation: Correlation, neighbours: int, gradi
     return products, np.append(weights.sum(), (own * weights).sum(axis=1)), fisher
 
 
-def profile(parts: Sequence[tuple[np.ndarray, ...]], replicates: int, free: Sequence[int]) -> dict[str, np.ndarray]:
+def profile(problem: Problem, parts: Sequence[tuple[np.ndarray, ...]], free: Sequence[int]) -> dict[str, np.ndarray]:
     """Add the patches' moments in order, and solve for the coefficients by generalised least squares."""
     products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
     gram, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
     if not np.isfinite(gram).all():
         gram, log_precision = np.eye(len(gram)), -np.inf
-    inverse = stable_inverse(gram[1:, 1:])
-    contrast = np.append(1.0, -inverse @ gram[1:, 0])
+    inverse, replicates = stable_inverse(gram[1:, 1:]), problem.replicates
+    coefficients = inverse @ gram[1:, 0]
+    if problem.mean_is_held:
+        average = problem.average_regressors
+        coefficients -= inverse @ average * (average @ coefficients) / (average @ inverse @ average)
+    contrast = np.append(1.0, -coefficients)
     squares = max(contrast @ gram @ contrast, 1e-300)
     scores = replicates * (logs[:, 2:] - np.einsum("gjab,a,b->gj", products[:, 1:], contrast, contrast))[:, free]
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
     return {
         "figures": np.array([log_likelihood, squares / count, -log_precision / count]),
-        "coefficients": -contrast[1:],
+        "coefficients": coefficients,
         "coefficient_covariance": inverse / replicates,
         "gradient": scores.sum(axis=0),
         "fisher": replicates * fisher.sum(axis=0)[np.ix_(free, free)],

@@ -16,6 +16,7 @@ from lifmpi.methods.scoring import maximise
 from lifmpi.parallel.assignment import spans
 
 _NEIGHBOURS = (12, 20, 32, 48)
+_FURTHEST_MEAN = 4.0  # standard deviations from the average of the data
 _ACCEPTED_LOSS = 0.012  # expected log-likelihood a site, against the most neighbours
 
 
@@ -34,8 +35,8 @@ def fit_pilot(problem: Problem) -> Pilot:
     for attempt in range(4):
         likelihood = Likelihood(problem, _sample(problem, size), _NEIGHBOURS[-1])
         if problem.space.free:
-            values = values if attempt else _best_start(problem, likelihood, values)
-            values = maximise(likelihood, values, tolerance, "pilot", _NEIGHBOURS[0])[0].values
+            start = values if attempt else _best_start(problem, likelihood, values)
+            values = _climb(likelihood, start, tolerance, _NEIGHBOURS[0])
         distortion = np.linalg.cond(problem.model.transform(values) @ np.linalg.inv(problem.layout.tree.metric))
         if distortion < 1.5 or attempt == 3:
             break
@@ -43,8 +44,29 @@ def fit_pilot(problem: Problem) -> Pilot:
 
     neighbours = _enough_neighbours(likelihood, values)
     if neighbours > _NEIGHBOURS[0] and problem.space.free:
-        values = maximise(likelihood, values, tolerance, "pilot", neighbours)[0].values
+        values = _climb(likelihood, values, tolerance, neighbours)
     return Pilot(values, min(neighbours, problem.count - 1))
+
+
+def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> dict[str, float]:
+    """Maximise, and start again with the mean held if it leaves the data.
+
+    Where values are low along the edges of the sampled area, as a canopy is at a clearing, the likelihood explains
+    that by a long range and a mean far below all data. No field of the fitted variance lies so far from its mean.
+    """
+    problem = likelihood.problem
+    best = maximise(likelihood, start, tolerance, "pilot", neighbours)[0]
+    drift = float(problem.average_regressors @ best.coefficients)
+    reach = _FURTHEST_MEAN * np.sqrt(max(best.values["variance"] + best.values["nugget"], problem.spread))
+    if abs(drift) > reach and "variance" in problem.space.free and problem.trend.mean != "zero":
+        problem.mean_is_held = True
+        problem.warnings.append(
+            f"the likelihood would put the mean {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's "
+            "average, so it is held at that average. Values probably differ along the edges or gaps of the sampled "
+            "area: a covariate for that, or another --family, may fit better"
+        )
+        best = maximise(likelihood, start, tolerance, "pilot", neighbours)[0]
+    return best.values
 
 
 def _best_start(problem: Problem, likelihood: Likelihood, guess: dict[str, float]) -> dict[str, float]:

@@ -43,6 +43,7 @@ class Problem:
     """The data, sorted and shared, with the model and the parameters' bounds. It lives on the master."""
 
     layout: Layout
+    mean_is_held = False  # its average over the sites stays at the data's; see `pilot.py`
     _lags: tuple[Tree | None, np.ndarray] = (None, np.empty(0))
 
     def __init__(
@@ -58,11 +59,13 @@ class Problem:
     ) -> None:
         self.team, self.model, self.constraints, self.seed = team, model, constraints, seed
         self.journal, self.clock = journal, clock
+        self.warnings: list[str] = []
         self.trace: list[dict[str, Any]] = []
         self.input_rows = len(observations.values) + observations.dropped
         self.trend = Trend.of(observations, mean)
         self._load(observations)
-        repeats = self.repeats = find_repeats(team, self.layout, observations, constraints.fix.get("nugget") == 0)
+        repeats = find_repeats(team, self.layout, observations, constraints.fix.get("nugget") == 0)
+        self.warnings += repeats.warnings
         if repeats.merged is not None:
             self._load(repeats.merged)
         free = sum(name not in constraints.fix for name in model.names) + len(self.trend.names)
@@ -158,6 +161,7 @@ class Problem:
         if self.spread < 1e-120:
             raise InputError(f"the values vary by about {self.spread**0.5:.0e}, below the limit of 1e-60: rescale them")
         self.layout = dataclasses.replace(self.layout, offset=offset)
+        self.average_regressors = design.mean(axis=0)
 
     def _default_bounds(self, repeats: Repeats) -> dict[str, tuple[float, float]]:
         # At a repeated site the covariance is singular without noise.

@@ -8,7 +8,6 @@ from lifmpi.covariance.model import Values
 from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.methods.quadratic import best_in_box, stable_inverse
 
-_MOST_EVALUATIONS = 200
 _STEPS_A_SCALING = 6
 
 
@@ -16,15 +15,18 @@ class _Interrupt(Exception):
     """Ends a run of L-BFGS-B."""
 
 
-def maximise_loss(loss: Loss, start: Values, tolerance: float, reduction: float = 0.0) -> tuple[LossPoint, bool]:
+def maximise_loss(
+    loss: Loss, start: Values, tolerance: float, reduction: float = 0.0, budget: int = 200
+) -> tuple[LossPoint, bool]:
     """Climb until a Gauss-Newton step is shorter than `tolerance`, or than `reduction` times the first such step.
 
     Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated.
+    `budget` limits the evaluations.
     """
-    search = _Search(loss, start)
+    search = _Search(loss, start, budget)
     goal = max(tolerance, reduction * search.distance())
     whiten = True
-    while search.distance() > goal and search.evaluations < _MOST_EVALUATIONS:
+    while search.distance() > goal and search.budget:
         before = search.best
         stayed_inside = search.run(goal, whiten)
         if search.best is before and (stayed_inside or not whiten):
@@ -34,11 +36,11 @@ def maximise_loss(loss: Loss, start: Values, tolerance: float, reduction: float 
 
 
 class _Search:
-    def __init__(self, loss: Loss, start: Values) -> None:
+    def __init__(self, loss: Loss, start: Values, budget: int) -> None:
         self.loss, self.space = loss, loss.problem.space
         self.names = [name for name in self.space.free if name not in ("variance", "nugget")]
         self.places = [self.space.free.index(name) for name in self.names]
-        self.best, self.evaluations = loss.at(start), 1
+        self.best, self.budget = loss.at(start), budget - 1
 
     def distance(self) -> float:
         slope, curvature = self._quadratic()
@@ -80,7 +82,7 @@ class _Search:
                 trial = self.space.moved(origin.values, step, self.names)
                 taken = self.space.vector(trial, self.names) - self.space.vector(origin.values, self.names)
                 inside = bool(np.allclose(taken, step, atol=1e-9) and (np.abs(step) < 4).all())
-                if not inside or self.evaluations >= _MOST_EVALUATIONS:
+                if not inside or not self.budget:
                     raise _Interrupt
                 point = self._evaluate(trial, goal)
             return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
@@ -93,7 +95,7 @@ class _Search:
 
     def _evaluate(self, values: Values, goal: float) -> LossPoint:
         point = self.loss.at(values)
-        self.evaluations += 1
+        self.budget -= 1
         if point.objective > self.best.objective:
             self.best = point
             if self.distance() <= goal:

@@ -31,7 +31,7 @@ def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, most_rounds: i
     highest = here.log_likelihood
     for _ in range(most_rounds):
         loss.filter_at(here)
-        optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1)
+        optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1, budget=5)
         step = problem.space.vector(optimum.values) - problem.space.vector(here.values)
         length = np.sqrt(max(step @ optimum.curvature @ step / 2 * problem.count / loss.weighted_rows, 0.0))
         trial = likelihood.at(optimum.values)
