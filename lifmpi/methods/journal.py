@@ -28,16 +28,21 @@ class Journal:
         key = " ".join([str(self.computed + self.recalled), label, *(float(value).hex() for value in values.values())])
         if key in self._entries:
             self.recalled += 1
-            return self._entries[key]
+            return _copied(self._entries[key])
         if not self.computed:  # entries past a step that differs belong to another path
             self._entries = dict(list(self._entries.items())[: self.recalled])
         if self._should_stop():
             if self._save:
                 self._save(self._entries)
             raise Stopped
-        record = {name: np.array(part, dtype=float, order="C") for name, part in compute().items()}
+        record = _copied(compute())
         self.computed += 1
         if self._save:
-            self._entries[key] = record
+            self._entries[key] = _copied(record)
             self._save(self._entries)
         return record
+
+
+def _copied(parts: Mapping[str, Any]) -> Record:
+    """Give computed and recalled results one form, and keep a caller's changes out of the journal."""
+    return {name: np.array(part, dtype=float, order="C") for name, part in parts.items()}
