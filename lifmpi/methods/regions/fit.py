@@ -1,0 +1,128 @@
+"""Nonstationary LIF (the paper's section 6): a variance and a range for each region, with their changes penalised."""
+
+from typing import Any
+
+import numpy as np
+
+from lifmpi.errors import InputError
+from lifmpi.methods.lif.bins import default_bin_size
+from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.likelihood import Likelihood, standard_neighbours
+from lifmpi.methods.pilot import fit_pilot
+from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.methods.regions.evaluations import Evaluator
+from lifmpi.methods.regions.partition import Partition
+from lifmpi.methods.regions.search import Search
+from lifmpi.methods.regions.unknowns import Unknowns, varying_names
+from lifmpi.methods.sizing import require_room
+from lifmpi.settings import LIF
+
+FEWEST_SITES = 20  # in a region
+MOST_REGIONS = 4096
+LARGEST_BIN = 4096
+LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
+
+
+def fit_regions(problem: Problem, settings: LIF) -> Estimate:
+    count = _checked_count(problem, settings)
+    standard = standard_neighbours(problem.count)
+    require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
+    pilot = fit_pilot(problem)
+    chosen = max(pilot.neighbours, standard) if problem.count <= 5000 else pilot.neighbours
+    neighbours = min(settings.neighbours or chosen, problem.count - 1)
+    require_room(problem, problem.count, max(standard, neighbours), neighbours)
+    partition = Partition.of(problem, count, settings.bin_size or default_bin_size(problem.count))
+    groups, unknowns = partition.groups, Unknowns(problem.space, count)
+    likelihood = Likelihood(problem, groups, max(standard, neighbours), np.array([group.cost for group in groups]))
+    evaluator = Evaluator(likelihood, Loss.conditional(likelihood, groups, neighbours), partition, unknowns)
+
+    problem.clock.enter("optimise")
+    search = Search(evaluator, pilot.values, settings.penalty)
+    safeguarded = not search.follow_loss()
+    converged = not safeguarded or search.follow_likelihood()
+
+    problem.clock.enter("uncertainty")
+    position, best = search.here.position, search.here.likelihood
+    reported = best if likelihood.neighbours == standard else evaluator.likelihood(position, False, standard).likelihood
+    # Variances that differ would beat stationary noise without any correlation, so their noise is a rival too.
+    uncorrelated = evaluator.likelihood(position, False, 0).likelihood
+    local = unknowns.local(position)
+    return Estimate(
+        values=best.values,
+        coefficients=best.coefficients,
+        converged=converged,
+        covariance=search.quadratic.covariance(search.weights),
+        coefficient_covariance=best.coefficient_covariance,
+        objective=search.objective,
+        log_likelihood=reported.log_likelihood,
+        gain_over_noise=min(likelihood.gain_over_noise(best), best.log_likelihood - uncorrelated.log_likelihood),
+        warnings=_bound_warnings(problem, unknowns.varying, local),
+        settings={
+            "filter": settings.filter,
+            "neighbours": neighbours,
+            "safeguarded": safeguarded,
+            "bins": sum(len(group.bin_weights) for group in groups),
+            "regions": count,
+            **{
+                name.partition("_")[0] + "_penalty": weight
+                for name, weight in zip(unknowns.varying, search.weights, strict=True)
+            },
+            "effective_parameters": search.quadratic.effective_parameters(search.weights),
+        },
+        regions=[
+            {"centre": centre, "n": size, "estimates": _estimates(problem, values)}
+            for centre, size, values in zip(partition.centres, partition.sizes, local, strict=True)
+        ],
+    )
+
+
+def _checked_count(problem: Problem, settings: LIF) -> int:
+    assert settings.regions is not None
+    if settings.filter != "conditional":
+        raise InputError(f"--regions needs the conditional filter, not '{settings.filter}': leave out --filter")
+    plain = settings.bins is None and settings.binning == "spatial" and not settings.overlap
+    if not plain or settings.bin_weights != "equal":
+        raise InputError(
+            "--regions makes compact bins inside each region: leave out --bins, --binning, --overlap and "
+            "--bin-weights, and use --bin-size if they should be larger or smaller"
+        )
+    if (settings.bin_size or 0) > LARGEST_BIN:
+        raise InputError(f"with --regions, --bin-size must be at most {LARGEST_BIN:,}, not {settings.bin_size:,}")
+    if (settings.penalty or 0) > LARGEST_PENALTY:
+        raise InputError(
+            f"--penalty must be at most {LARGEST_PENALTY:g}, not {settings.penalty:g}: for one model everywhere, "
+            "leave out --regions"
+        )
+    most = min(max(problem.count // FEWEST_SITES, 1), MOST_REGIONS)
+    if settings.regions > most:
+        raise InputError(
+            f"--regions must be at most {most:,} for {problem.count:,} sites, not {settings.regions:,}: a region needs "
+            f"{FEWEST_SITES} sites, and the limit is {MOST_REGIONS:,} regions"
+        )
+    varying, (first, *further) = varying_names(problem.space), problem.model.range_names
+    if not varying:
+        raise InputError("nothing can vary between the regions, as variance and range are fixed: free one of them")
+    for name in further:
+        if first in varying and name in problem.constraints.bounds:
+            raise InputError(f"with --regions, {name} keeps its ratio to {first}, so it takes no bounds: bound {first}")
+    return int(settings.regions)
+
+
+def _bound_warnings(problem: Problem, varying: list[str], local: list[dict[str, float]]) -> list[str]:
+    """Where all regions are on a bound the typical value is too, which has a warning of its own."""
+    counts = {name: sum(values[name] in problem.space.bounds[name] for values in local) for name in varying}
+    return [
+        f"{name} is on a bound in {count} of the {len(local)} regions: widen --bounds if you can, raise --penalty, "
+        "or look for areas of constant values"
+        for name, count in counts.items()
+        if 0 < count < len(local)
+    ]
+
+
+def _estimates(problem: Problem, values: dict[str, float]) -> dict[str, Any]:
+    """Name rotated ranges as the typical ones are named: the longer first, unless the user has tied a name."""
+    renamed, tied = problem.model.conventional(values), {*problem.constraints.bounds, *problem.space.fixed}
+    swapped = renamed.get("range_1") != values.get("range_1")
+    if "angle" not in problem.constraints.bounds and not (swapped and tied & {"range_1", "range_2", "angle"}):
+        values = renamed
+    return {**values, **problem.model.derived(values)}
