@@ -11,6 +11,9 @@ import numpy as np
 from lifmpi.observations import Observations
 
 if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+    from lifmpi.prediction.kriging import Prediction
     from lifmpi.trend import Trend
 
 JSON_FORMAT = 1
@@ -68,6 +71,26 @@ class Fit:
         """Return what `--json` prints."""
         keys = SUMMARY_KEYS + ("regions",) * (self.regions is not None)
         return {"format": JSON_FORMAT, **{key: plain(getattr(self, key)) for key in keys}}
+
+    def predict(
+        self,
+        coords: "ArrayLike | None" = None,
+        covariates: Any = None,
+        *,
+        neighbours: int | None = None,
+        samples: int = 0,
+        seed: int = 0,
+        threads: int | None = None,
+        comm: Any = None,
+    ) -> "Prediction":
+        """Krige at `coords`, (m,) or (m, d). The result has `mean`, `sd`, `sd_observed` and `samples`.
+
+        `covariates` are needed if the fit has any. `comm` is as in `estimate`.
+        """
+        from lifmpi.parallel.team import run_on
+        from lifmpi.prediction.kriging import predict
+
+        return run_on(comm, threads, lambda team: predict(team, self, coords, covariates, neighbours, samples, seed))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit and its data as HDF5. A failure leaves an existing file as it was."""

@@ -8,6 +8,7 @@ from lifmpi.geometry.tree import LEAF, Tree
 
 _ANYWHERE = (0x7F800000 << 32) | 0x7FFFFFFF  # the key of an infinite distance
 _SAME_PLACE = 0x7FFFFFFF
+_NO_WALLS = np.empty((0, 0, 0))
 
 
 def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> np.ndarray:
@@ -26,13 +27,16 @@ def earlier_copies(tree: Tree, sites: np.ndarray) -> np.ndarray:
     return pairs[pairs[:, 1] >= 0]
 
 
-def add_nearest(tree: Tree, places: np.ndarray, limit: float, index: np.ndarray, start: int, stop: int) -> None:
+def add_nearest(
+    tree: Tree, places: np.ndarray, index: np.ndarray, start: int, stop: int, walls: np.ndarray = _NO_WALLS
+) -> None:
     """Fill columns `start` to `stop` of `index` with the sites nearest to `places`, given in the tree's frame.
 
-    Only sites of priority below `limit` count, and none that the row already has in an earlier column.
+    No site counts that the row already has in an earlier column, or that lies behind one of the planes through its
+    place whose normals are `walls` (m, planes, d).
     """
-    limits = np.full(len(places), limit)
-    _search(tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, _ANYWHERE, index, start, stop)
+    limits = np.ones(len(places))
+    _search(tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, walls, _ANYWHERE, index, start, stop)
 
 
 def renumber(index: np.ndarray, starts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -51,7 +55,9 @@ def _led_by(tree: Tree, sites: np.ndarray, limits: np.ndarray, count: int, reach
     index = np.empty((len(sites), count + 1), dtype=np.int32)
     index[:, 0] = sites
     places = tree.points.take(sites, axis=0)
-    _search(tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, reach, index, 1, count + 1)
+    _search(
+        tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, _NO_WALLS, reach, index, 1, count + 1
+    )
     return index
 
 
@@ -72,6 +78,19 @@ def _box_key(boxes: np.ndarray, node: int, places: np.ndarray, row: int, dim: in
     return _key(squared)
 
 
+@inlined
+def _is_behind(walls: np.ndarray, places: np.ndarray, row: int, corners: np.ndarray, low: int, high: int) -> bool:
+    """Say whether the box with its corners at these two places in `corners` lies wholly behind a wall."""
+    for wall in range(walls.shape[1]):
+        furthest = 0.0
+        for axis in range(places.shape[1]):
+            normal = walls[row, wall, axis]
+            furthest += normal * (float_at(corners, (high if normal > 0 else low) + axis) - places[row, axis])
+        if furthest < 0:
+            return True
+    return False
+
+
 @kernel
 def _search(
     points: Floats2,
@@ -80,6 +99,7 @@ def _search(
     earliest: Floats,
     places: Floats2,
     limits: Floats,
+    walls: Floats3,
     reach: int,
     index: Ints2,
     start: int,
@@ -95,6 +115,8 @@ def _search(
             depth -= 1
             node = nodes[depth]
             if node_keys[depth] > worst or float_at(earliest, node) >= limit:
+                continue
+            if _is_behind(walls, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
                 continue
             if node < leaves:
                 left, right = (
@@ -114,7 +136,7 @@ def _search(
                     gap = float_at(points, site * dim + axis) - float_at(places, row * dim + axis)
                     squared += gap * gap
                 key = _key(squared) | site
-                if key >= worst:
+                if key >= worst or _is_behind(walls, places, row, points, site * dim, site * dim):
                     continue
                 taken = False
                 for column in range(start):

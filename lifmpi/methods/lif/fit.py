@@ -18,6 +18,7 @@ from lifmpi.methods.scoring import maximise
 from lifmpi.methods.sizing import require_room
 from lifmpi.settings import LIF
 
+_SMALL_DATA_NEIGHBOURS = 30
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
 
 
@@ -34,7 +35,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     used: dict[str, Any]
     if settings.filter == "conditional":
         # With few sites, more neighbours cost nothing that anyone would notice.
-        chosen = max(pilot.neighbours, standard) if problem.count <= 5000 else pilot.neighbours
+        chosen = max(pilot.neighbours, _SMALL_DATA_NEIGHBOURS) if problem.count <= 5000 else pilot.neighbours
         neighbours = min(settings.neighbours or chosen, problem.count - 1)
         require_room(problem, sum(len(group.rows) for group in groups), max(standard, neighbours), neighbours)
         likelihood = Likelihood(problem, groups, max(standard, neighbours), costs)
@@ -45,6 +46,8 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         if not sum(problem.team.each(_live_rows, loss.pieces)):
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
 
+    # The few sites that have an exact likelihood get it at the end only.
+    likelihood.neighbours = min(likelihood.neighbours, max(_SMALL_DATA_NEIGHBOURS, used.get("neighbours", 0)))
     problem.clock.enter("optimise")
     optimum = None
     if loss.is_conditional and space.free:
@@ -65,6 +68,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     problem.clock.enter("uncertainty")
     covariance = lif_covariance(loss, point, groups, settings) if space.free else None
     reported = best if likelihood.neighbours == standard else likelihood.at(best.values, standard)
+    finest = reported if standard > likelihood.neighbours else best
     warnings = []
     if optimum is not None and covariance is not None:
         gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
@@ -77,10 +81,10 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
     return Estimate(
         values=best.values,
-        coefficients=best.coefficients,
+        coefficients=finest.coefficients,
         converged=converged,
         covariance=covariance,
-        coefficient_covariance=best.coefficient_covariance,
+        coefficient_covariance=finest.coefficient_covariance,
         objective=point.objective,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(best),

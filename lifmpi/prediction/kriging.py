@@ -1,0 +1,138 @@
+"""Universal kriging from each target's neighbours.
+
+With b the simple kriging weights and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and the variance is that of simple
+kriging plus uᵀ Cov(β) u.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lifmpi import progress
+from lifmpi.checks import check_sites
+from lifmpi.errors import InputError, check_count
+from lifmpi.filters.conditional import conditional_rows
+from lifmpi.filters.rows import apply_rows
+from lifmpi.geometry.neighbours import renumber
+from lifmpi.geometry.points import to_points
+from lifmpi.memory import require_memory
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.samples import conditional_errors
+from lifmpi.prediction.sectors import kriging_neighbours
+from lifmpi.result import Fit
+from lifmpi.settings import MAX_NEIGHBOURS
+from lifmpi.trend import combination
+
+_CHUNK = 1024
+_CHUNKS_AT_ONCE = 256
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """A row for each target, in the order given, and NaN where a coordinate or covariate is missing.
+
+    For a fit of R replicates, `mean` is (m, R) and `samples` (m, R, K).
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray  # of the noise-free value
+    sd_observed: np.ndarray  # with the nugget
+    samples: np.ndarray | None  # (m, K) conditional simulations of the noise-free value
+
+
+def predict(
+    team: Team, fit: Fit, coords: Any, covariates: Any, neighbours: int | None, samples: int, seed: int
+) -> Prediction:
+    """Run on the master."""
+    basis, observations = fit._basis, fit._basis.observations
+    check_count("samples", samples, 0)
+    check_count("seed", seed, 0)
+    check_count("neighbours", neighbours)
+    # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
+    neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, 30, 90)), fit.n)
+    check_count("neighbours", neighbours, 1, MAX_NEIGHBOURS)
+    coords, covariates = check_sites(
+        _in_fit_order(coords, observations.coord_names),
+        dim=observations.coords.shape[1],
+        lonlat=fit.lonlat,
+        covariates=covariates,
+        covariate_names=observations.covariate_names,
+    )
+    if samples and fit.method == "krylov":
+        raise InputError("a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif")
+    count, replicates, regressors = len(coords), fit.replicates, len(basis.coefficients)
+    need = count * (8 * replicates + 32) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
+    require_memory(need, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
+
+    known = Conditioning.of(team, fit)
+    usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
+    covariance = basis.coefficient_covariance
+    covariance = np.zeros((regressors, regressors)) if covariance is None else covariance
+    mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
+    unexplained = np.empty((len(usable) if samples else 0, regressors))
+    # The tapered system is solved once for all targets.
+    for run in spans(len(usable), max(len(usable), 1) if fit.method == "krylov" else _CHUNK * _CHUNKS_AT_ONCE):
+        progress.step(f"kriging {len(usable):,} sites", run.start / len(usable))
+        rows = usable[run.start : run.stop]
+        kriged, spread = _simple_kriging(team, fit, known, to_points(coords[rows], fit.lonlat), neighbours)
+        design = basis.trend.design(coords[rows], covariates[rows])
+        mean[rows] = combination(design, basis.coefficients)[:, None] + kriged[:, :replicates]
+        design -= kriged[:, replicates:]
+        variance[rows] = spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True))
+        if samples:
+            unexplained[run.start : run.stop] = design
+
+    drawn = np.full((count, replicates, samples), np.nan)
+    if samples and usable.size:
+        progress.step(f"drawing {samples:,} samples", 0.9)
+        points = to_points(coords[usable], fit.lonlat)
+        errors = conditional_errors(
+            team, known, points, unexplained, covariance, (replicates, samples), neighbours, seed
+        )
+        drawn[usable] = mean[usable, :, None] + errors
+    if replicates == 1:
+        mean, drawn = mean[:, 0], drawn[:, 0]
+    return Prediction(mean, np.sqrt(variance), np.sqrt(variance + fit.estimates["nugget"]), drawn if samples else None)
+
+
+def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:
+    """Pick the columns of a data frame or dict by the fit's names, if it has them all."""
+    if hasattr(coords, "keys") and getattr(coords, "ndim", 2) == 2 and set(names) <= set(coords.keys()):
+        return {name: coords[name] for name in names}
+    return coords
+
+
+def _simple_kriging(
+    team: Team, fit: Fit, known: Conditioning, points: np.ndarray, neighbours: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the prediction of every column of the data, and its variance."""
+    if fit.method == "krylov":
+        from lifmpi.methods.krylov.kriging import tapered_kriging
+
+        model, values = known.correlation.model, known.correlation.values
+        return tapered_kriging(
+            team, model, values, fit.settings["taper"], known.points, known.noise, known.data, points
+        )
+    chunks = [points[run.start : run.stop] for run in spans(len(points), _CHUNK)]
+    kriged, variances = zip(*team.map(_krige_chunk, chunks, known, neighbours), strict=True)
+    return np.concatenate(kriged), np.concatenate(variances)
+
+
+def _krige_chunk(points: np.ndarray, known: Conditioning, neighbours: int) -> tuple[np.ndarray, np.ndarray]:
+    kriged, variance = np.empty((len(points), known.data.shape[1])), np.empty(len(points))
+    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.correlation.model.lonlat):
+        index, sites, _ = renumber(found)
+        index[:, 0] = len(sites) + np.arange(len(targets))
+        # The targets follow the sites, with no noise and no data.
+        noise, data = (
+            np.concatenate([array.take(sites, axis=0), np.zeros((len(targets), *array.shape[1:]))])
+            for array in (known.noise, known.data)
+        )
+        places = np.concatenate([known.points.take(sites, axis=0), points[targets]])
+        local = known.local.at(points[targets]) if known.local else None
+        rows = conditional_rows(known.correlation, places, noise, index, local=local)
+        kriged[targets], variance[targets] = -apply_rows(rows, index, data) / rows[:, :1], rows[:, 0] ** -2
+    return kriged, variance
