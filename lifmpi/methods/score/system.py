@@ -1,0 +1,117 @@
+"""The whitened covariance G C Gᵀ, and the choice of the filter in G."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from lifmpi.covariance.model import Correlation, Values
+from lifmpi.errors import InputError
+from lifmpi.geometry.tree import seed_bits, uniforms
+from lifmpi.methods.problem import Problem
+from lifmpi.methods.score.conjugate import solve_block
+from lifmpi.methods.score.products import Dense, Toeplitz, squeezed
+from lifmpi.methods.score.sites import Sites
+from lifmpi.methods.score.whitening import Conditional, Differences, Laplacian
+from lifmpi.parallel.team import Team
+
+MOST_ITERATIONS = 500
+_SUITABLE = 25  # iterations, beyond which a difference filter does not suit the model
+# The norm of a residual, where the whitened data have norm √n. It moves a score by about so many standard deviations.
+_RESIDUAL = 0.01
+_PROBE_STREAM = 7
+
+Whitening = Conditional | Differences | Laplacian
+
+
+class System:
+    """It travels between ranks as a few numbers, since its arrays are shared."""
+
+    def __init__(self, products: Dense | Toeplitz, whitening: Whitening, known: np.ndarray, replicates: int) -> None:
+        self.products, self.whitening, self._known = products, whitening, known
+        self.count, self._tolerance = len(known), _RESIDUAL / math.sqrt(len(known) * replicates)
+        self._nugget = 0.0
+        self._by: tuple[str, ...] = ()
+
+    def update(self, team: Team, correlation: Correlation) -> None:
+        self._nugget, self._by = correlation.values["nugget"], correlation.by
+        self.products.update(team, correlation, 1 + len(correlation.by))
+        self.whitening.update(team, correlation)
+
+    def times(self, white: np.ndarray) -> np.ndarray:
+        weights = self.whitening.transposed(white)
+        image = self.products.times(weights)
+        weights *= self._known + self._nugget
+        image += weights
+        return self.whitening.apply(image)
+
+    def solve(self, white: np.ndarray, most_iterations: int = MOST_ITERATIONS) -> tuple[np.ndarray, float]:
+        with np.errstate(over="ignore", invalid="ignore"):
+            return solve_block(self.times, white, self._tolerance, most_iterations)
+
+    def slopes(self, left: np.ndarray, right: np.ndarray, names: Sequence[str]) -> np.ndarray:
+        """Return aᵀ G ∂C/∂θ Gᵀ b, with a row for each pair of vectors and a column for each parameter."""
+        left, right = self.whitening.transposed(left), self.whitening.transposed(right)
+        out = np.empty((len(left), len(names)))
+        for at, name in enumerate(names):
+            image = right if name == "nugget" else self.products.times(right, ("variance", *self._by).index(name))
+            out[:, at] = np.einsum("in,in->i", left, image)
+        return out
+
+    def probes(self, numbers: range, seed: int) -> np.ndarray:
+        """Return vectors of random signs, which are the same whenever and wherever they are drawn."""
+        drawn = uniforms(numbers.start * self.count, numbers.stop * self.count, seed_bits(seed, _PROBE_STREAM))
+        return np.where(drawn < 0.5, -1.0, 1.0).reshape(len(numbers), self.count)
+
+
+def check_order(sites: Sites, order: int | None) -> None:
+    if order is not None and order not in _orders(sites):
+        where = "this grid, where each Laplacian adds 2 and trims the border"
+        if sites.positions is not None:
+            where = "a line" if len(_orders(sites)) > 1 else "a line with repeated sites"
+        raise InputError(
+            f"the method score cannot use --order {order} on {where}: choose from "
+            f"{', '.join(map(str, _orders(sites)))}, or leave it out"
+        )
+
+
+def choose_system(problem: Problem, sites: Sites, order: int | None, values: Values) -> tuple[System, dict[str, Any]]:
+    """Return the system with the filter of this order, or else with the first filter that proves to suit `values`."""
+    team, correlation = problem.team, Correlation(problem.model, values)
+    parts = 1 + len(Correlation(problem.model, values, problem.space.free).by)
+    products, known = (Toeplitz if sites.lattice else Dense)(team, sites, parts), team.share(sites.known)
+    if order is not None:
+        whitening, used = _difference_filter(problem, sites, order, correlation)
+        return System(products, whitening, known, problem.replicates), used
+    for candidate in _likely_orders(problem, sites, values):
+        whitening, used = _difference_filter(problem, sites, candidate, correlation)
+        system = System(products, whitening, known, problem.replicates)
+        system.update(team, correlation)
+        if system.solve(system.probes(range(2), problem.seed), _SUITABLE)[1] <= _SUITABLE:
+            return system, used
+    whitening = Conditional(team, sites, np.arange(len(known)), correlation.transform, problem.seed)
+    return System(products, whitening, known, problem.replicates), {"filter": "conditional"}
+
+
+def _orders(sites: Sites) -> range:
+    if sites.positions is not None:
+        return range(min(3, len(sites.positions)) if np.diff(sites.positions).all() else 1)
+    assert sites.lattice
+    return range(0, min(9, *squeezed(sites.lattice.shape)), 2)
+
+
+def _likely_orders(problem: Problem, sites: Sites, values: Values) -> list[int]:
+    """Return the order nearest to ν + d/2, which flattens the spectrum's tail, and then 0, which suits short ranges."""
+    dim = len(squeezed(sites.lattice.shape)) if sites.lattice else 1
+    ideal = problem.model.differentiability(values) + dim / 2
+    return list(dict.fromkeys((min(_orders(sites), key=lambda order: abs(order - ideal)), 0)))
+
+
+def _difference_filter(
+    problem: Problem, sites: Sites, order: int, correlation: Correlation
+) -> tuple[Whitening, dict[str, Any]]:
+    if sites.positions is not None:
+        return Differences(problem.team, sites, order), {"filter": "differences" if order else "none", "order": order}
+    laplacian = Laplacian(problem.team, sites, order, correlation.transform, problem.seed)
+    return laplacian, {"filter": "laplacian" if order else "none", "order": order}
