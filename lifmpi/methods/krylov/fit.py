@@ -1,0 +1,91 @@
+"""Maximum tapered likelihood, after Liu, Chu, Zhu and Wang."""
+
+from typing import Any
+
+import numpy as np
+
+from lifmpi import progress
+from lifmpi.errors import InputError
+from lifmpi.methods.krylov.likelihood import Evaluation, TaperedLikelihood
+from lifmpi.methods.krylov.system import NEIGHBOURS
+from lifmpi.methods.krylov.taper import default_taper, require_rough_room
+from lifmpi.methods.layout import compact_groups
+from lifmpi.methods.likelihood import Likelihood, standard_neighbours
+from lifmpi.methods.pilot import fit_pilot
+from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.methods.quadratic import best_in_box, stable_inverse
+from lifmpi.methods.sandwich import sandwich
+from lifmpi.methods.scoring import maximise
+from lifmpi.settings import Krylov
+
+_LEAST_TOLERANCE = 2e-3  # in log-likelihood
+_ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper moves the estimates most
+
+
+def fit(problem: Problem, settings: Krylov) -> Estimate:
+    if problem.model.lonlat and problem.model.dim == 3:
+        raise InputError(
+            "the method krylov tapers by one distance, which longitude, latitude and a third coordinate do not "
+            "have: use --method lif or vecchia"
+        )
+    if settings.taper is not None:
+        require_rough_room(problem.team, problem.layout, settings.taper, NEIGHBOURS)
+    start = fit_pilot(problem).values if problem.space.free else problem.first_guess()
+    taper = float(settings.taper or default_taper(problem.layout.tree, problem.model, start))
+    if settings.taper is None:
+        progress.note(f"tapering the covariance to zero at a distance of {taper:.4g}; --taper sets another")
+    likelihood = TaperedLikelihood(problem, taper, settings.probes, settings.regression)
+    problem.clock.enter("optimise")
+    best, converged = _maximise(likelihood, start)
+
+    problem.clock.enter("uncertainty")
+    estimate = Estimate(
+        values=best.values,
+        coefficients=best.coefficients,
+        converged=converged,
+        covariance=sandwich(best.fisher, best.fisher + best.probe_scatter),
+        coefficient_covariance=likelihood.coefficient_covariance(best),
+        objective=best.log_likelihood,
+        log_likelihood=best.log_likelihood,
+        settings={"taper": taper, "probes": likelihood.probes, "regression": settings.regression},
+    )
+    if likelihood.probes > 1:
+        estimate.settings["probe_error"] = best.probe_error
+    del likelihood
+    if problem.space.free:
+        _check_bias(problem, estimate, taper)
+    return estimate
+
+
+def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[Evaluation, bool]:
+    space = likelihood.problem.space
+    first = likelihood.at(start)
+    if not np.isfinite(first.log_likelihood) and "nugget" in space.free:
+        start = space.clipped({**start, "nugget": start["nugget"] + 1e-6 * start["variance"]})
+        first = likelihood.at(start)
+    if not np.isfinite(first.log_likelihood):
+        raise InputError(
+            "the tapered covariance is singular to rounding, since the field is smooth and some sites lie very close: "
+            "allow a nugget, shorten --taper, or use --method lif"
+        )
+    # A step that the probes' error in the gradient could explain is not worth an evaluation.
+    noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter))
+    climbable: Any = likelihood
+    result: Any = maximise(climbable, start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5), "krylov")
+    return result
+
+
+def _check_bias(problem: Problem, estimate: Estimate, taper: float) -> None:
+    """Withdraw the standard errors if the likelihood without the taper has its maximum elsewhere."""
+    untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
+    there = untapered.at(estimate.values, gradient=True)
+    step = best_in_box(there.fisher, there.gradient, *problem.space.room(estimate.values))
+    shift = float(np.sqrt(max(2 * there.gradient @ step - step @ there.fisher @ step, 0.0)))
+    estimate.gain_over_noise = untapered.gain_over_noise(there) + shift**2 / 2
+    if shift > _ACCEPTED_SHIFT:
+        estimate.covariance = estimate.coefficient_covariance = None
+        estimate.warnings.append(
+            f"the taper of {taper:.4g} biases the estimates by about {float(f'{shift:.2g}'):g} standard errors, so "
+            "none are given: they describe the tapered covariance, and suit kriging with it. For the field's own "
+            "parameters, lengthen --taper or use --method lif"
+        )

@@ -1,0 +1,108 @@
+"""Simple kriging under the tapered covariance."""
+
+import numpy as np
+
+from lifmpi.compiled.lanes import LANES
+from lifmpi.covariance.model import Correlation, Model, Values
+from lifmpi.errors import InputError
+from lifmpi.geometry.neighbours import add_nearest, renumber
+from lifmpi.geometry.radius import compact_blocks, sites_within
+from lifmpi.geometry.tree import build_tree
+from lifmpi.methods.krylov import kernels
+from lifmpi.methods.krylov.system import distribute, own_system
+from lifmpi.methods.layout import Layout
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.team import Pieces, Team
+
+_VARIANCE_NEIGHBOURS = 60
+_TOLERANCE = 1e-16  # of the squared relative residual
+_TARGETS_A_TASK = 1024
+
+
+def tapered_kriging(
+    team: Team,
+    model: Model,
+    values: Values,
+    taper: float,
+    points: np.ndarray,
+    noise: np.ndarray,
+    residuals: np.ndarray,
+    targets: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """On the master: predict each column of `residuals` (n, c) at `targets`, and give the field's variance there.
+
+    `noise` is each observation's whole noise variance. The prediction uses all observations, by conjugate gradients.
+    The variance uses the 60 nearest, so it is never too small.
+    """
+    prediction, variance = np.empty((len(targets), residuals.shape[1])), np.empty(len(targets))
+    if not len(targets):
+        return prediction, variance
+    correlation = Correlation(model, {**values, "nugget": 0.0})
+    table = team.share(np.column_stack([points, residuals, noise]))
+    layout = Layout(build_tree(team, table, correlation.transform, 0), table, True, np.empty(0))
+    parts = team.together(_weights, distribute(team, layout, taper), correlation)
+    if parts[0] is None:
+        raise InputError("the tapered covariance is singular to rounding: fit again with a small --fix nugget")
+    weights = team.share(np.concatenate(parts))
+
+    # Targets that lie together share their columns.
+    order = build_tree(team, team.share(np.array(targets, float, order="C")), correlation.transform, 0).order
+    tasks = [order[run.start : run.stop] for run in spans(len(targets), _TARGETS_A_TASK)]
+    results = team.map(_predict, [targets[rows] for rows in tasks], layout, weights, correlation, taper)
+    for rows, result in zip(tasks, results, strict=True):
+        prediction[rows], variance[rows] = result
+    return prediction, variance
+
+
+def _weights(team: Team, systems: Pieces, correlation: Correlation) -> np.ndarray | None:
+    """Return this rank's rows of Γ⁻¹ residuals."""
+    system = own_system(systems)
+    system.assemble(correlation)
+    weights = np.empty_like(system.data)
+    for first in range(0, weights.shape[1], LANES):
+        columns = system.data[:, first : first + LANES]
+        system.preconditioner.multiply(system.load(columns), system.right_side)
+        solution = system.solve(_TOLERANCE)
+        if not solution.solved:
+            return None
+        system.preconditioner.multiply_transposed(solution.panel, system.spare)
+        weights[:, first : first + LANES] = system.spare[: len(columns), : columns.shape[1]]
+    return weights
+
+
+def _predict(
+    targets: np.ndarray, layout: Layout, weights: np.ndarray, correlation: Correlation, taper: float
+) -> tuple[np.ndarray, np.ndarray]:
+    places, centred = layout.tree.place(targets), kernels.in_space(targets - layout.tree.centre)
+    covariance = kernels.covariance_arguments(correlation, taper)
+    return _means(places, centred, layout, weights, covariance, taper), _variances(places, centred, layout, covariance)
+
+
+def _means(
+    places: np.ndarray, centred: np.ndarray, layout: Layout, weights: np.ndarray, covariance: tuple, taper: float
+) -> np.ndarray:
+    count, blocks = len(places), compact_blocks(places)
+    counts, near = sites_within(layout.tree, places, blocks, taper)
+    columns, sites, _ = renumber(near[:, None])
+    pattern, entries = (blocks, np.append(0, np.cumsum(counts)), columns.ravel()), kernels.aligned(len(near))
+    kernels.fill_entries(0, count, centred, kernels.in_space(layout.take(sites)[0]), *pattern, entries, *covariance)
+    means, panel, product = np.empty((count, weights.shape[1])), kernels.aligned(len(sites)), kernels.aligned(count)
+    for first in range(0, weights.shape[1], LANES):
+        width = min(LANES, weights.shape[1] - first)
+        panel[:, :width] = weights[sites, first : first + width]
+        kernels.multiply(0, count, *pattern, entries, np.empty(0), panel, product)
+        means[:, first : first + width] = product[:, :width]
+    return means
+
+
+def _variances(places: np.ndarray, centred: np.ndarray, layout: Layout, covariance: tuple) -> np.ndarray:
+    count, neighbours = len(places), min(_VARIANCE_NEIGHBOURS, len(layout.table))
+    nearest = np.empty((count, neighbours), np.int32)
+    add_nearest(layout.tree, places, 1.0, nearest, 0, neighbours)
+    local, sites, _ = renumber(nearest)
+    points, _, noise = layout.take(sites)
+    index = np.column_stack([np.arange(count, dtype=np.int32), count + local])
+    points, noise = np.concatenate([centred, kernels.in_space(points)]), np.append(np.zeros(count), noise)
+    rows = np.empty(index.shape)
+    kernels.condition(0, count, count, np.zeros((1, 1, 2)), points, noise, index, rows, *covariance)
+    return rows[:, 0] ** -2.0

@@ -1,0 +1,156 @@
+"""A rank's rows of the tapered covariance Γ, and of the sparse triangular G for which G Γ Gᵀ is close to the identity.
+
+They act on *panels*: eight columns, with room below a rank's own rows for a halo. All ranks call every method together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.compiled.kernel import Floats, Floats2, Ints, Longs, kernel
+from lifmpi.compiled.lanes import LANES, float_at, fma, int_at, load, spread, store
+from lifmpi.covariance.model import Correlation
+from lifmpi.geometry.neighbours import earlier_neighbours
+from lifmpi.geometry.radius import compact_blocks, sites_within
+from lifmpi.methods.krylov import kernels
+from lifmpi.methods.layout import Layout
+from lifmpi.parallel.halo import Halo, Share
+
+
+class _Operator:
+    def __init__(self, share: Share, layout: Layout, taper: float, wanted: np.ndarray) -> None:
+        self._share, self._taper = share, taper
+        self._halo = Halo(share, wanted)
+        self.height = self._halo.height
+        points, _, known = layout.take(self._halo.rows)
+        self._points = kernels.in_space(points)
+        self._known = known if layout.has_known_noise else np.zeros(self.height)
+
+
+class TaperedMatrix(_Operator):
+    def __init__(self, share: Share, layout: Layout, taper: float) -> None:
+        places = layout.tree.points[share.start : share.stop]
+
+        def search(rows: range) -> tuple[np.ndarray, ...]:
+            blocks = compact_blocks(places[rows.start : rows.stop])
+            blocks[blocks >= 0] += rows.start
+            return blocks, *sites_within(layout.tree, places, blocks, taper)
+
+        found = share.team.threads.map(search, share.groups or [range(0)])
+        self._blocks, counts, sites = (np.concatenate(part) for part in zip(*found, strict=True))
+        super().__init__(share, layout, taper, sites)
+        self._pattern = self._blocks, np.append(0, np.cumsum(counts)), self._halo.local(sites)
+        self._entries = kernels.aligned(len(sites))
+
+    def assemble(self, correlation: Correlation) -> None:
+        plain = kernels.covariance_arguments(Correlation(correlation.model, correlation.values), self._taper)
+        self._share.run(kernels.fill_entries, self._points, self._points, *self._pattern, self._entries, *plain)
+        self._noise = self._known + correlation.values["nugget"]
+
+    def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
+        self._halo.fill(panel)
+        self._share.run(kernels.multiply, *self._pattern, self._entries, self._noise, panel, out)
+
+    def derivative_forms(self, correlation: Correlation, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        """Return leftᵀ ∂Γ right, with a row for each derivative and a column for each of the panels'."""
+        self._halo.fill(right)
+        shape, covariance = (len(correlation.by) + 2, LANES), kernels.covariance_arguments(correlation, self._taper)
+        return self._share.total(
+            kernels.derivative_forms, shape, self._points, *self._pattern, left, right, *covariance
+        )
+
+
+@dataclass(frozen=True)
+class Traces:
+    """What is known of G exactly, over all ranks."""
+
+    singular: bool
+    log_determinant: float
+    derivatives: np.ndarray  # tr(G ∂Γ Gᵀ)
+    fisher: np.ndarray  # of the Vecchia likelihood that G defines
+
+
+class Preconditioner(_Operator):
+    """A row of G is a site less its prediction from earlier neighbours under Γ, scaled to unit variance."""
+
+    def __init__(self, share: Share, layout: Layout, taper: float, neighbours: int) -> None:
+        def search(rows: range) -> np.ndarray:
+            return self_for_absent(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
+
+        sites = np.concatenate(share.team.threads.map(search, share.groups or [range(0)]))
+        super().__init__(share, layout, taper, sites)
+        self._index = self._halo.local(sites)
+        self._starts = np.arange(share.count + 1) * (neighbours + 1)
+        self._transpose(sites.ravel(), neighbours + 1)
+
+    def _transpose(self, sites: np.ndarray, width: int) -> None:
+        """List the entries of each own column in ascending order of their rows, whichever ranks hold those."""
+        share = self._share
+        foreign, entries = share.is_foreign(sites), np.arange(share.start * width, share.stop * width)
+        parcels = share.deliver(sites[foreign], np.column_stack([sites[foreign], entries[foreign]]))
+        parts = [(parcel[:, 0].astype(np.int32), parcel[:, 1]) for parcel in parcels]
+        parts[share.team.rank] = sites[~foreign], entries[~foreign]
+        sites, entries = (np.concatenate(part) for part in zip(*parts, strict=True))
+        del parts
+        sites -= share.start
+        self._column_starts = np.append(0, np.cumsum(np.bincount(sites, minlength=share.count)))
+        ordered = np.empty_like(entries)
+        _bucket(sites, entries, self._column_starts.copy(), ordered)
+        del sites, entries
+        self._entry_halo = Halo(share.widened(width), ordered)
+        self._sources = self._entry_halo.local(ordered)
+        ordered //= width
+        self._column_halo = Halo(share, ordered)
+        self._column_index = self._column_halo.local(ordered)
+        self.height = max(self.height, self._column_halo.height)
+        self._entries, self._column_entries = np.empty(self._entry_halo.height), np.empty(len(ordered))
+
+    def assemble(self, correlation: Correlation, derivatives: bool) -> Traces:
+        slopes = (len(correlation.by) + 2) * derivatives
+        correlation = correlation if derivatives else Correlation(correlation.model, correlation.values)
+        sums = self._share.total(
+            kernels.condition,
+            (slopes + 1, slopes + 2),
+            self._points,
+            self._known + correlation.values["nugget"],
+            self._index,
+            self._entries[: self._index.size].reshape(self._index.shape),
+            *kernels.covariance_arguments(correlation, self._taper),
+        )
+        self._entry_halo.fill(self._entries)
+        self._share.run(_take, self._column_starts, self._sources, self._entries, self._column_entries)
+        return Traces(bool(sums[-1, 1]), sums[-1, 0], sums[:-1, slopes], sums[:-1, :slopes])
+
+    def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
+        self._halo.fill(panel)
+        self._share.run(_multiply, self._starts, self._index.ravel(), self._entries, panel, out)
+
+    def multiply_transposed(self, panel: np.ndarray, out: np.ndarray) -> None:
+        self._column_halo.fill(panel)
+        self._share.run(_multiply, self._column_starts, self._column_index, self._column_entries, panel, out)
+
+
+def self_for_absent(index: np.ndarray) -> np.ndarray:
+    return np.where(index < 0, index[:, :1], index)
+
+
+@kernel
+def _bucket(keys: Ints, items: Longs, starts: Longs, out: Longs) -> None:
+    for at in range(keys.size):
+        out[starts[keys[at]]] = items[at]
+        starts[keys[at]] += 1
+
+
+@kernel
+def _take(start: int, stop: int, starts: Longs, sources: Ints, entries: Floats, out: Floats) -> None:
+    for at in range(starts[start], starts[stop]):
+        out[np.uint64(at)] = float_at(entries, int_at(sources, at))
+
+
+@kernel
+def _multiply(start: int, stop: int, starts: Longs, index: Ints, entries: Floats, panel: Floats2, out: Floats2) -> None:
+    for row in range(start, stop):
+        value = spread(0.0)
+        for at in range(starts[row], starts[row + 1]):
+            value = fma(float_at(entries, at), load(panel, int_at(index, at) * LANES), value)
+        store(out, row * LANES, value)
