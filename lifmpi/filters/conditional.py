@@ -12,7 +12,9 @@ from lifmpi.covariance.lookup import store_variograms
 from lifmpi.covariance.model import Correlation
 
 _ABSENT = 1e60  # the noise of a neighbour that is not there
-_JITTER = 2e-14  # relative to a site's variance given the nearest neighbour: a few times the rounding error
+# Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
+# outweigh rounding, and the look-up table's error, which for such a model grows as v⁴.
+_ROUNDING, _TABLE_ERROR = 1e-13, 2e-9
 _LEAST_VARIANCE = 1e-40
 
 
@@ -111,7 +113,8 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
         for p in range(LANES, j * LANES, LANES):
             entry = load(matrix, pivot_row + p)
             explained = fma(entry, entry, explained)
-        floor = fma(before, _JITTER, _LEAST_VARIANCE)
+        size = if_greater(before, 1.0, 1.0, before)
+        floor = fma(before, fma(size * size * size, _TABLE_ERROR, _ROUNDING), _LEAST_VARIANCE)
         pivot = before - explained + floor
         scale = 1.0 / sqrt(if_greater(pivot, floor, pivot, floor))
         if j < width - 1:  # a neighbour that the nearer ones determine to rounding is left out

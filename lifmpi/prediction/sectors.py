@@ -10,6 +10,7 @@ from lifmpi.geometry.tree import Tree
 
 _PER_SECTOR = 3
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge
+_HOLLOW = 0.55  # the nearest one's distance over the furthest one's: high in the middle of a gap
 _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 
 
@@ -19,8 +20,9 @@ def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, lonlat: bool)
     index = np.full((len(places), 1 + count), -1, dtype=np.int32)
     add_nearest(tree, places, index, 1, 1 + count)
     offsets = tree.points.take(index[:, 1:], axis=0) - places[:, None]
-    distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)).sum(axis=1)
-    in_gap = (np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances) & (count < len(tree.order))
+    distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
+    lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
+    in_gap = (lopsided | (distances[:, 0] > _HOLLOW * distances[:, -1])) & (count < len(tree.order))
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
     if not gaps.size:
         return [(inside, index)]

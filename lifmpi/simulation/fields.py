@@ -16,7 +16,7 @@ from lifmpi.memory import require_memory
 from lifmpi.parallel.team import Team, run_on
 from lifmpi.settings import SIMULATORS
 from lifmpi.simulation.exact import cholesky_fields, circulant_fields
-from lifmpi.simulation.sequential import sequential_fields
+from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 
 if TYPE_CHECKING:
@@ -106,8 +106,8 @@ def _draw(
             cause = "a range that is not so long against the grid" if lattice else "sites on a regular plane grid"
             raise InputError(f"circulant embedding needs {cause}: use --simulator auto")
     tree = build_tree(team, team.share(points), model.transform(values), int(generator.integers(2**62)))
-    fields, ordered = generator.standard_normal((len(points), count)), team.share(points[tree.order])
-    sequential_fields(team, tree, ordered, Correlation(model, values), team.zeros((len(points),)), fields, _NEIGHBOURS)
+    ordered, correlation = team.share(points[tree.order]), Correlation(model, values)
+    fields = stable_fields(team, tree, ordered, correlation, count, _NEIGHBOURS, generator)
     result = np.empty_like(fields)
     result[tree.order] = fields
     return result, "sequential"

@@ -2,11 +2,14 @@
 
 import numpy as np
 
+from lifmpi import progress
 from lifmpi.compiled.kernel import Floats2, Ints2, Longs, kernel
 from lifmpi.compiled.lanes import float_at
 from lifmpi.covariance.model import Correlation
+from lifmpi.errors import InputError
 from lifmpi.filters.conditional import conditional_rows
-from lifmpi.geometry.neighbours import earlier_neighbours
+from lifmpi.filters.rows import apply_rows
+from lifmpi.geometry.neighbours import all_neighbours, earlier_neighbours
 from lifmpi.geometry.tree import Tree
 from lifmpi.parallel.team import Team
 
@@ -38,6 +41,34 @@ def sequential_fields(
             parts = team.map(_rows, chunks, tree, points, correlation, noise, min(neighbours, len(points) - 1), local)
             index, rows = (np.concatenate(part) for part in zip(*parts, strict=True))
             _sweep(np.argsort(tree.priority[sites]), index, rows, fields)
+
+
+def stable_fields(
+    team: Team,
+    tree: Tree,
+    points: np.ndarray,
+    correlation: Correlation,
+    count: int,
+    neighbours: int,
+    generator: np.random.Generator,
+) -> np.ndarray:
+    """Return `count` noise-free fields, or if need be fields with the least trace of noise that keeps them right.
+
+    Where neighbours all but determine a site, the weights are large and alternate, and the sweep can amplify the small
+    errors of the approximation without limit. A sample of sites, predicted from neighbours on all sides, shows that.
+    """
+    sample = all_neighbours(tree, np.arange(0, len(points), -(-len(points) // 2000)), min(12, len(points) - 1))
+    for share in (0.0, *10.0 ** np.arange(-12, -1, 2)):
+        noise = team.share(np.full(len(points), share * correlation.values["variance"]))
+        fields = generator.standard_normal((len(points), count))
+        sequential_fields(team, tree, points, correlation, noise, fields, neighbours)
+        errors = apply_rows(conditional_rows(correlation, points, noise, sample), sample, fields)
+        limit = 1.1 + 12 / np.sqrt(errors.size) + 30 / errors.size  # far beyond chance, as neighbours' errors correlate
+        if np.abs(fields).max() < 9 * np.sqrt(correlation.values["variance"]) and np.mean(errors**2) < limit:
+            if share:
+                progress.note(f"the field is too smooth for its sites: it has noise of {share:.0e} times its variance")
+            return fields
+    raise InputError("the field is too smooth for sequential simulation: use --simulator cholesky or spectral")
 
 
 def _rows(

@@ -1,0 +1,80 @@
+"""Slow, plain formulas that share no code with the package."""
+
+import numpy as np
+from scipy import optimize, special
+from scipy.spatial.distance import cdist
+
+FAMILIES = {
+    "matern": {"smoothness": 1.3},
+    "exponential": {},
+    "gaussian": {},
+    "powered-exponential": {"smoothness": 1.4},
+    "rational-quadratic": {"smoothness": 0.7},
+}
+
+
+def correlation(family, r, smoothness=None, dim=2):
+    if family == "matern":
+        safe = np.where(r > 0, r, 1.0)
+        bessel = 2 ** (1 - smoothness) / special.gamma(smoothness) * safe**smoothness * special.kv(smoothness, safe)
+        return np.where(r > 0, bessel, 1.0)
+    if family == "rational-quadratic":
+        return (1 + r**2) ** -(dim / 2 + smoothness)
+    return np.exp(-(r ** {"exponential": 1, "gaussian": 2}.get(family, smoothness)))
+
+
+def in_ranges(points, values):
+    if "range" in values:
+        return points / values["range"]
+    if "angle" in values:
+        turn = np.radians(values["angle"])
+        along, across = np.array([np.cos(turn), np.sin(turn)]), np.array([-np.sin(turn), np.cos(turn)])
+        points = np.column_stack([points @ along, points @ across])
+    if points.shape[1] == 4:  # the sphere and time
+        return points / ([values["range_1"]] * 3 + [values["range_2"]])
+    return points / [values[f"range_{axis + 1}"] for axis in range(points.shape[1])]
+
+
+def on_sphere(coords):
+    lon, lat = np.radians(coords[:, :2].T)
+    return np.column_stack(
+        [6371 * np.c_[np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)], coords[:, 2:]]
+    )
+
+
+def covariance(family, values, points, others=None, dim=None):
+    """With the nugget, unless `others` are given."""
+    r = cdist(in_ranges(points, values), in_ranges(points if others is None else others, values))
+    field = values["variance"] * correlation(family, r, values.get("smoothness"), dim or points.shape[1])
+    return field + values.get("nugget", 0) * np.eye(len(points)) if others is None else field
+
+
+def draw(family, values, points, seed=0, replicates=None):
+    normals = np.random.default_rng(seed).standard_normal((len(points), replicates) if replicates else len(points))
+    return np.linalg.cholesky(covariance(family, values, points)) @ normals
+
+
+def gls(matrix, y, design):
+    """Return the profile log-likelihood, and the coefficients, shared by all replicates, with their covariance."""
+    y = y.reshape(len(y), -1)
+    solved = np.linalg.solve(matrix, design)
+    spread = np.linalg.inv(design.T @ solved)
+    beta = spread @ solved.T @ y.mean(axis=1)
+    rest = y - (design @ beta)[:, None]
+    total = y.shape[1] * np.linalg.slogdet(2 * np.pi * matrix)[1] + (rest * np.linalg.solve(matrix, rest)).sum()
+    return -total / 2, beta, spread / y.shape[1]
+
+
+def maximum_likelihood(family, points, y, start):
+    """Search from `start`, with a constant mean."""
+
+    def named(x):
+        return {**dict(zip(start, np.exp(x), strict=True)), "nugget": x[-1] ** 2 * y.var()}
+
+    assert list(start)[-1] == "nugget"
+    first = np.append(np.log(list(start.values())[:-1]), np.sqrt(start["nugget"] / y.var()) + 0.05)
+    ones = np.ones((len(y), 1))
+    found = optimize.minimize(
+        lambda x: -gls(covariance(family, named(x), points), y, ones)[0], first, method="BFGS", tol=1e-3
+    )
+    return named(found.x)

@@ -1,0 +1,125 @@
+"""The LIF objective and its gradient against the paper's formula in dense NumPy."""
+
+import dense
+import numpy as np
+import pytest
+from problems import problem_of
+
+import lifmpi
+from lifmpi.covariance.parameters import from_search, to_search
+from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.filters import fixed_filter
+from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.likelihood import Likelihood
+
+GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
+SCATTERED = np.random.default_rng(0).random((156, 3))
+
+
+def dense_objective(problem, loss, groups, values):
+    order, observations = problem.layout.tree.order, problem.observations
+    points = dense.on_sphere(observations.coords) if observations.lonlat else observations.coords
+    matrix = dense.covariance(problem.model.family, values, points[order], dim=problem.model.dim)
+    if observations.noise_sd is not None:
+        matrix += np.diag(observations.noise_sd[order] ** 2)
+    total = 0.0
+    for number, group in enumerate(groups):
+        piece, rows = loss.pieces.held[number], np.zeros((len(group.rows), problem.count))
+        sites = piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
+        np.add.at(rows, (np.arange(len(rows))[:, None], sites), piece.coefficients)
+        for bin_rows, weight in zip(np.split(rows, group.bin_starts[1:-1]), group.bin_weights, strict=False):
+            kernel, y = bin_rows @ matrix @ bin_rows.T, bin_rows @ observations.values[order]
+            total += weight * ((y * (kernel @ y)).sum() - y.shape[1] * (kernel**2).sum() / 2) / group.stripes
+    return total
+
+
+def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, **data):
+    y = np.random.default_rng(1).normal(size=(len(coords), replicates))
+    values = {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
+    problem = problem_of(coords, y, family, anisotropy, **data)
+    groups = plan_bins(problem, settings)
+    likelihood = Likelihood(problem, groups, 7)
+    if settings.filter == "conditional":
+        loss = Loss.conditional(likelihood, groups, 5)
+    else:
+        loss = Loss.with_rows(problem, groups, fixed_filter(problem, settings, values)[0])
+    loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
+    point = loss.at(values, profile=False)
+    # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.
+    assert point.objective == pytest.approx(dense_objective(problem, loss, groups, values), rel=1e-7)
+    for name, slope in zip(problem.space.free, point.gradient, strict=True):
+        trials = [{**values, name: from_search(name, to_search(name, values[name]) + step)} for step in (1e-5, -1e-5)]
+        above, below = (dense_objective(problem, loss, groups, trial) for trial in trials)
+        assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-6 * np.abs(point.gradient).max())
+
+
+@pytest.mark.parametrize("binning", ["spatial", "rectangular", "uniform", "nonuniform"])
+@pytest.mark.parametrize("filter", ["conditional", "polynomial", "laplacian", "none"])
+@pytest.mark.parametrize("family", dense.FAMILIES)
+def test_every_family_filter_and_binning(family, filter, binning):
+    coords = GRID if filter == "laplacian" else SCATTERED[:, :2]
+    check_against_dense(coords, family, {"range": 0.2}, lifmpi.LIF(filter=filter, binning=binning, bins=2))
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"bins": 1},
+        {"bin_size": 1},
+        {"bin_size": 9, "bin_weights": "inverse-size"},
+        {"bins": 4, "binning": "rectangular", "overlap": 0.5, "bin_weights": "inverse-size"},
+        {"bins": 3, "binning": "uniform", "overlap": 0.3},
+        {"bins": [range(100), [3, 150, 7], []], "bin_weights": [0.5, 2, 1]},
+    ],
+    ids=str,
+)
+def test_bins_of_every_size_overlap_and_weight(options):
+    check_against_dense(SCATTERED[:, :2], "exponential", {"range": 0.2}, lifmpi.LIF(filter="polynomial", **options))
+
+
+@pytest.mark.parametrize(
+    ("dim", "anisotropy", "geometry"),
+    [
+        (1, "none", {"range": 0.05}),
+        (3, "none", {"range": 0.3}),
+        (2, "axes", {"range_1": 0.1, "range_2": 0.3}),
+        (3, "axes", {"range_1": 0.1, "range_2": 0.3, "range_3": 0.5}),
+        (2, "rotated", {"range_1": 0.3, "range_2": 0.1, "angle": 125.0}),
+    ],
+)
+def test_every_geometry_with_replicates_and_known_noise(dim, anisotropy, geometry):
+    noise_sd = np.linspace(0.1, 0.5, len(SCATTERED))
+    check_against_dense(SCATTERED[:, :dim], "matern", geometry, lifmpi.LIF(), anisotropy, 3, noise_sd=noise_sd)
+
+
+def test_the_sphere_with_time():
+    coords = SCATTERED * [360, 170, 10] - [0, 85, 0]
+    check_against_dense(coords, "matern", {"range_1": 3000, "range_2": 4}, lifmpi.LIF(), "axes", lonlat=True)
+
+
+def test_stripes_of_one_large_bin_add_up_to_the_plain_inversion_free_objective():
+    coords, y = np.random.default_rng(2).random((4200, 1)), np.random.default_rng(3).normal(size=4200)
+    values, settings = {"variance": 1.2, "range": 0.01, "nugget": 0.3}, lifmpi.LIF(filter="none", bins=1)
+    assert len(plan_bins(problem_of(coords, y, "exponential"), settings)) == 2
+    fit = lifmpi.estimate(coords, y, family="exponential", mean="zero", fix=values, method=settings)
+    matrix = dense.covariance("exponential", values, coords)
+    assert fit.objective == pytest.approx(y @ matrix @ y - (matrix**2).sum() / 2, rel=1e-8)
+
+
+def test_the_profiled_variance_is_the_papers_closed_form():
+    coords = SCATTERED[:, :2]
+    y = dense.draw("exponential", {"variance": 2, "range": 0.1}, coords)
+    labels, fix = (coords[:, 0] > 0.5).astype(int), {"range": 0.15, "nugget": 0}
+    fit = lifmpi.estimate(coords, y, family="exponential", mean="zero", fix=fix, filter="none", bins=labels)
+    matrix = dense.covariance("exponential", {"variance": 1, **fix}, coords) * (labels == labels[:, None])
+    assert fit.estimates["variance"] == pytest.approx(y @ matrix @ y / (matrix**2).sum(), rel=1e-8)
+
+
+def test_given_bins_count_rows_as_the_caller_does_when_some_are_dropped():
+    coords, y = SCATTERED[:, :2], np.random.default_rng(1).normal(size=156)
+    y[[0, 40]] = np.nan
+    values, kept = {"variance": 1.0, "range": 0.2, "nugget": 0.1}, np.setdiff1d(np.arange(60), [0, 40])
+    fit = lifmpi.estimate(coords, y, family="exponential", mean="zero", fix=values, filter="none", bins=[range(60)])
+    matrix = dense.covariance("exponential", values, coords[kept])
+    assert fit.objective == pytest.approx(y[kept] @ matrix @ y[kept] - (matrix**2).sum() / 2, rel=1e-8)
