@@ -1,0 +1,124 @@
+"""Sparse precision selection (Davanloo Tajbakhsh, Aybat and Del Castillo): their Algorithm 2."""
+
+import numpy as np
+
+from lifmpi import progress
+from lifmpi.covariance.model import Correlation, Values
+from lifmpi.methods.layout import Layout, compact_groups
+from lifmpi.methods.likelihood import Likelihood
+from lifmpi.methods.pilot import fit_pilot
+from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.methods.quadratic import stable_inverse
+from lifmpi.methods.sps.blocks import Batch
+from lifmpi.methods.sps.least_squares import Point, minimise, profile
+from lifmpi.methods.sps.partition import partition
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.team import Pieces
+from lifmpi.settings import SPS
+
+_TURN = 4  # batches for a thread between two looks at the signals
+_MISFIT = 0.1  # log-likelihood a value: what a predicted standard deviation that is a third off would cost
+_CLEAR_MISFIT = 10.0  # log-likelihood in all
+
+
+def fit(problem: Problem, settings: SPS) -> Estimate:
+    sites = partition(problem, settings)
+    coefficients = _mean_coefficients(problem)
+    batches = problem.team.scatter(Batch, list(enumerate(sites)), np.ones(len(sites)))
+
+    problem.clock.enter("optimise")
+    iterations, solved = _first_stage(problem, batches, len(sites), coefficients, settings.penalty).T
+    best, converged = _second_stage(problem, batches)
+    estimate = Estimate(
+        values=_conventional(problem, best.values),
+        coefficients=coefficients,
+        converged=converged and bool(solved.all()),
+        objective=best.loss,
+        settings={
+            "blocks": len(iterations),
+            "blocking": settings.blocking,
+            "penalty": settings.penalty or (problem.count / len(iterations)) ** -0.5,
+            "admm_iterations": int(iterations.max()),
+        },
+    )
+    if not solved.all():
+        estimate.warnings.append(
+            f"ADMM did not converge in {len(solved) - solved.sum()} of the {len(solved)} blocks: try another "
+            "--penalty or more --blocks"
+        )
+    if settings.regions:
+        from lifmpi.methods.sps.regions import add_regions
+
+        add_regions(problem, estimate, batches, [np.concatenate(blocks) for blocks in sites])
+        estimate.settings["regions"] = len(sites)
+    del batches
+
+    problem.clock.enter("uncertainty")
+    if problem.space.free:
+        _check_by_likelihood(problem, estimate)
+    return estimate
+
+
+def _mean_coefficients(problem: Problem) -> np.ndarray:
+    """Return ordinary least squares on all sites, which for a constant mean is the paper's average."""
+    gram = np.sum(problem.team.map(_products, spans(problem.count, 1 << 15), problem.layout), axis=0)
+    return stable_inverse(gram[1:, 1:]) @ gram[1:, 0]
+
+
+def _products(run: range, layout: Layout) -> np.ndarray:
+    data = layout.take(slice(run.start, run.stop))[1][:, : 1 + len(layout.offset)]
+    return np.einsum("na,nb->ab", data, data)
+
+
+def _first_stage(
+    problem: Problem, batches: Pieces, count: int, coefficients: np.ndarray, penalty: float | None
+) -> np.ndarray:
+    """Return a row for each block: its iterations, and whether they sufficed.
+
+    The matrices are too large for a checkpoint, so a resumed fit finds them again. The journal only hears signals.
+    """
+    team, reports = problem.team, []
+    for turn in spans(count, _TURN * team.size * team.threads.count):
+        progress.step(f"precision matrices: {turn.start:,} of {count:,} done", 0.05 + 0.9 * turn.start / count)
+        problem.journal.recall("sps turn", {}, dict)
+        for rows in team.each(Batch.solve, batches, turn, problem.layout, coefficients, penalty):
+            reports += rows
+    return np.array(reports, dtype=int)
+
+
+def _second_stage(problem: Problem, batches: Pieces) -> tuple[Point, bool]:
+    space = problem.space
+
+    def evaluate(values: Values) -> Point:
+        def compute() -> dict[str, np.ndarray]:
+            correlation = Correlation(problem.model, values, space.free)
+            return {"sums": np.sum(problem.team.each(Batch.moments, batches, correlation), axis=0)}
+
+        point = profile(space, values, problem.journal.recall("sps", values, compute)["sums"])
+        problem.record("sps", point.loss, point.values)
+        return point
+
+    return minimise(evaluate, space, problem.first_guess(), problem.constraints.start)
+
+
+def _conventional(problem: Problem, values: dict[str, float]) -> dict[str, float]:
+    """Name rotated ranges now as they will be reported, so that the regions name theirs alike."""
+    tied = {*problem.constraints.bounds, *problem.space.fixed} & {"range_1", "range_2", "angle"}
+    return values if tied else problem.model.conventional(values)
+
+
+def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
+    """Warn where least squares went astray. It has no standard errors to show that, and the pilot costs little."""
+    warnings = list(problem.warnings)
+    pilot = fit_pilot(problem)
+    problem.warnings = warnings  # the pilot's are about a mean that is not used
+    likelihood = Likelihood(problem, compact_groups(problem.count), pilot.neighbours)
+    ours, rival = likelihood.at(estimate.values), likelihood.at(pilot.values)
+    estimate.gain_over_noise = likelihood.gain_over_noise(max(ours, rival, key=lambda one: one.log_likelihood))
+    shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.replicates
+    if shortfall > max(_MISFIT * count, _CLEAR_MISFIT):
+        estimate.warnings.append(
+            f"the estimate's log-likelihood is {shortfall:,.0f} below that of a rough likelihood fit, so predictions "
+            "and their standard deviations will be poor: least squares hardly sees short distances. Use --method "
+            "lif, or --fix the nugget and any smoothness"
+        )

@@ -1,0 +1,92 @@
+"""The second stage: minimise Σ_blocks ‖Σ̂ - variance · c - nugget · I‖²_F, the paper's (5.2)."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.covariance.model import Values
+from lifmpi.covariance.parameters import Space, from_search
+
+_RANGE_FACTORS = 10.0 ** np.arange(1, -4, -0.5)  # on a first guess of a tenth of the extent
+_MOST_STEPS = 200
+_FLAT = 1e-5  # slope of the logarithm of the explained squares, at which a search has converged
+
+
+@dataclass(frozen=True)
+class Point:
+    values: dict[str, float]
+    loss: float
+    explained: float  # a constant less the loss, without its rounding
+    slopes: np.ndarray  # of `explained`, in the free parameters of the correlation, on the search scale
+
+
+def shape_names(space: Space) -> list[str]:
+    return [name for name in space.free if name in space.model.shape_names]
+
+
+def profile(space: Space, values: Values, sums: np.ndarray) -> Point:
+    """Return the best variance and nugget for the correlation of `values`: Theorem 3.3, with any bounds.
+
+    `sums` holds n, tr Σ̂ and ‖Σ̂‖², and then sums off the diagonal: Σ̂ c, c², and Σ̂ ∂γ and c ∂γ for each parameter.
+    """
+    count, trace, squares, across, own = sums[:5]
+
+    def inside(name: str, value: float) -> float:
+        return space.clipped({**values, name: value})[name]
+
+    # The pairs set the variance, and the nugget takes what is left of the diagonal, unless that meets a bound.
+    nugget = inside("nugget", trace / count - (across / own if own > 1e-30 else 0.0))
+    variance = inside("variance", (across + trace - count * nugget) / (own + count))
+    nugget = inside("nugget", trace / count - variance)
+    explained = variance * (2 * across - variance * own) - count * (trace / count - variance - nugget) ** 2
+    return Point(
+        {**values, "variance": variance, "nugget": nugget},
+        float(squares - trace**2 / count - explained),
+        float(explained),
+        2 * variance * (variance * sums[6::2] - sums[5::2]),
+    )
+
+
+def minimise(
+    evaluate: Callable[[Values], Point], space: Space, guess: Values, told: Collection[str]
+) -> tuple[Point, bool]:
+    """Return the best point, and whether it was reached. Ranges and angle are scanned first, unless they are `told`."""
+    from scipy.optimize import minimize
+
+    names = shape_names(space)
+    best = start = _scan(evaluate, space, guess, [name for name in names if name not in told])
+    if not names:
+        return best, True
+    origin, scale = space.vector(start.values, names), abs(start.explained) + 1e-14 * start.loss or 1.0
+    low, high = (space.vector({name: space.bounds[name][end] for name in names}, names) - origin for end in (0, 1))
+
+    def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
+        nonlocal best
+        values = dict(start.values)
+        for at, name in enumerate(names):
+            values[name] = from_search(name, origin[at] + step[at])
+            if not low[at] < step[at] < high[at]:
+                values[name] = space.bounds[name][int(step[at] >= high[at])]
+        point = evaluate(space.clipped(values)) if step.any() else start
+        best = max(best, point, key=lambda one: one.explained)
+        return -point.explained / scale, -point.slopes / scale
+
+    options = {"ftol": 1e-13, "gtol": 1e-8, "maxfun": _MOST_STEPS, "maxls": 10}
+    minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", bounds=np.column_stack([low, high]), options=options)
+    here = space.vector(best.values, names) - origin
+    pull = np.clip(best.slopes / max(scale, best.explained), low - here, high - here)
+    return best, bool(np.abs(pull).max() < _FLAT)
+
+
+def _scan(evaluate: Callable[[Values], Point], space: Space, guess: Values, untold: list[str]) -> Point:
+    def best_of(candidates: list[dict[str, float]]) -> Point:
+        distinct = {tuple(one.values()): one for one in map(space.clipped, candidates)}
+        return max(map(evaluate, distinct.values()), key=lambda point: point.explained)
+
+    ranges = [name for name in space.model.range_names if name in untold]
+    best = best_of([{**guess, **{name: factor * guess[name] for name in ranges}} for factor in _RANGE_FACTORS])
+    if "angle" in untold:  # at equal ranges it has no gradient
+        stretched = {**best.values, "range_2": best.values["range_2"] * (0.6 if "range_2" in untold else 1.0)}
+        best = best_of([{**stretched, "angle": angle} for angle in (0.0, 45.0, 90.0, 135.0)])
+    return best
