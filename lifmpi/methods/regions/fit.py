@@ -28,12 +28,14 @@ def fit_regions(problem: Problem, settings: LIF) -> Estimate:
     standard = standard_neighbours(problem.count)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
-    chosen = max(pilot.neighbours, standard) if problem.count <= 5000 else pilot.neighbours
+    # With few sites, more neighbours cost nothing that anyone would notice.
+    chosen = max(pilot.neighbours, min(standard, 30)) if problem.count <= 5000 else pilot.neighbours
     neighbours = min(settings.neighbours or chosen, problem.count - 1)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, settings.bin_size or default_bin_size(problem.count))
     groups, unknowns = partition.groups, Unknowns(problem.space, count)
     likelihood = Likelihood(problem, groups, max(standard, neighbours), np.array([group.cost for group in groups]))
+    likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
     evaluator = Evaluator(likelihood, Loss.conditional(likelihood, groups, neighbours), partition, unknowns)
 
     problem.clock.enter("optimise")

@@ -4,6 +4,7 @@ With score g, information F and penalty ½ xᵀPx at the position x, a step s ga
 touch only their neighbours and the few common parameters, so every matrix is sparse.
 """
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -13,29 +14,37 @@ from scipy.sparse.linalg import splu
 
 from lifmpi.methods.quadratic import larger_of
 from lifmpi.methods.regions.evaluations import Evaluator, Point, Slopes
+from lifmpi.methods.regions.unknowns import Unknowns
 from lifmpi.methods.sandwich import scatter
 
-_LADDER = 10.0 ** np.linspace(-1, 6, 29)  # the penalties that the data choose from; the last leaves a flat map
+Secant = tuple[np.ndarray, np.ndarray]  # each region's last move, and the fall of its score
+
+_LADDER = 10.0 ** np.linspace(-2, 8, 41)  # the penalties that the data choose from; the last leaves a flat map
 _WORTH_MOVING = 0.05  # in log marginal likelihood
 _RIDGE = 0.01  # information on a parameter that the data do not see at all
 
 
 class Penalty:
-    """½ Σ λ (xᵣ - xₛ)² over adjacent regions r and s, with one weight λ for each parameter that varies."""
+    """½ λ Σᵣ (Σₛ xᵣ - xₛ)², with s the regions adjacent to r, and one weight λ for each parameter that varies.
 
-    def __init__(self, evaluator: Evaluator) -> None:
-        unknowns, pairs = evaluator.unknowns, evaluator.partition.pairs
-        self._ends = [unknowns.places[name][pairs] for name in unknowns.varying]
+    Summing before squaring spares a steady trend, which the squares of single differences would flatten.
+    """
+
+    def __init__(self, unknowns: Unknowns, pairs: np.ndarray) -> None:
         signs, rows = np.tile([1.0, -1.0], len(pairs)), np.repeat(np.arange(len(pairs)), 2)
-        shape = len(pairs), len(unknowns.names)
-        differences = [sparse.csr_array((signs, (rows, ends.ravel())), shape=shape) for ends in self._ends]
-        self._laplacians = [(one.T @ one).tocsc() for one in differences]
+        differences = sparse.csr_array((signs, (rows, pairs.ravel())), shape=(len(pairs), unknowns.regions))
+        laplacian, identity = differences.T @ differences, sparse.eye_array(len(unknowns.names), format="csr")
+        self._sums = [laplacian @ identity[unknowns.places[name]] for name in unknowns.varying]
+        self._squares = [(sums.T @ sums).tocsc() for sums in self._sums]
 
     def value(self, position: np.ndarray, weights: np.ndarray) -> float:
-        return float(weights @ [(np.diff(position[ends]) ** 2).sum() for ends in self._ends] / 2)
+        return float(weights @ [((sums @ position) ** 2).sum() for sums in self._sums] / 2)
+
+    def gradient(self, position: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        return np.sum([one * (sums.T @ (sums @ position)) for one, sums in zip(weights, self._sums, strict=True)], 0)
 
     def matrix(self, weights: np.ndarray) -> Any:
-        return sum(weight * laplacian for weight, laplacian in zip(weights, self._laplacians, strict=True))
+        return sum(weight * squares for weight, squares in zip(weights, self._squares, strict=True))
 
 
 class Quadratic:
@@ -49,22 +58,22 @@ class Quadratic:
         # Where the data are m times as variable as the model, scoring would move the log variance by m - 1, not log m.
         logs = np.log(np.maximum(squares / evaluator.partition.sizes, 0.05))
         information *= np.divide(np.expm1(logs), logs, out=np.ones(len(logs)), where=logs != 0)[:, None, None]
-        blocks = sparse.bsr_array((information, np.arange(len(logs)), np.arange(len(logs) + 1)))
-        curvature = unknowns.spread.T @ blocks.tocsr() @ unknowns.spread
-        ridge = np.array([_RIDGE / len(unknowns.places[name]) for name in unknowns.names])
-        ridge[unknowns.names == "nugget"] = 1e-200
-        self._information = (curvature + sparse.diags_array(ridge + 1e-11 * curvature.diagonal())).tocsc()
+        self._scores, self._blocks, self._information = scores, information, self._assembled(information)
         self._score = unknowns.spread.T @ scores.ravel()
         self._low, self._high = unknowns.bounds(point.position)
 
-    def slope(self, weights: np.ndarray) -> np.ndarray:
-        return self._score - self._penalty.matrix(weights) @ self._point.position
+    def secant(self, earlier: "Quadratic") -> Secant:
+        """A region whose information changed much on the way counts as not having moved."""
+        moves = self._unknowns.spread @ (self._point.position - earlier._point.position)
+        now, before = (np.einsum("rii->ri", one._blocks) for one in (self, earlier))
+        close = np.isclose(now, before, rtol=0.3, atol=0).all(axis=1, keepdims=True)
+        return moves.reshape(now.shape) * close, earlier._scores - self._scores
 
-    def step(self, weights: np.ndarray) -> tuple[np.ndarray, float]:
+    def step(self, weights: np.ndarray, secants: Sequence[Secant]) -> tuple[np.ndarray, float]:
         """Return the best step within the bounds and within one stride, and the gain that it promises."""
-        curvature, slope = self._information + self._penalty.matrix(weights), self.slope(weights)
-        strides = np.array([stride(name) for name in self._unknowns.names])
-        low, high = np.maximum(self._low, -strides), np.minimum(self._high, strides)
+        curvature = self._assembled(_corrected(self._blocks, secants)) + self._penalty.matrix(weights)
+        slope = self._slope(weights)
+        low, high = np.maximum(self._low, -self._unknowns.strides), np.minimum(self._high, self._unknowns.strides)
         below, above = (low == 0) & (slope <= 0), (high == 0) & (slope >= 0)
         best = np.zeros(len(slope)), 0.0
         for _ in range(20):  # primal-dual active sets, which change many bounds at once
@@ -87,12 +96,12 @@ class Quadratic:
         @cache
         def evidence(rungs: tuple[int, ...]) -> float:
             weights = _LADDER[list(rungs)]
-            factor, slope = self._factor(weights, free), self.slope(weights)[free]
+            factor, slope = self._factor(weights, free), self._slope(weights)[free]
             gain = (slope * factor.solve(slope)).sum() / 2 - self._penalty.value(self._point.position, weights)
             return gain + ((self._unknowns.regions - 1) * np.log(weights).sum() - _log_determinant(factor)) / 2
 
         # Either parameter alone can explain much of what the other does, so each gets its chance.
-        corners = [(10,) * count, *map(tuple, np.where(np.eye(count), 10, 20).tolist())]
+        corners = [(14,) * count, *map(tuple, np.where(np.eye(count), 14, 30).tolist())]
         here = max(corners, key=evidence) if start is None else tuple(np.searchsorted(_LADDER, start).tolist())
         for length in (4, 2, 1) if start is None else (2, 1):
             moves = length * np.vstack([np.eye(count, dtype=int), -np.eye(count, dtype=int)])
@@ -119,6 +128,17 @@ class Quadratic:
         covariance = np.einsum("ui,uj->ij", averaging, response)
         return larger_of((covariance + covariance.T) / 2, scatter(influences))
 
+    def _assembled(self, blocks: np.ndarray) -> Any:
+        """Return the information on the unknowns, from that of each region on its own parameters."""
+        unknowns, numbers = self._unknowns, np.arange(len(blocks) + 1)
+        matrix = unknowns.spread.T @ sparse.bsr_array((blocks, numbers[:-1], numbers)).tocsr() @ unknowns.spread
+        ridge = _RIDGE / np.where(np.isin(unknowns.names, unknowns.varying), unknowns.regions, 1)
+        ridge[unknowns.names == "nugget"] = 1e-200  # it has the data's units
+        return (matrix + sparse.diags_array(ridge + 1e-11 * matrix.diagonal())).tocsc()
+
+    def _slope(self, weights: np.ndarray) -> np.ndarray:
+        return self._score - self._penalty.gradient(self._point.position, weights)
+
     def _inside(self) -> np.ndarray:
         """Leave out common parameters on a bound."""
         return np.isin(self._unknowns.names, self._unknowns.varying) | ((self._low < 0) & (self._high > 0))
@@ -128,8 +148,18 @@ class Quadratic:
         return _factorised(curvature if free.all() else curvature[free][:, free])
 
 
-def stride(name: str) -> float:
-    return {"variance": 12.0, "smoothness": 0.6, "angle": 0.6, "nugget": np.inf}.get(name, 1.5)
+def _corrected(blocks: np.ndarray, secants: Sequence[Secant]) -> np.ndarray:
+    """Apply BFGS updates to each region on its own: where the model misfits, plain scoring overshoots."""
+    blocks = blocks.copy()
+    for moves, changes in secants:
+        expected = np.einsum("rij,rj->ri", blocks, moves)
+        modelled, seen = (moves * expected).sum(axis=1), (moves * changes).sum(axis=1)
+        # After a short move, the change may be mostly that of the common mean.
+        plausible = (changes**2 <= 20 * seen[:, None] * np.einsum("rii->ri", blocks)).all(axis=1)
+        used = plausible & (seen > 0.3 * modelled) & (modelled > 1e-9)
+        for vectors, scales in ((changes[used], seen[used]), (expected[used], -modelled[used])):
+            blocks[used] += np.einsum("ri,rj->rij", vectors, vectors / scales[:, None])
+    return blocks
 
 
 def _factorised(matrix: Any) -> Any:

@@ -9,10 +9,10 @@ import numpy as np
 
 from lifmpi.covariance.model import Values
 from lifmpi.methods.regions.evaluations import Evaluator, Point, Slopes
-from lifmpi.methods.regions.penalised import Penalty, Quadratic
+from lifmpi.methods.regions.penalised import Penalty, Quadratic, Secant
 from lifmpi.methods.scoring import at_level
 
-_MOST_ROUNDS, _MOST_STEPS = 10, 60
+_MOST_ROUNDS, _MOST_STEPS = 12, 60
 _STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
 
 
@@ -23,27 +23,30 @@ class Search:
     objective: float  # of the LIF loss, without the penalty
 
     def __init__(self, evaluator: Evaluator, start: Values, penalty: float | None) -> None:
-        self._evaluator, self._penalty, self._choose = evaluator, Penalty(evaluator), penalty is None
+        self._evaluator, self._choose = evaluator, penalty is None
+        self._penalty = Penalty(evaluator.unknowns, evaluator.partition.pairs)
+        self._secants: list[Secant] = []
         self.weights = np.full(len(evaluator.unknowns.varying), penalty or 0.0)
         self.here = evaluator.likelihood(evaluator.unknowns.uniform(start))
 
     def follow_loss(self) -> bool:
         """Return whether the rounds reached a point from which the loss asks for no further step."""
+        settled = False
         for number in range(_MOST_ROUNDS):
             self.objective, slopes = self._evaluator.lif(self.here)
             step, promise = self._propose(slopes, number)
             # LIF and the likelihood are different estimators, and chance sets their optima apart in every parameter.
             allowance = 0.5 + 0.1 * self.quadratic.effective_parameters(self.weights)
-            if promise < 0.1 * allowance:
+            small = promise < 0.3 * allowance
+            if promise < 0.05 or (small and settled):
                 return True
-            for trial in self._trials(step, (1.0, 0.5), False):
-                gain = self._gain(trial)
-                if gain > -allowance:
-                    break
-            if gain > -allowance:
-                self.here = trial
-            if not gain > 0.2 * promise - allowance:
-                return False
+            trials = self._trials(step, (1.0, 0.5), False)
+            accepted = next((trial for trial in trials if self._gain(trial) > -allowance), None)
+            if accepted is None:
+                break
+            gain, self.here, settled = self._gain(accepted), accepted, small
+            if gain < 0.2 * promise - allowance:
+                break
         return False
 
     def follow_likelihood(self) -> bool:
@@ -65,10 +68,12 @@ class Search:
         return converged
 
     def _propose(self, slopes: Slopes, number: int) -> tuple[np.ndarray, float]:
-        self.quadratic = Quadratic(self._evaluator, self._penalty, self.here, slopes)
+        quadratic = Quadratic(self._evaluator, self._penalty, self.here, slopes)
+        self._secants = [*self._secants[-1:], quadratic.secant(self.quadratic)] if number else []
+        self.quadratic = quadratic
         if self._choose and number < _STEPS_OF_CHOICE:
             self.weights = self.quadratic.best_weights(self.weights if self.weights.any() else None)
-        return self.quadratic.step(self.weights)
+        return self.quadratic.step(self.weights, self._secants)
 
     def _trials(self, step: np.ndarray, shares: tuple[float, ...], gradient: bool) -> Iterator[Point]:
         for share in shares:

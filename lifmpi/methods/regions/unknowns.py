@@ -1,5 +1,7 @@
 """The vector that is searched, and each region's parameters as a linear function of it."""
 
+import dataclasses
+
 import numpy as np
 from scipy import sparse
 
@@ -35,6 +37,8 @@ class Unknowns:
         # From the unknowns to the free parameters of one region after the other.
         self.spread = sparse.csr_array((np.ones(len(entries[0])), entries), shape=(regions * len(ends), ends[-1]))
         self._ends = [space.vector({name: ends[side] for name, ends in space.bounds.items()}) for side in (0, 1)]
+        unbounded = dataclasses.replace(space, bounds=dict.fromkeys(space.free, (0.0, np.inf)))
+        self.strides = self._unknowns(unbounded.room(dict.fromkeys(space.free, 1.0))[1], np.zeros(1))
 
     def uniform(self, values: Values) -> np.ndarray:
         """Return the position at which all regions have these values."""
