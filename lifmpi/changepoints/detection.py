@@ -1,0 +1,177 @@
+"""`detect`: is there a shift in the mean of a correlated series, and where?"""
+
+import inspect
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifmpi.arrays import as_matrix
+from lifmpi.changepoints import cautions
+from lifmpi.changepoints.comparison import compare, likely_covariances
+from lifmpi.changepoints.fitting import Fitter
+from lifmpi.changepoints.result import Detection
+from lifmpi.changepoints.scans import threshold
+from lifmpi.changepoints.series import LEAST_POINTS, Series
+from lifmpi.changepoints.trials import Trial
+from lifmpi.checks import check_observations
+from lifmpi.covariance.model import Model
+from lifmpi.covariance.parameters import checked_values
+from lifmpi.errors import InputError, check_count, unknown_name
+from lifmpi.memory import require_memory
+from lifmpi.observations import Observations
+from lifmpi.parallel.team import Team, run_on
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+_TESTS, _MEANS = ("glrt", "cusum"), ("constant", "zero")
+_LEAST_TO_ESTIMATE = 20
+_BYTES_A_POINT = 300
+
+
+@dataclass(frozen=True)
+class Request:
+    """All that decides a test, apart from the data. Making one checks it."""
+
+    test: str
+    false_alarm: float
+    burn_in: float | None
+    family: str
+    fix: Any
+    mean: str
+    seed: int
+
+    def __post_init__(self) -> None:
+        for kind, name, valid in (("test", self.test, _TESTS), ("mean", self.mean, _MEANS)):
+            if not isinstance(name, str) or name not in valid:
+                raise unknown_name(kind, name, valid)
+        if self.test == "cusum" and self.mean == "zero":
+            raise InputError("cusum compares two averages, so a known mean is of no use to it: leave out --mean")
+        if not (isinstance(self.false_alarm, numbers.Real) and 0 < float(self.false_alarm) < 1):
+            raise InputError(f"false_alarm must be a probability between 0 and 1, not {self.false_alarm!r}")
+        check_count("seed", self.seed, 0)
+        checked_values(self.model, self.fix, "fix")
+
+    @property
+    def model(self) -> Model:
+        return Model(self.family, "none", 1)
+
+
+def detect(
+    values: "ArrayLike | None" = None,
+    coords: "ArrayLike | None" = None,
+    *,
+    test: str = "glrt",
+    false_alarm: float = 0.05,
+    burn_in: float | None = None,
+    family: str = "matern",
+    fix: Mapping[str, float] | None = None,
+    mean: str = "constant",
+    seed: int = 0,
+    threads: int | None = None,
+    comm: Any = None,
+    **unknown: Any,
+) -> Detection:
+    """Test `values`, (n,), measured at `coords`, (n,) or by default 0, 1, ..., for one shift in their mean.
+
+    Keywords are named as the flags of `lifmpi detect` are. Parameters of the covariance that are not in `fix` are
+    estimated: from the whole series, or from a `burn_in` (points, or a share below 1) that has no change. Rows with
+    NaN are dropped. `comm` is as in `estimate`. Bad input raises `InputError`.
+    """
+
+    def job(team: Team) -> Detection:
+        for keyword in unknown:
+            raise unknown_name("keyword", keyword, [*inspect.signature(detect).parameters][:-1])
+        request = Request(test, false_alarm, burn_in, family, fix, mean, seed)
+        count = len(as_matrix(values, "values")[0])
+        if count < 2:
+            raise _too_short(count)
+        return detect_in(team, check_observations(np.arange(count) if coords is None else coords, values), request)[0]
+
+    return run_on(comm, threads, job)
+
+
+def detect_in(team: Team, observations: Observations, request: Request) -> tuple[Detection, Series]:
+    """Run on the master of a team."""
+    model = request.model
+    fitter = Fitter(team, model, checked_values(model, request.fix, "fix"), request.mean, int(request.seed or 0))
+    series, warnings = _ordered(observations, fitter)
+    burn_in = series.burn_in(request.burn_in)
+    candidates = series.candidates(burn_in)
+    limit = threshold(len(candidates), request.false_alarm)
+    if burn_in:
+        fitter = fitter.for_burn_in(series, burn_in)
+        values = fitter.fit(Series(series.times[:burn_in], series.values[:burn_in]))
+        null = changed = Trial(model, values, series, candidates, request.mean)
+        warnings += cautions.short_burn_in(burn_in, len(fitter.free), len(candidates), limit, request.false_alarm)
+    elif fitter.free:
+        null, changed = likely_covariances(fitter, series, candidates)
+    else:
+        null = changed = Trial(model, fitter.fix, series, candidates, request.mean)
+    used, curve = compare(null, changed, request.test, limit)
+    best = curve.best
+    change = bool(curve.statistics[best] >= limit)
+
+    if used.added_nugget:
+        warnings.append(
+            f"the covariance is too smooth for double precision, so the nugget is raised to {used.values['nugget']:.2g}"
+            ". The test is the more cautious for it"
+        )
+    if change:
+        warnings += cautions.misfit(used.innovations(), series.times)
+        if best in (0, len(candidates) - 1):
+            warnings.append("the change is at the edge of the stretch that is searched, and may lie beyond it")
+    found = Detection(
+        change=change,
+        index=int(candidates[best]),
+        position=float(series.times[candidates[best]]),
+        shift=float(curve.shifts[best]),
+        statistic=float(curve.statistics[best]),
+        threshold=limit,
+        test=request.test,
+        false_alarm=float(request.false_alarm),
+        family=model.family,
+        mean=request.mean,
+        n=len(series),
+        dropped=observations.dropped,
+        burn_in=burn_in or None,
+        estimates={name: used.values[name] for name in model.names},
+        null_estimates={name: null.values[name] for name in model.names},
+        fixed=[name for name in model.names if name in fitter.fix],
+        warnings=warnings,
+        candidates=candidates,
+        statistics=curve.statistics,
+        _level=float(curve.levels[best]),
+    )
+    return found, series
+
+
+def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[str]]:
+    """Return the series, and the warnings about it, or refuse it."""
+    count, warnings = len(observations.values), list(observations.warnings)
+    for what, block in (("coordinate", observations.coords), ("column of values", observations.values)):
+        if block.shape[1] != 1:
+            raise InputError(f"a series has one {what}, not {block.shape[1]}: choose one")
+    require_memory(_BYTES_A_POINT * count, f"testing {count:,} points", "average them in runs, or test a part")
+    series = Series.of(observations)
+    if series.distinct < (_LEAST_TO_ESTIMATE if fitter.free else LEAST_POINTS):
+        raise _too_short(series.distinct)
+    if series.distinct < count:
+        settled, repeats = fitter.settle_repeats(observations)
+        series, warnings = Series.of(settled), warnings + repeats
+    if observations.dropped:
+        warnings.append(
+            f"index does not count the {observations.dropped:,} of {count + observations.dropped:,} rows that were "
+            "dropped for missing values: go by position"
+        )
+    return series, warnings
+
+
+def _too_short(count: int) -> InputError:
+    return InputError(
+        f"the series is too short to test: it needs {_LEAST_TO_ESTIMATE} points at different coordinates, or "
+        f"{LEAST_POINTS} if --fix gives the whole covariance, but it has {count}"
+    )

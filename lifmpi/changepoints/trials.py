@@ -1,0 +1,73 @@
+"""A series tried under one covariance."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi import progress
+from lifmpi.changepoints.exponentials import Exponentials, approximate
+from lifmpi.changepoints.recursions import solve, whiten
+from lifmpi.changepoints.scans import Scan, cusums, likelihood_ratios
+from lifmpi.changepoints.series import Series
+from lifmpi.covariance.model import Model, Values
+from lifmpi.errors import InputError
+
+_MOST_ROUNDING = 1e-4
+_PROBE = 4096  # points that show most trouble with rounding before the whole series is spent on it
+
+
+@dataclass(frozen=True)
+class Curve:
+    """At each candidate, in the data's units."""
+
+    statistics: np.ndarray
+    shifts: np.ndarray
+    levels: np.ndarray
+
+    @property
+    def best(self) -> int:
+        return int(self.statistics.argmax())
+
+
+class Trial:
+    """`values` are as used: with more nugget than was asked for if the series is too smooth for double precision."""
+
+    def __init__(self, model: Model, values: Values, series: Series, candidates: np.ndarray, mean: str) -> None:
+        progress.step(f"scanning {len(series):,} points", 0.7)
+        self._series, self._candidates, self._sd = series, candidates, float(np.sqrt(values["variance"]))
+        self._centre = float(np.median(series.values)) if mean == "constant" else 0.0
+        if max(np.abs(series.values - self._centre).max(), np.sqrt(values["nugget"])) > 1e60 * self._sd:
+            raise InputError(f"a variance of {values['variance']:g} is out of all proportion to the data and nugget")
+        self._scaled = (series.values[None] - self._centre) / self._sd
+        self.values = dict(values)
+        while True:
+            self._terms = approximate(model, self.values, series.times)
+            if self._seems_resolved(self._terms):
+                scan, deviance, rounding = likelihood_ratios(self._terms, series.times, self._scaled, candidates, mean)
+                if rounding <= _MOST_ROUNDING:
+                    break
+            self.values["nugget"] = max(10 * self.values["nugget"], 1e-13 * values["variance"])
+        self.added_nugget = self.values["nugget"] > values["nugget"]
+        self.ratios = self._curve(scan)
+        # -2 log-likelihood without a change, less a constant, and then with the best change
+        self.deviance = float(deviance[0] + len(series) * np.log(values["variance"]))
+        self.deviance_with_change = self.deviance - float(self.ratios.statistics.max())
+
+    def cusums(self) -> Curve:
+        return self._curve(cusums(self._terms, self._series.times, self._scaled, self._candidates))
+
+    def innovations(self) -> np.ndarray:
+        """Return what is standard white noise if the series has this covariance and the most likely change."""
+        best = self.ratios.best
+        mean = np.full(len(self._series), self.ratios.levels[best] - self._centre)
+        mean[self._candidates[best] :] += self.ratios.shifts[best]
+        return whiten(self._terms, self._series.times, self._scaled - mean / self._sd)[0]
+
+    def _seems_resolved(self, terms: Exponentials) -> bool:
+        times = self._series.times
+        if terms.noise > terms.diagonal - 1:
+            return False
+        return len(times) <= 4 * _PROBE or solve(terms, times[:_PROBE], np.empty((0, _PROBE))).rounding < _MOST_ROUNDING
+
+    def _curve(self, scan: Scan) -> Curve:
+        return Curve(scan.statistics[0], self._sd * scan.shifts[0], self._centre + self._sd * scan.levels[0])

@@ -1,0 +1,88 @@
+"""`lifmpi detect`"""
+
+from argparse import Namespace
+from datetime import datetime, timedelta
+from typing import Any
+
+from lifmpi import progress
+from lifmpi.cli import console
+from lifmpi.cli.arguments import Parser, add_missing, assignments, names
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.add_argument("series", metavar="SERIES", help="a table, in any format that fit reads")
+    data = parser.add_argument_group("data")
+    data.add_argument("--coords", type=names, metavar="T", help="one column (default: found by name, or the row)")
+    data.add_argument("--value", type=names, action="extend", metavar="Z", help="default: the numeric column left")
+    add_missing(data)
+    test = parser.add_argument_group("test")
+    test.add_argument("--test", choices=("glrt", "cusum"), default="glrt", help="default glrt, the likelihood ratio")
+    test.add_argument("--false-alarm", type=float, default=0.05, metavar="P", help="its greatest rate (default 0.05)")
+    test.add_argument("--mean", default="constant", help="constant (default), or zero: it steps from -b/2 to b/2")
+    model = parser.add_argument_group("covariance", "What is not fixed is estimated, by default from the whole series.")
+    model.add_argument("--family", default="matern", help="as for fit (default matern)")
+    model.add_argument("--fix", action="append", metavar="NAME=V", help="variance, range, smoothness or nugget")
+    model.add_argument(
+        "--burn-in", type=float, metavar="N", help="estimate from the first N points, or from that share if below 1"
+    )
+    parser.add_argument("--plot", metavar="FILE.png", help="draw the series and the statistic")
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    fix = assignments("--fix", arguments.fix)
+
+    from lifmpi.changepoints.detection import Request, detect_in
+    from lifmpi.changepoints.result import describe, headline
+    from lifmpi.parallel.team import Team, run_on
+
+    def job(team: Team) -> int:
+        from lifmpi.io.reading import read_observations
+        from lifmpi.io.writing import check_output
+
+        request = Request(
+            arguments.test,
+            arguments.false_alarm,
+            arguments.burn_in,
+            arguments.family,
+            fix,
+            arguments.mean,
+            arguments.seed,
+        )
+        if arguments.plot is not None:
+            check_output(arguments.plot, inputs=[arguments.series], suffixes=(".png",))
+        notes: list[str] = []
+
+        def note(line: str) -> None:
+            notes.append(line)
+            progress.note(line)
+
+        observations = read_observations(
+            arguments.series,
+            coords=arguments.coords,
+            value=arguments.value,
+            missing=arguments.missing,
+            dim=1,
+            note=note,
+        )
+        labels = observations.coord_names[0], observations.value_names[0]
+        dated = f"'{labels[0]}' is read in days since 1970-01-01" in notes
+
+        def place(position: float) -> str:
+            return _date(position) if dated else f"{labels[0]} {position:.10g}"
+
+        found, series = detect_in(team, observations, request)
+        try:
+            if arguments.plot is not None:
+                from lifmpi.changepoints.plot import save_plot
+
+                save_plot(arguments.plot, found, series, headline(found, place), labels, dated)
+        finally:  # a result that cannot be drawn is still shown
+            console.finish(arguments.json, found.to_dict(), describe(found, place), found.warnings)
+        return 0
+
+    return run_on(comm, arguments.threads, job)
+
+
+def _date(days: float) -> str:
+    moment = datetime(1970, 1, 1) + timedelta(milliseconds=round(days * 86_400_000))
+    return moment.isoformat(" ", "milliseconds").removesuffix(".000").removesuffix(" 00:00:00")
