@@ -168,7 +168,7 @@ def _renumber(index: Ints2, starts: Ints, slots: Ints, local: Ints2, sites: Ints
                 if site < 0:
                     local[row, column] = -1
                     continue
-                slot = (site * 0x9E3779B1 >> 12) & mask
+                slot = (int(np.int64(site)) * 0x9E3779B1 >> 12) & mask
                 while slots[slot] >= base and sites[slots[slot]] != site:
                     slot = (slot + 1) & mask
                 if slots[slot] < base:

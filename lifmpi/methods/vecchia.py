@@ -22,7 +22,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
     start = pilot.values
     if problem.space.free:
         loss = Loss.conditional(likelihood, groups, min(pilot.neighbours, neighbours))
-        start = run_rounds(loss, likelihood, start, most_rounds=1).accepted.values
+        start = run_rounds(loss, likelihood, start, min(neighbours, 30), most_rounds=1).accepted.values
         del loss
     best, converged = maximise(likelihood, start, 1e-3, "vecchia")
     problem.clock.enter("uncertainty")

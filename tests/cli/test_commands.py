@@ -34,7 +34,7 @@ def lifmpi_here(folder, capsys, monkeypatch):
 
 def test_the_json_the_file_and_python_agree(folder, lifmpi_here):
     status, output, messages = lifmpi_here("fit field.csv --json")
-    printed, table = json.loads(output), pd.read_csv(folder / "field.csv", float_precision="round_trip")
+    printed, table = json.loads(output), pd.read_csv(folder / "field.csv")
     assert status == 0 and "coordinates 'x', 'y'; value 'value'" in messages
     assert printed["format"] == 1 and printed["n"] == 600 and printed["converged"] is True
     for fit in (lifmpi.load(folder / "fit.h5"), lifmpi.estimate(table[["x", "y"]], table.value)):
@@ -72,7 +72,7 @@ def test_predict_keeps_every_row_and_scores(folder, lifmpi_here):
 def test_a_grid_is_in_the_right_place_in_every_format(folder, lifmpi_here):
     for suffix in ("csv", "h5", "nc", "tif"):
         assert lifmpi_here(f"predict fit.h5 --grid 7x5 --out grid.{suffix}")[0] == 0
-    table = pd.read_csv(folder / "grid.csv", float_precision="round_trip")
+    table = pd.read_csv(folder / "grid.csv")
     assert (table["mean"] == lifmpi.load(folder / "fit.h5").predict(table[["x", "y"]]).mean).all()
     with h5py.File(folder / "grid.h5") as file:
         assert (file["mean"][()] == table["mean"]).all()

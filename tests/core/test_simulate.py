@@ -50,7 +50,8 @@ def test_a_large_sequential_field_is_white_under_the_dense_covariance_of_a_subse
 def test_repeated_and_missing_sites_and_a_singular_model(simulator):
     coords = np.r_[np.linspace(0, 1, 200), 0.0, np.nan]
     fields = lifmpi.simulate(coords, family="gaussian", parameters={"range": 0.5}, simulator=simulator, replicates=400)
-    assert np.isnan(fields[-1]).all() and np.abs(fields[0] - fields[-2]).max() < 1e-5
+    # So smooth a field needs a trace of noise to be drawn sequentially.
+    assert np.isnan(fields[-1]).all() and np.abs(fields[0] - fields[-2]).max() <= 1e-3 * (simulator == "sequential")
     assert fields[:-1].var() == pytest.approx(1, abs=0.25)
 
 

@@ -18,7 +18,7 @@ from lifmpi.methods.scoring import maximise
 from lifmpi.methods.sizing import require_room
 from lifmpi.settings import LIF
 
-_SMALL_DATA_NEIGHBOURS = 30
+_SMALL_DATA, _SMALL_DATA_NEIGHBOURS = 5000, 30
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
 
 
@@ -35,7 +35,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     used: dict[str, Any]
     if settings.filter == "conditional":
         # With few sites, more neighbours cost nothing that anyone would notice.
-        chosen = max(pilot.neighbours, _SMALL_DATA_NEIGHBOURS) if problem.count <= 5000 else pilot.neighbours
+        chosen = max(pilot.neighbours, _SMALL_DATA_NEIGHBOURS) if problem.count <= _SMALL_DATA else pilot.neighbours
         neighbours = min(settings.neighbours or chosen, problem.count - 1)
         require_room(problem, sum(len(group.rows) for group in groups), max(standard, neighbours), neighbours)
         likelihood = Likelihood(problem, groups, max(standard, neighbours), costs)
@@ -46,17 +46,18 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         if not sum(problem.team.each(_live_rows, loss.pieces)):
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
 
-    # The few sites that have an exact likelihood get it at the end only.
-    likelihood.neighbours = min(likelihood.neighbours, max(_SMALL_DATA_NEIGHBOURS, used.get("neighbours", 0)))
     problem.clock.enter("optimise")
     optimum = None
     if loss.is_conditional and space.free:
-        rounds = run_rounds(loss, likelihood, pilot.values)
+        # The few sites that have an exact likelihood need it only at the end.
+        rounds = run_rounds(loss, likelihood, pilot.values, min(likelihood.neighbours, max(30, neighbours)))
         best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
-        used["safeguarded"] = not converged
-        if not converged:
-            # The loss has led as far as it can on these data, so the likelihood takes the last steps.
-            best, converged = maximise(likelihood, best.values, max(0.02, 1e-5 * problem.count), "safeguard")
+        # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
+        # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
+        if not converged or problem.count <= _SMALL_DATA:
+            tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
+            best, converged = maximise(likelihood, best.values, tolerance, "safeguard")
+        used["safeguarded"] = best.values != optimum.values
         loss.filter_at(best)
         point = loss.at(best.values, profile=False)
     else:
@@ -68,7 +69,6 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     problem.clock.enter("uncertainty")
     covariance = lif_covariance(loss, point, groups, settings) if space.free else None
     reported = best if likelihood.neighbours == standard else likelihood.at(best.values, standard)
-    finest = reported if standard > likelihood.neighbours else best
     warnings = []
     if optimum is not None and covariance is not None:
         gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
@@ -81,10 +81,10 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
     return Estimate(
         values=best.values,
-        coefficients=finest.coefficients,
+        coefficients=best.coefficients,
         converged=converged,
         covariance=covariance,
-        coefficient_covariance=finest.coefficient_covariance,
+        coefficient_covariance=best.coefficient_covariance,
         objective=point.objective,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(best),

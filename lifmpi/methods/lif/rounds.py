@@ -25,18 +25,18 @@ class Rounds:
     converged: bool
 
 
-def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, most_rounds: int = 6) -> Rounds:
+def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: int, most_rounds: int = 6) -> Rounds:
     """Go on until a step is shorter than a standard error, or is refused. A refused step is tried at half length."""
-    problem, here = loss.problem, likelihood.at(start)
+    problem, here = loss.problem, likelihood.at(start, neighbours)
     highest = here.log_likelihood
     for _ in range(most_rounds):
         loss.filter_at(here)
         optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1, budget=5)
         step = problem.space.vector(optimum.values) - problem.space.vector(here.values)
         length = np.sqrt(max(step @ optimum.curvature @ step / 2 * problem.count / loss.weighted_rows, 0.0))
-        trial = likelihood.at(optimum.values)
+        trial = likelihood.at(optimum.values, neighbours)
         if not trial.log_likelihood > highest - _ALLOWANCE:
-            trial = likelihood.at(_halfway(problem, here.values, optimum.values))
+            trial = likelihood.at(_halfway(problem, here.values, optimum.values), neighbours)
             return Rounds(trial if trial.log_likelihood > here.log_likelihood else here, optimum, False)
         here, highest = trial, max(highest, trial.log_likelihood)
         if length < 1:
