@@ -1,0 +1,35 @@
+"""`lifmpi report`"""
+
+from argparse import Namespace
+from typing import Any
+
+from lifmpi.cli import console
+from lifmpi.cli.arguments import Parser
+from lifmpi.errors import check_count
+
+
+def add_arguments(parser: Parser) -> None:
+    parser.add_argument("fit", metavar="FIT", help="a file from `lifmpi fit --out`")
+    parser.add_argument("--out", metavar="FILE", required=True, help=".html for the page, .png for its figure alone")
+
+
+def run(arguments: Namespace, comm: Any) -> int:
+    check_count("seed", arguments.seed, 0)
+
+    from lifmpi.parallel.team import Team, run_on
+
+    def job(team: Team) -> int:
+        from lifmpi.io.fit_file import load
+        from lifmpi.io.writing import check_output
+        from lifmpi.reporting.canvas import require_matplotlib
+        from lifmpi.reporting.report import SUFFIXES, write_report
+
+        check_output(arguments.out, inputs=[arguments.fit], suffixes=SUFFIXES)
+        require_matplotlib()
+        fit = load(arguments.fit)
+        residuals = write_report(team, fit, arguments.out, arguments.seed)
+        record = {"format": 1, "out": arguments.out, "residuals": residuals.figures(), "warnings": fit.warnings}
+        console.finish(arguments.json, record, f"{residuals.describe()}\nwrote {arguments.out}", fit.warnings)
+        return 0
+
+    return run_on(comm, arguments.threads, job)

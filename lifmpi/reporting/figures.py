@@ -1,0 +1,159 @@
+"""The report's figures. Call these inside `canvas.drawing`."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lifmpi.covariance.model import Model
+from lifmpi.reporting.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
+from lifmpi.reporting.frame import Colours, Frame, middle_slice
+from lifmpi.reporting.residuals import Residuals
+from lifmpi.reporting.variogram import Variogram
+from lifmpi.result import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+Curve = Callable[[str, np.ndarray], np.ndarray]  # the fitted variogram along a range, at distances
+
+_STAGE_COLOURS = (BLUE, RED, "#2e7d4f", "#8a5aa8")
+_TRACES_A_ROW = 4
+
+
+def data_figure(fit: Fit, frame: Frame) -> "Figure":
+    observations, figure = fit._basis.observations, new_figure(max(frame.height, 3.0))
+    name, values = label(observations.value_names[0]), observations.values[:, 0]
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    shown, where = middle_slice(observations.coords, frame.names)
+    frame.draw_sites(left, f"Data: {name}{where}", observations.coords[shown], values[shown], Colours())
+    # Whole numbers would fall unevenly into bins of another width.
+    bins, low, high = int(np.clip(np.sqrt(fit.n), 6, 60)), values.min(), values.max()
+    if 0 < high - low < 1e6 and (values[:10_000] % 1 == 0).all():
+        width = np.ceil((high - low + 1) / bins)
+        bins = int((high - low) // width) + 1
+        low, high = low - 0.5, low - 0.5 + bins * width
+    counts, edges = np.histogram(values - low, bins, (0, high - low))
+    right.stairs(counts, edges + low, fill=True, color=BLUE)
+    right.set(title="Histogram", xlabel=name, ylabel="sites")
+    right.locator_params(nbins=5)
+    return figure
+
+
+def variogram_figure(fit: Fit, variograms: list[Variogram], curve: Curve) -> "Figure":
+    """Rotated directions share a row. Each axis has its own, as their units may differ."""
+    groups = [variograms] if fit.anisotropy == "rotated" else [[one] for one in variograms]
+    figure = new_figure(0.6 + 3.0 * len(groups))
+    for (linear, logarithmic), group in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
+        name = group[0].range_name
+        along = "" if fit.anisotropy != "axes" else f" {direction(fit, name)}"
+        unit = " (km)" if fit.lonlat and name != "range_2" else ""
+        for panel, title in ((linear, f"Variogram{along}"), (logarithmic, "The same on logarithmic axes")):
+            panel.set(title=title, xlabel=f"distance{unit}", ylabel="semivariance")
+        apart = np.concatenate([one.distances[one.distances > 0] for one in group])
+        if not apart.size:
+            linear.text(0.5, 0.5, "no pair of sites lies this way", ha="center", transform=linear.transAxes)
+            logarithmic.remove()
+            continue
+        reach = 1.05 * min(apart.max(), max(2.5 * _practical_range(fit, name), 10 * apart.min()))
+        spans = np.linspace(0, reach, 300), np.geomspace(apart.min() / 1.5, apart.max() * 1.2, 200)
+        for one, colours in zip(group, [(BLUE, RED)] if len(group) == 1 else [(BLUE, BLUE), (RED, RED)], strict=True):
+            words = f" {direction(fit, one.range_name)}" if len(group) > 1 else ""
+            kept = one.distances <= reach, (one.distances > 0) & (one.semivariances > 0)
+            for panel, span, shown in zip((linear, logarithmic), spans, kept, strict=True):
+                points = one.distances[shown], one.semivariances[shown]
+                panel.plot(*points, "o", markersize=4, color=colours[0], clip_on=False, label=f"data{words}")
+                panel.plot(span, curve(one.range_name, span), color=colours[1], label=f"fitted{words}")
+        linear.set(xlim=(0, reach), ylim=(min(0, linear.dataLim.y0), None))
+        linear.locator_params(nbins=6)
+        linear.legend(loc="best")
+        logarithmic.set(xscale="log", yscale="log")
+        plain_log_ticks(logarithmic.xaxis)
+        plain_log_ticks(logarithmic.yaxis)
+    return figure
+
+
+def direction(fit: Fit, range_name: str) -> str:
+    """Say which way a range of an anisotropic fit lies."""
+    axis = int(range_name[-1]) - 1
+    if fit.anisotropy == "rotated":
+        return f"at {round(fit.estimates['angle'] + 90 * axis) % 180}°"
+    if fit.lonlat and axis == 0:
+        return "on the sphere"
+    return f"along {label(fit._basis.observations.coord_names[axis + fit.lonlat])}"
+
+
+def residual_figure(fit: Fit, frame: Frame, residuals: Residuals) -> "Figure":
+    figure, coords = new_figure(max(frame.height, 3.6)), fit._basis.observations.coords[residuals.rows]
+    left, right = figure.subplots(1, 2, width_ratios=(3, 2))
+    colours = Colours("RdBu_r", (-4, 4))
+    frame.draw_sites(left, "Standardised residuals", coords, residuals.values[:, 0], colours, pooled=True)
+    if coords.shape[1] > 1:
+        left.set_facecolor("0.85")  # or a residual of 0 would look like a gap
+    _draw_quantiles(right, np.sort(residuals.values, axis=None))
+    return figure
+
+
+def region_figure(fit: Fit, frame: Frame, residuals: Residuals, range_name: str) -> "Figure":
+    assert fit.regions is not None and residuals.local is not None
+    coords, figure = fit._basis.observations.coords[residuals.rows], new_figure(frame.height + 0.2)
+    shown, where = middle_slice(coords, frame.names)
+    centres = frame.place(np.array([region["centre"] for region in fit.regions]))
+    for panel, name, factors in zip(figure.subplots(1, 2), ("variance", range_name), residuals.local.T, strict=True):
+        local = fit.estimates[name] * factors[shown]
+        frame.draw_sites(panel, f"Local {name}{where}", coords[shown], local, Colours(log=True))
+        if coords.shape[1] < 3 and len(centres) <= 256:
+            heights = centres[:, 1] if coords.shape[1] == 2 else [one["estimates"][name] for one in fit.regions]
+            panel.plot(centres[:, 0], heights, "o", markersize=4, color="white", markeredgecolor="black")
+    return figure
+
+
+def trace_figure(fit: Fit, free: list[str]) -> "Figure":
+    """Each stage has an objective of its own, on a scale of its own, so each gets a panel."""
+    trace = fit._basis.trace
+    steps, stage_of = np.arange(1, len(trace) + 1), np.array([entry["stage"] for entry in trace])
+    stages = list(dict.fromkeys(stage_of))
+    series = [(f"Objective: {stage}", "objective", [stage]) for stage in stages] + [(one, one, stages) for one in free]
+    rows = -(-len(series) // _TRACES_A_ROW)
+    figure = new_figure(0.2 + 2.1 * rows)
+    for at, (title, key, own) in enumerate(series):
+        panel = figure.add_subplot(rows, -(-len(series) // rows), at + 1, title=title, xlabel="step")
+        values = np.array([entry.get(key) for entry in trace], dtype=float)
+        shown = np.isin(stage_of, own)
+        panel.plot(steps[shown], values[shown], color="0.75", linewidth=1)
+        for stage in own:
+            colour = _STAGE_COLOURS[stages.index(stage) % len(_STAGE_COLOURS)]
+            panel.plot(steps[stage_of == stage], values[stage_of == stage], "o", markersize=3.5, color=colour)
+        if key != "objective":
+            panel.axhline(fit.estimates[key], color=GREY, linestyle="--", linewidth=1)
+        panel.set_xlim(0, len(trace) + 1)
+        panel.locator_params(axis="x", integer=True, nbins=5)
+        panel.locator_params(axis="y", nbins=4)
+        if panel.dataLim.y0 > 0 and panel.dataLim.y1 > 100 * panel.dataLim.y0:
+            panel.set_yscale("log")
+            plain_log_ticks(panel.yaxis)
+    return figure
+
+
+def _practical_range(fit: Fit, range_name: str) -> float:
+    model = Model(fit.family, fit.anisotropy, len(fit._basis.observations.coord_names), fit.lonlat)
+    in_ranges = (fit.estimates["practical_range"] or np.inf) / model.mean_range(fit.estimates)
+    return min(in_ranges * fit.estimates[range_name], fit.settings.get("taper", np.inf))
+
+
+def _draw_quantiles(panel: "Axes", ordered: np.ndarray) -> None:
+    """Of many residuals, draw those at even steps of the normal quantile, which keeps every one in the far tails."""
+    from scipy.special import betaincinv, ndtr, ndtri
+
+    count = len(ordered)
+    ranks = np.arange(count)
+    if count > 500:
+        ranks = np.unique((ndtr(np.linspace(-1, 1, 500) * ndtri(1 - 0.5 / count)) * count).astype(int))
+    # The k-th of n uniform numbers has the distribution Beta(k, n + 1 - k).
+    low, expected, high = (ndtri(betaincinv(ranks + 1, count - ranks, share)) for share in (0.025, 0.5, 0.975))
+    panel.fill_between(expected, low, high, color=RED, alpha=0.18, linewidth=0, label="95% band")
+    panel.plot(expected, expected, color=RED, linewidth=1, label="model")
+    panel.plot(expected, ordered[ranks], "o", markersize=3, color=BLUE, label="residuals")
+    panel.set(title="Normal Q-Q plot", xlabel="normal quantile", ylabel="standardised residual")
+    panel.legend(loc="upper left")

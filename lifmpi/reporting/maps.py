@@ -1,0 +1,91 @@
+"""The picture of `predict --plot`: the mean beside its standard deviation."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lifmpi.io.table import PathLike
+from lifmpi.prediction.kriging import Prediction
+from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
+from lifmpi.result import Fit
+from lifmpi.uncertainty import Z95
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_COLOURS = Colours("viridis"), Colours("magma")
+_MOST_CELLS = 1000  # along a side, which is twice its pixels
+_FEWEST_FOR_A_LINE = 30
+
+
+def plot_prediction(
+    path: PathLike, fit: Fit, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
+) -> None:
+    """`axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn."""
+    with drawing():
+        picture = pixels(prediction_figure(fit, coords, prediction, axes))
+    write_bytes(path, png(picture))
+
+
+def prediction_figure(fit: Fit, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None) -> "Figure":
+    observations = fit._basis.observations
+    names, value = observations.coord_names, label(observations.value_names[0])
+    titles = f"{value}: predicted mean", f"{value}: standard deviation"
+    layers = [prediction.mean if fit.replicates == 1 else prediction.mean[:, 0], prediction.sd]
+    if axes is not None and len(axes) > 1:
+        return _on_grid(fit, axes, layers, titles)
+    usable = np.isfinite(prediction.sd)
+    if not usable.any():
+        figure = new_figure(1.0)
+        figure.text(0.5, 0.5, "No target has all its coordinates and covariates.", ha="center")
+        return figure
+    coords, layers = coords[usable], [layer[usable] for layer in layers]
+    if len(names) == 1:
+        return _on_line(fit, coords[:, 0], layers, titles)
+    shown, where = middle_slice(coords, names)
+    frame = Frame.around(coords[shown], names, fit.lonlat)
+    figure = new_figure(frame.height + 0.2 * bool(where))
+    for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
+        frame.draw_sites(panel, title + where, coords[shown], layer[shown], colours)
+    return figure
+
+
+def _on_grid(fit: Fit, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
+    names, (x, y) = fit._basis.observations.coord_names, axes[:2]
+    middle = len(axes[2]) // 2 if len(axes) == 3 else 0
+    where = f"\nat {label(names[2])} {axes[2][middle]:.6g}" if len(axes) == 3 else ""
+    half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
+    frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, names, fit.lonlat)
+    figure = new_figure(frame.height + 0.2 * bool(where))
+    rows, columns = (np.linspace(0, len(axis) - 1, min(len(axis), _MOST_CELLS)).round().astype(int) for axis in (y, x))
+    for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
+        frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle][rows][:, columns], colours)
+    return figure
+
+
+def _on_line(fit: Fit, x: np.ndarray, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
+    observations, order = fit._basis.observations, np.argsort(x, kind="stable")
+    x, mean, sd = (array[order] for array in (x, *layers))
+    frame, figure = Frame.around(x[:, None], observations.coord_names, False), new_figure(5.5)
+    above, below = figure.subplots(2, height_ratios=(2, 1))
+    if len(x) < _FEWEST_FOR_A_LINE:
+        above.errorbar(x, mean, Z95 * sd, fmt="o", color=BLUE)
+        below.plot(x, sd, "o", color=BLUE)
+    else:
+        # A run of targets narrower than a pixel is drawn from its least value to its greatest.
+        starts = np.unique(np.searchsorted(x, np.linspace(x[0], x[-1], 2 * _MOST_CELLS)))
+        for panel, low, high, style in (
+            (above, mean - Z95 * sd, mean + Z95 * sd, {"alpha": 0.25, "linewidth": 0}),
+            (above, mean, mean, {"linewidth": 1.3, "zorder": 3}),
+            (below, sd, sd, {"linewidth": 1.3}),
+        ):
+            ends = np.minimum.reduceat(low, starts), np.maximum.reduceat(high, starts)
+            panel.fill_between(x[starts], *ends, color=BLUE, **style)
+    near = (observations.coords[:, 0] >= frame.low[0]) & (observations.coords[:, 0] <= frame.high[0])
+    draw_dots(above, observations.coords[near, 0], observations.values[near, 0], "0.3")
+    frame.dress(above, f"{titles[0]} and 95% interval, with the observations in grey")
+    frame.dress(below, titles[1])
+    above.set_xlabel("")
+    below.set_ylim(bottom=0)
+    return figure

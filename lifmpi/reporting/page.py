@@ -1,0 +1,113 @@
+"""The report as one HTML file, with no script and nothing to fetch."""
+
+import base64
+from dataclasses import dataclass
+from html import escape
+
+import numpy as np
+
+from lifmpi import __version__
+from lifmpi.reporting.canvas import png
+from lifmpi.reporting.formula import formula
+from lifmpi.result import Fit
+from lifmpi.summary import estimate_rows, headline
+
+_MOST_NAMES = 4
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
+_STYLE = """
+body { font: 16px/1.5 system-ui, sans-serif; color: #1d2430; background: white; margin: 0 }
+main { max-width: 1100px; margin: auto; padding: 1.5rem 1.2rem; overflow-wrap: anywhere }
+h1 { font-size: 1.6rem; line-height: 1.25; margin: 0 }
+h2 { font-size: 1.15rem; margin: 1.8rem 0 .5rem; border-bottom: 1px solid #d5dae1 }
+p { margin: .35rem 0 }
+.columns { display: flex; flex-wrap: wrap; column-gap: 2.5rem }
+.columns > section { flex: 1 1 28rem; min-width: 0 }
+.scrolls { overflow-x: auto }
+table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
+td, th { padding: .2rem .5rem; text-align: right; white-space: nowrap }
+tr > :first-child { text-align: left }
+tbody th { font-weight: normal; max-width: 14rem; white-space: normal; overflow-wrap: break-word }
+tbody tr:nth-child(odd) { background: #f2f5f8 }
+.formula p { font-family: Cambria, Georgia, serif; padding-left: 1.5rem; text-indent: -1.5rem }
+.warnings { background: #fff6e0; border-left: 4px solid #d98e04; margin: 0; padding: .6rem 1rem .6rem 2rem }
+.failed { color: #b3260c }
+figure { margin: 0 }
+img { display: block; width: 100%; min-width: 640px; height: auto }
+figcaption, footer, .note { color: #4d5766; font-size: .92rem }
+footer { margin-top: 2rem }
+@media print { figure { break-inside: avoid } h2 { break-after: avoid } img { min-width: 0 } }
+"""
+
+
+@dataclass(frozen=True)
+class Section:
+    """The words are plain text."""
+
+    title: str
+    picture: np.ndarray
+    shows: str  # for readers who cannot see the picture
+    paragraphs: list[str]
+
+
+def title(fit: Fit) -> str:
+    names = fit._basis.observations.value_names
+    more = len(names) - _MOST_NAMES
+    return f"Covariance of {', '.join(names[:_MOST_NAMES])}" + (f" and {more:,} more" if more > 0 else "")
+
+
+def page(fit: Fit, sections: list[Section]) -> str:
+    state = "converged" if fit.converged else '<strong class="failed">NOT converged</strong>'
+    facts = [state, f"evaluations: {fit.evaluations:,}"]
+    facts += [] if fit.log_likelihood is None else [f"log-likelihood: {fit.log_likelihood:,.2f}"]
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in fit.warnings)
+    return f"""<!DOCTYPE html>
+<html lang="en">
+<head>
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
+<title>{escape(title(fit))}</title>
+<style>{_STYLE}</style>
+</head>
+<body><main>
+<h1>{escape(title(fit))}</h1>
+<p>{escape(headline(fit))}</p>
+<p>{" · ".join(facts)}</p>
+<h2>Warnings</h2>
+{f'<ul class="warnings">{warnings}</ul>' if warnings else "<p>The fit gave none.</p>"}
+<div class="columns">
+<section><h2>Estimates</h2>{_table(fit)}</section>
+<section class="formula"><h2>Model</h2>{_paragraphs(formula(fit))}</section>
+</div>
+{"".join(map(_section, sections))}
+<footer>Written by lifmpi {__version__}.</footer>
+</main></body>
+</html>
+"""
+
+
+def _table(fit: Fit) -> str:
+    head = "".join(f'<th scope="col">{name}</th>' for name in ("name", "estimate", "std. error", "95% interval"))
+    rows = "\n".join(
+        f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'
+        for name, *cells in estimate_rows(fit)
+    )
+    table = f'<div class="scrolls"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>'
+    if fit.standard_errors and not any(fit.standard_errors.values()):
+        return f'{table}<p class="note">This fit has no standard errors for the covariance\'s parameters.</p>'
+    return table
+
+
+def _section(section: Section) -> str:
+    height, width, _ = section.picture.shape
+    source = f"data:image/png;base64,{base64.b64encode(png(section.picture)).decode()}"
+    image = f'<img alt="{escape(section.shows)}" width="{width}" height="{height}" src="{source}">'
+    caption = _paragraphs([escape(text) for text in section.paragraphs if text])
+    return (
+        f'<section><h2>{escape(section.title)}</h2>\n<figure><div class="scrolls">{image}</div>\n'
+        f"<figcaption>{caption}</figcaption></figure></section>\n"
+    )
+
+
+def _paragraphs(lines: list[str]) -> str:
+    return "\n".join(f"<p>{line}</p>" for line in lines)

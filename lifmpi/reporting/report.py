@@ -1,0 +1,149 @@
+"""The report: check a fit against its data, draw the result, and say how to read it."""
+
+import textwrap
+
+import numpy as np
+
+from lifmpi import progress
+from lifmpi.io.table import PathLike
+from lifmpi.io.writing import suffix_of
+from lifmpi.memory import require_memory
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.reporting import figures
+from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.frame import Frame
+from lifmpi.reporting.page import Section, page
+from lifmpi.reporting.residuals import Residuals, standardised_residuals
+from lifmpi.reporting.variogram import empirical_variograms, fitted_variogram
+from lifmpi.result import Fit
+from lifmpi.summary import headline
+
+SUFFIXES = (".html", ".htm", ".png")
+
+
+def write_report(team: Team, fit: Fit, path: PathLike, seed: int) -> Residuals:
+    """Run on the master. The `seed` picks the samples of sites and pairs that large data need."""
+    observations = fit._basis.observations
+    columns = 3 * observations.coords.shape[1] + 3 * (fit.replicates + len(fit.coefficients)) + 8
+    require_memory(8 * columns * fit.n, f"a report on {fit.n:,} sites", "use a node with more memory")
+    progress.step(f"sorting {fit.n:,} sites", 0.1)
+    known = Conditioning.of(team, fit)
+    progress.step("standardising the residuals", 0.4)
+    residuals = standardised_residuals(team, fit, known, seed)
+    frame = Frame.around(observations.coords, observations.coord_names, fit.lonlat)
+    with drawing():
+        progress.step("comparing pairs of sites", 0.55)
+        variogram = _variogram(team, fit, known, residuals, seed)
+        progress.step("drawing", 0.7)
+        sections = [_data(fit, frame), variogram, _residuals(fit, frame, residuals)]
+        sections += [_regions(fit, frame, residuals, known.correlation.model.range_names)] if fit.regions else []
+        sections += [_trace(fit, known.correlation.model.names)] if fit._basis.trace else []
+        if suffix_of(path, SUFFIXES) == ".png":
+            content = png(np.concatenate([_heading(fit), *(section.picture for section in sections)]))
+        else:
+            content = page(fit, sections).encode(errors="replace")
+    write_bytes(path, content)
+    return residuals
+
+
+def _heading(fit: Fit) -> np.ndarray:
+    """Without the page, the figure must itself say what was fitted, and what went wrong."""
+    estimates = ",  ".join(f"{name}\u00a0{value:.4g}" for name, value in fit.estimates.items() if value is not None)
+    texts = [(headline(fit), "black"), (estimates, "black"), *((f"warning: {text}", RED) for text in fit.warnings)]
+    lines = [(line, colour) for text, colour in texts for line in textwrap.wrap(text, 135)]
+    figure = new_figure(0.2 * (len(lines) + 1))
+    for at, (line, colour) in enumerate(lines):
+        figure.text(0.01, 1 - (at + 1.3) / (len(lines) + 1), line, color=colour)
+    return pixels(figure)
+
+
+def _data(fit: Fit, frame: Frame) -> Section:
+    observations = fit._basis.observations
+    words = [
+        f"{observations.value_names[0]} at {fit.n:,} sites, from {observations.values[:, 0].min():.5g} to "
+        f"{observations.values[:, 0].max():.5g}.",
+        f"It is the first of {fit.replicates:,} replicates." * (fit.replicates > 1),
+        "The map shows a slice through the middle of the third coordinate." * (len(frame.names) == 3),
+        "Sites that share a pixel are averaged." * frame.is_raster(fit.n),
+    ]
+    picture = pixels(figures.data_figure(fit, frame))
+    return Section("Data", picture, "The values at their sites, and their histogram", [_joined(words)])
+
+
+def _variogram(team: Team, fit: Fit, known: Conditioning, residuals: Residuals, seed: int) -> Section:
+    variograms = empirical_variograms(team, fit, known, seed)
+    figure = figures.variogram_figure(
+        fit, variograms, lambda name, distances: fitted_variogram(fit, known, name, distances, residuals.local)
+    )
+    method = [
+        "Half the mean squared difference of the values, less their fitted mean, in "
+        f"{sum(one.pairs.sum() for one in variograms):,.0f} pairs of sites.",
+        "All replicates are averaged." * (fit.replicates > 1),
+        "The known noise is taken off." * (fit._basis.observations.noise_sd is not None),
+        "A direction has the pairs within 30° of it, once each axis is divided by its range." * (len(variograms) > 1),
+        "The fitted curve includes the taper." * ("taper" in fit.settings),
+        "The fitted curve is the average of the local models." * bool(fit.regions),
+    ]
+    advice = (
+        "Short distances decide the fit and the predictions, so there the points should lie on the curve. A wide gap "
+        "further out points to a trend or to structure on several scales, which one range cannot describe. At the "
+        "longest distances the points of a single field stray, together, even if the model is right."
+    )
+    return Section("Variogram", pixels(figure), "The empirical and the fitted variogram", [_joined(method), advice])
+
+
+def _residuals(fit: Fit, frame: Frame, residuals: Residuals) -> Section:
+    observations = fit._basis.observations
+    site, replicate = np.unravel_index(np.abs(residuals.values).argmax(), residuals.values.shape)
+    row = residuals.rows[site]
+    place = ", ".join(f"{name} {value:.8g}" for name, value in zip(frame.names, observations.coords[row], strict=True))
+    found = (
+        f"{residuals.describe()}. The largest is {residuals.values[site, replicate]:.1f}, where "
+        f"{observations.value_names[replicate]} is {observations.values[row, replicate]:.6g}, at {place}."
+    )
+    method = [
+        f"The sites are put in random order. Each value is predicted from up to {residuals.neighbours} nearest earlier "
+        "ones, and the error is divided by its standard deviation.",
+        f"These are a sample of {len(residuals.rows):,} of the {fit.n:,} sites." * (len(residuals.rows) < fit.n),
+        "The map shows the first replicate." * (fit.replicates > 1),
+        "The map looks along the third coordinate, at all sites." * (len(frame.names) == 3),
+        "A cell shows the sum of its residuals over the root of their number." * frame.is_raster(len(residuals.rows)),
+    ]
+    advice = (
+        "If the model holds, the map is even noise and about 95% of the quantiles lie in the band. Calm and rough "
+        "areas call for --regions, and patches of one colour for a covariate. Quantiles that bend away at the ends "
+        "mean outliers or heavy tails: transform the values, or expect more large errors than the intervals allow."
+    )
+    picture = pixels(figures.residual_figure(fit, frame, residuals))
+    shows = "The standardised residuals at their sites, and against normal quantiles"
+    return Section("Residuals", picture, shows, [found, _joined(method), advice])
+
+
+def _regions(fit: Fit, frame: Frame, residuals: Residuals, range_names: tuple[str, ...]) -> Section:
+    own = {name: [one["estimates"][name] for one in fit.regions or ()] for name in ("variance", range_names[0])}
+    spans = " and ".join(f"{name} from {min(values):.4g} to {max(values):.4g}" for name, values in own.items())
+    words = [
+        f"The regions have {spans}. Prediction blends these between the regions' centres, as shown.",
+        "All ranges change by the same factor." * (len(range_names) > 1),
+    ]
+    picture = pixels(figures.region_figure(fit, frame, residuals, range_names[0]))
+    return Section("Regions", picture, "The local variance and range at the sites", [_joined(words)])
+
+
+def _trace(fit: Fit, names: tuple[str, ...]) -> Section:
+    stages = {entry["stage"] for entry in fit._basis.trace}
+    free = [name for name in names if name not in fit.fixed]
+    words = [
+        "Every evaluation in order, rejected steps included, with a colour for each stage.",
+        "Dashed lines mark the estimates." * bool(free),
+        "The pilot finds a start from a sample." * ("pilot" in stages),
+        "The LIF objective jumps whenever the filter is rebuilt." * (fit.settings.get("filter") == "conditional"),
+        "In the safeguard the likelihood takes the last steps." * ("safeguard" in stages),
+    ]
+    picture = pixels(figures.trace_figure(fit, free))
+    return Section("Optimiser", picture, "The objective and the parameters at each evaluation", [_joined(words)])
+
+
+def _joined(sentences: list[str]) -> str:
+    return " ".join(filter(None, sentences))

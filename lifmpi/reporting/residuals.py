@@ -1,0 +1,77 @@
+"""Standardised residuals: a value less its prediction from earlier sites, over that prediction's standard deviation.
+
+Under the model these are independent and standard normal. Leave-one-out residuals are correlated, so neither the
+band of a Q-Q plot nor a sum over a map's cell would have a known spread.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.filters.conditional import conditional_rows
+from lifmpi.filters.rows import apply_rows
+from lifmpi.geometry.neighbours import earlier_neighbours, renumber
+from lifmpi.geometry.tree import seed_bits
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.reporting.sampling import stratified
+from lifmpi.result import Fit
+from lifmpi.uncertainty import Z95
+
+_MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
+_NEIGHBOURS = (30, 60)  # the fit's own number counts between these
+_CHUNK = 2048
+
+
+@dataclass(frozen=True)
+class Residuals:
+    rows: np.ndarray  # (m,) of the observations
+    values: np.ndarray  # (m, replicates)
+    local: np.ndarray | None  # (m, 2) factors on the variance and the ranges, if there are regions
+    neighbours: int
+
+    def figures(self) -> dict[str, float]:
+        """The root mean square is about 1 and the coverage about 0.95 if the model holds."""
+        return {
+            "n": self.values.size,
+            "mean": float(self.values.mean()),
+            "rms": float(np.sqrt(np.mean(self.values**2))),
+            "coverage": float(np.mean(np.abs(self.values) <= Z95)),
+        }
+
+    def describe(self) -> str:
+        return (
+            "{n:,} standardised residuals: mean {mean:z.3f}, root mean square {rms:.3f}, {coverage:.1%} within 1.96 "
+            "(the model expects 0, 1 and 95%)"
+        ).format(**self.figures())
+
+
+def standardised_residuals(team: Team, fit: Fit, known: Conditioning, seed: int) -> Residuals:
+    """Of many sites a sample is taken, but each keeps its true neighbours."""
+    sites = stratified(fit.n, min(_MOST_SITES, max(_MOST_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40))
+    neighbours = min(int(np.clip(fit.settings.get("neighbours") or 0, *_NEIGHBOURS)), fit.n - 1)
+    chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)]
+    parts = team.map(_standardise, chunks, known, neighbours, fit.replicates, fit.settings.get("taper"))
+    values, local = zip(*parts, strict=True)
+    return Residuals(
+        known.tree.order[sites], np.concatenate(values), np.concatenate(local) if known.local else None, neighbours
+    )
+
+
+def _standardise(
+    sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int, taper: float | None
+) -> tuple[np.ndarray, np.ndarray | None]:
+    index, touched, _ = renumber(earlier_neighbours(known.tree, sites, neighbours))
+    points, noise = known.points.take(touched, axis=0), known.noise[touched]
+    local = known.local.at(known.points[sites]) if known.local else None
+    if taper is None:
+        rows = conditional_rows(known.correlation, points, noise, index, local=local)
+    else:
+        from lifmpi.methods.krylov import kernels
+
+        count, rows, sums = len(index), np.empty(index.shape), np.zeros((1, 1, 2))
+        padded = np.where(index < 0, index[:, :1], index)  # this kernel's mark for a neighbour that is not there
+        covariance = kernels.covariance_arguments(known.correlation, taper)
+        kernels.condition(0, count, count, sums, kernels.in_space(points), noise, padded, rows, *covariance)
+    return apply_rows(rows, index, known.data.take(touched, axis=0))[:, :replicates], local

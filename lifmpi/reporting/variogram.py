@@ -1,0 +1,102 @@
+"""The empirical variogram, ½ mean (e(s) - e(t))² of the values e less their fitted mean, and the fitted one.
+
+Any two sites are parted by one split of the k-d tree. Each level of the tree gives the same number of pairs at
+most, so short distances are as well represented as long ones, which they are not among thinned sites.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.covariance.model import transformed
+from lifmpi.geometry.tree import seed_bits
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.reporting.sampling import stratified
+from lifmpi.result import Fit
+
+_PAIRS_A_LEVEL, _DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21
+_CONE = np.cos(np.radians(30)) ** 2  # around a direction, with each axis in units of its range
+_BINS_AN_OCTAVE, _OCTAVES = 4, 64  # either side of one range; bin 0 is for repeated sites
+_BINS = 2 * _OCTAVES * _BINS_AN_OCTAVE
+_FEWEST_PAIRS = (8, 200)  # in a bin: a hundredth of all pairs, between these
+_LOCAL_MODELS = 1024
+
+
+@dataclass(frozen=True)
+class Variogram:
+    """Along one range. Known noise has been taken off."""
+
+    range_name: str
+    distances: np.ndarray  # each bin's mean, in the units of that range
+    semivariances: np.ndarray
+    pairs: np.ndarray
+
+
+def empirical_variograms(team: Team, fit: Fit, known: Conditioning, seed: int) -> list[Variogram]:
+    """Return one for each range. Each ends at half the greatest distance, beyond which few sites take part."""
+    most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
+    sums = sum(team.map(_level_sums, range((fit.n - 1).bit_length()), known, fit.replicates, most, seed))
+    variograms = []
+    for name, own in zip(known.correlation.model.range_names, sums, strict=True):
+        pairs, distances, squares = _merged(own).T
+        variograms.append(Variogram(name, distances / pairs * fit.estimates[name], squares / pairs, pairs))
+    return variograms
+
+
+def fitted_variogram(
+    fit: Fit, known: Conditioning, range_name: str, distances: np.ndarray, local: np.ndarray | None
+) -> np.ndarray:
+    """Return the model's semivariance along a range: with regions, the average over sites with the factors `local`."""
+    values = known.correlation.values
+    factors = np.ones((1, 2)) if local is None else local[:: -(-len(local) // _LOCAL_MODELS)]
+    rise = known.correlation.model.variogram(values, (distances / (values[range_name] * factors[:, 1:])) ** 2)
+    if "taper" in fit.settings:
+        t = np.minimum(distances / fit.settings["taper"], 1.0)
+        # 1 - (1 - t)⁴ (1 + 4t), multiplied out so that small t keeps its digits.
+        rise += (1 - rise) * t**2 * (10 - t * (20 - t * (15 - 4 * t)))
+    return values["nugget"] + values["variance"] * (factors[:, :1] * rise).mean(axis=0)
+
+
+def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return up to `most` of the pairs of sites that lie in sibling runs of 2^level."""
+    size = 1 << level
+    in_later_runs = count // (2 * size) * size + max(count % (2 * size) - size, 0)
+    which, partner = np.divmod(stratified(in_later_runs * size, most, seed_bits(seed, 41 + level)), size)
+    parent, offset = np.divmod(which, size)
+    return parent * 2 * size + partner, parent * 2 * size + size + offset
+
+
+def _level_sums(level: int, known: Conditioning, replicates: int, most: int, seed: int) -> np.ndarray:
+    """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
+    model, values = known.correlation.model, known.correlation.values
+    first, second = level_pairs(len(known.points), level, most, seed)
+    lags = known.points.take(first, axis=0) - known.points.take(second, axis=0)
+    squares = transformed(lags, known.correlation.transform).T ** 2
+    squared = squares.sum(axis=0)
+    differences = (known.data.take(first, axis=0) - known.data.take(second, axis=0))[:, :replicates]
+    known_noise = (known.noise[first] + known.noise[second]) / 2 - values["nugget"]
+    weights = None, np.sqrt(squared), np.mean(differences**2, axis=1) / 2 - known_noise
+    # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
+    octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01
+    bins = np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, _BINS - 1).astype(np.intp)
+    sums = []
+    for name in model.range_names:
+        along = squares[np.array(model.axis_ranges) == name].sum(axis=0) >= _CONE * squared
+        slots = np.where(along, bins, _BINS)
+        sums.append([np.bincount(slots, weight, _BINS + 1)[:_BINS] for weight in weights])
+    return np.array(sums).transpose(0, 2, 1)
+
+
+def _merged(sums: np.ndarray) -> np.ndarray:
+    """Join neighbouring bins until each has enough pairs. Repeated sites stay apart, as they show the nugget."""
+    fewest = np.clip(sums[:, 0].sum() / 100, *_FEWEST_PAIRS)
+    furthest = np.flatnonzero(sums[:, 0]).max(initial=0)
+    merged, gathered = [sums[0]] * bool(sums[0, 0]), np.zeros(3)
+    for at in range(1, furthest + 1):
+        if at > furthest - _BINS_AN_OCTAVE and len(merged) >= 3:
+            break
+        gathered = gathered + sums[at]
+        if gathered[0] >= fewest or (at == furthest and not merged):
+            merged, gathered = [*merged, gathered], np.zeros(3)
+    return np.array(merged).reshape(-1, 3)
