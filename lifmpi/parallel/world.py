@@ -51,9 +51,8 @@ def load_mpi() -> Any:
         import mpi4py
 
         mpi4py.rc(initialize=False, finalize=True)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "suspicious MPI")  # `world` says it once, not on every rank
-            from mpi4py import MPI
+        warnings.filterwarnings("ignore", "suspicious MPI")  # `world` says it once, not on every rank
+        from mpi4py import MPI
     except (ImportError, RuntimeError) as error:
         cause = (str(error).splitlines()[:2] or [type(error).__name__])[-1]
         raise InputError(
