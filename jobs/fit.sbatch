@@ -1,0 +1,39 @@
+#!/bin/bash
+# A fit on ranks x threads that goes back into the queue before its time runs out, and then resumes.
+#
+#     sbatch jobs/fit.sbatch canopy.csv --coords x,y --value height --out fit.h5
+#
+# The arguments are those of `lifmpi fit`, and must include --out.
+
+# ---- Edit this block, or give sbatch the same options ----
+#SBATCH --job-name=lifmpi-fit
+#SBATCH --nodes=2
+#SBATCH --ntasks-per-node=4
+#SBATCH --cpus-per-task=8
+#SBATCH --time=01:00:00
+#SBATCH --signal=B:USR1@120  # seconds of notice: more than one evaluation takes
+#SBATCH --requeue
+#SBATCH --open-mode=append
+# module load ...; source .venv/bin/activate
+mpi=${LIFMPI_SRUN_MPI:-pmi2}  # pmi2 for MPICH and its relatives, pmix for Open MPI
+most_restarts=20
+# ----
+
+threads=${SLURM_CPUS_PER_TASK:-1}
+srun --mpi="$mpi" --cpus-per-task="$threads" python -m lifmpi fit "$@" --threads "$threads" --resume &
+launcher=$!
+warned=
+trap 'echo "time is nearly up"; warned=yes; kill -USR1 $launcher' USR1
+wait $launcher
+status=$?
+if [[ $warned ]]; then
+    wait $launcher  # the signal cut the first wait short
+    status=$?
+fi
+
+# 75 is a clean stop. 138 is the same signal, come before Python could catch it.
+if [[ $warned && ($status == 75 || $status == 138) && ${SLURM_RESTART_COUNT:-0} -lt $most_restarts ]]; then
+    echo "requeuing after status $status"
+    scontrol requeue "$SLURM_JOB_ID"
+fi
+exit $status
