@@ -1,14 +1,18 @@
 """Maximum tapered likelihood, after Liu, Chu, Zhu and Wang."""
 
+from dataclasses import replace
+from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from lifmpi import progress
+from lifmpi.covariance.model import Values
 from lifmpi.errors import InputError
 from lifmpi.methods.krylov.likelihood import Evaluation, TaperedLikelihood
 from lifmpi.methods.krylov.system import NEIGHBOURS
-from lifmpi.methods.krylov.taper import default_taper, require_rough_room
+from lifmpi.methods.krylov.taper import default_taper, require_rough_room, spacing
 from lifmpi.methods.layout import compact_groups
 from lifmpi.methods.likelihood import Likelihood, standard_neighbours
 from lifmpi.methods.pilot import fit_pilot
@@ -36,14 +40,13 @@ def fit(problem: Problem, settings: Krylov) -> Estimate:
         progress.note(f"tapering the covariance to zero at a distance of {taper:.4g}; --taper sets another")
     likelihood = TaperedLikelihood(problem, taper, settings.probes, settings.regression)
     problem.clock.enter("optimise")
-    best, converged = _maximise(likelihood, start)
+    best, converged = _maximise(likelihood, start, taper)
 
     problem.clock.enter("uncertainty")
     estimate = Estimate(
         values=best.values,
         coefficients=best.coefficients,
         converged=converged,
-        covariance=sandwich(best.fisher, best.fisher + best.probe_scatter),
         coefficient_covariance=likelihood.coefficient_covariance(best),
         objective=best.log_likelihood,
         log_likelihood=best.log_likelihood,
@@ -51,14 +54,14 @@ def fit(problem: Problem, settings: Krylov) -> Estimate:
     )
     if likelihood.probes > 1:
         estimate.settings["probe_error"] = best.probe_error
-    del likelihood
+    del likelihood  # frees the matrix
     if problem.space.free:
-        _check_bias(problem, estimate, taper)
+        _assess(problem, estimate, best, taper)
     return estimate
 
 
-def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[Evaluation, bool]:
-    space = likelihood.problem.space
+def _maximise(likelihood: TaperedLikelihood, start: dict[str, float], taper: float) -> tuple[Evaluation, bool]:
+    problem, space = likelihood.problem, likelihood.problem.space
     first = likelihood.at(start)
     if not np.isfinite(first.log_likelihood) and "nugget" in space.free:
         start = space.clipped({**start, "nugget": start["nugget"] + 1e-6 * start["variance"]})
@@ -70,22 +73,33 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[E
         )
     # A step that the probes' error in the gradient could explain is not worth an evaluation.
     noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter))
-    climbable: Any = likelihood
+    view = SimpleNamespace(space=space, record=problem.record, level=partial(_level, problem, taper))
+    climbable: Any = SimpleNamespace(problem=view, at=likelihood.at)
     result: Any = maximise(climbable, start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5), "krylov")
     return result
 
 
-def _check_bias(problem: Problem, estimate: Estimate, taper: float) -> None:
-    """Withdraw the standard errors if the likelihood without the taper has its maximum elsewhere."""
+def _level(problem: Problem, taper: float, values: Values) -> float:
+    """Return `Problem.level` for the tapered variogram. Scoring keeps to the ridge on which it is constant."""
+    t = min(spacing(problem.layout.tree) / taper, 1.0)
+    kept = (1 - t) ** 4 * (1 + 4 * t)
+    return float(np.log(kept * np.exp(problem.level(values)) + max(1 - kept, 0.0) * values["variance"]))
+
+
+def _assess(problem: Problem, estimate: Estimate, best: Evaluation, taper: float) -> None:
+    """Give standard errors only if the likelihood without the taper has its maximum close by."""
     untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
-    there = untapered.at(estimate.values, gradient=True)
-    step = best_in_box(there.fisher, there.gradient, *problem.space.room(estimate.values))
+    there = untapered.at(best.values, gradient=True)
+    estimate.gain_over_noise = untapered.gain_over_noise(replace(there, log_likelihood=best.log_likelihood))
+    step = best_in_box(there.fisher, there.gradient, *problem.space.room(best.values))
     shift = float(np.sqrt(max(2 * there.gradient @ step - step @ there.fisher @ step, 0.0)))
-    estimate.gain_over_noise = untapered.gain_over_noise(there) + shift**2 / 2
-    if shift > _ACCEPTED_SHIFT:
-        estimate.covariance = estimate.coefficient_covariance = None
-        estimate.warnings.append(
-            f"the taper of {taper:.4g} biases the estimates by about {float(f'{shift:.2g}'):g} standard errors, so "
-            "none are given: they describe the tapered covariance, and suit kriging with it. For the field's own "
-            "parameters, lengthen --taper or use --method lif"
-        )
+    if shift <= _ACCEPTED_SHIFT:
+        estimate.covariance = sandwich(best.fisher, best.fisher + best.probe_scatter, there.score_scatter)
+        return
+    estimate.coefficient_covariance = None
+    size = f"about {shift:.2g}" if shift < 99 else "over 100"
+    estimate.warnings.append(
+        f"the taper of {taper:.4g} biases the estimates by {size} standard errors, so none are given. The estimates, "
+        "derived figures included, describe only the tapered covariance: for the field's own parameters, lengthen "
+        "--taper or use --method lif"
+    )

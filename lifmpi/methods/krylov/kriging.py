@@ -98,7 +98,7 @@ def _means(
 def _variances(places: np.ndarray, centred: np.ndarray, layout: Layout, covariance: tuple) -> np.ndarray:
     count, neighbours = len(places), min(_VARIANCE_NEIGHBOURS, len(layout.table))
     nearest = np.empty((count, neighbours), np.int32)
-    add_nearest(layout.tree, places, 1.0, nearest, 0, neighbours)
+    add_nearest(layout.tree, places, nearest, 0, neighbours)
     local, sites, _ = renumber(nearest)
     points, _, noise = layout.take(sites)
     index = np.column_stack([np.arange(count, dtype=np.int32), count + local])

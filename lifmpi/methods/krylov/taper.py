@@ -6,7 +6,7 @@ from lifmpi.compiled.lanes import LANES
 from lifmpi.covariance.model import Model, Values
 from lifmpi.geometry.radius import compact_blocks, count_within
 from lifmpi.geometry.tree import LEAF, Tree
-from lifmpi.memory import require_memory
+from lifmpi.memory import available_memory, require_memory
 from lifmpi.methods.layout import Layout
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.team import Team
@@ -15,19 +15,23 @@ _PRACTICAL_RANGES = 10  # a taper of so many hardly changes the covariance
 _PAIRS, _LEAST_A_SITE, _MOST_A_SITE = 4e7, 100, 1000  # what a default taper may cost
 
 
+def spacing(tree: Tree) -> float:
+    """Return a distance within which a typical site has some twenty others."""
+    return tree.leaf_size() / float(np.linalg.norm(tree.metric, 2)) / 3
+
+
 def default_taper(tree: Tree, model: Model, values: Values) -> float:
     """Return ten practical ranges, or less if a site would then have too many others within the taper."""
     count, longest = len(tree.order), max(values[name] for name in model.range_names)
-    spacing = tree.leaf_size() / float(np.linalg.norm(tree.metric, 2)) / 4
+    taper = spacing(tree)
     practical = model.derived(values)["practical_range"] * longest / model.mean_range(values)
-    wanted = float(np.clip(_PRACTICAL_RANGES * practical, 4 * spacing, 1e12 * spacing))
+    wanted = float(np.clip(_PRACTICAL_RANGES * practical, 3 * taper, 1e12 * taper))
     allowed = np.clip(_PAIRS / count, _LEAST_A_SITE, _MOST_A_SITE)
     places, blocks = _sample(tree, 64)
 
     def affordable(taper: float) -> bool:
         return count_within(tree, places, blocks, taper)[1] <= allowed * len(places)
 
-    taper = spacing
     while taper < wanted and affordable(2 * taper):  # from below, since a long taper is dear even to count
         taper *= 2
     for halving in range(1, 8):
@@ -40,24 +44,30 @@ def require_rough_room(team: Team, layout: Layout, taper: float, neighbours: int
     """Refuse at once, from a sample, a taper far too long. Counting all its pairs could take hours."""
     places, blocks = _sample(layout.tree, 16)
     slots = count_within(layout.tree, places, blocks, taper)[0].sum() * len(layout.table) / len(places)
-    _require(team, layout, taper, LANES * slots, neighbours, allowance=2.0)
+    need = _bytes_on_node(team, layout, LANES * slots, neighbours)
+    if need > 2 * available_memory():  # closer calls are left to the exact count
+        _require(need, layout, taper)
 
 
 def require_room(team: Team, layout: Layout, taper: float, group: int, neighbours: int) -> np.ndarray:
     """Return how many entries of the matrix each group of rows stores, if they fit."""
     require_rough_room(team, layout, taper, neighbours)
     entries = np.array(team.map(_stored_entries, spans(len(layout.table), group), layout.tree, taper))
-    _require(team, layout, taper, entries.sum(), neighbours)
+    _require(_bytes_on_node(team, layout, entries.sum(), neighbours), layout, taper)
     return entries
 
 
-def _require(team: Team, layout: Layout, taper: float, entries: float, neighbours: int, allowance: float = 1) -> None:
+def _bytes_on_node(team: Team, layout: Layout, entries: float, neighbours: int) -> float:
     count, columns = layout.table.shape
     # The preconditioner with its transpose and indices; panels; points, noise and copies of the data.
     per_site = 28 * (neighbours + 1) + 6 * 64 + 150 + 32 * columns
+    return (9.5 * entries + per_site * count) * team.ranks_on_node / team.size
+
+
+def _require(need: float, layout: Layout, taper: float) -> None:
     require_memory(
-        (8.5 * entries + per_site * count) * team.ranks_on_node / team.size / allowance,
-        f"a taper of {taper:.4g} on {count:,} sites",
+        need,
+        f"a taper of {taper:.4g} on {len(layout.table):,} sites",
         "shorten --taper, use more nodes, or use --method lif, which needs no taper",
     )
 
