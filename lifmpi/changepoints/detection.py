@@ -3,7 +3,7 @@
 import inspect
 import numbers
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -101,9 +101,23 @@ def detect_in(team: Team, observations: Observations, request: Request) -> tuple
     series, warnings = _ordered(observations, fitter)
     burn_in = series.burn_in(request.burn_in)
     candidates = series.candidates(burn_in)
-    limit = threshold(len(candidates), request.false_alarm)
+    cautious = fitter.for_burn_in(series, burn_in) if burn_in else fitter
+    found = _test(cautious, series, candidates, burn_in, request)
+    # A burn-in that must tell noise from field raises too many false alarms for them to go unchecked.
+    if found.change and burn_in and "nugget" in cautious.free:
+        check = _test(fitter, series, candidates, 0, request)
+        if not check.change:
+            found = check
+            warnings.append(
+                "the burn-in's covariance shows a change that the whole series does not confirm, so this result has "
+                "the covariance of the whole series: lengthen the burn-in, or --fix the nugget"
+            )
+    return replace(found, dropped=observations.dropped, warnings=warnings + found.warnings), series
+
+
+def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, request: Request) -> Detection:
+    model, limit, warnings = fitter.model, threshold(len(candidates), request.false_alarm), []
     if burn_in:
-        fitter = fitter.for_burn_in(series, burn_in)
         values = fitter.fit(Series(series.times[:burn_in], series.values[:burn_in]))
         null = changed = Trial(model, values, series, candidates, request.mean)
         warnings += cautions.short_burn_in(burn_in, len(fitter.free), len(candidates), limit, request.false_alarm)
@@ -124,7 +138,7 @@ def detect_in(team: Team, observations: Observations, request: Request) -> tuple
         warnings += cautions.misfit(used.innovations(), series.times)
         if best in (0, len(candidates) - 1):
             warnings.append("the change is at the edge of the stretch that is searched, and may lie beyond it")
-    found = Detection(
+    return Detection(
         change=change,
         index=int(candidates[best]),
         position=float(series.times[candidates[best]]),
@@ -136,7 +150,6 @@ def detect_in(team: Team, observations: Observations, request: Request) -> tuple
         family=model.family,
         mean=request.mean,
         n=len(series),
-        dropped=observations.dropped,
         burn_in=burn_in or None,
         estimates={name: used.values[name] for name in model.names},
         null_estimates={name: null.values[name] for name in model.names},
@@ -146,7 +159,6 @@ def detect_in(team: Team, observations: Observations, request: Request) -> tuple
         statistics=curve.statistics,
         _level=float(curve.levels[best]),
     )
-    return found, series
 
 
 def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[str]]:

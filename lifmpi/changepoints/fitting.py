@@ -60,10 +60,11 @@ class Fitter:
         """Return the fitter of the thesis's section 4.4.
 
         A short stretch cannot show a long range, or a field beneath noise, and missing either gives false alarms.
-        So the range is the longest that matters and there is no nugget, unless the user or repeats say otherwise.
+        So by default the range is the longest that matters, and there is no nugget. But between points that are
+        unusually close, noise would look like a jump: such a series keeps its nugget.
         """
         cautious = {"range": float(series.times[-1] - series.times[0])}
-        if series.distinct == len(series):
+        if np.diff(series.times).min() > series.spacing / 2:
             cautious["nugget"] = 0.0
         # Even about a known zero, the level before a change is unknown.
         fitter = Fitter(self._team, self.model, cautious | self.fix, "constant", self._seed)

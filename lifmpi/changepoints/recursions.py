@@ -22,7 +22,7 @@ class Solved:
     whitened: np.ndarray  # L⁻¹ y, a row for each row y of the data
     solved: np.ndarray  # Σ⁻¹ y
     step_squares: np.ndarray  # sᵀ Σ⁻¹ s, for the s that steps from 0 to 1 at each point
-    rounding: float  # about the relative error of the above; infinite if the factorisation failed
+    rounding: float  # about the relative error of one step; infinite if the factorisation failed
 
 
 def whiten(terms: Exponentials, times: np.ndarray, data: np.ndarray) -> np.ndarray:

@@ -29,7 +29,7 @@ class Detection:
     family: str
     mean: str
     n: int
-    dropped: int
+    dropped: int = 0
     burn_in: int | None
     estimates: dict[str, float]  # of the covariance that the shift was measured with, fixed ones too
     null_estimates: dict[str, float]  # of the covariance without a change

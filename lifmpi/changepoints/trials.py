@@ -12,7 +12,7 @@ from lifmpi.changepoints.series import Series
 from lifmpi.covariance.model import Model, Values
 from lifmpi.errors import InputError
 
-_MOST_ROUNDING = 1e-4
+_MOST_ROUNDING = 1e-5  # of one step; over many, errors grow to some hundred times this
 _PROBE = 4096  # points that show most trouble with rounding before the whole series is spent on it
 
 
