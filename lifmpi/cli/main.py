@@ -3,7 +3,9 @@
 Those modules import the library only inside `run`, so that help and usage errors come at once.
 """
 
+import atexit
 import contextlib
+import gc
 import importlib
 import io
 import os
@@ -34,6 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     # The team's threads use the cores. A threaded BLAS would crowd them, and its last bits depend on its threads.
     for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
+    # Importing numba makes many objects and no garbage, and nothing needs collecting on the way out.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     comm, speaks = None, launched_rank() == 0
     try:
         comm = None if argv[:1] == [_DIAGNOSES_MPI] else world()

@@ -16,6 +16,8 @@ from lifmpi.methods.scoring import at_level
 
 # LIF and the likelihood are different estimators, and chance alone sets their optima about so many units apart.
 _ALLOWANCE = 0.5
+# Where the model holds, any filter gives a consistent estimate, so a second step is far shorter than the first.
+_CONTRACTION = 0.25
 
 
 @dataclass(frozen=True)
@@ -26,9 +28,9 @@ class Rounds:
 
 
 def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: int, most_rounds: int = 6) -> Rounds:
-    """Go on until a step is shorter than a standard error, or is refused. A refused step is tried at half length."""
+    """Go on until a step is shorter than a standard error, fails to shrink, or is refused and so halved."""
     problem, here = loss.problem, likelihood.at(start, neighbours)
-    highest = here.log_likelihood
+    highest, previous = here.log_likelihood, np.inf
     for _ in range(most_rounds):
         loss.filter_at(here)
         optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1, budget=5)
@@ -41,6 +43,9 @@ def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: in
         here, highest = trial, max(highest, trial.log_likelihood)
         if length < 1:
             return Rounds(here, optimum, True)
+        if length > max(_CONTRACTION * previous, 2):
+            break
+        previous = length
     return Rounds(here, optimum, False)
 
 
