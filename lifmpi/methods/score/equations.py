@@ -16,7 +16,7 @@ from lifmpi.methods.layout import residuals
 from lifmpi.methods.problem import Problem
 from lifmpi.methods.quadratic import stable_inverse
 from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.system import System
+from lifmpi.methods.score.system import MOST_ITERATIONS, System
 from lifmpi.parallel.assignment import spans
 
 BLOCK = 4  # larger blocks save hardly any iterations after the filter, and leave fewer to share out
@@ -50,6 +50,7 @@ class Equations:
         rows[0] = residuals(sites.data[:, :first], coefficients)[:, 0]
         held = problem.average_regressors if problem.mean_is_held else None
         self._shared = _Shared(system, problem.team.share(rows), first - 1, problem.space.free, problem.seed, held)
+        self._allowed = MOST_ITERATIONS
         self._blocks = [("mean", range(first))]
         if problem.space.free:
             self._blocks += [("deviations", run) for run in spans(len(rows) - first, BLOCK)]
@@ -61,13 +62,15 @@ class Equations:
         iterations = float(record["iterations"])
         if not np.isfinite(iterations):
             return None
+        # A step that makes the solves much harder is given up early, for a shorter one.
+        self._allowed = min(40 + 3 * int(iterations), MOST_ITERATIONS)
         arrays = {name: array for name, array in record.items() if name != "iterations"}
         return Scores(dict(values), iterations=int(iterations), **arrays)
 
     def _compute(self, values: Values) -> dict[str, np.ndarray | float]:
         problem, replicates = self.problem, self.problem.replicates
         self._system.update(problem.team, Correlation(problem.model, values, problem.space.free))
-        results = problem.team.map(_solve, self._blocks, self._shared)
+        results = problem.team.map(_solve, self._blocks, self._shared, self._allowed)
         iterations = max(result[0] for result in results)
         if not np.isfinite(iterations):
             return {"iterations": iterations}
@@ -84,7 +87,7 @@ class Equations:
         }
 
 
-def _solve(block: tuple[str, range], shared: _Shared) -> tuple:
+def _solve(block: tuple[str, range], shared: _Shared, most_iterations: int) -> tuple:
     """Return the iterations and the quadratic forms, and for the mean its coefficients and their covariance."""
     (kind, run), system = block, shared.system
     if kind == "probes":
@@ -92,7 +95,7 @@ def _solve(block: tuple[str, range], shared: _Shared) -> tuple:
     else:
         rows = shared.rows[1 + shared.regressors :] if kind == "deviations" else shared.rows
         right = system.whitening.apply(rows[run.start : run.stop])
-    solution, iterations = system.solve(right)
+    solution, iterations = system.solve(right, most_iterations)
     if not np.isfinite(iterations):
         return (iterations,)
     if kind != "mean":

@@ -4,25 +4,22 @@ import math
 
 import numpy as np
 
-from lifmpi.errors import InputError
 from lifmpi.memory import require_memory
 from lifmpi.methods.layout import compact_groups
 from lifmpi.methods.likelihood import Likelihood, standard_neighbours
 from lifmpi.methods.pilot import fit_pilot
 from lifmpi.methods.problem import Estimate, Problem
-from lifmpi.methods.quadratic import larger_of
-from lifmpi.methods.sandwich import sandwich
 from lifmpi.methods.score.equations import BLOCK, Equations
+from lifmpi.methods.score.errors import covariance_at
 from lifmpi.methods.score.products import torus_around
-from lifmpi.methods.score.roots import Point, evaluate, find_root
+from lifmpi.methods.score.roots import evaluate, find_root
 from lifmpi.methods.score.sites import Sites, arrange
-from lifmpi.methods.score.system import MOST_ITERATIONS, check_order, choose_system
+from lifmpi.methods.score.system import check_order, choose_system, unsolvable
 from lifmpi.methods.score.whitening import NEIGHBOURS
 from lifmpi.methods.scoring import maximise
 from lifmpi.methods.sizing import require_room
 from lifmpi.settings import Score
 
-_ENOUGH_PROBES = 16  # to estimate their own error from their scatter
 _NOTABLE_ERROR = 0.4  # the probes' error over the standard error: it then widens the intervals by 9%
 
 
@@ -41,23 +38,18 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     problem.clock.enter("optimise")
     point = evaluate(equations, likelihood, start.values)
     if point is None:
-        raise InputError(
-            f"the covariance is too near singular for the method score: {MOST_ITERATIONS} iterations do not solve "
-            "with it, or rounding spoils the solution. "
-            + ("Leave out --order, give" if settings.order is not None else "Give")
-            + " the nugget a lower bound, or use --method lif"
-        )
+        raise unsolvable(settings.order)
     values, converged, covariance, warnings = point.values, True, None, []
     if space.free:
         values, point, converged = find_root(equations, likelihood, point)
-        covariance, share = _covariance(point, problem.replicates)
+        problem.clock.enter("uncertainty")
+        covariance, share = covariance_at(problem, system, point)
         used.update(probes=probes, probe_error=share)
         if share > _NOTABLE_ERROR:
             warnings.append(
                 f"the probes' error is up to {share:.0%} of a standard error. The intervals include it: more "
                 f"--probes than {probes:,} would narrow them"
             )
-    problem.clock.enter("uncertainty")
     reported = point.vecchia if values == point.values else likelihood.at(values)
     return Estimate(
         values=values,
@@ -73,20 +65,6 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     )
 
 
-def _covariance(point: Point, replicates: int) -> tuple[np.ndarray, float]:
-    """Return the estimate's covariance, and the largest ratio of the probes' error to a standard error."""
-    fisher, traces = point.vecchia.fisher, point.scores.traces
-    centred = (traces - traces.mean(axis=0)) * replicates / 2
-    one_probe = np.einsum("ui,uj->ij", centred, centred) / max(len(traces) - 1, 1)
-    if len(traces) < _ENOUGH_PROBES:  # a Gaussian probe under perfect whitening has this variance
-        one_probe = larger_of(replicates * fisher, one_probe)
-    of_probes = one_probe / len(traces)
-    covariance = sandwich(fisher, larger_of(fisher, point.vecchia.score_scatter) + of_probes)
-    known = np.isfinite(np.diag(covariance)) & (np.diag(covariance) > 0)
-    shares = np.diag(sandwich(fisher, of_probes))[known] / np.diag(covariance)[known]
-    return covariance, float(np.sqrt(shares.max(initial=0.0)))
-
-
 def _require_room(problem: Problem, sites: Sites, probes: int) -> None:
     team, count, standard = problem.team, problem.count, standard_neighbours(problem.count)
     require_room(problem, count, standard, 0)
@@ -94,7 +72,7 @@ def _require_room(problem: Problem, sites: Sites, probes: int) -> None:
     torus = math.prod(torus_around(sites.lattice)) if sites.lattice else 0
     shared = parts * (4 * torus or 8 * count**2) + count * (12 * NEIGHBOURS + 16 * sites.data.shape[1] + 100)
     workers = min(team.ranks_on_node * team.threads.count, 2 + (probes + problem.replicates) // BLOCK)
-    each = 40 * torus + 80 * count * max(BLOCK, 1 + len(problem.trend.names))
+    each = 40 * torus + 80 * count * max(BLOCK, 1 + len(problem.trend.names), 2 + len(problem.space.free))
     require_memory(
         shared + workers * each,
         f"the method score on {count:,} sites",

@@ -15,7 +15,7 @@ from lifmpi.methods.score.variogram import variogram
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.team import Team
 
-_IN_CACHE = 1 << 15  # complex numbers
+_IN_CACHE = 1 << 14  # complex numbers
 
 
 class Toeplitz:

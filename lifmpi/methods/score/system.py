@@ -1,7 +1,7 @@
 """The whitened covariance G C Gᵀ, and the choice of the filter in G."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -46,17 +46,23 @@ class System:
         image += weights
         return self.whitening.apply(image)
 
-    def solve(self, white: np.ndarray, most_iterations: int = MOST_ITERATIONS) -> tuple[np.ndarray, float]:
+    def solve(
+        self, white: np.ndarray, most_iterations: int = MOST_ITERATIONS, tolerance: float | None = None
+    ) -> tuple[np.ndarray, float]:
         with np.errstate(over="ignore", invalid="ignore"):
-            return solve_block(self.times, white, self._tolerance, most_iterations)
+            return solve_block(self.times, white, tolerance or self._tolerance, most_iterations)
+
+    def derivatives(self, white: np.ndarray, names: Sequence[str]) -> Iterator[np.ndarray]:
+        """Yield ∂C/∂θ Gᵀ times the vectors, for each parameter."""
+        weights = self.whitening.transposed(white)
+        for name in names:
+            yield weights if name == "nugget" else self.products.times(weights, ("variance", *self._by).index(name))
 
     def slopes(self, left: np.ndarray, right: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Return aᵀ G ∂C/∂θ Gᵀ b, with a row for each pair of vectors and a column for each parameter."""
-        left, right = self.whitening.transposed(left), self.whitening.transposed(right)
-        out = np.empty((len(left), len(names)))
-        for at, name in enumerate(names):
-            image = right if name == "nugget" else self.products.times(right, ("variance", *self._by).index(name))
-            out[:, at] = np.einsum("in,in->i", left, image)
+        weights, out = self.whitening.transposed(left), np.empty((len(left), len(names)))
+        for at, image in enumerate(self.derivatives(right, names)):
+            out[:, at] = np.einsum("in,in->i", weights, image)
         return out
 
     def probes(self, numbers: range, seed: int) -> np.ndarray:
@@ -81,17 +87,22 @@ def choose_system(problem: Problem, sites: Sites, order: int | None, values: Val
     team, correlation = problem.team, Correlation(problem.model, values)
     parts = 1 + len(Correlation(problem.model, values, problem.space.free).by)
     products, known = (Toeplitz if sites.lattice else Dense)(team, sites, parts), team.share(sites.known)
-    if order is not None:
-        whitening, used = _difference_filter(problem, sites, order, correlation)
-        return System(products, whitening, known, problem.replicates), used
-    for candidate in _likely_orders(problem, sites, values):
-        whitening, used = _difference_filter(problem, sites, candidate, correlation)
+    for candidate in [*_likely_orders(problem, sites, values), None] if order is None else [order]:
+        whitening, used = _whitening(problem, sites, candidate, correlation.transform)
         system = System(products, whitening, known, problem.replicates)
         system.update(team, correlation)
-        if system.solve(system.probes(range(2), problem.seed), _SUITABLE)[1] <= _SUITABLE:
+        allowed = MOST_ITERATIONS if candidate == order else _SUITABLE
+        if system.solve(system.probes(range(2), problem.seed), allowed)[1] <= allowed:
             return system, used
-    whitening = Conditional(team, sites, np.arange(len(known)), correlation.transform, problem.seed)
-    return System(products, whitening, known, problem.replicates), {"filter": "conditional"}
+    raise unsolvable(order)
+
+
+def unsolvable(order: int | None) -> InputError:
+    first_remedy = "" if order is None else "leave out --order, "
+    return InputError(
+        "the covariance is too near singular for the method score to solve with it: "
+        f"{first_remedy}keep the nugget above 0 by --bounds or --fix, or use --method lif"
+    )
 
 
 def _orders(sites: Sites) -> range:
@@ -108,10 +119,14 @@ def _likely_orders(problem: Problem, sites: Sites, values: Values) -> list[int]:
     return list(dict.fromkeys((min(_orders(sites), key=lambda order: abs(order - ideal)), 0)))
 
 
-def _difference_filter(
-    problem: Problem, sites: Sites, order: int, correlation: Correlation
+def _whitening(
+    problem: Problem, sites: Sites, order: int | None, metric: np.ndarray
 ) -> tuple[Whitening, dict[str, Any]]:
-    if sites.positions is not None:
-        return Differences(problem.team, sites, order), {"filter": "differences" if order else "none", "order": order}
-    laplacian = Laplacian(problem.team, sites, order, correlation.transform, problem.seed)
-    return laplacian, {"filter": "laplacian" if order else "none", "order": order}
+    team = problem.team
+    if order is None:
+        return Conditional(team, sites, np.arange(problem.count), metric, problem.seed), {"filter": "conditional"}
+    name = "augmented laplacian" if sites.positions is None else "augmented differences"
+    used = {"filter": name if order else "none", "order": order}
+    if sites.positions is None:
+        return Laplacian(team, sites, order, metric, problem.seed), used
+    return Differences(team, sites, order), used
