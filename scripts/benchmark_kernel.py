@@ -58,9 +58,8 @@ def main():
     peak = 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
     print("| One thread | ns a site | GFLOP/s | Share of matrix multiply |\n|---|---|---|---|")
     rate = operations / seconds
-    print(
-        f"| LIF loss and gradient | {1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} of {peak / 1e9:.1f} |"
-    )
+    figures = f"{1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} of {peak / 1e9:.1f}"
+    print(f"| LIF loss and gradient | {figures} |")
     for name, gradient in (("Vecchia likelihood", False), ("the same with gradient and information", True)):
         seconds = best_seconds(lambda gradient=gradient: likelihood.at(VALUES, gradient=gradient))
         print(f"| {name} | {1e9 * seconds / SITES:.0f} | | |")

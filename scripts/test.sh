@@ -1,15 +1,9 @@
 #!/usr/bin/env bash
 # Sets up .venv if need be, then runs lint, type checks, the serial tests, the MPI tests and a check of the wheel.
-# MPI=openmpi tests under Open MPI, in .venv-openmpi. VENV names another environment.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-MPI=${MPI:-mpich}
-VENV=${VENV:-$([ "$MPI" = mpich ] && echo .venv || echo ".venv-$MPI")}
-[ -x "$VENV/bin/python" ] || python3 -m venv "$VENV"
-"$VENV/bin/python" -m pip install --quiet --editable ".[$MPI,test]"
-PATH=$(cd "$VENV/bin" && pwd):$PATH
-export OPENBLAS_NUM_THREADS=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
-export PRTE_MCA_rmaps_default_mapping_policy=:oversubscribe PRTE_MCA_hwloc_default_binding_policy=none
+source scripts/environment.sh test
+export OPENBLAS_NUM_THREADS=1
 
 ruff check .
 ruff format --check .
