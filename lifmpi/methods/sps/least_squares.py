@@ -9,7 +9,8 @@ from lifmpi.covariance.model import Values
 from lifmpi.covariance.parameters import Space, from_search
 
 _RANGE_FACTORS = 10.0 ** np.arange(1, -4, -0.5)  # on a first guess of a tenth of the extent
-_MOST_STEPS = 200
+_MOST_SEARCHES = 3
+_MOST_STEPS = 100
 _FLAT = 1e-5  # slope of the logarithm of the explained squares, at which a search has converged
 
 
@@ -19,10 +20,6 @@ class Point:
     loss: float
     explained: float  # a constant less the loss, without its rounding
     slopes: np.ndarray  # of `explained`, in the free parameters of the correlation, on the search scale
-
-
-def shape_names(space: Space) -> list[str]:
-    return [name for name in space.free if name in space.model.shape_names]
 
 
 def profile(space: Space, values: Values, sums: np.ndarray) -> Point:
@@ -52,13 +49,21 @@ def minimise(
     evaluate: Callable[[Values], Point], space: Space, guess: Values, told: Collection[str]
 ) -> tuple[Point, bool]:
     """Return the best point, and whether it was reached. Ranges and angle are scanned first, unless they are `told`."""
+    names = [name for name in space.free if name in space.model.shape_names]
+    best = _scan(evaluate, space, guess, [name for name in names if name not in told])
+    converged = not names
+    # The curvature jumps where the nugget meets 0, which can stall a search that a fresh start then finishes.
+    for _ in range(_MOST_SEARCHES):
+        if not converged:
+            best, converged = _search(evaluate, space, names, best)
+    return best, converged
+
+
+def _search(evaluate: Callable[[Values], Point], space: Space, names: list[str], start: Point) -> tuple[Point, bool]:
     from scipy.optimize import minimize
 
-    names = shape_names(space)
-    best = start = _scan(evaluate, space, guess, [name for name in names if name not in told])
-    if not names:
-        return best, True
-    origin, scale = space.vector(start.values, names), abs(start.explained) + 1e-14 * start.loss or 1.0
+    best = start
+    origin, scale = space.vector(start.values, names), abs(start.explained) + 1e-9 * abs(start.loss) or 1.0
     low, high = (space.vector({name: space.bounds[name][end] for name in names}, names) - origin for end in (0, 1))
 
     def objective(step: np.ndarray) -> tuple[float, np.ndarray]:
@@ -72,7 +77,7 @@ def minimise(
         best = max(best, point, key=lambda one: one.explained)
         return -point.explained / scale, -point.slopes / scale
 
-    options = {"ftol": 1e-13, "gtol": 1e-8, "maxfun": _MOST_STEPS, "maxls": 10}
+    options = {"ftol": 1e-13, "gtol": 1e-8, "maxfun": _MOST_STEPS}
     minimize(objective, 0 * origin, jac=True, method="L-BFGS-B", bounds=np.column_stack([low, high]), options=options)
     here = space.vector(best.values, names) - origin
     pull = np.clip(best.slopes / max(scale, best.explained), low - here, high - here)
