@@ -22,31 +22,73 @@ class Assessment:
         self.errors: dict[str, float | None] = {}
         self.intervals: dict[str, list[float] | None] = {}
         space, values = problem.space, estimate.values
-        unknown = self._unidentified()
-        for at, name in enumerate(space.free):
-            error = self._search_error(np.eye(len(space.free))[at])
-            vague = name != "nugget" and error > (np.pi / 2 / Z95 if name == "angle" else _VAGUE)
+        self._unknown = unknown = self._unidentified()
+        self._scale, self._scale_reach = self._scale_interval()
+        for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
+            vague = name != "nugget" and self._search_error(slopes) > (np.pi / 2 / Z95 if name == "angle" else _VAGUE)
             if vague and name not in unknown and estimate.covariance is not None:
                 advice = "the field looks isotropic" if name == "angle" else "--fix it, or bring more data"
                 self.warnings.append(f"the data do not identify {name}, so it has no standard error: {advice}")
-            self._record(name, values[name], np.inf if vague or name in unknown else error, space.bounds[name])
+                unknown |= {name, "microergodic"} if name == "smoothness" else {name}
+            self._record(name, values[name], slopes, space.bounds[name])
         for name, value in problem.model.derived(values).items():
             slopes = self._log_slopes(lambda trial, name=name: problem.model.derived(trial)[name])  # type: ignore[misc]
+            if name == "practical_range" and self._search_error(slopes) > _VAGUE:
+                unknown.add(name)
             if slopes.any():
-                lost = name in unknown or (name == "practical_range" and unknown & {*problem.model.range_names})
-                error = self._search_error(slopes)
-                self._record(name, value, np.inf if lost else error, (0.0, np.inf))
+                self._record(name, value, slopes, (0.0, np.inf))
         if not estimate.converged:
             self.warnings.append(
                 "the optimiser did not converge, so this is only the best point found: try --start, --bounds, "
                 "--fix for a parameter that the data hardly see, or another --method"
             )
 
-    def _record(self, name: str, value: float, error: float, bounds: tuple[float, float]) -> None:
+    def _scale_interval(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the slopes of log ρ, for the mean range ρ, and how far its interval reaches down and up.
+
+        The longer ρ is, the less the data tell about it, so an interval that is symmetric in log ρ ends too low.
+        The error is about constant in ρ^-p instead. For a likelihood p = d/2, as the data hold (extent / ρ)^d
+        independent patches. Differences see only short lags, where the covariance is linear in ρ^-2.
+        """
+        model, free = self._problem.model, self._problem.space.free
+        slopes = np.isin(free, model.range_names) / len(model.range_names)
+        half = Z95 * self._search_error(slopes)
+        confounded = {"variance", *model.range_names}
+        if not confounded <= set(free) - self._unknown or not np.isfinite(half):
+            return np.zeros(len(free)), np.zeros(2)
+        used_filter = self._estimate.settings.get("filter")
+        if used_filter not in ("polynomial", "laplacian"):
+            # The error stops growing where ρ nears the extent, so the interval only moves up, and keeps its width.
+            down = np.log1p(half * model.dim / 2) / (model.dim / 2)
+            return slopes, np.array([down, 2 * half - down])
+        down = np.log1p(2 * half) / 2
+        if 2 * half < 1:
+            return slopes, np.array([down, -np.log1p(-2 * half) / 2])
+        least = model.mean_range(self._estimate.values) * np.exp(-down)
+        self.warnings.append(
+            f"after the {used_filter} filter the data do not identify range and variance: any range above about "
+            f"{least:.2g} fits them. Use the default filter, which sees longer distances, or --fix the range"
+        )
+        self._unknown |= {*confounded, "practical_range"}
+        return np.zeros(len(free)), np.zeros(2)
+
+    def _reach(self, name: str, slopes: np.ndarray, error: float) -> np.ndarray:
+        """Return how far the interval reaches down and up. The share of the error that follows ρ has ρ's skew."""
+        covariance, scale = self._estimate.covariance, self._scale
+        if covariance is None or not scale.any() or name in ("smoothness", "nugget", "angle", "microergodic"):
+            return np.full(2, Z95 * error)
+        spread = self._search_error(scale)
+        shared = slopes[slopes != 0] @ covariance[np.ix_(slopes != 0, scale != 0)] @ scale[scale != 0]
+        correlation = np.clip(shared / (spread * error), 0, 1)
+        return error * np.sqrt(Z95**2 * (1 - correlation**2) + (correlation * self._scale_reach / spread) ** 2)
+
+    def _record(self, name: str, value: float, slopes: np.ndarray, bounds: tuple[float, float]) -> None:
         self.errors[name] = self.intervals[name] = None
-        if not np.isfinite(error * value):
+        error = self._search_error(slopes)
+        if name in self._unknown or not np.isfinite(error * value):
             return
-        ends = [from_search(name, to_search(name, value) + side * Z95 * error) for side in (-1, 1)]
+        down, up = self._reach(name, slopes, error)
+        ends = [from_search(name, to_search(name, value) + reach) for reach in (-down, up)]
         if name == "nugget" and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
             ends = [value * np.exp(side * Z95 * error / value) for side in (-1, 1)]
         self.errors[name] = float({"nugget": error, "angle": np.degrees(error)}.get(name, error * value))
@@ -79,7 +121,7 @@ class Assessment:
                 "sample more densely"
             )
             if set(space.free) & set(problem.model.range_names):
-                return {*space.free, "microergodic"}
+                return {*space.free, "microergodic", "practical_range"}
         unknown, trusted = set(), "microergodic figure" if "microergodic" in problem.model.derived(values) else "map"
         for name in problem.model.range_names:
             if name in space.free and values[name] > problem.extents[name]:
@@ -88,7 +130,7 @@ class Assessment:
                     f"cannot be told apart from the variance, and only the {trusted} can be trusted. Try --mean "
                     f"linear or covariates, or --fix {name}"
                 )
-                unknown |= {name, "variance"}
+                unknown |= {name, "variance", "practical_range"}
         for name in space.on_bound(values):
             if name == "nugget" and values[name] == 0:
                 self.warnings.append("nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same")

@@ -22,3 +22,14 @@ def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | Non
     with np.errstate(over="ignore", invalid="ignore"):
         covariance = inverse @ variance @ inverse
     return np.where(np.diag(slope) > 1e-270, covariance, np.diag(np.full(len(slope), np.inf)))
+
+
+def rescaled(variance: np.ndarray, slope: np.ndarray, new_slope: np.ndarray) -> np.ndarray:
+    """Return the J of a score of `new_slope` that has, along the slopes' common axes, the same ratio of J to H."""
+    scales = np.sqrt(np.maximum(np.diag(new_slope), 1e-280))
+    values, vectors = np.linalg.eigh(new_slope / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(values, 1e-13))
+    whiten, colour = vectors / roots / scales[:, None], vectors * roots * scales[:, None]
+    shares, axes = np.linalg.eigh(whiten.T @ slope @ whiten)
+    growth = (colour @ axes / np.sqrt(np.clip(shares, 1e-6, 1.0))) @ (whiten @ axes).T
+    return growth @ variance @ growth.T

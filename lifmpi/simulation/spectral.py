@@ -13,7 +13,7 @@ from lifmpi.compiled.lanes import LANES, fma, load, spread, total
 from lifmpi.covariance.model import Model, Values, transformed
 from lifmpi.parallel.team import Team
 
-WAVES = 150_000
+WAVES = 150_000  # p of the thesis's (2.15), as in its §2.4; the LIF paper names no number
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting it rounds to a whole number
 _COSINE = tuple((-1) ** k * (2 * math.pi) ** (2 * k) / math.factorial(2 * k) for k in range(12, -1, -1))
 

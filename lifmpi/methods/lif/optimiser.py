@@ -9,6 +9,8 @@ from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.methods.quadratic import best_in_box, stable_inverse
 
 _STEPS_A_SCALING = 6
+_STALE = 2.0  # change of the curvature that calls for a new scaling
+_NEAR = 0.1  # standard errors from the optimum, within which a search may end for lack of progress
 
 
 class _Interrupt(Exception):
@@ -31,8 +33,10 @@ def maximise_loss(
         stayed_inside = search.run(goal, whiten)
         if search.best is before and (stayed_inside or not whiten):
             break  # rounding hides any further gain
+        if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < _NEAR:
+            break  # a flat ridge, such as that of a range which grows without end
         whiten = stayed_inside
-    return search.best, search.distance() <= max(goal, 0.1)
+    return search.best, search.distance() <= max(goal, _NEAR)
 
 
 class _Search:
@@ -47,6 +51,9 @@ class _Search:
         step = best_in_box(curvature, slope, *self.space.room(self.best.values, self.names))
         return float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
 
+    def gain_over(self, point: LossPoint) -> float:
+        return (self.best.objective - point.objective) / self._unit()
+
     def run(self, goal: float, whiten: bool) -> bool:
         """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
         from scipy.optimize import minimize
@@ -55,9 +62,10 @@ class _Search:
         slope, curvature = self._quadratic()
         low, high = self.space.room(origin.values, self.names)
         moving = ~(((low == 0) & (slope <= 0)) | ((high == 0) & (slope >= 0)))
-        # A direction that the data hardly see is damped until its step is about one stride.
-        curvature = curvature + np.diag(1e-9 * np.diag(curvature) + 1e-12)
-        for damping in np.append(0, 10.0 ** np.arange(-6, 12)):
+        # A direction that the data hardly see is damped until its step is just under 1, which |slope| ensures.
+        scaled_for = np.diag(curvature)
+        curvature = curvature + np.diag(1e-9 * scaled_for + 1e-12)
+        for damping in np.linalg.norm(slope[moving]) * np.append(0, 2.0 ** np.arange(-24, 1)):
             damped = (curvature + damping * np.eye(len(slope)))[np.ix_(moving, moving)]
             newton = stable_inverse(damped) @ slope[moving]
             if np.abs(newton).max(initial=0) < 1:
@@ -73,7 +81,7 @@ class _Search:
             scales = np.sqrt(np.diag(damped))
             basis[moving] = np.diag(1 / scales)
             box = list(zip(low[moving] * scales, high[moving] * scales, strict=True))
-        inside = True
+        inside, seen = True, set()
 
         def negative(position: np.ndarray) -> tuple[float, np.ndarray]:
             nonlocal inside
@@ -82,9 +90,15 @@ class _Search:
                 trial = self.space.moved(origin.values, step, self.names)
                 taken = self.space.vector(trial, self.names) - self.space.vector(origin.values, self.names)
                 inside = bool(np.allclose(taken, step, atol=1e-9) and (np.abs(step) < 4).all())
-                if not inside or not self.budget:
+                # At the edge of its box the line search asks for the same point again and again.
+                place = np.round(step, 10).tobytes()
+                if not inside or not self.budget or place in seen:
                     raise _Interrupt
+                seen.add(place)
                 point = self._evaluate(trial, goal)
+                now = np.diag(self._quadratic()[1])
+                if ((now > _STALE * scaled_for) | (_STALE * now < scaled_for))[moving].any():
+                    raise _Interrupt
             return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
 
         options = {"maxiter": _STEPS_A_SCALING, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
