@@ -46,7 +46,7 @@ def drawing() -> Iterator[None]:
 def new_figure(height: float) -> "Figure":
     """All figures have one width, so that they can be stacked. `height` is in inches."""
     figure = require_matplotlib("matplotlib.figure").Figure((_WIDTH, height), _DPI, layout="constrained")
-    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08)
+    figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08, wspace=0.05)
     return figure
 
 
@@ -80,7 +80,8 @@ def png(picture: np.ndarray) -> bytes:
     keys = picture.view("<u4")[..., 0] & 0xFFFFFF
     present, counts = np.unique(keys, return_counts=True)
     colours = (present[:, None] >> np.array([0, 8, 16]) & 255).astype(float)
-    palette, errors, nearest = [], np.full(len(colours), 1e9), np.zeros(1 << 24, np.uint8)
+    palette: list[np.ndarray] = []
+    errors, nearest = np.full(len(colours), 1e9), np.zeros(1 << 24, np.uint8)
     while len(palette) < 256 and errors.any():
         chosen = colours[np.argmax(errors * counts)]
         distances = ((colours - chosen) ** 2).sum(axis=1)

@@ -20,6 +20,7 @@ Curve = Callable[[str, np.ndarray], np.ndarray]  # the fitted variogram along a 
 
 _STAGE_COLOURS = (BLUE, RED, "#2e7d4f", "#8a5aa8")
 _TRACES_A_ROW = 4
+_NARROWEST_SCALE = 2.0  # greatest over least, for a local parameter
 
 
 def data_figure(fit: Fit, frame: Frame) -> "Figure":
@@ -37,7 +38,8 @@ def data_figure(fit: Fit, frame: Frame) -> "Figure":
     counts, edges = np.histogram(values - low, bins, (0, high - low))
     right.stairs(counts, edges + low, fill=True, color=BLUE)
     right.set(title="Histogram", xlabel=name, ylabel="sites")
-    right.locator_params(nbins=5)
+    right.locator_params(axis="x", nbins=5)
+    right.locator_params(axis="y", nbins=5, integer=True)
     return figure
 
 
@@ -102,7 +104,12 @@ def region_figure(fit: Fit, frame: Frame, residuals: Residuals, range_name: str)
     centres = frame.place(np.array([region["centre"] for region in fit.regions]))
     for panel, name, factors in zip(figure.subplots(1, 2), ("variance", range_name), residuals.local.T, strict=True):
         local = fit.estimates[name] * factors[shown]
-        frame.draw_sites(panel, f"Local {name}{where}", coords[shown], local, Colours(log=True))
+        # A scale stretched over a change of 1% would make it look like structure.
+        slack = max(_NARROWEST_SCALE * local.min() / local.max(), 1.0) ** 0.5
+        limits = local.min() / slack, local.max() * slack
+        frame.draw_sites(panel, f"Local {name}{where}", coords[shown], local, Colours(limits=limits, log=True))
+        if coords.shape[1] == 1:
+            panel.set_ylim(0, 1.1 * limits[1])
         if coords.shape[1] < 3 and len(centres) <= 256:
             heights = centres[:, 1] if coords.shape[1] == 2 else [one["estimates"][name] for one in fit.regions]
             panel.plot(centres[:, 0], heights, "o", markersize=4, color="white", markeredgecolor="black")

@@ -42,7 +42,8 @@ class Frame:
             meridian = western_edge(coords[:, 0])
             joined = unwrapped(coords[:, 0], meridian)
             if high[0] - low[0] > np.ptp(joined) + 3:
-                low[0], high[0], edge = joined.min(), joined.max(), meridian
+                turn = 360 * (joined.min() < -180)  # 170 to 190 reads better than -190 to -170
+                low[0], high[0], edge = joined.min() + turn, joined.max() + turn, meridian + turn
         return cls.between(low, high, 0.025 * (high - low), names, lonlat, edge)
 
     @classmethod

@@ -84,7 +84,7 @@ def _on_line(fit: Fit, x: np.ndarray, layers: list[np.ndarray], titles: tuple[st
             panel.fill_between(x[starts], *ends, color=BLUE, **style)
     near = (observations.coords[:, 0] >= frame.low[0]) & (observations.coords[:, 0] <= frame.high[0])
     draw_dots(above, observations.coords[near, 0], observations.values[near, 0], "0.3")
-    frame.dress(above, f"{titles[0]} and 95% interval, with the observations in grey")
+    frame.dress(above, f"{titles[0]}, 95% interval without noise, and observations")
     frame.dress(below, titles[1])
     above.set_xlabel("")
     below.set_ylim(bottom=0)

@@ -21,7 +21,8 @@ h1 { font-size: 1.6rem; line-height: 1.25; margin: 0 }
 h2 { font-size: 1.15rem; margin: 1.8rem 0 .5rem; border-bottom: 1px solid #d5dae1 }
 p { margin: .35rem 0 }
 .columns { display: flex; flex-wrap: wrap; column-gap: 2.5rem }
-.columns > section { flex: 1 1 28rem; min-width: 0 }
+.columns > section { flex: 1 1 auto; min-width: 0 }
+.columns > .formula { flex-basis: 26rem }
 .scrolls { overflow-x: auto }
 table { border-collapse: collapse; width: 100%; font-variant-numeric: tabular-nums }
 td, th { padding: .2rem .5rem; text-align: right; white-space: nowrap }

@@ -38,7 +38,7 @@ def write_report(team: Team, fit: Fit, path: PathLike, seed: int) -> Residuals:
         progress.step("drawing", 0.7)
         sections = [_data(fit, frame), variogram, _residuals(fit, frame, residuals)]
         sections += [_regions(fit, frame, residuals, known.correlation.model.range_names)] if fit.regions else []
-        sections += [_trace(fit, known.correlation.model.names)] if fit._basis.trace else []
+        sections += [_trace(fit, known.correlation.model.names)] if len(fit._basis.trace) > 1 else []
         if suffix_of(path, SUFFIXES) == ".png":
             content = png(np.concatenate([_heading(fit), *(section.picture for section in sections)]))
         else:
@@ -81,7 +81,7 @@ def _variogram(team: Team, fit: Fit, known: Conditioning, residuals: Residuals, 
         f"{sum(one.pairs.sum() for one in variograms):,.0f} pairs of sites.",
         "All replicates are averaged." * (fit.replicates > 1),
         "The known noise is taken off." * (fit._basis.observations.noise_sd is not None),
-        "A direction has the pairs within 30° of it, once each axis is divided by its range." * (len(variograms) > 1),
+        "The pairs of a direction lie within 30° of it, with each axis divided by its range." * (len(variograms) > 1),
         "The fitted curve includes the taper." * ("taper" in fit.settings),
         "The fitted curve is the average of the local models." * bool(fit.regions),
     ]
@@ -125,7 +125,7 @@ def _regions(fit: Fit, frame: Frame, residuals: Residuals, range_names: tuple[st
     spans = " and ".join(f"{name} from {min(values):.4g} to {max(values):.4g}" for name, values in own.items())
     words = [
         f"The regions have {spans}. Prediction blends these between the regions' centres, as shown.",
-        "All ranges change by the same factor." * (len(range_names) > 1),
+        "It changes all ranges by the same factor." * (len(range_names) > 1),
     ]
     picture = pixels(figures.region_figure(fit, frame, residuals, range_names[0]))
     return Section("Regions", picture, "The local variance and range at the sites", [_joined(words)])
@@ -137,7 +137,7 @@ def _trace(fit: Fit, names: tuple[str, ...]) -> Section:
     words = [
         "Every evaluation in order, rejected steps included, with a colour for each stage.",
         "Dashed lines mark the estimates." * bool(free),
-        "The pilot finds a start from a sample." * ("pilot" in stages),
+        "The pilot is a quick fit by the likelihood, of a sample if there are many sites." * ("pilot" in stages),
         "The LIF objective jumps whenever the filter is rebuilt." * (fit.settings.get("filter") == "conditional"),
         "In the safeguard the likelihood takes the last steps." * ("safeguard" in stages),
     ]

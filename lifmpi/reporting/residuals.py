@@ -42,7 +42,7 @@ class Residuals:
 
     def describe(self) -> str:
         return (
-            "{n:,} standardised residuals: mean {mean:z.3f}, root mean square {rms:.3f}, {coverage:.1%} within 1.96 "
+            "{n:,} standardised residuals: mean {mean:.3f}, root mean square {rms:.3f}, {coverage:.1%} within 1.96 "
             "(the model expects 0, 1 and 95%)"
         ).format(**self.figures())
 

@@ -19,7 +19,7 @@ _PAIRS_A_LEVEL, _DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21
 _CONE = np.cos(np.radians(30)) ** 2  # around a direction, with each axis in units of its range
 _BINS_AN_OCTAVE, _OCTAVES = 4, 64  # either side of one range; bin 0 is for repeated sites
 _BINS = 2 * _OCTAVES * _BINS_AN_OCTAVE
-_FEWEST_PAIRS = (8, 200)  # in a bin: a hundredth of all pairs, between these
+_FEWEST_PAIRS = (8, 100)  # in a bin: a hundredth of all pairs, between these
 _LOCAL_MODELS = 1024
 
 
@@ -36,7 +36,7 @@ class Variogram:
 def empirical_variograms(team: Team, fit: Fit, known: Conditioning, seed: int) -> list[Variogram]:
     """Return one for each range. Each ends at half the greatest distance, beyond which few sites take part."""
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
-    sums = sum(team.map(_level_sums, range((fit.n - 1).bit_length()), known, fit.replicates, most, seed))
+    sums = np.sum(team.map(_level_sums, range((fit.n - 1).bit_length()), known, fit.replicates, most, seed), axis=0)
     variograms = []
     for name, own in zip(known.correlation.model.range_names, sums, strict=True):
         pairs, distances, squares = _merged(own).T
@@ -81,8 +81,10 @@ def _level_sums(level: int, known: Conditioning, replicates: int, most: int, see
     octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01
     bins = np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, _BINS - 1).astype(np.intp)
     sums = []
-    for name in model.range_names:
+    for axis, name in enumerate(model.range_names):
         along = squares[np.array(model.axis_ranges) == name].sum(axis=0) >= _CONE * squared
+        if model.anisotropy == "rotated":  # or the cone of the short range would take in nearly every direction
+            along &= squares[axis] * values[name] ** 2 >= _CONE * (lags**2).sum(axis=1)
         slots = np.where(along, bins, _BINS)
         sums.append([np.bincount(slots, weight, _BINS + 1)[:_BINS] for weight in weights])
     return np.array(sums).transpose(0, 2, 1)

@@ -1,0 +1,110 @@
+"""What is drawn is where it belongs."""
+
+import io
+
+import numpy as np
+import pytest
+from matplotlib import colormaps
+from PIL import Image
+
+from lifmpi.prediction.grid import grid_coords
+from lifmpi.prediction.kriging import Prediction
+from lifmpi.reporting.canvas import drawing, new_figure, pixels, png
+from lifmpi.reporting.frame import Frame, draw_dots, middle_slice
+from lifmpi.reporting.maps import plot_prediction, prediction_figure
+
+PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
+
+
+def shade_at(figure, picture, panel, place, colours):
+    """Return where the pixel at `place` lies on the colour scale, from 0 to 1."""
+    x, y = figure.axes[panel].transData.transform(place).round().astype(int)
+    scale = colormaps[colours](np.linspace(0, 1, 101), bytes=True).astype(int)
+    return np.abs(scale - picture[len(picture) - y, x]).sum(axis=1).argmin() / 100
+
+
+@pytest.mark.parametrize("targets", ["grid", "grid in space", "dots", "raster"])
+def test_a_map_is_the_right_way_round(targets, fixed_fit, generator):
+    axes = [np.linspace(0, 2, 21 if targets == "dots" else 81), np.linspace(0, 1, 41)]
+    axes += [np.array([-5.0, 0.0, 5.0])] * (targets == "grid in space")
+    coords = grid_coords(axes)
+    fit = fixed_fit(generator.random((20, len(axes))), generator.normal(size=(20, 2)), PLAIN)
+    east, north = coords[:, 0] + coords[:, 2:].sum(axis=1), coords[:, 1]
+    prediction = Prediction(np.column_stack([east, -east]), north, north, None)
+    with drawing():
+        figure = prediction_figure(fit, coords, prediction, axes if targets.startswith("grid") else None)
+        picture = pixels(figure)
+    for x, y in ((0.4, 0.9), (1.6, 0.3)):
+        assert shade_at(figure, picture, 0, (x, y), "viridis") == pytest.approx(x / 2, abs=0.04)
+        assert shade_at(figure, picture, 1, (x, y), "magma") == pytest.approx(y, abs=0.04)
+
+
+def test_the_band_on_a_line_is_the_95_percent_interval(fixed_fit, generator):
+    fit, x = fixed_fit(generator.random(20), generator.normal(size=20), PLAIN), generator.random((50_000, 1))
+    mean, sd = np.zeros(len(x)), np.ones(len(x))
+    mean[7], sd[9] = 10, np.nan
+    with drawing():
+        band = prediction_figure(fit, x, Prediction(mean, sd, sd, None), None).axes[0].collections[0]
+    heights = band.get_paths()[0].vertices[:, 1]
+    assert (heights.min(), heights.max()) == pytest.approx((-1.96, 11.96), abs=1e-3)
+
+
+@pytest.mark.parametrize("coords", [[[0.5, 0.5]], [[np.nan, 0.5]], [[0, 1], [np.nan, 1], [0, 2]], [[7.0]]], ids=str)
+def test_awkward_targets_are_drawn(coords, fixed_fit, generator, tmp_path):
+    coords = np.array(coords, dtype=float)
+    fit = fixed_fit(generator.random((20, coords.shape[1])), generator.normal(size=20), PLAIN)
+    plot_prediction(tmp_path / "map.png", fit, coords, fit.predict(coords, threads=1), None)
+    assert len(Image.open(tmp_path / "map.png").getcolors()) > 2
+
+
+def test_a_raster_fills_a_grid_but_not_its_gap():
+    coords = grid_coords([np.linspace(0, 1, 90)] * 2)
+    coords = coords[np.hypot(*(coords - 0.5).T) > 0.1]
+    frame = Frame.around(coords, ("x", "y"), False)
+    raster = frame.rasterise(coords, coords[:, 0], pooled=False)
+    x, y = np.meshgrid(*[np.linspace(-0.025, 1.025, len(raster))] * 2)
+    radius = np.hypot(x - 0.5, y - 0.5)
+    assert np.isnan(raster[radius < 0.085]).all()
+    covered = (radius > 0.11) & (radius < 0.5)
+    np.testing.assert_allclose(raster[covered], x[covered], atol=0.01)
+
+
+def test_pooled_residuals_stay_standard_normal(generator):
+    coords = generator.random((200_000, 2))
+    raster = Frame.around(coords, ("x", "y"), False).rasterise(coords, generator.normal(size=200_000), pooled=True)
+    assert np.nanstd(raster) == pytest.approx(1, abs=0.02)
+
+
+def test_a_map_across_the_date_line_is_in_one_piece():
+    coords = np.array([[170.0, 59], [-170, 61], [179, 60]])
+    frame = Frame.around(coords, ("lon", "lat"), True)
+    assert frame.place(coords)[:, 0].tolist() == [170, 190, 179]
+    assert (frame.low[0], frame.high[0]) == (169.5, 190.5)
+    coords[:2, 1] = 55, 65  # as many km high as wide
+    assert Frame.around(coords, ("lon", "lat"), True).shape == pytest.approx(1)
+
+
+def test_a_slice_is_one_layer_or_a_slab_around_the_median():
+    layers = grid_coords([np.arange(20.0), np.arange(20.0), np.arange(5.0)])
+    kept, words = middle_slice(layers, ("x", "y", "day"))
+    assert (kept == (layers[:, 2] == 2)).all() and words.strip() == "at day 2"
+    track = np.arange(8001.0)[:, None].repeat(3, axis=1)
+    assert middle_slice(track, ("x", "y", "day"))[1].strip() == "at day 3500 to 4500"
+
+
+def test_thinned_dots_keep_an_outlier(generator):
+    x, y = generator.random(500_000), generator.normal(size=500_000)
+    y[123] = 40
+    with drawing():
+        panel = new_figure(2).subplots()
+        draw_dots(panel, x, y, "black")
+    drawn = panel.lines[0].get_xydata()
+    assert len(drawn) < 50_000 and [x[123], 40] in drawn.tolist()
+
+
+def test_the_palette_keeps_the_colours():
+    shades = np.linspace(0, 1, 96)
+    picture = np.stack([colormaps[name](shades, bytes=True) for name in ("viridis", "RdBu_r", "magma", "gray")])
+    few, many = (np.array(Image.open(io.BytesIO(png(part))).convert("RGBA")) for part in (picture[:2].copy(), picture))
+    np.testing.assert_array_equal(few, picture[:2])
+    assert np.abs(many.astype(int) - picture).max() <= 6
