@@ -85,9 +85,13 @@ class Model:
         return FAMILIES[self.family].differentiability(values.get("smoothness", 0.0))
 
     def mean_range(self, values: Values) -> float:
-        """Return the geometric mean over the coordinates, of which the sphere has two."""
-        ranges = [values[name] for name in self.axis_ranges[self.lonlat :]]
+        """Return the geometric mean of the ranges."""
+        ranges = [values[name] for name in self.range_names]
         return ranges[0] if len(set(ranges)) == 1 else float(np.exp(np.mean(np.log(ranges))))
+
+    def distance_unit(self, values: Values) -> float:
+        """Return the range in which the practical range is measured. On the sphere, time has no part in it."""
+        return values[self.range_names[0]] if self.lonlat else self.mean_range(values)
 
     def derived(self, values: Values) -> dict[str, float]:
         """Return the microergodic figure, where the family has one, and the practical range."""
@@ -101,7 +105,7 @@ class Model:
         if not beyond.size:
             return {**figures, "practical_range": np.inf}
         x = np.linspace(NODES[beyond[0] - 1], NODES[beyond[0]], 256)
-        reach = mean_range * np.sqrt(np.interp(0.95, look_up(table, x)[0], x))
+        reach = self.distance_unit(values) * np.sqrt(np.interp(0.95, look_up(table, x)[0], x))
         return {**figures, "practical_range": float(reach)}
 
     def conventional(self, values: Values) -> dict[str, float]:

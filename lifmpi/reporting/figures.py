@@ -145,7 +145,7 @@ def trace_figure(fit: Fit, free: list[str]) -> "Figure":
 
 def _practical_range(fit: Fit, range_name: str) -> float:
     model = Model(fit.family, fit.anisotropy, len(fit._basis.observations.coord_names), fit.lonlat)
-    in_ranges = (fit.estimates["practical_range"] or np.inf) / model.mean_range(fit.estimates)
+    in_ranges = (fit.estimates["practical_range"] or np.inf) / model.distance_unit(fit.estimates)
     return min(in_ranges * fit.estimates[range_name], fit.settings.get("taper", np.inf))
 
 

@@ -50,3 +50,9 @@ def test_practical_range_is_where_the_correlation_is_five_percent(family):
 def test_microergodic_takes_the_geometric_mean_of_the_ranges():
     values = {"variance": 2.0, "range_1": 2.0, "range_2": 8.0, "smoothness": 1.5}
     assert Model("matern", "axes", 2).derived(values)["microergodic"] == pytest.approx(2 / 4**3)
+
+
+def test_on_the_sphere_the_practical_range_is_in_km_whatever_the_unit_of_time():
+    values = {"variance": 2.0, "range_1": 100.0, "range_2": 1e6}
+    expected = {"microergodic": 2 / 1e4, "practical_range": 100 * np.log(20)}
+    assert Model("exponential", "axes", 3, lonlat=True).derived(values) == pytest.approx(expected)
