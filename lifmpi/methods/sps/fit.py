@@ -18,6 +18,7 @@ from lifmpi.settings import SPS
 
 _TURN = 4  # batches for a thread between two looks at the signals
 _MISFIT = 0.1  # log-likelihood a value: what a predicted standard deviation that is a third off would cost
+_LOST_SHARE = 0.25  # of the gain over uncorrelated noise, which in noisy data is itself below that
 _CLEAR_MISFIT = 10.0  # log-likelihood in all
 
 
@@ -116,7 +117,7 @@ def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
     ours, rival = likelihood.at(estimate.values), likelihood.at(pilot.values)
     estimate.gain_over_noise = likelihood.gain_over_noise(max(ours, rival, key=lambda one: one.log_likelihood))
     shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.replicates
-    if shortfall > max(_MISFIT * count, _CLEAR_MISFIT):
+    if shortfall > max(min(_MISFIT * count, _LOST_SHARE * estimate.gain_over_noise), _CLEAR_MISFIT):
         estimate.warnings.append(
             f"the estimate's log-likelihood is {shortfall:,.0f} below that of a rough likelihood fit, so predictions "
             "and their standard deviations will be poor: least squares hardly sees short distances. Use --method "
