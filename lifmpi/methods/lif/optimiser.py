@@ -5,6 +5,7 @@ from contextlib import suppress
 import numpy as np
 
 from lifmpi.covariance.model import Values
+from lifmpi.methods.lbfgsb import descend
 from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.methods.quadratic import best_in_box, stable_inverse
 
@@ -56,8 +57,6 @@ class _Search:
 
     def run(self, goal: float, whiten: bool) -> bool:
         """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
-        from scipy.optimize import minimize
-
         origin, unit = self.best, self._unit()
         slope, curvature = self._quadratic()
         low, high = self.space.room(origin.values, self.names)
@@ -101,10 +100,9 @@ class _Search:
                     raise _Interrupt
             return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
 
-        options = {"maxiter": _STEPS_A_SCALING, "maxls": 8, "ftol": 0.0, "gtol": 0.0}
         with suppress(_Interrupt):
             if moving.any():
-                minimize(negative, np.zeros(len(box)), jac=True, method="L-BFGS-B", bounds=box, options=options)
+                descend(negative, box, _STEPS_A_SCALING, tries=8)
         return inside
 
     def _evaluate(self, values: Values, goal: float) -> LossPoint:
