@@ -43,6 +43,14 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
     return {marks[0] for marks in fitting if len(marks) == 1}
 
 
+def may_be_thousands(cells: Sequence[str]) -> bool:
+    """Say whether a column is like 963 and 1.120: whole numbers of up to three digits, and others with one group."""
+    grouped = [bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)) for cell in cells if cell not in MISSING]
+    small = [bool(re.fullmatch(r"-?\d{1,3}", cell)) for cell in cells if cell not in MISSING]
+    # Among true decimals with three places, whole numbers are rare.
+    return any(grouped) and sum(grouped) + sum(small) == len(small) and sum(small) > len(small) / 20
+
+
 def is_plain(cell: str, mark: str) -> bool:
     """Say whether a cell is missing, or a number with this decimal mark and no thousands separators."""
     match = _NUMBERS[mark].fullmatch(cell)

@@ -13,7 +13,7 @@ import numpy as np
 
 from lifmpi.errors import InputError
 from lifmpi.extras import optional
-from lifmpi.io.cells import MISSING, is_plain
+from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
@@ -149,11 +149,19 @@ def _read_ahead(pool: ThreadPoolExecutor, blocks: Iterator[_Block]) -> Iterator[
     return results()
 
 
-def _decimal_mark(header: Header, delimiter: str) -> str:
+def _decimal_mark(header: Header, delimiter: str, chosen: Sequence[int]) -> str:
     mark = header.decimal_mark()
     numeric = [position for position, kind in enumerate(header.kinds) if kind == NUMBER]
     if not mark and delimiter == ";" and any("," in row[i] for row in header.sample for i in numeric):
         return ","  # the reason for semicolons
+    for position in chosen if not mark and delimiter == ";" else ():
+        cells = [row[position] for row in header.sample]
+        if may_be_thousands(cells):
+            raise InputError(
+                f"column '{header.names[position]}': '{next(cell for cell in cells if '.' in cell)}' is ambiguous: "
+                "among whole numbers the point may set off thousands. Save the file without thousands separators, "
+                "or with commas between the columns"
+            )
     return mark
 
 
@@ -170,7 +178,7 @@ def _parse_at_once(
     path: str, start: int, header: Header, delimiter: str, chosen: Sequence[int], size: int
 ) -> Loaded | None:
     """Leave a large, clean file wholly to pyarrow, which spares copying and searching it. Return None for any other."""
-    mark = _decimal_mark(header, delimiter)
+    mark = _decimal_mark(header, delimiter, chosen)
     clean = len(header.names) == header.fields and _looks_plain(header, delimiter, mark, [0, *chosen])
     if clean and _arrow_repays(size, delimiter):
         with suppress(ValueError):
@@ -182,7 +190,7 @@ def _parse_at_once(
 def _parse(
     blocks: Iterator[_Block], header: Header, delimiter: str, chosen: Sequence[int], size: int, expected_rows: float
 ) -> Loaded:
-    mark = _decimal_mark(header, delimiter)
+    mark = _decimal_mark(header, delimiter, chosen)
     if not _looks_plain(header, delimiter, mark, chosen):
         # The order of day and month, and what a separator means, show only in a whole column.
         require_room(expected_rows, len(chosen), bytes_per_cell=130)

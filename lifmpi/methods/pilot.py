@@ -82,9 +82,12 @@ def _best_start(problem: Problem, likelihood: Likelihood, guess: dict[str, float
         turns = [{"angle": angle} for angle in (0.0, 45.0, 90.0, 135.0)] if "angle" in untold else [{}]
         stretch = 0.6 if "range_2" in untold else 1.0
         candidates = [{**one, **turn, "range_2": stretch * one["range_2"]} for one in candidates for turn in turns]
-    scored = []
+    scored: list[tuple[float, dict[str, float]]] = []
     for candidate in {tuple(one.values()): one for one in map(space.clipped, candidates)}.values():
         result = likelihood.at(candidate, 6)
+        total = candidate["variance"] + candidate["nugget"]
+        if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
+            continue  # a range so short that it gives white noise has no slope by which to leave it
         scale = result.mean_square if "variance" in untold else 1.0
         scaled = {name: scale * candidate[name] for name in untold if name in ("variance", "nugget")}
         loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2

@@ -156,6 +156,11 @@ def test_ambiguous_thousands_are_refused(save, refusal):
     assert "line 2, column 'v': '1,500' is ambiguous" in refusal(save("x\ty\tv\n1\t2\t1,500\n2\t1\t2,250\n"))
 
 
+def test_points_among_whole_numbers_between_semicolons_are_refused(save, refusal, table_of):
+    assert "column 'v': '1.120' is ambiguous" in refusal(save("x;y;v\n1;2;1.120\n2;1;963\n"))
+    assert table_of(save("x;y;v\n1;2;1.120\n2;1;963\n3;3;1.5\n"))[:, 2].tolist() == [1.12, 963, 1.5]
+
+
 def test_other_columns_settle_the_decimal_mark(save, table_of):
     assert table_of(save("x;y;v\n0,5;2;1.500\n2;1;900\n"))[:, 2].tolist() == [1500, 900]
     assert table_of(save("x\ty\tv\n0,5\t2\t1,500\n2\t1\t900\n"))[:, 2].tolist() == [1.5, 900]

@@ -95,6 +95,16 @@ def test_white_noise_is_called_that():
     assert fit.estimates["variance"] + fit.estimates["nugget"] == pytest.approx(1, abs=0.15)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_weak_correlation_is_not_lost_on_the_plateau_of_white_noise(seed):
+    steps, truth = np.arange(100.0)[:, None], {"variance": 1.0, "range": 1.2, "nugget": 0.0}
+    y = dense.draw("exponential", truth, steps, seed)
+    fit = lifmpi.estimate(steps, y, family="exponential", fix={"nugget": 0})
+    ones, ranges = np.ones((100, 1)), np.geomspace(0.2, 10, 25)
+    trials = [dense.covariance("exponential", {"variance": y.var(), "range": one}, steps) for one in ranges]
+    assert fit.log_likelihood > max(dense.gls(matrix, y, ones)[0] for matrix in trials) - 0.1
+
+
 def test_a_range_beyond_the_data_has_no_confident_error():
     y = dense.draw("exponential", {"variance": 100.0, "range": 100.0}, PLANE) + 100
     fit = lifmpi.estimate(PLANE, y, family="exponential", mean="zero", fix={"nugget": 0})
