@@ -88,7 +88,10 @@ def beside_cholesky(count):
     print(f"| Set-up, once | {analysis:.2f} s | {fixed.seconds['setup']:.2f} s | |")
     print(f"| One log-likelihood | {evaluation:.2f} s | {ours:.2f} s | {evaluation / ours:.1f} |")
     print(f"| Its value | {exact:.2f} | {fixed.log_likelihood:.2f} ± {fixed.settings['probe_error']:.2f} | |")
-    print(f"| One with its gradient | | {fitted.seconds['optimise'] / fitted.evaluations:.2f} s | |")
+    ours, theirs = fitted.seconds["optimise"] / fitted.evaluations, (1 + len(TRUTH)) * evaluation
+    print(
+        f"| With gradient (CHOLMOD: 4 × one, for differences) | {theirs:.2f} s | {ours:.2f} s | {theirs / ours:.1f} |"
+    )
     print(f"| Whole fit, {fitted.evaluations} evaluations | | {fitted.seconds['total']:.1f} s | |", flush=True)
 
 

@@ -26,6 +26,7 @@ PAPER = {
     10: {"Cholesky": (1.99, 1.01, 8.61, 0.22, 2.21, 3.31), "Krylov": (1.99, 1.01, 9.01, 0.22, 2.46, 3.31)},
     12: {"Cholesky": (1.99, 1.01, 8.70, 0.22, 2.13, 3.31), "Krylov": (1.99, 1.01, 9.08, 0.21, 2.34, 3.31)},
 }
+PAPER_UNTAPERED = (1.99, 1.01, 8.91, 0.20, 1.95, 3.31)
 
 
 def draw(replicates, seed):
@@ -80,7 +81,11 @@ def cells(results):
 
 def study(spread, arguments):
     coords, data = draw(arguments.replicates, arguments.seed)
-    rows, checks, unconverged = [], [], 0
+    # Without a taper, as a measure of how this sample of fields differs from the paper's.
+    fits, results = zip(*spread(fit_and_score, data, coords, lifmpi.Vecchia(neighbours=40)), strict=True)
+    rows = [["none", "paper, exact", *map("{:.2f}".format, PAPER_UNTAPERED)]]
+    rows.append(["none", "lifmpi, vecchia", *cells(np.array(results))])
+    checks, unconverged = [], sum(not fit["converged"] for fit in fits)
     for taper in arguments.tapers:
         for source, figures in PAPER[taper].items():
             rows.append([taper, f"paper, {source}", *map("{:.2f}".format, figures)])
@@ -98,7 +103,7 @@ def study(spread, arguments):
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--replicates", type=int, default=100)
-    parser.add_argument("--tapers", type=int, nargs="+", choices=PAPER, default=list(PAPER))
+    parser.add_argument("--tapers", type=int, nargs="*", choices=PAPER, default=list(PAPER))
     parser.add_argument("--seed", type=int, default=0)
     arguments = parser.parse_args()
     run_study(lambda spread: study(spread, arguments))

@@ -35,7 +35,7 @@ def sites_within(tree: Tree, places: np.ndarray, blocks: np.ndarray, radius: flo
     return counts, sites
 
 
-def _arguments(tree: Tree, radius: float) -> tuple[np.ndarray, ...]:
+def _arguments(tree: Tree, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Add the map from the tree's frame to units of the radius, and the half sides there of a box round the ball."""
     back = np.ascontiguousarray(np.linalg.inv(tree.metric) / radius)
     return tree.points, tree.boxes, back, radius * np.hypot.reduce(tree.metric, axis=1, initial=0.0)

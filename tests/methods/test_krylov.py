@@ -157,7 +157,7 @@ def test_a_short_taper_converges_but_gives_a_warning_and_no_errors():
     points, y = sample(1200, truth={**TRUTH, "range": 0.5, "nugget": 0.02})
     fit = krylov(points, y, family="matern", taper=0.12)
     assert fit.converged and fit.evaluations < 25
-    assert any("biases the estimates" in warning for warning in fit.warnings)
+    assert any("describe only the tapered" in warning for warning in fit.warnings)
     assert not any(fit.standard_errors.values()) and fit.coefficients["intercept"]["standard_error"] is None
 
 
@@ -251,6 +251,18 @@ def test_a_taper_too_long_for_memory_is_refused(monkeypatch):
     points = np.random.default_rng(0).uniform(size=(40_000, 2))
     with pytest.raises(lifmpi.InputError, match=r"a taper of 2 on 40,000 sites needs about 1\d\.\d GB.*--method lif"):
         krylov(points, points[:, 0], taper=2)
+
+
+def test_a_taper_that_joins_no_sites_is_refused():
+    with pytest.raises(lifmpi.InputError, match="hardly any two sites.*km"):
+        krylov(*sample(100), taper=1e-3)
+
+
+def test_one_probe_fits_and_claims_no_error_of_its_own():
+    points, y = sample(500)
+    one, many = (krylov(points, y, taper=30, probes=probes) for probes in (1, 30))
+    assert one.converged and "probe_error" not in one.settings
+    assert one.estimates["range"] == pytest.approx(many.estimates["range"], abs=0.5 * many.standard_errors["range"])
 
 
 def test_a_singular_matrix_is_refused():

@@ -12,7 +12,7 @@ from lifmpi.covariance.model import Values
 from lifmpi.errors import InputError
 from lifmpi.methods.krylov.likelihood import Evaluation, TaperedLikelihood
 from lifmpi.methods.krylov.system import NEIGHBOURS
-from lifmpi.methods.krylov.taper import default_taper, require_rough_room, spacing
+from lifmpi.methods.krylov.taper import default_taper, require_pairs, require_rough_room, spacing
 from lifmpi.methods.layout import compact_groups
 from lifmpi.methods.likelihood import Likelihood, standard_neighbours
 from lifmpi.methods.pilot import fit_pilot
@@ -34,6 +34,8 @@ def fit(problem: Problem, settings: Krylov) -> Estimate:
         )
     if settings.taper is not None:
         require_rough_room(problem.team, problem.layout, settings.taper, NEIGHBOURS)
+        if problem.space.free:
+            require_pairs(problem.layout.tree, settings.taper)
     start = fit_pilot(problem).values if problem.space.free else problem.first_guess()
     taper = float(settings.taper or default_taper(problem.layout.tree, problem.model, start))
     if settings.taper is None:
@@ -72,7 +74,7 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float], taper: flo
             "allow a nugget, shorten --taper, or use --method lif"
         )
     # A step that the probes' error in the gradient could explain is not worth an evaluation.
-    noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter))
+    noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter)) if likelihood.probes > 1 else 0.02
     view = SimpleNamespace(space=space, record=problem.record, level=partial(_level, problem, taper))
     climbable: Any = SimpleNamespace(problem=view, at=likelihood.at)
     result: Any = maximise(climbable, start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5), "krylov")
@@ -99,7 +101,7 @@ def _assess(problem: Problem, estimate: Estimate, best: Evaluation, taper: float
     estimate.coefficient_covariance = None
     size = f"about {shift:.2g}" if shift < 99 else "over 100"
     estimate.warnings.append(
-        f"the taper of {taper:.4g} biases the estimates by {size} standard errors, so none are given. The estimates, "
-        "derived figures included, describe only the tapered covariance: for the field's own parameters, lengthen "
-        "--taper or use --method lif"
+        f"the estimates lie {size} standard errors from those of the Vecchia likelihood without the taper of "
+        f"{taper:.4g}, so none are given. The estimates, derived figures included, describe only the tapered "
+        "covariance: for the field's own parameters, lengthen --taper or use --method lif"
     )

@@ -40,7 +40,7 @@ def tapered_kriging(
     correlation = Correlation(model, {**values, "nugget": 0.0})
     table = team.share(np.column_stack([points, residuals, noise]))
     layout = Layout(build_tree(team, table, correlation.transform, 0), table, True, np.empty(0))
-    parts = team.together(_weights, distribute(team, layout, taper), correlation)
+    parts: list = team.together(_weights, distribute(team, layout, taper), correlation)
     if parts[0] is None:
         raise InputError("the tapered covariance is singular to rounding: fit again with a small --fix nugget")
     weights = team.share(np.concatenate(parts))

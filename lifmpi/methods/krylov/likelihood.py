@@ -33,7 +33,6 @@ class Evaluation:
     values: dict[str, float]
     log_likelihood: float
     probe_error: float  # the standard error that the probes give the log-likelihood; NaN for one probe
-    iterations: float
     coefficients: np.ndarray
     coefficient_covariance: np.ndarray
     gradient: np.ndarray
@@ -81,7 +80,8 @@ class TaperedLikelihood:
             record = dict(problem.journal.recall("krylov", values, compute))
             if self._least_squares is not None:
                 record["coefficients"] = self._least_squares
-            self._latest = Evaluation(dict(values), *record.pop("figures").tolist(), **record)
+            log_likelihood, probe_error = record.pop("figures").tolist()
+            self._latest = Evaluation(dict(values), log_likelihood, probe_error, **record)
         return self._latest
 
     def coefficient_covariance(self, best: Evaluation) -> np.ndarray:
@@ -122,7 +122,7 @@ def _evaluate(team: Team, systems: Pieces, correlation: Correlation, task: _Task
     if traces.singular or not all(map(sweep.add_panel, range(0, sweep.columns + task.probes, LANES))):
         vector, matrix = np.zeros(len(free)), np.zeros((len(free),) * 2)
         nothing = {"coefficients": [], "coefficient_covariance": [], "fisher": matrix, "probe_scatter": matrix}
-        return {"figures": [-np.inf, np.nan, np.nan], "gradient": vector, **nothing}
+        return {"figures": [-np.inf, np.nan], "gradient": vector, **nothing}
 
     # A column for each probe: the log-likelihood and its gradient, as that probe alone would give them.
     constant = traces.log_determinant - system.sites * np.log(2 * np.pi) / 2
@@ -136,7 +136,7 @@ def _evaluate(team: Team, systems: Pieces, correlation: Correlation, task: _Task
     centred = draws - draws.mean(axis=1, keepdims=True)
     scatter = np.einsum("ip,jp->ij", centred, centred) / max(task.probes * (task.probes - 1), 1)
     return {
-        "figures": [draws[0].mean(), np.sqrt(scatter[0, 0]) if task.probes > 1 else np.nan, sweep.iterations],
+        "figures": [draws[0].mean(), np.sqrt(scatter[0, 0]) if task.probes > 1 else np.nan],
         "coefficients": sweep.coefficients,
         "coefficient_covariance": sweep.inverse_gram / replicates,
         "gradient": draws[1:].mean(axis=1),
@@ -160,7 +160,6 @@ class _Sweep:
         self._means = 1 + task.regressors
         self.columns = self._means + task.replicates * (task.replicates > 1)
         self.terms = np.zeros((1 + derivatives * (len(correlation.by) + 2), self.columns + task.probes))
-        self.iterations = 0
         self._mean_solutions, self._mean_sides = np.empty((2, system.share.count, self._means))
 
     def add_panel(self, first: int) -> bool:
@@ -174,7 +173,6 @@ class _Sweep:
         solution = system.solve(min(1e-8, 1e-3 / system.sites / self._task.replicates))
         if not solution.solved:
             return False
-        self.iterations = max(self.iterations, len(solution.steps))
 
         # For the solution x and its residual r, the error of xᵀ(b + r) is of second order.
         answers, corrected = solution.panel, solution.residual

@@ -75,7 +75,7 @@ class Preconditioner(_Operator):
 
     def __init__(self, share: Share, layout: Layout, taper: float, neighbours: int) -> None:
         def search(rows: range) -> np.ndarray:
-            return self_for_absent(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
+            return _self_for_absent(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
 
         sites = np.concatenate(share.team.threads.map(search, share.groups or [range(0)]))
         super().__init__(share, layout, taper, sites)
@@ -130,7 +130,7 @@ class Preconditioner(_Operator):
         self._share.run(_multiply, self._column_starts, self._column_index, self._column_entries, panel, out)
 
 
-def self_for_absent(index: np.ndarray) -> np.ndarray:
+def _self_for_absent(index: np.ndarray) -> np.ndarray:
     return np.where(index < 0, index[:, :1], index)
 
 

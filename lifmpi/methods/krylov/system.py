@@ -15,7 +15,7 @@ from lifmpi.parallel.halo import Share, balanced_edges
 from lifmpi.parallel.team import Pieces, Team
 
 NEIGHBOURS = 20  # in a row of G
-MOST_ITERATIONS = 400
+_MOST_ITERATIONS = 400
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ class System:
         first = squares = self.dot(residual, residual)
         steps: list[np.ndarray] = []
         turns: list[np.ndarray] = []
-        while (squares > tolerance * first).any() and len(steps) < MOST_ITERATIONS:
+        while (squares > tolerance * first).any() and len(steps) < _MOST_ITERATIONS:
             self.preconditioner.multiply_transposed(direction, product)
             self.matrix.multiply(product, self.other_spare)
             self.preconditioner.multiply(self.other_spare, product)

@@ -4,6 +4,7 @@ import numpy as np
 
 from lifmpi.compiled.lanes import LANES
 from lifmpi.covariance.model import Model, Values
+from lifmpi.errors import InputError
 from lifmpi.geometry.radius import compact_blocks, count_within
 from lifmpi.geometry.tree import LEAF, Tree
 from lifmpi.memory import available_memory, require_memory
@@ -24,7 +25,7 @@ def default_taper(tree: Tree, model: Model, values: Values) -> float:
     """Return ten practical ranges, or less if a site would then have too many others within the taper."""
     count, longest = len(tree.order), max(values[name] for name in model.range_names)
     taper = spacing(tree)
-    practical = model.derived(values)["practical_range"] * longest / model.mean_range(values)
+    practical = model.derived(values)["practical_range"] * longest / model.distance_unit(values)
     wanted = float(np.clip(_PRACTICAL_RANGES * practical, 3 * taper, 1e12 * taper))
     allowed = np.clip(_PAIRS / count, _LEAST_A_SITE, _MOST_A_SITE)
     places, blocks = _sample(tree, 64)
@@ -38,6 +39,16 @@ def default_taper(tree: Tree, model: Model, values: Values) -> float:
         longer = taper * 2 ** (0.5**halving)
         taper = longer if affordable(longer) else taper
     return min(taper, wanted)
+
+
+def require_pairs(tree: Tree, taper: float) -> None:
+    """Refuse a taper that leaves the matrix all but diagonal, as one in the wrong units does."""
+    places, blocks = _sample(tree, 64)
+    if count_within(tree, places, blocks, taper)[1] < 1.1 * len(places):
+        raise InputError(
+            f"hardly any two sites lie within the taper of {taper:.4g}, which is in the coordinates' units, or in km "
+            f"with --lonlat: give at least {spacing(tree):.4g}, or leave --taper out"
+        )
 
 
 def require_rough_room(team: Team, layout: Layout, taper: float, neighbours: int) -> None:
