@@ -45,10 +45,11 @@ def decimal_marks(cells: Iterable[str]) -> set[str]:
 
 def may_be_thousands(cells: Sequence[str]) -> bool:
     """Say whether a column is like 963 and 1.120: whole numbers of up to three digits, and others with one group."""
-    grouped = [bool(re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)) for cell in cells if cell not in MISSING]
-    small = [bool(re.fullmatch(r"-?\d{1,3}", cell)) for cell in cells if cell not in MISSING]
-    # Among true decimals with three places, whole numbers are rare.
-    return any(grouped) and sum(grouped) + sum(small) == len(small) and sum(small) > len(small) / 20
+    grouped = [abs(float(cell)) for cell in cells if re.fullmatch(r"-?[1-9]\d{0,2}\.\d{3}", cell)]
+    small = [abs(float(cell)) for cell in cells if re.fullmatch(r"-?\d{1,3}", cell)]
+    only_those = len(grouped) + len(small) == sum(cell not in MISSING for cell in cells)
+    # Among true decimals, the whole numbers would be of the same size as the rest.
+    return bool(only_those and grouped and small and np.median(small) > 10 * np.median(grouped))
 
 
 def is_plain(cell: str, mark: str) -> bool:

@@ -51,6 +51,8 @@ def predict(
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
+    if neighbours and fit.method == "krylov":
+        raise InputError("a krylov fit is kriged from all observations at once: leave out --neighbours")
     # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
     neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, 30, 90)), fit.n)
     check_count("neighbours", neighbours, 1, MAX_NEIGHBOURS)
