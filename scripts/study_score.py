@@ -206,7 +206,7 @@ def coverage(options):
 def estimation(options):
     def row(size):
         started = time.process_time()
-        fit = their_experiment(size, 0, 100, options.threads)[1]
+        fit = their_experiment(size, 0, options.probes, options.threads)[1]
         cells = [f"{size} x {size}"]
         for name in RANGES:
             cells.append(
@@ -217,8 +217,9 @@ def estimation(options):
         return [*cells, fit.seconds["total"], time.process_time() - started]
 
     head = ["grid", "θ₁ (7)", "θ₂ (10)", "probe error", "filter", "iterations", "evaluations", "converged"]
-    sizes = [size for size in (32, 64, 128, 256, 512, 1024) if size <= options.largest]
-    table("Estimates with 95% intervals, 100 probes (Figure 4.3)", [*head, "seconds", "CPU seconds"], map(row, sizes))
+    sizes = [size for size in (32, 64, 128, 256, 512, 1024) if options.smallest <= size <= options.largest]
+    title = f"Estimates with 95% intervals, {options.probes} probes (Figure 4.3)"
+    table(title, [*head, "seconds", "CPU seconds"], map(row, sizes))
 
 
 def main():
@@ -226,6 +227,8 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=list(parts))
     parser.add_argument("--largest", type=int, default=256, help="the side of the largest grid; the paper's is 1024")
+    parser.add_argument("--smallest", type=int, default=32, help="the side of the smallest grid of estimation")
+    parser.add_argument("--probes", type=int, default=100, help="for estimation")
     parser.add_argument("--replicates", type=int, default=2, help="fields for exact; coverage takes ten times as many")
     parser.add_argument("--threads", type=int)
     options = parser.parse_args()
