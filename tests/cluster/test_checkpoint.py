@@ -40,7 +40,7 @@ def test_a_fit_resumes_after_every_evaluation(checkpoints_of, cli, fit_command, 
         assert_resumed(cli(*fit_command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, finished)
 
 
-@pytest.mark.parametrize("flags", ["--method vecchia", "--filter polynomial --bins 4", "--anisotropy axes"])
+@pytest.mark.parametrize("flags", ["--method vecchia", "--filter polynomial --bins 4", "--method krylov --probes 4"])
 def test_other_kinds_of_fit_resume(flags, checkpoints_of, cli, fit_command, assert_resumed, tmp_path):
     command = (*fit_command[:4], *flags.split(), "--threads", 1, "--quiet")
     unbroken, states = checkpoints_of(*command)
