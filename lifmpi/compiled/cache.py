@@ -17,7 +17,7 @@ _SHARED_SOURCES = ("compiled/kernel.py", "compiled/lanes.py", "covariance/lookup
 @cache
 def cache_folder() -> Path | None:
     """Return the first folder that can be written, or None if every process must compile for itself."""
-    stamp = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES))
+    stamp = zlib.crc32(b"".join((_PACKAGE / name).read_bytes() for name in _SHARED_SOURCES) + _target().encode())
     user_cache = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     temporary = Path(tempfile.gettempdir(), f"lifmpi-{os.getuid()}")
     chosen = [Path(folder)] if (folder := os.environ.get("NUMBA_CACHE_DIR")) else []
@@ -31,6 +31,18 @@ def cache_folder() -> Path | None:
             tempfile.TemporaryFile(dir=kernels).close()
             return kernels
     return None
+
+
+def _target() -> str:
+    """Describe what code is compiled by and for, so that unlike nodes on one file system keep apart."""
+    import numba
+    from llvmlite import binding
+
+    features = ""
+    with suppress(RuntimeError):
+        features = binding.get_host_cpu_features().flatten()
+    chosen = [os.environ.get(name, "") for name in ("NUMBA_CPU_NAME", "NUMBA_CPU_FEATURES")]
+    return " ".join([numba.__version__, binding.get_host_cpu_name(), features, *chosen])
 
 
 @contextmanager

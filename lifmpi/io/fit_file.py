@@ -32,8 +32,8 @@ def save_fit(fit: Fit, path: PathLike) -> None:
     }
     arrays = {name: getattr(observations, name) for name in _ARRAYS}
     arrays["json"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
-    # The 1.10 layout has checksums on its own structures too.
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110")) as file:
+    # The 1.10 layout has checksums on its own structures too. With a chunk cache, a full disk crashes HDF5 on closing.
+    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
         file.attrs.update({"format": FORMAT, "kind": np.bytes_("fit")})
         for name, array in arrays.items():
             if array is not None and array.size:

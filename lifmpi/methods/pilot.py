@@ -108,7 +108,8 @@ def _sample(problem: Problem, size: int) -> list[Group]:
     drawn = problem.team.map(_draw, runs, problem.layout.tree, size, seed_bits(problem.seed, 1))
     rows, weights = (np.concatenate(part) for part in zip(*drawn, strict=True))
     weights *= problem.count / weights.sum()
-    return [Group(rows[at : at + 1024], weights[at : at + 1024]) for at in range(0, len(rows), 1024)]
+    groups = min(64, len(rows) // 512)
+    return list(map(Group, np.array_split(rows, groups), np.array_split(weights, groups)))
 
 
 def _draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

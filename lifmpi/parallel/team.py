@@ -55,7 +55,7 @@ class Team:
         self.threads = Threads(threads or share)
         self._twins = Twins(self.rank == 0)
         self._busy = self._in_calls = 0.0
-        self._sent = 0
+        self._sent = self._dealt = 0
 
     def lead(self, job: Callable[[], Result], share_result: bool = True) -> Result:
         """Run `job` on the master, and end the team. An error on any rank is raised on all of them."""
@@ -222,7 +222,9 @@ def _build(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pie
 
 
 def _on_node(team: Team, function: Callable[..., None], items: Sequence[Any], arguments: Any) -> None:
-    mine = items[team._node.rank :: team._node.size] if team._node else items
+    # The few, long items at the top of a tree go round the ranks from the last, to which `assign` gives the least.
+    place = (-1 - team._node.rank - team._dealt) % team._node.size if team._node else 0
+    mine, team._dealt = items[place :: team.ranks_on_node], team._dealt + len(items)
     team.threads.map(lambda item: function(item, *arguments), mine)
 
 
