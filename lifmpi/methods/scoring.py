@@ -26,12 +26,12 @@ def maximise(
     here = evaluate(start)
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_STEPS):
-        curvature = _corrected(here.fisher, secants)
+        curvature = corrected(here.fisher, secants)
         step = best_in_box(curvature, here.gradient, *space.room(here.values))
         promise = here.gradient @ step - step @ curvature @ step / 2
         if promise < tolerance:
             return here, True
-        trials = map(evaluate, _shortened(problem, here.values, step))
+        trials = map(evaluate, shortened(problem, here.values, step))
         better = next((trial for trial in trials if trial.log_likelihood > here.log_likelihood), None)
         if better is None:
             if not secants:
@@ -59,7 +59,7 @@ def at_level(problem: Problem, values: Values, level: float) -> dict[str, float]
     return problem.space.clipped({**values, "variance": values["variance"] * growth})
 
 
-def _shortened(problem: Problem, values: Values, step: np.ndarray) -> Iterator[dict[str, float]]:
+def shortened(problem: Problem, values: Values, step: np.ndarray) -> Iterator[dict[str, float]]:
     space, level = problem.space, problem.level(values)
     growth = (problem.level(space.moved(values, 1e-5 * step)) - level) / 1e-5
     for share in (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3):
@@ -70,7 +70,7 @@ def _shortened(problem: Problem, values: Values, step: np.ndarray) -> Iterator[d
             yield {**trial, "nugget": 0.05 * values["nugget"]}
 
 
-def _corrected(fisher: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+def corrected(fisher: np.ndarray, secants: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
     """Apply BFGS updates: where the model misfits, expected and actual curvature differ, and plain scoring crawls."""
     for step, change in secants:
         expected = fisher @ step

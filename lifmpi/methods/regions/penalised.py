@@ -71,7 +71,7 @@ class Quadratic:
 
     def step(self, weights: np.ndarray, secants: Sequence[Secant]) -> tuple[np.ndarray, float]:
         """Return the best step within the bounds and within one stride, and the gain that it promises."""
-        curvature = self._assembled(_corrected(self._blocks, secants)) + self._penalty.matrix(weights)
+        curvature = self._assembled(corrected(self._blocks, secants)) + self._penalty.matrix(weights)
         slope = self._slope(weights)
         low, high = np.maximum(self._low, -self._unknowns.strides), np.minimum(self._high, self._unknowns.strides)
         below, above = (low == 0) & (slope <= 0), (high == 0) & (slope >= 0)
@@ -148,7 +148,7 @@ class Quadratic:
         return _factorised(curvature if free.all() else curvature[free][:, free])
 
 
-def _corrected(blocks: np.ndarray, secants: Sequence[Secant]) -> np.ndarray:
+def corrected(blocks: np.ndarray, secants: Sequence[Secant]) -> np.ndarray:
     """Apply BFGS updates to each region on its own: where the model misfits, plain scoring overshoots."""
     blocks = blocks.copy()
     for moves, changes in secants:

@@ -13,7 +13,7 @@ from lifmpi.methods.likelihood import Evaluation, Likelihood
 from lifmpi.methods.problem import Problem
 from lifmpi.methods.quadratic import best_in_box
 from lifmpi.methods.score.equations import Equations, Scores
-from lifmpi.methods.scoring import _corrected, _shortened
+from lifmpi.methods.scoring import corrected, shortened
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors
@@ -44,12 +44,12 @@ def find_root(equations: Equations, likelihood: Likelihood, here: Point) -> tupl
     problem, space = equations.problem, equations.problem.space
     secants: list[tuple[np.ndarray, np.ndarray]] = []
     for _ in range(_MOST_STEPS):
-        step, promise = _step(problem, here, _corrected(here.vecchia.fisher, secants))
+        step, promise = _step(problem, here, corrected(here.vecchia.fisher, secants))
         if promise < 0.5 and _is_linear(problem, here.vecchia.fisher, step):
             return space.moved(here.values, step), here, True
         if promise < _TOLERANCE:
             return here.values, here, True
-        trials = (evaluate(equations, likelihood, values) for values in _shortened(problem, here.values, step))
+        trials = (evaluate(equations, likelihood, values) for values in shortened(problem, here.values, step))
         better = next((trial for trial in trials if trial and _is_better(problem, here, trial)), None)
         if better is None:
             if not secants:
