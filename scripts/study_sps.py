@@ -2,7 +2,7 @@
 
     mpirun -n 8 python scripts/study_sps.py --replicates 100 --small 100 --large 5
 
-Those are the paper's numbers of replicates. One replicate of the large case takes about six minutes of CPU time,
+Those are the paper's numbers of replicates. One replicate of the large case takes about seven minutes of CPU time,
 and 0 leaves a part out. Triples are range, variance and nugget, with the range in the paper's convention.
 
 "Frozen" is ADMM on the paper's schedule, ρ = n · 1.05^step, from the identity and in the data's own units. Its steps
