@@ -162,6 +162,16 @@ def test_the_optimiser_ends_as_high_as_a_search_without_derivatives(filter, seed
     assert point.objective == pytest.approx(-found.fun, rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_the_optimiser_does_not_crawl_along_a_ridge(seed):
+    """The filter sees the ratio of two long ranges, and hardly their size."""
+    coords, names = sites_for("", 25), ("range_1", "range_2")
+    field = dense.draw("exponential", {"variance": 1, "range_1": 0.5, "range_2": 1.2}, coords, seed)
+    options = {"anisotropy": "axes", "fix": {"nugget": 0}, "bounds": dict.fromkeys(names, (0.01, 10))}
+    fit = lifmpi.estimate(coords, field, family="exponential", filter="polynomial", **options, threads=1)
+    assert fit.converged and fit.evaluations <= 15
+
+
 def test_simulated_errors_have_the_same_bits_on_any_number_of_ranks(tmp_path):
     coords, path = sites_for("", 36), tmp_path / "field.csv"
     table = np.column_stack([coords, dense.draw("exponential", TRUTH, coords)])

@@ -31,7 +31,7 @@ def maximise_loss(
     whiten = True
     while search.distance() > goal and search.budget:
         before = search.best
-        stayed_inside = search.run(goal, whiten)
+        stayed_inside = search.step_to_edge() or search.run(goal, whiten)
         if search.best is before and (stayed_inside or not whiten):
             break  # rounding hides any further gain
         if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < _NEAR:
@@ -55,6 +55,21 @@ class _Search:
     def gain_over(self, point: LossPoint) -> float:
         return (self.best.objective - point.objective) / self._unit()
 
+    def step_to_edge(self) -> bool:
+        """Take a Gauss-Newton step that a bound or a stride cuts short, if there is one. Return whether it gained.
+
+        Along a flat ridge towards a bound, L-BFGS-B would take a long series of tiny steps.
+        """
+        origin = self.best
+        slope, curvature = self._quadratic()
+        low, high = self.space.room(origin.values, self.names)
+        step = best_in_box(curvature, slope, low, high)
+        if (((step == low) | (step == high)) & (step != 0)).any():
+            for share in (1.0, 0.3):
+                if self.budget and self.best is origin:
+                    self._evaluate(self.space.moved(origin.values, share * step, self.names))
+        return self.best is not origin
+
     def run(self, goal: float, whiten: bool) -> bool:
         """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
         origin, unit = self.best, self._unit()
@@ -62,8 +77,8 @@ class _Search:
         low, high = self.space.room(origin.values, self.names)
         moving = ~(((low == 0) & (slope <= 0)) | ((high == 0) & (slope >= 0)))
         # A direction that the data hardly see is damped until its step is just under 1, which |slope| ensures.
-        scaled_for = np.diag(curvature)
-        curvature = curvature + np.diag(1e-9 * scaled_for + 1e-12)
+        scaled_for = np.abs(np.linalg.eigvalsh(curvature))
+        curvature = curvature + np.diag(1e-9 * np.diag(curvature) + 1e-12)
         for damping in np.linalg.norm(slope[moving]) * np.append(0, 2.0 ** np.arange(-24, 1)):
             damped = (curvature + damping * np.eye(len(slope)))[np.ix_(moving, moving)]
             newton = stable_inverse(damped) @ slope[moving]
@@ -94,9 +109,10 @@ class _Search:
                 if not inside or not self.budget or place in seen:
                     raise _Interrupt
                 seen.add(place)
-                point = self._evaluate(trial, goal)
-                now = np.diag(self._quadratic()[1])
-                if ((now > _STALE * scaled_for) | (_STALE * now < scaled_for))[moving].any():
+                point = self._evaluate(trial)
+                now = np.abs(np.linalg.eigvalsh(self._quadratic()[1]))
+                stale = ((now > _STALE * scaled_for) | (_STALE * now < scaled_for)).any()
+                if point is self.best and (stale or self.distance() <= goal):
                     raise _Interrupt
             return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
 
@@ -105,13 +121,11 @@ class _Search:
                 descend(negative, box, _STEPS_A_SCALING, tries=8)
         return inside
 
-    def _evaluate(self, values: Values, goal: float) -> LossPoint:
+    def _evaluate(self, values: Values) -> LossPoint:
         point = self.loss.at(values)
         self.budget -= 1
         if point.objective > self.best.objective:
             self.best = point
-            if self.distance() <= goal:
-                raise _Interrupt
         return point
 
     def _unit(self) -> float:
