@@ -20,7 +20,7 @@ from lifmpi.covariance.model import Model
 from lifmpi.covariance.parameters import Constraints
 from lifmpi.filters import conditional
 from lifmpi.methods.journal import Journal
-from lifmpi.methods.lif import tiles
+from lifmpi.methods.lif import tile_kernel
 from lifmpi.methods.lif.bins import compact_bins
 from lifmpi.methods.lif.loss import Loss
 from lifmpi.methods.likelihood import Likelihood
@@ -63,7 +63,7 @@ def main():
     for name, gradient in (("Vecchia likelihood", False), ("the same with gradient and information", True)):
         seconds = best_seconds(lambda gradient=gradient: likelihood.at(VALUES, gradient=gradient))
         print(f"| {name} | {1e9 * seconds / SITES:.0f} | | |")
-    for kernel in (tiles._accumulate, conditional._condition):
+    for kernel in (tile_kernel.accumulate, conditional._condition):
         (assembly,) = compile_afresh(kernel.__wrapped__).inspect_asm().values()
         fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", assembly, re.MULTILINE))
         print(f"\npacked fused multiply-adds in {kernel.__name__}, by register: {dict(fused) or 'none of x86'}")

@@ -9,7 +9,7 @@ from lifmpi.errors import InputError
 from lifmpi.geometry.bins import from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
 from lifmpi.geometry.points import unwrapped, western_edge
 from lifmpi.methods.layout import Group, group_size
-from lifmpi.methods.lif.tiles import TILE
+from lifmpi.methods.lif.tile_kernel import TILE
 from lifmpi.methods.problem import Problem
 from lifmpi.parallel.assignment import spans
 from lifmpi.settings import LIF
