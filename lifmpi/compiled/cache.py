@@ -11,7 +11,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # numba notices a change to a kernel's own file only, so the files that kernels share name the folder.
-_SHARED_SOURCES = ("compiled/kernel.py", "compiled/lanes.py", "covariance/lookup.py")
+_SHARED_SOURCES = ("compiled/kernel.py", "compiled/lanes.py", "compiled/triangles.py", "covariance/lookup.py")
 
 
 @cache

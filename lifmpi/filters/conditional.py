@@ -8,6 +8,7 @@ import numpy as np
 
 from lifmpi.compiled.kernel import Floats, Floats2, Floats3, Ints2, inlined, kernel
 from lifmpi.compiled.lanes import LANES, Lanes, fma, if_greater, load, scatter, spread, sqrt, store, total
+from lifmpi.compiled.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
 from lifmpi.covariance.lookup import store_variograms
 from lifmpi.covariance.model import Correlation
 
@@ -85,12 +86,6 @@ def _solve(
 
 
 @inlined
-def _start(row: int) -> int:
-    """Where a row of a packed lower triangle begins."""
-    return row * (row + 1) // 2 * LANES
-
-
-@inlined
 def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int) -> None:
     """Turn variograms into the Cholesky factor of 1 - γ + noise, with the reciprocals of its diagonal apart."""
     # The first step is done by hand, so that no 1 is ever subtracted from a correlation close to it.
@@ -99,16 +94,16 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
     root = sqrt(share)
     store(inverse, 0, root)
     for i in range(1, width):
-        to_first = load(matrix, _start(i))
+        to_first = load(matrix, row_start(i))
         base, slope = (own + to_first) * share, (1.0 - to_first) * share
         for j in range(1, i):
-            at = _start(i) + j * LANES
-            store(matrix, at, fma(slope, load(matrix, _start(j)), base - load(matrix, at)))
+            at = row_start(i) + j * LANES
+            store(matrix, at, fma(slope, load(matrix, row_start(j)), base - load(matrix, at)))
         store(diagonal, i * LANES, fma(slope, to_first, base + load(noise, i * LANES)))
     for i in range(1, width):
-        store(matrix, _start(i), (1.0 - load(matrix, _start(i))) * root)
+        store(matrix, row_start(i), (1.0 - load(matrix, row_start(i))) * root)
     for j in range(1, width):
-        pivot_row, before = _start(j), load(diagonal, j * LANES)
+        pivot_row, before = row_start(j), load(diagonal, j * LANES)
         explained = spread(0.0)
         for p in range(LANES, j * LANES, LANES):
             entry = load(matrix, pivot_row + p)
@@ -121,7 +116,7 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
             scale = if_greater(pivot, floor, scale, 0.0)
         store(inverse, j * LANES, scale)
         for i in range(j + 1, width, 2):
-            upper, lower = _start(i), _start(min(i + 1, width - 1))
+            upper, lower = row_start(i), row_start(min(i + 1, width - 1))
             first, second = spread(0.0), spread(0.0)
             for p in range(LANES, j * LANES, LANES):
                 entry = load(matrix, pivot_row + p)
@@ -130,36 +125,6 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
             first, second = load(matrix, upper + j * LANES) - first, load(matrix, lower + j * LANES) - second
             store(matrix, upper + j * LANES, first * scale)
             store(matrix, lower + j * LANES, second * scale)
-
-
-@inlined
-def _back_solve(matrix: np.ndarray, inverse: np.ndarray, vector: np.ndarray, size: int) -> None:
-    for i in range(size - 1, -1, -1):
-        value = load(vector, i * LANES) * load(inverse, i * LANES)
-        store(vector, i * LANES, value)
-        value = 0.0 - value
-        for p in range(0, i * LANES, LANES):
-            store(vector, p, fma(value, load(matrix, _start(i) + p), load(vector, p)))
-
-
-@inlined
-def _dot(first: np.ndarray, at: int, second: np.ndarray, size: int) -> Lanes:
-    result = spread(0.0)
-    for p in range(0, size * LANES, LANES):
-        result = fma(load(first, at + p), load(second, p), result)
-    return result
-
-
-@inlined
-def _times_row(variograms: np.ndarray, row: np.ndarray, out: np.ndarray, width: int) -> None:
-    """Multiply by minus a symmetric matrix with an empty diagonal."""
-    for i in range(width):
-        own, gathered = 0.0 - load(row, i * LANES), spread(0.0)
-        for p in range(0, i * LANES, LANES):
-            entry = load(variograms, _start(i) + p)
-            gathered = fma(entry, load(row, p), gathered)
-            store(out, p, fma(entry, own, load(out, p)))
-        store(out, i * LANES, 0.0 - gathered)
 
 
 @inlined
@@ -219,13 +184,15 @@ def _condition(
                     z - load(vectors, 2 * span + p),
                     t - load(vectors, 3 * span + p),
                 )
-                store_variograms(lag, dim, table, smoothness_table, forms, triangles, _start(i) + p, triangles.shape[1])
+                store_variograms(
+                    lag, dim, table, smoothness_table, forms, triangles, row_start(i) + p, triangles.shape[1]
+                )
 
         _factorise(matrix, noise, inverse, spare, width)
         scale, unit = load(inverse, last * LANES), sqrt(precision)
         for p in range(0, last * LANES, LANES):
-            store(row, p, (0.0 - scale) * load(matrix, _start(last) + p))
-        _back_solve(matrix, inverse, row, last)
+            store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
+        back_solve(matrix, inverse, row, last)
         store(row, last * LANES, scale)
         _write(row, unit, present, rows, 0, first)
 
@@ -240,19 +207,18 @@ def _condition(
                 for p in range(0, span, LANES):
                     store(change, p, load(row, p) * precision)
             else:
-                _times_row(triangles[j], row, change, width)
-            growth = _dot(change, 0, row, width)
-            for i in range(last):
-                rest = load(change, i * LANES) - _dot(matrix, _start(i), change, i)
-                store(change, i * LANES, rest * load(inverse, i * LANES))
-                store(spare, i * LANES, load(change, i * LANES))
+                symmetric_product(triangles[j], row, -1.0, change, width)
+            growth = dot(change, 0, row, 0, width)
+            forward_solve(matrix, inverse, change, last)
+            for p in range(0, last * LANES, LANES):
+                store(spare, p, load(change, p))
             store(change, last * LANES, growth * np.sqrt(0.5))
             for other in range(j + 1):
                 fisher[j, other] += total(
-                    _dot(vectors, (12 + other) * span, change, width) * load(factors, 2 * padded + first)
+                    dot(vectors, (12 + other) * span, change, 0, width) * load(factors, 2 * padded + first)
                 )
                 fisher[other, j] = fisher[j, other]
-            _back_solve(matrix, inverse, spare, last)
+            back_solve(matrix, inverse, spare, last)
             store(spare, last * LANES, spread(0.0))
             for p in range(0, span, LANES):
                 store(spare, p, fma(growth * 0.5, load(row, p), load(spare, p)))

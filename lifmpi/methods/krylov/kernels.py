@@ -9,6 +9,7 @@ import numpy as np
 
 from lifmpi.compiled.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, inlined, kernel
 from lifmpi.compiled.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store, total
+from lifmpi.compiled.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
 from lifmpi.covariance.lookup import store_variograms
 from lifmpi.covariance.model import Correlation
 
@@ -187,43 +188,20 @@ def derivative_forms(
 
 
 @inlined
-def _row_start(row: int) -> int:
-    return row * (row + 1) // 2 * LANES
-
-
-@inlined
-def _dot(first: np.ndarray, at: int, second: np.ndarray, other: int, size: int) -> Lanes:
-    result = spread(0.0)
-    for p in range(0, size * LANES, LANES):
-        result = fma(load(first, at + p), load(second, other + p), result)
-    return result
-
-
-@inlined
 def _factorise(matrix: np.ndarray, noise: np.ndarray, variance: float, inverse: np.ndarray, width: int) -> Lanes:
     """Cholesky in place, with the reciprocals of the diagonal apart. Return 1 where the last pivot is lost."""
     lost = spread(0.0)
     for j in range(width):
-        row, diagonal = _row_start(j), load(noise, j * LANES) + variance
-        pivot, floor = diagonal - _dot(matrix, row, matrix, row, j), diagonal * _LEAST_PIVOT
+        row, diagonal = row_start(j), load(noise, j * LANES) + variance
+        pivot, floor = diagonal - dot(matrix, row, matrix, row, j), diagonal * _LEAST_PIVOT
         lost, scale = if_greater(pivot, floor, 0.0, 1.0), 1.0 / sqrt(if_greater(pivot, floor, pivot, floor))
         if j < width - 1:  # a neighbour that the nearer ones determine is left out
             scale = scale * (1.0 - lost)
         store(inverse, j * LANES, scale)
         for i in range(j + 1, width):
-            at = _row_start(i) + j * LANES
-            store(matrix, at, (load(matrix, at) - _dot(matrix, row, matrix, _row_start(i), j)) * scale)
+            at = row_start(i) + j * LANES
+            store(matrix, at, (load(matrix, at) - dot(matrix, row, matrix, row_start(i), j)) * scale)
     return lost
-
-
-@inlined
-def _symmetric_product(triangle: np.ndarray, vector: np.ndarray, out: np.ndarray, width: int) -> None:
-    """Multiply by a symmetric matrix with an empty diagonal."""
-    for i in range(width):
-        own, at = load(vector, i * LANES), _row_start(i)
-        for p in range(0, i * LANES, LANES):
-            store(out, p, fma(load(triangle, at + p), own, load(out, p)))
-        store(out, i * LANES, _dot(triangle, at, vector, 0, i))
 
 
 @kernel
@@ -249,7 +227,7 @@ def condition(
     covariance, variance = (constants, table, smoothness_table, forms), constants[_VARIANCE]
     width, slopes = index.shape[1], sums.shape[1] - 1
     last, span = width - 1, width * LANES
-    triangles, vectors = np.empty((max(slopes - 1, 1), _row_start(width))), np.zeros((7 + slopes, span))
+    triangles, vectors = np.empty((max(slopes - 1, 1), row_start(width))), np.zeros((7 + slopes, span))
     matrix, noise, inverse, row, live = triangles[0], vectors[3], vectors[4], vectors[5], vectors[6]
     for first in range(start, stop, LANES):
         own_sums, filled = sums[first // group], min(LANES, stop - first)
@@ -264,16 +242,12 @@ def condition(
             x, y, z = load(vectors, i * LANES), load(vectors, span + i * LANES), load(vectors, 2 * span + i * LANES)
             for p in range(0, i * LANES, LANES):
                 lag = x - load(vectors, p), y - load(vectors, span + p), z - load(vectors, 2 * span + p)
-                _store_covariances(lag, covariance, triangles, _row_start(i) + p, triangles.shape[1])
+                _store_covariances(lag, covariance, triangles, row_start(i) + p, triangles.shape[1])
         own_sums[slopes, 1] += total(_factorise(matrix, noise, variance, inverse, width) * load(live, 0))
 
         for p in range(width):
             store(row, p * LANES, spread(1.0 if p == last else 0.0))
-        for i in range(last, -1, -1):
-            value = load(row, i * LANES) * load(inverse, i * LANES)
-            store(row, i * LANES, value)
-            for p in range(0, i * LANES, LANES):
-                store(row, p, fma(0.0 - value, load(matrix, _row_start(i) + p), load(row, p)))
+        back_solve(matrix, inverse, row, width)
         for lane in range(filled):
             own_sums[slopes, 0] += np.log(row[last * LANES + lane])
             for p in range(width):
@@ -283,17 +257,17 @@ def condition(
         for j in range(slopes):
             change = vectors[7 + j]
             if 0 < j < slopes - 1:
-                _symmetric_product(triangles[j], row, change, width)
+                symmetric_product(triangles[j], row, 1.0, change, width)
             else:
                 for p in range(0, span, LANES):
                     store(change, p, load(row, p) if j else (0.0 - load(noise, p)) * load(row, p))
             if j == 0:
                 store(change, last * LANES, load(change, last * LANES) + 1.0 / load(row, last * LANES))
-            for i in range(width):
-                rest = load(change, i * LANES) - _dot(matrix, _row_start(i), change, 0, i)
-                store(change, i * LANES, rest * load(inverse, i * LANES) * load(live, 0))
+            forward_solve(matrix, inverse, change, width)
+            for p in range(0, span, LANES):
+                store(change, p, load(change, p) * load(live, 0))
             own_sums[j, slopes] += total(load(change, last * LANES))
             store(change, last * LANES, load(change, last * LANES) * np.sqrt(0.5))
             for other in range(j + 1):
-                own_sums[j, other] += total(_dot(vectors, (7 + other) * span, change, 0, width))
+                own_sums[j, other] += total(dot(vectors, (7 + other) * span, change, 0, width))
                 own_sums[other, j] = own_sums[j, other]
