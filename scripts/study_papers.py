@@ -15,6 +15,7 @@ import published_figures as published
 from paper_experiments import Experiment, fit_one, fit_together, profiles
 
 from lifmpi import LIF
+from lifmpi.simulation.spectral import WAVES
 
 HELD_RANGE = 10.0  # of Tables 1 to 3
 PAPER_BOUNDS, THESIS_BOUNDS = (0.1, 50.0), (0.1, 15.0)
@@ -51,6 +52,25 @@ def held_range_ratios(settings, experiment, fields):
 def axis_ratios(experiment, fits):
     """Return ξ₁ and ξ₂, the same for each axis."""
     return fits[:, :1] * (experiment.ranges / fits[:, 1:]) ** (2 * experiment.smoothness)
+
+
+def waves_row(case):
+    """A sum of p waves adds v / p to the variance of ξ, where v is the variance of ξ over fields of a single wave.
+
+    A Matérn frequency exceeds x / range with chance (1 + x²)^-ν. Rare ones make up v, so they are oversampled.
+    """
+    smoothness, length, order, delta, theirs = case
+    experiment, generator, count = Experiment(100, 5, delta, smoothness, (length,)), np.random.default_rng(0), 1000
+    step = np.log(1e9) / count
+    chances = np.exp(-step * (np.arange(count) + 0.5))
+    turns, phases = generator.uniform(0, 2 * np.pi, (2, count))
+    frequencies = np.sqrt(chances ** (-1 / smoothness) - 1) / length * np.array([np.cos(turns), np.sin(turns)])
+    waves = np.sqrt(2) * np.cos(experiment.sites() @ frequencies + phases)
+    fields = np.hstack([waves, draw((experiment, 100, "auto", 0))])
+    single, ours = np.split(held_range_ratios(polynomial(16, order=order), experiment, fields), [count])
+    added, gaussian = step * chances @ single**2 - 1, ours.var(ddof=1)
+    spreads = (f"{spread:.3f}" for spread in (theirs, gaussian**0.5, (gaussian + added / WAVES) ** 0.5))
+    return [smoothness, order, delta, *spreads, f"{round(added / (theirs**2 - gaussian), -3):,.0f}"]
 
 
 def table_2_3_rows(key, count):
@@ -113,6 +133,17 @@ class Study:
         title = f"{name}: standard deviation of ξ in the paper, over 100 Gaussian fields, and over {waves} spectral"
         header = ["Order", "δ", "Binning", *(f"b = {bins}" for bins in published.BINS), "Mean, over all b"]
         replicates.print_table(title, header, [rows[key] for key in table])
+
+    def table_waves(self):
+        cases = [
+            (smoothness, length, *key[:2], figures[1][0])
+            for table, smoothness, length in ((published.TABLE_1, 0.5, 5.0), (published.TABLE_2, 1.0, 2.5))
+            for key, figures in table.items()
+            if key[2] == "rectangular"
+        ]
+        header = ["ν", "Order", "δ", "Paper", "Gaussian fields", f"{WAVES:,} waves", "Waves that give the paper's"]
+        title = "The standard deviation of ξ that the spectral simulator leads to, in 16 rectangular bins"
+        replicates.print_table(title, header, self.spread(waves_row, cases))
 
     def table_3(self):
         rows = []
@@ -205,7 +236,7 @@ def main(options, spread):
 
 
 if __name__ == "__main__":
-    names = [*"1234567", "2.1", "2.2", "2.3", "2.4"]
+    names = ["1", "2", "waves", *"34567", "2.1", "2.2", "2.3", "2.4"]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--tables", nargs="+", choices=names, default=names)
     parser.add_argument("--full", action="store_true", help="the papers' replicates and bins: hours on one core")
