@@ -77,11 +77,8 @@ def check_observations(
         raise InputError(f"noise_sd must not be negative, but it is {noise[first, 0]:g} in row {_row(rows, first)}")
     if lonlat:
         _check_degrees(coords, coord_names, rows)
-    elif {"lon", "lat"} <= {role(name) for name in coord_names}:
-        warnings.append(
-            f"the coordinates {listing(coord_names)} look like degrees but are treated as flat: give --lonlat "
-            "(lonlat=True in Python) for distances on the sphere, in km"
-        )
+    else:
+        warnings += flat_degree_warnings(coord_names)
     return Observations(
         coords=coords,
         values=values,
@@ -136,6 +133,15 @@ def check_sites(
     if lonlat:
         _check_degrees(matrix, coord_names, None)
     return matrix, covariates
+
+
+def flat_degree_warnings(coord_names: Sequence[str]) -> list[str]:
+    """Return a warning if coordinates that are taken as flat are named like longitude and latitude."""
+    message = (
+        f"the coordinates {listing(coord_names)} look like degrees but are treated as flat: give --lonlat "
+        "(lonlat=True in Python) for distances on the sphere, in km"
+    )
+    return [message] if {"lon", "lat"} <= {role(name) for name in coord_names} else []
 
 
 def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:

@@ -99,7 +99,7 @@ def fit_observations(team: Team, observations: Observations, request: Request, j
         anisotropy=model.anisotropy,
         lonlat=model.lonlat,
         mean=request.mean,
-        n=problem.count,
+        n=len(problem.kept.values),
         replicates=problem.replicates,
         dropped=observations.dropped,
         estimates=plain({**{name: result.values[name] for name in model.names}, **model.derived(result.values)}),
@@ -119,7 +119,7 @@ def fit_observations(team: Team, observations: Observations, request: Request, j
         seconds=clock.seconds(),
         regions=plain(result.regions),
         _basis=Basis(
-            problem.observations.detached(),
+            problem.kept.detached(),
             problem.trend,
             coefficients,
             result.coefficient_covariance,
@@ -130,21 +130,26 @@ def fit_observations(team: Team, observations: Observations, request: Request, j
 
 
 def _make_conventional(problem: Problem, result: Estimate) -> None:
-    """Name the longer of two rotated ranges range_1, unless the user has tied a parameter to its name."""
+    """Name the longer of two rotated ranges range_1, unless a constraint forbids it. Turn the angle into [0, 180)."""
+    if problem.model.anisotropy != "rotated":
+        return
     space, values = problem.space, problem.model.conventional(result.values)
-    tied = {*problem.constraints.bounds, *space.fixed}
-    if values.get("range_1") != result.values.get("range_1"):
-        if tied & {"range_1", "range_2", "angle"}:
+    if values["range_1"] != result.values["range_1"]:
+        tied = "angle" in space.fixed or np.isfinite(space.bounds["angle"]).any()
+        if tied or any(space.clipped(values)[name] != values[name] for name in ("range_1", "range_2")):
             result.warnings.append(
                 "range_2 exceeds range_1: the longer range lies across the angle. Turn the angle by 90 degrees, or "
                 "free it and the ranges"
             )
-            return
-        swap = [space.free.index({"range_1": "range_2", "range_2": "range_1"}.get(name, name)) for name in space.free]
-        if result.covariance is not None:
+            values = {**result.values, "angle": result.values["angle"] % 180}
+        elif result.covariance is not None:
+            other = {"range_1": "range_2", "range_2": "range_1"}
+            swap = [space.free.index(other.get(name, name)) for name in space.free]
             result.covariance = result.covariance[np.ix_(swap, swap)]
-    if "angle" not in problem.constraints.bounds:
-        result.values = values
+    if "angle" in space.free:  # its bounds turn with it
+        low, high = (values["angle"] + (end - result.values["angle"]) for end in space.bounds["angle"])
+        space.bounds["angle"] = low, high
+    result.values = values
 
 
 def _coefficient_table(problem: Problem, scaled: np.ndarray, covariance: np.ndarray | None) -> dict[str, Any]:

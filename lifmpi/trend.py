@@ -21,7 +21,7 @@ class Trend:
 
     @classmethod
     def of(cls, observations: Observations, mean: str) -> "Trend":
-        if mean not in MEANS:
+        if not isinstance(mean, str) or mean not in MEANS:
             raise unknown_name("mean", mean, MEANS)
         linear = mean == "linear"
         names = ("intercept",) * (mean != "zero") + observations.coord_names * linear + observations.covariate_names

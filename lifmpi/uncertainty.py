@@ -136,7 +136,7 @@ class Assessment:
                 self.warnings.append("nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same")
             elif name not in unknown or name in problem.constraints.bounds:
                 self.warnings.append(
-                    f"{name} is on its bound, {values[name]:.4g}, so its interval is only a guide: widen --bounds "
+                    f"{name} is on its bound, {values[name]:.4g}, so it is only a guide: widen --bounds "
                     f"if you can, --fix {name}, or try another --family"
                 )
         return unknown

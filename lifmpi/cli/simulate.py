@@ -42,7 +42,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--json needs --out, since the field cannot share standard output with it")
     parameters, design = assignments("--set", arguments.set), {**_DESIGN, **given}
 
-    from lifmpi.checks import check_sites
+    from lifmpi.checks import check_sites, flat_degree_warnings
     from lifmpi.covariance.model import Model
     from lifmpi.parallel.team import Team, run_on
     from lifmpi.simulation.fields import simulate_at
@@ -54,9 +54,11 @@ def run(arguments: Namespace, comm: Any) -> int:
 
         if arguments.out:
             check_output(arguments.out, inputs=[arguments.at], suffixes=TABLE_SUFFIXES)
+        warnings: list[str] = []
         if arguments.at:
             sites = read_sites(arguments.at, coords=arguments.coords, missing=arguments.missing, note=progress.note)
             coords, _ = check_sites(sites.coords, lonlat=arguments.lonlat)
+            warnings = [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
         else:
             coords = draw_sites(
                 design["sites"], design["n"], design["dim"], design["extent"], design["delta"], arguments.seed
@@ -82,9 +84,8 @@ def run(arguments: Namespace, comm: Any) -> int:
         progress.note(f"{model.family} field at {len(coords):,} sites, by {simulator}: {stated}")
         write_table(arguments.out, columns, attributes={"simulation": json.dumps(record)})
         empty = int((fields[:, 0] != fields[:, 0]).sum())
-        console.finish(
-            arguments.json, record, "", [f"{empty:,} sites lack a coordinate and have no value"] * bool(empty)
-        )
+        warnings += [f"{empty:,} sites lack a coordinate and have no value"] * bool(empty)
+        console.finish(arguments.json, {**record, "warnings": warnings}, "", warnings)
         return 0
 
     return run_on(comm, arguments.threads, job)

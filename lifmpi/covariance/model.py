@@ -26,7 +26,7 @@ class Model:
     def __post_init__(self) -> None:
         if not isinstance(self.family, str) or self.family not in FAMILIES:
             raise unknown_name("family", self.family, FAMILIES)
-        if self.anisotropy not in ANISOTROPIES:
+        if not isinstance(self.anisotropy, str) or self.anisotropy not in ANISOTROPIES:
             raise unknown_name("anisotropy", self.anisotropy, ANISOTROPIES)
         if self.anisotropy == "rotated" and (self.dim != 2 or self.lonlat):
             raise InputError("anisotropy 'rotated' needs two plane coordinates: use 'axes', or project the sites")

@@ -74,7 +74,8 @@ class Constraints:
                 raise InputError(f"bounds: {name} needs low < high, both {words}, not {low:g}:{high:g}")
             if not low <= start.get(name, low) <= high:
                 raise InputError(f"start: {name}={start[name]:g} lies outside its bounds {low:g}:{high:g}")
-            intervals[name] = (low, high)
+            if name != "angle" or high - low < 180:  # half a turn holds every direction
+                intervals[name] = (low, high)
         for name in fix:
             if name in start or name in intervals:
                 raise InputError(f"{name} is fixed, so it takes no start or bounds: give one or the other")

@@ -27,10 +27,12 @@ def western_edge(longitudes: np.ndarray) -> float:
     """Return a meridian in the widest gap between the sites, from which their longitudes rise without a jump."""
     occupied = np.flatnonzero(np.bincount((longitudes % 360).astype(int) % 360, minlength=360))
     gaps = np.diff(occupied, append=occupied[0] + 360)
-    if gaps.max() <= 2:
-        return -180.0
-    middle = occupied[gaps.argmax()] + (gaps.max() + 1) / 2
-    return float(middle % 360 - 360)
+    if gaps.max() <= 30:  # the sites go all round, so the jump stays where the user has it
+        edge = 0.0 if longitudes.min() >= 0 else -180.0
+    else:
+        edge = occupied[gaps.argmax()] + (gaps.max() + 1) / 2
+    # Of the turns of the circle, take the one that leaves most longitudes as they were given.
+    return float(edge + 360 * np.floor((np.quantile(longitudes, 0.5, method="lower") - edge) / 360))
 
 
 def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:

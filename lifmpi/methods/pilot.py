@@ -24,11 +24,12 @@ _ACCEPTED_LOSS = 0.012  # expected log-likelihood a site, against the most neigh
 class Pilot:
     values: dict[str, float]
     neighbours: int  # that a conditional filter needs
+    fisher: np.ndarray  # an estimate of the information in all the data
 
 
 def fit_pilot(problem: Problem) -> Pilot:
     """Under anisotropy, this leaves the problem sorted in the pilot's metric."""
-    values = problem.first_guess()
+    values, fisher = problem.first_guess(), np.empty((0, 0))
     size = int(np.clip(problem.count // 16, 4096, 32768))
     tolerance = 0.05 * max(1.0, problem.count / size)  # a tenth of the sample's own error, or less
 
@@ -36,7 +37,7 @@ def fit_pilot(problem: Problem) -> Pilot:
         likelihood = Likelihood(problem, _sample(problem, size), _NEIGHBOURS[-1])
         if problem.space.free:
             start = values if attempt else _best_start(problem, likelihood, values)
-            values = _climb(likelihood, start, tolerance, _NEIGHBOURS[0])
+            values, fisher = _climb(likelihood, start, tolerance, _NEIGHBOURS[0])
         distortion = np.linalg.cond(problem.model.transform(values) @ np.linalg.inv(problem.layout.tree.metric))
         if distortion < 1.5 or attempt == 3:
             break
@@ -44,11 +45,13 @@ def fit_pilot(problem: Problem) -> Pilot:
 
     neighbours = _enough_neighbours(likelihood, values)
     if neighbours > _NEIGHBOURS[0] and problem.space.free:
-        values = _climb(likelihood, values, tolerance, neighbours)
-    return Pilot(values, min(neighbours, problem.count - 1))
+        values, fisher = _climb(likelihood, values, tolerance, neighbours)
+    return Pilot(values, min(neighbours, problem.count - 1), fisher)
 
 
-def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> dict[str, float]:
+def _climb(
+    likelihood: Likelihood, start: Values, tolerance: float, neighbours: int
+) -> tuple[dict[str, float], np.ndarray]:
     """Maximise, and start again with the mean held if it leaves the data.
 
     Where values are low along the edges of the sampled area, as a canopy is at a clearing, the likelihood explains
@@ -66,7 +69,7 @@ def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: 
             "area: a covariate for that, or another --family, may fit better"
         )
         best = maximise(likelihood, start, tolerance, "pilot", neighbours)[0]
-    return best.values
+    return best.values, best.fisher
 
 
 def _best_start(problem: Problem, likelihood: Likelihood, guess: dict[str, float]) -> dict[str, float]:

@@ -64,10 +64,11 @@ class Problem:
         self.input_rows = len(observations.values) + observations.dropped
         self.trend = Trend.of(observations, mean)
         self._load(observations)
-        repeats = find_repeats(team, self.layout, observations, constraints.fix.get("nugget") == 0)
+        repeats = find_repeats(team, self.layout, observations, constraints.fix.get("nugget"))
         self.warnings += repeats.warnings
         if repeats.merged is not None:
             self._load(repeats.merged)
+        self.kept = observations if "nugget" not in constraints.fix else self.observations  # what the fit will hold
         free = sum(name not in constraints.fix for name in model.names) + len(self.trend.names)
         if self.count * self.replicates < free + 2 or self.count - repeats.kept < 2 + (free > 2):
             raise InputError(

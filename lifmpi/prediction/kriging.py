@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 
 from lifmpi import progress
+from lifmpi.arrays import named_columns
 from lifmpi.checks import check_sites
+from lifmpi.column_names import find, listing, matches
 from lifmpi.errors import InputError, check_count
 from lifmpi.filters.conditional import conditional_rows
 from lifmpi.filters.rows import apply_rows
@@ -51,6 +53,7 @@ def predict(
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
+    samples, seed, neighbours = int(samples or 0), int(seed or 0), int(neighbours or 0)
     if neighbours and fit.method == "krylov":
         raise InputError("a krylov fit is kriged from all observations at once: leave out --neighbours")
     # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
@@ -92,7 +95,7 @@ def predict(
         progress.step(f"drawing {samples:,} samples", 0.9)
         points = to_points(coords[usable], fit.lonlat)
         errors = conditional_errors(
-            team, known, points, unexplained, covariance, (replicates, samples), neighbours, seed
+            team, known, points, variance[usable], unexplained, covariance, (replicates, samples), neighbours, seed
         )
         drawn[usable] = mean[usable, :, None] + errors
     if replicates == 1:
@@ -101,9 +104,16 @@ def predict(
 
 
 def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:
-    """Pick the columns of a data frame or dict by the fit's names, if it has them all."""
-    if hasattr(coords, "keys") and getattr(coords, "ndim", 2) == 2 and set(names) <= set(coords.keys()):
-        return {name: coords[name] for name in names}
+    """Pick named columns by the fit's names. Columns with other names go by position."""
+    if hasattr(coords, "iloc") and coords.ndim == 1 and all(isinstance(label, str) for label in coords.index):
+        coords = {label: [value] for label, value in coords.items()}  # one row of a data frame
+    pairs = named_columns(coords) or []
+    given = [name for name, _ in pairs]
+    found = [matches(name, given) if given and all(given) else [] for name in names]
+    if all(found):
+        return {name: pairs[find(name, given, "Name the coordinates as in the fit")][1] for name in names}
+    if any(places and position not in places for position, places in enumerate(found)):
+        raise InputError(f"the fit's coordinates are {listing(names)}, not {listing(given)}: name them as in the fit")
     return coords
 
 

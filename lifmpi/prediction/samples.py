@@ -5,13 +5,14 @@ import numpy as np
 from lifmpi.geometry.tree import build_tree
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.simulation.sequential import sequential_fields
+from lifmpi.simulation.sequential import stable_fields
 
 
 def conditional_errors(
     team: Team,
     known: Conditioning,
     points: np.ndarray,
+    variances: np.ndarray,
     unexplained: np.ndarray,
     coefficient_covariance: np.ndarray,
     shape: tuple[int, int],
@@ -20,7 +21,8 @@ def conditional_errors(
 ) -> np.ndarray:
     """Return (targets, replicates, samples): a field that is 0 at the observations, plus the error of the mean.
 
-    Each target is drawn given its nearest observations and earlier targets. `unexplained` holds the u of `kriging`.
+    Each target is drawn given its nearest observations and earlier targets. `variances` and `unexplained`, the u,
+    are those of `kriging`.
     """
     given, (replicates, samples) = len(known.points), shape
     correlation, generator = known.correlation, np.random.default_rng([seed, 7])
@@ -28,12 +30,13 @@ def conditional_errors(
     table = team.share(np.column_stack([np.concatenate([known.points, points]), noise]))
     tree = build_tree(team, table, correlation.model.transform(correlation.values), seed, first=given)
     places, targets = team.share(table[tree.order, :-1]), np.flatnonzero(tree.order >= given)
-    fields = np.zeros((len(table), replicates * samples))
-    fields[targets] = generator.standard_normal((len(points), replicates * samples))
     local = team.share(known.local.at(places)) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
     count = min(len(table) - 1, max(neighbours, 300)) if neighbours >= given else neighbours
-    sequential_fields(team, tree, places, correlation, team.share(noise[tree.order]), fields, count, local)
+    noise, variances = noise[tree.order], variances[tree.order[targets] - given]
+    fields = stable_fields(
+        team, tree, places, correlation, noise, replicates * samples, count, generator, variances, local
+    )
     errors = np.empty((len(points), replicates, samples))
     errors[tree.order[targets] - given] = fields[targets].reshape(errors.shape)
     variances, axes = np.linalg.eigh(coefficient_covariance)

@@ -6,6 +6,7 @@ from lifmpi.covariance.model import Model, Values
 from lifmpi.geometry.lattice import Lattice
 from lifmpi.memory import available_memory, require_memory
 from lifmpi.parallel.assignment import spans
+from lifmpi.simulation.sequential import note_added_noise
 
 _NEGLIGIBLE = 1e-8  # share of the variance in negative eigenvalues: a little above the look-up table's error
 _MOST_CELLS = 2**26
@@ -22,12 +23,14 @@ def cholesky_fields(
     covariance = np.empty((size, size))
     for run in spans(size, 128):
         covariance[run.start : run.stop] = model.covariance(values, distinct[run.start : run.stop], distinct)
-    factor, failed = lapack.dpotrf(covariance.T, lower=True)
-    order = np.arange(size)
-    if failed:  # a smooth field is singular to rounding
-        factor, pivots, rank, _ = lapack.dpstrf(covariance.T, lower=True, tol=1e-12 * values["variance"])
-        factor, order = np.tril(factor[:, :rank]), np.argsort(pivots)
-    return (factor @ generator.standard_normal((count, factor.shape[1])).T)[order[place.ravel()]]
+    # A very smooth field is singular to the look-up table's error, which a trace of noise must then outweigh.
+    for share in (0.0, *10.0 ** np.arange(-8, 0)):
+        np.fill_diagonal(covariance, values["variance"] * (1 + share))
+        factor, failed = lapack.dpotrf(covariance.T, lower=True)
+        if not failed:
+            break
+    note_added_noise(share)
+    return (factor @ generator.standard_normal((count, size)).T)[place.ravel()]
 
 
 def circulant_fields(

@@ -62,8 +62,9 @@ def simulate_at(
     """Run on the master. Return the fields, all parameters, and the simulator that was used."""
     check_count("replicates", replicates)
     check_count("seed", seed, 0)
-    if simulator not in SIMULATORS:
+    if not isinstance(simulator, str) or simulator not in SIMULATORS:
         raise unknown_name("simulator", simulator, SIMULATORS)
+    replicates = int(replicates)
     given = checked_values(model, parameters, "parameters")
     need = len(coords) * (32 * replicates + 120) + 6e8 * (len(coords) > 500_000)
     require_memory(need, f"simulating {replicates:,} x {len(coords):,} values", "use fewer sites or replicates")
@@ -74,6 +75,8 @@ def simulate_at(
     low, high = corners(points)
     tenth = 0.1 * float((high - low).max()) or 1.0
     defaults = {"variance": 1.0, "nugget": 0.0, "smoothness": 1.0, "angle": 0.0}
+    if model.anisotropy == "rotated":
+        defaults.update(range_1=max(tenth, given.get("range_2", 0)), range_2=min(tenth, given.get("range_1", tenth)))
     values = {name: given.get(name, defaults.get(name, tenth)) for name in model.names}
     generator = np.random.default_rng([seed or 0, 6])
     drawn, simulator = _draw(team, model, values, points - (low + high) / 2, replicates, simulator, generator)
@@ -107,7 +110,7 @@ def _draw(
             raise InputError(f"circulant embedding needs {cause}: use --simulator auto")
     tree = build_tree(team, team.share(points), model.transform(values), int(generator.integers(2**62)))
     ordered, correlation = team.share(points[tree.order]), Correlation(model, values)
-    fields = stable_fields(team, tree, ordered, correlation, count, _NEIGHBOURS, generator)
+    fields = stable_fields(team, tree, ordered, correlation, np.zeros(len(points)), count, _NEIGHBOURS, generator)
     result = np.empty_like(fields)
     result[tree.order] = fields
     return result, "sequential"

@@ -48,27 +48,41 @@ def stable_fields(
     tree: Tree,
     points: np.ndarray,
     correlation: Correlation,
+    noise: np.ndarray,
     count: int,
     neighbours: int,
     generator: np.random.Generator,
+    variances: np.ndarray | None = None,
+    local: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Return `count` noise-free fields, or if need be fields with the least trace of noise that keeps them right.
+    """Return `count` fields that are 0 at the given sites, if need be with the least added noise that keeps them right.
 
     Where neighbours all but determine a site, the weights are large and alternate, and the sweep can amplify the small
-    errors of the approximation without limit. A sample of sites, predicted from neighbours on all sides, shows that.
+    errors of the approximation without limit. That shows against the `variances` that the drawn sites should have,
+    and in a sample of them, predicted from neighbours on all sides.
     """
-    sample = all_neighbours(tree, np.arange(0, len(points), -(-len(points) // 2000)), min(12, len(points) - 1))
+    drawn, variance = np.flatnonzero(tree.priority > 0), correlation.values["variance"]
+    sites = drawn[:: -(-len(drawn) // 2000)]
+    sample = all_neighbours(tree, sites, min(12, len(points) - 1))
     for share in (0.0, *10.0 ** np.arange(-12, -1, 2)):
-        noise = team.share(np.full(len(points), share * correlation.values["variance"]))
-        fields = generator.standard_normal((len(points), count))
-        sequential_fields(team, tree, points, correlation, noise, fields, neighbours)
-        errors = apply_rows(conditional_rows(correlation, points, noise, sample), sample, fields)
-        limit = 1.1 + 12 / np.sqrt(errors.size) + 30 / errors.size  # far beyond chance, as neighbours' errors correlate
-        if np.abs(fields).max() < 9 * np.sqrt(correlation.values["variance"]) and np.mean(errors**2) < limit:
-            if share:
-                progress.note(f"the field is too smooth for its sites: it has noise of {share:.0e} times its variance")
-            return fields
-    raise InputError("the field is too smooth for sequential simulation: use --simulator cholesky or spectral")
+        padded = team.share(noise + share * variance * (tree.priority > 0))
+        fields = np.zeros((len(points), count))
+        fields[drawn] = generator.standard_normal((len(drawn), count))
+        sequential_fields(team, tree, points, correlation, padded, fields, neighbours, local)
+        rows = conditional_rows(correlation, points, padded, sample, local=None if local is None else local[sites])
+        reach = 9 * np.sqrt((variance if variances is None else variances) + (share + 1e-14) * variance)
+        if (np.maximum(fields.max(axis=1), -fields.min(axis=1))[drawn] < reach).all():
+            errors = apply_rows(rows, sample, fields)
+            # Far beyond chance, as neighbours' errors correlate. Local parameters make each row a model of its own.
+            if local is not None or np.mean(errors**2) < 1.1 + 12 / np.sqrt(errors.size) + 30 / errors.size:
+                note_added_noise(share)
+                return fields
+    raise InputError("the field is too smooth to be drawn at sites this close: use fewer, or a rougher model")
+
+
+def note_added_noise(share: float) -> None:
+    if share:
+        progress.note(f"the field is too smooth for its sites: it has noise of {share:.0e} times its variance")
 
 
 def _rows(

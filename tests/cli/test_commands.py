@@ -69,6 +69,12 @@ def test_predict_keeps_every_row_and_scores(folder, lifmpi_here):
     assert (json.loads(output)["n"], json.loads(output)["mae"]) == (1, pytest.approx(abs(guess.mean[0] - 0.5)))
 
 
+def test_simulating_at_degrees_without_lonlat_warns(folder, lifmpi_here):
+    (folder / "degrees.csv").write_text("lon,lat\n10,50\n11,52\n")
+    assert "look like degrees" in lifmpi_here("simulate --at degrees.csv")[2]
+    assert "look like degrees" not in lifmpi_here("simulate --at degrees.csv --lonlat")[2]
+
+
 def test_a_grid_is_in_the_right_place_in_every_format(folder, lifmpi_here):
     for suffix in ("csv", "h5", "nc", "tif"):
         assert lifmpi_here(f"predict fit.h5 --grid 7x5 --out grid.{suffix}")[0] == 0

@@ -55,6 +55,18 @@ def test_repeated_and_missing_sites_and_a_singular_model(simulator):
     assert fields[:-1].var() == pytest.approx(1, abs=0.25)
 
 
+def test_a_singular_cholesky_field_keeps_its_smoothness():
+    coords = np.random.default_rng(0).random(500)
+    field = lifmpi.simulate(coords, parameters={"range": 0.2, "smoothness": 2.5})
+    assert lifmpi.estimate(coords, field, method="vecchia").estimates["smoothness"] == pytest.approx(2.5, abs=0.35)
+
+
+def test_a_rotated_range_left_out_respects_the_order_of_the_two():
+    alone, both = {"range_1": 0.01}, {"range_1": 0.01, "range_2": 0.01}
+    first, second = (lifmpi.simulate(GRID, anisotropy="rotated", parameters=given) for given in (alone, both))
+    assert (first == second).all()
+
+
 def test_the_seed_decides():
     first, again, other = (lifmpi.simulate(GRID, seed=seed) for seed in (1, 1, 2))
     assert first.shape == (39,) and (first == again).all() and (first != other).all()

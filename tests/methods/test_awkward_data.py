@@ -102,6 +102,22 @@ def test_repeated_sites_inform_the_nugget():
     assert fit.standard_errors["nugget"] == pytest.approx(fit.estimates["nugget"] * np.sqrt(2 / 300), rel=0.2)
 
 
+def test_exact_copies_are_kept_but_do_not_force_the_nugget_to_zero():
+    fit = lifmpi.estimate(COORDS[np.r_[0:300, 0:10]], FIELD[np.r_[0:300, 0:10]])
+    assert fit.n == 310 and fit.estimates == lifmpi.estimate(COORDS, FIELD).estimates
+    assert any("10 rows repeat a site" in warning for warning in fit.warnings)
+
+
+def test_known_noise_allows_repeats_without_a_nugget():
+    rows, values = np.r_[0:100, 5, 5], {**TRUTH, "nugget": 0}
+    y, noise_sd = FIELD[rows] + np.r_[np.zeros(100), 0.1, -0.2], np.r_[np.zeros(100), 0.2, 0.3]
+    fit = lifmpi.estimate(COORDS[rows], y, family="exponential", fix=values, noise_sd=noise_sd)
+    matrix = dense.covariance("exponential", values, COORDS[rows]) + np.diag(noise_sd**2)
+    assert fit.log_likelihood == pytest.approx(dense.gls(matrix, y, np.ones((102, 1)))[0])
+    with pytest.raises(lifmpi.InputError, match="rows 6 and 102"):
+        lifmpi.estimate(COORDS[rows], y, fix={"nugget": 0}, noise_sd=noise_sd * (np.arange(102) == 100))
+
+
 def test_without_a_nugget_copies_merge_and_conflicts_are_refused():
     options, rows = {"family": "exponential", "fix": {"nugget": 0}}, np.r_[0:300, 7, 7, 20]
     merged = lifmpi.estimate(COORDS[rows], FIELD[rows], **options)

@@ -42,6 +42,42 @@ def test_a_rotated_field_gives_back_its_angle_and_ratio(method, angle):
     assert found["range_1"] / found["range_2"] == pytest.approx(4, rel=0.25)
 
 
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        {"bounds": {"angle": (0, 180)}},
+        {"bounds": {"angle": (-40, 40)}},
+        {"bounds": {"range_1": (0.001, 5), "range_2": (0.001, 5)}, "start": {"angle": 85}},
+    ],
+)
+def test_bounds_that_do_not_bind_leave_a_rotated_fit_as_it_is(constraints):
+    y = dense.draw("exponential", {"variance": 1.0, "range_1": 0.2, "range_2": 0.04, "angle": 175}, PLANE[:600])
+    fit = lifmpi.estimate(PLANE[:600], y, family="exponential", anisotropy="rotated", **constraints)
+    assert (
+        fit.estimates["angle"] == pytest.approx(175, abs=4) and fit.estimates["range_1"] > 3 * fit.estimates["range_2"]
+    )
+    assert fit.intervals["angle"][0] < fit.estimates["angle"] < fit.intervals["angle"][1]
+
+
+@pytest.mark.parametrize(("west", "width"), [(200, 20), (170, 20), (-190, 20), (0, 360), (-180, 360)])
+def test_a_linear_mean_on_the_sphere_is_in_the_longitudes_as_given(west, width):
+    coords = PLANE * [width, 20] + [west, 10]
+    y = 0.5 * coords[:, 0] + 0.1 * np.random.default_rng(1).normal(size=1200)
+    fix = {"variance": 1e-4, "range": 100, "nugget": 0.01}
+    found = lifmpi.estimate(coords, y, family="exponential", lonlat=True, mean="linear", fix=fix).coefficients
+    assert [found[name]["estimate"] for name in ("intercept", "x")] == pytest.approx([0, 0.5], abs=0.3)
+    assert found["x"]["estimate"] == pytest.approx(0.5, abs=0.002)
+
+
+@pytest.mark.parametrize("count", [500, 6000])
+def test_a_smooth_noise_free_field_has_errors_no_smaller_than_the_likelihoods(count):
+    coords, truth = np.random.default_rng(1).random(count), {"range": 25 / count, "smoothness": 1.5}
+    y = lifmpi.simulate(coords, parameters=truth, simulator="sequential")
+    fit, best = (lifmpi.estimate(coords, y, method=method) for method in ("lif", "vecchia"))
+    assert fit.standard_errors["range"] > 0.8 * best.standard_errors["range"]
+    assert not any("fits badly" in warning for warning in fit.warnings)
+
+
 def test_axes_in_unrelated_units():
     truth, coords = {"variance": 1.0, "range_1": 3e4, "range_2": 3e-4, "nugget": 0.05}, PLANE * [1e6, 1e-3]
     assert_recovers(
@@ -140,6 +176,7 @@ def test_the_fit_keeps_its_own_copy_of_the_data(field):
         ({"filter": "laplacian"}, "regular grid"),
         ({"filter": "polynomial", "order": 3, "neighbours": 4}, "at least 6 neighbours"),
         ({"covariates": np.c_[PLANE[:, 0], 2 * PLANE[:, 0] + 1]}, "'covariate_1'.*'covariate_2'.* collinear"),
+        ({"mean": np.zeros(3)}, "unknown mean"),
         ({"threads": 0}, "threads must be"),
         ({"seed": -1}, "seed must be"),
         ({"anisotropy": "rotated", "lonlat": True}, "plane coordinates"),

@@ -99,6 +99,31 @@ def test_targets_keep_their_rows_and_do_not_affect_each_other():
         fit.predict(TARGETS[:, :2])
 
 
+@pytest.mark.parametrize(
+    ("family", "dim", "count", "values"),
+    [
+        ("matern", 1, 15, {"smoothness": 2.5, "nugget": 0}),
+        ("matern", 2, 40, {"smoothness": 4, "nugget": 0}),
+        ("gaussian", 1, 60, {"nugget": 0.01}),
+    ],
+)
+def test_samples_of_a_smooth_field_on_a_fine_grid_have_the_kriging_variance(family, dim, count, values):
+    values, sites = {"variance": 1, "range": 0.1, **values}, SITES[:count, :dim]
+    fit = lifmpi.estimate(sites, dense.draw(family, values, sites), family=family, fix=values)
+    guess = fit.predict(np.random.default_rng(1).random((2000, dim)), samples=100)
+    assert np.mean((guess.samples - guess.mean[:, None]) ** 2) == pytest.approx(np.mean(guess.sd**2), rel=0.3)
+
+
+def test_named_coordinates_are_never_swapped():
+    table = pd.DataFrame({"east": SITES[:, 0], "north": SITES[:, 1]})
+    fit = lifmpi.estimate(table, COVER, fix={"variance": 1, "range": 0.3, "smoothness": 1, "nugget": 0.1})
+    expected, turned = fit.predict(SITES[:1, :2], samples=None, seed=None).mean, table[["north", "east"]].head(1)
+    for targets in (turned.rename(columns=str.title), turned.to_records(index=False), turned.iloc[0]):
+        assert fit.predict(targets).mean == expected
+    with pytest.raises(lifmpi.InputError, match="name them as in the fit"):
+        fit.predict(turned.rename(columns={"east": "other"}))
+
+
 def test_scores():
     truth, mean, sd = np.array([1.0, -2.0, np.nan]), np.zeros(3), np.array([2.0, 0.5, 1.0])
 

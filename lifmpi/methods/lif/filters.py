@@ -1,4 +1,4 @@
-"""Choosing and setting up the paper's filters, which do not depend on the parameters."""
+"""Choosing and setting up a filter."""
 
 import dataclasses
 import math
@@ -13,12 +13,21 @@ from lifmpi.filters.laplacian import laplacian_rows
 from lifmpi.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
 from lifmpi.geometry.lattice import find_lattice
 from lifmpi.methods.lif.loss import RowMaker
+from lifmpi.methods.pilot import Pilot
 from lifmpi.methods.problem import Problem
 from lifmpi.settings import LIF
 
+SMALL_DATA = 5000  # sites up to which more care costs nothing that anyone would notice
+
+
+def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
+    """Return how many the conditional filter takes."""
+    chosen = max(pilot.neighbours, 30) if problem.count <= SMALL_DATA else pilot.neighbours
+    return min(settings.neighbours or chosen, problem.count - 1)
+
 
 def fixed_filter(problem: Problem, settings: LIF, pilot: Values) -> tuple[RowMaker, dict[str, Any]]:
-    """Return what makes the rows, and the settings that it uses."""
+    """Return what makes the rows of one of the paper's filters, and the settings that it uses."""
     if settings.filter == "none":
         return _identity_rows, {}
     model = problem.model

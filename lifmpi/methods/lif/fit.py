@@ -5,20 +5,22 @@ from typing import Any
 import numpy as np
 
 from lifmpi.errors import InputError
-from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.bins import BinGroup, plan_bins
 from lifmpi.methods.lif.errors import lif_covariance
-from lifmpi.methods.lif.filters import fixed_filter
+from lifmpi.methods.lif.filters import SMALL_DATA, filter_neighbours, fixed_filter
 from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.methods.lif.optimiser import maximise_loss
 from lifmpi.methods.lif.rounds import run_rounds
-from lifmpi.methods.likelihood import Likelihood, standard_neighbours
-from lifmpi.methods.pilot import fit_pilot
+from lifmpi.methods.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.methods.pilot import Pilot, fit_pilot
 from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.methods.quadratic import larger_of, stable_inverse
+from lifmpi.methods.sandwich import sandwich
 from lifmpi.methods.scoring import maximise
 from lifmpi.methods.sizing import require_room
 from lifmpi.settings import LIF
 
-_SMALL_DATA, _SMALL_DATA_NEIGHBOURS = 5000, 30
+_OVERCONFIDENT = 2.0  # in variance, which leaves room for the error of the pilot's own figure
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
 
 
@@ -27,16 +29,14 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         from lifmpi.methods.regions.fit import fit_regions
 
         return fit_regions(problem, settings)
-    space, standard = problem.space, standard_neighbours(problem.count)
+    standard = standard_neighbours(problem.count)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
     groups = plan_bins(problem, settings)
     costs = np.array([group.cost for group in groups])
     used: dict[str, Any]
     if settings.filter == "conditional":
-        # With few sites, more neighbours cost nothing that anyone would notice.
-        chosen = max(pilot.neighbours, _SMALL_DATA_NEIGHBOURS) if problem.count <= _SMALL_DATA else pilot.neighbours
-        neighbours = min(settings.neighbours or chosen, problem.count - 1)
+        neighbours = filter_neighbours(problem, settings, pilot)
         require_room(problem, sum(len(group.rows) for group in groups), max(standard, neighbours), neighbours)
         likelihood = Likelihood(problem, groups, max(standard, neighbours), costs)
         loss, used = Loss.conditional(likelihood, groups, neighbours), {"neighbours": neighbours}
@@ -47,50 +47,67 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
 
     problem.clock.enter("optimise")
-    optimum = None
-    if loss.is_conditional and space.free:
-        # The few sites that have an exact likelihood need it only at the end.
-        rounds = run_rounds(loss, likelihood, pilot.values, min(likelihood.neighbours, max(30, neighbours)))
-        best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
-        # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
-        # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
-        if not converged or problem.count <= _SMALL_DATA:
-            tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
-            best, converged = maximise(likelihood, best.values, tolerance, "safeguard")
-        used["safeguarded"] = best.values != optimum.values
-        loss.filter_at(best)
-        point = loss.at(best.values, profile=False)
+    if loss.is_conditional and problem.space.free:
+        guide, result = _in_rounds(loss, likelihood, pilot, groups, settings)
     else:
-        loss.filter_at(likelihood.at(pilot.values))
-        start = space.clipped({**pilot.values, **problem.constraints.start})
-        point, converged = maximise_loss(loss, start, tolerance=1e-3)
-        best = likelihood.at(point.values)
+        guide, result = _in_one_search(loss, likelihood, pilot, groups, settings)
+    is_reported = likelihood.neighbours == standard and guide.values == result.values
+    result.log_likelihood = (guide if is_reported else likelihood.at(result.values, standard)).log_likelihood
+    result.coefficient_covariance = guide.coefficient_covariance
+    result.gain_over_noise = likelihood.gain_over_noise(guide)
+    bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
+    result.settings = {"filter": settings.filter, **used, "bins": bins, **result.settings}
+    return result
+
+
+def _in_one_search(
+    loss: Loss, likelihood: Likelihood, pilot: Pilot, groups: list[BinGroup], settings: LIF
+) -> tuple[Evaluation, Estimate]:
+    """The mean comes from the pilot, since the paper's filters can leave the range far from the truth."""
+    problem, guide = loss.problem, likelihood.at(pilot.values)
+    loss.filter_at(guide)
+    start = problem.space.clipped({**pilot.values, **problem.constraints.start})
+    point, converged = maximise_loss(loss, start, tolerance=1e-3)
+    problem.clock.enter("uncertainty")
+    covariance = lif_covariance(loss, point, groups, settings) if problem.space.free else None
+    return guide, Estimate(point.values, guide.coefficients, converged, covariance, objective=point.objective)
+
+
+def _in_rounds(
+    loss: Loss, likelihood: Likelihood, pilot: Pilot, groups: list[BinGroup], settings: LIF
+) -> tuple[Evaluation, Estimate]:
+    problem, space = loss.problem, loss.problem.space
+    # The few sites that have an exact likelihood need it only at the end.
+    judges = min(likelihood.neighbours, max(30, filter_neighbours(problem, settings, pilot)))
+    rounds = run_rounds(loss, likelihood, pilot.values, judges)
+    best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
+    # No estimator beats the likelihood. A loss that claims to is showing the look-up table's error, which the huge
+    # weights of a smooth, noise-free field can amplify.
+    claimed = np.diag(2 * stable_inverse(optimum.curvature)) * loss.weighted_rows / problem.count
+    is_noisy = bool((claimed < np.diag(stable_inverse(pilot.fisher)) / _OVERCONFIDENT).any())
+    # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
+    # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
+    if is_noisy or not converged or problem.count <= SMALL_DATA:
+        tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
+        best, converged = maximise(likelihood, best.values, tolerance, "safeguard")
+    loss.filter_at(best)
+    point = loss.at(best.values, profile=False)
 
     problem.clock.enter("uncertainty")
-    covariance = lif_covariance(loss, point, groups, settings) if space.free else None
-    reported = best if likelihood.neighbours == standard else likelihood.at(best.values, standard)
-    warnings = []
-    if optimum is not None and covariance is not None:
-        gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
-        if gaps.max() > _MISFIT:
-            warnings.append(
-                f"the model fits badly: the LIF loss alone would move {space.free[gaps.argmax()]} by "
-                f"{gaps.max():.0f} standard errors, which the likelihood rejects. Try another --family, "
-                "--anisotropy or covariates, or --method vecchia"
-            )
-    bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
-    return Estimate(
-        values=best.values,
-        coefficients=best.coefficients,
-        converged=converged,
-        covariance=covariance,
-        coefficient_covariance=best.coefficient_covariance,
-        objective=point.objective,
-        log_likelihood=reported.log_likelihood,
-        gain_over_noise=likelihood.gain_over_noise(best),
-        warnings=warnings,
-        settings={"filter": settings.filter, **used, "bins": bins},
-    )
+    covariance = lif_covariance(loss, point, groups, settings)
+    if best.fisher.size:
+        bound = sandwich(best.fisher, best.fisher, best.score_scatter if is_noisy else None)
+        covariance = bound if is_noisy or not np.isfinite(bound + covariance).all() else larger_of(covariance, bound)
+    result = Estimate(best.values, best.coefficients, converged, covariance, objective=point.objective)
+    result.settings = {"safeguarded": best.values != optimum.values}
+    gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
+    if gaps.max() > _MISFIT and not is_noisy:
+        result.warnings.append(
+            f"the model fits badly: the LIF loss alone would move {space.free[gaps.argmax()]} by "
+            f"{gaps.max():.0f} standard errors, which the likelihood rejects. Try another --family, "
+            "--anisotropy or covariates, or --method vecchia"
+        )
+    return best, result
 
 
 def _live_rows(filtered: Filtered) -> int:

@@ -251,9 +251,7 @@ def accumulate(
                             at = matrix * whole.shape[1]
                             value = load(whole, at + block * TILE + column * LANES)
                             if same:
-                                value += gather(
-                                    whole, at + (column >> 3) * BLOCK + block * LANES + (column & 7), LANES
-                                )
+                                value += gather(whole, at + (column >> 3) * BLOCK + block * LANES + (column & 7), LANES)
                             base = load(left, block) * float_at(sums, column) if matrix == 0 else spread(0.0)
                             store(entries, matrix * entries.shape[1] + column * LANES, (base - value) * scale)
                         value = spread(0.0)
