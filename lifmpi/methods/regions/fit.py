@@ -6,6 +6,7 @@ import numpy as np
 
 from lifmpi.errors import InputError
 from lifmpi.methods.lif.bins import default_bin_size
+from lifmpi.methods.lif.filters import filter_neighbours
 from lifmpi.methods.lif.loss import Loss
 from lifmpi.methods.likelihood import Likelihood, standard_neighbours
 from lifmpi.methods.pilot import fit_pilot
@@ -28,9 +29,7 @@ def fit_regions(problem: Problem, settings: LIF) -> Estimate:
     standard = standard_neighbours(problem.count)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
-    # With few sites, more neighbours cost nothing that anyone would notice.
-    chosen = max(pilot.neighbours, min(standard, 30)) if problem.count <= 5000 else pilot.neighbours
-    neighbours = min(settings.neighbours or chosen, problem.count - 1)
+    neighbours = filter_neighbours(problem, settings, pilot)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, settings.bin_size or default_bin_size(problem.count))
     groups, unknowns = partition.groups, Unknowns(problem.space, count)
