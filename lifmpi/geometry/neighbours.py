@@ -3,11 +3,12 @@
 import numpy as np
 
 from lifmpi.compiled.kernel import Floats, Floats2, Floats3, Ints, Ints2, inlined, kernel
-from lifmpi.compiled.lanes import float_at
+from lifmpi.compiled.lanes import LANES, float_at, if_greater, load, spread, store
 from lifmpi.geometry.tree import LEAF, Tree
 
-_ANYWHERE = (0x7F800000 << 32) | 0x7FFFFFFF  # the key of an infinite distance
-_SAME_PLACE = 0x7FFFFFFF
+_NORMAL = 1 << 52  # added to every key, so that none is a subnormal double
+_ANYWHERE = _NORMAL + (0x7F800000 << 32) + 0x7FFFFFFF  # the key of an infinite distance
+_SAME_PLACE = _NORMAL + 0x7FFFFFFF
 _NO_WALLS = np.empty((0, 0, 0))
 
 
@@ -64,7 +65,7 @@ def _led_by(tree: Tree, sites: np.ndarray, limits: np.ndarray, count: int, reach
 @inlined
 def _key(squared_distance: float) -> int:
     """Single precision ties the distances on a grid that differ by rounding. The site's number settles ties."""
-    return np.int64(np.float32(squared_distance).view(np.int32)) << 32  # type: ignore[return-value]
+    return (np.int64(np.float32(squared_distance).view(np.int32)) << 32) + _NORMAL  # type: ignore[return-value]
 
 
 @inlined
@@ -106,11 +107,16 @@ def _search(
     stop: int,
 ) -> None:
     count, dim, leaves = stop - start, points.shape[1], len(boxes) // 2
-    best = np.empty(count + 1, np.int64)  # distance and site in one number, ascending after a sentinel
+    room = -(-count // LANES) * LANES
+    # Distance and site in one number, ascending after a vector of zeros. Read as doubles, the keys keep their order.
+    keys = np.zeros(LANES + room, np.int64)
+    best = keys.view(np.float64)
     nodes, node_keys = np.empty(64, np.int64), np.empty(64, np.int64)
     for row in range(len(places) if count else 0):
-        limit, worst, found = limits[row], reach, 0
-        best[0], nodes[0], node_keys[0], depth = -1, 1, 0, 1
+        limit, worst = limits[row], reach
+        for at in range(LANES, LANES + room):
+            keys[at] = reach
+        nodes[0], node_keys[0], depth = 1, 0, 1
         while depth:
             depth -= 1
             node = nodes[depth]
@@ -143,16 +149,15 @@ def _search(
                     taken |= index[row, column] == site
                 if taken:
                     continue
-                found = min(found + 1, count)
-                at = found
-                while best[np.uint64(at - 1)] > key:
-                    best[np.uint64(at)] = best[np.uint64(at - 1)]
-                    at -= 1
-                best[np.uint64(at)] = key
-                if found == count:
-                    worst = best[count]
+                # Insert without a branch: each entry becomes the median of itself, the one before, and the key.
+                new = spread(np.int64(key).view(np.float64))  # type: ignore[arg-type]
+                for at in range(room, 0, -LANES):
+                    own, before = load(best, at), load(best, at - 1)
+                    own = if_greater(own, new, new, own)
+                    store(best, at, if_greater(before, own, before, own))
+                worst = keys[LANES + count - 1]
         for column in range(count):
-            index[row, start + column] = best[column + 1] & 0x7FFFFFFF if column < found else -1
+            index[row, start + column] = keys[LANES + column] & 0x7FFFFFFF if keys[LANES + column] < reach else -1
 
 
 @kernel

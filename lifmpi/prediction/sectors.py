@@ -10,7 +10,9 @@ from lifmpi.geometry.tree import Tree
 
 _PER_SECTOR = 3
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge
-_HOLLOW = 0.55  # the nearest one's distance over the furthest one's: high in the middle of a gap
+# The nearest neighbour's distance over the furthest one's. It is high in the middle of a gap. At an edge, a site that is
+# closer than the lower figure screens off whatever lies across.
+_HOLLOW, _UNSCREENED = 0.55, 0.3
 _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 
 
@@ -22,7 +24,7 @@ def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, lonlat: bool)
     offsets = tree.points.take(index[:, 1:], axis=0) - places[:, None]
     distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
     lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
-    in_gap = (lopsided | (distances[:, 0] > _HOLLOW * distances[:, -1])) & (count < len(tree.order))
+    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < len(tree.order))
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
     if not gaps.size:
         return [(inside, index)]
