@@ -32,15 +32,17 @@ def timed(*arguments, repeats=1, **environment):
     for _ in range(repeats):
         started = time.perf_counter()
         command = [sys.executable, *map(str, arguments)]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, env={**os.environ, **environment}) as process:
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env={**os.environ, **environment}
+        ) as process:
             output = process.stdout.read()
             _, status, usage = os.wait4(process.pid, 0)
         seconds = time.perf_counter() - started
         if os.waitstatus_to_exitcode(status):
-            sys.exit(f"failed: {' '.join(command)}")
-        last = output.splitlines()[-1] if output else b""
+            sys.exit(f"failed: {' '.join(command)}\n{output.decode()}")
+        results = [json.loads(line) for line in output.splitlines() if line.startswith(b'{"')]
         peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-        runs.append(Run(seconds, peak, json.loads(last) if last.startswith(b"{") else {}))
+        runs.append(Run(seconds, peak, results[-1] if results else {}))
     return next(run for run in runs if run.seconds == statistics.median_low(run.seconds for run in runs))
 
 
@@ -70,7 +72,7 @@ def peers(options):
         "variance",
         "range",
         "nugget",
-        "Predict (s)",
+        "Predict call (process) (s)",
         "RMSE",
         "MAE",
         "Coverage",
@@ -87,11 +89,13 @@ def peers(options):
             ("vecchia", "--family exponential --method vecchia --neighbours 20"),
             ("default, smoothness free", ""),
         ):
-            run = lifmpi(options, f"{fit} {flags} --out fit.h5", repeats=3)
+            run = lifmpi(options, f"{fit} {flags} --out fit.h5", repeats=5)
             guess = lifmpi(options, f"predict fit.h5 --at {name}_test.csv --score value", repeats=3)
             estimates = (run.result["estimates"][key] for key in ("variance", "range", "nugget"))
+            call = timed(HERE / "benchmark_peer.py", "predict", name, options.threads, repeats=3).result
+            seconds = f"{call['predict_seconds']:.2f} ({guess.seconds:.2f})"
             ratio = peer_fit / run.seconds if flags else ""
-            row(name, tool, run.seconds, ratio, *estimates, guess.seconds, *(guess.result[key] for key in figures))
+            row(name, tool, run.seconds, ratio, *estimates, seconds, *(guess.result[key] for key in figures))
 
 
 def start(options):

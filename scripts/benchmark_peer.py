@@ -24,6 +24,19 @@ def split(folder):
         table.filter(["x", "y", "value", "cover"]).dropna().to_csv(f"{name}.csv", index=False)
 
 
+def predict(name, threads):
+    """Time what is timed for GPBoost: reading the targets, and predicting from a model that is in memory."""
+    import lifmpi
+
+    fit = lifmpi.load("fit.h5")
+    # Like GPBoost after its fit, have the library loaded.
+    fit.predict([[0.0, 0.0]], [0.0] if "cover" in fit.coefficients else None)
+    started = time.perf_counter()
+    table = pd.read_csv(f"{name}_test.csv")
+    fit.predict(table, table if "cover" in table else None, threads=int(threads))
+    print(json.dumps({"predict_seconds": time.perf_counter() - started}))
+
+
 def gpboost(name, threads):
     from gpboost import GPModel
 
@@ -48,4 +61,4 @@ def gpboost(name, threads):
 
 
 if __name__ == "__main__":
-    {"split": split, "gpboost": gpboost}[sys.argv[1]](*sys.argv[2:])
+    {"split": split, "predict": predict, "gpboost": gpboost}[sys.argv[1]](*sys.argv[2:])

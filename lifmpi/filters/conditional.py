@@ -8,6 +8,7 @@ import numpy as np
 
 from lifmpi.compiled.kernel import Floats, Floats2, Floats3, Ints2, inlined, kernel
 from lifmpi.compiled.lanes import LANES, Lanes, fma, if_greater, load, scatter, spread, sqrt, store, total
+from lifmpi.compiled.scratch import aligned
 from lifmpi.compiled.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
 from lifmpi.covariance.lookup import store_variograms
 from lifmpi.covariance.model import Correlation
@@ -77,8 +78,8 @@ def _solve(
         correlation.table,
         correlation.smoothness_table if shapes else np.empty((0, 4)),
         correlation.forms if shapes else np.empty((0, 5)),
-        np.empty((1 + shapes, width * (width + 1) // 2 * LANES)),
-        np.zeros((12 + slopes, width * LANES)),
+        aligned(1 + shapes, width * (width + 1) // 2 * LANES, zeroed=False),
+        aligned(12 + slopes, width * LANES),
         rows,
         fisher,
     )
@@ -115,16 +116,25 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
         if j < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
             scale = if_greater(pivot, floor, scale, 0.0)
         store(inverse, j * LANES, scale)
-        for i in range(j + 1, width, 2):
-            upper, lower = row_start(i), row_start(min(i + 1, width - 1))
-            first, second = spread(0.0), spread(0.0)
-            for p in range(LANES, j * LANES, LANES):
-                entry = load(matrix, pivot_row + p)
-                first = fma(entry, load(matrix, upper + p), first)
-                second = fma(entry, load(matrix, lower + p), second)
-            first, second = load(matrix, upper + j * LANES) - first, load(matrix, lower + j * LANES) - second
-            store(matrix, upper + j * LANES, first * scale)
-            store(matrix, lower + j * LANES, second * scale)
+        # Four rows at a time hide the latency of the sums. Past the end, the last row stands in.
+        for i in range(j + 1, width, 4):
+            a, b = row_start(i), row_start(min(i + 1, width - 1))
+            c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
+            at = j * LANES
+            one, two, three, four = (
+                load(matrix, a + at),
+                load(matrix, b + at),
+                load(matrix, c + at),
+                load(matrix, d + at),
+            )
+            for p in range(LANES, at, LANES):
+                entry = 0.0 - load(matrix, pivot_row + p)
+                one, two = fma(entry, load(matrix, a + p), one), fma(entry, load(matrix, b + p), two)
+                three, four = fma(entry, load(matrix, c + p), three), fma(entry, load(matrix, d + p), four)
+            store(matrix, a + at, one * scale)
+            store(matrix, b + at, two * scale)
+            store(matrix, c + at, three * scale)
+            store(matrix, d + at, four * scale)
 
 
 @inlined

@@ -10,7 +10,7 @@ from lifmpi.geometry.tree import Tree
 
 _PER_SECTOR = 3
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge
-# The nearest neighbour's distance over the furthest one's. It is high in the middle of a gap. At an edge, a site that is
+# The nearest neighbour's distance over the furthest one's. It is high in the middle of a gap. At an edge, a site
 # closer than the lower figure screens off whatever lies across.
 _HOLLOW, _UNSCREENED = 0.55, 0.3
 _TURN = 0.1  # radians, so that no wall runs along the lines of a grid

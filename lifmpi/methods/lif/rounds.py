@@ -40,10 +40,12 @@ def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: in
         if not trial.log_likelihood > highest - _ALLOWANCE:
             trial = likelihood.at(_halfway(problem, here.values, optimum.values), neighbours)
             return Rounds(trial if trial.log_likelihood > here.log_likelihood else here, optimum, False)
+        # Where the model holds, the likelihood gains about length² / 2.
+        falls_short = length > 3 and trial.log_likelihood - here.log_likelihood < length**2 / 4
         here, highest = trial, max(highest, trial.log_likelihood)
         if length < 1:
             return Rounds(here, optimum, True)
-        if length > max(_CONTRACTION * previous, 2):
+        if falls_short or length > max(_CONTRACTION * previous, 2):
             break
         previous = length
     return Rounds(here, optimum, False)

@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.compiled.lanes import LANES
+from lifmpi.compiled.scratch import aligned
 from lifmpi.covariance.model import Correlation
 from lifmpi.geometry.neighbours import renumber
 from lifmpi.methods.lif.tile_kernel import BLOCK, TILE, accumulate
@@ -80,12 +81,12 @@ def inner_products(
         correlation.smoothness_table,
         correlation.forms,
         np.full(len(points), -1, dtype=np.int32),
-        np.zeros((8, room)),
-        _aligned(fields, room * LANES),
-        _aligned(matrices, room * TILE),
-        _aligned(matrices, TILE * TILE),
-        _aligned(matrices + 1, BLOCK),
-        np.zeros((1 + filtered.shape[1], TILE)),
+        aligned(8, room),
+        _scratch(fields, room * LANES),
+        _scratch(matrices, room * TILE),
+        _scratch(matrices, TILE * TILE),
+        _scratch(matrices + 1, BLOCK),
+        aligned(1 + filtered.shape[1], TILE),
         gram,
         forms,
     )
@@ -93,9 +94,6 @@ def inner_products(
     return lower + np.tril(lower, -1).T, forms
 
 
-def _aligned(rows: int, columns: int) -> np.ndarray:
-    """Scratch in which no vector straddles two cache lines, with rows that do not all map to the same cache sets."""
-    columns += 3 * LANES
-    memory = np.empty(rows * columns + LANES)
-    start = -(memory.__array_interface__["data"][0] // 8) % LANES
-    return memory[start : start + rows * columns].reshape(rows, columns)
+def _scratch(rows: int, columns: int) -> np.ndarray:
+    """The padding keeps the rows from all mapping to the same cache sets."""
+    return aligned(rows, columns + 3 * LANES, zeroed=False)
