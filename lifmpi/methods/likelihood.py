@@ -33,7 +33,7 @@ class Evaluation:
 
 def standard_neighbours(count: int) -> int:
     """Return the neighbours of a reported log-likelihood. They depend on nothing else, so models can be compared."""
-    return count - 1 if count <= 200 else 30 if count <= 5000 else 20
+    return count - 1 if count <= 200 else 80 if count <= 2500 else 30 if count <= 5000 else 20
 
 
 class Likelihood:
