@@ -6,8 +6,8 @@ and of the shared files listed in `cache.py`.
 """
 
 import functools
-import logging
 import threading
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any, TypeVar, cast
@@ -17,6 +17,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
+from lifmpi import progress
 from lifmpi.compiled.cache import cache_folder, sole_writer
 
 # C-contiguous, writable arrays; the digit is the number of axes.
@@ -50,7 +51,9 @@ def kernel(function: Function) -> Function:
         nonlocal compiled
         if compiled is None:
             with _LOADING:
+                started = time.perf_counter()
                 compiled = compiled or _load(function)
+                progress.Clock.loading += time.perf_counter() - started
         return compiled(*arguments)
 
     return function if _CONFIG.DISABLE_JIT else cast(Function, call)
@@ -104,4 +107,4 @@ def _restore(dispatcher: Any, store: FunctionCache, signature: tuple[Any, ...]) 
 
 @functools.cache
 def _announce() -> None:
-    logging.getLogger("lifmpi").info("compiling for this processor; later runs skip this step")
+    progress.note("compiling for this processor; later runs skip this step")
