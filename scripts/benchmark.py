@@ -146,7 +146,7 @@ def methods(options):
     row("truth", "", "", 1, 0.05, 0.05, 20, "")
     best = None
     for method in ("vecchia", "lif", "score", "krylov", "sps"):
-        run = lifmpi(options, f"fit methods.h5 --family exponential --method {method}")
+        run = lifmpi(options, f"fit methods.h5 --family exponential --method {method}", repeats=2)  # the first compiles
         found = run.result["estimates"]
         fixed = ",".join(f"{name}={found[name]!r}" for name in names[:3])
         judge = lifmpi(options, f"fit methods.h5 --family exponential --method vecchia --neighbours 60 --fix {fixed}")
