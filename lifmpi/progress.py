@@ -16,20 +16,15 @@ def step(message: str, done: float) -> None:
 
 
 class Clock:
-    """Seconds by phase. Time belongs to the phase that was entered last, but that of loading kernels to "start"."""
-
-    loading = 0.0  # seconds that this process has spent compiling or loading kernels
+    """Seconds by phase. All time belongs to the phase that was entered last."""
 
     def __init__(self, phase: str) -> None:
         self._phase, self._since = phase, time.perf_counter()
-        self._seconds: dict[str, float] = {"start": 0.0}
-        self._loaded = Clock.loading
+        self._seconds: dict[str, float] = {}
 
     def enter(self, phase: str) -> None:
         now = time.perf_counter()
-        loading, self._loaded = min(Clock.loading - self._loaded, now - self._since), Clock.loading
-        self._seconds["start"] += loading
-        self._seconds[self._phase] = self._seconds.get(self._phase, 0.0) + now - self._since - loading
+        self._seconds[self._phase] = self._seconds.get(self._phase, 0.0) + now - self._since
         self._phase, self._since = phase, now
 
     def seconds(self) -> dict[str, float]:

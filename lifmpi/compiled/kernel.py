@@ -6,8 +6,8 @@ and of the shared files listed in `cache.py`.
 """
 
 import functools
+import logging
 import threading
-import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any, TypeVar, cast
@@ -17,7 +17,6 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from lifmpi import progress
 from lifmpi.compiled.cache import cache_folder, sole_writer
 
 # C-contiguous, writable arrays; the digit is the number of axes.
@@ -51,9 +50,7 @@ def kernel(function: Function) -> Function:
         nonlocal compiled
         if compiled is None:
             with _LOADING:
-                started = time.perf_counter()
                 compiled = compiled or _load(function)
-                progress.Clock.loading += time.perf_counter() - started
         return compiled(*arguments)
 
     return function if _CONFIG.DISABLE_JIT else cast(Function, call)
@@ -107,4 +104,4 @@ def _restore(dispatcher: Any, store: FunctionCache, signature: tuple[Any, ...]) 
 
 @functools.cache
 def _announce() -> None:
-    progress.note("compiling for this processor; later runs skip this step")
+    logging.getLogger("lifmpi").info("compiling for this processor; later runs skip this step")
