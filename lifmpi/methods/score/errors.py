@@ -15,7 +15,7 @@ from lifmpi.methods.score.system import System
 
 _ENOUGH_PROBES = 16  # to estimate their own error from their scatter
 _ACCURACY = 0.02  # of a standard error
-_TOLERANCE = 1e-3  # of the solves
+_TOLERANCE = 1e-4  # of the solves; the information errs by about its square
 
 
 def covariance_at(problem: Problem, system: System, point: Point) -> tuple[np.ndarray, float]:
