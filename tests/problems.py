@@ -4,6 +4,10 @@ from lifmpi.checks import check_observations
 from lifmpi.covariance.model import Model
 from lifmpi.covariance.parameters import Constraints
 from lifmpi.methods.journal import Journal
+from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.filters import fixed_filter
+from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.likelihood import Likelihood
 from lifmpi.methods.problem import Problem
 from lifmpi.parallel.team import Team
 from lifmpi.progress import Clock
@@ -14,3 +18,12 @@ def problem_of(coords, values, family, anisotropy="none", mean="zero", fix=None,
     model = Model(family, anisotropy, observations.coords.shape[1], observations.lonlat)
     constraints = Constraints.checked(model, fix, None, None)
     return Problem(Team(threads=1), observations, model, constraints, mean, 0, Journal(), Clock("setup"))
+
+
+def loss_for(problem, settings, pilot, neighbours, filter_neighbours):
+    """Return the LIF loss of these settings, with its likelihood and groups."""
+    groups = plan_bins(problem, settings)
+    likelihood = Likelihood(problem, groups, neighbours)
+    if settings.filter == "conditional":
+        return Loss.conditional(likelihood, groups, filter_neighbours), likelihood, groups
+    return Loss.with_rows(problem, groups, fixed_filter(problem, settings, pilot)[0]), likelihood, groups

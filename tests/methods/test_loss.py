@@ -3,14 +3,11 @@
 import dense
 import numpy as np
 import pytest
-from problems import problem_of
+from problems import loss_for, problem_of
 
 import lifmpi
 from lifmpi.covariance.parameters import from_search, to_search
 from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.methods.lif.filters import fixed_filter
-from lifmpi.methods.lif.loss import Loss
-from lifmpi.methods.likelihood import Likelihood
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
@@ -37,12 +34,7 @@ def check_against_dense(coords, family, geometry, settings, anisotropy="none", r
     y = np.random.default_rng(1).normal(size=(len(coords), replicates))
     values = {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
     problem = problem_of(coords, y, family, anisotropy, **data)
-    groups = plan_bins(problem, settings)
-    likelihood = Likelihood(problem, groups, 7)
-    if settings.filter == "conditional":
-        loss = Loss.conditional(likelihood, groups, 5)
-    else:
-        loss = Loss.with_rows(problem, groups, fixed_filter(problem, settings, values)[0])
+    loss, likelihood, groups = loss_for(problem, settings, values, 7, 5)
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
     point = loss.at(values, profile=False)
     # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.

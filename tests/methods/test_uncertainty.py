@@ -6,16 +6,12 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launch import run_json
-from problems import problem_of
+from problems import loss_for, problem_of
 from scipy import optimize
 
 import lifmpi
 from lifmpi.methods.lif import errors
-from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.methods.lif.filters import fixed_filter
-from lifmpi.methods.lif.loss import Loss
 from lifmpi.methods.lif.optimiser import maximise_loss
-from lifmpi.methods.likelihood import Likelihood
 from lifmpi.methods.problem import Estimate
 from lifmpi.methods.sandwich import rescaled
 from lifmpi.uncertainty import Z95, Assessment
@@ -30,12 +26,7 @@ def sites_for(filter, side):
 
 def loss_of(coords, method, replicates=1, seed=0, fix=None):
     problem = problem_of(coords, dense.draw("exponential", TRUTH, coords, seed, replicates), "exponential", fix=fix)
-    groups = plan_bins(problem, method)
-    likelihood = Likelihood(problem, groups, 30)
-    if method.filter == "conditional":
-        loss = Loss.conditional(likelihood, groups, 30)
-    else:
-        loss = Loss.with_rows(problem, groups, fixed_filter(problem, method, TRUTH)[0])
+    loss, likelihood, groups = loss_for(problem, method, TRUTH, 30, 30)
     loss.filter_at(likelihood.at(TRUTH))
     return loss, groups
 
