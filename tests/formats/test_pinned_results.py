@@ -1,0 +1,125 @@
+"""The results of commit f3ff016, in `results-1.json`. They may move by rounding, and a corrected one must say why.
+
+The data come from NumPy alone, so no change to lifmpi reaches them. Run as a script, this prints the results.
+"""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lifmpi
+
+
+def survey(count, dim=2, replicates=None, grid=False, stretch=1.0):
+    """Return sites and a noisy sum of cosines, whose covariance is about exponential with a range of 0.1."""
+    generator = np.random.default_rng(count)
+    side = round(count ** (1 / dim))
+    coords = np.indices((side,) * dim).reshape(dim, -1).T / side if grid else generator.random((count, dim))
+    fields = []
+    for _ in range(replicates or 1):
+        waves = generator.normal(size=(dim, 1500)) / np.abs(generator.normal(size=1500)) / 0.1
+        waves[0] /= stretch
+        field = np.cos(coords @ waves + generator.uniform(0, 2 * np.pi, 1500)).sum(axis=1) * np.sqrt(2 / 1500)
+        fields.append(3 + field + 0.3 * generator.normal(size=len(coords)))
+    return coords, np.column_stack(fields) if replicates else fields[0]
+
+
+def with_extras(count):
+    coords, values = survey(count)
+    cover, noise_sd = np.sin(7 * coords[:, 1]), 0.1 + 0.2 * coords[:, 0]
+    return coords, values + 2 * cover, {"covariates": cover, "noise_sd": noise_sd, "mean": "linear"}
+
+
+def on_sphere(count, dim):
+    coords, values = survey(count, dim)
+    return coords * [40, 30, 5][:dim] + [160, 20, 0][:dim], values, {"lonlat": True}
+
+
+EXPONENTIAL = {"family": "exponential"}
+FITS = {
+    "lif, few sites": (lambda: survey(150), {}),
+    "lif, many sites": (lambda: survey(12_000), {}),
+    "lif, rotated": (lambda: survey(6000, stretch=3), {"anisotropy": "rotated", **EXPONENTIAL}),
+    "lif, axes in space": (lambda: survey(900, 3, stretch=2), {"anisotropy": "axes", "family": "powered-exponential"}),
+    "lif, covariates and known noise": (lambda: with_extras(700), EXPONENTIAL),
+    "lif, replicates": (lambda: survey(400, replicates=3), {"family": "rational-quadratic"}),
+    "lif, sphere": (lambda: on_sphere(600, 2), EXPONENTIAL),
+    "lif, sphere and time": (lambda: on_sphere(600, 3), {"anisotropy": "axes", **EXPONENTIAL}),
+    "lif, a model that fits badly": (lambda: survey(7000), {"family": "gaussian"}),
+    "lif, constrained": (lambda: survey(500, 1), {"fix": {"smoothness": 0.5}, "bounds": {"range": (0.01, 0.05)}}),
+    "lif, polynomial": (lambda: survey(1500), {"filter": "polynomial", "fix": {"range": 0.1}, **EXPONENTIAL}),
+    "lif, laplacian": (lambda: survey(1600, grid=True), {"filter": "laplacian", "fix": {"range": 0.1}, **EXPONENTIAL}),
+    "lif, unfiltered": (lambda: survey(600), {"filter": "none", "bins": 3, "binning": "uniform", **EXPONENTIAL}),
+    "lif, regions": (lambda: survey(3000), {"regions": 6, **EXPONENTIAL}),
+    "vecchia": (lambda: survey(6000), {"method": "vecchia"}),
+    "vecchia, covariates": (lambda: with_extras(500), {"method": "vecchia", "neighbours": 10, **EXPONENTIAL}),
+    "krylov": (lambda: survey(900), {"method": "krylov", **EXPONENTIAL}),
+    "krylov, ols": (lambda: with_extras(800), {"method": "krylov", "taper": 0.3, "regression": "ols"}),
+    "score, grid": (lambda: survey(900, grid=True, stretch=2), {"method": "score", "anisotropy": "axes"}),
+    "score, line": (lambda: survey(400, 1), {"method": "score", **EXPONENTIAL}),
+    "sps": (lambda: survey(300, replicates=12), {"method": "sps", "blocks": 3, **EXPONENTIAL}),
+    "sps, regions": (lambda: survey(240, replicates=12), {"method": "sps", "regions": 2, **EXPONENTIAL}),
+}
+KEYS = ("estimates", "standard_errors", "intervals", "coefficients", "objective", "log_likelihood", "converged")
+FAMILIES = ("matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic")
+SIMULATIONS = [("spectral", family) for family in FAMILIES]
+SIMULATIONS += [(simulator, "matern") for simulator in ("cholesky", "circulant", "sequential")]
+
+
+def fitted(name):
+    make, options = FITS[name]
+    coords, values, *extras = make()
+    options = {**dict(*extras), **options}
+    fit = lifmpi.estimate(coords, values, threads=1, **options)
+    targets, cover = coords[:6] * 0.9 + coords[6:12] * 0.1, np.linspace(-1, 1, 6) if "covariates" in options else None
+    guess = fit.predict(targets, cover, samples=2 * (fit.method != "krylov"), seed=5, threads=1)
+    drawn = None if guess.samples is None else guess.samples.tolist()
+    return {
+        **{key: fit.to_dict()[key] for key in KEYS},
+        "regions": fit.regions,
+        "settings": fit.settings,
+        "warnings": [text[:20] for text in fit.warnings],
+        "prediction": [guess.mean.tolist(), guess.sd.tolist(), guess.sd_observed.tolist(), drawn],
+    }
+
+
+def simulated(simulator, family):
+    coords, parameters = np.indices((6, 5)).reshape(2, -1).T, {"range_1": 2, "range_2": 1, "angle": 20, "nugget": 0.1}
+    options = {"family": family, "parameters": parameters, "anisotropy": "rotated", "simulator": simulator}
+    return lifmpi.simulate(coords, seed=3, threads=1, **options)[::5].tolist()
+
+
+def detected(**options):
+    times, values = survey(500, 1)
+    found = lifmpi.detect(values + 4 * (times[:, 0] > 0.6), times, threads=1, **options).to_dict()
+    return {key: found[key] for key in ("change", "index", "shift", "statistic", "estimates", "null_estimates")}
+
+
+CASES = {
+    **{name: lambda name=name: fitted(name) for name in FITS},
+    **{"simulate, {}, {}".format(*pair): lambda pair=pair: simulated(*pair) for pair in SIMULATIONS},
+    "detect": detected,
+    "detect, burn-in": lambda: detected(burn_in=0.3, test="cusum", **EXPONENTIAL),
+}
+
+
+def leaves(record, path=""):
+    if isinstance(record, dict | list):
+        parts = record.items() if isinstance(record, dict) else enumerate(record)
+        return {name: leaf for key, part in parts for name, leaf in leaves(part, f"{path}/{key}").items()}
+    return {path: record}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_results_stay_as_released(name):
+    then = leaves(json.loads(Path(__file__).with_name("results-1.json").read_text())[name])
+    now = leaves(CASES[name]())
+    # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
+    assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-5, abs=1e-9)
+    assert [key for key in now if key.startswith("/warnings") and key not in then] == []
+
+
+if __name__ == "__main__":
+    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(case())}" for name, case in CASES.items()) + "\n}")
