@@ -3,7 +3,7 @@
 #
 #     sbatch jobs/scaling.sbatch
 #
-# Arguments go to scripts/scaling.py, and override those below.
+# Arguments go to scripts/benchmarks/scaling.py, and override those below.
 
 # ---- Edit this block, or give sbatch the same options ----
 #SBATCH --job-name=lifmpi-scaling
@@ -17,5 +17,5 @@ mpi=${LIFMPI_SRUN_MPI:-pmi2}  # pmi2 for MPICH and its relatives, pmix for Open 
 study=(--layouts "1x1,2x1,4x1,8x1,16x1,32x1,64x1,4x8,8x8" --sites 1e7 --sites-a-core 5e5)
 # ----
 
-exec python scripts/scaling.py "${study[@]}" --out "scaling-$SLURM_JOB_ID" \
+exec python scripts/benchmarks/scaling.py "${study[@]}" --out "scaling-$SLURM_JOB_ID" \
     --launcher "srun --mpi=$mpi --ntasks={ranks} --cpus-per-task={threads}" "$@"

@@ -9,17 +9,17 @@ __version__ = "0.1.0"
 
 # Loaded late, so that `lifmpi --help` and an idle rank import almost nothing.
 _HOMES = {
-    "estimate": "lifmpi.estimation",
+    "estimate": "lifmpi.api.estimate",
     "simulate": "lifmpi.simulation.fields",
     "detect": "lifmpi.changepoints.detection",
     "load": "lifmpi.io.fit_file",
-    "Fit": "lifmpi.result",
-    "LIF": "lifmpi.settings",
-    "Vecchia": "lifmpi.settings",
-    "Krylov": "lifmpi.settings",
-    "Score": "lifmpi.settings",
-    "SPS": "lifmpi.settings",
-    "InputError": "lifmpi.errors",
+    "Fit": "lifmpi.api.fit",
+    "LIF": "lifmpi.methods.settings",
+    "Vecchia": "lifmpi.methods.settings",
+    "Krylov": "lifmpi.methods.settings",
+    "Score": "lifmpi.methods.settings",
+    "SPS": "lifmpi.methods.settings",
+    "InputError": "lifmpi.runtime.errors",
 }
 __all__ = list(_HOMES)
 

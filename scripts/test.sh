@@ -9,8 +9,8 @@ ruff check .
 ruff format --check .
 mypy
 pytest -q -rs --numprocesses 2 --dist loadfile
-MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/parallel/test_collective.py
+MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py
 # Uncompiled, the kernels check every index.
-NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/core/test_filters.py tests/methods/test_loss.py \
+NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/methods/test_loss.py \
     -k "least_norm or gaussian and (inverse_covariance or conditional-spatial)"
-scripts/check_wheel.sh
+scripts/checks/wheel.sh

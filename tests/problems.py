@@ -1,16 +1,16 @@
 """A method's input, for tests that look inside a fit."""
 
-from lifmpi.checks import check_observations
-from lifmpi.covariance.model import Model
-from lifmpi.covariance.parameters import Constraints
-from lifmpi.methods.journal import Journal
+from lifmpi.data.checks import check_observations
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.bins import plan_bins
 from lifmpi.methods.lif.filters import fixed_filter
 from lifmpi.methods.lif.loss import Loss
-from lifmpi.methods.likelihood import Likelihood
-from lifmpi.methods.problem import Problem
-from lifmpi.parallel.team import Team
-from lifmpi.progress import Clock
+from lifmpi.model.covariance import Model
+from lifmpi.model.parameters import Constraints
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import Team
 
 
 def problem_of(coords, values, family, anisotropy="none", mean="zero", fix=None, **data):

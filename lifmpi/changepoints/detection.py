@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.arrays import as_matrix
 from lifmpi.changepoints import cautions
 from lifmpi.changepoints.comparison import compare, likely_covariances
 from lifmpi.changepoints.fitting import Fitter
@@ -16,13 +15,14 @@ from lifmpi.changepoints.result import Detection
 from lifmpi.changepoints.scans import threshold
 from lifmpi.changepoints.series import LEAST_POINTS, Series
 from lifmpi.changepoints.trials import Trial
-from lifmpi.checks import check_observations
-from lifmpi.covariance.model import Model
-from lifmpi.covariance.parameters import checked_values
-from lifmpi.errors import InputError, check_count, unknown_name
-from lifmpi.memory import require_memory
-from lifmpi.observations import Observations
-from lifmpi.parallel.team import Team, run_on
+from lifmpi.data.arrays import as_matrix
+from lifmpi.data.checks import check_observations
+from lifmpi.data.observations import Observations
+from lifmpi.model.covariance import Model
+from lifmpi.model.parameters import checked_values
+from lifmpi.runtime.errors import InputError, check_count, unknown_name
+from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.team import Team, run_on
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

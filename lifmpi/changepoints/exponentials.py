@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, Ints, kernel
-from lifmpi.covariance.lookup import NODES
-from lifmpi.covariance.model import Correlation, Model, Values
-from lifmpi.filters.conditional import conditional_rows
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, kernel
+from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.model.lookup import NODES
+from lifmpi.sites.filters.conditional import conditional_rows
 
 # Errors are relative to the variance that the data have at each scale. A long series does with fewer digits,
 # since its time goes with the square of the number of terms.

@@ -3,15 +3,15 @@
 import numpy as np
 
 from lifmpi.changepoints.series import Series
-from lifmpi.covariance.model import Model, Values
-from lifmpi.covariance.parameters import Constraints
-from lifmpi.errors import InputError
-from lifmpi.methods.journal import Journal
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Problem
-from lifmpi.observations import Observations
-from lifmpi.parallel.team import Team
-from lifmpi.progress import Clock
+from lifmpi.data.observations import Observations
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Problem
+from lifmpi.model.covariance import Model, Values
+from lifmpi.model.parameters import Constraints
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import Team
 
 _LEAST_RUNS = 100
 

@@ -10,8 +10,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.changepoints.exponentials import Exponentials
-from lifmpi.compiled.kernel import Floats, Floats2, inlined, kernel
-from lifmpi.compiled.lanes import LANES, fma, load, spread, store, total
+from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
+from lifmpi.linalg.lanes import LANES, fma, load, spread, store, total
 
 _KEPT_GAINS = 1 << 21  # numbers; those of earlier stretches are computed again on the way back
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.result import JSON_FORMAT, plain
+from lifmpi.api.fit import JSON_FORMAT, plain
 
 _ARRAYS = ("candidates", "statistics")
 

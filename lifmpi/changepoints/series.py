@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.errors import InputError, check_number
-from lifmpi.observations import Observations
+from lifmpi.data.observations import Observations
+from lifmpi.runtime.errors import InputError, check_number
 
 _MARGIN = 10  # a tenth of the points at either end is not searched: the thesis's α
 LEAST_POINTS = 10

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi import progress
 from lifmpi.changepoints.exponentials import Exponentials, approximate
 from lifmpi.changepoints.recursions import solve, whiten
 from lifmpi.changepoints.scans import Scan, cusums, likelihood_ratios
 from lifmpi.changepoints.series import Series
-from lifmpi.covariance.model import Model, Values
-from lifmpi.errors import InputError
+from lifmpi.model.covariance import Model, Values
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
 
 _MOST_ROUNDING = 1e-5  # of one step; over many, errors grow to some hundred times this
 _PROBE = 4096  # points that show most trouble with rounding before the whole series is spent on it

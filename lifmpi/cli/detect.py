@@ -4,9 +4,9 @@ from argparse import Namespace
 from datetime import datetime, timedelta
 from typing import Any
 
-from lifmpi import progress
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, assignments, names
+from lifmpi.runtime import progress
 
 
 def add_arguments(parser: Parser) -> None:
@@ -33,7 +33,7 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     from lifmpi.changepoints.detection import Request, detect_in
     from lifmpi.changepoints.result import describe, headline
-    from lifmpi.parallel.team import Team, run_on
+    from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
         from lifmpi.io.reading import read_observations

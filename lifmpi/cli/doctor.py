@@ -12,8 +12,8 @@ from typing import Any
 from lifmpi import __version__
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
-from lifmpi.errors import InputError
-from lifmpi.parallel.world import launched_rank, world
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.world import launched_rank, world
 
 
 def add_arguments(parser: Parser) -> None:
@@ -21,8 +21,8 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(arguments: Namespace, _: Any) -> int:
-    from lifmpi.parallel.survey import describe_rank
-    from lifmpi.parallel.team import run_on
+    from lifmpi.runtime.survey import describe_rank
+    from lifmpi.runtime.team import run_on
 
     try:
         comm, errors = world(), []
@@ -35,7 +35,7 @@ def run(arguments: Namespace, _: Any) -> int:
 
 
 def _report(as_json: bool, ranks: list[dict[str, Any]], errors: list[str]) -> int:
-    from lifmpi.parallel import survey
+    from lifmpi.runtime import survey
 
     record: dict[str, Any] = {"format": 1, "version": __version__, "python": sys.executable, "library": None}
     with suppress(InputError):

@@ -7,9 +7,18 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
-from lifmpi.errors import InputError
-from lifmpi.progress import Clock
-from lifmpi.settings import BIN_WEIGHTS, BINNINGS, BLOCKINGS, FILTERS, METHODS, REGRESSIONS, option_names, settings_for
+from lifmpi.methods.settings import (
+    BIN_WEIGHTS,
+    BINNINGS,
+    BLOCKINGS,
+    FILTERS,
+    METHODS,
+    REGRESSIONS,
+    option_names,
+    settings_for,
+)
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.progress import Clock
 
 
 def add_arguments(parser: Parser) -> None:
@@ -63,9 +72,9 @@ def run(arguments: Namespace, comm: Any) -> int:
         for number in (signal.SIGUSR1, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
 
+    from lifmpi.api.estimate import Request
     from lifmpi.cli.fit_job import fit_job
-    from lifmpi.estimation import Request
-    from lifmpi.parallel.team import run_on
+    from lifmpi.runtime.team import run_on
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
     request = Request(

@@ -4,17 +4,17 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from lifmpi import progress
-from lifmpi.checks import check_observations
+from lifmpi.api.estimate import Request, fit_observations
 from lifmpi.cli import console
-from lifmpi.covariance.model import Model
-from lifmpi.covariance.parameters import Constraints
-from lifmpi.errors import Stopped
-from lifmpi.estimation import Request, fit_observations
-from lifmpi.methods.journal import Journal
-from lifmpi.observations import Observations
-from lifmpi.parallel.team import Team
-from lifmpi.summary import describe
+from lifmpi.data.checks import check_observations
+from lifmpi.data.observations import Observations
+from lifmpi.inference.journal import Journal
+from lifmpi.model.covariance import Model
+from lifmpi.model.parameters import Constraints
+from lifmpi.reporting.text import describe
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import Stopped
+from lifmpi.runtime.team import Team
 
 _DEMO_SIDE = 316  # about 100,000 sites
 _DEMO = {

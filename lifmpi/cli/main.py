@@ -17,8 +17,8 @@ from collections.abc import Sequence
 from lifmpi import __version__
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_shared
-from lifmpi.errors import InputError, Stopped, unknown_name
-from lifmpi.parallel.world import launched_rank, world
+from lifmpi.runtime.errors import InputError, Stopped, unknown_name
+from lifmpi.runtime.world import launched_rank, world
 
 COMMANDS = {
     "fit": "estimate the covariance of measurements",

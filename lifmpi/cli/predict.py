@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli.arguments import Parser, add_missing, names
-from lifmpi.errors import InputError
+from lifmpi.runtime.errors import InputError
 
 
 def add_arguments(parser: Parser) -> None:
@@ -33,6 +33,6 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--json needs --out, --score or --plot, since the table cannot share standard output with it")
 
     from lifmpi.cli.predict_job import predict_job
-    from lifmpi.parallel.team import run_on
+    from lifmpi.runtime.team import run_on
 
     return run_on(comm, arguments.threads, lambda team: predict_job(team, arguments))

@@ -4,14 +4,14 @@ from argparse import Namespace
 
 import numpy as np
 
-from lifmpi import progress
 from lifmpi.cli import console
-from lifmpi.errors import InputError
+from lifmpi.data.observations import Observations
 from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
-from lifmpi.observations import Observations
-from lifmpi.parallel.team import Team
 from lifmpi.prediction.grid import grid_axes, grid_coords
 from lifmpi.prediction.kriging import Prediction, predict
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
 
 
 def predict_job(team: Team, arguments: Namespace) -> int:
@@ -40,7 +40,7 @@ def predict_job(team: Team, arguments: Namespace) -> int:
     layers, empty = _layers(prediction, observations.value_names), int(np.isnan(prediction.sd).sum())
     record, text = {"format": 1, "n": len(coords) - empty, "targets": len(coords), "empty": empty}, ""
     if truth is not None:
-        from lifmpi.prediction.scores import scores
+        from lifmpi.prediction.accuracy import scores
 
         figures = scores(truth, prediction.mean.reshape(truth.shape), prediction.sd_observed[:, None])
         record.update(figures)  # type: ignore[arg-type]

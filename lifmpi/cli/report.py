@@ -5,7 +5,7 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
-from lifmpi.errors import check_count
+from lifmpi.runtime.errors import check_count
 
 
 def add_arguments(parser: Parser) -> None:
@@ -16,7 +16,7 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace, comm: Any) -> int:
     check_count("seed", arguments.seed, 0)
 
-    from lifmpi.parallel.team import Team, run_on
+    from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
         from lifmpi.io.fit_file import load

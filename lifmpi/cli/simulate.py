@@ -4,11 +4,11 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from lifmpi import progress
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
-from lifmpi.errors import InputError
-from lifmpi.settings import SIMULATORS
+from lifmpi.methods.settings import SIMULATORS
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
 
 _DESIGN = {"n": 10_000, "dim": 2, "extent": 1.0, "sites": "uniform", "delta": None}
 
@@ -42,9 +42,9 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--json needs --out, since the field cannot share standard output with it")
     parameters, design = assignments("--set", arguments.set), {**_DESIGN, **given}
 
-    from lifmpi.checks import check_sites, flat_degree_warnings
-    from lifmpi.covariance.model import Model
-    from lifmpi.parallel.team import Team, run_on
+    from lifmpi.data.checks import check_sites, flat_degree_warnings
+    from lifmpi.model.covariance import Model
+    from lifmpi.runtime.team import Team, run_on
     from lifmpi.simulation.fields import simulate_at
     from lifmpi.simulation.sites import draw_sites
 

@@ -9,13 +9,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.checks import MAX_REPLICATES
-from lifmpi.column_names import COORDINATE_PAIRS, role
-from lifmpi.errors import InputError
+from lifmpi.data.checks import MAX_REPLICATES
+from lifmpi.data.column_names import COORDINATE_PAIRS, role
 from lifmpi.io.cells import parse_column
 from lifmpi.io.packing import unpack
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Table, numbered_names, require_room
 from lifmpi.io.writing import FORMAT
+from lifmpi.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

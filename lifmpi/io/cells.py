@@ -5,9 +5,9 @@ from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
-from lifmpi.errors import InputError
 from lifmpi.io.dates import is_date, parse_dates
 from lifmpi.io.table import DATE, NUMBER, TEXT
+from lifmpi.runtime.errors import InputError
 
 MISSING = frozenset(
     spelling

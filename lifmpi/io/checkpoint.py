@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
+from lifmpi.data.observations import Observations
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import replacing
-from lifmpi.observations import Observations
+from lifmpi.runtime.errors import InputError
 
 FORMAT = 1
 Entries = dict[str, dict[str, np.ndarray]]

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from lifmpi.extras import optional
+from lifmpi.runtime.extras import optional
 
 _CELLS_PER_CHUNK = 250_000
 _CELLS_THAT_REPAY_ARROW = 150_000

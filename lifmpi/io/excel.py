@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
-from lifmpi.errors import InputError
-from lifmpi.extras import require
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import TEXT, Loaded, Note, Table
 from lifmpi.io.text_rows import parse_rows
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
 
 _HEAD_ROWS = 1000
 

@@ -8,12 +8,12 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lifmpi.errors import InputError
+from lifmpi.api.fit import Basis, Fit, plain
+from lifmpi.data.observations import Observations
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import replacing
-from lifmpi.observations import Observations
-from lifmpi.result import Basis, Fit, plain
-from lifmpi.trend import Trend
+from lifmpi.model.trend import Trend
+from lifmpi.runtime.errors import InputError
 
 FORMAT = 1
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")

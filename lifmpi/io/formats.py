@@ -9,8 +9,8 @@ from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from lifmpi.errors import InputError
 from lifmpi.io.table import Note, PathLike, Table
+from lifmpi.runtime.errors import InputError
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.extras import require
 from lifmpi.io.table import NUMBER, Loaded, Note, Table, require_room
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
 
 
 def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:

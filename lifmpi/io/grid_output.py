@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
+from lifmpi.runtime.errors import InputError
 
 _WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'

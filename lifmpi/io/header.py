@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lifmpi.column_names import role
+from lifmpi.data.column_names import role
 from lifmpi.io.cells import MISSING, decimal_marks, kind_of
 from lifmpi.io.csv_output import unguarded
 from lifmpi.io.table import DATE, NUMBER, TEXT, numbered_names

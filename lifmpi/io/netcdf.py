@@ -11,13 +11,13 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.column_names import role
-from lifmpi.errors import InputError
-from lifmpi.extras import require
+from lifmpi.data.column_names import role
 from lifmpi.io.dates import from_offsets
 from lifmpi.io.packing import unpack
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Table, require_room
-from lifmpi.memory import require_memory
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
+from lifmpi.runtime.memory import require_memory
 
 _ACROSS = {"x": 0, "lon": 0, "easting": 0, "y": 1, "lat": 1, "northing": 1}
 

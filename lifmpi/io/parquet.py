@@ -5,10 +5,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.extras import require
 from lifmpi.io.cells import parse_column
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import arrow_numbers
+from lifmpi.runtime.extras import require
 
 
 def open_parquet(stream: BinaryIO) -> Table:

@@ -5,16 +5,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.arrays import as_floats, stack
-from lifmpi.checks import check_observations, stands_apart
-from lifmpi.column_names import listing, matches, role
-from lifmpi.errors import InputError
+from lifmpi.data.arrays import as_floats, stack
+from lifmpi.data.checks import check_observations, stands_apart
+from lifmpi.data.column_names import listing, matches, role
+from lifmpi.data.observations import Observations
 from lifmpi.io.columns import choose_coords, choose_values, resolve
 from lifmpi.io.dates import from_digits
 from lifmpi.io.formats import open_table
 from lifmpi.io.packing import equals
 from lifmpi.io.table import Note, PathLike, Table
-from lifmpi.observations import Observations
+from lifmpi.runtime.errors import InputError
 
 
 @dataclass(frozen=True)

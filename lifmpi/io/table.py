@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from lifmpi.memory import require_memory
+from lifmpi.runtime.memory import require_memory
 
 PathLike = str | os.PathLike[str]
 Note = Callable[[str], object]

@@ -11,13 +11,13 @@ from typing import BinaryIO
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.extras import optional
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
 from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import optional
 
 _HEAD_BYTES = 1 << 20
 _HEAD_LINES = 1000

@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 
-from lifmpi.errors import InputError
 from lifmpi.io.cells import parse_column
 from lifmpi.io.header import Header, Row, is_comment
 from lifmpi.io.table import TEXT
+from lifmpi.runtime.errors import InputError
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
 

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.extras import require
 from lifmpi.io.table import PathLike
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
 
 FORMAT = 1
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".h5", ".hdf5")

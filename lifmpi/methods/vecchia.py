@@ -1,15 +1,15 @@
 """Maximum Vecchia likelihood, started from one round of LIF."""
 
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.objective import maximise
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.sizing import require_room
 from lifmpi.methods.lif.bins import compact_bins
 from lifmpi.methods.lif.loss import Loss
 from lifmpi.methods.lif.rounds import run_rounds
-from lifmpi.methods.likelihood import Likelihood, standard_neighbours
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
-from lifmpi.methods.sandwich import sandwich
-from lifmpi.methods.scoring import maximise
-from lifmpi.methods.sizing import require_room
-from lifmpi.settings import Vecchia
+from lifmpi.methods.settings import Vecchia
 
 
 def fit(problem: Problem, settings: Vecchia) -> Estimate:

@@ -4,13 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Model
-from lifmpi.geometry.points import to_points
-from lifmpi.geometry.tree import Tree, build_tree
-from lifmpi.parallel.team import Team
-from lifmpi.prediction.local import LocalParameters
-from lifmpi.result import Fit
-from lifmpi.trend import combination
+from lifmpi.api.fit import Fit
+from lifmpi.data.points import to_points
+from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.regional import LocalParameters
+from lifmpi.model.trend import combination
+from lifmpi.runtime.team import Team
+from lifmpi.sites.tree import Tree, build_tree
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ import math
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.geometry.points import unwrapped, western_edge
-from lifmpi.memory import require_memory
-from lifmpi.observations import Observations
+from lifmpi.data.observations import Observations
+from lifmpi.data.points import unwrapped, western_edge
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.memory import require_memory
 
 
 def grid_axes(observations: Observations, text: str) -> list[np.ndarray]:

@@ -9,24 +9,24 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi import progress
-from lifmpi.arrays import named_columns
-from lifmpi.checks import check_sites
-from lifmpi.column_names import find, listing, matches
-from lifmpi.errors import InputError, check_count
-from lifmpi.filters.conditional import conditional_rows
-from lifmpi.filters.rows import apply_rows
-from lifmpi.geometry.neighbours import renumber
-from lifmpi.geometry.points import to_points
-from lifmpi.memory import require_memory
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Team
+from lifmpi.api.fit import Fit
+from lifmpi.data.arrays import named_columns
+from lifmpi.data.checks import check_sites
+from lifmpi.data.column_names import find, listing, matches
+from lifmpi.data.points import to_points
+from lifmpi.methods.settings import MAX_NEIGHBOURS
+from lifmpi.model.trend import combination
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.samples import conditional_errors
 from lifmpi.prediction.sectors import kriging_neighbours
-from lifmpi.result import Fit
-from lifmpi.settings import MAX_NEIGHBOURS
-from lifmpi.trend import combination
+from lifmpi.runtime import progress
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errors import InputError, check_count
+from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.neighbours import renumber
 
 _CHUNK = 1024
 _CHUNKS_AT_ONCE = 256

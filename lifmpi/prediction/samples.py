@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from lifmpi.geometry.tree import build_tree
-from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.runtime.team import Team
 from lifmpi.simulation.sequential import stable_fields
+from lifmpi.sites.tree import build_tree
 
 
 def conditional_errors(

@@ -5,8 +5,8 @@ In a gap the nearest sites crowd on one side and say much the same. Those across
 
 import numpy as np
 
-from lifmpi.geometry.neighbours import add_nearest
-from lifmpi.geometry.tree import Tree
+from lifmpi.sites.neighbours import add_nearest
+from lifmpi.sites.tree import Tree
 
 _PER_SECTOR = 3
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge

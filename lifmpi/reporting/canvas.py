@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.extras import require
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import replacing
+from lifmpi.runtime.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -5,12 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.covariance.model import Model
+from lifmpi.api.fit import Fit
+from lifmpi.model.covariance import Model
 from lifmpi.reporting.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
 from lifmpi.reporting.frame import Colours, Frame, middle_slice
 from lifmpi.reporting.residuals import Residuals
 from lifmpi.reporting.variogram import Variogram
-from lifmpi.result import Fit
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -2,7 +2,7 @@
 
 from html import escape
 
-from lifmpi.result import Fit
+from lifmpi.api.fit import Fit
 
 CORRELATIONS = {
     "matern": "2<sup>1−ν</sup> / Γ(ν) · r<sup>ν</sup> · K<sub>ν</sub>(r)",

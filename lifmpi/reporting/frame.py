@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.geometry.points import corners, unwrapped, western_edge
+from lifmpi.data.points import corners, unwrapped, western_edge
 from lifmpi.reporting.canvas import BLUE, label, plain_log_ticks
 
 if TYPE_CHECKING:

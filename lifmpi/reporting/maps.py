@@ -4,12 +4,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.api.fit import Fit
+from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.prediction.kriging import Prediction
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
-from lifmpi.result import Fit
-from lifmpi.uncertainty import Z95
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

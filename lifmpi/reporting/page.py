@@ -7,10 +7,10 @@ from html import escape
 import numpy as np
 
 from lifmpi import __version__
+from lifmpi.api.fit import Fit
 from lifmpi.reporting.canvas import png
 from lifmpi.reporting.formula import formula
-from lifmpi.result import Fit
-from lifmpi.summary import estimate_rows, headline
+from lifmpi.reporting.text import estimate_rows, headline
 
 _MOST_NAMES = 4
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"

@@ -4,20 +4,20 @@ import textwrap
 
 import numpy as np
 
-from lifmpi import progress
+from lifmpi.api.fit import Fit
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import suffix_of
-from lifmpi.memory import require_memory
-from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting import figures
 from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
+from lifmpi.reporting.text import headline
 from lifmpi.reporting.variogram import empirical_variograms, fitted_variogram
-from lifmpi.result import Fit
-from lifmpi.summary import headline
+from lifmpi.runtime import progress
+from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.team import Team
 
 SUFFIXES = (".html", ".htm", ".png")
 

@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.filters.conditional import conditional_rows
-from lifmpi.filters.rows import apply_rows
-from lifmpi.geometry.neighbours import earlier_neighbours, renumber
-from lifmpi.geometry.tree import seed_bits
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Team
+from lifmpi.api.fit import Fit
+from lifmpi.inference.uncertainty import Z95
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
-from lifmpi.result import Fit
-from lifmpi.uncertainty import Z95
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.neighbours import earlier_neighbours, renumber
+from lifmpi.sites.tree import seed_bits
 
 _MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
 _NEIGHBOURS = (30, 60)  # the fit's own number counts between these

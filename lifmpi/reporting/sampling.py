@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.geometry.tree import uniforms
+from lifmpi.sites.tree import uniforms
 
 
 def stratified(total: int, most: int, bits: int) -> np.ndarray:

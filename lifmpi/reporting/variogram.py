@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.covariance.model import transformed
-from lifmpi.geometry.tree import seed_bits
-from lifmpi.parallel.team import Team
+from lifmpi.api.fit import Fit
+from lifmpi.model.covariance import transformed
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
-from lifmpi.result import Fit
+from lifmpi.runtime.team import Team
+from lifmpi.sites.tree import seed_bits
 
 _PAIRS_A_LEVEL, _DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21
 _CONE = np.cos(np.radians(30)) ** 2  # around a direction, with each axis in units of its range

@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from lifmpi.covariance.model import Model, Values
-from lifmpi.geometry.lattice import Lattice
-from lifmpi.memory import available_memory, require_memory
-from lifmpi.parallel.assignment import spans
+from lifmpi.model.covariance import Model, Values
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.memory import available_memory, require_memory
 from lifmpi.simulation.sequential import note_added_noise
+from lifmpi.sites.lattice import Lattice
 
 _NEGLIGIBLE = 1e-8  # share of the variance in negative eigenvalues: a little above the look-up table's error
 _MOST_CELLS = 2**26

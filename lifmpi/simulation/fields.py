@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.checks import check_sites
-from lifmpi.covariance.model import Correlation, Model, Values
-from lifmpi.covariance.parameters import checked_values
-from lifmpi.errors import InputError, check_count, unknown_name
-from lifmpi.geometry.lattice import find_lattice
-from lifmpi.geometry.points import corners, to_points
-from lifmpi.geometry.tree import build_tree
-from lifmpi.memory import require_memory
-from lifmpi.parallel.team import Team, run_on
-from lifmpi.settings import SIMULATORS
+from lifmpi.data.checks import check_sites
+from lifmpi.data.points import corners, to_points
+from lifmpi.methods.settings import SIMULATORS
+from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.model.parameters import checked_values
+from lifmpi.runtime.errors import InputError, check_count, unknown_name
+from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.team import Team, run_on
 from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
+from lifmpi.sites.lattice import find_lattice
+from lifmpi.sites.tree import build_tree
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -2,16 +2,16 @@
 
 import numpy as np
 
-from lifmpi import progress
-from lifmpi.compiled.kernel import Floats2, Ints2, Longs, kernel
-from lifmpi.compiled.lanes import float_at
-from lifmpi.covariance.model import Correlation
-from lifmpi.errors import InputError
-from lifmpi.filters.conditional import conditional_rows
-from lifmpi.filters.rows import apply_rows
-from lifmpi.geometry.neighbours import all_neighbours, earlier_neighbours
-from lifmpi.geometry.tree import Tree
-from lifmpi.parallel.team import Team
+from lifmpi.linalg.kernel import Floats2, Ints2, Longs, kernel
+from lifmpi.linalg.lanes import float_at
+from lifmpi.model.covariance import Correlation
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.neighbours import all_neighbours, earlier_neighbours
+from lifmpi.sites.tree import Tree
 
 _BAND = 1 << 19  # sites whose rows are held at once
 _CHUNK = 2048

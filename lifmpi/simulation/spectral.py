@@ -8,10 +8,10 @@ import math
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, kernel
-from lifmpi.compiled.lanes import LANES, fma, load, spread, total
-from lifmpi.covariance.model import Model, Values, transformed
-from lifmpi.parallel.team import Team
+from lifmpi.linalg.kernel import Floats, Floats2, kernel
+from lifmpi.linalg.lanes import LANES, fma, load, spread, total
+from lifmpi.model.covariance import Model, Values, transformed
+from lifmpi.runtime.team import Team
 
 WAVES = 150_000  # p of the thesis's (2.15), as in its §2.4; the LIF paper names no number
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting it rounds to a whole number

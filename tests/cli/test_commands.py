@@ -13,7 +13,7 @@ from launch import run_cli, run_json, run_python
 import lifmpi
 from lifmpi.cli import console
 from lifmpi.cli.main import main
-from lifmpi.methods import scoring
+from lifmpi.inference import objective as scoring
 
 
 @pytest.fixture(scope="module")

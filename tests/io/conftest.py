@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from lifmpi.errors import InputError
 from lifmpi.io import text
 from lifmpi.io.reading import read_observations
+from lifmpi.runtime.errors import InputError
 
 
 @pytest.fixture

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from lifmpi.errors import InputError
 from lifmpi.io.reading import read_observations, read_sites
+from lifmpi.runtime.errors import InputError
 
 
 @pytest.fixture

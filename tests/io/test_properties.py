@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from lifmpi.errors import InputError
 from lifmpi.io.reading import read_observations, read_sites
 from lifmpi.io.writing import write_table
+from lifmpi.runtime.errors import InputError
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, suppress_health_check=list(HealthCheck))
 numbers = st.floats(-1e30, 1e30) | st.integers(-3, 3).map(float)

@@ -12,10 +12,10 @@ import rasterio
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lifmpi.errors import InputError
 from lifmpi.io import csv_output
 from lifmpi.io.reading import read_observations, read_sites
 from lifmpi.io.writing import check_output, replacing, write_grid, write_table
+from lifmpi.runtime.errors import InputError
 
 COLUMNS = {"x": np.array([0.1, 1e-300, -2 / 3]), "count": np.array([1, -2, 3]), "mean": np.array([np.nan, 1e22, 5])}
 X, Y = np.array([10.0, 12, 14, 16]), np.array([40.0, 41, 42])

@@ -15,11 +15,11 @@ from scipy.spatial.distance import cdist
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.geometry.radius import compact_blocks, count_within, sites_within
-from lifmpi.geometry.tree import build_tree
 from lifmpi.methods.krylov.likelihood import TaperedLikelihood
-from lifmpi.parallel.halo import balanced_edges
-from lifmpi.parallel.team import Team
+from lifmpi.runtime.halo import balanced_edges
+from lifmpi.runtime.team import Team
+from lifmpi.sites.radius import compact_blocks, count_within, sites_within
+from lifmpi.sites.tree import build_tree
 
 TRUTH = {"variance": 2.0, "range": 0.1, "nugget": 0.3}
 
@@ -247,7 +247,7 @@ if MPI.COMM_WORLD.rank == 1:
 
 
 def test_a_taper_too_long_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("lifmpi.memory._tightest_limit", lambda: (10**9, "this machine"))
+    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda: (10**9, "this machine"))
     points = np.random.default_rng(0).uniform(size=(40_000, 2))
     with pytest.raises(lifmpi.InputError, match=r"a taper of 2 on 40,000 sites needs about 1\d\.\d GB.*--method lif"):
         krylov(points, points[:, 0], taper=2)

@@ -6,8 +6,8 @@ import pytest
 from problems import loss_for, problem_of
 
 import lifmpi
-from lifmpi.covariance.parameters import from_search, to_search
 from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.model.parameters import from_search, to_search
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))

@@ -8,14 +8,14 @@ from scipy.spatial.distance import cdist
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.checks import check_observations
-from lifmpi.covariance.model import Model
-from lifmpi.estimation import Request, fit_observations
-from lifmpi.methods.journal import Journal
-from lifmpi.parallel.team import run_on
-from lifmpi.prediction.local import LocalParameters
-from lifmpi.prediction.scores import scores
-from lifmpi.progress import Clock
+from lifmpi.api.estimate import Request, fit_observations
+from lifmpi.data.checks import check_observations
+from lifmpi.inference.journal import Journal
+from lifmpi.model.covariance import Model
+from lifmpi.model.regional import LocalParameters
+from lifmpi.prediction.accuracy import scores
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import run_on
 
 LOG_3 = np.log(3)
 

@@ -10,13 +10,13 @@ from scipy import optimize, sparse
 from scipy.spatial.distance import cdist
 
 import lifmpi
-from lifmpi.covariance.model import Model
-from lifmpi.geometry.neighbours import earlier_neighbours
 from lifmpi.methods.regions import fit as entry
 from lifmpi.methods.regions.partition import adjacent_pairs
 from lifmpi.methods.regions.penalised import Penalty, Quadratic
 from lifmpi.methods.regions.search import Search
-from lifmpi.prediction.local import LocalParameters
+from lifmpi.model.covariance import Model
+from lifmpi.model.regional import LocalParameters
+from lifmpi.sites.neighbours import earlier_neighbours
 
 NEIGHBOURS = 30
 WEIGHTS = np.array([3.0, 7.0])

@@ -7,21 +7,21 @@ from scipy import linalg, optimize, special
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.checks import check_observations
-from lifmpi.covariance.model import Model
-from lifmpi.covariance.parameters import Constraints
-from lifmpi.errors import Stopped
-from lifmpi.estimation import Request, fit_observations
-from lifmpi.methods.journal import Journal
-from lifmpi.methods.layout import compact_groups
-from lifmpi.methods.likelihood import Likelihood
-from lifmpi.methods.problem import Problem
+from lifmpi.api.estimate import Request, fit_observations
+from lifmpi.data.checks import check_observations
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.problem import Problem
 from lifmpi.methods.score.equations import Equations
 from lifmpi.methods.score.roots import evaluate, find_root
 from lifmpi.methods.score.sites import arrange
 from lifmpi.methods.score.system import choose_system
-from lifmpi.parallel.team import Team
-from lifmpi.progress import Clock
+from lifmpi.model.covariance import Model
+from lifmpi.model.parameters import Constraints
+from lifmpi.runtime.errors import Stopped
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import Team
+from lifmpi.sites.layout import compact_groups
 
 TRUTH = {"variance": 2.0, "range": 3.0, "range_1": 4.0, "range_2": 2.0, "range_3": 3.0, "angle": 30.0}
 TRUTH |= {"smoothness": 1.2, "nugget": 0.1}
@@ -239,7 +239,7 @@ def test_refusals(coords, options, message):
 
 
 def test_a_job_too_large_for_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("lifmpi.memory._tightest_limit", lambda: (10**9, "this machine"))
+    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda: (10**9, "this machine"))
     coords, values = np.random.default_rng(0).random((2, 9000))
     with pytest.raises(lifmpi.InputError, match="score on 9,000 sites needs.*--method lif"):
         lifmpi.estimate(coords, values, method="score", threads=1)

@@ -6,15 +6,15 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special
 
-from lifmpi.covariance.model import Correlation, Model
-from lifmpi.filters.differences import added_rows, difference_rows
-from lifmpi.geometry.lattice import find_lattice
-from lifmpi.methods.score.conjugate import solve_block
+from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.methods.score.products import Toeplitz
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.variogram import variogram
 from lifmpi.methods.score.whitening import Conditional, Differences, Laplacian, Rows
-from lifmpi.parallel.team import Team
+from lifmpi.model.covariance import Correlation, Model
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.differences import added_rows, difference_rows
+from lifmpi.sites.lattice import find_lattice
 
 TEAM = Team(None, 1)
 quick = settings(max_examples=25, deadline=None, derandomize=True, database=None)

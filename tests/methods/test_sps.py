@@ -9,11 +9,11 @@ from scipy import optimize
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.errors import Stopped
-from lifmpi.methods.journal import Journal
+from lifmpi.inference.journal import Journal
 from lifmpi.methods.sps import admm
 from lifmpi.methods.sps import fit as sps
 from lifmpi.methods.sps.partition import partition
+from lifmpi.runtime.errors import Stopped
 
 TRUTH = {"variance": 2.0, "range": 0.08, "nugget": 0.5}
 

@@ -9,11 +9,11 @@ from launch import run_python
 from scipy import optimize
 from scipy.spatial.distance import cdist
 
-from lifmpi.covariance.model import Correlation, Model
-from lifmpi.covariance.parameters import Space
 from lifmpi.methods.sps import admm
 from lifmpi.methods.sps.blocks import Block
 from lifmpi.methods.sps.least_squares import profile
+from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.parameters import Space
 
 TRUTH = {"variance": 2.0, "range": 0.2, "nugget": 0.5}
 

@@ -18,7 +18,7 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.covariance.families import FAMILIES
+from lifmpi.model.families import FAMILIES
 from lifmpi.reporting.formula import CORRELATIONS, formula
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}

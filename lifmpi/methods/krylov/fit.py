@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi import progress
-from lifmpi.covariance.model import Values
-from lifmpi.errors import InputError
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.objective import maximise
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sandwich import sandwich
+from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.krylov.likelihood import Evaluation, TaperedLikelihood
 from lifmpi.methods.krylov.system import NEIGHBOURS
 from lifmpi.methods.krylov.taper import default_taper, require_pairs, require_rough_room, spacing
-from lifmpi.methods.layout import compact_groups
-from lifmpi.methods.likelihood import Likelihood, standard_neighbours
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
-from lifmpi.methods.quadratic import best_in_box, stable_inverse
-from lifmpi.methods.sandwich import sandwich
-from lifmpi.methods.scoring import maximise
-from lifmpi.settings import Krylov
+from lifmpi.methods.settings import Krylov
+from lifmpi.model.covariance import Values
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
+from lifmpi.sites.layout import compact_groups
 
 _LEAST_TOLERANCE = 2e-3  # in log-likelihood
 _ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper moves the estimates most

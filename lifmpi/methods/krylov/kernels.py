@@ -7,11 +7,11 @@ Derivatives are in the log variance, the parameters `Correlation.by`, and the nu
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, inlined, kernel
-from lifmpi.compiled.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store, total
-from lifmpi.compiled.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
-from lifmpi.covariance.lookup import store_variograms
-from lifmpi.covariance.model import Correlation
+from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, inlined, kernel
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store, total
+from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
+from lifmpi.model.covariance import Correlation
+from lifmpi.model.lookup import store_variograms
 
 _SLOTS_A_PASS = 256  # slots whose derivatives stay in the first-level cache
 _VARIANCE, _INVERSE_TAPER = 9, 10  # among the constants, after the 3 x 3 transform

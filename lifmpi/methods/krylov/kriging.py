@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from lifmpi.compiled.lanes import LANES
-from lifmpi.covariance.model import Correlation, Model, Values
-from lifmpi.errors import InputError
-from lifmpi.geometry.neighbours import add_nearest, renumber
-from lifmpi.geometry.radius import compact_blocks, sites_within
-from lifmpi.geometry.tree import build_tree
+from lifmpi.linalg.lanes import LANES
 from lifmpi.methods.krylov import kernels
 from lifmpi.methods.krylov.system import distribute, own_system
-from lifmpi.methods.layout import Layout
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Pieces, Team
+from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Pieces, Team
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.neighbours import add_nearest, renumber
+from lifmpi.sites.radius import compact_blocks, sites_within
+from lifmpi.sites.tree import build_tree
 
 _VARIANCE_NEIGHBOURS = 60
 _TOLERANCE = 1e-16  # of the squared relative residual

@@ -13,14 +13,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.compiled.lanes import LANES
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.geometry.tree import seed_bits, uniforms
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.lanes import LANES
+from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.krylov.system import Solution, System, distribute, own_system
-from lifmpi.methods.problem import Problem
-from lifmpi.methods.quadratic import stable_inverse
-from lifmpi.parallel.team import Pieces, Team
-from lifmpi.trend import combination
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.trend import combination
+from lifmpi.runtime.team import Pieces, Team
+from lifmpi.sites.tree import seed_bits, uniforms
 
 _LEAST_PROBES = 5
 _PROBE_STREAM = 11

@@ -7,14 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, Ints, Longs, kernel
-from lifmpi.compiled.lanes import LANES, float_at, fma, int_at, load, spread, store
-from lifmpi.covariance.model import Correlation
-from lifmpi.geometry.neighbours import earlier_neighbours
-from lifmpi.geometry.radius import compact_blocks, sites_within
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
+from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
 from lifmpi.methods.krylov import kernels
-from lifmpi.methods.layout import Layout
-from lifmpi.parallel.halo import Halo, Share
+from lifmpi.model.covariance import Correlation
+from lifmpi.runtime.halo import Halo, Share
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.radius import compact_blocks, sites_within
 
 
 class _Operator:

@@ -4,15 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, kernel
-from lifmpi.compiled.lanes import LANES, fma, load, spread, store
-from lifmpi.covariance.model import Correlation
+from lifmpi.linalg.kernel import Floats, Floats2, kernel
+from lifmpi.linalg.lanes import LANES, fma, load, spread, store
 from lifmpi.methods.krylov.kernels import aligned
 from lifmpi.methods.krylov.operators import Preconditioner, TaperedMatrix, Traces
 from lifmpi.methods.krylov.taper import require_room
-from lifmpi.methods.layout import Layout, group_size
-from lifmpi.parallel.halo import Share, balanced_edges
-from lifmpi.parallel.team import Pieces, Team
+from lifmpi.model.covariance import Correlation
+from lifmpi.runtime.halo import Share, balanced_edges
+from lifmpi.runtime.team import Pieces, Team
+from lifmpi.sites.layout import Layout, group_size
 
 NEIGHBOURS = 20  # in a row of G
 _MOST_ITERATIONS = 400

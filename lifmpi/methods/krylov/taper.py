@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from lifmpi.compiled.lanes import LANES
-from lifmpi.covariance.model import Model, Values
-from lifmpi.errors import InputError
-from lifmpi.geometry.radius import compact_blocks, count_within
-from lifmpi.geometry.tree import LEAF, Tree
-from lifmpi.memory import available_memory, require_memory
-from lifmpi.methods.layout import Layout
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Team
+from lifmpi.linalg.lanes import LANES
+from lifmpi.model.covariance import Model, Values
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.memory import available_memory, require_memory
+from lifmpi.runtime.team import Team
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.radius import compact_blocks, count_within
+from lifmpi.sites.tree import LEAF, Tree
 
 _PRACTICAL_RANGES = 10  # a taper of so many hardly changes the covariance
 _PAIRS, _LEAST_A_SITE, _MOST_A_SITE = 4e7, 100, 1000  # what a default taper may cost

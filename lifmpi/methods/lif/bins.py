@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.geometry.bins import from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
-from lifmpi.geometry.points import unwrapped, western_edge
-from lifmpi.methods.layout import Group, group_size
+from lifmpi.data.points import unwrapped, western_edge
+from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.tile_kernel import TILE
-from lifmpi.methods.problem import Problem
-from lifmpi.parallel.assignment import spans
-from lifmpi.settings import LIF
+from lifmpi.methods.settings import LIF
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errors import InputError
+from lifmpi.sites.bins import from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
+from lifmpi.sites.layout import Group, group_size
 
 # Pairs of rows within bins that one thread may be asked to go through in an evaluation: about ten minutes' work.
 MAX_PAIRS_A_THREAD = 2e10

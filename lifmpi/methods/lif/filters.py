@@ -7,15 +7,15 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.covariance.model import Values
-from lifmpi.errors import InputError
-from lifmpi.filters.laplacian import laplacian_rows
-from lifmpi.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
-from lifmpi.geometry.lattice import find_lattice
+from lifmpi.inference.pilot import Pilot
+from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.loss import RowMaker
-from lifmpi.methods.pilot import Pilot
-from lifmpi.methods.problem import Problem
-from lifmpi.settings import LIF
+from lifmpi.methods.settings import LIF
+from lifmpi.model.covariance import Values
+from lifmpi.runtime.errors import InputError
+from lifmpi.sites.filters.laplacian import laplacian_rows
+from lifmpi.sites.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
+from lifmpi.sites.lattice import find_lattice
 
 SMALL_DATA = 5000  # sites up to which more care costs nothing that anyone would notice
 

@@ -4,21 +4,21 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
+from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.objective import maximise
+from lifmpi.inference.pilot import Pilot, fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.sizing import require_room
+from lifmpi.linalg.quadratic import larger_of, stable_inverse
 from lifmpi.methods.lif.bins import BinGroup, plan_bins
-from lifmpi.methods.lif.errors import lif_covariance
 from lifmpi.methods.lif.filters import SMALL_DATA, filter_neighbours, fixed_filter
 from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.methods.lif.optimiser import maximise_loss
 from lifmpi.methods.lif.rounds import run_rounds
-from lifmpi.methods.likelihood import Evaluation, Likelihood, standard_neighbours
-from lifmpi.methods.pilot import Pilot, fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
-from lifmpi.methods.quadratic import larger_of, stable_inverse
-from lifmpi.methods.sandwich import sandwich
-from lifmpi.methods.scoring import maximise
-from lifmpi.methods.sizing import require_room
-from lifmpi.settings import LIF
+from lifmpi.methods.lif.standard_errors import lif_covariance
+from lifmpi.methods.settings import LIF
+from lifmpi.runtime.errors import InputError
 
 _OVERCONFIDENT = 2.0  # in variance, which leaves room for the error of the pilot's own figure
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate

@@ -10,17 +10,17 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.filters.conditional import conditional_rows
-from lifmpi.filters.rows import apply_rows
-from lifmpi.methods.layout import Layout, Patch
+from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.problem import Problem
+from lifmpi.inference.sandwich import scatter
+from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.methods.lif.bins import BinGroup
 from lifmpi.methods.lif.tiles import Tiles, inner_products
-from lifmpi.methods.likelihood import Evaluation, Likelihood
-from lifmpi.methods.problem import Problem
-from lifmpi.methods.quadratic import best_in_box
-from lifmpi.methods.sandwich import scatter
-from lifmpi.parallel.team import Pieces
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.runtime.team import Pieces
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.layout import Layout, Patch
 
 RowMaker = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from sites to their rows' index and coefficients
 

@@ -4,10 +4,10 @@ from contextlib import suppress
 
 import numpy as np
 
-from lifmpi.covariance.model import Values
-from lifmpi.methods.lbfgsb import descend
+from lifmpi.inference.lbfgsb import descend
+from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.lif.loss import Loss, LossPoint
-from lifmpi.methods.quadratic import best_in_box, stable_inverse
+from lifmpi.model.covariance import Values
 
 _STEPS_A_SCALING = 6
 _STALE = 2.0  # change of the curvature that calls for a new scaling

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, Ints, Ints2, inlined, kernel
-from lifmpi.compiled.lanes import LANES, float_at, fma, gather, int_at, load, scatter, spread, store
-from lifmpi.covariance.lookup import store_variograms
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, inlined, kernel
+from lifmpi.linalg.lanes import LANES, float_at, fma, gather, int_at, load, scatter, spread, store
+from lifmpi.model.lookup import store_variograms
 
 TILE = 64
 BLOCK = TILE * LANES  # eight rows of one tile against all rows of the other

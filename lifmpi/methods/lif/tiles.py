@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.compiled.lanes import LANES
-from lifmpi.compiled.scratch import aligned
-from lifmpi.covariance.model import Correlation
-from lifmpi.geometry.neighbours import renumber
+from lifmpi.linalg.lanes import LANES
+from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.lif.tile_kernel import BLOCK, TILE, accumulate
+from lifmpi.model.covariance import Correlation
+from lifmpi.sites.neighbours import renumber
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Model, Values
-from lifmpi.methods.layout import Patch
+from lifmpi.inference.likelihood import Evaluation, Likelihood, as_evaluation, patch_moments, profile
 from lifmpi.methods.lif.loss import Filtered, Loss
-from lifmpi.methods.likelihood import Evaluation, Likelihood, as_evaluation, patch_moments, profile
 from lifmpi.methods.regions.partition import Partition, RegionGroup
 from lifmpi.methods.regions.unknowns import Unknowns
+from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.sites.layout import Patch
 
 
 @dataclass(frozen=True)

@@ -4,19 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.errors import InputError
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sizing import require_room
 from lifmpi.methods.lif.bins import default_bin_size
 from lifmpi.methods.lif.filters import filter_neighbours
 from lifmpi.methods.lif.loss import Loss
-from lifmpi.methods.likelihood import Likelihood, standard_neighbours
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
 from lifmpi.methods.regions.evaluations import Evaluator
 from lifmpi.methods.regions.partition import Partition
 from lifmpi.methods.regions.search import Search
 from lifmpi.methods.regions.unknowns import Unknowns, varying_names
-from lifmpi.methods.sizing import require_room
-from lifmpi.settings import LIF
+from lifmpi.methods.settings import LIF
+from lifmpi.runtime.errors import InputError
 
 FEWEST_SITES = 20  # in a region
 MOST_REGIONS = 4096

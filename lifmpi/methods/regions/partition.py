@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.geometry.bins import spatial_bins
-from lifmpi.geometry.points import to_points
-from lifmpi.geometry.tree import Tree
-from lifmpi.methods.layout import group_size
+from lifmpi.data.points import to_points
+from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.bins import BinGroup
-from lifmpi.methods.problem import Problem
+from lifmpi.sites.bins import spatial_bins
+from lifmpi.sites.layout import group_size
+from lifmpi.sites.tree import Tree
 
 _EARLY = 1 / 8  # the share of the rows that have bins of their own
 

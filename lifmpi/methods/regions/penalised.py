@@ -12,10 +12,10 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from lifmpi.methods.quadratic import larger_of
+from lifmpi.inference.sandwich import scatter
+from lifmpi.linalg.quadratic import larger_of
 from lifmpi.methods.regions.evaluations import Evaluator, Point, Slopes
 from lifmpi.methods.regions.unknowns import Unknowns
-from lifmpi.methods.sandwich import scatter
 
 Secant = tuple[np.ndarray, np.ndarray]  # each region's last move, and the fall of its score
 

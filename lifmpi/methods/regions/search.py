@@ -7,10 +7,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lifmpi.covariance.model import Values
+from lifmpi.inference.objective import at_level
 from lifmpi.methods.regions.evaluations import Evaluator, Point, Slopes
 from lifmpi.methods.regions.penalised import Penalty, Quadratic, Secant
-from lifmpi.methods.scoring import at_level
+from lifmpi.model.covariance import Values
 
 _MOST_ROUNDS, _MOST_STEPS = 12, 60
 _STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective

@@ -5,8 +5,8 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from lifmpi.covariance.model import Values
-from lifmpi.covariance.parameters import Space, from_search
+from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Space, from_search
 
 
 def varying_names(space: Space) -> list[str]:

@@ -11,13 +11,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.methods.layout import residuals
-from lifmpi.methods.problem import Problem
-from lifmpi.methods.quadratic import stable_inverse
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.system import MOST_ITERATIONS, System
-from lifmpi.parallel.assignment import spans
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.runtime.assignment import spans
+from lifmpi.sites.layout import residuals
 
 BLOCK = 4  # larger blocks save hardly any iterations after the filter, and leave fewer to share out
 

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
-from lifmpi.memory import require_memory
-from lifmpi.methods.layout import compact_groups
-from lifmpi.methods.likelihood import Likelihood, standard_neighbours
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.objective import maximise
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sizing import require_room
 from lifmpi.methods.score.equations import BLOCK, Equations
-from lifmpi.methods.score.errors import covariance_at
 from lifmpi.methods.score.products import torus_around
 from lifmpi.methods.score.roots import evaluate, find_root
 from lifmpi.methods.score.sites import Sites, arrange
+from lifmpi.methods.score.standard_errors import covariance_at
 from lifmpi.methods.score.system import check_order, choose_system, unsolvable
 from lifmpi.methods.score.whitening import NEIGHBOURS
-from lifmpi.methods.scoring import maximise
-from lifmpi.methods.sizing import require_room
-from lifmpi.settings import Score
+from lifmpi.methods.settings import Score
+from lifmpi.runtime.memory import require_memory
+from lifmpi.sites.layout import compact_groups
 
 _NOTABLE_ERROR = 0.4  # the probes' error over the standard error: it then widens the intervals by 9%
 

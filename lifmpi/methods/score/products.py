@@ -8,12 +8,12 @@ import math
 import numpy as np
 from scipy import fft
 
-from lifmpi.covariance.model import Correlation
-from lifmpi.geometry.lattice import Lattice
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.variogram import variogram
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Team
+from lifmpi.model.covariance import Correlation
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.team import Team
+from lifmpi.sites.lattice import Lattice
 
 _IN_CACHE = 1 << 14  # complex numbers
 

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.covariance.model import Values
-from lifmpi.methods.likelihood import Evaluation, Likelihood
-from lifmpi.methods.problem import Problem
-from lifmpi.methods.quadratic import best_in_box
+from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.objective import corrected, shortened
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.methods.score.equations import Equations, Scores
-from lifmpi.methods.scoring import corrected, shortened
+from lifmpi.model.covariance import Values
 
 _MOST_STEPS = 40
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors

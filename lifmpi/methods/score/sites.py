@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.geometry.lattice import Lattice, find_lattice
-from lifmpi.methods.problem import Problem
+from lifmpi.inference.problem import Problem
+from lifmpi.runtime.errors import InputError
+from lifmpi.sites.lattice import Lattice, find_lattice
 
 MOST_IRREGULAR = 10_000  # sites on a line whose covariance has to be stored
 _OFF_LINE = 1e-4  # of the line's length. Only the filter takes it to be straight; distances are the true ones

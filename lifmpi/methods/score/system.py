@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.errors import InputError
-from lifmpi.geometry.tree import seed_bits, uniforms
-from lifmpi.methods.problem import Problem
-from lifmpi.methods.score.conjugate import solve_block
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.methods.score.products import Dense, Toeplitz, squeezed
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.whitening import Conditional, Differences, Laplacian
-from lifmpi.parallel.team import Team
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
+from lifmpi.sites.tree import seed_bits, uniforms
 
 MOST_ITERATIONS = 500
 _SUITABLE = 25  # iterations, beyond which a difference filter does not suit the model

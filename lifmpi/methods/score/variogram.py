@@ -11,10 +11,10 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, kernel
-from lifmpi.covariance.families import FAMILIES
-from lifmpi.covariance.lookup import FIRST_OCTAVE, NODES, SEGMENTS
-from lifmpi.covariance.model import Correlation
+from lifmpi.linalg.kernel import Floats, Floats2, kernel
+from lifmpi.model.covariance import Correlation
+from lifmpi.model.families import FAMILIES
+from lifmpi.model.lookup import FIRST_OCTAVE, NODES, SEGMENTS
 
 _POINTS = 10
 

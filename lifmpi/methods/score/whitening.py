@@ -10,19 +10,19 @@ import math
 import numpy as np
 from scipy import fft
 
-from lifmpi.compiled.kernel import Floats, Floats2, Ints2, Longs, kernel
-from lifmpi.covariance.model import Correlation
-from lifmpi.filters.conditional import conditional_rows
-from lifmpi.filters.differences import added_rows, difference_rows
-from lifmpi.filters.laplacian import stencil
-from lifmpi.geometry.lattice import Lattice
-from lifmpi.geometry.neighbours import earlier_neighbours
-from lifmpi.geometry.tree import Tree, build_tree
+from lifmpi.linalg.kernel import Floats, Floats2, Ints2, Longs, kernel
 from lifmpi.methods.score.products import convolve, squeezed
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.variogram import variogram
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Team
+from lifmpi.model.covariance import Correlation
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.differences import added_rows, difference_rows
+from lifmpi.sites.filters.laplacian import stencil
+from lifmpi.sites.lattice import Lattice
+from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.tree import Tree, build_tree
 
 NEIGHBOURS = 30
 

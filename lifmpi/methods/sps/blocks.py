@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, kernel
-from lifmpi.compiled.lanes import LANES, fma, if_greater, load, spread, store
-from lifmpi.covariance.lookup import store_variograms
-from lifmpi.covariance.model import Correlation, transformed
-from lifmpi.methods.layout import Layout, residuals
+from lifmpi.linalg.kernel import Floats, Floats2, kernel
+from lifmpi.linalg.lanes import LANES, fma, if_greater, load, spread, store
 from lifmpi.methods.sps import admm
 from lifmpi.methods.sps.eigen import one_blas_thread
+from lifmpi.model.covariance import Correlation, transformed
+from lifmpi.model.lookup import store_variograms
+from lifmpi.sites.layout import Layout, residuals
 
 
 class Block:

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from lifmpi import progress
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.methods.layout import Layout, compact_groups
-from lifmpi.methods.likelihood import Likelihood
-from lifmpi.methods.pilot import fit_pilot
-from lifmpi.methods.problem import Estimate, Problem
-from lifmpi.methods.quadratic import stable_inverse
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.methods.settings import SPS
 from lifmpi.methods.sps.blocks import Batch
 from lifmpi.methods.sps.least_squares import Point, minimise, profile
 from lifmpi.methods.sps.partition import partition
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.team import Pieces
-from lifmpi.settings import SPS
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.runtime import progress
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.team import Pieces
+from lifmpi.sites.layout import Layout, compact_groups
 
 _TURN = 4  # batches for a thread between two looks at the signals
 _MISFIT = 0.1  # log-likelihood a value: what a predicted standard deviation that is a third off would cost

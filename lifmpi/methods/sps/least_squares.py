@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.covariance.model import Values
-from lifmpi.covariance.parameters import Space, from_search
+from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Space, from_search
 
 _RANGE_FACTORS = 10.0 ** np.arange(1, -4, -0.5)  # on a first guess of a tenth of the extent
 _MOST_SEARCHES = 3

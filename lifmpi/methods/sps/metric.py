@@ -7,7 +7,7 @@ of eigendecompositions; this norm needs tens. In return, soft thresholding becom
 
 import numpy as np
 
-from lifmpi.compiled.kernel import Floats, Floats2, Ints, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, kernel
 
 MOST_DIRECTIONS = 8  # with more replicates the solution is denser, and the plain norm does as well
 _STRETCH = 0.3  # the mean of Fᵢ·Fᵢ; much more, and coordinate descent stalls

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from lifmpi.errors import InputError
-from lifmpi.geometry.bins import spatial_bins
-from lifmpi.geometry.tree import seed_bits, uniforms
-from lifmpi.memory import require_memory
-from lifmpi.methods.problem import Problem
-from lifmpi.settings import SPS
+from lifmpi.inference.problem import Problem
+from lifmpi.methods.settings import SPS
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.memory import require_memory
+from lifmpi.sites.bins import spatial_bins
+from lifmpi.sites.tree import seed_bits, uniforms
 
 USUAL_BLOCK = 500
 LARGEST_BLOCK = 4000

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.covariance.model import Correlation, Values
-from lifmpi.covariance.parameters import Space
-from lifmpi.methods.problem import Estimate, Problem
+from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.methods.regions.partition import centre
 from lifmpi.methods.sps.blocks import Batch
 from lifmpi.methods.sps.least_squares import Point, minimise, profile
-from lifmpi.parallel.team import Pieces
+from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.parameters import Space
+from lifmpi.runtime.team import Pieces
 
 _COMMON = ("smoothness", "angle")  # prediction has one of each, and a range means little under another
 

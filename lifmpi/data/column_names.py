@@ -1,0 +1,69 @@
+"""What a column's name says about it, and which column a user means by a name."""
+
+import difflib
+import re
+import unicodedata
+from collections.abc import Sequence
+
+from lifmpi.runtime.errors import InputError
+
+_SPELLINGS = {
+    "x": "x coordx coordsx xcoord xcoordinate pointx posx xpos xloc locx",
+    "y": "y coordy coordsy ycoord ycoordinate pointy posy ypos yloc locy",
+    "z": "z coordz coordsz zcoord zcoordinate pointz posz zpos zloc locz",
+    "lon": "lon long lng lons longitude longitudes decimallongitude",
+    "lat": "lat lats latitude latitudes decimallatitude",
+    "easting": "easting eastings east utmx xutm utme utmeasting",
+    "northing": "northing northings north utmy yutm utmn utmnorthing",
+    "time": "time t date datetime timestamp year yr month day",
+    "label": "id fid objectid index unnamed0 indexlevel0 rownames",
+}
+_ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings.split()}
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[ _.](m|km|ft|deg|degrees|dd|utc)$", re.IGNORECASE)
+
+COORDINATE_PAIRS = (("x", "y"), ("lon", "lat"), ("easting", "northing"))
+
+
+def role(name: str) -> str:
+    """Return "x", "y", "z", "lon", "lat", "easting", "northing", "time", "label" (a row's number) or ""."""
+    bare = _letters(_UNIT.sub("", name.strip()).rpartition("/")[2])
+    return _ROLES.get(bare, "") if name.strip() else "label"
+
+
+def matches(wanted: str, names: Sequence[str]) -> list[int]:
+    """Return the positions of the names that equal `wanted` in the strictest sense in which any does."""
+    for simplify in (str, _folded, _letters, lambda name: _letters(_UNIT.sub("", name).rpartition("/")[2])):
+        # What was asked for keeps its unit and its group: "depth (m)" must not find "depth (ft)".
+        target = simplify(wanted) if simplify in (str, _folded) else _letters(wanted)
+        found = [position for position, name in enumerate(names) if target and simplify(name) == target]
+        if found:
+            return found
+    return []
+
+
+def find(wanted: str, names: Sequence[str], way_out: str) -> int:
+    """Return the position of the one column that `wanted` names."""
+    found = matches(wanted, names)
+    if len(found) == 1:
+        return found[0]
+    if found:
+        places = " and ".join(str(position + 1) for position in found)
+        raise InputError(f"'{wanted}' is ambiguous: it names columns {places} of {listing(names)}. {way_out}")
+    spelt = {_folded(name): name for name in names}
+    nearest = difflib.get_close_matches(_folded(wanted), spelt, n=1)
+    hint = f" (did you mean '{spelt[nearest[0]]}'?)" if nearest else ""
+    raise InputError(f"there is no column '{wanted}'{hint}. The columns are {listing(names)}. {way_out}")
+
+
+def listing(names: Sequence[str], most: int = 40) -> str:
+    """Return the names as one line of a message."""
+    shown = ", ".join(repr(name[:60]) for name in names[:most])
+    return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def _folded(name: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+
+
+def _letters(name: str) -> str:
+    return re.sub(r"[\s_.#'\"\u200b\ufeff]|(?<=\w)-", "", _folded(name))

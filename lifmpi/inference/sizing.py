@@ -1,0 +1,17 @@
+"""Refusing a job that would not fit, before it starts."""
+
+from lifmpi.inference.problem import Problem
+from lifmpi.runtime.memory import require_memory
+
+
+def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours: int) -> None:
+    """Check the master's node, which also holds the input, for its share of the rows and its threads' scratch."""
+    team, columns = problem.team, problem.layout.table.shape[1]
+    # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
+    per_row = 4 * (neighbours + 1) + 12 * (filter_neighbours + 1) + 13 * columns + 8 * problem.replicates + 32
+    scratch = (len(problem.space.free) + 3) * (32 * neighbours**2 + 8 * min(rows, 8192) * (neighbours + columns))
+    require_memory(
+        team.ranks_on_node * (per_row * rows / team.size + scratch * team.threads.count),
+        f"fitting {problem.count:,} sites with {neighbours} neighbours",
+        "use more nodes, fewer --neighbours or fewer sites",
+    )

@@ -1,0 +1,201 @@
+"""Eight doubles as one value in compiled code.
+
+LLVM maps the type to the widest registers of the processor at hand (one AVX-512, two AVX, four NEON), so the hot
+loops do not depend on the auto-vectoriser. The lane count is fixed, so sums keep their order everywhere. Each
+function's Python body is its definition, and is what runs, with bounds checks, under NUMBA_DISABLE_JIT=1.
+"""
+
+import functools
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.extending import lower_builtin, models, register_model, type_callable
+
+from lifmpi.linalg.kernel import Function
+
+LANES = 8
+Lanes = Any
+
+_DOUBLE, _INT, _LONG = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
+_VECTOR = ir.VectorType(_DOUBLE, LANES)
+_BITS = ir.VectorType(_LONG, LANES)
+_STEPS = np.arange(LANES)
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+_TYPE = _LanesType()
+
+
+def _lower(function: Any, emit: Callable[..., Any], *accepted: Any) -> None:
+    """Have `emit(builder, *values)` write the code. Arrays arrive as pointers, floats spread over the lanes."""
+
+    @lower_builtin(function, *accepted)
+    def lowered(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        values = []
+        for kind, value in zip(signature.args, arguments, strict=True):
+            if isinstance(kind, types.Array):
+                value = context.make_array(kind)(context, builder, value).data
+            elif isinstance(kind, types.Integer):
+                value = context.cast(builder, value, kind, types.int64)
+            elif isinstance(kind, types.Float):
+                value = _shuffle(builder, builder.insert_element(_VECTOR(None), value, _INT(0)), None, [0] * LANES)
+            values.append(value)
+        result = emit(builder, *values)
+        if isinstance(result, tuple):
+            return context.make_tuple(builder, signature.return_type, result)
+        return context.get_dummy_value() if signature.return_type == types.none else result
+
+
+def _compiled_as(emit: Callable[..., Any], returns: Any = _TYPE) -> Callable[[Function], Function]:
+    def register(function: Function) -> Function:
+        type_callable(function)(lambda context: functools.wraps(function)(lambda *arguments: returns))
+        _lower(function, emit, types.VarArg(types.Any))
+        return function
+
+    return register
+
+
+def _shuffle(builder: Any, first: Any, second: Any, order: Any) -> Any:
+    return builder.shuffle_vector(first, second or first, ir.VectorType(_INT, len(order))(list(order)))
+
+
+def _call(name: str, builder: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f64"), values)
+
+
+def _address(builder: Any, array: Any, at: Any, kind: Any = _VECTOR) -> Any:
+    return builder.bitcast(builder.gep(array, [at]), kind.as_pointer())
+
+
+def _strided(builder: Any, array: Any, at: Any, stride: Any) -> list[Any]:
+    return [builder.gep(array, [builder.add(at, builder.mul(stride, _LONG(lane)))]) for lane in range(LANES)]
+
+
+def _emit_gather(builder: Any, *place: Any) -> Any:
+    vector = _VECTOR(None)
+    for lane, address in enumerate(_strided(builder, *place)):
+        vector = builder.insert_element(vector, builder.load(address), _INT(lane))
+    return vector
+
+
+def _emit_scatter(builder: Any, array: Any, at: Any, stride: Any, vector: Any) -> None:
+    for lane, address in enumerate(_strided(builder, array, at, stride)):
+        builder.store(builder.extract_element(vector, _INT(lane)), address)
+
+
+def _emit_total(builder: Any, vector: Any) -> Any:
+    return functools.reduce(builder.fadd, [builder.extract_element(vector, _INT(lane)) for lane in range(LANES)])
+
+
+def _emit_segment(builder: Any, table: Any, x: Any, shift: Any, first: Any) -> tuple[Any, ...]:
+    shifts = _shuffle(builder, builder.insert_element(_BITS(None), shift, _INT(0)), None, [0] * LANES)
+    keys = builder.lshr(builder.bitcast(x, _BITS), shifts)
+    offset = builder.fsub(x, builder.bitcast(builder.shl(keys, shifts), _VECTOR))
+    # Plain loads of pairs and a transposition: gather instructions are slower on most processors.
+    origin = builder.gep(table, [builder.mul(first, _LONG(-4))])
+    places = [builder.mul(builder.extract_element(keys, _INT(lane)), _LONG(4)) for lane in range(LANES)]
+    columns = []
+    for half in (0, 2):
+        start, pair = builder.gep(origin, [_LONG(half)]), ir.VectorType(_DOUBLE, 2)
+        pairs = [builder.load(_address(builder, start, place, pair), align=8) for place in places]
+        quads = [_shuffle(builder, pairs[lane], pairs[lane + 2], range(4)) for lane in (0, 4, 1, 5)]
+        even, odd = (_shuffle(builder, quads[at], quads[at + 1], range(8)) for at in (0, 2))
+        for part in (0, 1):
+            columns.append(_shuffle(builder, even, odd, [k + part + side for k in (0, 2, 4, 6) for side in (0, 8)]))
+    return offset, *columns
+
+
+def _checked(at: Any) -> Any:
+    if np.min(at) < 0:
+        raise IndexError("compiled code does not wrap negative indices")
+    return at
+
+
+@_compiled_as(lambda builder, value: value)
+def spread(value: float) -> Lanes:
+    return np.full(LANES, value)
+
+
+@_compiled_as(lambda builder, array, at: builder.load(_address(builder, array, at), align=8))
+def load(array: np.ndarray, at: int) -> Lanes:
+    """Return eight neighbours in memory. Here and below, `at` counts elements, whatever the array's shape."""
+    return array.reshape(-1)[_checked(at + _STEPS)]
+
+
+@_compiled_as(lambda builder, array, at, value: builder.store(value, _address(builder, array, at), align=8), types.none)
+def store(array: np.ndarray, at: int, value: Lanes) -> None:
+    array.reshape(-1)[_checked(at + _STEPS)] = value
+
+
+@_compiled_as(_emit_gather)
+def gather(array: np.ndarray, at: int, stride: int) -> Lanes:
+    return array.reshape(-1)[_checked(at + stride * _STEPS)]
+
+
+@_compiled_as(_emit_scatter, types.none)
+def scatter(array: np.ndarray, at: int, stride: int, value: Lanes) -> None:
+    array.reshape(-1)[_checked(at + stride * _STEPS)] = value
+
+
+@_compiled_as(lambda builder, array, at: builder.load(builder.gep(array, [at])), types.float64)
+def float_at(array: np.ndarray, at: int) -> float:
+    """Return one element, without numba's test for a negative index."""
+    return array.reshape(-1)[_checked(at)]
+
+
+@_compiled_as(lambda builder, array, at: builder.sext(builder.load(builder.gep(array, [at])), _LONG), types.int64)
+def int_at(array: np.ndarray, at: int) -> int:
+    return int(array.reshape(-1)[_checked(at)])
+
+
+@_compiled_as(functools.partial(_call, "fmuladd"))
+def fma(a: Lanes, b: Lanes, c: Lanes) -> Lanes:
+    return a * b + c
+
+
+@_compiled_as(functools.partial(_call, "sqrt"))
+def sqrt(value: Lanes) -> Lanes:
+    return np.sqrt(value)
+
+
+@_compiled_as(lambda builder, a, b, then, otherwise: builder.select(builder.fcmp_ordered(">", a, b), then, otherwise))
+def if_greater(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
+    return np.where(a > b, then, otherwise)
+
+
+@_compiled_as(_emit_total, types.float64)
+def total(value: Lanes) -> float:
+    return sum(value)
+
+
+@_compiled_as(_emit_segment, types.UniTuple(_TYPE, 5))
+def segment(table: np.ndarray, x: Lanes, shift: int, first: int) -> tuple[Lanes, ...]:
+    """Return x less its value with the last `shift` bits cleared, and the row of four that the other bits name."""
+    keys = x.view(np.int64) >> shift
+    return x - (keys << shift).view(np.float64), *table.reshape(-1, 4)[_checked(keys - first)].T
+
+
+def _arithmetic(context: Any) -> Callable[[Any, Any], Any]:
+    return lambda a, b: _TYPE if _TYPE in (a, b) and {a, b} <= {_TYPE, types.float64} else None
+
+
+for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}.items():
+    for _operator in (getattr(operator, _name), getattr(operator, f"i{_name}")):
+        type_callable(_operator)(_arithmetic)
+        for _pair in ((_TYPE, _TYPE), (_TYPE, types.float64), (types.float64, _TYPE)):
+            _lower(_operator, getattr(ir.IRBuilder, _instruction), *_pair)

@@ -1,0 +1,91 @@
+"""The variogram 1 - c as a cubic spline in x = r², found by the floating-point bits of x.
+
+Each octave of x has 64 equal segments, so a look-up needs no square root, logarithm or search, and its relative
+accuracy is the same at every distance.
+"""
+
+import numpy as np
+
+from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, segment, store
+
+SEGMENTS = 64
+FIRST_OCTAVE, LAST_OCTAVE = -90, 64
+NODES = np.outer(2.0 ** np.arange(FIRST_OCTAVE, LAST_OCTAVE + 1), 1 + np.arange(SEGMENTS) / SEGMENTS).ravel()
+
+_SHIFT = 46  # leaves the exponent and six bits of the mantissa
+_FIRST_KEY = (1023 + FIRST_OCTAVE) * SEGMENTS
+_SMALLEST, _LARGEST = 2.0**FIRST_OCTAVE, 2.0**LAST_OCTAVE
+
+
+def spline(values: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
+    """Return the Hermite coefficients of a function, given it and its derivative in log x at `NODES`."""
+    widths, slopes = np.diff(NODES), log_slopes / NODES
+    secants = np.diff(values) / widths
+    left, right = slopes[:-1], slopes[1:]
+    table = np.column_stack(
+        [values[:-1], left, (3 * secants - 2 * left - right) / widths, (left + right - 2 * secants) / widths**2]
+    )
+    table[0] = 0.0  # a distance of zero lands here
+    return table
+
+
+@inlined
+def cubic(table: np.ndarray, x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the spline and its slope."""
+    x = if_greater(x, _SMALLEST, x, _SMALLEST)
+    u, a, b, c, d = segment(table, if_greater(_LARGEST, x, x, _LARGEST), _SHIFT, _FIRST_KEY)
+    inner = fma(d, u, c)
+    outer = fma(inner, u, b)
+    return fma(outer, u, a), fma(fma(d, u, inner), u, outer)
+
+
+@inlined
+def store_variograms(
+    lag: tuple[Lanes, Lanes, Lanes, Lanes],
+    dim: int,
+    table: np.ndarray,
+    smoothness_table: np.ndarray,
+    forms: np.ndarray,
+    out: np.ndarray,
+    at: int,
+    stride: int,
+) -> None:
+    """Store the variogram at `lag`, given in ranges, and after it its derivatives. See `Correlation`."""
+    first, second = lag[0] * lag[0], lag[1] * lag[1]
+    x = first + second
+    if dim > 2:
+        x = fma(lag[2], lag[2], fma(lag[3], lag[3], x))
+    value, slope = cubic(table, x)
+    store(out, at, value)
+    if forms.shape[1] == 1:
+        at += stride
+        store(out, at, slope * x * float_at(forms, 0))
+    else:
+        for form in range(0, 5 * forms.shape[0], 5):
+            change = fma(first, float_at(forms, form), second * float_at(forms, form + 1))
+            if dim > 2:
+                change = fma(lag[2] * lag[2], float_at(forms, form + 2), change)
+                change = fma(lag[3] * lag[3], float_at(forms, form + 3), change)
+            at += stride
+            store(out, at, slope * fma(lag[0] * lag[1], float_at(forms, form + 4), change))
+    if smoothness_table.shape[0]:
+        store(out, at + stride, cubic(smoothness_table, x)[0])
+
+
+def look_up(table: np.ndarray, x: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+    """Return the spline and its slope at squared distances of any shape."""
+    x = np.asarray(x, dtype=float)
+    values = np.zeros(-(-x.size // LANES) * LANES)
+    values[: x.size] = x.ravel()
+    slopes = np.empty_like(values)
+    _look_up(table, values, slopes)
+    return values[: x.size].reshape(x.shape), slopes[: x.size].reshape(x.shape)
+
+
+@kernel
+def _look_up(table: Floats2, values: Floats, slopes: Floats) -> None:
+    for at in range(0, values.size, LANES):
+        value, slope = cubic(table, load(values, at))
+        store(values, at, value)
+        store(slopes, at, slope)

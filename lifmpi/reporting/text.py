@@ -1,0 +1,62 @@
+"""A fit as text."""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from lifmpi.api.fit import Fit
+
+
+def describe(fit: "Fit", truth: Mapping[str, float] | None = None) -> str:
+    """Return the estimates as a table, with the `truth` beside them if it is known."""
+    head = ["", "estimate", "std. error", "95% interval", *["truth"] * bool(truth)]
+    rows = [[*row, _number(truth.get(row[0]))] if truth else row for row in estimate_rows(fit)]
+    widths = [max(len(row[at]) for row in [head, *rows]) for at in range(len(head))]
+    table = [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [head, *rows]
+    ]
+    state = "converged" if fit.converged else "NOT converged"
+    cores = f"{_counted(fit.ranks, 'rank')} x {_counted(fit.threads, 'thread')}"
+    footer = f"{state} after {_counted(fit.evaluations, 'evaluation')}, {fit.seconds['total']:.1f} s on {cores}"
+    if fit.log_likelihood is not None:
+        footer = f"log-likelihood {fit.log_likelihood:.2f}; {footer}"
+    return "\n".join([headline(fit), "", *table, "", footer])
+
+
+def headline(fit: "Fit") -> str:
+    data = _counted(fit.n, "site") + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
+    data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
+    settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
+    return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
+
+
+def estimate_rows(fit: "Fit") -> list[list[str]]:
+    """Return name, estimate, standard error and interval of each parameter and coefficient."""
+    rows = []
+    for name, value in fit.estimates.items():
+        error, interval = fit.standard_errors.get(name), fit.intervals.get(name)
+        unidentified = name in fit.standard_errors and error is None and any(fit.standard_errors.values())
+        remark = "fixed" if name in fit.fixed else "not identified" if unidentified else _number(error, 2)
+        rows.append([name, _number(value), remark, _interval(interval)])
+    for name, entry in fit.coefficients.items():
+        rows.append(
+            [name, _number(entry["estimate"]), _number(entry["standard_error"], 2), _interval(entry["interval"])]
+        )
+    return rows
+
+
+def _number(value: float | None, digits: int = 5) -> str:
+    return "" if value is None else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def _interval(ends: Any) -> str:
+    return "" if ends is None else f"{_number(ends[0], 4)} to {_number(ends[1], 4)}"
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _setting(name: str, value: Any) -> str:
+    shown = "" if value is True else f" {value:.4g}" if isinstance(value, float) else f" {value}"
+    return name.replace("_", " ") + shown

@@ -1,0 +1,92 @@
+"""What `lifmpi doctor` learns about the MPI library, the launcher and the ranks."""
+
+import fcntl
+import os
+import platform
+import shutil
+import subprocess
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from lifmpi.linalg.cache import cache_folder
+from lifmpi.runtime.memory import available_memory
+from lifmpi.runtime.team import Team
+from lifmpi.runtime.threads import usable_cores
+from lifmpi.runtime.world import launched_size, library_name, load_mpi
+
+_LAUNCHERS = {"MPI_LOCALNRANKS": "Hydra's mpirun", "OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun", "SLURM_STEP_ID": "srun"}
+_VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "avx": "AVX", "sse2": "SSE2", "neon": "NEON", "vsx": "VSX"}
+
+
+def library() -> dict[str, Any]:
+    """Return the name and the file of the library that mpi4py loads. Raise `InputError` if there is none."""
+    name, path = library_name(load_mpi()), None
+    with suppress(OSError):
+        mapped = (line.split(maxsplit=5)[-1] for line in Path("/proc/self/maps").read_text().splitlines())
+        path = next((file for file in mapped if Path(file).name.startswith("libmpi")), None)
+    return {"name": name, "path": path}
+
+
+def launcher() -> dict[str, Any] | None:
+    """Return the launcher that started this process, if one did."""
+    name = next((name for variable, name in _LAUNCHERS.items() if variable in os.environ), None)
+    size = launched_size()
+    return {"name": name or "unknown", "processes": size[1] if size else None} if name or size else None
+
+
+def mpirun_on_path() -> dict[str, Any] | None:
+    """Return where mpirun is, and whether it is Open MPI's or Hydra, which MPICH and its relatives use."""
+    path, text = shutil.which("mpirun") or shutil.which("mpiexec"), ""
+    if path is None:
+        return None
+    with suppress(OSError, subprocess.TimeoutExpired):
+        done = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=20)
+        text = done.stdout.decode(errors="replace")
+    kinds = {"Open MPI": "Open MPI", "OpenRTE": "Open MPI", "HYDRA": "Hydra", "Intel(R) MPI": "Hydra"}
+    return {"path": path, "kind": next((kind for sign, kind in kinds.items() if sign in text), None)}
+
+
+def describe_rank(team: Team) -> dict[str, Any]:
+    cache = cache_folder()
+    return {
+        "host": os.uname().nodename,
+        "threads": team.threads.count,
+        "cores": sorted(usable_cores()),
+        "cores_offered": _cores_offered(),
+        "vector_instructions": _vector_instructions(),
+        "memory_bytes": available_memory(),
+        "cache": cache and str(cache),
+        "cache_locks": cache is not None and _has_locks(cache),
+    }
+
+
+def _cores_offered() -> int:
+    """Return the cores that the job has on this host, to which a launcher may not have bound its ranks."""
+    if "SLURM_JOB_ID" in os.environ:
+        return int(os.environ.get("SLURM_CPUS_ON_NODE", 0))
+    with suppress(AttributeError, OSError):
+        if launched_size():
+            return len(os.sched_getaffinity(os.getppid()))
+    return len(usable_cores())
+
+
+def _vector_instructions() -> str:
+    from llvmlite import binding
+
+    with suppress(RuntimeError):
+        features = binding.get_host_cpu_features()
+        for feature, name in _VECTORS.items():
+            if features.get(feature):
+                return name
+    return "NEON" if platform.machine() in ("arm64", "aarch64") else "none"
+
+
+def _has_locks(folder: Path) -> bool:
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True

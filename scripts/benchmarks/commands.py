@@ -1,0 +1,180 @@
+"""Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
+
+    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [--data ../shared/data]
+
+Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
+"""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+
+
+@dataclass
+class Run:
+    seconds: float
+    peak_bytes: int
+    result: dict
+
+
+def timed(*arguments, repeats=1, **environment):
+    """Run Python with these arguments, and return the run of median time."""
+    runs = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        command = [sys.executable, *map(str, arguments)]
+        with subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env={**os.environ, **environment}
+        ) as process:
+            output = process.stdout.read()
+            _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        if os.waitstatus_to_exitcode(status):
+            sys.exit(f"failed: {' '.join(command)}\n{output.decode()}")
+        results = [json.loads(line) for line in output.splitlines() if line.startswith(b'{"')]
+        peak = usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+        runs.append(Run(seconds, peak, results[-1] if results else {}))
+    return next(run for run in runs if run.seconds == statistics.median_low(run.seconds for run in runs))
+
+
+def lifmpi(options, line, repeats=1, **environment):
+    words = [*line.split(), "--json", "--quiet", "--threads", options.threads]
+    return timed("-m", "lifmpi", *words, repeats=repeats, **environment)
+
+
+def head(*names):
+    print(f"\n| {' | '.join(names)} |\n|{'---|' * len(names)}", flush=True)
+
+
+def row(*cells):
+    print(
+        "| " + " | ".join(f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in cells) + " |", flush=True
+    )
+
+
+def peers(options):
+    """The same exponential model, the same CSV files, and held-out scores."""
+    timed(HERE / "peer.py", "split", options.data)
+    head(
+        "Data",
+        "Tool",
+        "Fit (s)",
+        "GPBoost / this",
+        "variance",
+        "range",
+        "nugget",
+        "Predict call (process) (s)",
+        "RMSE",
+        "MAE",
+        "Coverage",
+    )
+    for name, covariates in (("bcef", "--covariates cover"), ("heaton", "")):
+        fit = f"fit {name}_train.csv --coords x,y --value value {covariates}"
+        threads = {"OMP_NUM_THREADS": str(options.threads)}
+        peer = timed(HERE / "peer.py", "gpboost", name, options.threads, **threads)
+        peer_fit, figures = peer.seconds - peer.result["predict_seconds"], ("rmse", "mae", "coverage")
+        estimates = (peer.result[key] for key in ("variance", "range", "nugget", "predict_seconds", *figures))
+        row(name, "GPBoost", peer_fit, "", *estimates)
+        for tool, flags in (
+            ("default", "--family exponential"),
+            ("vecchia", "--family exponential --method vecchia --neighbours 20"),
+            ("default, smoothness free", ""),
+        ):
+            run = lifmpi(options, f"{fit} {flags} --out fit.h5", repeats=5)
+            guess = lifmpi(options, f"predict fit.h5 --at {name}_test.csv --score value", repeats=3)
+            estimates = (run.result["estimates"][key] for key in ("variance", "range", "nugget"))
+            call = timed(HERE / "peer.py", "predict", name, options.threads, repeats=3).result
+            seconds = f"{call['predict_seconds']:.2f} ({guess.seconds:.2f})"
+            ratio = peer_fit / run.seconds if flags else ""
+            row(name, tool, run.seconds, ratio, *estimates, seconds, *(guess.result[key] for key in figures))
+
+
+def start(options):
+    head("Command", "Seconds")
+    meuse = f"fit {options.data / 'meuse.csv'} --value zinc"
+    row("`lifmpi --help`", timed("-m", "lifmpi", "--help", repeats=5).seconds)
+    row("fit of `meuse.csv`", lifmpi(options, meuse, repeats=5).seconds)
+    row("the same, with an empty compile cache", lifmpi(options, meuse, NUMBA_CACHE_DIR="cold").seconds)
+    bcef = f"fit {options.data / 'bcef.csv.gz'} --coords x,y --value FCH --covariates PTC"
+    row("fit of all of `bcef.csv.gz`, smoothness free", lifmpi(options, bcef, repeats=3).seconds)
+
+
+def paper(options):
+    """Table 5 of the LIF paper, whose ranges for this smoothness are ours."""
+    model = "--family exponential --anisotropy axes"
+    design = "--n 250000 --extent 25 --sites perturbed --delta 5"
+    lifmpi(options, f"simulate {design} {model} --set range_1=2,range_2=5 --out paper.h5")
+    search = "--mean zero --fix nugget=0 --start range_1=4,range_2=8 --bounds range_1=0.1:50,range_2=0.1:50"
+    head("Table 5 job", "Seconds", "Evaluations", "variance / range_1 (true 0.5)", "variance / range_2 (true 0.2)")
+    for name, method in (
+        ("polynomial filter, 200 rectangular bins", "--filter polynomial --order 2 --binning rectangular --bins 200"),
+        ("default", ""),
+    ):
+        run = lifmpi(options, f"fit paper.h5 {model} {search} {method}")
+        found = run.result["estimates"]
+        row(name, run.seconds, run.result["evaluations"], *(found["variance"] / found[f"range_{k}"] for k in (1, 2)))
+
+
+def grid(options):
+    head("10⁶ sites", "Seconds", "Peak (MB)")
+    for name, line in (
+        ("simulate", "simulate --n 1e6 --family exponential --set range=0.02,nugget=0.01 --out million.h5"),
+        ("fit, exponential", "fit million.h5 --family exponential --out fit.h5"),
+        ("fit, smoothness free", "fit million.h5"),
+        ("predict on a 2,000 × 2,000 grid", "predict fit.h5 --grid 2000x2000 --out grid.h5"),
+        ("report", "report fit.h5 --out fit.html"),
+    ):
+        run = lifmpi(options, line)
+        row(name, run.seconds, round(run.peak_bytes / 1e6))
+
+
+def methods(options):
+    """All five on one field, on a grid since `score` needs that."""
+    field = "--family exponential --set range=0.05,nugget=0.05"
+    lifmpi(options, f"simulate --n 16384 --sites lattice {field} --out methods.h5")
+    names = ("variance", "range", "nugget", "microergodic")
+    head("Method", "Seconds", "Peak (MB)", *names, "Log-likelihood lost")
+    row("truth", "", "", 1, 0.05, 0.05, 20, "")
+    best = None
+    for method in ("vecchia", "lif", "score", "krylov", "sps"):
+        run = lifmpi(options, f"fit methods.h5 --family exponential --method {method}", repeats=2)  # the first compiles
+        found = run.result["estimates"]
+        fixed = ",".join(f"{name}={found[name]!r}" for name in names[:3])
+        judge = lifmpi(options, f"fit methods.h5 --family exponential --method vecchia --neighbours 60 --fix {fixed}")
+        best = best or judge.result["log_likelihood"]
+        lost = round(best - judge.result["log_likelihood"], 1)
+        row(f"`{method}`", run.seconds, round(run.peak_bytes / 1e6), *(found[name] for name in names), lost)
+
+
+def main():
+    parts = {part.__name__: part for part in (peers, start, paper, grid, methods)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("parts", nargs="*", help="default: all")
+    parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=HERE.parents[2] / "shared" / "data")
+    parser.add_argument("--threads", type=int, default=2)
+    options = parser.parse_args()
+    if set(options.parts) - set(parts):
+        parser.error(f"the parts are {', '.join(parts)}")
+    with tempfile.TemporaryDirectory() as folder:
+        os.chdir(folder)
+        for line in (
+            "simulate --n 20000 --out warm.h5",
+            "fit warm.h5 --family exponential --filter polynomial --out fit.h5",
+            "predict fit.h5 --grid 9x9 --out warm.csv",
+        ):
+            lifmpi(options, line)
+        for name in options.parts or parts:
+            parts[name](options)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,73 @@
+"""One evaluation of loss and gradient on one thread: its time, its share of the matrix-multiply rate, and the vector
+instructions that it and the conditional solves compile to.
+
+    OPENBLAS_NUM_THREADS=1 python scripts/benchmarks/kernel.py
+
+The arithmetic counted for a bin of m rows of w coefficients that touch u sites is: 15 for each of the u²/2 pairs of
+sites (distance, cubic and slope); for C and for its derivative, m·u·w + m²·w to form half of A C Aᵀ; and 3·m² for the
+inner products. The nugget's matrix, the Gauss-Newton matrix and all padding are computed but not counted.
+"""
+
+import re
+import time
+from collections import Counter
+
+import numpy as np
+
+from lifmpi.data.checks import check_observations
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.kernel import compile_afresh
+from lifmpi.methods.lif import tile_kernel
+from lifmpi.methods.lif.bins import compact_bins
+from lifmpi.methods.lif.loss import Loss
+from lifmpi.model.covariance import Model
+from lifmpi.model.parameters import Constraints
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters import conditional
+
+SITES, NEIGHBOURS = 250_000, 12
+VALUES = {"variance": 1.0, "range": 0.05, "nugget": 0.01}
+
+
+def best_seconds(work):
+    times = []
+    for _ in range(5):
+        started = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - started)
+    return min(times)
+
+
+def main():
+    generator, model = np.random.default_rng(0), Model("exponential", "none", 2)
+    data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
+    free = Constraints.checked(model, None, None, None)
+    problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
+    groups = compact_bins(SITES, 64)
+    likelihood = Likelihood(problem, groups, 20)
+    loss = Loss.conditional(likelihood, groups, NEIGHBOURS)
+    loss.filter_at(likelihood.at(VALUES))
+    seconds, operations = best_seconds(lambda: loss.at(VALUES)), 0.0
+    for piece in loss.pieces.held.values():
+        rows, sites = np.diff(piece.tiles.row_starts), np.diff(piece.tiles.site_starts)
+        operations += (15 * sites**2 / 2 + 2 * (NEIGHBOURS + 1) * rows * (sites + rows) + 3 * rows**2).sum()
+    matrix = generator.random((1500, 1500))
+    peak = 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
+    print("| One thread | ns a site | GFLOP/s | Share of matrix multiply |\n|---|---|---|---|")
+    rate = operations / seconds
+    figures = f"{1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} of {peak / 1e9:.1f}"
+    print(f"| LIF loss and gradient | {figures} |")
+    for name, gradient in (("Vecchia likelihood", False), ("the same with gradient and information", True)):
+        seconds = best_seconds(lambda gradient=gradient: likelihood.at(VALUES, gradient=gradient))
+        print(f"| {name} | {1e9 * seconds / SITES:.0f} | | |")
+    for kernel in (tile_kernel.accumulate, conditional._condition):
+        (assembly,) = compile_afresh(kernel.__wrapped__).inspect_asm().values()
+        fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", assembly, re.MULTILINE))
+        print(f"\npacked fused multiply-adds in {kernel.__name__}, by register: {dict(fused) or 'none of x86'}")
+
+
+if __name__ == "__main__":
+    main()

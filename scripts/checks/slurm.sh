@@ -1,0 +1,161 @@
+#!/bin/bash
+# Run the three scripts of jobs/ through a real one-node Slurm, and check their results.
+#
+#     apt-get install --no-install-recommends slurmctld slurmd slurm-client munge libpmix-dev iproute2
+#     scripts/checks/slurm.sh        # as root, with lifmpi's python first on PATH; about three minutes
+#
+# Slurm lives in network, process and mount namespaces of its own. It can reach nothing, touches no configuration
+# of the machine, and ends with this script. KEEP=1 keeps the folder of logs and results.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/../.." && pwd)
+
+fail() {
+    echo "FAILED: $*" >&2
+    exit 1
+}
+
+if [[ ${1:-} != --inside ]]; then
+    [[ $EUID == 0 ]] || fail "making namespaces needs root"
+    for program in slurmctld slurmd sbatch munged ip unshare python; do
+        command -v $program > /dev/null || fail "$program is missing: see the top of $0"
+    done
+    work=$(mktemp -d)
+    trap '[[ ${KEEP:-} ]] && echo "kept $work" || rm -rf "$work"' EXIT
+    # When the first process of a process namespace ends, the kernel ends all others in it.
+    unshare --net --pid --mount --uts --ipc --fork --kill-child --mount-proc bash "$0" --inside "$work" && exit
+    tail -n 15 "$work"/*.log "$work"/*.out >&2
+    exit 1
+fi
+[[ $$ == 1 ]] || fail "--inside is for this script's own use"
+work=$2
+cd "$work"
+trap 'exit 130' INT TERM
+
+# wait_for WHAT COMMAND...
+wait_for() {
+    for _ in $(seq 6000); do
+        "${@:2}" &> /dev/null && return
+        sleep 0.1
+    done
+    fail "waited in vain for $1"
+}
+node_is_idle() { [[ $(sinfo -h -o %t) == idle ]]; }
+has_ended() { sleep 1 && [[ -z $(squeue -h -j "$1") ]]; }
+is_requeued() { sleep 1 && scontrol show job "$1" | grep -z 'JobState=PENDING.*Restarts=1'; }
+submit() { sbatch --parsable --output="$work/%x-%j.out" "$@"; }
+finish() {
+    wait_for "job $1" has_ended "$1"
+    [[ $(scontrol show job "$1" | grep -o 'JobState=[A-Z_]*' | sort -u) == JobState=COMPLETED ]] || fail "job $1"
+}
+
+start_slurm() {
+    # Slurm resolves no name, not even its own, unless an interface besides the loopback has an address.
+    hostname node
+    ip link set lo up
+    ip link add name wire0 type veth peer name wire1
+    ip address add 10.77.0.1/24 dev wire0
+    ip link set wire0 up
+    ip link set wire1 up
+    printf '127.0.0.1 localhost\n10.77.0.1 node\n' > hosts
+    mount --bind hosts /etc/hosts
+    mount -t tmpfs tmpfs /run
+    mount -t tmpfs tmpfs /dev/shm
+    mkdir state spool /run/munge
+    (umask 077 && head -c 128 /dev/urandom > munge.key)
+    echo CgroupPlugin=cgroup/v1 > cgroup.conf
+    cat > slurm.conf << END
+ClusterName=throwaway
+SlurmctldHost=node
+SlurmUser=root
+StateSaveLocation=$work/state
+SlurmdSpoolDir=$work/spool
+ProctrackType=proctrack/linuxproc
+TaskPlugin=task/none
+SelectType=select/cons_tres
+SelectTypeParameters=CR_CPU
+MailProg=/bin/true
+MinJobAge=3600
+SlurmdParameters=config_overrides
+NodeName=node CPUs=4 RealMemory=4000
+PartitionName=all Nodes=node Default=YES
+END
+    export SLURM_CONF=$work/slurm.conf
+    munged --foreground --force --key-file="$work/munge.key" --seed-file="$work/munge.seed" &> munged.log &
+    wait_for munged munge -n
+    slurmctld -D &> slurmctld.log &
+    slurmd -D &> slurmd.log &
+    wait_for "the node" node_is_idle
+}
+
+check_fit() {
+    local job flags=(field.h5 --family exponential --json)
+    python -m lifmpi simulate --n 100000 --family exponential --sites lattice --set nugget=0.01 --out field.h5 --quiet
+    python -m lifmpi fit "${flags[@]}" --threads 1 --quiet > unbroken.json
+    job=$(submit --nodes=1 --ntasks-per-node=2 --cpus-per-task=2 --time=3 "$root/jobs/fit.sbatch" "${flags[@]}" --out fit.h5)
+    # The ranks are frozen in mid-fit until Slurm itself gives notice of the time limit.
+    wait_for "a checkpoint" test -e fit.h5.checkpoint
+    scancel --signal=STOP "$job.0"
+    wait_for "Slurm's notice" grep "time is nearly up" "lifmpi-fit-$job.out"
+    scancel --signal=CONT "$job.0"
+    wait_for "the requeue" is_requeued "$job"
+    grep -q "requeuing after status 75" "lifmpi-fit-$job.out" || fail "the fit did not stop cleanly"
+    scontrol update JobId="$job" StartTime=now
+    finish "$job"
+    python - "lifmpi-fit-$job.out" << 'END'
+import json, os, sys
+import lifmpi
+unbroken = json.load(open("unbroken.json"))
+(resumed,) = (json.loads(line) for line in open(sys.argv[1]) if line.startswith("{"))
+usage = resumed["usage"]
+assert (resumed["ranks"], resumed["threads"]) == (2, 2)
+assert resumed["estimates"] == unbroken["estimates"] == lifmpi.load("fit.h5").estimates
+assert usage["resumed"] > 0 and usage["resumed"] + usage["computed"] == unbroken["usage"]["computed"]
+assert not os.path.exists("fit.h5.checkpoint")
+print(f"fit: requeued once, took over {usage['resumed']} evaluations, and gave the bits of an unbroken fit")
+END
+}
+
+check_scaling() {
+    finish "$(submit --nodes=1 --ntasks-per-node=4 --chdir="$root" "$root/jobs/scaling.sbatch" \
+        --layouts 1x1,2x2 --sites 1e4 --sites-a-core 2500 --repeats 1 --out "$work/scaling")"
+    [[ $(grep -c '^| 2 × 2 | 10,000 |' scaling/scaling.md) == 2 ]] || fail "the scaling tables lack a row"
+    if python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("matplotlib"))'; then
+        [[ -s scaling/scaling.png ]] || fail "the scaling plot is missing"
+    fi
+    echo "scaling: strong and weak tables written"
+}
+
+check_study() {
+    finish "$(submit --array=1-3 "$root/jobs/study.sbatch" study)"
+    python "$root/jobs/summarise.py" study | grep -qz '^3 fits, of which 3 converged' || fail "the study's summary"
+    python - << 'END'
+import json
+fits = [json.load(open(f"study/fit-{seed}.json")) for seed in (1, 2, 3)]
+assert len({fit["objective"] for fit in fits}) == 3
+for fit in fits:
+    for name, truth in json.load(open("study/truth-1.json"))["parameters"].items():
+        assert abs(fit["estimates"][name] - truth) < 4 * fit["standard_errors"][name], (name, fit)
+print("study: 3 different fields, every estimate within 4 standard errors of the truth")
+END
+}
+
+check_mismatch() {
+    local status=0
+    srun --mpi=none --ntasks=2 python -m lifmpi fit field.h5 2> mismatch.out || status=$?
+    [[ $status == 2 && $(grep -c "do not match" mismatch.out) == 1 ]] || fail "srun --mpi=none was not refused"
+    srun --mpi="$LIFMPI_SRUN_MPI" --ntasks=2 python -m lifmpi doctor > doctor.out
+    grep -q "node: 2 ranks" doctor.out || fail "doctor under srun"
+    echo "srun: --mpi=none is refused, and doctor sees 2 ranks with --mpi=$LIFMPI_SRUN_MPI"
+}
+
+unset "${!SLURM_@}" "${!SBATCH_@}"
+case $(python -m lifmpi doctor) in
+    *"MPI library  Open MPI"*) export LIFMPI_SRUN_MPI=pmix ;;
+    *) export LIFMPI_SRUN_MPI=pmi2 ;;
+esac
+start_slurm
+check_fit
+check_scaling
+check_study
+check_mismatch
+echo "all passed on $(sinfo --version)"

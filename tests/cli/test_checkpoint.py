@@ -1,0 +1,142 @@
+"""What a checkpoint holds, and which checkpoints are refused."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis.extra.numpy import array_shapes, arrays
+
+from lifmpi.data.checks import check_observations
+from lifmpi.inference.journal import Journal
+from lifmpi.io import checkpoint
+from lifmpi.io.checkpoint import Checkpoint
+from lifmpi.runtime.errors import InputError, Stopped
+
+FORMATS = Path(__file__).parents[1] / "formats"
+SITES = check_observations([0.0, 1.0, 2.0, 4.0, 7.0], [1.0, 3.0, 2.0, 5.0, 4.0])
+
+
+@pytest.fixture
+def checkpoints_of(cli, monkeypatch, tmp_path):
+    def run(*command):
+        """Return the JSON of a whole fit, and its checkpoint as it was after each evaluation."""
+        states, write = [], Checkpoint.write
+        with monkeypatch.context() as patch:
+            patch.setattr(Checkpoint, "write", lambda *both: (write(*both), states.append(both[0].path.read_text())))
+            return cli(*command, "--out", tmp_path / "fit.h5")[1], states
+
+    return run
+
+
+def test_a_fit_resumes_after_every_evaluation(checkpoints_of, cli, fit_command, unbroken, assert_resumed, tmp_path):
+    record, states = checkpoints_of(*fit_command)
+    assert_resumed(record, unbroken, 0)
+    assert len(states) == unbroken["usage"]["computed"] > 8
+    for finished, state in enumerate(states, 1):
+        (tmp_path / "fit.h5.checkpoint").write_text(state)
+        assert_resumed(cli(*fit_command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, finished)
+
+
+@pytest.mark.parametrize("flags", ["--method vecchia", "--filter polynomial --bins 4", "--method krylov --probes 4"])
+def test_other_kinds_of_fit_resume(flags, checkpoints_of, cli, fit_command, assert_resumed, tmp_path):
+    command = (*fit_command[:4], *flags.split(), "--threads", 1, "--quiet")
+    unbroken, states = checkpoints_of(*command)
+    for finished in (len(states) - 2, len(states)):
+        (tmp_path / "fit.h5.checkpoint").write_text(states[finished - 1])
+        assert_resumed(cli(*command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, finished)
+
+
+@pytest.fixture
+def stored(tmp_path):
+    """The command whose checkpoint is kept in tests/formats, with a copy of that checkpoint in place."""
+    for name in ("checkpoint-1.csv", "checkpoint-1.h5.checkpoint"):
+        shutil.copy(FORMATS / name, tmp_path)
+    data, out = tmp_path / "checkpoint-1.csv", tmp_path / "checkpoint-1.h5"
+    return "fit", data, "--family", "exponential", "--fix", "nugget=0.1", "--threads", 1, "--out", out, "--resume"
+
+
+def test_format_1_stays_readable(stored, monkeypatch):
+    record = json.loads((FORMATS / "checkpoint-1.h5.checkpoint").read_text())
+    monkeypatch.setattr(checkpoint, "code_digest", lambda: record["code"])
+    table = np.loadtxt(stored[1], delimiter=",", skiprows=1)
+    entries = Checkpoint(stored[-2], check_observations(table[:, :2], table[:, 2]), record["options"]).read()
+    assert list(entries) == list(record["entries"]) and len(entries) == 4
+    for key, entry in record["entries"].items():
+        assert {name: [list(array.shape), array.ravel().tolist()] for name, array in entries[key].items()} == entry
+
+
+def test_a_checkpoint_of_another_version_is_accepted_but_not_mixed_in(stored, cli, assert_resumed, caplog):
+    status, record = cli(*stored, "--quiet")
+    assert status == 0 and "another version" in caplog.text
+    assert_resumed(record, cli(*stored[:-1])[1], 0)
+
+
+@pytest.mark.parametrize(
+    "flags",
+    ["--family matern", "--seed 1", "--neighbours 5", "--mean zero", "--start range=2", "--bounds range=1:"]
+    + ["--fix variance=1", "--method vecchia", "--anisotropy axes"],
+)
+def test_other_options_are_refused(flags, stored, cli, capsys, tmp_path):
+    assert cli(*stored, *flags.split()) == (2, None)
+    assert f"other options ({flags.split()[0]})" in capsys.readouterr().err
+    assert (tmp_path / "checkpoint-1.h5.checkpoint").read_text() == (FORMATS / "checkpoint-1.h5.checkpoint").read_text()
+
+
+@pytest.mark.parametrize(
+    ("name", "change", "message"),
+    [
+        ("csv", lambda text: text.rstrip() + "1\n", "other data"),
+        ("csv", lambda text: text.rstrip().rpartition("\n")[0], "other data"),
+        ("h5.checkpoint", lambda text: text[: len(text) // 2], "damaged"),
+        ("h5.checkpoint", lambda text: "", "damaged"),
+        ("h5.checkpoint", lambda text: "[1]", "damaged"),
+        ("h5.checkpoint", lambda text: text.replace("[[3], [-", "[[3], [-1", 1), "wrong checksum"),
+        ("h5.checkpoint", lambda text: text.replace('"format": 1', '"format": 2'), "upgrade"),
+    ],
+)
+def test_changed_files_are_refused(name, change, message, stored, cli, capsys, tmp_path):
+    path = tmp_path / f"checkpoint-1.{name}"
+    path.write_text(change(path.read_text()))
+    assert cli(*stored) == (2, None)
+    assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("extra", [{"noise_sd": [1, 1, 1, 1, 2]}, {"covariates": [1, 1, 1, 1, 2]}])
+def test_noise_and_covariates_are_part_of_the_data(extra, tmp_path):
+    Checkpoint(tmp_path / "fit.h5", SITES, {}).write({})
+    with pytest.raises(InputError, match="other data"):
+        Checkpoint(tmp_path / "fit.h5", check_observations(SITES.coords, SITES.values, **extra), {}).read()
+
+
+@settings(max_examples=25, derandomize=True, deadline=None)
+@given(arrays(float, array_shapes(min_dims=0, min_side=0, max_side=3)))
+def test_every_number_comes_back_with_its_bits(tmp_path_factory, array):
+    store = Checkpoint(tmp_path_factory.mktemp("bits") / "fit.h5", SITES, {"bounds": (0, np.inf)})
+    store.write({"key": {"part": array}})
+    back = store.read()["key"]["part"]
+    np.testing.assert_array_equal(back, array, strict=True)
+    assert (np.signbit(back) == np.signbit(array))[~np.isnan(array)].all()
+
+
+def test_the_journal_drops_entries_past_a_step_that_differs():
+    saved = {}
+    first = Journal(save=saved.update)
+    for x in (1.0, 2.0, 3.0):
+        first.recall("f", {"x": x}, lambda: {"y": 0})["y"] += 5  # a caller's change must not reach the journal
+    second = Journal(saved)
+    results = [second.recall("f", {"x": x}, lambda: {"y": 1})["y"] for x in (1.0, np.nextafter(2.0, 3), 3.0)]
+    assert results == [0, 1, 1]
+
+
+def test_a_stop_during_the_replay_loses_nothing():
+    saved = {}
+    Journal(save=saved.update).recall("f", {}, lambda: {"y": 7})
+    again = []
+    journal = Journal(saved, again.extend, should_stop=lambda: True)
+    assert journal.recall("f", {}, pytest.fail)["y"] == 7
+    with pytest.raises(Stopped):
+        journal.recall("f", {}, pytest.fail)
+    assert again == list(saved)

@@ -1,0 +1,58 @@
+import dense
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from lifmpi.model.covariance import Model
+from lifmpi.model.lookup import look_up
+
+DISTANCES = np.exp(np.random.default_rng(0).uniform(np.log(1e-12), np.log(500), 4000))
+
+
+@settings(max_examples=20)
+@given(st.floats(0.05, 8))
+def test_table_agrees_with_the_bessel_function(smoothness):
+    table = 1 - Model("matern", "none", 2).variogram({"smoothness": smoothness}, DISTANCES**2)
+    assert np.abs(table - dense.correlation("matern", DISTANCES, smoothness)).max() < 1e-9
+
+
+@pytest.mark.parametrize("dim", [1, 2, 3])
+@pytest.mark.parametrize("family", dense.FAMILIES)
+def test_every_family_has_its_formula(family, dim):
+    values, distances = dense.FAMILIES[family], np.append(DISTANCES, [0, 1e8])
+    table = 1 - Model(family, "none", dim).variogram(values, distances**2)
+    assert np.abs(table - dense.correlation(family, distances, values.get("smoothness"), dim)).max() < 1e-9
+
+
+@pytest.mark.parametrize(
+    ("family", "smoothness"),
+    [("matern", 0.06), ("matern", 1.0), ("matern", 7.5), ("powered-exponential", 0.8), ("rational-quadratic", 2.0)],
+)
+def test_derivative_in_the_smoothness(family, smoothness):
+    table = Model(family, "none", 2).tables({"smoothness": smoothness})[1]
+    below, above = (dense.correlation(family, DISTANCES, smoothness * np.exp(step)) for step in (-1e-4, 1e-4))
+    assert np.abs(look_up(table, DISTANCES**2)[0] - (below - above) / 2e-4).max() < 1e-7
+
+
+def test_a_smooth_variogram_keeps_its_digits_at_short_distances():
+    r = np.array([1e-9, 1e-7, 1e-5])
+    assert Model("matern", "none", 2).variogram({"smoothness": 2.5}, r**2) == pytest.approx(r**2 / 6, rel=1e-9, abs=0)
+
+
+@pytest.mark.parametrize("family", dense.FAMILIES)
+def test_practical_range_is_where_the_correlation_is_five_percent(family):
+    values = {"variance": 2.0, "range": 3.0, **dense.FAMILIES[family]}
+    reach = Model(family, "none", 2).derived(values)["practical_range"]
+    assert dense.correlation(family, np.array(reach / 3), values.get("smoothness")) == pytest.approx(0.05, abs=1e-8)
+
+
+def test_microergodic_takes_the_geometric_mean_of_the_ranges():
+    values = {"variance": 2.0, "range_1": 2.0, "range_2": 8.0, "smoothness": 1.5}
+    assert Model("matern", "axes", 2).derived(values)["microergodic"] == pytest.approx(2 / 4**3)
+
+
+def test_on_the_sphere_the_practical_range_is_in_km_whatever_the_unit_of_time():
+    values = {"variance": 2.0, "range_1": 100.0, "range_2": 1e6}
+    expected = {"microergodic": 2 / 1e4, "practical_range": 100 * np.log(20)}
+    assert Model("exponential", "axes", 3, lonlat=True).derived(values) == pytest.approx(expected)

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from launch import run_json
+
+import lifmpi
+from lifmpi.runtime.assignment import assign
+from lifmpi.runtime.threads import fair_share
+
+RESULTS = ("estimates", "standard_errors", "coefficients", "objective", "log_likelihood")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder, generator = tmp_path_factory.mktemp("bits"), np.random.default_rng(0)
+    coords, cover = np.round(generator.random((20_000, 2)), 3), generator.random(20_000)  # with ties and repeats
+    table = np.column_stack(
+        [coords, cover, cover + lifmpi.simulate(coords, parameters={"range": 0.05, "nugget": 0.05})]
+    )
+    for name, rows in (("data", table), ("shuffled", generator.permutation(table))):
+        np.savetxt(folder / f"{name}.csv", rows, delimiter=",", header="x,y,cover,height", comments="")
+    return folder
+
+
+def fitted(path, *flags, **options):
+    fit = run_json("fit", path, "--value", "height", "--covariates", "cover", *flags, **options)
+    assert fit["ranks"] == (options.get("ranks") or 1)
+    return [fit[key] for key in RESULTS]
+
+
+@pytest.fixture(scope="module")
+def reference(folder):
+    return fitted(folder / "data.csv", "--threads", 1)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 64])
+def test_any_number_of_ranks(folder, reference, ranks):
+    assert fitted(folder / "data.csv", ranks=ranks) == reference
+
+
+def test_threads_and_shuffled_rows(folder, reference):
+    assert fitted(folder / "shuffled.csv", "--threads", 2) == reference
+
+
+def test_ranks_that_fill_a_cold_cache_together(folder, reference, tmp_path):
+    env = {"NUMBA_CACHE_DIR": tmp_path}
+    assert fitted(folder / "data.csv", ranks=3, env=env) == reference
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert fitted(folder / "data.csv", env=env) == reference
+    assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+
+
+def test_assignment_is_complete_and_balanced():
+    costs = np.random.default_rng(0).uniform(1, 3, 500)
+    shares = assign(costs, 64)
+    assert sorted(item for share in shares for item in share) == list(range(500))
+    assert max(costs[share].sum() for share in shares) < 1.1 * costs.sum() / 64
+
+
+def test_threads_are_a_fair_share_of_the_cores():
+    eight = frozenset(range(8))
+    assert fair_share(eight, [eight] * 3) == 2
+    assert fair_share(eight, [eight] * 64) == 1
+    assert fair_share(eight, [eight, frozenset(range(8, 16))]) == 8
