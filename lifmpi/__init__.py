@@ -10,10 +10,12 @@ __version__ = "0.1.0"
 # Loaded late, so that `lifmpi --help` and an idle rank import almost nothing.
 _HOMES = {
     "estimate": "lifmpi.api.estimate",
-    "simulate": "lifmpi.simulation.fields",
-    "detect": "lifmpi.changepoints.detection",
-    "load": "lifmpi.io.fit_file",
+    "simulate": "lifmpi.api.simulate",
+    "detect": "lifmpi.api.detect",
+    "load": "lifmpi.api.fit",
     "Fit": "lifmpi.api.fit",
+    "Prediction": "lifmpi.prediction.kriging",
+    "Detection": "lifmpi.changepoints.result",
     "LIF": "lifmpi.methods.settings",
     "Vecchia": "lifmpi.methods.settings",
     "Krylov": "lifmpi.methods.settings",

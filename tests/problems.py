@@ -7,8 +7,8 @@ from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.bins import plan_bins
 from lifmpi.methods.lif.filters import fixed_filter
 from lifmpi.methods.lif.loss import Loss
-from lifmpi.model.covariance import Model
-from lifmpi.model.parameters import Constraints
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.specification import Model
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 

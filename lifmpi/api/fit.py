@@ -1,76 +1,44 @@
-"""The result of a fit."""
+"""`lifmpi.Fit` and `lifmpi.load`: the public face of a fitted model."""
 
-import copy
-import math
 import os
-from dataclasses import dataclass, field
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from lifmpi.data.observations import Observations
+from lifmpi.model.fitted import FittedModel, Summary, summary_of
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from lifmpi.model.trend import Trend
     from lifmpi.prediction.kriging import Prediction
-
-JSON_FORMAT = 1
-# The keys of `to_dict`, in order. "regions" follows if there are any.
-SUMMARY_KEYS = (
-    *("method", "family", "anisotropy", "lonlat", "mean", "n", "replicates", "dropped"),
-    *("estimates", "standard_errors", "intervals", "fixed", "coefficients", "objective", "log_likelihood"),
-    *("converged", "warnings", "evaluations", "settings", "seed", "ranks", "threads", "seconds"),
-)
-
-
-@dataclass(frozen=True)
-class Basis:
-    """What prediction and the report need besides the estimates."""
-
-    observations: Observations
-    trend: "Trend"
-    coefficients: np.ndarray  # of the trend's scaled regressors
-    coefficient_covariance: np.ndarray | None
-    trace: list[dict[str, Any]]
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
-class Fit:
-    """A fitted model with its data, from `estimate` or `load`. The attributes are the keys of the JSON."""
+class Fit(Summary):
+    """A fitted model with its data, from `estimate` or `load`. The attributes are the keys of the JSON.
 
-    method: str
-    family: str
-    anisotropy: str
-    lonlat: bool
-    mean: str
-    n: int
-    replicates: int
-    dropped: int
-    estimates: dict[str, float]
-    standard_errors: dict[str, float | None]
-    intervals: dict[str, list[float] | None]
-    fixed: list[str]
-    coefficients: dict[str, dict[str, Any]]
-    objective: float | None
-    log_likelihood: float | None
-    converged: bool
-    warnings: list[str]
-    evaluations: int
-    settings: dict[str, Any]
-    seed: int
-    ranks: int
-    threads: int
-    seconds: dict[str, float]
-    regions: list[dict[str, Any]] | None = None
-    _basis: Basis
-    _usage: list[dict[str, Any]] = field(default_factory=list)
+    Attributes
+    ----------
+    estimates : every parameter, fixed ones too, and the derived figures, in the units of the data and coordinates
+    standard_errors, intervals : of what was estimated, with None for what the data do not identify. Intervals are 95%.
+    coefficients : for each regressor of the mean, its "estimate", "standard_error" and "interval"
+    log_likelihood : by which to compare models of the same data and seed
+    converged, warnings : read these before you trust the rest
 
-    def to_dict(self) -> dict[str, Any]:
-        """Return what `--json` prints."""
-        keys = SUMMARY_KEYS + ("regions",) * (self.regions is not None)
-        return {"format": JSON_FORMAT, **{key: plain(getattr(self, key)) for key in keys}}
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((500, 2))
+    >>> fit = lifmpi.estimate(coords, lifmpi.simulate(coords), fix={"smoothness": 1, "nugget": 0})
+    >>> list(fit.estimates)
+    ['variance', 'range', 'smoothness', 'nugget', 'microergodic', 'practical_range']
+    """
+
+    _origin: FittedModel
+
+    @property
+    def _fitted(self) -> FittedModel:
+        """The attributes count as they are now, since a user may have changed them."""
+        return replace(self._origin, **summary_of(self))
 
     def predict(
         self,
@@ -83,20 +51,39 @@ class Fit:
         threads: int | None = None,
         comm: Any = None,
     ) -> "Prediction":
-        """Krige at `coords`, (m,) or (m, d). The result has `mean`, `sd`, `sd_observed` and `samples`.
+        """Krige at `coords`, (m,) or (m, d), in the units of the fit's coordinates.
 
-        `covariates` are needed if the fit has any. `comm` is as in `estimate`.
+        With the regressors x at a target and X at the sites, their covariances k to the target and K among each other,
+        b = K⁻¹k and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and its variance is sill - kᵀb + uᵀ Cov(β) u.
+
+        Parameters
+        ----------
+        covariates : (m, p), needed if the fit has any
+        neighbours : how many of the nearest observations a target is kriged from; by default chosen
+        samples : how many conditional simulations to draw, with this `seed`
+        threads, comm : as in `estimate`
+
+        Examples
+        --------
+        >>> import lifmpi
+        >>> model = {"variance": 1, "range": 2, "nugget": 0}
+        >>> fit = lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="exponential", fix=model)
+        >>> fit.predict([1, 1.5]).mean.round(2)
+        array([3. , 2.5])
         """
         from lifmpi.prediction.kriging import predict
-        from lifmpi.runtime.team import run_on
+        from lifmpi.runtime.team import Team, run_on
 
-        return run_on(comm, threads, lambda team: predict(team, self, coords, covariates, neighbours, samples, seed))
+        def job(team: Team) -> "Prediction":
+            return predict(team, self._fitted, coords, covariates, neighbours, samples, seed)
+
+        return run_on(comm, threads, job)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data as HDF5. A failure leaves an existing file as it was."""
+        """Write the fit and its data as HDF5 for `load`. A failure leaves an older file as it was."""
         from lifmpi.io.fit_file import save_fit
 
-        save_fit(self, path)
+        save_fit(self._fitted, path)
 
     def __repr__(self) -> str:
         from lifmpi.reporting.text import describe
@@ -104,11 +91,23 @@ class Fit:
         return describe(self)
 
 
-def plain(value: Any) -> Any:
-    """Return a copy that JSON can hold: Python's own types, and None for what is not finite."""
-    if isinstance(value, dict):
-        return {key: plain(part) for key, part in value.items()}
-    if isinstance(value, list | tuple | np.ndarray):
-        return [plain(part) for part in value]
-    value = value.item() if isinstance(value, np.generic) else copy.copy(value)
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+def fit_from(fitted: FittedModel) -> Fit:
+    return Fit(**summary_of(fitted), _origin=fitted)
+
+
+def load(path: str | os.PathLike[str]) -> Fit:
+    """Return the fit that `Fit.save` or `lifmpi fit --out` wrote, in this release or any earlier one.
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np, tempfile
+    >>> coords = np.random.default_rng(0).random((200, 2))
+    >>> fit = lifmpi.estimate(coords, lifmpi.simulate(coords))
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     fit.save(f"{folder}/fit.h5")
+    ...     lifmpi.load(f"{folder}/fit.h5").estimates == fit.estimates
+    True
+    """
+    from lifmpi.io.fit_file import load_fit
+
+    return fit_from(load_fit(path))

@@ -1,10 +1,8 @@
-"""`detect`: is there a shift in the mean of a correlated series, and where?"""
+"""Is there a shift in the mean of a correlated series, and where?"""
 
-import inspect
 import numbers
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -15,17 +13,13 @@ from lifmpi.changepoints.result import Detection
 from lifmpi.changepoints.scans import threshold
 from lifmpi.changepoints.series import LEAST_POINTS, Series
 from lifmpi.changepoints.trials import Trial
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
-from lifmpi.model.covariance import Model
-from lifmpi.model.parameters import checked_values
+from lifmpi.model.capabilities import refuse_conflicts
+from lifmpi.model.constraints import checked_values
+from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import InputError, check_count, unknown_name
 from lifmpi.runtime.memory import require_memory
-from lifmpi.runtime.team import Team, run_on
-
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
+from lifmpi.runtime.team import Team
 
 _TESTS, _MEANS = ("glrt", "cusum"), ("constant", "zero")
 _LEAST_TO_ESTIMATE = 20
@@ -33,7 +27,7 @@ _BYTES_A_POINT = 300
 
 
 @dataclass(frozen=True)
-class Request:
+class Question:
     """All that decides a test, apart from the data. Making one checks it."""
 
     test: str
@@ -48,8 +42,7 @@ class Request:
         for kind, name, valid in (("test", self.test, _TESTS), ("mean", self.mean, _MEANS)):
             if not isinstance(name, str) or name not in valid:
                 raise unknown_name(kind, name, valid)
-        if self.test == "cusum" and self.mean == "zero":
-            raise InputError("cusum compares two averages, so a known mean is of no use to it: leave out --mean")
+        refuse_conflicts({"detect", f"--test {self.test}", f"--mean {self.mean}", *self.model.features})
         if not (isinstance(self.false_alarm, numbers.Real) and 0 < float(self.false_alarm) < 1):
             raise InputError(f"false_alarm must be a probability between 0 and 1, not {self.false_alarm!r}")
         check_count("seed", self.seed, 0)
@@ -60,52 +53,18 @@ class Request:
         return Model(self.family, "none", 1)
 
 
-def detect(
-    values: "ArrayLike | None" = None,
-    coords: "ArrayLike | None" = None,
-    *,
-    test: str = "glrt",
-    false_alarm: float = 0.05,
-    burn_in: float | None = None,
-    family: str = "matern",
-    fix: Mapping[str, float] | None = None,
-    mean: str = "constant",
-    seed: int = 0,
-    threads: int | None = None,
-    comm: Any = None,
-    **unknown: Any,
-) -> Detection:
-    """Test `values`, (n,), measured at `coords`, (n,) or by default 0, 1, ..., for one shift in their mean.
-
-    Keywords are named as the flags of `lifmpi detect` are. Parameters of the covariance that are not in `fix` are
-    estimated: from the whole series, or from a `burn_in` (points, or a share below 1) that has no change. Rows with
-    NaN are dropped. `comm` is as in `estimate`. Bad input raises `InputError`.
-    """
-
-    def job(team: Team) -> Detection:
-        for keyword in unknown:
-            raise unknown_name("keyword", keyword, [*inspect.signature(detect).parameters][:-1])
-        request = Request(test, false_alarm, burn_in, family, fix, mean, seed)
-        count = len(as_matrix(values, "values")[0])
-        if count < 2:
-            raise _too_short(count)
-        return detect_in(team, check_observations(np.arange(count) if coords is None else coords, values), request)[0]
-
-    return run_on(comm, threads, job)
-
-
-def detect_in(team: Team, observations: Observations, request: Request) -> tuple[Detection, Series]:
+def detect_in(team: Team, observations: Observations, question: Question) -> tuple[Detection, Series]:
     """Run on the master of a team."""
-    model = request.model
-    fitter = Fitter(team, model, checked_values(model, request.fix, "fix"), request.mean, int(request.seed or 0))
+    model = question.model
+    fitter = Fitter(team, model, checked_values(model, question.fix, "fix"), question.mean, int(question.seed or 0))
     series, warnings = _ordered(observations, fitter)
-    burn_in = series.burn_in(request.burn_in)
+    burn_in = series.burn_in(question.burn_in)
     candidates = series.candidates(burn_in)
     cautious = fitter.for_burn_in(series, burn_in) if burn_in else fitter
-    found = _test(cautious, series, candidates, burn_in, request)
+    found = _test(cautious, series, candidates, burn_in, question)
     # A burn-in that must tell noise from field raises too many false alarms for them to go unchecked.
-    if found.change and burn_in and "nugget" in cautious.free:
-        check = _test(fitter, series, candidates, 0, request)
+    if found.change and burn_in and model.nugget in cautious.free:
+        check = _test(fitter, series, candidates, 0, question)
         if not check.change:
             found = check
             warnings.append(
@@ -115,24 +74,24 @@ def detect_in(team: Team, observations: Observations, request: Request) -> tuple
     return replace(found, dropped=observations.dropped, warnings=warnings + found.warnings), series
 
 
-def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, request: Request) -> Detection:
-    model, limit, warnings = fitter.model, threshold(len(candidates), request.false_alarm), []
+def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, question: Question) -> Detection:
+    model, limit, warnings = fitter.model, threshold(len(candidates), question.false_alarm), []
     if burn_in:
         values = fitter.fit(Series(series.times[:burn_in], series.values[:burn_in]))
-        null = changed = Trial(model, values, series, candidates, request.mean)
-        warnings += cautions.short_burn_in(burn_in, len(fitter.free), len(candidates), limit, request.false_alarm)
+        null = changed = Trial(model, values, series, candidates, question.mean)
+        warnings += cautions.short_burn_in(burn_in, len(fitter.free), len(candidates), limit, question.false_alarm)
     elif fitter.free:
         null, changed = likely_covariances(fitter, series, candidates)
     else:
-        null = changed = Trial(model, fitter.fix, series, candidates, request.mean)
-    used, curve = compare(null, changed, request.test, limit)
+        null = changed = Trial(model, fitter.fix, series, candidates, question.mean)
+    used, curve = compare(null, changed, question.test, limit)
     best = curve.best
     change = bool(curve.statistics[best] >= limit)
 
     if used.added_nugget:
         warnings.append(
-            f"the covariance is too smooth for double precision, so the nugget is raised to {used.values['nugget']:.2g}"
-            ". The test is the more cautious for it"
+            f"the covariance is too smooth for double precision, so the nugget is raised to "
+            f"{used.values[model.nugget]:.2g}. The test is the more cautious for it"
         )
     if change:
         warnings += cautions.misfit(used.innovations(), series.times)
@@ -145,10 +104,10 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
         shift=float(curve.shifts[best]),
         statistic=float(curve.statistics[best]),
         threshold=limit,
-        test=request.test,
-        false_alarm=float(request.false_alarm),
+        test=question.test,
+        false_alarm=float(question.false_alarm),
         family=model.family,
-        mean=request.mean,
+        mean=question.mean,
         n=len(series),
         burn_in=burn_in or None,
         estimates={name: used.values[name] for name in model.names},
@@ -163,17 +122,17 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
 
 def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[str]]:
     """Return the series, and the warnings about it, or refuse it."""
-    count, warnings = len(observations.values), list(observations.warnings)
+    count, warnings = len(observations.values), list(map(str, observations.warnings))
     for what, block in (("coordinate", observations.coords), ("column of values", observations.values)):
         if block.shape[1] != 1:
             raise InputError(f"a series has one {what}, not {block.shape[1]}: choose one")
     require_memory(_BYTES_A_POINT * count, f"testing {count:,} points", "average them in runs, or test a part")
     series = Series.of(observations)
     if series.distinct < (_LEAST_TO_ESTIMATE if fitter.free else LEAST_POINTS):
-        raise _too_short(series.distinct)
+        raise too_short(series.distinct)
     if series.distinct < count:
         settled, repeats = fitter.settle_repeats(observations)
-        series, warnings = Series.of(settled), warnings + repeats
+        series, warnings = Series.of(settled), [*warnings, *map(str, repeats)]
     if observations.dropped:
         warnings.append(
             f"index does not count the {observations.dropped:,} of {count + observations.dropped:,} rows that were "
@@ -182,7 +141,7 @@ def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[s
     return series, warnings
 
 
-def _too_short(count: int) -> InputError:
+def too_short(count: int) -> InputError:
     return InputError(
         f"the series is too short to test: it needs {_LEAST_TO_ESTIMATE} points at different coordinates, or "
         f"{LEAST_POINTS} if --fix gives the whole covariance, but it has {count}"

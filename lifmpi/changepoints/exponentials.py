@@ -9,8 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, kernel
-from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.lookup import NODES
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import Model
 from lifmpi.sites.filters.conditional import conditional_rows
 
 # Errors are relative to the variance that the data have at each scale. A long series does with fewer digits,
@@ -37,11 +39,11 @@ class Exponentials:
 def approximate(model: Model, values: Values, times: np.ndarray) -> Exponentials:
     """Return the sum for the sorted `times`."""
     extent = times[-1] - times[0]
-    unit = np.clip(values["range"], 1e-40 * extent, 1e40 * extent)
+    unit = np.clip(model.sole.mean_range(values), 1e-40 * extent, 1e40 * extent)
     gaps = np.diff(times) / unit
     spacing = float(np.median(gaps[gaps > 0]))
     # The table is exact at its nodes. Every eighth gives 16 distances in an octave.
-    distances, variogram = np.sqrt(NODES[:-1:8]), model.tables(values)[0][::8, 0]
+    distances, variogram = np.sqrt(NODES[:-1:8]), model.sole.tables(values)[0][::8, 0]
     first, last = np.searchsorted(distances, [gaps[gaps > 0].min(), gaps.sum()])
     used = np.arange(np.clip(first - 2, 1, len(distances) - 1), min(last + 3, len(distances)))
     distances, target = distances[used], 1 - variogram[used]
@@ -49,7 +51,7 @@ def approximate(model: Model, values: Values, times: np.ndarray) -> Exponentials
     # An error at distance r adds up over the r / spacing points within it, and the nugget does not.
     crowd = np.clip(distances / spacing, 1.0, len(times))
     roughness = _roughness(model, values, distances) / np.maximum(distances / max(spacing, 1.0), 1.0)
-    visible = values["nugget"] / values["variance"] / crowd + roughness
+    visible = values[model.nugget] / model.sill(values) / crowd + roughness
     rates, frequencies = _stock(distances[0], distances[-1])
     if gaps.min() < distances[0]:
         distances, target = np.append(0.0, distances), np.append(1.0, target)
@@ -66,7 +68,7 @@ def approximate(model: Model, values: Values, times: np.ndarray) -> Exponentials
     kept = weights != 0
     kept[:waves] = kept[waves : 2 * waves] = kept[:waves] | kept[waves : 2 * waves]
     kept[-1] |= not kept.any()  # white noise has a term of weight 0
-    diagonal = 1 + values["nugget"] / values["variance"]
+    diagonal = 1 + values[model.nugget] / model.sill(values)
     return Exponentials(weights[kept], rates[kept] / unit, frequencies[kept[:waves]] / unit, diagonal, float(noise))
 
 
@@ -74,8 +76,8 @@ def _roughness(model: Model, values: Values, distances: np.ndarray) -> np.ndarra
     """Return the share of the field's variance that six neighbours, these distances apart, leave unexplained."""
     points = np.outer(distances, [0.0, 1, -1, 2, -2, 3, -3]).reshape(-1, 1)
     index = np.arange(len(points), dtype=np.int32).reshape(len(distances), -1)
-    correlation = Correlation(model, {**values, "variance": 1.0, "range": 1.0})
-    return conditional_rows(correlation, points, np.zeros(len(points)), index)[:, 0] ** -2
+    covariance = Covariance(model, {**values, **dict.fromkeys(model.variances + model.ranges, 1.0)})
+    return conditional_rows(covariance, points, np.zeros(len(points)), index)[:, 0] ** -2
 
 
 def _stock(nearest: float, furthest: float) -> tuple[np.ndarray, np.ndarray]:

@@ -7,8 +7,10 @@ from lifmpi.data.observations import Observations
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Problem
-from lifmpi.model.covariance import Model, Values
-from lifmpi.model.parameters import Constraints
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import Model
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
@@ -27,7 +29,7 @@ class Fitter:
     def free(self) -> list[str]:
         return [name for name in self.model.names if name not in self.fix]
 
-    def settle_repeats(self, observations: Observations) -> tuple[Observations, list[str]]:
+    def settle_repeats(self, observations: Observations) -> tuple[Observations, list[Caution]]:
         """Keep, merge or refuse repeated coordinates as `fit` does. Return the data to use, and the warnings."""
         problem = self._problem(observations, {})
         return problem.observations, problem.warnings
@@ -39,7 +41,9 @@ class Fitter:
         a change.
         """
         length, values = 1, series.values
-        while self.fix.get("nugget") != 0 and self.free != ["nugget"] and len(values) >= 4 * _LEAST_RUNS:
+        while (
+            self.fix.get(self.model.nugget) != 0 and self.free != [self.model.nugget] and len(values) >= 4 * _LEAST_RUNS
+        ):
             if np.mean((values[8:] - values[:-8]) ** 2) > 1.5 * np.mean(np.diff(values) ** 2):
                 break
             length, values = 4 * length, _averages(values, 4)
@@ -51,10 +55,14 @@ class Fitter:
         if run_length == 1:
             return self._maximise(series, None if change is None else step)
         differences = np.diff(series.values)[np.diff(step) == 0]
-        nugget = self.fix.get("nugget", float(np.mean(differences**2)) / 2)
-        coarse = Fitter(self._team, self.model, self.fix | {"nugget": nugget / run_length}, self.mean, self._seed)
+        nugget = self.fix.get(self.model.nugget, float(np.mean(differences**2)) / 2)
+        coarse = Fitter(
+            self._team, self.model, self.fix | {self.model.nugget: nugget / run_length}, self.mean, self._seed
+        )
         runs = Series(_averages(series.times, run_length), _averages(series.values, run_length))
-        return coarse._maximise(runs, None if change is None else _averages(step, run_length)) | {"nugget": nugget}
+        return coarse._maximise(runs, None if change is None else _averages(step, run_length)) | {
+            self.model.nugget: nugget
+        }
 
     def for_burn_in(self, series: Series, burn_in: int) -> "Fitter":
         """Return the fitter of the thesis's section 4.4.
@@ -63,9 +71,9 @@ class Fitter:
         So by default the range is the longest that matters, and there is no nugget. But between points that are
         unusually close, noise would look like a jump: such a series keeps its nugget.
         """
-        cautious = {"range": float(series.times[-1] - series.times[0])}
+        cautious = {self.model.ranges[0]: float(series.times[-1] - series.times[0])}
         if np.diff(series.times).min() > series.spacing / 2:
-            cautious["nugget"] = 0.0
+            cautious[self.model.nugget] = 0.0
         # Even about a known zero, the level before a change is unknown.
         fitter = Fitter(self._team, self.model, cautious | self.fix, "constant", self._seed)
         if not fitter.free:
@@ -78,9 +86,10 @@ class Fitter:
         steps, names = (np.empty((len(series), 0)), ()) if step is None else (step[:, None], ("step",))
         observations = Observations(series.times[:, None], series.values[:, None], steps, None, ("t",), ("y",), names)
         values = fit_pilot(self._problem(observations, {})).values
-        if "range" in self.free and values["range"] < series.spacing / 4:
+        (length,) = self.model.ranges
+        if length in self.free and values[length] < series.spacing / 4:
             # So short a range is white noise, where the likelihood is flat and a weak correlation goes unseen.
-            values = fit_pilot(self._problem(observations, {"range": series.spacing})).values
+            values = fit_pilot(self._problem(observations, {length: series.spacing})).values
         return values
 
     def _problem(self, observations: Observations, start: dict[str, float]) -> Problem:

@@ -6,20 +6,34 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.api.fit import JSON_FORMAT, plain
+from lifmpi.model.fitted import JSON_FORMAT, plain
 
 _ARRAYS = ("candidates", "statistics")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class Detection:
-    """The attributes are the keys of the JSON, and the arrays `candidates` and `statistics`.
+    """What `detect` returns. The attributes are the keys of the JSON, and two arrays.
 
-    `index`, `position`, `shift` and `statistic` describe the best candidate, even if `change` is false.
+    Attributes
+    ----------
+    change : whether `statistic` reaches `threshold`. The next three describe the best candidate even if it does not.
+    index : of the first point after the change, from 0, among the n points in order of their coordinate
+    position : that point's coordinate
+    shift : the mean after the change less that before it, in the units of the values
+    estimates, null_estimates : of the covariance that the shift was measured with, and of that without a change
+    candidates, statistics : (k,), every index that was tried, and the statistic there
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> found = lifmpi.detect(np.random.default_rng(0).normal(size=300) + 5 * (np.arange(300) >= 180))
+    >>> round(found.shift), int(found.candidates[found.statistics.argmax()])
+    (5, 180)
     """
 
     change: bool
-    index: int  # of the first point after the change, from 0, among the n points in order of their coordinate
+    index: int
     position: float
     shift: float
     statistic: float
@@ -31,12 +45,12 @@ class Detection:
     n: int
     dropped: int = 0
     burn_in: int | None
-    estimates: dict[str, float]  # of the covariance that the shift was measured with, fixed ones too
-    null_estimates: dict[str, float]  # of the covariance without a change
+    estimates: dict[str, float]
+    null_estimates: dict[str, float]
     fixed: list[str]
     warnings: list[str]
-    candidates: np.ndarray  # every index that was tried
-    statistics: np.ndarray  # at each of them
+    candidates: np.ndarray
+    statistics: np.ndarray
     _level: float  # the mean before the change
 
     def to_dict(self) -> dict[str, Any]:

@@ -8,7 +8,8 @@ from lifmpi.changepoints.exponentials import Exponentials, approximate
 from lifmpi.changepoints.recursions import solve, whiten
 from lifmpi.changepoints.scans import Scan, cusums, likelihood_ratios
 from lifmpi.changepoints.series import Series
-from lifmpi.model.covariance import Model, Values
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import Model
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 
@@ -34,10 +35,10 @@ class Trial:
 
     def __init__(self, model: Model, values: Values, series: Series, candidates: np.ndarray, mean: str) -> None:
         progress.step(f"scanning {len(series):,} points", 0.7)
-        self._series, self._candidates, self._sd = series, candidates, float(np.sqrt(values["variance"]))
+        self._series, self._candidates, self._sd = series, candidates, float(np.sqrt(model.sill(values)))
         self._centre = float(np.median(series.values)) if mean == "constant" else 0.0
-        if max(np.abs(series.values - self._centre).max(), np.sqrt(values["nugget"])) > 1e60 * self._sd:
-            raise InputError(f"a variance of {values['variance']:g} is out of all proportion to the data and nugget")
+        if max(np.abs(series.values - self._centre).max(), np.sqrt(values[model.nugget])) > 1e60 * self._sd:
+            raise InputError(f"a variance of {model.sill(values):g} is out of all proportion to the data and nugget")
         self._scaled = (series.values[None] - self._centre) / self._sd
         self.values = dict(values)
         while True:
@@ -46,11 +47,11 @@ class Trial:
                 scan, deviance, rounding = likelihood_ratios(self._terms, series.times, self._scaled, candidates, mean)
                 if rounding <= _MOST_ROUNDING:
                     break
-            self.values["nugget"] = max(10 * self.values["nugget"], 1e-13 * values["variance"])
-        self.added_nugget = self.values["nugget"] > values["nugget"]
+            self.values[model.nugget] = max(10 * self.values[model.nugget], 1e-13 * model.sill(values))
+        self.added_nugget = self.values[model.nugget] > values[model.nugget]
         self.ratios = self._curve(scan)
         # -2 log-likelihood without a change, less a constant, and then with the best change
-        self.deviance = float(deviance[0] + len(series) * np.log(values["variance"]))
+        self.deviance = float(deviance[0] + len(series) * np.log(model.sill(values)))
         self.deviance_with_change = self.deviance - float(self.ratios.statistics.max())
 
     def cusums(self) -> Curve:

@@ -47,9 +47,14 @@ def add_shared(parser: Parser) -> None:
 
 
 def add_model(group: Any) -> None:
-    families = "matern (default), exponential, gaussian, powered-exponential or rational-quadratic"
+    families = (
+        "matern (default), exponential, gaussian, powered-exponential, rational-quadratic, spherical or wendland; "
+        "or a sum of up to three, such as matern+exponential"
+    )
     group.add_argument("--family", default="matern", help=families)
-    group.add_argument("--anisotropy", default="none", help="none (default), axes or rotated")
+    group.add_argument(
+        "--anisotropy", default="none", help="none (default), axes or rotated; or one for each structure: rotated+none"
+    )
     group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")
 
 

@@ -31,7 +31,7 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace, comm: Any) -> int:
     fix = assignments("--fix", arguments.fix)
 
-    from lifmpi.changepoints.detection import Request, detect_in
+    from lifmpi.changepoints.detection import Question, detect_in
     from lifmpi.changepoints.result import describe, headline
     from lifmpi.runtime.team import Team, run_on
 
@@ -39,7 +39,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         from lifmpi.io.reading import read_observations
         from lifmpi.io.writing import check_output
 
-        request = Request(
+        question = Question(
             arguments.test,
             arguments.false_alarm,
             arguments.burn_in,
@@ -70,7 +70,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         def place(position: float) -> str:
             return _date(position) if dated else f"{labels[0]} {position:.10g}"
 
-        found, series = detect_in(team, observations, request)
+        found, series = detect_in(team, observations, question)
         try:
             if arguments.plot is not None:
                 from lifmpi.changepoints.plot import save_plot

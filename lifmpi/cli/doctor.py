@@ -21,7 +21,6 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(arguments: Namespace, _: Any) -> int:
-    from lifmpi.runtime.survey import describe_rank
     from lifmpi.runtime.team import run_on
 
     try:
@@ -31,7 +30,15 @@ def run(arguments: Namespace, _: Any) -> int:
         if launched_rank() > 0:
             time.sleep(5)  # leaving first could get the rank that reports killed before it does
             return 2
-    return run_on(comm, arguments.threads, lambda team: _report(arguments.json, team.together(describe_rank), errors))
+    return run_on(comm, arguments.threads, lambda team: _report(arguments.json, team.together(_describe), errors))
+
+
+def _describe(team: Any) -> dict[str, Any]:
+    from lifmpi.linalg.cache import cache_folder, has_locks
+    from lifmpi.runtime.survey import describe_rank
+
+    cache = cache_folder()
+    return {**describe_rank(team), "cache": cache and str(cache), "cache_locks": cache is not None and has_locks(cache)}
 
 
 def _report(as_json: bool, ranks: list[dict[str, Any]], errors: list[str]) -> int:

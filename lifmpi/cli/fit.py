@@ -45,7 +45,9 @@ def add_arguments(parser: Parser) -> None:
     method.add_argument("--binning", choices=BINNINGS, help="lif: default spatial")
     method.add_argument("--overlap", type=float, metavar="F", help="lif: widen each bin by this share")
     method.add_argument("--bin-weights", choices=BIN_WEIGHTS, help="lif: default equal")
-    method.add_argument("--regions", type=int, metavar="B", help="lif, sps: variance and range vary over B regions")
+    method.add_argument(
+        "--regions", type=int, metavar="B", help="lif, vecchia, sps: variance and range vary over B regions"
+    )
     method.add_argument("--penalty", type=float, metavar="X", help="sps, --regions: its weight (default: chosen)")
     method.add_argument("--taper", type=float, metavar="DISTANCE", help="krylov: default chosen and printed")
     method.add_argument("--regression", choices=REGRESSIONS, help="krylov: for the mean (default gls)")
@@ -72,8 +74,8 @@ def run(arguments: Namespace, comm: Any) -> int:
         for number in (signal.SIGUSR1, signal.SIGTERM):
             signal.signal(number, lambda *_: stop.set())
 
-    from lifmpi.api.estimate import Request
     from lifmpi.cli.fit_job import fit_job
+    from lifmpi.methods.fitting import Request
     from lifmpi.runtime.team import run_on
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master

@@ -4,28 +4,23 @@ from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
 
-from lifmpi.api.estimate import Request, fit_observations
+import numpy as np
+
 from lifmpi.cli import console
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.inference.journal import Journal
-from lifmpi.model.covariance import Model
-from lifmpi.model.parameters import Constraints
+from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.model.conventions import conventional
+from lifmpi.model.space import Space
 from lifmpi.reporting.text import describe
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import Stopped
 from lifmpi.runtime.team import Team
 
 _DEMO_SIDE = 316  # about 100,000 sites
-_DEMO = {
-    "variance": 1.0,
-    "range": 0.03,
-    "range_1": 0.04,
-    "range_2": 0.02,
-    "angle": 30.0,
-    "smoothness": 1.0,
-    "nugget": 0.01,
-}
+_DEMO_EXTENT = 0.3  # as if the square had this side, which gives ranges of 0.03
+_DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
 
 
 def fit_job(
@@ -37,17 +32,17 @@ def fit_job(
     clock: progress.Clock,
 ) -> int:
     from lifmpi.io.checkpoint import Checkpoint
+    from lifmpi.io.fit_file import save_fit
     from lifmpi.io.writing import check_output
 
     clock.enter("read")
-    Model(request.family, "none", 2)  # refuse a misspelt family before a long read
+    request.check_names()  # before a long read
     if arguments.out:
         check_output(arguments.out, inputs=[arguments.data], suffixes=(".h5", ".hdf5"))
     observations, truth = (_read(arguments), None) if arguments.data is not None else _demo(team, request)
     checkpoint, journal = None, Journal()
     if arguments.out:
-        model = Model(request.family, request.anisotropy, observations.coords.shape[1], observations.lonlat)
-        constraints = Constraints.checked(model, request.fix, request.start, request.bounds)
+        _, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
         chosen = {name: getattr(arguments, name) for name in ("method", "family", "anisotropy", "mean", "seed")}
         checkpoint = Checkpoint(arguments.out, observations, {**chosen, **vars(constraints), **options})
         entries = checkpoint.read() if arguments.resume else {}
@@ -63,10 +58,10 @@ def fit_job(
             f"stopped by a signal. The checkpoint {state} in {checkpoint.path}: add --resume to go on"
         ) from None
     record = {**fit.to_dict(), **({"truth": truth} if truth else {})}
-    record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": fit._usage}
+    record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": team.usage()}
     try:
         if checkpoint:
-            fit.save(arguments.out)
+            save_fit(fit, arguments.out)
             checkpoint.remove()
     finally:  # a result that cannot be saved is still shown
         console.finish(arguments.json, record, describe(fit, truth), fit.warnings)
@@ -89,14 +84,18 @@ def _read(arguments: Namespace) -> Observations:
 
 
 def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]:
-    from lifmpi.simulation.fields import simulate_at
+    from lifmpi.simulation.fields import completed, simulate_at
     from lifmpi.simulation.sites import draw_sites
 
-    model = Model(request.family, request.anisotropy, 2)
-    fixed = Constraints.checked(model, request.fix, request.start, request.bounds).fix
+    model, constraints = request.checked(2)
     on_grid = request.settings.name == "score" or getattr(request.settings, "filter", None) == "laplacian"
     coords = draw_sites("lattice" if on_grid else "perturbed", _DEMO_SIDE**2, 2, 1.0, None, request.seed)
     progress.note(f"no DATA given: fitting a simulated {model.family} field of {len(coords):,} sites")
-    truth = model.conventional({name: fixed.get(name, _DEMO[name]) for name in model.names})
+    truth = {**completed(model, {}, _DEMO_EXTENT), model.nugget: _DEMO_NUGGET}
+    for structure in (one for one in model.structures if one.anisotropy != "none"):
+        truth |= {name: round(truth[name] * share, 9) for name, share in zip(structure.ranges, _DEMO_AXES, strict=True)}
+        truth |= {structure.angle: _DEMO_ANGLE} if structure.angle else {}
+    anywhere = Space(model, {}, dict.fromkeys(model.names, (-np.inf, np.inf)))
+    truth = conventional(anywhere, {**truth, **constraints.fix}).values
     fields, _, _ = simulate_at(team, coords, model, truth, 1, "auto", request.seed)
-    return check_observations(coords, fields), {**truth, **model.derived(truth)}
+    return check_observations(coords, fields), model.estimates(truth)

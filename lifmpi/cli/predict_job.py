@@ -15,13 +15,13 @@ from lifmpi.runtime.team import Team
 
 
 def predict_job(team: Team, arguments: Namespace) -> int:
-    from lifmpi.io.fit_file import load
+    from lifmpi.io.fit_file import load_fit
 
     for path, suffixes in ((arguments.out, TABLE_SUFFIXES + GRID_SUFFIXES), (arguments.plot, (".png",))):
         if path:
             check_output(path, inputs=[arguments.fit, arguments.at], suffixes=suffixes)
-    fit = load(arguments.fit)
-    observations = fit._basis.observations
+    fit = load_fit(arguments.fit)
+    observations = fit.observations
     dim, as_raster = len(observations.coord_names), (arguments.out or "").lower().endswith(GRID_SUFFIXES)
     if as_raster and (arguments.at or dim != 2):
         raise InputError(
@@ -60,7 +60,7 @@ def predict_job(team: Team, arguments: Namespace) -> int:
         empty
     )
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
-    warnings += [text for text in fit.warnings if text.startswith(("no spatial correlation", "the optimiser did not"))]
+    warnings += fit.warnings_of("no-correlation", "not-converged")
     console.finish(arguments.json, {**record, "warnings": warnings}, text, warnings)
     return 0
 

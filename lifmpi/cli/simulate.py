@@ -6,9 +6,9 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
-from lifmpi.methods.settings import SIMULATORS
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
+from lifmpi.simulation.choices import SIMULATORS
 
 _DESIGN = {"n": 10_000, "dim": 2, "extent": 1.0, "sites": "uniform", "delta": None}
 
@@ -43,7 +43,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     parameters, design = assignments("--set", arguments.set), {**_DESIGN, **given}
 
     from lifmpi.data.checks import check_sites, flat_degree_warnings
-    from lifmpi.model.covariance import Model
+    from lifmpi.model.specification import Model
     from lifmpi.runtime.team import Team, run_on
     from lifmpi.simulation.fields import simulate_at
     from lifmpi.simulation.sites import draw_sites
@@ -58,7 +58,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         if arguments.at:
             sites = read_sites(arguments.at, coords=arguments.coords, missing=arguments.missing, note=progress.note)
             coords, _ = check_sites(sites.coords, lonlat=arguments.lonlat)
-            warnings = [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
+            warnings += [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
         else:
             coords = draw_sites(
                 design["sites"], design["n"], design["dim"], design["extent"], design["delta"], arguments.seed

@@ -9,6 +9,7 @@ import numpy as np
 from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
 from lifmpi.data.column_names import find, listing, matches, role
 from lifmpi.data.observations import Observations
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 
 MAX_SITES = 2**31 - 1
@@ -135,13 +136,13 @@ def check_sites(
     return matrix, covariates
 
 
-def flat_degree_warnings(coord_names: Sequence[str]) -> list[str]:
+def flat_degree_warnings(coord_names: Sequence[str]) -> list[Caution]:
     """Return a warning if coordinates that are taken as flat are named like longitude and latitude."""
     message = (
         f"the coordinates {listing(coord_names)} look like degrees but are treated as flat: give --lonlat "
         "(lonlat=True in Python) for distances on the sphere, in km"
     )
-    return [message] if {"lon", "lat"} <= {role(name) for name in coord_names} else []
+    return [Caution("degrees", message)] if {"lon", "lat"} <= {role(name) for name in coord_names} else []
 
 
 def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
@@ -270,17 +271,18 @@ def _refuse_huge(name: str, column: np.ndarray, rows: np.ndarray | None) -> None
         )
 
 
-def _sentinel_warnings(name: str, column: np.ndarray, low: float, high: float) -> list[str]:
+def _sentinel_warnings(name: str, column: np.ndarray, low: float, high: float) -> list[Caution]:
     warnings = []
     for value in (float(low), float(high)):
         # Through single precision, in which -999.9 is often stored.
         usual = abs(value) >= 1e20 or value in _INTEGER_FILLS or _NINES.fullmatch(str(np.float32(value)))
         if usual and stands_apart(column, value):
             text = repr(value).removesuffix(".0")
-            warnings.append(
+            message = (
                 f"'{name}' is {text} in {np.count_nonzero(column == value):,} of {len(column):,} rows, far outside "
                 f"the rest: if that stands for no data, give --missing {text} (NaN in Python)"
             )
+            warnings.append(Caution("sentinel", message))
     return warnings
 
 

@@ -4,6 +4,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lifmpi.runtime.cautions import Caution
+
 
 @dataclass(frozen=True)
 class Observations:
@@ -18,7 +20,7 @@ class Observations:
     covariate_names: tuple[str, ...]
     lonlat: bool = False
     dropped: int = 0
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
     crs: str = ""  # the source raster's reference system as WKT, if it had one
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
 

@@ -18,6 +18,14 @@ def to_points(coords: np.ndarray, lonlat: bool) -> np.ndarray:
     )
 
 
+def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """Return T s for every point. BLAS is avoided: its last bit can depend on a row's position."""
+    result = np.empty((len(points), len(transform)))
+    for axis, weights in enumerate(transform):
+        result[:, axis] = sum(weight * column for weight, column in zip(weights, points.T, strict=True) if weight)
+    return result
+
+
 def corners(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest value of each column."""
     return np.array([column.min() for column in points.T]), np.array([column.max() for column in points.T])

@@ -3,31 +3,47 @@
 With a the conditional row of a site and e = aᵀ(y - Xβ), the site contributes log a₀ - e²/2 - log(2π)/2.
 """
 
+import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.inference.mean import solve_mean
+from lifmpi.inference.objective import Recorded
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
-from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.model.covariance import Correlation, Values
-from lifmpi.sites.filters.conditional import conditional_rows, rows_and_derivatives
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
+from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Group, Patch, conditioning_patch
 
 
 @dataclass(frozen=True)
-class Evaluation:
+class LikelihoodPoint:
+    """The `Point` of any likelihood, with the mean's coefficients profiled out."""
+
     values: dict[str, float]
     log_likelihood: float
-    mean_square: float  # of the standardised errors e
-    mean_log_sd: float  # of the conditional distributions
     coefficients: np.ndarray
     coefficient_covariance: np.ndarray
-    # In the free parameters, on the search scale; empty unless asked for.
-    gradient: np.ndarray
+    gradient: np.ndarray  # empty unless asked for, as are the other derivatives
     fisher: np.ndarray
+
+    @property
+    def height(self) -> float:
+        return self.log_likelihood
+
+    @property
+    def curvature(self) -> np.ndarray:
+        return self.fisher
+
+
+@dataclass(frozen=True)
+class Evaluation(LikelihoodPoint):
+    mean_square: float  # of the standardised errors e
+    mean_log_sd: float  # of the conditional distributions
     score_scatter: np.ndarray
 
 
@@ -49,42 +65,41 @@ class Likelihood:
         problem, count = self.problem, self.neighbours if neighbours is None else neighbours
 
         def compute() -> dict[str, np.ndarray]:
-            correlation = Correlation(problem.model, values, problem.space.free if gradient else ())
-            parts = problem.team.each(patch_moments, self.patches, correlation, count, gradient)
-            names = ("variance", *correlation.by, "nugget")
-            free = [names.index(name) for name in problem.space.free] if gradient else []
-            return profile(problem, parts, free)
+            covariance = problem.covariance(values, gradient)
+            return profile(problem, problem.team.each(patch_moments, self.patches, covariance, count))
 
         record = problem.journal.recall(f"likelihood {count}", values, compute)
         return as_evaluation(values, record)
 
-    def gain_over_noise(self, best: Evaluation) -> float:
+    def objective(self, stage: str, neighbours: int | None = None) -> Recorded[Evaluation]:
+        gradient = bool(self.problem.space.free)
+        return Recorded(self.problem, stage, lambda values: self.at(values, neighbours, gradient))
+
+    def of(self, problem: Problem) -> "Likelihood":
+        """Return the likelihood of another model of the same sites, with the neighbours that have been found."""
+        other = copy.copy(self)
+        other.problem = problem
+        return other
+
+    def gain_over_noise(self, best: LikelihoodPoint) -> float:
         """Return how far the log-likelihood lies above that of uncorrelated data with the best common variance."""
-        problem, spread = self.problem, self.problem.spread
+        problem, model = self.problem, self.problem.model
+        widest = model.with_sill(best.values, problem.spread)
         if problem.layout.has_known_noise:
-            return best.log_likelihood - max(
-                self.at({**best.values, "variance": variance}, 0).log_likelihood
-                for variance in (best.values["variance"], spread)
-            )
-        flat = self.at({**best.values, "variance": spread, "nugget": 0.0}, 0)
+            return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
+        flat = self.at({**widest, model.nugget: 0.0}, 0)
         rescaling = (flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.count * problem.replicates
         return best.log_likelihood - flat.log_likelihood - float(rescaling)
 
 
-def patch_moments(patch: Patch, correlation: Correlation, neighbours: int, gradient: bool) -> tuple[np.ndarray, ...]:
+def patch_moments(patch: Patch, covariance: Covariance, neighbours: int) -> tuple[np.ndarray, ...]:
     """Return the weighted sums from which `profile` finds the likelihood at any coefficients.
 
     They are the products of the filtered mean and regressors with themselves and with their derivatives; the
     count, Σ log a₀ and its derivatives; and the Fisher information.
     """
-    noise, weights = patch.noise(correlation.values["nugget"]), patch.weights
-    if gradient:
-        rows, fisher = rows_and_derivatives(correlation, patch.points, noise, patch.index, neighbours, weights)
-    else:
-        rows, fisher = (
-            conditional_rows(correlation, patch.points, noise, patch.index, neighbours)[None],
-            np.empty((0, 0)),
-        )
+    noise, weights = patch.noise(covariance), patch.weights
+    rows, fisher = rows_and_derivatives(covariance, patch.points, noise, patch.index, neighbours, weights=weights)
     filtered = np.array([apply_rows(part, patch.index, patch.data).T for part in rows], order="C")
     weighted, first = filtered[0] * weights, 1 + patch.regressors
     products = np.einsum("an,jbn->jab", weighted[:first], filtered[:, :first])
@@ -95,27 +110,23 @@ def patch_moments(patch: Patch, correlation: Correlation, neighbours: int, gradi
     return products, np.append(weights.sum(), (own * weights).sum(axis=1)), fisher
 
 
-def profile(problem: Problem, parts: Sequence[tuple[np.ndarray, ...]], free: Sequence[int]) -> dict[str, np.ndarray]:
+def profile(problem: Problem, parts: Sequence[tuple[np.ndarray, ...]]) -> dict[str, np.ndarray]:
     """Add the patches' moments in order, and solve for the coefficients by generalised least squares."""
     products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
     gram, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
     if not np.isfinite(gram).all():
         gram, log_precision = np.eye(len(gram)), -np.inf
-    inverse, replicates = stable_inverse(gram[1:, 1:]), problem.replicates
-    coefficients = inverse @ gram[1:, 0]
-    if problem.mean_is_held:
-        average = problem.average_regressors
-        coefficients -= inverse @ average * (average @ coefficients) / (average @ inverse @ average)
+    (coefficients, inverse), replicates = solve_mean(gram, problem.held_mean), problem.replicates
     contrast = np.append(1.0, -coefficients)
     squares = max(contrast @ gram @ contrast, 1e-300)
-    scores = replicates * (logs[:, 2:] - np.einsum("gjab,a,b->gj", products[:, 1:], contrast, contrast))[:, free]
+    scores = replicates * (logs[:, 2:] - np.einsum("gjab,a,b->gj", products[:, 1:], contrast, contrast))
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
     return {
         "figures": np.array([log_likelihood, squares / count, -log_precision / count]),
         "coefficients": coefficients,
         "coefficient_covariance": inverse / replicates,
         "gradient": scores.sum(axis=0),
-        "fisher": replicates * fisher.sum(axis=0)[np.ix_(free, free)],
+        "fisher": replicates * fisher.sum(axis=0),
         "score_scatter": scatter(scores),
     }
 
@@ -123,4 +134,4 @@ def profile(problem: Problem, parts: Sequence[tuple[np.ndarray, ...]], free: Seq
 def as_evaluation(values: Values, record: dict[str, np.ndarray]) -> Evaluation:
     log_likelihood, mean_square, mean_log_sd = record["figures"].tolist()
     arrays = {name: array for name, array in record.items() if name != "figures"}
-    return Evaluation(dict(values), log_likelihood, mean_square, mean_log_sd, **arrays)
+    return Evaluation(dict(values), log_likelihood, mean_square=mean_square, mean_log_sd=mean_log_sd, **arrays)

@@ -7,11 +7,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.objective import maximise
+from lifmpi.inference.ascent import maximise
+from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
-from lifmpi.model.covariance import Values
+from lifmpi.inference.starts import best_start
+from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.cautions import Caution
 from lifmpi.sites.layout import Group
 from lifmpi.sites.tree import Tree, seed_bits, uniforms
 
@@ -28,74 +31,66 @@ class Pilot:
 
 
 def fit_pilot(problem: Problem) -> Pilot:
-    """Under anisotropy, this leaves the problem sorted in the pilot's metric."""
-    values, fisher = problem.first_guess(), np.empty((0, 0))
+    """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support."""
+    values, fisher, sampled = problem.first_guess(), np.empty((0, 0)), None
     size = int(np.clip(problem.count // 16, 4096, 32768))
-    tolerance = 0.05 * max(1.0, problem.count / size)  # a tenth of the sample's own error, or less
+    weight = max(1.0, problem.count / size)
+    tolerance = 0.05 * weight  # a tenth of the sample's own error, or less
 
     for attempt in range(4):
         likelihood = Likelihood(problem, _sample(problem, size), _NEIGHBOURS[-1])
         if problem.space.free:
-            start = values if attempt else _best_start(problem, likelihood, values)
-            values, fisher = _climb(likelihood, start, tolerance, _NEIGHBOURS[0])
-        distortion = np.linalg.cond(problem.model.transform(values) @ np.linalg.inv(problem.layout.tree.metric))
+            if not attempt and problem.model.is_nested:
+                sampled = _search(likelihood, tolerance)
+                best = sampled.best(problem.model.structures)
+            else:
+                best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _NEIGHBOURS[0])
+            values, fisher = best.values, best.fisher
+        distortion = np.linalg.cond(problem.model.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
         if distortion < 1.5 or attempt == 3:
             break
         problem.sort(values)
 
     neighbours = _enough_neighbours(likelihood, values)
     if neighbours > _NEIGHBOURS[0] and problem.space.free:
-        values, fisher = _climb(likelihood, values, tolerance, neighbours)
+        best = _climb(likelihood, values, tolerance, neighbours)
+        values, fisher = best.values, best.fisher
+    if sampled and drop_unsupported(problem, sampled, values, weight):
+        problem.release_mean()
+        return fit_pilot(problem)
     return Pilot(values, min(neighbours, problem.count - 1), fisher)
 
 
-def _climb(
-    likelihood: Likelihood, start: Values, tolerance: float, neighbours: int
-) -> tuple[dict[str, float], np.ndarray]:
-    """Maximise, and start again with the mean held if it leaves the data.
+def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
+    objective = likelihood.objective("pilot", neighbours)
+    best = maximise(objective, start, tolerance)[0]
+    return maximise(objective, start, tolerance)[0] if _holds_mean(likelihood.problem, best) else best
+
+
+def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
+    problem, sampled = likelihood.problem, Submodels(likelihood, tolerance, _NEIGHBOURS[0])
+    again = _holds_mean(problem, sampled.best(problem.model.structures))
+    return Submodels(likelihood, tolerance, _NEIGHBOURS[0]) if again else sampled
+
+
+def _holds_mean(problem: Problem, best: Evaluation) -> bool:
+    """Hold the mean from now on if it leaves the data, and say whether that was done.
 
     Where values are low along the edges of the sampled area, as a canopy is at a clearing, the likelihood explains
     that by a long range and a mean far below all data. No field of the fitted variance lies so far from its mean.
     """
-    problem = likelihood.problem
-    best = maximise(likelihood, start, tolerance, "pilot", neighbours)[0]
-    drift = float(problem.average_regressors @ best.coefficients)
-    reach = _FURTHEST_MEAN * np.sqrt(max(best.values["variance"] + best.values["nugget"], problem.spread))
-    if abs(drift) > reach and "variance" in problem.space.free and problem.trend.mean != "zero":
-        problem.mean_is_held = True
-        problem.warnings.append(
-            f"the likelihood would put the mean {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's "
-            "average, so it is held at that average. Values probably differ along the edges or gaps of the sampled "
-            "area: a covariate for that, or another --family, may fit better"
-        )
-        best = maximise(likelihood, start, tolerance, "pilot", neighbours)[0]
-    return best.values, best.fisher
-
-
-def _best_start(problem: Problem, likelihood: Likelihood, guess: dict[str, float]) -> dict[str, float]:
-    """Try a few ranges and directions, each at its best scale, for whatever the user has left open."""
-    space, model = problem.space, problem.model
-    untold = [name for name in space.free if name not in problem.constraints.start]
-    candidates = [
-        {**guess, **{name: factor * guess[name] for name in model.range_names if name in untold}}
-        for factor in (1.0, 0.1, 0.01)
-    ]
-    if "angle" in model.names:
-        # At equal ranges the angle has no gradient.
-        turns = [{"angle": angle} for angle in (0.0, 45.0, 90.0, 135.0)] if "angle" in untold else [{}]
-        stretch = 0.6 if "range_2" in untold else 1.0
-        candidates = [{**one, **turn, "range_2": stretch * one["range_2"]} for one in candidates for turn in turns]
-    scored: list[tuple[float, dict[str, float]]] = []
-    for candidate in {tuple(one.values()): one for one in map(space.clipped, candidates)}.values():
-        result = likelihood.at(candidate, 6)
-        total = candidate["variance"] + candidate["nugget"]
-        if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
-            continue  # a range so short that it gives white noise has no slope by which to leave it
-        scale = result.mean_square if "variance" in untold else 1.0
-        scaled = {name: scale * candidate[name] for name in untold if name in ("variance", "nugget")}
-        loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
-        scored.append((loss, space.clipped({**candidate, **scaled})))
-    return min(scored, key=lambda pair: pair[0])[1]
+    model, drift = problem.model, float(problem.average_regressors @ best.coefficients)
+    reach = _FURTHEST_MEAN * np.sqrt(max(sum(best.values[name] for name in model.linear_names), problem.spread))
+    if abs(drift) <= reach or not set(model.variances) & set(problem.space.free) or problem.trend.mean == "zero":
+        return False
+    problem.held_mean = problem.average_regressors
+    message = (
+        f"the likelihood would put the mean {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's "
+        "average, so it is held at that average. Values probably differ along the edges or gaps of the sampled "
+        "area: a covariate for that, or another --family, may fit better"
+    )
+    problem.warnings.append(Caution("held-mean", message))
+    return True
 
 
 def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:

@@ -9,7 +9,9 @@ def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours
     team, columns = problem.team, problem.layout.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
     per_row = 4 * (neighbours + 1) + 12 * (filter_neighbours + 1) + 13 * columns + 8 * problem.replicates + 32
-    scratch = (len(problem.space.free) + 3) * (32 * neighbours**2 + 8 * min(rows, 8192) * (neighbours + columns))
+    scratch = (len(problem.space.free) + 2 + len(problem.model.structures)) * (
+        32 * neighbours**2 + 8 * min(rows, 8192) * (neighbours + columns)
+    )
     require_memory(
         team.ranks_on_node * (per_row * rows / team.size + scratch * team.threads.count),
         f"fitting {problem.count:,} sites with {neighbours} neighbours",

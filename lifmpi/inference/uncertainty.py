@@ -5,12 +5,16 @@ from collections.abc import Callable
 import numpy as np
 
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.model.covariance import Values
-from lifmpi.model.parameters import from_search, to_search
+from lifmpi.model.parameters import ANGLE, NUGGET, RANGE, SMOOTHNESS, Parameter, Values
+from lifmpi.model.specification import PRACTICAL_RANGE, TOTAL_VARIANCE
+from lifmpi.model.structure import Structure
+from lifmpi.runtime.cautions import Caution, Code
 
 Z95 = 1.959963984540054
 _NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
+
+Skew = tuple[np.ndarray, np.ndarray]  # the slopes of a log range, and how far its interval reaches down and up
 
 
 class Assessment:
@@ -18,80 +22,109 @@ class Assessment:
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._problem, self._estimate = problem, estimate
-        self.warnings: list[str] = []
+        self.warnings: list[Caution] = []
         self.errors: dict[str, float | None] = {}
         self.intervals: dict[str, list[float] | None] = {}
-        space, values = problem.space, estimate.values
-        self._unknown = unknown = self._unidentified()
-        self._scale, self._scale_reach = self._scale_interval()
+        self._unknown: set[str] = set()
+        model, space, values = problem.model, problem.space, estimate.values
+        self._find_unidentified()
+        self._skews: dict[str, Skew] = {}
+        for structure in model.structures:
+            if skew := self._range_skew(structure):
+                self._skews |= dict.fromkeys((structure.variance, *structure.ranges, structure.practical_range), skew)
         for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
-            vague = name != "nugget" and self._search_error(slopes) > (np.pi / 2 / Z95 if name == "angle" else _VAGUE)
-            if vague and name not in unknown and estimate.covariance is not None:
-                advice = "the field looks isotropic" if name == "angle" else "--fix it, or bring more data"
-                self.warnings.append(f"the data do not identify {name}, so it has no standard error: {advice}")
-                unknown |= {name, "microergodic"} if name == "smoothness" else {name}
-            self._record(name, values[name], slopes, space.bounds[name])
-        for name, value in problem.model.derived(values).items():
-            slopes = self._log_slopes(lambda trial, name=name: problem.model.derived(trial)[name])  # type: ignore[misc]
-            if name == "practical_range" and self._search_error(slopes) > _VAGUE:
-                unknown.add(name)
+            self._check_vagueness(model.parameters[name], self._search_error(slopes))
+            self._record(model.parameters[name], values[name], slopes, space.bounds[name])
+        if model.structures[0].number:
+            self._follow_structures()
+        reaches = {PRACTICAL_RANGE, *(structure.practical_range for structure in model.structures)}
+        for name, value in model.derived(values).items():
+            slopes = self._log_slopes(lambda trial, name=name: model.derived(trial)[name])  # type: ignore[misc]
+            if name in reaches and self._search_error(slopes) > _VAGUE:
+                self._unknown.add(name)
             if slopes.any():
-                self._record(name, value, slopes, (0.0, np.inf))
+                self._record(Parameter(name, RANGE, RANGE.bounds), value, slopes, (0.0, np.inf))
         if not estimate.converged:
-            self.warnings.append(
+            self._warn(
+                "not-converged",
                 "the optimiser did not converge, so this is only the best point found: try --start, --bounds, "
-                "--fix for a parameter that the data hardly see, or another --method"
+                "--fix for a parameter that the data hardly see, or another --method",
             )
 
-    def _scale_interval(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the slopes of log ρ, for the mean range ρ, and how far its interval reaches down and up.
+    def _warn(self, code: Code, text: str) -> None:
+        self.warnings.append(Caution(code, text))
+
+    def _check_vagueness(self, parameter: Parameter, error: float) -> None:
+        name, kind = parameter.name, parameter.kind
+        vague = kind is not NUGGET and error > (np.pi / 2 / Z95 if kind is ANGLE else _VAGUE)
+        if vague and name not in self._unknown and self._estimate.covariance is not None:
+            advice = "the field looks isotropic" if kind is ANGLE else "--fix it, or bring more data"
+            self._warn("unidentified", f"the data do not identify {name}, so it has no standard error: {advice}")
+            self._unknown.add(name)
+            if kind is SMOOTHNESS:
+                self._unknown |= {one.microergodic for one in self._problem.model.structures if name in one.names}
+
+    def _follow_structures(self) -> None:
+        """The figures of a sum are as unknown as any of its terms', and as skewed as those of the longest."""
+        structures, values = self._problem.model.structures, self._estimate.values
+        longest = max(structures, key=lambda structure: structure.distance_unit(values))
+        for total, own in ((TOTAL_VARIANCE, longest.variance), (PRACTICAL_RANGE, longest.practical_range)):
+            if own in self._unknown:
+                self._unknown.add(total)
+            if own in self._skews:
+                self._skews[total] = self._skews[own]
+
+    def _range_skew(self, structure: Structure) -> Skew | None:
+        """Return that of the mean range ρ.
 
         The longer ρ is, the less the data tell about it, so an interval that is symmetric in log ρ ends too low.
         The error is about constant in ρ^-p instead. For a likelihood p = d/2, as the data hold (extent / ρ)^d
         independent patches. Differences see only short lags, where the covariance is linear in ρ^-2.
         """
-        model, free = self._problem.model, self._problem.space.free
-        slopes = np.isin(free, model.range_names) / len(model.range_names)
+        free, confounded = self._problem.space.free, {structure.variance, *structure.ranges}
+        slopes = np.isin(free, structure.ranges) / len(structure.ranges)
         half = Z95 * self._search_error(slopes)
-        confounded = {"variance", *model.range_names}
         if not confounded <= set(free) - self._unknown or not np.isfinite(half):
-            return np.zeros(len(free)), np.zeros(2)
+            return None
         used_filter = self._estimate.settings.get("filter")
         if used_filter not in ("polynomial", "laplacian"):
             # The error stops growing where ρ nears the extent, so the interval only moves up, and keeps its width.
-            down = np.log1p(half * model.dim / 2) / (model.dim / 2)
+            down = np.log1p(half * structure.dim / 2) / (structure.dim / 2)
             return slopes, np.array([down, 2 * half - down])
         down = np.log1p(2 * half) / 2
         if 2 * half < 1:
             return slopes, np.array([down, -np.log1p(-2 * half) / 2])
-        least = model.mean_range(self._estimate.values) * np.exp(-down)
-        self.warnings.append(
-            f"after the {used_filter} filter the data do not identify range and variance: any range above about "
-            f"{least:.2g} fits them. Use the default filter, which sees longer distances, or --fix the range"
+        least = structure.mean_range(self._estimate.values) * np.exp(-down)
+        self._warn(
+            "unidentified",
+            f"after the {used_filter} filter the data do not identify {structure.name(RANGE.stem)} and "
+            f"{structure.variance}: any range above about {least:.2g} fits them. Use the default filter, which sees "
+            "longer distances, or --fix the range",
         )
-        self._unknown |= {*confounded, "practical_range"}
-        return np.zeros(len(free)), np.zeros(2)
+        self._unknown |= {*confounded, structure.practical_range}
+        return None
 
     def _reach(self, name: str, slopes: np.ndarray, error: float) -> np.ndarray:
         """Return how far the interval reaches down and up. The share of the error that follows ρ has ρ's skew."""
-        covariance, scale = self._estimate.covariance, self._scale
-        if covariance is None or not scale.any() or name in ("smoothness", "nugget", "angle", "microergodic"):
+        covariance = self._estimate.covariance
+        if covariance is None or name not in self._skews:
             return np.full(2, Z95 * error)
+        scale, reach = self._skews[name]
         spread = self._search_error(scale)
         shared = slopes[slopes != 0] @ covariance[np.ix_(slopes != 0, scale != 0)] @ scale[scale != 0]
         correlation = np.clip(shared / (spread * error), 0, 1)
-        return error * np.sqrt(Z95**2 * (1 - correlation**2) + (correlation * self._scale_reach / spread) ** 2)
+        return error * np.sqrt(Z95**2 * (1 - correlation**2) + (correlation * reach / spread) ** 2)
 
-    def _record(self, name: str, value: float, slopes: np.ndarray, bounds: tuple[float, float]) -> None:
+    def _record(self, parameter: Parameter, value: float, slopes: np.ndarray, bounds: tuple[float, float]) -> None:
+        name, error = parameter.name, self._search_error(slopes)
         self.errors[name] = self.intervals[name] = None
-        error = self._search_error(slopes)
         if name in self._unknown or not np.isfinite(error * value):
             return
         down, up = self._reach(name, slopes, error)
-        ends = [from_search(name, to_search(name, value) + reach) for reach in (-down, up)]
-        if name == "nugget" and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
+        ends = [parameter.from_search(parameter.to_search(value) + reach) for reach in (-down, up)]
+        if parameter.kind is NUGGET and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
             ends = [value * np.exp(side * Z95 * error / value) for side in (-1, 1)]
-        self.errors[name] = float({"nugget": error, "angle": np.degrees(error)}.get(name, error * value))
+        self.errors[name] = parameter.error_from_search(value, error)
         self.intervals[name] = np.clip(ends, *bounds).tolist()
 
     def _search_error(self, slopes: np.ndarray) -> float:
@@ -111,32 +144,38 @@ class Assessment:
                 slopes.append(np.log(np.float64(figure(values)) / figure(lower)) / 1e-6)
         return np.array(slopes)
 
-    def _unidentified(self) -> set[str]:
+    def _find_unidentified(self) -> None:
         problem, estimate = self._problem, self._estimate
-        space, values = problem.space, estimate.values
+        model, space, values = problem.model, problem.space, estimate.values
         if space.free and estimate.gain_over_noise is not None and estimate.gain_over_noise < _NO_CORRELATION:
-            self.warnings.append(
+            self._warn(
+                "no-correlation",
                 "no spatial correlation found: the model explains the data no better than uncorrelated noise, and a "
                 "map would show little but the mean. Check the columns, any outliers and any fixed parameters, or "
-                "sample more densely"
+                "sample more densely",
             )
-            if set(space.free) & set(problem.model.range_names):
-                return {*space.free, "microergodic", "practical_range"}
-        unknown, trusted = set(), "microergodic figure" if "microergodic" in problem.model.derived(values) else "map"
-        for name in problem.model.range_names:
-            if name in space.free and values[name] > problem.extents[name]:
-                self.warnings.append(
-                    f"{name} ({values[name]:.4g}) is beyond the extent of the data ({problem.extents[name]:.4g}): it "
-                    f"cannot be told apart from the variance, and only the {trusted} can be trusted. Try --mean "
-                    f"linear or covariates, or --fix {name}"
-                )
-                unknown |= {name, "variance", "practical_range"}
+            if set(space.free) & set(model.ranges):
+                self._unknown |= {*space.free, *model.derived(values)}
+                return
+        for structure in model.structures:
+            trusted = "microergodic figure" if structure.traits.has_microergodic else "map"
+            for name in structure.ranges:
+                if name in space.free and values[name] > problem.extents[name]:
+                    self._warn(
+                        "beyond-extent",
+                        f"{name} ({values[name]:.4g}) is beyond the extent of the data ({problem.extents[name]:.4g}): "
+                        f"it cannot be told apart from the variance, and only the {trusted} can be trusted. "
+                        f"Try --mean linear or covariates, or --fix {name}",
+                    )
+                    self._unknown |= {name, structure.variance, structure.practical_range}
         for name in space.on_bound(values):
-            if name == "nugget" and values[name] == 0:
-                self.warnings.append("nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same")
-            elif name not in unknown or name in problem.constraints.bounds:
-                self.warnings.append(
-                    f"{name} is on its bound, {values[name]:.4g}, so it is only a guide: widen --bounds "
-                    f"if you can, --fix {name}, or try another --family"
+            if name == model.nugget and values[name] == 0:
+                self._warn(
+                    "on-bound", "nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same"
                 )
-        return unknown
+            elif name not in self._unknown or name in problem.constraints.bounds:
+                self._warn(
+                    "on-bound",
+                    f"{name} is on its bound, {values[name]:.4g}, so it is only a guide: widen --bounds "
+                    f"if you can, --fix {name}, or try another --family",
+                )

@@ -8,27 +8,29 @@ from typing import Any
 import h5py
 import numpy as np
 
-from lifmpi.api.fit import Basis, Fit, plain
 from lifmpi.data.observations import Observations
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import replacing
+from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.errors import InputError
 
-FORMAT = 1
+# Format 2 may hold several structures, and adds the warnings' codes.
+FORMAT = 2
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
 _LABELS = ("coord_names", "value_names", "covariate_names", "crs")
 
 
-def save_fit(fit: Fit, path: PathLike) -> None:
-    basis, observations = fit._basis, fit._basis.observations
+def save_fit(fit: FittedModel, path: PathLike) -> None:
+    observations = fit.observations
     record = {
         "summary": fit.to_dict(),
         "labels": {name: getattr(observations, name) for name in _LABELS},
-        "trend": dataclasses.asdict(basis.trend),
-        "coefficients": basis.coefficients,
-        "coefficient_covariance": basis.coefficient_covariance,
-        "trace": basis.trace,
+        "trend": dataclasses.asdict(fit.trend),
+        "coefficients": fit.scaled_coefficients,
+        "coefficient_covariance": fit.coefficient_covariance,
+        "trace": fit.trace,
+        "warning_codes": fit.warning_codes,
     }
     arrays = {name: getattr(observations, name) for name in _ARRAYS}
     arrays["json"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
@@ -41,7 +43,7 @@ def save_fit(fit: Fit, path: PathLike) -> None:
                 file.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
 
 
-def load(path: PathLike) -> Fit:
+def load_fit(path: PathLike) -> FittedModel:
     """Return the fit that `Fit.save` or `lifmpi fit --out` wrote."""
     if not os.path.isfile(os.path.expanduser(path)):
         raise InputError(f"cannot read {path}: there is no such file")
@@ -55,14 +57,23 @@ def load(path: PathLike) -> Fit:
                     "reads: upgrade lifmpi"
                 )
             arrays = {name: file[name][()] if name in file else None for name in _ARRAYS}
-            return _rebuild(json.loads(file["json"][()].tobytes()), arrays)
+            record = json.loads(file["json"][()].tobytes())
+            return _rebuild(_from_format_1(record) if file.attrs["format"] == 1 else record, arrays)
     except InputError:
         raise
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"cannot read {path}: it is damaged, or not a saved fit ({error})") from None
 
 
-def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> Fit:
+def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
+    """Recover from their words the codes of the warnings that are acted on."""
+    beginnings = {"no spatial correlation": "no-correlation", "the optimiser did not": "not-converged"}
+    warnings = record["summary"]["warnings"]
+    codes = {text: code for text in warnings for words, code in beginnings.items() if text.startswith(words)}
+    return {**record, "warning_codes": codes}
+
+
+def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> FittedModel:
     summary, labels = record["summary"], _with_tuples(record["labels"])
     del summary["format"]
     if arrays["covariates"] is None:
@@ -75,7 +86,15 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> Fit:
     if covariance is not None:
         covariance = np.array(covariance, dtype=float).reshape(len(coefficients), len(coefficients))
     trend = Trend(**_with_tuples(record["trend"]))
-    return Fit(**summary, _basis=Basis(observations, trend, coefficients, covariance, record["trace"]))
+    return FittedModel(
+        **summary,
+        observations=observations,
+        trend=trend,
+        scaled_coefficients=coefficients,
+        coefficient_covariance=covariance,
+        trace=record["trace"],
+        warning_codes=record["warning_codes"],
+    )
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # numba notices a change to a kernel's own file only, so the files that kernels share name the folder.
-_SHARED_SOURCES = ("linalg/kernel.py", "linalg/lanes.py", "linalg/triangles.py", "model/lookup.py")
+_SHARED_SOURCES = ("linalg/kernel.py", "linalg/lanes.py", "linalg/triangles.py", "model/lookup.py", "model/blocks.py")
 
 
 @cache
@@ -52,3 +52,12 @@ def sole_writer(path: Path) -> Iterator[None]:
         with suppress(OSError):
             fcntl.lockf(file, fcntl.LOCK_EX)
         yield
+
+
+def has_locks(folder: Path) -> bool:
+    try:
+        with tempfile.TemporaryFile(dir=folder) as file:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+    except OSError:
+        return False
+    return True

@@ -46,3 +46,11 @@ def larger_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     whiten, colour = vectors / roots / scales[:, None], vectors * roots * scales[:, None]
     ratios, axes = np.linalg.eigh(whiten.T @ second @ whiten)
     return (colour @ axes * np.maximum(ratios, 1.0)) @ (colour @ axes).T
+
+
+def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Return the BFGS update for a `step` over which the gradient fell by `change`. Leading axes stack problems."""
+    for vector, sign in ((np.einsum("...ij,...j->...i", curvature, step), -1.0), (change, 1.0)):
+        scale = sign / (step * vector).sum(axis=-1)
+        curvature = curvature + vector[..., :, None] * vector[..., None, :] * scale[..., None, None]
+    return curvature

@@ -1,9 +1,11 @@
 """The methods, and what can be set for each."""
 
 import dataclasses
+import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from lifmpi.model.capabilities import OWN_BINS, STATIONARY, refuse_conflicts
 from lifmpi.runtime.errors import InputError, check_count, check_number, unknown_name
 
 FILTERS = ("conditional", "polynomial", "laplacian", "none")
@@ -11,7 +13,6 @@ BINNINGS = ("spatial", "rectangular", "uniform", "nonuniform")
 BIN_WEIGHTS = ("equal", "inverse-size")
 REGRESSIONS = ("gls", "ols")
 BLOCKINGS = ("spatial", "random")
-SIMULATORS = ("auto", "cholesky", "circulant", "sequential", "spectral")
 MAX_NEIGHBOURS = 1000
 MAX_ORDER = 8
 MAX_PROBES = 10_000
@@ -31,14 +32,43 @@ class Settings:
                 raise unknown_name(f"{cls.__name__} keyword", keyword, valid)
         return super().__new__(cls)
 
+    def _features(self) -> set[str]:
+        """Return what the table of capabilities needs to know: the flags that were given, and the words chosen."""
+        features = {f"--method {self.name}"}
+        for option in dataclasses.fields(self):
+            flag, value = "--" + option.name.replace("_", "-"), getattr(self, option.name)
+            if isinstance(value, str):
+                features.add(f"{flag} {value}")
+            if not isinstance(value, str | numbers.Real | None) or value != option.default:
+                features.add(flag)
+        return features
+
 
 @dataclass(frozen=True, kw_only=True)
 class LIF(Settings):
     """The local inversion-free estimator. What is None is chosen from the data.
 
-    `bins` is a number of bins, a label for each site, or a list with the row numbers (from 0) of each bin.
-    `bin_weights` is "equal", "inverse-size", or a number for each of the bins given.
-    With `regions`, variance and range vary over so many regions, and `penalty` weighs their differences.
+    It maximises Σ_bins w · (yᵀKy - ½‖K‖²), where y are a bin's filtered values and K is their covariance.
+
+    Parameters
+    ----------
+    filter : "conditional", "polynomial", "laplacian" or "none"
+    order : of a polynomial or Laplacian filter
+    neighbours : other sites in a row of the filter
+    bins : their number, a label for each of the n sites, or a list with the row numbers (from 0) of each bin
+    bin_size : sites in a bin, in place of `bins`
+    binning : "spatial", "rectangular", "uniform" or "nonuniform"
+    overlap : the share of its width by which each bin grows
+    bin_weights : the w: "equal", "inverse-size", or a number for each of the bins given
+    regions, penalty : let variance and range vary over so many regions, with this weight on their differences
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((400, 2))
+    >>> values = lifmpi.simulate(coords, parameters={"nugget": 0.1})
+    >>> lifmpi.estimate(coords, values, method=lifmpi.LIF(filter="polynomial", bins=4)).settings["bins"]
+    4
     """
 
     name = "lif"
@@ -68,20 +98,11 @@ class LIF(Settings):
         check_number("overlap", self.overlap, 2.0)
         check_count("regions", self.regions)
         check_number("penalty", self.penalty)
-        if self.penalty is not None and self.regions is None:
-            raise InputError("the method lif uses --penalty only with --regions")
         if not self.has_own_bins:
             check_count("bins", self.bins)
             if not isinstance(self.bin_weights, str):
                 raise InputError("a weight for each bin needs the bins themselves: give `bins` as labels or as lists")
-        elif self.binning != "spatial" or self.overlap:
-            raise InputError("bins that are given take no binning or overlap")
-        if self.bins is not None and self.bin_size is not None:
-            raise InputError("give --bins or --bin-size, not both")
-        if self.order is not None and self.filter not in ("polynomial", "laplacian"):
-            raise InputError(f"the filter '{self.filter}' has no --order: only polynomial and laplacian do")
-        if self.neighbours is not None and self.filter not in ("conditional", "polynomial"):
-            raise InputError(f"the filter '{self.filter}' takes no --neighbours: only conditional and polynomial do")
+        refuse_conflicts(self._features() | _given({OWN_BINS: self.has_own_bins, STATIONARY: not self.regions}))
 
     @property
     def has_own_bins(self) -> bool:
@@ -90,22 +111,57 @@ class LIF(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Vecchia(Settings):
-    """The likelihood in which each site is conditioned on its nearest `neighbours` earlier in a random order."""
+    """Maximum Vecchia likelihood. What is None is chosen from the data.
+
+    It maximises Σᵢ log p(yᵢ | the values at the nearest sites that come before i in a random order).
+
+    Parameters
+    ----------
+    neighbours : how many such sites. With n - 1 this is the exact likelihood.
+    regions, penalty : as in `LIF`
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((400, 2))
+    >>> values = lifmpi.simulate(coords, parameters={"nugget": 0.1})
+    >>> lifmpi.estimate(coords, values, method=lifmpi.Vecchia(neighbours=15)).settings["neighbours"]
+    15
+    """
 
     name = "vecchia"
     module = "lifmpi.methods.vecchia"
 
     neighbours: int | None = None
+    regions: int | None = None
+    penalty: float | None = None
 
     def __post_init__(self) -> None:
         check_count("neighbours", self.neighbours, 1, MAX_NEIGHBOURS)
+        check_count("regions", self.regions)
+        check_number("penalty", self.penalty)
+        refuse_conflicts(self._features() | _given({STATIONARY: not self.regions}))
 
 
 @dataclass(frozen=True, kw_only=True)
 class Krylov(Settings):
-    """The likelihood of a covariance tapered to zero at the distance `taper`, by Krylov methods with random `probes`.
+    """Maximum likelihood of a tapered covariance, by Krylov methods. What is None is chosen from the data.
 
-    `regression` is "gls" or "ols".
+    The covariance is multiplied by (1 - u)⁴ (1 + 4u), with u = distance / taper, and is 0 beyond u = 1.
+
+    Parameters
+    ----------
+    taper : in the units of the coordinates, or in km on the sphere
+    probes : random vectors, from which the log-determinant is estimated
+    regression : "gls" or "ols", for the mean's coefficients
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((400, 2))
+    >>> values = lifmpi.simulate(coords, parameters={"nugget": 0.1})
+    >>> lifmpi.estimate(coords, values, method=lifmpi.Krylov(taper=0.5)).settings["taper"]
+    0.5
     """
 
     name = "krylov"
@@ -124,7 +180,23 @@ class Krylov(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class Score(Settings):
-    """Score equations with random `probes`, for sites on a line or a full grid, after a difference filter."""
+    """The likelihood's score equations, for sites on a line or a full grid. What is None is chosen from the data.
+
+    For each parameter it solves yᵀK⁻¹ ∂K K⁻¹y = tr(K⁻¹ ∂K), with the trace estimated.
+
+    Parameters
+    ----------
+    probes : random vectors, from which the trace is estimated
+    order : of the difference filter that speeds up the solves
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.arange(200.0)
+    >>> values = lifmpi.simulate(coords, parameters={"nugget": 0.1})
+    >>> lifmpi.estimate(coords, values, method=lifmpi.Score(probes=32)).settings["probes"]
+    32
+    """
 
     name = "score"
     module = "lifmpi.methods.score.fit"
@@ -139,9 +211,24 @@ class Score(Settings):
 
 @dataclass(frozen=True, kw_only=True)
 class SPS(Settings):
-    """Sparse precision selection in `blocks`, which are "spatial" or "random" by `blocking`.
+    """Sparse precision selection. What is None is chosen from the data.
 
-    With `regions` in place of `blocks`, each spatial block has estimates of its own.
+    In each block it finds a sparse precision matrix P by a penalised likelihood, and then minimises ‖P⁻¹ - K‖² over
+    the parameters of the covariance K.
+
+    Parameters
+    ----------
+    blocks, blocking : how many, and whether they are "spatial" or "random"
+    penalty : the weight on the entries of P, which has no unit
+    regions : in place of `blocks`: each spatial block then has estimates of its own
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((400, 2))
+    >>> values = lifmpi.simulate(coords, parameters={"nugget": 0.1}, replicates=20)
+    >>> lifmpi.estimate(coords, values, method=lifmpi.SPS(blocks=4)).settings["blocks"]
+    4
     """
 
     name = "sps"
@@ -158,8 +245,11 @@ class SPS(Settings):
         check_number("penalty", self.penalty, allow_zero=False)
         if self.blocking not in BLOCKINGS:
             raise unknown_name("blocking", self.blocking, BLOCKINGS)
-        if self.regions is not None and (self.blocks is not None or self.blocking != "spatial"):
-            raise InputError("with sps the --regions are the blocks: leave out --blocks and --blocking")
+        refuse_conflicts(self._features())
+
+
+def _given(features: dict[str, bool]) -> set[str]:
+    return {feature for feature, holds in features.items() if holds}
 
 
 METHODS: dict[str, type[Settings]] = {

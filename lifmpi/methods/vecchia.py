@@ -1,7 +1,7 @@
 """Maximum Vecchia likelihood, started from one round of LIF."""
 
+from lifmpi.inference.ascent import maximise
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
-from lifmpi.inference.objective import maximise
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
@@ -13,6 +13,10 @@ from lifmpi.methods.settings import Vecchia
 
 
 def fit(problem: Problem, settings: Vecchia) -> Estimate:
+    if settings.regions is not None:
+        from lifmpi.methods.regions.fit import fit_regions
+
+        return fit_regions(problem, settings)
     neighbours = min(settings.neighbours or standard_neighbours(problem.count), problem.count - 1)
     require_room(problem, problem.count, neighbours, min(neighbours, 12))
     pilot = fit_pilot(problem)
@@ -24,7 +28,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         loss = Loss.conditional(likelihood, groups, min(pilot.neighbours, neighbours))
         start = run_rounds(loss, likelihood, start, min(neighbours, 30), most_rounds=1).accepted.values
         del loss
-    best, converged = maximise(likelihood, start, 1e-3, "vecchia")
+    best, converged = maximise(likelihood.objective("vecchia"), start, 1e-3)
     problem.clock.enter("uncertainty")
     return Estimate(
         values=best.values,

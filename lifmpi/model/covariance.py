@@ -1,154 +1,174 @@
-"""A covariance model: which parameters it has, and what they mean."""
+"""A model at given values. Kernels and methods learn from it all that they know of families, structures and noise."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
 
-from lifmpi.model.families import FAMILIES, tables
-from lifmpi.model.lookup import NODES, look_up
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.data.points import transformed
+from lifmpi.model.blocks import AXES, FORM
+from lifmpi.model.families import tables
+from lifmpi.model.lookup import look_up
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import Model
 
-ANISOTROPIES = ("none", "axes", "rotated")
-Values = Mapping[str, float]
-
-
-@dataclass(frozen=True)
-class Model:
-    """Distances are taken between *points*: the coordinates, or with `lonlat` places in space, in km."""
-
-    family: str
-    anisotropy: str
-    dim: int
-    lonlat: bool = False
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.family, str) or self.family not in FAMILIES:
-            raise unknown_name("family", self.family, FAMILIES)
-        if not isinstance(self.anisotropy, str) or self.anisotropy not in ANISOTROPIES:
-            raise unknown_name("anisotropy", self.anisotropy, ANISOTROPIES)
-        if self.anisotropy == "rotated" and (self.dim != 2 or self.lonlat):
-            raise InputError("anisotropy 'rotated' needs two plane coordinates: use 'axes', or project the sites")
-        if self.lonlat and self.dim == 3 and self.anisotropy != "axes":
-            raise InputError("a third coordinate beside longitude and latitude needs its own range: --anisotropy axes")
-        if self.lonlat and self.dim == 2 and self.anisotropy != "none":
-            raise InputError("the sphere has a single range: leave out --anisotropy, or project the sites")
-
-    @property
-    def axis_ranges(self) -> tuple[str, ...]:
-        """The name of the range along each axis of the points."""
-        if self.anisotropy == "none":
-            return ("range",) * (self.dim + self.lonlat)
-        if self.lonlat:
-            return ("range_1",) * 3 + ("range_2",)
-        return tuple(f"range_{axis + 1}" for axis in range(self.dim))
-
-    @property
-    def range_names(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.axis_ranges))
-
-    @property
-    def shape_names(self) -> tuple[str, ...]:
-        """The parameters of the correlation."""
-        angle = ("angle",) * (self.anisotropy == "rotated")
-        return *self.range_names, *angle, *("smoothness",) * bool(FAMILIES[self.family].smoothness_bounds)
-
-    @property
-    def names(self) -> tuple[str, ...]:
-        return "variance", *self.shape_names, "nugget"
-
-    def transform(self, values: Values) -> np.ndarray:
-        """Return the matrix T for which r = ‖T (s - t)‖."""
-        matrix = np.diag([1 / values[name] for name in self.axis_ranges])
-        if self.anisotropy == "rotated":
-            cos, sin = np.cos(np.radians(values["angle"])), np.sin(np.radians(values["angle"]))
-            matrix = np.diag(matrix)[:, None] * np.array([[cos, sin], [-sin, cos]])
-        return matrix
-
-    def tables(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
-        return tables(self.family, float(values.get("smoothness", 0.0)), self.dim)
-
-    def variogram(self, values: Values, squared_distance: np.ndarray | float) -> np.ndarray:
-        """Return 1 - c at squared distances r², in ranges."""
-        return look_up(self.tables(values)[0], squared_distance)[0]
-
-    def covariance(self, values: Values, points: np.ndarray, others: np.ndarray | None = None) -> np.ndarray:
-        """Return the dense covariance of the field between two sets of points, without the nugget."""
-        transform = self.transform(values)
-        first = transformed(points, transform)
-        second = first if others is None else transformed(others, transform)
-        squared = sum((a[:, None] - b) ** 2 for a, b in zip(first.T, second.T, strict=True))
-        return values["variance"] * (1 - self.variogram(values, squared))
-
-    def differentiability(self, values: Values) -> float:
-        return FAMILIES[self.family].differentiability(values.get("smoothness", 0.0))
-
-    def mean_range(self, values: Values) -> float:
-        """Return the geometric mean of the ranges."""
-        ranges = [values[name] for name in self.range_names]
-        return ranges[0] if len(set(ranges)) == 1 else float(np.exp(np.mean(np.log(ranges))))
-
-    def distance_unit(self, values: Values) -> float:
-        """Return the range in which the practical range is measured. On the sphere, time has no part in it."""
-        return values[self.range_names[0]] if self.lonlat else self.mean_range(values)
-
-    def derived(self, values: Values) -> dict[str, float]:
-        """Return the microergodic figure, where the family has one, and the practical range."""
-        mean_range, figures = self.mean_range(values), {}
-        if FAMILIES[self.family].has_microergodic:
-            with np.errstate(over="ignore"):
-                power = np.float64(mean_range) ** (-2 * self.differentiability(values))
-            figures["microergodic"] = float(values["variance"] * power)
-        table = self.tables(values)[0]
-        beyond = np.flatnonzero(table[:, 0] >= 0.95)
-        if not beyond.size:
-            return {**figures, "practical_range": np.inf}
-        x = np.linspace(NODES[beyond[0] - 1], NODES[beyond[0]], 256)
-        reach = self.distance_unit(values) * np.sqrt(np.interp(0.95, look_up(table, x)[0], x))
-        return {**figures, "practical_range": float(reach)}
-
-    def conventional(self, values: Values) -> dict[str, float]:
-        """Return the same model with range_1 ≥ range_2 and the angle in [0, 180), if it is rotated."""
-        values = dict(values)
-        if self.anisotropy == "rotated":
-            if values["range_1"] < values["range_2"]:
-                values.update(range_1=values["range_2"], range_2=values["range_1"], angle=values["angle"] + 90)
-            values["angle"] = values["angle"] % 180 % 180  # twice, since -1e-20 % 180 rounds to 180
-        return values
+TAPER = ("wendland", 0.0, 3)
+# In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
+WHOLE_FIELD, NOISE = -1, -2
 
 
-class Correlation:
-    """A model at given values, in the form that kernels take, with derivatives in the parameters `by`.
+class Covariance:
+    """cov(s, t) = Σₖ varianceₖ · (1 - γₖ(s - t)), with derivatives in the parameters `by`, on the search scale.
 
-    Derivatives are in the logarithm of a range or of the smoothness, and in radians for the angle. With the lag
-    z = T (s - t), row j of `forms` holds the weights of z₀², z₁², z₂², z₃² and z₀z₁ in ∂r²/∂θⱼ, or the single weight
-    of r² if there is one range. Between ranks only the parameters travel.
+    Kernels get `terms`, from which `blocks.fill` computes `layers`: each γₖ, and after it its derivatives. Between
+    ranks only the parameters travel.
     """
 
-    def __init__(self, model: Model, values: Values, by: Sequence[str] = ()) -> None:
+    def __init__(self, model: Model, values: Values, by: Collection[str] = ()) -> None:
         self.model, self.values = model, dict(values)
-        self.by = tuple(name for name in model.shape_names if name in by)
-        self.transform = model.transform(values)
-        self.table, smoothness_table = model.tables(values)
-        self.smoothness_table = smoothness_table if "smoothness" in self.by else np.empty((0, 4))
-        geometric = [name for name in self.by if name != "smoothness"]
-        self.forms = np.zeros((len(geometric), 5))
-        for form, name in zip(self.forms, geometric, strict=True):
-            if name == "angle":
-                form[4] = 2 * (values["range_2"] / values["range_1"] - values["range_1"] / values["range_2"])
-            else:
-                form[np.flatnonzero(np.array(model.axis_ranges) == name)] = -2.0
-        if geometric == ["range"]:
-            self.forms = np.full((1, 1), -2.0)
+        self.by = tuple(name for name in model.names if name in by)
+        self.layers = tuple(name for name in model.names[:-1] if name in model.variances or name in by)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Correlation, (self.model, self.values, self.by)
+        return Covariance, (self.model, self.values, self.by)
+
+    def without_derivatives(self) -> "Covariance":
+        return Covariance(self.model, self.values) if self.by else self
+
+    def without_nugget(self) -> "Covariance":
+        return Covariance(self.model, {**self.values, self.model.nugget: 0.0}, self.by)
+
+    @property
+    def sill(self) -> float:
+        return self.model.sill(self.values)
+
+    @property
+    def nugget(self) -> float:
+        return self.values[self.model.nugget]
+
+    def metric(self) -> np.ndarray:
+        return self.model.metric(self.values)
+
+    def noise(self, known: np.ndarray, count: int) -> np.ndarray:
+        """Return the whole noise variance of `count` observations, given what is `known` of it, which may be empty."""
+        return known + self.nugget if known.size else np.full(count, float(self.nugget))
+
+    # For kernels.
+
+    @cached_property
+    def terms(self) -> tuple[np.ndarray, ...]:
+        """See `blocks.Terms`."""
+        structures, values, taper = self.model.structures, self.values, self.model.taper
+        transforms = [structure.transform(values) for structure in structures]
+        curves = [structure.curve(values) for structure in structures]
+        if taper:
+            transforms, curves = [*transforms, np.eye(self.model.axes) / taper], [*curves, TAPER]
+        forms, plan = np.zeros((len(structures), AXES, FORM)), np.zeros((len(structures), 3), np.int32)
+        for at, structure in enumerate(structures):
+            geometric = [name for name in structure.geometric if name in self.by]
+            for place, name in enumerate(geometric):
+                forms[at, place] = structure.form(values, name)
+            plan[at] = (
+                len(geometric),
+                len(geometric) * (structure.anisotropy == "none"),
+                structure.smoothness in self.by,
+            )
+        return np.array(transforms), _stacked(tuple(curves)), forms, plan
+
+    @property
+    def place_rows(self) -> int:
+        """The rows that `blocks.place` fills."""
+        return AXES * len(self.terms[0])
+
+    @cached_property
+    def constants(self) -> np.ndarray:
+        """A layer stands for the matrix constant - layer: a correlation, or its derivative."""
+        return np.array([float(name in self.model.variances) for name in self.layers])
+
+    @cached_property
+    def shares(self) -> np.ndarray:
+        """The weight of each layer in the variogram over the sill; empty if the first layer is that variogram."""
+        return self._owners() * self.constants / self.sill if self.model.is_nested else np.empty(0)
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """For each of `by`, a row (layer, constant, share): the derivative is sill · share · (constant - layer)."""
+        shares = self._owners() / self.sill
+        rows = {name: (at, self.constants[at], shares[at]) for at, name in enumerate(self.layers)}
+        rows[self.model.nugget] = NOISE, 0.0, 0.0
+        if not self.model.is_nested:
+            rows[self.layers[0]] = WHOLE_FIELD, 0.0, 0.0
+        return np.array([rows[name] for name in self.by], dtype=float).reshape(-1, 3)
+
+    # For methods that write the observations' covariance as a sum of matrices: the layers', then diagonal ones.
+
+    @property
+    def matrices(self) -> tuple[str, ...]:
+        """Each is named after its parameter. That of known noise, if there is any, follows them and has no name."""
+        return self.layers + (self.model.nugget,) * bool(self.nugget or self.model.nugget in self.by)
+
+    def diagonals(self, known: np.ndarray, count: int) -> np.ndarray:
+        """Return the diagonal matrices, as columns."""
+        columns = np.ones((count, len(self.matrices) - len(self.layers) + bool(known.size)))
+        if known.size:
+            columns[:, -1] = known
+        return columns
+
+    def weights(self, has_known_noise: bool) -> np.ndarray:
+        """Return the covariance as a combination of the matrices."""
+        own = [self.values[name] if name in self.model.linear_names else 0.0 for name in self.matrices]
+        return np.array(own + [1.0] * has_known_noise)
+
+    def jacobian(self, has_known_noise: bool) -> np.ndarray:
+        """Return a row for each of `by`: its derivative as a combination of the matrices."""
+        scales, rows = np.append(self._owners(), 1.0), np.zeros((len(self.by), len(self.matrices) + has_known_noise))
+        for row, at in zip(rows, map(self.matrices.index, self.by), strict=True):
+            row[at] = scales[at]
+        return rows
+
+    # In NumPy.
+
+    def tapered(self, variogram: np.ndarray, squared_distance: np.ndarray | float) -> np.ndarray:
+        """Return a variogram with the taper applied, if there is one."""
+        if not self.model.taper:
+            return variogram
+        return variogram + (1 - variogram) * look_up(tables(*TAPER)[0], squared_distance / self.model.taper**2)[0]
+
+    def between(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return the dense covariance of the field, without noise."""
+
+        def squared(transform: np.ndarray) -> np.ndarray:
+            pairs = zip(transformed(points, transform).T, transformed(others, transform).T, strict=True)
+            return np.sum([(first[:, None] - second) ** 2 for first, second in pairs], axis=0)
+
+        plain = squared(np.eye(self.model.axes)) if self.model.taper else 0.0
+        result = np.zeros((len(points), len(others)))
+        for structure in self.model.structures:
+            variogram = structure.variogram(self.values, squared(structure.transform(self.values)))
+            result += self.values[structure.variance] * (1 - self.tapered(variogram, plain))
+        return result
+
+    def variograms(self, direction: np.ndarray, distances: np.ndarray) -> np.ndarray:
+        """Return varianceₖ · γₖ at `distances` along a unit vector, with a first axis for the structures."""
+        parts = []
+        for structure in self.model.structures:
+            squared = distances**2 * ((structure.transform(self.values) @ direction) ** 2).sum()
+            variogram = self.tapered(structure.variogram(self.values, squared), distances**2)
+            parts.append(self.values[structure.variance] * variogram)
+        return np.array(parts)
+
+    def parts(self) -> list["Covariance"]:
+        """Return the structures that have a variance, each on its own."""
+        used = [structure for structure in self.model.structures if self.values[structure.variance]]
+        return [Covariance(self.model.with_only([structure]), self.values) for structure in used]
+
+    def _owners(self) -> np.ndarray:
+        """Return, for each layer, the variance of its structure."""
+        variances = {name: self.values[one.variance] for one in self.model.structures for name in one.names}
+        return np.array([variances[name] for name in self.layers])
 
 
-def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
-    """Return T s for every point. BLAS is avoided: its last bit can depend on a row's position."""
-    result = np.empty((len(points), len(transform)))
-    for axis, weights in enumerate(transform):
-        result[:, axis] = sum(weight * column for weight, column in zip(weights, points.T, strict=True) if weight)
-    return result
+@lru_cache(maxsize=4)
+def _stacked(curves: tuple[tuple[str, float, int], ...]) -> np.ndarray:
+    return tables(*curves[0]) if len(curves) == 1 else np.concatenate([tables(*curve) for curve in curves])

@@ -8,21 +8,28 @@ import numpy as np
 
 from lifmpi.model.lookup import NODES, spline
 from lifmpi.model.matern import matern_variogram
+from lifmpi.model.parameters import Interval
+
+Curves = tuple[np.ndarray, ...]
 
 
 @dataclass(frozen=True)
 class Family:
-    # Of smoothness ν and dimension d: γ = 1 - c, ∂γ/∂log x, and the derivatives of both in log ν, at x = r² = NODES.
-    variogram: Callable[[float, int], tuple[np.ndarray, ...]]
-    # The ν of the Matérn field that is as smooth as this one, given its own ν.
-    differentiability: Callable[[float], float]
-    smoothness_bounds: tuple[float, float] | None = None  # where an estimate may lie; None if there is no ν
-    smoothness_limits: tuple[float, float] = (0.0, np.inf)  # where a user may put it
+    """The functions take the smoothness ν and the number of coordinates d."""
+
+    # γ = 1 - c and ∂γ/∂log x at x = r² = NODES, and, if there is a ν, the derivatives of both in log ν.
+    variogram: Callable[[float, int], Curves]
+    formula: str  # c(r), with ^{} and _{} as in TeX, and $d for the number of coordinates
+    differentiability: Callable[[float], float]  # the ν of the Matérn field that is as smooth as this one
+    smoothness_bounds: Interval | None = None  # where an estimate may lie; None if there is no ν
+    smoothness_limits: Interval = (0.0, np.inf)  # where a user may put it
     has_microergodic: bool = False
+    # Draws of the G for which c(r) = E exp(-G r²). Only such mixtures are valid in every dimension (Schoenberg).
+    # Without it a family is taken to hold in up to three, and its spectrum is computed from the variogram.
+    mixture: Callable[[float, int, np.random.Generator, int], np.ndarray] | None = None
 
 
-def _powered_exponential(smoothness: float, dim: int) -> tuple[np.ndarray, ...]:
-    """c = exp(-r^ν)"""
+def _powered_exponential(smoothness: float, dim: int) -> Curves:
     log_power = smoothness / 2 * np.log(NODES)
     power = np.exp(log_power)
     bump = power * np.exp(-power)
@@ -30,8 +37,7 @@ def _powered_exponential(smoothness: float, dim: int) -> tuple[np.ndarray, ...]:
     return -np.expm1(-power), slope, bump * log_power, slope * (1 + (1 - power) * log_power)
 
 
-def _rational_quadratic(smoothness: float, dim: int) -> tuple[np.ndarray, ...]:
-    """c = (1 + r²)^-(d/2 + ν)"""
+def _rational_quadratic(smoothness: float, dim: int) -> Curves:
     power, log_base = dim / 2 + smoothness, np.log1p(NODES)
     correlation = np.exp(-power * log_base)
     bump = correlation * NODES / (1 + NODES)
@@ -43,17 +49,76 @@ def _rational_quadratic(smoothness: float, dim: int) -> tuple[np.ndarray, ...]:
     )
 
 
+def _spherical(smoothness: float, dim: int) -> Curves:
+    r = np.sqrt(np.minimum(NODES, 1.0))
+    return r * (1.5 - 0.5 * r**2), 0.75 * r * (1 - r**2)
+
+
+def _wendland(smoothness: float, dim: int) -> Curves:
+    r = np.sqrt(np.minimum(NODES, 1.0))
+    return r**2 * (10 - r * (20 - r * (15 - 4 * r))), 10 * r**2 * (1 - r) ** 3  # multiplied out, for small r's digits
+
+
+def _inverse_gamma(smoothness: float, dim: int, generator: np.random.Generator, count: int) -> np.ndarray:
+    return 0.25 / np.maximum(generator.gamma(smoothness, size=count), 1e-30)
+
+
+def _positive_stable(smoothness: float, dim: int, generator: np.random.Generator, count: int) -> np.ndarray:
+    """Kanter's representation."""
+    index = smoothness / 2
+    if index == 1:
+        return np.ones(count)
+    angle, wait = generator.uniform(0, np.pi, count), generator.exponential(size=count)
+    logs = np.log(np.sin(index * angle)) - np.log(np.sin(angle)) / index
+    return np.exp(np.minimum(logs + (1 / index - 1) * np.log(np.sin((1 - index) * angle) / wait), 100))
+
+
 FAMILIES = {
-    "matern": Family(lambda nu, dim: matern_variogram(nu), lambda nu: nu, (0.05, 8.0), (0.05, 8.0), True),
-    "exponential": Family(lambda nu, dim: matern_variogram(0.5), lambda nu: 0.5, has_microergodic=True),
-    "gaussian": Family(lambda nu, dim: _powered_exponential(2.0, dim), lambda nu: 2.0),
-    "powered-exponential": Family(_powered_exponential, lambda nu: nu / 2, (0.05, 2.0), (0.0, 2.0)),
-    "rational-quadratic": Family(_rational_quadratic, lambda nu: 2.0, (0.01, 50.0)),
+    "matern": Family(
+        lambda nu, dim: matern_variogram(nu),
+        "2^{1−ν} / Γ(ν) · r^{ν} · K_{ν}(r)",
+        lambda nu: nu,
+        smoothness_bounds=(0.05, 8.0),
+        smoothness_limits=(0.05, 8.0),
+        has_microergodic=True,
+        mixture=_inverse_gamma,
+    ),
+    "exponential": Family(
+        lambda nu, dim: matern_variogram(0.5),
+        "exp(−r)",
+        lambda nu: 0.5,
+        has_microergodic=True,
+        mixture=lambda nu, *rest: _inverse_gamma(0.5, *rest),
+    ),
+    "gaussian": Family(
+        lambda nu, dim: _powered_exponential(2.0, dim),
+        "exp(−r²)",
+        lambda nu: 2.0,
+        mixture=lambda nu, *rest: _positive_stable(2.0, *rest),
+    ),
+    "powered-exponential": Family(
+        _powered_exponential,
+        "exp(−r^{ν})",
+        lambda nu: nu / 2,
+        smoothness_bounds=(0.05, 2.0),
+        smoothness_limits=(0.0, 2.0),
+        mixture=_positive_stable,
+    ),
+    "rational-quadratic": Family(
+        _rational_quadratic,
+        "(1 + r²)^{−($d/2 + ν)}",
+        lambda nu: 2.0,
+        smoothness_bounds=(0.01, 50.0),
+        mixture=lambda nu, dim, generator, count: generator.gamma(dim / 2 + nu, size=count),
+    ),
+    "spherical": Family(_spherical, "1 − 1.5 r + 0.5 r³ up to r = 1, and 0 beyond", lambda nu: 0.5),
+    "wendland": Family(_wendland, "(1 − r)⁴ (1 + 4r) up to r = 1, and 0 beyond", lambda nu: 1.5),
 }
 
 
 @lru_cache(maxsize=8)
-def tables(family: str, smoothness: float, dim: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the splines of the variogram and of its derivative in log ν."""
-    parts = FAMILIES[family].variogram(smoothness, dim)
-    return spline(*parts[:2]), spline(*parts[2:])
+def tables(family: str, smoothness: float, dim: int) -> np.ndarray:
+    """Return the spline of the variogram and, below it, that of its derivative in log ν: (2, segments, 4)."""
+    curves = FAMILIES[family].variogram(smoothness, dim)
+    variogram = spline(*curves[:2])
+    return np.array([variogram, spline(*curves[2:]) if curves[2:] else np.zeros_like(variogram)])

@@ -7,7 +7,7 @@ accuracy is the same at every distance.
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, segment, store
+from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, segment, store
 
 SEGMENTS = 64
 FIRST_OCTAVE, LAST_OCTAVE = -90, 64
@@ -38,39 +38,6 @@ def cubic(table: np.ndarray, x: Lanes) -> tuple[Lanes, Lanes]:
     inner = fma(d, u, c)
     outer = fma(inner, u, b)
     return fma(outer, u, a), fma(fma(d, u, inner), u, outer)
-
-
-@inlined
-def store_variograms(
-    lag: tuple[Lanes, Lanes, Lanes, Lanes],
-    dim: int,
-    table: np.ndarray,
-    smoothness_table: np.ndarray,
-    forms: np.ndarray,
-    out: np.ndarray,
-    at: int,
-    stride: int,
-) -> None:
-    """Store the variogram at `lag`, given in ranges, and after it its derivatives. See `Correlation`."""
-    first, second = lag[0] * lag[0], lag[1] * lag[1]
-    x = first + second
-    if dim > 2:
-        x = fma(lag[2], lag[2], fma(lag[3], lag[3], x))
-    value, slope = cubic(table, x)
-    store(out, at, value)
-    if forms.shape[1] == 1:
-        at += stride
-        store(out, at, slope * x * float_at(forms, 0))
-    else:
-        for form in range(0, 5 * forms.shape[0], 5):
-            change = fma(first, float_at(forms, form), second * float_at(forms, form + 1))
-            if dim > 2:
-                change = fma(lag[2] * lag[2], float_at(forms, form + 2), change)
-                change = fma(lag[3] * lag[3], float_at(forms, form + 3), change)
-            at += stride
-            store(out, at, slope * fma(lag[0] * lag[1], float_at(forms, form + 4), change))
-    if smoothness_table.shape[0]:
-        store(out, at + stride, cubic(smoothness_table, x)[0])
 
 
 def look_up(table: np.ndarray, x: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lifmpi.data.points import to_points
-from lifmpi.model.covariance import Model, Values, transformed
+from lifmpi.data.points import to_points, transformed
+from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.assignment import spans
 
 _NEAREST = 16  # centres that take part at one place
@@ -18,15 +18,15 @@ class LocalParameters:
     estimate at its centre. It never leaves the span of the estimates.
     """
 
-    def __init__(self, model: Model, values: Values, regions: list[dict]) -> None:
+    def __init__(self, covariance: Covariance, regions: list[dict]) -> None:
         from scipy.spatial import KDTree
 
-        self._transform = model.transform(values)
-        centres = to_points(np.array([region["centre"] for region in regions], dtype=float), model.lonlat)
+        structure, values, self._transform = covariance.model.sole, covariance.values, covariance.metric()
+        centres = to_points(np.array([region["centre"] for region in regions], dtype=float), structure.lonlat)
         self._tree = KDTree(transformed(centres, self._transform))
         own = [region["estimates"] for region in regions]
-        logs = np.log([[one["variance"], model.mean_range(one)] for one in own])
-        logs -= np.log([values["variance"], model.mean_range(values)])
+        logs = np.log([[one[structure.variance], structure.mean_range(one)] for one in own])
+        logs -= np.log([values[structure.variance], structure.mean_range(values)])
         spacings = self._nearest(centres, 5)[0][:, 1:]
         self._widths = np.maximum(_WIDTH * spacings.mean(axis=1), 1e-200) if spacings.size else np.ones(1)
         self._logs, self._span = logs.copy(), (logs.min(axis=0), logs.max(axis=0))

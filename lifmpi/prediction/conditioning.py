@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
 from lifmpi.data.points import to_points
-from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
 from lifmpi.runtime.team import Team
@@ -17,7 +17,7 @@ from lifmpi.sites.tree import Tree, build_tree
 class Conditioning:
     """The arrays are shared, and in the canonical order of the tree."""
 
-    correlation: Correlation
+    covariance: Covariance
     tree: Tree
     points: np.ndarray
     data: np.ndarray  # each replicate's residuals from the fitted mean, then the regressors
@@ -25,17 +25,15 @@ class Conditioning:
     local: LocalParameters | None
 
     @classmethod
-    def of(cls, team: Team, fit: Fit) -> "Conditioning":
-        basis, observations = fit._basis, fit._basis.observations
-        model = Model(fit.family, fit.anisotropy, observations.coords.shape[1], fit.lonlat)
-        values = {name: fit.estimates[name] for name in model.names}
-        design = basis.trend.design(observations.coords, observations.covariates)
-        noise = values["nugget"] + (np.zeros(fit.n) if observations.noise_sd is None else observations.noise_sd**2)
-        residuals = observations.values - combination(design, basis.coefficients)[:, None]
+    def of(cls, team: Team, fit: FittedModel) -> "Conditioning":
+        observations, covariance = fit.observations, fit.covariance
+        design = fit.trend.design(observations.coords, observations.covariates)
+        noise = covariance.noise(np.empty(0) if observations.noise_sd is None else observations.noise_sd**2, fit.n)
+        residuals = observations.values - combination(design, fit.scaled_coefficients)[:, None]
         table = team.share(np.column_stack([to_points(observations.coords, fit.lonlat), residuals, design, noise]))
-        tree, dim = build_tree(team, table, model.transform(values), fit.seed), len(model.axis_ranges)
+        tree, dim = build_tree(team, table, covariance.metric(), fit.seed), covariance.model.axes
         points, data, noise = (
             team.share(part[tree.order]) for part in (table[:, :dim], table[:, dim:-1], table[:, -1])
         )
-        local = LocalParameters(model, values, fit.regions) if fit.regions else None
-        return cls(Correlation(model, values), tree, points, data, noise, local)
+        local = LocalParameters(covariance, fit.regions) if fit.regions else None
+        return cls(covariance, tree, points, data, noise, local)

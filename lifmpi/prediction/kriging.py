@@ -9,12 +9,13 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
 from lifmpi.data.arrays import named_columns
 from lifmpi.data.checks import check_sites
 from lifmpi.data.column_names import find, listing, matches
 from lifmpi.data.points import to_points
 from lifmpi.methods.settings import MAX_NEIGHBOURS
+from lifmpi.model.capabilities import refuse_conflicts
+from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.samples import conditional_errors
@@ -34,28 +35,44 @@ _CHUNKS_AT_ONCE = 256
 
 @dataclass(frozen=True)
 class Prediction:
-    """A row for each target, in the order given, and NaN where a coordinate or covariate is missing.
+    """What `Fit.predict` returns: a row for each of m targets, in the order given and in the units of the values.
 
-    For a fit of R replicates, `mean` is (m, R) and `samples` (m, R, K).
+    A target that lacks a coordinate or covariate has NaN.
+
+    Attributes
+    ----------
+    mean : (m,), the predicted value; (m, R) for a fit of R replicates
+    sd : (m,), its standard deviation as a prediction of the noise-free value
+    sd_observed : (m,), the same for a new measurement: √(sd² + nugget)
+    samples : (m, K) conditional simulations of the noise-free value, or (m, R, K); None unless asked for
+
+    Examples
+    --------
+    >>> import lifmpi
+    >>> model = {"variance": 1, "range": 1, "nugget": 4}
+    >>> fit = lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="gaussian", fix=model)
+    >>> guess = fit.predict([0.5, 1.5, 9], samples=5)
+    >>> guess.samples.shape, (guess.sd_observed**2 - guess.sd**2).round(9)
+    ((3, 5), array([4., 4., 4.]))
     """
 
     mean: np.ndarray
-    sd: np.ndarray  # of the noise-free value
-    sd_observed: np.ndarray  # with the nugget
-    samples: np.ndarray | None  # (m, K) conditional simulations of the noise-free value
+    sd: np.ndarray
+    sd_observed: np.ndarray
+    samples: np.ndarray | None
 
 
 def predict(
-    team: Team, fit: Fit, coords: Any, covariates: Any, neighbours: int | None, samples: int, seed: int
+    team: Team, fit: FittedModel, coords: Any, covariates: Any, neighbours: int | None, samples: int, seed: int
 ) -> Prediction:
     """Run on the master."""
-    basis, observations = fit._basis, fit._basis.observations
+    observations, tapered = fit.observations, bool(fit.model.taper)
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
     samples, seed, neighbours = int(samples or 0), int(seed or 0), int(neighbours or 0)
-    if neighbours and fit.method == "krylov":
-        raise InputError("a krylov fit is kriged from all observations at once: leave out --neighbours")
+    asked = [flag for flag, given in (("predict --neighbours", neighbours), ("predict --samples", samples)) if given]
+    refuse_conflicts({f"--method {fit.method}", *asked})
     # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
     neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, 30, 90)), fit.n)
     check_count("neighbours", neighbours, 1, MAX_NEIGHBOURS)
@@ -66,25 +83,23 @@ def predict(
         covariates=covariates,
         covariate_names=observations.covariate_names,
     )
-    if samples and fit.method == "krylov":
-        raise InputError("a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif")
-    count, replicates, regressors = len(coords), fit.replicates, len(basis.coefficients)
+    count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     need = count * (8 * replicates + 32) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
     require_memory(need, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
 
     known = Conditioning.of(team, fit)
     usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
-    covariance = basis.coefficient_covariance
+    covariance = fit.coefficient_covariance
     covariance = np.zeros((regressors, regressors)) if covariance is None else covariance
     mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
     unexplained = np.empty((len(usable) if samples else 0, regressors))
     # The tapered system is solved once for all targets.
-    for run in spans(len(usable), max(len(usable), 1) if fit.method == "krylov" else _CHUNK * _CHUNKS_AT_ONCE):
+    for run in spans(len(usable), max(len(usable), 1) if tapered else _CHUNK * _CHUNKS_AT_ONCE):
         progress.step(f"kriging {len(usable):,} sites", run.start / len(usable))
         rows = usable[run.start : run.stop]
         kriged, spread = _simple_kriging(team, fit, known, to_points(coords[rows], fit.lonlat), neighbours)
-        design = basis.trend.design(coords[rows], covariates[rows])
-        mean[rows] = combination(design, basis.coefficients)[:, None] + kriged[:, :replicates]
+        design = fit.trend.design(coords[rows], covariates[rows])
+        mean[rows] = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, :replicates]
         design -= kriged[:, replicates:]
         variance[rows] = spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True))
         if samples:
@@ -100,7 +115,7 @@ def predict(
         drawn[usable] = mean[usable, :, None] + errors
     if replicates == 1:
         mean, drawn = mean[:, 0], drawn[:, 0]
-    return Prediction(mean, np.sqrt(variance), np.sqrt(variance + fit.estimates["nugget"]), drawn if samples else None)
+    return Prediction(mean, np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget), drawn if samples else None)
 
 
 def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:
@@ -118,16 +133,13 @@ def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:
 
 
 def _simple_kriging(
-    team: Team, fit: Fit, known: Conditioning, points: np.ndarray, neighbours: int
+    team: Team, fit: FittedModel, known: Conditioning, points: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the prediction of every column of the data, and its variance."""
-    if fit.method == "krylov":
+    if fit.model.taper:
         from lifmpi.methods.krylov.kriging import tapered_kriging
 
-        model, values = known.correlation.model, known.correlation.values
-        return tapered_kriging(
-            team, model, values, fit.settings["taper"], known.points, known.noise, known.data, points
-        )
+        return tapered_kriging(team, known.covariance, known.points, known.noise, known.data, points)
     chunks = [points[run.start : run.stop] for run in spans(len(points), _CHUNK)]
     kriged, variances = zip(*team.map(_krige_chunk, chunks, known, neighbours), strict=True)
     return np.concatenate(kriged), np.concatenate(variances)
@@ -135,7 +147,7 @@ def _simple_kriging(
 
 def _krige_chunk(points: np.ndarray, known: Conditioning, neighbours: int) -> tuple[np.ndarray, np.ndarray]:
     kriged, variance = np.empty((len(points), known.data.shape[1])), np.empty(len(points))
-    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.correlation.model.lonlat):
+    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.covariance.model.lonlat):
         index, sites, _ = renumber(found)
         index[:, 0] = len(sites) + np.arange(len(targets))
         # The targets follow the sites, with no noise and no data.
@@ -145,6 +157,6 @@ def _krige_chunk(points: np.ndarray, known: Conditioning, neighbours: int) -> tu
         )
         places = np.concatenate([known.points.take(sites, axis=0), points[targets]])
         local = known.local.at(points[targets]) if known.local else None
-        rows = conditional_rows(known.correlation, places, noise, index, local=local)
+        rows = conditional_rows(known.covariance, places, noise, index, local=local)
         kriged[targets], variance[targets] = -apply_rows(rows, index, data) / rows[:, :1], rows[:, 0] ** -2
     return kriged, variance

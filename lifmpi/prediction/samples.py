@@ -25,17 +25,17 @@ def conditional_errors(
     are those of `kriging`.
     """
     given, (replicates, samples) = len(known.points), shape
-    correlation, generator = known.correlation, np.random.default_rng([seed, 7])
+    covariance, generator = known.covariance, np.random.default_rng([seed, 7])
     noise = np.append(known.noise, np.zeros(len(points)))
     table = team.share(np.column_stack([np.concatenate([known.points, points]), noise]))
-    tree = build_tree(team, table, correlation.model.transform(correlation.values), seed, first=given)
+    tree = build_tree(team, table, covariance.metric(), seed, first=given)
     places, targets = team.share(table[tree.order, :-1]), np.flatnonzero(tree.order >= given)
     local = team.share(known.local.at(places)) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
     count = min(len(table) - 1, max(neighbours, 300)) if neighbours >= given else neighbours
     noise, variances = noise[tree.order], variances[tree.order[targets] - given]
     fields = stable_fields(
-        team, tree, places, correlation, noise, replicates * samples, count, generator, variances, local
+        team, tree, places, covariance, noise, replicates * samples, count, generator, variances, local
     )
     errors = np.empty((len(points), replicates, samples))
     errors[tree.order[targets] - given] = fields[targets].reshape(errors.shape)

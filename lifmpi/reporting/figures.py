@@ -1,30 +1,29 @@
 """The report's figures. Call these inside `canvas.drawing`."""
 
-from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
-from lifmpi.model.covariance import Model
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.specification import practical_range
 from lifmpi.reporting.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
 from lifmpi.reporting.frame import Colours, Frame, middle_slice
 from lifmpi.reporting.residuals import Residuals
-from lifmpi.reporting.variogram import Variogram
+from lifmpi.reporting.variogram import Variogram, structure_variograms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-Curve = Callable[[str, np.ndarray], np.ndarray]  # the fitted variogram along a range, at distances
-
 _STAGE_COLOURS = (BLUE, RED, "#2e7d4f", "#8a5aa8")
+_STRUCTURE_LINES = ("--", "-.", ":")
 _TRACES_A_ROW = 4
 _NARROWEST_SCALE = 2.0  # greatest over least, for a local parameter
 
 
-def data_figure(fit: Fit, frame: Frame) -> "Figure":
-    observations, figure = fit._basis.observations, new_figure(max(frame.height, 3.0))
+def data_figure(fit: FittedModel, frame: Frame) -> "Figure":
+    observations, figure = fit.observations, new_figure(max(frame.height, 3.0))
     name, values = label(observations.value_names[0]), observations.values[:, 0]
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     shown, where = middle_slice(observations.coords, frame.names)
@@ -43,14 +42,15 @@ def data_figure(fit: Fit, frame: Frame) -> "Figure":
     return figure
 
 
-def variogram_figure(fit: Fit, variograms: list[Variogram], curve: Curve) -> "Figure":
+def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.ndarray | None) -> "Figure":
     """Rotated directions share a row. Each axis has its own, as their units may differ."""
-    groups = [variograms] if fit.anisotropy == "rotated" else [[one] for one in variograms]
+    covariance, leading = fit.covariance, fit.covariance.model.most_anisotropic
+    groups = [variograms] if leading.angle else [[one] for one in variograms]
     figure = new_figure(0.6 + 3.0 * len(groups))
     for (linear, logarithmic), group in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
         name = group[0].range_name
-        along = "" if fit.anisotropy != "axes" else f" {direction(fit, name)}"
-        unit = " (km)" if fit.lonlat and name != "range_2" else ""
+        along = "" if leading.anisotropy != "axes" else f" {direction(fit, name)}"
+        unit = " (km)" if fit.lonlat and name == leading.ranges[0] else ""
         for panel, title in ((linear, f"Variogram{along}"), (logarithmic, "The same on logarithmic axes")):
             panel.set(title=title, xlabel=f"distance{unit}", ylabel="semivariance")
         apart = np.concatenate([one.distances[one.distances > 0] for one in group])
@@ -66,28 +66,35 @@ def variogram_figure(fit: Fit, variograms: list[Variogram], curve: Curve) -> "Fi
             for panel, span, shown in zip((linear, logarithmic), spans, kept, strict=True):
                 points = one.distances[shown], one.semivariances[shown]
                 panel.plot(*points, "o", markersize=4, color=colours[0], clip_on=False, label=f"data{words}")
-                panel.plot(span, curve(one.range_name, span), color=colours[1], label=f"fitted{words}")
+                parts = structure_variograms(covariance, one.range_name, span, local)
+                panel.plot(span, covariance.nugget + parts.sum(axis=0), color=colours[1], label=f"fitted{words}")
+                if covariance.model.is_nested:
+                    _draw_structures(panel, covariance, span, parts, colours[1], one is group[0])
         linear.set(xlim=(0, reach), ylim=(min(0, linear.dataLim.y0), None))
         linear.locator_params(nbins=6)
         linear.legend(loc="best")
         logarithmic.set(xscale="log", yscale="log")
+        if covariance.model.is_nested:  # a long, smooth structure falls through many decades
+            least = min((one.semivariances[one.semivariances > 0].min(initial=np.inf) for one in group), default=0)
+            logarithmic.set_ylim(bottom=max(logarithmic.get_ylim()[0], min(least, covariance.sill) / 30))
         plain_log_ticks(logarithmic.xaxis)
         plain_log_ticks(logarithmic.yaxis)
     return figure
 
 
-def direction(fit: Fit, range_name: str) -> str:
+def direction(fit: FittedModel, range_name: str) -> str:
     """Say which way a range of an anisotropic fit lies."""
-    axis = int(range_name[-1]) - 1
-    if fit.anisotropy == "rotated":
-        return f"at {round(fit.estimates['angle'] + 90 * axis) % 180}°"
+    leading = fit.covariance.model.most_anisotropic
+    axis = leading.ranges.index(range_name)
+    if leading.angle:
+        return f"at {round(fit.estimates[leading.angle] + 90 * axis) % 180}°"
     if fit.lonlat and axis == 0:
         return "on the sphere"
-    return f"along {label(fit._basis.observations.coord_names[axis + fit.lonlat])}"
+    return f"along {label(fit.observations.coord_names[axis + fit.lonlat])}"
 
 
-def residual_figure(fit: Fit, frame: Frame, residuals: Residuals) -> "Figure":
-    figure, coords = new_figure(max(frame.height, 3.6)), fit._basis.observations.coords[residuals.rows]
+def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals) -> "Figure":
+    figure, coords = new_figure(max(frame.height, 3.6)), fit.observations.coords[residuals.rows]
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     colours = Colours("RdBu_r", (-4, 4))
     frame.draw_sites(left, "Standardised residuals", coords, residuals.values[:, 0], colours, pooled=True)
@@ -97,12 +104,14 @@ def residual_figure(fit: Fit, frame: Frame, residuals: Residuals) -> "Figure":
     return figure
 
 
-def region_figure(fit: Fit, frame: Frame, residuals: Residuals, range_name: str) -> "Figure":
+def region_figure(fit: FittedModel, frame: Frame, residuals: Residuals, range_name: str) -> "Figure":
     assert fit.regions is not None and residuals.local is not None
-    coords, figure = fit._basis.observations.coords[residuals.rows], new_figure(frame.height + 0.2)
+    coords, figure = fit.observations.coords[residuals.rows], new_figure(frame.height + 0.2)
     shown, where = middle_slice(coords, frame.names)
     centres = frame.place(np.array([region["centre"] for region in fit.regions]))
-    for panel, name, factors in zip(figure.subplots(1, 2), ("variance", range_name), residuals.local.T, strict=True):
+    for panel, name, factors in zip(
+        figure.subplots(1, 2), (*fit.model.variances, range_name), residuals.local.T, strict=True
+    ):
         local = fit.estimates[name] * factors[shown]
         # A scale stretched over a change of 1% would make it look like structure.
         slack = max(_NARROWEST_SCALE * local.min() / local.max(), 1.0) ** 0.5
@@ -116,9 +125,9 @@ def region_figure(fit: Fit, frame: Frame, residuals: Residuals, range_name: str)
     return figure
 
 
-def trace_figure(fit: Fit, free: list[str]) -> "Figure":
+def trace_figure(fit: FittedModel, free: list[str]) -> "Figure":
     """Each stage has an objective of its own, on a scale of its own, so each gets a panel."""
-    trace = fit._basis.trace
+    trace = fit.trace
     steps, stage_of = np.arange(1, len(trace) + 1), np.array([entry["stage"] for entry in trace])
     stages = list(dict.fromkeys(stage_of))
     series = [(f"Objective: {stage}", "objective", [stage]) for stage in stages] + [(one, one, stages) for one in free]
@@ -143,10 +152,24 @@ def trace_figure(fit: Fit, free: list[str]) -> "Figure":
     return figure
 
 
-def _practical_range(fit: Fit, range_name: str) -> float:
-    model = Model(fit.family, fit.anisotropy, len(fit._basis.observations.coord_names), fit.lonlat)
-    in_ranges = (fit.estimates["practical_range"] or np.inf) / model.distance_unit(fit.estimates)
-    return min(in_ranges * fit.estimates[range_name], fit.settings.get("taper", np.inf))
+def _draw_structures(
+    panel: "Axes", covariance: Covariance, distances: np.ndarray, parts: np.ndarray, colour: str, labelled: bool
+) -> None:
+    for structure, part in zip(covariance.model.structures, parts, strict=True):
+        name = f"{structure.number}: {structure.family}" if labelled else None
+        line = _STRUCTURE_LINES[structure.number - 1]
+        panel.plot(distances, part, color=colour, linestyle=line, linewidth=1, label=name)
+
+
+def _practical_range(fit: FittedModel, range_name: str) -> float:
+    """Return the longest of the structures' along a range."""
+    model, values = fit.covariance.model, fit.covariance.values
+    way = model.most_anisotropic.direction(values, range_name)
+    reaches = [
+        practical_range([one], values) / one.distance_unit(values) / np.linalg.norm(one.transform(values) @ way)
+        for one in model.structures
+    ]
+    return float(min(max(reaches), model.taper or np.inf))
 
 
 def _draw_quantiles(panel: "Axes", ordered: np.ndarray) -> None:

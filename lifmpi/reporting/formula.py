@@ -1,34 +1,35 @@
 """The fitted model, written out in HTML."""
 
+import re
 from html import escape
 
-from lifmpi.api.fit import Fit
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.parameters import Values
+from lifmpi.model.structure import Structure
 
-CORRELATIONS = {
-    "matern": "2<sup>1−ν</sup> / Γ(ν) · r<sup>ν</sup> · K<sub>ν</sub>(r)",
-    "exponential": "exp(−r)",
-    "gaussian": "exp(−r²)",
-    "powered-exponential": "exp(−r<sup>ν</sup>)",
-    "rational-quadratic": "(1 + r²)<sup>−({dim}/2 + ν)</sup>",
-}
+_SUBSCRIPTS = " ₁₂₃"
 
 
-def formula(fit: Fit) -> list[str]:
+def formula(fit: FittedModel) -> list[str]:
     """Return lines of HTML."""
-    observations, values = fit._basis.observations, fit.estimates
+    observations, covariance, taper = fit.observations, fit.covariance, fit.model.taper
     name = _name(observations.value_names[0]) if fit.replicates == 1 else "value"
-    correlation = CORRELATIONS[fit.family].format(dim=len(observations.coord_names))
-    taper = fit.settings.get("taper")
+    structures, values = covariance.model.structures, covariance.values
+    terms = [f"{_number(values[one.variance])} · c{_mark(one)}(r{_mark(one)})" for one in structures]
     lines = [
         f"{name}(s) = mean(s) + field(s) + noise",
         f"mean(s) = {_mean(fit)}",
-        f"cov(field(s), field(t)) = {_number(values['variance'])} · c(r)" + " · taper(u)" * bool(taper),
-        f"c(r) = {correlation}" + (f", with ν = {_number(values['smoothness'])}" if "smoothness" in values else ""),
-        *_distance(fit),
+        f"cov(field(s), field(t)) = {' + '.join(terms)}" + " · taper(u)" * bool(taper),
     ]
+    for structure in structures:
+        smoothness = f", with ν = {_number(values[structure.smoothness])}" if structure.smoothness else ""
+        lines.append(f"c{_mark(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
+        lines += _distance(structure, values, observations.coord_names)
+    if fit.lonlat:
+        lines.append("chord is the straight distance in km through a sphere of radius 6371 km.")
     if taper:
         lines.append(f"taper(u) = (1 − u)⁴ (1 + 4u) below 1, and 0 beyond, with u = distance / {_number(taper)}")
-    lines.append(f"var(noise) = {_number(values['nugget'])}" + " + noise_sd(s)²" * (observations.noise_sd is not None))
+    lines.append(f"var(noise) = {_number(covariance.nugget)}" + " + noise_sd(s)²" * (observations.noise_sd is not None))
     if fit.replicates > 1:
         lines.append(f"The {fit.replicates:,} replicates share the mean. Their fields and noise are independent.")
     if fit.regions:
@@ -36,8 +37,8 @@ def formula(fit: Fit) -> list[str]:
     return lines
 
 
-def _mean(fit: Fit) -> str:
-    text, trend = "", fit._basis.trend
+def _mean(fit: FittedModel) -> str:
+    text, trend = "", fit.trend
     for at, (name, entry) in enumerate(fit.coefficients.items()):
         sign = ("−" if entry["estimate"] < 0 else "") if at == 0 else " − " if entry["estimate"] < 0 else " + "
         # Coordinates in the millions cancel most of the intercept's digits.
@@ -48,19 +49,27 @@ def _mean(fit: Fit) -> str:
     return text or "0"
 
 
-def _distance(fit: Fit) -> list[str]:
-    lags = [f"Δ{_name(name)}" for name in fit._basis.observations.coord_names]
-    notes = ["chord is the straight distance in km through a sphere of radius 6371 km."] * fit.lonlat
-    if fit.anisotropy == "none":
-        return [f"r = {'chord' if fit.lonlat else '‖s − t‖'} / {_number(fit.estimates['range'])}", *notes]
-    if fit.anisotropy == "rotated":
+def _distance(structure: Structure, values: Values, coord_names: tuple[str, ...]) -> list[str]:
+    lags, mark, notes = [f"Δ{_name(name)}" for name in coord_names], _mark(structure), []
+    ranges = [_number(values[name]) for name in structure.ranges]
+    if structure.anisotropy == "none":
+        return [f"r{mark} = {'chord' if structure.lonlat else '‖s − t‖'} / {ranges[0]}"]
+    if structure.angle:
         x, y = lags
-        lags = [f"({x} cos θ + {y} sin θ)", f"({y} cos θ − {x} sin θ)"]
-        notes = [f"θ = {_number(fit.estimates['angle'])}°"]
-    elif fit.lonlat:
+        lags = [f"({x} cos θ{mark} + {y} sin θ{mark})", f"({y} cos θ{mark} − {x} sin θ{mark})"]
+        notes = [f"θ{mark} = {_number(values[structure.angle])}°"]
+    elif structure.lonlat:
         lags = ["chord", lags[2]]
-    terms = [f"({lag} / {_number(fit.estimates[f'range_{axis + 1}'])})²" for axis, lag in enumerate(lags)]
-    return [f"r² = {' + '.join(terms)}", *notes]
+    terms = [f"({lag} / {length})²" for lag, length in zip(lags, ranges, strict=True)]
+    return [f"r{mark}² = {' + '.join(terms)}", *notes]
+
+
+def _mark(structure: Structure) -> str:
+    return _SUBSCRIPTS[structure.number].strip()
+
+
+def _typeset(text: str) -> str:
+    return re.sub(r"_{(.*?)}", r"<sub>\1</sub>", re.sub(r"\^{(.*?)}", r"<sup>\1</sup>", text))
 
 
 def _name(column: str) -> str:

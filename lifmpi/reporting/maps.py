@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.kriging import Prediction
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
@@ -20,7 +20,7 @@ _FEWEST_FOR_A_LINE = 30
 
 
 def plot_prediction(
-    path: PathLike, fit: Fit, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
+    path: PathLike, fit: FittedModel, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
 ) -> None:
     """`axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn."""
     with drawing():
@@ -28,8 +28,10 @@ def plot_prediction(
     write_bytes(path, png(picture))
 
 
-def prediction_figure(fit: Fit, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None) -> "Figure":
-    observations = fit._basis.observations
+def prediction_figure(
+    fit: FittedModel, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
+) -> "Figure":
+    observations = fit.observations
     names, value = observations.coord_names, label(observations.value_names[0])
     titles = f"{value}: predicted mean", f"{value}: standard deviation"
     layers = [prediction.mean if fit.replicates == 1 else prediction.mean[:, 0], prediction.sd]
@@ -51,8 +53,8 @@ def prediction_figure(fit: Fit, coords: np.ndarray, prediction: Prediction, axes
     return figure
 
 
-def _on_grid(fit: Fit, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
-    names, (x, y) = fit._basis.observations.coord_names, axes[:2]
+def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
+    names, (x, y) = fit.observations.coord_names, axes[:2]
     middle = len(axes[2]) // 2 if len(axes) == 3 else 0
     where = f"\nat {label(names[2])} {axes[2][middle]:.6g}" if len(axes) == 3 else ""
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
@@ -64,8 +66,8 @@ def _on_grid(fit: Fit, axes: list[np.ndarray], layers: list[np.ndarray], titles:
     return figure
 
 
-def _on_line(fit: Fit, x: np.ndarray, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
-    observations, order = fit._basis.observations, np.argsort(x, kind="stable")
+def _on_line(fit: FittedModel, x: np.ndarray, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
+    observations, order = fit.observations, np.argsort(x, kind="stable")
     x, mean, sd = (array[order] for array in (x, *layers))
     frame, figure = Frame.around(x[:, None], observations.coord_names, False), new_figure(5.5)
     above, below = figure.subplots(2, height_ratios=(2, 1))

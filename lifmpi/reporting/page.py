@@ -7,7 +7,7 @@ from html import escape
 import numpy as np
 
 from lifmpi import __version__
-from lifmpi.api.fit import Fit
+from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.canvas import png
 from lifmpi.reporting.formula import formula
 from lifmpi.reporting.text import estimate_rows, headline
@@ -50,13 +50,13 @@ class Section:
     paragraphs: list[str]
 
 
-def title(fit: Fit) -> str:
-    names = fit._basis.observations.value_names
+def title(fit: FittedModel) -> str:
+    names = fit.observations.value_names
     more = len(names) - _MOST_NAMES
     return f"Covariance of {', '.join(names[:_MOST_NAMES])}" + (f" and {more:,} more" if more > 0 else "")
 
 
-def page(fit: Fit, sections: list[Section]) -> str:
+def page(fit: FittedModel, sections: list[Section]) -> str:
     state = "converged" if fit.converged else '<strong class="failed">NOT converged</strong>'
     facts = [state, f"evaluations: {fit.evaluations:,}"]
     facts += [] if fit.log_likelihood is None else [f"log-likelihood: {fit.log_likelihood:,.2f}"]
@@ -87,7 +87,7 @@ def page(fit: Fit, sections: list[Section]) -> str:
 """
 
 
-def _table(fit: Fit) -> str:
+def _table(fit: FittedModel) -> str:
     head = "".join(f'<th scope="col">{name}</th>' for name in ("name", "estimate", "std. error", "95% interval"))
     rows = "\n".join(
         f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'

@@ -4,9 +4,9 @@ import textwrap
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import suffix_of
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting import figures
 from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write_bytes
@@ -14,7 +14,7 @@ from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
 from lifmpi.reporting.text import headline
-from lifmpi.reporting.variogram import empirical_variograms, fitted_variogram
+from lifmpi.reporting.variogram import empirical_variograms
 from lifmpi.runtime import progress
 from lifmpi.runtime.memory import require_memory
 from lifmpi.runtime.team import Team
@@ -22,9 +22,9 @@ from lifmpi.runtime.team import Team
 SUFFIXES = (".html", ".htm", ".png")
 
 
-def write_report(team: Team, fit: Fit, path: PathLike, seed: int) -> Residuals:
+def write_report(team: Team, fit: FittedModel, path: PathLike, seed: int) -> Residuals:
     """Run on the master. The `seed` picks the samples of sites and pairs that large data need."""
-    observations = fit._basis.observations
+    observations = fit.observations
     columns = 3 * observations.coords.shape[1] + 3 * (fit.replicates + len(fit.coefficients)) + 8
     require_memory(8 * columns * fit.n, f"a report on {fit.n:,} sites", "use a node with more memory")
     progress.step(f"sorting {fit.n:,} sites", 0.1)
@@ -37,8 +37,8 @@ def write_report(team: Team, fit: Fit, path: PathLike, seed: int) -> Residuals:
         variogram = _variogram(team, fit, known, residuals, seed)
         progress.step("drawing", 0.7)
         sections = [_data(fit, frame), variogram, _residuals(fit, frame, residuals)]
-        sections += [_regions(fit, frame, residuals, known.correlation.model.range_names)] if fit.regions else []
-        sections += [_trace(fit, known.correlation.model.names)] if len(fit._basis.trace) > 1 else []
+        sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
+        sections += [_trace(fit, known.covariance.model.names)] if len(fit.trace) > 1 else []
         if suffix_of(path, SUFFIXES) == ".png":
             content = png(np.concatenate([_heading(fit), *(section.picture for section in sections)]))
         else:
@@ -47,7 +47,7 @@ def write_report(team: Team, fit: Fit, path: PathLike, seed: int) -> Residuals:
     return residuals
 
 
-def _heading(fit: Fit) -> np.ndarray:
+def _heading(fit: FittedModel) -> np.ndarray:
     """Without the page, the figure must itself say what was fitted, and what went wrong."""
     estimates = ",  ".join(f"{name}\u00a0{value:.4g}" for name, value in fit.estimates.items() if value is not None)
     texts = [(headline(fit), "black"), (estimates, "black"), *((f"warning: {text}", RED) for text in fit.warnings)]
@@ -58,8 +58,8 @@ def _heading(fit: Fit) -> np.ndarray:
     return pixels(figure)
 
 
-def _data(fit: Fit, frame: Frame) -> Section:
-    observations = fit._basis.observations
+def _data(fit: FittedModel, frame: Frame) -> Section:
+    observations = fit.observations
     words = [
         f"{observations.value_names[0]} at {fit.n:,} sites, from {observations.values[:, 0].min():.5g} to "
         f"{observations.values[:, 0].max():.5g}.",
@@ -71,30 +71,29 @@ def _data(fit: Fit, frame: Frame) -> Section:
     return Section("Data", picture, "The values at their sites, and their histogram", [_joined(words)])
 
 
-def _variogram(team: Team, fit: Fit, known: Conditioning, residuals: Residuals, seed: int) -> Section:
+def _variogram(team: Team, fit: FittedModel, known: Conditioning, residuals: Residuals, seed: int) -> Section:
     variograms = empirical_variograms(team, fit, known, seed)
-    figure = figures.variogram_figure(
-        fit, variograms, lambda name, distances: fitted_variogram(fit, known, name, distances, residuals.local)
-    )
+    figure = figures.variogram_figure(fit, variograms, residuals.local)
     method = [
         "Half the mean squared difference of the values, less their fitted mean, in "
         f"{sum(one.pairs.sum() for one in variograms):,.0f} pairs of sites.",
         "All replicates are averaged." * (fit.replicates > 1),
-        "The known noise is taken off." * (fit._basis.observations.noise_sd is not None),
+        "The known noise is taken off." * (fit.observations.noise_sd is not None),
         "The pairs of a direction lie within 30° of it, with each axis divided by its range." * (len(variograms) > 1),
-        "The fitted curve includes the taper." * ("taper" in fit.settings),
+        "The fitted curve includes the taper." * bool(fit.model.taper),
+        "The thin curves are the structures, which add up with the nugget." * known.covariance.model.is_nested,
         "The fitted curve is the average of the local models." * bool(fit.regions),
     ]
     advice = (
         "Short distances decide the fit and the predictions, so there the points should lie on the curve. A wide gap "
-        "further out points to a trend or to structure on several scales, which one range cannot describe. At the "
-        "longest distances the points of a single field stray, together, even if the model is right."
+        "further out points to a trend, or to a further scale, which a sum such as --family matern+exponential can "
+        "describe. At the longest distances the points of a single field stray, together, even if the model is right."
     )
     return Section("Variogram", pixels(figure), "The empirical and the fitted variogram", [_joined(method), advice])
 
 
-def _residuals(fit: Fit, frame: Frame, residuals: Residuals) -> Section:
-    observations = fit._basis.observations
+def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals) -> Section:
+    observations = fit.observations
     site, replicate = np.unravel_index(np.abs(residuals.values).argmax(), residuals.values.shape)
     row = residuals.rows[site]
     place = ", ".join(f"{name} {value:.8g}" for name, value in zip(frame.names, observations.coords[row], strict=True))
@@ -120,8 +119,10 @@ def _residuals(fit: Fit, frame: Frame, residuals: Residuals) -> Section:
     return Section("Residuals", picture, shows, [found, _joined(method), advice])
 
 
-def _regions(fit: Fit, frame: Frame, residuals: Residuals, range_names: tuple[str, ...]) -> Section:
-    own = {name: [one["estimates"][name] for one in fit.regions or ()] for name in ("variance", range_names[0])}
+def _regions(fit: FittedModel, frame: Frame, residuals: Residuals, range_names: tuple[str, ...]) -> Section:
+    own = {
+        name: [one["estimates"][name] for one in fit.regions or ()] for name in (*fit.model.variances, range_names[0])
+    }
     spans = " and ".join(f"{name} from {min(values):.4g} to {max(values):.4g}" for name, values in own.items())
     words = [
         f"The regions have {spans}. Prediction blends these between the regions' centres, as shown.",
@@ -131,8 +132,8 @@ def _regions(fit: Fit, frame: Frame, residuals: Residuals, range_names: tuple[st
     return Section("Regions", picture, "The local variance and range at the sites", [_joined(words)])
 
 
-def _trace(fit: Fit, names: tuple[str, ...]) -> Section:
-    stages = {entry["stage"] for entry in fit._basis.trace}
+def _trace(fit: FittedModel, names: tuple[str, ...]) -> Section:
+    stages = {entry["stage"] for entry in fit.trace}
     free = [name for name in names if name not in fit.fixed]
     words = [
         "Every evaluation in order, rejected steps included, with a colour for each stage.",

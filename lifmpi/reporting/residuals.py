@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
 from lifmpi.inference.uncertainty import Z95
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
 from lifmpi.runtime.assignment import spans
@@ -47,12 +47,12 @@ class Residuals:
         ).format(**self.figures())
 
 
-def standardised_residuals(team: Team, fit: Fit, known: Conditioning, seed: int) -> Residuals:
+def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> Residuals:
     """Of many sites a sample is taken, but each keeps its true neighbours."""
     sites = stratified(fit.n, min(_MOST_SITES, max(_MOST_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40))
     neighbours = min(int(np.clip(fit.settings.get("neighbours") or 0, *_NEIGHBOURS)), fit.n - 1)
     chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)]
-    parts = team.map(_standardise, chunks, known, neighbours, fit.replicates, fit.settings.get("taper"))
+    parts = team.map(_standardise, chunks, known, neighbours, fit.replicates)
     values, local = zip(*parts, strict=True)
     return Residuals(
         known.tree.order[sites], np.concatenate(values), np.concatenate(local) if known.local else None, neighbours
@@ -60,18 +60,10 @@ def standardised_residuals(team: Team, fit: Fit, known: Conditioning, seed: int)
 
 
 def _standardise(
-    sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int, taper: float | None
+    sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
 ) -> tuple[np.ndarray, np.ndarray | None]:
     index, touched, _ = renumber(earlier_neighbours(known.tree, sites, neighbours))
     points, noise = known.points.take(touched, axis=0), known.noise[touched]
     local = known.local.at(known.points[sites]) if known.local else None
-    if taper is None:
-        rows = conditional_rows(known.correlation, points, noise, index, local=local)
-    else:
-        from lifmpi.methods.krylov import kernels
-
-        count, rows, sums = len(index), np.empty(index.shape), np.zeros((1, 1, 2))
-        padded = np.where(index < 0, index[:, :1], index)  # this kernel's mark for a neighbour that is not there
-        covariance = kernels.covariance_arguments(known.correlation, taper)
-        kernels.condition(0, count, count, sums, kernels.in_space(points), noise, padded, rows, *covariance)
+    rows = conditional_rows(known.covariance, points, noise, index, local=local)
     return apply_rows(rows, index, known.data.take(touched, axis=0))[:, :replicates], local

@@ -1,13 +1,12 @@
 """A fit as text."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-if TYPE_CHECKING:
-    from lifmpi.api.fit import Fit
+from lifmpi.model.fitted import Summary
 
 
-def describe(fit: "Fit", truth: Mapping[str, float] | None = None) -> str:
+def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
     """Return the estimates as a table, with the `truth` beside them if it is known."""
     head = ["", "estimate", "std. error", "95% interval", *["truth"] * bool(truth)]
     rows = [[*row, _number(truth.get(row[0]))] if truth else row for row in estimate_rows(fit)]
@@ -23,14 +22,14 @@ def describe(fit: "Fit", truth: Mapping[str, float] | None = None) -> str:
     return "\n".join([headline(fit), "", *table, "", footer])
 
 
-def headline(fit: "Fit") -> str:
+def headline(fit: Summary) -> str:
     data = _counted(fit.n, "site") + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
     data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
     settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
     return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
 
 
-def estimate_rows(fit: "Fit") -> list[list[str]]:
+def estimate_rows(fit: Summary) -> list[list[str]]:
     """Return name, estimate, standard error and interval of each parameter and coefficient."""
     rows = []
     for name, value in fit.estimates.items():

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.api.fit import Fit
-from lifmpi.model.covariance import transformed
+from lifmpi.data.points import transformed
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
 from lifmpi.runtime.team import Team
@@ -33,29 +34,24 @@ class Variogram:
     pairs: np.ndarray
 
 
-def empirical_variograms(team: Team, fit: Fit, known: Conditioning, seed: int) -> list[Variogram]:
+def empirical_variograms(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> list[Variogram]:
     """Return one for each range. Each ends at half the greatest distance, beyond which few sites take part."""
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
     sums = np.sum(team.map(_level_sums, range((fit.n - 1).bit_length()), known, fit.replicates, most, seed), axis=0)
     variograms = []
-    for name, own in zip(known.correlation.model.range_names, sums, strict=True):
+    for name, own in zip(known.covariance.model.most_anisotropic.ranges, sums, strict=True):
         pairs, distances, squares = _merged(own).T
         variograms.append(Variogram(name, distances / pairs * fit.estimates[name], squares / pairs, pairs))
     return variograms
 
 
-def fitted_variogram(
-    fit: Fit, known: Conditioning, range_name: str, distances: np.ndarray, local: np.ndarray | None
+def structure_variograms(
+    covariance: Covariance, range_name: str, distances: np.ndarray, local: np.ndarray | None
 ) -> np.ndarray:
-    """Return the model's semivariance along a range: with regions, the average over sites with the factors `local`."""
-    values = known.correlation.values
+    """Return each structure's semivariance along a range: with regions, the average over the sites' factors `local`."""
+    direction = covariance.model.most_anisotropic.direction(covariance.values, range_name)
     factors = np.ones((1, 2)) if local is None else local[:: -(-len(local) // _LOCAL_MODELS)]
-    rise = known.correlation.model.variogram(values, (distances / (values[range_name] * factors[:, 1:])) ** 2)
-    if "taper" in fit.settings:
-        t = np.minimum(distances / fit.settings["taper"], 1.0)
-        # 1 - (1 - t)⁴ (1 + 4t), multiplied out so that small t keeps its digits.
-        rise += (1 - rise) * t**2 * (10 - t * (20 - t * (15 - 4 * t)))
-    return values["nugget"] + values["variance"] * (factors[:, :1] * rise).mean(axis=0)
+    return (factors[:, :1] * covariance.variograms(direction, distances / factors[:, 1:])).mean(axis=1)
 
 
 def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -69,21 +65,21 @@ def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarra
 
 def _level_sums(level: int, known: Conditioning, replicates: int, most: int, seed: int) -> np.ndarray:
     """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
-    model, values = known.correlation.model, known.correlation.values
+    structure, values = known.covariance.model.most_anisotropic, known.covariance.values
     first, second = level_pairs(len(known.points), level, most, seed)
     lags = known.points.take(first, axis=0) - known.points.take(second, axis=0)
-    squares = transformed(lags, known.correlation.transform).T ** 2
+    squares = transformed(lags, structure.transform(values)).T ** 2
     squared = squares.sum(axis=0)
     differences = (known.data.take(first, axis=0) - known.data.take(second, axis=0))[:, :replicates]
-    known_noise = (known.noise[first] + known.noise[second]) / 2 - values["nugget"]
+    known_noise = (known.noise[first] + known.noise[second]) / 2 - known.covariance.nugget
     weights = None, np.sqrt(squared), np.mean(differences**2, axis=1) / 2 - known_noise
     # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
     octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01
     bins = np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, _BINS - 1).astype(np.intp)
     sums = []
-    for axis, name in enumerate(model.range_names):
-        along = squares[np.array(model.axis_ranges) == name].sum(axis=0) >= _CONE * squared
-        if model.anisotropy == "rotated":  # or the cone of the short range would take in nearly every direction
+    for axis, name in enumerate(structure.ranges):
+        along = squares[np.array(structure.axis_ranges) == name].sum(axis=0) >= _CONE * squared
+        if structure.angle:  # or the cone of the short range would take in nearly every direction
             along &= squares[axis] * values[name] ** 2 >= _CONE * (lags**2).sum(axis=1)
         slots = np.where(along, bins, _BINS)
         sums.append([np.bincount(slots, weight, _BINS + 1)[:_BINS] for weight in weights])

@@ -7,7 +7,17 @@ from typing import Any
 
 
 class InputError(ValueError):
-    """Bad input or usage. The message names the cause and, where there is one, the way out."""
+    """Bad input or usage. The message names the cause and, where there is one, the way out.
+
+    Examples
+    --------
+    >>> import lifmpi
+    >>> try:
+    ...     lifmpi.estimate([0, 1, 2, 3], [5, 5, 5, 5])
+    ... except lifmpi.InputError as error:
+    ...     print(error)
+    nothing can be estimated: 'value' is constant, 5 at every site
+    """
 
 
 class Stopped(Exception):

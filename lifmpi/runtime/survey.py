@@ -1,16 +1,13 @@
 """What `lifmpi doctor` learns about the MPI library, the launcher and the ranks."""
 
-import fcntl
 import os
 import platform
 import shutil
 import subprocess
-import tempfile
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from lifmpi.linalg.cache import cache_folder
 from lifmpi.runtime.memory import available_memory
 from lifmpi.runtime.team import Team
 from lifmpi.runtime.threads import usable_cores
@@ -49,7 +46,6 @@ def mpirun_on_path() -> dict[str, Any] | None:
 
 
 def describe_rank(team: Team) -> dict[str, Any]:
-    cache = cache_folder()
     return {
         "host": os.uname().nodename,
         "threads": team.threads.count,
@@ -57,8 +53,6 @@ def describe_rank(team: Team) -> dict[str, Any]:
         "cores_offered": _cores_offered(),
         "vector_instructions": _vector_instructions(),
         "memory_bytes": available_memory(),
-        "cache": cache and str(cache),
-        "cache_locks": cache is not None and _has_locks(cache),
     }
 
 
@@ -81,12 +75,3 @@ def _vector_instructions() -> str:
             if features.get(feature):
                 return name
     return "NEON" if platform.machine() in ("arm64", "aarch64") else "none"
-
-
-def _has_locks(folder: Path) -> bool:
-    try:
-        with tempfile.TemporaryFile(dir=folder) as file:
-            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-    except OSError:
-        return False
-    return True

@@ -1,59 +1,27 @@
-"""`simulate`: Gaussian fields of mean zero at given sites."""
+"""Gaussian fields of mean zero at given sites."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from lifmpi.data.checks import check_sites
 from lifmpi.data.points import corners, to_points
-from lifmpi.methods.settings import SIMULATORS
-from lifmpi.model.covariance import Correlation, Model, Values
-from lifmpi.model.parameters import checked_values
+from lifmpi.model.constraints import checked_values
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import RANGE, Values
+from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import InputError, check_count, unknown_name
 from lifmpi.runtime.memory import require_memory
-from lifmpi.runtime.team import Team, run_on
+from lifmpi.runtime.team import Team
+from lifmpi.simulation.choices import SIMULATORS
 from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
 from lifmpi.sites.tree import build_tree
 
-if TYPE_CHECKING:
-    from numpy.typing import ArrayLike
-
 _CHOLESKY_SITES = 5000
 _NEIGHBOURS = 40
-
-
-def simulate(
-    coords: "ArrayLike | None" = None,
-    *,
-    family: str = "matern",
-    parameters: Mapping[str, float] | None = None,
-    anisotropy: str = "none",
-    lonlat: bool = False,
-    replicates: int | None = None,
-    simulator: str = "auto",
-    seed: int = 0,
-    threads: int | None = None,
-    comm: Any = None,
-) -> np.ndarray:
-    """Return field plus noise at `coords`, with shape (n,), or (n, replicates) if `replicates` is given.
-
-    Parameters left out are variance 1, nugget 0, smoothness 1, angle 0, and ranges of a tenth of the widest side.
-    A site with a NaN coordinate gets NaN. `comm` is as in `estimate`.
-    """
-
-    def job(team: Team) -> np.ndarray:
-        sites, _ = check_sites(coords, lonlat=lonlat)
-        model = Model(family, anisotropy, sites.shape[1], bool(lonlat))
-        fields = simulate_at(team, sites, model, parameters, 1 if replicates is None else replicates, simulator, seed)[
-            0
-        ]
-        return fields[:, 0] if replicates is None else fields
-
-    return run_on(comm, threads, job)
+_RANGE_RATIO = 10.0  # between one structure's default range and the next one's
 
 
 def simulate_at(
@@ -73,44 +41,55 @@ def simulate_at(
         raise InputError("no site has all of its coordinates")
     points = to_points(coords if usable.all() else coords[usable], model.lonlat)
     low, high = corners(points)
-    tenth = 0.1 * float((high - low).max()) or 1.0
-    defaults = {"variance": 1.0, "nugget": 0.0, "smoothness": 1.0, "angle": 0.0}
-    if model.anisotropy == "rotated":
-        defaults.update(range_1=max(tenth, given.get("range_2", 0)), range_2=min(tenth, given.get("range_1", tenth)))
-    values = {name: given.get(name, defaults.get(name, tenth)) for name in model.names}
-    generator = np.random.default_rng([seed or 0, 6])
-    drawn, simulator = _draw(team, model, values, points - (low + high) / 2, replicates, simulator, generator)
-    if values["nugget"]:
-        drawn += np.sqrt(values["nugget"]) * generator.standard_normal(drawn.shape)
+    covariance = Covariance(model, completed(model, given, float((high - low).max())))
+    generator, points = np.random.default_rng([seed or 0, 6]), points - (low + high) / 2
+    # Each structure is drawn on its own: near neighbours would say little about a long one beneath a short one.
+    parts, used = zip(
+        *(_draw(team, part, points, replicates, simulator, generator) for part in covariance.parts()), strict=True
+    )
+    drawn = sum(parts[1:], parts[0])
+    if covariance.nugget:
+        drawn += np.sqrt(covariance.nugget) * generator.standard_normal(drawn.shape)
     fields = np.full((len(coords), replicates), np.nan)
     fields[usable] = drawn
-    return fields, values, simulator
+    return fields, covariance.values, "+".join(used if len(set(used)) > 1 else used[:1])
+
+
+def completed(model: Model, given: Values, side: float) -> dict[str, float]:
+    """Return all parameters. Ranges that are not `given` are a tenth of the widest `side` in the last structure."""
+    values = {name: parameter.kind.default for name, parameter in model.parameters.items()}
+    for steps, structure in enumerate(reversed(model.structures)):
+        length = (RANGE.default * side or 1.0) / _RANGE_RATIO**steps
+        values |= dict.fromkeys(structure.ranges, length)
+        if structure.angle:
+            long, short = structure.ranges
+            values[long], values[short] = max(length, given.get(short, 0)), min(length, given.get(long, length))
+    return {**values, **given}
 
 
 def _draw(
     team: Team,
-    model: Model,
-    values: Values,
+    covariance: Covariance,
     points: np.ndarray,
     count: int,
     simulator: str,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, str]:
     if simulator == "spectral":
-        return spectral_fields(team, model, values, points, count, generator), simulator
+        return spectral_fields(team, covariance, points, count, generator), simulator
     if simulator == "cholesky" or (simulator == "auto" and len(points) <= _CHOLESKY_SITES):
-        return cholesky_fields(model, values, points, count, generator), "cholesky"
+        return cholesky_fields(covariance, points, count, generator), "cholesky"
     if simulator != "sequential":
-        lattice = None if model.lonlat else find_lattice(points, tolerance=1e-6)
-        fields = circulant_fields(model, values, lattice, count, generator) if lattice else None
+        lattice = None if covariance.model.lonlat else find_lattice(points, tolerance=1e-6)
+        fields = circulant_fields(covariance, lattice, count, generator) if lattice else None
         if fields is not None:
             return fields, "circulant"
         if simulator == "circulant":
             cause = "a range that is not so long against the grid" if lattice else "sites on a regular plane grid"
             raise InputError(f"circulant embedding needs {cause}: use --simulator auto")
-    tree = build_tree(team, team.share(points), model.transform(values), int(generator.integers(2**62)))
-    ordered, correlation = team.share(points[tree.order]), Correlation(model, values)
-    fields = stable_fields(team, tree, ordered, correlation, np.zeros(len(points)), count, _NEIGHBOURS, generator)
+    tree = build_tree(team, team.share(points), covariance.metric(), int(generator.integers(2**62)))
+    ordered = team.share(points[tree.order])
+    fields = stable_fields(team, tree, ordered, covariance, np.zeros(len(points)), count, _NEIGHBOURS, generator)
     result = np.empty_like(fields)
     result[tree.order] = fields
     return result, "sequential"

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.trend import combination
 from lifmpi.runtime.assignment import spans
 from lifmpi.sites.neighbours import earlier_neighbours, renumber
@@ -38,8 +39,8 @@ class Patch:
     def weights(self) -> np.ndarray:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
-    def noise(self, nugget: float) -> np.ndarray:
-        return self.known + nugget if self.known.size else np.full(len(self.points), float(nugget))
+    def noise(self, covariance: Covariance) -> np.ndarray:
+        return covariance.noise(self.known, len(self.points))
 
     def residuals(self, coefficients: np.ndarray) -> np.ndarray:
         return residuals(self.data, coefficients)

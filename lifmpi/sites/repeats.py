@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import Group, Layout, compact_groups
@@ -17,7 +18,7 @@ class Repeats:
     kept: int = 0  # of the rows that the estimate uses
     need_nugget: bool = False
     merged: Observations | None = None  # the data without exact copies, if the estimate must do without them
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[Caution, ...] = ()
 
 
 def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_nugget: float | None) -> Repeats:
@@ -33,7 +34,7 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
                 f". {same.sum():,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
-        return Repeats(len(repeats), bool(len(pairs)), None, (message,))
+        return Repeats(len(repeats), bool(len(pairs)), None, (Caution("repeats", message),))
     rows = np.arange(1, len(layout.table) + 1) if observations.rows is None else observations.rows
     if not same.all():
         first, second = min(np.sort(rows[pairs[~same]], axis=1).tolist())
@@ -49,7 +50,7 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
     fate = "with the nugget fixed at 0 they are merged" if fixed_nugget == 0 else "they are kept, but count once"
     message = f"{len(pairs):,} rows repeat a site and its value: {fate}"
     merged = dataclasses.replace(observations, rows=rows[keep], **kept)
-    return Repeats(len(repeats) - len(pairs), False, merged, (message,))
+    return Repeats(len(repeats) - len(pairs), False, merged, (Caution("repeats", message),))
 
 
 def _among_exact(pairs: np.ndarray, is_exact: np.ndarray) -> np.ndarray:

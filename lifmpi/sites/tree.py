@@ -9,9 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.data.points import corners
+from lifmpi.data.points import corners, transformed
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, inlined, kernel
-from lifmpi.model.covariance import transformed
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 
@@ -40,6 +39,10 @@ class Tree:
         diagonals = np.sort(np.sqrt(((leaves[:, 1] - leaves[:, 0]) ** 2).sum(axis=1)))
         diagonals = diagonals[diagonals > 0]
         return float(diagonals[len(diagonals) // 2]) if diagonals.size else 1.0
+
+    def spacing(self) -> float:
+        """Return a distance, in the points' own units, within which a typical site has some twenty others."""
+        return self.leaf_size() / float(np.linalg.norm(self.metric, 2)) / 3
 
 
 def build_tree(

@@ -22,8 +22,8 @@ from lifmpi.linalg.kernel import compile_afresh
 from lifmpi.methods.lif import tile_kernel
 from lifmpi.methods.lif.bins import compact_bins
 from lifmpi.methods.lif.loss import Loss
-from lifmpi.model.covariance import Model
-from lifmpi.model.parameters import Constraints
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.specification import Model
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters import conditional

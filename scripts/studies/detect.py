@@ -18,7 +18,7 @@ import lifmpi
 from lifmpi.changepoints.exponentials import Exponentials, approximate
 from lifmpi.changepoints.scans import cusums, likelihood_ratios
 from lifmpi.changepoints.series import Series
-from lifmpi.model.covariance import Model
+from lifmpi.model.specification import Model
 
 RATE = 0.05
 UNIT_INTERVAL = np.arange(1, 501) / 500

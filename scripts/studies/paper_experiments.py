@@ -13,8 +13,9 @@ from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.bins import plan_bins
 from lifmpi.methods.lif.filters import fixed_filter
 from lifmpi.methods.lif.loss import Filtered, Loss
-from lifmpi.model.covariance import Correlation, Model
-from lifmpi.model.parameters import Constraints
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.specification import Model
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 from lifmpi.simulation.sites import draw_sites
@@ -84,7 +85,7 @@ def profiles(experiment, sites, fields, settings, ranges):
     probes = np.pad(np.ascontiguousarray(fields[problem.layout.tree.order]), ((0, 0), (0, -count % 8)))
     variances, objectives = [], []
     for length in ranges:
-        parts = loss.each(Filtered.products, Correlation(model, {"range": length, **known}), False, probes)
+        parts = loss.each(Filtered.products, Covariance(model, {"variance": 1.0, "range": length, **known}), probes)
         gram, forms = (sum(part) for part in zip(*parts, strict=True))
         variances.append(forms[0, :count] / gram[0, 0])
         objectives.append(forms[0, :count] * variances[-1] / 2)

@@ -11,8 +11,9 @@ from pathlib import Path
 import numpy as np
 
 import lifmpi
-from lifmpi.model.covariance import Model
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
+from lifmpi.model.specification import Model
 from lifmpi.prediction.accuracy import scores
 
 LOG_3 = np.log(3)
@@ -41,7 +42,7 @@ def field(options, variance_changes, range_changes, seed):
 
 def fitted_logs(fit, sites):
     """Return the log variance and log range that prediction uses at the sites."""
-    factors = LocalParameters(Model(fit.family, fit.anisotropy, 2), fit.estimates, fit.regions).at(sites)
+    factors = LocalParameters(Covariance(Model(fit.family, fit.anisotropy, 2), fit.estimates), fit.regions).at(sites)
     return np.log(factors * [fit.estimates["variance"], fit.estimates["range"]])
 
 

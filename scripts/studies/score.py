@@ -14,9 +14,10 @@ import lifmpi
 from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.methods.score.products import Toeplitz
 from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.variogram import variogram
 from lifmpi.methods.score.whitening import Conditional, Laplacian, Rows
-from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.precise import precise_layer
+from lifmpi.model.specification import Model
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.differences import added_rows, difference_rows
 from lifmpi.sites.filters.laplacian import laplacian_rows
@@ -40,7 +41,7 @@ def grid(size):
 
 def matern(smoothness, dim):
     values = {"variance": 1.0, "range": SCALE / np.sqrt(2 * smoothness), "smoothness": smoothness, "nugget": 0.0}
-    return Correlation(Model("matern", "none", dim), values)
+    return Covariance(Model("matern", "none", dim), values)
 
 
 def condition(matrix):
@@ -51,7 +52,7 @@ def condition(matrix):
 def line_conditions(count):
     positions, row = np.sort(np.random.default_rng(0).uniform(0, SIDE, count)), [count]
     for order in (1, 2):
-        plain = 1 - variogram(matern(order - 0.5, 1), [positions[:, None] - positions])
+        plain = 1 - precise_layer(matern(order - 0.5, 1), [positions[:, None] - positions])
         rows = Rows(*difference_rows(positions, order), count)
         augmented, kept = rows.apply(rows.apply(plain).T), np.delete(np.arange(count), added_rows(order))
         scales = np.sqrt(np.diag(augmented))
@@ -65,8 +66,8 @@ def grid_systems(size):
     sites = Sites(points, np.empty((count, 0)), np.zeros(count), find_lattice(points), None)
     products = Toeplitz(TEAM, sites, 1)
     products.update(TEAM, correlation, 1)
-    circulant, laplacian = (Laplacian(TEAM, sites, order, correlation.transform, 0) for order in (0, 2))
-    conditional = Conditional(TEAM, sites, np.arange(count), correlation.transform, 0)
+    circulant, laplacian = (Laplacian(TEAM, sites, order, correlation.metric(), 0) for order in (0, 2))
+    conditional = Conditional(TEAM, sites, np.arange(count), correlation.metric(), 0)
     for whitening in (circulant, laplacian, conditional):
         whitening.update(TEAM, correlation)
     index, coefficients = laplacian_rows(sites.lattice, np.arange(count), np.arange(count), 1)

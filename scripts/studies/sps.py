@@ -24,8 +24,9 @@ import lifmpi
 from lifmpi.methods.sps.admm import distance_weights, log_det_prox
 from lifmpi.methods.sps.blocks import Block
 from lifmpi.methods.sps.least_squares import minimise, profile
-from lifmpi.model.covariance import Correlation, Model
-from lifmpi.model.parameters import Space
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.space import Space
+from lifmpi.model.specification import Model
 from lifmpi.sites.bins import rectangular_bins
 
 NAMES = ("range", "variance", "nugget")
@@ -72,7 +73,7 @@ def frozen_fit(coords, values, blocks, family, fix):
     space = Space(Model(family, "none", 2), fix, bounds)
 
     def evaluate(trial):
-        correlation = Correlation(space.model, trial, space.free)
+        correlation = Covariance(space.model, trial, space.free)
         return profile(space, trial, sum(block.moments(correlation) for block in kept))
 
     return minimise(evaluate, space, {"variance": 1.0, "range": 14.0, "nugget": 0.0}, ())[0].values
@@ -121,9 +122,11 @@ def prediction_error(coords, values, targets, estimates):
         guesses = []
         for given in (estimates, BLOCKED_TRUTH):
             # The jitter matters only where the nugget is estimated as 0.
-            matrix = model.covariance(given, coords[sites]) + (given["nugget"] + 1e-8) * np.eye(len(sites))
+            matrix = Covariance(model, given).between(coords[sites], coords[sites]) + (given["nugget"] + 1e-8) * np.eye(
+                len(sites)
+            )
             weights = cho_solve(cho_factor(matrix), values[sites])
-            guesses.append(model.covariance(given, places, coords[sites]) @ weights)
+            guesses.append(Covariance(model, given).between(places, coords[sites]) @ weights)
         gaps.append(guesses[0] - guesses[1])
     return float(np.mean(np.square(gaps)))
 

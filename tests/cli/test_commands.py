@@ -13,7 +13,7 @@ from launch import run_cli, run_json, run_python
 import lifmpi
 from lifmpi.cli import console
 from lifmpi.cli.main import main
-from lifmpi.inference import objective as scoring
+from lifmpi.inference import ascent
 
 
 @pytest.fixture(scope="module")
@@ -51,7 +51,7 @@ def test_without_data_it_fits_a_known_field(lifmpi_here):
 
 
 def test_a_fit_that_does_not_converge_is_still_printed_and_saved(folder, lifmpi_here, monkeypatch):
-    monkeypatch.setattr(scoring, "_MOST_STEPS", 0)
+    monkeypatch.setattr(ascent, "_MOST_STEPS", 0)
     status, output, messages = lifmpi_here("fit field.csv --method vecchia --out short.h5")
     assert status == 3 and "NOT converged" in output and "did not converge" in messages
     assert not lifmpi.load(folder / "short.h5").converged

@@ -117,7 +117,8 @@ def test_results_stay_as_released(name):
     then = leaves(json.loads(Path(__file__).with_name("results-1.json").read_text())[name])
     now = leaves(CASES[name]())
     # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
-    assert {key: now[key] for key in then} == pytest.approx(then, rel=1e-5, abs=1e-9)
+    near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
+    assert {key: now[key] for key in then} == near
     assert [key for key in now if key.startswith("/warnings") and key not in then] == []
 
 

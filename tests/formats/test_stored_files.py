@@ -31,8 +31,8 @@ def test_saving_again_changes_nothing(tmp_path):
     fit = lifmpi.load(FOLDER / "fit-1.h5")
     fit.save(tmp_path / "again.h5")
     again = lifmpi.load(tmp_path / "again.h5")
-    assert again.to_dict() == fit.to_dict() and again._basis.trace == fit._basis.trace
-    assert (again._basis.observations.noise_sd == fit._basis.observations.noise_sd).all()
+    assert again.to_dict() == fit.to_dict() and again._fitted.trace == fit._fitted.trace
+    assert (again._fitted.observations.noise_sd == fit._fitted.observations.noise_sd).all()
 
 
 def test_a_newer_format_is_refused(tmp_path):
@@ -61,5 +61,5 @@ def test_damage_anywhere_is_refused_or_harmless(tmp_path):
             continue
         assert fit.to_dict() == sound.to_dict()
         for name in ("coords", "values", "covariates", "noise_sd"):
-            assert np.array_equal(getattr(fit._basis.observations, name), getattr(sound._basis.observations, name))
+            assert np.array_equal(getattr(fit._fitted.observations, name), getattr(sound._fitted.observations, name))
     assert refused > len(content) / 97 / 2

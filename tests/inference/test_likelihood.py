@@ -5,7 +5,6 @@ from problems import problem_of
 
 import lifmpi
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.model.parameters import from_search, to_search
 from lifmpi.sites.layout import compact_groups
 
 GENERATOR = np.random.default_rng(0)
@@ -35,7 +34,7 @@ def test_gradient_and_fisher_information_are_the_dense_ones():
     found = Likelihood(problem, compact_groups(70), 69).at(values, gradient=True)
     slopes, changes = [], []
     for name in values:
-        trials = [{**values, name: from_search(name, to_search(name, values[name]) + step)} for step in (1e-5, -1e-5)]
+        trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]
         above, below = (dense.covariance("matern", trial, COORDS) for trial in trials)
         slopes.append((dense.gls(above, y, DESIGN[:, :1])[0] - dense.gls(below, y, DESIGN[:, :1])[0]) / 2e-5)
         changes.append(np.linalg.solve(dense.covariance("matern", values, COORDS), above - below) / 2e-5)

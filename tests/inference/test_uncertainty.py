@@ -149,8 +149,8 @@ def test_the_optimiser_ends_as_high_as_a_search_without_derivatives(filter, seed
     point, converged = maximise_loss(loss, {**TRUTH, "range": 0.03}, tolerance=1e-3)
     assert converged and len(loss.problem.trace) <= 25
     limits = np.log([0.01, loss.problem.space.bounds["range"][1]])
-    found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).objective, bounds=limits)
-    assert point.objective == pytest.approx(-found.fun, rel=1e-6)
+    found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).height, bounds=limits)
+    assert point.height == pytest.approx(-found.fun, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

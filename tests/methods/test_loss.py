@@ -7,7 +7,6 @@ from problems import loss_for, problem_of
 
 import lifmpi
 from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.model.parameters import from_search, to_search
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
@@ -38,9 +37,9 @@ def check_against_dense(coords, family, geometry, settings, anisotropy="none", r
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
     point = loss.at(values, profile=False)
     # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.
-    assert point.objective == pytest.approx(dense_objective(problem, loss, groups, values), rel=1e-7)
+    assert point.height == pytest.approx(dense_objective(problem, loss, groups, values), rel=1e-7)
     for name, slope in zip(problem.space.free, point.gradient, strict=True):
-        trials = [{**values, name: from_search(name, to_search(name, values[name]) + step)} for step in (1e-5, -1e-5)]
+        trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]
         above, below = (dense_objective(problem, loss, groups, trial) for trial in trials)
         assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-6 * np.abs(point.gradient).max())
 

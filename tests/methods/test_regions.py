@@ -8,11 +8,12 @@ from scipy.spatial.distance import cdist
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.api.estimate import Request, fit_observations
 from lifmpi.data.checks import check_observations
 from lifmpi.inference.journal import Journal
-from lifmpi.model.covariance import Model
+from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
+from lifmpi.model.specification import Model
 from lifmpi.prediction.accuracy import scores
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import run_on
@@ -189,7 +190,7 @@ def test_saved_fit_kriges_with_the_local_parameters(small, tmp_path):
     result = fit(sites, values, mean="zero")
     result.save(tmp_path / "fit.h5")
     guess = lifmpi.load(tmp_path / "fit.h5").predict(targets, neighbours=100, threads=1)
-    factors = LocalParameters(Model("exponential", "none", 2), result.estimates, result.regions).at(targets)
+    factors = LocalParameters(Covariance(Model("exponential", "none", 2), result.estimates), result.regions).at(targets)
     local, distances = factors * [result.estimates["variance"], result.estimates["range"]], cdist(sites, sites)
     assert local[1, 0] / local[0, 0] > 2
     for target, (variance, scale), mean, sd in zip(targets, local, guess.mean, guess.sd, strict=True):

@@ -14,8 +14,9 @@ from lifmpi.methods.regions import fit as entry
 from lifmpi.methods.regions.partition import adjacent_pairs
 from lifmpi.methods.regions.penalised import Penalty, Quadratic
 from lifmpi.methods.regions.search import Search
-from lifmpi.model.covariance import Model
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
+from lifmpi.model.specification import Model
 from lifmpi.sites.neighbours import earlier_neighbours
 
 NEIGHBOURS = 30
@@ -126,8 +127,8 @@ def test_safeguard_reaches_the_penalised_maximum(case):
         value = penalty.value(position, weights) - point.likelihood.log_likelihood
         return value, penalty.gradient(position, weights) - summed(case, point.slopes)
 
-    search = Search(evaluator, {"variance": 20.0, "range_1": 0.03, "range_2": 0.3, "nugget": 1.0}, 3.0)
-    assert search.follow_likelihood()
+    search = Search(evaluator, {"variance": 20.0, "range_1": 0.03, "range_2": 0.3, "nugget": 1.0}, 3.0, "safeguard")
+    assert search.follow_likelihood(0.05)
     bounds = [(0, 5) if name == "nugget" else (-6, 6) for name in unknowns.names]
     best = optimize.minimize(negative, case.point.position, jac=True, method="L-BFGS-B", bounds=bounds)
     assert negative(search.here.position)[0] == pytest.approx(best.fun, abs=0.1)  # twice the search's tolerance
@@ -158,7 +159,7 @@ def local_parameters(centres, logs):
         {"centre": centre, "estimates": {"variance": variance, "range": scale}}
         for centre, (variance, scale) in zip(centres, np.exp(logs), strict=True)
     ]
-    return LocalParameters(Model("exponential", "none", 2), {"variance": 1.0, "range": 1.0}, regions)
+    return LocalParameters(Covariance(Model("exponential", "none", 2), {"variance": 1.0, "range": 1.0}), regions)
 
 
 def test_map_follows_a_smooth_function():

@@ -7,17 +7,17 @@ from scipy import linalg, optimize, special
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.api.estimate import Request, fit_observations
 from lifmpi.data.checks import check_observations
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.problem import Problem
+from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.score.equations import Equations
-from lifmpi.methods.score.roots import evaluate, find_root
+from lifmpi.methods.score.roots import ScoreObjective, find_root
 from lifmpi.methods.score.sites import arrange
 from lifmpi.methods.score.system import choose_system
-from lifmpi.model.covariance import Model
-from lifmpi.model.parameters import Constraints
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import Stopped
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
@@ -140,7 +140,8 @@ def test_root_is_found_from_afar():
     values = draw(coords, "gaussian")
     problem, _, equations = set_up(check_observations(coords, values), Model("gaussian", "none", 2), None, start, 64)
     likelihood = Likelihood(problem, compact_groups(len(coords)), 6)  # a poor slope must not move the root
-    root, _, converged = find_root(equations, likelihood, evaluate(equations, likelihood, start))
+    objective = ScoreObjective(equations, likelihood)
+    root, _, converged = find_root(objective, objective.at(start))
     logs, errors = dense_maximum(coords, values, "gaussian", triple(TRUTH))
     assert converged
     assert (np.abs(np.log(triple(root)) - logs) / errors).max() < 3 / np.sqrt(64) + 0.045

@@ -9,9 +9,10 @@ from scipy import special
 from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.methods.score.products import Toeplitz
 from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.variogram import variogram
 from lifmpi.methods.score.whitening import Conditional, Differences, Laplacian, Rows
-from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.precise import precise_layer
+from lifmpi.model.specification import Model
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.differences import added_rows, difference_rows
 from lifmpi.sites.lattice import find_lattice
@@ -32,7 +33,7 @@ def on_grid(shape):
 
 def matern(dim, smoothness, reach, nugget=0.0):
     values = {"variance": 2.0, "range": reach, "smoothness": smoothness, "nugget": nugget}
-    return Correlation(Model("matern", "none", dim), values)
+    return Covariance(Model("matern", "none", dim), values)
 
 
 def whitened_condition(whitening, correlation, points):
@@ -40,7 +41,7 @@ def whitened_condition(whitening, correlation, points):
     identity = np.eye(len(points))
     matrix = whitening.apply(identity).T
     np.testing.assert_allclose(whitening.transposed(identity), matrix, atol=1e-12 * np.abs(matrix).max())
-    covariance = correlation.model.covariance(correlation.values, points) + correlation.values["nugget"] * identity
+    covariance = correlation.between(points, points) + correlation.values["nugget"] * identity
     values = np.linalg.eigvalsh(matrix @ covariance @ matrix.T)
     assert values[0] > 0
     return values[-1] / values[0]
@@ -82,7 +83,7 @@ def test_condition_on_a_line_stays_bounded(order, nugget):
 def test_condition_on_a_grid_stays_bounded():
     def condition(size):
         sites, correlation = on_grid((size, size)), matern(2, 1.0, size / 4)
-        return whitened_condition(Laplacian(TEAM, sites, 2, correlation.transform, 0), correlation, sites.points)
+        return whitened_condition(Laplacian(TEAM, sites, 2, correlation.metric(), 0), correlation, sites.points)
 
     assert condition(30) < 2 * condition(15)  # unfiltered, it grows 16-fold
 
@@ -90,10 +91,10 @@ def test_condition_on_a_grid_stays_bounded():
 @pytest.mark.parametrize(("shape", "order"), [((9, 13), 0), ((9, 13), 4), ((6, 5, 7), 2), ((7, 1, 9), 2), ((3, 9), 2)])
 def test_grid_filters_have_full_rank_and_their_transposes(shape, order):
     sites, correlation = on_grid(shape), matern(len(shape), 1.5, 3.0)
-    plain = np.linalg.cond(correlation.model.covariance(correlation.values, sites.points))
+    plain = np.linalg.cond(correlation.between(sites.points, sites.points))
     for whitening in (
-        Laplacian(TEAM, sites, order, correlation.transform, 0),
-        Conditional(TEAM, sites, np.arange(len(sites.points)), correlation.transform, 0),
+        Laplacian(TEAM, sites, order, correlation.metric(), 0),
+        Conditional(TEAM, sites, np.arange(len(sites.points)), correlation.metric(), 0),
     ):
         assert whitened_condition(whitening, correlation, sites.points) < plain / 10
 
@@ -102,11 +103,13 @@ def test_grid_filters_have_full_rank_and_their_transposes(shape, order):
 def test_variogram_has_nearly_all_digits(smoothness):
     distance, correlation = np.geomspace(1e-3, 40, 3000), matern(1, smoothness, 1.0)
     scale = 2 ** (1 - smoothness) / special.gamma(smoothness) * distance**smoothness
-    by_range = Correlation(correlation.model, correlation.values, ["range"])
+    by_range = Covariance(correlation.model, correlation.values, ["range"])
     # The look-up table misses these tolerances a thousandfold.
-    np.testing.assert_allclose(1 - variogram(by_range, [distance]), scale * special.kv(smoothness, distance), 0, 1e-13)
+    np.testing.assert_allclose(
+        1 - precise_layer(by_range, [distance]), scale * special.kv(smoothness, distance), 0, 1e-13
+    )
     slope = scale * distance * special.kv(smoothness - 1, distance)
-    np.testing.assert_allclose(-variogram(by_range, [distance], 1), slope, 0, 1e-13)
+    np.testing.assert_allclose(-precise_layer(by_range, [distance], 1), slope, 0, 1e-13)
 
 
 @quick
@@ -115,7 +118,7 @@ def test_fft_product_is_the_dense_one(shape):
     sites, correlation = on_grid(shape), matern(len(shape), 0.8, 2.0)
     products = Toeplitz(TEAM, sites, 1)
     products.update(TEAM, correlation, 1)
-    dense = correlation.model.covariance(correlation.values, sites.points)
+    dense = correlation.between(sites.points, sites.points)
     np.testing.assert_allclose(products.times(np.eye(len(dense))), dense, atol=1e-8)
 
 

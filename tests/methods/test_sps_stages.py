@@ -12,8 +12,9 @@ from scipy.spatial.distance import cdist
 from lifmpi.methods.sps import admm
 from lifmpi.methods.sps.blocks import Block
 from lifmpi.methods.sps.least_squares import profile
-from lifmpi.model.covariance import Correlation, Model
-from lifmpi.model.parameters import Space
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.space import Space
+from lifmpi.model.specification import Model
 
 TRUTH = {"variance": 2.0, "range": 0.2, "nugget": 0.5}
 
@@ -107,7 +108,7 @@ print(*counts())"""
 def second_stage(model, values, points, estimate, fixed=None, **bounds):
     fixed, wide = fixed or {}, dict.fromkeys(model.names, (0.0, np.inf))
     space = Space(model, fixed, {name: bounds.get(name, wide[name]) for name in wide if name not in fixed})
-    return profile(space, values, Block(points, estimate).moments(Correlation(model, values, space.free)))
+    return profile(space, values, Block(points, estimate).moments(Covariance(model, values, space.free)))
 
 
 @pytest.mark.parametrize(

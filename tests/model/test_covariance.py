@@ -4,8 +4,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lifmpi.model.covariance import Model
 from lifmpi.model.lookup import look_up
+from lifmpi.model.specification import Model
+from lifmpi.model.structure import Structure
 
 DISTANCES = np.exp(np.random.default_rng(0).uniform(np.log(1e-12), np.log(500), 4000))
 
@@ -13,7 +14,7 @@ DISTANCES = np.exp(np.random.default_rng(0).uniform(np.log(1e-12), np.log(500), 
 @settings(max_examples=20)
 @given(st.floats(0.05, 8))
 def test_table_agrees_with_the_bessel_function(smoothness):
-    table = 1 - Model("matern", "none", 2).variogram({"smoothness": smoothness}, DISTANCES**2)
+    table = 1 - Structure("matern", "none", 2).variogram({"smoothness": smoothness}, DISTANCES**2)
     assert np.abs(table - dense.correlation("matern", DISTANCES, smoothness)).max() < 1e-9
 
 
@@ -21,7 +22,7 @@ def test_table_agrees_with_the_bessel_function(smoothness):
 @pytest.mark.parametrize("family", dense.FAMILIES)
 def test_every_family_has_its_formula(family, dim):
     values, distances = dense.FAMILIES[family], np.append(DISTANCES, [0, 1e8])
-    table = 1 - Model(family, "none", dim).variogram(values, distances**2)
+    table = 1 - Structure(family, "none", dim).variogram(values, distances**2)
     assert np.abs(table - dense.correlation(family, distances, values.get("smoothness"), dim)).max() < 1e-9
 
 
@@ -30,14 +31,16 @@ def test_every_family_has_its_formula(family, dim):
     [("matern", 0.06), ("matern", 1.0), ("matern", 7.5), ("powered-exponential", 0.8), ("rational-quadratic", 2.0)],
 )
 def test_derivative_in_the_smoothness(family, smoothness):
-    table = Model(family, "none", 2).tables({"smoothness": smoothness})[1]
+    table = Structure(family, "none", 2).tables({"smoothness": smoothness})[1]
     below, above = (dense.correlation(family, DISTANCES, smoothness * np.exp(step)) for step in (-1e-4, 1e-4))
     assert np.abs(look_up(table, DISTANCES**2)[0] - (below - above) / 2e-4).max() < 1e-7
 
 
 def test_a_smooth_variogram_keeps_its_digits_at_short_distances():
     r = np.array([1e-9, 1e-7, 1e-5])
-    assert Model("matern", "none", 2).variogram({"smoothness": 2.5}, r**2) == pytest.approx(r**2 / 6, rel=1e-9, abs=0)
+    assert Structure("matern", "none", 2).variogram({"smoothness": 2.5}, r**2) == pytest.approx(
+        r**2 / 6, rel=1e-9, abs=0
+    )
 
 
 @pytest.mark.parametrize("family", dense.FAMILIES)

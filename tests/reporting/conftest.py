@@ -23,8 +23,8 @@ def check():
 
     def call(function, fit, seed=0):
         def job(team):
-            known = Conditioning.of(team, fit)
-            return function(team, fit, known, seed), known
+            known = Conditioning.of(team, fit._fitted)
+            return function(team, fit._fitted, known, seed), known
 
         return run_on(None, 1, job)
 

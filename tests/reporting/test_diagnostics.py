@@ -11,7 +11,7 @@ from scipy.spatial.distance import cdist, pdist
 import lifmpi
 from lifmpi.reporting import residuals, variogram
 from lifmpi.reporting.residuals import standardised_residuals
-from lifmpi.reporting.variogram import empirical_variograms, fitted_variogram, level_pairs
+from lifmpi.reporting.variogram import empirical_variograms, level_pairs, structure_variograms
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 ROTATED = {"variance": 2.0, "range_1": 0.4, "range_2": 0.05, "angle": 30.0, "nugget": 0.1}
@@ -56,6 +56,12 @@ def test_a_sample_of_residuals_keeps_the_true_neighbours(fixed_fit, check, gener
     assert len(set(sample.rows)) == 500
     np.testing.assert_array_equal(sample.values, whole.values[np.argsort(whole.rows)][sample.rows])
     assert set(check(standardised_residuals, fit, seed=1)[0].rows) != set(sample.rows)
+
+
+def fitted_variogram(fit, range_name, distances, local):
+    return fit.estimates["nugget"] + structure_variograms(fit._fitted.covariance, range_name, distances, local).sum(
+        axis=0
+    )
 
 
 def test_regions_even_out_the_residuals_of_a_field_whose_variance_drifts(check, generator):
@@ -109,22 +115,21 @@ def test_each_direction_follows_the_true_variogram(model, fixed_fit, check, gene
     coords = generator.random((250, dim))
     values = dense.draw("exponential", parameters, dense.on_sphere(coords) if dim == 3 else coords, replicates=400)
     fit = fixed_fit(coords, values, parameters, **keywords)
-    variograms, known = check(empirical_variograms, fit)
+    variograms, _ = check(empirical_variograms, fit)
     assert [one.range_name for one in variograms] == ["range_1", "range_2"]
     for one in variograms:
         truth = 0.1 + 2 * (1 - np.exp(-one.distances / parameters[one.range_name]))
         np.testing.assert_allclose(one.semivariances, truth, rtol=0.1)  # a single pair's error is 0.07
-        np.testing.assert_allclose(fitted_variogram(fit, known, one.range_name, one.distances, None), truth, rtol=1e-6)
+        np.testing.assert_allclose(fitted_variogram(fit, one.range_name, one.distances, None), truth, rtol=1e-6)
 
 
 def test_a_wrong_anisotropy_shows(fixed_fit, check, generator):
     coords = generator.random((250, 2))
     values = dense.draw("exponential", ROTATED, coords, replicates=50)
     fit = fixed_fit(coords, values, {**ROTATED, "angle": 120.0}, anisotropy="rotated")
-    (along, across), known = check(empirical_variograms, fit)
+    (along, across), _ = check(empirical_variograms, fit)
     ratios = [
-        one.semivariances[0] / fitted_variogram(fit, known, one.range_name, one.distances, None)[0]
-        for one in (along, across)
+        one.semivariances[0] / fitted_variogram(fit, one.range_name, one.distances, None)[0] for one in (along, across)
     ]
     assert ratios[0] > 2 and ratios[1] < 0.5
 
@@ -139,12 +144,11 @@ def test_sampled_pairs_reach_down_to_the_nearest_neighbours(fixed_fit, check, ge
     np.testing.assert_allclose(found.semivariances[:3], [0.5, 1, 1.5], rtol=0.1)  # over 2,000 pairs each
 
 
-def test_the_fitted_curve_has_the_taper_and_averages_local_models(fixed_fit, check, generator):
+def test_the_fitted_curve_has_the_taper_and_averages_local_models(fixed_fit, generator):
     coords, values, distances = generator.random((30, 2)), generator.normal(size=30), np.linspace(0, 1, 20)
     tapered, plain = fixed_fit(coords, values, PLAIN, method="krylov", taper=0.5), fixed_fit(coords, values, PLAIN)
-    known = check(empirical_variograms, plain)[1]
     expected = 2.1 - 2 * np.exp(-distances / 0.3) * wendland(distances, 0.5)
-    np.testing.assert_allclose(fitted_variogram(tapered, known, "range", distances, None), expected, rtol=1e-6)
+    np.testing.assert_allclose(fitted_variogram(tapered, "range", distances, None), expected, rtol=1e-6)
     expected = 0.1 + (6 * (1 - np.exp(-distances / 0.6)) + 2 * (1 - np.exp(-distances / 0.15))) / 2
     local = np.array([[3, 2], [1, 0.5]])
-    np.testing.assert_allclose(fitted_variogram(plain, known, "range", distances, local), expected, rtol=1e-6)
+    np.testing.assert_allclose(fitted_variogram(plain, "range", distances, local), expected, rtol=1e-6)

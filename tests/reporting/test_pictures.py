@@ -32,7 +32,7 @@ def test_a_map_is_the_right_way_round(targets, fixed_fit, generator):
     east, north = coords[:, 0] + coords[:, 2:].sum(axis=1), coords[:, 1]
     prediction = Prediction(np.column_stack([east, -east]), north, north, None)
     with drawing():
-        figure = prediction_figure(fit, coords, prediction, axes if targets.startswith("grid") else None)
+        figure = prediction_figure(fit._fitted, coords, prediction, axes if targets.startswith("grid") else None)
         picture = pixels(figure)
     for x, y in ((0.4, 0.9), (1.6, 0.3)):
         assert shade_at(figure, picture, 0, (x, y), "viridis") == pytest.approx(x / 2, abs=0.04)
@@ -44,7 +44,7 @@ def test_the_band_on_a_line_is_the_95_percent_interval(fixed_fit, generator):
     mean, sd = np.zeros(len(x)), np.ones(len(x))
     mean[7], sd[9] = 10, np.nan
     with drawing():
-        band = prediction_figure(fit, x, Prediction(mean, sd, sd, None), None).axes[0].collections[0]
+        band = prediction_figure(fit._fitted, x, Prediction(mean, sd, sd, None), None).axes[0].collections[0]
     heights = band.get_paths()[0].vertices[:, 1]
     assert (heights.min(), heights.max()) == pytest.approx((-1.96, 11.96), abs=1e-3)
 
@@ -53,7 +53,7 @@ def test_the_band_on_a_line_is_the_95_percent_interval(fixed_fit, generator):
 def test_awkward_targets_are_drawn(coords, fixed_fit, generator, tmp_path):
     coords = np.array(coords, dtype=float)
     fit = fixed_fit(generator.random((20, coords.shape[1])), generator.normal(size=20), PLAIN)
-    plot_prediction(tmp_path / "map.png", fit, coords, fit.predict(coords, threads=1), None)
+    plot_prediction(tmp_path / "map.png", fit._fitted, coords, fit.predict(coords, threads=1), None)
     assert len(Image.open(tmp_path / "map.png").getcolors()) > 2
 
 

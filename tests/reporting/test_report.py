@@ -18,8 +18,7 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.model.families import FAMILIES
-from lifmpi.reporting.formula import CORRELATIONS, formula
+from lifmpi.reporting.formula import formula
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 
@@ -107,11 +106,10 @@ def test_sites_on_one_line_have_no_pairs_across_it(report, fixed_fit, generator)
 
 
 def test_the_formula_is_the_model(fixed_fit, generator):
-    assert set(CORRELATIONS) == set(FAMILIES)
     parameters = {"variance": 2e-9, "range_1": 0.4, "range_2": 0.05, "angle": 30, "smoothness": 0.7, "nugget": 0.1}
     coords, values = generator.random((20, 2)), generator.normal(size=20)
     keywords = {"family": "rational-quadratic", "anisotropy": "rotated", "mean": "zero", "noise_sd": np.ones(20)}
-    assert [Page(line).text for line in formula(fixed_fit(coords, values, parameters, **keywords))] == [
+    assert [Page(line).text for line in formula(fixed_fit(coords, values, parameters, **keywords)._fitted)] == [
         "value(s) = mean(s) + field(s) + noise",
         "mean(s) = 0",
         "cov(field(s), field(t)) = 2 × 10−9 · c(r)",

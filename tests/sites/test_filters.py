@@ -4,7 +4,8 @@ import dense
 import numpy as np
 import pytest
 
-from lifmpi.model.covariance import Correlation, Model
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.specification import Model
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.laplacian import stencil
@@ -55,7 +56,7 @@ def test_conditional_rows_are_those_of_the_inverse_covariance(family):
     generator, values = np.random.default_rng(1), {"variance": 2.0, "range": 0.2, **dense.FAMILIES[family]}
     tree, noise = tree_of(generator.random((45, 2))), generator.uniform(0.01, 0.1, 45)
     index = earlier_neighbours(tree, np.arange(45), 9)
-    rows = conditional_rows(Correlation(Model(family, "none", 2), values), tree.points, noise, index)
+    rows = conditional_rows(Covariance(Model(family, "none", 2), values), tree.points, noise, index)
     for sites, row in zip(index, rows, strict=True):
         present = sites[sites >= 0]
         precision = np.linalg.inv(dense.covariance(family, values, tree.points[present]) + np.diag(noise[present]))[0]

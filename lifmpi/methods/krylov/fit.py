@@ -1,23 +1,18 @@
 """Maximum tapered likelihood, after Liu, Chu, Zhu and Wang."""
 
-from dataclasses import replace
-from functools import partial
-from types import SimpleNamespace
-from typing import Any
-
 import numpy as np
 
+from lifmpi.inference.ascent import best_step, maximise
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
-from lifmpi.inference.objective import maximise
+from lifmpi.inference.objective import Recorded
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
-from lifmpi.linalg.quadratic import best_in_box, stable_inverse
-from lifmpi.methods.krylov.likelihood import Evaluation, TaperedLikelihood
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.methods.krylov.likelihood import TaperedEvaluation, TaperedLikelihood
 from lifmpi.methods.krylov.system import NEIGHBOURS
-from lifmpi.methods.krylov.taper import default_taper, require_pairs, require_rough_room, spacing
+from lifmpi.methods.krylov.taper import default_taper, require_pairs, require_rough_room
 from lifmpi.methods.settings import Krylov
-from lifmpi.model.covariance import Values
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.sites.layout import compact_groups
@@ -27,22 +22,17 @@ _ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper mo
 
 
 def fit(problem: Problem, settings: Krylov) -> Estimate:
-    if problem.model.lonlat and problem.model.dim == 3:
-        raise InputError(
-            "the method krylov tapers by one distance, which longitude, latitude and a third coordinate do not "
-            "have: use --method lif or vecchia"
-        )
     if settings.taper is not None:
         require_rough_room(problem.team, problem.layout, settings.taper, NEIGHBOURS)
         if problem.space.free:
             require_pairs(problem.layout.tree, settings.taper)
     start = fit_pilot(problem).values if problem.space.free else problem.first_guess()
-    taper = float(settings.taper or default_taper(problem.layout.tree, problem.model, start))
+    taper = float(settings.taper or default_taper(problem.layout.tree, problem.model.sole, start))
     if settings.taper is None:
         progress.note(f"tapering the covariance to zero at a distance of {taper:.4g}; --taper sets another")
     likelihood = TaperedLikelihood(problem, taper, settings.probes, settings.regression)
     problem.clock.enter("optimise")
-    best, converged = _maximise(likelihood, start, taper)
+    best, converged = _maximise(likelihood, start)
 
     problem.clock.enter("uncertainty")
     estimate = Estimate(
@@ -62,11 +52,11 @@ def fit(problem: Problem, settings: Krylov) -> Estimate:
     return estimate
 
 
-def _maximise(likelihood: TaperedLikelihood, start: dict[str, float], taper: float) -> tuple[Evaluation, bool]:
-    problem, space = likelihood.problem, likelihood.problem.space
+def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[TaperedEvaluation, bool]:
+    problem, space, model = likelihood.problem, likelihood.problem.space, likelihood.problem.model
     first = likelihood.at(start)
-    if not np.isfinite(first.log_likelihood) and "nugget" in space.free:
-        start = space.clipped({**start, "nugget": start["nugget"] + 1e-6 * start["variance"]})
+    if not np.isfinite(first.log_likelihood) and model.nugget in space.free:
+        start = space.clipped({**start, model.nugget: start[model.nugget] + 1e-6 * model.sill(start)})
         first = likelihood.at(start)
     if not np.isfinite(first.log_likelihood):
         raise InputError(
@@ -75,33 +65,23 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float], taper: flo
         )
     # A step that the probes' error in the gradient could explain is not worth an evaluation.
     noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter)) if likelihood.probes > 1 else 0.02
-    view = SimpleNamespace(space=space, record=problem.record, level=partial(_level, problem, taper))
-    climbable: Any = SimpleNamespace(problem=view, at=likelihood.at)
-    result: Any = maximise(climbable, start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5), "krylov")
-    return result
+    return maximise(Recorded(problem, "krylov", likelihood.at), start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5))
 
 
-def _level(problem: Problem, taper: float, values: Values) -> float:
-    """Return `Problem.level` for the tapered variogram. Scoring keeps to the ridge on which it is constant."""
-    t = min(spacing(problem.layout.tree) / taper, 1.0)
-    kept = (1 - t) ** 4 * (1 + 4 * t)
-    return float(np.log(kept * np.exp(problem.level(values)) + max(1 - kept, 0.0) * values["variance"]))
-
-
-def _assess(problem: Problem, estimate: Estimate, best: Evaluation, taper: float) -> None:
+def _assess(problem: Problem, estimate: Estimate, best: TaperedEvaluation, taper: float) -> None:
     """Give standard errors only if the likelihood without the taper has its maximum close by."""
     untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
     there = untapered.at(best.values, gradient=True)
-    estimate.gain_over_noise = untapered.gain_over_noise(replace(there, log_likelihood=best.log_likelihood))
-    step = best_in_box(there.fisher, there.gradient, *problem.space.room(best.values))
-    shift = float(np.sqrt(max(2 * there.gradient @ step - step @ there.fisher @ step, 0.0)))
+    estimate.gain_over_noise = untapered.gain_over_noise(best)
+    shift = float(np.sqrt(max(2 * best_step(problem, there)[1], 0.0)))
     if shift <= _ACCEPTED_SHIFT:
         estimate.covariance = sandwich(best.fisher, best.fisher + best.probe_scatter, there.score_scatter)
         return
     estimate.coefficient_covariance = None
     size = f"about {shift:.2g}" if shift < 99 else "over 100"
-    estimate.warnings.append(
+    estimate.warn(
+        "taper",
         f"the estimates lie {size} standard errors from those of the Vecchia likelihood without the taper of "
         f"{taper:.4g}, so none are given. The estimates, derived figures included, describe only the tapered "
-        "covariance: for the field's own parameters, lengthen --taper or use --method lif"
+        "covariance: for the field's own parameters, lengthen --taper or use --method lif",
     )

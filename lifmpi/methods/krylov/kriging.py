@@ -3,12 +3,14 @@
 import numpy as np
 
 from lifmpi.linalg.lanes import LANES
+from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.krylov import kernels
 from lifmpi.methods.krylov.system import distribute, own_system
-from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Pieces, Team
+from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.layout import Layout
 from lifmpi.sites.neighbours import add_nearest, renumber
 from lifmpi.sites.radius import compact_blocks, sites_within
@@ -21,9 +23,7 @@ _TARGETS_A_TASK = 1024
 
 def tapered_kriging(
     team: Team,
-    model: Model,
-    values: Values,
-    taper: float,
+    covariance: Covariance,
     points: np.ndarray,
     noise: np.ndarray,
     residuals: np.ndarray,
@@ -37,27 +37,28 @@ def tapered_kriging(
     prediction, variance = np.empty((len(targets), residuals.shape[1])), np.empty(len(targets))
     if not len(targets):
         return prediction, variance
-    correlation = Correlation(model, {**values, "nugget": 0.0})
+    covariance, taper = covariance.without_nugget(), covariance.model.taper
+    assert taper
     table = team.share(np.column_stack([points, residuals, noise]))
-    layout = Layout(build_tree(team, table, correlation.transform, 0), table, True, np.empty(0))
-    parts: list = team.together(_weights, distribute(team, layout, taper), correlation)
+    layout = Layout(build_tree(team, table, covariance.metric(), 0), table, True, np.empty(0))
+    parts: list = team.together(_weights, distribute(team, layout, taper), covariance)
     if parts[0] is None:
         raise InputError("the tapered covariance is singular to rounding: fit again with a small --fix nugget")
     weights = team.share(np.concatenate(parts))
 
     # Targets that lie together share their columns.
-    order = build_tree(team, team.share(np.array(targets, float, order="C")), correlation.transform, 0).order
+    order = build_tree(team, team.share(np.array(targets, float, order="C")), covariance.metric(), 0).order
     tasks = [order[run.start : run.stop] for run in spans(len(targets), _TARGETS_A_TASK)]
-    results = team.map(_predict, [targets[rows] for rows in tasks], layout, weights, correlation, taper)
+    results = team.map(_predict, [targets[rows] for rows in tasks], layout, weights, covariance, taper)
     for rows, result in zip(tasks, results, strict=True):
         prediction[rows], variance[rows] = result
     return prediction, variance
 
 
-def _weights(team: Team, systems: Pieces, correlation: Correlation) -> np.ndarray | None:
+def _weights(team: Team, systems: Pieces, covariance: Covariance) -> np.ndarray | None:
     """Return this rank's rows of Γ⁻¹ residuals."""
     system = own_system(systems)
-    system.assemble(correlation)
+    system.assemble(covariance)
     weights = np.empty_like(system.data)
     for first in range(0, weights.shape[1], LANES):
         columns = system.data[:, first : first + LANES]
@@ -71,22 +72,21 @@ def _weights(team: Team, systems: Pieces, correlation: Correlation) -> np.ndarra
 
 
 def _predict(
-    targets: np.ndarray, layout: Layout, weights: np.ndarray, correlation: Correlation, taper: float
+    targets: np.ndarray, layout: Layout, weights: np.ndarray, covariance: Covariance, taper: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    places, centred = layout.tree.place(targets), kernels.in_space(targets - layout.tree.centre)
-    covariance = kernels.covariance_arguments(correlation, taper)
+    places, centred = layout.tree.place(targets), targets - layout.tree.centre
     return _means(places, centred, layout, weights, covariance, taper), _variances(places, centred, layout, covariance)
 
 
 def _means(
-    places: np.ndarray, centred: np.ndarray, layout: Layout, weights: np.ndarray, covariance: tuple, taper: float
+    places: np.ndarray, centred: np.ndarray, layout: Layout, weights: np.ndarray, covariance: Covariance, taper: float
 ) -> np.ndarray:
     count, blocks = len(places), compact_blocks(places)
     counts, near = sites_within(layout.tree, places, blocks, taper)
     columns, sites, _ = renumber(near[:, None])
-    pattern, entries = (blocks, np.append(0, np.cumsum(counts)), columns.ravel()), kernels.aligned(len(near))
-    kernels.fill_entries(0, count, centred, kernels.in_space(layout.take(sites)[0]), *pattern, entries, *covariance)
-    means, panel, product = np.empty((count, weights.shape[1])), kernels.aligned(len(sites)), kernels.aligned(count)
+    pattern, entries = (blocks, np.append(0, np.cumsum(counts)), columns.ravel()), aligned(len(near), LANES)
+    kernels.fill_entries(0, count, centred, layout.take(sites)[0], *pattern, entries, covariance.terms, covariance.sill)
+    means, panel, product = np.empty((count, weights.shape[1])), aligned(len(sites), LANES), aligned(count, LANES)
     for first in range(0, weights.shape[1], LANES):
         width = min(LANES, weights.shape[1] - first)
         panel[:, :width] = weights[sites, first : first + width]
@@ -95,14 +95,12 @@ def _means(
     return means
 
 
-def _variances(places: np.ndarray, centred: np.ndarray, layout: Layout, covariance: tuple) -> np.ndarray:
+def _variances(places: np.ndarray, centred: np.ndarray, layout: Layout, covariance: Covariance) -> np.ndarray:
     count, neighbours = len(places), min(_VARIANCE_NEIGHBOURS, len(layout.table))
     nearest = np.empty((count, neighbours), np.int32)
     add_nearest(layout.tree, places, nearest, 0, neighbours)
     local, sites, _ = renumber(nearest)
     points, _, noise = layout.take(sites)
     index = np.column_stack([np.arange(count, dtype=np.int32), count + local])
-    points, noise = np.concatenate([centred, kernels.in_space(points)]), np.append(np.zeros(count), noise)
-    rows = np.empty(index.shape)
-    kernels.condition(0, count, count, np.zeros((1, 1, 2)), points, noise, index, rows, *covariance)
-    return rows[:, 0] ** -2.0
+    points, noise = np.concatenate([centred, points]), np.append(np.zeros(count), noise)
+    return conditional_rows(covariance, points, noise, index)[:, 0] ** -2.0

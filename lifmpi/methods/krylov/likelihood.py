@@ -9,15 +9,19 @@ The first terms are exact, and the probes estimate only the small rest. Solving 
 gradients carry out the Lanczos process.
 """
 
+import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.inference.likelihood import LikelihoodPoint
+from lifmpi.inference.mean import solve_mean
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.krylov.system import Solution, System, distribute, own_system
-from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
 from lifmpi.model.trend import combination
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.tree import seed_bits, uniforms
@@ -27,16 +31,10 @@ _PROBE_STREAM = 11
 
 
 @dataclass(frozen=True)
-class Evaluation:
-    """Derivatives are in the free parameters, on the search scale. A singular matrix has a log-likelihood of -∞."""
+class TaperedEvaluation(LikelihoodPoint):
+    """A singular matrix has a log-likelihood of -∞."""
 
-    values: dict[str, float]
-    log_likelihood: float
     probe_error: float  # the standard error that the probes give the log-likelihood; NaN for one probe
-    coefficients: np.ndarray
-    coefficient_covariance: np.ndarray
-    gradient: np.ndarray
-    fisher: np.ndarray
     probe_scatter: np.ndarray  # the covariance that they give the gradient
 
 
@@ -53,7 +51,7 @@ class _Task:
 
 class TaperedLikelihood:
     def __init__(self, problem: Problem, taper: float, probes: int | None, regression: str) -> None:
-        self.problem = problem
+        self.problem = problem.with_model(dataclasses.replace(problem.model, taper=taper))
         self._systems = distribute(problem.team, problem.layout, taper)
         self._least_squares: np.ndarray | None = None
         regressors, replicates = len(problem.trend.names), problem.replicates
@@ -63,51 +61,49 @@ class TaperedLikelihood:
         columns = 1 + regressors + replicates * (replicates > 1)
         # Columns are solved eight at once, so the probes that fill the last panel are free.
         self.probes = probes or _LEAST_PROBES + -(columns + _LEAST_PROBES) % LANES
-        held = problem.average_regressors if problem.mean_is_held and regressors else None
+        held = problem.held_mean if regressors else None
         self._task = _Task(regressors, replicates, self.probes, seed_bits(problem.seed, _PROBE_STREAM), held)
-        self._latest: Evaluation | None = None
+        self._latest: TaperedEvaluation | None = None
 
-    def at(self, values: Values, neighbours: None = None, gradient: bool = False) -> Evaluation:
-        """Evaluate as `Likelihood.at` does, so that the same Fisher scoring can climb. The gradient always comes."""
+    def at(self, values: Values) -> TaperedEvaluation:
         problem = self.problem
 
         def compute() -> dict[str, np.ndarray]:
-            correlation = Correlation(problem.model, values, problem.space.free)
-            free = [("variance", *correlation.by, "nugget").index(name) for name in problem.space.free]
-            return problem.team.together(_evaluate, self._systems, correlation, self._task, free)[0]
+            covariance = problem.covariance(values, derivatives=True)
+            return problem.team.together(_evaluate, self._systems, covariance, self._task)[0]
 
         if self._latest is None or self._latest.values != values:
             record = dict(problem.journal.recall("krylov", values, compute))
             if self._least_squares is not None:
                 record["coefficients"] = self._least_squares
             log_likelihood, probe_error = record.pop("figures").tolist()
-            self._latest = Evaluation(dict(values), log_likelihood, probe_error, **record)
+            self._latest = TaperedEvaluation(dict(values), log_likelihood, probe_error=probe_error, **record)
         return self._latest
 
-    def coefficient_covariance(self, best: Evaluation) -> np.ndarray:
+    def coefficient_covariance(self, best: TaperedEvaluation) -> np.ndarray:
         if self._least_squares is None:
             return best.coefficient_covariance
-        correlation, count = Correlation(self.problem.model, best.values), len(self._least_squares)
-        covariance = self.problem.team.together(_least_squares_covariance, self._systems, correlation, count)[0]
-        return covariance / self.problem.replicates
+        covariance, count = self.problem.covariance(best.values), len(self._least_squares)
+        spread = self.problem.team.together(_least_squares_covariance, self._systems, covariance, count)[0]
+        return spread / self.problem.replicates
 
 
 def _take_off_least_squares(team: Team, systems: Pieces, regressors: int) -> np.ndarray:
     system = own_system(systems)
     design = system.data[:, 1 : 1 + regressors]
-    gram = system.gram(design, system.data[:, : 1 + regressors])
-    coefficients = stable_inverse(gram[:, 1:]) @ gram[:, 0]
+    columns = system.data[:, : 1 + regressors]
+    coefficients = solve_mean(system.gram(columns, columns))[0]
     system.data[:, 0] -= combination(design, coefficients)
     # The regressors go last, where they are no right sides.
     system.data = np.column_stack([system.data[:, :1], system.data[:, 1 + regressors :], design])
     return coefficients
 
 
-def _least_squares_covariance(team: Team, systems: Pieces, correlation: Correlation, regressors: int) -> np.ndarray:
+def _least_squares_covariance(team: Team, systems: Pieces, covariance: Covariance, regressors: int) -> np.ndarray:
     """Return (XᵀX)⁻¹ XᵀΓX (XᵀX)⁻¹."""
     system = own_system(systems)
     design, parts = system.data[:, -regressors:], []
-    system.matrix.assemble(correlation)
+    system.matrix.assemble(covariance)
     for first in range(0, regressors, LANES):
         system.matrix.multiply(system.load(design[:, first : first + LANES]), system.other_spare)
         parts.append(system.gram(design, system.other_spare))
@@ -115,10 +111,10 @@ def _least_squares_covariance(team: Team, systems: Pieces, correlation: Correlat
     return inverse @ np.hstack(parts)[:, :regressors] @ inverse
 
 
-def _evaluate(team: Team, systems: Pieces, correlation: Correlation, task: _Task, free: list[int]) -> dict:
-    system, replicates = own_system(systems), task.replicates
-    traces = system.assemble(correlation, derivatives=bool(free))
-    sweep = _Sweep(system, correlation, task, bool(free))
+def _evaluate(team: Team, systems: Pieces, covariance: Covariance, task: _Task) -> dict:
+    system, replicates, free = own_system(systems), task.replicates, covariance.by
+    traces = system.assemble(covariance)
+    sweep = _Sweep(system, covariance, task)
     if traces.singular or not all(map(sweep.add_panel, range(0, sweep.columns + task.probes, LANES))):
         vector, matrix = np.zeros(len(free)), np.zeros((len(free),) * 2)
         nothing = {"coefficients": [], "coefficient_covariance": [], "fisher": matrix, "probe_scatter": matrix}
@@ -132,7 +128,6 @@ def _evaluate(team: Team, systems: Pieces, correlation: Correlation, task: _Task
     )
     data[0] = -data[0]
     draws = replicates * ((exact + data / 2)[:, None] - sweep.terms[:, sweep.columns :] / 2)
-    draws = draws[[0, *(1 + at for at in free)]]
     centred = draws - draws.mean(axis=1, keepdims=True)
     scatter = np.einsum("ip,jp->ij", centred, centred) / max(task.probes * (task.probes - 1), 1)
     return {
@@ -140,7 +135,7 @@ def _evaluate(team: Team, systems: Pieces, correlation: Correlation, task: _Task
         "coefficients": sweep.coefficients,
         "coefficient_covariance": sweep.inverse_gram / replicates,
         "gradient": draws[1:].mean(axis=1),
-        "fisher": replicates * traces.fisher[np.ix_(free, free)],
+        "fisher": replicates * traces.fisher,
         "probe_scatter": scatter[1:, 1:],
     }
 
@@ -155,11 +150,11 @@ class _Sweep:
     coefficients: np.ndarray
     inverse_gram: np.ndarray
 
-    def __init__(self, system: System, correlation: Correlation, task: _Task, derivatives: bool) -> None:
-        self._system, self._correlation, self._task = system, correlation, task
+    def __init__(self, system: System, covariance: Covariance, task: _Task) -> None:
+        self._system, self._correlation, self._task = system, covariance, task
         self._means = 1 + task.regressors
         self.columns = self._means + task.replicates * (task.replicates > 1)
-        self.terms = np.zeros((1 + derivatives * (len(correlation.by) + 2), self.columns + task.probes))
+        self.terms = np.zeros((1 + len(covariance.by), self.columns + task.probes))
         self._mean_solutions, self._mean_sides = np.empty((2, system.share.count, self._means))
 
     def add_panel(self, first: int) -> bool:
@@ -203,11 +198,8 @@ class _Sweep:
     def _regress(self) -> tuple[float, np.ndarray]:
         """Find the coefficients by generalised least squares. Return the residual's square and its solution."""
         gram = self._system.gram(self._mean_solutions, self._mean_sides)
-        gram, held = (gram + gram.T) / 2, self._task.held
-        inverse = self.inverse_gram = stable_inverse(gram[1:, 1:])
-        self.coefficients = inverse @ gram[1:, 0]
-        if held is not None:
-            self.coefficients -= inverse @ held * (held @ self.coefficients) / (held @ inverse @ held)
+        gram = (gram + gram.T) / 2
+        self.coefficients, self.inverse_gram = solve_mean(gram, self._task.held)
         contrast = np.append(1.0, -self.coefficients)
         return contrast @ gram @ contrast, combination(self._mean_solutions, contrast)
 

@@ -9,22 +9,24 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
+from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.krylov import kernels
-from lifmpi.model.covariance import Correlation
+from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.halo import Halo, Share
+from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.layout import Layout
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.radius import compact_blocks, sites_within
 
+_LEAST_PIVOT = 1e-13  # relative to the diagonal; below it, rounding decides
+
 
 class _Operator:
-    def __init__(self, share: Share, layout: Layout, taper: float, wanted: np.ndarray) -> None:
-        self._share, self._taper = share, taper
+    def __init__(self, share: Share, layout: Layout, wanted: np.ndarray) -> None:
+        self._share = share
         self._halo = Halo(share, wanted)
         self.height = self._halo.height
-        points, _, known = layout.take(self._halo.rows)
-        self._points = kernels.in_space(points)
-        self._known = known if layout.has_known_noise else np.zeros(self.height)
+        self._points, _, self._known = layout.take(self._halo.rows)
 
 
 class TaperedMatrix(_Operator):
@@ -38,26 +40,26 @@ class TaperedMatrix(_Operator):
 
         found = share.team.threads.map(search, share.groups or [range(0)])
         self._blocks, counts, sites = (np.concatenate(part) for part in zip(*found, strict=True))
-        super().__init__(share, layout, taper, sites)
+        super().__init__(share, layout, sites)
         self._pattern = self._blocks, np.append(0, np.cumsum(counts)), self._halo.local(sites)
-        self._entries = kernels.aligned(len(sites))
+        self._entries = aligned(len(sites), LANES)
 
-    def assemble(self, correlation: Correlation) -> None:
-        plain = kernels.covariance_arguments(Correlation(correlation.model, correlation.values), self._taper)
-        self._share.run(kernels.fill_entries, self._points, self._points, *self._pattern, self._entries, *plain)
-        self._noise = self._known + correlation.values["nugget"]
+    def assemble(self, covariance: Covariance) -> None:
+        plain = covariance.without_derivatives()
+        arrays = self._points, self._points, *self._pattern, self._entries
+        self._share.run(kernels.fill_entries, *arrays, plain.terms, plain.sill)
+        self._noise = covariance.noise(self._known, self.height)
 
     def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
         self._halo.fill(panel)
         self._share.run(kernels.multiply, *self._pattern, self._entries, self._noise, panel, out)
 
-    def derivative_forms(self, correlation: Correlation, left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    def derivative_forms(self, covariance: Covariance, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return leftᵀ ∂Γ right, with a row for each derivative and a column for each of the panels'."""
         self._halo.fill(right)
-        shape, covariance = (len(correlation.by) + 2, LANES), kernels.covariance_arguments(correlation, self._taper)
-        return self._share.total(
-            kernels.derivative_forms, shape, self._points, *self._pattern, left, right, *covariance
-        )
+        arrays = self._points, *self._pattern, left, right, covariance.terms, covariance.constants
+        forms = self._share.total(kernels.layer_forms, (len(covariance.layers) + 1, LANES), *arrays)
+        return np.einsum("jm,mc->jc", covariance.jacobian(False), forms[: len(covariance.matrices)])
 
 
 @dataclass(frozen=True)
@@ -73,12 +75,12 @@ class Traces:
 class Preconditioner(_Operator):
     """A row of G is a site less its prediction from earlier neighbours under Γ, scaled to unit variance."""
 
-    def __init__(self, share: Share, layout: Layout, taper: float, neighbours: int) -> None:
+    def __init__(self, share: Share, layout: Layout, neighbours: int) -> None:
         def search(rows: range) -> np.ndarray:
             return _self_for_absent(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
 
         sites = np.concatenate(share.team.threads.map(search, share.groups or [range(0)]))
-        super().__init__(share, layout, taper, sites)
+        super().__init__(share, layout, sites)
         self._index = self._halo.local(sites)
         self._starts = np.arange(share.count + 1) * (neighbours + 1)
         self._transpose(sites.ravel(), neighbours + 1)
@@ -105,21 +107,27 @@ class Preconditioner(_Operator):
         self.height = max(self.height, self._column_halo.height)
         self._entries, self._column_entries = np.empty(self._entry_halo.height), np.empty(len(ordered))
 
-    def assemble(self, correlation: Correlation, derivatives: bool) -> Traces:
-        slopes = (len(correlation.by) + 2) * derivatives
-        correlation = correlation if derivatives else Correlation(correlation.model, correlation.values)
-        sums = self._share.total(
-            kernels.condition,
-            (slopes + 1, slopes + 2),
-            self._points,
-            self._known + correlation.values["nugget"],
-            self._index,
-            self._entries[: self._index.size].reshape(self._index.shape),
-            *kernels.covariance_arguments(correlation, self._taper),
-        )
+    def assemble(self, covariance: Covariance) -> Traces:
+        slopes, noise = len(covariance.by), covariance.noise(self._known, len(self._points))
+        sums = self._share.total(self._condition, (slopes + 1, slopes + 2), covariance, noise)
         self._entry_halo.fill(self._entries)
         self._share.run(_take, self._column_starts, self._sources, self._entries, self._column_entries)
         return Traces(bool(sums[-1, 1]), sums[-1, 0], sums[:-1, slopes], sums[:-1, :slopes])
+
+    def _condition(
+        self, start: int, stop: int, group: int, sums: np.ndarray, covariance: Covariance, noise: np.ndarray
+    ) -> None:
+        """A group's sums are the information beside Σ aᵀ ∂Γ a, and below them Σ log a₀ and its singular rows."""
+        entries, slopes = self._entries[: self._index.size].reshape(self._index.shape), len(covariance.by)
+        for first in range(start, stop, group):
+            run, own = slice(first, min(first + group, stop)), sums[first // group]
+            index = self._index[run].copy()
+            index[:, 1:][index[:, 1:] == index[:, :1]] = -1
+            rows, own[:slopes, :slopes] = rows_and_derivatives(covariance, self._points, noise, index)
+            entries[run], precisions = rows[0], rows[0, :, 0]
+            own[:slopes, slopes] = -2 * (rows[1:, :, 0] / precisions).sum(axis=1)
+            is_lost = precisions**2 * (covariance.sill + noise[index[:, 0]]) * _LEAST_PIVOT > 1
+            own[slopes, :2] = np.log(precisions).sum(), is_lost.sum()
 
     def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
         self._halo.fill(panel)

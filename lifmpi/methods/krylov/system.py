@@ -6,10 +6,10 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, load, spread, store
-from lifmpi.methods.krylov.kernels import aligned
+from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.krylov.operators import Preconditioner, TaperedMatrix, Traces
 from lifmpi.methods.krylov.taper import require_room
-from lifmpi.model.covariance import Correlation
+from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.halo import Share, balanced_edges
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.layout import Layout, group_size
@@ -33,15 +33,15 @@ class System:
     def __init__(self, share: Share, layout: Layout, taper: float) -> None:
         self.share, self.sites = share, len(layout.table)
         self.data = layout.take(slice(share.start, share.stop))[1]
-        self.preconditioner = Preconditioner(share, layout, taper, min(NEIGHBOURS, self.sites - 1))
+        self.preconditioner = Preconditioner(share, layout, min(NEIGHBOURS, self.sites - 1))
         self.matrix = TaperedMatrix(share, layout, taper)
         height = max(self.matrix.height, self.preconditioner.height)
         # Allocating these anew for each solution would cost as many page faults as an iteration has loads.
-        self.right_side, self.spare, self.other_spare, *self._panels = (aligned(height) for _ in range(6))
+        self.right_side, self.spare, self.other_spare, *self._panels = (aligned(height, LANES) for _ in range(6))
 
-    def assemble(self, correlation: Correlation, derivatives: bool = False) -> Traces:
-        self.matrix.assemble(correlation)
-        return self.preconditioner.assemble(correlation, derivatives)
+    def assemble(self, covariance: Covariance) -> Traces:
+        self.matrix.assemble(covariance)
+        return self.preconditioner.assemble(covariance)
 
     def load(self, columns: np.ndarray) -> np.ndarray:
         """Return a spare panel that holds up to eight columns, and zeros beside them."""

@@ -3,7 +3,9 @@
 import numpy as np
 
 from lifmpi.linalg.lanes import LANES
-from lifmpi.model.covariance import Model, Values
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import practical_range
+from lifmpi.model.structure import Structure
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import available_memory, require_memory
@@ -16,16 +18,11 @@ _PRACTICAL_RANGES = 10  # a taper of so many hardly changes the covariance
 _PAIRS, _LEAST_A_SITE, _MOST_A_SITE = 4e7, 100, 1000  # what a default taper may cost
 
 
-def spacing(tree: Tree) -> float:
-    """Return a distance within which a typical site has some twenty others."""
-    return tree.leaf_size() / float(np.linalg.norm(tree.metric, 2)) / 3
-
-
-def default_taper(tree: Tree, model: Model, values: Values) -> float:
+def default_taper(tree: Tree, structure: Structure, values: Values) -> float:
     """Return ten practical ranges, or less if a site would then have too many others within the taper."""
-    count, longest = len(tree.order), max(values[name] for name in model.range_names)
-    taper = spacing(tree)
-    practical = model.derived(values)["practical_range"] * longest / model.distance_unit(values)
+    count, longest = len(tree.order), max(values[name] for name in structure.ranges)
+    taper = tree.spacing()
+    practical = practical_range([structure], values) * longest / structure.distance_unit(values)
     wanted = float(np.clip(_PRACTICAL_RANGES * practical, 3 * taper, 1e12 * taper))
     allowed = np.clip(_PAIRS / count, _LEAST_A_SITE, _MOST_A_SITE)
     places, blocks = _sample(tree, 64)
@@ -47,7 +44,7 @@ def require_pairs(tree: Tree, taper: float) -> None:
     if count_within(tree, places, blocks, taper)[1] < 1.1 * len(places):
         raise InputError(
             f"hardly any two sites lie within the taper of {taper:.4g}, which is in the coordinates' units, or in km "
-            f"with --lonlat: give at least {spacing(tree):.4g}, or leave --taper out"
+            f"with --lonlat: give at least {tree.spacing():.4g}, or leave --taper out"
         )
 
 

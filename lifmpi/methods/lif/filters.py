@@ -11,7 +11,7 @@ from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.loss import RowMaker
 from lifmpi.methods.settings import LIF
-from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Values
 from lifmpi.runtime.errors import InputError
 from lifmpi.sites.filters.laplacian import laplacian_rows
 from lifmpi.sites.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
@@ -32,11 +32,11 @@ def fixed_filter(problem: Problem, settings: LIF, pilot: Values) -> tuple[RowMak
         return _identity_rows, {}
     model = problem.model
     # The least order m ≥ ν + d/2. An estimated ν just above a step should not cost a whole order.
-    slack = 0.15 if "smoothness" in problem.space.free else 1e-9
+    slack = 0.15 if any(one.smoothness in problem.space.free for one in model.structures) else 1e-9
     order = settings.order or max(1, min(math.ceil(model.differentiability(pilot) + model.dim / 2 - slack), 5))
     if settings.filter == "laplacian":
         return _laplacian(problem, settings.order or order + order % 2)
-    dim = len(model.axis_ranges)
+    dim = model.axes
     neighbours, least = settings.neighbours or default_neighbours(order, dim), monomial_count(order, dim)
     if neighbours < least or problem.count <= least:
         raise InputError(

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.inference.ascent import maximise
 from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
-from lifmpi.inference.objective import maximise
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
@@ -70,7 +70,7 @@ def _in_one_search(
     point, converged = maximise_loss(loss, start, tolerance=1e-3)
     problem.clock.enter("uncertainty")
     covariance = lif_covariance(loss, point, groups, settings) if problem.space.free else None
-    return guide, Estimate(point.values, guide.coefficients, converged, covariance, objective=point.objective)
+    return guide, Estimate(point.values, guide.coefficients, converged, covariance, objective=point.height)
 
 
 def _in_rounds(
@@ -78,8 +78,8 @@ def _in_rounds(
 ) -> tuple[Evaluation, Estimate]:
     problem, space = loss.problem, loss.problem.space
     # The few sites that have an exact likelihood need it only at the end.
-    judges = min(likelihood.neighbours, max(30, filter_neighbours(problem, settings, pilot)))
-    rounds = run_rounds(loss, likelihood, pilot.values, judges)
+    judging_neighbours = min(likelihood.neighbours, max(30, filter_neighbours(problem, settings, pilot)))
+    rounds = run_rounds(loss, likelihood, pilot.values, judging_neighbours)
     best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
     # No estimator beats the likelihood. A loss that claims to is showing the look-up table's error, which the huge
     # weights of a smooth, noise-free field can amplify.
@@ -87,9 +87,11 @@ def _in_rounds(
     is_noisy = bool((claimed < np.diag(stable_inverse(pilot.fisher)) / _OVERCONFIDENT).any())
     # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
     # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
-    if is_noisy or not converged or problem.count <= SMALL_DATA:
-        tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
-        best, converged = maximise(likelihood, best.values, tolerance, "safeguard")
+    # So it is with several structures: a long one shows in pairs of early rows, which seldom share a bin.
+    is_nested = problem.model.is_nested
+    if is_noisy or is_nested or not converged or problem.count <= SMALL_DATA:
+        tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count * (not is_nested))
+        best, converged = maximise(likelihood.objective("safeguard"), best.values, tolerance)
     loss.filter_at(best)
     point = loss.at(best.values, profile=False)
 
@@ -98,14 +100,17 @@ def _in_rounds(
     if best.fisher.size:
         bound = sandwich(best.fisher, best.fisher, best.score_scatter if is_noisy else None)
         covariance = bound if is_noisy or not np.isfinite(bound + covariance).all() else larger_of(covariance, bound)
-    result = Estimate(best.values, best.coefficients, converged, covariance, objective=point.objective)
+    result = Estimate(best.values, best.coefficients, converged, covariance, objective=point.height)
     result.settings = {"safeguarded": best.values != optimum.values}
+    if is_nested:  # the estimate is the likelihood's, and so is its error
+        result.covariance = sandwich(best.fisher, best.fisher, best.score_scatter)
     gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
     if gaps.max() > _MISFIT and not is_noisy:
-        result.warnings.append(
+        result.warn(
+            "misfit",
             f"the model fits badly: the LIF loss alone would move {space.free[gaps.argmax()]} by "
             f"{gaps.max():.0f} standard errors, which the likelihood rejects. Try another --family, "
-            "--anisotropy or covariates, or --method vecchia"
+            "--anisotropy or covariates, or --method vecchia",
         )
     return best, result
 

@@ -1,6 +1,6 @@
 """The LIF objective Σ_bins w (yᵀKy - ½‖K‖²) of the paper's (3.2), spread over the ranks.
 
-K is linear in the variance and the nugget, so one pass gives the objective for all of their values, and they are
+K is linear in the variances and the nugget, so one pass gives the objective for all of their values, and they are
 profiled out exactly, as in (3.5). The same pass gives the gradient and the Gauss-Newton matrix.
 """
 
@@ -16,7 +16,8 @@ from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.methods.lif.bins import BinGroup
 from lifmpi.methods.lif.tiles import Tiles, inner_products
-from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
@@ -34,26 +35,22 @@ class Filtered:
     coefficients: np.ndarray | None = None
     data: np.ndarray | None = None
 
-    def refilter(self, coefficients: np.ndarray, correlation: Correlation | None) -> None:
+    def refilter(self, coefficients: np.ndarray, covariance: Covariance | None) -> None:
         """Filter the residuals from a mean; first, if a pilot `correlation` is given, make its conditional rows."""
         patch = self.patch
-        if correlation is not None:
-            noise, neighbours = patch.noise(correlation.values["nugget"]), self.tiles.index.shape[1] - 1
-            self.coefficients = conditional_rows(correlation, patch.points, noise, patch.index, neighbours)
+        if covariance is not None:
+            noise, neighbours = patch.noise(covariance), self.tiles.index.shape[1] - 1
+            self.coefficients = conditional_rows(covariance, patch.points, noise, patch.index, neighbours)
         assert self.coefficients is not None
         self.data = apply_rows(self.coefficients, patch.index, patch.residuals(coefficients))
 
-    def products(
-        self, correlation: Correlation, with_nugget: bool, probes: np.ndarray | None = None
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def products(self, covariance: Covariance, probes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """See `inner_products`. `probes` are unfiltered fields, with a row for each canonical site."""
         assert self.coefficients is not None and self.data is not None
         patch = self.patch
         if probes is not None:
             probes = apply_rows(self.coefficients, patch.index, probes.take(patch.sites, axis=0))
-        return inner_products(
-            self.tiles, self.coefficients, self.data, patch.points, patch.known, correlation, with_nugget, probes
-        )
+        return inner_products(self.tiles, self.coefficients, self.data, patch.points, patch.known, covariance, probes)
 
 
 @dataclass(frozen=True)
@@ -61,7 +58,7 @@ class LossPoint:
     """Derivatives are in the free parameters, on the search scale."""
 
     values: dict[str, float]
-    objective: float
+    height: float
     gradient: np.ndarray
     curvature: np.ndarray  # Σ w ⟨∂ᵢK, ∂ⱼK⟩, the expected negative Hessian
     score_scatter: np.ndarray
@@ -71,7 +68,6 @@ class LossPoint:
 class Loss:
     def __init__(self, problem: Problem, groups: Sequence[BinGroup], pieces: Pieces, is_conditional: bool) -> None:
         self.problem, self.pieces, self.is_conditional = problem, pieces, is_conditional
-        self.with_nugget = problem.space.fixed.get("nugget") != 0
         self.weighted_rows = sum(np.diff(group.bin_starts) @ group.bin_weights / group.stripes for group in groups)
         self._pending: Evaluation | None = None
 
@@ -95,48 +91,38 @@ class Loss:
         """Return `function(filtered, *arguments)` for every group."""
         problem, pilot = self.problem, self._pending
         if pilot is not None:
-            correlation = Correlation(problem.model, pilot.values) if self.is_conditional else None
-            problem.team.each(Filtered.refilter, self.pieces, pilot.coefficients, correlation)
+            covariance = problem.covariance(pilot.values) if self.is_conditional else None
+            problem.team.each(Filtered.refilter, self.pieces, pilot.coefficients, covariance)
             self._pending = None
         return problem.team.each(function, self.pieces, *arguments)
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
-        """Evaluate at these ranges and smoothness, and if `profile` at their best variance and nugget."""
+        """Evaluate at these correlations, and if `profile` at their best variances and nugget."""
         record = self.problem.journal.recall(f"lif {profile}", values, lambda: self._compute(values, profile))
-        variance, nugget, objective, size = record["figures"].tolist()
-        best = {**values, "variance": variance, "nugget": nugget}
-        self.problem.record("lif", objective, best)
-        return LossPoint(best, objective, record["gradient"], record["curvature"], record["score_scatter"], size)
-
-    def jacobian(self, values: Values) -> np.ndarray:
-        """Return, for each free parameter, ∂K as a combination of the matrices of `inner_products`."""
-        model, free = self.problem.model, self.problem.space.free
-        names = ["variance", *(name for name in model.shape_names if name in free), "nugget"]
-        rows = np.zeros((len(free), len(names) - 1 + self.with_nugget + self.problem.layout.has_known_noise))
-        for row, name in zip(rows, free, strict=True):
-            row[names.index(name)] = 1.0 if name == "nugget" else values["variance"]
-        return rows
+        *linear, height, size = record["figures"].tolist()
+        best = {**values, **dict(zip(self.problem.model.linear_names, linear, strict=True))}
+        self.problem.record("lif", height, best)
+        return LossPoint(best, height, record["gradient"], record["curvature"], record["score_scatter"], size)
 
     def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
-        problem, space = self.problem, self.problem.space
-        correlation = Correlation(problem.model, values, space.free)
-        grams = problem.replicates * np.array(self.each(_gram, correlation, self.with_nugget))
+        problem, space, has_known = self.problem, self.problem.space, self.problem.layout.has_known_noise
+        covariance = problem.covariance(values, derivatives=True)
+        grams = problem.replicates * np.array(self.each(_gram, covariance))
         gram = grams.sum(axis=0)
         products, data = gram[:-1, :-1], gram[-1, :-1]
         # K as a combination of the matrices, with its free weights at their best.
-        places = {"variance": 0, **({"nugget": 1 + len(correlation.by)} if self.with_nugget else {})}
-        low, high = np.zeros(len(data)), np.zeros(len(data))
-        low[-1] = high[-1] = problem.layout.has_known_noise
-        for name, place in places.items():
-            low[place], high[place] = space.bounds[name] if profile and name in space.free else (values[name],) * 2
+        low, high = covariance.weights(has_known), covariance.weights(has_known)
+        places = {name: at for at, name in enumerate(covariance.matrices) if name in problem.model.linear_names}
+        for name in places.keys() & space.free if profile else ():
+            low[places[name]], high[places[name]] = space.bounds[name]
         weights = best_in_box(products, data, low, high)
-        best = {"nugget": 0.0, **{name: weights[place] for name, place in places.items()}}
-        jacobian, size = self.jacobian(best), weights @ products @ weights
+        best = {**values, **{name: weights[place] for name, place in places.items()}}
+        jacobian, size = problem.covariance(best, derivatives=True).jacobian(has_known), weights @ products @ weights
         scores = np.einsum(
             "ja,ga->gj", jacobian, grams[:, -1, :-1] - np.einsum("gab,b->ga", grams[:, :-1, :-1], weights)
         )
         return {
-            "figures": [best["variance"], best["nugget"], weights @ data - size / 2, size],
+            "figures": [*(best[name] for name in problem.model.linear_names), weights @ data - size / 2, size],
             "gradient": scores.sum(axis=0),
             "curvature": jacobian @ products @ jacobian.T,
             "score_scatter": scatter(scores),
@@ -158,5 +144,5 @@ def _with_rows(group: BinGroup, layout: Layout, make_rows: RowMaker) -> Filtered
     return Filtered(patch, _tiles(group, patch.index), coefficients)
 
 
-def _gram(filtered: Filtered, correlation: Correlation, with_nugget: bool) -> np.ndarray:
-    return filtered.products(correlation, with_nugget)[0]
+def _gram(filtered: Filtered, covariance: Covariance) -> np.ndarray:
+    return filtered.products(covariance)[0]

@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.inference.lbfgsb import descend
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.lif.loss import Loss, LossPoint
-from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Values
 
 _STEPS_A_SCALING = 6
 _STALE = 2.0  # change of the curvature that calls for a new scaling
@@ -43,7 +43,7 @@ def maximise_loss(
 class _Search:
     def __init__(self, loss: Loss, start: Values, budget: int) -> None:
         self.loss, self.space = loss, loss.problem.space
-        self.names = [name for name in self.space.free if name not in ("variance", "nugget")]
+        self.names = [name for name in self.space.free if name in self.space.model.shape_names]
         self.places = [self.space.free.index(name) for name in self.names]
         self.best, self.budget = loss.at(start), budget - 1
 
@@ -53,7 +53,7 @@ class _Search:
         return float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
 
     def gain_over(self, point: LossPoint) -> float:
-        return (self.best.objective - point.objective) / self._unit()
+        return (self.best.height - point.height) / self._unit()
 
     def step_to_edge(self) -> bool:
         """Take a Gauss-Newton step that a bound or a stride cuts short, if there is one. Return whether it gained.
@@ -114,7 +114,7 @@ class _Search:
                 stale = ((now > _STALE * scaled_for) | (_STALE * now < scaled_for)).any()
                 if point is self.best and (stale or self.distance() <= goal):
                     raise _Interrupt
-            return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
+            return (origin.height - point.height) / unit, -basis.T @ point.gradient[self.places] / unit
 
         with suppress(_Interrupt):
             if moving.any():
@@ -124,7 +124,7 @@ class _Search:
     def _evaluate(self, values: Values) -> LossPoint:
         point = self.loss.at(values)
         self.budget -= 1
-        if point.objective > self.best.objective:
+        if point.height > self.best.height:
             self.best = point
         return point
 

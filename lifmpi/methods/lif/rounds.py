@@ -7,12 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.inference.ascent import at_level
 from lifmpi.inference.likelihood import Evaluation, Likelihood
-from lifmpi.inference.objective import at_level
 from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.methods.lif.optimiser import maximise_loss
-from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Values
 
 # LIF and the likelihood are different estimators, and chance alone sets their optima about so many units apart.
 _ALLOWANCE = 0.5

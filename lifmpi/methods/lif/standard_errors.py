@@ -9,8 +9,8 @@ from lifmpi.inference.sandwich import ENOUGH_GROUPS, rescaled, sandwich
 from lifmpi.methods.lif.bins import BinGroup
 from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.methods.settings import LIF
-from lifmpi.model.covariance import Correlation
-from lifmpi.simulation.sequential import sequential_fields
+from lifmpi.model.covariance import Covariance
+from lifmpi.sites.filters.colouring import sequential_fields
 
 _FIELDS = 64  # which leave a standard error uncertain by 9% at most
 _SAMPLES = 256  # of groups' scores, where these are enough
@@ -53,20 +53,20 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     variances are added, and fewer fields will do.
     """
     problem, values = loss.problem, point.values
-    layout, correlation = problem.layout, Correlation(problem.model, values, problem.space.free)
+    layout, covariance = problem.layout, problem.covariance(values, derivatives=True)
     points, _, known = layout.take(slice(None))
     points = problem.team.share(points)
-    noise = problem.team.share(values["nugget"] + (known if known.size else np.zeros(problem.count)))
+    noise = problem.team.share(covariance.noise(known, problem.count))
     count = min(_FIELDS, 8 * -(-_SAMPLES // (8 * samples)))
     batch = int(np.clip(_BYTES_AT_ONCE // (64 * problem.count) * 8, 8, count))
     generator, forms = np.random.default_rng([problem.seed, 4]), []
     for _ in range(0, count, batch):
         fields = generator.standard_normal((problem.count, batch))
-        sequential_fields(problem.team, layout.tree, points, correlation, noise, fields, _NEIGHBOURS)
-        parts = loss.each(_products, correlation, loss.with_nugget, problem.team.share(fields), cut)
+        sequential_fields(problem.team, layout.tree, points, covariance, noise, fields, _NEIGHBOURS)
+        parts = loss.each(_products, covariance, problem.team.share(fields), cut)
         grams, by_group = (np.array(part) for part in zip(*parts, strict=True))
         forms.append(by_group if samples > 1 else by_group.sum(axis=0, keepdims=True))
-    jacobian = loss.jacobian(values)
+    jacobian = covariance.jacobian(layout.has_known_noise)
     scores = np.einsum("ja,gas->gjs", jacobian, np.concatenate(forms, axis=2))
     scores -= scores.mean(axis=2, keepdims=True)
     return {
@@ -76,7 +76,7 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
 
 
 def _products(
-    filtered: Filtered, correlation: Correlation, with_nugget: bool, fields: np.ndarray, cut: bool
+    filtered: Filtered, covariance: Covariance, fields: np.ndarray, cut: bool
 ) -> tuple[np.ndarray, np.ndarray]:
     group, tiles = filtered.patch.group, filtered.tiles
     assert isinstance(group, BinGroup)
@@ -91,4 +91,4 @@ def _products(
             bin_starts=np.concatenate([*runs, tiles.bin_starts[-1:]]).astype(np.int32),
             bin_weights=np.repeat(tiles.bin_weights, [len(run) for run in runs]),
         )
-    return dataclasses.replace(filtered, tiles=tiles).products(correlation, with_nugget, fields)
+    return dataclasses.replace(filtered, tiles=tiles).products(covariance, fields)

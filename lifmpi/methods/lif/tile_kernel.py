@@ -4,7 +4,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, gather, int_at, load, scatter, spread, store
-from lifmpi.model.lookup import store_variograms
+from lifmpi.model.blocks import Terms, fill, place
 
 TILE = 64
 BLOCK = TILE * LANES  # eight rows of one tile against all rows of the other
@@ -13,18 +13,15 @@ _ROOT_HALF = 0.5**0.5
 
 @inlined
 def _place(
-    points: np.ndarray, sites: np.ndarray, origin: int, transform: np.ndarray, places: np.ndarray, first: int
+    terms: tuple, points: np.ndarray, sites: np.ndarray, origin: int, offsets: np.ndarray, places: np.ndarray
 ) -> None:
-    """Write the sites' offsets from the site `origin`, in ranges, into the rows of `places` from `first` on."""
     dim = points.shape[1]
     for at in range(sites.size):
         site = int_at(sites, at) * dim
         for axis in range(dim):
-            place = 0.0
-            for other in range(dim):
-                offset = float_at(points, site + other) - float_at(points, origin * dim + other)
-                place += float_at(transform, axis * dim + other) * offset
-            places[np.uint64(first + axis), np.uint64(at)] = place
+            offset = float_at(points, site + axis) - float_at(points, origin * dim + axis)
+            offsets[np.uint64(axis), np.uint64(at)] = offset
+    place(terms, offsets, sites.size, places)
 
 
 @inlined
@@ -81,11 +78,9 @@ def _filter_variograms(
     sites: int,
     other_sites: int,
     same: bool,
+    terms: tuple,
     places: np.ndarray,
-    dim: int,
-    table: np.ndarray,
-    smoothness_table: np.ndarray,
-    forms: np.ndarray,
+    other_places: np.ndarray,
     strip: np.ndarray,
     half: np.ndarray,
 ) -> None:
@@ -93,16 +88,7 @@ def _filter_variograms(
     room, fields, rows = places.shape[1], len(strip), len(index)
     first_row, farthest = 0, -1
     for start in range(0, other_sites, LANES):
-        x, y = load(places, 4 * room + start), load(places, 5 * room + start)
-        z, t = load(places, 6 * room + start), load(places, 7 * room + start)
-        for site in range(start if same else 0, sites):
-            lag = (
-                x - float_at(places, site),
-                y - float_at(places, room + site),
-                z - float_at(places, 2 * room + site),
-                t - float_at(places, 3 * room + site),
-            )
-            store_variograms(lag, dim, table, smoothness_table, forms, strip, site * LANES, strip.shape[1])
+        fill(terms, other_places, start, places, (start if same else 0, sites), False, strip, 0, strip.shape[1])
         if same:
             for field in range(fields):
                 for site in range(start, min(start + LANES, sites)):
@@ -163,14 +149,13 @@ def accumulate(
     filtered: Floats2,
     probes: Floats2,
     points: Floats2,
-    known: Floats,
-    with_nugget: bool,
-    transform: Floats2,
-    table: Floats2,
-    smoothness_table: Floats2,
-    forms: Floats2,
+    diagonals: Floats2,
+    terms: Terms,
+    constants: Floats,
     position: Ints,
+    offsets: Floats2,
     places: Floats2,
+    other_places: Floats2,
     strip: Floats2,
     half: Floats2,
     whole: Floats2,
@@ -187,7 +172,7 @@ def accumulate(
             other_sites = sites[site_starts[other] : site_starts[other + 1]]
             begin, end = row_starts[other], row_starts[other + 1]
             other_index, other_coefficients, columns = index[begin:end], coefficients[begin:end], end - begin
-            _place(points, other_sites, other_sites[0], transform, places, 4)
+            _place(terms, points, other_sites, other_sites[0], offsets, other_places)
             for at in range(other_sites.size):
                 position[other_sites[at]] = at
             sums = np.empty(TILE)
@@ -210,10 +195,10 @@ def accumulate(
                 if pair % stripes != stripe:
                     continue
 
-                _place(points, own_sites, other_sites[0], transform, places, 0)
+                _place(terms, points, own_sites, other_sites[0], offsets, places)
                 _filter_variograms(
-                    own_index, own_coefficients, own_sites.size, other_sites.size, same, places, points.shape[1],
-                    table, smoothness_table, forms, strip, half,
+                    own_index, own_coefficients, own_sites.size, other_sites.size, same, terms, places, other_places,
+                    strip, half,
                 )  # fmt: skip
                 for block in range(0, rows, LANES):
                     _clear(half, fields, matrices, block * room, other_sites.size * LANES)
@@ -223,10 +208,9 @@ def accumulate(
                             if int_at(position, site) >= 0:
                                 slot = np.uint64(block * room + int_at(position, site) * LANES + row - block)
                                 share = float_at(own_coefficients, entry) * (0.5 if same else 1.0)
-                                if with_nugget:
-                                    half[fields, slot] -= share
-                                if known.size:
-                                    half[matrices - 1, slot] -= share * known[site]
+                                for diagonal in range(matrices - fields):
+                                    entry_value = float_at(diagonals, site * (matrices - fields) + diagonal)
+                                    half[np.uint64(fields + diagonal), slot] -= share * entry_value
                     _filter(
                         other_index,
                         other_coefficients,
@@ -252,7 +236,7 @@ def accumulate(
                             value = load(whole, at + block * TILE + column * LANES)
                             if same:
                                 value += gather(whole, at + (column >> 3) * BLOCK + block * LANES + (column & 7), LANES)
-                            base = load(left, block) * float_at(sums, column) if matrix == 0 else spread(0.0)
+                            base = load(left, block) * (float_at(sums, column) * float_at(constants, matrix))
                             store(entries, matrix * entries.shape[1] + column * LANES, (base - value) * scale)
                         value = spread(0.0)
                         for replicate in range(replicates):

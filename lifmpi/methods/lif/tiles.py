@@ -1,7 +1,7 @@
 """Inner products between the matrices from which a bin's loss and gradient are made.
 
-With A a bin's filter rows and C the correlation of the sites that they touch, the matrices are A C Aᵀ, its
-derivatives, A Aᵀ for the nugget, A D Aᵀ for known noise, and y yᵀ of the filtered data. They are formed for one pair
+With A a bin's filter rows and C the correlation of the sites that they touch, the matrices are A C Aᵀ for each
+of a covariance's layers, A D Aᵀ for each of its diagonals, and y yᵀ of the filtered data. They are formed for one pair
 of tiles at a time, so memory does not grow with the square of a bin, and C is evaluated once for each pair of sites.
 """
 
@@ -12,7 +12,8 @@ import numpy as np
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.lif.tile_kernel import BLOCK, TILE, accumulate
-from lifmpi.model.covariance import Correlation
+from lifmpi.model.blocks import AXES
+from lifmpi.model.covariance import Covariance
 from lifmpi.sites.neighbours import renumber
 
 
@@ -47,17 +48,16 @@ def inner_products(
     filtered: np.ndarray,
     points: np.ndarray,
     known: np.ndarray,
-    correlation: Correlation,
-    with_nugget: bool,
+    covariance: Covariance,
     probes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return Σ_bins w ⟨B, B′⟩ for all matrices B, B′, and Σ_bins w zᵀBz for each column z of `probes`.
 
-    The order is A C Aᵀ, its derivatives in `correlation.by`, A Aᵀ if `with_nugget`, A D Aᵀ if noise is `known`, and
-    last the mean of y yᵀ over the columns of `filtered`. `probes` has a multiple of eight columns.
+    The order is that of `covariance.weights`, and last the mean of y yᵀ over the columns of `filtered`. `probes` has a
+    multiple of eight columns.
     """
-    fields = 1 + len(correlation.by)
-    matrices = fields + with_nugget + bool(known.size)
+    fields, diagonals = len(covariance.layers), covariance.diagonals(known, len(points))
+    matrices = fields + diagonals.shape[1]
     room = -(-int(np.diff(tiles.site_starts).max(initial=1)) // LANES) * LANES
     probes = np.empty((0, 0)) if probes is None else probes
     gram, forms = np.zeros((matrices + 1, (matrices + 1) * LANES)), np.zeros((matrices, probes.shape[1]))
@@ -74,14 +74,13 @@ def inner_products(
         filtered,
         probes,
         points,
-        known,
-        with_nugget,
-        correlation.transform,
-        correlation.table,
-        correlation.smoothness_table,
-        correlation.forms,
+        diagonals,
+        covariance.terms,
+        np.append(covariance.constants, np.zeros(diagonals.shape[1])),
         np.full(len(points), -1, dtype=np.int32),
-        aligned(8, room),
+        aligned(AXES, room),
+        aligned(covariance.place_rows, room),
+        aligned(covariance.place_rows, room),
         _scratch(fields, room * LANES),
         _scratch(matrices, room * TILE),
         _scratch(matrices, TILE * TILE),

@@ -11,7 +11,9 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood, as_evaluation, p
 from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.methods.regions.partition import Partition, RegionGroup
 from lifmpi.methods.regions.unknowns import Unknowns
-from lifmpi.model.covariance import Correlation, Model, Values
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
+from lifmpi.model.specification import Model
 from lifmpi.sites.layout import Patch
 
 
@@ -25,7 +27,7 @@ class Slopes:
 
 
 @dataclass(frozen=True)
-class Point:
+class RegionalPoint:
     position: np.ndarray
     likelihood: Evaluation  # of all regions together, with the typical values
     slopes: Slopes  # of the likelihood; empty unless asked for
@@ -37,43 +39,36 @@ class Evaluator:
         self._likelihood, self._loss = likelihood, loss
         self.owners = np.array([group.region for group in partition.groups])
 
-    def likelihood(self, position: np.ndarray, gradient: bool = False, neighbours: int | None = None) -> Point:
+    def likelihood(self, position: np.ndarray, gradient: bool = False, neighbours: int | None = None) -> RegionalPoint:
         problem, count = self.problem, self._likelihood.neighbours if neighbours is None else neighbours
         names = problem.space.free if gradient else ()
 
         def compute() -> dict[str, np.ndarray]:
             local = self.unknowns.local(position)
             parts = problem.team.each(_moments, self._likelihood.patches, problem.model, local, names, count)
-            order = ("variance", *(name for name in problem.model.shape_names if name in names), "nugget")
-            free = [order.index(name) for name in names]
-            record = profile(problem, parts, free)
+            record = profile(problem, parts)
             products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
             contrast = np.append(1.0, -record["coefficients"])
             squares = np.einsum("gjab,a,b->gj", products, contrast, contrast)
-            scores, information = (logs[:, 2:] - squares[:, 1:])[:, free], fisher[:, free][:, :, free]
+            scores, information = logs[:, 2:] - squares[:, 1:], fisher
             return {**record, **self._slopes(scores, information, squares[:, 0])}
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))
         slopes = Slopes(record.pop("scores"), record.pop("information"), record.pop("squares"))
-        return Point(position, as_evaluation(self.unknowns.typical(position), record), slopes)
+        return RegionalPoint(position, as_evaluation(self.unknowns.typical(position), record), slopes)
 
-    def lif(self, point: Point) -> tuple[float, Slopes]:
+    def lif(self, point: RegionalPoint) -> tuple[float, Slopes]:
         """Return the LIF objective, with the filter built at `point`, and the derivatives of half of it."""
         problem, loss = self.problem, self._loss
 
         def compute() -> dict[str, Any]:
             local, coefficients = self.unknowns.local(point.position), point.likelihood.coefficients
-            parts = loss.each(_gram, problem.model, local, problem.space.free, coefficients, loss.with_nugget)
+            parts = loss.each(_gram, problem.model, local, problem.space.free, coefficients)
             grams, squares = (np.array(part) for part in zip(*parts, strict=True))
             products, data = grams[:, :-1, :-1], grams[:, -1, :-1]
-            jacobians = np.array([loss.jacobian(values) for values in local])[self.owners]
-            # K as a combination of the matrices of `inner_products`.
-            weights, has_known = np.zeros(data.shape), problem.layout.has_known_noise
-            weights[:, 0] = np.array([values["variance"] for values in local])[self.owners]
-            if has_known:
-                weights[:, -1] = 1.0
-            if loss.with_nugget:
-                weights[:, -1 - has_known] = local[0]["nugget"]
+            own = [problem.covariance(values, derivatives=True) for values in local]
+            jacobians = np.array([one.jacobian(problem.layout.has_known_noise) for one in own])[self.owners]
+            weights = np.array([one.weights(problem.layout.has_known_noise) for one in own])[self.owners]
             fitted = np.einsum("gab,gb->ga", products, weights)
             scores = np.einsum("gja,ga->gj", jacobians, data - fitted) / 2
             information = np.einsum("gia,gab,gjb->gij", jacobians, products, jacobians) / 2
@@ -93,15 +88,15 @@ class Evaluator:
         return self.problem.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)
 
 
-def _correlation(patch: Patch, model: Model, local: list[Values], by: tuple[str, ...]) -> Correlation:
+def _own_covariance(patch: Patch, model: Model, local: list[Values], by: tuple[str, ...]) -> Covariance:
     assert isinstance(patch.group, RegionGroup)
-    return Correlation(model, local[patch.group.region], by)
+    return Covariance(model, local[patch.group.region], by)
 
 
 def _moments(
     patch: Patch, model: Model, local: list[Values], by: tuple[str, ...], neighbours: int
 ) -> tuple[np.ndarray, ...]:
-    return patch_moments(patch, _correlation(patch, model, local, by), neighbours, bool(by))
+    return patch_moments(patch, _own_covariance(patch, model, local, by), neighbours)
 
 
 def _gram(
@@ -110,9 +105,8 @@ def _gram(
     local: list[Values],
     by: tuple[str, ...],
     coefficients: np.ndarray,
-    with_nugget: bool,
 ) -> tuple[np.ndarray, float]:
-    correlation = _correlation(filtered.patch, model, local, by)
-    filtered.refilter(coefficients, correlation)
+    covariance = _own_covariance(filtered.patch, model, local, by)
+    filtered.refilter(coefficients, covariance)
     assert filtered.data is not None
-    return filtered.products(correlation, with_nugget)[0], float((filtered.data**2).mean(axis=1).sum())
+    return filtered.products(covariance)[0], float((filtered.data**2).mean(axis=1).sum())

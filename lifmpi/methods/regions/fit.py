@@ -1,4 +1,4 @@
-"""Nonstationary LIF (the paper's section 6): a variance and a range for each region, with their changes penalised."""
+"""Nonstationary fits (the LIF paper's section 6): a variance and a range for each region, with changes penalised."""
 
 from typing import Any
 
@@ -15,7 +15,9 @@ from lifmpi.methods.regions.evaluations import Evaluator
 from lifmpi.methods.regions.partition import Partition
 from lifmpi.methods.regions.search import Search
 from lifmpi.methods.regions.unknowns import Unknowns, varying_names
-from lifmpi.methods.settings import LIF
+from lifmpi.methods.settings import LIF, Vecchia
+from lifmpi.model.conventions import conventional
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 
 FEWEST_SITES = 20  # in a region
@@ -24,23 +26,36 @@ LARGEST_BIN = 4096
 LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
 
 
-def fit_regions(problem: Problem, settings: LIF) -> Estimate:
-    count = _checked_count(problem, settings)
+def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
+    """Both begin with rounds of LIF. Vecchia's goes on to the top of the likelihood, and LIF only if it must."""
+    count, lif = _checked_count(problem, settings), settings if isinstance(settings, LIF) else None
     standard = standard_neighbours(problem.count)
+    if not lif:
+        standard = min(settings.neighbours or standard, problem.count - 1)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
-    neighbours = filter_neighbours(problem, settings, pilot)
+    neighbours = filter_neighbours(problem, lif, pilot) if lif else min(pilot.neighbours, standard)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
-    partition = Partition.of(problem, count, settings.bin_size or default_bin_size(problem.count))
+    partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
     groups, unknowns = partition.groups, Unknowns(problem.space, count)
     likelihood = Likelihood(problem, groups, max(standard, neighbours), np.array([group.cost for group in groups]))
-    likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
+    if lif:
+        likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
     evaluator = Evaluator(likelihood, Loss.conditional(likelihood, groups, neighbours), partition, unknowns)
 
     problem.clock.enter("optimise")
-    search = Search(evaluator, pilot.values, settings.penalty)
-    safeguarded = not search.follow_loss()
-    converged = not safeguarded or search.follow_likelihood()
+    search = Search(evaluator, pilot.values, settings.penalty, "safeguard" if lif else "vecchia")
+    converged = search.follow_loss()
+    used: dict[str, Any] = {"neighbours": standard}
+    if lif:
+        bins = sum(len(group.bin_weights) for group in groups)
+        used = {"filter": lif.filter, "neighbours": neighbours, "safeguarded": not converged, "bins": bins}
+        if not converged:
+            converged = search.follow_likelihood(max(0.05, 1e-5 * problem.count))
+            search.objective = evaluator.lif(search.here)[0]
+    else:
+        converged = search.follow_likelihood(0.05)
+        search.objective = search.here.likelihood.log_likelihood
 
     problem.clock.enter("uncertainty")
     position, best = search.here.position, search.here.likelihood
@@ -59,10 +74,7 @@ def fit_regions(problem: Problem, settings: LIF) -> Estimate:
         gain_over_noise=min(likelihood.gain_over_noise(best), best.log_likelihood - uncorrelated.log_likelihood),
         warnings=_bound_warnings(problem, unknowns.varying, local),
         settings={
-            "filter": settings.filter,
-            "neighbours": neighbours,
-            "safeguarded": safeguarded,
-            "bins": sum(len(group.bin_weights) for group in groups),
+            **used,
             "regions": count,
             **{
                 name.partition("_")[0] + "_penalty": weight
@@ -71,23 +83,19 @@ def fit_regions(problem: Problem, settings: LIF) -> Estimate:
             "effective_parameters": search.quadratic.effective_parameters(search.weights),
         },
         regions=[
-            {"centre": centre, "n": size, "estimates": _estimates(problem, values)}
+            {
+                "centre": centre,
+                "n": size,
+                "estimates": problem.model.estimates(conventional(problem.space, values).values),
+            }
             for centre, size, values in zip(partition.centres, partition.sizes, local, strict=True)
         ],
     )
 
 
-def _checked_count(problem: Problem, settings: LIF) -> int:
+def _checked_count(problem: Problem, settings: LIF | Vecchia) -> int:
     assert settings.regions is not None
-    if settings.filter != "conditional":
-        raise InputError(f"--regions needs the conditional filter, not '{settings.filter}': leave out --filter")
-    plain = settings.bins is None and settings.binning == "spatial" and not settings.overlap
-    if not plain or settings.bin_weights != "equal":
-        raise InputError(
-            "--regions makes compact bins inside each region: leave out --bins, --binning, --overlap and "
-            "--bin-weights, and use --bin-size if they should be larger or smaller"
-        )
-    if (settings.bin_size or 0) > LARGEST_BIN:
+    if isinstance(settings, LIF) and (settings.bin_size or 0) > LARGEST_BIN:
         raise InputError(f"with --regions, --bin-size must be at most {LARGEST_BIN:,}, not {settings.bin_size:,}")
     if (settings.penalty or 0) > LARGEST_PENALTY:
         raise InputError(
@@ -100,7 +108,7 @@ def _checked_count(problem: Problem, settings: LIF) -> int:
             f"--regions must be at most {most:,} for {problem.count:,} sites, not {settings.regions:,}: a region needs "
             f"{FEWEST_SITES} sites, and the limit is {MOST_REGIONS:,} regions"
         )
-    varying, (first, *further) = varying_names(problem.space), problem.model.range_names
+    varying, (first, *further) = varying_names(problem.space), problem.model.ranges
     if not varying:
         raise InputError("nothing can vary between the regions, as variance and range are fixed: free one of them")
     for name in further:
@@ -109,21 +117,15 @@ def _checked_count(problem: Problem, settings: LIF) -> int:
     return int(settings.regions)
 
 
-def _bound_warnings(problem: Problem, varying: list[str], local: list[dict[str, float]]) -> list[str]:
+def _bound_warnings(problem: Problem, varying: list[str], local: list[dict[str, float]]) -> list[Caution]:
     """Where all regions are on a bound the typical value is too, which has a warning of its own."""
     counts = {name: sum(values[name] in problem.space.bounds[name] for values in local) for name in varying}
     return [
-        f"{name} is on a bound in {count} of the {len(local)} regions: widen --bounds if you can, raise --penalty, "
-        "or look for areas of constant values"
+        Caution(
+            "on-bound",
+            f"{name} is on a bound in {count} of the {len(local)} regions: widen --bounds if you can, raise --penalty, "
+            "or look for areas of constant values",
+        )
         for name, count in counts.items()
         if 0 < count < len(local)
     ]
-
-
-def _estimates(problem: Problem, values: dict[str, float]) -> dict[str, Any]:
-    """Name rotated ranges as the typical ones are named: the longer first, unless the user has tied a name."""
-    renamed, tied = problem.model.conventional(values), {*problem.constraints.bounds, *problem.space.fixed}
-    swapped = renamed.get("range_1") != values.get("range_1")
-    if "angle" not in problem.constraints.bounds and not (swapped and tied & {"range_1", "range_2", "angle"}):
-        values = renamed
-    return {**values, **problem.model.derived(values)}

@@ -13,8 +13,8 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from lifmpi.inference.sandwich import scatter
-from lifmpi.linalg.quadratic import larger_of
-from lifmpi.methods.regions.evaluations import Evaluator, Point, Slopes
+from lifmpi.linalg.quadratic import larger_of, secant_update
+from lifmpi.methods.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.methods.regions.unknowns import Unknowns
 
 Secant = tuple[np.ndarray, np.ndarray]  # each region's last move, and the fall of its score
@@ -48,7 +48,7 @@ class Penalty:
 
 
 class Quadratic:
-    def __init__(self, evaluator: Evaluator, penalty: Penalty, point: Point, slopes: Slopes) -> None:
+    def __init__(self, evaluator: Evaluator, penalty: Penalty, point: RegionalPoint, slopes: Slopes) -> None:
         self._unknowns = unknowns = evaluator.unknowns
         self._penalty, self._point, self._slopes, self._owners = penalty, point, slopes, evaluator.owners
         starts = np.flatnonzero(np.diff(evaluator.owners, prepend=-1))
@@ -133,7 +133,7 @@ class Quadratic:
         unknowns, numbers = self._unknowns, np.arange(len(blocks) + 1)
         matrix = unknowns.spread.T @ sparse.bsr_array((blocks, numbers[:-1], numbers)).tocsr() @ unknowns.spread
         ridge = _RIDGE / np.where(np.isin(unknowns.names, unknowns.varying), unknowns.regions, 1)
-        ridge[unknowns.names == "nugget"] = 1e-200  # it has the data's units
+        ridge[unknowns.names == unknowns.space.model.nugget] = 1e-200  # it has the data's units
         return (matrix + sparse.diags_array(ridge + 1e-11 * matrix.diagonal())).tocsc()
 
     def _slope(self, weights: np.ndarray) -> np.ndarray:
@@ -157,8 +157,7 @@ def corrected(blocks: np.ndarray, secants: Sequence[Secant]) -> np.ndarray:
         # After a short move, the change may be mostly that of the common mean.
         plausible = (changes**2 <= 20 * seen[:, None] * np.einsum("rii->ri", blocks)).all(axis=1)
         used = plausible & (seen > 0.3 * modelled) & (modelled > 1e-9)
-        for vectors, scales in ((changes[used], seen[used]), (expected[used], -modelled[used])):
-            blocks[used] += np.einsum("ri,rj->rij", vectors, vectors / scales[:, None])
+        blocks[used] = secant_update(blocks[used], moves[used], changes[used])
     return blocks
 
 

@@ -1,18 +1,18 @@
 """The vector that is searched, and each region's parameters as a linear function of it."""
 
-import dataclasses
-
 import numpy as np
 from scipy import sparse
 
-from lifmpi.model.covariance import Values
-from lifmpi.model.parameters import Space, from_search
+from lifmpi.model.parameters import Values
+from lifmpi.model.space import Space
 
 
 def varying_names(space: Space) -> list[str]:
     """Return what differs between regions. The first range stands for all: they keep their ratios."""
-    ranges = space.model.range_names
-    return ["variance"] * ("variance" in space.free) + [ranges[0]] * (set(ranges) <= set(space.free))
+    ranges = space.model.ranges
+    return [name for name in space.model.variances if name in space.free] + [ranges[0]] * (
+        set(ranges) <= set(space.free)
+    )
 
 
 class Unknowns:
@@ -23,7 +23,7 @@ class Unknowns:
 
     def __init__(self, space: Space, regions: int) -> None:
         self.space, self.regions, self.varying = space, regions, varying_names(space)
-        first, *further = space.model.range_names
+        first, *further = space.model.ranges
         self._first, self._ratios = first, further if first in self.varying else []
         ends = np.cumsum([regions if name in self.varying else 1 for name in space.free]).tolist()
         self.places = {name: np.arange(*span) for name, *span in zip(space.free, [0, *ends], ends, strict=False)}
@@ -37,8 +37,8 @@ class Unknowns:
         # From the unknowns to the free parameters of one region after the other.
         self.spread = sparse.csr_array((np.ones(len(entries[0])), entries), shape=(regions * len(ends), ends[-1]))
         self._ends = [space.vector({name: ends[side] for name, ends in space.bounds.items()}) for side in (0, 1)]
-        unbounded = dataclasses.replace(space, bounds=dict.fromkeys(space.free, (0.0, np.inf)))
-        self.strides = self._unknowns(unbounded.room(dict.fromkeys(space.free, 1.0))[1], np.zeros(1))
+        strides = np.array([space.model.parameters[name].kind.stride for name in space.free])
+        self.strides = self._unknowns(strides, np.zeros(1))
 
     def uniform(self, values: Values) -> np.ndarray:
         """Return the position at which all regions have these values."""
@@ -70,7 +70,7 @@ class Unknowns:
     def _values(self, vector: np.ndarray) -> dict[str, float]:
         values = dict(self.space.fixed)
         for (name, bounds), position in zip(self.space.bounds.items(), vector.tolist(), strict=True):
-            value = from_search(name, position)
+            value = self.space.model.parameters[name].from_search(position)
             near = [end for end in bounds if abs(value - end) <= 1e-10 * abs(value)]
             values[name] = near[0] if near else value
         return {name: values[name] for name in self.space.model.names}

@@ -11,11 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.inference.mean import solve_mean
 from lifmpi.inference.problem import Problem
-from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.system import MOST_ITERATIONS, System
-from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
 from lifmpi.sites.layout import residuals
 
@@ -48,8 +48,9 @@ class Equations:
         self.problem, self._system, self._guess = problem, system, coefficients
         rows, first = sites.data.T.copy(), 1 + len(coefficients)
         rows[0] = residuals(sites.data[:, :first], coefficients)[:, 0]
-        held = problem.average_regressors if problem.mean_is_held else None
-        self._shared = _Shared(system, problem.team.share(rows), first - 1, problem.space.free, problem.seed, held)
+        self._shared = _Shared(
+            system, problem.team.share(rows), first - 1, problem.space.free, problem.seed, problem.held_mean
+        )
         self._allowed = MOST_ITERATIONS
         self._blocks = [("mean", range(first))]
         if problem.space.free:
@@ -69,7 +70,7 @@ class Equations:
 
     def _compute(self, values: Values) -> dict[str, np.ndarray | float]:
         problem, replicates = self.problem, self.problem.replicates
-        self._system.update(problem.team, Correlation(problem.model, values, problem.space.free))
+        self._system.update(problem.team, problem.covariance(values, derivatives=True))
         results = problem.team.map(_solve, self._blocks, self._shared, self._allowed)
         iterations = max(result[0] for result in results)
         if not np.isfinite(iterations):
@@ -101,9 +102,6 @@ def _solve(block: tuple[str, range], shared: _Shared, most_iterations: int) -> t
     if kind != "mean":
         return iterations, system.slopes(solution, right if kind == "probes" else solution, shared.free)
     gram = right @ solution.T
-    inverse = stable_inverse((gram + gram.T)[1:, 1:] / 2)
-    coefficients = inverse @ gram[1:, 0]
-    if shared.held is not None:
-        coefficients -= inverse @ shared.held * (shared.held @ coefficients) / (shared.held @ inverse @ shared.held)
+    coefficients, inverse = solve_mean((gram + gram.T) / 2, shared.held)
     weights = np.append(1.0, -coefficients)[None] @ solution
     return iterations, system.slopes(weights, weights, shared.free), coefficients, inverse

@@ -4,19 +4,20 @@ import math
 
 import numpy as np
 
+from lifmpi.inference.ascent import maximise
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
-from lifmpi.inference.objective import maximise
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
 from lifmpi.methods.score.equations import BLOCK, Equations
 from lifmpi.methods.score.products import torus_around
-from lifmpi.methods.score.roots import evaluate, find_root
+from lifmpi.methods.score.roots import ScoreObjective, find_root
 from lifmpi.methods.score.sites import Sites, arrange
 from lifmpi.methods.score.standard_errors import covariance_at
 from lifmpi.methods.score.system import check_order, choose_system, unsolvable
 from lifmpi.methods.score.whitening import NEIGHBOURS
 from lifmpi.methods.settings import Score
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.memory import require_memory
 from lifmpi.sites.layout import compact_groups
 
@@ -31,37 +32,41 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     _require_room(problem, sites, probes)
     pilot = fit_pilot(problem)
     likelihood = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
-    start = maximise(likelihood, pilot.values, 0.02, "pilot")[0]
+    start = maximise(likelihood.objective("pilot"), pilot.values, 0.02)[0]
     system, used = choose_system(problem, sites, settings.order, start.values)
-    equations = Equations(problem, sites, system, probes, start.coefficients)
+    objective = ScoreObjective(Equations(problem, sites, system, probes, start.coefficients), likelihood)
 
     problem.clock.enter("optimise")
-    point = evaluate(equations, likelihood, start.values)
-    if point is None:
+    point = objective.at(start.values)
+    if point.scores is None:
         raise unsolvable(settings.order)
     values, converged, covariance, warnings = point.values, True, None, []
     if space.free:
-        values, point, converged = find_root(equations, likelihood, point)
+        values, point, converged = find_root(objective, point)
+    scores, vecchia = point.scores, point.vecchia
+    assert scores and vecchia
+    if space.free:
         problem.clock.enter("uncertainty")
-        covariance, share = covariance_at(problem, system, point)
+        covariance, share = covariance_at(problem, system, scores, vecchia)
         used.update(probes=probes, probe_error=share)
         if share > _NOTABLE_ERROR:
-            warnings.append(
+            message = (
                 f"the probes' error is up to {share:.0%} of a standard error. The intervals include it: more "
                 f"--probes than {probes:,} would narrow them"
             )
-    reported = point.vecchia if values == point.values else likelihood.at(values)
+            warnings.append(Caution("probes", message))
+    reported = vecchia if values == point.values else likelihood.at(values)
     return Estimate(
         values=values,
-        coefficients=point.scores.coefficients,
+        coefficients=scores.coefficients,
         converged=converged,
         covariance=covariance,
-        coefficient_covariance=point.scores.coefficient_covariance,
+        coefficient_covariance=scores.coefficient_covariance,
         objective=reported.log_likelihood,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(reported),
         warnings=warnings,
-        settings={**used, "iterations": point.scores.iterations},
+        settings={**used, "iterations": scores.iterations},
     )
 
 

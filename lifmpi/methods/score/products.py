@@ -1,4 +1,4 @@
-"""Products with the field's covariance (part 0) and with its derivatives in `correlation.by` (parts 1, 2, ...).
+"""Products with the field's covariance (part 0) and with its derivatives: the further layers of a `Covariance`.
 
 Vectors are rows. The arrays are shared, and `update` has each node's ranks fill them between them.
 """
@@ -9,8 +9,8 @@ import numpy as np
 from scipy import fft
 
 from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.variogram import variogram
-from lifmpi.model.covariance import Correlation
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.precise import precise_layer
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.lattice import Lattice
@@ -29,8 +29,8 @@ class Toeplitz:
         self._cells = team.share(cells) if len(cells) < math.prod(self._shape) else None
         self._spectra = team.zeros((parts, *self._torus[:-1], self._torus[-1] // 2 + 1))
 
-    def update(self, team: Team, correlation: Correlation, parts: int) -> None:
-        team.on_each_node(self._fill, range(parts), correlation)
+    def update(self, team: Team, covariance: Covariance, parts: int) -> None:
+        team.on_each_node(self._fill, range(parts), covariance)
 
     def times(self, vectors: np.ndarray, part: int = 0) -> np.ndarray:
         out = np.empty_like(vectors)
@@ -45,12 +45,12 @@ class Toeplitz:
                 product[:] = convolve(spread, self._spectra[part], self._torus)[self._cells]
         return out
 
-    def _fill(self, part: int, correlation: Correlation) -> None:
+    def _fill(self, part: int, covariance: Covariance) -> None:
         lags = np.ix_(*(_signed_offsets(size) * step for size, step in zip(self._rings, self._steps, strict=True)))
         # The constant of 1 - γ is added to the spectrum, so that it costs γ no digits.
-        spectrum = -fft.rfftn(variogram(correlation, lags, part).reshape(self._torus)).real
+        spectrum = -fft.rfftn(precise_layer(covariance, lags, part).reshape(self._torus)).real
         spectrum.flat[0] += math.prod(self._torus) * (part == 0)
-        self._spectra[part] = correlation.values["variance"] * spectrum
+        self._spectra[part] = covariance.sill * spectrum
 
 
 class Dense:
@@ -61,18 +61,18 @@ class Dense:
         self._variograms = team.zeros((parts, len(sites.points), len(sites.points)))
         self._variance = 0.0
 
-    def update(self, team: Team, correlation: Correlation, parts: int) -> None:
-        self._variance = correlation.values["variance"]
-        team.on_each_node(self._fill, spans(len(self._points), 32), correlation, parts)
+    def update(self, team: Team, covariance: Covariance, parts: int) -> None:
+        self._variance = covariance.sill
+        team.on_each_node(self._fill, spans(len(self._points), 32), covariance, parts)
 
     def times(self, vectors: np.ndarray, part: int = 0) -> np.ndarray:
         constant = vectors.sum(axis=1, keepdims=True) * (part == 0)
         return self._variance * (constant - vectors @ self._variograms[part].T)
 
-    def _fill(self, run: range, correlation: Correlation, parts: int) -> None:
+    def _fill(self, run: range, covariance: Covariance, parts: int) -> None:
         lags = [column[run.start : run.stop, None] - column for column in self._points.T]
         for part in range(parts):
-            self._variograms[part, run.start : run.stop] = variogram(correlation, lags, part)
+            self._variograms[part, run.start : run.stop] = precise_layer(covariance, lags, part)
 
 
 def convolve(box: np.ndarray, spectrum: np.ndarray, torus: tuple[int, ...]) -> np.ndarray:

@@ -8,72 +8,68 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.inference.ascent import FisherScoring, best_step, climb
 from lifmpi.inference.likelihood import Evaluation, Likelihood
-from lifmpi.inference.objective import corrected, shortened
 from lifmpi.inference.problem import Problem
-from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.methods.score.equations import Equations, Scores
-from lifmpi.model.covariance import Values
+from lifmpi.model.parameters import Values
 
-_MOST_STEPS = 40
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors
 _LINEAR = 0.01
 
 
 @dataclass(frozen=True)
-class Point:
-    scores: Scores
-    vecchia: Evaluation
+class ScorePoint:
+    """Where the solves fail there are no `scores`, and the height is -∞. Otherwise it is Vecchia's, for the trace."""
 
-    @property
-    def values(self) -> dict[str, float]:
-        return self.scores.values
-
-
-def evaluate(equations: Equations, likelihood: Likelihood, values: Values) -> Point | None:
-    scores = equations.at(values)
-    if scores is None:
-        return None
-    vecchia = likelihood.at(values, gradient=bool(equations.problem.space.free))
-    equations.problem.record("score", vecchia.log_likelihood, values)
-    return Point(scores, vecchia)
+    values: dict[str, float]
+    height: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+    scores: Scores | None = None
+    vecchia: Evaluation | None = None
 
 
-def find_root(equations: Equations, likelihood: Likelihood, here: Point) -> tuple[dict[str, float], Point, bool]:
+class ScoreObjective:
+    def __init__(self, equations: Equations, likelihood: Likelihood) -> None:
+        self.problem, self._equations, self._vecchia = equations.problem, equations, likelihood.objective("score")
+
+    def at(self, values: Values) -> ScorePoint:
+        scores = self._equations.at(values)
+        if scores is None:
+            return ScorePoint(dict(values), -np.inf, np.empty(0), np.empty((0, 0)))
+        vecchia = self._vecchia.at(values)
+        return ScorePoint(scores.values, vecchia.height, scores.gradient, vecchia.fisher, scores, vecchia)
+
+
+def find_root(objective: ScoreObjective, start: ScorePoint) -> tuple[dict[str, float], ScorePoint, bool]:
     """Return the root, the last point evaluated, which is next to it, and whether the root was reached."""
-    problem, space = equations.problem, equations.problem.space
-    secants: list[tuple[np.ndarray, np.ndarray]] = []
-    for _ in range(_MOST_STEPS):
-        step, promise = _step(problem, here, corrected(here.vecchia.fisher, secants))
-        if promise < 0.5 and _is_linear(problem, here.vecchia.fisher, step):
-            return space.moved(here.values, step), here, True
-        if promise < _TOLERANCE:
-            return here.values, here, True
-        trials = (evaluate(equations, likelihood, values) for values in shortened(problem, here.values, step))
-        better = next((trial for trial in trials if trial and _is_better(problem, here, trial)), None)
-        if better is None:
-            if not secants:
-                return here.values, here, promise < 0.05
-            secants = []
-            continue
-        moved = space.vector(better.values) - space.vector(here.values)
-        close = np.allclose(np.diag(better.vecchia.fisher), np.diag(here.vecchia.fisher), rtol=0.3, atol=0)
-        secants = [*secants[-2:], (moved, here.scores.gradient - better.scores.gradient)] if close else []
-        here = better
-    return here.values, here, False
+    stepper = _TowardsRoot(objective, _TOLERANCE)
+    last, converged = climb(stepper, start)
+    root = last.values if stepper.unchecked is None else objective.problem.space.moved(last.values, stepper.unchecked)
+    return root, last, converged
 
 
-def _step(problem: Problem, point: Point, curvature: np.ndarray) -> tuple[np.ndarray, float]:
-    """Return the step, and the log-likelihood that it promises."""
-    step = best_in_box(curvature, point.scores.gradient, *problem.space.room(point.values))
-    return step, float(point.scores.gradient @ step - step @ curvature @ step / 2)
+class _TowardsRoot(FisherScoring[ScorePoint]):
+    hidden_gain = 0.05
+    unchecked: np.ndarray | None = None  # a last step that is too short to need an evaluation
 
+    def propose(self, here: ScorePoint) -> tuple[np.ndarray, float]:
+        step, promise = super().propose(here)
+        if promise < 0.5 and _is_linear(self.objective.problem, here.curvature, step):
+            self.unchecked, promise = step, 0.0
+        return step, promise
 
-def _is_better(problem: Problem, here: Point, trial: Point) -> bool:
-    """There is no likelihood to compare: take its rise by the trapezoid rule, or else the equations' residuals."""
-    moved = problem.space.vector(trial.values) - problem.space.vector(here.values)
-    left, before = (_step(problem, point, point.vecchia.fisher)[1] for point in (trial, here))
-    return bool((here.scores.gradient + trial.scores.gradient) @ moved > 0) or left < before
+    def has_stalled(self, before: ScorePoint, here: ScorePoint) -> bool:
+        return False
+
+    def is_better(self, here: ScorePoint, trial: ScorePoint) -> bool:
+        """There is no likelihood to compare: take its rise by the trapezoid rule, or else the equations' residuals."""
+        if trial.scores is None:
+            return False
+        moved = self.space.vector(trial.values) - self.space.vector(here.values)
+        left, before = (best_step(self.objective.problem, point)[1] for point in (trial, here))
+        return bool((here.gradient + trial.gradient) @ moved > 0) or left < before
 
 
 def _is_linear(problem: Problem, fisher: np.ndarray, step: np.ndarray) -> bool:
@@ -83,6 +79,6 @@ def _is_linear(problem: Problem, fisher: np.ndarray, step: np.ndarray) -> bool:
     """
     scales = np.sqrt(np.maximum(np.diag(fisher), 1e-280))
     relative = scales * np.sqrt(2 / (problem.count * problem.replicates))
-    change = np.abs(step) * np.maximum(relative, [name != "nugget" for name in problem.space.free])
+    change = np.abs(step) * np.maximum(relative, [name != problem.model.nugget for name in problem.space.free])
     least = np.linalg.eigvalsh(fisher / np.outer(scales, scales))[0]
     return bool(change.max() ** 2 < _LINEAR**2 * least)

@@ -6,24 +6,24 @@ unless the scatter of Vecchia's scores shows that the model fits badly. V is wha
 
 import numpy as np
 
+from lifmpi.inference.likelihood import Evaluation
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import rescaled, sandwich
 from lifmpi.linalg.quadratic import larger_of, stable_inverse
-from lifmpi.methods.score.roots import Point
+from lifmpi.methods.score.equations import Scores
 from lifmpi.methods.score.system import System
-from lifmpi.model.covariance import Correlation
 
 _ENOUGH_PROBES = 16  # to estimate their own error from their scatter
 _ACCURACY = 0.02  # of a standard error
 _TOLERANCE = 1e-4  # of the solves; the information errs by about its square
 
 
-def covariance_at(problem: Problem, system: System, point: Point) -> tuple[np.ndarray, float]:
+def covariance_at(problem: Problem, system: System, scores: Scores, vecchia: Evaluation) -> tuple[np.ndarray, float]:
     """Return the covariance, and the largest ratio of the probes' error to a standard error."""
-    rough, traces, replicates = point.vecchia.fisher, point.scores.traces, problem.replicates
+    rough, traces, replicates = vecchia.fisher, scores.traces, problem.replicates
     # In a direction that the data hardly see, a few probes can give any figure, even a negative one.
-    fisher = larger_of(rough / 4, _information(problem, system, point))
-    variance = fisher + rescaled(larger_of(rough, point.vecchia.score_scatter) - rough, rough, fisher)
+    fisher = larger_of(rough / 4, _information(problem, system, scores, vecchia))
+    variance = fisher + rescaled(larger_of(rough, vecchia.score_scatter) - rough, rough, fisher)
     centred = (traces - traces.mean(axis=0)) * replicates / 2
     one_probe = np.einsum("ui,uj->ij", centred, centred) / max(len(traces) - 1, 1)
     if len(traces) < _ENOUGH_PROBES:  # a Gaussian probe under perfect whitening has this variance
@@ -34,20 +34,20 @@ def covariance_at(problem: Problem, system: System, point: Point) -> tuple[np.nd
     return covariance, float(np.sqrt(shares.max(initial=0.0)))
 
 
-def _information(problem: Problem, system: System, point: Point) -> np.ndarray:
+def _information(problem: Problem, system: System, scores: Scores, vecchia: Evaluation) -> np.ndarray:
     """Where the solves fail, Vecchia's information stands in."""
-    free, first = problem.space.free, len(point.scores.traces)
+    free, first = problem.space.free, len(scores.traces)
     # A logarithm with the standard error s rests on about 2/s² eigenvalues, over which each probe averages.
-    variances = np.diag(stable_inverse(point.vecchia.fisher))[np.array(free) != "nugget"] * problem.replicates
+    variances = np.diag(stable_inverse(vecchia.fisher))[np.array(free) != problem.model.nugget] * problem.replicates
     count = int(np.clip(variances.max(initial=0.0) / (2 * _ACCURACY) ** 2, 4, 32))
 
     def compute() -> dict[str, np.ndarray]:
-        system.update(problem.team, Correlation(problem.model, point.values, free))
+        system.update(problem.team, problem.covariance(scores.values, derivatives=True))
         terms = problem.team.map(_one_probe, range(first, first + count), system, free, problem.seed)
         return {"mean": np.mean(terms, axis=0)}
 
-    mean = problem.journal.recall("information", point.values, compute)["mean"]
-    return problem.replicates * (mean + mean.T) / 4 if np.isfinite(mean).all() else point.vecchia.fisher
+    mean = problem.journal.recall("information", scores.values, compute)["mean"]
+    return problem.replicates * (mean + mean.T) / 4 if np.isfinite(mean).all() else vecchia.fisher
 
 
 def _one_probe(number: int, system: System, free: tuple[str, ...], seed: int) -> np.ndarray:

@@ -11,7 +11,8 @@ from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.methods.score.products import Dense, Toeplitz, squeezed
 from lifmpi.methods.score.sites import Sites
 from lifmpi.methods.score.whitening import Conditional, Differences, Laplacian
-from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.sites.tree import seed_bits, uniforms
@@ -32,12 +33,12 @@ class System:
         self.products, self.whitening, self._known = products, whitening, known
         self.count, self._tolerance = len(known), _RESIDUAL / math.sqrt(len(known) * replicates)
         self._nugget = 0.0
-        self._by: tuple[str, ...] = ()
+        self._layers: tuple[str, ...] = ()
 
-    def update(self, team: Team, correlation: Correlation) -> None:
-        self._nugget, self._by = correlation.values["nugget"], correlation.by
-        self.products.update(team, correlation, 1 + len(correlation.by))
-        self.whitening.update(team, correlation)
+    def update(self, team: Team, covariance: Covariance) -> None:
+        self._nugget, self._layers = covariance.nugget, covariance.layers
+        self.products.update(team, covariance, len(covariance.layers))
+        self.whitening.update(team, covariance)
 
     def times(self, white: np.ndarray) -> np.ndarray:
         weights = self.whitening.transposed(white)
@@ -56,7 +57,7 @@ class System:
         """Yield ∂C/∂θ Gᵀ times the vectors, for each parameter."""
         weights = self.whitening.transposed(white)
         for name in names:
-            yield weights if name == "nugget" else self.products.times(weights, ("variance", *self._by).index(name))
+            yield self.products.times(weights, self._layers.index(name)) if name in self._layers else weights
 
     def slopes(self, left: np.ndarray, right: np.ndarray, names: Sequence[str]) -> np.ndarray:
         """Return aᵀ G ∂C/∂θ Gᵀ b, with a row for each pair of vectors and a column for each parameter."""
@@ -84,13 +85,13 @@ def check_order(sites: Sites, order: int | None) -> None:
 
 def choose_system(problem: Problem, sites: Sites, order: int | None, values: Values) -> tuple[System, dict[str, Any]]:
     """Return the system with the filter of this order, or else with the first filter that proves to suit `values`."""
-    team, correlation = problem.team, Correlation(problem.model, values)
-    parts = 1 + len(Correlation(problem.model, values, problem.space.free).by)
+    team, covariance = problem.team, problem.covariance(values)
+    parts = len(problem.covariance(values, derivatives=True).layers)
     products, known = (Toeplitz if sites.lattice else Dense)(team, sites, parts), team.share(sites.known)
     for candidate in [*_likely_orders(problem, sites, values), None] if order is None else [order]:
-        whitening, used = _whitening(problem, sites, candidate, correlation.transform)
+        whitening, used = _whitening(problem, sites, candidate, covariance.metric())
         system = System(products, whitening, known, problem.replicates)
-        system.update(team, correlation)
+        system.update(team, covariance)
         allowed = MOST_ITERATIONS if candidate == order else _SUITABLE
         if system.solve(system.probes(range(2), problem.seed), allowed)[1] <= allowed:
             return system, used

@@ -13,8 +13,8 @@ from scipy import fft
 from lifmpi.linalg.kernel import Floats, Floats2, Ints2, Longs, kernel
 from lifmpi.methods.score.products import convolve, squeezed
 from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.variogram import variogram
-from lifmpi.model.covariance import Correlation
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.precise import precise_layer
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
@@ -54,17 +54,17 @@ class Conditional(Rows):
         self._points, self._known = team.share(sites.points), team.share(sites.known)
         team.on_each_node(self._find, spans(len(chosen), 2048), tree, team.share(chosen[tree.order]))
 
-    def update(self, team: Team, correlation: Correlation) -> None:
-        noise = team.share(self._known + correlation.values["nugget"])
-        team.on_each_node(self._fill, spans(len(self.index), 2048), correlation, noise)
+    def update(self, team: Team, covariance: Covariance) -> None:
+        noise = team.share(self._known + covariance.nugget)
+        team.on_each_node(self._fill, spans(len(self.index), 2048), covariance, noise)
 
     def _find(self, run: range, tree: Tree, numbers: np.ndarray) -> None:
         found = earlier_neighbours(tree, np.arange(run.start, run.stop), self.index.shape[1] - 1)
         self.index[run.start : run.stop] = np.where(found >= 0, numbers[found], -1)
 
-    def _fill(self, run: range, correlation: Correlation, noise: np.ndarray) -> None:
+    def _fill(self, run: range, covariance: Covariance, noise: np.ndarray) -> None:
         rows = slice(run.start, run.stop)
-        self.coefficients[rows] = conditional_rows(correlation, self._points, noise, self.index[rows])
+        self.coefficients[rows] = conditional_rows(covariance, self._points, noise, self.index[rows])
 
 
 class Differences:
@@ -81,8 +81,8 @@ class Differences:
         self._points, self._known = team.share(sites.points), team.share(sites.known)
         self._factor = team.zeros(index.shape)
 
-    def update(self, team: Team, correlation: Correlation) -> None:
-        team.on_each_node(self._fill, [correlation])
+    def update(self, team: Team, covariance: Covariance) -> None:
+        team.on_each_node(self._fill, [covariance])
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         out = self._rows.apply(vectors)
@@ -94,14 +94,14 @@ class Differences:
         _backwards(self._factor, out)
         return self._rows.transposed(out)
 
-    def _fill(self, correlation: Correlation) -> None:
+    def _fill(self, covariance: Covariance) -> None:
         from scipy.linalg import lapack
 
         index, weights = self._rows.index, self._rows.coefficients
         count, width = index.shape
         lags = [column[index][:, :, None] - column[index][:, None] for column in self._points.T]
-        field = weights.sum(axis=1) ** 2 - np.einsum("ia,iab,ib->i", weights, variogram(correlation, lags), weights)
-        noisy, band = weights * (self._known + correlation.values["nugget"])[index], np.zeros((width, count))
+        field = weights.sum(axis=1) ** 2 - np.einsum("ia,iab,ib->i", weights, precise_layer(covariance, lags), weights)
+        noisy, band = weights * (self._known + covariance.nugget)[index], np.zeros((width, count))
         is_difference = np.ones(count)
         is_difference[added_rows(width - 1)] = 0.0
         for shift in range(width):
@@ -110,7 +110,7 @@ class Differences:
             band[shift, upper] = np.einsum("ia,iab,ib->i", noisy[upper], shared, weights[lower])
             if shift:
                 band[shift, upper] *= is_difference[upper] * is_difference[lower]
-        band[0] += correlation.values["variance"] * field
+        band[0] += covariance.sill * field
         factor, failed = lapack.dpbtrf(band, lower=True)
         self._factor[:] = np.nan if failed else factor.T
 
@@ -137,10 +137,10 @@ class Laplacian:
         self._inside(is_border)[...] = False
         self._border = Conditional(team, sites, np.flatnonzero(is_border), metric, seed) if order else None
 
-    def update(self, team: Team, correlation: Correlation) -> None:
-        team.on_each_node(self._fill, [correlation])
+    def update(self, team: Team, covariance: Covariance) -> None:
+        team.on_each_node(self._fill, [covariance])
         if self._border:
-            self._border.update(team, correlation)
+            self._border.update(team, covariance)
 
     def apply(self, vectors: np.ndarray) -> np.ndarray:
         out, inner = np.empty(vectors.shape), math.prod(self._inner)
@@ -168,20 +168,19 @@ class Laplacian:
         _add_shifted(self._offsets @ np.array(strides), self._weights, box.ravel(), out.ravel())
         return out
 
-    def _fill(self, correlation: Correlation) -> None:
-        values = correlation.values
-        gamma = variogram(correlation, self._lags).reshape([2 * size - 1 for size in self._shape])
-        covariance = values["variance"] * ((self._reach == 0) - gamma)
-        covariance.flat[covariance.size // 2] += values["nugget"] + self._known
+    def _fill(self, covariance: Covariance) -> None:
+        gamma = precise_layer(covariance, self._lags).reshape([2 * size - 1 for size in self._shape])
+        lagged = covariance.sill * ((self._reach == 0) - gamma)
+        lagged.flat[lagged.size // 2] += covariance.nugget + self._known
         for _ in range(2):
-            covariance = self._inside(self._filtered(covariance))
+            lagged = self._inside(self._filtered(lagged))
         for axis, (size, ring) in enumerate(zip(self._inner, self._torus, strict=True)):
-            tapered = np.moveaxis(covariance, axis, -1) * (1 - np.abs(np.arange(1 - size, size)) / size)
+            tapered = np.moveaxis(lagged, axis, -1) * (1 - np.abs(np.arange(1 - size, size)) / size)
             folded = np.zeros((*tapered.shape[:-1], ring))
             folded[..., :size] = tapered[..., size - 1 :]
             folded[..., ring - size + 1 :] += tapered[..., : size - 1]
-            covariance = np.moveaxis(folded, -1, axis)
-        spectrum = fft.rfftn(covariance).real
+            lagged = np.moveaxis(folded, -1, axis)
+        spectrum = fft.rfftn(lagged).real
         self._roots[:] = np.maximum(spectrum, 1e-15 * np.abs(spectrum).max()) ** -0.5
 
 

@@ -8,8 +8,8 @@ from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, if_greater, load, spread, store
 from lifmpi.methods.sps import admm
 from lifmpi.methods.sps.eigen import one_blas_thread
-from lifmpi.model.covariance import Correlation, transformed
-from lifmpi.model.lookup import store_variograms
+from lifmpi.model.blocks import AXES, Terms, fill, place
+from lifmpi.model.covariance import Covariance
 from lifmpi.sites.layout import Layout, residuals
 
 
@@ -24,14 +24,14 @@ class Block:
         self._lower = padded[np.arange(size + LANES) // LANES * LANES < np.arange(size)[:, None]]
         self._constants = np.array([size, diagonal.sum(), 2 * (self._lower**2).sum() + (diagonal**2).sum()])
 
-    def moments(self, correlation: Correlation) -> np.ndarray:
+    def moments(self, covariance: Covariance) -> np.ndarray:
         """Return the block's share of the sums that `least_squares.profile` takes."""
         size, dim = self._points.shape
-        places = np.zeros((4, size + LANES))
-        places[:dim, :size] = transformed(self._points, correlation.transform).T
-        sums = np.zeros((1 + len(correlation.by), 2, LANES))
-        tables = correlation.table, correlation.smoothness_table, correlation.forms
-        _add_pairs(places, dim, self._lower, *tables, sums.reshape(-1))
+        room = -(-size // LANES) * LANES
+        offsets, places = np.zeros((AXES, room)), np.zeros((covariance.place_rows, room))
+        offsets[:dim, :size] = self._points.T
+        sums = np.zeros((len(covariance.layers), 2, LANES))
+        _add_pairs(covariance.terms, offsets, places, size, self._lower, sums.reshape(-1))
         return np.append(self._constants, 2 * sums.sum(axis=2))
 
 
@@ -52,8 +52,8 @@ class Batch:
             reports.append([solution.iterations, solution.converged])
         return reports
 
-    def moments(self, correlation: Correlation) -> np.ndarray:
-        return np.sum([block.moments(correlation) for block in self._blocks], axis=0)
+    def moments(self, covariance: Covariance) -> np.ndarray:
+        return np.sum([block.moments(covariance) for block in self._blocks], axis=0)
 
 
 def _select(points: np.ndarray, errors: np.ndarray, penalty: float | None) -> admm.Solution:
@@ -66,27 +66,20 @@ def _select(points: np.ndarray, errors: np.ndarray, penalty: float | None) -> ad
 
 
 @kernel
-def _add_pairs(
-    places: Floats2, dim: int, lower: Floats, table: Floats2, smoothness_table: Floats2, forms: Floats2, sums: Floats
-) -> None:
+def _add_pairs(terms: Terms, offsets: Floats2, places: Floats2, size: int, lower: Floats, sums: Floats) -> None:
     """Add Σ̂ c and c² over the pairs, and then Σ̂ ∂γ and c ∂γ for each derivative of the variogram γ = 1 - c."""
-    width, terms = places.shape[1], len(sums) // (2 * LANES)
-    variograms, lanes = np.empty(terms * LANES), load(np.arange(LANES) * 1.0, 0)
+    layers = len(sums) // (2 * LANES)
+    variograms, lanes = np.empty(layers * LANES), load(np.arange(LANES) * 1.0, 0)
+    place(terms, offsets, size, places)
     at = 0
-    for i in range(width - LANES):
+    for i in range(size):
         for j in range(0, i, LANES):
-            lag = (
-                load(places, j) - places[0, i],
-                load(places, width + j) - places[1, i],
-                load(places, 2 * width + j) - places[2, i],
-                load(places, 3 * width + j) - places[3, i],
-            )
-            store_variograms(lag, dim, table, smoothness_table, forms, variograms, 0, LANES)
-            correlation = if_greater(spread(float(i - j)), lanes, 1.0 - load(variograms, 0), spread(0.0))
-            store(variograms, 0, correlation)
+            fill(terms, places, j, places, (i, i + 1), False, variograms, -i * LANES, LANES)
+            kept = if_greater(spread(float(i - j)), lanes, 1.0 - load(variograms, 0), spread(0.0))
+            store(variograms, 0, kept)
             estimate = load(lower, at)
-            for term in range(terms):
+            for term in range(layers):
                 factor, first, second = load(variograms, term * LANES), 2 * term * LANES, (2 * term + 1) * LANES
                 store(sums, first, fma(estimate, factor, load(sums, first)))
-                store(sums, second, fma(correlation, factor, load(sums, second)))
+                store(sums, second, fma(kept, factor, load(sums, second)))
             at += LANES

@@ -3,14 +3,15 @@
 import numpy as np
 
 from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.mean import solve_mean
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.settings import SPS
 from lifmpi.methods.sps.blocks import Batch
-from lifmpi.methods.sps.least_squares import Point, minimise, profile
+from lifmpi.methods.sps.least_squares import Squares, minimise, profile
 from lifmpi.methods.sps.partition import partition
-from lifmpi.model.covariance import Correlation, Values
+from lifmpi.model.conventions import conventional
+from lifmpi.model.parameters import Values
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Pieces
@@ -31,7 +32,7 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
     iterations, solved = _first_stage(problem, batches, len(sites), coefficients, settings.penalty).T
     best, converged = _second_stage(problem, batches)
     estimate = Estimate(
-        values=_conventional(problem, best.values),
+        values=conventional(problem.space, best.values).values,  # now, so that the regions name theirs alike
         coefficients=coefficients,
         converged=converged and bool(solved.all()),
         objective=best.loss,
@@ -43,9 +44,10 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
         },
     )
     if not solved.all():
-        estimate.warnings.append(
+        estimate.warn(
+            "not-converged",
             f"ADMM did not converge in {len(solved) - solved.sum()} of the {len(solved)} blocks: try another "
-            "--penalty or more --blocks"
+            "--penalty or more --blocks",
         )
     if settings.regions:
         from lifmpi.methods.sps.regions import add_regions
@@ -63,7 +65,7 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
 def _mean_coefficients(problem: Problem) -> np.ndarray:
     """Return ordinary least squares on all sites, which for a constant mean is the paper's average."""
     gram = np.sum(problem.team.map(_products, spans(problem.count, 1 << 15), problem.layout), axis=0)
-    return stable_inverse(gram[1:, 1:]) @ gram[1:, 0]
+    return solve_mean(gram)[0]
 
 
 def _products(run: range, layout: Layout) -> np.ndarray:
@@ -87,25 +89,19 @@ def _first_stage(
     return np.array(reports, dtype=int)
 
 
-def _second_stage(problem: Problem, batches: Pieces) -> tuple[Point, bool]:
+def _second_stage(problem: Problem, batches: Pieces) -> tuple[Squares, bool]:
     space = problem.space
 
-    def evaluate(values: Values) -> Point:
+    def evaluate(values: Values) -> Squares:
         def compute() -> dict[str, np.ndarray]:
-            correlation = Correlation(problem.model, values, space.free)
-            return {"sums": np.sum(problem.team.each(Batch.moments, batches, correlation), axis=0)}
+            covariance = problem.covariance(values, derivatives=True)
+            return {"sums": np.sum(problem.team.each(Batch.moments, batches, covariance), axis=0)}
 
         point = profile(space, values, problem.journal.recall("sps", values, compute)["sums"])
         problem.record("sps", point.loss, point.values)
         return point
 
     return minimise(evaluate, space, problem.first_guess(), problem.constraints.start)
-
-
-def _conventional(problem: Problem, values: dict[str, float]) -> dict[str, float]:
-    """Name rotated ranges now as they will be reported, so that the regions name theirs alike."""
-    tied = {*problem.constraints.bounds, *problem.space.fixed} & {"range_1", "range_2", "angle"}
-    return values if tied else problem.model.conventional(values)
 
 
 def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
@@ -118,8 +114,9 @@ def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
     estimate.gain_over_noise = likelihood.gain_over_noise(max(ours, rival, key=lambda one: one.log_likelihood))
     shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.replicates
     if shortfall > max(min(_MISFIT * count, _LOST_SHARE * estimate.gain_over_noise), _CLEAR_MISFIT):
-        estimate.warnings.append(
+        estimate.warn(
+            "misfit",
             f"the estimate's log-likelihood is {shortfall:,.0f} below that of a rough likelihood fit, so predictions "
             "and their standard deviations will be poor: least squares hardly sees short distances. Use --method "
-            "lif, or --fix the nugget and any smoothness"
+            "lif, or --fix the nugget and any smoothness",
         )

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.model.covariance import Values
-from lifmpi.model.parameters import Space, from_search
+from lifmpi.model.parameters import Values
+from lifmpi.model.space import Space
 
 _RANGE_FACTORS = 10.0 ** np.arange(1, -4, -0.5)  # on a first guess of a tenth of the extent
 _MOST_SEARCHES = 3
@@ -15,30 +15,30 @@ _FLAT = 1e-5  # slope of the logarithm of the explained squares, at which a sear
 
 
 @dataclass(frozen=True)
-class Point:
+class Squares:
     values: dict[str, float]
     loss: float
     explained: float  # a constant less the loss, without its rounding
     slopes: np.ndarray  # of `explained`, in the free parameters of the correlation, on the search scale
 
 
-def profile(space: Space, values: Values, sums: np.ndarray) -> Point:
+def profile(space: Space, values: Values, sums: np.ndarray) -> Squares:
     """Return the best variance and nugget for the correlation of `values`: Theorem 3.3, with any bounds.
 
     `sums` holds n, tr Σ̂ and ‖Σ̂‖², and then sums off the diagonal: Σ̂ c, c², and Σ̂ ∂γ and c ∂γ for each parameter.
     """
-    count, trace, squares, across, own = sums[:5]
+    (count, trace, squares, across, own), (sill, noise) = sums[:5], space.model.linear_names
 
     def inside(name: str, value: float) -> float:
         return space.clipped({**values, name: value})[name]
 
     # The pairs set the variance, and the nugget takes what is left of the diagonal, unless that meets a bound.
-    nugget = inside("nugget", trace / count - (across / own if own > 1e-30 else 0.0))
-    variance = inside("variance", (across + trace - count * nugget) / (own + count))
-    nugget = inside("nugget", trace / count - variance)
+    nugget = inside(noise, trace / count - (across / own if own > 1e-30 else 0.0))
+    variance = inside(sill, (across + trace - count * nugget) / (own + count))
+    nugget = inside(noise, trace / count - variance)
     explained = variance * (2 * across - variance * own) - count * (trace / count - variance - nugget) ** 2
-    return Point(
-        {**values, "variance": variance, "nugget": nugget},
+    return Squares(
+        {**values, sill: variance, noise: nugget},
         float(squares - trace**2 / count - explained),
         float(explained),
         2 * variance * (variance * sums[6::2] - sums[5::2]),
@@ -46,8 +46,8 @@ def profile(space: Space, values: Values, sums: np.ndarray) -> Point:
 
 
 def minimise(
-    evaluate: Callable[[Values], Point], space: Space, guess: Values, told: Collection[str]
-) -> tuple[Point, bool]:
+    evaluate: Callable[[Values], Squares], space: Space, guess: Values, told: Collection[str]
+) -> tuple[Squares, bool]:
     """Return the best point, and whether it was reached. Ranges and angle are scanned first, unless they are `told`."""
     names = [name for name in space.free if name in space.model.shape_names]
     best = _scan(evaluate, space, guess, [name for name in names if name not in told])
@@ -59,7 +59,9 @@ def minimise(
     return best, converged
 
 
-def _search(evaluate: Callable[[Values], Point], space: Space, names: list[str], start: Point) -> tuple[Point, bool]:
+def _search(
+    evaluate: Callable[[Values], Squares], space: Space, names: list[str], start: Squares
+) -> tuple[Squares, bool]:
     from scipy.optimize import minimize
 
     best = start
@@ -70,7 +72,7 @@ def _search(evaluate: Callable[[Values], Point], space: Space, names: list[str],
         nonlocal best
         values = dict(start.values)
         for at, name in enumerate(names):
-            values[name] = from_search(name, origin[at] + step[at])
+            values[name] = space.model.parameters[name].from_search(origin[at] + step[at])
             if not low[at] < step[at] < high[at]:
                 values[name] = space.bounds[name][int(step[at] >= high[at])]
         point = evaluate(space.clipped(values)) if step.any() else start
@@ -84,14 +86,10 @@ def _search(evaluate: Callable[[Values], Point], space: Space, names: list[str],
     return best, bool(np.abs(pull).max() < _FLAT)
 
 
-def _scan(evaluate: Callable[[Values], Point], space: Space, guess: Values, untold: list[str]) -> Point:
-    def best_of(candidates: list[dict[str, float]]) -> Point:
-        distinct = {tuple(one.values()): one for one in map(space.clipped, candidates)}
-        return max(map(evaluate, distinct.values()), key=lambda point: point.explained)
+def _scan(evaluate: Callable[[Values], Squares], space: Space, guess: Values, untold: list[str]) -> Squares:
+    def best_of(candidates: list[dict[str, float]]) -> Squares:
+        return max(map(evaluate, space.distinct(candidates)), key=lambda point: point.explained)
 
-    ranges = [name for name in space.model.range_names if name in untold]
-    best = best_of([{**guess, **{name: factor * guess[name] for name in ranges}} for factor in _RANGE_FACTORS])
-    if "angle" in untold:  # at equal ranges it has no gradient
-        stretched = {**best.values, "range_2": best.values["range_2"] * (0.6 if "range_2" in untold else 1.0)}
-        best = best_of([{**stretched, "angle": angle} for angle in (0.0, 45.0, 90.0, 135.0)])
-    return best
+    structure = space.model.sole
+    best = best_of([structure.rescaled(guess, factor, untold) for factor in _RANGE_FACTORS])
+    return best_of(structure.directions(best.values, untold)) if structure.angle in untold else best

@@ -7,21 +7,21 @@ import numpy as np
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.methods.regions.partition import centre
 from lifmpi.methods.sps.blocks import Batch
-from lifmpi.methods.sps.least_squares import Point, minimise, profile
-from lifmpi.model.covariance import Correlation, Values
-from lifmpi.model.parameters import Space
+from lifmpi.methods.sps.least_squares import Squares, minimise, profile
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
+from lifmpi.model.space import Space
 from lifmpi.runtime.team import Pieces
-
-_COMMON = ("smoothness", "angle")  # prediction has one of each, and a range means little under another
 
 
 def add_regions(problem: Problem, estimate: Estimate, batches: Pieces, sites: list[np.ndarray]) -> None:
     """Give each region its own variance, ranges and nugget. `estimate` is that of all regions together."""
     model, pooled = problem.model, estimate.values
-    held = {name: pooled[name] for name in _COMMON if name in pooled}
+    # Prediction has one smoothness and one angle, and a range means little under another.
+    held = {name: pooled[name] for name in model.shape_names if name not in model.ranges}
     bounds = {name: ends for name, ends in problem.space.bounds.items() if name not in held}
     space = Space(model, {**problem.space.fixed, **held}, bounds)
-    guess = {**pooled, **{name: problem.first_guess()[name] for name in model.range_names}}
+    guess = {**pooled, **{name: problem.first_guess()[name] for name in model.ranges}}
 
     def compute() -> dict[str, Any]:
         return {"rows": problem.team.each(_fit_region, batches, space, guess, list(problem.constraints.start))}
@@ -30,27 +30,28 @@ def add_regions(problem: Problem, estimate: Estimate, batches: Pieces, sites: li
     local = [dict(zip(model.names, row[2:].tolist(), strict=True)) for row in rows]
     coords = [problem.observations.coords[problem.layout.tree.order[own]] for own in sites]
     estimate.regions = [
-        {"centre": centre(own, model.lonlat), "n": len(own), "estimates": {**values, **model.derived(values)}}
+        {"centre": centre(own, model.lonlat), "n": len(own), "estimates": model.estimates(values)}
         for own, values in zip(coords, local, strict=True)
     ]
     estimate.objective = float(rows[:, 1].sum())
     estimate.converged &= bool(rows[:, 0].all())
     if lost := sum(_is_lost(problem, values) for values in local):
-        estimate.warnings.append(
+        estimate.warn(
+            "on-bound",
             f"in {lost} of the {len(local)} regions, variance or range is on a bound or the range is beyond the extent "
-            "of the data, and the map suffers there: use fewer --regions, or --method lif, which pools them"
+            "of the data, and the map suffers there: use fewer --regions, or --method lif, which pools them",
         )
 
 
 def _fit_region(batch: Batch, space: Space, guess: Values, told: list[str]) -> list[float]:
-    def evaluate(values: Values) -> Point:
-        return profile(space, values, batch.moments(Correlation(space.model, values, space.free)))
+    def evaluate(values: Values) -> Squares:
+        return profile(space, values, batch.moments(Covariance(space.model, values, space.free)))
 
     best, converged = minimise(evaluate, space, guess, told)
     return [converged, best.loss, *(best.values[name] for name in space.model.names)]
 
 
 def _is_lost(problem: Problem, values: Values) -> bool:
-    ranges = [name for name in problem.model.range_names if name in problem.space.free]
-    on_bound = {"variance", *ranges} & set(problem.space.on_bound(values))
+    ranges = [name for name in problem.model.ranges if name in problem.space.free]
+    on_bound = {*problem.model.variances, *ranges} & set(problem.space.on_bound(values))
     return bool(on_bound) or any(values[name] > problem.extents[name] for name in ranges)

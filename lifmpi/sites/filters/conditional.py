@@ -1,7 +1,7 @@
 """A site less its best linear prediction from its neighbours, over that prediction's standard deviation.
 
-These rows are the default filter, the Vecchia likelihood, kriging and sequential simulation. Eight sites are
-solved at once, one in each lane.
+These rows are the default filter, the Vecchia likelihood, kriging, sequential simulation and the preconditioners.
+Eight sites are solved at once, one in each lane.
 """
 
 import numpy as np
@@ -10,18 +10,19 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, inlined, kerne
 from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, scatter, spread, sqrt, store, total
 from lifmpi.linalg.scratch import aligned
 from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
-from lifmpi.model.covariance import Correlation
-from lifmpi.model.lookup import store_variograms
+from lifmpi.model.blocks import AXES, Terms, fill, place
+from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
 
 _ABSENT = 1e60  # the noise of a neighbour that is not there
 # Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
 # outweigh rounding, and the look-up table's error, which for such a model grows as v⁴.
 _ROUNDING, _TABLE_ERROR = 1e-13, 2e-9
 _LEAST_VARIANCE = 1e-40
+_OWN_VECTORS = 5
 
 
 def conditional_rows(
-    correlation: Correlation,
+    covariance: Covariance,
     points: np.ndarray,
     noise: np.ndarray,
     index: np.ndarray,
@@ -32,54 +33,38 @@ def conditional_rows(
 
     `noise` is each site's whole noise variance. `local` (m, 2) multiplies each row's variance and ranges.
     """
-    return _solve(correlation, points, noise, index, neighbours, local, None)[0][0]
+    return rows_and_derivatives(covariance.without_derivatives(), points, noise, index, neighbours, local)[0][0]
 
 
 def rows_and_derivatives(
-    correlation: Correlation,
+    covariance: Covariance,
     points: np.ndarray,
     noise: np.ndarray,
     index: np.ndarray,
-    neighbours: int,
-    weights: np.ndarray,
+    neighbours: int | None = None,
+    local: np.ndarray | None = None,
+    weights: np.ndarray | float = 1.0,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows followed by their derivatives, and the Fisher information, summed with `weights`.
-
-    The derivatives are in the log variance, the parameters `correlation.by`, and the nugget.
-    """
-    return _solve(correlation, points, noise, index, neighbours, None, weights)
-
-
-def _solve(
-    correlation: Correlation,
-    points: np.ndarray,
-    noise: np.ndarray,
-    index: np.ndarray,
-    neighbours: int | None,
-    local: np.ndarray | None,
-    weights: np.ndarray | None,
-) -> tuple[np.ndarray, np.ndarray]:
+    """Return the rows followed by their derivatives in `covariance.by`, and the Fisher information, with `weights`."""
     width = index.shape[1] if neighbours is None else min(neighbours + 1, index.shape[1])
-    shapes = 0 if weights is None else len(correlation.by)
-    slopes = 0 if weights is None else shapes + 2
-    padded = -(-len(index) // LANES) * LANES
+    slopes, padded = len(covariance.by), -(-len(index) // LANES) * LANES
     rows, fisher = np.empty((1 + slopes, padded, width)), np.zeros((slopes, slopes))
     factors = np.ones((3, padded))
     if local is not None:
         factors[:2, : len(index)] = local.T
-    factors[0] *= correlation.values["variance"]
-    factors[2, : len(index)], factors[2, len(index) :] = 0.0 if weights is None else weights, 0.0
+    factors[0] *= covariance.sill
+    factors[2, : len(index)], factors[2, len(index) :] = weights, 0.0
+    triangles = len(covariance.layers) + bool(covariance.shares.size)
     _condition(
         points,
         noise,
         index,
         factors,
-        correlation.transform,
-        correlation.table,
-        correlation.smoothness_table if shapes else np.empty((0, 4)),
-        correlation.forms if shapes else np.empty((0, 5)),
-        aligned(1 + shapes, width * (width + 1) // 2 * LANES, zeroed=False),
-        aligned(12 + slopes, width * LANES),
+        covariance.terms,
+        covariance.shares,
+        covariance.slopes,
+        aligned(triangles, width * (width + 1) // 2 * LANES, zeroed=False),
+        aligned(_OWN_VECTORS + slopes + AXES + covariance.place_rows, width * LANES),
         rows,
         fisher,
     )
@@ -145,58 +130,65 @@ def _write(vector: np.ndarray, scale: Lanes, present: np.ndarray, rows: np.ndarr
         scatter(rows, (part * rows.shape[1] + first) * width + (p + 1 if p + 1 < width else 0), width, value)
 
 
+@inlined
+def _blend(triangles: np.ndarray, shares: np.ndarray) -> None:
+    """Make the first triangle the weighted sum of those behind it."""
+    size = triangles.shape[1]
+    for at in range(0, size, LANES):
+        store(triangles, at, load(triangles, size + at) * shares[0])
+    for layer in range(1, len(shares)):
+        for at in range(0, size if shares[layer] else 0, LANES):
+            store(triangles, at, fma(load(triangles, (1 + layer) * size + at), shares[layer], load(triangles, at)))
+
+
 @kernel
 def _condition(
     points: Floats2,
     site_noise: Floats,
     index: Ints2,
     factors: Floats2,
-    transform: Floats2,
-    table: Floats2,
-    smoothness_table: Floats2,
-    forms: Floats2,
+    terms: Terms,
+    shares: Floats,
+    slopes: Floats2,
     triangles: Floats2,
     vectors: Floats2,
     rows: Floats3,
     fisher: Floats2,
 ) -> None:
-    """Work with the neighbours first and the site itself last, in units of the field's variance."""
-    padded, width, dim, slopes = rows.shape[1], rows.shape[2], points.shape[1], len(fisher)
-    last, span = width - 1, width * LANES
-    matrix, noise, present = triangles[0], vectors[4], vectors[5]
-    inverse, spare, row = vectors[6], vectors[7], vectors[8]
+    """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
+    padded, width, dim = rows.shape[1], rows.shape[2], points.shape[1]
+    last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(shares.size, 1)
+    matrix, noise, present, inverse, spare, row = (
+        triangles[0],
+        vectors[0],
+        vectors[1],
+        vectors[2],
+        vectors[3],
+        vectors[4],
+    )
+    changes = vectors[_OWN_VECTORS:]
+    offsets, places = changes[len(slopes) :], changes[len(slopes) + AXES :]
+    for i in range(width if first_layer else 0):  # the diagonals are never filled, and are blended with the rest
+        for layer in range(len(triangles)):
+            store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
     for first in range(0, padded, LANES):
-        # Offsets from the site go through vectors 8 to 11 on their way, in ranges, to vectors 0 to 3.
         for lane in range(LANES):
             source = min(first + lane, len(index) - 1)
-            own = np.uint64(index[source, 0])
+            own, shrink = np.uint64(index[source, 0]), 1.0 / factors[1, first + lane]
             for p in range(width):
-                neighbour, at = index[source, p + 1 if p < last else 0], p * LANES + lane
+                neighbour, at = index[source, p + 1 if p < last else 0], np.uint64(p * LANES + lane)
                 site = np.uint64(neighbour) if neighbour >= 0 else own
                 present[at], noise[at] = neighbour >= 0, site_noise[site]
                 for axis in range(dim):
-                    vectors[8 + axis, at] = points[site, axis] - points[own, axis]
-        precision, shrink = 1.0 / load(factors, first), 1.0 / load(factors, padded + first)
+                    offsets[axis, at] = (points[site, axis] - points[own, axis]) * shrink
+        precision = 1.0 / load(factors, first)
         for p in range(0, span, LANES):
             store(noise, p, if_greater(load(present, p), 0.0, load(noise, p) * precision, _ABSENT))
-            for axis in range(dim):
-                place = spread(0.0)
-                for other in range(dim):
-                    place = fma(load(vectors, (8 + other) * span + p), transform[axis, other], place)
-                store(vectors, axis * span + p, place * shrink)
+        place(terms, offsets, span, places)
         for i in range(1, width):
-            x, y = load(vectors, i * LANES), load(vectors, span + i * LANES)
-            z, t = load(vectors, 2 * span + i * LANES), load(vectors, 3 * span + i * LANES)
-            for p in range(0, i * LANES, LANES):
-                lag = (
-                    x - load(vectors, p),
-                    y - load(vectors, span + p),
-                    z - load(vectors, 2 * span + p),
-                    t - load(vectors, 3 * span + p),
-                )
-                store_variograms(
-                    lag, dim, table, smoothness_table, forms, triangles, row_start(i) + p, triangles.shape[1]
-                )
+            fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
+        if first_layer:
+            _blend(triangles, shares)
 
         _factorise(matrix, noise, inverse, spare, width)
         scale, unit = load(inverse, last * LANES), sqrt(precision)
@@ -207,17 +199,21 @@ def _condition(
         _write(row, unit, present, rows, 0, first)
 
         # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
-        for j in range(slopes):
-            change = vectors[12 + j]
-            if j == 0:
+        for j in range(len(slopes)):
+            change, layer = changes[j], int(slopes[j, 0])
+            if layer == WHOLE_FIELD:
                 for p in range(0, span, LANES):
                     store(change, p, (0.0 - load(noise, p)) * load(row, p))
                 store(change, last * LANES, load(change, last * LANES) + 1.0 / scale)
-            elif j == slopes - 1:
+            elif layer == NOISE:
                 for p in range(0, span, LANES):
                     store(change, p, load(row, p) * precision)
             else:
-                symmetric_product(triangles[j], row, -1.0, change, width)
+                symmetric_product(triangles[first_layer + layer], row, -slopes[j, 2], change, width)
+                if slopes[j, 1]:
+                    level = dot(row, 0, present, 0, width) * (slopes[j, 1] * slopes[j, 2])
+                    for p in range(0, span, LANES):
+                        store(change, p, load(change, p) + level)
             growth = dot(change, 0, row, 0, width)
             forward_solve(matrix, inverse, change, last)
             for p in range(0, last * LANES, LANES):
@@ -225,7 +221,7 @@ def _condition(
             store(change, last * LANES, growth * np.sqrt(0.5))
             for other in range(j + 1):
                 fisher[j, other] += total(
-                    dot(vectors, (12 + other) * span, change, 0, width) * load(factors, 2 * padded + first)
+                    dot(changes, other * span, change, 0, width) * load(factors, 2 * padded + first)
                 )
                 fisher[other, j] = fisher[j, other]
             back_solve(matrix, inverse, spare, last)

@@ -1,0 +1,57 @@
+"""`lifmpi.simulate`"""
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from lifmpi.data.checks import check_sites
+from lifmpi.model.specification import Model
+from lifmpi.runtime.team import Team, run_on
+from lifmpi.simulation.fields import simulate_at
+
+if TYPE_CHECKING:
+    from numpy.typing import ArrayLike
+
+
+def simulate(
+    coords: "ArrayLike | None" = None,
+    *,
+    family: str = "matern",
+    parameters: Mapping[str, float] | None = None,
+    anisotropy: str = "none",
+    lonlat: bool = False,
+    replicates: int | None = None,
+    simulator: str = "auto",
+    seed: int = 0,
+    threads: int | None = None,
+    comm: Any = None,
+) -> np.ndarray:
+    """Draw a Gaussian field of mean 0 and covariance Σₖ varianceₖ · cₖ(‖s - t‖ / rangeₖ), and add the nugget's noise.
+
+    The result has shape (n,), or (n, replicates) if `replicates` is given. A site with a NaN coordinate gets NaN.
+
+    Parameters
+    ----------
+    coords : (n,) or (n, d), with d up to 3
+    parameters : by name, with ranges in the units of `coords`. Those left out are variance 1, nugget 0, smoothness 1,
+        angle 0, and ranges of a tenth of the widest side; each earlier structure's are a tenth of the next one's.
+    simulator : "auto", which is exact where that is affordable, "cholesky", "circulant", "sequential" or "spectral"
+    family, anisotropy, lonlat, seed, threads, comm : as in `estimate`
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((1000, 2))
+    >>> scales = {"range.1": 0.02, "range.2": 0.3, "nugget": 0.1}
+    >>> lifmpi.simulate(coords, family="spherical+gaussian", parameters=scales, replicates=3).shape
+    (1000, 3)
+    """
+
+    def job(team: Team) -> np.ndarray:
+        sites, _ = check_sites(coords, lonlat=lonlat)
+        model, count = Model(family, anisotropy, sites.shape[1], bool(lonlat)), 1 if replicates is None else replicates
+        fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
+        return fields[:, 0] if replicates is None else fields
+
+    return run_on(comm, threads, job)

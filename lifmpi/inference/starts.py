@@ -1,0 +1,73 @@
+"""Where a search begins, for whatever the user has left open."""
+
+import bisect
+
+import numpy as np
+
+from lifmpi.inference.ascent import at_level, best_step
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.problem import Problem
+from lifmpi.model.parameters import RANGE, Values
+from lifmpi.model.structure import Structure
+
+_NEIGHBOURS = 6
+_RUNG = 4.0  # between the ranges at which a further structure is tried
+_NEWCOMER = 0.1  # its share of the variogram between neighbours
+
+
+def best_start(likelihood: Likelihood) -> dict[str, float]:
+    """Try a few ranges and directions of a single structure, each at its best scale."""
+    problem = likelihood.problem
+    space, model, untold, guess = problem.space, problem.model, problem.untold, problem.first_guess()
+    structure = model.sole
+    candidates = [structure.rescaled(guess, factor, untold) for factor in (1.0, 0.1, 0.01)]
+    candidates = [turned for candidate in candidates for turned in structure.directions(candidate, untold)]
+    scored: list[tuple[float, dict[str, float]]] = []
+    for candidate in space.distinct(candidates):
+        result = likelihood.at(candidate, _NEIGHBOURS)
+        total = sum(candidate[name] for name in model.linear_names)
+        if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
+            continue  # a range so short that it gives white noise has no slope by which to leave it
+        scale = result.mean_square if structure.variance in untold else 1.0
+        scaled = {name: scale * candidate[name] for name in untold if name in model.linear_names}
+        loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
+        scored.append((loss, space.clipped({**candidate, **scaled})))
+    return min(scored, key=lambda pair: pair[0])[1]
+
+
+def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighbours: int) -> list[dict[str, float]]:
+    """Return `fitted` values of the other structures with a small one added: below, between and above their ranges.
+
+    In each of these stretches, the range is the one from which a step of scoring promises most.
+    """
+    problem = likelihood.problem
+    others = [structure for structure in problem.model.structures if structure != added]
+    scales = sorted(structure.distance_unit(fitted) for structure in others)
+    best: dict[int, tuple[float, dict[str, float]]] = {}
+    for candidate in problem.space.distinct(_ladder(problem, added, others, fitted)):
+        point = likelihood.at(candidate, neighbours, gradient=True)
+        merit = point.height + best_step(problem, point)[1]
+        stretch = bisect.bisect(scales, added.distance_unit(candidate))
+        if stretch not in best or merit > best[stretch][0]:
+            best[stretch] = merit, candidate
+    return [candidate for _, candidate in best.values()]
+
+
+def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted: Values) -> list[dict[str, float]]:
+    """Return the added structure at ranges from the distance between neighbours up to the extent of the data."""
+    untold, model = problem.untold, problem.model
+    guess = added.directions({**problem.first_guess(), **fitted}, untold)[0]
+    # A direction that one scale has shown is the best guess for another.
+    for like in (other for other in others if other.anisotropy == added.anisotropy):
+        own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
+        pairs = zip(added.geometric, like.geometric, strict=True)
+        guess = {**guess, **{name: own[source] for name, source in pairs if name in untold}}
+    shortest, ladder, at = min(problem.layout.tree.leaf_size() / 6, 0.1), [], model.structures.index(added)
+    for share in np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG))):
+        values = problem.space.clipped(added.rescaled(guess, share / RANGE.guess, untold))
+        if added.variance in untold:
+            level = problem.level(values)
+            level[at] = np.log(_NEWCOMER * (np.exp(np.delete(level, at)).sum() + values[model.nugget]))
+            values[added.variance] = min(at_level(problem, values, level)[added.variance], problem.spread / 2)
+        ladder.append(values)
+    return ladder

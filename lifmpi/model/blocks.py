@@ -1,0 +1,127 @@
+"""The compiled side of a `Covariance`: the only code that turns lags into variograms.
+
+A kernel gathers the offsets of its sites from an origin nearby, has them `place`d, and asks to `fill` a block. It gets
+*layers*: each structure's variogram, followed by its derivatives. What a layer means is the `Covariance`'s business.
+"""
+
+from typing import Annotated
+
+import numba
+import numpy as np
+
+from lifmpi.linalg.kernel import inlined
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, int_at, load, spread, store
+from lifmpi.model.lookup import cubic
+
+AXES = 4  # the most columns that points have
+FORM = 5  # weights in a derivative of r²
+# A *frame* is a structure, or last the taper. The arrays are each frame's transform; its two splines; and for each
+# structure, its forms, and how many there are, whether the only one is that of r² itself, and whether ν is wanted.
+Terms = Annotated[
+    tuple,
+    numba.types.Tuple(
+        (numba.float64[:, :, ::1], numba.float64[:, :, ::1], numba.float64[:, :, ::1], numba.int32[:, ::1])
+    ),
+]
+
+
+@inlined
+def place(terms: tuple, offsets: np.ndarray, count: int, places: np.ndarray) -> None:
+    """Write `count` columns of `offsets`, (AXES, room), in every frame into `places`, (frames · AXES, room).
+
+    Rows that the points have no axis for must hold zeros, and `room` must be a multiple of eight.
+    """
+    transforms, room = terms[0], places.shape[1]
+    dim = transforms.shape[1]
+    for frame in range(len(transforms)):
+        for axis in range(dim):
+            for at in range(0, count, LANES):
+                value = spread(0.0)
+                for other in range(dim):
+                    weight = float_at(transforms, (frame * dim + axis) * dim + other)
+                    value = fma(load(offsets, other * room + at), weight, value)
+                store(places, (frame * AXES + axis) * room + at, value)
+
+
+@inlined
+def _vector(places: np.ndarray, frame: int, at: int) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    room = places.shape[1]
+    at += frame * AXES * room
+    return load(places, at), load(places, at + room), load(places, at + 2 * room), load(places, at + 3 * room)
+
+
+@inlined
+def _lag(own: tuple, others: np.ndarray, frame: int, site: int, in_lanes: bool) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    if in_lanes:
+        x, y, z, t = _vector(others, frame, site * LANES)
+        return own[0] - x, own[1] - y, own[2] - z, own[3] - t
+    room = others.shape[1]
+    at = frame * AXES * room + site
+    return (
+        own[0] - float_at(others, at),
+        own[1] - float_at(others, at + room),
+        own[2] - float_at(others, at + 2 * room),
+        own[3] - float_at(others, at + 3 * room),
+    )
+
+
+@inlined
+def _squared(lag: tuple, dim: int) -> Lanes:
+    x = lag[0] * lag[0] + lag[1] * lag[1]
+    return fma(lag[2], lag[2], fma(lag[3], lag[3], x)) if dim > 2 else x
+
+
+@inlined
+def _change(lag: tuple, dim: int, forms: np.ndarray, at: int) -> Lanes:
+    change = fma(lag[0] * lag[0], float_at(forms, at), lag[1] * lag[1] * float_at(forms, at + 1))
+    if dim > 2:
+        change = fma(lag[2] * lag[2], float_at(forms, at + 2), change)
+        change = fma(lag[3] * lag[3], float_at(forms, at + 3), change)
+    return fma(lag[0] * lag[1], float_at(forms, at + 4), change)
+
+
+@inlined
+def fill(
+    terms: tuple,
+    places: np.ndarray,
+    first: int,
+    others: np.ndarray,
+    sites: tuple[int, int],
+    in_lanes: bool,
+    out: np.ndarray,
+    to: int,
+    stride: int,
+) -> None:
+    """Store the layers between the eight `places` from `first` on and each of a run of `sites` of `others`.
+
+    A site of `others` is one column, or `in_lanes` eight: one for each lane. Site s gives a vector at `to` + 8s in
+    `out`, and each further layer lies `stride` behind.
+    """
+    transforms, tables, forms, plan = terms
+    dim, layer = transforms.shape[1], to
+    for frame in range(len(plan)):
+        own, table = _vector(places, frame, first), tables[2 * frame]
+        count, is_round, by_smoothness = int_at(plan, 3 * frame), int_at(plan, 3 * frame + 1), plan[frame, 2]
+        for site in range(sites[0], sites[1]):
+            lag, at = _lag(own, others, frame, site, in_lanes), layer + site * LANES
+            x = _squared(lag, dim)
+            value, slope = cubic(table, x)
+            store(out, at, value)
+            if is_round:
+                store(out, at + stride, slope * x * -2.0)
+            else:
+                for form in range(count):
+                    change = _change(lag, dim, forms, (frame * forms.shape[1] + form) * FORM)
+                    store(out, at + (1 + form) * stride, slope * change)
+            if by_smoothness:
+                store(out, at + (1 + count) * stride, cubic(tables[2 * frame + 1], x)[0])
+        layer += (1 + count + by_smoothness) * stride
+    if len(transforms) > len(plan):
+        own = _vector(places, len(plan), first)
+        for site in range(sites[0], sites[1]):
+            lost = cubic(tables[2 * len(plan)], _squared(_lag(own, others, len(plan), site, in_lanes), dim))[0]
+            at = to + site * LANES
+            for frame in range(len(plan)):
+                for part in range(1 + plan[frame, 0] + plan[frame, 2]):
+                    store(out, at, fma(load(out, at), 1.0 - lost, spread(0.0) if part else lost))
+                    at += stride

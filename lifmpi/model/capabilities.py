@@ -1,0 +1,124 @@
+"""What does not go with what. Every refusal of a combination comes from this table, and so does its page in the docs.
+
+A *feature* is a flag, a flag with its value, or a fact about the job, in the words that the docs use.
+"""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from lifmpi.runtime.errors import InputError
+
+NESTED = "several structures"
+COMPACT = "a compactly supported family"
+LINE, PLANE, SPACE = "one coordinate", "two plane coordinates", "three plane coordinates"
+SPHERE, SPHERE_AND_MORE = "--lonlat with two coordinates", "--lonlat with a third coordinate"
+OWN_BINS = "bins given in Python"
+STATIONARY = "a fit without --regions"
+
+
+@dataclass(frozen=True)
+class Conflict:
+    feature: str
+    others: tuple[str, ...]
+    message: str  # may name the `{other}` feature that was met, or its last `{word}`
+
+
+CONFLICTS = (
+    Conflict(
+        "--anisotropy rotated",
+        (LINE, SPACE, SPHERE, SPHERE_AND_MORE),
+        "anisotropy 'rotated' needs two plane coordinates: use 'axes', or project the sites",
+    ),
+    Conflict(
+        SPHERE, ("--anisotropy axes",), "the sphere has a single range: leave out --anisotropy, or project the sites"
+    ),
+    Conflict(
+        SPHERE_AND_MORE,
+        ("--anisotropy none",),
+        "a third coordinate beside longitude and latitude needs its own range: --anisotropy axes",
+    ),
+    Conflict(
+        SPHERE_AND_MORE,
+        (COMPACT,),
+        "this family is a valid covariance in up to three dimensions, and the sphere with a third coordinate has "
+        "four: use another --family, or project the sites",
+    ),
+    Conflict(
+        SPHERE_AND_MORE,
+        ("--method krylov",),
+        "the method krylov tapers by one distance, which longitude, latitude and a third coordinate do not have: use "
+        "--method lif or vecchia",
+    ),
+    Conflict(
+        NESTED,
+        ("--method krylov", "--method score", "--method sps"),
+        "the method {word} fits a single structure: give one --family, or use --method lif or vecchia",
+    ),
+    Conflict(
+        NESTED,
+        ("--regions",),
+        "--regions varies the variance and range of a single structure: give one --family, or leave out --regions",
+    ),
+    Conflict(NESTED, ("detect",), "detect takes a single structure: give one --family"),
+    Conflict(
+        COMPACT,
+        ("detect",),
+        "detect writes the covariance as a sum of damped waves, which cannot end at a finite range: use another "
+        "--family, such as exponential",
+    ),
+    Conflict(
+        "--regions",
+        ("--filter polynomial", "--filter laplacian", "--filter none"),
+        "--regions needs the conditional filter, not '{word}': leave out --filter",
+    ),
+    Conflict(
+        "--regions",
+        ("--bins", "--binning", "--overlap", "--bin-weights"),
+        "--regions makes compact bins inside each region: leave out --bins, --binning, --overlap and --bin-weights, "
+        "and use --bin-size if they should be larger or smaller",
+    ),
+    Conflict(
+        "--regions",
+        ("--blocks", "--blocking"),
+        "with sps the --regions are the blocks: leave out --blocks and --blocking",
+    ),
+    Conflict("--penalty", (STATIONARY,), "this method uses --penalty only with --regions"),
+    Conflict(OWN_BINS, ("--binning", "--overlap"), "bins that are given take no binning or overlap"),
+    Conflict("--bins", ("--bin-size",), "give --bins or --bin-size, not both"),
+    Conflict(
+        "--order",
+        ("--filter conditional", "--filter none"),
+        "the filter '{word}' has no --order: only polynomial and laplacian do",
+    ),
+    Conflict(
+        "--neighbours",
+        ("--filter laplacian", "--filter none"),
+        "the filter '{word}' takes no --neighbours: only conditional and polynomial do",
+    ),
+    Conflict(
+        "--method krylov",
+        ("predict --neighbours",),
+        "a krylov fit is kriged from all observations at once: leave out --neighbours",
+    ),
+    Conflict(
+        "--method krylov",
+        ("predict --samples",),
+        "a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif",
+    ),
+    Conflict(
+        "--test cusum",
+        ("--mean zero",),
+        "cusum compares two averages, so a known mean is of no use to it: leave out --mean",
+    ),
+)
+
+
+def geometry(dim: int, lonlat: bool) -> str:
+    return (SPHERE_AND_MORE if dim == 3 else SPHERE) if lonlat else (LINE, PLANE, SPACE)[dim - 1]
+
+
+def refuse_conflicts(features: Collection[str]) -> None:
+    for conflict in CONFLICTS:
+        for other in conflict.others if conflict.feature in features else ():
+            if other in features:
+                raise InputError(conflict.message.format(other=other, word=other.split()[-1]))

@@ -1,0 +1,83 @@
+"""What a user says about the parameters, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lifmpi.model.parameters import ANGLE, SMOOTHNESS, Interval
+from lifmpi.model.specification import Model
+from lifmpi.runtime.errors import InputError, unknown_name
+
+
+@dataclass(frozen=True)
+class Constraints:
+    fix: dict[str, float]
+    start: dict[str, float]
+    bounds: dict[str, Interval]
+
+    @classmethod
+    def checked(cls, model: Model, fix: Any, start: Any, bounds: Any) -> "Constraints":
+        fix, start, intervals = checked_values(model, fix, "fix"), checked_values(model, start, "start"), {}
+        for name in model.variances:
+            if start.get(name) == 0:
+                raise InputError(f"start: {name} must be above 0. To do without that structure, --fix {name}=0")
+        for name, pair in _named(model, bounds, "bounds").items():
+            if isinstance(pair, str) or np.shape(np.array(pair, dtype=object)) != (2,):
+                raise InputError(f"bounds: {name} needs a pair (low, high), not {pair!r}")
+            parameter = model.parameters[name]
+            low, high = (
+                limit if end is None else _number(end, f"bounds: {name}")
+                for end, limit in zip(pair, parameter.limits, strict=True)
+            )
+            if not parameter.limits[0] <= low < high <= parameter.limits[1]:
+                words = parameter.limits_in_words()
+                raise InputError(f"bounds: {name} needs low < high, both {words}, not {low:g}:{high:g}")
+            if not low <= start.get(name, low) <= high:
+                raise InputError(f"start: {name}={start[name]:g} lies outside its bounds {low:g}:{high:g}")
+            if parameter.kind is not ANGLE or high - low < 180:  # half a turn holds every direction
+                intervals[name] = (low, high)
+        for name in fix:
+            if name in start or name in intervals:
+                raise InputError(f"{name} is fixed, so it takes no start or bounds: give one or the other")
+        return cls(fix, start, intervals)
+
+
+def checked_values(model: Model, given: Any, what: str) -> dict[str, float]:
+    """Return a user's parameter values as floats, or raise `InputError`."""
+    values = {}
+    for name, value in _named(model, given, what).items():
+        values[name] = value = _number(value, f"{what}: {name}")
+        if not model.parameters[name].allows(value):
+            raise InputError(f"{what}: {name} must be {model.parameters[name].limits_in_words()}, not {value:g}")
+    for long, short in (structure.ranges for structure in model.structures if structure.angle):
+        if values.get(long, np.inf) < values.get(short, 0):
+            raise InputError(f"{what}: {long} must be at least {short}. Swap them, and turn the angle by 90 degrees")
+    if all(values.get(name) == 0 for name in model.variances):
+        raise InputError(f"{what}: at least one of {', '.join(model.variances)} must be above 0")
+    return values
+
+
+def _named(model: Model, given: Any, what: str) -> dict[str, Any]:
+    if given is not None and not hasattr(given, "items"):
+        raise InputError(f"{what} must map parameter names to values, such as {{'nugget': 0}}, not {given!r}")
+    named = {} if given is None else dict(given.items())
+    for name in named:
+        if name in model.names:
+            continue
+        for structure in model.structures:
+            if name == structure.name(SMOOTHNESS.stem):
+                raise InputError(
+                    f"{what}: the {structure.family} family has no smoothness. Leave it out, or use matern"
+                )
+        if numbered := [own for own in model.names if own.rpartition(".")[0] == name]:
+            raise InputError(f"{what}: a nested model numbers its parameters: for {name}, give {' or '.join(numbered)}")
+        raise unknown_name("parameter", name, model.names)
+    return named
+
+
+def _number(value: Any, what: str) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise InputError(f"{what} must be a number, not {value!r}") from None

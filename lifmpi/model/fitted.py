@@ -1,0 +1,96 @@
+"""A fitted model, which prediction, reports and files take."""
+
+import copy
+import dataclasses
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.specification import Model
+from lifmpi.model.trend import Trend
+from lifmpi.runtime.cautions import Code
+
+JSON_FORMAT = 1
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class Summary:
+    """The keys of a fit's JSON, in order."""
+
+    method: str
+    family: str
+    anisotropy: str
+    lonlat: bool
+    mean: str
+    n: int
+    replicates: int
+    dropped: int
+    estimates: dict[str, float]
+    standard_errors: dict[str, float | None]
+    intervals: dict[str, list[float] | None]
+    fixed: list[str]
+    coefficients: dict[str, dict[str, Any]]
+    objective: float | None
+    log_likelihood: float | None
+    converged: bool
+    warnings: list[str]
+    evaluations: int
+    settings: dict[str, Any]
+    seed: int
+    ranks: int
+    threads: int
+    seconds: dict[str, float]
+    regions: list[dict[str, Any]] | None = None
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
+        record = {"format": JSON_FORMAT, **plain(summary_of(self))}
+        if self.regions is None:
+            del record["regions"]
+        return record
+
+
+@dataclass(kw_only=True, eq=False, repr=False)
+class FittedModel(Summary):
+    observations: Observations
+    trend: Trend
+    scaled_coefficients: np.ndarray  # of the trend's regressors
+    coefficient_covariance: np.ndarray | None  # of those
+    trace: list[dict[str, Any]]
+    warning_codes: dict[str, str]  # by the warning's text
+
+    @cached_property
+    def model(self) -> Model:
+        """With all structures that were asked for."""
+        dim = len(self.observations.coord_names)
+        return Model(self.family, self.anisotropy, dim, self.lonlat, self.settings.get("taper"))
+
+    @cached_property
+    def covariance(self) -> Covariance:
+        """Of the structures that have a variance."""
+        model = self.model.with_only([one for one in self.model.structures if self.estimates[one.variance]])
+        return Covariance(model, {name: self.estimates[name] for name in model.names})
+
+    def warnings_of(self, *codes: Code) -> list[str]:
+        return [text for text in self.warnings if self.warning_codes.get(text) in codes]
+
+
+def summary_of(summary: Summary) -> dict[str, Any]:
+    return {field.name: getattr(summary, field.name) for field in dataclasses.fields(Summary)}
+
+
+def plain(value: Any) -> Any:
+    """Return a copy that JSON can hold: Python's own types, and None for what is not finite."""
+    if isinstance(value, dict):
+        return {key: plain(part) for key, part in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(part) for part in value]
+    if isinstance(value, str):
+        return str(value)
+    value = value.item() if isinstance(value, np.generic) else copy.copy(value)
+    return None if isinstance(value, float) and not math.isfinite(value) else value

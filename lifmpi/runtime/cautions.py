@@ -1,0 +1,34 @@
+"""Warnings about a fit. Code that acts on one goes by its code, so that its words are free to change."""
+
+from typing import Any, Literal
+
+# Saved fits hold these, so a code keeps its meaning.
+Code = Literal[
+    "beyond-extent",
+    "crossed-ranges",
+    "degrees",
+    "held-mean",
+    "misfit",
+    "misordered",
+    "no-correlation",
+    "not-converged",
+    "on-bound",
+    "probes",
+    "repeats",
+    "sentinel",
+    "taper",
+    "unidentified",
+    "unsupported-structure",
+]
+
+
+class Caution(str):
+    code: Code
+
+    def __new__(cls, code: Code, text: str) -> "Caution":
+        caution = super().__new__(cls, text)
+        caution.code = code
+        return caution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Caution, (self.code, str(self))
