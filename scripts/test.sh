@@ -12,5 +12,5 @@ pytest -q -rs --numprocesses 2 --dist loadfile
 MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py
 # Uncompiled, the kernels check every index.
 NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/methods/test_loss.py \
-    -k "least_norm or gaussian and (inverse_covariance or conditional-spatial)"
+    -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional"
 scripts/checks/wheel.sh

@@ -10,7 +10,23 @@ FAMILIES = {
     "gaussian": {},
     "powered-exponential": {"smoothness": 1.4},
     "rational-quadratic": {"smoothness": 0.7},
+    "spherical": {},
+    "wendland": {},
 }
+# Family, anisotropy and parameters in the plane.
+NESTED = [
+    (
+        "matern+exponential",
+        "none",
+        {"variance.1": 0.7, "range.1": 0.05, "smoothness.1": 1.3, "variance.2": 2.0, "range.2": 0.4, "nugget": 0.1},
+    ),
+    (
+        "spherical+wendland+powered-exponential",
+        "rotated+none+axes",
+        {"variance.1": 0.5, "range_1.1": 0.3, "range_2.1": 0.1, "angle.1": 125.0, "variance.2": 1.5, "range.2": 0.6}
+        | {"variance.3": 0.01, "range_1.3": 0.2, "range_2.3": 0.9, "smoothness.3": 1.4, "nugget": 0.1},
+    ),
+]
 
 
 def correlation(family, r, smoothness=None, dim=2):
@@ -18,6 +34,10 @@ def correlation(family, r, smoothness=None, dim=2):
         safe = np.where(r > 0, r, 1.0)
         bessel = 2 ** (1 - smoothness) / special.gamma(smoothness) * safe**smoothness * special.kv(smoothness, safe)
         return np.where(r > 0, bessel, 1.0)
+    if family == "spherical":
+        return np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0)
+    if family == "wendland":
+        return np.maximum(1 - r, 0) ** 4 * (1 + 4 * r)
     if family == "rational-quadratic":
         return (1 + r**2) ** -(dim / 2 + smoothness)
     return np.exp(-(r ** {"exponential": 1, "gaussian": 2}.get(family, smoothness)))
@@ -44,6 +64,12 @@ def on_sphere(coords):
 
 def covariance(family, values, points, others=None, dim=None):
     """With the nugget, unless `others` are given."""
+    if "+" in family:
+        total = 0.0 if others is not None else values.get("nugget", 0) * np.eye(len(points))
+        for number, one in enumerate(family.split("+"), start=1):
+            own = {name[:-2]: value for name, value in values.items() if name.endswith(f".{number}")}
+            total = total + covariance(one, own, points, others, dim)
+        return total
     r = cdist(in_ranges(points, values), in_ranges(points if others is None else others, values))
     field = values["variance"] * correlation(family, r, values.get("smoothness"), dim or points.shape[1])
     return field + values.get("nugget", 0) * np.eye(len(points)) if others is None else field

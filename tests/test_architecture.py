@@ -1,60 +1,88 @@
-"""The direction of imports, and the size of the public surface."""
+"""The house: its layers, the direction of imports, who knows the model, and the public surface."""
 
 import ast
+import doctest
+import graphlib
+import re
 from pathlib import Path
 
+import pytest
+
 import lifmpi
+from lifmpi.model.families import FAMILIES
 
-PACKAGE = Path(lifmpi.__file__).parent
-# A part may import its own layer's parts and those before it.
-LAYERS = [
-    {"errors", "extras", "memory", "progress", "settings", "observations", "arrays", "column_names", "checks"},
-    {"compiled", "parallel"},
-    {"covariance"},
-    {"geometry", "trend"},
-    {"filters"},
-    {"simulation"},
-    {"methods"},
-    {"uncertainty", "result", "summary", "estimation", "prediction", "changepoints", "io"},
-    {"reporting"},
-    {"cli", "fit", "__main__", "__init__"},
-]
-LEVELS = {part: level for level, layer in enumerate(LAYERS) for part in layer}
+PACKAGE, ROOT = Path(lifmpi.__file__).parent, Path(__file__).parents[1]
+TREES = {
+    ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): ast.parse(path.read_text())
+    for path in PACKAGE.rglob("*.py")
+    if path.name != "__init__.py"
+}
+PROMISED = {"estimate", "simulate", "detect", "load", "Fit", "Prediction", "Detection", "InputError"}
+PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS"}
 
 
-def imports():
-    """Yield the importing part of the package, and each dotted name that it imports."""
-    for path in PACKAGE.rglob("*.py"):
-        part = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.Import):
-                yield from ((part, alias.name) for alias in node.names)
-            elif isinstance(node, ast.ImportFrom):
-                yield from ((part, f"{node.module}.{alias.name}") for alias in node.names)
+def layers():
+    """Return the packages from the top down, as the table of the docs has them."""
+    return re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
 
 
-def test_imports_point_one_way():
-    inner = {(part, name.split(".")[1]) for part, name in imports() if name.startswith("lifmpi.")}
-    assert len(inner) > 50
-    assert [(part, other) for part, other in inner if other != "__version__" and LEVELS[other] > LEVELS[part]] == []
+def imported_by(module):
+    """Return every dotted name that a module imports, late imports included."""
+    names = set()
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            names |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            names |= {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)}
+    return names
 
 
-def test_only_the_parallel_layer_knows_mpi():
-    assert {part for part, name in imports() if name.startswith("mpi4py")} == {"parallel"}
+def part(module):
+    return module.split(".")[1]
+
+
+def test_the_top_level_is_the_table_of_the_docs():
+    assert {part(module) for module in TREES} == {*layers(), "__main__", "fit"}
+
+
+def test_imports_point_down_the_table():
+    order = ["__main__", "fit", *layers()]
+    pairs = {(part(module), part(other)) for module in TREES for other in imported_by(module) & TREES.keys()}
+    assert len(pairs) > 50 and [pair for pair in pairs if order.index(pair[0]) > order.index(pair[1])] == []
+
+
+def test_no_imports_form_a_circle():
+    graphlib.TopologicalSorter({module: imported_by(module) & TREES.keys() for module in TREES}).prepare()
+
+
+def test_only_the_runtime_knows_mpi():
+    assert {part(module) for module in TREES if "mpi4py" in imported_by(module)} == {"runtime"}
+
+
+def test_only_the_model_spells_families_and_parameters():
+    words = {*FAMILIES, "variance", "range", "range_1", "range_2", "angle", "smoothness", "nugget"} - {"matern"}
+    spelt = {
+        (module, node.value)
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Constant) and node.value in words
+    }
+    assert {part(module) for module, _ in spelt} == {"model"}, spelt
+    assert {part(module) for module in TREES if "lifmpi.model.families" in imported_by(module)} == {"model"}
+
+
+def test_the_folders_of_tests_mirror_the_package():
+    folders = {path.parent.name for path in (ROOT / "tests").glob("*/test_*.py")}
+    assert folders == {*layers(), "formats", "scripts"}
 
 
 def test_the_public_names():
-    promised = {
-        "estimate",
-        "simulate",
-        "detect",
-        "load",
-        "Fit",
-        "InputError",
-        "LIF",
-        "Vecchia",
-        "Krylov",
-        "Score",
-        "SPS",
-    }
-    assert set(lifmpi.__all__) == promised and all(callable(getattr(lifmpi, name)) for name in promised)
+    assert set(lifmpi.__all__) == PROMISED
+
+
+@pytest.mark.parametrize("name", sorted(PROMISED))
+def test_each_public_name_has_an_example_that_runs(name):
+    runner = doctest.DocTestRunner()
+    for examples in doctest.DocTestFinder().find(getattr(lifmpi, name), name, globs={}):
+        runner.run(examples)
+    assert runner.tries > 1 and runner.failures == 0

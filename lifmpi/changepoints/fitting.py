@@ -31,7 +31,7 @@ class Fitter:
 
     def settle_repeats(self, observations: Observations) -> tuple[Observations, list[Caution]]:
         """Keep, merge or refuse repeated coordinates as `fit` does. Return the data to use, and the warnings."""
-        problem = self._problem(observations, {})
+        problem = self._problem(observations)
         return problem.observations, problem.warnings
 
     def run_length(self, series: Series) -> int:
@@ -85,15 +85,10 @@ class Fitter:
     def _maximise(self, series: Series, step: np.ndarray | None) -> dict[str, float]:
         steps, names = (np.empty((len(series), 0)), ()) if step is None else (step[:, None], ("step",))
         observations = Observations(series.times[:, None], series.values[:, None], steps, None, ("t",), ("y",), names)
-        values = fit_pilot(self._problem(observations, {})).values
-        (length,) = self.model.ranges
-        if length in self.free and values[length] < series.spacing / 4:
-            # So short a range is white noise, where the likelihood is flat and a weak correlation goes unseen.
-            values = fit_pilot(self._problem(observations, {length: series.spacing})).values
-        return values
+        return fit_pilot(self._problem(observations)).values
 
-    def _problem(self, observations: Observations, start: dict[str, float]) -> Problem:
-        constraints = Constraints(self.fix, start, {})
+    def _problem(self, observations: Observations) -> Problem:
+        constraints = Constraints(self.fix, {}, {})
         return Problem(self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock(""))
 
 

@@ -50,12 +50,12 @@ class Submodels:
 def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weight: float) -> bool:
     """Take from the model the structure that the data need least, if it gains no more than chance. Say whether.
 
-    A test of the likelihood ratio at about 2% asks for one unit of log-likelihood, and one more for each parameter.
+    A test of the likelihood ratio at about 2% asks for two units of log-likelihood, and one more for each parameter.
     All the data are asked only where the sample, whose rows have about this `weight`, leaves a doubt.
     """
     structures, space = problem.model.structures, problem.space
     needed = {
-        structure: 1.0 + len(set(structure.names) & set(space.free))
+        structure: 2.0 + len(set(structure.names) & set(space.free))
         for structure in _unlike(problem, structures)
         if structure.variance in space.free and not problem.constraints.bounds.get(structure.variance, (0,))[0]
     }

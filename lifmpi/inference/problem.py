@@ -173,7 +173,7 @@ class Problem:
         return extents
 
     def _unit(self, parameter: Parameter, spread: float) -> float:
-        return spread if parameter.kind.unit == "variance" else self.extents.get(parameter.name, 1.0)
+        return spread if parameter.kind.unit == "spread" else self.extents.get(parameter.name, 1.0)
 
     def _guess(self, spread: float) -> dict[str, float]:
         own = {name: one.kind.guess * self._unit(one, spread) for name, one in self.model.parameters.items()}

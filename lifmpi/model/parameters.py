@@ -12,10 +12,10 @@ Interval = tuple[float, float]
 
 @dataclass(frozen=True)
 class Kind:
-    """`bounds` and `guess` are multiples of the data's own `unit`: their variance, or their extent."""
+    """`bounds` and `guess` are multiples of the data's own `unit`: their variance about the mean, or their extent."""
 
     stem: str
-    unit: Literal["variance", "extent", "none"]
+    unit: Literal["spread", "extent", "none"]
     scale: Literal["logarithm", "radians", "linear"]
     bounds: Interval  # of an estimate, unless the user or the family gives others
     guess: float
@@ -23,12 +23,12 @@ class Kind:
     default: float  # of a simulation; for a range, as a share of the widest side
 
 
-VARIANCE = Kind("variance", "variance", "logarithm", (1e-8, 1e16), guess=0.9, stride=12.0, default=1.0)
+VARIANCE = Kind("variance", "spread", "logarithm", (1e-8, 1e16), guess=0.9, stride=12.0, default=1.0)
 RANGE = Kind("range", "extent", "logarithm", (1e-8, 100.0), guess=0.1, stride=1.5, default=0.1)
 ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, stride=0.6, default=0.0)
 SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, stride=0.6, default=1.0)
 # On the linear scale it can reach 0.
-NUGGET = Kind("nugget", "variance", "linear", (0.0, np.inf), guess=0.1, stride=np.inf, default=0.0)
+NUGGET = Kind("nugget", "spread", "linear", (0.0, np.inf), guess=0.1, stride=np.inf, default=0.0)
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
 from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.samples import conditional_errors
-from lifmpi.prediction.sectors import kriging_neighbours
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError, check_count
@@ -147,7 +147,7 @@ def _simple_kriging(
 
 def _krige_chunk(points: np.ndarray, known: Conditioning, neighbours: int) -> tuple[np.ndarray, np.ndarray]:
     kriged, variance = np.empty((len(points), known.data.shape[1])), np.empty(len(points))
-    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.covariance.model.lonlat):
+    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.covariance.model):
         index, sites, _ = renumber(found)
         index[:, 0] = len(sites) + np.arange(len(targets))
         # The targets follow the sites, with no noise and no data.

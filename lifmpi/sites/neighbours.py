@@ -29,14 +29,20 @@ def earlier_copies(tree: Tree, sites: np.ndarray) -> np.ndarray:
 
 
 def add_nearest(
-    tree: Tree, places: np.ndarray, index: np.ndarray, start: int, stop: int, walls: np.ndarray = _NO_WALLS
+    tree: Tree,
+    places: np.ndarray,
+    index: np.ndarray,
+    start: int,
+    stop: int,
+    walls: np.ndarray | None = None,
+    share: float = 1.0,
 ) -> None:
     """Fill columns `start` to `stop` of `index` with the sites nearest to `places`, given in the tree's frame.
 
     No site counts that the row already has in an earlier column, or that lies behind one of the planes through its
-    place whose normals are `walls` (m, planes, d).
+    place whose normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part.
     """
-    limits = np.ones(len(places))
+    limits, walls = np.full(len(places), float(share)), _NO_WALLS if walls is None else walls
     _search(tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, walls, _ANYWHERE, index, start, stop)
 
 

@@ -30,6 +30,7 @@ from lifmpi.sites.filters import conditional
 
 SITES, NEIGHBOURS = 250_000, 12
 VALUES = {"variance": 1.0, "range": 0.05, "nugget": 0.01}
+NESTED = {"variance.1": 1.0, "range.1": 0.005, "variance.2": 1.0, "range.2": 0.1, "nugget": 0.01}
 
 
 def best_seconds(work):
@@ -41,28 +42,36 @@ def best_seconds(work):
     return min(times)
 
 
-def main():
-    generator, model = np.random.default_rng(0), Model("exponential", "none", 2)
+def objectives(family, values):
+    generator, model = np.random.default_rng(0), Model(family, "none", 2)
     data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
     free = Constraints.checked(model, None, None, None)
     problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
     groups = compact_bins(SITES, 64)
     likelihood = Likelihood(problem, groups, 20)
     loss = Loss.conditional(likelihood, groups, NEIGHBOURS)
-    loss.filter_at(likelihood.at(VALUES))
-    seconds, operations = best_seconds(lambda: loss.at(VALUES)), 0.0
+    loss.filter_at(likelihood.at(values))
+    evaluations = {
+        "LIF loss and gradient": lambda: loss.at(values),
+        "Vecchia likelihood": lambda: likelihood.at(values),
+        "the same with gradient and information": lambda: likelihood.at(values, gradient=True),
+    }
+    return loss, {name: best_seconds(work) for name, work in evaluations.items()}
+
+
+def main():
+    (loss, one), (_, two) = objectives("exponential", VALUES), objectives("exponential+exponential", NESTED)
+    operations = 0.0
     for piece in loss.pieces.held.values():
         rows, sites = np.diff(piece.tiles.row_starts), np.diff(piece.tiles.site_starts)
         operations += (15 * sites**2 / 2 + 2 * (NEIGHBOURS + 1) * rows * (sites + rows) + 3 * rows**2).sum()
-    matrix = generator.random((1500, 1500))
+    matrix = np.random.default_rng(0).random((1500, 1500))
     peak = 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
-    print("| One thread | ns a site | GFLOP/s | Share of matrix multiply |\n|---|---|---|---|")
-    rate = operations / seconds
-    figures = f"{1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} of {peak / 1e9:.1f}"
-    print(f"| LIF loss and gradient | {figures} |")
-    for name, gradient in (("Vecchia likelihood", False), ("the same with gradient and information", True)):
-        seconds = best_seconds(lambda gradient=gradient: likelihood.at(VALUES, gradient=gradient))
-        print(f"| {name} | {1e9 * seconds / SITES:.0f} | | |")
+    print("| One thread | ns a site | With two structures | Ratio |\n|---|---|---|---|")
+    for name, seconds in one.items():
+        print(f"| {name} | {1e9 * seconds / SITES:.0f} | {1e9 * two[name] / SITES:.0f} | {two[name] / seconds:.2f} |")
+    rate = operations / one["LIF loss and gradient"]
+    print(f"\nThe loss runs at {rate / 1e9:.1f} GFLOP/s, which is {rate / peak:.0%} of matrix multiply's rate.")
     for kernel in (tile_kernel.accumulate, conditional._condition):
         (assembly,) = compile_afresh(kernel.__wrapped__).inspect_asm().values()
         fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", assembly, re.MULTILINE))

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.spatial.distance import pdist
 
 import lifmpi
 
@@ -48,14 +49,44 @@ def awkward(draw):
     return coords, y, options
 
 
+def grounds_for_refusal(coords, y, options):
+    """Return words of each refusal that this input deserves, worked out without lifmpi."""
+    (count, dim), sites = coords.shape, np.unique(coords, axis=0)
+    design = np.column_stack([np.ones(count), coords])[
+        :, : {"zero": 0, "constant": 1, "linear": 1 + dim}[options["mean"]]
+    ]
+    ranges = 1 if options["anisotropy"] == "none" else dim + (options["anisotropy"] == "rotated")
+    unknowns = 2 + ranges + len(dense.FAMILIES[options["family"]]) - len(options["fix"]) + design.shape[1]
+    spans = np.ptp(coords, axis=0)
+    scaled = np.column_stack([np.ones(count), (coords - coords.mean(axis=0)) / np.where(spans, spans, 1)])
+    regressors = scaled[:, : design.shape[1]]
+    rest = y - regressors @ np.linalg.lstsq(regressors, y)[0]
+    rows = np.unique(np.column_stack([coords, y]), axis=0)
+    # Sites closer than rounding, against the extent, are repeats too.
+    close = pdist(coords) <= 1e-15 * spans.max()
+    grounds = {
+        "is constant": not np.ptp(y) or (options["mean"] == "linear" and not spans.all()),
+        "at one place": len(sites) == 1,
+        "too few": min(len(rows), count - close.sum()) < unknowns + 2 or len(sites) < 3,
+        "all sites agree": options["anisotropy"] == "axes" and not spans.all(),
+        "collinear": options["mean"] == "linear" and (count <= dim or np.linalg.cond(scaled) > 1e5),
+        "explain the values exactly": np.abs(rest).max() < 1e-12 * np.abs(y).max(),
+        "different values at the same site": bool(options["fix"]) and pdist(y[:, None])[close].any(),
+        "filter": options["method"] == lifmpi.LIF(filter="polynomial"),
+    }
+    return [words for words, holds in grounds.items() if holds], design
+
+
 @pytest.mark.filterwarnings("error")
 @settings(max_examples=80)
 @given(awkward())
-def test_awkward_input_gives_a_finite_fit_or_an_input_error(case):
+def test_awkward_input_gives_a_right_fit_or_a_deserved_refusal(case):
     coords, y, options = case
+    grounds, design = grounds_for_refusal(*case)
     try:
         fit = lifmpi.estimate(coords, y, threads=1, **options)
-    except lifmpi.InputError:
+    except lifmpi.InputError as error:
+        assert any(words in str(error) for words in grounds), error
         return
     json.dumps(fit.to_dict(), allow_nan=False)
     assert all(
@@ -63,6 +94,11 @@ def test_awkward_input_gives_a_finite_fit_or_an_input_error(case):
     )
     guess = fit.predict(coords[:3] + 0.01, threads=1)
     assert np.isfinite(guess.mean).all() and np.isfinite(guess.sd).all()
+    # So few sites have the exact likelihood, wherever double precision can tell it.
+    matrix = np.nan_to_num(dense.covariance(options["family"], fit.estimates, coords))
+    altered = any("repeat a site and its value" in text or "is held" in text for text in fit.warnings)
+    if not altered and np.linalg.cond(matrix) < 1e5 and (not design.size or np.linalg.cond(design) < 1e5):
+        assert fit.log_likelihood == pytest.approx(dense.gls(matrix, y, design)[0], rel=1e-4, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -14,11 +14,18 @@ from lifmpi.io.reading import read_observations
 FOLDER = Path(__file__).parent
 
 
-def test_a_fit_of_format_1_opens_whole():
-    fit, printed = lifmpi.load(FOLDER / "fit-1.h5"), json.loads((FOLDER / "fit-1.json").read_text())
+@pytest.mark.parametrize("number", [1, 2])
+def test_a_fit_of_each_format_opens_whole(number):
+    fit, printed = lifmpi.load(FOLDER / f"fit-{number}.h5"), json.loads((FOLDER / f"fit-{number}.json").read_text())
     assert {key: fit.to_dict()[key] for key in printed["fit"]} == printed["fit"]
     guess = fit.predict(printed["targets"], printed["covariates"], neighbours=fit.n)
     assert guess.mean == pytest.approx(printed["mean"]) and guess.sd == pytest.approx(printed["sd"])
+
+
+def test_warnings_keep_their_codes_and_those_of_format_1_get_them():
+    assert len(lifmpi.load(FOLDER / "fit-2.h5")._fitted.warnings_of("unsupported-structure")) == 1
+    flat = lifmpi.load(FOLDER / "fit-1-flat.h5")
+    assert flat._fitted.warnings_of("no-correlation") == flat.warnings != []
 
 
 def test_a_simulated_field_of_format_1_opens_whole():

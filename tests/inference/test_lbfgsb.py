@@ -1,21 +1,30 @@
 import numpy as np
 import pytest
+import scipy
 from launch import run_python
-from scipy.optimize import rosen, rosen_der
+from scipy.optimize import minimize, rosen, rosen_der
 
 from lifmpi.inference import lbfgsb
 
 
+@pytest.mark.parametrize("route", ["direct", "fallback"])
 @pytest.mark.parametrize(("box", "steps"), [([(-2, 2)] * 3, 60), ([(-1, 0.5), (0, 3)], 4), ([(0, 1e-3)] * 2, 9)])
-def test_the_direct_call_visits_the_points_that_minimize_does(monkeypatch, box, steps):
-    def visited():
-        points = []
-        lbfgsb.descend(lambda x: (points.append(x.tolist()) or rosen(x), rosen_der(x)), box, steps, 8)
-        return points
+def test_it_visits_the_points_that_minimize_does(monkeypatch, box, steps, route):
+    def noting(points):
+        return lambda x: (points.append(x.tolist()) or rosen(x), rosen_der(x))
 
-    direct = visited()
-    monkeypatch.setattr(lbfgsb, "_compiled_routine", lambda: None)
-    assert direct == visited() and rosen(np.array(direct[-1])) < rosen(np.zeros(len(box)))
+    expected, visited = [], []
+    options = {"maxiter": steps, "maxls": 8, "ftol": 0, "gtol": 0}
+    minimize(noting(expected), np.zeros(len(box)), jac=True, method="L-BFGS-B", bounds=box, options=options)
+    if route == "fallback":
+        monkeypatch.setattr(lbfgsb, "_compiled_routine", lambda: None)
+    elif not scipy.__version__.startswith(lbfgsb._CHECKED_RELEASES):
+        pytest.skip("the direct route is not taken in this release of SciPy")
+    else:
+        monkeypatch.delattr("scipy.optimize.minimize")
+    lbfgsb.descend(noting(visited), box, steps, 8)
+    assert visited == expected and len(visited) > 1
+    assert steps < 60 or visited[-1] == pytest.approx([1, 1, 1], abs=1e-6)
 
 
 def test_scipy_optimize_still_works_afterwards():

@@ -27,17 +27,22 @@ def test_with_every_earlier_site_it_is_the_dense_likelihood(family, replicates):
     assert errors == pytest.approx(np.sqrt(np.diag(spread)), rel=1e-6)
 
 
-def test_gradient_and_fisher_information_are_the_dense_ones():
-    values = {"variance": 2.0, "range_1": 0.3, "range_2": 0.1, "angle": 40.0, "smoothness": 1.2, "nugget": 0.1}
-    y = dense.draw("matern", values, COORDS, replicates=2)
-    problem = problem_of(COORDS, y, "matern", "rotated", mean="constant")
+ROTATED = {"variance": 2.0, "range_1": 0.3, "range_2": 0.1, "angle": 40.0, "smoothness": 1.2, "nugget": 0.1}
+
+
+@pytest.mark.parametrize("fixed", [0, 2], ids=["all free", "some fixed"])
+@pytest.mark.parametrize(("family", "anisotropy", "values"), [("matern", "rotated", ROTATED), *dense.NESTED])
+def test_height_gradient_and_fisher_information_are_the_dense_ones(family, anisotropy, values, fixed):
+    y, fix = dense.draw(family, values, COORDS, replicates=2), dict(list(values.items())[:fixed])
+    problem = problem_of(COORDS, y, family, anisotropy, mean="constant", fix=fix)
     found = Likelihood(problem, compact_groups(70), 69).at(values, gradient=True)
+    assert found.height == pytest.approx(dense.gls(dense.covariance(family, values, COORDS), y, DESIGN[:, :1])[0])
     slopes, changes = [], []
-    for name in values:
+    for name in list(values)[fixed:]:
         trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]
-        above, below = (dense.covariance("matern", trial, COORDS) for trial in trials)
+        above, below = (dense.covariance(family, trial, COORDS) for trial in trials)
         slopes.append((dense.gls(above, y, DESIGN[:, :1])[0] - dense.gls(below, y, DESIGN[:, :1])[0]) / 2e-5)
-        changes.append(np.linalg.solve(dense.covariance("matern", values, COORDS), above - below) / 2e-5)
+        changes.append(np.linalg.solve(dense.covariance(family, values, COORDS), above - below) / 2e-5)
     np.testing.assert_allclose(found.gradient, slopes, rtol=1e-5, atol=1e-5)
     np.testing.assert_allclose(found.fisher, np.einsum("iab,jba->ij", changes, changes), rtol=1e-5, atol=1e-5)
 

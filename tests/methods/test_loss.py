@@ -31,7 +31,7 @@ def dense_objective(problem, loss, groups, values):
 
 def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, **data):
     y = np.random.default_rng(1).normal(size=(len(coords), replicates))
-    values = {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
+    values = geometry if "+" in family else {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
     problem = problem_of(coords, y, family, anisotropy, **data)
     loss, likelihood, groups = loss_for(problem, settings, values, 7, 5)
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
@@ -82,6 +82,13 @@ def test_bins_of_every_size_overlap_and_weight(options):
 def test_every_geometry_with_replicates_and_known_noise(dim, anisotropy, geometry):
     noise_sd = np.linspace(0.1, 0.5, len(SCATTERED))
     check_against_dense(SCATTERED[:, :dim], "matern", geometry, lifmpi.LIF(), anisotropy, 3, noise_sd=noise_sd)
+
+
+@pytest.mark.parametrize("filter", ["conditional", "polynomial", "none"])
+@pytest.mark.parametrize(("family", "anisotropy", "values"), dense.NESTED)
+def test_nested_models(family, anisotropy, values, filter):
+    settings, noise_sd = lifmpi.LIF(filter=filter, bins=2), np.linspace(0.1, 0.5, len(SCATTERED))
+    check_against_dense(SCATTERED[:, :2], family, values, settings, anisotropy, 2, noise_sd=noise_sd)
 
 
 def test_the_sphere_with_time():

@@ -211,3 +211,20 @@ def test_regions_predict_canopy_height_better():
         crps.append(scores(test["FCH"].to_numpy(), guess.mean, guess.sd_observed)["crps"])
         assert result.converged
     assert crps[1] < crps[0]
+
+
+def test_vecchia_with_regions_finds_a_variance_that_drifts():
+    coords = np.random.default_rng(8).random((4000, 2))
+    values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.03}) * np.exp(coords[:, 0])
+    options = {"family": "exponential", "fix": {"nugget": 0}, "regions": 16, "penalty": 5.0}
+    fit = lifmpi.estimate(coords, values, method="vecchia", **options)
+    east, logs = np.array([(one["centre"][0], np.log(one["estimates"]["microergodic"])) for one in fit.regions]).T
+    assert fit.converged and np.abs(logs - 2 * east + np.log(0.03)).max() < 0.3  # three standard errors for 250 sites
+    assert fit.objective == fit.log_likelihood and fit.settings["neighbours"] == 30 and "filter" not in fit.settings
+    # In one region it is the stationary fit.
+    one, plain = (
+        lifmpi.estimate(coords, values, method="vecchia", **{**options, **given})
+        for given in ({"regions": 1}, {"regions": None, "penalty": None})
+    )
+    assert one.log_likelihood == pytest.approx(plain.log_likelihood, abs=0.1)
+    assert fit.log_likelihood > plain.log_likelihood + 200

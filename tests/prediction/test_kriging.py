@@ -26,6 +26,7 @@ def dense_kriging(family, values, sites, targets, y, design, target_design, nois
     ("family", "dim", "anisotropy", "geometry", "replicates"),
     [
         *[(family, 2, "none", {"range": 0.3}, None) for family in dense.FAMILIES],
+        *[(family, 2, anisotropy, values, None) for family, anisotropy, values in dense.NESTED],
         ("matern", 1, "none", {"range": 0.1}, 2),
         ("matern", 3, "axes", {"range_1": 0.2, "range_2": 0.5, "range_3": 0.3}, None),
         ("matern", 2, "rotated", {"range_1": 0.5, "range_2": 0.1, "angle": 140}, None),
@@ -34,7 +35,8 @@ def dense_kriging(family, values, sites, targets, y, design, target_design, nois
     ],
 )
 def test_with_every_site_a_neighbour_it_is_dense_kriging(family, dim, anisotropy, geometry, replicates):
-    values, lonlat = {"variance": 2.0, **geometry, **dense.FAMILIES[family], "nugget": 0.1}, 4000 in geometry.values()
+    values = geometry if "+" in family else {"variance": 2.0, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
+    lonlat = 4000 in geometry.values()
     sites, targets = ((one * ([300, 60, 1] if lonlat else 1))[:, :dim] for one in (SITES, TARGETS))
     points, target_points = (dense.on_sphere(one) if lonlat else one for one in (sites, targets))
     y = dense.draw(family, values, points, replicates=replicates) + 4
@@ -133,3 +135,25 @@ def test_scores():
 
     expected = {"n": 2, "mae": 1.5, "rmse": 2.5**0.5, "crps": (crps(1, 2) + crps(-2, 0.5)) / 2, "coverage": 0.5}
     assert scores(truth, mean, sd) == pytest.approx(expected)
+
+
+def test_samples_of_a_nested_model_have_the_dense_conditional_covariance():
+    (family, anisotropy, values), sites, targets = dense.NESTED[1], SITES[:, :2], TARGETS[:12, :2]
+    y = dense.draw(family, values, sites)
+    fit = lifmpi.estimate(sites, y, family=family, anisotropy=anisotropy, fix=values)
+    mean, spread = dense_kriging(family, values, sites, targets, y, np.ones((60, 1)), np.ones((12, 1)))
+    errors = fit.predict(targets, neighbours=60, samples=4000).samples - mean[:, None]
+    white = np.linalg.solve(np.linalg.cholesky(spread), errors)
+    assert np.abs(white @ white.T / 4000 - np.eye(12)).max() < 5 * np.sqrt(2 / 4000)
+
+
+def test_a_long_structure_beneath_a_short_one_is_kriged_nearly_as_by_all_sites():
+    values = {"variance.1": 1, "range.1": 0.04, "variance.2": 9, "range.2": 0.4, "nugget": 0.02}
+    places, family = np.random.default_rng(3).random((2400, 2)), "gaussian+gaussian"
+    in_gap = np.linalg.norm(places - 0.5, axis=1) < 0.2
+    sites, targets = places[~in_gap][200:], np.vstack([places[in_gap][:200], places[~in_gap][:200]])
+    y = dense.draw(family, values, sites)
+    guess = lifmpi.estimate(sites, y, family=family, fix=values, mean="zero").predict(targets)
+    _, spread = dense_kriging(family, values, sites, targets, y, np.empty((len(y), 0)), np.empty((400, 0)))
+    for part in (slice(200), slice(200, None)):
+        assert 1 <= np.sqrt(np.mean(guess.sd[part] ** 2) / np.diag(spread)[part].mean()) < 1.05

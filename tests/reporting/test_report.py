@@ -8,6 +8,7 @@ import re
 import sys
 from html.parser import HTMLParser
 
+import dense
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -18,7 +19,10 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.cli.main import main
+from lifmpi.reporting.canvas import drawing
+from lifmpi.reporting.figures import variogram_figure
 from lifmpi.reporting.formula import formula
+from lifmpi.reporting.variogram import empirical_variograms
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 
@@ -154,3 +158,22 @@ def test_ranks_write_the_same_page_and_speak_once(report, fixed_fit, generator, 
     assert done.returncode == 0, done.stderr
     assert json.loads(done.stdout) == alone
     assert (tmp_path / "fit.html").read_bytes() == page and len(page) < 500_000
+
+
+def test_the_page_of_a_nested_model_has_each_structure(report, fixed_fit, check, generator):
+    (family, anisotropy, values), coords = dense.NESTED[1], generator.random((150, 2))
+    fit = fixed_fit(coords, dense.draw(family, values, coords), values, family=family, anisotropy=anisotropy)
+    text = report(fit).text
+    assert (
+        "0.5 · c₁(r₁) + 1.5 · c₂(r₂) + 0.01 · c₃(r₃)" in text and "θ₁ = 125°" in text and "r₂ = ‖s − t‖ / 0.6" in text
+    )
+    with drawing():
+        panel = variogram_figure(fit._fitted, check(empirical_variograms, fit)[0], None).axes[0]
+    curves, way = {line.get_label(): line.get_data() for line in panel.lines}, np.radians(125)
+    for number, name in enumerate(family.split("+"), start=1):
+        distances, drawn = curves[f"{number}: {name}"]
+        own = {key[:-2]: value for key, value in values.items() if key.endswith(f".{number}")}
+        lags = np.outer(distances, [np.cos(way), np.sin(way)])
+        np.testing.assert_allclose(
+            drawn, own["variance"] - dense.covariance(name, own, lags, 0 * lags[:1])[:, 0], atol=1e-8
+        )

@@ -41,6 +41,14 @@ def test_threads_and_shuffled_rows(folder, reference):
     assert fitted(folder / "shuffled.csv", "--threads", 2) == reference
 
 
+@pytest.mark.parametrize(
+    "flags", ["--family spherical+matern --anisotropy none+axes", "--family exponential --method vecchia --regions 6"]
+)
+def test_nested_and_regional_models(folder, flags):
+    alone = fitted(folder / "data.csv", *flags.split(), "--threads", 2)
+    assert fitted(folder / "shuffled.csv", *flags.split(), ranks=3) == alone
+
+
 def test_ranks_that_fill_a_cold_cache_together(folder, reference, tmp_path):
     env = {"NUMBA_CACHE_DIR": tmp_path}
     assert fitted(folder / "data.csv", ranks=3, env=env) == reference

@@ -26,6 +26,13 @@ def test_fields_have_the_models_covariance(family, simulator):
     assert_covariance(fields, dense.covariance(family, values, GRID))
 
 
+@pytest.mark.parametrize("simulator", ["cholesky", "circulant", "sequential"])
+@pytest.mark.parametrize(("family", "anisotropy", "values"), dense.NESTED)
+def test_nested_fields_have_the_sum_of_the_covariances(family, anisotropy, values, simulator):
+    options = {"family": family, "anisotropy": anisotropy, "parameters": values, "simulator": simulator}
+    assert_covariance(lifmpi.simulate(GRID, replicates=2500, **options), dense.covariance(family, values, GRID))
+
+
 @pytest.mark.parametrize("family", dense.FAMILIES)
 def test_a_spectral_field_has_the_models_variogram(family):
     values, first = (

@@ -70,7 +70,14 @@ def _in_one_search(
     point, converged = maximise_loss(loss, start, tolerance=1e-3)
     problem.clock.enter("uncertainty")
     covariance = lif_covariance(loss, point, groups, settings) if problem.space.free else None
-    return guide, Estimate(point.values, guide.coefficients, converged, covariance, objective=point.height)
+    result = Estimate(point.values, guide.coefficients, converged, covariance, objective=point.height)
+    if problem.model.is_nested and (lost := guide.height - likelihood.at(point.values).height) > _MISFIT**2:
+        result.warn(
+            "misfit",
+            f"with --filter {settings.filter} the structures are not told apart: the log-likelihood is {lost:,.0f} "
+            "below that of a rough likelihood fit. Use the default filter",
+        )
+    return guide, result
 
 
 def _in_rounds(

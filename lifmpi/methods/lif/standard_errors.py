@@ -35,7 +35,7 @@ def lif_covariance(loss: Loss, point: LossPoint, groups: Sequence[BinGroup], set
     if samples >= ENOUGH_GROUPS:
         return sandwich(point.curvature, point.score_scatter)
     record = loss.problem.journal.recall("lif scores", point.values, lambda: _simulated(loss, point, local, samples))
-    return sandwich(point.curvature, rescaled(record["variance"], record["slope"], point.curvature))
+    return sandwich(point.curvature, rescaled(record["scatter"], record["slope"], point.curvature))
 
 
 def _decorrelates(loss: Loss, point: LossPoint, settings: LIF) -> bool:
@@ -71,7 +71,7 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     scores -= scores.mean(axis=2, keepdims=True)
     return {
         "slope": problem.replicates * jacobian @ grams.sum(axis=0)[:-1, :-1] @ jacobian.T,
-        "variance": problem.replicates * np.einsum("gis,gjs->ij", scores, scores) / (scores.shape[2] - 1),
+        "scatter": problem.replicates * np.einsum("gis,gjs->ij", scores, scores) / (scores.shape[2] - 1),
     }
 
 

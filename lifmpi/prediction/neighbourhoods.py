@@ -1,14 +1,20 @@
 """Neighbours for kriging: the nearest sites and, in a gap, also the nearest in every direction.
 
 In a gap the nearest sites crowd on one side and say much the same. Those across the gap are what is missing.
+Under a short structure they also say little about a long one, so a nested model takes some from thinned sites too.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
+from lifmpi.model.specification import Model
 from lifmpi.sites.neighbours import add_nearest
 from lifmpi.sites.tree import Tree
 
-_PER_SECTOR = 3
+# Pairs of how many sites are taken, and from what share of all: around any target, and in each sector of a gap.
+_RINGS = {False: (), True: ((6, 1 / 8), (6, 1 / 64))}
+_IN_SECTOR = {False: ((3, 1.0),), True: ((2, 1.0), (1, 1 / 32))}
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge
 # The nearest neighbour's distance over the furthest one's. It is high in the middle of a gap. At an edge, a site
 # closer than the lower figure screens off whatever lies across.
@@ -16,7 +22,7 @@ _HOLLOW, _UNSCREENED = 0.55, 0.3
 _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 
 
-def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, lonlat: bool) -> list[tuple[np.ndarray, np.ndarray]]:
+def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, model: Model) -> list[tuple[np.ndarray, np.ndarray]]:
     """Return pairs of some targets' positions and their neighbours, with column 0 left free for the target."""
     places = tree.place(points)
     index = np.full((len(places), 1 + count), -1, dtype=np.int32)
@@ -26,13 +32,24 @@ def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, lonlat: bool)
     lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
     in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < len(tree.order))
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
-    if not gaps.size:
-        return [(inside, index)]
-    sectors = _walls(points[gaps], lonlat)
-    wide = np.pad(index[gaps], ((0, 0), (0, len(sectors) * _PER_SECTOR)), constant_values=-1)
-    for start, walls in zip(range(1 + count, wide.shape[1], _PER_SECTOR), sectors, strict=True):
-        add_nearest(tree, places[gaps], wide, start, start + _PER_SECTOR, walls)
-    return [(gaps, wide), *[(inside, index[inside])] * bool(inside.size)]
+    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < len(tree.order)]]
+    found = [(inside, _widened(tree, places[inside], index[inside], rings))] if inside.size else []
+    if gaps.size:
+        sectors = _walls(points[gaps], model.lonlat)
+        searches = [(taken, share, walls) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors]
+        found.append((gaps, _widened(tree, places[gaps], index[gaps], [*searches, *rings])))
+    return found
+
+
+def _widened(
+    tree: Tree, places: np.ndarray, index: np.ndarray, searches: Sequence[tuple[int, float, np.ndarray | None]]
+) -> np.ndarray:
+    start = index.shape[1]
+    wide = np.pad(index, ((0, 0), (0, sum(search[0] for search in searches))), constant_values=-1)
+    for taken, share, walls in searches:
+        add_nearest(tree, places, wide, start, start + taken, walls, share)
+        start += taken
+    return wide
 
 
 def _walls(points: np.ndarray, lonlat: bool) -> list[np.ndarray]:
