@@ -32,7 +32,6 @@ def fit_job(
     clock: progress.Clock,
 ) -> int:
     from lifmpi.io.checkpoint import Checkpoint
-    from lifmpi.io.fit_file import save_fit
     from lifmpi.io.writing import check_output
 
     clock.enter("read")
@@ -61,6 +60,8 @@ def fit_job(
     record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": team.usage()}
     try:
         if checkpoint:
+            from lifmpi.io.fit_file import save_fit  # h5py is slow to import
+
             save_fit(fit, arguments.out)
             checkpoint.remove()
     finally:  # a result that cannot be saved is still shown

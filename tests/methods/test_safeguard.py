@@ -48,9 +48,9 @@ def test_the_likelihood_then_takes_the_last_steps(patchy):
 
 
 def test_a_loss_that_leads_far_from_the_likelihood_gets_a_warning():
-    coords = np.random.default_rng(1).random((40_000, 2))
-    smooth = lifmpi.simulate(coords, parameters={"range": 0.005, "smoothness": 3, "nugget": 1e-4}, threads=1)
-    fit = lifmpi.estimate(coords, smooth, **OPTIONS)
+    coords = np.random.default_rng(1).random((20_000, 2))
+    scales = {"range.1": 0.02, "range.2": 0.2, "variance.2": 2, "nugget": 0.05}
+    fit = lifmpi.estimate(coords, lifmpi.simulate(coords, family="exponential+gaussian", parameters=scales), **OPTIONS)
     assert fit.settings["safeguarded"] and fit._fitted.warnings_of("misfit")
 
 
