@@ -72,10 +72,12 @@ class Fit(Summary):
         array([3. , 2.5])
         """
         from lifmpi.prediction.kriging import predict
+        from lifmpi.prediction.targets import check_targets
         from lifmpi.runtime.team import Team, run_on
 
         def job(team: Team) -> "Prediction":
-            return predict(team, self._fitted, coords, covariates, neighbours, samples, seed)
+            fitted = self._fitted
+            return predict(team, fitted, check_targets(fitted, coords, covariates), neighbours, samples, seed)
 
         return run_on(comm, threads, job)
 

@@ -9,6 +9,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
 from lifmpi.prediction.grid import grid_axes, grid_coords
 from lifmpi.prediction.kriging import Prediction, predict
+from lifmpi.prediction.targets import check_targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
@@ -36,7 +37,9 @@ def predict_job(team: Team, arguments: Namespace) -> int:
     else:
         coords, covariates, truth = _read_targets(arguments, observations)
 
-    prediction = predict(team, fit, coords, covariates, arguments.neighbours, arguments.samples, arguments.seed)
+    prediction = predict(
+        team, fit, check_targets(fit, coords, covariates), arguments.neighbours, arguments.samples, arguments.seed
+    )
     layers, empty = _layers(prediction, observations.value_names), int(np.isnan(prediction.sd).sum())
     record, text = {"format": 1, "n": len(coords) - empty, "targets": len(coords), "empty": empty}, ""
     if truth is not None:

@@ -5,13 +5,9 @@ kriging plus uᵀ Cov(β) u.
 """
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
-from lifmpi.data.checks import check_sites
-from lifmpi.data.column_names import find, listing, matches
 from lifmpi.data.points import to_points
 from lifmpi.methods.settings import MAX_NEIGHBOURS
 from lifmpi.model.capabilities import refuse_conflicts
@@ -20,9 +16,10 @@ from lifmpi.model.trend import combination
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.samples import conditional_errors
+from lifmpi.prediction.targets import Targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errors import InputError, check_count
+from lifmpi.runtime.errors import check_count
 from lifmpi.runtime.memory import require_memory
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
@@ -45,6 +42,7 @@ class Prediction:
     sd : (m,), its standard deviation as a prediction of the noise-free value
     sd_observed : (m,), the same for a new measurement: √(sd² + nugget)
     samples : (m, K) conditional simulations of the noise-free value, or (m, R, K); None unless asked for
+    warnings : what looks wrong about the targets
 
     Examples
     --------
@@ -60,13 +58,14 @@ class Prediction:
     sd: np.ndarray
     sd_observed: np.ndarray
     samples: np.ndarray | None
+    warnings: tuple[str, ...] = ()
 
 
 def predict(
-    team: Team, fit: FittedModel, coords: Any, covariates: Any, neighbours: int | None, samples: int, seed: int
+    team: Team, fit: FittedModel, targets: Targets, neighbours: int | None, samples: int, seed: int
 ) -> Prediction:
     """Run on the master."""
-    observations, tapered = fit.observations, bool(fit.model.taper)
+    tapered = bool(fit.model.taper)
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
@@ -76,13 +75,7 @@ def predict(
     # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
     neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, 30, 90)), fit.n)
     check_count("neighbours", neighbours, 1, MAX_NEIGHBOURS)
-    coords, covariates = check_sites(
-        _in_fit_order(coords, observations.coord_names),
-        dim=observations.coords.shape[1],
-        lonlat=fit.lonlat,
-        covariates=covariates,
-        covariate_names=observations.covariate_names,
-    )
+    coords, covariates = targets.coords, targets.covariates
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     need = count * (8 * replicates + 32) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
     require_memory(need, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
@@ -115,21 +108,9 @@ def predict(
         drawn[usable] = mean[usable, :, None] + errors
     if replicates == 1:
         mean, drawn = mean[:, 0], drawn[:, 0]
-    return Prediction(mean, np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget), drawn if samples else None)
-
-
-def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:
-    """Pick named columns by the fit's names. Columns with other names go by position."""
-    if hasattr(coords, "iloc") and coords.ndim == 1 and all(isinstance(label, str) for label in coords.index):
-        coords = {label: [value] for label, value in coords.items()}  # one row of a data frame
-    pairs = named_columns(coords) or []
-    given = [name for name, _ in pairs]
-    found = [matches(name, given) if given and all(given) else [] for name in names]
-    if all(found):
-        return {name: pairs[find(name, given, "Name the coordinates as in the fit")][1] for name in names}
-    if any(places and position not in places for position, places in enumerate(found)):
-        raise InputError(f"the fit's coordinates are {listing(names)}, not {listing(given)}: name them as in the fit")
-    return coords
+    return Prediction(
+        mean, np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget), drawn if samples else None, targets.warnings
+    )
 
 
 def _simple_kriging(

@@ -72,7 +72,7 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
                     _draw_structures(panel, covariance, span, parts, colours[1], one is group[0])
         linear.set(xlim=(0, reach), ylim=(min(0, linear.dataLim.y0), None))
         linear.locator_params(nbins=6)
-        linear.legend(loc="best")
+        (logarithmic if covariance.model.is_nested else linear).legend(loc="best")
         logarithmic.set(xscale="log", yscale="log")
         if covariance.model.is_nested:  # a long, smooth structure falls through many decades
             least = min((one.semivariances[one.semivariances > 0].min(initial=np.inf) for one in group), default=0)

@@ -38,15 +38,16 @@ def test_the_optimum_and_its_errors_are_those_of_the_dense_likelihood(method):
     y = dense.draw(TWO, truth, coords, replicates=8)
     fit = lifmpi.estimate(coords, y, family=TWO, method=method)
     best = dense.maximum_likelihood(TWO, coords, y, truth)
-    inverse = np.linalg.inv(dense.covariance(TWO, best, coords))
-    moved = [dense.covariance(TWO, {**best, name: value + 1e-7}, coords) for name, value in best.items()]
+    found = {name: fit.estimates[name] for name in best}
+    inverse = np.linalg.inv(dense.covariance(TWO, found, coords))
+    moved = [dense.covariance(TWO, {**found, name: value + 1e-7}, coords) for name, value in found.items()]
     slopes = [(inverse @ matrix - np.eye(200)) / 1e-7 for matrix in moved]
     errors = np.sqrt(np.diag(np.linalg.inv(4 * np.einsum("iab,jba->ij", slopes, slopes))))
     top = dense.gls(dense.covariance(TWO, best, coords), y, np.ones((200, 1)))[0]
     assert fit.log_likelihood == pytest.approx(top, abs=0.08)  # scoring stops at a promise of 0.02
     for (name, value), error in zip(best.items(), errors, strict=True):
         assert fit.estimates[name] == pytest.approx(value, abs=0.4 * error)  # which is what 0.08 allows
-        assert fit.standard_errors[name] == pytest.approx(error, rel=0.1)
+        assert fit.standard_errors[name] == pytest.approx(error, rel=1e-3)
 
 
 def test_the_order_of_the_families_changes_only_the_numbers(field):
