@@ -44,7 +44,7 @@ def test_the_optimum_and_its_errors_are_those_of_the_dense_likelihood(method):
     slopes = [(inverse @ matrix - np.eye(200)) / 1e-7 for matrix in moved]
     errors = np.sqrt(np.diag(np.linalg.inv(4 * np.einsum("iab,jba->ij", slopes, slopes))))
     top = dense.gls(dense.covariance(TWO, best, coords), y, np.ones((200, 1)))[0]
-    assert fit.log_likelihood == pytest.approx(top, abs=0.08)  # scoring stops at a promise of 0.02
+    assert fit.log_likelihood == pytest.approx(top, abs=0.08)  # scoring stops at a promise of 0.005 or less
     for (name, value), error in zip(best.items(), errors, strict=True):
         assert fit.estimates[name] == pytest.approx(value, abs=0.4 * error)  # which is what 0.08 allows
         assert fit.standard_errors[name] == pytest.approx(error, rel=1e-3)

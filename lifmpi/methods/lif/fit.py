@@ -21,6 +21,7 @@ from lifmpi.methods.settings import LIF
 from lifmpi.runtime.errors import InputError
 
 _OVERCONFIDENT = 2.0  # in variance, which leaves room for the error of the pilot's own figure
+_NESTED_TOLERANCE = 0.005  # the ridges between structures are flat, and hide more than a step promises
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
 
 
@@ -97,7 +98,8 @@ def _in_rounds(
     # So it is with several structures: a long one shows in pairs of early rows, which seldom share a bin.
     is_nested = problem.model.is_nested
     if is_noisy or is_nested or not converged or problem.count <= SMALL_DATA:
-        tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count * (not is_nested))
+        tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
+        tolerance = _NESTED_TOLERANCE if is_nested else tolerance
         best, converged = maximise(likelihood.objective("safeguard"), best.values, tolerance)
     loss.filter_at(best)
     point = loss.at(best.values, profile=False)
