@@ -13,11 +13,11 @@ from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 
 
-def problem_of(coords, values, family, anisotropy="none", mean="zero", fix=None, **data):
+def problem_of(coords, values, family, anisotropy="none", mean="zero", fix=None, by_station=False, **data):
     observations = check_observations(coords, values, **data)
     model = Model(family, anisotropy, observations.coords.shape[1], observations.lonlat)
     constraints = Constraints.checked(model, fix, None, None)
-    return Problem(Team(threads=1), observations, model, constraints, mean, 0, Journal(), Clock("setup"))
+    return Problem(Team(threads=1), observations, model, constraints, mean, 0, Journal(), Clock("setup"), by_station)
 
 
 def loss_for(problem, settings, pilot, neighbours, filter_neighbours):

@@ -47,7 +47,7 @@ class Fit(Summary):
         *,
         neighbours: int | None = None,
         samples: int = 0,
-        seed: int = 0,
+        seed: int | None = None,
         threads: int | None = None,
         comm: Any = None,
     ) -> "Prediction":
@@ -60,7 +60,8 @@ class Fit(Summary):
         ----------
         covariates : (m, p), needed if the fit has any
         neighbours : how many of the nearest observations a target is kriged from; by default chosen
-        samples : how many conditional simulations to draw, with this `seed`
+        samples : how many conditional simulations to draw
+        seed : of those. By default it follows from the data and the targets, so that other maps get other draws.
         threads, comm : as in `estimate`
 
         Examples

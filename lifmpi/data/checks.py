@@ -36,7 +36,7 @@ def check_observations(
     rows: np.ndarray | None = None,
     crs: str = "",
 ) -> Observations:
-    """Return the rows without NaN as `Observations`, or raise `InputError`.
+    """Return the usable rows as `Observations`, or raise `InputError`. Only replicates may keep a NaN.
 
     `coords` is (n,) or (n, d), `values` (n,) or (n, replicates), `covariates` (n,) or (n, p), and `noise_sd` a
     number or (n,). `rows` numbers the rows for messages. The result may share memory with the arguments.
@@ -61,10 +61,10 @@ def check_observations(
     blocks = [coords, values, covariates, noise]
     low, high = _extremes(blocks)
     if np.isnan(low).any():
-        complete = _complete_rows(blocks, names, np.isnan(low))
+        complete = _usable_rows(blocks, names, np.isnan(low))
         rows = np.flatnonzero(complete) + 1 if rows is None else np.asarray(rows)[complete]
         coords, values, covariates, noise = blocks = [block.compress(complete, axis=0) for block in blocks]
-        low, high = _extremes(blocks)
+        low, high = _extremes(blocks, np.fmin, np.fmax)
 
     columns = [column for block in blocks for column in block.T]
     warnings = []
@@ -235,22 +235,28 @@ def _names(kind: str, given: Sequence[str], default: tuple[str, ...]) -> tuple[s
     return names
 
 
-def _extremes(blocks: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _extremes(
+    blocks: list[np.ndarray], least: Any = np.minimum, most: Any = np.maximum
+) -> tuple[np.ndarray, np.ndarray]:
     """Return each column's minimum and maximum, which also show NaN, infinity, constants and sentinels."""
     # numpy reduces a narrow matrix along its rows several times more slowly than column by column.
     parts = [part for block in blocks for part in (block.T if block.shape[1] < 8 else [block])]
-    return np.hstack([part.min(axis=0) for part in parts]), np.hstack([part.max(axis=0) for part in parts])
+    return np.hstack([least.reduce(part) for part in parts]), np.hstack([most.reduce(part) for part in parts])
 
 
-def _complete_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray) -> np.ndarray:
+def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray) -> np.ndarray:
     columns = [column for block in blocks for column in block.T]
-    incomplete = np.zeros(len(blocks[0]), dtype=bool)
+    incomplete, values = (
+        np.isnan(blocks[1]).all(axis=1),
+        range(blocks[0].shape[1], blocks[0].shape[1] + blocks[1].shape[1]),
+    )
     for position in np.flatnonzero(has_gaps).tolist():
         gaps = np.isnan(columns[position])
         if gaps.all():
             raise InputError(f"nothing can be estimated: '{names[position]}' is missing in every row")
-        incomplete |= gaps
-    if incomplete.all():
+        if position not in values:
+            incomplete |= gaps
+    if np.isnan(blocks[1][~incomplete]).all(axis=0).any():
         gappy = [names[position] for position in np.flatnonzero(has_gaps).tolist()]
         raise InputError(f"nothing can be estimated: every row has a missing value in one of {listing(gappy)}")
     return ~incomplete

@@ -33,8 +33,7 @@ def corners(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def western_edge(longitudes: np.ndarray) -> float:
     """Return a meridian in the widest gap between the sites, from which their longitudes rise without a jump."""
-    occupied = np.flatnonzero(np.bincount((longitudes % 360).astype(int) % 360, minlength=360))
-    gaps = np.diff(occupied, append=occupied[0] + 360)
+    occupied, gaps = _meridians(longitudes)
     if gaps.max() <= 30:  # the sites go all round, so the jump stays where the user has it
         edge = 0.0 if longitudes.min() >= 0 else -180.0
     else:
@@ -45,3 +44,14 @@ def western_edge(longitudes: np.ndarray) -> float:
 
 def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:
     return (longitudes - edge) % 360 + edge
+
+
+def has_no_flat_chart(coords: np.ndarray) -> bool:
+    """Say whether the sites go round the globe or come near a pole, where a slope in longitude has no meaning."""
+    return bool(_meridians(coords[:, 0])[1].max() <= 90 or np.abs(coords[:, 1]).max() >= 85)
+
+
+def _meridians(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whole degrees that hold a site, and the way from each to the next."""
+    occupied = np.flatnonzero(np.bincount((longitudes % 360).astype(int) % 360, minlength=360))
+    return occupied, np.diff(occupied, append=occupied[0] + 360)

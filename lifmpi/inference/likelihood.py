@@ -9,20 +9,22 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.inference.mean import solve_mean
+from lifmpi.inference.ascent import maximise
+from lifmpi.inference.mean import solve_mean, solve_own_intercepts, widening
+from lifmpi.inference.moments import Moments, of_contrasts, patch_moments
 from lifmpi.inference.objective import Recorded
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
-from lifmpi.sites.filters.conditional import rows_and_derivatives
-from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.layout import Group, Patch, conditioning_patch
+from lifmpi.sites.layout import Group, conditioning_patch
+
+_MOST_SPARE = 4.0  # times as many neighbours are found as are used, where values are missing
 
 
 @dataclass(frozen=True)
 class LikelihoodPoint:
-    """The `Point` of any likelihood, with the mean's coefficients profiled out."""
+    """The `Point` of any likelihood. If each replicate has its own mean, the coefficients have a row for each."""
 
     values: dict[str, float]
     log_likelihood: float
@@ -42,14 +44,19 @@ class LikelihoodPoint:
 
 @dataclass(frozen=True)
 class Evaluation(LikelihoodPoint):
-    mean_square: float  # of the standardised errors e
-    mean_log_sd: float  # of the conditional distributions
+    mean_square: float  # of the sites' standardised errors e
+    mean_log_sd: float  # of their conditional distributions
     score_scatter: np.ndarray
+    widening: np.ndarray  # see `mean.widening`
+
+    def describe_mean(self, estimate: Estimate) -> None:
+        estimate.coefficient_covariance, estimate.widening = self.coefficient_covariance, self.widening
 
 
-def standard_neighbours(count: int) -> int:
-    """Return the neighbours of a reported log-likelihood. They depend on nothing else, so models can be compared."""
-    return count - 1 if count <= 200 else 80 if count <= 2500 else 30 if count <= 5000 else 20
+def standard_neighbours(problem: Problem) -> int:
+    """Return the neighbours of a reported log-likelihood. They depend on the data alone, so models can be compared."""
+    rows = problem.count * problem.patterns
+    return min(problem.count - 1, rows if rows <= 200 else 80 if rows <= 2500 else 30 if rows <= 5000 else 20)
 
 
 class Likelihood:
@@ -58,7 +65,8 @@ class Likelihood:
     ) -> None:
         self.problem, self.neighbours = problem, min(neighbours, problem.count - 1)
         costs = np.array([len(group.rows) for group in groups]) if costs is None else costs
-        self.patches = problem.team.scatter(conditioning_patch, groups, costs, problem.layout, self.neighbours)
+        found = self.neighbours if problem.patterns == 1 else min(int(_MOST_SPARE * neighbours), problem.count - 1)
+        self.patches = problem.team.scatter(conditioning_patch, groups, costs, problem.layout, found)
 
     def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> Evaluation:
         """Evaluate with all the neighbours that were found, or with the nearest of them."""
@@ -66,7 +74,8 @@ class Likelihood:
 
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, gradient)
-            return profile(problem, problem.team.each(patch_moments, self.patches, covariance, count))
+            parts = problem.team.each(patch_moments, self.patches, covariance, count, problem.trend.is_per_replicate)
+            return profile(problem, parts, covariance)[0]
 
         record = problem.journal.recall(f"likelihood {count}", values, compute)
         return as_evaluation(values, record)
@@ -82,53 +91,60 @@ class Likelihood:
         return other
 
     def gain_over_noise(self, best: LikelihoodPoint) -> float:
-        """Return how far the log-likelihood lies above that of uncorrelated data with the best common variance."""
+        """Return how far the log-likelihood lies above the best one without any correlation between sites."""
         problem, model = self.problem, self.problem.model
         widest = model.with_sill(best.values, problem.spread)
+        if problem.readings:  # those of one station are alike even so
+            apart = problem.with_only_free(best.values, model.linear_names)
+            start = apart.space.clipped({**widest, model.nugget: problem.readings.own_nugget()})
+            return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].height
         if problem.layout.has_known_noise:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
         flat = self.at({**widest, model.nugget: 0.0}, 0)
-        rescaling = (flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.count * problem.replicates
+        rescaling = (flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.value_count
         return best.log_likelihood - flat.log_likelihood - float(rescaling)
 
 
-def patch_moments(patch: Patch, covariance: Covariance, neighbours: int) -> tuple[np.ndarray, ...]:
-    """Return the weighted sums from which `profile` finds the likelihood at any coefficients.
+def profile(
+    problem: Problem, parts: Sequence[Moments], covariance: Covariance
+) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """Add the patches' moments in order, and solve for the coefficients by generalised least squares.
 
-    They are the products of the filtered mean and regressors with themselves and with their derivatives; the
-    count, Σ log a₀ and its derivatives; and the Fisher information.
+    Return the record of an `Evaluation`, and for each patch its scores, information and sum of squares.
     """
-    noise, weights = patch.noise(covariance), patch.weights
-    rows, fisher = rows_and_derivatives(covariance, patch.points, noise, patch.index, neighbours, weights=weights)
-    filtered = np.array([apply_rows(part, patch.index, patch.data).T for part in rows], order="C")
-    weighted, first = filtered[0] * weights, 1 + patch.regressors
-    products = np.einsum("an,jbn->jab", weighted[:first], filtered[:, :first])
-    if patch.data.shape[1] > first:
-        products[:, 0, 0] += np.einsum("an,jan->j", weighted[first:], filtered[:, first:]) / len(weighted[first:])
-    own = rows[:, :, 0] / rows[0, :, 0]
-    own[0] = np.log(rows[0, :, 0])
-    return products, np.append(weights.sum(), (own * weights).sum(axis=1)), fisher
-
-
-def profile(problem: Problem, parts: Sequence[tuple[np.ndarray, ...]]) -> dict[str, np.ndarray]:
-    """Add the patches' moments in order, and solve for the coefficients by generalised least squares."""
     products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
-    gram, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
-    if not np.isfinite(gram).all():
-        gram, log_precision = np.eye(len(gram)), -np.inf
-    (coefficients, inverse), replicates = solve_mean(gram, problem.held_mean), problem.replicates
-    contrast = np.append(1.0, -coefficients)
-    squares = max(contrast @ gram @ contrast, 1e-300)
-    scores = replicates * (logs[:, 2:] - np.einsum("gjab,a,b->gj", products[:, 1:], contrast, contrast))
+    of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.replicates
+    if problem.readings:  # every patch takes an equal share
+        extra = of_contrasts(problem.readings.contrasts(covariance.nugget), covariance, products.shape[2])
+        products, logs, fisher = (
+            own + more / len(parts) for own, more in zip((products, logs, fisher), extra, strict=True)
+        )
+    grams, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
+    if not (is_finite := np.isfinite(grams).all()):
+        grams, log_precision = np.broadcast_to(np.eye(grams.shape[1]), grams.shape), -np.inf
+    if problem.trend.is_per_replicate:
+        coefficients, inverse = solve_own_intercepts(grams, problem.held_mean is not None)
+    else:
+        coefficients, inverse = solve_mean(grams[0], problem.held_mean)
+    contrasts = np.column_stack([np.ones(len(grams)), -np.atleast_2d(coefficients)])
+    forms = np.einsum("gjrab,ra,rb->gj", products, contrasts, contrasts)
+    squares = max(sum(contrast @ gram @ contrast for contrast, gram in zip(contrasts, grams, strict=True)), 1e-300)
+    site_squares = np.einsum("grab,ra,rb->g", of_sites, contrasts, contrasts)
+    scores, factors = replicates * (logs[:, 2:] - forms[:, 1:]), np.ones(contrasts.shape[1] - 1)
+    if is_finite and len(grams) == 1:
+        factors = widening(replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:])
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
-    return {
-        "figures": np.array([log_likelihood, squares / count, -log_precision / count]),
+    mean_square = max(site_squares.sum(), 1e-300) / sites if problem.readings and is_finite else squares / count
+    record = {
+        "figures": np.array([log_likelihood, mean_square, -site_precision / sites if is_finite else np.inf]),
         "coefficients": coefficients,
         "coefficient_covariance": inverse / replicates,
+        "widening": factors,
         "gradient": scores.sum(axis=0),
         "fisher": replicates * fisher.sum(axis=0),
         "score_scatter": scatter(scores),
     }
+    return record, {"scores": scores, "information": replicates * fisher, "squares": site_squares}
 
 
 def as_evaluation(values: Values, record: dict[str, np.ndarray]) -> Evaluation:

@@ -4,11 +4,55 @@ import numpy as np
 
 from lifmpi.linalg.quadratic import stable_inverse
 
+_BLOCKS = (4, 8, 16, 32)
+_RARE = 2.9  # standard deviations: once in 500 times
+
 
 def solve_mean(gram: np.ndarray, held: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the coefficients and (XᵀWX)⁻¹, given `gram` = [y X]ᵀ W [y X]. The combination `held` of them stays 0."""
+    """Return the coefficients and (XᵀWX)⁻¹, given `gram` = [y X]ᵀ W [y X].
+
+    `held` has one row, a combination of the coefficients that stays 0, or as many as there are coefficients.
+    """
     inverse = stable_inverse(gram[1:, 1:])
     coefficients = inverse @ gram[1:, 0]
-    if held is not None:
-        coefficients -= inverse @ held * (held @ coefficients) / (held @ inverse @ held)
+    if held is not None and len(held) == len(inverse):
+        coefficients = np.zeros(len(inverse))
+    elif held is not None:
+        coefficients -= inverse @ held[0] * (held[0] @ coefficients) / (held[0] @ inverse @ held[0])
     return coefficients, inverse
+
+
+def solve_own_intercepts(grams: np.ndarray, is_held: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return what `solve_mean` does for each of a stack of replicates that share all coefficients but the first."""
+    ones, others = grams[:, 1, 1], [0, *range(2, grams.shape[1])]
+    means = grams[:, 1, others] / ones[:, None]
+    pooled = grams[:, others][:, :, others].sum(axis=0) - np.einsum("r,ra,rb->ab", ones, means, means)
+    shared, inverse = solve_mean(pooled)
+    coefficients = np.column_stack([means[:, 0] - means[:, 1:] @ shared, np.tile(shared, (len(ones), 1))])
+    response = np.concatenate([-means[:, None, 1:], np.tile(np.eye(len(shared)), (len(ones), 1, 1))], axis=1)
+    covariances = response @ inverse @ response.transpose(0, 2, 1)
+    covariances[:, 0, 0] += 1 / ones
+    return coefficients * (not is_held), covariances
+
+
+def widening(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+    """Return factors on the coefficients' variances, given the scores and information of compact groups in order.
+
+    If the field has a longer scale than the model, large blocks of sites disagree about a coefficient by more than
+    the model allows. Where that is beyond chance, the factor is their excess, widened as Student's t is.
+    """
+    inverse, factors = stable_inverse(information.sum(axis=0)), np.ones(scores.shape[1])
+    influences, variances = scores @ inverse, ((information @ inverse) * inverse).sum(axis=1)
+    for count in (count for count in _BLOCKS if count <= len(scores)):
+        starts, degrees = np.arange(count) * len(scores) // count, count - 1
+        pulls, spreads = (np.add.reduceat(part, starts) for part in (influences, variances))
+        spreads = np.maximum(spreads, 1e-12 * spreads.sum(axis=0))
+        excess = ((pulls - spreads * pulls.sum(axis=0) / spreads.sum(axis=0)) ** 2 / spreads).sum(axis=0) / degrees
+        limit = (1 - 2 / (9 * degrees) + _RARE * np.sqrt(2 / (9 * degrees))) ** 3  # Wilson and Hilferty's
+        factors = np.maximum(factors, np.where(excess > limit, excess * student_factor(degrees) ** 2, 1.0))
+    return factors
+
+
+def student_factor(degrees: np.ndarray | float) -> np.ndarray | float:
+    """Return the 97.5% point of Student's t over the normal's, by its series. From 3 degrees on, that is good to 1%."""
+    return 1 + 1.2104 / degrees + 1.4401 / degrees**2 + 1.3040 / degrees**3

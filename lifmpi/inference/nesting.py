@@ -65,13 +65,15 @@ def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weigh
     if not doubted:
         return False
 
-    neighbours = min(standard_neighbours(problem.count), 30)
+    neighbours = min(standard_neighbours(problem), 30)
     require_room(problem, problem.count, neighbours, 0)
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
     without = {}
     for structure in doubted:
         objective = _restricted(likelihood, _without(structures, structure)).objective("pilot")
-        without[structure] = maximise(objective, rivals[structure].values, _TOLERANCE)[0].height
+        without[structure] = maximise(objective, objective.problem.space.clipped(rivals[structure].values), _TOLERANCE)[
+            0
+        ].height
     weakest = max(reversed(doubted), key=lambda one: without[one] + needed[one])
     gain = likelihood.at(values).height - without[weakest]
     if gain < needed[weakest]:

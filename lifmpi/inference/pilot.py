@@ -8,18 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.inference.ascent import maximise
+from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_start
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.cautions import Caution
 from lifmpi.sites.layout import Group
 from lifmpi.sites.tree import Tree, seed_bits, uniforms
 
 _NEIGHBOURS = (12, 20, 32, 48)
-_FURTHEST_MEAN = 4.0  # standard deviations from the average of the data
+_SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
 _ACCEPTED_LOSS = 0.012  # expected log-likelihood a site, against the most neighbours
 
 
@@ -62,35 +62,26 @@ def fit_pilot(problem: Problem) -> Pilot:
 
 
 def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
-    objective = likelihood.objective("pilot", neighbours)
+    problem, objective = likelihood.problem, likelihood.objective("pilot", neighbours)
     best = maximise(objective, start, tolerance)[0]
-    return maximise(objective, start, tolerance)[0] if _holds_mean(likelihood.problem, best) else best
+    if _is_narrowed(likelihood, best):
+        return _climb(likelihood, problem.space.clipped(start), tolerance, neighbours)
+    return best
+
+
+def _is_narrowed(likelihood: Likelihood, best: Evaluation) -> bool:
+    problem, sill = likelihood.problem, likelihood.problem.model.sill(best.values)
+    if 2 * best.mean_log_sd < np.log(1e4 * _SINGULAR * sill):
+        is_singular = 2 * likelihood.at(best.values).mean_log_sd < np.log(_SINGULAR * sill)
+        if is_singular and floors_nugget(problem, best.values):
+            return True
+    return holds_mean(problem, best.coefficients)
 
 
 def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
     problem, sampled = likelihood.problem, Submodels(likelihood, tolerance, _NEIGHBOURS[0])
-    again = _holds_mean(problem, sampled.best(problem.model.structures))
-    return Submodels(likelihood, tolerance, _NEIGHBOURS[0]) if again else sampled
-
-
-def _holds_mean(problem: Problem, best: Evaluation) -> bool:
-    """Hold the mean from now on if it leaves the data, and say whether that was done.
-
-    Where values are low along the edges of the sampled area, as a canopy is at a clearing, the likelihood explains
-    that by a long range and a mean far below all data. No field of the fitted variance lies so far from its mean.
-    """
-    model, drift = problem.model, float(problem.average_regressors @ best.coefficients)
-    reach = _FURTHEST_MEAN * np.sqrt(max(sum(best.values[name] for name in model.linear_names), problem.spread))
-    if abs(drift) <= reach or not set(model.variances) & set(problem.space.free) or problem.trend.mean == "zero":
-        return False
-    problem.held_mean = problem.average_regressors
-    message = (
-        f"the likelihood would put the mean {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's "
-        "average, so it is held at that average. Values probably differ along the edges or gaps of the sampled "
-        "area: a covariate for that, or another --family, may fit better"
-    )
-    problem.warnings.append(Caution("held-mean", message))
-    return True
+    again = _is_narrowed(likelihood, sampled.best(problem.model.structures))
+    return _search(likelihood, tolerance) if again else sampled
 
 
 def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:

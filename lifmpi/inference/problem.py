@@ -2,15 +2,26 @@
 
 import copy
 import dataclasses
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 
-from lifmpi.data.checks import check_collinearity
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, to_points, transformed
+from lifmpi.data.points import transformed
+from lifmpi.data.rows import gap_patterns, has_gaps
 from lifmpi.inference.journal import Journal
+from lifmpi.inference.preparation import (
+    SiteTable,
+    ordinary_coefficients,
+    own_levels,
+    readings_of,
+    rough_mean,
+    station_means,
+)
+from lifmpi.inference.readings import Readings
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Parameter, Values
@@ -21,11 +32,12 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Caution, Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout, residuals
-from lifmpi.sites.repeats import Repeats, find_repeats
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.repeats import find_repeats
+from lifmpi.sites.stations import Stations, find_stations
 from lifmpi.sites.tree import Tree, build_tree
 
-_SAMPLE = 8192  # sites for the rough mean and spread
+_ENOUGH_CONTRASTS = 10  # within stations, for them to say where the search for the nugget starts
 
 
 @dataclass
@@ -35,6 +47,7 @@ class Estimate:
     converged: bool
     covariance: np.ndarray | None = None  # of the free parameters, on the search scale
     coefficient_covariance: np.ndarray | None = None
+    widening: np.ndarray | None = None  # factors on the coefficients' variances; see `mean.widening`
     objective: float | None = None
     log_likelihood: float | None = None
     gain_over_noise: float | None = None  # log-likelihood above that of the same model without correlation
@@ -47,10 +60,16 @@ class Estimate:
 
 
 class Problem:
-    """The data, sorted and shared, with the model and the parameters' bounds. It lives on the master."""
+    """The data, sorted and shared, with the model and the parameters' bounds. It lives on the master.
+
+    With `by_station`, the sites are stations, and `readings` holds what else their rows say.
+    """
 
     layout: Layout
-    held_mean: np.ndarray | None = None  # the regressors' average, if the mean's stays at the data's; see `pilot.py`
+    readings: Readings | None = None
+    held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
+    has_floor = False  # see `guards.floors_nugget`
+    _known: Mapping[str, float] = MappingProxyType({})
     _lags: tuple[Tree | None, np.ndarray, float] = (None, np.empty(0), 0.0)
 
     def __init__(
@@ -63,16 +82,20 @@ class Problem:
         seed: int,
         journal: Journal,
         clock: progress.Clock,
+        by_station: bool = False,
+        is_ordinary: bool = False,
     ) -> None:
         self.team, self.constraints, self.seed = team, constraints, seed
         self.model = model = model.with_only(
             [one for one in model.structures if constraints.fix.get(one.variance) != 0]
         )
-        self.journal, self.clock = journal, clock
+        self.journal, self.clock, self._by_station, self.is_ordinary = journal, clock, by_station, is_ordinary
         self.warnings: list[Caution] = []
         self.trace: list[dict[str, Any]] = []
         self.input_rows = len(observations.values) + observations.dropped
         self.trend = Trend.of(observations, mean)
+        self.replicates = observations.values.shape[1]
+        self.levels = own_levels(observations.values) if self.trend.is_per_replicate else np.zeros(self.replicates)
         self._load(observations)
         repeats = find_repeats(team, self.layout, observations, constraints.fix.get(model.nugget))
         self.warnings += repeats.warnings
@@ -80,18 +103,38 @@ class Problem:
             self._load(repeats.merged)
         self.kept = observations if model.nugget not in constraints.fix else self.observations  # what the fit will hold
         free = sum(name not in constraints.fix for name in model.names) + len(self.trend.names)
-        if self.count * self.replicates < free + 2 or self.count - repeats.kept < 2 + (free > 2):
+        free += (self.replicates - 1) * self.trend.is_per_replicate
+        if self.value_count < free + 2 or self.count - repeats.kept < 2 + (free > 2):
             raise InputError(
                 f"nothing can be estimated: {self.count - repeats.kept} distinct sites are too few for {free} "
                 "parameters and coefficients. Bring more, or --fix some parameters"
             )
-        self._take_off_mean()
-        self.space = Space.around(model, constraints, self._default_bounds(repeats))
+        offset, self.spread, self.average_regressors = rough_mean(self.layout)
+        self.layout = dataclasses.replace(self.layout, offset=offset)
+        if is_ordinary:
+            self.layout = dataclasses.replace(self.layout, offset=offset + ordinary_coefficients(team, self.layout))
+        self.unmerged, self.stations = self.observations, None
+        if self.patterns == 1:
+            self.stations = find_stations(team, self.layout, repeats.kept > 0, constraints.fix.get(model.nugget) != 0)
+        if self.stations and by_station:
+            self._merge(self.stations)
+        self.space = Space.around(
+            model, constraints, self._default_bounds(repeats.need_nugget or bool(self.stations and self.stations.width))
+        )
+        self._widest = self.space
+        self.release_mean()
+
+    def with_data(
+        self, observations: Observations, model: Model | None = None, constraints: Constraints | None = None
+    ) -> "Problem":
+        """Return the same problem for other rows, and perhaps another model."""
+        settings = self.trend.mean, self.seed, self.journal, self.clock, self._by_station, self.is_ordinary
+        return Problem(self.team, observations, model or self.model, constraints or self.constraints, *settings)
 
     @property
     def untold(self) -> list[str]:
-        """The free parameters for which the user has given no start."""
-        return [name for name in self.space.free if name not in self.constraints.start]
+        """The free parameters for which the user has given no start, and the data give none by themselves."""
+        return [name for name in self.space.free if name not in self.constraints.start and name not in self._known]
 
     def covariance(self, values: Values, derivatives: bool = False) -> Covariance:
         return Covariance(self.model, values, self.space.free if derivatives else ())
@@ -106,8 +149,27 @@ class Problem:
         other.change_model(model)
         return other
 
+    def with_only_free(self, values: Values, names: Collection[str]) -> "Problem":
+        """Return a view in which all other parameters are fixed at these values."""
+        other, bounds = copy.copy(self), {name: ends for name, ends in self.space.bounds.items() if name in names}
+        other.space = Space(self.model, {name: values[name] for name in values if name not in bounds}, bounds)
+        return other
+
+    def regressor_products(self) -> np.ndarray:
+        """Return the mean of x xᵀ over a sample of the sites."""
+        design = self.layout.take(slice(None, None, -(-self.count // 8192)))[1][:, 1 : 1 + len(self.trend.names)]
+        return np.einsum("na,nb->ab", design, design) / len(design)
+
+    def narrow(self, bounds: Mapping[str, tuple[float, float]]) -> None:
+        self.space = dataclasses.replace(self.space, bounds={**self.space.bounds, **bounds})
+
+    def release_variances(self) -> None:
+        self.narrow({name: self._widest.bounds[name] for name in self.model.variances if name in self.space.free})
+
     def release_mean(self) -> None:
-        self.held_mean = None
+        """Undo `guards.holds_mean`."""
+        self.release_variances()
+        self.held_mean = np.eye(len(self.trend.names)) if self.is_ordinary else None
         self.warnings = [warning for warning in self.warnings if warning.code != "held-mean"]
 
     def sort(self, values: Values) -> None:
@@ -139,27 +201,34 @@ class Problem:
         tapered = self.covariance(values).tapered(np.array(rises), spacing**2)
         return np.log([values[name] for name in self.model.variances] * np.maximum(tapered, 1e-30))
 
-    def _load(self, observations: Observations) -> None:
-        self.observations = observations
-        self.count, self.replicates = observations.values.shape
-        points = to_points(observations.coords, observations.lonlat)
-        design = self.trend.design(observations.coords, observations.covariates)
-        if set(self.trend.names) - {"intercept"}:
-            check_collinearity(design.T @ design, self.trend.names)
-        centre = observations.values
-        blocks = [points, centre, design]
-        if self.replicates > 1:
-            centre = centre.mean(axis=1, keepdims=True)
-            blocks = [points, centre, design, observations.values - centre]
-        if observations.noise_sd is not None:
-            blocks.append(observations.noise_sd[:, None] ** 2)
-        table = self.team.zeros((self.count, sum(block.shape[1] for block in blocks)))
-        np.concatenate(blocks, axis=1, out=table)
-        self.team.publish(table)
-        self.box = corners(points)
+    def _load(self, observations: Observations, shares: np.ndarray | None = None) -> None:
+        self.observations, self.count = observations, len(observations.values)
+        self.patterns, self.value_count = 1, observations.values.size  # of gaps among the replicates; and values there
+        if has_gaps(observations):
+            present = ~np.isnan(observations.values)
+            self.patterns, self.value_count = len(gap_patterns(present)), int(present.sum())
+        table = SiteTable.of(self.team, observations, self.trend, self.levels, shares)
+        self.box = table.box
         self.extents = self._extents()
-        tree = build_tree(self.team, table, self.model.metric(self._guess(1.0)), self.seed, box=self.box)
-        self.layout = Layout(tree, table, observations.noise_sd is not None, np.zeros(design.shape[1]))
+        self.layout = table.sorted(self.team, self.model.metric(self._guess(1.0)), self.seed)
+
+    def _merge(self, stations: Stations) -> None:
+        self.readings = readings = readings_of(self.layout, stations.labels, self.spread)
+        nugget, offset = self.constraints.fix.get(self.model.nugget), self.layout.offset
+        if nugget is None:
+            nugget = readings.own_nugget()
+            self._known = {self.model.nugget: nugget} if readings.count * self.replicates >= _ENOUGH_CONTRASTS else {}
+        weights = readings.weights(nugget)
+        means = station_means(self.observations, self.layout.tree.order, stations.labels, weights, weights**2)
+        self._load(means, np.bincount(stations.labels, weights**2))
+        self.layout = dataclasses.replace(self.layout, offset=offset)
+        if stations.width:
+            self.warnings = [warning for warning in self.warnings if warning.code != "repeats"]
+            message = (
+                f"{readings.count:,} rows lie within {stations.width:.2g} of another: they count as readings at "
+                f"{self.count:,} stations, and inform the nugget"
+            )
+            self.warnings.append(Caution("repeats", message))
 
     def _extents(self) -> dict[str, float]:
         sides = self.box[1] - self.box[0]
@@ -177,31 +246,13 @@ class Problem:
 
     def _guess(self, spread: float) -> dict[str, float]:
         own = {name: one.kind.guess * self._unit(one, spread) for name, one in self.model.parameters.items()}
-        return {**own, **self.constraints.start, **self.constraints.fix}
+        return {**own, **self._known, **self.constraints.start, **self.constraints.fix}
 
-    def _take_off_mean(self) -> None:
-        """Set the layout's offset by least squares, and `spread` to the variance that is left."""
-        for stride in dict.fromkeys((-(-self.count // _SAMPLE), 1)):
-            _, data, _ = self.layout.take(slice(None, None, stride))
-            design = data[:, 1 : 1 + len(self.trend.names)]
-            inverse, offset = np.linalg.pinv(np.einsum("ni,nj->ij", design, design)), np.zeros(design.shape[1])
-            for _ in range(2):  # the second pass removes the rounding of the first
-                offset += inverse @ np.einsum("ni,n->i", design, residuals(data, offset).mean(axis=1))
-            self.spread = float(np.mean(residuals(data, offset) ** 2))
-            if self.spread > 1e-28 * np.mean(data[:, 0] ** 2):
-                break
-        else:
-            raise InputError("nothing can be estimated: the mean's regressors explain the values exactly")
-        if self.spread < 1e-120:
-            raise InputError(f"the values vary by about {self.spread**0.5:.0e}, below the limit of 1e-60: rescale them")
-        self.layout = dataclasses.replace(self.layout, offset=offset)
-        self.average_regressors = design.mean(axis=0)
-
-    def _default_bounds(self, repeats: Repeats) -> dict[str, tuple[float, float]]:
+    def _default_bounds(self, need_nugget: bool) -> dict[str, tuple[float, float]]:
         bounds = {}
         for name, parameter in self.model.parameters.items():
             (low, high), unit = parameter.bounds, self._unit(parameter, self.spread)
             bounds[name] = low * unit, high * unit
-        if repeats.need_nugget:  # at a repeated site the covariance is singular without noise
+        if need_nugget:  # at a repeated site the covariance is singular without noise
             bounds[self.model.nugget] = 1e-10 * self.spread, np.inf
         return bounds

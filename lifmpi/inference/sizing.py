@@ -8,7 +8,13 @@ def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours
     """Check the master's node, which also holds the input, for its share of the rows and its threads' scratch."""
     team, columns = problem.team, problem.layout.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
-    per_row = 4 * (neighbours + 1) + 12 * (filter_neighbours + 1) + 13 * columns + 8 * problem.replicates + 32
+    per_row = (
+        4 * (neighbours + 1) * min(problem.patterns, 4)
+        + 12 * (filter_neighbours + 1)
+        + 13 * columns
+        + 8 * problem.replicates
+        + 32
+    )
     scratch = (len(problem.space.free) + 2 + len(problem.model.structures)) * (
         32 * neighbours**2 + 8 * min(rows, 8192) * (neighbours + columns)
     )

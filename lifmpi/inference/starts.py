@@ -22,10 +22,12 @@ def best_start(likelihood: Likelihood) -> dict[str, float]:
     structure = model.sole
     candidates = [structure.rescaled(guess, factor, untold) for factor in (1.0, 0.1, 0.01)]
     candidates = [turned for candidate in candidates for turned in structure.directions(candidate, untold)]
+    shares = problem.layout.shares(slice(None))
+    share = shares.mean() if shares.size else 1.0
     scored: list[tuple[float, dict[str, float]]] = []
     for candidate in space.distinct(candidates):
         result = likelihood.at(candidate, _NEIGHBOURS)
-        total = sum(candidate[name] for name in model.linear_names)
+        total = model.sill(candidate) + candidate[model.nugget] * share
         if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
             continue  # a range so short that it gives white noise has no slope by which to leave it
         scale = result.mean_square if structure.variance in untold else 1.0

@@ -12,6 +12,7 @@ from lifmpi.runtime.cautions import Caution, Code
 
 Z95 = 1.959963984540054
 _NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
+_FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
 
 Skew = tuple[np.ndarray, np.ndarray]  # the slopes of a log range, and how far its interval reaches down and up
@@ -31,13 +32,13 @@ class Assessment:
         self._skews: dict[str, Skew] = {}
         for structure in model.structures:
             if skew := self._range_skew(structure):
-                self._skews |= dict.fromkeys((structure.variance, *structure.ranges, structure.practical_range), skew)
+                self._skews |= dict.fromkeys((structure.variance, *structure.ranges, *_reaches(structure)), skew)
         for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
             self._check_vagueness(model.parameters[name], self._search_error(slopes))
             self._record(model.parameters[name], values[name], slopes, space.bounds[name])
         if model.structures[0].number:
             self._follow_structures()
-        reaches = {PRACTICAL_RANGE, *(structure.practical_range for structure in model.structures)}
+        reaches = {PRACTICAL_RANGE, *(name for structure in model.structures for name in _reaches(structure))}
         for name, value in model.derived(values).items():
             slopes = self._log_slopes(lambda trial, name=name: model.derived(trial)[name])  # type: ignore[misc]
             if name in reaches and self._search_error(slopes) > _VAGUE:
@@ -101,7 +102,7 @@ class Assessment:
             f"{structure.variance}: any range above about {least:.2g} fits them. Use the default filter, which sees "
             "longer distances, or --fix the range",
         )
-        self._unknown |= {*confounded, structure.practical_range}
+        self._unknown |= {*confounded, *_reaches(structure)}
         return None
 
     def _reach(self, name: str, slopes: np.ndarray, error: float) -> np.ndarray:
@@ -147,7 +148,15 @@ class Assessment:
     def _find_unidentified(self) -> None:
         problem, estimate = self._problem, self._estimate
         model, space, values = problem.model, problem.space, estimate.values
-        if space.free and estimate.gain_over_noise is not None and estimate.gain_over_noise < _NO_CORRELATION:
+        gain = np.inf if estimate.gain_over_noise is None else estimate.gain_over_noise
+        if problem.constraints.fix and gain < -_FAR_WORSE * max(problem.value_count, 20):
+            self._warn(
+                "worse-than-noise",
+                f"with the fixed parameters the model is far worse than uncorrelated noise, by {-gain:.3g} in "
+                "log-likelihood, so its map and standard deviations can be wild. Most often the nugget is too small: "
+                "free it, or fix it at the variance of the measurements' errors",
+            )
+        if space.free and gain < _NO_CORRELATION:
             self._warn(
                 "no-correlation",
                 "no spatial correlation found: the model explains the data no better than uncorrelated noise, and a "
@@ -168,14 +177,21 @@ class Assessment:
                         f"Try --mean linear or covariates, or --fix {name}",
                     )
                     self._unknown |= {name, structure.variance, structure.practical_range}
+                    self._unknown.add(structure.practical_ranges.get(name, name))
         for name in space.on_bound(values):
             if name == model.nugget and values[name] == 0:
                 self._warn(
                     "on-bound", "nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same"
                 )
+            elif name == model.nugget and problem.has_floor:
+                continue  # that has a warning of its own
             elif name not in self._unknown or name in problem.constraints.bounds:
                 self._warn(
                     "on-bound",
                     f"{name} is on its bound, {values[name]:.4g}, so it is only a guide: widen --bounds "
                     f"if you can, --fix {name}, or try another --family",
                 )
+
+
+def _reaches(structure: Structure) -> list[str]:
+    return [structure.practical_range, *structure.practical_ranges.values()]

@@ -84,7 +84,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> FittedModel:
     observations = Observations(**arrays, **labels, lonlat=summary["lonlat"], dropped=summary["dropped"])
     coefficients, covariance = np.array(record["coefficients"], dtype=float), record["coefficient_covariance"]
     if covariance is not None:
-        covariance = np.array(covariance, dtype=float).reshape(len(coefficients), len(coefficients))
+        covariance = np.array(covariance, dtype=float).reshape(*coefficients.shape, coefficients.shape[-1])
     trend = Trend(**_with_tuples(record["trend"]))
     return FittedModel(
         **summary,

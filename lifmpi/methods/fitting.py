@@ -1,22 +1,28 @@
 """From data and a choice of model and method to a fitted model."""
 
 import importlib
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import has_gaps, only_rows
+from lifmpi.inference.copies import without_copies
+from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.inference.uncertainty import Z95, Assessment
-from lifmpi.methods.settings import Settings
+from lifmpi.inference.regression import interval_reach, settle_coefficients
+from lifmpi.inference.review import review
+from lifmpi.inference.uncertainty import Assessment
+from lifmpi.methods.settings import SPS, Krylov, Settings
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errors import check_count
+from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.errors import InputError, check_count
 from lifmpi.runtime.memory import require_memory
 from lifmpi.runtime.progress import Clock, step
 from lifmpi.runtime.team import Team
@@ -38,12 +44,12 @@ class Request:
     def check_names(self) -> None:
         """Refuse what is wrong whatever the data are."""
         model = Model(self.family, self.anisotropy, 2)
-        refuse_conflicts(model.features | self.settings._features())
+        refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
 
     def checked(self, dim: int, lonlat: bool = False) -> tuple[Model, Constraints]:
         """Return the model and its constraints, or refuse them."""
         model = Model(self.family, self.anisotropy, dim, lonlat)
-        refuse_conflicts(model.features | self.settings._features())
+        refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
         return model, Constraints.checked(model, self.fix, self.start, self.bounds)
 
 
@@ -58,8 +64,26 @@ def fit_observations(
     columns = 3 * dim + 2 * observations.covariates.shape[1] + 2 * observations.values.shape[1] + 6
     require_memory(8 * count * columns, f"sorting {count:,} sites", "thin them, or use nodes with more memory")
     step(f"sorting {count:,} sites", 0.05)
-    problem = Problem(team, observations, model, constraints, request.mean, int(request.seed or 0), journal, clock)
-    result: Estimate = importlib.import_module(request.settings.module).fit(problem, request.settings)
+    settings, seed = request.settings, int(request.seed or 0)
+    by_station = settings._follows_likelihood()
+    if has_gaps(observations) and not (by_station and getattr(settings, "regions", None) is None):
+        observations = _complete(observations)
+    # krylov and sps have ordinary least squares of their own.
+    is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
+    problem = Problem(
+        team, observations, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary
+    )
+    problem = without_copies(problem)
+    method = importlib.import_module(settings.module)
+    result: Estimate = method.fit(problem, settings)
+    # The pilot sees only a sample, and so may have missed what calls for a guard.
+    if by_station and (
+        (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
+    ):
+        result = method.fit(problem, settings)
+    result.settings |= {"regression": "ols"} if is_ordinary else {}
+    settle_coefficients(problem, result)
+    result.warnings += review(problem, result)
     renamed = conventional(problem.space, result.values)
     result.values, problem.space = renamed.values, renamed.space
     if result.covariance is not None:
@@ -69,6 +93,8 @@ def fit_observations(
     unused = dict.fromkeys(name for name in model.names if name not in (*problem.model.names, *constraints.fix))
     warnings = [*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings, *renamed.warnings]
     coefficients = problem.layout.offset + result.coefficients
+    if problem.trend.is_per_replicate:
+        coefficients[:, 0] += problem.levels
     return FittedModel(
         method=request.settings.name,
         family=model.family,
@@ -82,7 +108,7 @@ def fit_observations(
         standard_errors=plain(assessment.errors | unused),
         intervals=plain(assessment.intervals | unused),
         fixed=[name for name in model.names if name in constraints.fix],
-        coefficients=_coefficient_table(problem, coefficients, result.coefficient_covariance),
+        coefficients=_coefficient_table(problem, result, coefficients),
         objective=plain(result.objective),
         log_likelihood=plain(result.log_likelihood),
         converged=bool(result.converged),
@@ -103,10 +129,32 @@ def fit_observations(
     )
 
 
-def _coefficient_table(problem: Problem, scaled: np.ndarray, covariance: np.ndarray | None) -> dict[str, Any]:
-    unscaling, table = problem.trend.unscaling(), {}
-    for name, row in zip(problem.trend.names, unscaling, strict=True):
-        value, error = row @ scaled, None if covariance is None else np.sqrt(row @ covariance @ row)
-        interval = None if error is None else [value - Z95 * error, value + Z95 * error]
+def _complete(observations: Observations) -> Observations:
+    complete = ~np.isnan(observations.values).any(axis=1)
+    lost, way_out = int((~complete).sum()), "the default method and vecchia, without --regions, use every value"
+    if complete.sum() < 2:
+        raise InputError(
+            f"nothing can be estimated: nearly every row has a missing value in some replicate. Only {way_out}"
+        )
+    warning = Caution("gaps", f"{lost:,} rows that lack a value in some replicate are dropped whole: {way_out}")
+    kept = only_rows(observations, complete)
+    return replace(kept, dropped=kept.dropped + lost, warnings=(*kept.warnings, warning))
+
+
+def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray) -> dict[str, Any]:
+    trend, covariance, table = problem.trend, estimate.coefficient_covariance, {}
+    entries = [(name, at, scaled, covariance) for at, name in enumerate(trend.names)]
+    if trend.is_per_replicate:
+        assert covariance is not None
+        own = zip(problem.observations.value_names, scaled, covariance, strict=True)
+        entries = [(f"intercept:{name}", 0, row, spread) for name, row, spread in own]
+        entries += [(name, at, scaled[0], covariance[0]) for at, name in enumerate(trend.names) if at]
+    for name, at, coefficients, spread in entries:
+        row = trend.unscaling()[at]
+        value, error, interval = row @ coefficients, None, None
+        if spread is not None:
+            error = np.sqrt(row @ spread @ row)
+            reach = error * interval_reach(problem, estimate, spread[at, at])
+            interval = [value - reach, value + reach]
         table[name] = {"estimate": value, "standard_error": error, "interval": interval}
     return plain(table)

@@ -23,6 +23,7 @@ class Settings:
 
     name: ClassVar[str]
     module: ClassVar[str]
+    regression: str
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Any:
@@ -31,6 +32,14 @@ class Settings:
             if keyword not in valid:
                 raise unknown_name(f"{cls.__name__} keyword", keyword, valid)
         return super().__new__(cls)
+
+    def _check_regression(self) -> None:
+        if self.regression not in REGRESSIONS:
+            raise unknown_name("regression", self.regression, REGRESSIONS)
+
+    def _follows_likelihood(self) -> bool:
+        """Say whether the method's sites are the likelihood's, so that it can take stations for its sites."""
+        return False
 
     def _features(self) -> set[str]:
         """Return what the table of capabilities needs to know: the flags that were given, and the words chosen."""
@@ -61,6 +70,7 @@ class LIF(Settings):
     overlap : the share of its width by which each bin grows
     bin_weights : the w: "equal", "inverse-size", or a number for each of the bins given
     regions, penalty : let variance and range vary over so many regions, with this weight on their differences
+    regression : "gls" or "ols", for the mean's coefficients
 
     Examples
     --------
@@ -84,8 +94,10 @@ class LIF(Settings):
     bin_weights: Any = "equal"
     regions: int | None = None
     penalty: float | None = None
+    regression: str = "gls"
 
     def __post_init__(self) -> None:
+        self._check_regression()
         if self.filter not in FILTERS:
             raise unknown_name("filter", self.filter, FILTERS)
         if self.binning not in BINNINGS:
@@ -104,6 +116,9 @@ class LIF(Settings):
                 raise InputError("a weight for each bin needs the bins themselves: give `bins` as labels or as lists")
         refuse_conflicts(self._features() | _given({OWN_BINS: self.has_own_bins, STATIONARY: not self.regions}))
 
+    def _follows_likelihood(self) -> bool:
+        return not self._features() & {"--filter", "--bins", "--binning", "--overlap", "--bin-weights"}
+
     @property
     def has_own_bins(self) -> bool:
         return hasattr(self.bins, "__len__") and not isinstance(self.bins, str)
@@ -118,7 +133,7 @@ class Vecchia(Settings):
     Parameters
     ----------
     neighbours : how many such sites. With n - 1 this is the exact likelihood.
-    regions, penalty : as in `LIF`
+    regions, penalty, regression : as in `LIF`
 
     Examples
     --------
@@ -135,12 +150,17 @@ class Vecchia(Settings):
     neighbours: int | None = None
     regions: int | None = None
     penalty: float | None = None
+    regression: str = "gls"
 
     def __post_init__(self) -> None:
+        self._check_regression()
         check_count("neighbours", self.neighbours, 1, MAX_NEIGHBOURS)
         check_count("regions", self.regions)
         check_number("penalty", self.penalty)
         refuse_conflicts(self._features() | _given({STATIONARY: not self.regions}))
+
+    def _follows_likelihood(self) -> bool:
+        return True
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -174,8 +194,7 @@ class Krylov(Settings):
     def __post_init__(self) -> None:
         check_number("taper", self.taper, allow_zero=False)
         check_count("probes", self.probes, 1, MAX_PROBES)
-        if self.regression not in REGRESSIONS:
-            raise unknown_name("regression", self.regression, REGRESSIONS)
+        self._check_regression()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -188,6 +207,7 @@ class Score(Settings):
     ----------
     probes : random vectors, from which the trace is estimated
     order : of the difference filter that speeds up the solves
+    regression : as in `LIF`
 
     Examples
     --------
@@ -203,8 +223,10 @@ class Score(Settings):
 
     probes: int | None = None
     order: int | None = None
+    regression: str = "gls"
 
     def __post_init__(self) -> None:
+        self._check_regression()
         check_count("probes", self.probes, 1, MAX_PROBES)
         check_count("order", self.order, 0, MAX_ORDER)
 
@@ -221,6 +243,7 @@ class SPS(Settings):
     blocks, blocking : how many, and whether they are "spatial" or "random"
     penalty : the weight on the entries of P, which has no unit
     regions : in place of `blocks`: each spatial block then has estimates of its own
+    regression : "ols", as in the paper, or "gls" under the fitted covariance
 
     Examples
     --------
@@ -238,8 +261,10 @@ class SPS(Settings):
     blocking: str = "spatial"
     penalty: float | None = None
     regions: int | None = None
+    regression: str = "ols"
 
     def __post_init__(self) -> None:
+        self._check_regression()
         check_count("blocks", self.blocks)
         check_count("regions", self.regions)
         check_number("penalty", self.penalty, allow_zero=False)

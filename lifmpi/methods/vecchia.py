@@ -2,7 +2,7 @@
 
 from lifmpi.inference.ascent import maximise
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
-from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.sizing import require_room
@@ -17,14 +17,17 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         from lifmpi.methods.regions.fit import fit_regions
 
         return fit_regions(problem, settings)
-    neighbours = min(settings.neighbours or standard_neighbours(problem.count), problem.count - 1)
+    neighbours = min(settings.neighbours or standard_neighbours(problem), problem.count - 1)
     require_room(problem, problem.count, neighbours, min(neighbours, 12))
-    pilot = fit_pilot(problem)
+    return from_pilot(problem, fit_pilot(problem), neighbours)
+
+
+def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
     groups = compact_bins(problem.count, 64)
     likelihood = Likelihood(problem, groups, neighbours)
     problem.clock.enter("optimise")
     start = pilot.values
-    if problem.space.free:
+    if problem.space.free and suits_lif(problem):
         loss = Loss.conditional(likelihood, groups, min(pilot.neighbours, neighbours))
         start = run_rounds(loss, likelihood, start, min(neighbours, 30), most_rounds=1).accepted.values
         del loss
@@ -36,8 +39,14 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         converged=converged,
         covariance=sandwich(best.fisher, best.fisher, best.score_scatter),
         coefficient_covariance=best.coefficient_covariance,
+        widening=best.widening,
         objective=best.log_likelihood,
         log_likelihood=best.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(best),
         settings={"neighbours": neighbours},
     )
+
+
+def suits_lif(problem: Problem) -> bool:
+    """With gaps each replicate would need a filter of its own, and at the nugget's floor the loss is all rounding."""
+    return problem.patterns == 1 and not problem.has_floor

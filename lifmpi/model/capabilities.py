@@ -59,6 +59,11 @@ CONFLICTS = (
         ("--regions",),
         "--regions varies the variance and range of a single structure: give one --family, or leave out --regions",
     ),
+    Conflict(
+        "--mean per-replicate",
+        ("--method krylov", "--method score", "--method sps"),
+        "the method {word} gives all replicates one mean: use --method lif or vecchia",
+    ),
     Conflict(NESTED, ("detect",), "detect takes a single structure: give one --family"),
     Conflict(
         COMPACT,

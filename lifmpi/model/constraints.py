@@ -62,6 +62,9 @@ def _named(model: Model, given: Any, what: str) -> dict[str, Any]:
     if given is not None and not hasattr(given, "items"):
         raise InputError(f"{what} must map parameter names to values, such as {{'nugget': 0}}, not {given!r}")
     named = {} if given is None else dict(given.items())
+    if named.keys() >= set(model.names):  # a fit's estimates, with the figures that follow from them
+        derived = model.derived(dict.fromkeys(model.names, 1.0))
+        named = {name: value for name, value in named.items() if name not in derived}
     for name in named:
         if name in model.names:
             continue

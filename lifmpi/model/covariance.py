@@ -16,6 +16,7 @@ from lifmpi.model.specification import Model
 TAPER = ("wendland", 0.0, 3)
 # In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
 WHOLE_FIELD, NOISE = -1, -2
+_NONE = np.empty(0)
 
 
 class Covariance:
@@ -50,9 +51,13 @@ class Covariance:
     def metric(self) -> np.ndarray:
         return self.model.metric(self.values)
 
-    def noise(self, known: np.ndarray, count: int) -> np.ndarray:
-        """Return the whole noise variance of `count` observations, given what is `known` of it, which may be empty."""
-        return known + self.nugget if known.size else np.full(count, float(self.nugget))
+    def noise(self, known: np.ndarray, count: int, shares: np.ndarray = _NONE) -> np.ndarray:
+        """Return the whole noise variance of `count` observations.
+
+        Some may be `known`, and a mean of readings has only a share of the nugget. Either array may be empty.
+        """
+        nuggets = self.nugget * shares if shares.size else np.full(count, float(self.nugget))
+        return known + nuggets if known.size else nuggets
 
     # For kernels.
 
@@ -87,7 +92,7 @@ class Covariance:
         return np.array([float(name in self.model.variances) for name in self.layers])
 
     @cached_property
-    def shares(self) -> np.ndarray:
+    def mixture(self) -> np.ndarray:
         """The weight of each layer in the variogram over the sill; empty if the first layer is that variogram."""
         return self._owners() * self.constants / self.sill if self.model.is_nested else np.empty(0)
 
@@ -108,9 +113,11 @@ class Covariance:
         """Each is named after its parameter. That of known noise, if there is any, follows them and has no name."""
         return self.layers + (self.model.nugget,) * bool(self.nugget or self.model.nugget in self.by)
 
-    def diagonals(self, known: np.ndarray, count: int) -> np.ndarray:
+    def diagonals(self, known: np.ndarray, count: int, shares: np.ndarray = _NONE) -> np.ndarray:
         """Return the diagonal matrices, as columns."""
         columns = np.ones((count, len(self.matrices) - len(self.layers) + bool(known.size)))
+        if shares.size:
+            columns *= shares[:, None]
         if known.size:
             columns[:, -1] = known
         return columns

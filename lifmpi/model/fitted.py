@@ -3,6 +3,7 @@
 import copy
 import dataclasses
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
 from lifmpi.model.trend import Trend
@@ -59,7 +61,7 @@ class Summary:
 class FittedModel(Summary):
     observations: Observations
     trend: Trend
-    scaled_coefficients: np.ndarray  # of the trend's regressors
+    scaled_coefficients: np.ndarray  # of the trend's regressors; a row for each replicate if each has its own mean
     coefficient_covariance: np.ndarray | None  # of those
     trace: list[dict[str, Any]]
     warning_codes: dict[str, str]  # by the warning's text
@@ -75,6 +77,33 @@ class FittedModel(Summary):
         """Of the structures that have a variance."""
         model = self.model.with_only([one for one in self.model.structures if self.estimates[one.variance]])
         return Covariance(model, {name: self.estimates[name] for name in model.names})
+
+    def complete_parts(self) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
+        """Yield fits without gaps and with one mean, each with its replicates and what to add to their means."""
+        observations, own_means = self.observations, self.trend.is_per_replicate
+        if not (own_means or has_gaps(observations)):
+            yield list(range(self.replicates)), np.zeros(self.replicates), self
+            return
+        for present, columns in gap_patterns(~np.isnan(observations.values)):
+            coefficients, covariance, shifts = (
+                self.scaled_coefficients,
+                self.coefficient_covariance,
+                np.zeros(len(columns)),
+            )
+            if own_means and covariance is not None:
+                shifts = coefficients[columns, 0] - coefficients[columns[0], 0]
+                coefficients, covariance = coefficients[columns[0]], covariance[columns[0]]
+            names = tuple(observations.value_names[column] for column in columns)
+            own = dataclasses.replace(observations, values=observations.values[:, columns] - shifts, value_names=names)
+            part = dataclasses.replace(
+                self,
+                n=int(present.sum()),
+                replicates=len(columns),
+                observations=only_rows(own, present),
+                scaled_coefficients=coefficients,
+                coefficient_covariance=covariance,
+            )
+            yield columns, shifts, part
 
     def warnings_of(self, *codes: Code) -> list[str]:
         return [text for text in self.warnings if self.warning_codes.get(text) in codes]

@@ -147,7 +147,11 @@ class Model:
                 with np.errstate(over="ignore"):
                     power = np.float64(structure.mean_range(values)) ** (-2 * structure.differentiability(values))
                 figures[structure.microergodic] = float(values[structure.variance] * power)
-            figures[structure.practical_range] = practical_range([structure], {**values, structure.variance: 1.0})
+            figures[structure.practical_range] = reach = practical_range(
+                [structure], {**values, structure.variance: 1.0}
+            )
+            for name, own in structure.practical_ranges.items():
+                figures[own] = reach * values[name] / structure.distance_unit(values)
         if self.structures[0].number:
             figures |= {TOTAL_VARIANCE: self.sill(values), PRACTICAL_RANGE: practical_range(self.structures, values)}
         return figures

@@ -73,6 +73,11 @@ class Structure:
     def practical_range(self) -> str:
         return self.name("practical_range")
 
+    @property
+    def practical_ranges(self) -> dict[str, str]:
+        """Under anisotropy, the name of the practical range along each range."""
+        return {name: f"practical_{name}" for name in self.ranges if self.anisotropy != "none"}
+
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The variance, and then the parameters of the correlation."""

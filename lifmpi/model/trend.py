@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, unwrapped, western_edge
+from lifmpi.data.points import corners, has_no_flat_chart, to_points, unwrapped, western_edge
 from lifmpi.runtime.errors import InputError, unknown_name
 
-MEANS = ("constant", "zero", "linear")
+MEANS = ("constant", "zero", "linear", "per-replicate")
+_SPACE = ("sphere_x", "sphere_y", "sphere_z")
 
 
 @dataclass(frozen=True)
@@ -18,28 +19,39 @@ class Trend:
     centres: tuple[float, ...]
     scales: tuple[float, ...]
     western_edge: float | None  # where longitude jumps, if it is a regressor
+    in_space: bool = False  # the place in space, in km, stands for longitude and latitude
+
+    @property
+    def is_per_replicate(self) -> bool:
+        return self.mean == "per-replicate"
 
     @classmethod
     def of(cls, observations: Observations, mean: str) -> "Trend":
         if not isinstance(mean, str) or mean not in MEANS:
             raise unknown_name("mean", mean, MEANS)
         linear = mean == "linear"
-        names = ("intercept",) * (mean != "zero") + observations.coord_names * linear + observations.covariate_names
+        in_space = linear and observations.lonlat and has_no_flat_chart(observations.coords)
+        coord_names = (*_SPACE, *observations.coord_names[2:]) if in_space else observations.coord_names
+        names = ("intercept",) * (mean != "zero") + coord_names * linear + observations.covariate_names
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"'{name}' is collinear with the {mean} mean, which has it already: leave it out")
-        edge = western_edge(observations.coords[:, 0]) if linear and observations.lonlat else None
-        plain = cls(mean, names, (0.0,) * len(names), (1.0,) * len(names), edge)
+        edge = western_edge(observations.coords[:, 0]) if linear and observations.lonlat and not in_space else None
+        plain = cls(mean, names, (0.0,) * len(names), (1.0,) * len(names), edge, in_space)
         low, high = corners(plain.design(observations.coords, observations.covariates))
         centres = (low + high) / 2 * (mean != "zero")
         centres[: mean != "zero"] = 0.0
         scales = np.maximum(high - centres, centres - low)
-        return cls(mean, names, tuple(centres.tolist()), tuple(np.where(scales > 0, scales, 1.0).tolist()), edge)
+        return cls(
+            mean, names, tuple(centres.tolist()), tuple(np.where(scales > 0, scales, 1.0).tolist()), edge, in_space
+        )
 
     def design(self, coords: np.ndarray, covariates: np.ndarray) -> np.ndarray:
         """Return the scaled regressors, (n, p)."""
         columns = [np.ones(len(coords))] * (self.mean != "zero")
-        if self.mean == "linear":
+        if self.in_space:
+            columns += list(to_points(coords, True).T)
+        elif self.mean == "linear":
             first = coords[:, 0] if self.western_edge is None else unwrapped(coords[:, 0], self.western_edge)
             columns += [first, *coords.T[1:]]
         design = np.empty((len(coords), len(self.names)))

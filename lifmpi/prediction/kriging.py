@@ -15,7 +15,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
-from lifmpi.prediction.samples import conditional_errors
+from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
@@ -27,6 +27,8 @@ from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.neighbours import renumber
 
 _CHUNK = 1024
+_STREAMS_APART = 2**40  # the seeds of a fit's parts
+_POOLED_NEIGHBOURS = 64
 _CHUNKS_AT_ONCE = 256
 
 
@@ -42,6 +44,7 @@ class Prediction:
     sd : (m,), its standard deviation as a prediction of the noise-free value
     sd_observed : (m,), the same for a new measurement: √(sd² + nugget)
     samples : (m, K) conditional simulations of the noise-free value, or (m, R, K); None unless asked for
+    sd_by_replicate : (m, R) if replicates have different gaps, and then `sd` is its root mean square; otherwise None
     warnings : what looks wrong about the targets
 
     Examples
@@ -59,28 +62,54 @@ class Prediction:
     sd_observed: np.ndarray
     samples: np.ndarray | None
     warnings: tuple[str, ...] = ()
+    sd_by_replicate: np.ndarray | None = None
 
 
 def predict(
-    team: Team, fit: FittedModel, targets: Targets, neighbours: int | None, samples: int, seed: int
+    team: Team, fit: FittedModel, targets: Targets, neighbours: int | None, samples: int, seed: int | None
 ) -> Prediction:
     """Run on the master."""
-    tapered = bool(fit.model.taper)
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
-    samples, seed, neighbours = int(samples or 0), int(seed or 0), int(neighbours or 0)
+    samples, neighbours = int(samples or 0), int(neighbours or 0)
     asked = [flag for flag, given in (("predict --neighbours", neighbours), ("predict --samples", samples)) if given]
     refuse_conflicts({f"--method {fit.method}", *asked})
-    # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
-    neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, 30, 90)), fit.n)
-    check_count("neighbours", neighbours, 1, MAX_NEIGHBOURS)
-    coords, covariates = targets.coords, targets.covariates
-    count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
-    need = count * (8 * replicates + 32) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
+    check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
+    count, replicates = len(targets.coords), fit.replicates
+    need = count * (24 * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
     require_memory(need, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
+    seed = own_seed(fit, targets.coords) if seed is None and samples else int(seed or 0)
 
-    known = Conditioning.of(team, fit)
+    parts, by_replicate = [], None
+    for columns, shifts, part in fit.complete_parts():
+        mean, variance, drawn = _krige(team, part, targets, neighbours, samples, seed + columns[0] * _STREAMS_APART)
+        mean += shifts
+        drawn += shifts[:, None]
+        parts.append((columns, mean, variance, drawn))
+    if len(parts) > 1:
+        mean, by_replicate, drawn = (np.empty((count, replicates, *more)) for more in ((), (), (samples,)))
+        for columns, own_mean, variance, own_drawn in parts:
+            mean[:, columns], by_replicate[:, columns], drawn[:, columns] = own_mean, variance[:, None], own_drawn
+        variance, by_replicate = by_replicate.mean(axis=1), np.sqrt(by_replicate)
+    if replicates == 1:
+        mean, drawn = mean[:, 0], drawn[:, 0]
+    sd, sd_observed = np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget)
+    return Prediction(mean, sd, sd_observed, drawn if samples else None, targets.warnings, by_replicate)
+
+
+def _krige(
+    team: Team, fit: FittedModel, targets: Targets, neighbours: int, samples: int, seed: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the means, (m, replicates), their variance, and the samples, for one of a fit's complete parts."""
+    coords, covariates, tapered = targets.coords, targets.covariates, bool(fit.model.taper)
+    count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
+    known = Conditioning.of(team, fit, "none" if tapered else "exact" if neighbours else "noisy")
+    # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
+    least = _POOLED_NEIGHBOURS if len(known.points) < 0.9 * fit.n else 30
+    neighbours = min(
+        neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), len(known.points)
+    )
     usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
     covariance = fit.coefficient_covariance
     covariance = np.zeros((regressors, regressors)) if covariance is None else covariance
@@ -106,11 +135,7 @@ def predict(
             team, known, points, variance[usable], unexplained, covariance, (replicates, samples), neighbours, seed
         )
         drawn[usable] = mean[usable, :, None] + errors
-    if replicates == 1:
-        mean, drawn = mean[:, 0], drawn[:, 0]
-    return Prediction(
-        mean, np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget), drawn if samples else None, targets.warnings
-    )
+    return mean, variance, drawn
 
 
 def _simple_kriging(

@@ -1,11 +1,21 @@
 """Draws of the kriging error, with its correlation between targets."""
 
+import hashlib
+
 import numpy as np
 
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.runtime.team import Team
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.sites.tree import build_tree
+
+
+def own_seed(fit: FittedModel, coords: np.ndarray) -> int:
+    """Return a seed that differs between data sets and between sets of targets, but not with the order of rows."""
+    arrays = fit.observations.coords, fit.observations.values, coords, np.array([*fit.covariance.values.values()])
+    sums = [np.nan_to_num(array).view(np.uint64).sum(axis=0) for array in arrays]
+    return int.from_bytes(hashlib.sha256(np.hstack(sums).tobytes()).digest()[:7])
 
 
 def conditional_errors(

@@ -31,15 +31,17 @@ def formula(fit: FittedModel) -> list[str]:
         lines.append(f"taper(u) = (1 − u)⁴ (1 + 4u) below 1, and 0 beyond, with u = distance / {_number(taper)}")
     lines.append(f"var(noise) = {_number(covariance.nugget)}" + " + noise_sd(s)²" * (observations.noise_sd is not None))
     if fit.replicates > 1:
-        lines.append(f"The {fit.replicates:,} replicates share the mean. Their fields and noise are independent.")
+        shared = "covariance" if fit.trend.is_per_replicate else "mean"
+        lines.append(f"The {fit.replicates:,} replicates share the {shared}. Their fields and noise are independent.")
     if fit.regions:
         lines.append(f"Variance and range are typical values: they vary smoothly over {len(fit.regions):,} regions.")
     return lines
 
 
 def _mean(fit: FittedModel) -> str:
-    text, trend = "", fit.trend
-    for at, (name, entry) in enumerate(fit.coefficients.items()):
+    trend, own = fit.trend, fit.replicates * fit.trend.is_per_replicate
+    text = "the replicate's intercept" * bool(own)
+    for at, (name, entry) in enumerate(list(fit.coefficients.items())[own:], start=bool(own)):
         sign = ("−" if entry["estimate"] < 0 else "") if at == 0 else " − " if entry["estimate"] < 0 else " + "
         # Coordinates in the millions cancel most of the intercept's digits.
         text += sign + _number(abs(entry["estimate"]), 9 if trend.mean == "linear" else 5)

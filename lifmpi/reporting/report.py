@@ -13,7 +13,7 @@ from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write
 from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
-from lifmpi.reporting.text import headline
+from lifmpi.reporting.text import headline, shown_estimates
 from lifmpi.reporting.variogram import empirical_variograms
 from lifmpi.runtime import progress
 from lifmpi.runtime.memory import require_memory
@@ -24,8 +24,10 @@ SUFFIXES = (".html", ".htm", ".png")
 
 def write_report(team: Team, fit: FittedModel, path: PathLike, seed: int) -> Residuals:
     """Run on the master. The `seed` picks the samples of sites and pairs that large data need."""
+    whole, parts = fit, [part for _, _, part in fit.complete_parts()]
+    fit = max(parts, key=lambda part: part.n * part.replicates)
     observations = fit.observations
-    columns = 3 * observations.coords.shape[1] + 3 * (fit.replicates + len(fit.coefficients)) + 8
+    columns = 3 * observations.coords.shape[1] + 3 * (fit.replicates + len(fit.trend.names)) + 8
     require_memory(8 * columns * fit.n, f"a report on {fit.n:,} sites", "use a node with more memory")
     progress.step(f"sorting {fit.n:,} sites", 0.1)
     known = Conditioning.of(team, fit)
@@ -39,17 +41,22 @@ def write_report(team: Team, fit: FittedModel, path: PathLike, seed: int) -> Res
         sections = [_data(fit, frame), variogram, _residuals(fit, frame, residuals)]
         sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
         sections += [_trace(fit, known.covariance.model.names)] if len(fit.trace) > 1 else []
+        if len(parts) > 1:
+            shown = ", ".join(observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
+            sections[0].paragraphs.append(f"The replicates have different gaps, so the figures show only {shown}.")
         if suffix_of(path, SUFFIXES) == ".png":
-            content = png(np.concatenate([_heading(fit), *(section.picture for section in sections)]))
+            content = png(np.concatenate([_heading(whole), *(section.picture for section in sections)]))
         else:
-            content = page(fit, sections).encode(errors="replace")
+            content = page(whole, sections).encode(errors="replace")
     write_bytes(path, content)
     return residuals
 
 
 def _heading(fit: FittedModel) -> np.ndarray:
     """Without the page, the figure must itself say what was fitted, and what went wrong."""
-    estimates = ",  ".join(f"{name}\u00a0{value:.4g}" for name, value in fit.estimates.items() if value is not None)
+    estimates = ",  ".join(
+        f"{name}\u00a0{value:.4g}" for name, value in shown_estimates(fit).items() if value is not None
+    )
     texts = [(headline(fit), "black"), (estimates, "black"), *((f"warning: {text}", RED) for text in fit.warnings)]
     lines = [(line, colour) for text, colour in texts for line in textwrap.wrap(text, 135)]
     figure = new_figure(0.2 * (len(lines) + 1))

@@ -1,9 +1,11 @@
 """A fit as text."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
 from lifmpi.model.fitted import Summary
+from lifmpi.model.specification import PRACTICAL_RANGE
 
 
 def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
@@ -29,10 +31,17 @@ def headline(fit: Summary) -> str:
     return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
 
 
+def shown_estimates(fit: Summary) -> dict[str, float]:
+    """Under anisotropy, one practical range would average lengths that differ, or lengths and days."""
+    by_axis = {re.sub(r"_1(?=\.|$)", "", name) for name in fit.estimates if name.startswith(f"{PRACTICAL_RANGE}_1")}
+    hidden = by_axis | {PRACTICAL_RANGE} if by_axis else set()
+    return {name: value for name, value in fit.estimates.items() if name not in hidden}
+
+
 def estimate_rows(fit: Summary) -> list[list[str]]:
     """Return name, estimate, standard error and interval of each parameter and coefficient."""
     rows = []
-    for name, value in fit.estimates.items():
+    for name, value in shown_estimates(fit).items():
         error, interval = fit.standard_errors.get(name), fit.intervals.get(name)
         unidentified = name in fit.standard_errors and error is None and any(fit.standard_errors.values())
         remark = "fixed" if name in fit.fixed else "not identified" if unidentified else _number(error, 2)

@@ -4,21 +4,30 @@ from typing import Any, Literal
 
 # Saved fits hold these, so a code keeps its meaning.
 Code = Literal[
+    "anisotropy",
     "beyond-extent",
     "crossed-ranges",
     "degrees",
+    "far-sites",
+    "floor",
+    "gaps",
     "held-mean",
     "misfit",
     "misordered",
     "no-correlation",
     "not-converged",
     "on-bound",
+    "outlier",
     "probes",
+    "regressions-differ",
     "repeats",
+    "replicates-differ",
     "sentinel",
     "taper",
     "unidentified",
     "unsupported-structure",
+    "worse-than-noise",
+    "wraps",
 ]
 
 

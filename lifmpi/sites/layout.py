@@ -33,6 +33,7 @@ class Patch:
     points: np.ndarray
     data: np.ndarray  # see Layout.take
     known: np.ndarray  # known noise variance; empty if there is none
+    shares: np.ndarray  # of the nugget that each site has; empty unless sites are stations' means
     regressors: int
 
     @property
@@ -40,7 +41,7 @@ class Patch:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
     def noise(self, covariance: Covariance) -> np.ndarray:
-        return covariance.noise(self.known, len(self.points))
+        return covariance.noise(self.known, len(self.points), self.shares)
 
     def residuals(self, coefficients: np.ndarray) -> np.ndarray:
         return residuals(self.data, coefficients)
@@ -51,24 +52,28 @@ class Layout:
     """Shared arrays. A site's number is its position in the tree."""
 
     tree: Tree
-    table: np.ndarray  # a row per observation: point, data, and known noise variance if any
+    table: np.ndarray  # a row per observation: point, data, and any share of the nugget and known noise variance
     has_known_noise: bool
     offset: np.ndarray  # rough coefficients of the mean, taken off the values so that no digits are lost later
+    has_shares: bool = False
 
     def take(self, sites: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the sites' centred points, data, and known noise variance.
 
         The data are the mean of the replicates less the offset, the regressors and, if there are several
-        replicates, their deviations from that mean.
+        replicates, their deviations from that mean, which are infinite where a value is missing.
         """
         rows, dim = self.table.take(self.tree.order[sites], axis=0), len(self.tree.metric)
-        data = rows[:, dim : rows.shape[1] - self.has_known_noise].copy()
+        data = rows[:, dim : rows.shape[1] - self.has_known_noise - self.has_shares].copy()
         data[:, 0] -= combination(data[:, 1 : 1 + len(self.offset)], self.offset)
         return rows[:, :dim] - self.tree.centre, data, rows[:, -1].copy() if self.has_known_noise else np.empty(0)
 
+    def shares(self, sites: np.ndarray | slice) -> np.ndarray:
+        return self.table[self.tree.order[sites], -1 - self.has_known_noise] if self.has_shares else np.empty(0)
+
     def patch(self, group: Group, index: np.ndarray) -> Patch:
         local, sites, _ = renumber(index)
-        return Patch(group, local, sites, *self.take(sites), len(self.offset))
+        return Patch(group, local, sites, *self.take(sites), self.shares(sites), len(self.offset))
 
 
 def group_size(count: int) -> int:
@@ -85,7 +90,7 @@ def conditioning_patch(group: Group, layout: Layout, neighbours: int) -> Patch:
 
 
 def residuals(data: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
-    """Return a column for each replicate, given the mean's coefficients relative to the offset."""
-    first = 1 + len(coefficients)
-    centre = (data[:, 0] - combination(data[:, 1:first], coefficients))[:, None]
+    """Return a column for each replicate, given the coefficients relative to the offset: common, or a row for each."""
+    first = 1 + coefficients.shape[-1]
+    centre = np.column_stack([data[:, 0] - combination(data[:, 1:first], row) for row in np.atleast_2d(coefficients)])
     return centre + data[:, first:] if data.shape[1] > first else centre

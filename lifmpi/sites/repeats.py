@@ -1,11 +1,11 @@
 """Sites that occur more than once."""
 
-import dataclasses
 from dataclasses import dataclass
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import only_rows, row_numbers
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
@@ -29,13 +29,13 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
     same = (layout.table[pairs[:, 0]] == layout.table[pairs[:, 1]])[:, len(layout.tree.metric) :].all(axis=1)
     if not len(pairs) or fixed_nugget or (fixed_nugget is None and not same.all()):
         message = f"{len(repeats):,} rows repeat a site: they are kept, and inform the nugget"
-        if same.any():
+        if same.sum() > len(repeats) / 10:  # rounded readings agree by chance now and then
             message += (
                 f". {same.sum():,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
         return Repeats(len(repeats), bool(len(pairs)), None, (Caution("repeats", message),))
-    rows = np.arange(1, len(layout.table) + 1) if observations.rows is None else observations.rows
+    rows = row_numbers(observations)
     if not same.all():
         first, second = min(np.sort(rows[pairs[~same]], axis=1).tolist())
         raise InputError(
@@ -44,12 +44,10 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
         )
     keep = np.ones(len(rows), dtype=bool)
     keep[pairs[:, 0]] = False
-    arrays = {name: getattr(observations, name) for name in ("coords", "values", "covariates", "noise_sd")}
-    kept = {name: array[keep] for name, array in arrays.items() if array is not None}
     # With a free nugget, exact copies alone would make the likelihood infinite at 0, whatever the other rows say.
     fate = "with the nugget fixed at 0 they are merged" if fixed_nugget == 0 else "they are kept, but count once"
     message = f"{len(pairs):,} rows repeat a site and its value: {fate}"
-    merged = dataclasses.replace(observations, rows=rows[keep], **kept)
+    merged = only_rows(observations, keep)
     return Repeats(len(repeats) - len(pairs), False, merged, (Caution("repeats", message),))
 
 

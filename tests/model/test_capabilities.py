@@ -28,6 +28,7 @@ ATTEMPTS = [
     lambda: fit(3, lonlat=True, anisotropy="axes", method="krylov"),
     lambda: fit(family="matern+gaussian", method="sps"),
     lambda: fit(family="matern+gaussian", method="vecchia", regions=2),
+    lambda: fit(mean="per-replicate", method="krylov"),
     lambda: lifmpi.detect(VALUES, family="matern+gaussian"),
     lambda: lifmpi.detect(VALUES, family="wendland"),
     lambda: fit(regions=2, filter="none"),

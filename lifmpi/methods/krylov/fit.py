@@ -70,7 +70,7 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[T
 
 def _assess(problem: Problem, estimate: Estimate, best: TaperedEvaluation, taper: float) -> None:
     """Give standard errors only if the likelihood without the taper has its maximum close by."""
-    untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
+    untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
     there = untapered.at(best.values, gradient=True)
     estimate.gain_over_noise = untapered.gain_over_noise(best)
     shift = float(np.sqrt(max(2 * best_step(problem, there)[1], 0.0)))

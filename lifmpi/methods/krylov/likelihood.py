@@ -46,7 +46,7 @@ class _Task:
     replicates: int
     probes: int
     bits: int
-    held: np.ndarray | None  # the regressors' average, if the mean's is held
+    held: np.ndarray | None  # see `solve_mean`
 
 
 class TaperedLikelihood:

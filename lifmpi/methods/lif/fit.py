@@ -11,6 +11,7 @@ from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.sizing import require_room
 from lifmpi.linalg.quadratic import larger_of, stable_inverse
+from lifmpi.methods import vecchia
 from lifmpi.methods.lif.bins import BinGroup, plan_bins
 from lifmpi.methods.lif.filters import SMALL_DATA, filter_neighbours, fixed_filter
 from lifmpi.methods.lif.loss import Filtered, Loss
@@ -30,9 +31,13 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         from lifmpi.methods.regions.fit import fit_regions
 
         return fit_regions(problem, settings)
-    standard = standard_neighbours(problem.count)
+    standard = standard_neighbours(problem)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
+    if settings._follows_likelihood() and not vecchia.suits_lif(problem):
+        result = vecchia.from_pilot(problem, pilot, standard)
+        result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
+        return result
     groups = plan_bins(problem, settings)
     costs = np.array([group.cost for group in groups])
     used: dict[str, Any]
@@ -54,7 +59,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         guide, result = _in_one_search(loss, likelihood, pilot, groups, settings)
     is_reported = likelihood.neighbours == standard and guide.values == result.values
     result.log_likelihood = (guide if is_reported else likelihood.at(result.values, standard)).log_likelihood
-    result.coefficient_covariance = guide.coefficient_covariance
+    guide.describe_mean(result)
     result.gain_over_noise = likelihood.gain_over_noise(guide)
     bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
     result.settings = {"filter": settings.filter, **used, "bins": bins, **result.settings}

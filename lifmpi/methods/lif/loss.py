@@ -50,7 +50,8 @@ class Filtered:
         patch = self.patch
         if probes is not None:
             probes = apply_rows(self.coefficients, patch.index, probes.take(patch.sites, axis=0))
-        return inner_products(self.tiles, self.coefficients, self.data, patch.points, patch.known, covariance, probes)
+        diagonals = covariance.diagonals(patch.known, len(patch.points), patch.shares)
+        return inner_products(self.tiles, self.coefficients, self.data, patch.points, diagonals, covariance, probes)
 
 
 @dataclass(frozen=True)
@@ -85,7 +86,7 @@ class Loss:
 
     def filter_at(self, pilot: Evaluation) -> None:
         """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
-        self._pending = pilot
+        self._pending = self._pilot = pilot
 
     def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
         """Return `function(filtered, *arguments)` for every group."""
@@ -115,18 +116,38 @@ class Loss:
         places = {name: at for at, name in enumerate(covariance.matrices) if name in problem.model.linear_names}
         for name in places.keys() & space.free if profile else ():
             low[places[name]], high[places[name]] = space.bounds[name]
+        of_sites = products.copy()
+        if problem.model.nugget in space.free:
+            at, (slope, curvature) = places[problem.model.nugget], self._within_stations()
+            products[at, at] += curvature
+            data[at] += slope
         weights = best_in_box(products, data, low, high)
         best = {**values, **{name: weights[place] for name, place in places.items()}}
-        jacobian, size = problem.covariance(best, derivatives=True).jacobian(has_known), weights @ products @ weights
+        jacobian, size = problem.covariance(best, derivatives=True).jacobian(has_known), weights @ of_sites @ weights
         scores = np.einsum(
             "ja,ga->gj", jacobian, grams[:, -1, :-1] - np.einsum("gab,b->ga", grams[:, :-1, :-1], weights)
         )
         return {
-            "figures": [*(best[name] for name in problem.model.linear_names), weights @ data - size / 2, size],
-            "gradient": scores.sum(axis=0),
+            "figures": [
+                *(best[name] for name in problem.model.linear_names),
+                weights @ (data - products @ weights / 2),
+                size,
+            ],
+            "gradient": jacobian @ (data - products @ weights),
             "curvature": jacobian @ products @ jacobian.T,
             "score_scatter": scatter(scores),
         }
+
+    def _within_stations(self) -> tuple[float, float]:
+        """Return b and c of b · nugget - c · nugget² / 2, which the contrasts between readings add to the objective."""
+        problem = self.problem
+        if not problem.readings:
+            return 0.0, 0.0
+        nugget = self._pilot.values[problem.model.nugget]
+        contrasts = problem.readings.contrasts(nugget)
+        score = contrasts.score(np.atleast_2d(self._pilot.coefficients)[0])
+        curvature = 2 * problem.replicates * contrasts.information
+        return 2 * problem.replicates * score + curvature * nugget, curvature
 
 
 def _tiles(group: BinGroup, index: np.ndarray) -> Tiles:

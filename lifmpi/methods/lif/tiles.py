@@ -47,7 +47,7 @@ def inner_products(
     coefficients: np.ndarray,
     filtered: np.ndarray,
     points: np.ndarray,
-    known: np.ndarray,
+    diagonals: np.ndarray,
     covariance: Covariance,
     probes: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +56,7 @@ def inner_products(
     The order is that of `covariance.weights`, and last the mean of y yᵀ over the columns of `filtered`. `probes` has a
     multiple of eight columns.
     """
-    fields, diagonals = len(covariance.layers), covariance.diagonals(known, len(points))
+    fields = len(covariance.layers)
     matrices = fields + diagonals.shape[1]
     room = -(-int(np.diff(tiles.site_starts).max(initial=1)) // LANES) * LANES
     probes = np.empty((0, 0)) if probes is None else probes

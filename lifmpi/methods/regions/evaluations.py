@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Evaluation, Likelihood, as_evaluation, patch_moments, profile
+from lifmpi.inference.likelihood import Evaluation, Likelihood, as_evaluation, profile
+from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.methods.regions.partition import Partition, RegionGroup
 from lifmpi.methods.regions.unknowns import Unknowns
@@ -45,13 +46,11 @@ class Evaluator:
 
         def compute() -> dict[str, np.ndarray]:
             local = self.unknowns.local(position)
-            parts = problem.team.each(_moments, self._likelihood.patches, problem.model, local, names, count)
-            record = profile(problem, parts)
-            products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
-            contrast = np.append(1.0, -record["coefficients"])
-            squares = np.einsum("gjab,a,b->gj", products, contrast, contrast)
-            scores, information = logs[:, 2:] - squares[:, 1:], fisher
-            return {**record, **self._slopes(scores, information, squares[:, 0])}
+            parts = problem.team.each(
+                _moments, self._likelihood.patches, problem.model, local, names, count, problem.trend.is_per_replicate
+            )
+            record, by_group = profile(problem, parts, problem.covariance(local[0], gradient))
+            return record | by_group
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))
         slopes = Slopes(record.pop("scores"), record.pop("information"), record.pop("squares"))
@@ -73,16 +72,17 @@ class Evaluator:
             scores = np.einsum("gja,ga->gj", jacobians, data - fitted) / 2
             information = np.einsum("gia,gab,gjb->gij", jacobians, products, jacobians) / 2
             objective = problem.replicates * (weights * (data - fitted / 2)).sum()
-            return {"objective": objective, **self._slopes(scores, information, squares)}
+            if problem.readings and problem.model.nugget in problem.space.free:  # it comes last
+                contrasts = problem.readings.contrasts(own[0].nugget)
+                scores[:, -1] += contrasts.score(np.atleast_2d(coefficients)[0]) / len(scores)
+                information[:, -1, -1] += contrasts.information / len(scores)
+            scores, information = problem.replicates * scores, problem.replicates * information
+            return {"objective": objective, "scores": scores, "information": information, "squares": squares}
 
         record = self._recall("lif", point.position, compute)
         objective = record["objective"].item()
         problem.record("lif", objective, point.likelihood.values)
         return objective, Slopes(record["scores"], record["information"], record["squares"])
-
-    def _slopes(self, scores: np.ndarray, information: np.ndarray, squares: np.ndarray) -> dict[str, np.ndarray]:
-        replicates = self.problem.replicates
-        return {"scores": replicates * scores, "information": replicates * information, "squares": squares}
 
     def _recall(self, label: str, position: np.ndarray, compute: Callable[[], Any]) -> dict[str, np.ndarray]:
         return self.problem.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)
@@ -94,9 +94,9 @@ def _own_covariance(patch: Patch, model: Model, local: list[Values], by: tuple[s
 
 
 def _moments(
-    patch: Patch, model: Model, local: list[Values], by: tuple[str, ...], neighbours: int
-) -> tuple[np.ndarray, ...]:
-    return patch_moments(patch, _own_covariance(patch, model, local, by), neighbours)
+    patch: Patch, model: Model, local: list[Values], by: tuple[str, ...], neighbours: int, own_means: bool
+) -> Moments:
+    return patch_moments(patch, _own_covariance(patch, model, local, by), neighbours, own_means)
 
 
 def _gram(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
@@ -23,17 +23,19 @@ from lifmpi.runtime.errors import InputError
 FEWEST_SITES = 20  # in a region
 MOST_REGIONS = 4096
 LARGEST_BIN = 4096
+_NOTABLE_RATIO = 1.5  # of variances
 LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
 
 
 def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     """Both begin with rounds of LIF. Vecchia's goes on to the top of the likelihood, and LIF only if it must."""
     count, lif = _checked_count(problem, settings), settings if isinstance(settings, LIF) else None
-    standard = standard_neighbours(problem.count)
+    standard = standard_neighbours(problem)
     if not lif:
         standard = min(settings.neighbours or standard, problem.count - 1)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     pilot = fit_pilot(problem)
+    problem.release_variances()  # a rough region may well exceed what suits the whole
     neighbours = filter_neighbours(problem, lif, pilot) if lif else min(pilot.neighbours, standard)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
@@ -69,6 +71,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         converged=converged,
         covariance=search.quadratic.covariance(search.weights),
         coefficient_covariance=best.coefficient_covariance,
+        widening=_widening(best, likelihood.at(pilot.values)),
         objective=search.objective,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=min(likelihood.gain_over_noise(best), best.log_likelihood - uncorrelated.log_likelihood),
@@ -91,6 +94,18 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
             for centre, size, values in zip(partition.centres, partition.sizes, local, strict=True)
         ],
     )
+
+
+def _widening(regional: Evaluation, stationary: Evaluation) -> np.ndarray:
+    """Where one model for all sites leaves a coefficient far more uncertain, that counts.
+
+    The mean rests on the earliest rows, which reach across many regions and yet take the model of their own.
+    """
+    own, common = (
+        np.atleast_2d(np.diagonal(one.coefficient_covariance, 0, -2, -1))[0] for one in (regional, stationary)
+    )
+    ratios = common * stationary.widening / own
+    return np.maximum(regional.widening, np.where(ratios > _NOTABLE_RATIO, ratios, 1.0))
 
 
 def _checked_count(problem: Problem, settings: LIF | Vecchia) -> int:

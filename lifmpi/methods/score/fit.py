@@ -31,7 +31,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     probes = settings.probes or int(np.clip(16 * problem.replicates, 64, 2048))
     _require_room(problem, sites, probes)
     pilot = fit_pilot(problem)
-    likelihood = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem.count))
+    likelihood = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
     start = maximise(likelihood.objective("pilot"), pilot.values, 0.02)[0]
     system, used = choose_system(problem, sites, settings.order, start.values)
     objective = ScoreObjective(Equations(problem, sites, system, probes, start.coefficients), likelihood)
@@ -62,6 +62,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
         converged=converged,
         covariance=covariance,
         coefficient_covariance=scores.coefficient_covariance,
+        widening=reported.widening,
         objective=reported.log_likelihood,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(reported),
@@ -71,7 +72,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
 
 
 def _require_room(problem: Problem, sites: Sites, probes: int) -> None:
-    team, count, standard = problem.team, problem.count, standard_neighbours(problem.count)
+    team, count, standard = problem.team, problem.count, standard_neighbours(problem)
     require_room(problem, count, standard, 0)
     parts = 1 + sum(name in problem.space.free for name in problem.model.shape_names)
     torus = math.prod(torus_around(sites.lattice)) if sites.lattice else 0

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.mean import solve_mean
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.preparation import ordinary_coefficients
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.methods.settings import SPS
 from lifmpi.methods.sps.blocks import Batch
@@ -15,7 +15,7 @@ from lifmpi.model.parameters import Values
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Pieces
-from lifmpi.sites.layout import Layout, compact_groups
+from lifmpi.sites.layout import compact_groups
 
 _TURN = 4  # batches for a thread between two looks at the signals
 _MISFIT = 0.1  # log-likelihood a value: what a predicted standard deviation that is a third off would cost
@@ -25,7 +25,7 @@ _CLEAR_MISFIT = 10.0  # log-likelihood in all
 
 def fit(problem: Problem, settings: SPS) -> Estimate:
     sites = partition(problem, settings)
-    coefficients = _mean_coefficients(problem)
+    coefficients = ordinary_coefficients(problem.team, problem.layout)  # for a constant mean, the paper's average
     batches = problem.team.scatter(Batch, list(enumerate(sites)), np.ones(len(sites)))
 
     problem.clock.enter("optimise")
@@ -59,18 +59,11 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
     problem.clock.enter("uncertainty")
     if problem.space.free:
         _check_by_likelihood(problem, estimate)
+    if settings.regression == "gls":
+        best_mean = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem)).at(estimate.values)
+        estimate.coefficients, estimate.settings["regression"] = best_mean.coefficients, "gls"
+        best_mean.describe_mean(estimate)
     return estimate
-
-
-def _mean_coefficients(problem: Problem) -> np.ndarray:
-    """Return ordinary least squares on all sites, which for a constant mean is the paper's average."""
-    gram = np.sum(problem.team.map(_products, spans(problem.count, 1 << 15), problem.layout), axis=0)
-    return solve_mean(gram)[0]
-
-
-def _products(run: range, layout: Layout) -> np.ndarray:
-    data = layout.take(slice(run.start, run.stop))[1][:, : 1 + len(layout.offset)]
-    return np.einsum("na,nb->ab", data, data)
 
 
 def _first_stage(

@@ -1,5 +1,7 @@
 """The inverse of the conditional filter, which turns white noise into a field."""
 
+from collections.abc import Iterator
+
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Ints2, Longs, kernel
@@ -12,6 +14,7 @@ from lifmpi.sites.tree import Tree
 
 _BAND = 1 << 19  # sites whose rows are held at once
 _CHUNK = 2048
+_FORM_NEIGHBOURS = 20
 
 
 def sequential_fields(
@@ -30,14 +33,38 @@ def sequential_fields(
     `conditional_rows`) are shared arrays in canonical order. The ranks solve for the weights, and the master, which
     alone needs `fields`, applies them.
     """
+    for order, index, rows in _bands(team, tree, points, covariance, noise, neighbours, local, 1):
+        _sweep(order, index, rows, fields)
+
+
+def covariance_form(
+    team: Team, tree: Tree, points: np.ndarray, covariance: Covariance, noise: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """Return XᵀΣX = ‖A⁻ᵀX‖² for the `columns` X, which are overwritten. The rest is as in `sequential_fields`."""
+    for order, index, rows in _bands(team, tree, points, covariance, noise, _FORM_NEIGHBOURS, None, -1):
+        _sweep_back(order, index, rows, columns)
+    return np.einsum("na,nb->ab", columns, columns)
+
+
+def _bands(
+    team: Team,
+    tree: Tree,
+    points: np.ndarray,
+    covariance: Covariance,
+    noise: np.ndarray,
+    neighbours: int,
+    local: np.ndarray | None,
+    direction: int,
+) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Yield the rows' order, index and coefficients, from the earliest sites on or from the latest back."""
     edges = np.linspace(0, 1, -(-len(points) // _BAND) + 1)
-    for low, high in zip(edges[:-1], edges[1:], strict=True):
+    for low, high in list(zip(edges[:-1], edges[1:], strict=True))[::direction]:
         sites = np.flatnonzero((tree.priority > low) & (tree.priority <= high))
         if sites.size:
             chunks = [sites[at : at + _CHUNK] for at in range(0, len(sites), _CHUNK)]
             parts = team.map(_rows, chunks, tree, points, covariance, noise, min(neighbours, len(points) - 1), local)
             index, rows = (np.concatenate(part) for part in zip(*parts, strict=True))
-            _sweep(np.argsort(tree.priority[sites]), index, rows, fields)
+            yield np.argsort(direction * tree.priority[sites]), index, rows
 
 
 def _rows(
@@ -68,3 +95,15 @@ def _sweep(order: Longs, index: Ints2, rows: Floats2, fields: Floats2) -> None:
                 rest[field] -= coefficient * float_at(fields, start + field)
         for field in range(count):
             fields[own, field] = rest[field] / rows[row, 0]
+
+
+@kernel
+def _sweep_back(order: Longs, index: Ints2, rows: Floats2, columns: Floats2) -> None:
+    """Solve Aᵀ v = x by substitution."""
+    for row in order:
+        own = columns[index[row, 0]]
+        for column in range(len(own)):
+            own[column] /= rows[row, 0]
+            for entry in range(1, index.shape[1]):
+                if index[row, entry] >= 0:
+                    columns[index[row, entry], column] -= rows[row, entry] * own[column]

@@ -44,8 +44,12 @@ def rows_and_derivatives(
     neighbours: int | None = None,
     local: np.ndarray | None = None,
     weights: np.ndarray | float = 1.0,
+    shares: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the rows followed by their derivatives in `covariance.by`, and the Fisher information, with `weights`."""
+    """Return the rows followed by their derivatives in `covariance.by`, and the Fisher information, with `weights`.
+
+    `shares` are as in `Covariance.noise`.
+    """
     width = index.shape[1] if neighbours is None else min(neighbours + 1, index.shape[1])
     slopes, padded = len(covariance.by), -(-len(index) // LANES) * LANES
     rows, fisher = np.empty((1 + slopes, padded, width)), np.zeros((slopes, slopes))
@@ -54,14 +58,15 @@ def rows_and_derivatives(
         factors[:2, : len(index)] = local.T
     factors[0] *= covariance.sill
     factors[2, : len(index)], factors[2, len(index) :] = weights, 0.0
-    triangles = len(covariance.layers) + bool(covariance.shares.size)
+    triangles = len(covariance.layers) + bool(covariance.mixture.size)
     _condition(
         points,
         noise,
+        np.empty(0) if shares is None else shares,
         index,
         factors,
         covariance.terms,
-        covariance.shares,
+        covariance.mixture,
         covariance.slopes,
         aligned(triangles, width * (width + 1) // 2 * LANES, zeroed=False),
         aligned(_OWN_VECTORS + slopes + AXES + covariance.place_rows, width * LANES),
@@ -131,24 +136,25 @@ def _write(vector: np.ndarray, scale: Lanes, present: np.ndarray, rows: np.ndarr
 
 
 @inlined
-def _blend(triangles: np.ndarray, shares: np.ndarray) -> None:
+def _blend(triangles: np.ndarray, mixture: np.ndarray) -> None:
     """Make the first triangle the weighted sum of those behind it."""
     size = triangles.shape[1]
     for at in range(0, size, LANES):
-        store(triangles, at, load(triangles, size + at) * shares[0])
-    for layer in range(1, len(shares)):
-        for at in range(0, size if shares[layer] else 0, LANES):
-            store(triangles, at, fma(load(triangles, (1 + layer) * size + at), shares[layer], load(triangles, at)))
+        store(triangles, at, load(triangles, size + at) * mixture[0])
+    for layer in range(1, len(mixture)):
+        for at in range(0, size if mixture[layer] else 0, LANES):
+            store(triangles, at, fma(load(triangles, (1 + layer) * size + at), mixture[layer], load(triangles, at)))
 
 
 @kernel
 def _condition(
     points: Floats2,
     site_noise: Floats,
+    shares: Floats,
     index: Ints2,
     factors: Floats2,
     terms: Terms,
-    shares: Floats,
+    mixture: Floats,
     slopes: Floats2,
     triangles: Floats2,
     vectors: Floats2,
@@ -157,7 +163,7 @@ def _condition(
 ) -> None:
     """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
     padded, width, dim = rows.shape[1], rows.shape[2], points.shape[1]
-    last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(shares.size, 1)
+    last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(mixture.size, 1)
     matrix, noise, present, inverse, spare, row = (
         triangles[0],
         vectors[0],
@@ -188,7 +194,7 @@ def _condition(
         for i in range(1, width):
             fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
         if first_layer:
-            _blend(triangles, shares)
+            _blend(triangles, mixture)
 
         _factorise(matrix, noise, inverse, spare, width)
         scale, unit = load(inverse, last * LANES), sqrt(precision)
@@ -208,6 +214,10 @@ def _condition(
             elif layer == NOISE:
                 for p in range(0, span, LANES):
                     store(change, p, load(row, p) * precision)
+                for lane in range(LANES if shares.size else 0):
+                    sites = index[min(first + lane, len(index) - 1)]
+                    for p in range(width):
+                        change[p * LANES + lane] *= shares[max(sites[p + 1 if p < last else 0], 0)]
             else:
                 symmetric_product(triangles[first_layer + layer], row, -slopes[j, 2], change, width)
                 if slopes[j, 1]:

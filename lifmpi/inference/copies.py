@@ -1,0 +1,46 @@
+"""Repeats that are no measurements of their own.
+
+A site that comes twice with nearly the same value says that there is next to no noise. If the other sites show some,
+the likelihood explains it by a range shorter than their spacing, and the map goes flat.
+"""
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.preparation import readings_of, station_means
+from lifmpi.inference.problem import Problem
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.runtime.cautions import Caution
+
+_DISAGREEMENT = 4.0  # between the noise that other sites show, at its lowest, and that between the repeats
+
+
+def without_copies(problem: Problem) -> Problem:
+    """Return the problem of the merged sites if the repeats are copies, and otherwise the same problem."""
+    stations, nugget = problem.stations, problem.model.nugget
+    if stations is None or not stations.are_copies or nugget not in problem.space.free:
+        return problem
+    merged = _merged(problem)
+    if not stations.width:
+        trial = problem.with_data(merged)
+        pilot = fit_pilot(trial)
+        error = np.sqrt(stable_inverse(pilot.fisher)[-1, -1] * max(1.0, trial.count / 4096))
+        own = readings_of(stations.layout, stations.labels, problem.spread).own_nugget()
+        if pilot.values[nugget] - 2 * error < _DISAGREEMENT * own:
+            return problem
+    result = problem.with_data(merged)
+    place = f"lie within {stations.width:.2g} of another" if stations.width else "repeat a site"
+    message = (
+        f"{len(stations.labels) - result.count:,} rows {place} and have nearly its value: they are merged, since as "
+        "measurements of their own they would rule out any noise"
+    )
+    result.warnings.append(Caution("repeats", message))
+    return result
+
+
+def _merged(problem: Problem) -> Observations:
+    assert problem.stations
+    labels, rows = problem.stations.labels, problem.stations.layout.tree.order
+    weights = 1 / np.bincount(labels)[labels]
+    return station_means(problem.unmerged, rows, labels, weights, noise_weights=weights)

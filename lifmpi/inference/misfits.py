@@ -1,0 +1,146 @@
+"""Warnings about data that the fitted model fails to describe, each naming what would do better."""
+
+import dataclasses
+
+import numpy as np
+
+from lifmpi.data.rows import only_rows, row_numbers
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.oddities import named_rows, sample_of
+from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
+from lifmpi.model.space import Space
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.errors import InputError
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.layout import Group, Layout, compact_groups
+from lifmpi.sites.neighbours import all_neighbours
+
+_NEIGHBOURS = 12
+_SUSPECTS = 8192
+_WILD = 7.0  # a leave-one-out error, in the standard deviations that the other values have
+_WEIGHTY = 0.05  # its share of all squared errors
+_DIRECTIONAL = 10.0  # log-likelihood that further ranges must gain on a sample,
+_ELONGATED = 1.7  # and how far they must differ
+_PATCHES, _PATCH = 4, 256
+
+
+def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
+    """Name values that their neighbours rule out, if they weigh enough to distort the fit."""
+    if problem.count < 20 or not problem.space.free or estimate.regions:
+        return []
+    layout, covariance = problem.layout, problem.covariance(estimate.values)
+    sites = np.arange(problem.count)
+    if problem.count > _SUSPECTS:  # to weigh among so many, a value must stand out
+        centre = layout.table[:, len(layout.tree.metric)]
+        departures = np.abs(centre - np.median(centre[layout.tree.order[sample_of(problem)]]))
+        limit = 3 * np.quantile(departures[layout.tree.order[sample_of(problem)]], 0.9)
+        sites = np.flatnonzero((departures > limit)[layout.tree.order])
+        sites = np.sort(sites[np.argsort(-departures[layout.tree.order[sites]], kind="stable")[:_SUSPECTS]])
+    if not sites.size:
+        return []
+    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), 2048)]
+    errors, partners = map(
+        np.concatenate,
+        zip(*problem.team.map(_left_out, groups, layout, covariance, estimate.coefficients), strict=True),
+    )
+    squares, count = errors**2, problem.value_count
+    worst = squares.max(axis=1)
+    # An outlier inflates the fitted variance, and its neighbours' errors too.
+    scale = np.sqrt(
+        min(1.0, np.median(squares[squares > 0]) / 0.455 if len(sites) == problem.count and squares.any() else 1.0)
+    )
+    by_site = np.zeros(problem.count)
+    by_site[sites] = worst
+    wild = (
+        (worst > (_WILD * scale) ** 2)
+        & (worst > max(_WEIGHTY * count, 12.0))
+        & (worst >= by_site[partners].max(axis=1))
+    )
+    if not wild.any():
+        return []
+    site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
+    observations, rows = problem.observations, layout.tree.order[sites]
+    message = (
+        f"the neighbours predict other values than those in {named_rows(row_numbers(observations)[rows[wild]])}: "
+        f"{observations.values[rows[site], replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
+        "That inflates the variance or the nugget: check for a slip, and correct it or leave it out"
+    )
+    return [Caution("outlier", message)]
+
+
+def _left_out(
+    group: Group, layout: Layout, covariance: Covariance, coefficients: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return standardised errors, which are 0 wherever a value is missing, and the neighbours."""
+    index = all_neighbours(layout.tree, group.sites, _NEIGHBOURS)
+    patch = layout.patch(group, index)
+    rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
+    return np.nan_to_num(apply_rows(rows, patch.index, patch.residuals(coefficients)), posinf=0, neginf=0), index
+
+
+def directions(problem: Problem, estimate: Estimate) -> list[Caution]:
+    """Say if one range is made to serve directions, or units, that need several."""
+    model = problem.model
+    if model.is_nested or model.sole.anisotropy != "none" or model.lonlat or model.dim == 1 or problem.count < 30:
+        return []
+    sides = problem.box[1] - problem.box[0]
+    if not set(model.ranges) <= set(problem.space.free) or not sides.all() or problem.has_floor:
+        return []
+    unlike = model.dim == 3 or sides.max() > 8 * sides.min()
+    found = _refitted(problem) if unlike else _scored(problem, estimate.values)
+    if found is None:
+        return []
+    word, gain, count = found
+    message = (
+        f"one range does not suit all directions: on {count:,} sites, --anisotropy {word} gains about {gain:,.0f} in "
+        "log-likelihood. Give it, above all if the coordinates differ in kind or unit, as depth and time do"
+    )
+    return [Caution("anisotropy", message)]
+
+
+def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
+    """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
+    round_, groups = problem.model.sole, compact_groups(problem.count)
+    sites = sample_of(problem, 1536 // min(problem.patterns, 6))
+    likelihood = Likelihood(problem, groups if len(sites) == problem.count else [Group(sites, None)], _NEIGHBOURS)
+    view = problem.with_model(problem.model)
+    view.model = dataclasses.replace(problem.model, anisotropy="rotated")
+    turned, gains, stretches = view.model.sole, [], []
+    assert turned.angle
+    for angle in (0.0, 45.0):
+        start = {**values, **dict.fromkeys(turned.ranges, round_.mean_range(values)), turned.angle: angle}
+        view.space = Space(view.model, start, dict.fromkeys(turned.ranges, (0.0, np.inf)))
+        point = likelihood.of(view).at(view.space.clipped(start), gradient=True)
+        # One range grows as the other shrinks, which leaves the rest of the fit as it is.
+        slope, curvature = point.gradient @ [1, -1], point.curvature @ [1, -1] @ [1, -1]
+        gains.append(slope**2 / (2 * curvature) if curvature > 0 else 0.0)
+        stretches.append(2 * slope / curvature if curvature > 0 else 0.0)
+    if sum(gains) < _DIRECTIONAL or np.linalg.norm(stretches) < np.log(_ELONGATED):
+        return None
+    return "axes" if gains[1] < gains[0] / 10 else "rotated", sum(gains), len(sites)
+
+
+def _refitted(problem: Problem) -> tuple[str, float, int] | None:
+    """Where units differ, the fit may be too far off for its slope to tell. Fit a few patches both ways."""
+    starts = np.unique(np.linspace(0, max(problem.count // _PATCH - 1, 0), _PATCHES).astype(int)) * _PATCH
+    near = (starts[:, None] + np.arange(_PATCH)).ravel()
+    sites = np.union1d(near[near < problem.count], sample_of(problem, _PATCHES * _PATCH // 2))
+    part, heights = only_rows(problem.observations, problem.layout.tree.order[sites]), []
+    told = Constraints(problem.constraints.fix, {}, {})
+    for word in ("none", "axes"):
+        try:
+            trial = problem.with_data(part, dataclasses.replace(problem.model, anisotropy=word), told)
+        except InputError:  # the part is too poor to tell, as when a covariate is constant in it
+            return None
+        found = fit_pilot(trial).values
+        heights.append(Likelihood(trial, compact_groups(trial.count), 20).at(found).height)
+    ranges = [found[name] for name in trial.model.ranges]
+    if heights[1] - heights[0] < _DIRECTIONAL or max(ranges) < _ELONGATED * min(ranges):
+        return None
+    return "axes", heights[1] - heights[0], len(sites)

@@ -1,0 +1,106 @@
+"""Warnings about data that no Gaussian field describes as they stand. These need no fitted model."""
+
+import numpy as np
+
+from lifmpi.data.rows import row_numbers
+from lifmpi.inference.problem import Problem
+from lifmpi.runtime.cautions import Caution
+from lifmpi.sites.layout import residuals
+from lifmpi.sites.neighbours import all_neighbours
+
+_SAMPLE = 2048
+_FAR = 20.0  # times the distance from the middle that holds nearly all sites
+_MOST_NAMED = 5
+# The variance of replicates' averages over that of their quarters' averages, at which no field explains it. Under an
+# exponential covariance whose range is half the area's side, the ratio is about 2.
+_SEASONAL = 3.0
+_SCALES_APART = 3.0
+
+
+def sample_of(problem: Problem, size: int = _SAMPLE) -> np.ndarray:
+    return np.arange(0, problem.count, -(-problem.count // size))
+
+
+def named_rows(numbers: np.ndarray) -> str:
+    """For a text file these are line numbers."""
+    words, more = [str(number) for number in np.sort(numbers)[:_MOST_NAMED]], len(numbers) - _MOST_NAMED
+    words += [f"{more:,} more"] * (more > 0)
+    return f"row {words[0]}" if len(words) == 1 else f"rows {', '.join(words[:-1])} and {words[-1]}"
+
+
+def far_sites(problem: Problem) -> list[Caution]:
+    """A position that was lost is often written as 0, 0."""
+    layout = problem.stations.layout if problem.stations else problem.layout
+    points, box = layout.tree.points, layout.tree.boxes[1]
+    sample = points[:: -(-len(points) // _SAMPLE)]
+    middle = np.median(sample, axis=0)
+    reach = _FAR * np.quantile(np.linalg.norm(sample - middle, axis=1), 0.95, method="lower")
+    if len(points) < 20 or not reach or np.linalg.norm(np.abs(box - middle).max(axis=0)) < reach:
+        return []
+    distances = np.linalg.norm(points - middle, axis=1)
+    far = distances > reach
+    # A long, even tail is a design. These lie beyond a gap.
+    if not far.any() or distances[far].min() < 5 * distances[~far].max():
+        return []
+    rows = layout.tree.order[far]
+    place = ", ".join(f"{value:g}" for value in problem.unmerged.coords[rows.min()])
+    message = (
+        f"some sites lie far from all others, in {named_rows(row_numbers(problem.unmerged)[rows])} (the first is at "
+        f"{place}): if their positions were lost, correct them or leave them out, or a --grid will span the gap too"
+    )
+    return [Caution("far-sites", message)]
+
+
+def wrapping(problem: Problem) -> list[Caution]:
+    """Between neighbours, directions jump by nearly a whole turn more often than by half of one."""
+    values, tree = problem.observations.values[:, 0], problem.layout.tree
+    low, high = np.nanmin(values), np.nanmax(values)
+    for turn, name in ((360.0, "360"), (2 * np.pi, "2π")):
+        if 0.9 * turn < high - low <= 1.001 * turn and min(abs(low), abs(low + turn / 2)) < 0.1 * turn:
+            pairs = values[tree.order[all_neighbours(tree, sample_of(problem), 1)]]
+            jumps = np.abs(pairs[:, 0] - pairs[:, 1]) / turn
+            whole, half = (jumps > 0.8).sum(), (np.abs(jumps - 0.5) < 0.15).sum()
+            if whole >= max(4, 2 * half):
+                message = (
+                    f"the values seem to be directions that wrap at {name}. As plain numbers, two that lie either side "
+                    "of the wrap average to the opposite direction: fit their sine and cosine, one after the other"
+                )
+                return [Caution("wraps", message)]
+    return []
+
+
+def unlike_replicates(problem: Problem) -> list[Caution]:
+    if problem.replicates == 1 or problem.count < 16:
+        return []
+    layout, sites, names = (
+        problem.layout,
+        sample_of(problem, max(64, 2**20 // problem.replicates)),
+        problem.observations.value_names,
+    )
+    own, beside = (
+        np.ma.masked_invalid(residuals(layout.take(column)[1], np.zeros(len(layout.offset))))
+        for column in all_neighbours(layout.tree, sites, 1).T
+    )
+    warnings, averages = [], own.mean(axis=0)
+    if not problem.trend.is_per_replicate:
+        between = averages.var(ddof=1)
+        quarters = np.ma.array([part.mean(axis=0) for part in np.array_split(own, 4)]).var(axis=0, ddof=1).mean()
+        by_chance = (1 + 2.33 * np.sqrt(2 / 9 / (problem.replicates - 1) + 2 / 27 / problem.replicates)) ** 3
+        if between > _SEASONAL * by_chance * quarters and between > own.var(axis=0).mean() / 4:
+            message = (
+                f"the replicates' averages differ by up to {np.ptp(averages.compressed()):.3g}, as seasons do, and "
+                "the fit takes that for a long range: give --mean per-replicate"
+            )
+            warnings.append(Caution("replicates-differ", message))
+    # Neighbours' differences show a replicate's scale far more precisely than its spread does.
+    differences = own - beside
+    scales = np.ma.masked_where(differences.count(axis=0) < 16, np.ma.sqrt((differences**2).mean(axis=0)))
+    ratio = _SCALES_APART * np.exp(6 / np.sqrt(max(differences.count(axis=0).mean(), 1)))
+    if scales.count() > 1 and scales.max() > ratio * scales.min():
+        message = (
+            f"'{names[scales.argmax()]}' varies {scales.max() / max(scales.min(), 1e-300):.2g} times as much as "
+            f"'{names[scales.argmin()]}', but replicates share one covariance: if they are different variables, fit "
+            "them one at a time"
+        )
+        warnings.append(Caution("replicates-differ", message))
+    return warnings

@@ -1,0 +1,85 @@
+"""The mean after the fit: honest errors for its coefficients, and a check against ordinary least squares."""
+
+import numpy as np
+
+from lifmpi.inference.guards import FURTHEST_MEAN
+from lifmpi.inference.mean import student_factor
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.uncertainty import Z95
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.sites.filters.colouring import covariance_form
+
+_MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
+_BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
+_ENOUGH_PATCHES = 12.0
+
+
+def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Return (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹ for one replicate, with the Σ that the Vecchia likelihood takes."""
+    layout, covariance, team = problem.layout, problem.covariance(estimate.values), problem.team
+    points, data, known = layout.take(slice(None))
+    design, shares = data[:, 1 : 1 + len(layout.offset)], layout.shares(slice(None))
+    sums = design / shares[:, None] if shares.size else design.copy()  # over a station's readings
+    gram, noise = np.einsum("na,nb->ab", sums, design), covariance.noise(known, problem.count, shares)
+    form = covariance_form(team, layout.tree, team.share(points), covariance, team.share(noise), sums)
+    if problem.readings:
+        typical = float(np.median(noise / shares))
+        within = problem.readings.contrasts(covariance.nugget).gram[1:, 1:] * typical
+        gram, form = gram + within, form + within * typical
+    inverse = stable_inverse(gram)
+    return inverse @ form @ inverse
+
+
+def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
+    """Give the coefficients their final covariance, and warn if the mean is far from the ordinary regression's."""
+    if estimate.coefficient_covariance is None or not problem.trend.names:
+        return
+    if problem.is_ordinary:
+        single, count = ordinary_covariance(problem, estimate), problem.replicates
+        estimate.coefficient_covariance = single / count
+        if problem.trend.is_per_replicate:  # an intercept averages one replicate, and the rest all of them
+            average, own = problem.average_regressors, single / count
+            own[0, 0] += average @ single @ average * (1 - 1 / count)
+            estimate.coefficient_covariance = np.tile(own, (count, 1, 1))
+    elif problem.held_mean is None and problem.space.free and estimate.settings.get("regression") != "ols":
+        _compare_regressions(problem, estimate)
+    if estimate.widening is not None:
+        estimate.coefficient_covariance = estimate.coefficient_covariance * np.sqrt(
+            np.outer(estimate.widening, estimate.widening)
+        )
+
+
+def interval_reach(problem: Problem, estimate: Estimate, variance: float) -> float:
+    """Return in standard errors how far the 95% interval of a scaled regressor's coefficient reaches.
+
+    Under a long range the data hold only a few independent patches. The variance is then uncertain, and comes out too
+    small since the mean takes one of them, just as in a small sample.
+    """
+    if not set(problem.model.variances) & set(problem.space.free) or not variance > 0:
+        return Z95
+    patches = problem.model.sill(estimate.values) / variance
+    patches *= problem.replicates if problem.trend.is_per_replicate else 1
+
+    def factor(count: float) -> float:
+        count = max(count, 1.0) + 1.5
+        return float(student_factor(count - 1) * np.sqrt(count / (count - 1)))
+
+    return Z95 * max(1.0, factor(patches) / factor(_ENOUGH_PATCHES))
+
+
+def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
+    """Far from the data a map tends to the mean, so a mean that the data do not show makes a map that they do not."""
+    if problem.trend.is_per_replicate or estimate.coefficient_covariance is None:
+        return
+    change, products = estimate.coefficients, problem.regressor_products()
+    gap = float(np.sqrt(change @ products @ change))
+    if gap < _MATTERS * np.sqrt(problem.spread):
+        return
+    excess = ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
+    if gap**2 > _BEYOND_CHANCE**2 * np.sum(excess * products) or gap > FURTHEST_MEAN * np.sqrt(problem.spread):
+        estimate.warn(
+            "regressions-differ",
+            f"the fitted mean lies about {gap:.3g} from that of ordinary least squares, where the data vary by "
+            f"{np.sqrt(problem.spread):.3g}. Away from the data the map tends to it: for such targets, use "
+            "--regression ols",
+        )
