@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lifmpi.api.fit import Fit, fit_from
 from lifmpi.api.keywords import check_keywords
 from lifmpi.data.checks import check_observations
+from lifmpi.data.geometry import located
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.settings import Settings, option_names, settings_for
@@ -46,7 +47,7 @@ def estimate(
 
     Parameters
     ----------
-    coords : (n,) or (n, d), with d up to 3
+    coords : (n,) or (n, d), with d up to 3; or a GeoSeries of points, whose reference system is kept
     values : (n,), or (n, replicates) for independent fields at the same sites
     family : the correlation c: "matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic",
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
@@ -78,7 +79,9 @@ def estimate(
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
         request = Request(settings_for(method, options), family, anisotropy, mean, fix, start, bounds, seed)
-        observations = check_observations(coords, values, covariates=covariates, noise_sd=noise_sd, lonlat=lonlat)
-        return fit_from(fit_observations(team, observations, request, Journal(), clock))
+        sites, reference = located(coords)
+        on_sphere = lonlat or reference.degrees
+        observations = check_observations(sites, values, covariates=covariates, noise_sd=noise_sd, lonlat=on_sphere)
+        return fit_from(fit_observations(team, reference.attached_to(observations), request, Journal(), clock))
 
     return run_on(comm, threads, job)

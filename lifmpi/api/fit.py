@@ -53,6 +53,9 @@ class Fit(Summary):
     ) -> "Prediction":
         """Krige at `coords`, (m,) or (m, d), in the units of the fit's coordinates.
 
+        A GeoSeries is converted to the fit's reference system. For the arrays of `numpy.meshgrid`, given as (X, Y),
+        the results have the mesh's shape in place of m.
+
         With the regressors x at a target and X at the sites, their covariances k to the target and K among each other,
         b = K⁻¹k and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and its variance is sill - kᵀb + uᵀ Cov(β) u.
 
@@ -71,13 +74,16 @@ class Fit(Summary):
         >>> fit.predict([1, 1.5]).mean.round(2)
         array([3. , 2.5])
         """
+        from lifmpi.data.meshes import reshaped
         from lifmpi.prediction.kriging import predict
         from lifmpi.prediction.targets import check_targets
         from lifmpi.runtime.team import Team, run_on
 
         def job(team: Team) -> "Prediction":
             fitted = self._fitted
-            return predict(team, fitted, check_targets(fitted, coords, covariates), neighbours, samples, seed)
+            targets = check_targets(fitted, coords, covariates)
+            prediction = predict(team, fitted, targets, neighbours, samples, seed)
+            return replace(prediction, **reshaped(vars(prediction), targets.shape)) if targets.shape else prediction
 
         return run_on(comm, threads, job)
 

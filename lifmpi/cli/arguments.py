@@ -63,8 +63,9 @@ def add_missing(group: Any) -> None:
 
 
 def names(text: str) -> list[str]:
-    """Split A,B."""
-    return [name.strip() for name in text.split(",") if name.strip()]
+    """Split A,B. A name in double quotes keeps its commas."""
+    found = re.findall(r'\s*"([^"]*,[^"]*)"\s*(?:,|$)|([^,]+)', text)
+    return [name for quoted, plain in found if (name := (quoted or plain).strip())]
 
 
 def whole_number(text: str) -> int:

@@ -33,6 +33,7 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     from lifmpi.changepoints.detection import Question, detect_in
     from lifmpi.changepoints.result import describe, headline
+    from lifmpi.data.times import DATES
     from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
@@ -50,22 +51,16 @@ def run(arguments: Namespace, comm: Any) -> int:
         )
         if arguments.plot is not None:
             check_output(arguments.plot, inputs=[arguments.series], suffixes=(".png",))
-        notes: list[str] = []
-
-        def note(line: str) -> None:
-            notes.append(line)
-            progress.note(line)
-
         observations = read_observations(
             arguments.series,
             coords=arguments.coords,
             value=arguments.value,
             missing=arguments.missing,
             dim=1,
-            note=note,
+            note=progress.note,
         )
         labels = observations.coord_names[0], observations.value_names[0]
-        dated = f"'{labels[0]}' is read in days since 1970-01-01" in notes
+        dated = observations.time_units == (DATES,)
 
         def place(position: float) -> str:
             return _date(position) if dated else f"{labels[0]} {position:.10g}"

@@ -10,7 +10,7 @@ from lifmpi.runtime.errors import InputError
 def add_arguments(parser: Parser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a file from `lifmpi fit --out`")
     targets = parser.add_argument_group("targets")
-    targets.add_argument("--at", metavar="SITES", help="a table or raster, with columns named as in the fit")
+    targets.add_argument("--at", metavar="SITES", help="a table, points or a raster, with the fit's covariates")
     targets.add_argument("--coords", type=names, metavar="A,B", help="its coordinates, if they are named otherwise")
     add_missing(targets)
     targets.add_argument("--grid", metavar="NXxNY", help="a regular grid over the data")
@@ -18,7 +18,9 @@ def add_arguments(parser: Parser) -> None:
     kriging.add_argument("--neighbours", type=int, metavar="K", help="nearest observations (default 30 or more)")
     kriging.add_argument("--samples", type=int, default=0, metavar="K", help="conditional simulations to add")
     output = parser.add_argument_group("output")
-    output.add_argument("--out", metavar="FILE", help=".csv, .csv.gz, .h5; for a grid also .nc, .tif (default: print)")
+    output.add_argument(
+        "--out", metavar="FILE", help=".csv, .csv.gz, .h5; for a grid or raster also .nc, .tif (default: print)"
+    )
     output.add_argument("--score", type=names, metavar="COL", help="compare with this column of SITES")
     output.add_argument("--plot", metavar="FILE.png", help="draw the mean and its standard deviation")
 

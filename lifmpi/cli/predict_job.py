@@ -1,18 +1,33 @@
 """The master's part of `lifmpi predict`: read, krige, write, score and draw."""
 
 from argparse import Namespace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lifmpi.cli import console
-from lifmpi.data.observations import Observations
-from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
+from lifmpi.data.reference import Reference
+from lifmpi.io.lattice import Lattice
+from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid, check_output, write_grid, write_table
+from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.grid import grid_axes, grid_coords
 from lifmpi.prediction.kriging import Prediction, predict
-from lifmpi.prediction.targets import check_targets
+from lifmpi.prediction.strays import Rows
+from lifmpi.prediction.targets import Source, Targets, check_targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
+
+
+@dataclass(frozen=True)
+class _Places:
+    """The targets as the output shows them, which is as they were given."""
+
+    coords: np.ndarray
+    names: tuple[str, ...]
+    reference: Reference
+    masked: int = 0
+    raster: tuple[int, int, tuple[float, ...]] | None = None
 
 
 def predict_job(team: Team, arguments: Namespace) -> int:
@@ -23,68 +38,105 @@ def predict_job(team: Team, arguments: Namespace) -> int:
             check_output(path, inputs=[arguments.fit, arguments.at], suffixes=suffixes)
     fit = load_fit(arguments.fit)
     observations = fit.observations
-    dim, as_raster = len(observations.coord_names), (arguments.out or "").lower().endswith(GRID_SUFFIXES)
-    if as_raster and (arguments.at or dim != 2):
-        raise InputError(
-            f"{arguments.out} would be a raster, which needs a --grid of two coordinates: write .csv or .h5"
-        )
-    if arguments.score and len(arguments.score) != fit.replicates:
-        raise InputError(f"--score needs a column for each of the fit's {fit.replicates} value columns")
-    axes, truth, covariates = None, None, None
+    as_raster = (arguments.out or "").lower().endswith(GRID_SUFFIXES)
+    if as_raster and len(observations.coord_names) != 2:
+        raise InputError(f"{arguments.out} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+    axes, truth = None, None
     if arguments.at is None:
         axes = grid_axes(observations, arguments.grid)
-        coords = grid_coords(axes)
+        targets = check_targets(fit, grid_coords(axes), None)
+        places = _Places(targets.coords, observations.coord_names, Reference.of(observations))
     else:
-        coords, covariates, truth = _read_targets(arguments, observations)
+        targets, places, truth = _read_targets(arguments, fit, as_raster)
+    lattice = _lattice(arguments.out, places) if as_raster else None
 
-    prediction = predict(
-        team, fit, check_targets(fit, coords, covariates), arguments.neighbours, arguments.samples, arguments.seed
-    )
+    prediction = predict(team, fit, targets, arguments.neighbours, arguments.samples, arguments.seed)
     layers, empty = _layers(prediction, observations.value_names), int(np.isnan(prediction.sd).sum())
-    record, text = {"format": 1, "n": len(coords) - empty, "targets": len(coords), "empty": empty}, ""
+    count, lacking = len(targets.coords), empty - places.masked
+    record, text = {"format": 1, "n": count - empty, "targets": count, "empty": empty}, ""
     if truth is not None:
         from lifmpi.prediction.accuracy import scores
 
         figures = scores(truth, prediction.mean.reshape(truth.shape), prediction.sd_observed[:, None])
         record.update(figures)  # type: ignore[arg-type]
         text = "\n".join(f"{name:<9}{value:.7g}" for name, value in figures.items())
-    if axes is not None and as_raster:
-        shaped = {name: layer.reshape(len(axes[1]), len(axes[0])) for name, layer in layers.items()}
-        names = observations.coord_names
-        write_grid(arguments.out, axes[0], axes[1], shaped, coord_names=names, lonlat=fit.lonlat, crs=observations.crs)
+    if lattice:
+        write_grid(
+            arguments.out,
+            lattice.x,
+            lattice.y,
+            {name: lattice.spread(layer) for name, layer in layers.items()},
+            coord_names=places.names[:: -1 if places.reference.swapped else 1],
+            lonlat=places.reference.degrees,
+            crs=places.reference.crs,
+            transform=lattice.transform,
+        )
     elif arguments.out or not (arguments.score or arguments.plot):
-        names = tuple(f"{name}_coordinate" if name in layers else name for name in observations.coord_names)
-        write_table(arguments.out, {**dict(zip(names, coords.T, strict=True)), **layers})
+        names = tuple(f"{name}_coordinate" if name in layers else name for name in places.names)
+        write_table(arguments.out, {**dict(zip(names, places.coords.T, strict=True)), **layers})
     if arguments.plot:
         from lifmpi.reporting.maps import plot_prediction
 
-        plot_prediction(arguments.plot, fit, coords, prediction, axes)
-    warnings = [f"{empty:,} of {len(coords):,} targets lack a coordinate or covariate: their results are empty"] * bool(
-        empty
+        plot_prediction(arguments.plot, fit, targets.coords, prediction, axes)
+    warnings = [f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty"] * bool(
+        lacking
     )
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
-    warnings += fit.warnings_of("no-correlation", "not-converged")
+    warnings += [*prediction.warnings, *fit.warnings_of("no-correlation", "not-converged")]
     console.finish(arguments.json, {**record, "warnings": warnings}, text, warnings)
     return 0
 
 
 def _read_targets(
-    arguments: Namespace, observations: Observations
-) -> tuple[np.ndarray, np.ndarray | None, np.ndarray | None]:
-    from lifmpi.io.reading import read_sites
+    arguments: Namespace, fit: FittedModel, as_raster: bool
+) -> tuple[Targets, _Places, np.ndarray | None]:
+    """Return also the values to score against, if any."""
+    from lifmpi.io.sites import read_sites
 
-    wanted = (observations.covariate_names, arguments.score or ())
+    observations = fit.observations
     sites = read_sites(
         arguments.at,
-        coords=arguments.coords or observations.coord_names,
-        columns=list(dict.fromkeys(name for group in wanted for name in group)),
+        coords=arguments.coords,
+        columns=arguments.score or (),
+        like=observations,
+        as_raster=as_raster,
         missing=arguments.missing,
         note=progress.note,
     )
-    covariates, truth = (
-        np.column_stack([sites.columns[name] for name in group]) if group else None for group in wanted
-    )
-    return sites.coords, covariates, truth
+    coords, masked, rows = sites.coords, 0, Rows(sites.rows, sites.row_word)
+    if sites.masked is not None and sites.masked.any():
+        coords, masked = np.where(sites.masked[:, None], np.nan, coords), int(sites.masked.sum())
+        if masked == len(coords):
+            raise InputError(f"{arguments.at} has no data in any cell, so its mask leaves nothing to map")
+        progress.note(f"{masked:,} of {len(coords):,} cells have no data in {arguments.at}, and stay empty")
+    targets = check_targets(fit, coords, sites.covariates, Source(sites.coord_names, sites.reference, rows))
+
+    # A raster knows its own system and which axis is which, even where the fit does not.
+    reference, fitted = targets.foreign or sites.reference, Reference.of(observations)
+    if not (targets.foreign or reference.crs):
+        reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
+    names = sites.coord_names if targets.foreign else observations.coord_names
+    places = _Places(sites.coords, names, reference, masked, sites.raster)
+    if not arguments.score:
+        return targets, places, None
+
+    from lifmpi.prediction.accuracy import scoring_warnings
+
+    if len(sites.columns) != fit.replicates:
+        raise InputError(f"--score needs a column for each of the fit's {fit.replicates} value columns")
+    truth = np.column_stack(list(sites.columns.values()))
+    warnings = scoring_warnings(observations, targets.coords, truth, rows)
+    return replace(targets, warnings=(*targets.warnings, *warnings)), places, truth
+
+
+def _lattice(path: str, places: _Places) -> Lattice:
+    reference = places.reference
+    if places.raster and not path.lower().endswith(".nc"):
+        lattice = Lattice.of_raster(*places.raster)
+    else:
+        lattice = Lattice.through(places.coords[:, :: -1 if reference.swapped else 1], reference.degrees)
+    check_grid(path, lattice.x, lattice.y, reference.crs, lattice.transform)
+    return lattice
 
 
 def _layers(prediction: Prediction, value_names: tuple[str, ...]) -> dict[str, np.ndarray]:

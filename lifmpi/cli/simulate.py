@@ -49,7 +49,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     from lifmpi.simulation.sites import draw_sites
 
     def job(team: Team) -> int:
-        from lifmpi.io.reading import read_sites
+        from lifmpi.io.sites import read_sites
         from lifmpi.io.writing import TABLE_SUFFIXES, check_output, write_table
 
         if arguments.out:
@@ -57,7 +57,9 @@ def run(arguments: Namespace, comm: Any) -> int:
         warnings: list[str] = []
         if arguments.at:
             sites = read_sites(arguments.at, coords=arguments.coords, missing=arguments.missing, note=progress.note)
-            coords, _ = check_sites(sites.coords, lonlat=arguments.lonlat)
+            coords, _ = check_sites(
+                sites.coords, lonlat=arguments.lonlat, coord_names=sites.coord_names, rows=sites.rows
+            )
             warnings += [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
         else:
             coords = draw_sites(

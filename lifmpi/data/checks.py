@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
-from lifmpi.data.column_names import find, listing, matches, role
+from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
@@ -103,13 +103,17 @@ def check_sites(
     lonlat: bool = False,
     covariates: Any = None,
     covariate_names: Sequence[str] = (),
+    coord_names: Sequence[str] = (),
+    rows: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return target coordinates (m, d) and their covariates (m, p), keeping the rows that hold NaN.
 
     Named covariates are picked by `covariate_names`; those of a bare array are taken to be in that order.
+    `coord_names` and `rows` are what a file calls the columns and the rows.
     """
     _check_same_index(coords=coords, covariates=covariates)
-    matrix, coord_names = as_matrix(coords, "coords")
+    matrix, own_names = as_matrix(coords, "coords")
+    coord_names = coord_names or own_names
     if dim is not None and matrix.shape == (dim, 1) and not coord_names and np.ndim(coords) == 1:
         matrix = matrix.reshape(1, dim)  # one site, given as (x, y)
     _check_dimension(matrix, dim, lonlat)
@@ -130,9 +134,9 @@ def check_sites(
         )
     coord_names = coord_names or tuple("xyz"[: matrix.shape[1]])
     for name, column in zip((*coord_names, *covariate_names), (*matrix.T, *covariates.T), strict=True):
-        _refuse_huge(name, column, None)
+        _refuse_huge(name, column, rows)
     if lonlat:
-        _check_degrees(matrix, coord_names, None)
+        _check_degrees(matrix, coord_names, rows)
     return matrix, covariates
 
 
@@ -142,7 +146,7 @@ def flat_degree_warnings(coord_names: Sequence[str]) -> list[Caution]:
         f"the coordinates {listing(coord_names)} look like degrees but are treated as flat: give --lonlat "
         "(lonlat=True in Python) for distances on the sphere, in km"
     )
-    return [Caution("degrees", message)] if {"lon", "lat"} <= {role(name) for name in coord_names} else []
+    return [Caution("degrees", message)] if {"lon", "lat"} <= {axis_role(name) for name in coord_names} else []
 
 
 def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
@@ -309,5 +313,5 @@ def _check_degrees(coords: np.ndarray, names: Sequence[str], rows: np.ndarray | 
             f"the latitude '{names[1]}' is {coords[beyond[0], 1]:g} in row {_row(rows, int(beyond[0]))}, beyond ±90: "
             "the coordinates look projected or swapped. Give longitude first, or leave out --lonlat"
         )
-    if role(names[0]) == "lat" or role(names[1]) == "lon":
+    if axis_role(names[0]) == "lat" or axis_role(names[1]) == "lon":
         raise InputError(f"the coordinates {listing(names)} look swapped: give longitude first, then latitude")

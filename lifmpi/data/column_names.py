@@ -20,6 +20,16 @@ _SPELLINGS = {
 }
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings.split()}
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$|[ _.](m|km|ft|deg|degrees|dd|utc)$", re.IGNORECASE)
+_WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
+# Beside these words, a short one such as x or long still names a coordinate.
+_QUALIFIER = (
+    r"(?:loc|location|pos|position|coords?|coordinates?|cent(?:re|er|roid)|site|station|point|gps|utm|map|geometry)"
+)
+_QUALIFIED = re.compile(rf"{_QUALIFIER}*(x|y|long|east|north){_QUALIFIER}*")
+_TELLING = ("lon", "lng", "longitude", "lat", "latitude", "easting", "northing")
+_NOT_A_PLACE = re.compile(
+    r"err(or)?|sd|std|sigma|unc(ertainty)?|accuracy|precision|min|max|bnds|bounds|delta|diff|flux"
+)
 
 COORDINATE_PAIRS = (("x", "y"), ("lon", "lat"), ("easting", "northing"))
 
@@ -28,6 +38,18 @@ def role(name: str) -> str:
     """Return "x", "y", "z", "lon", "lat", "easting", "northing", "time", "label" (a row's number) or ""."""
     bare = _letters(_UNIT.sub("", name.strip()).rpartition("/")[2])
     return _ROLES.get(bare, "") if name.strip() else "label"
+
+
+def axis_role(name: str) -> str:
+    """Do as `role`, but also see the coordinate in a longer name, such as Xlocation or station_longitude_deg."""
+    if strict := role(name):
+        return strict
+    bare = _UNIT.sub("", name.strip())
+    if qualified := _QUALIFIED.fullmatch(_letters(bare)):
+        return _ROLES[qualified[1]]
+    words = [word.lower() for word in _WORD.findall(bare)]
+    found = {_ROLES[word] for word in words if word in _TELLING}
+    return found.pop() if len(found) == 1 and not any(map(_NOT_A_PLACE.fullmatch, words)) else ""
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:

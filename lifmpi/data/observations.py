@@ -21,8 +21,10 @@ class Observations:
     lonlat: bool = False
     dropped: int = 0
     warnings: tuple[Caution, ...] = ()
-    crs: str = ""  # the source raster's reference system as WKT, if it had one
+    crs: str = ""  # the source's reference system as WKT, if it had one
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
+    swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
+    time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
 
     def detached(self) -> "Observations":
         """Return a copy that later changes to the caller's arrays cannot reach."""

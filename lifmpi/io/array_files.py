@@ -11,7 +11,7 @@ import numpy as np
 
 from lifmpi.data.checks import MAX_REPLICATES
 from lifmpi.data.column_names import COORDINATE_PAIRS, role
-from lifmpi.io.cells import parse_column
+from lifmpi.io.cells import parse_objects
 from lifmpi.io.packing import unpack
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Table, numbered_names, require_room
 from lifmpi.io.writing import FORMAT
@@ -113,7 +113,7 @@ def _table(arrays: list[_Array], note: Note) -> Table:
             found = ", ".join(f"'{name}' has shape {shape}" for name, shape in shapes.items())
             raise InputError(f"the columns must be vectors of one length, but {found}")
         require_room(columns[chosen[0]].shape[0], len(chosen))
-        return [_numeric(names[position], columns[position].read()) for position in chosen], None
+        return [parse_objects(columns[position].read(), names[position]) for position in chosen], None
 
     kinds = [DATE if c.dtype.kind == "M" else NUMBER if c.dtype.kind in "biufm" else TEXT for c in columns]
     return Table(names, kinds, load, named=named, groups=groups)
@@ -178,10 +178,3 @@ def _flatten_grid(arrays: list[_Array], note: Note) -> list[_Array]:
 
 def _squeezed(shape: tuple[int, ...]) -> tuple[int, ...]:
     return tuple(size for size in shape if size != 1) or (1,)
-
-
-def _numeric(name: str, column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind not in "OSU":
-        return column
-    cells = [(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in column]
-    return parse_column(cells, "", lambda row: f"row {row + 1}, column '{name}'")

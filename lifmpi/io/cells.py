@@ -2,9 +2,11 @@
 
 import re
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from lifmpi.data.geometry import WKT_POINT, from_wkt
 from lifmpi.io.dates import is_date, parse_dates
 from lifmpi.io.table import DATE, NUMBER, TEXT
 from lifmpi.runtime.errors import InputError
@@ -26,13 +28,16 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 _TO_PLAIN = {mark: str.maketrans(f"{mark}−dD", ".-ee", f"{other} '’\xa0\u202f\u2009") for mark, other in (".,", ",.")}
+_CENSORED = re.compile(
+    r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.*|[a-z]{2,3})|n\.?d\.?|b\.?d\.?l\.?|lo[dq]|trace", re.IGNORECASE
+)
 
 
 def kind_of(cell: str) -> str:
-    """Return NUMBER, DATE or TEXT for a stripped cell, or "" for a missing value."""
+    """Return NUMBER, DATE or TEXT for a stripped cell, or "" for a missing value. POINT (1 2) is a NUMBER."""
     if cell in MISSING:
         return ""
-    if _NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell):
+    if _NUMBERS["."].fullmatch(cell) or _NUMBERS[","].fullmatch(cell) or WKT_POINT.fullmatch(cell):
         return NUMBER
     return DATE if is_date(cell) else TEXT
 
@@ -68,7 +73,7 @@ def plain_number(cell: str) -> float:
 
 
 def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
-    """Return stripped cells as float64 or datetime64, with NaN or NaT where they are missing.
+    """Return stripped cells as float64 or datetime64, with NaN or NaT where they are missing; or points as (n, 3).
 
     `mark` is the decimal mark that the rest of the file shows, or "". `where` describes a cell's place for messages.
     """
@@ -83,10 +88,22 @@ def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -
         column = np.full(len(cells), "NaT", dtype="datetime64[us]")
         column[present] = parse_dates(known, lambda position: where(present[position]))
         return column
+    if known and WKT_POINT.fullmatch(known[0]):
+        points = np.full((len(cells), 3), np.nan)
+        points[present] = from_wkt(known, lambda position: where(present[position]))
+        return points
     plain = _TO_PLAIN[_column_mark(known, mark, lambda position: where(present[position]))]
     numbers = np.full(len(cells), np.nan)
     numbers[present] = [float(cell.translate(plain)) for cell in known]
     return numbers
+
+
+def parse_objects(column: Any, name: str, row_word: str = "row") -> np.ndarray:
+    """Return a column of a binary file as it is, unless it holds text, which is parsed."""
+    if isinstance(column, np.ndarray) and column.dtype.kind not in "OSU":
+        return column
+    cells = [(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in column]
+    return parse_column(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
 
 
 def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], str]) -> str:
@@ -98,7 +115,9 @@ def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], st
     if not fitting:
         position = max(misfits.values())
         cell = cells[position]
-        if kind_of(cell) == NUMBER:
+        if _CENSORED.fullmatch(cell):
+            raise InputError(f"{where(position)}: {cell!r:.60} is not a number, but {_advice_on_limit(cell)}")
+        if any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
             raise InputError(f"{where(position)}: '{cell}' has another decimal mark than the numbers above it")
         raise InputError(f"{where(position)}: {cell!r:.60} is not a number. Correct it, or leave the cell empty")
     if len(fitting) == 1:
@@ -114,3 +133,12 @@ def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], st
             "Save the file with decimal points and without thousands separators"
         )
     return file_mark or "."
+
+
+def _advice_on_limit(cell: str) -> str:
+    above = cell.startswith((">", "≥"))
+    side, bias, stand_in = ("above", "downwards", "the limit") if above else ("below", "upwards", "half the limit")
+    return (
+        f"a value {side} a limit of detection. Leaving out such cells would bias the map {bias}: put a number in "
+        f"their place, such as {stand_in}, and see whether another choice changes the map"
+    )

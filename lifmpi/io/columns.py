@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from lifmpi.data.column_names import COORDINATE_PAIRS, find, listing, matches, role
+from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
 from lifmpi.io.table import DATE, NUMBER, TEXT, Table
 from lifmpi.runtime.errors import InputError
 
@@ -15,7 +15,7 @@ def resolve(table: Table, wanted: Sequence[str], way_out: str) -> list[int]:
     """Return the positions of the columns that the user gave by name, or by number from 1."""
     positions: list[int] = []
     groups = list(table.groups)
-    for name in [wanted] if isinstance(wanted, str) else map(str, wanted):
+    for name in [wanted] if isinstance(wanted, str) else rejoined(table, wanted):
         found = matches(name, table.names)
         group = matches(name, groups)
         if name in groups or (not found and len(group) == 1):
@@ -25,6 +25,19 @@ def resolve(table: Table, wanted: Sequence[str], way_out: str) -> list[int]:
         else:
             positions.append(find(name, table.names, way_out))
     return positions
+
+
+def rejoined(table: Table, wanted: Sequence[str]) -> list[str]:
+    """Put together again the names that the command line has split at their own commas."""
+    pieces, whole = [str(piece) for piece in wanted], []
+    most = max((name.count(",") for name in table.names), default=0) + 1
+    while pieces:
+        runs = (pieces[:count] for count in range(min(most, len(pieces)), 1, -1))
+        known = (run for run in runs if matches(",".join(run), table.names))
+        run = next((run for run in known if not all(matches(piece, table.names) for piece in run)), pieces[:1])
+        whole.append(",".join(run))
+        del pieces[: len(run)]
+    return whole
 
 
 def choose_coords(
@@ -52,13 +65,18 @@ def choose_coords(
     data = [position for position in free if position not in by_role.get("label", ())]
 
     options = [] if dim == 1 else _spatial_options(table, by_role, values or (), lonlat)
-    if len(options) == 1 and len(options[0]) == 2 and role(table.names[options[0][0]]) == "x":
+    if len(options) == 1 and len(options[0]) == 2 and role(table.names[options[0][0]]) == "x" and not table.planar:
         # In "x y z" files z is the value; it is a coordinate only if something else can be.
         others = [p for p in data if table.kinds[p] == NUMBER and p not in options[0] and p not in table.auxiliary]
         if len(by_role.get("z", ())) == 1 and len(others) > spare and dim != 2 and not lonlat:
             options = [[*options[0], *by_role["z"]]]
     if not options and dim in (None, 1) and (dim or len(data) <= 1 + spare or set(by_role) <= {"x", "", "label"}):
         options = [[position] for position in by_role.get("time") or by_role.get("x", [])]
+    if not options and dim != 1:  # longer names count only where no plain ones do
+        roles = {position: axis_role(table.names[position]) for position in free}
+        pairs = [("lon", "lat")] if lonlat and "lon" in roles.values() else COORDINATE_PAIRS
+        places = [position for position in free if roles[position]]
+        options = [[a, b] for a in places for b in places if (roles[a], roles[b]) in pairs]
     if len(options) == 1:
         return options[0]
     if not options and dim == 1 and len(data) <= spare:
@@ -90,7 +108,7 @@ def _spatial_options(
         for first, second in COORDINATE_PAIRS
     }
     axes = list(table.axes(values))
-    if lonlat and pairs["lon"] and not table.reference(axes)[0]:
+    if lonlat and pairs["lon"] and not table.reference(axes).degrees:
         return pairs["lon"]
     if axes:
         return [axes]

@@ -6,6 +6,7 @@ from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
+from lifmpi.data.times import MICROSECONDS, ORIGIN, seconds_into_day
 from lifmpi.runtime.errors import InputError
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
@@ -20,14 +21,6 @@ _ORDERS = (
     *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y", "%y %m %d", "%Y %m"),
     *("%d %b %Y", "%d %b %y", "%b %d %Y", "%b %Y"),
 )
-_ORIGIN = re.compile(
-    r"(?P<unit>\w+?)s? +since +(?P<day>\d{4}-\d\d?-\d\d?)"
-    r"(?:[T ]+(?P<hour>\d\d?)(?::(?P<minute>\d\d?)(?::(?P<second>\d\d?(?:\.\d*)?))?)?)?(?P<half>)"
-    r" *(?:Z|UTC|GMT|(?P<sign>[+-])(?P<zone_hour>\d\d?):?(?P<zone_minute>\d\d)?)?",
-    re.IGNORECASE,
-)
-_MICROSECONDS = {"day": 864e8, "d": 864e8, "hour": 36e8, "hr": 36e8, "h": 36e8, "minute": 6e7, "min": 6e7}
-_MICROSECONDS |= {"second": 1e6, "sec": 1e6, "s": 1e6, "millisecond": 1e3, "microsecond": 1.0, "nanosecond": 1e-3}
 _EPOCH = datetime(1970, 1, 1)
 _UTC_EPOCH = _EPOCH.replace(tzinfo=UTC)
 _MICROSECOND = timedelta(microseconds=1)
@@ -65,9 +58,9 @@ def from_digits(column: np.ndarray) -> np.ndarray:
 
 def from_offsets(column: np.ndarray, units: str, calendar: str) -> np.ndarray | None:
     """Return times in CF units such as "hours since 1900-1-1" as dates, or None unless the calendar is Gregorian."""
-    match = _ORIGIN.fullmatch(units.strip())
+    match = ORIGIN.fullmatch(units.strip())
     clock = _clock(match) if match else None
-    if not match or clock is None or match["unit"].lower() not in _MICROSECONDS:
+    if not match or clock is None or match["unit"].lower() not in MICROSECONDS:
         return None
     try:
         origin = datetime.strptime(match["day"], "%Y-%m-%d") + clock
@@ -76,7 +69,7 @@ def from_offsets(column: np.ndarray, units: str, calendar: str) -> np.ndarray | 
     # The "standard" calendar is Julian until October 1582.
     if calendar != "proleptic_gregorian" and (calendar not in ("standard", "gregorian") or origin.year < 1583):
         return None
-    offsets = np.rint(column.astype(float) * _MICROSECONDS[match["unit"].lower()])
+    offsets = np.rint(column.astype(float) * MICROSECONDS[match["unit"].lower()])
     return None if (np.abs(offsets) > 1e18).any() else np.datetime64(origin, "us") + offsets.astype("timedelta64[us]")
 
 
@@ -113,11 +106,5 @@ def _narrow(readings: dict[str, dict[str, datetime]], day: str) -> None:
 
 
 def _clock(match: re.Match[str]) -> timedelta | None:
-    hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)
-    second = float((match["second"] or "0").replace(",", "."))
-    if hour > 24 or minute > 59 or second >= 61:
-        return None
-    if match["half"]:
-        hour = hour % 12 + (12 if match["half"].lower() == "pm" else 0)
-    zone = timedelta(hours=int(match["zone_hour"] or 0), minutes=int(match["zone_minute"] or 0))
-    return timedelta(hours=hour, minutes=minute, seconds=second) + (zone if match["sign"] == "-" else -zone)
+    seconds = seconds_into_day(match)
+    return None if seconds is None else timedelta(seconds=seconds)

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
+from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import TEXT, Loaded, Note, Table
 from lifmpi.io.text_rows import parse_rows
@@ -49,7 +50,9 @@ def _table(header: Header, rows: Iterator[Row]) -> Table:
         data = (_padded((line, cells[:width]), width) for line, cells in rows if line >= header.first_line)
         return parse_rows(data, header, header.decimal_mark(), chosen, row_word="row")
 
-    return Table(header.names, [kind or TEXT for kind in header.kinds], load, named=header.named)
+    return with_wkt(
+        Table(header.names, [kind or TEXT for kind in header.kinds], load, named=header.named), header.sample
+    )
 
 
 def _rows(sheet: Any) -> Iterator[Row]:

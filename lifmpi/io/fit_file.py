@@ -3,12 +3,13 @@
 import dataclasses
 import json
 import os
+from contextlib import ExitStack
 from typing import Any
 
-import h5py
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.io import hdf5
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import replacing
 from lifmpi.model.fitted import FittedModel, plain
@@ -18,7 +19,7 @@ from lifmpi.runtime.errors import InputError
 # Format 2 may hold several structures, and adds the warnings' codes.
 FORMAT = 2
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
-_LABELS = ("coord_names", "value_names", "covariate_names", "crs")
+_LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units")
 
 
 def save_fit(fit: FittedModel, path: PathLike) -> None:
@@ -35,7 +36,7 @@ def save_fit(fit: FittedModel, path: PathLike) -> None:
     arrays = {name: getattr(observations, name) for name in _ARRAYS}
     arrays["json"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
     # The 1.10 layout has checksums on its own structures too. With a chunk cache, a full disk crashes HDF5 on closing.
-    with replacing(path) as temporary, h5py.File(temporary, "w", libver=("v110", "v110"), rdcc_nbytes=0) as file:
+    with replacing(path) as temporary, hdf5.creating(temporary, libver=("v110", "v110"), rdcc_nbytes=0) as file:
         file.attrs.update({"format": FORMAT, "kind": np.bytes_("fit")})
         for name, array in arrays.items():
             if array is not None and array.size:
@@ -48,7 +49,11 @@ def load_fit(path: PathLike) -> FittedModel:
     if not os.path.isfile(os.path.expanduser(path)):
         raise InputError(f"cannot read {path}: there is no such file")
     try:
-        with h5py.File(os.path.expanduser(path), "r", locking=False) as file:
+        with ExitStack() as stack:
+            try:
+                file = stack.enter_context(hdf5.reading(os.path.expanduser(path)))
+            except InputError as error:
+                raise InputError(f"cannot read {path}: {error}") from None
             if file.attrs.get("kind") not in (b"fit", "fit"):
                 raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
             if file.attrs["format"] > FORMAT:
@@ -61,6 +66,8 @@ def load_fit(path: PathLike) -> FittedModel:
             return _rebuild(_from_format_1(record) if file.attrs["format"] == 1 else record, arrays)
     except InputError:
         raise
+    except PermissionError:
+        raise InputError(f"cannot read {path}: permission to read it is denied") from None
     except (OSError, RuntimeError, KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"cannot read {path}: it is damaged, or not a saved fit ({error})") from None
 

@@ -2,6 +2,7 @@
 
 import io
 import os
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
@@ -15,6 +16,12 @@ from lifmpi.runtime.errors import InputError
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
+_ASCII_GRID_KEY = re.compile(
+    rb"^[ \t]*(ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|d[xy])[ \t]+[-+.\d]", re.I | re.M
+)
+_SHAPEFILE = b"\0\0\x27\x0a"
+_VECTOR = (_SHAPEFILE, b"SQLite format 3\0", b"fgb\x03")
+_GEOJSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{.*"(?:Feature|FeatureCollection|features)"', re.DOTALL)
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
     b"CDF\x05": "NetCDF in the CDF-5 variant: convert it with `nccopy -k nc4`",
@@ -35,7 +42,10 @@ def open_table(path: PathLike, note: Note) -> Iterator[Table]:
                 if not stream.seekable():  # a pipe
                     stream = io.BytesIO(stream.read())
                 table = _open(file, stream, stack, note)
-            yield replace(table, load=_blaming_the_file()(table.load))
+            blamed = _blaming_the_file
+            yield replace(
+                table, load=blamed()(table.load), axes=blamed()(table.axes), reference=blamed()(table.reference)
+            )
     except InputError as error:
         raise InputError(f"{os.fspath(path)}: {error}") from None
 
@@ -77,12 +87,23 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
         from lifmpi.io.netcdf import open_classic
 
         return open_classic(stream, size, stack, note)
-    if start.startswith(_TIFF) or (start[:5].lower() == b"ncols" and b"cellsize" in start.lower()):
+    if start.startswith(_TIFF) or _is_ascii_grid(start):
         from lifmpi.io.geotiff import open_raster
 
         if not isinstance(stream, io.BufferedReader):
             raise InputError("a raster must be a file of its own: unpack it first")
         return open_raster(path, "GTiff" if start.startswith(_TIFF) else "AAIGrid", stack, note)
+    if start.startswith(_VECTOR) or _GEOJSON.match(start):
+        from lifmpi.io.vector import open_vector
+
+        on_disk = isinstance(stream, io.BufferedReader)
+        if start.startswith(_SHAPEFILE):
+            _check_shapefile(path, on_disk, note)
+        return open_vector(os.path.abspath(path) if on_disk else stream.read(), stack, note)
+    if start.startswith(b"LASF"):
+        from lifmpi.io.lidar import open_lidar
+
+        return open_lidar(stream, stack, note)
     if start.startswith(b"PAR1"):
         from lifmpi.io.parquet import open_parquet
 
@@ -108,6 +129,21 @@ def _start(stream: BinaryIO) -> bytes:
     return start
 
 
+def _is_ascii_grid(start: bytes) -> bool:
+    keys = {key.lower() for key in _ASCII_GRID_KEY.findall(start.replace(b"\r", b"\n"))}
+    return bool(_ASCII_GRID_KEY.match(start)) and {b"ncols", b"nrows"} < keys
+
+
+def _check_shapefile(path: Path, on_disk: bool, note: Note) -> None:
+    def has(suffix: str) -> bool:
+        return path.with_suffix(suffix).exists() or path.with_suffix(suffix.upper()).exists()
+
+    if not on_disk or path.suffix.lower() not in (".shp", ".shx") or not has(".shx"):
+        raise InputError("a shapefile must end in .shp and have its .shx and .dbf beside it, or all be in one zip")
+    if not has(".dbf"):
+        note("the shapefile has no .dbf beside it, so it has no columns but its coordinates")
+
+
 def _unpacked_size(stream: BinaryIO, size: int) -> int:
     """Return the size that a gzip file declares, if believable: it wraps at 4 GB, and is noise in a truncated file."""
     stream.seek(max(size - 4, 0))
@@ -117,13 +153,10 @@ def _unpacked_size(stream: BinaryIO, size: int) -> int:
 
 
 def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
-    import h5py
-
     from lifmpi.io.array_files import open_hdf5
+    from lifmpi.io.hdf5 import reading
 
-    # By name where possible, which is faster. Locks fail on many cluster file systems, and reading needs none.
-    by_name = isinstance(stream, io.BufferedReader)
-    file = stack.enter_context(h5py.File(stream.name, "r", locking=False) if by_name else h5py.File(stream, "r"))
+    file = stack.enter_context(reading(stream.name if isinstance(stream, io.BufferedReader) else stream))
     if "_NCProperties" in file.attrs or any(
         item is not None and "DIMENSION_LIST" in item.attrs for item in file.values()
     ):
@@ -147,6 +180,11 @@ def _open_zip(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Tab
         return open_excel(stream, stack, note)
     if any(name.endswith(".npy") for name in members):
         return open_npz(archive, stack, note)
+    shapefiles = [name for name in members if name.lower().endswith(".shp")]
+    if len(shapefiles) == 1 and isinstance(stream, io.BufferedReader):
+        from lifmpi.io.vector import open_vector
+
+        return open_vector(f"/vsizip/{{{os.path.abspath(path)}}}/{shapefiles[0]}", stack, note)
     if len(members) != 1 or members[0].endswith(".zip"):
         raise InputError("it is a zip archive, but not .xlsx, .npz or a single table: unpack it, or save it as CSV")
     return _open(path, cast(BinaryIO, stack.enter_context(archive.open(members[0]))), stack, note)

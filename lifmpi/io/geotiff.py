@@ -7,7 +7,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lifmpi.io.table import NUMBER, Loaded, Note, Table, require_room
+from lifmpi.data.reference import Reference
+from lifmpi.io.table import NUMBER, Loaded, Note, Table, pair_reference, require_room
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 
@@ -42,16 +43,18 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
         require_room(raster.width * raster.height, len(chosen))
         return [column(position) for position in chosen], None
 
-    def reference(coords: Sequence[int]) -> tuple[bool, str]:
-        return (degrees, raster.crs.to_wkt()) if raster.crs and list(coords[:2]) == [0, 1] else (False, "")
-
+    reference = Reference(raster.crs.to_wkt() if raster.crs else "", degrees)
     masks = frozenset(2 + band for band, meaning in enumerate(raster.colorinterp) if meaning.name == "alpha")
+    layers = [position for position in range(2, 2 + len(bands)) if position not in masks]
     return Table(
-        ["lon", "lat", *bands] if degrees else ["x", "y", *bands],
+        [*reference.names, *bands],
         [NUMBER] * (2 + len(bands)),
         load,
         row_word="cell",
         auxiliary=masks | {0, 1},
         axes=lambda values: (0, 1),
-        reference=reference,
+        reference=lambda coords: pair_reference(reference, (0, 1), coords),
+        layers=lambda coords: layers,
+        unnamed=[position for position in layers if not raster.descriptions[position - 2]],
+        raster=(raster.height, raster.width, tuple(transform)[:6]),
     )

@@ -8,12 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.reference import WGS84
+from lifmpi.io.grid_mapping import from_wkt
+from lifmpi.io.lattice import cell_size
 from lifmpi.runtime.errors import InputError
-
-_WGS84 = (
-    'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
-    'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
-)
 
 
 @dataclass(frozen=True)
@@ -26,6 +24,7 @@ class Grid:
     coord_names: Sequence[str]
     lonlat: bool
     crs: str
+    transform: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
         if any(np.shape(layer) != (len(self.y), len(self.x)) for layer in self.layers.values()):
@@ -35,7 +34,7 @@ class Grid:
 
     @property
     def wkt(self) -> str:
-        return self.crs or (_WGS84 if self.lonlat else "")
+        return self.crs or (WGS84 if self.lonlat else "")
 
 
 def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
@@ -44,17 +43,14 @@ def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
 
     taken = {"crs"}
     x_name, y_name, *layer_names = (_netcdf_name(name, taken) for name in (*grid.coord_names, *grid.layers))
-    if grid.lonlat:
-        x_meaning = {"standard_name": "longitude", "units": "degrees_east"}
-        y_meaning = {"standard_name": "latitude", "units": "degrees_north"}
-    else:
-        x_meaning, y_meaning = ({"standard_name": f"projection_{axis}_coordinate"} for axis in "xy")
-    with h5netcdf.File(path, "w") as file:
+    mapping, (x_meaning, y_meaning) = from_wkt(grid.wkt)
+    with h5netcdf.File(path, "w", locking=False) as file:  # see hdf5.py
 
-        def add(name: str, dimensions: tuple[str, ...], data: Any, texts: Mapping[str, str], **options: Any) -> None:
+        def add(name: str, dimensions: tuple[str, ...], data: Any, about: Mapping[str, Any], **options: Any) -> None:
             variable = file.create_variable(name, dimensions, data=data, **options)
             # Fixed-length text is NetCDF's classic character type, which every reader understands.
-            variable.attrs.update({key: np.bytes_(text.encode()) for key, text in texts.items()})
+            for key, value in about.items():
+                variable.attrs[key] = np.bytes_(value.encode()) if isinstance(value, str) else value
 
         file.attrs.update({**attributes, "Conventions": np.bytes_(b"CF-1.8")})
         file.dimensions = {y_name: len(grid.y), x_name: len(grid.x)}
@@ -62,17 +58,18 @@ def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
         add(y_name, (y_name,), grid.y, {"axis": "Y", **y_meaning})
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
-            add("crs", (), np.int32(0), {"crs_wkt": grid.wkt, "spatial_ref": grid.wkt})
+            add("crs", (), np.int32(0), mapping)
         for name, layer in zip(layer_names, grid.layers.values(), strict=True):
             add(name, (y_name, x_name), np.asarray(layer, float), placing, fillvalue=np.nan)
 
 
 def write_geotiff(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
-    """Write one float64 band per layer, north up."""
+    """Write one float64 band per layer, north up unless the grid has a transform of its own."""
     import rasterio
 
-    width, height = _cell_size(grid.x), _cell_size(grid.y)
-    transform = rasterio.Affine(width, 0, grid.x[0] - width / 2, 0, -height, grid.y[-1] + height / 2)
+    width, height = cell_size(grid.x), cell_size(grid.y)
+    north_up = (width, 0, grid.x[0] - width / 2, 0, -height, grid.y[-1] + height / 2)
+    transform = rasterio.Affine(*(grid.transform or north_up))
     shape = {"width": len(grid.x), "height": len(grid.y), "count": len(grid.layers), "dtype": "float64"}
     # Through memory, because GDAL only logs a write that fails as the file is closed.
     with rasterio.MemoryFile() as memory:
@@ -84,13 +81,6 @@ def write_geotiff(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None
                 raster.write(np.asarray(layer, float)[::-1], band)
                 raster.set_band_description(band, name)
         path.write_bytes(memory.getbuffer())
-
-
-def _cell_size(centres: np.ndarray) -> float:
-    steps = np.diff(centres)
-    if not steps.size or np.ptp(steps) > 1e-3 * steps[0]:
-        raise InputError("a GeoTIFF needs at least two evenly spaced cells along each axis: write .nc or .csv")
-    return float((centres[-1] - centres[0]) / steps.size)
 
 
 def _netcdf_name(name: str, taken: set[str]) -> str:

@@ -6,13 +6,16 @@ scipy and h5netcdf read the files directly. xarray, which wraps the same two, ta
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from lifmpi.data.column_names import role
+from lifmpi.data.reference import Reference, is_geographic, is_rotated
 from lifmpi.io.dates import from_offsets
+from lifmpi.io.grid_mapping import decoded, mappings_in, to_wkt
 from lifmpi.io.packing import unpack
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Table, require_room
 from lifmpi.runtime.errors import InputError
@@ -69,17 +72,34 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) ->
     mentions = [variable.text(key) for variable in every for key in ("coordinates", "bounds", "climatology")]
     not_data = dimensions.union(*(text.split() for text in [*mentions, _text(attributes.get("coordinates", ""))]))
     auxiliary = frozenset(position for position, name in enumerate(names) if name in not_data)
-    mappings = {variable.text("grid_mapping") for variable in variables}
-    systems = {item.text("crs_wkt") or item.text("spatial_ref") for item in every if item.name in mappings}
 
     def axes(values: Sequence[int]) -> Sequence[int]:
         data = values or [i for i, kind in enumerate(kinds) if kind == NUMBER and i not in auxiliary]
         widest = max((list(variables[position].sizes) for position in data), key=len, default=[])
-        if not 2 <= len(widest) <= 3 or not set(widest) <= set(names):
+        if not 2 <= len(widest) <= 3:
             return ()
         # By convention the last dimension is x; where the file says otherwise, it wins.
-        found = [names.index(dimension) for dimension in reversed(widest)]
-        return sorted(found, key=lambda position: _axis_rank(variables[position], angles[position]))
+        found = [names.index(dimension) for dimension in reversed(widest) if dimension in names]
+        found.sort(key=lambda position: _axis_rank(variables[position], angles[position]))
+        curved = [i for i, one in enumerate(variables) if angles[i] and len(set(one.sizes) & set(widest)) == 2]
+        curved.sort(key=lambda position: _ACROSS[angles[position]])
+        if [angles[position] for position in curved] == ["lon", "lat"]:
+            plane = variables[curved[0]].sizes
+            if all(_only_counts(variables[position]) for position in found if names[position] in plane):
+                return curved + [position for position in found if names[position] not in plane]
+        return found if len(found) == len(widest) else ()
+
+    def check(coords: Sequence[int], others: Sequence[int]) -> None:
+        spanned = {dimension for position in coords for dimension in variables[position].sizes}
+        for variable in (variables[position] for position in others):
+            further = {name: size for name, size in variable.sizes.items() if name not in spanned}
+            if further and len(further) < len(variable.sizes):
+                raise _pooled(variable.name, further, [names[position] for position in coords], names)
+
+    def layers(coords: Sequence[int]) -> Sequence[int]:
+        plane = {dimension for position in coords for dimension in variables[position].sizes}
+        data = [i for i, kind in enumerate(kinds) if kind == NUMBER and i not in auxiliary and not angles[i]]
+        return [position for position in data if len(plane) == 2 and set(variables[position].sizes) == plane]
 
     def load(chosen: Sequence[int]) -> Loaded:
         widest_first = sorted((variables[position] for position in chosen), key=lambda variable: -len(variable.sizes))
@@ -90,12 +110,75 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) ->
         require_room(math.prod(sizes.values()), len(chosen))
         return [_spread(variables[position], sizes, note) for position in chosen], None
 
-    def reference(coords: Sequence[int]) -> tuple[bool, str]:
-        on_axes = all(names[position] in dimensions for position in coords[:2])
-        crs = min(systems) if on_axes and len(systems) == 1 else ""
-        return [angles[position] for position in coords[:2]] == ["lon", "lat"], crs
+    @cache
+    def system(first: int, second: int) -> Reference:
+        across = [_axis_rank(variables[position], angles[position]) for position in (first, second)]
+        east, north = (second, first) if across[0] > across[1] else (first, second)
+        degrees = [angles[east], angles[north]] == ["lon", "lat"]
+        crs = _system(every, variables[east], variables[north], degrees, note)
+        return Reference(crs, degrees, swapped=sorted(across) == [0, 1] and east == second)
 
-    return Table(names, kinds, load, row_word="cell", auxiliary=auxiliary, axes=axes, reference=reference)
+    def reference(coords: Sequence[int]) -> Reference:
+        units = tuple(_time_unit(variables[position]) for position in coords)
+        return replace(system(*coords[:2]) if len(coords) > 1 and not any(units[:2]) else Reference(), time_units=units)
+
+    return Table(
+        names,
+        kinds,
+        load,
+        row_word="cell",
+        auxiliary=auxiliary,
+        axes=axes,
+        reference=reference,
+        check=check,
+        layers=layers,
+    )
+
+
+def _system(every: list[_Variable], east: _Variable, north: _Variable, degrees: bool, note: Note) -> str:
+    """Return the WKT of the one grid mapping that is about these two coordinates, or ""."""
+    named = {name: coords for one in every for name, coords in mappings_in(one.text("grid_mapping")).items()}
+    meaning = east.text("standard_name")
+    on_axes = all(one.name in one.sizes for one in (east, north))
+    true_degrees = degrees and meaning != "grid_longitude" and (not on_axes or "east" in east.text("units"))
+    found = set()
+    for mapping in (one for one in every if one.name in named):
+        if named[mapping.name]:
+            applies = {east.name, north.name} <= set(named[mapping.name])
+        else:
+            applies = on_axes or degrees or meaning == "projection_x_coordinate"
+        if applies:
+            about = {key: decoded(value) for key, value in mapping.attributes.items()}
+            plain = about.get("grid_mapping_name", "latitude_longitude") == "latitude_longitude"
+            # True longitudes and latitudes often stand beside a projected or rotated grid, whose system is not theirs.
+            wkt = to_wkt(about, east.text("units").lower(), note) if plain or not true_degrees else ""
+            if not true_degrees or (is_geographic(wkt) and not is_rotated(wkt)):
+                found.add(wkt)
+    return found.pop() if len(found) == 1 else ""
+
+
+def _only_counts(axis: _Variable) -> bool:
+    """Say whether an axis numbers the cells, and says nothing of where they are."""
+    numbers = np.ravel(axis.data[...])
+    unitless = axis.text("units").lower() in ("", "1", "none", "index", "count")
+    return unitless and numbers.dtype.kind in "iuf" and bool((np.abs(np.diff(numbers.astype(float))) == 1).all())
+
+
+def _pooled(name: str, further: Mapping[str, int], coords: list[str], names: list[str]) -> InputError:
+    first = next(iter(further))
+    sizes = " and ".join(f"'{dimension}' ({size:,} steps)" for dimension, size in further.items())
+    room = len(coords) + len(further) <= 3 and set(further) <= set(names)
+    as_coordinate = f"; or give --coords {','.join([*coords, *further])} with --anisotropy axes" if room else ""
+    return InputError(
+        f"'{name}' also varies along {sizes}, and its slices would be pooled as if they were one. Cut out one "
+        f"slice, as `ncks -d {first},0` or xarray's `isel({first}=0)` does; or save the slices as variables of their "
+        f"own, and give them all to --value as replicates{as_coordinate}"
+    )
+
+
+def _time_unit(variable: _Variable) -> str:
+    units, calendar = variable.text("units").strip(), variable.text("calendar").lower()
+    return (f"{units}, calendar {calendar}" if calendar else units) if " since " in units else ""
 
 
 def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.ndarray:
@@ -103,7 +186,7 @@ def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.nda
     stored = np.asarray(variable.data[...])
     if stored.dtype.kind not in "biuf":
         raise InputError(f"the variable '{variable.name}' holds text, not numbers")
-    values = unpack(stored, variable.attributes)
+    values = unpack(stored, variable.attributes, netcdf=True)
     units = variable.text("units")
     if " since " in units:
         dates = from_offsets(values, units, variable.text("calendar").lower() or "standard")
@@ -134,4 +217,6 @@ def _angle(variable: _Variable) -> str:
 
 
 def _axis_rank(variable: _Variable, angle: str) -> int:
-    return _ACROSS.get(angle or variable.text("axis").lower() or role(variable.name), 2)
+    projected = variable.text("standard_name").removeprefix("projection_").removesuffix("_coordinate")
+    words = (angle, variable.text("axis").lower(), projected, role(variable.name))
+    return next((_ACROSS[word] for word in words if word in _ACROSS), 2)

@@ -7,9 +7,17 @@ import numpy as np
 
 _FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata", "_NoData")
 _UNWRITTEN = 9.969209968386869e36  # what NetCDF leaves in floating-point cells that were never written
+_UNWRITTEN_INTEGERS = {
+    "i2": -32767,
+    "u2": 2**16 - 1,
+    "i4": 1 - 2**31,
+    "u4": 2**32 - 1,
+    "i8": 2 - 2**63,
+    "u8": 2**64 - 2,
+}
 
 
-def unpack(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
+def unpack(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
     """Return stored · scale_factor + add_offset, with NaN for fill values and outside the valid range.
 
     xarray would ignore the valid range and the default fill value, and may unpack in single precision.
@@ -20,6 +28,8 @@ def unpack(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     fills = [fill for name in _FILL_ATTRIBUTES for fill in _numbers(attributes, name)]
     for fill in [*fills, _UNWRITTEN]:
         gaps |= equals(stored, fill)
+    if netcdf and "_FillValue" not in attributes and stored.dtype.str[1:] in _UNWRITTEN_INTEGERS:
+        gaps |= stored == _UNWRITTEN_INTEGERS[stored.dtype.str[1:]]
     signed = stored.dtype
     unsigned = signed.kind == "i" and "true" in str(attributes.get("_Unsigned", "")).lower()
     if unsigned:
@@ -29,16 +39,21 @@ def unpack(stored: np.ndarray, attributes: Mapping[str, Any]) -> np.ndarray:
     if scale.size or offset.size:
         values = stored.astype(float) * float(scale[0] if scale.size else 1) + float(offset[0] if offset.size else 0)
     span = _numbers(attributes, "valid_range")
-    for limit, beyond in (
-        (span[:1] if span.size else _numbers(attributes, "valid_min"), np.less),
-        (span[1:] if span.size else _numbers(attributes, "valid_max"), np.greater),
-    ):
-        if limit.size and limit.dtype.kind == "f" and signed.kind != "f":
-            # Against the conventions, many files give the range of packed integers in unpacked units.
-            gaps |= beyond(values, limit[0]) & ~np.isclose(values, limit[0], rtol=1e-6, atol=0)
-        elif limit.size:
-            same_type = unsigned or signed.kind == "f"
-            gaps |= beyond(stored, limit.astype(stored.dtype)[0] if same_type else limit[0])
+    low, high = (span[:1], span[1:2]) if span.size else (_numbers(attributes, f"valid_{end}") for end in ("min", "max"))
+    as_stored, as_unpacked = np.zeros_like(gaps), np.zeros_like(gaps)
+    for limit, beyond in ((low, np.less), (high, np.greater)):
+        if not limit.size:
+            continue
+        same_type = signed.kind == "f" or (unsigned and limit.dtype.kind != "f")
+        outside = beyond(stored, limit.astype(stored.dtype)[0] if same_type else limit[0])
+        as_stored |= outside
+        # A limit of the stored type is in stored units, and one of the unpacked type in unpacked units.
+        of_scale = any(factor.size and factor.dtype.str[1:] == limit.dtype.str[1:] for factor in (scale, offset))
+        if limit.dtype.kind == "f" and limit.dtype.str[1:] != signed.str[1:] and (of_scale or signed.kind != "f"):
+            outside = beyond(values, limit[0]) & ~np.isclose(values, limit[0], rtol=1e-6, atol=0)
+        as_unpacked |= outside
+    # Some programs write every attribute as a float, so that the type misleads and would leave no data at all.
+    gaps |= as_stored if (gaps | as_unpacked).all() else as_unpacked
     return np.where(gaps, np.nan, values) if gaps.any() else values
 
 

@@ -1,28 +1,59 @@
-"""Parquet files."""
+"""Parquet files, and the points of GeoParquet."""
 
+import json
 from collections.abc import Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.io.cells import parse_column
+from lifmpi.data.geometry import from_wkb
+from lifmpi.data.reference import Reference
+from lifmpi.io.cells import parse_objects
+from lifmpi.io.geometry_columns import has_named_pair, with_points, with_wkt
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import arrow_numbers
-from lifmpi.runtime.extras import require
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import optional, require
+
+_SAMPLE_ROWS = 40
 
 
 def open_parquet(stream: BinaryIO) -> Table:
     """Return the table in a Parquet file."""
     file = require("pyarrow.parquet", "arrow", "reading Parquet").ParquetFile(stream)
     names = file.schema_arrow.names
+    geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", "{}"))
+    geometry = geo.get("primary_column")
 
     def load(chosen: Sequence[int]) -> Loaded:
         require_room(file.metadata.num_rows, len(chosen))
         wanted = [names[position] for position in chosen]
         table = file.read(columns=wanted)
-        return [_to_numpy(name, table[name]) for name in wanted], None
+        return [(_points if name == geometry else _to_numpy)(name, table[name]) for name in wanted], None
 
-    return Table(names, [_kind(field.type) for field in file.schema_arrow], load)
+    table = Table(names, [_kind(field.type) for field in file.schema_arrow], load, reloads=True)
+    if geometry in names:
+        about = geo["columns"][geometry]
+        has_z = any(shape.endswith(" Z") for shape in about.get("geometry_types", ()))
+        # A file with columns for its coordinates can do without pyproj.
+        paired = has_named_pair(names) and not optional("pyproj")
+        reference = Reference.parsed(None if paired else about.get("crs", "OGC:CRS84"))
+        return with_points(table, names.index(geometry), reference, has_z)
+    texts = [field.name for field in file.schema_arrow if "string" in str(field.type)]
+    if not texts or has_named_pair(names) or not file.metadata.num_rows:
+        return table
+    rows = next(file.iter_batches(_SAMPLE_ROWS, columns=texts)).to_pylist()
+    return with_wkt(table, [[str(row.get(name, "")) for name in names] for row in rows])
+
+
+def _points(name: str, column: Any) -> np.ndarray:
+    cells = column.to_pylist()
+    first = next((cell for cell in cells if cell is not None), b"")
+    if isinstance(first, bytes):
+        return from_wkb(cells, lambda row: f"row {row + 1} of '{name}'")
+    if not isinstance(first, dict):
+        raise InputError(f"'{name}' holds other shapes than points. Give one point for each row, such as its centroid")
+    return np.array([[(cell or {}).get(axis) for axis in "xyz"] for cell in cells], dtype=float)
 
 
 def _kind(arrow_type: Any) -> str:
@@ -47,5 +78,4 @@ def _to_numpy(name: str, column: Any) -> np.ndarray:
         return arrow_numbers(column, f"M8[{stored.unit}]")
     if types.is_boolean(stored):
         return arrow_numbers(column.cast("double"))
-    cells = ["" if cell is None else str(cell).strip() for cell in column.to_pylist()]
-    return parse_column(cells, "", lambda row: f"row {row + 1}, column '{name}'")
+    return parse_objects(column.to_pylist(), name)

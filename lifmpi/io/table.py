@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from lifmpi.data.reference import Reference
 from lifmpi.runtime.memory import require_memory
 
 PathLike = str | os.PathLike[str]
@@ -29,7 +30,18 @@ class Table:
     groups: Mapping[str, Sequence[int]] = field(default_factory=dict)  # matrices, whose name means all their columns
     auxiliary: frozenset[int] = frozenset()  # columns that the file marks as something other than data
     axes: Callable[[Sequence[int]], Sequence[int]] = lambda values: ()  # a raster's coordinates, given the values
-    reference: Callable[[Sequence[int]], tuple[bool, str]] = lambda coords: (False, "")  # in degrees?, and the WKT
+    reference: Callable[[Sequence[int]], Reference] = lambda coords: Reference()
+    planar: bool = False  # whether a column z is no coordinate unless it is asked for
+    reloads: bool = False  # whether `load` may be called more than once
+    check: Callable[[Sequence[int], Sequence[int]], None] = lambda coords, others: None  # refuses an unsound choice
+    layers: Callable[[Sequence[int]], Sequence[int]] = lambda coords: ()  # a raster's data on these coordinates
+    unnamed: Sequence[int] = ()  # bands whose names are made up
+    raster: tuple[int, int, tuple[float, ...]] | None = None  # height, width and affine transform, if it has them
+
+
+def pair_reference(reference: Reference, pair: tuple[int, int], coords: Sequence[int]) -> Reference:
+    """Return the reference of the columns `pair`, east and north, if `coords` begin with them in either order."""
+    return replace(reference, swapped=coords[0] != pair[0]) if set(coords[:2]) == set(pair) else Reference()
 
 
 def numbered_names(count: int) -> list[str]:

@@ -12,6 +12,7 @@ from typing import BinaryIO
 import numpy as np
 
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
+from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
@@ -56,7 +57,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     if b"\0" in head:
         raise InputError(
             "it holds NUL bytes, so it is damaged text or a binary file of no known format. "
-            "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF or GeoTIFF"
+            "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF, GeoTIFF, a GeoPackage, the .shp of a shapefile, or LAS"
         )
     head += stream.readline()
     *raw_lines, beyond = (head + b"\n").split(b"\n", _HEAD_LINES)
@@ -76,7 +77,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
 
     # A column that is empty so far may hold numbers further down.
     kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
-    return Table(header.names, kinds, load, named=header.named, row_word="line")
+    return with_wkt(Table(header.names, kinds, load, named=header.named, row_word="line"), header.sample)
 
 
 def _wide_encoding(head: bytes) -> str:

@@ -1,5 +1,6 @@
 """Output files: checked before the work, and written so that a failure never damages what was there."""
 
+import itertools
 import os
 import sys
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.reference import is_rotated
+from lifmpi.io.lattice import cell_size
 from lifmpi.io.table import PathLike
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
@@ -17,6 +20,7 @@ FORMAT = 1
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".h5", ".hdf5")
 GRID_SUFFIXES = (".nc", ".tif", ".tiff")
 
+_SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")
 _LIBRARIES = {
     ".nc": ("h5netcdf", "netcdf", "writing NetCDF"),
     ".tif": ("rasterio", "geotiff", "writing GeoTIFF"),
@@ -108,6 +112,15 @@ def write_table(
             _write_hdf5(temporary, columns, attributes or {})
 
 
+def check_grid(path: PathLike, x: np.ndarray, y: np.ndarray, crs: str, transform: tuple[float, ...] | None) -> None:
+    """Refuse, before any work, a grid that the format of `path` cannot hold."""
+    if suffix_of(path, GRID_SUFFIXES) != ".nc":
+        if is_rotated(crs):
+            raise InputError("a GeoTIFF cannot hold a rotated pole: write .nc, or give another raster as --at")
+        if not transform and not (cell_size(x) and cell_size(y)):
+            raise InputError("a GeoTIFF needs at least two evenly spaced cells along each axis: write .nc or .csv")
+
+
 def write_grid(
     path: PathLike,
     x: np.ndarray,
@@ -117,21 +130,33 @@ def write_grid(
     coord_names: Sequence[str],
     lonlat: bool,
     crs: str,
+    transform: tuple[float, ...] | None = None,
 ) -> None:
-    """Write layers of shape (ny, nx), at ascending cell centres `x` and `y`, as NetCDF or GeoTIFF. `crs` is WKT."""
+    """Write layers of shape (ny, nx), at ascending cell centres `x` and `y`, as NetCDF or GeoTIFF. `crs` is WKT.
+
+    A GeoTIFF is placed by `transform` instead, if that is given.
+    """
     from lifmpi.io.grid_output import Grid, write_geotiff, write_netcdf
 
     suffix = suffix_of(path, GRID_SUFFIXES)
     require(*_LIBRARIES[suffix])
-    grid = Grid(np.asarray(x, float), np.asarray(y, float), layers, coord_names, lonlat, crs)
+    grid = Grid(np.asarray(x, float), np.asarray(y, float), layers, coord_names, lonlat, crs, transform)
+    check_grid(path, grid.x, grid.y, crs, transform)
     with replacing(path) as temporary:
         (write_netcdf if suffix == ".nc" else write_geotiff)(temporary, grid, {"format": FORMAT, "kind": "grid"})
+    # A GIS would go on showing the old map's overviews, statistics and mask.
+    for name, ending in itertools.product({os.path.expanduser(path), str(_target(path))}, _SIDE_FILES):
+        try:
+            Path(name + ending).unlink(missing_ok=True)
+        except OSError as error:
+            if os.path.lexists(name + ending):
+                raise InputError(f"{path} is written, but delete the stale {name}{ending}: {error.strerror}") from None
 
 
 def _write_hdf5(path: Path, columns: Mapping[str, np.ndarray], attributes: Mapping[str, Any]) -> None:
-    import h5py
+    from lifmpi.io import hdf5
 
-    with h5py.File(path, "w", track_order=True) as file:
+    with hdf5.creating(path, track_order=True) as file:
         file.attrs.update({**attributes, "format": FORMAT, "kind": "table"})
         for name, column in columns.items():
             # HDF5 takes "/" for a group and "." for the current one.

@@ -103,7 +103,7 @@ def test_a_grid_is_in_the_right_place_in_every_format(folder, lifmpi_here):
         ("predict fit.h5", "--at SITES or as --grid"),
         ("predict fit.h5 --grid 7", "like 200x200"),
         ("predict fit.h5 --at field.csv --score height", "'height'"),
-        ("predict fit.h5 --at field.csv --out map.tif", "needs a --grid"),
+        ("predict fit.h5 --at field.csv --out map.tif", "do not lie on a grid"),
         ("predict field.csv --grid 3x3", "not a saved fit"),
         ("simulate --set rnage=1", "did you mean 'range'"),
         ("simulate --n 0", "--n must be"),

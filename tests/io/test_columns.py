@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
-from lifmpi.io.reading import read_observations, read_sites
+from lifmpi.io.reading import read_observations
+from lifmpi.io.sites import read_sites
 from lifmpi.runtime.errors import InputError
 
 

@@ -6,7 +6,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from lifmpi.io.reading import read_observations, read_sites
+from lifmpi.io.reading import read_observations
+from lifmpi.io.sites import read_sites
 from lifmpi.io.writing import write_table
 from lifmpi.runtime.errors import InputError
 

@@ -8,7 +8,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 from shared_data import shared_file
 
-from lifmpi.io.reading import read_observations, read_sites
+from lifmpi.io.reading import read_observations
+from lifmpi.io.sites import read_sites
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifmpi.io import csv_output
-from lifmpi.io.reading import read_observations, read_sites
+from lifmpi.io.reading import read_observations
+from lifmpi.io.sites import read_sites
 from lifmpi.io.writing import check_output, replacing, write_grid, write_table
 from lifmpi.runtime.errors import InputError
 

@@ -1,0 +1,39 @@
+"""HDF5 files, opened without locks.
+
+Many cluster file systems have no `flock`, and we need none: a file is written under a name that nobody else knows.
+"""
+
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any, BinaryIO
+
+import h5py
+
+from lifmpi.io.table import PathLike
+from lifmpi.runtime.errors import InputError
+
+
+def creating(path: PathLike, **options: Any) -> h5py.File:
+    return h5py.File(path, "w", locking=False, **options)
+
+
+@contextmanager
+def reading(source: str | BinaryIO) -> Iterator[h5py.File]:
+    """Open a file by its name, which is faster, or else as a stream."""
+    with ExitStack() as stack:
+        try:
+            try:
+                file = h5py.File(source, "r", locking=False)
+            except OSError:
+                if not isinstance(source, str):
+                    raise
+                # This process may have it open with locks, as a notebook does. HDF5 takes a stream for another file.
+                file = h5py.File(stack.enter_context(open(source, "rb")), "r")
+        except OSError as error:
+            if "already open for write" not in str(error):
+                raise
+            raise InputError(
+                "another program has it open for writing: close it there. If that program has crashed, "
+                "`h5clear -s FILE` frees the file"
+            ) from None
+        yield stack.enter_context(file)

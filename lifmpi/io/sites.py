@@ -1,0 +1,144 @@
+"""Files of sites at which to predict or simulate. Every row is kept."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.data.column_names import axis_role, listing, matches
+from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.io.columns import choose_coords, rejoined, resolve
+from lifmpi.io.formats import open_table
+from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of, silent
+from lifmpi.io.table import DATE, Note, PathLike, Table
+from lifmpi.runtime.errors import InputError
+
+_WAY_OUT = "Name the columns as in the fit"
+
+
+@dataclass(frozen=True)
+class Sites:
+    """Every row of a file of sites, in its order, with NaN for what is missing."""
+
+    coords: np.ndarray  # (m, d)
+    coord_names: tuple[str, ...]
+    columns: dict[str, np.ndarray]  # (m,) each, under the name that was asked for
+    covariates: np.ndarray | None  # (m, p), those of the fit
+    reference: Reference
+    rows: np.ndarray | None  # as in `Observations`
+    row_word: str
+    masked: np.ndarray | None  # (m,) where a raster has no data, if that was asked for
+    raster: tuple[int, int, tuple[float, ...]] | None  # as in `Table`, if the coordinates are its cell centres
+
+
+def read_sites(
+    path: PathLike,
+    *,
+    coords: Sequence[str] | None = None,
+    columns: Sequence[str] = (),
+    like: Observations | None = None,
+    as_raster: bool = False,
+    missing: Sequence[float] = (),
+    note: Note = silent,
+) -> Sites:
+    """Read coordinates, the covariates of the fit's data `like`, and further `columns`.
+
+    A file with no header holds them in that order. `as_raster` says that results will be written on the file's grid.
+    """
+    with open_table(path, note) as table:
+        covariates, columns = like.covariate_names if like else (), rejoined(table, columns)
+        wanted = coords or (like.coord_names if like else ())
+        if not table.named and not all(name.isdecimal() or matches(name, table.names) for name in wanted):
+            if len(table.names) < len(wanted):
+                raise InputError(f"it has too few columns for the coordinates {listing(wanted)}")
+            at = list(range(len(wanted)))
+            note(f"no header, so by position: coordinates {listed(table, at)}")
+        elif like and not coords:
+            at = _coords_like(table, like, as_raster, note)
+        else:
+            at = resolve(table, wanted, _WAY_OUT)
+        names = list(dict.fromkeys([*covariates, *columns]))
+        extra = _further_columns(table, at, names, covariates, note)
+        if not at:
+            at = choose_coords(table, None, list(extra.values()))
+            note(f"coordinates {listed(table, at)}")
+        check_choice(table, at, [], [], None)
+        regressors, layers = [extra[name] for name in covariates], table.layers(at) if as_raster else ()
+        layers = [position for position in regressors if position in layers] or layers
+        loaded, rows, reference = load_columns(table, at, [*extra.values(), *layers], missing, note)
+    return Sites(
+        matrix_of(loaded, at),
+        coord_names_of(table, at) if table.named or len(wanted) != len(at) else tuple(wanted),
+        {name: loaded[extra[name]] for name in columns},
+        matrix_of(loaded, regressors) if regressors else None,
+        reference,
+        rows,
+        table.row_word,
+        np.logical_and.reduce([np.isnan(loaded[position]) for position in layers]) if layers else None,
+        table.raster if set(at) == {0, 1} else None,
+    )
+
+
+def _coords_like(table: Table, like: Observations, as_raster: bool, note: Note) -> list[int]:
+    """Find the fit's coordinates by name, or else take the file's own, which may be in another system."""
+    names, fitted = like.coord_names, Reference.of(like)
+    if len(names) < 2 or any(like.time_units[:2]):
+        return resolve(table, names, _WAY_OUT)
+    placed, own = bool(fitted.crs or fitted.degrees), list(table.axes(()))[:2]
+    if all(matches(name, table.names) for name in names[:2]):
+        pair = resolve(table, names[:2], _WAY_OUT)
+        # Beside a geometry, a column x may be left over from any system.
+        known = table.reference(pair)
+        sound = not as_raster and (known.crs or known.degrees)
+        if sound or not (placed and own and set(own) != set(pair) and table.reference(own).crs):
+            return pair + _third(table, like)
+    elif not own:
+        roles = [axis_role(name) for name in table.names]
+        if not placed or roles.count("lon") != 1 or roles.count("lat") != 1:
+            return resolve(table, names, f"{_WAY_OUT}, or choose its coordinates with --coords")
+        own = [roles.index("lon"), roles.index("lat")]
+    north_first = fitted.swapped or (not placed and [axis_role(name) for name in names[:2]] == ["y", "x"])
+    at = own[:: -1 if north_first else 1] + _third(table, like)
+    note(f"the targets' {listed(table, at)} stand for the fit's {listing(names)}")
+    return at
+
+
+def _third(table: Table, like: Observations) -> list[int]:
+    dates = [position for position, kind in enumerate(table.kinds) if kind == DATE]
+    if any(like.time_units[2:]) and len(dates) == 1 and not matches(like.coord_names[2], table.names):
+        return dates
+    return resolve(table, like.coord_names[2:], _WAY_OUT)
+
+
+def _further_columns(
+    table: Table, at: list[int], names: list[str], covariates: Sequence[str], note: Note
+) -> dict[str, int]:
+    in_order = not table.named and at == list(range(len(table.names) - len(names)))
+    if in_order and not any(name.isdecimal() for name in names):
+        return dict(zip(names, range(len(at), len(table.names)), strict=True))
+    found = _on_unnamed_bands(table, names, covariates, note)
+    for name in (name for name in names if name not in found):
+        positions = resolve(table, name, _WAY_OUT)
+        if len(positions) != 1:
+            raise InputError(f"'{name}' must be one column, but it is {listed(table, positions)}")
+        found[name] = positions[0]
+    return found
+
+
+def _on_unnamed_bands(table: Table, names: list[str], covariates: Sequence[str], note: Note) -> dict[str, int]:
+    """Pair the bands that have no name with the columns that the file lacks, in order, if they are as many."""
+    found = {name: matches(name, table.names) for name in names}
+    if not table.unnamed or all(found[name] or (name.isdecimal() and name not in covariates) for name in names):
+        return {}
+    # The fit's band_2 need not be this file's, but a band that is asked for by name or number is.
+    asked = [name for name in names if name not in covariates and (found[name] or name.isdecimal())]
+    bands = [position for position in table.unnamed if position not in resolve(table, asked, _WAY_OUT)]
+    lacking = [name for name in names if name not in asked and set(found[name]) <= set(table.unnamed)]
+    if len(bands) != len(lacking):
+        raise InputError(
+            f"{listing(lacking)} must come from its bands, but {len(bands)} of them have no name: give the bands "
+            "these names as their descriptions, or give one unnamed band for each, in that order"
+        )
+    note(f"bands without a name, so by position: {listed(table, bands)} for {listing(lacking)}")
+    return dict(zip(lacking, bands, strict=True))
