@@ -44,7 +44,8 @@ def predict_job(team: Team, arguments: Namespace) -> int:
     axes, truth = None, None
     if arguments.at is None:
         axes = grid_axes(observations, arguments.grid)
-        targets = check_targets(fit, grid_coords(axes), None)
+        coords, shared = grid_coords(axes), list(observations.coordinate_covariates().values())
+        targets = check_targets(fit, coords, coords[:, shared])
         places = _Places(targets.coords, observations.coord_names, Reference.of(observations))
     else:
         targets, places, truth = _read_targets(arguments, fit, as_raster)

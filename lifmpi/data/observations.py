@@ -26,6 +26,16 @@ class Observations:
     swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
     time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
 
+    def coordinate_covariates(self) -> dict[str, int]:
+        """Return the covariates that are coordinates too, as in a trend along x, with the axis of each."""
+        axes = {name: axis for axis, name in enumerate(self.coord_names)}
+        columns = zip(self.covariate_names, self.covariates.T, strict=True)
+        return {
+            name: axes[name]
+            for name, one in columns
+            if name in axes and np.array_equal(one, self.coords[:, axes[name]])
+        }
+
     def detached(self) -> "Observations":
         """Return a copy that later changes to the caller's arrays cannot reach."""
         noise_sd = None if self.noise_sd is None else self.noise_sd.copy()

@@ -46,7 +46,8 @@ def units_of(coords: Any) -> tuple[str, ...]:
     pairs = named_columns(coords)
     if pairs is not None:
         return tuple(unit_of(column) for _, column in pairs)
-    return (unit,) if (unit := unit_of(coords)) else ()
+    unit = unit_of(coords)
+    return (unit,) * (np.shape(coords)[1:] or (1,))[0] if unit else ()
 
 
 def seconds_into_day(match: re.Match[str]) -> float | None:

@@ -21,7 +21,7 @@ _ASCII_GRID_KEY = re.compile(
 )
 _SHAPEFILE = b"\0\0\x27\x0a"
 _VECTOR = (_SHAPEFILE, b"SQLite format 3\0", b"fgb\x03")
-_GEOJSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{.*"(?:Feature|FeatureCollection|features)"', re.DOTALL)
+_JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"')
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
     b"CDF\x05": "NetCDF in the CDF-5 variant: convert it with `nccopy -k nc4`",
@@ -93,13 +93,15 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
         if not isinstance(stream, io.BufferedReader):
             raise InputError("a raster must be a file of its own: unpack it first")
         return open_raster(path, "GTiff" if start.startswith(_TIFF) else "AAIGrid", stack, note)
-    if start.startswith(_VECTOR) or _GEOJSON.match(start):
+    if start.startswith(_VECTOR) or (_JSON.match(start) and _has_features(stream)):
         from lifmpi.io.vector import open_vector
 
         on_disk = isinstance(stream, io.BufferedReader)
         if start.startswith(_SHAPEFILE):
             _check_shapefile(path, on_disk, note)
-        return open_vector(os.path.abspath(path) if on_disk else stream.read(), stack, note)
+        # GDAL goes by the name before the content.
+        by_name = on_disk and path.suffix.lower() in (".shp", ".shx", ".gpkg", ".sqlite", ".fgb", ".geojson", ".json")
+        return open_vector(os.path.abspath(path) if by_name else stream.read(), stack, note)
     if start.startswith(b"LASF"):
         from lifmpi.io.lidar import open_lidar
 
@@ -114,6 +116,8 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
         return open_npy(stream, note)
     if start.startswith(b"PK\x03\x04"):
         return _open_zip(path, stream, stack, note)
+    if path.suffix.lower() in (".dbf", ".prj") and path.with_suffix(".shp").exists():
+        raise InputError("it is one part of a shapefile: give the .shp")
     for signature, description in _FOREIGN.items():
         if start.startswith(signature):
             raise InputError(f"it is {description}")
@@ -132,6 +136,12 @@ def _start(stream: BinaryIO) -> bytes:
 def _is_ascii_grid(start: bytes) -> bool:
     keys = {key.lower() for key in _ASCII_GRID_KEY.findall(start.replace(b"\r", b"\n"))}
     return bool(_ASCII_GRID_KEY.match(start)) and {b"ncols", b"nrows"} < keys
+
+
+def _has_features(stream: BinaryIO) -> bool:
+    head = stream.read(1 << 16)
+    stream.seek(0)
+    return b'"features"' in head or b'"Feature"' in head
 
 
 def _check_shapefile(path: Path, on_disk: bool, note: Note) -> None:

@@ -191,7 +191,7 @@ def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.nda
     if " since " in units:
         dates = from_offsets(values, units, variable.text("calendar").lower() or "standard")
         if dates is None:
-            note(f"'{variable.name}' is not in the ordinary calendar, and stays in {units}")
+            note(f"'{variable.name}' is not in the ordinary calendar, and is read in {units}")
         else:
             values = dates
     own = list(variable.sizes)

@@ -52,6 +52,8 @@ def read_observations(
             origin = "" if table.named else "no header, so by position: "
             note(f"{origin}coordinates {listed(table, at) or 'by row number'}; value {listed(table, values)}")
         columns, rows, reference = load_columns(table, at, values + regressors + noise, missing, note)
+        if lonlat and reference.swapped and reference.degrees:
+            raise InputError(f"the coordinates {listed(table, at)} look swapped: give longitude first, then latitude")
         degrees = reference.degrees and not reference.swapped
         if degrees and not lonlat:
             note("the coordinates are in degrees: distances are on the sphere, in km, as with --lonlat")

@@ -58,8 +58,9 @@ def read_sites(
             at = _coords_like(table, like, as_raster, note)
         else:
             at = resolve(table, wanted, _WAY_OUT)
-        names = list(dict.fromkeys([*covariates, *columns]))
-        extra = _further_columns(table, at, names, covariates, note)
+        shared = like.coordinate_covariates() if like and table.named and len(at) == len(like.coord_names) else {}
+        names = [name for name in dict.fromkeys([*covariates, *columns]) if name not in shared]
+        extra = _further_columns(table, at, names, covariates, note) | {name: at[axis] for name, axis in shared.items()}
         if not at:
             at = choose_coords(table, None, list(extra.values()))
             note(f"coordinates {listed(table, at)}")

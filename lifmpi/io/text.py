@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 import numpy as np
 
+from lifmpi.data.geometry import WKT_POINT
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
@@ -103,8 +104,9 @@ def _find_layout(lines: list[str]) -> tuple[str, Header]:
         raise InputError("it is empty")
     layouts = []
     faults = []
+    only_points = any(WKT_POINT.fullmatch(line.strip(' "\r')) for line in lines[:5])  # whose blanks separate nothing
     for delimiter in _DELIMITERS:
-        if delimiter not in text and delimiter != BLANKS:
+        if delimiter not in text and delimiter != ("," if only_points else BLANKS):
             continue
         rows: list[Row] = []
         try:

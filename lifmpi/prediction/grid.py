@@ -16,10 +16,11 @@ def grid_axes(observations: Observations, text: str) -> list[np.ndarray]:
     if len(words) != len(columns) or not all(word.strip().isdecimal() and int(word) for word in words):
         example = "x".join(["200"] * len(columns))
         raise InputError(f"--grid needs a number of cells for each coordinate of the fit, like {example}, not '{text}'")
-    if observations.covariate_names:
+    lacking = [name for name in observations.covariate_names if name not in observations.coordinate_covariates()]
+    if lacking:
         raise InputError(
-            f"the fit needs the covariates {', '.join(observations.covariate_names)} at every target, and a grid has "
-            "none: give a table or raster with them as --at"
+            f"the fit needs the covariates {', '.join(lacking)} at every target, and a grid has none: give a table or "
+            "raster with them as --at. A raster gives a map on its own grid, as in --at layers.tif --out map.tif"
         )
     sizes = [int(word) for word in words]
     require_memory(math.prod(sizes) * 100, f"a grid of {math.prod(sizes):,} cells", "ask for a coarser --grid")

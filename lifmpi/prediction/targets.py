@@ -60,7 +60,11 @@ def check_targets(fit: FittedModel, coords: Any, covariates: Any, source: Source
         if fit.lonlat:
             check_sites(coords, lonlat=True, coord_names=source.names, rows=source.rows.numbers)
         warnings += _order_warnings(source.names, observations.coord_names)
-    coords, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
+    own, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
+    if own is not coords:
+        coords, covariates = own, covariates.copy()
+        for name, axis in observations.coordinate_covariates().items():
+            covariates[:, observations.covariate_names.index(name)] = coords[:, axis]
     strays = far_sites(observations, coords, source.rows)
     if moved is None and given.degrees and not (fitted.degrees or strays or _may_be_degrees(observations.coords)):
         warnings.append("the targets are in degrees, but the fit's coordinates are not: convert them to its system")

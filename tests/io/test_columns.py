@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_array_equal
 
+from lifmpi.cli.arguments import names
 from lifmpi.io.reading import read_observations
 from lifmpi.io.sites import read_sites
 from lifmpi.runtime.errors import InputError
@@ -140,3 +141,40 @@ def test_sites_without_a_header_are_in_the_order_of_the_fit(save):
 def test_sites_that_lack_a_covariate_are_refused(save):
     with pytest.raises(InputError, match="no column 'elev'. The columns are 'x', 'y'"):
         read_sites(save("x,y\n1,2\n"), columns=["elev"])
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        ("Xlocation", "Ylocation"),
+        ("station_longitude_deg", "station_latitude_deg"),
+        ("SiteEasting", "SiteNorthing"),
+        ("GPS Long", "GPS Lat"),
+        ("centroid_x", "centroid_y"),
+    ],
+)
+def test_coordinates_within_longer_names(pair, save):
+    path = save(f"lat_error,{pair[1]},{pair[0]},long_term_mean\n1,2,3,4\n5,6,7,9\n")
+    assert read_observations(path, value=["long_term_mean"]).coord_names == pair
+
+
+def test_longer_names_yield_to_plain_ones_and_are_checked_as_they_are(save, refusal):
+    path = save("x,y,start_lon,start_lat,v\n1,2,3,4,5\n5,6,7,9,1\n")
+    assert read_observations(path, value=["v"]).coord_names == ("x", "y")
+    assert "look swapped" in refusal(path, coords=["start_lat", "start_lon"], value=["v"], lonlat=True)
+
+
+@pytest.mark.parametrize(
+    ("flag", "expected"),
+    [("Zinc, total,a", ("Zinc, total", "a")), ("a,b", ("a", "b")), ('"a,b", Zinc,total', ("a,b", "Zinc, total"))],
+)
+def test_a_name_may_hold_a_comma(flag, expected, save):
+    path = save('x,y,"Zinc, total",a,b,"a,b"\n1,2,3,4,5,6\n2,3,4,5,6,7\n')
+    assert read_observations(path, value=names(flag)).value_names == expected
+    assert len(read_sites(path, columns=names(flag)).columns) == 2
+
+
+@pytest.mark.parametrize(("cell", "bias"), [("<0.5", "upwards"), ("n.d.", "upwards"), ("> 100", "downwards")])
+def test_values_beyond_a_limit_are_not_to_be_dropped(cell, bias, save, refusal):
+    message = refusal(save(f"x,y,v\n1,2,3\n2,3,{cell}\n4,5,6\n"))
+    assert f"line 3, column 'v': '{cell}'" in message and f"bias the map {bias}" in message and "empty" not in message

@@ -1,12 +1,16 @@
 """Rasters written by xarray and rasterio."""
 
+import h5netcdf
 import numpy as np
+import pyproj
 import pytest
 import rasterio
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifmpi.io.reading import read_observations
+from lifmpi.io.writing import write_grid
+from lifmpi.runtime.errors import InputError
 
 
 @pytest.fixture(params=["scipy", "h5netcdf"])
@@ -75,7 +79,7 @@ def test_netcdf_times_of_other_calendars_keep_their_unit(meaning, netcdf):
     notes = []
     path = netcdf({"v": ("time", [1.0, 2])}, {"time": ("time", [0, 30], meaning)})
     assert read_observations(path, note=notes.append).coords.tolist() == [[0], [30]]
-    assert notes[-1].endswith(f"stays in {meaning['units']}")
+    assert notes[-1].endswith(f"is read in {meaning['units']}")
 
 
 def test_truncated_netcdf(netcdf, refusal):
@@ -108,3 +112,113 @@ def test_geotiff_cell_centres_nodata_and_scale(crs, transform, tmp_path):
 def test_ascii_grid(save, table_of):
     text = "ncols 2\nnrows 2\nxllcorner 0\nyllcorner 100\ncellsize 10\nNODATA_value -9999\n0.1 -9999\n3 4\n"
     assert table_of(save(text, "a.asc")).tolist() == [[5, 115, 0.1], [5, 105, 3], [15, 105, 4]]
+
+
+@pytest.mark.parametrize("start", ["NCOLS 2\nNROWS 2\n", "nrows\t2\r\nncols\t2\r\n"])
+def test_ascii_grid_with_unequal_cells(start, save, table_of):
+    path = save(f"{start}XLLCENTER 100\nYLLCENTER 500\nDX 2\nDY 3\n1 2\n3 4\n", "a.asc")
+    assert table_of(path).tolist() == [[100, 503, 1], [102, 503, 2], [100, 500, 3], [102, 500, 4]]
+
+
+FIELD = np.arange(6.0).reshape(2, 3)
+LAMBERT = {
+    "grid_mapping_name": "lambert_azimuthal_equal_area",
+    "longitude_of_projection_origin": 10.0,
+    "latitude_of_projection_origin": 52.0,
+    "earth_radius": 6371000.0,
+}
+POLE = {
+    "grid_mapping_name": "rotated_latitude_longitude",
+    "grid_north_pole_latitude": 39.25,
+    "grid_north_pole_longitude": -162.0,
+}
+
+
+def in_degrees(wkt, x, y):
+    return pyproj.Transformer.from_crs(wkt, 4326, always_xy=True).transform(x, y)
+
+
+def test_slices_are_not_pooled(netcdf, refusal):
+    axes = {"time": [0, 1], "level": [1, 2, 3, 4], "y": [0, 5], "x": [0, 5, 10]}
+    cube = np.arange(48.0).reshape(2, 4, 2, 3)
+    assert "along 'time' (2 steps) and 'level' (4 steps)" in refusal(netcdf({"v": (tuple(axes), cube)}, axes))
+    path = netcdf({"v": (("time", "y", "x"), cube[:, 0])}, axes)
+    assert "--coords x,y,time" in refusal(path, coords=["x", "y"])
+    assert read_observations(path, coords=["x", "y", "time"]).coords.shape == (12, 3)
+
+
+@pytest.mark.parametrize(
+    ("stored", "attributes", "kept"),
+    [
+        (np.int16([1, -32767, 3]), {}, [1, 3]),
+        (np.int32([1, -2147483647, 3]), {"scale_factor": 2.0}, [2, 6]),
+        (np.int16([1, -32767, 3]), {"_FillValue": np.int16(3)}, [1, -32767]),
+        (np.int8([1, -127, 3]), {}, [1, -127, 3]),
+        (np.int16([2, 40, 400]), {"scale_factor": 0.5, "valid_range": [0.0, 30.0]}, [1, 20]),
+        (np.int16([2, 40, 400]), {"scale_factor": 0.5, "valid_range": np.int16([10, 400])}, [20, 200]),
+        (np.float32([2, 40, 400]), {"scale_factor": 0.5, "valid_range": [0.0, 30.0]}, [1, 20]),
+        (np.float32([2, 40, 400]), {"scale_factor": 0.5, "valid_range": np.float32([10, 400])}, [20, 200]),
+        (np.int16([0, 800, 900]), {"scale_factor": 0.25, "valid_range": [750.0, 6000.0]}, [200, 225]),
+    ],
+)
+def test_default_fills_and_the_type_of_a_valid_range(stored, attributes, kept, tmp_path):
+    with h5netcdf.File(tmp_path / "a.nc", "w") as file:
+        file.dimensions = {"x": 3}
+        file.create_variable("x", ("x",), data=[0.0, 1, 2])
+        variable = file.create_variable("v", ("x",), data=stored, fillvalue=attributes.get("_FillValue"))
+        variable.attrs.update({key: value for key, value in attributes.items() if key != "_FillValue"})
+    assert read_observations(tmp_path / "a.nc").values.ravel().tolist() == kept
+
+
+@pytest.mark.parametrize(("mapping", "unit", "offset"), [("crs", "m", 4e6), ("crs: e n", "km", 4e3)])
+def test_a_grid_mapping_without_wkt_goes_in_and_out(mapping, unit, offset, netcdf, tmp_path):
+    axes = {
+        name: (name, centres, {"units": unit, "standard_name": f"projection_{axis}_coordinate"})
+        for name, axis, centres in (("e", "x", offset * np.array([1, 1.01, 1.02])), ("n", "y", [0, offset / 100]))
+    }
+    variables = {
+        "v": (("n", "e"), FIELD, {"grid_mapping": mapping}),
+        "crs": ((), 0, {**LAMBERT, "false_easting": offset}),
+    }
+    path = netcdf(variables, axes)
+    read, swapped = read_observations(path), read_observations(path, coords=["n", "e"])
+    assert (read.swapped, swapped.swapped, swapped.crs) == (False, True, read.crs)
+    north = (10, 52 + np.degrees(40 / 6371))
+    assert_allclose(in_degrees(read.crs, *read.coords[3]), north, atol=1e-5)
+    write_grid(
+        tmp_path / "b.nc", axes["e"][1], axes["n"][1], {"v": FIELD}, coord_names="en", lonlat=False, crs=read.crs
+    )
+    with xarray.open_dataset(tmp_path / "b.nc") as out:
+        assert (out.crs.grid_mapping_name, out.crs.false_easting) == (LAMBERT["grid_mapping_name"], offset)
+        assert out.e.units == unit
+    assert_allclose(in_degrees(read_observations(tmp_path / "b.nc").crs, *read.coords[3]), north, atol=1e-5)
+
+
+def test_a_rotated_pole_stays_rotated(netcdf, tmp_path):
+    axes = {
+        name: (name, centres, {"units": "degrees", "standard_name": meaning})
+        for name, centres, meaning in (("rlon", [0.0, 1, 2], "grid_longitude"), ("rlat", [0.0, 1], "grid_latitude"))
+    }
+    true = {name: (("rlat", "rlon"), FIELD + start) for name, start in (("lon", 18), ("lat", 50))}
+    path = netcdf({"v": (("rlat", "rlon"), FIELD, {"grid_mapping": "pole"}), "pole": ((), 0, POLE)}, axes | true)
+    read = read_observations(path)
+    assert read.lonlat and read_observations(path, coords=["lon", "lat"]).crs == ""
+    grid = ([0, 1, 2], [0, 1], {"v": FIELD})
+    write_grid(tmp_path / "b.nc", *grid, coord_names=read.coord_names, lonlat=True, crs=read.crs)
+    with xarray.open_dataset(tmp_path / "b.nc") as out:
+        assert {key: out.crs.attrs[key] for key in POLE} == POLE
+        assert out.rlon.standard_name == "grid_longitude"
+    assert_allclose(in_degrees(read_observations(tmp_path / "b.nc").crs, 0, 0), (18, 50.75))
+    with pytest.raises(InputError, match="rotated pole"):
+        write_grid(tmp_path / "b.tif", *grid, coord_names=read.coord_names, lonlat=True, crs=read.crs)
+
+
+@pytest.mark.parametrize("indices", [{"i": [1, 2, 3], "j": [1, 2]}, {}])
+def test_a_curvilinear_grid_is_placed_by_its_degrees(indices, netcdf, table_of):
+    degrees = {
+        "XLONG": (("j", "i"), 10 + FIELD / 2, {"units": "degree_east"}),
+        "XLAT": (("j", "i"), 50 + FIELD, {"units": "degree_north"}),
+    }
+    path = netcdf({"v": (("j", "i"), FIELD), **degrees}, indices)
+    assert table_of(path).tolist() == [[10 + cell / 2, 50 + cell, cell] for cell in range(6)]
+    assert read_observations(path).lonlat

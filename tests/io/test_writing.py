@@ -2,7 +2,9 @@
 
 import csv
 import errno
+import fcntl
 import sys
+from contextlib import ExitStack
 
 import h5py
 import numpy as np
@@ -12,7 +14,8 @@ import rasterio
 import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lifmpi.io import csv_output
+import lifmpi
+from lifmpi.io import csv_output, writing
 from lifmpi.io.reading import read_observations
 from lifmpi.io.sites import read_sites
 from lifmpi.io.writing import check_output, replacing, write_grid, write_table
@@ -170,3 +173,40 @@ def test_replacing_keeps_links_and_permissions(save, tmp_path):
     with replacing(tmp_path / "link.csv") as temporary:
         temporary.write_text("new")
     assert (path.read_text(), path.stat().st_mode & 0o777) == ("new", 0o640)
+
+
+def test_stale_side_files_go(save, tmp_path):
+    stale = [save("old", f"out.tif{ending}") for ending in (".ovr", ".aux.xml", ".msk")]
+    style = save("the user's", "out.qml")
+    grid(tmp_path / "out.tif")
+    assert [path.exists() for path in (*stale, style)] == [False, False, False, True]
+
+
+@pytest.fixture(scope="module")
+def fit():
+    return lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="gaussian", fix={"variance": 1, "range": 1, "nugget": 1})
+
+
+def test_hdf5_is_written_without_locks(fit, tmp_path, monkeypatch):
+    """A lock that is already taken makes `flock` fail, as a file system without locks does."""
+    create = writing._create_beside
+    with ExitStack() as stack:
+
+        def locked(target):
+            temporary = create(target)
+            fcntl.flock(stack.enter_context(temporary.open("rb")), fcntl.LOCK_EX)
+            return temporary
+
+        monkeypatch.setattr(writing, "_create_beside", locked)
+        fit.save(tmp_path / "fit.h5")
+        write_table(tmp_path / "table.h5", {"x": np.arange(3.0), "v": np.arange(3.0)})
+        assert lifmpi.load(tmp_path / "fit.h5").estimates == fit.estimates
+        assert len(read_observations(tmp_path / "table.h5").coords) == 3
+        assert len(read_observations(grid(tmp_path / "out.nc"), value=["mean"]).coords) == 12
+
+
+@pytest.mark.parametrize("mode", ["r", "r+"])
+def test_a_fit_that_is_held_open_is_read(mode, fit, tmp_path):
+    fit.save(tmp_path / "fit.h5")
+    with h5py.File(tmp_path / "fit.h5", mode):
+        assert lifmpi.load(tmp_path / "fit.h5").estimates == fit.estimates
