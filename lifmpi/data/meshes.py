@@ -12,8 +12,8 @@ def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[i
     """Return the coordinates and covariates with a row for each cell, and the mesh's shape; or None if it is none."""
     parts = _parts(coords, dim)
     if parts is None:
-        shape = getattr(coords, "shape", ())
-        if dim > 1 and len(shape) == 2 and shape[1] != dim and shape == getattr(covariates, "shape", None):
+        is_layer = dim > 1 and getattr(coords, "ndim", 0) == 2 and coords.shape[1] != dim
+        if is_layer and coords.shape == getattr(covariates, "shape", None):
             raise InputError("give the arrays of a mesh as one argument, as in predict((X, Y))")
         return coords, covariates, None
     try:

@@ -3,7 +3,6 @@
 import dataclasses
 import json
 import os
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
@@ -49,11 +48,7 @@ def load_fit(path: PathLike) -> FittedModel:
     if not os.path.isfile(os.path.expanduser(path)):
         raise InputError(f"cannot read {path}: there is no such file")
     try:
-        with ExitStack() as stack:
-            try:
-                file = stack.enter_context(hdf5.reading(os.path.expanduser(path)))
-            except InputError as error:
-                raise InputError(f"cannot read {path}: {error}") from None
+        with hdf5.reading(os.path.expanduser(path)) as file:
             if file.attrs.get("kind") not in (b"fit", "fit"):
                 raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
             if file.attrs["format"] > FORMAT:

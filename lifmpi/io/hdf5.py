@@ -10,7 +10,6 @@ from typing import Any, BinaryIO
 import h5py
 
 from lifmpi.io.table import PathLike
-from lifmpi.runtime.errors import InputError
 
 
 def creating(path: PathLike, **options: Any) -> h5py.File:
@@ -22,18 +21,10 @@ def reading(source: str | BinaryIO) -> Iterator[h5py.File]:
     """Open a file by its name, which is faster, or else as a stream."""
     with ExitStack() as stack:
         try:
-            try:
-                file = h5py.File(source, "r", locking=False)
-            except OSError:
-                if not isinstance(source, str):
-                    raise
-                # This process may have it open with locks, as a notebook does. HDF5 takes a stream for another file.
-                file = h5py.File(stack.enter_context(open(source, "rb")), "r")
-        except OSError as error:
-            if "already open for write" not in str(error):
+            file = h5py.File(source, "r", locking=False)
+        except OSError:
+            if not isinstance(source, str):
                 raise
-            raise InputError(
-                "another program has it open for writing: close it there. If that program has crashed, "
-                "`h5clear -s FILE` frees the file"
-            ) from None
+            # This process may have it open with locks, as a notebook does. HDF5 takes a stream for another file.
+            file = h5py.File(stack.enter_context(open(source, "rb")), "r", locking=False)
         yield stack.enter_context(file)

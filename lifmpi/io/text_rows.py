@@ -59,7 +59,7 @@ def parse_rows(
         if cells[:width] == names:  # files joined end to end repeat their header
             continue
         if len(cells) < width:
-            if not any(cells):
+            if not any(cells) or cells == ["```"]:  # a table copied from Markdown ends with its fence
                 continue
             raise InputError(
                 f"{row_word} {line} has too few fields, {len(cells)} of {width}: "

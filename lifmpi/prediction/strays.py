@@ -10,6 +10,7 @@ from lifmpi.data.points import corners, to_points
 
 _FAR = 2  # times the extent of the data, beyond their edge
 _CODES = (-99, -999, -9999, -99999, -32768, -32767, 9999, 99999, 32767, 65535)  # for no data
+_TAIL, _MOST_SKEW = 0.1, 20
 _FEWEST_TO_SHOW_A_SWAP = 10
 _ROWS_SHOWN = 5
 
@@ -53,7 +54,13 @@ def far_sites(observations: Observations, coords: np.ndarray, rows: Rows) -> lis
 def far_values(what: str, known: np.ndarray, column: np.ndarray, rows: Rows) -> list[str]:
     low, high = np.nanmin(known), np.nanmax(known)
     beyond = _beyond(column, low, high)
-    far = (beyond > _FAR * (high - low)) | ((beyond > 0.5 * (high - low)) & np.isin(column, _CODES))
+    far = beyond > _FAR * (high - low)
+    if 0 < far.sum() < _TAIL * len(far):
+        # Many targets reach further into a long tail than a few sites do.
+        middle = np.nanmedian(known)
+        above, below = np.maximum([high - middle, middle - low], (high - low) / _MOST_SKEW)
+        far &= beyond > _FAR * (high - low) * np.where(column > high, above / below, below / above)
+    far |= (beyond > 0.5 * (high - low)) & np.isin(column, _CODES)
     if not far.any():
         return []
     return [

@@ -168,3 +168,7 @@ def test_other_columns_settle_the_decimal_mark(save, table_of):
 
 def test_comma_in_a_name_is_no_decimal_mark(save, table_of):
     assert table_of(save("place;x;y;v\nBern, Ost;1;2;1.125\nChur;2;1;3\n"))[:, 2].tolist() == [1.125, 3]
+
+
+def test_a_table_copied_with_its_markdown_fence(save, table_of):
+    assert table_of(save("```csv\nx,y,v\n1,2,3\n4,5,6\n```\n")).tolist() == [[1, 2, 3], [4, 5, 6]]

@@ -14,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lifmpi
 from lifmpi.cli.main import main
+from lifmpi.prediction.strays import Rows, far_values
 
 CORNER, SIDE = np.array([500_000, 5_540_000]), 10_000  # in UTM zone 33
 SITES = CORNER + SIDE * np.random.default_rng(0).random((80, 2))
@@ -226,6 +227,13 @@ def test_covariates_far_outside_the_fitted_range(regression):
     covariates["elev"][4] = -9999
     (warning,) = regression.predict(AT, covariates).warnings
     assert "'elev'" in warning and "(row 5): it is -9999" in warning
+
+
+def test_a_long_tail_is_not_far_but_another_unit_is():
+    known, later = (np.random.default_rng(0).lognormal(size=size) for size in (80, 20_000))
+    assert later.max() > 3 * known.max() and far_values("it", known, later, Rows()) == []
+    assert "far outside" in far_values("it", known, 1000 * later, Rows())[0]
+    assert "(row 3)" in far_values("it", known, np.insert(later, 2, -50), Rows())[0]
 
 
 def test_scores_on_fitted_rows(bare, run):
