@@ -58,7 +58,7 @@ def from_wkt(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
 
 def is_geometry(data: Any) -> bool:
     """Say whether `data` is one of geopandas' series, frames or arrays."""
-    return hasattr(type(data), "to_wkb") and hasattr(data, "crs")
+    return hasattr(type(data), "geom_type") and hasattr(data, "crs")
 
 
 def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
@@ -66,7 +66,9 @@ def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
     if not is_geometry(coords):
         return coords, Reference(time_units=units_of(coords))
     series, reference = getattr(coords, "geometry", coords), Reference.parsed(coords.crs)
-    points = from_wkb(list(series.to_wkb()), lambda row: f"row {row + 1} of coords")
+    points = from_wkb(
+        sys.modules["shapely"].to_wkb(np.asarray(series)).tolist(), lambda row: f"row {row + 1} of coords"
+    )
     dim = 3 if dim == 3 and np.isfinite(points[:, 2]).any() else 2
     columns = dict(zip((*reference.names, "z"), points.T[:dim], strict=False))
     # The index is kept, so that values in another order are noticed.

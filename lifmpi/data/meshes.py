@@ -12,7 +12,7 @@ def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[i
     """Return the coordinates and covariates with a row for each cell, and the mesh's shape; or None if it is none."""
     parts = _parts(coords, dim)
     if parts is None:
-        is_layer = dim > 1 and getattr(coords, "ndim", 0) == 2 and coords.shape[1] != dim
+        is_layer = dim > 1 and isinstance(coords, np.ndarray) and coords.ndim == 2 and coords.shape[1] != dim
         if is_layer and coords.shape == getattr(covariates, "shape", None):
             raise InputError("give the arrays of a mesh as one argument, as in predict((X, Y))")
         return coords, covariates, None

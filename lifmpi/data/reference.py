@@ -59,7 +59,8 @@ class Reference:
 
 
 def is_geographic(wkt: str) -> bool:
-    return wkt.startswith(("GEOGCS", "GEOGCRS"))
+    """Say whether a system is in degrees."""
+    return wkt.startswith(("GEOGCS", "GEOGCRS")) and 'UNIT["grad' not in wkt
 
 
 def is_rotated(wkt: str) -> bool:

@@ -96,12 +96,7 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     if start.startswith(_VECTOR) or (_JSON.match(start) and _has_features(stream)):
         from lifmpi.io.vector import open_vector
 
-        on_disk = isinstance(stream, io.BufferedReader)
-        if start.startswith(_SHAPEFILE):
-            _check_shapefile(path, on_disk, note)
-        # GDAL goes by the name before the content.
-        by_name = on_disk and path.suffix.lower() in (".shp", ".shx", ".gpkg", ".sqlite", ".fgb", ".geojson", ".json")
-        return open_vector(os.path.abspath(path) if by_name else stream.read(), stack, note)
+        return open_vector(_vector_source(path, stream, start.startswith(_SHAPEFILE), note), stack, note)
     if start.startswith(b"LASF"):
         from lifmpi.io.lidar import open_lidar
 
@@ -144,14 +139,23 @@ def _has_features(stream: BinaryIO) -> bool:
     return b'"features"' in head or b'"Feature"' in head
 
 
-def _check_shapefile(path: Path, on_disk: bool, note: Note) -> None:
+def _vector_source(path: Path, stream: BinaryIO, is_shapefile: bool, note: Note) -> str | bytes:
+    """Return the file's path, or its content where the path would mislead GDAL."""
+
     def has(suffix: str) -> bool:
         return path.with_suffix(suffix).exists() or path.with_suffix(suffix.upper()).exists()
 
-    if not on_disk or path.suffix.lower() not in (".shp", ".shx") or not has(".shx"):
+    name, suffix = os.path.abspath(path), path.suffix.lower()
+    on_disk, plain = isinstance(stream, io.BufferedReader), "!" not in name and ";" not in path.name
+    if not is_shapefile:
+        return name if on_disk and plain and suffix in (".gpkg", ".fgb", ".geojson", ".json") else stream.read()
+    if not on_disk or suffix not in (".shp", ".shx") or not has(".shx"):
         raise InputError("a shapefile must end in .shp and have its .shx and .dbf beside it, or all be in one zip")
+    if not plain:
+        raise InputError("the reader of shapefiles takes ! and ; in a path for separators: rename it")
     if not has(".dbf"):
         note("the shapefile has no .dbf beside it, so it has no columns but its coordinates")
+    return name
 
 
 def _unpacked_size(stream: BinaryIO, size: int) -> int:
@@ -194,7 +198,9 @@ def _open_zip(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Tab
     if len(shapefiles) == 1 and isinstance(stream, io.BufferedReader):
         from lifmpi.io.vector import open_vector
 
-        return open_vector(f"/vsizip/{{{os.path.abspath(path)}}}/{shapefiles[0]}", stack, note)
+        # GDAL knows an archive by its ending, or else by braces.
+        name = os.path.abspath(path) if path.suffix == ".zip" else f"{{{os.path.abspath(path)}}}"
+        return open_vector(f"/vsizip/{name}/{shapefiles[0]}", stack, note)
     if len(members) != 1 or members[0].endswith(".zip"):
         raise InputError("it is a zip archive, but not .xlsx, .npz or a single table: unpack it, or save it as CSV")
     return _open(path, cast(BinaryIO, stack.enter_context(archive.open(members[0]))), stack, note)

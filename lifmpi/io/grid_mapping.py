@@ -78,11 +78,16 @@ def from_wkt(wkt: str) -> tuple[dict[str, Any], list[dict[str, str]]]:
             metres = system.axis_info[0].unit_conversion_factor
             axes = [{**axis, "units": {1: "m", 1000: "km"}.get(metres, f"{metres!r} m")} for axis in axes]
             mapping |= {key: mapping[key] / 1000 for key in _OFFSETS if key in mapping and _in_metres(system, metres)}
+    # GDAL takes an X axis that is not in metres for a longitude, and moves one near 360 by a full turn.
+    if is_geographic(wkt) or axes[0].get("units") == "m":
+        axes = [{"axis": letter, **axis} for letter, axis in zip("XY", axes, strict=True)]
     return ({**mapping, "crs_wkt": wkt, "spatial_ref": wkt} if wkt else {}), axes
 
 
 def decoded(attribute: Any) -> Any:
     """Return an attribute as text, a number or a list of numbers."""
+    if isinstance(attribute, str):  # h5netcdf takes classic text for ASCII, and escapes the other bytes
+        attribute = attribute.encode(errors="surrogateescape")
     if isinstance(attribute, bytes):
         return attribute.decode(errors="replace")
     return np.squeeze(attribute).tolist()

@@ -1,6 +1,7 @@
 """Regular grids as NetCDF and GeoTIFF, placed so that xarray and GDAL find them."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -50,12 +51,12 @@ def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
             variable = file.create_variable(name, dimensions, data=data, **options)
             # Fixed-length text is NetCDF's classic character type, which every reader understands.
             for key, value in about.items():
-                variable.attrs[key] = np.bytes_(value.encode()) if isinstance(value, str) else value
+                variable.attrs[key] = np.bytes_(_ascii(value)) if isinstance(value, str) else value
 
         file.attrs.update({**attributes, "Conventions": np.bytes_(b"CF-1.8")})
         file.dimensions = {y_name: len(grid.y), x_name: len(grid.x)}
-        add(x_name, (x_name,), grid.x, {"axis": "X", **x_meaning})
-        add(y_name, (y_name,), grid.y, {"axis": "Y", **y_meaning})
+        add(x_name, (x_name,), grid.x, x_meaning)
+        add(y_name, (y_name,), grid.y, y_meaning)
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)
@@ -81,6 +82,11 @@ def write_geotiff(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None
                 raster.write(np.asarray(layer, float)[::-1], band)
                 raster.set_band_description(band, name)
         path.write_bytes(memory.getbuffer())
+
+
+def _ascii(text: str) -> bytes:
+    """Some readers fail on a degree sign or an accent, which stand only in a system's remarks and names."""
+    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore")
 
 
 def _netcdf_name(name: str, taken: set[str]) -> str:

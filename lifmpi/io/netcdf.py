@@ -35,7 +35,7 @@ class _Variable:
     data: Any  # gives an array when indexed
 
     def text(self, attribute: str) -> str:
-        return _text(self.attributes.get(attribute, ""))
+        return str(decoded(self.attributes.get(attribute, "")))
 
 
 def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note) -> Table:
@@ -70,7 +70,9 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) ->
     angles = [_angle(variable) for variable in variables]
     dimensions = {dimension for variable in variables for dimension in variable.sizes}
     mentions = [variable.text(key) for variable in every for key in ("coordinates", "bounds", "climatology")]
-    not_data = dimensions.union(*(text.split() for text in [*mentions, _text(attributes.get("coordinates", ""))]))
+    not_data = dimensions.union(
+        *(text.split() for text in [*mentions, str(decoded(attributes.get("coordinates", "")))])
+    )
     auxiliary = frozenset(position for position, name in enumerate(names) if name in not_data)
 
     def axes(values: Sequence[int]) -> Sequence[int]:
@@ -140,7 +142,7 @@ def _system(every: list[_Variable], east: _Variable, north: _Variable, degrees: 
     named = {name: coords for one in every for name, coords in mappings_in(one.text("grid_mapping")).items()}
     meaning = east.text("standard_name")
     on_axes = all(one.name in one.sizes for one in (east, north))
-    true_degrees = degrees and meaning != "grid_longitude" and (not on_axes or "east" in east.text("units"))
+    true_degrees = degrees and meaning != "grid_longitude" and not on_axes
     found = set()
     for mapping in (one for one in every if one.name in named):
         if named[mapping.name]:
@@ -152,7 +154,7 @@ def _system(every: list[_Variable], east: _Variable, north: _Variable, degrees: 
             plain = about.get("grid_mapping_name", "latitude_longitude") == "latitude_longitude"
             # True longitudes and latitudes often stand beside a projected or rotated grid, whose system is not theirs.
             wkt = to_wkt(about, east.text("units").lower(), note) if plain or not true_degrees else ""
-            if not true_degrees or (is_geographic(wkt) and not is_rotated(wkt)):
+            if not degrees or (is_geographic(wkt) and not (true_degrees and is_rotated(wkt))):
                 found.add(wkt)
     return found.pop() if len(found) == 1 else ""
 
@@ -198,10 +200,6 @@ def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.nda
     values = values.reshape(*variable.sizes.values()).transpose([own.index(name) for name in sizes if name in own])
     values = values.reshape([variable.sizes.get(name, 1) for name in sizes])
     return np.broadcast_to(values, tuple(sizes.values())).flatten()
-
-
-def _text(attribute: Any) -> str:
-    return attribute.decode(errors="replace") if isinstance(attribute, bytes) else str(attribute)
 
 
 def _angle(variable: _Variable) -> str:

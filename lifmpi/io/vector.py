@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.column_names import listing
+from lifmpi.data.column_names import axis_role, listing
 from lifmpi.data.geometry import from_wkb
 from lifmpi.data.reference import Reference
 from lifmpi.io.cells import kind_of, parse_objects
@@ -56,7 +56,7 @@ def open_vector(source: str | bytes, stack: ExitStack, note: Note) -> Table:
     if reference.degrees and (np.abs(first[:, :2]) > (720, 90)).any():
         note("the coordinates cannot be degrees, as the file has it, so their reference system is taken as unknown")
         reference = Reference()
-    table = Table(names, [*map(_kind, sample.values()), TEXT], load, row_word="feature", reloads=True)
+    table = Table(names, [*_kinds(sample), TEXT], load, row_word="feature", reloads=True)
     return with_points(table, len(sample), reference, bool(np.isfinite(first[:, 2]).any()), yields=False)
 
 
@@ -74,8 +74,12 @@ def _layer_of_points(layers: list[list[str]], note: Note) -> str:
     return found[0]
 
 
-def _kind(column: np.ndarray) -> str:
-    if column.dtype.kind in "biuf":
-        return NUMBER
-    kinds = {kind_of(str(cell).strip()) for cell in column if cell is not None} - {""}
-    return DATE if kinds == {DATE} else TEXT
+def _kinds(sample: dict[str, np.ndarray]) -> list[str]:
+    """Numbers that are stored as text count only if no others do, since they are often codes."""
+    stored = {name for name, column in sample.items() if column.dtype.kind in "biuf"}
+    accepted = [{DATE}] if any(not axis_role(name) for name in stored) else [{DATE}, {NUMBER}]
+    kinds = []
+    for name, column in sample.items():
+        found = {kind_of(str(cell).strip()) for cell in column} - {""}
+        kinds.append(NUMBER if name in stored else found.pop() if found in accepted else TEXT)
+    return kinds

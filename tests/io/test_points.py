@@ -56,6 +56,11 @@ def test_a_height_is_the_value_only_if_nothing_else_is(name, written, table_of):
     assert_array_equal(table_of(path, coords=["x", "y", "z"]).T, [X, Y, -ZINC, ZINC])
 
 
+def test_numbers_stored_as_text_are_the_value_if_nothing_else_is(written, table_of):
+    assert_array_equal(table_of(written(points(id=[1, 2, 3], zinc=ZINC.astype(str)), "a.shp")).T, [X, Y, ZINC])
+    assert_array_equal(table_of(written(points(code=["01", "02", "03"], zinc=ZINC), "a.shp")).T, [X, Y, ZINC])
+
+
 def test_the_geometry_outranks_stale_columns(written, table_of):
     path = written(points(x=X + 100, y=Y, zinc=ZINC), "a.gpkg")
     assert_array_equal(table_of(path).T, [X, Y, ZINC])
@@ -90,6 +95,10 @@ def test_packed_vector_files(written, tmp_path, table_of, save):
     packed = save(gzip.compress(written(points(zinc=ZINC), "b.geojson").read_bytes()), "b.gz")
     for path in (tmp_path / "download", packed):
         assert_array_equal(table_of(path).T, [X, Y, ZINC])
+
+
+def test_a_path_that_gdal_would_misread(written, tmp_path, table_of):
+    assert_array_equal(table_of(written(points(zinc=ZINC), "a.gpkg").rename(tmp_path / "new!;.gpkg")).T, [X, Y, ZINC])
 
 
 def test_geojson_that_is_not_in_degrees(save):

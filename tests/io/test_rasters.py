@@ -194,9 +194,10 @@ def test_a_grid_mapping_without_wkt_goes_in_and_out(mapping, unit, offset, netcd
     assert_allclose(in_degrees(read_observations(tmp_path / "b.nc").crs, *read.coords[3]), north, atol=1e-5)
 
 
-def test_a_rotated_pole_stays_rotated(netcdf, tmp_path):
+@pytest.mark.parametrize("labelled", [True, False], ids=["as CF says", "labelled as true degrees"])
+def test_a_rotated_pole_stays_rotated(labelled, netcdf, tmp_path):
     axes = {
-        name: (name, centres, {"units": "degrees", "standard_name": meaning})
+        name: (name, centres, {"units": "degrees", "standard_name": meaning if labelled else meaning[5:]})
         for name, centres, meaning in (("rlon", [0.0, 1, 2], "grid_longitude"), ("rlat", [0.0, 1], "grid_latitude"))
     }
     true = {name: (("rlat", "rlon"), FIELD + start) for name, start in (("lon", 18), ("lat", 50))}
@@ -222,3 +223,21 @@ def test_a_curvilinear_grid_is_placed_by_its_degrees(indices, netcdf, table_of):
     path = netcdf({"v": (("j", "i"), FIELD), **degrees}, indices)
     assert table_of(path).tolist() == [[10 + cell / 2, 50 + cell, cell] for cell in range(6)]
     assert read_observations(path).lonlat
+
+
+@pytest.mark.parametrize("code", [3035, 2263, 4807], ids=["with accents", "in feet", "in grads"])
+def test_a_system_goes_through_netcdf_unchanged(code, tmp_path):
+    wkt = pyproj.CRS(code).to_wkt()
+    write_grid(tmp_path / "a.nc", [0, 1, 2], [0, 1], {"v": FIELD}, coord_names="xy", lonlat=False, crs=wkt)
+    with xarray.open_dataset(tmp_path / "a.nc") as dataset:
+        assert pyproj.CRS.from_cf(dataset.crs.attrs) == pyproj.CRS(code)
+    with h5netcdf.File(tmp_path / "a.nc", "a") as file:
+        file["crs"].attrs["crs_wkt"] = np.bytes_(wkt.encode())
+    read = read_observations(tmp_path / "a.nc")
+    assert (read.crs, read.lonlat) == (wkt, False)
+
+
+def test_gdal_does_not_take_a_local_x_for_a_longitude(tmp_path):
+    write_grid(tmp_path / "a.nc", [300, 302, 304], [0, 2], {"v": FIELD}, coord_names="xy", lonlat=False, crs="")
+    with rasterio.open(f"netcdf:{tmp_path / 'a.nc'}:v") as raster:
+        assert (tuple(raster.bounds), raster.read(1).tolist()) == ((299, -1, 305, 3), FIELD[::-1].tolist())

@@ -99,7 +99,8 @@ def test_a_geoseries_is_converted_either_way(fit, sphere):
         guess = model.predict(other)
         assert_allclose(guess.mean, model.predict(own).mean, atol=1e-8)
         assert guess.warnings == ()
-    assert_array_equal(fit.predict(series(AT).to_frame("geometry")).mean, fit.predict(AT).mean)
+    for form in (series(AT).to_frame("geometry"), series(AT).values):
+        assert_array_equal(fit.predict(form).mean, fit.predict(AT).mean)
 
 
 def test_a_geoseries_in_degrees_is_fitted_on_the_sphere(sphere):
