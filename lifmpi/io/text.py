@@ -50,7 +50,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     """Return the table in a stream of about `size` bytes, which can be loaded once."""
     head = stream.read(_HEAD_BYTES)
     encoding = _wide_encoding(head)
-    if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536) + 1:
+    if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536):
         stream = _as_plain_lines(head + stream.read(), encoding)
         head = stream.read(_HEAD_BYTES)
     skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from lifmpi.io.reading import read_observations
+from lifmpi.io.sites import read_sites
 
 pytestmark = pytest.mark.usefixtures("every_text_reader")
 
@@ -172,3 +173,7 @@ def test_comma_in_a_name_is_no_decimal_mark(save, table_of):
 
 def test_a_table_copied_with_its_markdown_fence(save, table_of):
     assert table_of(save("```csv\nx,y,v\n1,2,3\n4,5,6\n```\n")).tolist() == [[1, 2, 3], [4, 5, 6]]
+
+
+def test_two_lines_with_one_carriage_return(save):
+    assert read_sites(save("x,y\r1,2")).coords.tolist() == [[1, 2]]
