@@ -21,8 +21,20 @@ class Observations:
     lonlat: bool = False
     dropped: int = 0
     warnings: tuple[Caution, ...] = ()
-    crs: str = ""  # the source raster's reference system as WKT, if it had one
+    crs: str = ""  # the source's reference system as WKT, if it had one
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
+    swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
+    time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
+
+    def coordinate_covariates(self) -> dict[str, int]:
+        """Return the covariates that are coordinates too, as in a trend along x, with the axis of each."""
+        axes = {name: axis for axis, name in enumerate(self.coord_names)}
+        columns = zip(self.covariate_names, self.covariates.T, strict=True)
+        return {
+            name: axes[name]
+            for name, one in columns
+            if name in axes and np.array_equal(one, self.coords[:, axes[name]])
+        }
 
     def detached(self) -> "Observations":
         """Return a copy that later changes to the caller's arrays cannot reach."""

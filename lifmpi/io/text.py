@@ -11,7 +11,9 @@ from typing import BinaryIO
 
 import numpy as np
 
+from lifmpi.data.geometry import WKT_POINT
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
+from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
@@ -48,7 +50,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     """Return the table in a stream of about `size` bytes, which can be loaded once."""
     head = stream.read(_HEAD_BYTES)
     encoding = _wide_encoding(head)
-    if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536) + 1:
+    if encoding or head.count(b"\r", 0, 65536) > 2 * head.count(b"\n", 0, 65536):
         stream = _as_plain_lines(head + stream.read(), encoding)
         head = stream.read(_HEAD_BYTES)
     skipped = len(codecs.BOM_UTF8) if head.startswith(codecs.BOM_UTF8) else 0
@@ -56,7 +58,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     if b"\0" in head:
         raise InputError(
             "it holds NUL bytes, so it is damaged text or a binary file of no known format. "
-            "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF or GeoTIFF"
+            "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF, GeoTIFF, a GeoPackage, the .shp of a shapefile, or LAS"
         )
     head += stream.readline()
     *raw_lines, beyond = (head + b"\n").split(b"\n", _HEAD_LINES)
@@ -76,7 +78,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
 
     # A column that is empty so far may hold numbers further down.
     kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
-    return Table(header.names, kinds, load, named=header.named, row_word="line")
+    return with_wkt(Table(header.names, kinds, load, named=header.named, row_word="line"), header.sample)
 
 
 def _wide_encoding(head: bytes) -> str:
@@ -102,8 +104,9 @@ def _find_layout(lines: list[str]) -> tuple[str, Header]:
         raise InputError("it is empty")
     layouts = []
     faults = []
+    only_points = any(WKT_POINT.fullmatch(line.strip(' "\r')) for line in lines[:5])  # whose blanks separate nothing
     for delimiter in _DELIMITERS:
-        if delimiter not in text and delimiter != BLANKS:
+        if delimiter not in text and delimiter != ("," if only_points else BLANKS):
             continue
         rows: list[Row] = []
         try:
