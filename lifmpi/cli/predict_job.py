@@ -1,5 +1,6 @@
 """The master's part of `lifmpi predict`: read, krige, write, score and draw."""
 
+from lifmpi.runtime.cautions import Code
 from argparse import Namespace
 from dataclasses import dataclass, replace
 
@@ -17,6 +18,8 @@ from lifmpi.prediction.targets import Source, Targets, check_targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
+
+_MISLEADING: tuple[Code, ...] = ("no-correlation", "not-converged", "worse-than-noise", "wraps", "regressions-differ")
 
 
 @dataclass(frozen=True)
@@ -83,7 +86,7 @@ def predict_job(team: Team, arguments: Namespace) -> int:
         lacking
     )
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
-    warnings += [*prediction.warnings, *fit.warnings_of("no-correlation", "not-converged")]
+    warnings += [*prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     console.finish(arguments.json, {**record, "warnings": warnings}, text, warnings)
     return 0
 
@@ -146,6 +149,8 @@ def _layers(prediction: Prediction, value_names: tuple[str, ...]) -> dict[str, n
     endings = [f"_{name}" for name in value_names] if len(value_names) > 1 else [""]
     layers = {f"mean{ending}": mean for ending, mean in zip(endings, prediction.mean.reshape(count, -1).T, strict=True)}
     layers.update(sd=prediction.sd, sd_observed=prediction.sd_observed)
+    if prediction.sd_by_replicate is not None:
+        layers |= {f"sd{ending}": sd for ending, sd in zip(endings, prediction.sd_by_replicate.T, strict=True)}
     if prediction.samples is not None:
         samples = prediction.samples.reshape(count, len(endings), -1)
         for sample, replicate in np.ndindex(samples.shape[2], len(endings)):

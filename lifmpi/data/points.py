@@ -47,8 +47,9 @@ def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:
 
 
 def has_no_flat_chart(coords: np.ndarray) -> bool:
-    """Say whether the sites go round the globe or come near a pole, where a slope in longitude has no meaning."""
-    return bool(_meridians(coords[:, 0])[1].max() <= 90 or np.abs(coords[:, 1]).max() >= 85)
+    """Say whether the sites surround a pole or come near one, where a slope in longitude has no meaning."""
+    highest = np.abs(coords[:, 1]).max()
+    return bool(highest >= 85 or (highest >= 60 and _meridians(coords[:, 0])[1].max() <= 180))
 
 
 def _meridians(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

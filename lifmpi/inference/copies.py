@@ -4,6 +4,8 @@ A site that comes twice with nearly the same value says that there is next to no
 the likelihood explains it by a range shorter than their spacing, and the map goes flat.
 """
 
+import copy
+
 import numpy as np
 
 from lifmpi.data.observations import Observations
@@ -12,6 +14,7 @@ from lifmpi.inference.preparation import readings_of, station_means
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.errors import InputError
 
 _DISAGREEMENT = 4.0  # between the noise that other sites show, at its lowest, and that between the repeats
 
@@ -22,14 +25,18 @@ def without_copies(problem: Problem) -> Problem:
     if stations is None or not stations.are_copies or nugget not in problem.space.free:
         return problem
     merged = _merged(problem)
+    try:
+        result = problem.with_data(merged)
+    except InputError:  # too few sites are left to fit
+        return problem
     if not stations.width:
-        trial = problem.with_data(merged)
+        trial = copy.copy(result)
+        trial.warnings, trial.trace = [], []
         pilot = fit_pilot(trial)
         error = np.sqrt(stable_inverse(pilot.fisher)[-1, -1] * max(1.0, trial.count / 4096))
         own = readings_of(stations.layout, stations.labels, problem.spread).own_nugget()
         if pilot.values[nugget] - 2 * error < _DISAGREEMENT * own:
             return problem
-    result = problem.with_data(merged)
     place = f"lie within {stations.width:.2g} of another" if stations.width else "repeat a site"
     message = (
         f"{len(stations.labels) - result.count:,} rows {place} and have nearly its value: they are merged, since as "

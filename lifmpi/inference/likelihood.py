@@ -48,6 +48,11 @@ class Evaluation(LikelihoodPoint):
     mean_log_sd: float  # of their conditional distributions
     score_scatter: np.ndarray
     widening: np.ndarray  # see `mean.widening`
+    restriction: float  # see `_restriction`; the gradient includes it
+
+    @property
+    def height(self) -> float:
+        return self.log_likelihood + self.restriction
 
     def describe_mean(self, estimate: Estimate) -> None:
         estimate.coefficient_covariance, estimate.widening = self.coefficient_covariance, self.widening
@@ -97,7 +102,7 @@ class Likelihood:
         if problem.readings:  # those of one station are alike even so
             apart = problem.with_only_free(best.values, model.linear_names)
             start = apart.space.clipped({**widest, model.nugget: problem.readings.own_nugget()})
-            return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].height
+            return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].log_likelihood
         if problem.layout.has_known_noise:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
         flat = self.at({**widest, model.nugget: 0.0}, 0)
@@ -133,10 +138,16 @@ def profile(
     scores, factors = replicates * (logs[:, 2:] - forms[:, 1:]), np.ones(contrasts.shape[1] - 1)
     if is_finite and len(grams) == 1:
         factors = widening(replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:])
+    restriction = 0.0
+    if is_finite and problem.trend.is_per_replicate:
+        restriction, slopes = _restriction(products[:, :, :, 1, 1].sum(axis=0))
+        scores += slopes / len(scores)
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
     mean_square = max(site_squares.sum(), 1e-300) / sites if problem.readings and is_finite else squares / count
     record = {
-        "figures": np.array([log_likelihood, mean_square, -site_precision / sites if is_finite else np.inf]),
+        "figures": np.array(
+            [log_likelihood, mean_square, -site_precision / sites if is_finite else np.inf, restriction]
+        ),
         "coefficients": coefficients,
         "coefficient_covariance": inverse / replicates,
         "widening": factors,
@@ -147,7 +158,23 @@ def profile(
     return record, {"scores": scores, "information": replicates * fisher, "squares": site_squares}
 
 
+def _restriction(ones: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return -½ Σ log 1ᵀΣ⁻¹1 over the replicates, and its slopes, given the moments of their intercepts.
+
+    Each intercept takes up some of the field, which lowers variance and range however many replicates there are.
+    Integrating the intercepts out, as REML does, undoes that.
+    """
+    return -float(np.log(ones[0]).sum()) / 2, -(ones[1:] / ones[0]).sum(axis=1)
+
+
 def as_evaluation(values: Values, record: dict[str, np.ndarray]) -> Evaluation:
-    log_likelihood, mean_square, mean_log_sd = record["figures"].tolist()
+    log_likelihood, mean_square, mean_log_sd, restriction = record["figures"].tolist()
     arrays = {name: array for name, array in record.items() if name != "figures"}
-    return Evaluation(dict(values), log_likelihood, mean_square=mean_square, mean_log_sd=mean_log_sd, **arrays)
+    return Evaluation(
+        dict(values),
+        log_likelihood,
+        mean_square=mean_square,
+        mean_log_sd=mean_log_sd,
+        restriction=restriction,
+        **arrays,
+    )

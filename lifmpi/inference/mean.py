@@ -39,9 +39,10 @@ def widening(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Return factors on the coefficients' variances, given the scores and information of compact groups in order.
 
     If the field has a longer scale than the model, large blocks of sites disagree about a coefficient by more than
-    the model allows. Where that is beyond chance, the factor is their excess, widened as Student's t is.
+    the model allows. Where that is beyond chance, the factor is their largest excess, widened as Student's t is.
     """
     inverse, factors = stable_inverse(information.sum(axis=0)), np.ones(scores.shape[1])
+    is_rare = np.zeros(len(factors), dtype=bool)
     influences, variances = scores @ inverse, ((information @ inverse) * inverse).sum(axis=1)
     for count in (count for count in _BLOCKS if count <= len(scores)):
         starts, degrees = np.arange(count) * len(scores) // count, count - 1
@@ -49,8 +50,8 @@ def widening(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
         spreads = np.maximum(spreads, 1e-12 * spreads.sum(axis=0))
         excess = ((pulls - spreads * pulls.sum(axis=0) / spreads.sum(axis=0)) ** 2 / spreads).sum(axis=0) / degrees
         limit = (1 - 2 / (9 * degrees) + _RARE * np.sqrt(2 / (9 * degrees))) ** 3  # Wilson and Hilferty's
-        factors = np.maximum(factors, np.where(excess > limit, excess * student_factor(degrees) ** 2, 1.0))
-    return factors
+        factors, is_rare = np.maximum(factors, excess * student_factor(degrees) ** 2), is_rare | (excess > limit)
+    return np.where(is_rare, factors, 1.0)
 
 
 def student_factor(degrees: np.ndarray | float) -> np.ndarray | float:

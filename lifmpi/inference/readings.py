@@ -90,8 +90,10 @@ class Readings:
         nugget = self._spread
         for _ in range(12):
             contrasts = self.contrasts(nugget)
+            if not contrasts.information:
+                break
             step = contrasts.score(solve_mean(contrasts.gram)[0]) / contrasts.information
-            nugget = max(nugget + step, nugget / 10)
+            nugget = float(np.clip(nugget + step, nugget / 10, 1e3 * self._spread))
         return nugget
 
     def weights(self, nugget: float) -> np.ndarray:

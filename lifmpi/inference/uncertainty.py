@@ -163,7 +163,7 @@ class Assessment:
                 "map would show little but the mean. Check the columns, any outliers and any fixed parameters, or "
                 "sample more densely",
             )
-            if set(space.free) & set(model.ranges):
+            if set(space.free) & set(model.ranges) and not problem.readings:  # those tell variance from nugget
                 self._unknown |= {*space.free, *model.derived(values)}
                 return
         for structure in model.structures:

@@ -40,7 +40,7 @@ def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
         covariance=sandwich(best.fisher, best.fisher, best.score_scatter),
         coefficient_covariance=best.coefficient_covariance,
         widening=best.widening,
-        objective=best.log_likelihood,
+        objective=best.height,
         log_likelihood=best.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(best),
         settings={"neighbours": neighbours},
@@ -48,5 +48,9 @@ def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
 
 
 def suits_lif(problem: Problem) -> bool:
-    """With gaps each replicate would need a filter of its own, and at the nugget's floor the loss is all rounding."""
-    return problem.patterns == 1 and not problem.has_floor
+    """Say whether the loss can lead the way.
+
+    With gaps each replicate would need a filter of its own, their own intercepts would bias it, and at the nugget's
+    floor it is all rounding.
+    """
+    return problem.patterns == 1 and not problem.trend.is_per_replicate and not problem.has_floor

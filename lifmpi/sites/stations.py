@@ -37,10 +37,10 @@ def find_stations(team: Team, layout: Layout, has_repeats: bool, may_differ: boo
     partners, lengths = map(
         np.concatenate, zip(*team.map(_links, compact_groups(len(layout.table)), layout), strict=True)
     )
-    limits = [_natural_width(lengths, share) for share in (_LOOSE, _TIGHT)] if may_differ else [0.0, 0.0]
-    for is_loose, limit in zip((True, False), limits, strict=True):
-        inner = lengths <= limit
-        if not inner.any() or (is_loose and limit == limits[1]):
+    loose, tight = (_natural_width(lengths, share) if may_differ else 0.0 for share in (_LOOSE, _TIGHT))
+    for limit in dict.fromkeys((loose, tight, 0.0)):
+        inner, is_loose = lengths <= limit, limit > tight
+        if not inner.any():
             continue
         roots = np.where(inner, partners, np.arange(len(partners)))
         while (roots != roots[roots]).any():
@@ -49,11 +49,11 @@ def find_stations(team: Team, layout: Layout, has_repeats: bool, may_differ: boo
         values = residuals(layout.take(slice(None))[1], np.zeros(len(layout.offset)))
         linked = np.mean((values - values[partners]) ** 2, axis=1)
         is_crowded = sizes[labels[inner]].mean() >= _CROWD
-        if is_loose:
+        if limit:
             # If neighbours within a station are more alike than any two of its rows, the field varies inside it.
             rooted = np.mean((values - values[roots]) ** 2, axis=1)[inner].mean()
             is_white = linked[inner].mean() > rooted * (0.9 - 3 / np.sqrt(inner.sum()))
-            if not (is_white and is_crowded):
+            if not is_white or (is_loose and not is_crowded):
                 continue
         between = linked[~inner & np.isfinite(lengths)]
         are_copies = bool(between.size and not is_crowded and linked[inner].mean() < _COPY * between.mean())

@@ -96,7 +96,9 @@ def test_awkward_input_gives_a_right_fit_or_a_deserved_refusal(case):
     assert np.isfinite(guess.mean).all() and np.isfinite(guess.sd).all()
     # So few sites have the exact likelihood, wherever double precision can tell it.
     matrix = np.nan_to_num(dense.covariance(options["family"], fit.estimates, coords))
-    altered = any("repeat a site and its value" in text or "is held" in text for text in fit.warnings)
+    altered = any(
+        words in text for text in fit.warnings for words in ("and its value", "lie within", "merged", "is held")
+    )
     if not altered and np.linalg.cond(matrix) < 1e5 and (not design.size or np.linalg.cond(design) < 1e5):
         assert fit.log_likelihood == pytest.approx(dense.gls(matrix, y, design)[0], rel=1e-4, abs=1e-3)
 

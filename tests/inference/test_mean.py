@@ -33,6 +33,13 @@ def stacked(y, values, mean):
     return block_diag(*(matrix[np.ix_(own, own)] for own in present)), y.T[present], design
 
 
+def restricted(y, values, mean):
+    """Return the log-likelihood, with the replicates' own intercepts integrated out."""
+    matrix, stack, design = stacked(y, values, mean)
+    levels = design[:, :-1] if mean == "per-replicate" else design[:, :0]
+    return dense.gls(matrix, stack, design)[0] - np.linalg.slogdet(levels.T @ np.linalg.solve(matrix, levels))[1] / 2
+
+
 @pytest.mark.parametrize(("mean", "gaps"), [("per-replicate", False), ("per-replicate", True), ("constant", True)])
 def test_likelihood_gradient_coefficients_and_map_are_the_dense_ones(mean, gaps, tmp_path):
     y = seasons(gaps)
@@ -57,7 +64,7 @@ def test_likelihood_gradient_coefficients_and_map_are_the_dense_ones(mean, gaps,
     problem = problem_of(SITES, y, "exponential", mean=mean, covariates=COVER)
     found = Likelihood(problem, compact_groups(40), 39).at(TRUTH, gradient=True)
     for slope, step in zip(found.gradient, 1e-5 * np.eye(3), strict=True):
-        above, below = (dense.gls(*stacked(y, problem.space.moved(TRUTH, side * step), mean))[0] for side in (1, -1))
+        above, below = (restricted(y, problem.space.moved(TRUTH, side * step), mean) for side in (1, -1))
         assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-5)
 
 
@@ -122,7 +129,7 @@ def test_values_that_fall_towards_the_shore_leave_the_map_near_the_data():
     fit = lifmpi.estimate(lake, depth + lifmpi.simulate(lake, parameters={"variance": 1e-4, "range": 0.02}))
     assert fit._fitted.warnings_of("held-mean") and fit.estimates["variance"] < 2.01 * depth.var()
     assert fit.coefficients["intercept"]["estimate"] == pytest.approx(depth.mean(), abs=0.02)
-    assert fit.predict(MANY).mean.min() > -1
+    assert 0 < fit.predict([[2, 2]]).mean < 1
 
 
 def test_a_long_scale_that_the_model_lacks_widens_the_intercepts_error():

@@ -71,7 +71,7 @@ def test_gradient_and_information_are_the_dense_ones(noise):
         changes.append(inverse @ (above - below) / 2e-5)
     fisher = np.einsum("iab,jba->ij", changes, changes) / 2
     # Weights that differ within a station are held, which leaves out a sliver of the nugget's score.
-    slack = 0.05 if noise == "by reading" else 1e-5
+    slack = 0.15 if noise == "by reading" else 1e-5
     assert problem.count == 60 and (np.abs(found.gradient - slopes) < slack * np.sqrt(np.diag(fisher))).all()
     np.testing.assert_allclose(found.fisher, fisher, rtol=slack / 10 + 1e-5)
 

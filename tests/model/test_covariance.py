@@ -63,6 +63,7 @@ def test_microergodic_takes_the_geometric_mean_of_the_ranges():
 def test_on_the_sphere_the_practical_range_is_in_km_whatever_the_unit_of_time():
     values = {"variance": 2.0, "range_1": 100.0, "range_2": 1e6}
     expected = {"microergodic": 2 / 1e4, "practical_range": 100 * np.log(20)}
+    expected |= {"practical_range_1": 100 * np.log(20), "practical_range_2": 1e6 * np.log(20)}
     assert Model("exponential", "axes", 3, lonlat=True).derived(values) == pytest.approx(expected)
 
 

@@ -30,19 +30,19 @@ class Rounds:
 def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: int, most_rounds: int = 6) -> Rounds:
     """Go on until a step is shorter than a standard error, fails to shrink, or is refused and so halved."""
     problem, here = loss.problem, likelihood.at(start, neighbours)
-    highest, previous = here.log_likelihood, np.inf
+    highest, previous = here.height, np.inf
     for _ in range(most_rounds):
         loss.filter_at(here)
         optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1, budget=5)
         step = problem.space.vector(optimum.values) - problem.space.vector(here.values)
         length = np.sqrt(max(step @ optimum.curvature @ step / 2 * problem.count / loss.weighted_rows, 0.0))
         trial = likelihood.at(optimum.values, neighbours)
-        if not trial.log_likelihood > highest - _ALLOWANCE:
+        if not trial.height > highest - _ALLOWANCE:
             trial = likelihood.at(_halfway(problem, here.values, optimum.values), neighbours)
-            return Rounds(trial if trial.log_likelihood > here.log_likelihood else here, optimum, False)
+            return Rounds(trial if trial.height > here.height else here, optimum, False)
         # Where the model holds, the likelihood gains about length² / 2.
-        falls_short = length > 3 and trial.log_likelihood - here.log_likelihood < length**2 / 4
-        here, highest = trial, max(highest, trial.log_likelihood)
+        falls_short = length > 3 and trial.height - here.height < length**2 / 4
+        here, highest = trial, max(highest, trial.height)
         if length < 1:
             return Rounds(here, optimum, True)
         if falls_short or length > max(_CONTRACTION * previous, 2):

@@ -98,7 +98,7 @@ class Search:
         return position + np.clip(step, *unknowns.bounds(position))
 
     def _height(self, point: RegionalPoint) -> float:
-        return point.likelihood.log_likelihood - self._penalty.value(point.position, self.weights)
+        return point.likelihood.height - self._penalty.value(point.position, self.weights)
 
     def _gain(self, here: RegionalPoint, trial: RegionalPoint) -> float:
         return self._height(trial) - self._height(here)
