@@ -17,7 +17,7 @@ import numpy as np
 from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
-from lifmpi.linalg.cache import cache_folder, sole_writer
+from lifmpi.linalg.cache import cache_folder, sole_writer, source_stamp
 
 # C-contiguous, writable arrays; the digit is the number of axes.
 Floats = Annotated[np.ndarray, numba.float64[::1]]
@@ -43,14 +43,14 @@ def inlined(function: Function) -> Function:
 
 def kernel(function: Function) -> Function:
     """Compile `function` for the types of its annotations, when it is first called."""
-    compiled = None
+    compiled, stamp = None, source_stamp(function.__code__.co_filename)
 
     @functools.wraps(function)
     def call(*arguments: Any) -> Any:
         nonlocal compiled
         if compiled is None:
             with _LOADING:
-                compiled = compiled or _load(function)
+                compiled = compiled or _load(function, stamp)
         return compiled(*arguments)
 
     return function if _CONFIG.DISABLE_JIT else cast(Function, call)
@@ -66,14 +66,14 @@ def _signature(function: Callable[..., Any]) -> tuple[Any, ...]:
     return tuple(_SCALARS.get(hint) or hint.__metadata__[0] for hint in hints)
 
 
-def _load(function: Callable[..., Any]) -> Any:
+def _load(function: Callable[..., Any], stamp: str) -> Any:
     folder = cache_folder()
     if folder is None:
         _announce()
         return compile_afresh(function)
     signature = _signature(function)
     dispatcher = numba.njit(**_OPTIONS)(function)
-    users_folder, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder)
+    users_folder, _CONFIG.CACHE_DIR = _CONFIG.CACHE_DIR, str(folder / stamp)
     try:
         store = FunctionCache(function)
     finally:
