@@ -1,5 +1,6 @@
 """The master's part of `lifmpi fit`: read, fit with a checkpoint, save and print."""
 
+import logging
 from argparse import Namespace
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 from lifmpi.cli import console
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
-from lifmpi.inference.journal import Journal
+from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.model.conventions import conventional
 from lifmpi.model.space import Space
@@ -18,6 +19,7 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.errors import Stopped
 from lifmpi.runtime.team import Team
 
+_LOG = logging.getLogger("lifmpi")  # its warnings show under --quiet too
 _DEMO_SIDE = 316  # about 100,000 sites
 _DEMO_EXTENT = 0.3  # as if the square had this side, which gives ranges of 0.03
 _DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
@@ -45,11 +47,25 @@ def fit_job(
         chosen = {name: getattr(arguments, name) for name in ("method", "family", "anisotropy", "mean", "seed")}
         checkpoint = Checkpoint(arguments.out, observations, {**chosen, **vars(constraints), **options})
         entries = checkpoint.read() if arguments.resume else {}
-        if entries:
-            progress.note(f"resuming from {checkpoint.path}, with {len(entries)} finished evaluations")
-        journal = Journal(entries, checkpoint.write, should_stop)
+        journal = Journal(entries, checkpoint.write, should_stop, is_foreign=bool(checkpoint.written_with))
+        if journal.offered:
+            progress.note(f"resuming from {checkpoint.path}, with {journal.offered} finished evaluations")
+        if checkpoint.written_with:
+            _LOG.warning(
+                f"warning: {checkpoint.path} was written {checkpoint.written_with}. The fit "
+                f"{'goes on from the best point so far' if journal.offered else 'starts afresh'}, and its last digits "
+                "may differ from those of a run there"
+            )
     try:
-        fit = fit_observations(team, observations, request, journal, clock)
+        try:
+            fit = fit_observations(team, observations, request, journal, clock)
+        except Diverged:
+            fit = None  # leaving this block frees the first attempt's memory
+        if fit is None:
+            assert checkpoint is not None
+            _LOG.warning("warning: the checkpoint's evaluations do not agree with those here, so the fit starts afresh")
+            journal = Journal(None, checkpoint.write, should_stop)
+            fit = fit_observations(team, observations, request, journal, clock)
     except Stopped:
         assert checkpoint is not None
         state = "is" if checkpoint.is_current else "could not be brought up to date"

@@ -1,10 +1,15 @@
-"""A fit's finished evaluations, in a JSON file that is replaced whole after each of them."""
+"""A fit's finished evaluations, in a JSON file that is replaced whole after each of them.
+
+The file before it is kept too, in case the newest is damaged on disk.
+"""
 
 import glob
 import hashlib
 import json
 import logging
 import os
+import platform
+import shutil
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -29,20 +34,86 @@ class Checkpoint:
     def __init__(self, out: PathLike, observations: Observations, options: dict[str, Any]) -> None:
         self._out = Path(os.path.expanduser(out))
         self.path = Path(f"{self._out}.checkpoint")
+        self.previous = Path(f"{self.path}.previous")
         self.is_current = True  # False while writing fails
+        self.written_with: str | None = None  # the processor or libraries of what was read, if they are not ours
+        self._is_sound = False  # whether the file at `path` is this fit's, and worth keeping
+        self._has_read = False
+        self._arithmetic = _arithmetic()
         self._identity = {
             "code": code_digest(),
             "data": _data_digest(observations),
             "options": json.loads(json.dumps(options)),
         }
-        self._encoded: dict[str, str] = {}
+        self._encoded: dict[str, tuple[dict[str, np.ndarray], str]] = {}
 
     def read(self) -> Entries:
         """Return the entries, or none if there is no file. Refuse those of other data or options."""
         if not self.path.exists():
             return {}
         try:
-            record = json.loads(self.path.read_bytes())
+            record, entries = self._load(self.path)
+            self._is_sound = True
+        except InputError as error:
+            # Both files are of one fit, so if only the older suits, the newer is damaged, whatever it seems to be.
+            try:
+                record, entries = self._load(self.previous)
+            except InputError:
+                raise error from None
+            _LOG.warning(f"warning: {self.path} is damaged, so the fit goes on from {self.previous}")
+        if record["code"] != self._identity["code"]:
+            # Its evaluations may be of another ordering or filter, and must not be mixed with ours.
+            _LOG.warning(f"warning: {self.path} was written by another version of lifmpi, so the fit starts afresh")
+            self._is_sound = False
+            return {}
+        for name, ours in reversed(self._arithmetic.items()):
+            if record.get(name, ours) != ours:
+                what = "on another kind of processor" if name == "processor" else "with other libraries"
+                self.written_with = f"{what} ({record[name]}, not {ours})"
+        self._has_read = True
+        return entries
+
+    def write(self, entries: Entries) -> None:
+        """Replace the file. If that fails, the older one stays and the fit goes on."""
+        # A key can return with other numbers, when a fit starts again.
+        known = {key: pair for key, pair in self._encoded.items() if entries.get(key) is pair[0]}
+        self._encoded = {key: known.get(key) or (entry, _encode(key, entry)) for key, entry in entries.items()}
+        body = ",\n".join(text for _, text in self._encoded.values())
+        head = {"format": FORMAT, "kind": "checkpoint", **self._identity, **self._arithmetic}
+        try:
+            with replacing(self.path) as temporary:
+                opening = json.dumps({**head, "checksum": _checksum(body)})[:-1]
+                temporary.write_text(opening + ', "entries": {\n' + body + "}}\n")
+                self._keep_previous()
+            self.is_current = self._is_sound = True
+        except InputError as error:
+            if self.is_current:
+                _LOG.warning(f"warning: {error}. The fit goes on without a new checkpoint")
+            self.is_current = False
+
+    def remove(self) -> None:
+        """Delete both files, and the temporary files that a kill in the middle of `replacing` left behind."""
+        with suppress(OSError):
+            self.path.unlink(missing_ok=True)
+            self.previous.unlink(missing_ok=True)
+            for target in (self.path, self._out):
+                for leftover in target.parent.glob(f".partial-{'?' * 12}-{glob.escape(target.name)}"):
+                    leftover.unlink()
+
+    def _keep_previous(self) -> None:
+        """Give the present file a second name, so that there is never a moment without a checkpoint."""
+        with suppress(OSError):
+            if self._is_sound or not self._has_read:  # or else it is what the fit fell back on
+                self.previous.unlink(missing_ok=True)
+            if self._is_sound:
+                try:
+                    os.link(self.path, self.previous)
+                except OSError:  # a file system without hard links
+                    shutil.copy(self.path, self.previous)
+
+    def _load(self, path: Path) -> tuple[dict[str, Any], Entries]:
+        try:
+            record = json.loads(path.read_bytes())
             self._check(record)
             entries = {
                 key: {name: np.array(numbers, dtype=float).reshape(shape) for name, (shape, numbers) in entry.items()}
@@ -50,38 +121,15 @@ class Checkpoint:
             }
             if record["checksum"] != _checksum(",\n".join(_encode(*item) for item in entries.items())):
                 raise ValueError("wrong checksum")
-            same_code = record["code"] == self._identity["code"]
+            if "code" not in record:
+                raise KeyError("code")
+            return record, entries
         except InputError:
             raise
         except OSError as error:
-            raise InputError(f"cannot read the checkpoint {self.path}: {error.strerror}. {_WAY_OUT}") from None
+            raise InputError(f"cannot read the checkpoint {path}: {error.strerror}. {_WAY_OUT}") from None
         except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise InputError(f"cannot read the checkpoint {self.path}: it is damaged ({error}). {_WAY_OUT}") from None
-        if not same_code:  # its evaluations may be of another ordering or filter, and must not be mixed with ours
-            _LOG.warning(f"warning: {self.path} was written by another version of lifmpi, so the fit starts afresh")
-        return entries if same_code else {}
-
-    def write(self, entries: Entries) -> None:
-        """Replace the file. If that fails, the older one stays and the fit goes on."""
-        self._encoded = {key: self._encoded.get(key) or _encode(key, entry) for key, entry in entries.items()}
-        body = ",\n".join(self._encoded.values())
-        head = json.dumps({"format": FORMAT, "kind": "checkpoint", **self._identity, "checksum": _checksum(body)})
-        try:
-            with replacing(self.path) as temporary:
-                temporary.write_text(head[:-1] + ', "entries": {\n' + body + "}}\n")
-            self.is_current = True
-        except InputError as error:
-            if self.is_current:
-                _LOG.warning(f"warning: {error}. The fit goes on without a new checkpoint")
-            self.is_current = False
-
-    def remove(self) -> None:
-        """Delete the file, and the temporary files that a kill in the middle of `replacing` left behind."""
-        with suppress(OSError):
-            self.path.unlink(missing_ok=True)
-            for target in (self.path, self._out):
-                for leftover in target.parent.glob(f".partial-{'?' * 12}-{glob.escape(target.name)}"):
-                    leftover.unlink()
+            raise InputError(f"cannot read the checkpoint {path}: it is damaged ({error}). {_WAY_OUT}") from None
 
     def _check(self, record: dict[str, Any]) -> None:
         if record["format"] > FORMAT:
@@ -100,6 +148,18 @@ def code_digest() -> str:
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(source.read_bytes())
     return digest.hexdigest()
+
+
+def _arithmetic() -> dict[str, str]:
+    """Name what decides the last bits of an evaluation, besides lifmpi's own code."""
+    import numba
+    import scipy
+    from llvmlite import binding
+
+    return {
+        "processor": f"{platform.machine()} {os.environ.get('NUMBA_CPU_NAME') or binding.get_host_cpu_name()}",
+        "libraries": " ".join(f"{library.__name__} {library.__version__}" for library in (np, scipy, numba)),
+    }
 
 
 def _data_digest(observations: Observations) -> str:

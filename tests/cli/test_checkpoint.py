@@ -1,6 +1,7 @@
 """What a checkpoint holds, and which checkpoints are refused."""
 
 import json
+import os
 import shutil
 from pathlib import Path
 
@@ -10,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lifmpi.data.checks import check_observations
-from lifmpi.inference.journal import Journal
+from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.io import checkpoint
 from lifmpi.io.checkpoint import Checkpoint
 from lifmpi.runtime.errors import InputError, Stopped
@@ -47,6 +48,76 @@ def test_other_kinds_of_fit_resume(flags, checkpoints_of, cli, fit_command, asse
     for finished in (len(states) - 2, len(states)):
         (tmp_path / "fit.h5.checkpoint").write_text(states[finished - 1])
         assert_resumed(cli(*command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, finished)
+
+
+def from_another_processor(state, factor):
+    """Return a checkpoint whose numbers are all off by a factor, as are the steps that followed from them."""
+    record = json.loads(state)
+    entries = {
+        " ".join((float.fromhex(word) * (1 + 1e-13)).hex() if "0x" in word else word for word in key.split()): {
+            name: factor * np.reshape(numbers, shape) for name, (shape, numbers) in entry.items()
+        }
+        for key, entry in record["entries"].items()
+    }
+    body = ",\n".join(checkpoint._encode(*item) for item in entries.items())
+    changed = {"processor": "abacus", "checksum": checkpoint._checksum(body), "entries": json.loads(f"{{{body}}}")}
+    return json.dumps({**record, **changed})
+
+
+@pytest.mark.parametrize("flags", ["--method lif", "--method vecchia --regions 2"])
+def test_another_processor_goes_on_and_says_so(flags, checkpoints_of, cli, fit_command, caplog, tmp_path):
+    command, path = (*fit_command[:4], *flags.split(), "--threads", 1, "--quiet"), tmp_path / "fit.h5.checkpoint"
+    unbroken, states = checkpoints_of(*command)
+    path.write_text(from_another_processor(states[-3], 1 + 1e-13))
+    record, later = checkpoints_of(*command, "--resume")
+    assert "another kind of processor (abacus, not" in caplog.text and "afresh" not in caplog.text
+    assert (record["usage"]["resumed"], record["usage"]["computed"]) == (len(states) - 3, 3)
+    assert record["estimates"] == pytest.approx(unbroken["estimates"], rel=1e-7)
+    caplog.clear()
+    path.write_text(later[0])  # from here on the checkpoint is this processor's own
+    again = cli(*command, "--out", tmp_path / "fit.h5", "--resume")[1]
+    assert (again["estimates"], again["usage"]["computed"], caplog.text) == (record["estimates"], 2, "")
+
+
+def test_unlike_evaluations_are_not_mixed_in(checkpoints_of, fit_command, unbroken, assert_resumed, caplog, tmp_path):
+    _, states = checkpoints_of(*fit_command)
+    (tmp_path / "fit.h5.checkpoint").write_text(from_another_processor(states[-3], 1.01))
+    record, later = checkpoints_of(*fit_command, "--resume")
+    assert "starts afresh" in caplog.text and later == states
+    assert_resumed(record, unbroken, 0)
+
+
+def test_the_last_evaluation_of_another_processor_must_agree():
+    journal = Journal({f"{at} f": {"height": np.array(-1e6)} for at in (0, 1)}, is_foreign=True)
+    assert journal.recall("f", {}, pytest.fail)["height"] == -1e6
+    with pytest.raises(Diverged):
+        journal.recall("f", {}, lambda: {"height": -1e6 + 0.1})
+
+
+def steps(count):
+    return {str(at): {"y": np.array(float(at))} for at in range(count)}
+
+
+@pytest.mark.parametrize("has_links", [True, False])
+@pytest.mark.parametrize(("old", "new"), [('"entries"', "\0"), ("[2.0]", "[2.5]"), ('"data": "', '"data": "0')])
+def test_a_damaged_checkpoint_falls_back_on_the_one_before(old, new, has_links, caplog, monkeypatch, tmp_path):
+    if not has_links:
+        monkeypatch.setattr(os, "link", lambda *_: os.close(-1))
+    first, second = (Checkpoint(tmp_path / "fit.h5", SITES, {}) for _ in range(2))
+    for count in (1, 2, 3):
+        first.write(steps(count))
+    first.path.write_text(first.path.read_text().replace(old, new))
+    assert second.read() == steps(2) and "goes on from" in caplog.text
+    second.write(steps(3))
+    first.path.write_text("")  # the damaged file must not have taken the place of the sound one
+    assert Checkpoint(tmp_path / "fit.h5", SITES, {}).read() == steps(2)
+
+
+def test_a_fresh_fit_keeps_nothing_of_an_older_one(tmp_path):
+    older, fresh = (Checkpoint(tmp_path / "fit.h5", SITES, {"seed": seed}) for seed in (0, 1))
+    for store in (older, older, fresh):
+        store.write(steps(1))
+    assert os.listdir(tmp_path) == ["fit.h5.checkpoint"]
 
 
 @pytest.fixture

@@ -44,7 +44,7 @@ def test_a_signal_stops_the_fit_cleanly(
         _, stderr = process.communicate(timeout=120)
     assert process.returncode == 75, stderr
     assert stderr.count("add --resume") == 1 and "Traceback" not in stderr
-    assert os.listdir(tmp_path) == ["fit.h5.checkpoint"]
+    assert sorted(os.listdir(tmp_path)) == ["fit.h5.checkpoint", "fit.h5.checkpoint.previous"]
     assert_resumed(cli(*fit_command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, 3)
 
 
@@ -58,7 +58,7 @@ def test_a_full_disk_damages_neither_result_nor_checkpoint(cli, fit_command, unb
     assert done.stderr.count("without a new checkpoint") == 1 and f"cannot write {out}:" in done.stderr
     assert "microergodic" in done.stdout  # the result is still shown
     assert out.read_bytes() == b"the result of last week"
-    assert sorted(os.listdir(tmp_path)) == ["fit.h5", "fit.h5.checkpoint"]
+    assert sorted(os.listdir(tmp_path)) == ["fit.h5", "fit.h5.checkpoint", "fit.h5.checkpoint.previous"]
     _, record = cli(*fit_command, "--out", out, "--resume")
     assert 0 < record["usage"]["resumed"] < unbroken["usage"]["computed"]
     assert_resumed(record, unbroken, record["usage"]["resumed"])
