@@ -13,7 +13,9 @@ from lifmpi import __version__
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
 from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.world import launched_rank, world
+from lifmpi.runtime.launchers import launched_rank
+from lifmpi.runtime.memory import UNKNOWN
+from lifmpi.runtime.world import world
 
 
 def add_arguments(parser: Parser) -> None:
@@ -86,6 +88,11 @@ def _about_mpi(record: dict[str, Any]) -> Iterator[str]:
             f"{mpirun['path']} is {mpirun['kind']}'s launcher and does not match {library['name']}: put that "
             "library's mpirun first on PATH, or set MPI4PY_LIBMPI to the launcher's library"
         )
+    if mpirun and mpirun["drops_signals"]:
+        yield (
+            f"{mpirun['path']} is Intel MPI's wrapper script, which passes no signal on, so a fit under it cannot be "
+            "stopped cleanly: use mpiexec or srun"
+        )
     if library["path"] and Path(library["path"]).is_relative_to(Path(sys.prefix).resolve()):
         folders = filter(None, os.environ.get("LD_LIBRARY_PATH", "").split(os.pathsep))
         found = (file for folder in folders for file in sorted(Path(folder).glob("libmpi.so*")))
@@ -123,8 +130,8 @@ def _about_cache(hosts: list[dict[str, Any]]) -> Iterator[str]:
         yield f"NUMBA_CACHE_DIR ({chosen}) cannot be written on {_named(others)}, so {others[0]['cache']} is used"
     if unlocked := [host for host in cached if not host["cache_locks"]]:
         yield (
-            f"{unlocked[0]['cache']} has no file locks, so ranks may fill it at the same time: run a small fit alone "
-            "first, or set NUMBA_CACHE_DIR to a local folder"
+            f"{unlocked[0]['cache']} has no file locks. That is safe, but in the first run every rank compiles for "
+            "itself: to spare their memory, run a small fit alone first"
         )
     if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
         yield "NUMBA_DISABLE_JIT is set, so the kernels run as plain Python, far too slowly for real data: unset it"
@@ -145,7 +152,7 @@ def _text(record: dict[str, Any]) -> str:
         least, most = min(host["threads"]), max(host["threads"])
         threads = f"{least} to " * (least < most) + _count(most, "thread")
         shape = f"{_count(host['ranks'], 'rank')} of {threads} on {_count(host['cores'], 'core')}"
-        free = f"{host['memory_bytes'] / 1e9:.1f} GB free"
+        free = f"{host['memory_bytes'] / 1e9:.1f} GB free" if host["memory_bytes"] < UNKNOWN else "memory unknown"
         rows.append(("host", f"{host['host']}: {shape}, {host['vector_instructions']}, {free}"))
     rows += [("cache", cache or "none") for cache in dict.fromkeys(host["cache"] for host in record["hosts"])]
     findings = [f"{kind}: {text}" for kind in ("error", "warning") for text in record[f"{kind}s"]]

@@ -71,7 +71,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     fix, start = assignments("--fix", arguments.fix), assignments("--start", arguments.start)
     bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
     if arguments.out:
-        for number in (signal.SIGUSR1, signal.SIGTERM):
+        for number in (getattr(signal, "SIGUSR1", signal.SIGTERM), signal.SIGTERM):  # Windows has no SIGUSR1
             signal.signal(number, lambda *_: stop.set())
 
     from lifmpi.cli.fit_job import fit_job

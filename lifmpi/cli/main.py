@@ -17,8 +17,11 @@ from collections.abc import Sequence
 from lifmpi import __version__
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_shared
+from lifmpi.runtime import crashes
+from lifmpi.runtime.blas import load_blas_with_one_thread
 from lifmpi.runtime.errors import InputError, Stopped, unknown_name
-from lifmpi.runtime.world import launched_rank, world
+from lifmpi.runtime.launchers import launched_rank
+from lifmpi.runtime.world import world
 
 COMMANDS = {
     "fit": "estimate the covariance of measurements",
@@ -33,15 +36,14 @@ _DIAGNOSES_MPI = "doctor"  # the one command that starts MPI itself, since it mu
 
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
-    # The team's threads use the cores. A threaded BLAS would crowd them, and its last bits depend on its threads.
-    for variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
-        os.environ[variable] = "1"
+    load_blas_with_one_thread()
     # Importing numba makes many objects and no garbage, and nothing needs collecting on the way out.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
     comm, speaks = None, launched_rank() == 0
     try:
         comm = None if argv[:1] == [_DIAGNOSES_MPI] else world()
+        crashes.trace_crashes()
         speaks = comm.rank == 0 if comm else speaks
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
             arguments = _parser(argv).parse_args(argv or ["--help"])
@@ -49,8 +51,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             return importlib.import_module(f"lifmpi.cli.{arguments.command}").run(arguments, comm)
     except InputError as error:
         status, message = 2, f"error: {error}"
-    except MemoryError:
-        status, message = 2, "error: the job ran out of memory: use fewer sites, more nodes or a higher limit"
     except Stopped as stop:
         status, message = 75, str(stop)
     except KeyboardInterrupt:
@@ -59,10 +59,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except Exception as error:
-        status, message = 1, f"this is a fault of lifmpi's, not of the input:\n{traceback.format_exc()}"
         if comm and not getattr(error, "known_to_all_ranks", False):
-            print(f"lifmpi: rank {comm.rank}: {message}", file=sys.stderr, flush=True)
-            comm.Abort(1)
+            crashes.abort(comm, error)
+        if isinstance(error, MemoryError):
+            status, message = 2, f"error: {crashes.OUT_OF_MEMORY}"
+        else:
+            status, message = 1, f"{crashes.FAULT}:\n{traceback.format_exc()}"
     if speaks:
         print(f"lifmpi: {message}", file=sys.stderr, flush=True)
     elif comm is None:

@@ -1,14 +1,16 @@
 """How much memory this process may still take, so that a job too large is refused and not killed."""
 
+import ctypes
 import os
-import resource
 import sys
 from collections.abc import Iterator
+from contextlib import suppress
 from pathlib import Path
 
+from lifmpi.runtime import cgroups
 from lifmpi.runtime.errors import InputError
 
-_PROC = Path("/proc")
+UNKNOWN = sys.maxsize  # bytes, where the system does not tell
 
 # By file system type: the limit, the usage, and the prefix of the hierarchical entries in memory.stat.
 _CGROUP_FILES = {
@@ -32,34 +34,51 @@ def require_memory(needed_bytes: float, what: str, way_out: str) -> None:
 
 
 def peak_memory() -> int:
-    """Return the largest resident size of this process so far, in bytes."""
+    """Return the largest resident size of this process so far, in bytes, or 0 where the system does not tell."""
     # On Linux ru_maxrss carries over the peak of the parent that started us; VmHWM does not.
-    own_peak = _figures(_PROC / "self/status").get("VmHWM")
+    own_peak = _figures(cgroups.PROC / "self/status").get("VmHWM")
     if own_peak is not None:
         return own_peak * 1024
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    with suppress(ImportError):
+        import resource
+
+        return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    return 0
 
 
 def _tightest_limit() -> tuple[int, str]:
-    free = _figures(_PROC / "meminfo").get("MemAvailable")
-    if free is None:  # macOS frees memory on demand by compressing it, so the total is the useful bound
-        limits = [(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") - peak_memory(), "this machine")]
-    else:
-        limits = [(free * 1024, "this machine")]
+    limits = [(_machine_room(), "this machine")]
     limits += [(room, "the limit of this job or container (cgroup)") for room in _cgroup_rooms()]
-    address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
-    if address_space != resource.RLIM_INFINITY:
-        mapped = _figures(_PROC / "self/status").get("VmSize", 0) * 1024
-        limits.append((address_space - mapped, "the address-space limit (ulimit -v)"))
+    with suppress(ImportError):
+        import resource
+
+        address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
+        if address_space != resource.RLIM_INFINITY:
+            mapped = _figures(cgroups.PROC / "self/status").get("VmSize", 0) * 1024
+            limits.append((address_space - mapped, "the address-space limit (ulimit -v)"))
     room, name = min(limits)
     return max(room, 0), name
 
 
+def _machine_room() -> int:
+    free = _figures(cgroups.PROC / "meminfo").get("MemAvailable")
+    if free is not None:
+        return free * 1024
+    # macOS frees memory on demand by compressing it, so the total is the useful bound.
+    with suppress(AttributeError, ValueError, OSError):
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") - peak_memory()
+    if windows := getattr(ctypes, "windll", None):
+        status = (ctypes.c_uint64 * 8)(64)  # MEMORYSTATUSEX: its length and the load, total memory, free memory, ...
+        if windows.kernel32.GlobalMemoryStatusEx(status):
+            return status[2]
+    return UNKNOWN
+
+
 def _cgroup_rooms() -> Iterator[int]:
-    """Yield what is left under each limit. Slurm sets it on the job, some levels above the task's own group."""
-    for kind, folder in _cgroup_folders():
+    """Yield what is left under each limit."""
+    for kind, folder in cgroups.folders("memory"):
         limit_file, usage_file, prefix = _CGROUP_FILES[kind]
-        limit, usage = _text(folder / limit_file).strip(), _text(folder / usage_file).strip()
+        limit, usage = cgroups.text(folder / limit_file).strip(), cgroups.text(folder / usage_file).strip()
         if limit.isdigit():
             stat = _figures(folder / "memory.stat")
             # Cached files count as usage, but the kernel gives them up before it kills anything.
@@ -67,33 +86,9 @@ def _cgroup_rooms() -> Iterator[int]:
             yield int(limit) - max(int(usage or 0) - cache, 0)
 
 
-def _cgroup_folders() -> Iterator[tuple[str, Path]]:
-    groups = {}
-    for line in _text(_PROC / "self/cgroup").splitlines():
-        _, controllers, path = line.split(":", 2)
-        if not controllers or "memory" in controllers.split(","):
-            groups["cgroup" if controllers else "cgroup2"] = Path(path)
-    for line in _text(_PROC / "self/mountinfo").splitlines():
-        mount, _, filesystem = (part.split() for part in line.partition(" - "))
-        kind, options = filesystem[0], filesystem[-1].split(",")
-        if kind in groups and (kind == "cgroup2" or "memory" in options):
-            # A container mounts its own subtree, while the group's path is still given from the host's root.
-            root, group = mount[3], groups[kind]
-            inner = group.relative_to(root) if group.is_relative_to(root) else Path()
-            for level in (inner, *inner.parents):
-                yield kind, Path(mount[4]) / level
-
-
 def _figures(path: Path) -> dict[str, int]:
-    lines = (line.split() for line in _text(path).splitlines())
+    lines = (line.split() for line in cgroups.text(path).splitlines())
     return {words[0].rstrip(":"): int(words[1]) for words in lines if len(words) > 1 and words[1].isdigit()}
-
-
-def _text(path: Path) -> str:
-    try:
-        return path.read_text(errors="replace")
-    except OSError:
-        return ""
 
 
 def _size(size: float) -> str:

@@ -8,12 +8,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from lifmpi.runtime.launchers import launch
 from lifmpi.runtime.memory import available_memory
 from lifmpi.runtime.team import Team
 from lifmpi.runtime.threads import usable_cores
-from lifmpi.runtime.world import launched_size, library_name, load_mpi
+from lifmpi.runtime.world import library_name, load_mpi
 
-_LAUNCHERS = {"MPI_LOCALNRANKS": "Hydra's mpirun", "OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun", "SLURM_STEP_ID": "srun"}
 _VECTORS = {"avx512f": "AVX-512", "avx2": "AVX2", "avx": "AVX", "sse2": "SSE2", "neon": "NEON", "vsx": "VSX"}
 
 
@@ -28,9 +28,8 @@ def library() -> dict[str, Any]:
 
 def launcher() -> dict[str, Any] | None:
     """Return the launcher that started this process, if one did."""
-    name = next((name for variable, name in _LAUNCHERS.items() if variable in os.environ), None)
-    size = launched_size()
-    return {"name": name or "unknown", "processes": size[1] if size else None} if name or size else None
+    launched = launch()
+    return {"name": launched.name, "processes": launched.size} if launched else None
 
 
 def mpirun_on_path() -> dict[str, Any] | None:
@@ -42,12 +41,13 @@ def mpirun_on_path() -> dict[str, Any] | None:
         done = subprocess.run([path, "--version"], stdin=subprocess.DEVNULL, capture_output=True, timeout=20)
         text = done.stdout.decode(errors="replace")
     kinds = {"Open MPI": "Open MPI", "OpenRTE": "Open MPI", "HYDRA": "Hydra", "Intel(R) MPI": "Hydra"}
-    return {"path": path, "kind": next((kind for sign, kind in kinds.items() if sign in text), None)}
+    kind = next((kind for sign, kind in kinds.items() if sign in text), None)
+    return {"path": path, "kind": kind, "drops_signals": "Intel(R) MPI" in text and Path(path).name == "mpirun"}
 
 
 def describe_rank(team: Team) -> dict[str, Any]:
     return {
-        "host": os.uname().nodename,
+        "host": platform.node(),
         "threads": team.threads.count,
         "cores": sorted(usable_cores()),
         "cores_offered": _cores_offered(),
@@ -61,7 +61,7 @@ def _cores_offered() -> int:
     if "SLURM_JOB_ID" in os.environ:
         return int(os.environ.get("SLURM_CPUS_ON_NODE", 0))
     with suppress(AttributeError, OSError):
-        if launched_size():
+        if launch():
             return len(os.sched_getaffinity(os.getppid()))
     return len(usable_cores())
 

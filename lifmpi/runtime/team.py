@@ -4,22 +4,26 @@ One process is a team of one, on the same path. Functions handed to the team mus
 and `Pieces` may appear anywhere in their arguments: each rank sees its own counterpart.
 """
 
-import os
 import pickle
+import platform
 import sys
 import time
 import traceback
 from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from typing import Any, TypeVar
 
 import numpy as np
 
 from lifmpi.runtime.assignment import assign
+from lifmpi.runtime.blas import one_blas_thread
+from lifmpi.runtime.cgroups import quota_in_cores
 from lifmpi.runtime.counterparts import Counterparts
+from lifmpi.runtime.crashes import as_rank, in_step
 from lifmpi.runtime.errors import InputError, check_count
 from lifmpi.runtime.memory import peak_memory
 from lifmpi.runtime.shared import copy_to_nodes, node_array
-from lifmpi.runtime.threads import Threads, fair_share, quota_in_cores, usable_cores
+from lifmpi.runtime.threads import Threads, fair_share, usable_cores
 
 Result = TypeVar("Result")
 
@@ -64,11 +68,15 @@ class Team:
                 return self._serve()
             try:
                 result = job()
+                ending = _ending(None, result if self.comm and share_result else None)
             except BaseException as error:
                 vars(error)["known_to_all_ranks"] = True
-                self._send(None, (_portable(error), None))
+                if self.comm:
+                    with in_step(self.comm):
+                        self._send(_ending(_portable(error)))
                 raise
-            self._send(None, (None, result if share_result else None))
+            with in_step(self.comm):
+                self._send(ending)
             return result
         finally:
             self.threads.close()
@@ -127,34 +135,32 @@ class Team:
     def _call(self, task: Callable[..., Any], *arguments: Any, shares: Any = None, keep: bool = False) -> list[Any]:
         started = time.perf_counter()
         details = (arguments, shares is not None, keep)
-        self._send(task, details)
-        replies = self._perform(task, *details, shares)
+        order = self._counterparts.pack((task, details)) if self.comm else b""
+        with in_step(self.comm):
+            self._send(order)
+            replies = self._perform(task, *details, shares)
         self._in_calls += time.perf_counter() - started
         for error, _ in replies:
             if error is not None:
                 raise error
         return [result for _, result in replies]
 
-    def _send(self, task: Any, details: tuple[Any, ...]) -> None:
+    def _send(self, order: bytes) -> None:
         if self.comm:
-            packed = self._counterparts.pack((task, details)) if task else pickle.dumps(([], (None, details)))
-            self._sent += len(packed)
-            self.comm.bcast(packed)
+            self._sent += len(order)
+            self.comm.bcast(order)
 
     def _serve(self) -> Any:
-        assert self.comm
-        while True:
-            packed = self.comm.bcast(None)
-            try:
-                task, details = self._counterparts.unpack(packed)
-            except Exception:  # the order is unknown, so the others cannot be told in step
-                self._abort()
-            if task is not None:
+        with in_step(self.comm):
+            while True:
+                task, details = self._counterparts.unpack(self.comm.bcast(None))
+                if task is None:
+                    break
                 self._perform(task, *details)
-            elif details[0] is not None:
-                raise details[0]
-            else:
-                return details[1]
+        error, result = details
+        if error is not None:
+            raise error
+        return result
 
     def _perform(
         self, task: Any, arguments: Any, has_shares: bool, keep: bool, shares: Any = None
@@ -177,12 +183,6 @@ class Team:
         self._sent += len(reply)
         return self.comm.gather(reply)
 
-    def _abort(self) -> None:
-        assert self.comm
-        traceback.print_exc()
-        sys.stderr.flush()
-        self.comm.Abort(1)
-
 
 def run_on(comm: Any, threads: int | None, job: Callable[[Team], Result], share_result: bool = True) -> Result:
     """Form a team of all ranks of `comm`, or of this process alone, and run `job(team)` on its master."""
@@ -190,8 +190,16 @@ def run_on(comm: Any, threads: int | None, job: Callable[[Team], Result], share_
         raise InputError(f"comm must be an mpi4py communicator, such as MPI.COMM_WORLD, not {comm!r}")
     threads = threads if comm is None or comm.size == 1 else comm.bcast(threads)
     check_count("threads", threads, 1, 4096)
-    team = Team(comm, threads)
-    return team.lead(lambda: job(team), share_result)
+    with ExitStack() as stack:
+        with in_step(comm if comm is not None and comm.size > 1 else None):
+            stack.enter_context(one_blas_thread())
+            team = Team(comm, threads)
+        return as_rank(team.rank, lambda: team.lead(lambda: job(team), share_result))
+
+
+def _ending(error: BaseException | None, result: Any = None) -> bytes:
+    """Return the last order, which names no task and no counterparts."""
+    return pickle.dumps(([], (None, (error, result))))
 
 
 def _portable(error: BaseException, rank: int = 0) -> BaseException:
@@ -234,22 +242,19 @@ def _zeros(team: Team, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
 
 def _publish(team: Team, array: np.ndarray) -> None:
     if team._node and team._leaders and team._node.rank == 0 and team._leaders.size > 1:
-        copy_to_nodes(team._leaders, array)
+        with in_step(team.comm):
+            copy_to_nodes(team._leaders, array)
         team._sent += array.nbytes * (team.rank == 0)
 
 
 def _together(team: Team, function: Callable[..., Any], arguments: Any) -> Any:
-    try:
+    with in_step(team.comm):  # the others may be waiting in a collective call
         return function(team, *arguments)
-    except BaseException:
-        if team.comm:  # the others may be waiting in a collective call
-            team._abort()
-        raise
 
 
 def _usage(team: Team) -> dict[str, Any]:
     return {
-        "host": os.uname().nodename,
+        "host": platform.node(),
         "threads": team.threads.count,
         "busy_seconds": team._busy,
         "call_seconds": team._in_calls,

@@ -17,16 +17,6 @@ def fair_share(mine: frozenset[int], on_node: Sequence[frozenset[int]]) -> int:
     return max(1, int(sum(1 / sum(core in cores for cores in on_node) for core in mine) + 1e-9))
 
 
-def quota_in_cores() -> int | None:
-    """Return a container's CPU limit, which the affinity mask does not show."""
-    try:
-        with open("/sys/fs/cgroup/cpu.max") as file:
-            quota, period = file.read().split()
-        return max(1, round(int(quota) / int(period)))
-    except (OSError, ValueError):
-        return None
-
-
 class Threads:
     def __init__(self, count: int) -> None:
         self.count = count

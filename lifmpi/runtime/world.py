@@ -1,32 +1,19 @@
-"""Finding out whether a launcher started this process, and joining its other ranks."""
+"""Joining the other ranks that a launcher started."""
 
 import os
 import warnings
 from typing import Any
 
 from lifmpi.runtime.errors import InputError
-
-# SLURM_NTASKS is no sign of a launcher: the batch script itself has it too.
-_SIZES = ("OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "SLURM_STEP_NUM_TASKS")
-_RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK")
-
-
-def launched_size() -> tuple[str, int] | None:
-    """Return the variable by which a launcher gives the number of processes, and that number."""
-    return _first_set(_SIZES)
-
-
-def launched_rank() -> int:
-    """Return this process's number as the launcher gives it, which holds even where MPI cannot start."""
-    found = _first_set(_RANKS) or (launched_size() and _first_set(("SLURM_PROCID",)))
-    return found[1] if found else 0
+from lifmpi.runtime.launchers import launch
 
 
 def world() -> Any:
     """Return the communicator of all ranks, or None for a single process, which then never starts MPI."""
-    variable, size = launched_size() or ("", 0)
-    if size == 1 or not (size or _first_set(_RANKS)):
+    launched = launch()
+    if launched is None or launched.size == 1:
         return None
+    size, variable = launched.size, launched.variable
     try:
         mpi = load_mpi()
     except InputError as error:
@@ -72,11 +59,7 @@ def _protocol_clash(mpi: Any) -> str:
     offers_pmix = "PMIX_RANK" in os.environ
     if vendor == "Open MPI" and version[0] >= 5 and not offers_pmix:
         return "needs PMIx, which this launcher does not offer"
-    only_pmix = offers_pmix and not _first_set(("PMI_RANK", "PMI_ID"))
+    only_pmix = offers_pmix and not {"PMI_RANK", "PMI_ID"} & os.environ.keys()
     if only_pmix and "--with-pm=hydra" in build and "pmix" not in build:
         return "was built without PMIx, which is all that this launcher offers"
     return ""
-
-
-def _first_set(variables: tuple[str, ...]) -> tuple[str, int] | None:
-    return next(((name, int(os.environ[name])) for name in variables if os.environ.get(name, "").isdecimal()), None)

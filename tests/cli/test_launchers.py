@@ -2,12 +2,15 @@
 
 import json
 import os
+import subprocess
+from pathlib import Path
 
 import pytest
 from launch import run_cli, run_json
 
+from lifmpi.runtime.launchers import launch, launched_rank
 from lifmpi.runtime.threads import usable_cores
-from lifmpi.runtime.world import launched_rank, world
+from lifmpi.runtime.world import world
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"}
 
@@ -43,6 +46,12 @@ def test_a_launcher_that_the_library_does_not_see_is_refused(variable, fit_comma
     assert f"4 processes ({variable})" in done.stderr and len(done.stderr.splitlines()) == 1
 
 
+def test_doctor_warns_of_the_mpirun_that_drops_signals(tmp_path):
+    (tmp_path / "mpirun").write_text("#!/bin/sh\necho 'Intel(R) MPI Library for Linux* OS'\n")
+    (tmp_path / "mpirun").chmod(0o755)
+    assert "use mpiexec or srun" in run_cli("doctor", env={"PATH": tmp_path}).stdout
+
+
 def test_doctor_reports_a_mismatch():
     done = run_cli("doctor", "--json", env={"SLURM_STEP_NUM_TASKS": 4, "SLURM_STEP_ID": 0})
     record = json.loads(done.stdout)
@@ -69,3 +78,56 @@ def test_without_a_library_one_process_works_and_several_are_refused(fit_command
 def test_a_batch_script_or_a_single_task_runs_alone(variables, monkeypatch):
     monkeypatch.setattr(os, "environ", variables)
     assert (world(), launched_rank()) == (None, 0)
+
+
+# As Slurm 22.05 sets them. scripts/checks/slurm.sh meets the real ones.
+STEP = {"SLURM_STEP_ID": "0", "SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0", "SLURM_PTY_PORT": "4000"}
+PMI2 = {"PMI_RANK": "0", "PMI_SIZE": "4"}
+PMIX = {"PMIX_RANK": "0", "PMIX_NAMESPACE": "slurm.pmix.7.0"}
+HYDRA = {"MPI_LOCALNRANKS": "3", "PMI_RANK": "2", "PMI_SIZE": "3"}
+
+
+@pytest.fixture
+def below_task(monkeypatch):
+    """Return a function that says what `launch` makes of these variables, below a Slurm task of some kind."""
+    master, terminal = os.openpty()
+
+    def found(kind, variables):
+        name = "/spool/job7/slurm_script" if kind == "batch script" else "sleep"
+        stdin, group = terminal if "terminal" in kind else subprocess.DEVNULL, 0 if "own group" in kind else None
+        with subprocess.Popen([name, "60"], executable="sleep", stdin=stdin, process_group=group) as task:
+            try:
+                while b"\x0060\0" not in Path(f"/proc/{task.pid}/cmdline").read_bytes():
+                    pass
+                monkeypatch.setattr(os, "environ", {**STEP, "SLURM_TASK_PID": str(task.pid), **variables})
+                launched = launch()
+                return launched and (launched.rank, launched.size)
+            finally:
+                task.kill()
+
+    yield found
+    os.close(master)
+    os.close(terminal)
+
+
+@pytest.mark.parametrize("offered", [{}, PMI2, PMIX])
+def test_only_the_tasks_of_srun_count_as_launched(offered, below_task):
+    assert below_task("terminal, own group", offered) is None  # typed in the shell of srun --pty
+    assert below_task("batch script", offered) is None  # sent from that shell
+    assert below_task("terminal", offered) == (0, 4)  # srun --pty of a script that runs lifmpi
+    assert below_task("own group", offered) == (0, 4)  # a further srun from the shell, of such a script
+
+
+@pytest.mark.parametrize("tasks", ["1", "4"])
+@pytest.mark.parametrize(
+    ("variables", "expected"),
+    [
+        (HYDRA, (2, 3)),
+        ({**PMI2, "OMPI_COMM_WORLD_RANK": "2", "OMPI_COMM_WORLD_SIZE": "3"}, (2, 3)),
+        ({"MPI_LOCALNRANKS": "3", "PMI_ID": "2"}, (2, None)),
+        ({"PMIX_RANK": "2", "PMIX_NAMESPACE": "prterun-node-9@1"}, (2, None)),
+    ],
+)
+def test_mpirun_outranks_the_step_around_it(variables, expected, tasks, below_task):
+    for kind in ("terminal, own group", "helper"):
+        assert below_task(kind, {"SLURM_STEP_NUM_TASKS": tasks, **variables}) == expected

@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from launch import run_python
 from scipy import optimize
 from scipy.spatial.distance import cdist
 
@@ -87,22 +86,6 @@ def test_weights_are_the_distances_with_the_nearest_on_the_diagonal():
     expected = np.array([[3, 3, 5], [3, 3, 4], [5, 4, 4]]) / 5
     assert admm.distance_weights(np.array([[0.0, 0], [3, 0], [3, 4]])) == pytest.approx(expected)
     assert admm.distance_weights(np.array([[0.0], [0], [1]]))[0] == pytest.approx([0.01, 0.01, 1])
-
-
-def test_blas_is_held_to_one_thread_and_then_released():
-    code = """
-from lifmpi.methods.sps.eigen import _thread_controls, one_blas_thread
-counts = lambda: [get() for get, _ in _thread_controls()]
-for _, choose in _thread_controls():
-    choose(2)
-with one_blas_thread():
-    with one_blas_thread():
-        pass
-    print(*counts())
-print(*counts())"""
-    if "openblas" not in np.show_config("dicts")["Build Dependencies"]["blas"]["name"]:
-        pytest.skip("only OpenBLAS is held")
-    assert [set(line.split()) for line in run_python("-c", code).stdout.splitlines()] == [{"1"}, {"2"}]
 
 
 def second_stage(model, values, points, estimate, fixed=None, **bounds):

@@ -62,6 +62,11 @@ def test_a_fault_on_one_worker_is_raised_on_every_rank(comm):
     assert run_on(comm, 1, lambda team: team.map(reciprocal, [1, 2, 4, 8])) == [1, 0.5, 0.25, 0.125]
 
 
+def test_a_result_that_cannot_be_sent_is_an_error_on_every_rank(comm):
+    with pytest.raises(TypeError, match="pickle"):
+        run_on(comm, 1, lambda team: (rank for rank in range(team.size)))
+
+
 def test_a_worker_lets_go_of_what_the_master_has_dropped(comm):
     def job(team):
         shared = team.share(np.arange(5.0))
@@ -82,4 +87,4 @@ def element(at, array):
 
 
 def twins_held(team):
-    return len(team._twins._objects)
+    return len(team._counterparts._objects)

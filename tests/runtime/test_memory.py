@@ -1,4 +1,4 @@
-"""Memory limits, read from a made-up /proc and cgroup tree."""
+"""Limits on memory and processors, read from a made-up /proc and cgroup tree."""
 
 import resource
 import subprocess
@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from lifmpi.runtime import memory
+from lifmpi.runtime import cgroups, memory, team
 from lifmpi.runtime.errors import InputError
 
 GB = 10**9
@@ -22,7 +22,7 @@ def machine(tmp_path, monkeypatch):
             (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
             (tmp_path / name).write_text(f"{text}\n".format(root=tmp_path))
 
-    monkeypatch.setattr(memory, "_PROC", tmp_path)
+    monkeypatch.setattr(cgroups, "PROC", tmp_path)
     monkeypatch.setattr(resource, "getrlimit", lambda kind: (UNLIMITED, UNLIMITED))
     add({"meminfo": "MemFree: 1 kB\nMemAvailable: 62500000 kB"})
     return add
@@ -62,6 +62,28 @@ def test_cgroup1_limit_in_a_container(machine):
         }
     )
     assert memory.available_memory() == 3 * GB
+
+
+V1 = {"self/cgroup": "4:cpu,cpuacct:/job/task\n3:cpuset:/other", "cg/job/task/cpu.cfs_quota_us": -1}
+V1["self/mountinfo"] = "1 0 0:1 / {root}/cg rw - cgroup cgroup rw,cpu,cpuacct"
+V1 |= {f"cg/{group}/cpu.cfs_period_us": 50_000 for group in ("job", "job/task")}
+V2 = {"self/cgroup": "0::/job/task", "self/mountinfo": "1 0 0:1 / {root}/cg rw - cgroup2 cgroup2 rw"}
+
+
+@pytest.mark.parametrize(
+    ("files", "threads"),
+    [
+        (V1, 64),
+        ({**V1, "cg/job/cpu.cfs_quota_us": 150_000}, 3),
+        ({**V2, "cg/job/task/cpu.max": "max 100000"}, 64),
+        ({**V2, "cg/job/task/cpu.max": "800000 100000", "cg/job/cpu.max": "400000 100000"}, 4),
+        ({**V2, "cg/cpu.max": "10000 100000"}, 1),
+    ],
+)
+def test_threads_keep_to_the_tightest_cpu_quota(files, threads, machine, monkeypatch):
+    machine(files)
+    monkeypatch.setattr(team, "usable_cores", lambda: frozenset(range(64)))
+    assert team.Team().threads.count == threads
 
 
 def test_address_space_limit(machine, monkeypatch):

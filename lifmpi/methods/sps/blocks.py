@@ -7,9 +7,9 @@ import numpy as np
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, if_greater, load, spread, store
 from lifmpi.methods.sps import admm
-from lifmpi.methods.sps.eigen import one_blas_thread
 from lifmpi.model.blocks import AXES, Terms, fill, place
 from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.blas import one_blas_thread
 from lifmpi.sites.layout import Layout, residuals
 
 

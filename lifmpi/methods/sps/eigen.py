@@ -6,18 +6,9 @@ holds the GIL, so its LAPACK routine is called directly.
 
 import ctypes
 import functools
-import importlib
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
 from typing import Any
 
 import numpy as np
-
-_LINKED_TO_BLAS = ("numpy.linalg._umath_linalg", "scipy.linalg.cython_lapack")
-_LOCK = threading.Lock()
-_restore: list[tuple[Any, int]] = []
-_users = 0
 
 
 def eigh_single(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,41 +22,9 @@ def eigh_single(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.eigh(matrix) if status else (values, vectors)
 
 
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """Keep OpenBLAS from starting threads inside the team's, where the command line has not seen to that."""
-    global _users
-    with _LOCK:
-        if not _users:
-            _restore[:] = [(set_threads, get_threads()) for get_threads, set_threads in _thread_controls()]
-            for set_threads, _ in _restore:
-                set_threads(1)
-        _users += 1
-    try:
-        yield
-    finally:
-        with _LOCK:
-            _users -= 1
-            if not _users:
-                for set_threads, count in _restore:
-                    set_threads(count)
-
-
 @functools.cache
 def _ssyevd() -> Any:
     from numba.extending import get_cython_function_address
 
     address = get_cython_function_address("scipy.linalg.cython_lapack", "ssyevd")
     return ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 11)(address)
-
-
-@functools.cache
-def _thread_controls() -> list[tuple[Any, Any]]:
-    """The wheels of NumPy and SciPy each bring an OpenBLAS, under names of their own."""
-    controls = []
-    for module in _LINKED_TO_BLAS:
-        for name in ("scipy_openblas_{}_num_threads64_", "scipy_openblas_{}_num_threads", "openblas_{}_num_threads"):
-            with suppress(AttributeError, ImportError, OSError):
-                library = ctypes.CDLL(importlib.import_module(module).__file__)
-                controls.append((library[name.format("get")], library[name.format("set")]))
-    return controls
