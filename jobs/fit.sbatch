@@ -19,6 +19,7 @@ mpi=${LIFMPI_SRUN_MPI:-pmi2}  # pmi2 for MPICH and its relatives, pmix for Open 
 most_restarts=20
 # ----
 
+# The launcher must pass SIGUSR1 on. srun does; Intel MPI's mpirun does not, so there the other choice is mpiexec.
 threads=${SLURM_CPUS_PER_TASK:-1}
 srun --mpi="$mpi" --cpus-per-task="$threads" python -m lifmpi fit "$@" --threads "$threads" --resume &
 launcher=$!

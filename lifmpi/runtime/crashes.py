@@ -2,7 +2,6 @@
 
 import faulthandler
 import os
-import platform
 import sys
 import time
 import traceback
@@ -59,4 +58,6 @@ def abort(comm: Any, error: BaseException) -> None:
 
 
 def _place(rank: int) -> str:
+    import platform  # not at the top, where `lifmpi --help` would wait for it
+
     return f"rank {rank} on {platform.node()}"

@@ -5,7 +5,6 @@ Variables are inherited, so those of a Slurm step also reach a shell in that ste
 
 import os
 from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 _MPIRUNS = {"OMPI_COMM_WORLD_SIZE": "Open MPI's mpirun", "MPI_LOCALNRANKS": "Hydra's mpirun", "PMI_ID": "unknown"}
@@ -40,11 +39,26 @@ def launched_rank() -> int:
     return found.rank if found else 0
 
 
+def forget_outer_step() -> None:
+    """Drop what the step of a shell offered by another protocol than this launcher's. MPICH aborts if it sees both."""
+    protocol = os.environ.get("SLURM_MPI_TYPE", "") if _mpirun() is None else ""
+    stale = []
+    if "MPI_LOCALNRANKS" in os.environ or protocol == "pmi2":
+        stale = [name for name in os.environ if name.startswith("PMIX_")] if _has_slurms_pmix() else []
+    elif protocol.startswith("pmix") and "PMI_JOBID" in os.environ:
+        stale = ["PMI_FD", "PMI_JOBID", "PMI_RANK", "PMI_SIZE"]
+    for name in stale:
+        os.environ.pop(name, None)
+
+
+def _has_slurms_pmix() -> bool:
+    return os.environ.get("PMIX_NAMESPACE", "").startswith("slurm")
+
+
 def _mpirun() -> str | None:
     """Name a launcher other than srun. Any Slurm step around it holds only its helpers, or the user's shell."""
     name = next((name for variable, name in _MPIRUNS.items() if variable in os.environ), None)
-    other_pmix = "PMIX_RANK" in os.environ and not os.environ.get("PMIX_NAMESPACE", "").startswith("slurm")
-    return name or ("unknown" if other_pmix else None)
+    return name or ("unknown" if "PMIX_RANK" in os.environ and not _has_slurms_pmix() else None)
 
 
 def _is_in_slurm_shell() -> bool:
@@ -54,8 +68,9 @@ def _is_in_slurm_shell() -> bool:
     # A further srun from that shell passes SLURM_PTY_PORT on, so the task itself must be looked at.
     task = os.environ.get("SLURM_TASK_PID", "")
     with suppress(OSError, ValueError):
-        if b"/slurm_script\0" in Path("/proc", task, "cmdline").read_bytes():
-            return True
+        with open(f"/proc/{task}/cmdline", "rb") as command:
+            if b"/slurm_script\0" in command.read():
+                return True
         # Only an interactive shell gives each command a process group of its own.
         return os.getpgid(int(task)) != os.getpgrp() and os.readlink(f"/proc/{task}/fd/0").startswith("/dev/pts/")
     return True

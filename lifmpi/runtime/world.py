@@ -5,11 +5,12 @@ import warnings
 from typing import Any
 
 from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.launchers import launch
+from lifmpi.runtime.launchers import forget_outer_step, launch
 
 
 def world() -> Any:
     """Return the communicator of all ranks, or None for a single process, which then never starts MPI."""
+    forget_outer_step()
     launched = launch()
     if launched is None or launched.size == 1:
         return None

@@ -1,8 +1,8 @@
 #!/bin/bash
-# Run the three scripts of jobs/ through a real one-node Slurm, and check their results.
+# Run the three scripts of jobs/ and some interactive shells through a real one-node Slurm, and check their results.
 #
 #     apt-get install --no-install-recommends slurmctld slurmd slurm-client munge libpmix-dev iproute2
-#     scripts/checks/slurm.sh        # as root, with lifmpi's python first on PATH; about three minutes
+#     scripts/checks/slurm.sh        # as root, with lifmpi's python and its mpirun first on PATH; about three minutes
 #
 # Slurm lives in network, process and mount namespaces of its own. It can reach nothing, touches no configuration
 # of the machine, and ends with this script. KEEP=1 keeps the folder of logs and results.
@@ -16,7 +16,7 @@ fail() {
 
 if [[ ${1:-} != --inside ]]; then
     [[ $EUID == 0 ]] || fail "making namespaces needs root"
-    for program in slurmctld slurmd sbatch munged ip unshare python; do
+    for program in slurmctld slurmd sbatch munged ip unshare python mpirun script; do
         command -v $program > /dev/null || fail "$program is missing: see the top of $0"
     done
     work=$(mktemp -d)
@@ -75,6 +75,9 @@ SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU
 MailProg=/bin/true
 MinJobAge=3600
+TmpFS=$work/spool
+LaunchParameters=use_interactive_step
+InteractiveStepOptions="--interactive --preserve-env --pty bash --norc"
 SlurmdParameters=config_overrides
 NodeName=node CPUs=4 RealMemory=4000
 PartitionName=all Nodes=node Default=YES
@@ -148,6 +151,46 @@ check_mismatch() {
     echo "srun: --mpi=none is refused, and doctor sees 2 ranks with --mpi=$LIFMPI_SRUN_MPI"
 }
 
+# typed COMMANDS PROGRAM...: type the commands into the shell that the program opens on a terminal.
+typed() {
+    { echo "$1; exit" && sleep infinity; } > keys &
+    HISTFILE=/dev/null SHELL=/bin/bash timeout 120 script -qec "${*:2}" /dev/null < keys >> shells.out || fail "${*:2}"
+    kill $!
+}
+
+# has_ranks NAME COUNT: the fit in NAME.json ran on so many ranks, to the bits of one process.
+has_ranks() {
+    python - "$@" << 'END' || fail "$1"
+import json, sys
+fit, unbroken = (json.load(open(f"{name}.json")) for name in (sys.argv[1], "unbroken"))
+assert (fit["ranks"], fit["estimates"]) == (int(sys.argv[2]), unbroken["estimates"]), fit
+END
+    rm "$1.json"
+}
+
+have_their_ranks() { has_ranks alone 1 && has_ranks mpirun 2 && has_ranks srun 2; }
+
+check_shells() {
+    local mpi fit="python -m lifmpi fit field.h5 --family exponential --threads 1 --json --quiet"
+    # The shell's own step holds the cores, so a further step must be allowed to overlap it.
+    local -x SLURM_OVERLAP=1 OMPI_ALLOW_RUN_AS_ROOT=1 OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1
+    local -x PRTE_MCA_hwloc_default_binding_policy=none
+    local all="$fit > alone.json; mpirun -n 2 $fit > mpirun.json < /dev/null"
+    all+="; srun --mpi=$LIFMPI_SRUN_MPI --ntasks=2 sh -c '$fit; true' > srun.json < /dev/null"
+    mkfifo keys
+    for mpi in none pmi2 pmix; do
+        typed "$all" srun --ntasks=3 --mpi=$mpi --pty bash --norc
+        have_their_ranks
+    done
+    typed "$all" salloc --ntasks=3
+    have_their_ranks
+    timeout 120 salloc --ntasks=3 sh -c "$all" &>> shells.out < /dev/null
+    have_their_ranks
+    typed "sbatch --wait --ntasks=1 --output=batch.json --wrap '$fit'" srun --ntasks=3 --pty bash --norc
+    has_ranks batch 1
+    echo "shells: under srun --pty and salloc a plain fit runs alone, and mpirun and srun give their own sizes"
+}
+
 unset "${!SLURM_@}" "${!SBATCH_@}"
 case $(python -m lifmpi doctor) in
     *"MPI library  Open MPI"*) export LIFMPI_SRUN_MPI=pmix ;;
@@ -158,4 +201,5 @@ check_fit
 check_scaling
 check_study
 check_mismatch
+check_shells
 echo "all passed on $(sinfo --version)"

@@ -131,3 +131,7 @@ def test_only_the_tasks_of_srun_count_as_launched(offered, below_task):
 def test_mpirun_outranks_the_step_around_it(variables, expected, tasks, below_task):
     for kind in ("terminal, own group", "helper"):
         assert below_task(kind, {"SLURM_STEP_NUM_TASKS": tasks, **variables}) == expected
+
+
+def test_mpirun_starts_in_a_shell_whose_step_offers_pmix():
+    assert run_json("doctor", ranks=2, env={**STEP, **PMIX, "SLURM_MPI_TYPE": "pmix"})["ranks"] == 2
