@@ -53,15 +53,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         status, message = 2, f"error: {error}"
     except Stopped as stop:
         status, message = 75, str(stop)
-    except KeyboardInterrupt:
-        status, message = 130, "interrupted"
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
         if comm and not getattr(error, "known_to_all_ranks", False):
             crashes.abort(comm, error)
-        if isinstance(error, MemoryError):
+        if isinstance(error, KeyboardInterrupt):
+            status, message = 130, "interrupted"
+        elif isinstance(error, MemoryError):
             status, message = 2, f"error: {crashes.OUT_OF_MEMORY}"
         else:
             status, message = 1, f"{crashes.FAULT}:\n{traceback.format_exc()}"

@@ -51,6 +51,11 @@ def test_running_out_of_memory_ends_the_job(rank, work, before):
     assert f"rank {rank} on " in done.stderr and "ran out of memory" in done.stderr
 
 
+def test_an_interrupt_before_the_team_has_formed_ends_the_job():
+    done = on_two_ranks("id, [0, 1]", "if comm.rank == 0: raise KeyboardInterrupt")
+    assert done.returncode == 130 and done.stderr.count("interrupted") == 1, done.stderr
+
+
 def test_a_crash_in_compiled_code_names_its_place_and_rank():
     done = on_two_ranks("reply, [int, crash]")
     assert done.returncode != 0 and "Fatal Python error: Segmentation fault" in done.stderr, done.stderr
