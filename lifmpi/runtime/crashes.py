@@ -55,6 +55,7 @@ def abort(comm: Any, error: BaseException) -> None:
         time.sleep(0.5)  # a launcher drops the output that it has not yet passed on
     finally:
         comm.Abort(status)
+        os._exit(status)  # MPICH's can return before the launcher has acted
 
 
 def _place(rank: int) -> str:

@@ -12,24 +12,29 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.runtime.crashes import in_step
 from lifmpi.runtime.errors import InputError
 
 _MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
 
 
-def node_array(node: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Return zeros that all ranks of the communicator `node` see. All of them must call this."""
+def node_array(comm: Any, node: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that all ranks of the communicator `node`, a part of `comm`, see. All of them must call this."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     if node is None or node.size == 1 or not size:
         return np.zeros(shape, dtype)
-    path = node.bcast(_reserve(size) if node.rank == 0 else None)
-    mapping = None
-    if path:
-        with suppress(OSError), open(path, "r+b") as file:
-            mapping = mmap.mmap(file.fileno(), size)
-    mapped = all(node.allgather(mapping is not None))
-    if path and node.rank == 0:
-        os.unlink(path)
+    path = mapping = None
+    with in_step(comm):
+        try:
+            path = _reserve(size) if node.rank == 0 else None
+            path = node.bcast(path)
+            if path:
+                with suppress(OSError), open(path, "r+b") as file:
+                    mapping = mmap.mmap(file.fileno(), size)
+            mapped = all(node.allgather(mapping is not None))
+        finally:
+            if path and node.rank == 0:
+                os.unlink(path)
     if mapping is None or not mapped:
         raise InputError(
             f"the ranks of a node cannot share {size / 1e6:.0f} MB through /dev/shm or {tempfile.gettempdir()}: "

@@ -237,7 +237,7 @@ def _on_node(team: Team, function: Callable[..., None], items: Sequence[Any], ar
 
 
 def _zeros(team: Team, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    return node_array(team._node, shape, dtype)
+    return node_array(team.comm, team._node, shape, dtype)
 
 
 def _publish(team: Team, array: np.ndarray) -> None:
