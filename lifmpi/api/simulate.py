@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.data.checks import check_sites
+from lifmpi.data.geometry import located
 from lifmpi.model.specification import Model
 from lifmpi.runtime.team import Team, run_on
 from lifmpi.simulation.fields import simulate_at
@@ -49,7 +50,7 @@ def simulate(
     """
 
     def job(team: Team) -> np.ndarray:
-        sites, _ = check_sites(coords, lonlat=lonlat)
+        sites, _ = check_sites(located(coords)[0], lonlat=lonlat)
         model, count = Model(family, anisotropy, sites.shape[1], bool(lonlat)), 1 if replicates is None else replicates
         fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
         return fields[:, 0] if replicates is None else fields

@@ -36,13 +36,18 @@ class Parser(argparse.ArgumentParser):
             raise unknown_name(f"{(action.option_strings or ['command'])[0]}", value, action.choices)
 
 
-def add_shared(parser: Parser, seed: int | None) -> None:
+def add_shared(parser: Parser, seed: int | None = 0) -> None:
     group = parser.add_argument_group("every command")
     group.add_argument(
         "--json", action="store_true", help="print one JSON object, and nothing else, on standard output"
     )
     group.add_argument("--quiet", action="store_true", help="show no progress; warnings and errors still appear")
-    group.add_argument("--seed", type=int, default=seed, help=f"of all random draws (default {'from the data' if seed is None else seed})")
+    group.add_argument(
+        "--seed",
+        type=int,
+        default=seed,
+        help=f"of all random draws (default {'from the data' if seed is None else seed})",
+    )
     group.add_argument("--threads", type=int, help="for each rank (default: its share of the node's cores)")
 
 

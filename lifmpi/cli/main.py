@@ -82,5 +82,5 @@ def _parser(argv: list[str]) -> Parser:
         command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
         if argv[:1] == [name]:
             importlib.import_module(f"lifmpi.cli.{name}").add_arguments(command)
-            add_shared(command)
+            add_shared(command, seed=None if name == "predict" else 0)
     return parser

@@ -1,6 +1,5 @@
 """The master's part of `lifmpi predict`: read, krige, write, score and draw."""
 
-from lifmpi.runtime.cautions import Code
 from argparse import Namespace
 from dataclasses import dataclass, replace
 
@@ -16,6 +15,7 @@ from lifmpi.prediction.kriging import Prediction, predict
 from lifmpi.prediction.strays import Rows
 from lifmpi.prediction.targets import Source, Targets, check_targets
 from lifmpi.runtime import progress
+from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 

@@ -86,7 +86,11 @@ def _left_out(
 
 def directions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Say if one range is made to serve directions, or units, that need several."""
-    model = problem.model
+    model, observations = problem.model, problem.observations
+    times = [name for name, unit in zip(observations.coord_names, observations.time_units, strict=False) if unit]
+    if 0 < len(times) < model.dim and any(structure.anisotropy == "none" for structure in model.structures):
+        message = f"'{times[0]}' is a time, but shares its range with the other coordinates: give --anisotropy axes"
+        return [Caution("anisotropy", message)]
     if model.is_nested or model.sole.anisotropy != "none" or model.lonlat or model.dim == 1 or problem.count < 30:
         return []
     sides = problem.box[1] - problem.box[0]

@@ -11,7 +11,7 @@ from lifmpi.sites.filters.colouring import covariance_form
 
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
 _BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
-_FEWEST_PATCHES, _ENOUGH_PATCHES = 2.5, 14.0
+_FEWEST_PATCHES, _ENOUGH_PATCHES = 2.3, 16.0
 
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -59,7 +59,7 @@ def interval_reach(problem: Problem, estimate: Estimate, variance: float) -> flo
         return Z95
     patches = problem.model.sill(estimate.values) / variance
     patches *= problem.replicates if problem.trend.is_per_replicate else 1
-    count = max(patches, _FEWEST_PATCHES)
+    count = max(patches - 1, _FEWEST_PATCHES)
     factor = float(student_factor(count - 1) * np.sqrt(count / (count - 1)))
     # It fades out where the plain interval is as good as makes no difference.
     return Z95 * (1 + (factor - 1) * float(np.clip(2 - 2 * patches / _ENOUGH_PATCHES, 0, 1)))

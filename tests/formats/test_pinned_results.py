@@ -4,6 +4,7 @@ The data come from NumPy alone, so no change to lifmpi reaches them. Run as a sc
 """
 
 import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -62,6 +63,19 @@ FITS = {
     "sps": (lambda: survey(300, replicates=12), {"method": "sps", "blocks": 3, **EXPONENTIAL}),
     "sps, regions": (lambda: survey(240, replicates=12), {"method": "sps", "regions": 2, **EXPONENTIAL}),
 }
+# Results that were wrong as released, and are tested where they were mended.
+CORRECTED = {
+    # The model lacks the field's long scale, and the intercept's error was a fifth of the true one.
+    "lif, a model that fits badly": (
+        "/coefficients/intercept/s",
+        "/coefficients/intercept/i",
+        "/prediction/1",
+        "/prediction/2",
+        "/prediction/3",
+    ),
+}
+# Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown.
+INTERVAL = re.compile(r"/coefficients/.*/interval/([01])")
 KEYS = ("estimates", "standard_errors", "intervals", "coefficients", "objective", "log_likelihood", "converged")
 FAMILIES = ("matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic")
 SIMULATIONS = [("spectral", family) for family in FAMILIES]
@@ -116,6 +130,10 @@ def leaves(record, path=""):
 def test_results_stay_as_released(name):
     then = leaves(json.loads(Path(__file__).with_name("results-1.json").read_text())[name])
     now = leaves(CASES[name]())
+    then = {key: old for key, old in then.items() if not key.startswith(CORRECTED.get(name, ()))}
+    for match in filter(None, map(INTERVAL.fullmatch, list(then))):
+        old, error = then.pop(match[0]), then[match[0].replace(f"interval/{match[1]}", "standard_error")]
+        assert -1e-4 < (now[match[0]] - old) / error * (1 if match[1] == "1" else -1) < 1
     # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
     near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
     assert {key: now[key] for key in then} == near

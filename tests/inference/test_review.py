@@ -39,6 +39,11 @@ def test_a_field_that_varies_one_way(way, word):
     assert f"--anisotropy {word}" in said("anisotropy", values=values)
 
 
+def test_dates_never_share_a_range_with_lengths_in_silence():
+    days = np.datetime64("2020-01-01") + (COORDS[:, 1] * 86_400).astype("timedelta64[s]")
+    assert "'day' is a time" in said("anisotropy", {"x": COORDS[:, 0], "day": days})
+
+
 def test_lost_positions():
     coords = 2000 * COORDS + [5e5, 5.2e6]
     coords[[40, 41, 250]] = 0
