@@ -9,10 +9,12 @@ from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.oddities import named_rows, sample_of
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.uncertainty import NO_CORRELATION
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.space import Space
+from lifmpi.model.specification import practical_range
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
@@ -20,6 +22,7 @@ from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Group, Layout, compact_groups
 from lifmpi.sites.neighbours import all_neighbours
+from lifmpi.sites.tree import LEAF
 
 _NEIGHBOURS = 12
 _SUSPECTS = 8192
@@ -27,6 +30,7 @@ _WILD = 7.0  # a leave-one-out error, in the standard deviations that the other 
 _WEIGHTY = 0.05  # its share of all squared errors
 _DIRECTIONAL = 10.0  # log-likelihood that further ranges must gain on a sample,
 _ELONGATED = 1.7  # and how far they must differ
+_FAR_APART = 10.0  # a factor on the intercept's variance; see `mean.widening`
 _PATCHES, _PATCH = 4, 256
 
 
@@ -82,6 +86,27 @@ def _left_out(
     patch = layout.patch(group, index)
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
     return np.nan_to_num(apply_rows(rows, patch.index, patch.residuals(coefficients)), posinf=0, neginf=0), index
+
+
+def scales(problem: Problem, estimate: Estimate) -> list[Caution]:
+    """The shortest distances decide a single range, so the map falls back on the mean in gaps that need not be empty."""
+    model, tree = problem.model, problem.layout.tree
+    is_correlated = estimate.gain_over_noise is not None and estimate.gain_over_noise >= NO_CORRELATION
+    if model.is_nested or not set(model.ranges) <= set(problem.space.free) or not is_correlated or estimate.regions:
+        return []
+    reach = practical_range(model.structures, estimate.values)
+    spacing = 3 * tree.spacing() / np.sqrt(model.dim) / LEAF ** (1 / model.dim)
+    if model.sole.anisotropy == "none" and reach < spacing:
+        found = f"the correlation ends at {reach:.3g}, within the usual distance between sites, {spacing:.2g}"
+    elif estimate.widening is not None and problem.trend.mean != "zero" and estimate.widening[0] > _FAR_APART:
+        found = "large areas differ in level by more than the fitted covariance allows"
+    else:
+        return []
+    message = (
+        f"{found}, so in gaps the map shows little but the mean. A further scale may describe the field better: try "
+        f"--family {model.sole.family}+exponential"
+    )
+    return [Caution("further-scale", message)]
 
 
 def directions(problem: Problem, estimate: Estimate) -> list[Caution]:

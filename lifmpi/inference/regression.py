@@ -11,7 +11,7 @@ from lifmpi.sites.filters.colouring import covariance_form
 
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
 _BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
-_FEWEST_PATCHES, _ENOUGH_PATCHES = 2.3, 16.0
+_FEWEST_PATCHES, _ENOUGH_PATCHES = 3.0, 16.0
 
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -49,13 +49,14 @@ def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
         )
 
 
-def interval_reach(problem: Problem, estimate: Estimate, variance: float) -> float:
-    """Return in standard errors how far the 95% interval of a scaled regressor's coefficient reaches.
+def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: float) -> float:
+    """Return in standard errors how far the 95% interval of scaled coefficient `at`, of this variance, reaches.
 
     Under a long range the data hold only a few independent patches. The variance is then uncertain, and comes out too
     small since the mean takes one of them, just as in a small sample.
     """
-    if not set(problem.model.variances) & set(problem.space.free) or not variance > 0:
+    is_widened = estimate.widening is not None and estimate.widening[at] > 1  # that allows for few patches already
+    if is_widened or not set(problem.model.variances) & set(problem.space.free) or not variance > 0:
         return Z95
     patches = problem.model.sill(estimate.values) / variance
     patches *= problem.replicates if problem.trend.is_per_replicate else 1
@@ -78,6 +79,6 @@ def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
         estimate.warn(
             "regressions-differ",
             f"the fitted mean lies about {gap:.3g} from that of ordinary least squares, where the data vary by "
-            f"{np.sqrt(problem.spread):.3g}. Away from the data the map tends to it: for such targets, use "
-            "--regression ols",
+            f"{np.sqrt(problem.spread):.3g}. Away from the data the map tends to it. That is right if sites were "
+            "placed where values are high or low; otherwise, for such targets, use --regression ols",
         )

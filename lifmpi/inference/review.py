@@ -9,4 +9,4 @@ def review(problem: Problem, estimate: Estimate) -> list[Caution]:
     """An outlier or a wrap distorts the fit so much that further advice about the model would be guesswork."""
     warnings = oddities.far_sites(problem) + oddities.unlike_replicates(problem)
     distortions = oddities.wrapping(problem) or misfits.outliers(problem, estimate)
-    return warnings + (distortions or misfits.directions(problem, estimate))
+    return warnings + (distortions or misfits.directions(problem, estimate) or misfits.scales(problem, estimate))

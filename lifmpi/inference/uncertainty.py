@@ -11,7 +11,7 @@ from lifmpi.model.structure import Structure
 from lifmpi.runtime.cautions import Caution, Code
 
 Z95 = 1.959963984540054
-_NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
+NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
 _FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
 
@@ -156,7 +156,7 @@ class Assessment:
                 "log-likelihood, so its map and standard deviations can be wild. Most often the nugget is too small: "
                 "free it, or fix it at the variance of the measurements' errors",
             )
-        if space.free and gain < _NO_CORRELATION:
+        if space.free and gain < NO_CORRELATION:
             self._warn(
                 "no-correlation",
                 "no spatial correlation found: the model explains the data no better than uncorrelated noise, and a "

@@ -154,7 +154,7 @@ def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray)
         value, error, interval = row @ coefficients, None, None
         if spread is not None:
             error = np.sqrt(row @ spread @ row)
-            reach = error * interval_reach(problem, estimate, spread[at, at])
+            reach = error * interval_reach(problem, estimate, at, spread[at, at])
             interval = [value - reach, value + reach]
         table[name] = {"estimate": value, "standard_error": error, "interval": interval}
     return plain(table)

@@ -12,6 +12,7 @@ Code = Literal[
     "floor",
     "gaps",
     "held-mean",
+    "further-scale",
     "misfit",
     "misordered",
     "no-correlation",

@@ -3,16 +3,15 @@
 [mpirun -n 8] python scripts/studies/awkward.py [alarms] [coverage] [--replicates 100]
 """
 
-from replicates import print_table, run_study  # isort: skip
+from replicates import print_table, run_parts  # isort: skip
 
-import argparse
 from collections import Counter
 
 import numpy as np
 
 import lifmpi
 
-CODES = ("anisotropy", "far-sites", "floor", "held-mean", "outlier", "regressions-differ", "repeats")
+CODES = ("anisotropy", "far-sites", "floor", "further-scale", "held-mean", "outlier", "regressions-differ", "repeats")
 CODES += ("replicates-differ", "wraps", "worse-than-noise")
 # Sites, coordinates, clusters, replicates and the Matérn's parameters.
 CLEAN = {
@@ -81,14 +80,5 @@ def coverage(spread, count):
     print_table(f"Coverage of 95% intervals in {count} fields", ["Field", "Intercept", "Covariate"], rows)
 
 
-def main():
-    parts = {part.__name__: part for part in (alarms, coverage)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="default: both")
-    parser.add_argument("--replicates", type=int, default=100)
-    options = parser.parse_args()
-    run_study(lambda spread: [parts[name](spread, options.replicates) for name in options.parts or parts])
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, alarms, coverage)

@@ -5,9 +5,8 @@
 The fields are drawn exactly, by circulant embedding, at a random tenth of the cells of a 1,000 x 1,000 grid.
 """
 
-from replicates import print_table, run_study  # isort: skip
+from replicates import print_table, run_parts  # isort: skip
 
-import argparse
 
 import numpy as np
 
@@ -55,14 +54,5 @@ def spurious(spread, count):
     print_table(f"Exponential fields, of {count}, that keep two structures", ["Fitted", "1,000 sites", "20,000"], rows)
 
 
-def main():
-    parts = {part.__name__: part for part in (scales, spurious)}
-    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("parts", nargs="*", help="default: both")
-    parser.add_argument("--replicates", type=int, default=100)
-    options = parser.parse_args()
-    run_study(lambda spread: [parts[name](spread, options.replicates) for name in options.parts or parts])
-
-
 if __name__ == "__main__":
-    main()
+    run_parts(__doc__, scales, spurious)

@@ -137,7 +137,7 @@ def test_results_stay_as_released(name):
     # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
     near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
     assert {key: now[key] for key in then} == near
-    assert [key for key in now if key.startswith("/warnings") and key not in then] == []
+    assert name in CORRECTED or [key for key in now if key.startswith("/warnings") and key not in then] == []
 
 
 if __name__ == "__main__":

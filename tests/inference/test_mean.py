@@ -135,12 +135,11 @@ def test_values_that_fall_towards_the_shore_leave_the_map_near_the_data():
 def test_a_long_scale_that_the_model_lacks_widens_the_intercepts_error():
     options = {"family": "exponential", "fix": {"variance": 1, "range": 0.01, "nugget": 0}}
     short = lifmpi.simulate(MANY, family="exponential", parameters=options["fix"])
-    long = lifmpi.simulate(MANY, family="gaussian", parameters={"range": 0.3, "variance": 0.3}, seed=1)
-    plain, wide = (
-        lifmpi.estimate(MANY, y, **options).coefficients["intercept"]["standard_error"] for y in (short, short + long)
-    )
-    # The error that the long field adds to an average, as far as its own spread over the area shows it.
-    assert plain < 0.035 and wide > long.std() / 2
+    longs = lifmpi.simulate(MANY, family="gaussian", parameters={"range": 0.3, "variance": 0.3}, seed=1, replicates=9)
+    fits = [lifmpi.estimate(MANY, short + long, **options) for long in (0, *longs.T)]
+    plain, *wide = (fit.coefficients["intercept"]["standard_error"] for fit in fits)
+    true = np.sqrt(0.3 * dense.covariance("gaussian", {"variance": 1, "range": 0.3}, MANY[:500]).mean())
+    assert plain < true / 7 and np.median(wide) == pytest.approx(true, rel=0.4)
 
 
 def test_the_series_for_students_t():

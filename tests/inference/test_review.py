@@ -44,6 +44,16 @@ def test_dates_never_share_a_range_with_lengths_in_silence():
     assert "'day' is a time" in said("anisotropy", {"x": COORDS[:, 0], "day": days})
 
 
+def test_a_scale_that_one_range_misses():
+    clusters = np.r_[COORDS[:200], COORDS[:200] + 0.003 * COORDS[200:]]
+    values = dense.draw("exponential", {**TRUTH, "range": 0.004}, clusters)
+    assert "within the usual distance between sites" in said("further-scale", clusters, values)
+    coords, scales = np.random.default_rng(2).random((6000, 2)), {"range.1": 0.012, "range.2": 0.2, "variance.2": 0.3}
+    values = lifmpi.simulate(coords, family="gaussian+gaussian", parameters={**scales, "nugget": 0.01})
+    assert "large areas differ" in said("further-scale", coords, values, family="gaussian")
+    assert not said("further-scale", coords, values, family="gaussian+gaussian")
+
+
 def test_lost_positions():
     coords = 2000 * COORDS + [5e5, 5.2e6]
     coords[[40, 41, 250]] = 0
