@@ -89,7 +89,7 @@ def _left_out(
 
 
 def scales(problem: Problem, estimate: Estimate) -> list[Caution]:
-    """The shortest distances decide a single range, so the map falls back on the mean in gaps that need not be empty."""
+    """The shortest distances decide a single range, so in gaps the map may fall back on the mean too soon."""
     model, tree = problem.model, problem.layout.tree
     is_correlated = estimate.gain_over_noise is not None and estimate.gain_over_noise >= NO_CORRELATION
     if model.is_nested or not set(model.ranges) <= set(problem.space.free) or not is_correlated or estimate.regions:

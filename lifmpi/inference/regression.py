@@ -10,6 +10,7 @@ from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.sites.filters.colouring import covariance_form
 
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
+_SAMPLE = 400
 _BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
 _FEWEST_PATCHES, _ENOUGH_PATCHES = 3.0, 16.0
 
@@ -28,6 +29,19 @@ def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
         gram, form = gram + within, form + within * typical
     inverse = stable_inverse(gram)
     return inverse @ form @ inverse
+
+
+def _rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Return the same from the pairs in a sample of the sites, which is good enough for a warning."""
+    sites, covariance = slice(None, None, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
+    (points, data, known), shares = problem.layout.take(sites), problem.layout.shares(sites)
+    design = data[:, 1 : 1 + len(problem.trend.names)]
+    sums, matrix = design / shares[:, None] if shares.size else design, covariance.between(points, points)
+    np.fill_diagonal(
+        matrix, (covariance.sill + covariance.noise(known, len(points), shares)) * len(points) / problem.count
+    )
+    solver = stable_inverse(sums.T @ design) @ sums.T
+    return solver @ matrix @ solver.T
 
 
 def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
@@ -74,7 +88,7 @@ def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
     gap = float(np.sqrt(change @ products @ change))
     if gap < _MATTERS * np.sqrt(problem.spread):
         return
-    excess = ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
+    excess = _rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
     if gap**2 > _BEYOND_CHANCE**2 * np.sum(excess * products) or gap > FURTHEST_MEAN * np.sqrt(problem.spread):
         estimate.warn(
             "regressions-differ",

@@ -32,6 +32,8 @@ def main():
     sides = {"earlier": str(options.earlier), "now": str(HERE.parents[1])}
     with tempfile.TemporaryDirectory() as folder:
         os.chdir(folder)
+        # As after an install by pip, both sides have their bytecode.
+        os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=f"{folder}/bytecode")
         for name, sites in (("million", 1e6), ("small", 20_000)):
             lifmpi(options, f"simulate --n {sites} --family exponential --set range=0.02,nugget=0.01 --out {name}.h5")
         head("Job", "Earlier (s)", "Now (s)", "Now / earlier", "Earlier (MB)", "Now (MB)")
