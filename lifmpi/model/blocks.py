@@ -81,6 +81,37 @@ def _change(lag: tuple, dim: int, forms: np.ndarray, at: int) -> Lanes:
 
 
 @inlined
+def _fill_structure(
+    terms: tuple,
+    frame: int,
+    dim: int,
+    own: tuple,
+    others: np.ndarray,
+    sites: tuple[int, int],
+    in_lanes: bool,
+    out: np.ndarray,
+    to: int,
+    stride: int,
+) -> None:
+    _, tables, forms, plan = terms
+    table, smoothness_table = tables[2 * frame], tables[2 * frame + 1]
+    count, is_round, by_smoothness = int_at(plan, 3 * frame), int_at(plan, 3 * frame + 1), int_at(plan, 3 * frame + 2)
+    for site in range(sites[0], sites[1]):
+        lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
+        x = _squared(lag, dim)
+        value, slope = cubic(table, x)
+        store(out, at, value)
+        if is_round:
+            store(out, at + stride, slope * x * -2.0)
+        else:
+            for form in range(count):
+                change = _change(lag, dim, forms, (frame * forms.shape[1] + form) * FORM)
+                store(out, at + (1 + form) * stride, slope * change)
+        if by_smoothness:
+            store(out, at + (1 + count) * stride, cubic(smoothness_table, x)[0])
+
+
+@inlined
 def fill(
     terms: tuple,
     places: np.ndarray,
@@ -97,25 +128,16 @@ def fill(
     A site of `others` is one column, or `in_lanes` eight: one for each lane. Site s gives a vector at `to` + 8s in
     `out`, and each further layer lies `stride` behind.
     """
-    transforms, tables, forms, plan = terms
+    transforms, tables, _, plan = terms
     dim, layer = transforms.shape[1], to
     for frame in range(len(plan)):
-        own, table = _vector(places, frame, first), tables[2 * frame]
-        count, is_round, by_smoothness = int_at(plan, 3 * frame), int_at(plan, 3 * frame + 1), plan[frame, 2]
-        for site in range(sites[0], sites[1]):
-            lag, at = _lag(own, others, frame, site, in_lanes), layer + site * LANES
-            x = _squared(lag, dim)
-            value, slope = cubic(table, x)
-            store(out, at, value)
-            if is_round:
-                store(out, at + stride, slope * x * -2.0)
-            else:
-                for form in range(count):
-                    change = _change(lag, dim, forms, (frame * forms.shape[1] + form) * FORM)
-                    store(out, at + (1 + form) * stride, slope * change)
-            if by_smoothness:
-                store(out, at + (1 + count) * stride, cubic(tables[2 * frame + 1], x)[0])
-        layer += (1 + count + by_smoothness) * stride
+        own = _vector(places, frame, first)
+        # A constant number of axes gives the plane a loop of its own, with registers to spare.
+        if dim > 2:
+            _fill_structure(terms, frame, AXES, own, others, sites, in_lanes, out, layer, stride)
+        else:
+            _fill_structure(terms, frame, 2, own, others, sites, in_lanes, out, layer, stride)
+        layer += (1 + plan[frame, 0] + plan[frame, 2]) * stride
     if len(transforms) > len(plan):
         own = _vector(places, len(plan), first)
         for site in range(sites[0], sites[1]):

@@ -176,6 +176,6 @@ class Covariance:
         return np.array([variances[name] for name in self.layers])
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=2)
 def _stacked(curves: tuple[tuple[str, float, int], ...]) -> np.ndarray:
     return tables(*curves[0]) if len(curves) == 1 else np.concatenate([tables(*curve) for curve in curves])

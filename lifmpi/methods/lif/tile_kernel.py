@@ -166,7 +166,7 @@ def accumulate(
 ) -> None:
     """In variograms, A C Aᵀ = s sᵀ - A Γ Aᵀ with s the rows' sums, so `half` and `whole` hold each matrix negated."""
     room, fields, matrices, replicates = places.shape[1], len(strip), len(half), filtered.shape[1]
-    width, pair = index.shape[1], 0
+    width, extras, pair = index.shape[1], matrices - fields, 0
     for number in range(bin_weights.size):
         for other in range(bin_starts[number], bin_starts[number + 1]):
             other_sites = sites[site_starts[other] : site_starts[other + 1]]
@@ -202,15 +202,15 @@ def accumulate(
                 )  # fmt: skip
                 for block in range(0, rows, LANES):
                     _clear(half, fields, matrices, block * room, other_sites.size * LANES)
-                    for row in range(block, min(block + LANES, rows) if matrices > fields else 0):
-                        for entry in range(row * width, (row + 1) * width):
-                            site = int_at(own_sites, int_at(own_index, entry))
-                            if int_at(position, site) >= 0:
-                                slot = np.uint64(block * room + int_at(position, site) * LANES + row - block)
-                                share = float_at(own_coefficients, entry) * (0.5 if same else 1.0)
-                                for diagonal in range(matrices - fields):
-                                    entry_value = float_at(diagonals, site * (matrices - fields) + diagonal)
-                                    half[np.uint64(fields + diagonal), slot] -= share * entry_value
+                    for diagonal in range(extras):
+                        matrix_row, halving = np.uint64(fields + diagonal), 0.5 if same else 1.0
+                        for row in range(block, min(block + LANES, rows)):
+                            for entry in range(row * width, (row + 1) * width):
+                                site = int_at(own_sites, int_at(own_index, entry))
+                                if int_at(position, site) >= 0:
+                                    slot = np.uint64(block * room + int_at(position, site) * LANES + row - block)
+                                    share = float_at(own_coefficients, entry) * halving
+                                    half[matrix_row, slot] -= share * float_at(diagonals, site * extras + diagonal)
                     _filter(
                         other_index,
                         other_coefficients,
