@@ -89,7 +89,11 @@ class Fitter:
 
     def _problem(self, observations: Observations) -> Problem:
         constraints = Constraints(self.fix, {}, {})
-        return Problem(self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock(""))
+        problem = Problem(
+            self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock("")
+        )
+        problem.is_guarded = False  # the guards serve maps; here a variance held down would raise false alarms
+        return problem
 
 
 def _averages(values: np.ndarray, length: int) -> np.ndarray:

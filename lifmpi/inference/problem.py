@@ -68,6 +68,7 @@ class Problem:
     layout: Layout
     readings: Readings | None = None
     held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
+    is_guarded = True  # whether `guards` may narrow it
     has_floor = False  # see `guards.floors_nugget`
     _known: Mapping[str, float] = MappingProxyType({})
     _lags: tuple[Tree | None, np.ndarray, float] = (None, np.empty(0), 0.0)

@@ -101,10 +101,11 @@ def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
     """Warn where least squares went astray. It has no standard errors to show that, and the pilot costs little."""
     warnings = list(problem.warnings)
     pilot = fit_pilot(problem)
-    problem.warnings = warnings  # the pilot's are about a mean that is not used
+    problem.warnings = warnings  # the pilot's guards are not those of this estimate
     likelihood = Likelihood(problem, compact_groups(problem.count), pilot.neighbours)
     ours, rival = likelihood.at(estimate.values), likelihood.at(pilot.values)
     estimate.gain_over_noise = likelihood.gain_over_noise(max(ours, rival, key=lambda one: one.log_likelihood))
+    problem.release_mean()
     shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.replicates
     if shortfall > max(min(_MISFIT * count, _LOST_SHARE * estimate.gain_over_noise), _CLEAR_MISFIT):
         estimate.warn(
