@@ -37,7 +37,7 @@ def fit_job(
     from lifmpi.io.writing import check_output
 
     clock.enter("read")
-    request.check_names()  # before a long read
+    request.model()  # refuse a misspelt family before a long read
     if arguments.out:
         check_output(arguments.out, inputs=[arguments.data], suffixes=(".h5", ".hdf5"))
     observations, truth = (_read(arguments), None) if arguments.data is not None else _demo(team, request)

@@ -29,7 +29,8 @@ def holds_mean(problem: Problem, coefficients: np.ndarray) -> bool:
     capped = [
         structure.variance
         for structure in model.structures
-        if {structure.variance, *structure.ranges} <= set(space.free) - set(constraints.bounds)
+        if problem.has_one_variance
+        and {structure.variance, *structure.ranges} <= set(space.free) - set(constraints.bounds)
     ]
     problem.narrow({name: (space.bounds[name][0], _LARGEST_SILL * problem.spread) for name in capped})
     message = (

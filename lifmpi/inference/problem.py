@@ -69,6 +69,7 @@ class Problem:
     readings: Readings | None = None
     held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
     is_guarded = True  # whether `guards` may narrow it
+    has_one_variance = True  # for all sites, so that `guards.holds_mean` can limit it
     has_floor = False  # see `guards.floors_nugget`
     _known: Mapping[str, float] = MappingProxyType({})
     _lags: tuple[Tree | None, np.ndarray, float] = (None, np.empty(0), 0.0)
@@ -164,12 +165,9 @@ class Problem:
     def narrow(self, bounds: Mapping[str, tuple[float, float]]) -> None:
         self.space = dataclasses.replace(self.space, bounds={**self.space.bounds, **bounds})
 
-    def release_variances(self) -> None:
-        self.narrow({name: self._widest.bounds[name] for name in self.model.variances if name in self.space.free})
-
     def release_mean(self) -> None:
         """Undo `guards.holds_mean`."""
-        self.release_variances()
+        self.narrow({name: self._widest.bounds[name] for name in self.model.variances if name in self.space.free})
         self.held_mean = np.eye(len(self.trend.names)) if self.is_ordinary else None
         self.warnings = [warning for warning in self.warnings if warning.code != "held-mean"]
 

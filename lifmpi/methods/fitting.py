@@ -41,15 +41,14 @@ class Request:
     bounds: Any
     seed: int
 
-    def check_names(self) -> None:
-        """Refuse what is wrong whatever the data are."""
-        model = Model(self.family, self.anisotropy, 2)
-        refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
-
-    def checked(self, dim: int, lonlat: bool = False) -> tuple[Model, Constraints]:
-        """Return the model and its constraints, or refuse them."""
+    def model(self, dim: int = 2, lonlat: bool = False) -> Model:
+        """Return the model, or refuse it. In the plane, only what is wrong whatever the data are is refused."""
         model = Model(self.family, self.anisotropy, dim, lonlat)
         refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
+        return model
+
+    def checked(self, dim: int, lonlat: bool = False) -> tuple[Model, Constraints]:
+        model = self.model(dim, lonlat)
         return model, Constraints.checked(model, self.fix, self.start, self.bounds)
 
 
@@ -74,33 +73,43 @@ def fit_observations(
         team, observations, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary
     )
     problem = without_copies(problem)
+    return _fitted(problem, _estimate(problem, settings), model, observations, settings.name)
+
+
+def _estimate(problem: Problem, settings: Settings) -> Estimate:
     method = importlib.import_module(settings.module)
     result: Estimate = method.fit(problem, settings)
     # The pilot sees only a sample, and so may have missed what calls for a guard.
-    if by_station and (
+    if settings._follows_likelihood() and (
         (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
     ):
         result = method.fit(problem, settings)
-    result.settings |= {"regression": "ols"} if is_ordinary else {}
+    result.settings |= {"regression": "ols"} if problem.is_ordinary else {}
     settle_coefficients(problem, result)
     result.warnings += review(problem, result)
     renamed = conventional(problem.space, result.values)
     result.values, problem.space = renamed.values, renamed.space
     if result.covariance is not None:
         result.covariance = result.covariance[np.ix_(renamed.sources, renamed.sources)]
-    assessment = Assessment(problem, result)
+    result.warnings += renamed.warnings
+    return result
+
+
+def _fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
+    """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
+    assessment, constraints, team = Assessment(problem, result), problem.constraints, problem.team
     estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **result.values}))
     unused = dict.fromkeys(name for name in model.names if name not in (*problem.model.names, *constraints.fix))
-    warnings = [*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings, *renamed.warnings]
+    warnings = [*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings]
     coefficients = problem.layout.offset + result.coefficients
     if problem.trend.is_per_replicate:
         coefficients[:, 0] += problem.levels
     return FittedModel(
-        method=request.settings.name,
+        method=method,
         family=model.family,
         anisotropy=model.anisotropy,
         lonlat=model.lonlat,
-        mean=request.mean,
+        mean=problem.trend.mean,
         n=len(problem.kept.values),
         replicates=problem.replicates,
         dropped=observations.dropped,
@@ -118,7 +127,7 @@ def fit_observations(
         seed=problem.seed,
         ranks=team.size,
         threads=team.threads.count,
-        seconds=clock.seconds(),
+        seconds=problem.clock.seconds(),
         regions=plain(result.regions),
         observations=problem.kept.detached(),
         trend=problem.trend,

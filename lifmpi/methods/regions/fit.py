@@ -34,8 +34,8 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     if not lif:
         standard = min(settings.neighbours or standard, problem.count - 1)
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
+    problem.has_one_variance = False
     pilot = fit_pilot(problem)
-    problem.release_variances()  # a rough region may well exceed what suits the whole
     neighbours = filter_neighbours(problem, lif, pilot) if lif else min(pilot.neighbours, standard)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
