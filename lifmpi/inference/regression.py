@@ -12,7 +12,7 @@ from lifmpi.sites.filters.colouring import covariance_form
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
 _SAMPLE = 400
 _BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
-_FEWEST_PATCHES, _ENOUGH_PATCHES = 3.0, 16.0
+_FEWEST_DEGREES, _ENOUGH_PATCHES = 2.0, 100.0
 
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -66,16 +66,18 @@ def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
 def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: float) -> float:
     """Return in standard errors how far the 95% interval of scaled coefficient `at`, of this variance, reaches.
 
-    Under a long range the data hold only a few independent patches. The variance is then uncertain, and comes out too
-    small since the mean takes one of them, just as in a small sample.
+    Under a long range the data hold only a few independent patches. The error is then uncertain, and comes out too
+    small since the mean takes one of them, just as in a small sample. With the range estimated too, the information
+    of an exponential field, on a line or a plane, gives its square half a degree of freedom for each patch.
     """
     is_widened = estimate.widening is not None and estimate.widening[at] > 1  # that allows for few patches already
-    if is_widened or not set(problem.model.variances) & set(problem.space.free) or not variance > 0:
+    free = set(problem.space.free)
+    if is_widened or not (free & set(problem.model.variances) and free & set(problem.model.ranges) and variance > 0):
         return Z95
     patches = problem.model.sill(estimate.values) / variance
     patches *= problem.replicates if problem.trend.is_per_replicate else 1
-    count = max(patches - 1, _FEWEST_PATCHES)
-    factor = float(student_factor(count - 1) * np.sqrt(count / (count - 1)))
+    degrees = max((patches - 1) / 2, _FEWEST_DEGREES)
+    factor = float(student_factor(degrees) * np.sqrt(1 + 1 / degrees))
     # It fades out where the plain interval is as good as makes no difference.
     return Z95 * (1 + (factor - 1) * float(np.clip(2 - 2 * patches / _ENOUGH_PATCHES, 0, 1)))
 

@@ -70,14 +70,16 @@ def covers(seed, name):
     values *= 3 ** coords[:, 0] if "regions" in options else 1
     cover = np.sin(6 * coords[:, 1]) + 0.3 * generator.normal(size=len(coords))
     fit = lifmpi.estimate(coords, values, covariates=cover, family="exponential", threads=1, **options)
-    return [low < 0 < high for low, high in (entry["interval"] for entry in fit.coefficients.values())]
+    covered = [low < 0 < high for low, high in (entry["interval"] for entry in fit.coefficients.values())]
+    return *covered, "further-scale" in fit._fitted.warning_codes.values()
 
 
 def coverage(spread, count):
     rows = [
         [name, *(f"{share:.0%}" for share in np.mean(spread(covers, range(count), name), axis=0))] for name in MEANS
     ]
-    print_table(f"Coverage of 95% intervals in {count} fields", ["Field", "Intercept", "Covariate"], rows)
+    heads = ["Field", "Intercept", "Covariate", "Warned of a further scale"]
+    print_table(f"Coverage of 95% intervals in {count} fields", heads, rows)
 
 
 if __name__ == "__main__":

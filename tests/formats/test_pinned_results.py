@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import lifmpi
 
@@ -74,7 +75,9 @@ CORRECTED = {
         "/prediction/3",
     ),
 }
-# Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown.
+# Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown,
+# and no further than to Student's t with two degrees of freedom.
+WIDEST = stats.t.ppf(0.975, 2) * np.sqrt(3 / 2) - stats.norm.ppf(0.975)
 INTERVAL = re.compile(r"/coefficients/.*/interval/([01])")
 KEYS = ("estimates", "standard_errors", "intervals", "coefficients", "objective", "log_likelihood", "converged")
 FAMILIES = ("matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic")
@@ -133,7 +136,7 @@ def test_results_stay_as_released(name):
     then = {key: old for key, old in then.items() if not key.startswith(CORRECTED.get(name, ()))}
     for match in filter(None, map(INTERVAL.fullmatch, list(then))):
         old, error = then.pop(match[0]), then[match[0].replace(f"interval/{match[1]}", "standard_error")]
-        assert -1e-4 < (now[match[0]] - old) / error * (1 if match[1] == "1" else -1) < 1
+        assert -1e-4 < (now[match[0]] - old) / error * (1 if match[1] == "1" else -1) < WIDEST
     # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
     near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
     assert {key: now[key] for key in then} == near

@@ -142,6 +142,18 @@ def test_a_long_scale_that_the_model_lacks_widens_the_intercepts_error():
     assert plain < true / 7 and np.median(wide) == pytest.approx(true, rel=0.4)
 
 
+@pytest.mark.parametrize("fix", [{}, {"range": 0.15}])
+def test_with_few_patches_and_a_free_range_the_intercepts_interval_is_students(fix):
+    coords = np.random.default_rng(0).random((300, 2))
+    values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.15, "nugget": 0.1}, seed=2)
+    fit = lifmpi.estimate(coords, values, family="exponential", fix=fix)
+    entry = fit.coefficients["intercept"]
+    degrees = (fit.estimates["variance"] / entry["standard_error"] ** 2 - 1) / 2
+    reach = stats.norm.ppf(0.975) if fix else stats.t.ppf(0.975, degrees) * np.sqrt(1 + 1 / degrees)
+    assert 3 < degrees < 15
+    assert np.ptp(entry["interval"]) / 2 == pytest.approx(reach * entry["standard_error"], rel=0.01)
+
+
 def test_the_series_for_students_t():
     degrees = np.array([3, 5, 15, 100])
     assert student_factor(degrees) == pytest.approx(stats.t.ppf(0.975, degrees) / stats.norm.ppf(0.975), rel=0.01)
