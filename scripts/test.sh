@@ -5,12 +5,18 @@ cd "$(dirname "$0")/.."
 source scripts/environment.sh test
 export OPENBLAS_NUM_THREADS=1
 
+# The tests start hundreds of processes, which would each compile the source where Python keeps no bytecode.
+python -m compileall -q lifmpi
 ruff check .
 ruff format --check .
 mypy
 pytest -q -rs --numprocesses 2 --dist loadfile
 MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py
+# These last two take one core each.
+scripts/checks/wheel.sh &
+wheel=$!
+trap wait EXIT
 # Uncompiled, the kernels check every index.
 NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/methods/test_loss.py \
     -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional"
-scripts/checks/wheel.sh
+wait "$wheel"
