@@ -22,8 +22,9 @@ def problem_of(coords, values, family, anisotropy="none", mean="zero", fix=None,
 
 def loss_for(problem, settings, pilot, neighbours, filter_neighbours):
     """Return the LIF loss of these settings, with its likelihood and groups."""
-    groups = plan_bins(problem, settings)
-    likelihood = Likelihood(problem, groups, neighbours)
+    plan = plan_bins(problem, settings)
+    groups = list(plan.groups.held.values())
+    likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
-        return Loss.conditional(likelihood, groups, filter_neighbours), likelihood, groups
-    return Loss.with_rows(problem, groups, fixed_filter(problem, settings, pilot)[0]), likelihood, groups
+        return Loss.conditional(likelihood, plan, filter_neighbours), likelihood, groups
+    return Loss.with_rows(problem, plan, fixed_filter(problem, settings, pilot)[0]), likelihood, groups

@@ -1,15 +1,20 @@
 """`lifmpi.estimate`"""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.fit import Fit, fit_from
 from lifmpi.api.keywords import check_keywords
 from lifmpi.data.checks import check_observations
 from lifmpi.data.geometry import located
+from lifmpi.data.observations import Observations
+from lifmpi.data.rows import all_rows
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.settings import Settings, option_names, settings_for
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team, run_on
 
@@ -34,6 +39,7 @@ def estimate(
     seed: int = 0,
     threads: int | None = None,
     comm: Any = None,
+    distributed: bool = False,
     **options: Any,
 ) -> Fit:
     """Estimate the mean and the covariance of measurements.
@@ -62,6 +68,8 @@ def estimate(
     threads : for each rank; by default its share of the cores
     comm : an mpi4py communicator. The call is then collective: only rank 0's data and keywords count, and every rank
         gets the result or the error.
+    distributed : whether each rank of `comm` gives its own rows of `coords`, `values`, `covariates` and `noise_sd`, or
+        None. No rank then ever holds them all, and each one's `Fit` keeps a part, so its methods need `comm` too.
     options : settings of the method, such as `neighbours`
 
     Examples
@@ -79,9 +87,33 @@ def estimate(
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
         request = Request(settings_for(method, options), family, anisotropy, mean, fix, start, bounds, seed)
-        sites, reference = located(coords)
-        on_sphere = lonlat or reference.degrees
-        observations = check_observations(sites, values, covariates=covariates, noise_sd=noise_sd, lonlat=on_sphere)
-        return fit_from(fit_observations(team, reference.attached_to(observations), request, Journal(), clock))
+        observations = team.jointly(_checked, bool(distributed), bool(lonlat))
+        fitted, is_part = fit_observations(team, observations, request, Journal(), clock), distributed and team.size > 1
+        kept = (
+            team.spread(_detached, fitted.observations)
+            if is_part
+            else team.with_peers(all_rows, fitted.observations).detached()
+        )
+        return fit_from(replace(fitted, observations=kept), is_part)
 
-    return run_on(comm, threads, job)
+    return run_on(comm, threads, job, own=(coords, values, covariates, noise_sd))
+
+
+def _checked(team: Team, distributed: bool, lonlat: bool) -> Observations:
+    """Collective: return this rank's rows of the data that the callers have brought."""
+    peers = team.peers
+    coords, values, covariates, noise_sd = team.own if distributed or peers.is_master else (None,) * 4
+    with peers.agreeing():
+        sites, own = located(coords)
+    references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
+    if any(one != references[0] for one in references):
+        raise InputError("the ranks' coordinates differ in their reference system or unit of time")
+    lonlat = lonlat or references[0].degrees
+    observations = check_observations(
+        sites, values, covariates=covariates, noise_sd=noise_sd, lonlat=lonlat, peers=peers
+    )
+    return team.name(references[0].attached_to(observations))
+
+
+def _detached(observations: Observations, peers: Peers) -> Observations:
+    return observations.detached()

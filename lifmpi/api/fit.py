@@ -34,6 +34,7 @@ class Fit(Summary):
     """
 
     _origin: FittedModel
+    _is_part: bool = False  # whether other ranks have the rest of its data
 
     @property
     def _fitted(self) -> FittedModel:
@@ -50,6 +51,7 @@ class Fit(Summary):
         seed: int | None = None,
         threads: int | None = None,
         comm: Any = None,
+        distributed: bool = False,
     ) -> "Prediction":
         """Krige at `coords`, (m,) or (m, d), in the units of the fit's coordinates.
 
@@ -66,6 +68,7 @@ class Fit(Summary):
         samples : how many conditional simulations to draw
         seed : of those. By default it follows from the data and the targets, so that other maps get other draws.
         threads, comm : as in `estimate`
+        distributed : whether each rank of `comm` gives its own targets, and gets the results for those alone
 
         Examples
         --------
@@ -75,24 +78,21 @@ class Fit(Summary):
         >>> fit.predict([1, 1.5]).mean.round(2)
         array([3. , 2.5])
         """
-        from lifmpi.data.meshes import reshaped
-        from lifmpi.prediction.kriging import predict
-        from lifmpi.prediction.targets import check_targets
-        from lifmpi.runtime.team import Team, run_on
+        from lifmpi.api.collective import predict_own
+        from lifmpi.runtime.team import run_on
 
-        def job(team: Team) -> "Prediction":
-            fitted = self._fitted
-            targets = check_targets(fitted, coords, covariates)
-            prediction = predict(team, fitted, targets, neighbours, samples, seed)
-            return replace(prediction, **reshaped(vars(prediction), targets.shape)) if targets.shape else prediction
+        options = bool(distributed), neighbours, samples, seed
+        return run_on(comm, threads, lambda team: team.jointly(predict_own, *options), own=(self, coords, covariates))
 
-        return run_on(comm, threads, job)
+    def save(self, path: str | os.PathLike[str], comm: Any = None) -> None:
+        """Write the fit and its data as HDF5 for `load`. A failure leaves an older file as it was.
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the fit and its data as HDF5 for `load`. A failure leaves an older file as it was."""
-        from lifmpi.io.fit_file import save_fit
+        With `comm` the call is collective, and the ranks write side by side.
+        """
+        from lifmpi.api.collective import save_own
+        from lifmpi.runtime.team import run_on
 
-        save_fit(self._fitted, path)
+        run_on(comm, 1, lambda team: team.jointly(save_own, path), own=self)
 
     def __repr__(self) -> str:
         from lifmpi.reporting.text import describe
@@ -100,12 +100,15 @@ class Fit(Summary):
         return describe(self)
 
 
-def fit_from(fitted: FittedModel) -> Fit:
-    return Fit(**summary_of(fitted), _origin=fitted)
+def fit_from(fitted: FittedModel, is_part: bool = False) -> Fit:
+    return Fit(**summary_of(fitted), _origin=fitted, _is_part=bool(is_part))
 
 
-def load(path: str | os.PathLike[str]) -> Fit:
+def load(path: str | os.PathLike[str], comm: Any = None) -> Fit:
     """Return the fit that `Fit.save` or `lifmpi fit --out` wrote, in this release or any earlier one.
+
+    With `comm` the call is collective, and each rank reads and keeps a part of the data, as if from `estimate` with
+    `distributed=True`.
 
     Examples
     --------
@@ -117,6 +120,7 @@ def load(path: str | os.PathLike[str]) -> Fit:
     ...     lifmpi.load(f"{folder}/fit.h5").estimates == fit.estimates
     True
     """
-    from lifmpi.io.fit_file import load_fit
+    from lifmpi.api.collective import load_own
+    from lifmpi.runtime.team import run_on
 
-    return fit_from(load_fit(path))
+    return run_on(comm, 1, lambda team: fit_from(team.jointly(load_own, path), team.size > 1))

@@ -50,7 +50,7 @@ def simulate(
     """
 
     def job(team: Team) -> np.ndarray:
-        sites, _ = check_sites(located(coords)[0], lonlat=lonlat)
+        sites = check_sites(located(coords)[0], lonlat=lonlat)
         model, count = Model(family, anisotropy, sites.shape[1], bool(lonlat)), 1 if replicates is None else replicates
         fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
         return fields[:, 0] if replicates is None else fields

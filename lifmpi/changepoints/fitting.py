@@ -4,6 +4,7 @@ import numpy as np
 
 from lifmpi.changepoints.series import Series
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import all_rows, masters_rows
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Problem
@@ -32,7 +33,7 @@ class Fitter:
     def settle_repeats(self, observations: Observations) -> tuple[Observations, list[Caution]]:
         """Keep, merge or refuse repeated coordinates as `fit` does. Return the data to use, and the warnings."""
         problem = self._problem(observations)
-        return problem.observations, problem.warnings
+        return self._team.with_peers(all_rows, problem.observations), problem.warnings
 
     def run_length(self, series: Series) -> int:
         """Return over how many points to average before a field shows above the noise.
@@ -89,6 +90,7 @@ class Fitter:
 
     def _problem(self, observations: Observations) -> Problem:
         constraints = Constraints(self.fix, {}, {})
+        observations = self._team.spread(masters_rows, self._team.private(observations))
         problem = Problem(
             self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock("")
         )

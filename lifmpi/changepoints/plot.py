@@ -6,8 +6,8 @@ from matplotlib.figure import Figure
 
 from lifmpi.changepoints.result import Detection
 from lifmpi.changepoints.series import Series
+from lifmpi.io.replacing import replacing
 from lifmpi.io.table import PathLike
-from lifmpi.io.writing import replacing
 
 _COLUMNS = 2000  # more than the figure has pixels across
 _DATA, _FOUND = "#33608c", "#c8401e"

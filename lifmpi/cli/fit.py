@@ -22,7 +22,12 @@ from lifmpi.runtime.progress import Clock
 
 
 def add_arguments(parser: Parser) -> None:
-    parser.add_argument("data", nargs="?", metavar="DATA", help="a table or raster; without it, a simulated field")
+    parser.add_argument(
+        "data",
+        nargs="*",
+        metavar="DATA",
+        help="tables or rasters, a folder of them or a pattern; if none, a simulated field",
+    )
     data = parser.add_argument_group("data")
     data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
     data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
@@ -64,7 +69,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     if arguments.resume and not arguments.out:
         raise InputError("--resume needs --out, beside which the checkpoint is kept")
     for flag in ("coords", "value", "covariates", "noise_sd", "missing", "lonlat"):
-        if arguments.data is None and getattr(arguments, flag):
+        if not arguments.data and getattr(arguments, flag):
             raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
     options = {name: value for name in option_names() if (value := getattr(arguments, name, None)) is not None}
     settings = settings_for(arguments.method, options)

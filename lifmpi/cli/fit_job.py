@@ -10,6 +10,7 @@ import numpy as np
 from lifmpi.cli import console
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import masters_rows
 from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.model.conventions import conventional
@@ -17,6 +18,7 @@ from lifmpi.model.space import Space
 from lifmpi.reporting.text import describe
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import Stopped
+from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import Team
 
 _LOG = logging.getLogger("lifmpi")  # its warnings show under --quiet too
@@ -34,18 +36,23 @@ def fit_job(
     clock: progress.Clock,
 ) -> int:
     from lifmpi.io.checkpoint import Checkpoint
+    from lifmpi.io.sources import find_files
     from lifmpi.io.writing import check_output
 
     clock.enter("read")
     request.model()  # refuse a misspelt family before a long read
     if arguments.out:
-        check_output(arguments.out, inputs=[arguments.data], suffixes=(".h5", ".hdf5"))
-    observations, truth = (_read(arguments), None) if arguments.data is not None else _demo(team, request)
+        check_output(
+            arguments.out, inputs=[file.name for file in find_files(arguments.data)], suffixes=(".h5", ".hdf5")
+        )
+    observations, truth = (team.spread(_read, arguments), None) if arguments.data else _demo(team, request)
     checkpoint, journal = None, Journal()
     if arguments.out:
         _, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
         chosen = {name: getattr(arguments, name) for name in ("method", "family", "anisotropy", "mean", "seed")}
-        checkpoint = Checkpoint(arguments.out, observations, {**chosen, **vars(constraints), **options})
+        checkpoint = Checkpoint(
+            arguments.out, observations, {**chosen, **vars(constraints), **options}, team.with_peers
+        )
         entries = checkpoint.read() if arguments.resume else {}
         journal = Journal(entries, checkpoint.write, should_stop, is_foreign=bool(checkpoint.written_with))
         if journal.offered:
@@ -76,16 +83,16 @@ def fit_job(
     record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": team.usage()}
     try:
         if checkpoint:
-            from lifmpi.io.fit_file import save_fit  # h5py is slow to import
+            from lifmpi.io.fit_file import save_fit
 
-            save_fit(fit, arguments.out)
+            team.with_peers(save_fit, fit, arguments.out)
             checkpoint.remove()
     finally:  # a result that cannot be saved is still shown
         console.finish(arguments.json, record, describe(fit, truth), fit.warnings)
     return 0 if fit.converged else 3
 
 
-def _read(arguments: Namespace) -> Observations:
+def _read(arguments: Namespace, peers: Peers) -> Observations:
     from lifmpi.io.reading import read_observations
 
     return read_observations(
@@ -97,6 +104,7 @@ def _read(arguments: Namespace) -> Observations:
         missing=arguments.missing,
         lonlat=arguments.lonlat,
         note=progress.note,
+        peers=peers,
     )
 
 
@@ -115,4 +123,4 @@ def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]
     anywhere = Space(model, {}, dict.fromkeys(model.names, (-np.inf, np.inf)))
     truth = conventional(anywhere, {**truth, **constraints.fix}).values
     fields, _, _ = simulate_at(team, coords, model, truth, 1, "auto", request.seed)
-    return check_observations(coords, fields), model.estimates(truth)
+    return team.spread(masters_rows, team.private(check_observations(coords, fields))), model.estimates(truth)

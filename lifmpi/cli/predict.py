@@ -3,6 +3,7 @@
 from argparse import Namespace
 from typing import Any
 
+from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, names
 from lifmpi.runtime.errors import InputError
 
@@ -35,6 +36,11 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--json needs --out, --score or --plot, since the table cannot share standard output with it")
 
     from lifmpi.cli.predict_job import predict_job
-    from lifmpi.runtime.team import run_on
+    from lifmpi.runtime.team import Team, run_on
 
-    return run_on(comm, arguments.threads, lambda team: predict_job(team, arguments))
+    def job(team: Team) -> int:
+        record, text = team.jointly(predict_job, arguments)
+        console.finish(arguments.json, record, text, record["warnings"])
+        return 0
+
+    return run_on(comm, arguments.threads, job)

@@ -19,15 +19,15 @@ def run(arguments: Namespace, comm: Any) -> int:
     from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
-        from lifmpi.io.fit_file import load_fit
         from lifmpi.io.writing import check_output
         from lifmpi.reporting.canvas import require_matplotlib
-        from lifmpi.reporting.report import SUFFIXES, write_report
+        from lifmpi.reporting.report import SUFFIXES, examine_file, write_report
 
         check_output(arguments.out, inputs=[arguments.fit], suffixes=SUFFIXES)
         require_matplotlib()
-        fit = load_fit(arguments.fit)
-        residuals = write_report(team, fit, arguments.out, arguments.seed)
+        findings = team.jointly(examine_file, arguments.fit, arguments.seed)
+        write_report(findings, arguments.out)
+        fit, residuals = findings.whole, findings.residuals
         record = {"format": 1, "out": arguments.out, "residuals": residuals.figures(), "warnings": fit.warnings}
         console.finish(arguments.json, record, f"{residuals.describe()}\nwrote {arguments.out}", fit.warnings)
         return 0

@@ -57,9 +57,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         warnings: list[str] = []
         if arguments.at:
             sites = read_sites(arguments.at, coords=arguments.coords, missing=arguments.missing, note=progress.note)
-            coords, _ = check_sites(
-                sites.coords, lonlat=arguments.lonlat, coord_names=sites.coord_names, rows=sites.rows
-            )
+            coords = check_sites(sites.coords, lonlat=arguments.lonlat, coord_names=sites.coord_names, rows=sites.rows)
             warnings += [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
         else:
             coords = draw_sites(

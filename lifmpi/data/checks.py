@@ -2,17 +2,18 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.observations import Observations
+from lifmpi.data.rows import row_name
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
 
-MAX_SITES = 2**31 - 1
 MAX_COVARIATES = 500
 MAX_REPLICATES = 10_000
 MAX_MAGNITUDE = 1e60  # the objective holds fourth powers of the values
@@ -21,6 +22,25 @@ MAX_MAGNITUDE = 1e60  # the objective holds fourth powers of the values
 _COLLINEAR_EIGENVALUE = 1e-12
 _NINES = re.compile(r"-99+(\.9+|\.0|\.25)|999+(\.9+|\.0)")
 _INTEGER_FILLS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -8888, -7777)
+
+
+class _Rows(NamedTuple):
+    """This rank's rows, as messages name them."""
+
+    peers: Peers
+    numbers: np.ndarray | None  # None means their places among all, from 1
+    files: Sequence[str] = ()
+
+    def first(self, marked: np.ndarray, column: np.ndarray) -> tuple[str, float] | None:
+        """Return the name of the first marked row of any rank, and its value in `column`."""
+        found, before = None, self.peers.edges(len(marked))[self.peers.rank]
+        if marked.any():
+            at = int(marked.argmax())
+            found = (
+                row_name(before + at + 1 if self.numbers is None else self.numbers[at], self.files),
+                float(column[at]),
+            )
+        return self.peers.first(found)
 
 
 def check_observations(
@@ -35,20 +55,24 @@ def check_observations(
     covariate_names: Sequence[str] | None = None,
     rows: np.ndarray | None = None,
     crs: str = "",
+    files: Sequence[str] = (),
+    peers: Peers = ALONE,
 ) -> Observations:
     """Return the usable rows as `Observations`, or raise `InputError`. Only replicates may keep a NaN.
 
     `coords` is (n,) or (n, d), `values` (n,) or (n, replicates), `covariates` (n,) or (n, p), and `noise_sd` a
     number or (n,). `rows` numbers the rows for messages. The result may share memory with the arguments.
+    Among `peers` each gives its own rows, or None for `coords` if it has none.
     """
-    _check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
-    coords, own_coord_names = as_matrix(coords, "coords")
-    values, own_value_names = as_matrix(values, "values")
-    _check_dimension(coords, None, lonlat)
-    count = len(coords)
-    covariates, own_covariate_names = _covariate_matrix(covariates, count)
-    noise = _noise_matrix(noise_sd, count)
-    _check_sizes(coords, values, covariates)
+    own = None
+    with peers.agreeing():
+        if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
+            own = _as_blocks(coords, values, covariates, noise_sd, lonlat)
+    blocks, (own_coord_names, own_value_names, own_covariate_names) = alike(peers, own)
+    coords, values, covariates, noise = blocks
+    edges = peers.edges(len(coords))
+    if peers.size > 1 and (rows is None or own is None):
+        rows = edges[peers.rank] + np.arange(1, len(coords) + 1)
 
     replicates = values.shape[1]
     coord_names = _names("coord", coord_names or own_coord_names, tuple("xyz"[: coords.shape[1]]))
@@ -58,45 +82,69 @@ def check_observations(
     covariate_names = _names("covariate", covariate_names or own_covariate_names, default_names)
     names = (*coord_names, *value_names, *covariate_names, *["noise_sd"] * noise.shape[1])
 
-    blocks = [coords, values, covariates, noise]
     low, high = _extremes(blocks)
-    if np.isnan(low).any():
-        complete = _usable_rows(blocks, names, np.isnan(low))
+    has_gaps = peers.sum(np.isnan(low)) > 0
+    if has_gaps.any():
+        complete = _usable_rows(blocks, names, has_gaps, peers)
         rows = np.flatnonzero(complete) + 1 if rows is None else np.asarray(rows)[complete]
         coords, values, covariates, noise = blocks = [block.compress(complete, axis=0) for block in blocks]
         low, high = _extremes(blocks, np.fmin, np.fmax)
+    (low, high), count, named = peers.extremes(low, high), peers.count(len(coords)), _Rows(peers, rows, files)
 
     columns = [column for block in blocks for column in block.T]
     warnings = []
     for name, column, least, most in zip(names, columns, low, high, strict=True):
         if max(-least, most) > MAX_MAGNITUDE:
-            _refuse_huge(name, column, rows)
-        warnings += _sentinel_warnings(name, column, least, most)
-    _check_variation(coords, value_names, low, high, lonlat)
-    if noise.size and low[-1] < 0:
-        first = int(np.argmax(noise < 0))
-        raise InputError(f"noise_sd must not be negative, but it is {noise[first, 0]:g} in row {_row(rows, first)}")
+            _refuse_huge(name, column, named)
+        warnings += _sentinel_warnings(name, column, least, most, peers)
+    _check_variation(coords, count, value_names, low, high, lonlat, peers)
+    if noise.shape[1] and low[-1] < 0 and (first := named.first(noise[:, 0] < 0, noise[:, 0])):
+        raise InputError(f"noise_sd must not be negative, but it is {first[1]:g} in row {first[0]}")
     if lonlat:
-        _check_degrees(coords, coord_names, rows)
+        _check_degrees(coords, coord_names, named)
     else:
         warnings += flat_degree_warnings(coord_names)
     return Observations(
         coords=coords,
         values=values,
         covariates=covariates,
-        noise_sd=noise[:, 0] if noise.size else None,
+        noise_sd=noise[:, 0] if noise.shape[1] else None,
         coord_names=coord_names,
         value_names=value_names,
         covariate_names=covariate_names,
         lonlat=bool(lonlat),
-        dropped=count - len(coords),
+        dropped=int(edges[-1]) - count,
         warnings=tuple(warnings),
         crs=crs,
         rows=rows,
+        files=tuple(files),
     )
 
 
+def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
+    """Return this rank's matrices and their labels. If it has none, they are empty ones like the others'."""
+    forms = peers.all_gather(own and ([block.shape[1] for block in own[0]], own[1]))
+    given = {rank: form for rank, form in enumerate(forms) if form}
+    if not given:
+        raise InputError("there are no sites: coords is empty")
+    first, (widths, labels) = next(iter(given.items()))
+    for rank in (rank for rank, form in given.items() if form != given[first]):
+        raise InputError(
+            f"the parts of ranks {first} and {rank} differ in the number, names or system of their columns"
+        )
+    return own or ([np.empty((0, width)) for width in widths], labels)
+
+
 def check_sites(
+    coords: Any, *, lonlat: bool = False, coord_names: Sequence[str] = (), rows: np.ndarray | None = None
+) -> np.ndarray:
+    """Return coordinates as (m, d), keeping the rows that hold NaN."""
+    matrix, covariates, names = site_matrices(coords, lonlat=lonlat, coord_names=coord_names)
+    check_site_values(matrix, covariates, names, lonlat, rows)
+    return matrix
+
+
+def site_matrices(
     coords: Any,
     *,
     dim: int | None = None,
@@ -104,12 +152,10 @@ def check_sites(
     covariates: Any = None,
     covariate_names: Sequence[str] = (),
     coord_names: Sequence[str] = (),
-    rows: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return target coordinates (m, d) and their covariates (m, p), keeping the rows that hold NaN.
+) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
+    """Return target coordinates (m, d), their covariates (m, p), and the names of all those columns.
 
     Named covariates are picked by `covariate_names`; those of a bare array are taken to be in that order.
-    `coord_names` and `rows` are what a file calls the columns and the rows.
     """
     _check_same_index(coords=coords, covariates=covariates)
     matrix, own_names = as_matrix(coords, "coords")
@@ -132,12 +178,22 @@ def check_sites(
             f"covariates must have shape {(len(matrix), len(covariate_names))}, a row for each site and a column "
             f"for each covariate of the fit ({listing(covariate_names) or 'it has none'}), not {covariates.shape}"
         )
-    coord_names = coord_names or tuple("xyz"[: matrix.shape[1]])
-    for name, column in zip((*coord_names, *covariate_names), (*matrix.T, *covariates.T), strict=True):
-        _refuse_huge(name, column, rows)
+    return matrix, covariates, (*(coord_names or "xyz"[: matrix.shape[1]]), *covariate_names)
+
+
+def check_site_values(
+    coords: np.ndarray,
+    covariates: np.ndarray,
+    names: Sequence[str],
+    lonlat: bool,
+    rows: np.ndarray | None = None,
+    files: Sequence[str] = (),
+    peers: Peers = ALONE,
+) -> None:
+    for name, column in zip(names, (*coords.T, *covariates.T), strict=True):
+        _refuse_huge(name, column, _Rows(peers, rows, files))
     if lonlat:
-        _check_degrees(matrix, coord_names, rows)
-    return matrix, covariates
+        _check_degrees(coords, names[: coords.shape[1]], _Rows(peers, rows, files))
 
 
 def flat_degree_warnings(coord_names: Sequence[str]) -> list[Caution]:
@@ -166,13 +222,23 @@ def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
         )
 
 
-def stands_apart(column: np.ndarray, value: float) -> bool:
+def stands_apart(column: np.ndarray, value: float, peers: Peers = ALONE) -> bool:
     """Say whether `value` lies outside the rest of the column by more than half the spread of that rest."""
     rest = column[(column != value) & np.isfinite(column)]
-    if not rest.size:
-        return False
-    low, high = float(rest.min()), float(rest.max())
-    return max(low - value, value - high) > 0.5 * (high - low)
+    low, high = map(float, peers.extremes(rest.min(initial=np.inf), rest.max(initial=-np.inf)))
+    return low <= high and max(low - value, value - high) > 0.5 * (high - low)
+
+
+def _as_blocks(coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool) -> tuple[list[np.ndarray], Any]:
+    """Return the four as matrices, and the names that the first three carry."""
+    _check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+    coords, coord_names = as_matrix(coords, "coords")
+    values, value_names = as_matrix(values, "values")
+    _check_dimension(coords, None, lonlat)
+    covariates, covariate_names = _covariate_matrix(covariates, len(coords))
+    noise = _noise_matrix(noise_sd, len(coords))
+    _check_sizes(coords, values, covariates)
+    return [coords, values, covariates, noise], (coord_names, value_names, covariate_names)
 
 
 def _check_same_index(**arguments: Any) -> None:
@@ -196,8 +262,6 @@ def _check_dimension(coords: np.ndarray, dim: int | None, lonlat: bool) -> None:
         raise InputError(f"coords must have a row per site and {dim or '1 to 3'} columns, not {coords.shape}{hint}")
     if lonlat and width < 2:
         raise InputError("lonlat needs two coordinates, longitude and then latitude, but there is only one")
-    if count > MAX_SITES:
-        raise InputError(f"{count:,} sites are past the limit of {MAX_SITES:,}: thin them or split the region")
 
 
 def _covariate_matrix(covariates: Any, count: int) -> tuple[np.ndarray, tuple[str, ...]]:
@@ -245,10 +309,11 @@ def _extremes(
     """Return each column's minimum and maximum, which also show NaN, infinity, constants and sentinels."""
     # numpy reduces a narrow matrix along its rows several times more slowly than column by column.
     parts = [part for block in blocks for part in (block.T if block.shape[1] < 8 else [block])]
-    return np.hstack([least.reduce(part) for part in parts]), np.hstack([most.reduce(part) for part in parts])
+    low = np.hstack([least.reduce(part, initial=np.inf) for part in parts])
+    return low, np.hstack([most.reduce(part, initial=-np.inf) for part in parts])
 
 
-def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray) -> np.ndarray:
+def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray, peers: Peers) -> np.ndarray:
     columns = [column for block in blocks for column in block.T]
     incomplete, values = (
         np.isnan(blocks[1]).all(axis=1),
@@ -256,55 +321,56 @@ def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.nd
     )
     for position in np.flatnonzero(has_gaps).tolist():
         gaps = np.isnan(columns[position])
-        if gaps.all():
+        if not peers.any(not gaps.all()):
             raise InputError(f"nothing can be estimated: '{names[position]}' is missing in every row")
         if position not in values:
             incomplete |= gaps
-    if np.isnan(blocks[1][~incomplete]).all(axis=0).any():
+    if not peers.sum(~np.isnan(blocks[1][~incomplete]).all(axis=0)).all():
         gappy = [names[position] for position in np.flatnonzero(has_gaps).tolist()]
         raise InputError(f"nothing can be estimated: every row has a missing value in one of {listing(gappy)}")
     return ~incomplete
 
 
-def _row(rows: np.ndarray | None, position: int) -> int:
-    return position + 1 if rows is None else int(rows[position])
-
-
-def _refuse_huge(name: str, column: np.ndarray, rows: np.ndarray | None) -> None:
-    huge = np.flatnonzero(np.abs(column) > MAX_MAGNITUDE)
-    if huge.size:
-        value = float(column[huge[0]])
+def _refuse_huge(name: str, column: np.ndarray, rows: _Rows) -> None:
+    if first := rows.first(np.abs(column) > MAX_MAGNITUDE, column):
+        row, value = first
         found = "infinite" if np.isinf(value) else f"{value!r}, past the limit of {MAX_MAGNITUDE:g},"
         raise InputError(
-            f"'{name}' is {found} in row {_row(rows, int(huge[0]))}: correct it, or if it stands for no data, "
+            f"'{name}' is {found} in row {row}: correct it, or if it stands for no data, "
             f"give --missing={value!r} (NaN in Python)"
         )
 
 
-def _sentinel_warnings(name: str, column: np.ndarray, low: float, high: float) -> list[Caution]:
+def _sentinel_warnings(name: str, column: np.ndarray, low: float, high: float, peers: Peers) -> list[Caution]:
     warnings = []
     for value in (float(low), float(high)):
         # Through single precision, in which -999.9 is often stored.
         usual = abs(value) >= 1e20 or value in _INTEGER_FILLS or _NINES.fullmatch(str(np.float32(value)))
-        if usual and stands_apart(column, value):
+        if usual and stands_apart(column, value, peers):
             text = repr(value).removesuffix(".0")
             message = (
-                f"'{name}' is {text} in {np.count_nonzero(column == value):,} of {len(column):,} rows, far outside "
-                f"the rest: if that stands for no data, give --missing {text} (NaN in Python)"
+                f"'{name}' is {text} in {peers.count((column == value).sum()):,} of {peers.count(len(column)):,} rows, "
+                f"far outside the rest: if that stands for no data, give --missing {text} (NaN in Python)"
             )
             warnings.append(Caution("sentinel", message))
     return warnings
 
 
 def _check_variation(
-    coords: np.ndarray, value_names: Sequence[str], low: np.ndarray, high: np.ndarray, lonlat: bool
+    coords: np.ndarray,
+    count: int,
+    value_names: Sequence[str],
+    low: np.ndarray,
+    high: np.ndarray,
+    lonlat: bool,
+    peers: Peers,
 ) -> None:
-    count, dim = coords.shape
+    dim = coords.shape[1]
     if count == 1:
         raise InputError("nothing can be estimated from a single site: there are too few sites")
     constant = low == high
     if lonlat and constant[1] and not constant[0]:
-        constant[0] = abs(low[1]) == 90 or not np.ptp(coords[:, 0] % 360)
+        constant[0] = abs(low[1]) == 90 or not peers.any((coords[:, 0] % 360 != low[0] % 360).any())
     if constant[:dim].all():
         raise InputError(f"nothing can be estimated: all {count:,} sites are at one place")
     for position, name in enumerate(value_names, start=dim):
@@ -312,11 +378,10 @@ def _check_variation(
             raise InputError(f"nothing can be estimated: '{name}' is constant, {low[position]:g} at every site")
 
 
-def _check_degrees(coords: np.ndarray, names: Sequence[str], rows: np.ndarray | None) -> None:
-    beyond = np.flatnonzero(np.abs(coords[:, 1]) > 90)
-    if beyond.size:
+def _check_degrees(coords: np.ndarray, names: Sequence[str], rows: _Rows) -> None:
+    if first := rows.first(np.abs(coords[:, 1]) > 90, coords[:, 1]):
         raise InputError(
-            f"the latitude '{names[1]}' is {coords[beyond[0], 1]:g} in row {_row(rows, int(beyond[0]))}, beyond ±90: "
+            f"the latitude '{names[1]}' is {first[1]:g} in row {first[0]}, beyond ±90: "
             "the coordinates look projected or swapped. Give longitude first, or leave out --lonlat"
         )
     if axis_role(names[0]) == "lat" or axis_role(names[1]) == "lon":

@@ -5,11 +5,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.peers import ALONE, Peers
 
 
 @dataclass(frozen=True)
 class Observations:
-    """Finite, C-contiguous float64 data in the user's units and row order."""
+    """Finite, C-contiguous float64 data in the user's units and row order.
+
+    In a team each rank has one run of the rows, and all else is the same on every rank.
+    """
 
     coords: np.ndarray  # (n, d), d from 1 to 3
     values: np.ndarray  # (n, replicates)
@@ -25,15 +29,16 @@ class Observations:
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
     swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
     time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
+    files: tuple[str, ...] = ()  # if there were several; see `rows.py`
 
-    def coordinate_covariates(self) -> dict[str, int]:
+    def coordinate_covariates(self, peers: Peers = ALONE) -> dict[str, int]:
         """Return the covariates that are coordinates too, as in a trend along x, with the axis of each."""
         axes = {name: axis for axis, name in enumerate(self.coord_names)}
         columns = zip(self.covariate_names, self.covariates.T, strict=True)
         return {
             name: axes[name]
             for name, one in columns
-            if name in axes and np.array_equal(one, self.coords[:, axes[name]])
+            if name in axes and not peers.any((one != self.coords[:, axes[name]]).any())
         }
 
     def detached(self) -> "Observations":

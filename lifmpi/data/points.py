@@ -1,6 +1,9 @@
-"""From coordinates to the points between which distances are taken."""
+"""From coordinates to the points between which distances are taken. With `peers`, of the rows of all ranks."""
 
 import numpy as np
+
+from lifmpi.runtime.bisection import order_statistic
+from lifmpi.runtime.peers import ALONE, Peers
 
 EARTH_RADIUS = 6371.0  # km
 
@@ -26,33 +29,35 @@ def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
     return result
 
 
-def corners(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def corners(points: np.ndarray, peers: Peers = ALONE) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the greatest value of each column."""
-    return np.array([column.min() for column in points.T]), np.array([column.max() for column in points.T])
+    low = np.array([column.min(initial=np.inf) for column in points.T])
+    return peers.extremes(low, np.array([column.max(initial=-np.inf) for column in points.T]))
 
 
-def western_edge(longitudes: np.ndarray) -> float:
+def western_edge(longitudes: np.ndarray, peers: Peers = ALONE) -> float:
     """Return a meridian in the widest gap between the sites, from which their longitudes rise without a jump."""
-    occupied, gaps = _meridians(longitudes)
+    occupied, gaps = _meridians(longitudes, peers)
     if gaps.max() <= 30:  # the sites go all round, so the jump stays where the user has it
-        edge = 0.0 if longitudes.min() >= 0 else -180.0
+        edge = -180.0 if peers.any((longitudes < 0).any()) else 0.0
     else:
         edge = occupied[gaps.argmax()] + (gaps.max() + 1) / 2
     # Of the turns of the circle, take the one that leaves most longitudes as they were given.
-    return float(edge + 360 * np.floor((np.quantile(longitudes, 0.5, method="lower") - edge) / 360))
+    middle = order_statistic(peers, longitudes, lambda count: (count - 1) // 2) or 0.0
+    return float(edge + 360 * np.floor((middle - edge) / 360))
 
 
 def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:
     return (longitudes - edge) % 360 + edge
 
 
-def has_no_flat_chart(coords: np.ndarray) -> bool:
+def has_no_flat_chart(coords: np.ndarray, peers: Peers = ALONE) -> bool:
     """Say whether the sites surround a pole or come near one, where a slope in longitude has no meaning."""
-    highest = np.abs(coords[:, 1]).max()
-    return bool(highest >= 85 or (highest >= 60 and _meridians(coords[:, 0])[1].max() <= 180))
+    highest = peers.most(np.abs(coords[:, 1]).max(initial=0.0))
+    return bool(highest >= 85 or (highest >= 60 and _meridians(coords[:, 0], peers)[1].max() <= 180))
 
 
-def _meridians(longitudes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _meridians(longitudes: np.ndarray, peers: Peers) -> tuple[np.ndarray, np.ndarray]:
     """Return the whole degrees that hold a site, and the way from each to the next."""
-    occupied = np.flatnonzero(np.bincount((longitudes % 360).astype(int) % 360, minlength=360))
+    occupied = np.flatnonzero(peers.sum(np.bincount((longitudes % 360).astype(int) % 360, minlength=360)))
     return occupied, np.diff(occupied, append=occupied[0] + 360)

@@ -9,6 +9,7 @@ import numpy as np
 from lifmpi.data.column_names import axis_role
 from lifmpi.data.observations import Observations
 from lifmpi.runtime.extras import require
+from lifmpi.runtime.peers import ALONE, Peers
 
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
@@ -73,21 +74,29 @@ def system_name(wkt: str) -> str:
     return f"'{name[1]}'" if name and name[1] not in ("undefined", "unknown", "unnamed") else "an unnamed system"
 
 
-def reprojected(places: np.ndarray, source: str, target: str) -> np.ndarray | None:
+def is_same_system(one: str, other: str) -> bool:
+    if one == other or not (one and other):
+        return one == other
+    parse = require("pyproj", "crs", "comparing two reference systems").CRS.from_wkt
+    return bool(parse(one).to_2d().equals(parse(other).to_2d(), ignore_axis_order=True))
+
+
+def reprojected(places: np.ndarray, source: str, target: str, peers: Peers = ALONE) -> np.ndarray | None:
     """Return (m, 2) places, east first, in the system `target`, or None if the two systems are the same.
 
     A place that the target cannot show becomes NaN. Raise ValueError if no conversion is known.
     """
     if source == target:
         return None
-    pyproj = require("pyproj", "crs", "comparing two reference systems")
+    with peers.agreeing():
+        pyproj = require("pyproj", "crs", "comparing two reference systems")
     try:
-        systems = [pyproj.CRS.from_wkt(wkt).to_2d() for wkt in (source, target)]
-        if systems[0].equals(systems[1], ignore_axis_order=True):
+        if is_same_system(source, target):
             return None
+        systems = [pyproj.CRS.from_wkt(wkt).to_2d() for wkt in (source, target)]
         moved = np.column_stack(pyproj.Transformer.from_crs(*systems, always_xy=True).transform(*places.T))
     except pyproj.exceptions.ProjError:
         raise ValueError("no conversion between them is known") from None
     moved[~np.isfinite(moved).all(axis=1)] = np.nan
     # One system in two spellings must not move targets off the sites by a rounding error.
-    return None if np.allclose(moved, places, rtol=1e-13, atol=0, equal_nan=True) else moved
+    return moved if peers.any(not np.allclose(moved, places, rtol=1e-13, atol=0, equal_nan=True)) else None

@@ -1,36 +1,86 @@
-"""The rows of observations: their numbers, parts of them, and replicates that lack values in some."""
+"""The rows of observations: their numbers, parts of them, their ranks, and replicates that lack values in some."""
 
 import dataclasses
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import even_edges, fetched, gathered, recut
+
+ROWS_A_FILE = 1 << 44  # a row's number is so many for each file before its own, and then its place in that
+_UNEVEN = 1.05
 
 
-def row_numbers(observations: Observations) -> np.ndarray:
+def row_numbers(observations: Observations, peers: Peers = ALONE) -> np.ndarray:
     """Return where each row stood in the source."""
-    return np.arange(1, len(observations.values) + 1) if observations.rows is None else observations.rows
+    if observations.rows is not None:
+        return observations.rows
+    return peers.edges(len(observations.values))[peers.rank] + np.arange(1, len(observations.values) + 1)
 
 
-def only_rows(observations: Observations, kept: np.ndarray) -> Observations:
+def row_name(number: int, files: Sequence[str] = ()) -> str:
+    file, row = divmod(int(number), ROWS_A_FILE)
+    return f"{row} of {files[file]}" if files else str(number)
+
+
+def with_rows(observations: Observations, pick: Callable[[np.ndarray], np.ndarray], peers: Peers) -> Observations:
+    """Return the observations with `pick` applied to each array."""
     noise_sd = observations.noise_sd
     return dataclasses.replace(
         observations,
-        coords=observations.coords[kept],
-        values=observations.values[kept],
-        covariates=observations.covariates[kept],
-        noise_sd=None if noise_sd is None else noise_sd[kept],
-        rows=row_numbers(observations)[kept],
+        coords=pick(observations.coords),
+        values=pick(observations.values),
+        covariates=pick(observations.covariates),
+        noise_sd=None if noise_sd is None else pick(noise_sd),
+        rows=pick(row_numbers(observations, peers)),
     )
 
 
-def has_gaps(observations: Observations) -> bool:
-    return observations.values.shape[1] > 1 and bool(np.isnan(observations.values).any())
+def only_rows(observations: Observations, kept: np.ndarray, peers: Peers = ALONE) -> Observations:
+    """`kept` picks among this rank's own."""
+    return with_rows(observations, lambda array: array[kept], peers)
 
 
-def gap_patterns(present: np.ndarray) -> list[tuple[np.ndarray, list[int]]]:
+def rows_at(observations: Observations, positions: np.ndarray, peers: Peers) -> Observations:
+    """Return the rows at these places among those of all ranks."""
+    edges = peers.edges(len(observations.values))
+    return with_rows(observations, lambda array: fetched(peers, edges, positions, array)[0], peers)
+
+
+def evened(observations: Observations, peers: Peers) -> Observations:
+    """Return the same rows, with about as many on every rank."""
+    edges = peers.edges(len(observations.values))
+    if np.diff(edges).max() <= _UNEVEN * edges[-1] / peers.size:
+        return observations
+    return with_rows(observations, lambda array: recut(peers, array, edges, even_edges(edges[-1], peers.size)), peers)
+
+
+def all_rows(observations: Observations, peers: Peers) -> Observations:
+    """Return all rows on the master, and none on the others."""
+    return observations if peers.size == 1 else with_rows(observations, lambda array: gathered(peers, array), peers)
+
+
+def masters_rows(observations: Observations | None, peers: Peers) -> Observations:
+    """Return this rank's share of the observations that the master has."""
+    if observations is not None:
+        if peers.size == 1:
+            return observations
+        observations = dataclasses.replace(observations, rows=row_numbers(observations))
+    nothing = peers.broadcast(observations and only_rows(observations, np.empty(0, int)))
+    return evened(observations or nothing, peers)
+
+
+def has_gaps(observations: Observations, peers: Peers = ALONE) -> bool:
+    return observations.values.shape[1] > 1 and peers.any(np.isnan(observations.values).any())
+
+
+def gap_patterns(present: np.ndarray, peers: Peers = ALONE) -> list[tuple[np.ndarray, list[int]]]:
     """Return each distinct column of `present`, (n, replicates), with the replicates that have it."""
-    columns: dict[bytes, list[int]] = {}
-    for replicate, packed in enumerate(np.packbits(present, axis=0).T):
-        columns.setdefault(packed.tobytes(), []).append(replicate)
-    return [(present[:, own[0]], own) for own in columns.values()]
+    seen: dict[bytes, int] = {}
+    own = [seen.setdefault(packed.tobytes(), len(seen)) for packed in np.packbits(present, axis=0).T]
+    columns: dict[tuple[int, ...], list[int]] = {}
+    for replicate, labels in enumerate(zip(*peers.all_gather(own), strict=True)):
+        columns.setdefault(labels, []).append(replicate)
+    return [(present[:, alike[0]], alike) for alike in columns.values()]

@@ -8,9 +8,8 @@ import copy
 
 import numpy as np
 
-from lifmpi.data.observations import Observations
+from lifmpi.inference.merging import readings_of, station_means, station_rows
 from lifmpi.inference.pilot import fit_pilot
-from lifmpi.inference.preparation import readings_of, station_means
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.runtime.cautions import Caution
@@ -24,7 +23,8 @@ def without_copies(problem: Problem) -> Problem:
     stations, nugget = problem.stations, problem.model.nugget
     if stations is None or not stations.are_copies or nugget not in problem.space.free:
         return problem
-    merged = _merged(problem)
+    blocks = problem.team.jointly(station_rows, stations, problem.unmerged)
+    merged, _ = problem.team.jointly(station_means, problem.unmerged, blocks)
     try:
         result = problem.with_data(merged)
     except InputError:  # too few sites are left to fit
@@ -34,20 +34,13 @@ def without_copies(problem: Problem) -> Problem:
         trial.warnings, trial.trace = [], []
         pilot = fit_pilot(trial)
         error = np.sqrt(stable_inverse(pilot.fisher)[-1, -1] * max(1.0, trial.count / 4096))
-        own = readings_of(stations.layout, stations.labels, problem.spread).own_nugget()
+        own = readings_of(problem.team, blocks, len(problem.trend.names), problem.spread).own_nugget()
         if pilot.values[nugget] - 2 * error < _DISAGREEMENT * own:
             return problem
     place = f"lie within {stations.width:.2g} of another" if stations.width else "repeat a site"
     message = (
-        f"{len(stations.labels) - result.count:,} rows {place} and have nearly its value: they are merged, since as "
-        "measurements of their own they would rule out any noise"
+        f"{stations.layout.tree.count - result.count:,} rows {place} and have nearly its value: they are merged, "
+        "since as measurements of their own they would rule out any noise"
     )
     result.warnings.append(Caution("repeats", message))
     return result
-
-
-def _merged(problem: Problem) -> Observations:
-    assert problem.stations
-    labels, rows = problem.stations.labels, problem.stations.layout.tree.order
-    weights = 1 / np.bincount(labels)[labels]
-    return station_means(problem.unmerged, rows, labels, weights, noise_weights=weights)

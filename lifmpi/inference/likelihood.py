@@ -17,6 +17,7 @@ from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
+from lifmpi.runtime.team import Pieces
 from lifmpi.sites.layout import Group, conditioning_patch
 
 _MOST_SPARE = 4.0  # times as many neighbours are found as are used, where values are missing
@@ -65,13 +66,15 @@ def standard_neighbours(problem: Problem) -> int:
 
 
 class Likelihood:
-    def __init__(
-        self, problem: Problem, groups: Sequence[Group], neighbours: int, costs: np.ndarray | None = None
-    ) -> None:
-        self.problem, self.neighbours = problem, min(neighbours, problem.count - 1)
-        costs = np.array([len(group.rows) for group in groups]) if costs is None else costs
+    def __init__(self, problem: Problem, groups: Sequence[Group] | Pieces, neighbours: int) -> None:
+        """`groups` are to be assigned, or have been."""
+        self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
         found = self.neighbours if problem.patterns == 1 else min(int(_MOST_SPARE * neighbours), problem.count - 1)
-        self.patches = problem.team.scatter(conditioning_patch, groups, costs, problem.layout, found)
+        if isinstance(groups, Pieces):
+            self.patches = team.derive(conditioning_patch, groups, problem.layout, found)
+        else:
+            costs = [len(group.rows) for group in groups]
+            self.patches = team.scatter(conditioning_patch, groups, costs, problem.layout, found)
 
     def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> Evaluation:
         """Evaluate with all the neighbours that were found, or with the nearest of them."""
@@ -79,8 +82,8 @@ class Likelihood:
 
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, gradient)
-            parts = problem.team.each(patch_moments, self.patches, covariance, count, problem.trend.is_per_replicate)
-            return profile(problem, parts, covariance)[0]
+            parts = problem.team.stacked(patch_moments, self.patches, covariance, count, problem.trend.is_per_replicate)
+            return profile(problem, Moments(*parts), covariance)[0]
 
         record = problem.journal.recall(f"likelihood {count}", values, compute)
         return as_evaluation(values, record)
@@ -111,18 +114,18 @@ class Likelihood:
 
 
 def profile(
-    problem: Problem, parts: Sequence[Moments], covariance: Covariance
+    problem: Problem, parts: Moments, covariance: Covariance
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Add the patches' moments in order, and solve for the coefficients by generalised least squares.
+    """Add the patches' stacked moments in order, and solve for the coefficients by generalised least squares.
 
     Return the record of an `Evaluation`, and for each patch its scores, information and sum of squares.
     """
-    products, logs, fisher = (np.array(part) for part in zip(*parts, strict=True))
+    products, logs, fisher = parts
     of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.replicates
     if problem.readings:  # every patch takes an equal share
         extra = of_contrasts(problem.readings.contrasts(covariance.nugget), covariance, products.shape[2])
         products, logs, fisher = (
-            own + more / len(parts) for own, more in zip((products, logs, fisher), extra, strict=True)
+            own + more / len(of_sites) for own, more in zip((products, logs, fisher), extra, strict=True)
         )
     grams, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
     if not (is_finite := np.isfinite(grams).all()):

@@ -4,9 +4,9 @@ import dataclasses
 
 import numpy as np
 
-from lifmpi.data.rows import only_rows, row_numbers
+from lifmpi.data.rows import row_numbers
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.oddities import named_rows, sample_of
+from lifmpi.inference.oddities import SAMPLE, named_rows, sample_of
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.uncertainty import NO_CORRELATION
@@ -17,12 +17,15 @@ from lifmpi.model.space import Space
 from lifmpi.model.specification import practical_range
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import gathered
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Group, Layout, compact_groups
 from lifmpi.sites.neighbours import all_neighbours
-from lifmpi.sites.tree import LEAF
+from lifmpi.sites.tree import LEAF, Tree
 
 _NEIGHBOURS = 12
 _SUSPECTS = 8192
@@ -39,16 +42,11 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     if problem.count < 20 or not problem.space.free or estimate.regions:
         return []
     layout, covariance = problem.layout, problem.covariance(estimate.values)
-    sites = np.arange(problem.count)
-    if problem.count > _SUSPECTS:  # to weigh among so many, a value must stand out
-        centre = layout.table[:, len(layout.tree.metric)]
-        departures = np.abs(centre - np.median(centre[layout.tree.order[sample_of(problem)]]))
-        limit = 3 * np.quantile(departures[layout.tree.order[sample_of(problem)]], 0.9)
-        sites = np.flatnonzero((departures > limit)[layout.tree.order])
-        sites = np.sort(sites[np.argsort(-departures[layout.tree.order[sites]], kind="stable")[:_SUSPECTS]])
+    # To weigh among many, a value must stand out.
+    sites = np.arange(problem.count) if problem.count <= _SUSPECTS else problem.team.with_peers(_suspects, layout.tree)
     if not sites.size:
         return []
-    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), 2048)]
+    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
     errors, partners = map(
         np.concatenate,
         zip(*problem.team.map(_left_out, groups, layout, covariance, estimate.coefficients), strict=True),
@@ -59,31 +57,46 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     scale = np.sqrt(
         min(1.0, np.median(squares[squares > 0]) / 0.455 if len(sites) == problem.count and squares.any() else 1.0)
     )
-    by_site = np.zeros(problem.count)
-    by_site[sites] = worst
-    wild = (
-        (worst > (_WILD * scale) ** 2)
-        & (worst > max(_WEIGHTY * count, 12.0))
-        & (worst >= by_site[partners].max(axis=1))
-    )
+    places = np.minimum(np.searchsorted(sites, partners), len(sites) - 1)
+    beside = np.where(sites[places] == partners, worst[places], 0.0)
+    wild = (worst > (_WILD * scale) ** 2) & (worst > max(_WEIGHTY * count, 12.0)) & (worst >= beside.max(axis=1))
     if not wild.any():
         return []
     site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
-    observations, rows = problem.observations, layout.tree.order[sites]
+    found = problem.observations_at(np.append(sites[site], sites[wild]))
+    rows = named_rows(row_numbers(found)[1:], wild.sum(), found.files)
     message = (
-        f"the neighbours predict other values than those in {named_rows(row_numbers(observations)[rows[wild]])}: "
-        f"{observations.values[rows[site], replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
+        f"the neighbours predict other values than those in {rows}: "
+        f"{found.values[0, replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
         "That inflates the variance or the nugget: check for a slip, and correct it or leave it out"
     )
     return [Caution("outlier", message)]
 
 
+def _piece(problem: Problem, sites: int) -> int:
+    """Return into pieces of what length to cut a sample. Beside a large fit, small ones are worth their calls."""
+    return min(-(-sites // min(1 + problem.count // 16384, 64)), 2048)
+
+
+def _suspects(tree: Tree, peers: Peers) -> np.ndarray:
+    """Return on the master the sites whose values are furthest out, in order."""
+    values = tree.table[:, len(tree.metric)]
+    sample = gathered(peers, values[tree.own_sample(-(-tree.count // SAMPLE)) - tree.own.start])
+    middle = np.median(sample) if len(sample) else 0.0
+    middle, limit = peers.broadcast((middle, 3 * np.quantile(np.abs(sample - middle), 0.9)) if len(sample) else None)
+    departures = np.abs(values - middle)
+    own = np.flatnonzero(departures > limit)
+    own = np.sort(own[np.argsort(-departures[own], kind="stable")[:_SUSPECTS]])
+    sites, departures = gathered(peers, tree.own.start + own), gathered(peers, departures[own])
+    return np.sort(sites[np.argsort(-departures, kind="stable")[:_SUSPECTS]])
+
+
 def _left_out(
     group: Group, layout: Layout, covariance: Covariance, coefficients: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return standardised errors, which are 0 wherever a value is missing, and the neighbours."""
-    index = all_neighbours(layout.tree, group.sites, _NEIGHBOURS)
-    patch = layout.patch(group, index)
+    index = yield from all_neighbours(layout.tree, group.sites, _NEIGHBOURS)
+    patch = yield from layout.patch(group, index)
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
     return np.nan_to_num(apply_rows(rows, patch.index, patch.residuals(coefficients)), posinf=0, neginf=0), index
 
@@ -135,9 +148,9 @@ def directions(problem: Problem, estimate: Estimate) -> list[Caution]:
 
 def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
     """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
-    round_, groups = problem.model.sole, compact_groups(problem.count)
-    sites = sample_of(problem, 1536 // min(problem.patterns, 6))
-    likelihood = Likelihood(problem, groups if len(sites) == problem.count else [Group(sites, None)], _NEIGHBOURS)
+    round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.patterns, 6))
+    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
+    likelihood = Likelihood(problem, groups, _NEIGHBOURS)
     view = problem.with_model(problem.model)
     view.model = dataclasses.replace(problem.model, anisotropy="rotated")
     turned, gains, stretches = view.model.sole, [], []
@@ -160,7 +173,7 @@ def _refitted(problem: Problem) -> tuple[str, float, int] | None:
     starts = np.unique(np.linspace(0, max(problem.count // _PATCH - 1, 0), _PATCHES).astype(int)) * _PATCH
     near = (starts[:, None] + np.arange(_PATCH)).ravel()
     sites = np.union1d(near[near < problem.count], sample_of(problem, _PATCHES * _PATCH // 2))
-    part, heights = only_rows(problem.observations, problem.layout.tree.order[sites]), []
+    part, heights = problem.observations_at(sites), []
     told = Constraints(problem.constraints.fix, {}, {})
     for word in ("none", "axes"):
         try:

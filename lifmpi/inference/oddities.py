@@ -1,14 +1,21 @@
 """Warnings about data that no Gaussian field describes as they stand. These need no fitted model."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from lifmpi.data.rows import row_numbers
+from lifmpi.data.observations import Observations
+from lifmpi.data.rows import row_name, rows_at
 from lifmpi.inference.problem import Problem
 from lifmpi.runtime.cautions import Caution
-from lifmpi.sites.layout import residuals
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import gathered
+from lifmpi.sites.layout import residuals, sites_of
 from lifmpi.sites.neighbours import all_neighbours
+from lifmpi.sites.tree import Tree
 
-_SAMPLE = 2048
+SAMPLE = 2048
 _FAR = 20.0  # times the distance from the middle that holds nearly all sites
 _MOST_NAMED = 5
 # The variance of replicates' averages over that of their quarters' averages, at which no field explains it. Under an
@@ -17,47 +24,64 @@ _SEASONAL = 3.0
 _SCALES_APART = 3.0
 
 
-def sample_of(problem: Problem, size: int = _SAMPLE) -> np.ndarray:
+def sample_of(problem: Problem, size: int = SAMPLE) -> np.ndarray:
     return np.arange(0, problem.count, -(-problem.count // size))
 
 
-def named_rows(numbers: np.ndarray) -> str:
-    """For a text file these are line numbers."""
-    words, more = [str(number) for number in np.sort(numbers)[:_MOST_NAMED]], len(numbers) - _MOST_NAMED
+def named_rows(numbers: np.ndarray, count: int, files: Sequence[str]) -> str:
+    """Name the first `numbers` of `count` rows. For a text file these are line numbers."""
+    words, more = [row_name(number, files) for number in np.sort(numbers)[:_MOST_NAMED]], count - _MOST_NAMED
     words += [f"{more:,} more"] * (more > 0)
     return f"row {words[0]}" if len(words) == 1 else f"rows {', '.join(words[:-1])} and {words[-1]}"
 
 
 def far_sites(problem: Problem) -> list[Caution]:
     """A position that was lost is often written as 0, 0."""
-    layout = problem.stations.layout if problem.stations else problem.layout
-    points, box = layout.tree.points, layout.tree.boxes[1]
-    sample = points[:: -(-len(points) // _SAMPLE)]
+    tree = (problem.stations.layout if problem.stations else problem.layout).tree
+    sample = problem.team.ask(_points, np.arange(0, tree.count, -(-tree.count // SAMPLE)), tree)
     middle = np.median(sample, axis=0)
     reach = _FAR * np.quantile(np.linalg.norm(sample - middle, axis=1), 0.95, method="lower")
-    if len(points) < 20 or not reach or np.linalg.norm(np.abs(box - middle).max(axis=0)) < reach:
+    if tree.count < 20 or not reach or np.linalg.norm(np.abs(tree.box - middle).max(axis=0)) < reach:
         return []
-    distances = np.linalg.norm(points - middle, axis=1)
-    far = distances > reach
-    # A long, even tail is a design. These lie beyond a gap.
-    if not far.any() or distances[far].min() < 5 * distances[~far].max():
+    count, first = problem.team.with_peers(_beyond_a_gap, tree, problem.unmerged, middle, reach)
+    if first is None or first.rows is None:
         return []
-    rows = layout.tree.order[far]
-    place = ", ".join(f"{value:g}" for value in problem.unmerged.coords[rows.min()])
+    place = ", ".join(f"{value:g}" for value in first.coords[0])
     message = (
-        f"some sites lie far from all others, in {named_rows(row_numbers(problem.unmerged)[rows])} (the first is at "
+        f"some sites lie far from all others, in {named_rows(first.rows, count, first.files)} (the first is at "
         f"{place}): if their positions were lost, correct them or leave them out, or a --grid will span the gap too"
     )
     return [Caution("far-sites", message)]
 
 
+def _points(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
+    return (yield from tree.rows_at(sites, tree.points))[0]
+
+
+def _beyond_a_gap(
+    tree: Tree, observations: Observations, middle: np.ndarray, reach: float, peers: Peers
+) -> tuple[int, Observations | None]:
+    """Return how many sites lie beyond the `reach`, and the first of their rows. A long, even tail is a design."""
+    distances = np.linalg.norm(tree.points - middle, axis=1)
+    far = distances > reach
+    nearest, furthest = peers.extremes(distances[far].min(initial=np.inf), distances[~far].max(initial=0.0))
+    if nearest == np.inf or nearest < 5 * furthest:
+        return 0, None
+    first = np.sort(gathered(peers, np.sort(tree.order[far])[:_MOST_NAMED]))[:_MOST_NAMED]
+    return peers.count(far.sum()), rows_at(observations, first, peers)
+
+
+def _with_nearest(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
+    return (yield from all_neighbours(tree, sites, 1))
+
+
 def wrapping(problem: Problem) -> list[Caution]:
     """Between neighbours, directions jump by nearly a whole turn more often than by half of one."""
-    values, tree = problem.observations.values[:, 0], problem.layout.tree
-    low, high = np.nanmin(values), np.nanmax(values)
+    low, high = problem.span
     for turn, name in ((360.0, "360"), (2 * np.pi, "2π")):
         if 0.9 * turn < high - low <= 1.001 * turn and min(abs(low), abs(low + turn / 2)) < 0.1 * turn:
-            pairs = values[tree.order[all_neighbours(tree, sample_of(problem), 1)]]
+            sites = problem.team.ask(_with_nearest, sample_of(problem), problem.layout.tree)
+            pairs = problem.observations_at(sites.ravel()).values[:, 0].reshape(sites.shape)
             jumps = np.abs(pairs[:, 0] - pairs[:, 1]) / turn
             whole, half = (jumps > 0.8).sum(), (np.abs(jumps - 0.5) < 0.15).sum()
             if whole >= max(4, 2 * half):
@@ -78,8 +102,8 @@ def unlike_replicates(problem: Problem) -> list[Caution]:
         problem.observations.value_names,
     )
     own, beside = (
-        np.ma.masked_invalid(residuals(layout.take(column)[1], np.zeros(len(layout.offset))))
-        for column in all_neighbours(layout.tree, sites, 1).T
+        np.ma.masked_invalid(residuals(problem.team.ask(sites_of, column, layout).data, np.zeros(len(layout.offset))))
+        for column in problem.team.ask(_with_nearest, sites, layout.tree).T
     )
     warnings, averages = [], own.mean(axis=0)
     if not problem.trend.is_per_replicate:

@@ -15,8 +15,10 @@ from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_start
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.team import Team
+from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.layout import Group
-from lifmpi.sites.tree import Tree, seed_bits, uniforms
+from lifmpi.sites.tree import Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
@@ -95,18 +97,21 @@ def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:
 def _sample(problem: Problem, size: int) -> list[Group]:
     if problem.count <= size:
         return [Group(rows, None) for rows in spans(problem.count, 512)]
-    runs = spans(problem.count, 1 << 15)
-    drawn = problem.team.map(_draw, runs, problem.layout.tree, size, seed_bits(problem.seed, 1))
-    rows, weights = (np.concatenate(part) for part in zip(*drawn, strict=True))
+    drawn = problem.team.together(_draw_own, problem.layout.tree, size, seed_bits(problem.seed, 1))
+    rows, weights = (np.concatenate(part) for part in zip(*(pair for own in drawn for pair in own), strict=True))
     weights *= problem.count / weights.sum()
     groups = min(64, len(rows) // 512)
     return list(map(Group, np.array_split(rows, groups), np.array_split(weights, groups)))
 
 
+def _draw_own(team: Team, tree: Tree, size: int, bits: int) -> list[tuple[np.ndarray, np.ndarray]]:
+    return team.on_own(_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
+
+
 def _draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
     """Spend half the sample evenly, and half on early rows, whose distant neighbours tell most about the range."""
-    count = len(tree.order)
+    count, sites = tree.count, tree.own[run.start : run.stop]
     early = size / (2 + 2 * np.log(12 * count / size))
     chance = np.minimum(1.0, (early / tree.priority[run.start : run.stop] + size / 2) / count)
-    taken = np.flatnonzero(uniforms(run.start, run.stop, bits) < chance)
-    return run.start + taken, 1 / chance[taken]
+    taken = np.flatnonzero(uniforms(sites.start, sites.stop, bits) < chance)
+    return sites.start + taken, 1 / chance[taken]

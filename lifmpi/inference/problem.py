@@ -11,15 +11,16 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import transformed
-from lifmpi.data.rows import gap_patterns, has_gaps
+from lifmpi.data.rows import rows_at
 from lifmpi.inference.journal import Journal
+from lifmpi.inference.merging import readings_of, station_means, station_rows
 from lifmpi.inference.preparation import (
     SiteTable,
     ordinary_coefficients,
     own_levels,
-    readings_of,
     rough_mean,
-    station_means,
+    sample_data,
+    sorted_table,
 )
 from lifmpi.inference.readings import Readings
 from lifmpi.model.constraints import Constraints
@@ -31,11 +32,14 @@ from lifmpi.model.trend import Trend
 from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Caution, Code
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import fetched
 from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import Layout
 from lifmpi.sites.repeats import find_repeats
+from lifmpi.sites.sorting import sort_rows, whole_tree
 from lifmpi.sites.stations import Stations, find_stations
-from lifmpi.sites.tree import Tree, build_tree
+from lifmpi.sites.tree import Tree
 
 _ENOUGH_CONTRASTS = 10  # within stations, for them to say where the search for the nugget starts
 
@@ -60,8 +64,9 @@ class Estimate:
 
 
 class Problem:
-    """The data, sorted and shared, with the model and the parameters' bounds. It lives on the master.
+    """The model and the parameters' bounds, on the master, and the data, which are spread over the ranks.
 
+    The observations and the layout's tree are counterparts, so their arrays have only the master's own rows.
     With `by_station`, the sites are stations, and `readings` holds what else their rows say.
     """
 
@@ -72,6 +77,8 @@ class Problem:
     has_one_variance = True  # for all sites, so that `guards.holds_mean` can limit it
     has_floor = False  # see `guards.floors_nugget`
     _known: Mapping[str, float] = MappingProxyType({})
+    _sample: np.ndarray | None  # see `sample_data`; None once the sites have changed
+    _whole: tuple[Tree, Tree] | None = None
     _lags: tuple[Tree | None, np.ndarray, float] = (None, np.empty(0), 0.0)
 
     def __init__(
@@ -94,16 +101,20 @@ class Problem:
         self.journal, self.clock, self._by_station, self.is_ordinary = journal, clock, by_station, is_ordinary
         self.warnings: list[Caution] = []
         self.trace: list[dict[str, Any]] = []
-        self.input_rows = len(observations.values) + observations.dropped
-        self.trend = Trend.of(observations, mean)
+        self.trend = team.with_peers(Trend.of, observations, mean)
         self.replicates = observations.values.shape[1]
-        self.levels = own_levels(observations.values) if self.trend.is_per_replicate else np.zeros(self.replicates)
+        self.levels = np.zeros(self.replicates)
+        if self.trend.is_per_replicate:
+            self.levels = team.with_peers(own_levels, observations)
         self._load(observations)
-        repeats = find_repeats(team, self.layout, observations, constraints.fix.get(model.nugget))
+        self.input_rows = self.count + observations.dropped
+        self.kept, self.kept_count = observations, self.count  # what the fit will hold
+        repeats = team.jointly(find_repeats, self.layout, observations, constraints.fix.get(model.nugget))
         self.warnings += repeats.warnings
         if repeats.merged is not None:
             self._load(repeats.merged)
-        self.kept = observations if model.nugget not in constraints.fix else self.observations  # what the fit will hold
+        if model.nugget in constraints.fix:
+            self.kept, self.kept_count = self.observations, self.count
         free = sum(name not in constraints.fix for name in model.names) + len(self.trend.names)
         free += (self.replicates - 1) * self.trend.is_per_replicate
         if self.value_count < free + 2 or self.count - repeats.kept < 2 + (free > 2):
@@ -111,13 +122,15 @@ class Problem:
                 f"nothing can be estimated: {self.count - repeats.kept} distinct sites are too few for {free} "
                 "parameters and coefficients. Bring more, or --fix some parameters"
             )
-        offset, self.spread, self.average_regressors = rough_mean(self.layout)
+        self._sample = sample_data(team, self.layout)
+        offset, self.spread, self.average_regressors = rough_mean(team, self.layout, self._sample)
         self.layout = dataclasses.replace(self.layout, offset=offset)
         if is_ordinary:
             self.layout = dataclasses.replace(self.layout, offset=offset + ordinary_coefficients(team, self.layout))
         self.unmerged, self.stations = self.observations, None
         if self.patterns == 1:
-            self.stations = find_stations(team, self.layout, repeats.kept > 0, constraints.fix.get(model.nugget) != 0)
+            may_differ = constraints.fix.get(model.nugget) != 0
+            self.stations = team.jointly(find_stations, self.layout, repeats.kept > 0, may_differ)
         if self.stations and by_station:
             self._merge(self.stations)
         self.space = Space.around(
@@ -159,7 +172,8 @@ class Problem:
 
     def regressor_products(self) -> np.ndarray:
         """Return the mean of x xᵀ over a sample of the sites."""
-        design = self.layout.take(slice(None, None, -(-self.count // 8192)))[1][:, 1 : 1 + len(self.trend.names)]
+        sample = sample_data(self.team, self.layout) if self._sample is None else self._sample
+        design = sample[:, 1 : 1 + len(self.trend.names)]
         return np.einsum("na,nb->ab", design, design) / len(design)
 
     def narrow(self, bounds: Mapping[str, tuple[float, float]]) -> None:
@@ -173,8 +187,19 @@ class Problem:
 
     def sort(self, values: Values) -> None:
         """Order the sites, and from now on find neighbours, in the metric of these parameters."""
-        tree = build_tree(self.team, self.layout.table, self.model.metric(values), self.seed, box=self.box)
-        self.layout = dataclasses.replace(self.layout, tree=tree)
+        old, metric = self.layout.tree, self.model.metric(values)
+        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box)
+        self.layout, self._sample = dataclasses.replace(self.layout, tree=tree), None
+
+    def whole_layout(self) -> Layout:
+        """Return the layout with all sites on every node, for the methods that need that."""
+        if self._whole is None or self._whole[0] is not self.layout.tree:
+            self._whole = self.layout.tree, whole_tree(self.team, self.layout.tree)
+        return dataclasses.replace(self.layout, tree=self._whole[1])
+
+    def observations_at(self, sites: np.ndarray) -> Observations:
+        """Return those of some sites. They are counterparts, of which the master's has all rows."""
+        return self.team.spread(observations_at, self.observations, self.layout.tree, self.team.private(sites))
 
     def record(self, stage: str, objective: float, values: Values) -> None:
         """Add an evaluation to the trace, and show it. All but those of the stage "pilot" count as the fit's."""
@@ -190,7 +215,7 @@ class Problem:
         """Return each structure's log variogram at about the distance between neighbours, which the data pin down."""
         tree = self.layout.tree
         if self._lags[0] is not tree:
-            lags = np.linalg.inv(tree.metric).T * tree.leaf_size() / (3 * np.sqrt(len(tree.metric)))
+            lags = np.linalg.inv(tree.metric).T * tree.leaf_size / (3 * np.sqrt(len(tree.metric)))
             self._lags = tree, lags, tree.spacing()
         _, lags, spacing = self._lags
         rises = [
@@ -201,25 +226,23 @@ class Problem:
         return np.log([values[name] for name in self.model.variances] * np.maximum(tapered, 1e-30))
 
     def _load(self, observations: Observations, shares: np.ndarray | None = None) -> None:
-        self.observations, self.count = observations, len(observations.values)
-        self.patterns, self.value_count = 1, observations.values.size  # of gaps among the replicates; and values there
-        if has_gaps(observations):
-            present = ~np.isnan(observations.values)
-            self.patterns, self.value_count = len(gap_patterns(present)), int(present.sum())
-        table = SiteTable.of(self.team, observations, self.trend, self.levels, shares)
-        self.box = table.box
-        self.extents = self._extents()
-        self.layout = table.sorted(self.team, self.model.metric(self._guess(1.0)), self.seed)
+        table = self.team.spread(SiteTable.of, observations, self.trend, self.levels, shares)
+        self.observations, self.count, self.box, self.span = observations, table.count, table.box, table.span
+        self.patterns, self.value_count, self.average_share = table.patterns, table.value_count, table.average_share
+        self.extents, self._sample = self._extents(), None
+        tree = self.team.jointly(sorted_table, table, self.model.metric(self._guess(1.0)), self.seed)
+        self.layout = Layout(
+            tree, observations.noise_sd is not None, np.zeros(len(self.trend.names)), shares is not None
+        )
 
     def _merge(self, stations: Stations) -> None:
-        self.readings = readings = readings_of(self.layout, stations.labels, self.spread)
+        blocks = self.team.jointly(station_rows, stations, self.observations)
+        self.readings = readings = readings_of(self.team, blocks, len(self.trend.names), self.spread)
         nugget, offset = self.constraints.fix.get(self.model.nugget), self.layout.offset
         if nugget is None:
             nugget = readings.own_nugget()
             self._known = {self.model.nugget: nugget} if readings.count * self.replicates >= _ENOUGH_CONTRASTS else {}
-        weights = readings.weights(nugget)
-        means = station_means(self.observations, self.layout.tree.order, stations.labels, weights, weights**2)
-        self._load(means, np.bincount(stations.labels, weights**2))
+        self._load(*self.team.jointly(station_means, self.observations, blocks, readings.blocks, nugget))
         self.layout = dataclasses.replace(self.layout, offset=offset)
         if stations.width:
             self.warnings = [warning for warning in self.warnings if warning.code != "repeats"]
@@ -255,3 +278,9 @@ class Problem:
         if need_nugget:  # at a repeated site the covariance is singular without noise
             bounds[self.model.nugget] = 1e-10 * self.spread, np.inf
         return bounds
+
+
+def observations_at(observations: Observations, tree: Tree, sites: np.ndarray | None, peers: Peers) -> Observations:
+    """Collective: return the rows of the sites that each rank names."""
+    sites = np.empty(0, np.int64) if sites is None else sites
+    return rows_at(observations, fetched(peers, tree.edges, sites, tree.order)[0], peers)

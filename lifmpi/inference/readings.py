@@ -6,10 +6,12 @@ station the weights are those of a first estimate of the nugget, which these con
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lifmpi.inference.mean import solve_mean
+from lifmpi.runtime.team import Pieces, Team
 
 _LEAST_NOISE = 1e-60  # of the spread: a reading without noise takes all the weight
 
@@ -32,12 +34,45 @@ class Contrasts:
 
 
 class Readings:
-    """A *cell* is the readings of one station that have the same known noise. Most stations have only one."""
+    """Those of all stations, on the master."""
+
+    def __init__(self, team: Team, blocks: Pieces, spread: float) -> None:
+        self._team, self.blocks, self._spread = team, blocks, spread
+        self._last: tuple[float, Contrasts] | None = None
+
+    @property
+    def count(self) -> int:
+        """How many there are besides the first of each station."""
+        return int(self.contrasts(self._last[0] if self._last else self._spread).count)
+
+    def contrasts(self, nugget: float) -> Contrasts:
+        if self._last is None or self._last[0] != nugget:
+            parts = self._team.stacked(_terms, self.blocks, nugget)
+            self._last = nugget, Contrasts(*(part.sum(axis=0) for part in parts))
+        return self._last[1]
+
+    def own_nugget(self) -> float:
+        """Return the nugget that the contrasts alone would choose."""
+        nugget = self._spread
+        for _ in range(12):
+            contrasts = self.contrasts(nugget)
+            if not contrasts.information:
+                break
+            step = contrasts.score(solve_mean(contrasts.gram)[0]) / contrasts.information
+            nugget = float(np.clip(nugget + step, nugget / 10, 1e3 * self._spread))
+        return nugget
+
+
+class ReadingsBlock:
+    """Those of some stations.
+
+    A *cell* is the readings of one station that have the same known noise. Most stations have only one.
+    """
 
     def __init__(self, labels: np.ndarray, data: np.ndarray, known: np.ndarray, regressors: int, spread: float) -> None:
-        """`data` and `known` are as `Layout.take` gives them, and `labels` number the stations from 0."""
+        """`data` and `known` are as in `Sites`, and `labels` number the stations from 0."""
         known = known if known.size else np.zeros(len(labels))
-        self._first, self._floor, self._spread = 1 + regressors, _LEAST_NOISE * spread, spread
+        self._first, self._floor = 1 + regressors, _LEAST_NOISE * spread
         self._order = order = np.lexsort((known, labels))
         labels, known, data = labels[order], known[order], data[order]
         starts = np.flatnonzero(np.append(True, (np.diff(labels) != 0) | (np.diff(known) != 0)))
@@ -85,17 +120,6 @@ class Readings:
             information=(self._degrees @ noise**-2 + max(traces, 0.0)) / 2,
         )
 
-    def own_nugget(self) -> float:
-        """Return the nugget that the contrasts alone would choose."""
-        nugget = self._spread
-        for _ in range(12):
-            contrasts = self.contrasts(nugget)
-            if not contrasts.information:
-                break
-            step = contrasts.score(solve_mean(contrasts.gram)[0]) / contrasts.information
-            nugget = float(np.clip(nugget + step, nugget / 10, 1e3 * self._spread))
-        return nugget
-
     def weights(self, nugget: float) -> np.ndarray:
         """Return each reading's share in its station's mean."""
         precisions = 1 / np.maximum(self._known + nugget, self._floor)
@@ -109,3 +133,7 @@ class Readings:
         gram = np.einsum("na,nb->ab", first * weights[:, None], first)
         gram[0, 0] += np.einsum("nr,nr,n->", deviations, deviations, weights) / max(deviations.shape[1], 1)
         return gram
+
+
+def _terms(block: ReadingsBlock, nugget: float) -> tuple[Any, ...]:
+    return tuple(vars(block.contrasts(nugget)).values())

@@ -7,7 +7,11 @@ from lifmpi.inference.mean import student_factor
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.sites.filters.colouring import covariance_form
+from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.bisection import median
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.colouring import covariance_root
+from lifmpi.sites.layout import Layout, sites_of
 
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
 _SAMPLE = 400
@@ -17,24 +21,35 @@ _FEWEST_DEGREES, _ENOUGH_PATCHES = 2.0, 100.0
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Return (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹ for one replicate, with the Σ that the Vecchia likelihood takes."""
-    layout, covariance, team = problem.layout, problem.covariance(estimate.values), problem.team
-    points, data, known = layout.take(slice(None))
-    design, shares = data[:, 1 : 1 + len(layout.offset)], layout.shares(slice(None))
-    sums = design / shares[:, None] if shares.size else design.copy()  # over a station's readings
-    gram, noise = np.einsum("na,nb->ab", sums, design), covariance.noise(known, problem.count, shares)
-    form = covariance_form(team, layout.tree, team.share(points), covariance, team.share(noise), sums)
+    covariance = problem.covariance(estimate.values)
+    gram, form, typical = problem.team.jointly(_ordinary_sums, problem.layout, covariance)
     if problem.readings:
-        typical = float(np.median(noise / shares))
         within = problem.readings.contrasts(covariance.nugget).gram[1:, 1:] * typical
         gram, form = gram + within, form + within * typical
     inverse = stable_inverse(gram)
     return inverse @ form @ inverse
 
 
+def _ordinary_sums(team: Team, layout: Layout, covariance: Covariance) -> tuple[np.ndarray, np.ndarray, float]:
+    """Collective: return XᵀX and XᵀΣX over the sites, and the typical noise of one reading at a station."""
+    (points, data, known, shares), tree = layout.own(), layout.tree
+    design, noise = data[:, 1 : 1 + len(layout.offset)], covariance.noise(known, len(points), shares)
+    sums = design / shares[:, None] if layout.has_shares else design.copy()  # over a station's readings
+
+    def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        places = (slice(run.start - tree.own.start, run.stop - tree.own.start) for run in tree.own_groups)
+        by_rank = team.peers.gather([np.einsum("na,nb->ab", left[own], right[own]) for own in places])
+        return np.sum([one for own in by_rank for one in own], axis=0)
+
+    gram = products(sums, design)
+    covariance_root(team, tree, points, covariance, noise, sums)
+    return gram, products(sums, sums), median(team.peers, noise / shares) if layout.has_shares else 0.0
+
+
 def _rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Return the same from the pairs in a sample of the sites, which is good enough for a warning."""
-    sites, covariance = slice(None, None, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
-    (points, data, known), shares = problem.layout.take(sites), problem.layout.shares(sites)
+    sites, covariance = np.arange(0, problem.count, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
+    points, data, known, shares = problem.team.ask(sites_of, sites, problem.layout)
     design = data[:, 1 : 1 + len(problem.trend.names)]
     sums, matrix = design / shares[:, None] if shares.size else design, covariance.between(points, points)
     np.fill_diagonal(

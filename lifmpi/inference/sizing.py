@@ -5,8 +5,8 @@ from lifmpi.runtime.memory import require_memory
 
 
 def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours: int) -> None:
-    """Check the master's node, which also holds the input, for its share of the rows and its threads' scratch."""
-    team, columns = problem.team, problem.layout.table.shape[1]
+    """Check the master's node for its share of the rows and its threads' scratch."""
+    team, columns = problem.team, problem.layout.tree.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
     per_row = (
         4 * (neighbours + 1) * min(problem.patterns, 4)
@@ -22,4 +22,5 @@ def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours
         team.ranks_on_node * (per_row * rows / team.size + scratch * team.threads.count),
         f"fitting {problem.count:,} sites with {neighbours} neighbours",
         "use more nodes, fewer --neighbours or fewer sites",
+        team.ranks_on_node,
     )

@@ -22,12 +22,10 @@ def best_start(likelihood: Likelihood) -> dict[str, float]:
     structure = model.sole
     candidates = [structure.rescaled(guess, factor, untold) for factor in (1.0, 0.1, 0.01)]
     candidates = [turned for candidate in candidates for turned in structure.directions(candidate, untold)]
-    shares = problem.layout.shares(slice(None))
-    share = shares.mean() if shares.size else 1.0
     scored: list[tuple[float, dict[str, float]]] = []
     for candidate in space.distinct(candidates):
         result = likelihood.at(candidate, _NEIGHBOURS)
-        total = model.sill(candidate) + candidate[model.nugget] * share
+        total = model.sill(candidate) + candidate[model.nugget] * problem.average_share
         if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
             continue  # a range so short that it gives white noise has no slope by which to leave it
         scale = result.mean_square if structure.variance in untold else 1.0
@@ -64,7 +62,7 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
         own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
         pairs = zip(added.geometric, like.geometric, strict=True)
         guess = {**guess, **{name: own[source] for name, source in pairs if name in untold}}
-    shortest, ladder, at = min(problem.layout.tree.leaf_size() / 6, 0.1), [], model.structures.index(added)
+    shortest, ladder, at = min(problem.layout.tree.leaf_size / 6, 0.1), [], model.structures.index(added)
     for share in np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG))):
         values = problem.space.clipped(added.rescaled(guess, share / RANGE.guess, untold))
         if added.variance in untold:

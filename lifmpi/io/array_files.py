@@ -1,10 +1,11 @@
 """Files of named arrays: HDF5, .npy and .npz."""
 
+import io
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import cache, lru_cache, partial
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -12,8 +13,8 @@ import numpy as np
 from lifmpi.data.checks import MAX_REPLICATES
 from lifmpi.data.column_names import COORDINATE_PAIRS, role
 from lifmpi.io.cells import parse_objects
-from lifmpi.io.packing import unpack
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Table, numbered_names, require_room
+from lifmpi.io.slices import Box, read_box, spread
+from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table, numbered_names, require_room
 from lifmpi.io.writing import FORMAT
 from lifmpi.runtime.errors import InputError
 
@@ -25,7 +26,22 @@ class _Array:
     name: str
     shape: tuple[int, ...]
     dtype: np.dtype
-    read: Callable[[], np.ndarray]
+    read: Callable[[Box], np.ndarray]  # a box along its axes that are longer than 1
+    is_seekable: bool
+
+
+class _Field:
+    """One field of a data set of records, which may have axes of its own."""
+
+    def __init__(self, dataset: Any, name: str) -> None:
+        self._view, self._axes, self.shape = (
+            dataset.fields(name),
+            dataset.ndim,
+            dataset.shape + dataset.dtype[name].shape,
+        )
+
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self._view[box[: self._axes]][..., *box[self._axes :]]
 
 
 def open_hdf5(file: Any, note: Note) -> Table:
@@ -39,8 +55,8 @@ def open_hdf5(file: Any, note: Note) -> Table:
         raise InputError("it is a pandas store, whose layout is private to pandas: save it with to_parquet or to_csv")
     arrays: list[_Array] = []
 
-    def read(dataset: Any, field: str | None) -> np.ndarray:
-        return unpack(dataset[()] if field is None else dataset[field], dataset.attrs)
+    def read(dataset: Any, field: str | None, box: Box) -> np.ndarray:
+        return read_box(dataset if field is None else _Field(dataset, field), box, dataset.attrs)
 
     def collect(group: Any, ancestors: tuple[Any, ...]) -> None:
         for item in group.values():  # unlike `visit`, in the order of writing
@@ -48,7 +64,7 @@ def open_hdf5(file: Any, note: Note) -> Table:
                 collect(item, (*ancestors, item))
             elif isinstance(item, h5py.Dataset) and item.shape:
                 name = str(item.attrs.get("column_name", item.name.lstrip("/")))
-                arrays.extend(_fields(name, item.shape, item.dtype, partial(read, item)))
+                arrays.extend(_fields(name, item.shape, item.dtype, partial(read, item), True))
 
     collect(file, (file,))
     return _table(arrays, note)
@@ -70,24 +86,39 @@ def _npy_arrays(name: str, stream: BinaryIO) -> list[_Array]:
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
+    is_seekable = isinstance(stream, io.BufferedReader)
 
     @cache
     def whole() -> np.ndarray:
         if dtype.hasobject:
             raise InputError("it holds pickled Python objects, which are never loaded: save an array of numbers")
+        if is_seekable:
+            return npy.open_memmap(stream.name, "r")
         stream.seek(0)
         return npy.read_array(stream, allow_pickle=False)
 
     if dtype.hasobject and not name:
         whole()
-    return _fields(name, shape, dtype, lambda field: whole()[field] if field else whole()) if shape else []
+
+    def read(field: str | None, box: Box) -> np.ndarray:
+        return read_box(whole()[field] if field else whole(), box)
+
+    return _fields(name, shape, dtype, read, is_seekable) if shape else []
 
 
-def _fields(name: str, shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., np.ndarray]) -> list[_Array]:
+def _fields(
+    name: str, shape: tuple[int, ...], dtype: np.dtype, read: Callable[..., np.ndarray], is_seekable: bool
+) -> list[_Array]:
     if not dtype.names:
-        return [_Array(name, shape, dtype, partial(read, None))]
+        return [_Array(name, shape, dtype, partial(read, None), is_seekable)]
     return [
-        _Array(f"{name}/{field}".lstrip("/"), shape + dtype[field].shape, dtype[field].base, partial(read, field))
+        _Array(
+            f"{name}/{field}".lstrip("/"),
+            shape + dtype[field].shape,
+            dtype[field].base,
+            partial(read, field),
+            is_seekable,
+        )
         for field in dtype.names
     ]
 
@@ -107,23 +138,32 @@ def _table(arrays: list[_Array], note: Note) -> Table:
     named = len(arrays) > 1 or (len(columns) == 1 and bool(arrays[0].name))
     names = [column.name for column in columns] if named else numbered_names(len(columns))
 
-    def load(chosen: Sequence[int]) -> Loaded:
+    def count(chosen: Sequence[int]) -> int:
         shapes = {names[position]: columns[position].shape for position in chosen}
         if len(set(shapes.values())) > 1 or len(columns[chosen[0]].shape) > 1:
             found = ", ".join(f"'{name}' has shape {shape}" for name, shape in shapes.items())
             raise InputError(f"the columns must be vectors of one length, but {found}")
-        require_room(columns[chosen[0]].shape[0], len(chosen))
-        return [parse_objects(columns[position].read(), names[position]) for position in chosen], None
+        return columns[chosen[0]].shape[0]
+
+    def length(chosen: Sequence[int]) -> int:
+        """What text means shows only in a whole column."""
+        return count(chosen) * all(columns[at].is_seekable and kinds[at] != TEXT for at in chosen)
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        if rows := part.of(count(chosen)):
+            require_room(len(rows), len(chosen), part)
+            box = (slice(rows.start, rows.stop),)
+            yield [parse_objects(columns[at].read(box).reshape(-1), names[at]) for at in chosen], None
 
     kinds = [DATE if c.dtype.kind == "M" else NUMBER if c.dtype.kind in "biufm" else TEXT for c in columns]
-    return Table(names, kinds, load, named=named, groups=groups)
+    return Table(names, kinds, load, named=named, groups=groups, length=length)
 
 
 def _split(array: _Array, lengths: set[int]) -> list[_Array]:
     """Return a matrix's columns; or its rows, if that is the way in which it matches the vectors or is long."""
     shape = _squeezed(array.shape) if len(array.shape) > 2 else array.shape
     if len(shape) == 1:
-        return [replace(array, shape=shape, read=lambda: array.read().reshape(-1))]
+        return [replace(array, shape=shape)]
     if len(shape) != 2:
         return [array]
     wide = shape[0] not in lengths and (shape[1] in lengths or shape[0] <= 4 and shape[1] > 16)
@@ -131,17 +171,18 @@ def _split(array: _Array, lengths: set[int]) -> list[_Array]:
     if width > MAX_REPLICATES:
         return [array]
 
-    @cache
-    def by_column() -> np.ndarray:
-        require_room(count, width, bytes_per_cell=array.dtype.itemsize)
-        matrix = array.read().reshape(shape)
-        return matrix if wide else matrix.T
+    @lru_cache(1)
+    def by_column(start: int, stop: int) -> np.ndarray:
+        require_room(stop - start, width, bytes_per_cell=array.dtype.itemsize)
+        sides = [slice(start, stop)] * (count != 1), [slice(0, width)] * (width != 1)
+        matrix = array.read((*sides[wide], *sides[not wide]))
+        return matrix.reshape(width, -1) if wide else matrix.reshape(-1, width).T
 
-    def column(position: int) -> np.ndarray:
-        return by_column()[position]
+    def column(position: int, box: Box) -> np.ndarray:
+        return by_column(box[0].start, box[0].stop)[position]
 
     names = [f"{array.name}_{number + 1}" for number in range(width)] if width > 1 else [array.name]
-    return [_Array(name, (count,), array.dtype, partial(column, position)) for position, name in enumerate(names)]
+    return [replace(array, name=name, shape=(count,), read=partial(column, at)) for at, name in enumerate(names)]
 
 
 def _flatten_grid(arrays: list[_Array], note: Note) -> list[_Array]:
@@ -163,11 +204,9 @@ def _flatten_grid(arrays: list[_Array], note: Note) -> list[_Array]:
     else:
         return arrays
 
-    def cells(array: _Array) -> np.ndarray:
-        data = array.read().squeeze()
-        if data.ndim == 1 and (array is y) == y_first:
-            data = data[:, None]
-        return np.broadcast_to(data, mesh).reshape(-1)
+    def cells(array: _Array, box: Box) -> np.ndarray:
+        axes = [int((array is y) != y_first)] if len(_squeezed(array.shape)) == 1 else range(len(mesh))
+        return spread(array.read, axes, mesh, range(box[0].start, box[0].stop))
 
     return [
         replace(array, shape=(math.prod(mesh),), read=partial(cells, array))

@@ -3,6 +3,7 @@
 The file before it is kept too, in case the newest is damaged on disk.
 """
 
+import functools
 import glob
 import hashlib
 import json
@@ -17,21 +18,34 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.io.replacing import replacing
 from lifmpi.io.table import PathLike
-from lifmpi.io.writing import replacing
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.reductions import digest
+from lifmpi.runtime.routing import streamed
 
-FORMAT = 1
+FORMAT = 2  # format 1 has another digest of the data, which depends on the order of the rows
 Entries = dict[str, dict[str, np.ndarray]]
 
 _LOG = logging.getLogger("lifmpi")  # its warnings show under --quiet too
 _WAY_OUT = "Leave out --resume to start afresh"
 
 
-class Checkpoint:
-    """`options` is JSON. Leaving out what has its default keeps a checkpoint valid when a release adds an option."""
+def _alone(function: Any, observations: Observations) -> Any:
+    return function(observations, ALONE)
 
-    def __init__(self, out: PathLike, observations: Observations, options: dict[str, Any]) -> None:
+
+class Checkpoint:
+    """`options` is JSON. Leaving out what has its default keeps a checkpoint valid when a release adds an option.
+
+    `with_peers` is that of the team, if the observations are spread over one.
+    """
+
+    def __init__(
+        self, out: PathLike, observations: Observations, options: dict[str, Any], with_peers: Any = _alone
+    ) -> None:
+        self._first_digest = lambda: with_peers(_first_digest, observations)
         self._out = Path(os.path.expanduser(out))
         self.path = Path(f"{self._out}.checkpoint")
         self.previous = Path(f"{self.path}.previous")
@@ -42,7 +56,7 @@ class Checkpoint:
         self._arithmetic = _arithmetic()
         self._identity = {
             "code": code_digest(),
-            "data": _data_digest(observations),
+            "data": with_peers(_data_digest, observations),
             "options": json.loads(json.dumps(options)),
         }
         self._encoded: dict[str, tuple[dict[str, np.ndarray], str]] = {}
@@ -134,7 +148,7 @@ class Checkpoint:
     def _check(self, record: dict[str, Any]) -> None:
         if record["format"] > FORMAT:
             raise InputError(f"{self.path} has the newer format {record['format']}: upgrade lifmpi. {_WAY_OUT}")
-        if record["data"] != self._identity["data"]:
+        if record["data"] != (self._first_digest() if record["format"] == 1 else self._identity["data"]):
             raise InputError(f"{self.path} is the checkpoint of other data. {_WAY_OUT}")
         then, now = record["options"], self._identity["options"]
         changed = [name.replace("_", "-") for name in sorted({*then, *now}) if then.get(name) != now.get(name)]
@@ -142,12 +156,13 @@ class Checkpoint:
             raise InputError(f"{self.path} is a checkpoint with other options (--{', --'.join(changed)}). {_WAY_OUT}")
 
 
+@functools.cache
 def code_digest() -> str:
     """Identify the package by its source, since an install from a clone changes without a new version number."""
-    digest = hashlib.sha256()
+    sources = hashlib.sha256()
     for source in sorted(Path(__file__).parents[1].rglob("*.py")):
-        digest.update(source.read_bytes())
-    return digest.hexdigest()
+        sources.update(source.read_bytes())
+    return sources.hexdigest()
 
 
 def _arithmetic() -> dict[str, str]:
@@ -162,13 +177,22 @@ def _arithmetic() -> dict[str, str]:
     }
 
 
-def _data_digest(observations: Observations) -> str:
-    digest = hashlib.sha256(str(observations.lonlat).encode())
+def _data_digest(observations: Observations, peers: Peers) -> str:
+    """A fit does not depend on the order of the rows, and neither does this."""
+    noise = [] if observations.noise_sd is None else [observations.noise_sd[:, None]]
+    arrays = [observations.coords, observations.values, observations.covariates, *noise]
+    form = [observations.lonlat, peers.count(len(arrays[0])), *(array.shape[1] for array in arrays)]
+    return _checksum(f"{form} {digest(peers, arrays)}")
+
+
+def _first_digest(observations: Observations, peers: Peers) -> str:
+    data, count = hashlib.sha256(str(observations.lonlat).encode()), peers.count(len(observations.coords))
     for array in (observations.coords, observations.values, observations.covariates, observations.noise_sd):
-        if array is not None and array.size:
-            digest.update(str(array.shape).encode())
-            digest.update(np.ascontiguousarray(array).data)
-    return digest.hexdigest()
+        if array is not None and all(array.shape[1:]):
+            data.update(str((count, *array.shape[1:])).encode())
+            for _, rows in streamed(peers, array):
+                data.update(rows.tobytes())
+    return data.hexdigest()
 
 
 def _encode(key: str, entry: dict[str, np.ndarray]) -> str:

@@ -6,24 +6,32 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from lifmpi.runtime.extras import optional
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import recut
 
 _CELLS_PER_CHUNK = 250_000
 _CELLS_THAT_REPAY_ARROW = 150_000
 _FORMULA = re.compile(r"'*\s*[=+\-@\t\r]")
 
 
-def csv_chunks(columns: Mapping[str, np.ndarray]) -> Iterator[bytes]:
-    """Yield the header and then the rows in pieces of bounded size. NaN is an empty cell."""
+def csv_chunks(columns: Mapping[str, np.ndarray], peers: Peers = ALONE) -> Iterator[bytes]:
+    """Yield to the master the header and then the rows in pieces of bounded size. NaN is an empty cell.
+
+    Spelling numbers takes far longer than writing them, so the ranks take those pieces in turn.
+    """
     yield (",".join(map(_header_cell, columns)) + "\n").encode()
     arrays = [column.astype(np.uint8) if column.dtype == bool else column for column in columns.values()]
-    count, width = len(arrays[0]), len(arrays)
+    edges, width = peers.edges(len(arrays[0])), len(arrays)
     # pyarrow would write a lone missing cell as a blank line, which is no row.
-    use_arrow = width > 1 and count * width >= _CELLS_THAT_REPAY_ARROW and optional("pyarrow.csv")
-    step = max(_CELLS_PER_CHUNK // width, 1)
-    for start in range(0, count, step):
-        parts = [array[start : start + step] for array in arrays]
+    use_arrow = (
+        width > 1 and edges[-1] * width >= _CELLS_THAT_REPAY_ARROW and not peers.any(not optional("pyarrow.csv"))
+    )
+    step = max(_CELLS_PER_CHUNK // width // min(peers.size, 8), 1)
+    for start in range(0, edges[-1], step * peers.size):
+        cuts = np.minimum(start + step * np.arange(peers.size + 1), edges[-1])
+        parts = [recut(peers, array, edges, cuts) for array in arrays]
         parts = [np.ascontiguousarray(part, float if part.dtype.kind == "f" else np.int64) for part in parts]
-        yield _arrow_rows(parts) if use_arrow else _python_rows(parts)
+        yield from peers.gather(b"" if not len(parts[0]) else _arrow_rows(parts) if use_arrow else _python_rows(parts))
 
 
 def unguarded(name: str) -> str:

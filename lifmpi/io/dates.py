@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from lifmpi.data.times import MICROSECONDS, ORIGIN, seconds_into_day
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
 _DATE = re.compile(
@@ -41,15 +43,14 @@ def parse_dates(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray
     return np.array(ticks, dtype=np.int64).view("datetime64[us]")
 
 
-def from_digits(column: np.ndarray) -> np.ndarray:
+def from_digits(column: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
     """Return numbers such as 20240131 as dates if they all are valid ones, and otherwise the column as it is."""
-    known = ~np.isnan(column)
-    if not known.any() or not ((column[known] >= 1e7) & (column[known] < 3e7) & (column[known] % 1 == 0)).all():
-        return column
-    numbers, inverse = np.unique(column[known].astype(np.int64), return_inverse=True)
-    try:
-        days = np.array([datetime.fromisoformat(str(number)) for number in numbers], dtype="datetime64[us]")
-    except ValueError:
+    known, days = ~np.isnan(column), None
+    if ((column[known] >= 1e7) & (column[known] < 3e7) & (column[known] % 1 == 0)).all():
+        numbers, inverse = np.unique(column[known].astype(np.int64), return_inverse=True)
+        with suppress(ValueError):
+            days = np.array([datetime.fromisoformat(str(number)) for number in numbers], dtype="datetime64[us]")
+    if peers.any(days is None) or not peers.any(known.any()) or days is None:
         return column
     dates = np.full(len(column), "NaT", dtype="datetime64[us]")
     dates[known] = days[inverse]

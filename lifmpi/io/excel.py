@@ -9,7 +9,7 @@ from typing import Any, BinaryIO
 
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
-from lifmpi.io.table import TEXT, Loaded, Note, Table
+from lifmpi.io.table import TEXT, Loaded, Note, Part, Table
 from lifmpi.io.text_rows import parse_rows
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
@@ -44,11 +44,11 @@ def open_excel(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
 
 
 def _table(header: Header, rows: Iterator[Row]) -> Table:
-    def load(chosen: Sequence[int]) -> Loaded:
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         # A cell cannot shift in a sheet, so remarks to the right of the table are harmless.
         width = len(header.names)
         data = (_padded((line, cells[:width]), width) for line, cells in rows if line >= header.first_line)
-        return parse_rows(data, header, header.decimal_mark(), chosen, row_word="row")
+        yield parse_rows(data, header, header.decimal_mark(), chosen, row_word="row")
 
     return with_wkt(
         Table(header.names, [kind or TEXT for kind in header.kinds], load, named=header.named), header.sample

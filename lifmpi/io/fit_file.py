@@ -1,28 +1,39 @@
-"""Saved fits: HDF5 with the data as arrays and the rest as JSON, all under checksums."""
+"""Saved fits: HDF5 with the data as arrays and the rest as JSON, all under checksums.
+
+Among peers, each writes and reads its own run of the data.
+"""
 
 import dataclasses
 import json
-import os
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.io import hdf5
+from lifmpi.io.joint_writing import write_hdf5
+from lifmpi.io.sources import File
 from lifmpi.io.table import PathLike
-from lifmpi.io.writing import replacing
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.memory import require_share
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.reductions import digest
+from lifmpi.runtime.routing import even_edges, own_run
 
-# Format 2 may hold several structures, and adds the warnings' codes.
-FORMAT = 2
+# Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
+# under a checksum of our own, so that ranks can write it side by side.
+FORMAT = 3
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
 _LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units")
 
 
-def save_fit(fit: FittedModel, path: PathLike) -> None:
+def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
     observations = fit.observations
+    arrays = {name: getattr(observations, name) for name in _ARRAYS}
+    arrays = {name: array for name, array in arrays.items() if array is not None and all(array.shape[1:])}
     record = {
         "summary": fit.to_dict(),
         "labels": {name: getattr(observations, name) for name in _LABELS},
@@ -31,34 +42,78 @@ def save_fit(fit: FittedModel, path: PathLike) -> None:
         "coefficient_covariance": fit.coefficient_covariance,
         "trace": fit.trace,
         "warning_codes": fit.warning_codes,
+        "checksum": _checksum(arrays, peers),
     }
-    arrays = {name: getattr(observations, name) for name in _ARRAYS}
-    arrays["json"] = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
-    # The 1.10 layout has checksums on its own structures too. With a chunk cache, a full disk crashes HDF5 on closing.
-    with replacing(path) as temporary, hdf5.creating(temporary, libver=("v110", "v110"), rdcc_nbytes=0) as file:
+
+    def describe(file: Any) -> None:
         file.attrs.update({"format": FORMAT, "kind": np.bytes_("fit")})
-        for name, array in arrays.items():
-            if array is not None and array.size:
-                rows = min(len(array), max(1, 2**20 // array[:1].nbytes))
-                file.create_dataset(name, data=array, chunks=(rows, *array.shape[1:]), fletcher32=True)
+        text = np.frombuffer(json.dumps(plain(record)).encode(), dtype=np.uint8)
+        file.create_dataset("json", data=text, chunks=min(len(text), 2**20), fletcher32=True)
+
+    # The 1.10 layout has checksums on its own structures too. With a chunk cache, a full disk crashes HDF5 on closing.
+    write_hdf5(peers, path, arrays, describe, libver=("v110", "v110"), rdcc_nbytes=0)
 
 
-def load_fit(path: PathLike) -> FittedModel:
+def load_fit(path: PathLike, peers: Peers = ALONE) -> FittedModel:
     """Return the fit that `Fit.save` or `lifmpi fit --out` wrote."""
-    if not os.path.isfile(os.path.expanduser(path)):
+    file, record, columns = peers.on_master(lambda: _read_record(File.at(path)))
+    count = record["summary"]["n"]
+    require_share(peers, 8 * columns * count / peers.size, f"loading {path}", "use more nodes")
+    edges, is_seen = even_edges(count, peers.size), not peers.any(not (peers.is_master or file.is_here()))
+    if is_seen:
+        with peers.agreeing():
+            arrays = _read_rows(file, own_run(peers, edges))
+    for rank in range(0 if is_seen else peers.size):  # the master reads for one rank after another
+        with peers.agreeing():
+            parcel = {rank: _read_rows(file, range(*edges[rank : rank + 2]))} if peers.is_master else {}
+        for own in peers.all_to_all(parcel):
+            arrays = own
+    checksum = _checksum(arrays, peers) if "checksum" in record else None
+    with peers.agreeing(), _blaming(file):
+        if checksum != record.get("checksum"):
+            raise ValueError("its data have the wrong checksum")
+        return _rebuild(record, arrays, len(own_run(peers, edges)))
+
+
+def _checksum(arrays: dict[str, np.ndarray], peers: Peers) -> str:
+    matrices = [array[:, None] if array.ndim == 1 else array for array in arrays.values()]
+    return f"{digest(peers, matrices, int(peers.edges(len(matrices[0]))[peers.rank])):016x}"
+
+
+def _read_record(source: File) -> tuple[File, dict[str, Any], int]:
+    """Return also how many numbers a row has."""
+    from lifmpi.io import hdf5  # h5py is slow to import, and saving needs it on the master alone
+
+    path = source.name
+    if source.stamp is None:
         raise InputError(f"cannot read {path}: there is no such file")
+    with _blaming(source), hdf5.reading(source.path) as file:
+        if file.attrs.get("kind") not in (b"fit", "fit"):
+            raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
+        if file.attrs["format"] > FORMAT:
+            raise InputError(
+                f"{path} has format {file.attrs['format']}, which is newer than the {FORMAT} that this lifmpi "
+                "reads: upgrade lifmpi"
+            )
+        record, names = json.loads(file["json"][()].tobytes()), [name for name in _ARRAYS if name in file]
+        for name in (name for name in names if len(file[name]) != record["summary"]["n"]):
+            raise ValueError(f"its {name} have the wrong shape")
+        columns = sum(file[name].size // record["summary"]["n"] for name in names)
+        return source, _from_format_1(record) if file.attrs["format"] == 1 else record, columns
+
+
+def _read_rows(source: File, rows: range) -> dict[str, np.ndarray]:
+    from lifmpi.io import hdf5
+
+    with _blaming(source), hdf5.reading(source.path) as file:
+        return {name: file[name][rows.start : rows.stop] for name in _ARRAYS if name in file}
+
+
+@contextmanager
+def _blaming(source: File) -> Iterator[None]:
+    path = source.name
     try:
-        with hdf5.reading(os.path.expanduser(path)) as file:
-            if file.attrs.get("kind") not in (b"fit", "fit"):
-                raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
-            if file.attrs["format"] > FORMAT:
-                raise InputError(
-                    f"{path} has format {file.attrs['format']}, which is newer than the {FORMAT} that this lifmpi "
-                    "reads: upgrade lifmpi"
-                )
-            arrays = {name: file[name][()] if name in file else None for name in _ARRAYS}
-            record = json.loads(file["json"][()].tobytes())
-            return _rebuild(_from_format_1(record) if file.attrs["format"] == 1 else record, arrays)
+        yield
     except InputError:
         raise
     except PermissionError:
@@ -75,13 +130,12 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
     return {**record, "warning_codes": codes}
 
 
-def _rebuild(record: dict[str, Any], arrays: dict[str, Any]) -> FittedModel:
+def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int) -> FittedModel:
     summary, labels = record["summary"], _with_tuples(record["labels"])
     del summary["format"]
-    if arrays["covariates"] is None:
-        arrays["covariates"] = np.empty((summary["n"], 0))
+    arrays = {"covariates": np.empty((count, 0)), "noise_sd": None, **arrays}
     for name, columns in (("coords", "coord_names"), ("values", "value_names"), ("covariates", "covariate_names")):
-        if arrays[name].shape != (summary["n"], len(labels[columns])):
+        if arrays[name].shape != (count, len(labels[columns])):
             raise ValueError(f"its {name} have the wrong shape")
     observations = Observations(**arrays, **labels, lonlat=summary["lonlat"], dropped=summary["dropped"])
     coefficients, covariance = np.array(record["coefficients"], dtype=float), record["coefficient_covariance"]

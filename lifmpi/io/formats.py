@@ -3,14 +3,14 @@
 import io
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from lifmpi.io.table import Note, PathLike, Table
+from lifmpi.io.table import Loaded, NoRows, Note, Part, PathLike, Table
 from lifmpi.runtime.errors import InputError
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
@@ -31,23 +31,37 @@ _FOREIGN = {
 }
 
 
+def open_table(name: PathLike, stack: ExitStack, note: Note, path: PathLike | None = None) -> Table:
+    """Return the table of a file, which stays open as long as the `stack`. `path` is where it is, if not at `name`."""
+    blamed = _blaming_the_file
+    with naming(name), blamed():
+        file = Path(path or name).expanduser()
+        stream: BinaryIO = stack.enter_context(file.open("rb"))
+        if not stream.seekable():  # a pipe
+            stream = io.BytesIO(stream.read())
+        table = _open(file, stream, stack, note)
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        with blamed():
+            yield from table.load(chosen, part)
+
+    asked = {
+        field: naming(name)(blamed()(getattr(table, field))) for field in ("axes", "reference", "length", "survey")
+    }
+    return replace(table, load=load, **asked)
+
+
 @contextmanager
-def open_table(path: PathLike, note: Note) -> Iterator[Table]:
-    """Yield the file's table. Every `InputError` from the block comes out with the file's name in front."""
+def naming(name: PathLike) -> Iterator[None]:
+    """Put a name in front of every `InputError` from the block that has none yet."""
     try:
-        with ExitStack() as stack:
-            with _blaming_the_file():
-                file = Path(path).expanduser()
-                stream: BinaryIO = stack.enter_context(file.open("rb"))
-                if not stream.seekable():  # a pipe
-                    stream = io.BytesIO(stream.read())
-                table = _open(file, stream, stack, note)
-            blamed = _blaming_the_file
-            yield replace(
-                table, load=blamed()(table.load), axes=blamed()(table.axes), reference=blamed()(table.reference)
-            )
+        yield
     except InputError as error:
-        raise InputError(f"{os.fspath(path)}: {error}") from None
+        if getattr(error, "is_named", False):
+            raise
+        named = type(error)(f"{os.fspath(name)}: {error}")
+        vars(named).update(is_named=True)
+        raise named from None
 
 
 @contextmanager
@@ -58,8 +72,6 @@ def _blaming_the_file() -> Iterator[None]:
         raise
     except FileNotFoundError:
         raise InputError("no such file") from None
-    except IsADirectoryError:
-        raise InputError("it is a folder, not a file") from None
     except PermissionError:
         raise InputError("permission to read it is denied") from None
     except MemoryError:
@@ -80,7 +92,7 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
             start = _start(stream)
             break
     if not start:
-        raise InputError("it is empty")
+        raise NoRows("it is empty")
     if _HDF5 in (start[:8], start[512:520]):  # MATLAB puts a block of its own first
         return _open_hdf5(stream, stack, note)
     if start.startswith((b"CDF\x01", b"CDF\x02")):

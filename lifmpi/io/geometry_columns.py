@@ -1,6 +1,6 @@
 """A table's column of points, offered as coordinates beside its other columns."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -8,9 +8,10 @@ import numpy as np
 from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, role
 from lifmpi.data.geometry import WKT_POINT
 from lifmpi.data.reference import Reference
-from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, pair_reference
+from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, Part, Table, pair_reference
 
 _PLACES = {name for pair in COORDINATE_PAIRS for name in pair}
+_COMPARED = 1 << 14  # rows
 
 
 def has_named_pair(names: Sequence[str]) -> bool:
@@ -35,20 +36,24 @@ def with_points(table: Table, source: int, reference: Reference, has_z: bool, *,
     # The height of the points is the value only if nothing else can be.
     auxiliary = {*table.auxiliary, *copies, count, count + 1, *[count + 2] * (has_z and bool(others))}
 
-    def load(chosen: Sequence[int]) -> Loaded:
-        wanted = list(dict.fromkeys(source if position >= count else position for position in chosen))
-        loaded, rows = table.load(wanted)
-        columns = dict(zip(wanted, loaded, strict=True))
-        if source in columns and columns[source].ndim == 1:  # no cell held a point
-            columns[source] = np.full((len(columns[source]), 3), np.nan)
-        return [columns[i] if i < count else columns[source][:, i - count] for i in chosen], rows
+    def stored(chosen: Sequence[int]) -> list[int]:
+        return list(dict.fromkeys(source if position >= count else position for position in chosen))
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        for loaded, rows in table.load(stored(chosen), part):
+            columns = dict(zip(stored(chosen), loaded, strict=True))
+            if source in columns and columns[source].ndim == 1:  # no cell held a point
+                columns[source] = np.full((len(columns[source]), 3), np.nan)
+            yield [columns[i] if i < count else columns[source][:, i - count] for i in chosen], rows
 
     def reference_of(coords: Sequence[int]) -> Reference:
         pair = list(coords[:2])
         if reference.crs and table.reloads and len(pair) == 2 and set(pair) <= copies:
             # Columns that only repeat the geometry share its system.
-            columns, _ = load([*pair, count, count + 1])
-            if np.array_equal(columns[:2], columns[2:], equal_nan=True):
+            chosen = [*pair, count, count + 1]
+            length = table.length(stored(chosen))
+            first_rows = load(chosen, Part(range(min(length, _COMPARED))) if length else WHOLE)
+            if all(np.array_equal(columns[:2], columns[2:], equal_nan=True) for columns, _ in first_rows):
                 return replace(reference, degrees=reference.degrees and not yields)
         return pair_reference(reference, (count, count + 1), coords)
 
@@ -57,6 +62,7 @@ def with_points(table: Table, source: int, reference: Reference, has_z: bool, *,
         names=[*table.names, *own],
         kinds=[*kinds, *[NUMBER] * len(own)],
         load=load,
+        length=lambda chosen: table.length(stored(chosen)),
         groups={**table.groups, table.names[source]: (count, count + 1)},
         auxiliary=frozenset(auxiliary),
         axes=lambda values: () if second_choice else (count, count + 1),

@@ -1,23 +1,27 @@
 """GeoTIFF and Esri ASCII rasters: one row per cell, at the cell's centre."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lifmpi.data.reference import Reference
-from lifmpi.io.table import NUMBER, Loaded, Note, Table, pair_reference, require_room
+from lifmpi.io.slices import Box, spread
+from lifmpi.io.table import NUMBER, Loaded, Note, Part, Table, pair_reference, require_room
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
+
+CACHE_BYTES = 32 << 20  # by default GDAL keeps what it has read or written in a twentieth of the node's memory
 
 
 def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
     """Return the two coordinates and the bands of a raster that GDAL's `driver` reads."""
     rasterio = require("rasterio", "geotiff", "reading a raster")
     # GDAL would read the digits of an ASCII grid in single precision.
-    stack.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64"))
+    stack.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64", GDAL_CACHEMAX=CACHE_BYTES))
     with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
         raster = stack.enter_context(rasterio.open(path.resolve(), driver=driver))
         transform = raster.transform
@@ -28,20 +32,21 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
     degrees = bool(raster.crs) and raster.crs.is_geographic and raster.crs.units_factor[0].lower().startswith("deg")
     bands = [description or f"band_{band}" for band, description in enumerate(raster.descriptions, start=1)]
 
-    def column(position: int) -> np.ndarray:
+    def read(position: int, box: Box) -> np.ndarray:
         if position < 2:
             # GDAL's transform gives a cell's corner, also where the file itself is registered by points.
-            across, down = np.arange(raster.width) + 0.5, np.arange(raster.height)[:, None] + 0.5
+            across, down = np.r_[box[1]] + 0.5, np.r_[box[0]][:, None] + 0.5
             per_column, per_row, origin = tuple(transform)[3 * position : 3 * position + 3]
             return (origin + per_column * across + per_row * down).ravel()
-        band = raster.read(position - 1, masked=True).ravel()
+        band = raster.read(position - 1, window=[(side.start, side.stop) for side in box], masked=True).ravel()
         scale, offset = raster.scales[position - 2], raster.offsets[position - 2]  # which `read` does not apply
         values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
         return np.where(np.ma.getmaskarray(band), np.nan, values)
 
-    def load(chosen: Sequence[int]) -> Loaded:
-        require_room(raster.width * raster.height, len(chosen))
-        return [column(position) for position in chosen], None
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        cells = part.of(raster.width * raster.height)
+        require_room(len(cells), len(chosen), part)
+        yield [spread(partial(read, position), (0, 1), raster.shape, cells) for position in chosen], None
 
     reference = Reference(raster.crs.to_wkt() if raster.crs else "", degrees)
     masks = frozenset(2 + band for band, meaning in enumerate(raster.colorinterp) if meaning.name == "alpha")
@@ -56,5 +61,6 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
         reference=lambda coords: pair_reference(reference, (0, 1), coords),
         layers=lambda coords: layers,
         unnamed=[position for position in layers if not raster.descriptions[position - 2]],
+        length=lambda chosen: raster.width * raster.height,
         raster=(raster.height, raster.width, tuple(transform)[:6]),
     )

@@ -2,34 +2,42 @@
 
 import re
 import unicodedata
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.data.reference import WGS84
+from lifmpi.io.geotiff import CACHE_BYTES
 from lifmpi.io.grid_mapping import from_wkt
 from lifmpi.io.lattice import cell_size
 from lifmpi.runtime.errors import InputError
 
 
+class Strip(NamedTuple):
+    """Some whole rows of one layer. They are counted from the least y."""
+
+    layer: int
+    start: int
+    cells: np.ndarray
+
+
 @dataclass(frozen=True)
 class Grid:
-    """Layers of shape (ny, nx) at ascending cell centres."""
+    """Ascending cell centres, and the names of the layers."""
 
     x: np.ndarray
     y: np.ndarray
-    layers: Mapping[str, np.ndarray]
+    layers: Sequence[str]
     coord_names: Sequence[str]
     lonlat: bool
     crs: str
     transform: tuple[float, ...] | None = None
 
     def __post_init__(self) -> None:
-        if any(np.shape(layer) != (len(self.y), len(self.x)) for layer in self.layers.values()):
-            raise ValueError(f"every layer must have shape {(len(self.y), len(self.x))}")
         if not all((np.diff(axis) > 0).all() for axis in (self.x, self.y)):
             raise InputError("a grid's coordinates must ascend, so it must have some extent along both")
 
@@ -38,7 +46,7 @@ class Grid:
         return self.crs or (WGS84 if self.lonlat else "")
 
 
-def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
+def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Mapping[str, Any]) -> None:
     """Write NetCDF-4 by the CF conventions."""
     import h5netcdf
 
@@ -60,11 +68,13 @@ def write_netcdf(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)
-        for name, layer in zip(layer_names, grid.layers.values(), strict=True):
-            add(name, (y_name, x_name), np.asarray(layer, float), placing, fillvalue=np.nan)
+        for name in layer_names:
+            add(name, (y_name, x_name), None, placing, dtype=float, fillvalue=np.nan)
+        for layer, start, cells in strips:
+            file[layer_names[layer]][start : start + len(cells)] = cells
 
 
-def write_geotiff(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None:
+def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Mapping[str, Any]) -> None:
     """Write one float64 band per layer, north up unless the grid has a transform of its own."""
     import rasterio
 
@@ -72,16 +82,22 @@ def write_geotiff(path: Path, grid: Grid, attributes: Mapping[str, Any]) -> None
     north_up = (width, 0, grid.x[0] - width / 2, 0, -height, grid.y[-1] + height / 2)
     transform = rasterio.Affine(*(grid.transform or north_up))
     shape = {"width": len(grid.x), "height": len(grid.y), "count": len(grid.layers), "dtype": "float64"}
-    # Through memory, because GDAL only logs a write that fails as the file is closed.
-    with rasterio.MemoryFile() as memory:
-        with memory.open(
-            driver="GTiff", crs=grid.wkt or None, transform=transform, nodata=np.nan, interleave="band", **shape
-        ) as raster:
+    placing, written = {"crs": grid.wkt or None, "transform": transform, "nodata": np.nan}, []
+    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False):
+        with rasterio.open(path, "w", driver="GTiff", interleave="band", **placing, **shape) as raster:
             raster.update_tags(**attributes)
-            for band, (name, layer) in enumerate(grid.layers.items(), start=1):
-                raster.write(np.asarray(layer, float)[::-1], band)
-                raster.set_band_description(band, name)
-        path.write_bytes(memory.getbuffer())
+            raster.descriptions = tuple(grid.layers)
+            for layer, start, cells in strips:
+                window, cells = (
+                    ((len(grid.y) - start - len(cells), len(grid.y) - start), (0, len(grid.x))),
+                    cells[::-1].copy(),
+                )
+                raster.write(cells, layer + 1, window=window)
+                written.append((layer + 1, window, zlib.crc32(cells.data)))
+        # GDAL only logs a write that fails as the file is closed.
+        with rasterio.open(path, driver="GTiff") as raster:
+            if any(zlib.crc32(raster.read(band, window=window).data) != check for band, window, check in written):
+                raise OSError("it does not read back as it was written, so the disk may be full")
 
 
 def _ascii(text: str) -> bytes:

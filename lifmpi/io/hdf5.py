@@ -16,6 +16,14 @@ def creating(path: PathLike, **options: Any) -> h5py.File:
     return h5py.File(path, "w", locking=False, **options)
 
 
+def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
+    """Return a new data set that has its place in the file, in one piece, with nothing written there."""
+    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
+    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
+    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
+    return file.create_dataset(name, shape, dtype, dcpl=properties)
+
+
 @contextmanager
 def reading(source: str | BinaryIO) -> Iterator[h5py.File]:
     """Open a file by its name, which is faster, or else as a stream."""

@@ -1,10 +1,13 @@
-"""The raster that a list of targets makes, so that results can be written on it."""
+"""The raster that a list of targets makes, so that results can be written on it. Among peers, this is collective."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import Route, even_edges, own_run, owners
 
 _MOST_CELLS_PER_TARGET = 20
 _TOLERANCE = 0.02  # of a cell, which allows for coordinates that are rounded or in single precision
@@ -18,37 +21,45 @@ class Lattice:
     transform: tuple[float, ...] | None = None  # of the source raster; x and y then only count its cells
 
     @classmethod
-    def of_raster(cls, height: int, width: int, transform: tuple[float, ...]) -> "Lattice":
-        """For targets in a raster's own order, from its top row down."""
-        cells = np.arange(height * width).reshape(height, width)[::-1].ravel()
+    def of_raster(cls, height: int, width: int, transform: tuple[float, ...], own: range) -> "Lattice":
+        """For this rank's `own` targets in a raster's own order, from its top row down."""
+        down, across = np.divmod(np.arange(own.start, own.stop), width)
+        cells = (height - 1 - down) * width + across
         return cls(np.arange(float(width)), np.arange(float(height)), cells, transform)
 
     @classmethod
-    def through(cls, places: np.ndarray, degrees: bool) -> "Lattice":
+    def through(cls, places: np.ndarray, degrees: bool, peers: Peers = ALONE) -> "Lattice":
         """For (m, 2) places in any order, east first, which fill a grid or a part of an even one."""
         refusal = InputError(
             "the targets do not lie on a grid along the two coordinates, so they make no raster: write .csv or .h5, "
             "or give a raster as --at, or a --grid"
         )
-        if not np.isfinite(places).all():
+        most = _MOST_CELLS_PER_TARGET * (count := peers.count(len(places)))
+        # What each rank sees alone refuses scattered targets, before all their coordinates are gathered.
+        if peers.any(not np.isfinite(places).all() or math.prod(len(np.unique(one)) for one in places.T) > most):
             raise refusal
-        columns = [_joined(places[:, 0]) if degrees else places[:, 0], places[:, 1]]
-        (x, across), (y, up) = found = [np.unique(column, return_inverse=True) for column in columns]
-        evened = [_evened(*axis, _MOST_CELLS_PER_TARGET * len(places)) for axis in found]
-        if evened[0] and evened[1] and len(evened[0][0]) * len(evened[1][0]) <= _MOST_CELLS_PER_TARGET * len(places):
+        columns = [_joined(places[:, 0], peers) if degrees else places[:, 0], places[:, 1]]
+        levels = [_levels(column, peers) for column in columns]
+        (x, across), (y, up) = found = [(one, one.searchsorted(own)) for one, own in zip(levels, columns, strict=True)]
+        evened = [_evened(*axis, most) for axis in found]
+        if evened[0] and evened[1] and len(evened[0][0]) * len(evened[1][0]) <= most:
             (x, across), (y, up) = evened[0], evened[1]
-        elif len(x) * len(y) != len(places):
+        elif len(x) * len(y) != count:
             raise refusal
-        cells = up * len(x) + across
-        if np.bincount(cells).max() > 1:
+        lattice = cls(x, y, up * len(x) + across)
+        if peers.count((lattice.spread({"": np.ones(len(places))}, peers)[""] == 1).sum()) < count:
             raise InputError("some targets share a cell, so they make no raster: write .csv or .h5")
-        return cls(x, y, cells)
+        return lattice
 
-    def spread(self, column: np.ndarray) -> np.ndarray:
-        """Return the (ny, nx) layer of a value for each target, with NaN in the other cells."""
-        layer = np.full(len(self.y) * len(self.x), np.nan)
-        layer[self.cells] = column
-        return layer.reshape(len(self.y), len(self.x))
+    def spread(self, columns: dict[str, np.ndarray], peers: Peers = ALONE) -> dict[str, np.ndarray]:
+        """Return this rank's rows of the (ny, nx) layers of these values of the targets, with NaN in other cells."""
+        edges = even_edges(len(self.y), peers.size) * len(self.x)
+        route, own, layers = Route(peers, owners(edges, self.cells)), own_run(peers, edges), {}
+        cells = route.send(self.cells) - own.start
+        for name, column in columns.items():
+            layers[name] = np.full((len(own) // len(self.x), len(self.x)), np.nan)
+            layers[name].reshape(-1)[cells] = route.send(column)
+        return layers
 
 
 def cell_size(centres: np.ndarray) -> float:
@@ -73,9 +84,13 @@ def _evened(centres: np.ndarray, index: np.ndarray, most: int) -> tuple[np.ndarr
     return even, kept[index]
 
 
-def _joined(longitudes: np.ndarray) -> np.ndarray:
+def _levels(column: np.ndarray, peers: Peers) -> np.ndarray:
+    return np.unique(np.concatenate(peers.all_gather(np.unique(column))))
+
+
+def _joined(longitudes: np.ndarray, peers: Peers) -> np.ndarray:
     """Take out the jump in a grid that straddles it."""
-    ordered = np.unique(longitudes)
+    ordered = _levels(longitudes, peers)
     gaps = np.diff(ordered, append=ordered[-1])
     return (
         np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes) if gaps.max() > 180 else longitudes

@@ -1,17 +1,17 @@
 """LAS and LAZ point clouds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import BinaryIO
 
 import numpy as np
 
 from lifmpi.data.reference import Reference
-from lifmpi.io.table import NUMBER, Loaded, Note, Table, pair_reference, require_room
+from lifmpi.io.table import NUMBER, Loaded, Note, Part, Table, pair_reference, require_room
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 
-_POINTS_AT_ONCE = 1_000_000
+_POINTS_AT_ONCE = 250_000
 _GROUND = 2
 
 
@@ -28,20 +28,18 @@ def open_lidar(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     others = [one.name for one in header.point_format.dimensions if one.num_elements == 1][3:]
     fields = ["x", "y", "z", *others]
 
-    def load(chosen: Sequence[int]) -> Loaded:
-        require_room(header.point_count, len(chosen))
-        columns, classes, done = np.empty((len(chosen), header.point_count)), np.zeros(256, dtype=int), 0
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        require_room(header.point_count, len(chosen), part)
+        classes, done = np.zeros(256, dtype=int), 0
         for points in reader.chunk_iterator(_POINTS_AT_ONCE):
             withheld = np.asarray(points.withheld, dtype=bool)  # the format's word for deleted
-            for column, position in zip(columns, chosen, strict=True):
-                column[done : done + len(points)] = np.where(withheld, np.nan, np.asarray(points[fields[position]]))
+            yield [np.where(withheld, np.nan, np.asarray(points[fields[at]], float)) for at in chosen], None
             classes += np.bincount(np.asarray(points.classification), minlength=256)
             done += len(points)
         if done < header.point_count:
             raise InputError(f"it is truncated: it holds {done:,} of its {header.point_count:,} points")
         if 0 < classes[_GROUND] < done:
             note(f"points of every class are read, and only {classes[_GROUND]:,} of {done:,} are classed as ground")
-        return list(columns), None
 
     return Table(
         [*reference.names, *fields[2:]],

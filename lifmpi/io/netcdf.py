@@ -3,8 +3,10 @@
 scipy and h5netcdf read the files directly. xarray, which wraps the same two, takes longer to import than most fits.
 """
 
+import io
 import math
-from collections.abc import Mapping, Sequence
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from functools import cache
@@ -16,8 +18,8 @@ from lifmpi.data.column_names import role
 from lifmpi.data.reference import Reference, is_geographic, is_rotated
 from lifmpi.io.dates import from_offsets
 from lifmpi.io.grid_mapping import decoded, mappings_in, to_wkt
-from lifmpi.io.packing import unpack
-from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Table, require_room
+from lifmpi.io.slices import Box, read_box, spread
+from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Part, Table, require_room
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.memory import require_memory
@@ -42,10 +44,13 @@ def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note) -> T
     """Return the variables of a NetCDF-3 file of about `size` bytes."""
     from scipy.io import netcdf_file
 
-    require_memory(size, "reading NetCDF-3", "ask for more memory, or cut out the variables that are needed")
-    file = stack.enter_context(netcdf_file(stream, mmap=False))
+    is_seekable = isinstance(stream, io.BufferedReader)
+    if not is_seekable:
+        require_memory(size, "reading NetCDF-3", "unpack the file, or cut out the variables that are needed")
+    file = netcdf_file(stream, mmap=is_seekable)
+    stack.callback(_close, file)
     variables = [_variable(name, item, item._attributes, item.data) for name, item in file.variables.items()]
-    return _table(variables, file._attributes, note)
+    return _table(variables, file._attributes, is_seekable, note)
 
 
 def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
@@ -53,7 +58,12 @@ def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     h5netcdf = require("h5netcdf", "netcdf", "reading NetCDF-4")
     file = stack.enter_context(h5netcdf.File(stream, "r", phony_dims="sort"))
     variables = [_variable(name, item, dict(item.attrs), item) for name, item in file.variables.items()]
-    return _table(variables, file.attrs, note)
+    return _table(variables, file.attrs, isinstance(stream, io.BufferedReader), note)
+
+
+def _close(file: Any) -> None:
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # the mapping goes with its last view
+        file.close()
 
 
 def _variable(name: str, item: Any, attributes: Mapping[str, Any], data: Any) -> _Variable:
@@ -61,7 +71,7 @@ def _variable(name: str, item: Any, attributes: Mapping[str, Any], data: Any) ->
     return _Variable(name, sizes, attributes, data)
 
 
-def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) -> Table:
+def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: bool, note: Note) -> Table:
     variables = [variable for variable in every if math.prod(variable.sizes.values()) > 1]
     if not variables:
         raise InputError("it has no variables with more than one value in its root group")
@@ -103,14 +113,19 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) ->
         data = [i for i, kind in enumerate(kinds) if kind == NUMBER and i not in auxiliary and not angles[i]]
         return [position for position in data if len(plane) == 2 and set(variables[position].sizes) == plane]
 
-    def load(chosen: Sequence[int]) -> Loaded:
+    def mesh(chosen: Sequence[int]) -> dict[str, int]:
         widest_first = sorted((variables[position] for position in chosen), key=lambda variable: -len(variable.sizes))
         sizes = {dimension: size for variable in widest_first for dimension, size in variable.sizes.items()}
         if len(sizes) > len(widest_first[0].sizes) and any(position not in auxiliary for position in chosen):
             found = ", ".join(f"'{names[position]}' has {tuple(variables[position].sizes)}" for position in chosen)
             raise InputError(f"the variables do not share their dimensions: {found}")
-        require_room(math.prod(sizes.values()), len(chosen))
-        return [_spread(variables[position], sizes, note) for position in chosen], None
+        return sizes
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        sizes = mesh(chosen)
+        cells = part.of(math.prod(sizes.values()))
+        require_room(len(cells), len(chosen), part)
+        yield [_spread(variables[position], sizes, cells, note) for position in chosen], None
 
     @cache
     def system(first: int, second: int) -> Reference:
@@ -134,6 +149,7 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], note: Note) ->
         reference=reference,
         check=check,
         layers=layers,
+        length=lambda chosen: math.prod(mesh(chosen).values()) * is_seekable,
     )
 
 
@@ -183,23 +199,23 @@ def _time_unit(variable: _Variable) -> str:
     return (f"{units}, calendar {calendar}" if calendar else units) if " since " in units else ""
 
 
-def _spread(variable: _Variable, sizes: Mapping[str, int], note: Note) -> np.ndarray:
-    """Return the variable's value in every cell of the dimensions `sizes`, the last of which runs fastest."""
-    stored = np.asarray(variable.data[...])
-    if stored.dtype.kind not in "biuf":
+def _spread(variable: _Variable, sizes: Mapping[str, int], cells: range, note: Note) -> np.ndarray:
+    """Return the variable's value in these cells of the dimensions `sizes`, the last of which runs fastest."""
+    if np.dtype(variable.data.dtype).kind not in "biuf":
         raise InputError(f"the variable '{variable.name}' holds text, not numbers")
-    values = unpack(stored, variable.attributes, netcdf=True)
+
+    def read(box: Box) -> np.ndarray:
+        values = read_box(variable.data, box, variable.attributes, netcdf=True)
+        return values.astype(values.dtype.newbyteorder("="))  # a copy, which outlives the file
+
+    values = spread(read, [list(sizes).index(name) for name in variable.sizes], list(sizes.values()), cells)
     units = variable.text("units")
-    if " since " in units:
-        dates = from_offsets(values, units, variable.text("calendar").lower() or "standard")
-        if dates is None:
-            note(f"'{variable.name}' is not in the ordinary calendar, and is read in {units}")
-        else:
-            values = dates
-    own = list(variable.sizes)
-    values = values.reshape(*variable.sizes.values()).transpose([own.index(name) for name in sizes if name in own])
-    values = values.reshape([variable.sizes.get(name, 1) for name in sizes])
-    return np.broadcast_to(values, tuple(sizes.values())).flatten()
+    if " since " not in units:
+        return values
+    dates = from_offsets(values, units, variable.text("calendar").lower() or "standard")
+    if dates is None:
+        note(f"'{variable.name}' is not in the ordinary calendar, and is read in {units}")
+    return values if dates is None else dates
 
 
 def _angle(variable: _Variable) -> str:

@@ -1,6 +1,6 @@
 """Fill values and packing, as the CF conventions declare them in NetCDF and HDF5 attributes."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -17,13 +17,29 @@ _UNWRITTEN_INTEGERS = {
 }
 
 
-def unpack(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = False) -> np.ndarray:
+def unpack(
+    stored: np.ndarray,
+    attributes: Mapping[str, Any],
+    netcdf: bool = False,
+    everything: Callable[[], Iterable[np.ndarray]] = tuple,
+) -> np.ndarray:
     """Return stored · scale_factor + add_offset, with NaN for fill values and outside the valid range.
 
-    xarray would ignore the valid range and the default fill value, and may unpack in single precision.
+    xarray would ignore the valid range and the default fill value, and may unpack in single precision. If `stored`
+    is a part of an array, `everything` goes through all of that.
     """
     if stored.dtype.kind not in "iuf":
         return stored
+    values, as_stored, as_unpacked = _decoded(stored, attributes, netcdf)
+    # Some programs write every attribute as a float, so that the type misleads and would leave no data at all.
+    misleads = as_unpacked.all() and not as_stored.all()
+    misleads = misleads and all(_decoded(part, attributes, netcdf)[2].all() for part in everything())
+    gaps = as_stored if misleads else as_unpacked
+    return np.where(gaps, np.nan, values) if gaps.any() else values
+
+
+def _decoded(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool) -> tuple[np.ndarray, ...]:
+    """Return the values, and their gaps if the valid range is in stored units and if it is in those of its type."""
     gaps = np.zeros(stored.shape, dtype=bool)
     fills = [fill for name in _FILL_ATTRIBUTES for fill in _numbers(attributes, name)]
     for fill in [*fills, _UNWRITTEN]:
@@ -52,9 +68,7 @@ def unpack(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool = Fal
         if limit.dtype.kind == "f" and limit.dtype.str[1:] != signed.str[1:] and (of_scale or signed.kind != "f"):
             outside = beyond(values, limit[0]) & ~np.isclose(values, limit[0], rtol=1e-6, atol=0)
         as_unpacked |= outside
-    # Some programs write every attribute as a float, so that the type misleads and would leave no data at all.
-    gaps |= as_stored if (gaps | as_unpacked).all() else as_unpacked
-    return np.where(gaps, np.nan, values) if gaps.any() else values
+    return values, gaps | as_stored, gaps | as_unpacked
 
 
 def equals(column: np.ndarray, value: float) -> np.ndarray:

@@ -1,7 +1,8 @@
 """Parquet files, and the points of GeoParquet."""
 
+import io
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -10,28 +11,42 @@ from lifmpi.data.geometry import from_wkb
 from lifmpi.data.reference import Reference
 from lifmpi.io.cells import parse_objects
 from lifmpi.io.geometry_columns import has_named_pair, with_points, with_wkt
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Table, require_room
+from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Part, Table, require_room
 from lifmpi.io.text_blocks import arrow_numbers
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import optional, require
 
 _SAMPLE_ROWS = 40
+_ROWS_AT_ONCE = 1 << 16
 
 
 def open_parquet(stream: BinaryIO) -> Table:
     """Return the table in a Parquet file."""
-    file = require("pyarrow.parquet", "arrow", "reading Parquet").ParquetFile(stream)
+    parquet = require("pyarrow.parquet", "arrow", "reading Parquet")
+    file = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
     names = file.schema_arrow.names
     geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", "{}"))
     geometry = geo.get("primary_column")
 
-    def load(chosen: Sequence[int]) -> Loaded:
-        require_room(file.metadata.num_rows, len(chosen))
-        wanted = [names[position] for position in chosen]
-        table = file.read(columns=wanted)
-        return [(_points if name == geometry else _to_numpy)(name, table[name]) for name in wanted], None
+    kinds = [_kind(field.type) for field in file.schema_arrow]
 
-    table = Table(names, [_kind(field.type) for field in file.schema_arrow], load, reloads=True)
+    def has_text(chosen: Sequence[int]) -> bool:
+        """What text means shows only in a whole column."""
+        return any(kinds[position] == TEXT and names[position] != geometry for position in chosen)
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        rows, wanted = part.of(file.metadata.num_rows), [names[position] for position in chosen]
+        require_room(len(rows), len(chosen), part)
+        for start, table in [(0, file.read(columns=wanted))] if has_text(chosen) else _batches(file, wanted, rows):
+            yield (
+                [_points(one, table[one], start) if one == geometry else _to_numpy(one, table[one]) for one in wanted],
+                None,
+            )
+
+    def length(chosen: Sequence[int]) -> int:
+        return file.metadata.num_rows * (isinstance(stream, io.BufferedReader) and not has_text(chosen))
+
+    table = Table(names, kinds, load, reloads=True, length=length)
     if geometry in names:
         about = geo["columns"][geometry]
         has_z = any(shape.endswith(" Z") for shape in about.get("geometry_types", ()))
@@ -46,11 +61,28 @@ def open_parquet(stream: BinaryIO) -> Table:
     return with_wkt(table, [[str(row.get(name, "")) for name in names] for row in rows])
 
 
-def _points(name: str, column: Any) -> np.ndarray:
+def _batches(file: Any, names: list[str], rows: range) -> Iterator[tuple[int, Any]]:
+    """Yield these rows in small tables, each with its first row's place. Other row groups are not touched."""
+    import pyarrow
+
+    starts = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
+    groups = np.flatnonzero((starts[:-1] < rows.stop) & (starts[1:] > rows.start)).tolist()
+    done = int(starts[groups[0]]) if groups else 0
+    for batch in file.iter_batches(_ROWS_AT_ONCE, groups, names, use_threads=False) if groups else ():
+        start, stop = max(done, rows.start), min(done + len(batch), rows.stop)
+        if start < stop:
+            yield start, pyarrow.Table.from_batches([batch.slice(start - done, stop - start)])
+        done += len(batch)
+        if done >= rows.stop:
+            break
+    pyarrow.default_memory_pool().release_unused()
+
+
+def _points(name: str, column: Any, start: int) -> np.ndarray:
     cells = column.to_pylist()
     first = next((cell for cell in cells if cell is not None), b"")
     if isinstance(first, bytes):
-        return from_wkb(cells, lambda row: f"row {row + 1} of '{name}'")
+        return from_wkb(cells, lambda row: f"row {start + row + 1} of '{name}'")
     if not isinstance(first, dict):
         raise InputError(f"'{name}' holds other shapes than points. Give one point for each row, such as its centroid")
     return np.array([[(cell or {}).get(axis) for axis in "xyz"] for cell in cells], dtype=float)

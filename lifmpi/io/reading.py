@@ -1,4 +1,4 @@
-"""The one path by which measurements are read, from a file of any format, and the steps that sites share with it."""
+"""The one path by which measurements are read, from files of any format, and the steps that sites share with it."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -10,21 +10,21 @@ from lifmpi.data.checks import check_observations, stands_apart
 from lifmpi.data.column_names import listing, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
+from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.data.times import unit_of
 from lifmpi.io.columns import choose_coords, choose_values, resolve
 from lifmpi.io.dates import from_digits
-from lifmpi.io.formats import open_table
+from lifmpi.io.formats import naming
 from lifmpi.io.packing import equals
-from lifmpi.io.table import Note, PathLike, Table
+from lifmpi.io.sharing_out import Reading
+from lifmpi.io.sources import Paths, Source, open_source
+from lifmpi.io.table import Note, Table, silent
 from lifmpi.runtime.errors import InputError
-
-
-def silent(line: str) -> None:
-    """Discard a note."""
+from lifmpi.runtime.peers import ALONE, Peers
 
 
 def read_observations(
-    path: PathLike,
+    path: Paths,
     *,
     coords: Sequence[str] | None = None,
     value: Sequence[str] | None = None,
@@ -34,13 +34,15 @@ def read_observations(
     lonlat: bool = False,
     dim: int | None = None,
     note: Note = silent,
+    peers: Peers = ALONE,
 ) -> Observations:
     """Read and check measurements. Columns that are not given are chosen, and `note` is told of every such choice.
 
     `dim` is the number of coordinates required. With 1, a file that has none is a series by row number.
-    The result's `rows` are line numbers for a text file.
+    The result's `rows` are line numbers for a text file. Among `peers`, each gets a run of the rows.
     """
-    with open_table(path, note) as table:
+
+    def choose(table: Table) -> list[list[int]]:
         at = resolve(table, coords or (), "Choose with --coords")
         values = resolve(table, value or (), "Choose with --value")
         regressors = resolve(table, covariates or (), "Choose with --covariates")
@@ -51,14 +53,18 @@ def read_observations(
         if not coords or not value:
             origin = "" if table.named else "no header, so by position: "
             note(f"{origin}coordinates {listed(table, at) or 'by row number'}; value {listed(table, values)}")
-        columns, rows, reference = load_columns(table, at, values + regressors + noise, missing, note)
+        return [at, values, regressors, noise]
+
+    with open_source(path, note, peers) as source:
+        table, (at, values, regressors, noise) = source.first, source.decide(choose)
+        columns, rows, reference = load_columns(source, at, values + regressors + noise, missing, note)
         if lonlat and reference.swapped and reference.degrees:
             raise InputError(f"the coordinates {listed(table, at)} look swapped: give longitude first, then latitude")
         degrees = reference.degrees and not reference.swapped
         if degrees and not lonlat:
             note("the coordinates are in degrees: distances are on the sphere, in km, as with --lonlat")
-        count = len(columns[values[0]])
-        if not at and rows is not None and rows[-1] - rows[0] >= count:
+        count = peers.count(len(columns[values[0]]))
+        if not at and rows is not None and not source.names and rows[-1] - rows[0] >= count:
             note("blank lines and comments are no steps of the series: write NA where a value is missing")
         observations = check_observations(
             matrix_of(columns, at) if at else np.arange(1.0, count + 1),
@@ -70,6 +76,8 @@ def read_observations(
             value_names=_names(table, values) if table.named else None,
             covariate_names=_names(table, regressors),
             rows=rows,
+            files=source.names,
+            peers=peers,
         )
     if observations.dropped:
         unit = "rows" if table.row_word == "line" else f"{table.row_word}s"
@@ -87,52 +95,54 @@ def check_choice(table: Table, at: list[int], values: list[int], others: list[in
 
 
 def load_columns(
-    table: Table, at: list[int], others: list[int], missing: Sequence[float], note: Note
+    source: Source, at: list[int], others: list[int], missing: Sequence[float], note: Note
 ) -> tuple[dict[int, np.ndarray], np.ndarray | None, Reference]:
     """Return float64 columns by position, with NaN for what is missing, each row's place, and what `at` refer to."""
-    table.check(at, others)
-    reference = table.reference(at)
-    units = dict(zip(at, reference.time_units, strict=False))
-    chosen = list(dict.fromkeys(at + others))
-    loaded, rows = table.load(chosen)
-    if not len(loaded[0]):
-        raise InputError("it has no rows of data")
-    columns = {}
-    for position, column in zip(chosen, loaded, strict=True):
-        name = table.names[position]
-        if column.ndim > 1:
-            raise InputError(f"column '{name}' holds points, not numbers")
+    table, peers, chosen = source.first, source.peers, list(dict.fromkeys(at + others))
+
+    def clean(position: int, piece: np.ndarray) -> np.ndarray:
+        if piece.ndim > 1:
+            raise InputError(f"column '{table.names[position]}' holds points, not numbers")
+        return piece if position in at else _without(piece, missing)
+
+    source.decide(lambda table: table.check(at, others))
+    reference = source.decide(lambda table: table.reference(at))
+    units, columns = dict(zip(at, reference.time_units, strict=False)), {}
+    loaded, rows = Reading(source, at, chosen, reference, clean, note).columns()
+    for position in chosen:
+        name, column = table.names[position], loaded.pop(0)
         if column.dtype.kind in "iuf":
-            column = _without(column, missing, name, position in at, note)
+            if position in at:
+                column = _without(column, _no_places(column, missing, name, note, peers))
             if role(name) == "time" and "date" in name.lower():
-                column = from_digits(column)
+                column = from_digits(column, peers)
         if column.dtype.kind in "Mm":
             units[position] = unit_of(column)
             note(f"'{name}' is read in days" + (" since 1970-01-01" if column.dtype.kind == "M" else ""))
         columns[position] = column = as_floats(column, f"column '{name}'")
-        infinite = np.isinf(column)
-        if infinite.any():
-            first = int(infinite.argmax())
-            raise InputError(
-                f"{table.row_word} {first + 1 if rows is None else rows[first]}, column '{name}': the number is "
-                f"infinite. Correct it, or if it stands for no data, give --missing={column[first]}"
-            )
+        with peers.agreeing():
+            for first in np.flatnonzero(np.isinf(column))[:1].tolist():
+                file, row = divmod(first + 1 if rows is None else int(rows[first]), ROWS_A_FILE)
+                with naming(source.files[file].name):
+                    raise InputError(
+                        f"{table.row_word} {row}, column '{name}': the number is infinite. Correct it, or if it "
+                        f"stands for no data, give --missing={column[first]}"
+                    )
     return columns, rows, replace(reference, time_units=tuple(units.get(position, "") for position in at))
 
 
-def _without(column: np.ndarray, missing: Sequence[float], name: str, is_coordinate: bool, note: Note) -> np.ndarray:
-    found = [(value, equals(column, value)) for value in missing]
-    found = [(value, gaps) for value, gaps in found if gaps.any()]
-    if not found:
-        return column
-    marked = np.logical_or.reduce([gaps for _, gaps in found])
-    cleared = np.where(marked, np.nan, column)
-    for value, gaps in found:
-        # 0 or -99 may stand for no data in the values and still be a real place.
-        if is_coordinate and not stands_apart(cleared, value):
-            note(f"{value:g} is kept in the coordinate '{name}', where it lies among the other sites")
-            marked &= ~gaps
-    return np.where(marked, np.nan, column)
+def _without(column: np.ndarray, missing: Sequence[float]) -> np.ndarray:
+    marked = np.logical_or.reduce([equals(column, value) for value in missing if column.dtype.kind in "iuf"])
+    return np.where(marked, np.nan, column) if marked.any() else column
+
+
+def _no_places(column: np.ndarray, missing: Sequence[float], name: str, note: Note, peers: Peers) -> list[float]:
+    """0 or -99 may stand for no data in the values and still be a real place. Return those that are none."""
+    found, cleared = [value for value in missing if peers.any(equals(column, value).any())], _without(column, missing)
+    kept = [value for value in found if not stands_apart(cleared.astype(float, copy=False), value, peers)]
+    for value in kept:
+        note(f"{value:g} is kept in the coordinate '{name}', where it lies among the other sites")
+    return [value for value in found if value not in kept]
 
 
 def matrix_of(columns: dict[int, np.ndarray], positions: list[int]) -> np.ndarray:

@@ -9,17 +9,18 @@ from lifmpi.data.column_names import axis_role, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.io.columns import choose_coords, rejoined, resolve
-from lifmpi.io.formats import open_table
-from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of, silent
-from lifmpi.io.table import DATE, Note, PathLike, Table
+from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
+from lifmpi.io.sources import Paths, open_source
+from lifmpi.io.table import DATE, Note, Table, silent
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
 
 _WAY_OUT = "Name the columns as in the fit"
 
 
 @dataclass(frozen=True)
 class Sites:
-    """Every row of a file of sites, in its order, with NaN for what is missing."""
+    """This rank's run of the rows of a file of sites, in its order, with NaN for what is missing."""
 
     coords: np.ndarray  # (m, d)
     coord_names: tuple[str, ...]
@@ -30,10 +31,11 @@ class Sites:
     row_word: str
     masked: np.ndarray | None  # (m,) where a raster has no data, if that was asked for
     raster: tuple[int, int, tuple[float, ...]] | None  # as in `Table`, if the coordinates are its cell centres
+    files: tuple[str, ...]  # as in `Observations`
 
 
 def read_sites(
-    path: PathLike,
+    path: Paths,
     *,
     coords: Sequence[str] | None = None,
     columns: Sequence[str] = (),
@@ -41,14 +43,16 @@ def read_sites(
     as_raster: bool = False,
     missing: Sequence[float] = (),
     note: Note = silent,
+    peers: Peers = ALONE,
 ) -> Sites:
     """Read coordinates, the covariates of the fit's data `like`, and further `columns`.
 
     A file with no header holds them in that order. `as_raster` says that results will be written on the file's grid.
     """
-    with open_table(path, note) as table:
-        covariates, columns = like.covariate_names if like else (), rejoined(table, columns)
-        wanted = coords or (like.coord_names if like else ())
+    covariates, wanted = like.covariate_names if like else (), coords or (like.coord_names if like else ())
+    on_axes = like.coordinate_covariates(peers) if like else {}
+
+    def choose(table: Table) -> tuple[list[int], dict[str, int], list[int]]:
         if not table.named and not all(name.isdecimal() or matches(name, table.names) for name in wanted):
             if len(table.names) < len(wanted):
                 raise InputError(f"it has too few columns for the coordinates {listing(wanted)}")
@@ -58,7 +62,7 @@ def read_sites(
             at = _coords_like(table, like, as_raster, note)
         else:
             at = resolve(table, wanted, _WAY_OUT)
-        shared = like.coordinate_covariates() if like and table.named and len(at) == len(like.coord_names) else {}
+        shared = on_axes if like and table.named and len(at) == len(like.coord_names) else {}
         names = [name for name in dict.fromkeys([*covariates, *columns]) if name not in shared]
         extra = _further_columns(table, at, names, covariates, note) | {name: at[axis] for name, axis in shared.items()}
         if not at:
@@ -67,7 +71,13 @@ def read_sites(
         check_choice(table, at, [], [], None)
         regressors, layers = [extra[name] for name in covariates], table.layers(at) if as_raster else ()
         layers = [position for position in regressors if position in layers] or layers
-        loaded, rows, reference = load_columns(table, at, [*extra.values(), *layers], missing, note)
+        return at, extra, list(layers)
+
+    with open_source(path, note, peers) as source:
+        table, columns = source.first, rejoined(source.first, columns)
+        at, extra, layers = source.decide(choose)
+        loaded, rows, reference = load_columns(source, at, [*extra.values(), *layers], missing, note)
+    regressors = [extra[name] for name in covariates]
     return Sites(
         matrix_of(loaded, at),
         coord_names_of(table, at) if table.named or len(wanted) != len(at) else tuple(wanted),
@@ -77,7 +87,8 @@ def read_sites(
         rows,
         table.row_word,
         np.logical_and.reduce([np.isnan(loaded[position]) for position in layers]) if layers else None,
-        table.raster if set(at) == {0, 1} else None,
+        table.raster if set(at) == {0, 1} and not source.names else None,
+        source.names,
     )
 
 

@@ -1,21 +1,42 @@
 """What every file format looks like to the reading path."""
 
+import math
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
 from lifmpi.data.reference import Reference
+from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import require_memory
 
 PathLike = str | os.PathLike[str]
 Note = Callable[[str], object]
 
-# The columns in their own type (numbers or datetime64), and each row's place in the file; None means 1, 2, ...
+# Some rows' columns in their own type (numbers or datetime64), and each row's place in the file; None if they count on.
 Loaded = tuple[list[np.ndarray], np.ndarray | None]
 
 NUMBER, DATE, TEXT = "number", "date", "text"
+
+
+class NoRows(InputError):
+    """A file holds nothing, or just a header."""
+
+
+class Part(NamedTuple):
+    """What one rank reads of a file."""
+
+    span: range | None = None  # in the units of `Table.length`; None for all
+    lines_before: int = 0
+    crowd: float = 1.0  # the node needs so many times the memory of this part's rows
+
+    def of(self, length: int) -> range:
+        return range(length) if self.span is None else self.span
+
+
+WHOLE = Part()
 
 
 @dataclass(frozen=True)
@@ -24,7 +45,7 @@ class Table:
 
     names: Sequence[str]
     kinds: Sequence[str]  # NUMBER, DATE or TEXT; only guides the choice of columns
-    load: Callable[[Sequence[int]], Loaded]
+    load: Callable[[Sequence[int], Part], Iterator[Loaded]]
     named: bool = True  # False if the file has no header, and the names are made up
     row_word: str = "row"
     groups: Mapping[str, Sequence[int]] = field(default_factory=dict)  # matrices, whose name means all their columns
@@ -33,10 +54,16 @@ class Table:
     reference: Callable[[Sequence[int]], Reference] = lambda coords: Reference()
     planar: bool = False  # whether a column z is no coordinate unless it is asked for
     reloads: bool = False  # whether `load` may be called more than once
+    length: Callable[[Sequence[int]], int] = lambda chosen: 0  # rows or bytes, if these columns can be read in parts
+    survey: Callable[[range], tuple[int, int]] = lambda span: (0, 0)  # the lines and the quotes in a part of a text
     check: Callable[[Sequence[int], Sequence[int]], None] = lambda coords, others: None  # refuses an unsound choice
     layers: Callable[[Sequence[int]], Sequence[int]] = lambda coords: ()  # a raster's data on these coordinates
     unnamed: Sequence[int] = ()  # bands whose names are made up
     raster: tuple[int, int, tuple[float, ...]] | None = None  # height, width and affine transform, if it has them
+
+
+def silent(line: str) -> None:
+    """Discard a note."""
 
 
 def pair_reference(reference: Reference, pair: tuple[int, int], coords: Sequence[int]) -> Reference:
@@ -49,10 +76,11 @@ def numbered_names(count: int) -> list[str]:
     return [f"column_{number}" for number in range(1, count + 1)]
 
 
-def require_room(rows: float, columns: int, bytes_per_cell: int = 24) -> None:
+def require_room(rows: float, columns: int, part: Part = WHOLE, bytes_per_cell: int = 24) -> None:
     """Refuse to load what cannot be held. By default a cell is held as read, as float64, and without the gaps."""
     require_memory(
-        rows * (columns * bytes_per_cell + 16),
+        part.crowd * rows * (columns * bytes_per_cell + 16),
         f"reading {columns} columns of {rows:,.0f} rows",
         "ask for more memory, or crop or thin the data",
+        math.ceil(part.crowd),
     )

@@ -2,12 +2,13 @@
 
 import codecs
 import io
+import re
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import chain
-from typing import BinaryIO
+from typing import BinaryIO, cast
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from lifmpi.data.geometry import WKT_POINT
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
-from lifmpi.io.table import NUMBER, TEXT, Loaded, Table, require_room
+from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, NoRows, Part, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
 from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
 from lifmpi.runtime.errors import InputError
@@ -26,6 +27,7 @@ _HEAD_LINES = 1000
 _BLOCK_BYTES = 8 << 20
 _BYTES_THAT_REPAY_ARROW = 4_000_000
 _DELIMITERS = (",", "\t", ";", "|", BLANKS)
+_ISO_DAY = re.compile(r"\d{4}-\d\d-\d\d")
 _WIDE_ENCODINGS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -44,6 +46,26 @@ class _Block:
 
     def rows(self, delimiter: str) -> Iterator[Row]:
         return split_rows(decode(self.data).split("\n"), delimiter, self.first_line)
+
+
+class _Lines:
+    """The lines of a file that begin within a run of its bytes, and not before `first`."""
+
+    def __init__(self, stream: BinaryIO, span: range, first: int) -> None:
+        self._stream = stream
+        self._stop, start = self._line_start(span.stop, first), self._line_start(span.start, first)
+        stream.seek(start)
+
+    def read(self, size: int) -> bytes:
+        return self._stream.read(min(size, self._stop - self._stream.tell()))
+
+    def readline(self) -> bytes:
+        return self._stream.readline(self._stop - self._stream.tell())
+
+    def _line_start(self, place: int, first: int) -> int:
+        if place <= first:
+            return first
+        return self._stream.seek(place - 1) + len(self._stream.readline())
 
 
 def open_text(stream: BinaryIO, size: int) -> Table:
@@ -66,19 +88,39 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     start = sum(len(line) + 1 for line in raw_lines[: header.first_line - 1])
     expected_rows = size * len(raw_lines) / max(len(head) - len(beyond), 1)
 
-    def load(chosen: Sequence[int]) -> Loaded:
-        require_room(expected_rows, len(chosen))
-        if isinstance(stream, io.BufferedReader) and head.find(b'"', start) < 0:
-            loaded = _parse_at_once(stream.name, skipped + start, header, delimiter, chosen, size)
-            if loaded:
-                return loaded
+    is_seekable = isinstance(stream, io.BufferedReader)
+
+    def length(chosen: Sequence[int]) -> int:
+        return size * (
+            is_seekable and _suits_blocks(header, delimiter, _decimal_mark(header, delimiter, chosen), chosen)
+        )
+
+    def survey(span: range) -> tuple[int, int]:
+        resume, lines, counts = stream.tell(), _Lines(stream, span, skipped + start), np.zeros(2, int)
+        while data := lines.read(_BLOCK_BYTES):
+            counts += data.count(b"\n"), data.count(b'"')
+        stream.seek(resume)
+        return int(counts[0]), int(counts[1])
+
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+        own = len(part.of(size))
+        require_room(expected_rows * own / size, len(chosen), part)
+        is_simple = part == WHOLE and is_seekable and head.find(b'"', start) < 0
+        if is_simple and (loaded := _parse_at_once(stream.name, skipped + start, header, delimiter, chosen, size)):
+            yield loaded
+            return
+        begun, rest = head[start:], stream
+        if part.span is not None:
+            rest = cast(BinaryIO, _Lines(stream, part.span, skipped + start))
+            begun = rest.read(_BLOCK_BYTES) + rest.readline()
         with ThreadPoolExecutor(1) as pool:
-            blocks = _read_ahead(pool, _blocks(head[start:], stream, header.first_line))
-            return _parse(blocks, header, delimiter, chosen, size, expected_rows)
+            blocks = _read_ahead(pool, _blocks(begun, rest, header.first_line + part.lines_before))
+            yield from _parse(blocks, header, delimiter, chosen, own, expected_rows)
 
     # A column that is empty so far may hold numbers further down.
     kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
-    return with_wkt(Table(header.names, kinds, load, named=header.named, row_word="line"), header.sample)
+    table = Table(header.names, kinds, load, named=header.named, row_word="line", length=length, survey=survey)
+    return with_wkt(table, header.sample)
 
 
 def _wide_encoding(head: bytes) -> str:
@@ -101,7 +143,7 @@ def _as_plain_lines(data: bytes, encoding: str) -> BinaryIO:
 def _find_layout(lines: list[str]) -> tuple[str, Header]:
     text = "".join(lines)
     if not text.strip():
-        raise InputError("it is empty")
+        raise NoRows("it is empty")
     layouts = []
     faults = []
     only_points = any(WKT_POINT.fullmatch(line.strip(' "\r')) for line in lines[:5])  # whose blanks separate nothing
@@ -117,7 +159,8 @@ def _find_layout(lines: list[str]) -> tuple[str, Header]:
         if header:
             layouts.append((delimiter, header))
     if not layouts:
-        raise faults[0] if faults else InputError(f"it has no rows of numbers: it starts with {lines[0].strip()!r:.80}")
+        refusal = NoRows if sum(bool(line.strip()) for line in lines) == 1 else InputError
+        raise faults[0] if faults else refusal(f"it has no rows of numbers: it starts with {lines[0].strip()!r:.80}")
     return max(layouts, key=lambda layout: layout[1].plausibility)
 
 
@@ -173,6 +216,16 @@ def _looks_plain(header: Header, delimiter: str, mark: str, chosen: Sequence[int
     return regular and all(is_plain(row[i], mark or ".") for row in header.sample for i in chosen)
 
 
+def _suits_blocks(header: Header, delimiter: str, mark: str, chosen: Sequence[int]) -> bool:
+    """The order of day and month, and what a separator means, show only in a whole column."""
+    dates = [
+        i
+        for i in chosen
+        if i < header.fields and all(row[i] in MISSING or _ISO_DAY.match(row[i]) for row in header.sample)
+    ]
+    return _looks_plain(header, delimiter, mark, [position for position in chosen if position not in dates])
+
+
 def _arrow_repays(size: int, delimiter: str) -> bool:
     return size >= _BYTES_THAT_REPAY_ARROW and delimiter != BLANKS and optional("pyarrow.csv") is not None
 
@@ -192,26 +245,17 @@ def _parse_at_once(
 
 def _parse(
     blocks: Iterator[_Block], header: Header, delimiter: str, chosen: Sequence[int], size: int, expected_rows: float
-) -> Loaded:
+) -> Iterator[Loaded]:
     mark = _decimal_mark(header, delimiter, chosen)
-    if not _looks_plain(header, delimiter, mark, chosen):
-        # The order of day and month, and what a separator means, show only in a whole column.
+    if not _suits_blocks(header, delimiter, mark, chosen):
         require_room(expected_rows, len(chosen), bytes_per_cell=130)
-        return parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen)
-
-    use_arrow = _arrow_repays(size, delimiter)
+        yield parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen)
+        return
+    looks_plain, use_arrow = _looks_plain(header, delimiter, mark, chosen), _arrow_repays(size, delimiter)
     gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
-    parts = [
-        _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow)
-        or parse_rows(block.rows(delimiter), header, mark, chosen)
-        for block in blocks
-    ]
-    columns = []
-    for position, pieces in zip(chosen, zip(*(part[0] for part in parts), strict=True), strict=True):
-        if len({piece.dtype for piece in pieces}) > 1:
-            raise InputError(f"column '{header.names[position]}' holds dates only far down, or among numbers")
-        columns.append(np.concatenate(pieces))
-    return columns, np.concatenate([lines for _, lines in parts])
+    for block in blocks:
+        fast = _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow) if looks_plain else None
+        yield fast or parse_rows(block.rows(delimiter), header, mark, chosen)
 
 
 def _parse_fast(

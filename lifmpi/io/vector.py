@@ -1,7 +1,7 @@
 """Shapefiles, GeoPackages, GeoJSON and FlatGeobuf: a row for each point."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -12,7 +12,7 @@ from lifmpi.data.geometry import from_wkb
 from lifmpi.data.reference import Reference
 from lifmpi.io.cells import kind_of, parse_objects
 from lifmpi.io.geometry_columns import with_points
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Table, require_room
+from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, NoRows, Note, Part, Table, require_room
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 
@@ -34,18 +34,22 @@ def open_vector(source: str | bytes, stack: ExitStack, note: Note) -> Table:
 
     meta, shapes, sample = read(max_features=_SAMPLE_ROWS)
     if not len(shapes):
-        raise InputError("it has no rows of data")
+        raise NoRows("it has no rows of data")
     names = [*sample, "geometry"]
 
     def points(shapes: np.ndarray) -> np.ndarray:
         return from_wkb(shapes.tolist(), lambda row: f"feature {row + 1}")
 
-    def load(chosen: Sequence[int]) -> Loaded:
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         require_room(max(pyogrio.read_info(source, layer=layer)["features"], 0), len(chosen) + 4)
         _, shapes, fields = read(columns=[names[position] for position in chosen if position < len(sample)])
-        return [
-            parse_objects(fields[names[i]], names[i], "feature") if i < len(sample) else points(shapes) for i in chosen
-        ], None
+        yield (
+            [
+                parse_objects(fields[names[i]], names[i], "feature") if i < len(sample) else points(shapes)
+                for i in chosen
+            ],
+            None,
+        )
 
     reference = Reference.parsed(meta["crs"])
     try:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import has_gaps, only_rows
+from lifmpi.data.rows import evened, has_gaps, only_rows
 from lifmpi.inference.copies import without_copies
 from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.journal import Journal
@@ -23,7 +23,8 @@ from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.specification import Model
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError, check_count
-from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.memory import require_share
+from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.progress import Clock, step
 from lifmpi.runtime.team import Team
 
@@ -55,18 +56,14 @@ class Request:
 def fit_observations(
     team: Team, observations: Observations, request: Request, journal: Journal, clock: Clock
 ) -> FittedModel:
-    """Run on the master of a team."""
+    """Run on the master of a team. The `observations` are counterparts, as are those of the result."""
     clock.enter("setup")
     check_count("seed", request.seed, 0)
-    count, dim = observations.coords.shape
+    dim = observations.coords.shape[1]
     model, constraints = request.checked(dim, observations.lonlat)
-    columns = 3 * dim + 2 * observations.covariates.shape[1] + 2 * observations.values.shape[1] + 6
-    require_memory(8 * count * columns, f"sorting {count:,} sites", "thin them, or use nodes with more memory")
-    step(f"sorting {count:,} sites", 0.05)
     settings, seed = request.settings, int(request.seed or 0)
     by_station = settings._follows_likelihood()
-    if has_gaps(observations) and not (by_station and getattr(settings, "regions", None) is None):
-        observations = _complete(observations)
+    observations = team.spread(_usable, observations, by_station and getattr(settings, "regions", None) is None)
     # krylov and sps have ordinary least squares of their own.
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
     problem = Problem(
@@ -110,7 +107,7 @@ def _fitted(problem: Problem, result: Estimate, model: Model, observations: Obse
         anisotropy=model.anisotropy,
         lonlat=model.lonlat,
         mean=problem.trend.mean,
-        n=len(problem.kept.values),
+        n=problem.kept_count,
         replicates=problem.replicates,
         dropped=observations.dropped,
         estimates=plain(estimates),
@@ -129,7 +126,7 @@ def _fitted(problem: Problem, result: Estimate, model: Model, observations: Obse
         threads=team.threads.count,
         seconds=problem.clock.seconds(),
         regions=plain(result.regions),
-        observations=problem.kept.detached(),
+        observations=problem.kept,
         trend=problem.trend,
         scaled_coefficients=coefficients,
         coefficient_covariance=result.coefficient_covariance,
@@ -138,15 +135,26 @@ def _fitted(problem: Problem, result: Estimate, model: Model, observations: Obse
     )
 
 
-def _complete(observations: Observations) -> Observations:
+def _usable(observations: Observations, takes_gaps: bool, peers: Peers) -> Observations:
+    """Return the rows that the method can use, evenly spread, if there is room to sort them."""
+    if not takes_gaps and has_gaps(observations, peers):
+        observations = _complete(observations, peers)
+    count, (coords, values) = peers.count(len(observations.values)), (observations.coords, observations.values)
+    columns = 3 * coords.shape[1] + 2 * observations.covariates.shape[1] + 2 * values.shape[1] + 6
+    require_share(peers, 8 * columns * count / peers.size, f"sorting {count:,} sites", "thin them, or use more nodes")
+    step(f"sorting {count:,} sites", 0.05)
+    return evened(observations, peers)
+
+
+def _complete(observations: Observations, peers: Peers) -> Observations:
     complete = ~np.isnan(observations.values).any(axis=1)
-    lost, way_out = int((~complete).sum()), "the default method and vecchia, without --regions, use every value"
-    if complete.sum() < 2:
+    lost, way_out = peers.count((~complete).sum()), "the default method and vecchia, without --regions, use every value"
+    if peers.count(complete.sum()) < 2:
         raise InputError(
             f"nothing can be estimated: nearly every row has a missing value in some replicate. Only {way_out}"
         )
     warning = Caution("gaps", f"{lost:,} rows that lack a value in some replicate are dropped whole: {way_out}")
-    kept = only_rows(observations, complete)
+    kept = only_rows(observations, complete, peers)
     return replace(kept, dropped=kept.dropped + lost, warnings=(*kept.warnings, warning))
 
 

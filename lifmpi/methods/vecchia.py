@@ -23,12 +23,12 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
 
 
 def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
-    groups = compact_bins(problem.count, 64)
-    likelihood = Likelihood(problem, groups, neighbours)
+    plan = compact_bins(problem, 64)
+    likelihood = Likelihood(problem, plan.groups, neighbours)
     problem.clock.enter("optimise")
     start = pilot.values
     if problem.space.free and suits_lif(problem):
-        loss = Loss.conditional(likelihood, groups, min(pilot.neighbours, neighbours))
+        loss = Loss.conditional(likelihood, plan, min(pilot.neighbours, neighbours))
         start = run_rounds(loss, likelihood, start, min(neighbours, 30), most_rounds=1).accepted.values
         del loss
     best, converged = maximise(likelihood.objective("vecchia"), start, 1e-3)

@@ -16,6 +16,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.cautions import Code
+from lifmpi.runtime.peers import ALONE, Peers
 
 JSON_FORMAT = 1
 
@@ -59,7 +60,7 @@ class Summary:
 
 @dataclass(kw_only=True, eq=False, repr=False)
 class FittedModel(Summary):
-    observations: Observations
+    observations: Observations  # in a team, this rank's run of the `n` rows
     trend: Trend
     scaled_coefficients: np.ndarray  # of the trend's regressors; a row for each replicate if each has its own mean
     coefficient_covariance: np.ndarray | None  # of those
@@ -78,13 +79,13 @@ class FittedModel(Summary):
         model = self.model.with_only([one for one in self.model.structures if self.estimates[one.variance]])
         return Covariance(model, {name: self.estimates[name] for name in model.names})
 
-    def complete_parts(self) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
+    def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
         """Yield fits without gaps and with one mean, each with its replicates and what to add to their means."""
         observations, own_means = self.observations, self.trend.is_per_replicate
-        if not (own_means or has_gaps(observations)):
+        if not (own_means or has_gaps(observations, peers)):
             yield list(range(self.replicates)), np.zeros(self.replicates), self
             return
-        for present, columns in gap_patterns(~np.isnan(observations.values)):
+        for present, columns in gap_patterns(~np.isnan(observations.values), peers):
             coefficients, covariance, shifts = (
                 self.scaled_coefficients,
                 self.coefficient_covariance,
@@ -97,9 +98,9 @@ class FittedModel(Summary):
             own = dataclasses.replace(observations, values=observations.values[:, columns] - shifts, value_names=names)
             part = dataclasses.replace(
                 self,
-                n=int(present.sum()),
+                n=peers.count(present.sum()),
                 replicates=len(columns),
-                observations=only_rows(own, present),
+                observations=only_rows(own, present, peers),
                 scaled_coefficients=coefficients,
                 coefficient_covariance=covariance,
             )

@@ -7,6 +7,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import corners, has_no_flat_chart, to_points, unwrapped, western_edge
 from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.runtime.peers import ALONE, Peers
 
 MEANS = ("constant", "zero", "linear", "per-replicate")
 _SPACE = ("sphere_x", "sphere_y", "sphere_z")
@@ -26,19 +27,20 @@ class Trend:
         return self.mean == "per-replicate"
 
     @classmethod
-    def of(cls, observations: Observations, mean: str) -> "Trend":
+    def of(cls, observations: Observations, mean: str, peers: Peers = ALONE) -> "Trend":
         if not isinstance(mean, str) or mean not in MEANS:
             raise unknown_name("mean", mean, MEANS)
         linear = mean == "linear"
-        in_space = linear and observations.lonlat and has_no_flat_chart(observations.coords)
+        in_space = linear and observations.lonlat and has_no_flat_chart(observations.coords, peers)
         coord_names = (*_SPACE, *observations.coord_names[2:]) if in_space else observations.coord_names
         names = ("intercept",) * (mean != "zero") + coord_names * linear + observations.covariate_names
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"'{name}' is collinear with the {mean} mean, which has it already: leave it out")
-        edge = western_edge(observations.coords[:, 0]) if linear and observations.lonlat and not in_space else None
+        has_edge = linear and observations.lonlat and not in_space
+        edge = western_edge(observations.coords[:, 0], peers) if has_edge else None
         plain = cls(mean, names, (0.0,) * len(names), (1.0,) * len(names), edge, in_space)
-        low, high = corners(plain.design(observations.coords, observations.covariates))
+        low, high = corners(plain.design(observations.coords, observations.covariates), peers)
         centres = (low + high) / 2 * (mean != "zero")
         centres[: mean != "zero"] = 0.0
         scales = np.maximum(high - centres, centres - low)

@@ -9,13 +9,16 @@ from lifmpi.data.points import to_points
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.prediction.strays import Rows, far_values
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.reductions import exact_mean, fingerprints
+from lifmpi.runtime.routing import Route
 
 
-def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, float]:
+def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, peers: Peers = ALONE) -> dict[str, float]:
     """Return the count, MAE, RMSE, Gaussian CRPS and 95% coverage of the rows that have all three."""
     errors, sd = np.broadcast_arrays(truth - mean, sd)
     complete = np.isfinite(errors)
-    if not complete.any():
+    if not peers.any(complete.any()):
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
     errors, sd = errors[complete], sd[complete]
     z = np.clip(errors / sd, -40, 40)
@@ -23,11 +26,11 @@ def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> dict[str, flo
         np.sqrt(2) * np.exp(-(z**2) / 2) - 1
     ) / np.sqrt(np.pi)
     return {
-        "n": errors.size,
-        "mae": float(np.abs(errors).mean()),
-        "rmse": float(np.sqrt(np.mean(errors**2))),
-        "crps": float(crps.mean()),
-        "coverage": float(np.mean(np.abs(z) <= Z95)),
+        "n": peers.count(errors.size),
+        "mae": exact_mean(peers, np.abs(errors)),
+        "rmse": math.sqrt(exact_mean(peers, errors**2)),
+        "crps": exact_mean(peers, crps),
+        "coverage": peers.count((np.abs(z) <= Z95).sum()) / peers.count(z.size),
     }
 
 
@@ -37,12 +40,12 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
     warnings = far_values("the --score column", values, first, rows)
     sites, targets = (to_points(places, observations.lonlat) for places in (observations.coords, coords))
     scored = np.isfinite(first) & np.isfinite(targets).all(axis=1)
-    on_sites = scored & np.isin(_fingerprints(*targets.T), _fingerprints(*sites.T))
-    if not on_sites.any():
+    on_sites = scored & _are_among(rows.peers, [*targets.T], [*sites.T])
+    if not rows.count(on_sites):
         return warnings
-    fitted = on_sites & np.isin(_fingerprints(*targets.T, first), _fingerprints(*sites.T, values))
+    fitted = on_sites & _are_among(rows.peers, [*targets.T, first], [*sites.T, values])
     # A new reading at a station may equal an old one by chance, but not nearly all of them.
-    if fitted.sum() > 0.9 * on_sites.sum():
+    if rows.count(fitted) > 0.9 * rows.count(on_sites):
         warnings.append(
             f"the scores flatter the map, since the fit has seen the place and value of {rows.named(fitted)}: "
             "score on rows that were held out"
@@ -50,10 +53,8 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
     return warnings
 
 
-def _fingerprints(*columns: np.ndarray) -> np.ndarray:
-    """Return a number for each row, which is far quicker to look up than the row."""
-    mixed = np.zeros(len(columns[0]), dtype=np.uint64)
-    for column in columns:
-        mixed = (mixed ^ (column + 0.0).view(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)  # adding 0 turns -0 into 0
-        mixed ^= mixed >> np.uint64(32)
-    return mixed
+def _are_among(peers: Peers, columns: list[np.ndarray], known: list[np.ndarray]) -> np.ndarray:
+    """Say which rows are among the `known` ones of any rank. A row's fingerprint names the rank that compares it."""
+    prints = [fingerprints(column + 0.0 for column in table) for table in (columns, known)]  # adding 0 turns -0 into 0
+    routes = [Route(peers, (one % np.uint64(peers.size)).astype(np.intp)) for one in prints]
+    return routes[0].back(np.isin(routes[0].send(prints[0]), routes[1].send(prints[1])))

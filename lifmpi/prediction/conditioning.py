@@ -11,37 +11,45 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
 from lifmpi.prediction.pooling import pooled
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
-from lifmpi.sites.tree import Tree, build_tree
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import Tree
 
 Pooling = Literal["none", "exact", "noisy"]  # what is pooled: nothing, rows at one site, or all that `pooled` finds
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """The arrays are shared, and in the canonical order of the tree."""
+    """A row of the tree's table has a point; data, which are each replicate's residuals from the fitted mean and then
+    the regressors; and the whole noise variance.
+    """
 
     covariance: Covariance
     tree: Tree
-    points: np.ndarray
-    data: np.ndarray  # each replicate's residuals from the fitted mean, then the regressors
-    noise: np.ndarray  # whole noise variance
     local: LocalParameters | None
 
     @classmethod
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
-        """The fit must be one of `complete_parts`."""
-        observations, covariance = fit.observations, fit.covariance
-        design = fit.trend.design(observations.coords, observations.covariates)
-        noise = covariance.noise(np.empty(0) if observations.noise_sd is None else observations.noise_sd**2, fit.n)
-        residuals = observations.values - combination(design, fit.scaled_coefficients)[:, None]
-        table = team.share(np.column_stack([to_points(observations.coords, fit.lonlat), residuals, design, noise]))
-        tree, dim = build_tree(team, table, covariance.metric(), fit.seed), covariance.model.axes
-        if pooling != "none" and (shorter := pooled(table, tree, covariance, pooling == "exact")) is not None:
-            table = team.share(shorter)
-            tree = build_tree(team, table, covariance.metric(), fit.seed)
-        points, data, noise = (
-            team.share(part[tree.order]) for part in (table[:, :dim], table[:, dim:-1], table[:, -1])
-        )
-        local = LocalParameters(covariance, fit.regions) if fit.regions else None
-        return cls(covariance, tree, points, data, noise, local)
+        """Collective. The fit must be one of `complete_parts`."""
+        covariance = fit.covariance
+        tree = sort_rows(team, _table(fit), covariance.metric(), fit.seed)
+        if pooling != "none" and (shorter := pooled(team, tree, covariance, pooling == "exact")) is not None:
+            tree = sort_rows(team, shorter[0], covariance.metric(), fit.seed, shorter[1])
+        return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
+
+    def unpacked(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return points, data and noise."""
+        dim = len(self.tree.metric)
+        return rows[:, :dim].copy(), rows[:, dim:-1].copy(), rows[:, -1].copy()
+
+    def take(self, sites: np.ndarray) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return self.unpacked(*(yield from self.tree.rows_at(sites, self.tree.table)))
+
+
+def _table(fit: FittedModel) -> np.ndarray:
+    observations, known = fit.observations, fit.observations.noise_sd
+    design = fit.trend.design(observations.coords, observations.covariates)
+    noise = fit.covariance.noise(np.empty(0) if known is None else known**2, len(design))
+    residuals = observations.values - combination(design, fit.scaled_coefficients)[:, None]
+    return np.column_stack([to_points(observations.coords, fit.lonlat), residuals, design, noise])

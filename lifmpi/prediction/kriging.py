@@ -19,17 +19,21 @@ from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
 from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.errors import check_count
-from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.memory import require_share
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import Route, dealt, even_edges, gathered, owners
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.neighbours import renumber
+from lifmpi.sites.neighbours import nearest_regions, renumber
+from lifmpi.sites.tree import BOXES_A_RANK, Tree
 
 _CHUNK = 1024
 _STREAMS_APART = 2**40  # the seeds of a fit's parts
 _POOLED_NEIGHBOURS = 64
-_CHUNKS_AT_ONCE = 256
+_CHUNKS_A_THREAD = 64  # under way at once, which bounds the memory besides the results
 
 
 @dataclass(frozen=True)
@@ -68,7 +72,7 @@ class Prediction:
 def predict(
     team: Team, fit: FittedModel, targets: Targets, neighbours: int | None, samples: int, seed: int | None
 ) -> Prediction:
-    """Run on the master."""
+    """Collective: return the results for this rank's own targets."""
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
@@ -76,13 +80,14 @@ def predict(
     asked = [flag for flag, given in (("predict --neighbours", neighbours), ("predict --samples", samples)) if given]
     refuse_conflicts({f"--method {fit.method}", *asked})
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
-    count, replicates = len(targets.coords), fit.replicates
-    need = count * (24 * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * count + fit.n)
-    require_memory(need, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
-    seed = own_seed(fit, targets.coords) if seed is None and samples else int(seed or 0)
+    peers, count, replicates = team.peers, len(targets.coords), fit.replicates
+    total = peers.count(count)
+    need = total * (24 * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * total + fit.n)
+    require_share(peers, need / peers.size, f"predicting at {total:,} sites", "use fewer targets or samples at a time")
+    seed = own_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
 
     parts, by_replicate = [], None
-    for columns, shifts, part in fit.complete_parts():
+    for columns, shifts, part in fit.complete_parts(peers):
         mean, variance, drawn = _krige(team, part, targets, neighbours, samples, seed + columns[0] * _STREAMS_APART)
         mean += shifts
         drawn += shifts[:, None]
@@ -106,29 +111,30 @@ def _krige(
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     known = Conditioning.of(team, fit, "none" if tapered else "exact" if neighbours else "noisy")
     # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
-    least = _POOLED_NEIGHBOURS if len(known.points) < 0.9 * fit.n else 30
-    neighbours = min(
-        neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), len(known.points)
-    )
+    least = _POOLED_NEIGHBOURS if known.tree.count < 0.9 * fit.n else 30
+    neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), known.tree.count)
     usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
     covariance = fit.coefficient_covariance
     covariance = np.zeros((regressors, regressors)) if covariance is None else covariance
     mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
     unexplained = np.empty((len(usable) if samples else 0, regressors))
-    # The tapered system is solved once for all targets.
-    for run in spans(len(usable), max(len(usable), 1) if tapered else _CHUNK * _CHUNKS_AT_ONCE):
-        progress.step(f"kriging {len(usable):,} sites", run.start / len(usable))
-        rows = usable[run.start : run.stop]
+    # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
+    total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
+    turns, chunks = -(-total // (_CHUNK * _CHUNKS_A_THREAD * threads)), spans(len(usable), _CHUNK)
+    for turn in range(turns := min(turns, 1) if tapered else turns):
+        progress.step(f"kriging {total:,} sites", turn / turns)
+        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
+        rows = usable[own]
         kriged, spread = _simple_kriging(team, fit, known, to_points(coords[rows], fit.lonlat), neighbours)
         design = fit.trend.design(coords[rows], covariates[rows])
         mean[rows] = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, :replicates]
         design -= kriged[:, replicates:]
         variance[rows] = spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True))
         if samples:
-            unexplained[run.start : run.stop] = design
+            unexplained[own] = design
 
     drawn = np.full((count, replicates, samples), np.nan)
-    if samples and usable.size:
+    if samples and total:
         progress.step(f"drawing {samples:,} samples", 0.9)
         points = to_points(coords[usable], fit.lonlat)
         errors = conditional_errors(
@@ -143,26 +149,61 @@ def _simple_kriging(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the prediction of every column of the data, and its variance."""
     if fit.model.taper:
-        from lifmpi.methods.krylov.kriging import tapered_kriging
+        return _tapered_kriging(team, known, points)
+    route, leaves = _near_their_sites(team.peers, known.tree, points)
+    points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
+    kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))
+    chunks = [order[run.start : run.stop] for run in spans(len(points), _CHUNK)]
+    team.on_own(_krige_chunk, chunks, points, known, neighbours, kriged, variance)
+    return route.back(kriged), route.back(variance)
 
-        return tapered_kriging(team, known.covariance, known.points, known.noise, known.data, points)
-    chunks = [points[run.start : run.stop] for run in spans(len(points), _CHUNK)]
-    kriged, variances = zip(*team.map(_krige_chunk, chunks, known, neighbours), strict=True)
-    return np.concatenate(kriged), np.concatenate(variances)
+
+def _near_their_sites(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Route, np.ndarray]:
+    """Put the targets in the order of the regions that they lie in, and give each rank an equal run of them.
+
+    Where targets lie as the sites do, a rank so gets those in its own region. Return also a key for that order.
+    """
+    if tree.regions is None:
+        return Route(peers, leaves := np.zeros(len(points), np.uint8)), leaves
+    leaves = nearest_regions(tree, tree.place(points))
+    counts = np.bincount(leaves, minlength=peers.size * BOXES_A_RANK)
+    leaves, totals = leaves.astype(np.min_scalar_type(len(counts))), peers.sum(counts)
+    starts, places = np.cumsum(totals) - totals + peers.before(counts), np.empty(len(points), np.int64)
+    places[np.argsort(leaves, kind="stable")] = np.arange(len(points)) + (starts - np.cumsum(counts) + counts).repeat(
+        counts
+    )
+    return Route(peers, owners(even_edges(int(totals.sum()), peers.size), places)), leaves
 
 
-def _krige_chunk(points: np.ndarray, known: Conditioning, neighbours: int) -> tuple[np.ndarray, np.ndarray]:
-    kriged, variance = np.empty((len(points), known.data.shape[1])), np.empty(len(points))
-    for targets, found in kriging_neighbours(known.tree, points, neighbours, known.covariance.model):
+def _krige_chunk(
+    chunk: np.ndarray,
+    points: np.ndarray,
+    known: Conditioning,
+    neighbours: int,
+    kriged: np.ndarray,
+    variance: np.ndarray,
+) -> Errand[None]:
+    """Fill in the rows `chunk` of the last two."""
+    systems = []
+    for among, found in (yield from kriging_neighbours(known.tree, points[chunk], neighbours, known.covariance.model)):
         index, sites, _ = renumber(found)
-        index[:, 0] = len(sites) + np.arange(len(targets))
+        systems.append((chunk[among], index, *(yield from known.take(sites))))
+    yield None
+    for targets, index, places, data, noise in systems:
         # The targets follow the sites, with no noise and no data.
-        noise, data = (
-            np.concatenate([array.take(sites, axis=0), np.zeros((len(targets), *array.shape[1:]))])
-            for array in (known.noise, known.data)
-        )
-        places = np.concatenate([known.points.take(sites, axis=0), points[targets]])
+        index = np.column_stack([np.arange(len(places), len(places) + len(targets), dtype=np.int32), index])
+        noise, data = (np.concatenate([array, np.zeros((len(targets), *array.shape[1:]))]) for array in (noise, data))
         local = known.local.at(points[targets]) if known.local else None
-        rows = conditional_rows(known.covariance, places, noise, index, local=local)
+        rows = conditional_rows(known.covariance, np.concatenate([places, points[targets]]), noise, index, local=local)
         kriged[targets], variance[targets] = -apply_rows(rows, index, data) / rows[:, :1], rows[:, 0] ** -2
+
+
+def _tapered_kriging(team: Team, known: Conditioning, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Like its fit, this has all sites on every node, and the master leads it."""
+    from lifmpi.methods.krylov.kriging import tapered_kriging
+
+    peers, edges = team.peers, team.peers.edges(len(points))
+    (sites, data, noise), targets = known.unpacked(gathered(peers, known.tree.table)), gathered(peers, points)
+    results = team.lead(lambda: tapered_kriging(team, known.covariance, sites, noise, data, targets), False)
+    kriged, variance = (dealt(peers, part, edges) for part in results or (None, None))
     return kriged, variance

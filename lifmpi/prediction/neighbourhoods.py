@@ -9,7 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from lifmpi.model.specification import Model
-from lifmpi.sites.neighbours import add_nearest
+from lifmpi.runtime.errands import Errand
+from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.tree import Tree
 
 # Pairs of how many sites are taken, and from what share of all: around any target, and in each sector of a gap.
@@ -22,34 +23,33 @@ _HOLLOW, _UNSCREENED = 0.55, 0.3
 _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 
 
-def kriging_neighbours(tree: Tree, points: np.ndarray, count: int, model: Model) -> list[tuple[np.ndarray, np.ndarray]]:
-    """Return pairs of some targets' positions and their neighbours, with column 0 left free for the target."""
+def kriging_neighbours(
+    tree: Tree, points: np.ndarray, count: int, model: Model
+) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+    """Return pairs of some targets' positions and their neighbours."""
     places = tree.place(points)
-    index = np.full((len(places), 1 + count), -1, dtype=np.int32)
-    add_nearest(tree, places, index, 1, 1 + count)
-    offsets = tree.points.take(index[:, 1:], axis=0) - places[:, None]
+    index = yield from nearest(tree, places, count)
+    (offsets,) = yield from tree.rows_at(index, tree.points)
+    offsets -= places[:, None]
     distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
     lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
-    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < len(tree.order))
+    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < tree.count)
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
-    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < len(tree.order)]]
-    found = [(inside, _widened(tree, places[inside], index[inside], rings))] if inside.size else []
+    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < tree.count]]
+    found = [(inside, (yield from _widened(tree, places[inside], index[inside], rings)))] if inside.size else []
     if gaps.size:
         sectors = _walls(points[gaps], model.lonlat)
         searches = [(taken, share, walls) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors]
-        found.append((gaps, _widened(tree, places[gaps], index[gaps], [*searches, *rings])))
+        found.append((gaps, (yield from _widened(tree, places[gaps], index[gaps], [*searches, *rings]))))
     return found
 
 
 def _widened(
     tree: Tree, places: np.ndarray, index: np.ndarray, searches: Sequence[tuple[int, float, np.ndarray | None]]
-) -> np.ndarray:
-    start = index.shape[1]
-    wide = np.pad(index, ((0, 0), (0, sum(search[0] for search in searches))), constant_values=-1)
-    for taken, share, walls in searches:
-        add_nearest(tree, places, wide, start, start + taken, walls, share)
-        start += taken
-    return wide
+) -> Errand[np.ndarray]:
+    for count, share, walls in searches:
+        index = np.hstack([index, (yield from nearest(tree, places, count, index, walls, share))])
+    return index
 
 
 def _walls(points: np.ndarray, lonlat: bool) -> list[np.ndarray]:

@@ -2,12 +2,20 @@
 
 Where noise dominates, a target's nearest observations are too few to average it away, and at a station they are all at
 one place. The weighted mean of a cell stands for all of its observations if the field varies far less within the cell
-than that mean's noise. Rows of the table here are a point, data, and last the noise variance.
+than that mean's noise. Rows of the table here are a point, data, and last the noise variance. All of this is
+collective.
 """
 
 import numpy as np
 
+from lifmpi.data.points import corners
 from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.assignment import runs_of
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.reductions import fingerprints
+from lifmpi.runtime.routing import Route
+from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import all_neighbours, earlier_copies
 from lifmpi.sites.tree import Tree
@@ -19,55 +27,96 @@ _CLEAR, _DROWNED, _GAIN = 30.0, 0.5, 1.04
 _SLOPE = 0.2  # how much a smooth rise within a cell counts, since its mean no longer shows it
 _FEW = 0.02  # of the sites may have too few
 _WITHIN = 0.08  # the field's roughness within a cell, over the noise of its mean: it costs about 1% in RMSE
+_LARGEST = 1 << 16  # rows in a cell, which lie on one rank when they are pooled
 
 
-def pooled(table: np.ndarray, tree: Tree, covariance: Covariance, exactly: bool) -> np.ndarray | None:
-    """Return a shorter table, or None if the rows do as they are. `exactly` pools only what is at the same site."""
-    sites = np.arange(0, len(table), -(-len(table) // (8 * _SAMPLE)))
-    has_repeats = bool(len(earlier_copies(tree, sites)))
-    is_noisy = not exactly and _are_too_few(table, tree, covariance, sites[:: -(-len(sites) // _SAMPLE)])
+def pooled(team: Team, tree: Tree, covariance: Covariance, exactly: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a shorter table and a number for each row, or None if the rows do as they are.
+
+    `exactly` pools only what is at the same site.
+    """
+    peers, stride = team.peers, -(-tree.count // (8 * _SAMPLE))
+    has_repeats = peers.any((team.on_own(_copies, [tree.own_sample(stride)], tree)[0] >= 0).any())
+    stride *= -(-len(range(0, tree.count, stride)) // _SAMPLE)
+    is_noisy = not exactly and _are_too_few(team, tree, covariance, stride)
     if not (has_repeats or is_noisy):
         return None
-    rows, places = table[tree.order], tree.points
+    rows, places, sites = tree.table, tree.points, np.arange(tree.own.start, tree.own.stop)
     if has_repeats:
+        route = Route(peers, (fingerprints(places.T + 0.0) % np.uint64(peers.size)).astype(np.intp))
+        rows, places, sites = map(route.send, (rows, places, sites))
         order = np.lexsort(places.T)
-        rows, places = rows[order], places[order]
-        starts = np.flatnonzero(np.append(True, np.diff(places, axis=0).any(axis=1)))
-        rows, places = _means(rows, starts, covariance), places[starts]
-    return _in_cells(rows, places, tree, covariance) if is_noisy else rows
+        starts = np.flatnonzero(np.diff(places[order], axis=0, prepend=np.inf).any(axis=1))
+        rows, places, sites = _means(rows[order], starts, covariance), places[order[starts]], sites[order[starts]]
+    return _in_cells(peers, rows, places, sites, tree, covariance) if is_noisy else (rows, sites)
 
 
-def _are_too_few(table: np.ndarray, tree: Tree, covariance: Covariance, sites: np.ndarray) -> bool:
-    if len(table) <= 4 * _NEIGHBOURS:
+def _copies(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
+    return (yield from earlier_copies(tree, sites))
+
+
+def _are_too_few(team: Team, tree: Tree, covariance: Covariance, stride: int) -> bool:
+    if tree.count <= 4 * _NEIGHBOURS:
         return False
-    index = all_neighbours(tree, sites, _NEIGHBOURS)
-    reach = np.linalg.norm(tree.points[index[:, -1]] - tree.points[sites], axis=1)
-    precision = _precisions(table[tree.order[index], -1], covariance).sum(axis=1)
-    signal = np.quantile(_variogram(covariance, tree, reach) * precision, _FEW)
+    signals = team.peers.all_gather(*team.on_own(_signals, [tree.own_sample(stride)], tree, covariance))
+    signal = np.quantile(np.concatenate(signals), _FEW)
     if not _DROWNED < signal < _CLEAR:
         return bool(signal <= _DROWNED)
-    index = tree.order[all_neighbours(tree, sites[::4], 4 * _NEIGHBOURS)]
-    rows = table[index.ravel()]
-    own, points, noise = (
-        np.arange(index.size, dtype=np.int32).reshape(index.shape),
-        rows[:, : len(tree.metric)],
-        rows[:, -1],
-    )
+    variances = team.peers.all_gather(*team.on_own(_variances, [tree.own_sample(4 * stride)], tree, covariance))
+    few, many = np.concatenate(variances, axis=1).sum(axis=1)
+    return bool(few > _GAIN * many)
+
+
+def _signals(sites: np.ndarray, tree: Tree, covariance: Covariance) -> Errand[np.ndarray]:
+    index = yield from all_neighbours(tree, sites, _NEIGHBOURS)
+    places, rows = yield from tree.rows_at(index, tree.points, tree.table)
+    reach = np.linalg.norm(places[:, -1] - places[:, 0], axis=1)
+    return _variogram(covariance, tree, reach) * _precisions(rows[:, :, -1], covariance).sum(axis=1)
+
+
+def _variances(sites: np.ndarray, tree: Tree, covariance: Covariance) -> Errand[np.ndarray]:
+    """Return those of kriging from the usual neighbours, and from four times as many."""
+    index = yield from all_neighbours(tree, sites, 4 * _NEIGHBOURS)
+    (rows,) = yield from tree.rows_at(index.ravel(), tree.table)
+    own = np.arange(index.size, dtype=np.int32).reshape(index.shape)
+    points, noise = rows[:, : len(tree.metric)].copy(), rows[:, -1].copy()
     noise[own[:, 0]] = 0.0
-    few, many = (
-        conditional_rows(covariance, points.copy(), noise.copy(), own, count)[:, 0] ** -2
-        for count in (_NEIGHBOURS, None)
+    return np.array(
+        [conditional_rows(covariance, points, noise, own, count)[:, 0] ** -2 for count in (_NEIGHBOURS, None)]
     )
-    return bool(few.sum() > _GAIN * many.sum())
 
 
-def _in_cells(rows: np.ndarray, places: np.ndarray, tree: Tree, covariance: Covariance) -> np.ndarray:
+def _blocks(peers: Peers, codes: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the least code, the bits left over and the size of the largest cells that are not too large, in order."""
+    ordered, firsts, found = np.sort(codes), np.zeros(1, np.int64), []
+    for shift in range(bits, -1, -1):
+        sizes = peers.sum(ordered.searchsorted(firsts + (1 << shift)) - ordered.searchsorted(firsts))
+        is_small = (sizes <= _LARGEST) | (shift == 0)
+        found.append(np.stack([firsts, np.full(len(firsts), shift), sizes])[:, is_small & (sizes > 0)])
+        if is_small.all():
+            break
+        firsts = np.append(firsts[~is_small], firsts[~is_small] + (1 << shift - 1))
+    blocks = np.hstack(found)
+    firsts, shifts, sizes = blocks[:, np.argsort(blocks[0])]
+    return firsts, shifts, sizes
+
+
+def _in_cells(
+    peers: Peers, rows: np.ndarray, places: np.ndarray, sites: np.ndarray, tree: Tree, covariance: Covariance
+) -> tuple[np.ndarray, np.ndarray]:
     """Halve the box, one axis after the other, until a cell may be pooled. Unlike a median, that spares clusters."""
-    codes, bits = _morton_codes(places)
-    order = np.argsort(codes, kind="stable")
+    codes, bits = _morton_codes(places, peers)
+    firsts, shifts, sizes = _blocks(peers, codes, bits)
+    ranks = np.arange(peers.size).repeat(np.diff(runs_of(sizes, peers.size)))
+    route = Route(peers, ranks[firsts.searchsorted(codes, side="right") - 1])
+    rows, places, sites, codes = map(route.send, (rows, places, sites, codes))
+    order = np.argsort(sites, kind="stable")
+    order = order[np.argsort(codes[order], kind="stable")]
     codes, places, weights = codes[order], places[order], _precisions(rows[order, -1], covariance)
     begins, waiting = np.ones(len(rows), dtype=bool), np.arange(len(rows))
-    for shift in range(bits - 1, -1, -1):
+    for shift in range(min(shifts.max(), bits - 1), -1, -1):
+        if not waiting.size:
+            break
         starts = np.flatnonzero(np.append(True, np.diff(codes >> shift)))
         sizes, totals = np.diff(starts, append=len(codes)), np.add.reduceat(weights, starts)
         shares = weights / np.repeat(totals, sizes)
@@ -77,13 +126,12 @@ def _in_cells(rows: np.ndarray, places: np.ndarray, tree: Tree, covariance: Cova
         # A slope across the cell cancels in the second term, which for an exponential field equals the first.
         half, whole = (_variogram(covariance, tree, np.sqrt(share * squares / apart)) for share in (1, 2))
         within = apart * (_SLOPE * whole + (1 - _SLOPE) * (2 * half - whole) / (np.sqrt(2) - 1))
-        is_done = np.repeat((within * totals <= _WITHIN) | (sizes == 1), sizes)
+        is_whole = shift <= shifts[firsts.searchsorted(codes[starts], side="right") - 1]
+        is_done = np.repeat(is_whole & ((within * totals <= _WITHIN) | (sizes == 1)), sizes)
         begins[waiting[is_done]] = False
         begins[waiting[starts]] = True
         waiting, codes, places, weights = (array[~is_done] for array in (waiting, codes, places, weights))
-        if not waiting.size:
-            break
-    return _means(rows[order], np.flatnonzero(begins), covariance)
+    return _means(rows[order], np.flatnonzero(begins), covariance), sites[order[begins]]
 
 
 def _means(rows: np.ndarray, starts: np.ndarray, covariance: Covariance) -> np.ndarray:
@@ -104,11 +152,11 @@ def _variogram(covariance: Covariance, tree: Tree, distances: np.ndarray) -> np.
     return covariance.variograms(np.linalg.inv(tree.metric)[:, 0], distances).sum(axis=0)
 
 
-def _morton_codes(places: np.ndarray) -> tuple[np.ndarray, int]:
+def _morton_codes(places: np.ndarray, peers: Peers) -> tuple[np.ndarray, int]:
     """Return numbers whose leading bits name a place's cell, and how many bits they have."""
-    dim, low = places.shape[1], places.min(axis=0)
+    dim, (low, high) = places.shape[1], corners(places, peers)
     depth = min(60 // dim, 30)
-    cells = ((places - low) * ((2**depth - 1) / (np.ptp(places, axis=0).max() or 1.0))).astype(np.int64)
+    cells = ((places - low) * ((2**depth - 1) / ((high - low).max() or 1.0))).astype(np.int64)
     byte = np.arange(256)
     spaced = sum((byte >> bit & 1) << (bit * dim) for bit in range(8))
     codes = np.zeros(len(places), np.int64)

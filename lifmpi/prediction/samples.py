@@ -1,4 +1,4 @@
-"""Draws of the kriging error, with its correlation between targets."""
+"""Draws of the kriging error, with its correlation between targets. All of this is collective."""
 
 import hashlib
 
@@ -6,16 +6,19 @@ import numpy as np
 
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import fetched, placed
 from lifmpi.runtime.team import Team
 from lifmpi.simulation.sequential import stable_fields
-from lifmpi.sites.tree import build_tree
+from lifmpi.sites.sorting import sort_rows
 
 
-def own_seed(fit: FittedModel, coords: np.ndarray) -> int:
+def own_seed(fit: FittedModel, coords: np.ndarray, peers: Peers) -> int:
     """Return a seed that differs between data sets and between sets of targets, but not with the order of rows."""
-    arrays = fit.observations.coords, fit.observations.values, coords, np.array([*fit.covariance.values.values()])
-    sums = [np.nan_to_num(array).view(np.uint64).sum(axis=0) for array in arrays]
-    return int.from_bytes(hashlib.sha256(np.hstack(sums).tobytes()).digest()[:7])
+    arrays = fit.observations.coords, fit.observations.values, coords
+    sums = peers.sum(np.hstack([np.nan_to_num(array).view(np.uint64).sum(axis=0) for array in arrays]))
+    model = np.array([*fit.covariance.values.values()]).view(np.uint64).sum()
+    return int.from_bytes(hashlib.sha256(np.append(sums, model).tobytes()).digest()[:7])
 
 
 def conditional_errors(
@@ -34,21 +37,23 @@ def conditional_errors(
     Each target is drawn given its nearest observations and earlier targets. `variances` and `unexplained`, the u,
     are those of `kriging`.
     """
-    given, (replicates, samples) = len(known.points), shape
-    covariance, generator = known.covariance, np.random.default_rng([seed, 7])
-    noise = np.append(known.noise, np.zeros(len(points)))
-    table = team.share(np.column_stack([np.concatenate([known.points, points]), noise]))
-    tree = build_tree(team, table, covariance.metric(), seed, first=given)
-    places, targets = team.share(table[tree.order, :-1]), np.flatnonzero(tree.order >= given)
-    local = team.share(known.local.at(places)) if known.local else None
+    peers, given, (replicates, samples) = team.peers, known.tree.count, shape
+    covariance, generator, edges = known.covariance, np.random.default_rng([seed, 7]), peers.edges(len(points))
+    sites, _, noise = known.unpacked(known.tree.table)
+    table = np.column_stack([np.concatenate([sites, points]), np.append(noise, np.zeros(len(points)))])
+    numbers = np.r_[
+        known.tree.own.start : known.tree.own.stop, given + edges[peers.rank] : given + edges[peers.rank + 1]
+    ]
+    tree = sort_rows(team, table, covariance.metric(), seed, numbers, first=given)
+    places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
+    local = known.local.at(places) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
-    count = min(len(table) - 1, max(neighbours, 300)) if neighbours >= given else neighbours
-    noise, variances = noise[tree.order], variances[tree.order[targets] - given]
+    count = min(tree.count - 1, max(neighbours, 300)) if neighbours >= given else neighbours
+    (variances,) = fetched(peers, edges, tree.order[targets] - given, variances)
     fields = stable_fields(
         team, tree, places, covariance, noise, replicates * samples, count, generator, variances, local
     )
-    errors = np.empty((len(points), replicates, samples))
-    errors[tree.order[targets] - given] = fields[targets].reshape(errors.shape)
+    errors = placed(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
     variances, axes = np.linalg.eigh(coefficient_covariance)
     shifts = axes * np.sqrt(np.maximum(variances, 0)) @ generator.standard_normal((len(axes), samples))
     errors += np.einsum("mp,pk->mk", unexplained, shifts)[:, None]

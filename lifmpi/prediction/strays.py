@@ -1,12 +1,16 @@
 """Warnings about targets that lie far outside what was fitted, which usually shows a mistake in their file."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from lifmpi.data.column_names import role
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import corners, to_points
+from lifmpi.data.rows import row_name
+from lifmpi.runtime.bisection import median
+from lifmpi.runtime.peers import ALONE, Peers
 
 _FAR = 2  # times the extent of the data, beyond their edge
 _CODES = (-99, -999, -9999, -99999, -32768, -32767, 9999, 99999, 32767, 65535)  # for no data
@@ -17,20 +21,27 @@ _ROWS_SHOWN = 5
 
 @dataclass(frozen=True)
 class Rows:
-    """How messages name the targets."""
+    """How messages name the targets. Each of the peers has its own, and all that takes these is collective."""
 
-    numbers: np.ndarray | None = None  # None means 1, 2, ...
+    numbers: np.ndarray | None = None  # None means their places among all, from 1
     word: str = "row"
+    files: tuple[str, ...] = ()
+    peers: Peers = ALONE
+
+    def count(self, chosen: np.ndarray) -> int:
+        return self.peers.count(np.count_nonzero(chosen))
+
+    def first(self, chosen: np.ndarray, values: np.ndarray) -> Any:
+        return self.peers.first(values[chosen.argmax()] if chosen.any() else None)
 
     def named(self, chosen: np.ndarray) -> str:
-        found = np.flatnonzero(chosen)
-        if len(found) == len(chosen) > 1:
-            return f"all {len(found):,} targets"
-        shown = found[:_ROWS_SHOWN] + 1 if self.numbers is None else self.numbers[found[:_ROWS_SHOWN]]
-        places = (
-            f"{self.word}{'s' * (len(found) > 1)} {', '.join(map(str, shown))}{', ...' * (len(found) > len(shown))}"
-        )
-        return f"{len(found):,} of {len(chosen):,} targets ({places})"
+        found, edges, own = self.count(chosen), self.peers.edges(len(chosen)), np.flatnonzero(chosen)[:_ROWS_SHOWN]
+        if found == edges[-1] > 1:
+            return f"all {found:,} targets"
+        own = edges[self.peers.rank] + own + 1 if self.numbers is None else self.numbers[own]
+        shown = [row_name(number, self.files) for number in np.concatenate(self.peers.all_gather(own))[:_ROWS_SHOWN]]
+        places = f"{self.word}{'s' * (found > 1)} {', '.join(shown)}{', ...' * (found > len(shown))}"
+        return f"{found:,} of {edges[-1]:,} targets ({places})"
 
 
 def far_sites(observations: Observations, coords: np.ndarray, rows: Rows) -> list[str]:
@@ -40,38 +51,40 @@ def far_sites(observations: Observations, coords: np.ndarray, rows: Rows) -> lis
     planar = len(names) > 1 and not any(units[axis] or role(names[axis]) == "time" for axis in (0, 1))
     warnings = _far_places(known[:, :2], coords[:, :2], observations.lonlat, rows) if planar else []
     for axis in range(2 * planar, len(names)):
-        low, high = known[:, axis].min(), known[:, axis].max()
+        (low,), (high,) = corners(known[:, axis, None], rows.peers)
         far = _beyond(coords[:, axis], low, high) > _FAR * (high - low)
-        if far.any() and high > low:
+        if rows.count(far) and high > low:
             unit = f", in {units[axis]}" if units[axis] else ""
             warnings.append(
-                f"'{names[axis]}' is far from all data at {rows.named(far)}: it is {coords[far.argmax(), axis]:.7g} "
-                f"at the first, and the data span {low:.7g} to {high:.7g}{unit}. Check its unit and origin"
+                f"'{names[axis]}' is far from all data at {rows.named(far)}: it is "
+                f"{rows.first(far, coords[:, axis]):.7g} at the first, and the data span {low:.7g} to "
+                f"{high:.7g}{unit}. Check its unit and origin"
             )
     return warnings
 
 
 def far_values(what: str, known: np.ndarray, column: np.ndarray, rows: Rows) -> list[str]:
-    low, high = np.nanmin(known), np.nanmax(known)
+    known = known[~np.isnan(known)]
+    (low,), (high,) = corners(known[:, None], rows.peers)
     beyond = _beyond(column, low, high)
     far = beyond > _FAR * (high - low)
-    if 0 < far.sum() < _TAIL * len(far):
+    if 0 < rows.count(far) < _TAIL * rows.peers.count(len(far)):
         # Many targets reach further into a long tail than a few sites do.
-        middle = np.nanmedian(known)
+        middle = median(rows.peers, known)
         above, below = np.maximum([high - middle, middle - low], (high - low) / _MOST_SKEW)
         far &= beyond > _FAR * (high - low) * np.where(column > high, above / below, below / above)
     far |= (beyond > 0.5 * (high - low)) & np.isin(column, _CODES)
-    if not far.any():
+    if not rows.count(far):
         return []
     return [
         f"{what} is far outside its fitted range, {low:.7g} to {high:.7g}, at {rows.named(far)}: it is "
-        f"{column[far.argmax()]:.7g} at the first. Check its unit, or if that stands for no data, give it to --missing "
-        "(NaN in Python)"
+        f"{rows.first(far, column):.7g} at the first. Check its unit, or if that stands for no data, give it to "
+        "--missing (NaN in Python)"
     ]
 
 
 def _far_places(known: np.ndarray, places: np.ndarray, lonlat: bool, rows: Rows) -> list[str]:
-    low, high = corners(to_points(known, lonlat))
+    low, high = corners(to_points(known, lonlat), rows.peers)
     extent = (high - low).max()
 
     def distances(places: np.ndarray) -> np.ndarray:
@@ -79,14 +92,14 @@ def _far_places(known: np.ndarray, places: np.ndarray, lonlat: bool, rows: Rows)
         return np.maximum.reduce([_beyond(*each) for each in zip(columns, low, high, strict=True)])
 
     away = distances(places)
-    far, usable = away > _FAR * extent, np.count_nonzero(~np.isnan(away))
-    outside = np.count_nonzero(away > 0.05 * extent) > 0.9 * usable
-    swapped = outside and np.count_nonzero(distances(places[:, ::-1]) <= 0.05 * extent) > 0.9 * usable
-    if extent and swapped and (far.any() or usable >= _FEWEST_TO_SHOW_A_SWAP):
+    far, usable = away > _FAR * extent, rows.count(~np.isnan(away))
+    outside = rows.count(away > 0.05 * extent) > 0.9 * usable
+    swapped = outside and rows.count(distances(places[:, ::-1]) <= 0.05 * extent) > 0.9 * usable
+    if extent and swapped and (rows.count(far) or usable >= _FEWEST_TO_SHOW_A_SWAP):
         return ["the targets lie away from the data, but would lie among them with their two coordinates swapped"]
-    if not (extent and far.any()):
+    if not (extent and rows.count(far)):
         return []
-    first, ends = places[far.argmax()], zip(*corners(known), strict=True)
+    first, ends = rows.first(far, places), zip(*corners(known, rows.peers), strict=True)
     return [
         f"the place is far from all data at {rows.named(far)}: the first is at {first[0]:.7g}, {first[1]:.7g}, and the "
         f"data span {' and '.join(f'{least:.7g} to {most:.7g}' for least, most in ends)}. Check the reference system, "

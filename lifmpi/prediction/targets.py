@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.arrays import named_columns
-from lifmpi.data.checks import check_sites
+from lifmpi.data.checks import alike, check_site_values, site_matrices
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.geometry import is_geometry, located
 from lifmpi.data.meshes import flattened
@@ -17,6 +17,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.strays import Rows, far_sites, far_values
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
 
 _EASTWARD, _NORTHWARD = ("x", "lon", "easting"), ("y", "lat", "northing")
 
@@ -39,38 +40,52 @@ class Targets:
     foreign: Reference | None = None  # the system that they were given in, if it is not the fit's
 
 
-def check_targets(fit: FittedModel, coords: Any, covariates: Any, source: Source | None = None) -> Targets:
-    """With a `source`, `coords` is a matrix whose columns stand for the fit's."""
-    observations, shape = fit.observations, None
+def given_targets(fit: FittedModel, coords: Any, covariates: Any, peers: Peers, has_any: bool = True) -> Targets:
+    """Collective: return the targets that each rank was given in Python, if it `has_any`."""
+    observations, own, shape = fit.observations, None, None
+    dim, wanted = observations.coords.shape[1], observations.covariate_names
+    with peers.agreeing():
+        if has_any:
+            coords, covariates, shape = flattened(coords, covariates, dim)
+            coords, source = _from_python(coords, observations, Reference.of(observations))
+            names = source.names if len(source.names) == dim else ()
+            *matrices, _ = site_matrices(
+                coords, dim=dim, covariates=covariates, covariate_names=wanted, coord_names=names
+            )
+            own = matrices, (source.names, source.reference)
+    (coords, covariates), (names, reference) = alike(peers, own)
+    return replace(check_targets(fit, coords, covariates, Source(names, reference, Rows(peers=peers))), shape=shape)
+
+
+def check_targets(fit: FittedModel, coords: np.ndarray, covariates: np.ndarray, source: Source) -> Targets:
+    """Collective. The columns of the two matrices stand for the fit's."""
+    observations, rows, peers = fit.observations, source.rows, source.rows.peers
     dim, fitted = observations.coords.shape[1], Reference.of(observations)
-    if source is None:
-        coords, covariates, shape = flattened(coords, covariates, dim)
-        coords, source = _from_python(coords, observations, fitted)
-    coords, covariates = check_sites(
-        coords,
-        dim=dim,
-        covariates=covariates,
-        covariate_names=observations.covariate_names,
-        coord_names=source.names if len(source.names) == dim else (),
-        rows=source.rows.numbers,
-    )
+    if coords.shape[1] != dim:
+        raise InputError(f"the fit has {dim} coordinates, but the targets have {coords.shape[1]}")
+    names = (*(source.names if len(source.names) == dim else "xyz"[:dim]), *observations.covariate_names)
+    check_site_values(coords, covariates, names, False, rows.numbers, rows.files, peers)
     given = _declared(source, coords, observations)
-    moved, warnings = _in_fit_system(coords, given, fitted)
+    moved, warnings = _in_fit_system(coords, given, fitted, peers)
     if moved is None:
         if fit.lonlat:
-            check_sites(coords, lonlat=True, coord_names=source.names, rows=source.rows.numbers)
+            check_site_values(coords, covariates, names, True, rows.numbers, rows.files, peers)
         warnings += _order_warnings(source.names, observations.coord_names)
     own, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
     if own is not coords:
         coords, covariates = own, covariates.copy()
-        for name, axis in observations.coordinate_covariates().items():
+        for name, axis in observations.coordinate_covariates(peers).items():
             covariates[:, observations.covariate_names.index(name)] = coords[:, axis]
     strays = far_sites(observations, coords, source.rows)
-    if moved is None and given.degrees and not (fitted.degrees or strays or _may_be_degrees(observations.coords)):
+    if (
+        moved is None
+        and given.degrees
+        and not (fitted.degrees or strays or _may_be_degrees(observations.coords, peers))
+    ):
         warnings.append("the targets are in degrees, but the fit's coordinates are not: convert them to its system")
     for name, known, column in zip(observations.covariate_names, observations.covariates.T, covariates.T, strict=True):
         strays += far_values(f"the covariate '{name}'", known, column, source.rows)
-    return Targets(coords, covariates, (*warnings, *about_times, *strays), shape, None if moved is None else given)
+    return Targets(coords, covariates, (*warnings, *about_times, *strays), None, None if moved is None else given)
 
 
 def _from_python(coords: Any, observations: Observations, fitted: Reference) -> tuple[Any, Source]:
@@ -109,16 +124,19 @@ def _declared(source: Source, coords: np.ndarray, observations: Observations) ->
     given = source.reference
     if given.crs or sorted(own) == ["lat", "lon"] or source.names[:2] == observations.coord_names[:2]:
         return given if given.crs else replace(given, degrees=False)
-    if sorted(roles) == ["lat", "lon"] and _may_be_degrees(coords[:, [roles.index("lon"), roles.index("lat")]]):
-        return replace(given, degrees=True, swapped=roles[0] == "lat")
-    return given
+    if sorted(roles) != ["lat", "lon"]:
+        return given
+    are_degrees = _may_be_degrees(coords[:, [roles.index("lon"), roles.index("lat")]], source.rows.peers)
+    return replace(given, degrees=True, swapped=roles[0] == "lat") if are_degrees else given
 
 
-def _may_be_degrees(coords: np.ndarray) -> bool:
-    return coords.shape[1] > 1 and not (np.abs(coords[:, :2]) > (720, 90)).any()
+def _may_be_degrees(coords: np.ndarray, peers: Peers) -> bool:
+    return coords.shape[1] > 1 and not peers.any((np.abs(coords[:, :2]) > (720, 90)).any())
 
 
-def _in_fit_system(coords: np.ndarray, given: Reference, fitted: Reference) -> tuple[np.ndarray | None, list[str]]:
+def _in_fit_system(
+    coords: np.ndarray, given: Reference, fitted: Reference, peers: Peers
+) -> tuple[np.ndarray | None, list[str]]:
     """Return the converted coordinates, or None if they stay as they are."""
     source, target = (one.crs or (WGS84 if one.degrees else "") for one in (given, fitted))
     # Degrees on a datum that nobody declared are taken to be on the other one.
@@ -126,7 +144,7 @@ def _in_fit_system(coords: np.ndarray, given: Reference, fitted: Reference) -> t
         return None, []
     names = system_name(source), system_name(target)
     try:
-        places = reprojected(coords[:, [1, 0] if given.swapped else [0, 1]], source, target)
+        places = reprojected(coords[:, [1, 0] if given.swapped else [0, 1]], source, target, peers)
     except ValueError as cause:
         return None, [
             f"the targets are in {names[0]} and the fit is in {names[1]}, but they are not converted: {cause}"
@@ -134,7 +152,7 @@ def _in_fit_system(coords: np.ndarray, given: Reference, fitted: Reference) -> t
     if places is None:
         return None, []
     progress.note(f"the targets are converted from {names[0]} to {names[1]}, the system of the fit")
-    lost = np.count_nonzero(np.isnan(places[:, 0]) & np.isfinite(coords[:, :2]).all(axis=1))
+    lost = peers.count((np.isnan(places[:, 0]) & np.isfinite(coords[:, :2]).all(axis=1)).sum())
     warnings = [f"{lost:,} targets have no place in {names[1]}, the system of the fit"] * bool(lost)
     return np.column_stack([places[:, :: -1 if fitted.swapped else 1], coords[:, 2:]]), warnings
 

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.io.replacing import replacing
 from lifmpi.io.table import PathLike
-from lifmpi.io.writing import replacing
 from lifmpi.runtime.extras import require
 
 if TYPE_CHECKING:

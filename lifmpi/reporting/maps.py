@@ -1,15 +1,20 @@
 """The picture of `predict --plot`: the mean beside its standard deviation."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.data.rows import rows_at
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.kriging import Prediction
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
+from lifmpi.reporting.sampling import drawn_rows
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import fetched
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -20,12 +25,36 @@ _FEWEST_FOR_A_LINE = 30
 
 
 def plot_prediction(
-    path: PathLike, fit: FittedModel, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
+    path: PathLike,
+    fit: FittedModel,
+    coords: np.ndarray,
+    prediction: Prediction,
+    axes: list[np.ndarray] | None,
+    peers: Peers = ALONE,
 ) -> None:
-    """`axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn."""
-    with drawing():
-        picture = pixels(prediction_figure(fit, coords, prediction, axes))
-    write_bytes(path, png(picture))
+    """Collective. `axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn.
+
+    The master fetches no more than the picture can show.
+    """
+    edges = peers.edges(len(coords))
+    if axes is not None and len(axes) > 1:
+        kept = [np.linspace(0, len(one) - 1, min(len(one), _MOST_CELLS)).round().astype(int) for one in axes[:2]]
+        kept += [np.array([len(one) // 2]) for one in axes[2:]]
+        shape = [len(one) for one in axes[::-1]]
+        rows = np.ravel_multi_index(np.ix_(*kept[::-1]), shape).ravel() if peers.is_master else np.empty(0, int)
+        axes = [one[own] for one, own in zip(axes, kept, strict=True)]
+    else:
+        rows = drawn_rows(int(edges[-1]), peers)
+    coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
+    if coords.shape[1] == 1:
+        fit = replace(fit, observations=rows_at(fit.observations, drawn_rows(fit.n, peers), peers))
+
+    def draw() -> None:
+        with drawing():
+            picture = pixels(prediction_figure(fit, coords, replace(prediction, mean=mean, sd=sd), axes))
+        write_bytes(path, png(picture))
+
+    peers.on_master(draw)
 
 
 def prediction_figure(
@@ -60,9 +89,8 @@ def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray],
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
     frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, names, fit.lonlat)
     figure = new_figure(frame.height + 0.2 * bool(where))
-    rows, columns = (np.linspace(0, len(axis) - 1, min(len(axis), _MOST_CELLS)).round().astype(int) for axis in (y, x))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
-        frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle][rows][:, columns], colours)
+        frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
     return figure
 
 

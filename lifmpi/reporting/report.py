@@ -1,9 +1,13 @@
 """The report: check a fit against its data, draw the result, and say how to read it."""
 
 import textwrap
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lifmpi.data.points import corners
+from lifmpi.data.rows import rows_at
+from lifmpi.io.fit_file import load_fit
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import suffix_of
 from lifmpi.model.fitted import FittedModel
@@ -13,35 +17,63 @@ from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write
 from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
+from lifmpi.reporting.sampling import drawn_rows
 from lifmpi.reporting.text import headline, shown_estimates
-from lifmpi.reporting.variogram import empirical_variograms
+from lifmpi.reporting.variogram import Variogram, empirical_variograms
 from lifmpi.runtime import progress
-from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.memory import require_share
 from lifmpi.runtime.team import Team
 
 SUFFIXES = (".html", ".htm", ".png")
 
 
-def write_report(team: Team, fit: FittedModel, path: PathLike, seed: int) -> Residuals:
-    """Run on the master. The `seed` picks the samples of sites and pairs that large data need."""
-    whole, parts = fit, [part for _, _, part in fit.complete_parts()]
+@dataclass(frozen=True)
+class Findings:
+    """What the master draws. Its size is bounded, whatever that of the data."""
+
+    whole: FittedModel  # for its labels and figures
+    part: FittedModel  # the largest of its complete parts, with a sample of the rows
+    has_other_parts: bool
+    span: tuple[float, float]  # of all values of the part's first replicate
+    residuals: Residuals  # whose rows are among those of the sample
+    variograms: list[Variogram]
+
+
+def examine_file(team: Team, path: PathLike, seed: int) -> Findings:
+    return examine(team, load_fit(path, team.peers), seed)
+
+
+def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
+    """Collective. The `seed` picks the samples of sites and pairs that large data need."""
+    peers, parts = team.peers, [part for _, _, part in whole.complete_parts(team.peers)]
     fit = max(parts, key=lambda part: part.n * part.replicates)
-    observations = fit.observations
-    columns = 3 * observations.coords.shape[1] + 3 * (fit.replicates + len(fit.trend.names)) + 8
-    require_memory(8 * columns * fit.n, f"a report on {fit.n:,} sites", "use a node with more memory")
+    columns = 3 * fit.observations.coords.shape[1] + 3 * (fit.replicates + len(fit.trend.names)) + 8
+    require_share(peers, 8 * columns * fit.n / peers.size, f"a report on {fit.n:,} sites", "use more memory or nodes")
     progress.step(f"sorting {fit.n:,} sites", 0.1)
     known = Conditioning.of(team, fit)
     progress.step("standardising the residuals", 0.4)
     residuals = standardised_residuals(team, fit, known, seed)
+    progress.step("comparing pairs of sites", 0.55)
+    variograms, shown = (
+        empirical_variograms(team, fit, known, seed),
+        np.union1d(drawn_rows(fit.n, peers), residuals.rows),
+    )
+    (low,), (high,) = corners(fit.observations.values[:, :1], peers)
+    sample = replace(fit, observations=rows_at(fit.observations, shown, peers))
+    residuals = replace(residuals, rows=shown.searchsorted(residuals.rows))
+    return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms)
+
+
+def write_report(findings: Findings, path: PathLike) -> None:
+    whole, fit, residuals, observations = findings.whole, findings.part, findings.residuals, findings.part.observations
     frame = Frame.around(observations.coords, observations.coord_names, fit.lonlat)
     with drawing():
-        progress.step("comparing pairs of sites", 0.55)
-        variogram = _variogram(team, fit, known, residuals, seed)
         progress.step("drawing", 0.7)
-        sections = [_data(fit, frame), variogram, _residuals(fit, frame, residuals)]
+        sections = [_data(fit, frame, findings.span), _variogram(fit, findings.variograms, residuals)]
+        sections += [_residuals(fit, frame, residuals)]
         sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
-        sections += [_trace(fit, known.covariance.model.names)] if len(fit.trace) > 1 else []
-        if len(parts) > 1:
+        sections += [_trace(fit, fit.covariance.model.names)] if len(fit.trace) > 1 else []
+        if findings.has_other_parts:
             shown = ", ".join(observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
             sections[0].paragraphs.append(f"The replicates have different gaps, so the figures show only {shown}.")
         if suffix_of(path, SUFFIXES) == ".png":
@@ -49,7 +81,6 @@ def write_report(team: Team, fit: FittedModel, path: PathLike, seed: int) -> Res
         else:
             content = page(whole, sections).encode(errors="replace")
     write_bytes(path, content)
-    return residuals
 
 
 def _heading(fit: FittedModel) -> np.ndarray:
@@ -65,11 +96,11 @@ def _heading(fit: FittedModel) -> np.ndarray:
     return pixels(figure)
 
 
-def _data(fit: FittedModel, frame: Frame) -> Section:
-    observations = fit.observations
+def _data(fit: FittedModel, frame: Frame, span: tuple[float, float]) -> Section:
+    observations, drawn = fit.observations, len(fit.observations.values)
     words = [
-        f"{observations.value_names[0]} at {fit.n:,} sites, from {observations.values[:, 0].min():.5g} to "
-        f"{observations.values[:, 0].max():.5g}.",
+        f"{observations.value_names[0]} at {fit.n:,} sites, from {span[0]:.5g} to {span[1]:.5g}.",
+        f"The pictures show a sample of {drawn:,}." * (drawn < fit.n),
         f"It is the first of {fit.replicates:,} replicates." * (fit.replicates > 1),
         "The map shows a slice through the middle of the third coordinate." * (len(frame.names) == 3),
         "Sites that share a pixel are averaged." * frame.is_raster(fit.n),
@@ -78,8 +109,7 @@ def _data(fit: FittedModel, frame: Frame) -> Section:
     return Section("Data", picture, "The values at their sites, and their histogram", [_joined(words)])
 
 
-def _variogram(team: Team, fit: FittedModel, known: Conditioning, residuals: Residuals, seed: int) -> Section:
-    variograms = empirical_variograms(team, fit, known, seed)
+def _variogram(fit: FittedModel, variograms: list[Variogram], residuals: Residuals) -> Section:
     figure = figures.variogram_figure(fit, variograms, residuals.local)
     method = [
         "Half the mean squared difference of the values, less their fitted mean, in "
@@ -88,7 +118,7 @@ def _variogram(team: Team, fit: FittedModel, known: Conditioning, residuals: Res
         "The known noise is taken off." * (fit.observations.noise_sd is not None),
         "The pairs of a direction lie within 30° of it, with each axis divided by its range." * (len(variograms) > 1),
         "The fitted curve includes the taper." * bool(fit.model.taper),
-        "The thin curves are the structures, which add up with the nugget." * known.covariance.model.is_nested,
+        "The thin curves are the structures, which add up with the nugget." * fit.covariance.model.is_nested,
         "The fitted curve is the average of the local models." * bool(fit.regions),
     ]
     advice = (

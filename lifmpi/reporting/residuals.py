@@ -13,11 +13,13 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
+from lifmpi.sites.draws import seed_bits
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.neighbours import earlier_neighbours, renumber
-from lifmpi.sites.tree import seed_bits
 
 _MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
 _NEIGHBOURS = (30, 60)  # the fit's own number counts between these
@@ -48,22 +50,23 @@ class Residuals:
 
 
 def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> Residuals:
-    """Of many sites a sample is taken, but each keeps its true neighbours."""
+    """Collective, for the master. Of many sites a sample is taken, but each keeps its true neighbours."""
     sites = stratified(fit.n, min(_MOST_SITES, max(_MOST_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40))
     neighbours = min(int(np.clip(fit.settings.get("neighbours") or 0, *_NEIGHBOURS)), fit.n - 1)
-    chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)]
-    parts = team.map(_standardise, chunks, known, neighbours, fit.replicates)
-    values, local = zip(*parts, strict=True)
-    return Residuals(
-        known.tree.order[sites], np.concatenate(values), np.concatenate(local) if known.local else None, neighbours
-    )
+    own = known.tree.own
+    sites = sites[(sites >= own.start) & (sites < own.stop)]
+    chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)] or [sites]
+    parts = team.on_own(_standardise, chunks, known, neighbours, fit.replicates)
+    values, local = (gathered(team.peers, np.concatenate(part)) for part in zip(*parts, strict=True))
+    rows = gathered(team.peers, known.tree.order[sites - own.start])
+    return Residuals(rows, values, local if known.local else None, neighbours)
 
 
 def _standardise(
     sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
-) -> tuple[np.ndarray, np.ndarray | None]:
-    index, touched, _ = renumber(earlier_neighbours(known.tree, sites, neighbours))
-    points, noise = known.points.take(touched, axis=0), known.noise[touched]
-    local = known.local.at(known.points[sites]) if known.local else None
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
+    points, data, noise = yield from known.take(touched)
+    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))
     rows = conditional_rows(known.covariance, points, noise, index, local=local)
-    return apply_rows(rows, index, known.data.take(touched, axis=0))[:, :replicates], local
+    return apply_rows(rows, index, data)[:, :replicates], local

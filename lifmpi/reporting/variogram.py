@@ -13,8 +13,10 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
-from lifmpi.sites.tree import seed_bits
+from lifmpi.sites.draws import seed_bits
 
 _PAIRS_A_LEVEL, _DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21
 _CONE = np.cos(np.radians(30)) ** 2  # around a direction, with each axis in units of its range
@@ -35,9 +37,15 @@ class Variogram:
 
 
 def empirical_variograms(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> list[Variogram]:
-    """Return one for each range. Each ends at half the greatest distance, beyond which few sites take part."""
+    """Collective: return one for each range. It ends at half the greatest distance: beyond, few sites take part."""
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
-    sums = np.sum(team.map(_level_sums, range((fit.n - 1).bit_length()), known, fit.replicates, most, seed), axis=0)
+    levels = range((fit.n - 1).bit_length())
+    by_level: dict[int, np.ndarray] = {}
+    for turn in spans(len(levels), team.size):  # one level at a time for each rank, as its pairs are many
+        own = turn[team.rank : team.rank + 1]
+        by_level |= dict(zip(own, team.on_own(_level_sums, own, known, fit.replicates, most, seed), strict=True))
+    by_level = {level: one for own in team.peers.all_gather(by_level) for level, one in own.items()}
+    sums = np.sum([by_level[level] for level in levels], axis=0)
     variograms = []
     for name, own in zip(known.covariance.model.most_anisotropic.ranges, sums, strict=True):
         pairs, distances, squares = _merged(own).T
@@ -63,15 +71,16 @@ def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarra
     return parent * 2 * size + partner, parent * 2 * size + size + offset
 
 
-def _level_sums(level: int, known: Conditioning, replicates: int, most: int, seed: int) -> np.ndarray:
+def _level_sums(level: int, known: Conditioning, replicates: int, most: int, seed: int) -> Errand[np.ndarray]:
     """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
     structure, values = known.covariance.model.most_anisotropic, known.covariance.values
-    first, second = level_pairs(len(known.points), level, most, seed)
-    lags = known.points.take(first, axis=0) - known.points.take(second, axis=0)
+    pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
+    points, data, noise = (np.split(part, 2) for part in (yield from known.take(pairs)))
+    lags = points[0] - points[1]
     squares = transformed(lags, structure.transform(values)).T ** 2
     squared = squares.sum(axis=0)
-    differences = (known.data.take(first, axis=0) - known.data.take(second, axis=0))[:, :replicates]
-    known_noise = (known.noise[first] + known.noise[second]) / 2 - known.covariance.nugget
+    differences = (data[0] - data[1])[:, :replicates]
+    known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
     weights = None, np.sqrt(squared), np.mean(differences**2, axis=1) / 2 - known_noise
     # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
     octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01

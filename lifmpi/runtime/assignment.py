@@ -5,16 +5,33 @@ from collections.abc import Sequence
 
 import numpy as np
 
+_UNEVEN = 1.05  # how much heavier the heaviest rank may get for the sake of runs
 
-def assign(costs: Sequence[float] | np.ndarray, ranks: int) -> list[list[int]]:
-    """Return each rank's items: the dearest item left always goes to the rank with the least work so far."""
+
+def assign(costs: Sequence[float] | np.ndarray, ranks: int) -> list[Sequence[int]]:
+    """Return each rank's items: a run of them, since neighbours need the same sites, unless that is too uneven."""
+    costs = np.asarray(costs, dtype=float)
+    firsts, totals = runs_of(costs, ranks), np.append(0, np.cumsum(costs))
+    runs: list[Sequence[int]] = [range(*ends) for ends in zip(firsts[:-1].tolist(), firsts[1:].tolist(), strict=True)]
+    heaviest = np.diff(totals[firsts]).max()
+    if heaviest <= _UNEVEN * -(-len(costs) // ranks) * totals[-1] / max(len(costs), 1):
+        return runs
+    # The dearest item left always goes to the rank with the least work so far.
     shares: list[list[int]] = [[] for _ in range(ranks)]
     loads = [(0.0, rank) for rank in range(ranks)]
-    for item in np.argsort(-np.asarray(costs, dtype=float), kind="stable").tolist():
+    for item in np.argsort(-costs, kind="stable").tolist():
         load, rank = loads[0]
         shares[rank].append(item)
         heapq.heapreplace(loads, (load + costs[item], rank))
-    return shares
+    return runs if heaviest <= _UNEVEN * max(loads)[0] else [*shares]
+
+
+def runs_of(costs: np.ndarray, ranks: int) -> np.ndarray:
+    """Return each rank's first item, and last their number, for runs of about equal cost."""
+    totals = np.cumsum(costs, dtype=float)
+    firsts = np.searchsorted(totals - costs / 2, np.arange(ranks + 1) / ranks * (totals[-1] if len(costs) else 0))
+    firsts[-1] = len(costs)
+    return firsts
 
 
 def spans(count: int, size: int) -> list[range]:

@@ -2,12 +2,15 @@
 
 import faulthandler
 import os
+import pickle
 import sys
 import time
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
+
+from lifmpi.runtime.errors import InputError
 
 OUT_OF_MEMORY = "the job ran out of memory: use fewer sites, more nodes or a higher limit"
 FAULT = "this is a fault of lifmpi's, not of the input"
@@ -33,14 +36,27 @@ def as_rank(rank: int, work: Callable[[], Result]) -> Result:
 
 
 @contextmanager
-def in_step(comm: Any) -> Iterator[None]:
-    """Guard an exchange of messages. If one rank left it early, the others would wait until the time limit."""
+def in_step(ranks: Any) -> Iterator[None]:
+    """Guard an exchange of messages. If one of `Peers` left it early, the others would wait until the time limit."""
     try:
         yield
     except BaseException as error:
-        if comm:
-            abort(comm, error)
+        if ranks.size > 1:
+            abort(ranks.comm, error)
         raise
+
+
+def portable(error: BaseException, rank: int = 0) -> BaseException:
+    """Return an error that survives pickling, and says where it arose."""
+    story = "".join(traceback.format_exception(error))
+    try:
+        copy = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(repr(error))
+        vars(copy).update(known_to_all_ranks=True)
+    if not isinstance(error, InputError):
+        copy.add_note(f"On rank {rank}: {story}")
+    return copy
 
 
 def abort(comm: Any, error: BaseException) -> None:

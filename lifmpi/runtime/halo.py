@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.assignment import runs_of, spans
 from lifmpi.runtime.team import Team
 
 
 def balanced_edges(costs: np.ndarray, group: int, count: int, ranks: int) -> np.ndarray:
     """Return where each rank's rows begin, and `count`: runs of whole groups, of about equal cost."""
-    middles = np.cumsum(costs) - costs / 2
-    return np.minimum(group * np.searchsorted(middles, np.arange(ranks + 1) / ranks * costs.sum()), count)
+    return np.minimum(group * runs_of(costs, ranks), count)
 
 
 class Share:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 from lifmpi.runtime import cgroups
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
 
 UNKNOWN = sys.maxsize  # bytes, where the system does not tell
 
@@ -24,13 +25,22 @@ def available_memory() -> int:
     return _tightest_limit()[0]
 
 
-def require_memory(needed_bytes: float, what: str, way_out: str) -> None:
-    """Refuse `what`, a phrase such as "reading big.csv", if it needs more memory than is left."""
-    available, limit = _tightest_limit()
+def require_memory(needed_bytes: float, what: str, way_out: str, sharers: int = 1) -> None:
+    """Refuse `what`, a phrase such as "reading big.csv", if it needs more memory than is left.
+
+    The need is that of a node, on which so many ranks share it equally.
+    """
+    available, limit = _tightest_limit(sharers)
     if needed_bytes > available:
         raise InputError(
             f"{what} needs about {_size(needed_bytes)} of memory, but {limit} leaves {_size(available)}: {way_out}"
         )
+
+
+def require_share(peers: Peers, own_bytes: float, what: str, way_out: str) -> None:
+    """Collective: do the same for work of which each rank has about as much."""
+    with peers.agreeing():
+        require_memory(own_bytes * peers.on_node, what, way_out, peers.on_node)
 
 
 def peak_memory() -> int:
@@ -46,7 +56,7 @@ def peak_memory() -> int:
     return 0
 
 
-def _tightest_limit() -> tuple[int, str]:
+def _tightest_limit(sharers: int = 1) -> tuple[int, str]:
     limits = [(_machine_room(), "this machine")]
     limits += [(room, "the limit of this job or container (cgroup)") for room in _cgroup_rooms()]
     with suppress(ImportError):
@@ -55,7 +65,7 @@ def _tightest_limit() -> tuple[int, str]:
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
             mapped = _figures(cgroups.PROC / "self/status").get("VmSize", 0) * 1024
-            limits.append((address_space - mapped, "the address-space limit (ulimit -v)"))
+            limits.append((sharers * (address_space - mapped), "the address-space limit (ulimit -v)"))
     room, name = min(limits)
     return max(room, 0), name
 

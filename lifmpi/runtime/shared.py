@@ -14,17 +14,16 @@ import numpy as np
 
 from lifmpi.runtime.crashes import in_step
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers, pieces
 
-_MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit
 
-
-def node_array(comm: Any, node: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Return zeros that all ranks of the communicator `node`, a part of `comm`, see. All of them must call this."""
+def node_array(peers: Peers, node: Any, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Return zeros that all ranks of the communicator `node`, some of `peers`, see. All of them must call this."""
     size = int(np.prod(shape)) * np.dtype(dtype).itemsize
     if node is None or node.size == 1 or not size:
         return np.zeros(shape, dtype)
     path = mapping = None
-    with in_step(comm):
+    with in_step(peers):
         try:
             path = _reserve(size) if node.rank == 0 else None
             path = node.bcast(path)
@@ -45,9 +44,8 @@ def node_array(comm: Any, node: Any, shape: tuple[int, ...], dtype: Any) -> np.n
 
 def copy_to_nodes(leaders: Any, array: np.ndarray) -> None:
     """Send the master's contents to the first rank of every other node. All of those must call this."""
-    data = array.reshape(-1).view(np.uint8)
-    for start in range(0, data.size, _MESSAGE_BYTES):
-        leaders.Bcast(data[start : start + _MESSAGE_BYTES])
+    for piece in pieces(array):
+        leaders.Bcast(piece)
 
 
 def _reserve(size: int) -> str | None:

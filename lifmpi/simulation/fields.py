@@ -11,13 +11,14 @@ from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import InputError, check_count, unknown_name
 from lifmpi.runtime.memory import require_memory
+from lifmpi.runtime.routing import gathered, placed
 from lifmpi.runtime.team import Team
 from lifmpi.simulation.choices import SIMULATORS
 from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
-from lifmpi.sites.tree import build_tree
+from lifmpi.sites.sorting import sort_masters_rows
 
 _CHOLESKY_SITES = 5000
 _NEIGHBOURS = 40
@@ -87,9 +88,13 @@ def _draw(
         if simulator == "circulant":
             cause = "a range that is not so long against the grid" if lattice else "sites on a regular plane grid"
             raise InputError(f"circulant embedding needs {cause}: use --simulator auto")
-    tree = build_tree(team, team.share(points), covariance.metric(), int(generator.integers(2**62)))
-    ordered = team.share(points[tree.order])
-    fields = stable_fields(team, tree, ordered, covariance, np.zeros(len(points)), count, _NEIGHBOURS, generator)
-    result = np.empty_like(fields)
-    result[tree.order] = fields
-    return result, "sequential"
+    return team.jointly(_draw_in_sequence, team.private(points), covariance, count, generator), "sequential"
+
+
+def _draw_in_sequence(
+    team: Team, points: np.ndarray | None, covariance: Covariance, count: int, generator: np.random.Generator
+) -> np.ndarray:
+    """Collective: return the fields on the master, which alone has the points."""
+    tree = sort_masters_rows(team, points, covariance.metric(), int(generator.integers(2**62)))
+    fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, _NEIGHBOURS, generator)
+    return gathered(team.peers, placed(team.peers, tree.edges, tree.order, fields)[0])

@@ -1,14 +1,16 @@
 """The data in canonical order, and the patches of it that ranks keep."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.trend import combination
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
 from lifmpi.sites.neighbours import earlier_neighbours, renumber
-from lifmpi.sites.tree import Tree
+from lifmpi.sites.tree import Tree, group_size
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,15 @@ class Group:
         return np.arange(self.rows.start, self.rows.stop) if isinstance(self.rows, range) else self.rows
 
 
+class Sites(NamedTuple):
+    points: np.ndarray  # centred
+    # The mean of the replicates less the offset, the regressors and, if there are several replicates, their
+    # deviations from that mean, which are infinite where a value is missing.
+    data: np.ndarray
+    known: np.ndarray  # known noise variance; empty if there is none
+    shares: np.ndarray  # of the nugget that each site has; empty unless sites are stations' means
+
+
 @dataclass(frozen=True)
 class Patch:
     """Some rows, with a private copy of the sites that they touch."""
@@ -30,10 +41,10 @@ class Patch:
     group: Group
     index: np.ndarray  # (m, k + 1) into the arrays below: the row's own site, then its neighbours or -1
     sites: np.ndarray  # canonical numbers
-    points: np.ndarray
-    data: np.ndarray  # see Layout.take
-    known: np.ndarray  # known noise variance; empty if there is none
-    shares: np.ndarray  # of the nugget that each site has; empty unless sites are stations' means
+    points: np.ndarray  # these four as in `Sites`
+    data: np.ndarray
+    known: np.ndarray
+    shares: np.ndarray
     regressors: int
 
     @property
@@ -49,44 +60,44 @@ class Patch:
 
 @dataclass(frozen=True)
 class Layout:
-    """Shared arrays. A site's number is its position in the tree."""
+    """The tree's table has a row for each site: point, data, and any share of the nugget and known noise variance."""
 
     tree: Tree
-    table: np.ndarray  # a row per observation: point, data, and any share of the nugget and known noise variance
     has_known_noise: bool
     offset: np.ndarray  # rough coefficients of the mean, taken off the values so that no digits are lost later
     has_shares: bool = False
 
-    def take(self, sites: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the sites' centred points, data, and known noise variance.
-
-        The data are the mean of the replicates less the offset, the regressors and, if there are several
-        replicates, their deviations from that mean, which are infinite where a value is missing.
-        """
-        rows, dim = self.table.take(self.tree.order[sites], axis=0), len(self.tree.metric)
+    def unpacked(self, rows: np.ndarray) -> Sites:
+        dim = len(self.tree.metric)
         data = rows[:, dim : rows.shape[1] - self.has_known_noise - self.has_shares].copy()
         data[:, 0] -= combination(data[:, 1 : 1 + len(self.offset)], self.offset)
-        return rows[:, :dim] - self.tree.centre, data, rows[:, -1].copy() if self.has_known_noise else np.empty(0)
+        known = rows[:, -1].copy() if self.has_known_noise else np.empty(0)
+        shares = rows[:, -1 - self.has_known_noise].copy() if self.has_shares else np.empty(0)
+        return Sites(rows[:, :dim] - self.tree.centre, data, known, shares)
 
-    def shares(self, sites: np.ndarray | slice) -> np.ndarray:
-        return self.table[self.tree.order[sites], -1 - self.has_known_noise] if self.has_shares else np.empty(0)
+    def own(self, places: np.ndarray | slice = slice(None)) -> Sites:
+        """Return some of this rank's sites, by their places among its own."""
+        return self.unpacked(self.tree.table[places])
 
-    def patch(self, group: Group, index: np.ndarray) -> Patch:
+    def take(self, sites: np.ndarray) -> Errand[Sites]:
+        return self.unpacked(*(yield from self.tree.rows_at(sites, self.tree.table)))
+
+    def patch(self, group: Group, index: np.ndarray) -> Errand[Patch]:
         local, sites, _ = renumber(index)
-        return Patch(group, local, sites, *self.take(sites), self.shares(sites), len(self.offset))
+        return Patch(group, local, sites, *(yield from self.take(sites)), len(self.offset))
 
 
-def group_size(count: int) -> int:
-    """Return a power of two, so that groups are compact: enough groups to share out, each worth a call."""
-    return int(np.clip(1 << (count // 64).bit_length(), 256, 2048 if count < 4_000_000 else 8192))
+def sites_of(sites: np.ndarray, layout: Layout) -> Errand[Sites]:
+    return (yield from layout.take(sites))
 
 
 def compact_groups(count: int) -> list[Group]:
     return [Group(rows, None) for rows in spans(count, group_size(count))]
 
 
-def conditioning_patch(group: Group, layout: Layout, neighbours: int) -> Patch:
-    return layout.patch(group, earlier_neighbours(layout.tree, group.sites, neighbours))
+def conditioning_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch]:
+    index = yield from earlier_neighbours(layout.tree, group.sites, neighbours)
+    return (yield from layout.patch(group, index))
 
 
 def residuals(data: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

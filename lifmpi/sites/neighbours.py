@@ -1,49 +1,72 @@
-"""Exact nearest neighbours in the tree, among all sites or among the earlier ones."""
+"""Exact nearest neighbours, among all sites or among the earlier ones.
+
+These are errands. The rank whose region holds a place searches first. What it finds bounds a ball, and just the ranks
+whose regions that ball touches are asked for anything nearer.
+"""
 
 import numpy as np
 
-from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, inlined, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, Longs2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, if_greater, load, spread, store
-from lifmpi.sites.tree import LEAF, Tree
+from lifmpi.runtime.errands import Errand, Request
+from lifmpi.runtime.routing import owners
+from lifmpi.sites.tree import BOXES_A_RANK, LEAF, Tree
 
 _NORMAL = 1 << 52  # added to every key, so that none is a subnormal double
-_ANYWHERE = _NORMAL + (0x7F800000 << 32) + 0x7FFFFFFF  # the key of an infinite distance
-_SAME_PLACE = _NORMAL + 0x7FFFFFFF
-_NO_WALLS = np.empty((0, 0, 0))
+_LAST_SITE = 0x7FFFFFFF  # of a rank's own
+# A distance is the bits of its square in single precision.
+_ANYWHERE, _SAME_PLACE = 0x7F800000, 0
 
 
-def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> np.ndarray:
+def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
     """Return a row for each site: the site itself, then its nearest earlier ones in order, padded with -1."""
-    return _led_by(tree, sites, tree.priority[sites], count, _ANYWHERE)
+    return (yield from _led_by(tree, sites, True, count, _ANYWHERE))
 
 
-def all_neighbours(tree: Tree, sites: np.ndarray, count: int) -> np.ndarray:
+def all_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
     """Return a row for each site: the site itself, then the nearest others in order, padded with -1."""
-    return _led_by(tree, sites, np.ones(len(sites)), count, _ANYWHERE)
+    return (yield from _led_by(tree, sites, False, count, _ANYWHERE))
 
 
-def earlier_copies(tree: Tree, sites: np.ndarray) -> np.ndarray:
-    """Return the pairs (site, an earlier site at the same place)."""
-    pairs = _led_by(tree, sites, tree.priority[sites], 1, _SAME_PLACE)
-    return pairs[pairs[:, 1] >= 0]
+def earlier_copies(tree: Tree, sites: np.ndarray) -> Errand[np.ndarray]:
+    """Return for each site an earlier one at the same place, or -1."""
+    return (yield from _led_by(tree, sites, True, 1, _SAME_PLACE))[:, 1]
 
 
-def add_nearest(
+def nearest(
     tree: Tree,
     places: np.ndarray,
-    index: np.ndarray,
-    start: int,
-    stop: int,
+    count: int,
+    taken: np.ndarray | None = None,
     walls: np.ndarray | None = None,
     share: float = 1.0,
-) -> None:
-    """Fill columns `start` to `stop` of `index` with the sites nearest to `places`, given in the tree's frame.
+) -> Errand[np.ndarray]:
+    """Return the `count` sites nearest to each of the `places`, which are in the tree's frame, padded with -1.
 
-    No site counts that the row already has in an earlier column, or that lies behind one of the planes through its
-    place whose normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part.
+    No site counts that is in the place's row of `taken`, or that lies behind one of the planes through it whose
+    normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part.
     """
-    limits, walls = np.full(len(places), float(share)), _NO_WALLS if walls is None else walls
-    _search(tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, walls, _ANYWHERE, index, start, stop)
+    taken = np.empty((len(places), 0), np.int64) if taken is None else taken
+    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    return (
+        yield from _nearest(tree, count, places, np.full(len(places), float(share)), taken, walls, _ANYWHERE, homes)
+    )
+
+
+def nearest_regions(tree: Tree, places: np.ndarray) -> np.ndarray:
+    """Return a leaf of the tree of regions that is near each place. Leaves are in the order of the sites."""
+    assert tree.regions
+    leaves = np.empty(len(places), np.int64)
+    _descend(tree.regions.corners, places, leaves)
+    return leaves
+
+
+def compacted(tree: Tree, index: np.ndarray, *arrays: np.ndarray) -> Errand[tuple[np.ndarray, ...]]:
+    """Return `index` in the 32 bits of a kernel, and as much of these counterparts as it then points into."""
+    if tree.regions is None:
+        return index.astype(np.int32), *arrays
+    local, sites, _ = renumber(index)
+    return local, *(yield from tree.rows_at(sites, *arrays))
 
 
 def renumber(index: np.ndarray, starts: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -53,19 +76,65 @@ def renumber(index: np.ndarray, starts: np.ndarray | None = None) -> tuple[np.nd
     """
     starts = np.array([0, len(index)] if starts is None else starts, dtype=np.int32)
     slots = np.empty(2 << (int(np.diff(starts).max(initial=0)) * index.shape[1]).bit_length(), dtype=np.int32)
-    local, sites, site_starts = np.empty_like(index), np.empty(index.size, np.int32), np.zeros_like(starts)
-    _renumber(index, starts, slots, local, sites, site_starts)
+    local, sites, site_starts = np.empty(index.shape, np.int32), np.empty(index.size, np.int64), np.zeros_like(starts)
+    _renumber(np.ascontiguousarray(index, np.int64), starts, slots, local, sites, site_starts)
     return local, sites[: site_starts[-1]].copy(), site_starts
 
 
-def _led_by(tree: Tree, sites: np.ndarray, limits: np.ndarray, count: int, reach: int) -> np.ndarray:
-    index = np.empty((len(sites), count + 1), dtype=np.int32)
-    index[:, 0] = sites
-    places = tree.points.take(sites, axis=0)
-    _search(
-        tree.points, tree.priority, tree.boxes, tree.earliest, places, limits, _NO_WALLS, reach, index, 1, count + 1
-    )
-    return index
+def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int) -> Errand[np.ndarray]:
+    own = np.array(sites, np.int64)[:, None]
+    places, priority = yield from tree.rows_at(own[:, 0], tree.points, tree.priority)
+    limits = priority if only_earlier else np.ones(len(own))
+    homes = None if tree.regions is None else owners(tree.edges, own[:, 0])
+    return np.hstack([own, (yield from _nearest(tree, count, places, limits, own, None, reach, homes))])
+
+
+def _nearest(
+    tree: Tree,
+    count: int,
+    places: np.ndarray,
+    limits: np.ndarray,
+    taken: np.ndarray,
+    walls: np.ndarray | None,
+    reach: int,
+    homes: np.ndarray | None,
+) -> Errand[np.ndarray]:
+    walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
+    query = places, limits, walls, reaches, np.ascontiguousarray(taken)
+    if homes is None or tree.regions is None or not count:
+        return _among_own(tree, count, *query)[0]
+
+    def asking(rows: np.ndarray, ranks: np.ndarray) -> Request:
+        return Request(_among_own, (tree,), (count,), ranks, tuple(part.take(rows, axis=0) for part in query))
+
+    away = np.flatnonzero(homes != tree.rank)
+    from_homes = yield asking(away, homes[away])
+    # A limit of 0 admits no site, which spares picking out the rows that are at home here.
+    sites, distances = _among_own(tree, count, places, np.where(homes == tree.rank, limits, 0.0), *query[2:])
+    sites[away], distances[away] = from_homes
+    reaches[:] = distances[:, -1]
+    pairs = np.empty((2, 2 * len(places) + 4 * len(tree.edges)), np.int64)
+    while (found := _touched(*tree.regions, places, limits, walls, reaches, homes, pairs)) > pairs.shape[1]:
+        pairs = np.empty((2, found), np.int64)
+    further_sites, further_distances = yield asking(*pairs[:, :found])
+    _merge(pairs[0, :found], further_sites, further_distances, sites, distances)
+    return sites
+
+
+def _among_own(
+    tree: Tree,
+    count: int,
+    places: np.ndarray,
+    limits: np.ndarray,
+    walls: np.ndarray,
+    reaches: np.ndarray,
+    taken: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nearest of this rank's sites, and their distances. Where there is none, the distance is the reach."""
+    sites, distances = np.empty((len(places), count), np.int64), np.empty((len(places), count), np.int32)
+    own = tree.points, tree.priority, *tree.boxes, tree.skipped, tree.own.start
+    _search(*own, places, limits, walls, reaches, taken, sites, distances)
+    return sites, distances
 
 
 @inlined
@@ -104,21 +173,24 @@ def _search(
     priority: Floats,
     boxes: Floats3,
     earliest: Floats,
+    skipped: int,
+    first: int,
     places: Floats2,
     limits: Floats,
     walls: Floats3,
-    reach: int,
-    index: Ints2,
-    start: int,
-    stop: int,
+    reaches: Ints,
+    taken: Longs2,
+    sites: Longs2,
+    distances: Ints2,
 ) -> None:
-    count, dim, leaves = stop - start, points.shape[1], len(boxes) // 2
+    count, dim, leaves = sites.shape[1], points.shape[1], len(boxes) // 2
     room = -(-count // LANES) * LANES
     # Distance and site in one number, ascending after a vector of zeros. Read as doubles, the keys keep their order.
     keys = np.zeros(LANES + room, np.int64)
     best = keys.view(np.float64)
     nodes, node_keys = np.empty(64, np.int64), np.empty(64, np.int64)
     for row in range(len(places) if count else 0):
+        reach = _NORMAL + (np.int64(reaches[row]) << 32) + _LAST_SITE
         limit, worst = limits[row], reach
         for at in range(LANES, LANES + room):
             keys[at] = reach
@@ -140,7 +212,8 @@ def _search(
                 nodes[depth + 1], node_keys[depth + 1] = 2 * node + nearer, min(left, right)
                 depth += 2
                 continue
-            for site in range((node - leaves) * LEAF, min((node - leaves + 1) * LEAF, len(points))):
+            leaf = (node - leaves) * LEAF - skipped
+            for site in range(leaf, min(leaf + LEAF, len(points))):
                 if float_at(priority, site) >= limit:
                     break
                 squared = 0.0
@@ -150,10 +223,10 @@ def _search(
                 key = _key(squared) | site
                 if key >= worst or _is_behind(walls, places, row, points, site * dim, site * dim):
                     continue
-                taken = False
-                for column in range(start):
-                    taken |= index[row, column] == site
-                if taken:
+                is_taken = False
+                for column in range(taken.shape[1]):
+                    is_taken |= taken[row, column] == first + site
+                if is_taken:
                     continue
                 # Insert without a branch: each entry becomes the median of itself, the one before, and the key.
                 new = spread(np.int64(key).view(np.float64))  # type: ignore[arg-type]
@@ -163,11 +236,92 @@ def _search(
                     store(best, at, if_greater(before, own, before, own))
                 worst = keys[LANES + count - 1]
         for column in range(count):
-            index[row, start + column] = keys[LANES + column] & 0x7FFFFFFF if keys[LANES + column] < reach else -1
+            key = keys[LANES + column]
+            sites[row, column] = first + (key & _LAST_SITE) if key < reach else -1
+            distances[row, column] = (key - _NORMAL) >> 32
 
 
 @kernel
-def _renumber(index: Ints2, starts: Ints, slots: Ints, local: Ints2, sites: Ints, site_starts: Ints) -> None:
+def _descend(boxes: Floats3, places: Floats2, found: Longs) -> None:
+    leaves, dim = len(boxes) // 2, places.shape[1]
+    nodes, node_keys = np.empty(64, np.int64), np.empty(64, np.int64)
+    for row in range(len(places)):
+        least, nodes[0], node_keys[0], depth = _NORMAL + (_ANYWHERE + 1 << 32), 1, 0, 1
+        while depth:
+            depth -= 1
+            node = nodes[depth]
+            if node_keys[depth] >= least or boxes[node, 0, 0] > boxes[node, 1, 0]:
+                continue
+            if node >= leaves:
+                least, found[row] = node_keys[depth], node - leaves
+                continue
+            left, right = _box_key(boxes, 2 * node, places, row, dim), _box_key(boxes, 2 * node + 1, places, row, dim)
+            nearer = np.int64(right < left)
+            nodes[depth], node_keys[depth] = 2 * node + 1 - nearer, max(left, right)
+            nodes[depth + 1], node_keys[depth + 1] = 2 * node + nearer, min(left, right)
+            depth += 2
+
+
+@kernel
+def _touched(
+    boxes: Floats3,
+    earliest: Floats,
+    places: Floats2,
+    limits: Floats,
+    walls: Floats3,
+    reaches: Ints,
+    homes: Longs,
+    pairs: Longs2,
+) -> int:
+    """List, as far as there is room, each row with every rank but its home that may have a site for it. Count them."""
+    ranks, dim, found, nodes = len(boxes) // 2 // BOXES_A_RANK, places.shape[1], 0, np.empty(64, np.int64)
+    for row in range(len(places)):
+        reach, nodes[0], depth, rank = _NORMAL + (np.int64(reaches[row]) << 32), 1, 1, -1
+        settled = -1
+        while depth:
+            depth -= 1
+            node = nodes[depth]
+            if ranks <= node < 2 * ranks:  # all that is taken from the stack until the next such node lies below it
+                rank = node - ranks
+                settled = rank if rank == homes[row] else settled
+            if (node >= ranks and rank == settled) or float_at(earliest, node) >= limits[row]:
+                continue
+            if _box_key(boxes, node, places, row, dim) > reach:
+                continue
+            if _is_behind(walls, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
+                continue
+            if node < ranks * BOXES_A_RANK:
+                nodes[depth], nodes[depth + 1] = 2 * node + 1, 2 * node
+                depth += 2
+                continue
+            if found < pairs.shape[1]:
+                pairs[0, found], pairs[1, found] = row, rank
+            found, settled = found + 1, rank
+    return found
+
+
+@kernel
+def _merge(rows: Longs, new_sites: Longs2, new_distances: Ints2, sites: Longs2, distances: Ints2) -> None:
+    """Sort the new sites into their rows: by distance and then by number, as one search of all would have them."""
+    count = sites.shape[1]
+    for answer in range(len(rows)):
+        row = rows[answer]
+        for column in range(count):
+            site, distance, at = new_sites[answer, column], new_distances[answer, column], count
+            while site >= 0 and at:
+                before, its_distance = sites[row, at - 1], distances[row, at - 1]
+                if before >= 0 and (its_distance < distance or (its_distance == distance and before < site)):
+                    break
+                if at < count:
+                    sites[row, at], distances[row, at] = before, its_distance
+                at -= 1
+            if at == count:
+                break
+            sites[row, at], distances[row, at] = site, distance
+
+
+@kernel
+def _renumber(index: Longs2, starts: Ints, slots: Ints, local: Ints2, sites: Longs, site_starts: Ints) -> None:
     mask, count = slots.size - 1, 0
     for slot in range(slots.size):
         slots[slot] = -1
@@ -179,7 +333,7 @@ def _renumber(index: Ints2, starts: Ints, slots: Ints, local: Ints2, sites: Ints
                 if site < 0:
                     local[row, column] = -1
                     continue
-                slot = (int(np.int64(site)) * 0x9E3779B1 >> 12) & mask
+                slot = (int(site & _LAST_SITE) * 0x9E3779B1 >> 12) & mask
                 while slots[slot] >= base and sites[slots[slot]] != site:
                     slot = (slot + 1) & mask
                 if slots[slot] < base:

@@ -1,4 +1,4 @@
-"""All sites within a plain distance of blocks of eight places, whatever the metric of the tree."""
+"""All sites within a plain distance of blocks of eight places, in a whole tree of any metric."""
 
 import numpy as np
 
@@ -38,7 +38,7 @@ def sites_within(tree: Tree, places: np.ndarray, blocks: np.ndarray, radius: flo
 def _arguments(tree: Tree, radius: float) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Add the map from the tree's frame to units of the radius, and the half sides there of a box round the ball."""
     back = np.ascontiguousarray(np.linalg.inv(tree.metric) / radius)
-    return tree.points, tree.boxes, back, radius * np.hypot.reduce(tree.metric, axis=1, initial=0.0)
+    return tree.points, tree.boxes.corners, back, radius * np.hypot.reduce(tree.metric, axis=1, initial=0.0)
 
 
 @kernel

@@ -1,16 +1,20 @@
-"""Sites that occur more than once."""
+"""Sites that occur more than once. All of this is collective."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import only_rows, row_numbers
+from lifmpi.data.rows import only_rows, row_name, row_numbers
 from lifmpi.runtime.cautions import Caution
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import Route, fetched, owners
 from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Group, Layout, compact_groups
+from lifmpi.sites.layout import Layout
 from lifmpi.sites.neighbours import earlier_copies
+from lifmpi.sites.tree import Tree
 
 
 @dataclass(frozen=True)
@@ -22,45 +26,63 @@ class Repeats:
 
 
 def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_nugget: float | None) -> Repeats:
-    repeats = layout.tree.order[np.concatenate(team.map(_copies, compact_groups(len(layout.table)), layout))]
-    if not len(repeats):
+    tree, peers = layout.tree, team.peers
+    pairs = np.concatenate([np.empty((0, 2), np.int64), *team.on_own(_copies, tree.own_groups, tree)])
+    if not (repeats := peers.count(len(pairs))):
         return Repeats()
-    pairs = repeats if observations.noise_sd is None else _among_exact(repeats, observations.noise_sd == 0)
-    same = (layout.table[pairs[:, 0]] == layout.table[pairs[:, 1]])[:, len(layout.tree.metric) :].all(axis=1)
-    if not len(pairs) or fixed_nugget or (fixed_nugget is None and not same.all()):
-        message = f"{len(repeats):,} rows repeat a site: they are kept, and inform the nugget"
-        if same.sum() > len(repeats) / 10:  # rounded readings agree by chance now and then
+    pairs = _among_exact(peers, tree, pairs) if layout.has_known_noise else pairs
+    (one, place), (other, its_place) = (fetched(peers, tree.edges, sites, tree.table, tree.order) for sites in pairs.T)
+    is_same = (one == other)[:, len(tree.metric) :].all(axis=1)
+    compared, same = peers.sum([len(pairs), is_same.sum()]).tolist()
+    if not compared or fixed_nugget or (fixed_nugget is None and same < compared):
+        message = f"{repeats:,} rows repeat a site: they are kept, and inform the nugget"
+        if same > repeats / 10:  # rounded readings agree by chance now and then
             message += (
-                f". {same.sum():,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
+                f". {same:,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
-        return Repeats(len(repeats), bool(len(pairs)), None, (Caution("repeats", message),))
-    rows = row_numbers(observations)
-    if not same.all():
-        first, second = min(np.sort(rows[pairs[~same]], axis=1).tolist())
+        return Repeats(repeats, bool(compared), None, (Caution("repeats", message),))
+    edges, numbers = peers.edges(len(observations.values)), row_numbers(observations, peers)
+    if same < compared:
+        rows = np.column_stack([fetched(peers, edges, places[~is_same], numbers)[0] for places in (place, its_place)])
+        earliest = min(filter(None, peers.all_gather(min(np.sort(rows, axis=1).tolist(), default=None))))
+        first, second = (row_name(number, observations.files) for number in earliest)
         raise InputError(
-            f"rows {first} and {second} give different values at the same site (one of {(~same).sum():,} such "
+            f"rows {first} and {second} give different values at the same site (one of {compared - same:,} such "
             "repeats), which a nugget fixed at 0 rules out: free the nugget, or average the repeats"
         )
-    keep = np.ones(len(rows), dtype=bool)
-    keep[pairs[:, 0]] = False
+    keep = np.ones(len(numbers), dtype=bool)
+    keep[Route(peers, owners(edges, place)).send(place) - edges[peers.rank]] = False
     # With a free nugget, exact copies alone would make the likelihood infinite at 0, whatever the other rows say.
     fate = "with the nugget fixed at 0 they are merged" if fixed_nugget == 0 else "they are kept, but count once"
-    message = f"{len(pairs):,} rows repeat a site and its value: {fate}"
-    merged = only_rows(observations, keep)
-    return Repeats(len(repeats) - len(pairs), False, merged, (Caution("repeats", message),))
+    message = f"{compared:,} rows repeat a site and its value: {fate}"
+    merged = team.name(only_rows(observations, keep, peers))
+    return Repeats(repeats - compared, False, merged, (Caution("repeats", message),))
 
 
-def _among_exact(pairs: np.ndarray, is_exact: np.ndarray) -> np.ndarray:
-    """Pair each row without known noise with the first such row at its site."""
-    site = np.arange(len(is_exact))
-    site[pairs[:, 0]] = pairs[:, 1]
-    while (site != site[site]).any():
-        site = site[site]
-    exact = np.flatnonzero(is_exact)
-    _, first, place = np.unique(site[exact], return_index=True, return_inverse=True)
-    return np.column_stack([exact, exact[first[place]]])[exact != exact[first[place]]]
+def roots_of(peers: Peers, tree: Tree, places: np.ndarray, partners: np.ndarray) -> np.ndarray:
+    """Return for each own site where its chain of links ends, given the `partners` of the sites at these `places`."""
+    roots = np.arange(tree.own.start, tree.own.stop)
+    roots[places] = partners
+    while peers.any(len(places)):
+        (further,) = fetched(peers, tree.edges, roots[places], roots)
+        has_moved = further != roots[places]
+        roots[places], places = further, places[has_moved]
+    return roots
 
 
-def _copies(group: Group, layout: Layout) -> np.ndarray:
-    return earlier_copies(layout.tree, group.sites)
+def _among_exact(peers: Peers, tree: Tree, pairs: np.ndarray) -> np.ndarray:
+    """Pair each site without known noise with the first such row at its place."""
+    exact = np.flatnonzero(tree.table[:, -1] == 0)
+    roots = roots_of(peers, tree, pairs[:, 0] - tree.own.start, pairs[:, 1])[exact]
+    route = Route(peers, owners(tree.edges, roots))
+    by_row = np.argsort(route.send(tree.order[exact]))
+    roots, sites = route.send(roots)[by_row], route.send(tree.own.start + exact)[by_row]
+    _, first, place = np.unique(roots, return_index=True, return_inverse=True)
+    return np.column_stack([sites, sites[first[place]]])[sites != sites[first[place]]]
+
+
+def _copies(run: range, tree: Tree) -> Errand[np.ndarray]:
+    sites = np.arange(run.start, run.stop)
+    partners = yield from earlier_copies(tree, sites)
+    return np.column_stack([sites, partners])[partners >= 0]

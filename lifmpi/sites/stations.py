@@ -1,7 +1,7 @@
 """Finding the rows that share a station: those at one site, or at sites that almost coincide.
 
 Each site is linked to its nearest earlier one. Every station but the first then has one long link, and all its other
-links are far shorter than chance would make them.
+links are far shorter than chance would make them. All of this is collective.
 """
 
 import math
@@ -9,9 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.bisection import sorted_values
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import Route, fetched, owners
 from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Group, Layout, compact_groups, residuals
+from lifmpi.sites.layout import Layout, residuals
 from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.repeats import roots_of
+from lifmpi.sites.tree import Tree
 
 # A station's links, against the usual distance between stations. Close pairs are a design for seeing short distances,
 # and the likelihood copes with them, so only crowds get the wider limit.
@@ -25,68 +32,79 @@ _COPY = 0.01  # a variance within stations below this share of that between neig
 @dataclass(frozen=True)
 class Stations:
     layout: Layout  # of the rows
-    labels: np.ndarray  # (n,) from 0, for each site in canonical order
+    roots: np.ndarray  # for each of a rank's own sites, the earliest of its station
     width: float  # the longest link within one, in the points' units; 0 if all sites of a station are the same
     are_copies: bool  # stations have few rows, with nearly the same value
 
 
 def find_stations(team: Team, layout: Layout, has_repeats: bool, may_differ: bool) -> Stations | None:
     """Return None if every row has a site of its own. Sites that only almost coincide count if `may_differ`."""
-    if not (has_repeats or (may_differ and _shows_short_links(layout))):
+    tree, peers = layout.tree, team.peers
+    if not (has_repeats or (may_differ and _shows_short_links(team, tree))):
         return None
-    partners, lengths = map(
-        np.concatenate, zip(*team.map(_links, compact_groups(len(layout.table)), layout), strict=True)
-    )
-    loose, tight = (_natural_width(lengths, share) if may_differ else 0.0 for share in (_LOOSE, _TIGHT))
+    partners, lengths = _own_links(team, tree, np.arange(tree.own.start, tree.own.stop))
+    loose, tight = _natural_widths(peers, lengths, _LOOSE, _TIGHT) if may_differ else (0.0, 0.0)
+    values = residuals(layout.own().data, np.zeros(len(layout.offset)))
+
+    def mean_square(others: np.ndarray, among: np.ndarray) -> float:
+        squares = np.mean((values[among] - fetched(peers, tree.edges, others[among], values)[0]) ** 2, axis=1)
+        total, count = peers.sum([squares.sum(), len(squares)])
+        return total / count if count else np.nan
+
     for limit in dict.fromkeys((loose, tight, 0.0)):
         inner, is_loose = lengths <= limit, limit > tight
-        if not inner.any():
+        if not (links := peers.count(inner.sum())):
             continue
-        roots = np.where(inner, partners, np.arange(len(partners)))
-        while (roots != roots[roots]).any():
-            roots = roots[roots]
-        _, labels, sizes = np.unique(roots, return_inverse=True, return_counts=True)
-        values = residuals(layout.take(slice(None))[1], np.zeros(len(layout.offset)))
-        linked = np.mean((values - values[partners]) ** 2, axis=1)
-        is_crowded = sizes[labels[inner]].mean() >= _CROWD
+        roots = roots_of(peers, tree, np.flatnonzero(inner), partners[inner])
+        further = np.bincount(Route(peers, owners(tree.edges, roots[inner])).send(roots[inner]) - tree.own.start)
+        is_crowded, linked = peers.sum(further @ (further + 1.0)) >= _CROWD * links, mean_square(partners, inner)
         if limit:
             # If neighbours within a station are more alike than any two of its rows, the field varies inside it.
-            rooted = np.mean((values - values[roots]) ** 2, axis=1)[inner].mean()
-            is_white = linked[inner].mean() > rooted * (0.9 - 3 / np.sqrt(inner.sum()))
+            is_white = linked > mean_square(roots, inner) * (0.9 - 3 / np.sqrt(links))
             if not is_white or (is_loose and not is_crowded):
                 continue
-        between = linked[~inner & np.isfinite(lengths)]
-        are_copies = bool(between.size and not is_crowded and linked[inner].mean() < _COPY * between.mean())
-        return Stations(layout, labels, limit / float(np.linalg.norm(layout.tree.metric, 2)), are_copies)
+        are_copies = bool(not is_crowded and linked < _COPY * mean_square(partners, ~inner & np.isfinite(lengths)))
+        return Stations(layout, team.name(roots), limit / float(np.linalg.norm(tree.metric, 2)), are_copies)
     return None
 
 
-def _shows_short_links(layout: Layout) -> bool:
+def _shows_short_links(team: Team, tree: Tree) -> bool:
     """An even sample shows twins, and the earliest sites show crowded stations, whose long links are all early."""
-    count = len(layout.table)
-    samples = np.arange(0, count, -(-count // _SAMPLE)), np.flatnonzero(layout.tree.priority < _SAMPLE / 4 / count)
-    return any(_natural_width(_links(Group(sites, None), layout)[1], _LOOSE) for sites in samples)
+    even = tree.own_sample(-(-tree.count // _SAMPLE))
+    early = tree.own.start + np.flatnonzero(tree.priority < _SAMPLE / 4 / tree.count)
+    parts = team.peers.gather(np.split(_own_links(team, tree, np.append(even, early))[1], [len(even)]))
+    samples = map(np.concatenate, zip(*parts, strict=True))
+    return team.peers.any(any(_natural_widths(ALONE, lengths, _LOOSE)[0] for lengths in samples))
 
 
-def _links(group: Group, layout: Layout) -> tuple[np.ndarray, np.ndarray]:
-    sites, points = group.sites, layout.tree.points
-    partners = earlier_neighbours(layout.tree, sites, 1)[:, 1]
-    lengths = np.sqrt(((points.take(sites, axis=0) - points.take(partners, axis=0)) ** 2).sum(axis=1))
-    return partners, np.where(partners < 0, np.inf, lengths)
+def _own_links(team: Team, tree: Tree, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    parts = team.on_own(_links, [sites[run.start : run.stop] for run in spans(len(sites), 4096)] or [sites], tree)
+    partners, lengths = map(np.concatenate, zip(*parts, strict=True))
+    return partners, lengths
 
 
-def _natural_width(lengths: np.ndarray, share: float) -> float:
-    """Return the length, at most `share` of a typical longer one, below which links most exceed what chance gives."""
-    ordered = np.sort(lengths[(lengths > 0) & np.isfinite(lengths)])
-    below = np.arange(1, len(ordered) - _FEWEST_STATIONS + 2)
-    above = len(ordered) - below
-    ratios = ordered[below - 1] / ordered[below + above // 2]
+def _links(sites: np.ndarray, tree: Tree) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    pairs = yield from earlier_neighbours(tree, sites, 1)
+    (ends,) = yield from tree.rows_at(np.where(pairs < 0, pairs[:, :1], pairs), tree.points)
+    lengths = np.sqrt(((ends[:, 0] - ends[:, 1]) ** 2).sum(axis=1))
+    return pairs[:, 1], np.where(pairs[:, 1] < 0, np.inf, lengths)
+
+
+def _natural_widths(peers: Peers, lengths: np.ndarray, *shares: float) -> list[float]:
+    """Return the lengths, at most these `shares` of a typical longer one, below which links most exceed chance."""
+    ordered = sorted_values(peers, lengths[(lengths > 0) & np.isfinite(lengths)])
+    edges = peers.edges(len(ordered))
+    below = np.arange(edges[peers.rank], min(edges[peers.rank + 1], edges[-1] - _FEWEST_STATIONS + 1)) + 1
+    above = edges[-1] - below
+    ratios = ordered[: len(below)] / fetched(peers, edges, below + above // 2, ordered)[0]
     # Sites on a line, where chance gives the most short links, set the standard.
-    expected = above * ratios
-    excess = np.where(ratios <= share, below - 3 * expected, 0.0)
-    if not (excess > 0).any():
-        return 0.0
-    at = int(excess.argmax())
-    count, mean = int(below[at]), float(expected[at])
-    log_chance = count * math.log(mean) - mean - math.lgamma(count + 1)
-    return float(ordered[at]) if log_chance < math.log(_BY_CHANCE) else 0.0
+    expected, widths = above * ratios, []
+    for share in shares:
+        excess, own = np.where(ratios <= share, below - 3 * expected, 0.0), (0.0, 0.0)
+        if (excess > 0).any():
+            at = int(excess.argmax())
+            count, mean = int(below[at]), float(expected[at])
+            log_chance = count * math.log(mean) - mean - math.lgamma(count + 1)
+            own = float(excess[at]), float(ordered[at]) if log_chance < math.log(_BY_CHANCE) else 0.0
+        widths.append(max(peers.all_gather(own), key=lambda pair: pair[0])[1])
+    return widths

@@ -17,8 +17,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lifmpi
 from lifmpi.io import csv_output, writing
 from lifmpi.io.reading import read_observations
+from lifmpi.io.replacing import replacing
 from lifmpi.io.sites import read_sites
-from lifmpi.io.writing import check_output, replacing, write_grid, write_table
+from lifmpi.io.writing import check_output, write_grid, write_table
 from lifmpi.runtime.errors import InputError
 
 COLUMNS = {"x": np.array([0.1, 1e-300, -2 / 3]), "count": np.array([1, -2, 3]), "mean": np.array([np.nan, 1e22, 5])}

@@ -19,7 +19,7 @@ from lifmpi.methods.krylov.likelihood import TaperedLikelihood
 from lifmpi.runtime.halo import balanced_edges
 from lifmpi.runtime.team import Team
 from lifmpi.sites.radius import compact_blocks, count_within, sites_within
-from lifmpi.sites.tree import build_tree
+from lifmpi.sites.sorting import build_tree
 
 TRUTH = {"variance": 2.0, "range": 0.1, "nugget": 0.3}
 

@@ -4,11 +4,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
-from lifmpi.sites.bins import random_bins, rectangular_bins, spatial_bins, widened
+from lifmpi.sites.bins import from_labels, random_bins, rectangular_bins, spatial_bins, widened
 from lifmpi.sites.lattice import find_lattice
 from lifmpi.sites.neighbours import all_neighbours, earlier_neighbours, renumber
-from lifmpi.sites.tree import build_tree
+from lifmpi.sites.sorting import build_tree
 
 
 def tree_of(table, dim, threads=1):
@@ -23,7 +24,7 @@ def test_neighbours_are_the_nearest(count, dim, wanted, on_grid):
     distances = cdist(tree.points, tree.points)
     earlier, others = tree.priority < tree.priority[:, None], sites != sites[:, None]
     for search, allowed in ((earlier_neighbours, earlier), (all_neighbours, others)):
-        found = search(tree, sites, wanted)[:, 1:]
+        found = at_once(search(tree, sites, wanted))[:, 1:]
         expected = np.sort(np.pad(np.where(allowed, distances, np.inf), ((0, 0), (0, 40)), constant_values=np.inf))
         got = np.where((found >= 0) & allowed[sites[:, None], found], distances[sites[:, None], found], np.inf)
         np.testing.assert_allclose(got, expected[:, :wanted], rtol=1e-6)  # keys are in single precision
@@ -47,7 +48,7 @@ def test_renumbering_keeps_every_runs_sites():
 
 def test_spatial_bins_are_equal_and_compact():
     tree = tree_of(np.random.default_rng(0).random((5000, 2)), 2)
-    bins = spatial_bins(tree, 23)
+    bins = from_labels(spatial_bins(tree.points, 23))
     assert sorted(np.concatenate(bins)) == list(range(5000))
     assert {len(sites) for sites in bins} == {217, 218}
     assert sum(np.ptp(tree.points[sites], axis=0).prod() for sites in bins) < 1  # their boxes do not overlap
@@ -55,14 +56,15 @@ def test_spatial_bins_are_equal_and_compact():
 
 def test_rectangular_bins_and_their_overlap():
     coords = np.indices((12, 6)).reshape(2, -1).T.astype(float)
-    bins = rectangular_bins(coords, 8)
+    labels = rectangular_bins(coords, 8)
+    bins = from_labels(labels)
     assert [np.ptp(coords[sites], axis=0).tolist() for sites in bins] == [[2, 2]] * 8
-    assert [len(sites) for sites in widened(bins, coords, 1.0)] == [16, 16, 20, 20, 20, 20, 16, 16]
+    assert np.bincount(widened(labels, 8, coords, 1.0).bins).tolist() == [16, 16, 20, 20, 20, 20, 16, 16]
 
 
 def test_random_bins_have_the_papers_chances():
     for uniform, shares in ((True, [1, 1, 1, 1]), (False, [1, 1, 2, 2])):
-        sizes = [len(sites) for sites in random_bins(60_000, 4, uniform, 0)]
+        sizes = np.bincount(random_bins(range(60_000), 4, uniform, 0))
         assert sizes == pytest.approx(60_000 * np.array(shares) / sum(shares), rel=0.03)
 
 

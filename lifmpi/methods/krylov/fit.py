@@ -23,11 +23,11 @@ _ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper mo
 
 def fit(problem: Problem, settings: Krylov) -> Estimate:
     if settings.taper is not None:
-        require_rough_room(problem.team, problem.layout, settings.taper, NEIGHBOURS)
+        require_rough_room(problem.team, problem.whole_layout(), settings.taper, NEIGHBOURS)
         if problem.space.free:
-            require_pairs(problem.layout.tree, settings.taper)
+            require_pairs(problem.whole_layout().tree, settings.taper)
     start = fit_pilot(problem).values if problem.space.free else problem.first_guess()
-    taper = float(settings.taper or default_taper(problem.layout.tree, problem.model.sole, start))
+    taper = float(settings.taper or default_taper(problem.whole_layout().tree, problem.model.sole, start))
     if settings.taper is None:
         progress.note(f"tapering the covariance to zero at a distance of {taper:.4g}; --taper sets another")
     likelihood = TaperedLikelihood(problem, taper, settings.probes, settings.regression)

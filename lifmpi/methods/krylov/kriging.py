@@ -8,13 +8,14 @@ from lifmpi.methods.krylov import kernels
 from lifmpi.methods.krylov.system import distribute, own_system
 from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.layout import Layout
-from lifmpi.sites.neighbours import add_nearest, renumber
+from lifmpi.sites.neighbours import nearest, renumber
 from lifmpi.sites.radius import compact_blocks, sites_within
-from lifmpi.sites.tree import build_tree
+from lifmpi.sites.sorting import build_tree
 
 _VARIANCE_NEIGHBOURS = 60
 _TOLERANCE = 1e-16  # of the squared relative residual
@@ -39,15 +40,15 @@ def tapered_kriging(
         return prediction, variance
     covariance, taper = covariance.without_nugget(), covariance.model.taper
     assert taper
-    table = team.share(np.column_stack([points, residuals, noise]))
-    layout = Layout(build_tree(team, table, covariance.metric(), 0), table, True, np.empty(0))
+    table = np.column_stack([points, residuals, noise])
+    layout = Layout(build_tree(team, table, covariance.metric(), 0), True, np.empty(0))
     parts: list = team.together(_weights, distribute(team, layout, taper), covariance)
     if parts[0] is None:
         raise InputError("the tapered covariance is singular to rounding: fit again with a small --fix nugget")
     weights = team.share(np.concatenate(parts))
 
     # Targets that lie together share their columns.
-    order = build_tree(team, team.share(np.array(targets, float, order="C")), covariance.metric(), 0).order
+    order = build_tree(team, targets, covariance.metric(), 0).order
     tasks = [order[run.start : run.stop] for run in spans(len(targets), _TARGETS_A_TASK)]
     results = team.map(_predict, [targets[rows] for rows in tasks], layout, weights, covariance, taper)
     for rows, result in zip(tasks, results, strict=True):
@@ -85,7 +86,7 @@ def _means(
     counts, near = sites_within(layout.tree, places, blocks, taper)
     columns, sites, _ = renumber(near[:, None])
     pattern, entries = (blocks, np.append(0, np.cumsum(counts)), columns.ravel()), aligned(len(near), LANES)
-    kernels.fill_entries(0, count, centred, layout.take(sites)[0], *pattern, entries, covariance.terms, covariance.sill)
+    kernels.fill_entries(0, count, centred, layout.own(sites)[0], *pattern, entries, covariance.terms, covariance.sill)
     means, panel, product = np.empty((count, weights.shape[1])), aligned(len(sites), LANES), aligned(count, LANES)
     for first in range(0, weights.shape[1], LANES):
         width = min(LANES, weights.shape[1] - first)
@@ -96,11 +97,9 @@ def _means(
 
 
 def _variances(places: np.ndarray, centred: np.ndarray, layout: Layout, covariance: Covariance) -> np.ndarray:
-    count, neighbours = len(places), min(_VARIANCE_NEIGHBOURS, len(layout.table))
-    nearest = np.empty((count, neighbours), np.int32)
-    add_nearest(layout.tree, places, nearest, 0, neighbours)
-    local, sites, _ = renumber(nearest)
-    points, _, noise = layout.take(sites)
+    count, neighbours = len(places), min(_VARIANCE_NEIGHBOURS, layout.tree.count)
+    local, sites, _ = renumber(at_once(nearest(layout.tree, places, neighbours)))
+    points, _, noise, _ = layout.own(sites)
     index = np.column_stack([np.arange(count, dtype=np.int32), count + local])
     points, noise = np.concatenate([centred, points]), np.append(np.zeros(count), noise)
     return conditional_rows(covariance, points, noise, index)[:, 0] ** -2.0

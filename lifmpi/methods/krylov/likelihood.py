@@ -24,7 +24,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.trend import combination
 from lifmpi.runtime.team import Pieces, Team
-from lifmpi.sites.tree import seed_bits, uniforms
+from lifmpi.sites.draws import seed_bits, uniforms
 
 _LEAST_PROBES = 5
 _PROBE_STREAM = 11
@@ -52,7 +52,7 @@ class _Task:
 class TaperedLikelihood:
     def __init__(self, problem: Problem, taper: float, probes: int | None, regression: str) -> None:
         self.problem = problem.with_model(dataclasses.replace(problem.model, taper=taper))
-        self._systems = distribute(problem.team, problem.layout, taper)
+        self._systems = distribute(problem.team, problem.whole_layout(), taper)
         self._least_squares: np.ndarray | None = None
         regressors, replicates = len(problem.trend.names), problem.replicates
         if regression == "ols" and regressors:

@@ -7,11 +7,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.linalg.buckets import bucket
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
 from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.krylov import kernels
 from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.halo import Halo, Share
 from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.layout import Layout
@@ -26,7 +28,7 @@ class _Operator:
         self._share = share
         self._halo = Halo(share, wanted)
         self.height = self._halo.height
-        self._points, _, self._known = layout.take(self._halo.rows)
+        self._points, _, self._known, _ = layout.own(self._halo.rows)
 
 
 class TaperedMatrix(_Operator):
@@ -77,7 +79,8 @@ class Preconditioner(_Operator):
 
     def __init__(self, share: Share, layout: Layout, neighbours: int) -> None:
         def search(rows: range) -> np.ndarray:
-            return _self_for_absent(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
+            found = at_once(earlier_neighbours(layout.tree, share.start + np.array(rows, int), neighbours))
+            return _self_for_absent(found.astype(np.int32))
 
         sites = np.concatenate(share.team.threads.map(search, share.groups or [range(0)]))
         super().__init__(share, layout, sites)
@@ -97,7 +100,7 @@ class Preconditioner(_Operator):
         sites -= share.start
         self._column_starts = np.append(0, np.cumsum(np.bincount(sites, minlength=share.count)))
         ordered = np.empty_like(entries)
-        _bucket(sites, entries, self._column_starts.copy(), ordered)
+        bucket(sites, entries, self._column_starts.copy(), ordered)
         del sites, entries
         self._entry_halo = Halo(share.widened(width), ordered)
         self._sources = self._entry_halo.local(ordered)
@@ -140,13 +143,6 @@ class Preconditioner(_Operator):
 
 def _self_for_absent(index: np.ndarray) -> np.ndarray:
     return np.where(index < 0, index[:, :1], index)
-
-
-@kernel
-def _bucket(keys: Ints, items: Longs, starts: Longs, out: Longs) -> None:
-    for at in range(keys.size):
-        out[starts[keys[at]]] = items[at]
-        starts[keys[at]] += 1
 
 
 @kernel

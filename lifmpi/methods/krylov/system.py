@@ -12,7 +12,8 @@ from lifmpi.methods.krylov.taper import require_room
 from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.halo import Share, balanced_edges
 from lifmpi.runtime.team import Pieces, Team
-from lifmpi.sites.layout import Layout, group_size
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.tree import group_size
 
 NEIGHBOURS = 20  # in a row of G
 _MOST_ITERATIONS = 400
@@ -31,8 +32,8 @@ class System:
     """One rank's part. All ranks call every method together."""
 
     def __init__(self, share: Share, layout: Layout, taper: float) -> None:
-        self.share, self.sites = share, len(layout.table)
-        self.data = layout.take(slice(share.start, share.stop))[1]
+        self.share, self.sites = share, layout.tree.count
+        self.data = layout.own(slice(share.start, share.stop))[1]
         self.preconditioner = Preconditioner(share, layout, min(NEIGHBOURS, self.sites - 1))
         self.matrix = TaperedMatrix(share, layout, taper)
         height = max(self.matrix.height, self.preconditioner.height)
@@ -83,7 +84,7 @@ class System:
 
 def distribute(team: Team, layout: Layout, taper: float) -> Pieces:
     """On the master: have every rank build its `System`, which `own_system` then finds."""
-    count, group = len(layout.table), group_size(len(layout.table))
+    count, group = layout.tree.count, group_size(layout.tree.count)
     entries = require_room(team, layout, taper, group, NEIGHBOURS)
     edges = balanced_edges(entries + 8 * NEIGHBOURS * group, group, count, team.size)
     systems = team.scatter(_empty_holder, range(team.size), np.ones(team.size))

@@ -51,7 +51,7 @@ def require_pairs(tree: Tree, taper: float) -> None:
 def require_rough_room(team: Team, layout: Layout, taper: float, neighbours: int) -> None:
     """Refuse at once, from a sample, a taper far too long. Counting all its pairs could take hours."""
     places, blocks = _sample(layout.tree, 16)
-    slots = count_within(layout.tree, places, blocks, taper)[0].sum() * len(layout.table) / len(places)
+    slots = count_within(layout.tree, places, blocks, taper)[0].sum() * layout.tree.count / len(places)
     need = _bytes_on_node(team, layout, LANES * slots, neighbours)
     if need > 2 * available_memory():  # closer calls are left to the exact count
         _require(need, layout, taper)
@@ -60,13 +60,13 @@ def require_rough_room(team: Team, layout: Layout, taper: float, neighbours: int
 def require_room(team: Team, layout: Layout, taper: float, group: int, neighbours: int) -> np.ndarray:
     """Return how many entries of the matrix each group of rows stores, if they fit."""
     require_rough_room(team, layout, taper, neighbours)
-    entries = np.array(team.map(_stored_entries, spans(len(layout.table), group), layout.tree, taper))
+    entries = np.array(team.map(_stored_entries, spans(layout.tree.count, group), layout.tree, taper))
     _require(_bytes_on_node(team, layout, entries.sum(), neighbours), layout, taper)
     return entries
 
 
 def _bytes_on_node(team: Team, layout: Layout, entries: float, neighbours: int) -> float:
-    count, columns = layout.table.shape
+    count, columns = layout.tree.table.shape
     # The preconditioner with its transpose and indices; panels; points, noise and copies of the data.
     per_site = 28 * (neighbours + 1) + 6 * 64 + 150 + 32 * columns
     return (9.5 * entries + per_site * count) * team.ranks_on_node / team.size
@@ -75,7 +75,7 @@ def _bytes_on_node(team: Team, layout: Layout, entries: float, neighbours: int) 
 def _require(need: float, layout: Layout, taper: float) -> None:
     require_memory(
         need,
-        f"a taper of {taper:.4g} on {len(layout.table):,} sites",
+        f"a taper of {taper:.4g} on {layout.tree.count:,} sites",
         "shorten --taper, use more nodes, or use --method lif, which needs no taper",
     )
 

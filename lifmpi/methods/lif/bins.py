@@ -1,18 +1,24 @@
 """From the user's choice of bins to the groups that the master assigns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from lifmpi.data.observations import Observations
 from lifmpi.data.points import unwrapped, western_edge
+from lifmpi.data.rows import row_numbers
 from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.tile_kernel import TILE
 from lifmpi.methods.settings import LIF
-from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.assignment import assign, spans
 from lifmpi.runtime.errors import InputError
-from lifmpi.sites.bins import from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
-from lifmpi.sites.layout import Group, group_size
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import Route, fetched, gathered, owners
+from lifmpi.runtime.team import Pieces, Team
+from lifmpi.sites.bins import Members, from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
+from lifmpi.sites.layout import Group
+from lifmpi.sites.tree import Tree, group_size
 
 # Pairs of rows within bins that one thread may be asked to go through in an evaluation: about ten minutes' work.
 MAX_PAIRS_A_THREAD = 2e10
@@ -28,10 +34,27 @@ class BinGroup(Group):
     stripe: int = 0
     stripes: int = 1
 
-    @property
-    def cost(self) -> float:
-        sizes = np.diff(self.bin_starts).astype(float)
-        return float((sizes * (sizes + 2 * TILE)).sum() / self.stripes + TILE * len(self.rows))
+
+@dataclass(frozen=True)
+class Plan:
+    """The `BinGroup`s, which their ranks keep, and what the master needs to know of them."""
+
+    groups: Pieces
+    count: int
+    bins: int
+    rows: int  # that the groups hold
+    weighted_rows: float
+    common_weight: float | None  # if all bins have the same
+    are_disjoint: bool  # every site is in exactly one bin
+    are_whole: bool  # no bin is striped
+
+    @classmethod
+    def of(cls, problem: Problem, groups: Pieces) -> "Plan":
+        (figures,) = problem.team.stacked(_figures, groups)
+        rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
+        weight = float(least.min()) if least.min() == most.max() else None
+        are_disjoint, are_whole = bool(binned.sum() == problem.count and not is_shared.any()), bool(stripes.max() == 1)
+        return cls(groups, len(rows), int(bins.sum()), int(rows.sum()), weighted.sum(), weight, are_disjoint, are_whole)
 
 
 def default_bin_size(count: int) -> int:
@@ -39,61 +62,92 @@ def default_bin_size(count: int) -> int:
     return 512 if count <= 2500 else 256 if count <= 10_000 else 128 if count <= 30_000 else 64
 
 
-def compact_bins(count: int, size: int, inverse_size: bool = False) -> list[BinGroup]:
+def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> Plan:
     """Return bins that are subtrees, for a `size` that is a power of two. They need no list of sites."""
-    groups, by_length = [], {}
-    for rows in spans(count, max(size, group_size(count))):
-        if len(rows) not in by_length:
-            starts = np.append(np.arange(0, len(rows), size), len(rows))
-            by_length[len(rows)] = starts, 1 / np.diff(starts) if inverse_size else np.ones(len(starts) - 1)
-        groups.append(BinGroup(rows, None, *by_length[len(rows)]))
-    return groups
+    runs = spans(problem.count, max(size, group_size(problem.count)))
+    return Plan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
 
 
-def plan_bins(problem: Problem, settings: LIF) -> list[BinGroup]:
+def plan_bins(problem: Problem, settings: LIF) -> Plan:
     total, own_weights = problem.count, not isinstance(settings.bin_weights, str)
     inverse_size = not own_weights and settings.bin_weights == "inverse-size"
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024
     if settings.bins is None and settings.binning == "spatial" and is_subtree and not settings.overlap:
-        return compact_bins(total, size, inverse_size)
+        return compact_bins(problem, size, inverse_size)
+    team, tree, observations = problem.team, problem.layout.tree, problem.observations
     if settings.has_own_bins:
         bins = _given_bins(problem, settings.bins)
-    elif settings.bins is not None and settings.bins > total:
+        weights = _given_weights(settings.bin_weights, len(bins)) if own_weights else None
+        return Plan.of(problem, team.jointly(_given_groups, tree, team.private(bins), weights, inverse_size))
+    if settings.bins is not None and settings.bins > total:
         raise InputError(f"--bins must be at most the number of sites, {total:,}, not {settings.bins:,}")
-    else:
-        bins = _drawn_bins(problem, settings, settings.bins or -(-total // size))
-    sizes = np.array([len(sites) for sites in bins])
-    weights = 1 / np.maximum(sizes, 1) if inverse_size else np.ones(len(bins))
-    if own_weights:
-        weights = _given_weights(settings.bin_weights, len(bins))
-    used = np.flatnonzero(sizes * weights > 0)
-    if not used.size:
-        raise InputError("no bin has both sites and a weight above 0")
-    _check_work(problem, sizes[used])
-    return _grouped(total, [bins[at] for at in used], weights[used])
+    counted = replace(settings, bins=settings.bins or -(-total // size), bin_size=None)
+    return Plan.of(problem, team.jointly(_drawn_groups, tree, observations, counted, problem.seed))
 
 
-def _drawn_bins(problem: Problem, settings: LIF, count: int) -> list[np.ndarray]:
-    tree, overlap = problem.layout.tree, settings.overlap
+def own_coords(peers: Peers, tree: Tree, observations: Observations) -> np.ndarray:
+    """Collective: return the coordinates of this rank's own sites."""
+    return fetched(peers, peers.edges(len(observations.coords)), tree.order, observations.coords)[0]
+
+
+def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
+    """Collective: return the rank to which the master assigns each group."""
+    ranks = np.empty(len(costs), np.intp)
+    for rank, share in enumerate(assign(costs, peers.size) if peers.is_master else ()):
+        ranks[list(share)] = rank
+    return peers.broadcast(ranks)
+
+
+def _subtrees(rows: range, size: int, inverse_size: bool) -> BinGroup:
+    starts = np.append(np.arange(0, len(rows), size), len(rows))
+    return BinGroup(rows, None, starts, 1 / np.diff(starts) if inverse_size else np.ones(len(starts) - 1))
+
+
+def _figures(group: BinGroup) -> tuple[list[float]]:
+    weights, is_first = group.bin_weights, group.stripe == 0
+    counts = len(group.rows), len(weights) * is_first, group.bin_starts[-1] * is_first
+    weighted = np.diff(group.bin_starts) @ weights / group.stripes
+    is_shared = group.weights is not None and is_first and (group.weights != 1).any()
+    return ([*counts, weighted, weights.min(initial=np.inf), weights.max(initial=0), is_shared, group.stripes],)
+
+
+def _drawn_groups(team: Team, tree: Tree, observations: Observations, settings: LIF, seed: int) -> Pieces:
+    peers, count, overlap = team.peers, settings.bins, settings.overlap
     if settings.binning in ("uniform", "nonuniform"):
-        bins = random_bins(problem.count, count, settings.binning == "uniform", problem.seed)
-        return topped_up(bins, problem.count, overlap, problem.seed) if overlap else bins
-    if settings.binning == "spatial":
-        coords, bins = tree.points, spatial_bins(tree, count)
+        labels = random_bins(tree.own, count, settings.binning == "uniform", seed)
+        members = topped_up(labels, count, tree.own, overlap, seed, peers) if overlap else Members.of(labels)
     else:
-        coords = problem.observations.coords[tree.order]
-        if problem.model.lonlat:
-            coords[:, 0] = unwrapped(coords[:, 0], western_edge(coords[:, 0]))
-        bins = rectangular_bins(coords, count)
-    return widened(bins, coords, overlap) if overlap else bins
+        if settings.binning == "spatial":
+            coords, labels = tree.points, spatial_bins(tree.points, count, peers)
+        else:
+            coords = own_coords(peers, tree, observations)
+            if observations.lonlat:
+                coords[:, 0] = unwrapped(coords[:, 0], western_edge(coords[:, 0], peers))
+            labels = rectangular_bins(coords, count, peers)
+        members = widened(labels, count, coords, overlap, peers) if overlap else Members.of(labels)
+    return _grouped(team, tree, members, count, None, settings.bin_weights == "inverse-size")
+
+
+def _given_groups(
+    team: Team, tree: Tree, bins: list[np.ndarray] | None, weights: np.ndarray | None, inverse_size: bool
+) -> Pieces:
+    bins = bins or []
+    sites, labels = np.concatenate([np.empty(0, np.int64), *bins]), np.arange(len(bins)).repeat([*map(len, bins)])
+    route = Route(team.peers, owners(tree.edges, sites))
+    members = Members(route.send(labels), route.send(sites) - tree.own.start)
+    return _grouped(team, tree, members, team.peers.count(len(bins)), weights, inverse_size)
+
+
+def _source_rows(tree: Tree, observations: Observations, peers: Peers) -> np.ndarray:
+    edges = peers.edges(len(observations.coords))
+    return gathered(peers, fetched(peers, edges, tree.order, row_numbers(observations, peers))[0]) - 1
 
 
 def _given_bins(problem: Problem, given: Any) -> list[np.ndarray]:
     """Translate the caller's rows, some of which may have been dropped or merged, into canonical numbers."""
-    observations, given = problem.observations, given if isinstance(given, list | tuple) else np.asarray(given)
-    source = np.arange(problem.count) if observations.rows is None else observations.rows - 1
-    source = source[problem.layout.tree.order]
+    given = given if isinstance(given, list | tuple) else np.asarray(given)
+    source = problem.team.with_peers(_source_rows, problem.layout.tree, problem.observations)
     if len(given) and np.ndim(given[0]) == 0:
         if len(given) != problem.input_rows:
             raise InputError(f"bins has {len(given):,} labels, but there are {problem.input_rows:,} sites")
@@ -123,9 +177,9 @@ def _given_weights(given: Any, count: int) -> np.ndarray:
     return weights.astype(float)
 
 
-def _check_work(problem: Problem, sizes: np.ndarray) -> None:
+def _check_work(team: Team, sizes: np.ndarray) -> None:
     pairs = float((sizes.astype(float) ** 2).sum() / 2)
-    limit = MAX_PAIRS_A_THREAD * min(problem.team.size * problem.team.threads.count, max(_ENOUGH_GROUPS, len(sizes)))
+    limit = MAX_PAIRS_A_THREAD * min(team.peers.count(team.threads.count), max(_ENOUGH_GROUPS, len(sizes)))
     if pairs > limit:
         raise InputError(
             f"bins of up to {sizes.max():,} sites need {pairs:.1e} pairs in every evaluation, past the limit of "
@@ -133,18 +187,47 @@ def _check_work(problem: Problem, sizes: np.ndarray) -> None:
         )
 
 
-def _grouped(total: int, bins: list[np.ndarray], weights: np.ndarray) -> list[BinGroup]:
-    """Pack the bins into groups that between them count every site once in the likelihood."""
-    uses = np.bincount(np.concatenate(bins), minlength=total)
-    starts = np.append(0, np.cumsum([len(sites) for sites in bins]))
-    groups = []
-    for members in from_labels(starts[:-1] // group_size(total)):
-        rows = np.concatenate([bins[at] for at in members])
-        bin_starts = starts[members[0] : members[-1] + 2] - starts[members[0]]
-        stripes = max(1, min(_ENOUGH_GROUPS // len(bins), int(np.diff(bin_starts).max()) // (32 * TILE)))
-        for stripe in range(stripes):
-            groups.append(BinGroup(rows, (stripe == 0) / uses[rows], bin_starts, weights[members], stripe, stripes))
+def _grouped(
+    team: Team, tree: Tree, members: Members, count: int, weights: np.ndarray | None, inverse_size: bool
+) -> Pieces:
+    """Pack the bins into groups that between them count every site once in the likelihood, and send them out."""
+    peers, length = team.peers, group_size(tree.count)
+    sizes = peers.sum(np.bincount(members.bins, minlength=count))
+    if weights is None:
+        weights = 1 / np.maximum(sizes, 1) if inverse_size else np.ones(count)
+    is_used = sizes * weights > 0
+    if not is_used.any():
+        raise InputError("no bin has both sites and a weight above 0")
+    sizes, weights, kept = sizes[is_used], weights[is_used], is_used[members.bins]
+    _check_work(team, sizes)
+    bins, places = (np.cumsum(is_used) - 1)[members.bins[kept]], members.places[kept]
+
+    # A pack is a run of bins, and has a group for each of its stripes.
+    starts = np.append(0, np.cumsum(sizes))
+    _, firsts, packs = np.unique(starts[:-1] // length, return_index=True, return_inverse=True)
+    stripes = np.clip(np.maximum.reduceat(sizes, firsts) // (32 * TILE), 1, max(_ENOUGH_GROUPS // len(sizes), 1))
+    costs = np.add.reduceat(sizes * (sizes + 2.0 * TILE), firsts) / stripes + TILE * np.add.reduceat(sizes, firsts)
+    first_groups, firsts = np.append(0, np.cumsum(stripes)), np.append(firsts, len(sizes))
+    copies = stripes[packs[bins]]
+    groups = (first_groups[packs[bins]] - np.cumsum(copies) + copies).repeat(copies) + np.arange(copies.sum())
+    # Sites that are in no bin make groups of their own.
+    uses = np.bincount(places, minlength=len(tree.own))
     left_out = np.flatnonzero(uses == 0)
-    for run in spans(len(left_out), group_size(total)):
-        groups.append(BinGroup(left_out[run.start : run.stop], None, np.zeros(1, np.int64), np.empty(0)))
-    return groups
+    edges = peers.edges(len(left_out))
+    groups = np.append(groups, first_groups[-1] + (edges[peers.rank] + np.arange(len(left_out))) // length)
+    bins, places = np.append(bins.repeat(copies), 0 * left_out), np.append(places.repeat(copies), left_out)
+    costs = np.append(costs.repeat(stripes), np.full(-(-edges[-1] // length), TILE * length))
+
+    route = Route(peers, assigned(peers, costs)[groups])
+    groups, bins, sites, uses = map(route.send, (groups, bins, tree.own.start + places, uses[places]))
+    held = {}
+    for rows in from_labels(groups):
+        rows, number = rows[np.argsort(bins[rows], kind="stable")], int(groups[rows[0]])
+        if number >= first_groups[-1]:
+            held[number] = BinGroup(sites[rows], None, np.zeros(1, np.int64), np.empty(0))
+            continue
+        pack = packs[bins[rows[0]]]
+        (first, last), stripe = firsts[pack : pack + 2], int(number - first_groups[pack])
+        own = starts[first : last + 1] - starts[first], weights[first:last].copy()
+        held[number] = BinGroup(sites[rows], (stripe == 0) / uses[rows], *own, stripe, int(stripes[pack]))
+    return team.name(Pieces(held))

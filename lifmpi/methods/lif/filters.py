@@ -1,21 +1,25 @@
 """Choosing and setting up a filter."""
 
-import dataclasses
 import math
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from lifmpi.data.observations import Observations
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
+from lifmpi.methods.lif.bins import own_coords
 from lifmpi.methods.lif.loss import RowMaker
 from lifmpi.methods.settings import LIF
 from lifmpi.model.parameters import Values
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.laplacian import laplacian_rows
 from lifmpi.sites.filters.polynomial import default_neighbours, monomial_count, polynomial_rows
-from lifmpi.sites.lattice import find_lattice
+from lifmpi.sites.lattice import Lattice, find_lattice, occupants
+from lifmpi.sites.tree import Tree
 
 SMALL_DATA = 5000  # sites up to which more care costs nothing that anyone would notice
 
@@ -50,14 +54,20 @@ def fixed_filter(problem: Problem, settings: LIF, pilot: Values) -> tuple[RowMak
 def _laplacian(problem: Problem, order: int) -> tuple[RowMaker, dict[str, Any]]:
     if order % 2:
         raise InputError(f"the laplacian filter's --order must be even, as each iteration adds 2, not {order}")
-    lattice = find_lattice(problem.observations.coords[problem.layout.tree.order])
+    tree = problem.layout.tree
+    lattice, sites = problem.team.jointly(_lattice_of, tree, problem.observations)
+    return partial(laplacian_rows, tree, lattice, sites, iterations=order // 2), {"order": order}
+
+
+def _lattice_of(team: Team, tree: Tree, observations: Observations) -> tuple[Lattice, np.ndarray]:
+    """Return also the site in each cell."""
+    lattice = find_lattice(own_coords(team.peers, tree, observations), peers=team.peers)
     if lattice is None:
         raise InputError("the laplacian filter needs sites on a regular grid, one to a cell: use --filter polynomial")
-    occupants = np.full(math.prod(lattice.shape), -1, dtype=np.int32)
-    occupants[lattice.cells] = np.arange(problem.count)
-    lattice = dataclasses.replace(lattice, cells=problem.team.share(lattice.cells))
-    return partial(laplacian_rows, lattice, problem.team.share(occupants), iterations=order // 2), {"order": order}
+    team.name(lattice.cells)
+    return lattice, team.name(occupants(team.peers, lattice, np.arange(tree.own.start, tree.own.stop)))
 
 
-def _identity_rows(sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return sites.astype(np.int32)[:, None].copy(), np.ones((len(sites), 1))
+def _identity_rows(sites: np.ndarray) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    yield None
+    return sites[:, None], np.ones((len(sites), 1))

@@ -12,7 +12,7 @@ from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.sizing import require_room
 from lifmpi.linalg.quadratic import larger_of, stable_inverse
 from lifmpi.methods import vecchia
-from lifmpi.methods.lif.bins import BinGroup, plan_bins
+from lifmpi.methods.lif.bins import plan_bins
 from lifmpi.methods.lif.filters import SMALL_DATA, filter_neighbours, fixed_filter
 from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.methods.lif.optimiser import maximise_loss
@@ -38,44 +38,40 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         result = vecchia.from_pilot(problem, pilot, standard)
         result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
         return result
-    groups = plan_bins(problem, settings)
-    costs = np.array([group.cost for group in groups])
+    plan = plan_bins(problem, settings)
     used: dict[str, Any]
     if settings.filter == "conditional":
         neighbours = filter_neighbours(problem, settings, pilot)
-        require_room(problem, sum(len(group.rows) for group in groups), max(standard, neighbours), neighbours)
-        likelihood = Likelihood(problem, groups, max(standard, neighbours), costs)
-        loss, used = Loss.conditional(likelihood, groups, neighbours), {"neighbours": neighbours}
+        require_room(problem, plan.rows, max(standard, neighbours), neighbours)
+        likelihood = Likelihood(problem, plan.groups, max(standard, neighbours))
+        loss, used = Loss.conditional(likelihood, plan, neighbours), {"neighbours": neighbours}
     else:
         make_rows, used = fixed_filter(problem, settings, pilot.values)
-        likelihood, loss = Likelihood(problem, groups, standard, costs), Loss.with_rows(problem, groups, make_rows)
+        likelihood, loss = Likelihood(problem, plan.groups, standard), Loss.with_rows(problem, plan, make_rows)
         if not sum(problem.team.each(_live_rows, loss.pieces)):
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
 
     problem.clock.enter("optimise")
     if loss.is_conditional and problem.space.free:
-        guide, result = _in_rounds(loss, likelihood, pilot, groups, settings)
+        guide, result = _in_rounds(loss, likelihood, pilot, settings)
     else:
-        guide, result = _in_one_search(loss, likelihood, pilot, groups, settings)
+        guide, result = _in_one_search(loss, likelihood, pilot, settings)
     is_reported = likelihood.neighbours == standard and guide.values == result.values
     result.log_likelihood = (guide if is_reported else likelihood.at(result.values, standard)).log_likelihood
     guide.describe_mean(result)
     result.gain_over_noise = likelihood.gain_over_noise(guide)
-    bins = sum(len(group.bin_weights) for group in groups if group.stripe == 0)
-    result.settings = {"filter": settings.filter, **used, "bins": bins, **result.settings}
+    result.settings = {"filter": settings.filter, **used, "bins": plan.bins, **result.settings}
     return result
 
 
-def _in_one_search(
-    loss: Loss, likelihood: Likelihood, pilot: Pilot, groups: list[BinGroup], settings: LIF
-) -> tuple[Evaluation, Estimate]:
+def _in_one_search(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) -> tuple[Evaluation, Estimate]:
     """The mean comes from the pilot, since the paper's filters can leave the range far from the truth."""
     problem, guide = loss.problem, likelihood.at(pilot.values)
     loss.filter_at(guide)
     start = problem.space.clipped({**pilot.values, **problem.constraints.start})
     point, converged = maximise_loss(loss, start, tolerance=1e-3)
     problem.clock.enter("uncertainty")
-    covariance = lif_covariance(loss, point, groups, settings) if problem.space.free else None
+    covariance = lif_covariance(loss, point, settings) if problem.space.free else None
     result = Estimate(point.values, guide.coefficients, converged, covariance, objective=point.height)
     if problem.model.is_nested and (lost := guide.height - likelihood.at(point.values).height) > _MISFIT**2:
         result.warn(
@@ -86,9 +82,7 @@ def _in_one_search(
     return guide, result
 
 
-def _in_rounds(
-    loss: Loss, likelihood: Likelihood, pilot: Pilot, groups: list[BinGroup], settings: LIF
-) -> tuple[Evaluation, Estimate]:
+def _in_rounds(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) -> tuple[Evaluation, Estimate]:
     problem, space = loss.problem, loss.problem.space
     # The few sites that have an exact likelihood need it only at the end.
     judging_neighbours = min(likelihood.neighbours, max(30, filter_neighbours(problem, settings, pilot)))
@@ -110,7 +104,7 @@ def _in_rounds(
     point = loss.at(best.values, profile=False)
 
     problem.clock.enter("uncertainty")
-    covariance = lif_covariance(loss, point, groups, settings)
+    covariance = lif_covariance(loss, point, settings)
     if best.fisher.size:
         bound = sandwich(best.fisher, best.fisher, best.score_scatter if is_noisy else None)
         covariance = bound if is_noisy or not np.isfinite(bound + covariance).all() else larger_of(covariance, bound)

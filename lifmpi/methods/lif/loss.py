@@ -4,7 +4,7 @@ K is linear in the variances and the nugget, so one pass gives the objective for
 profiled out exactly, as in (3.5). The same pass gives the gradient and the Gauss-Newton matrix.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,16 +14,18 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
-from lifmpi.methods.lif.bins import BinGroup
+from lifmpi.methods.lif.bins import BinGroup, Plan
 from lifmpi.methods.lif.tiles import Tiles, inner_products
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Layout, Patch
 
-RowMaker = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]  # from sites to their rows' index and coefficients
+# From sites to their rows' index and coefficients.
+RowMaker = Callable[[np.ndarray], Errand[tuple[np.ndarray, np.ndarray]]]
 
 
 @dataclass
@@ -45,11 +47,11 @@ class Filtered:
         self.data = apply_rows(self.coefficients, patch.index, patch.residuals(coefficients))
 
     def products(self, covariance: Covariance, probes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """See `inner_products`. `probes` are unfiltered fields, with a row for each canonical site."""
+        """See `inner_products`. `probes` are unfiltered fields, with a row for each of the patch's sites."""
         assert self.coefficients is not None and self.data is not None
         patch = self.patch
         if probes is not None:
-            probes = apply_rows(self.coefficients, patch.index, probes.take(patch.sites, axis=0))
+            probes = apply_rows(self.coefficients, patch.index, probes)
         diagonals = covariance.diagonals(patch.known, len(patch.points), patch.shares)
         return inner_products(self.tiles, self.coefficients, self.data, patch.points, diagonals, covariance, probes)
 
@@ -67,35 +69,34 @@ class LossPoint:
 
 
 class Loss:
-    def __init__(self, problem: Problem, groups: Sequence[BinGroup], pieces: Pieces, is_conditional: bool) -> None:
+    def __init__(self, problem: Problem, plan: Plan, pieces: Pieces, is_conditional: bool) -> None:
         self.problem, self.pieces, self.is_conditional = problem, pieces, is_conditional
-        self.weighted_rows = sum(np.diff(group.bin_starts) @ group.bin_weights / group.stripes for group in groups)
+        self.plan, self.weighted_rows = plan, plan.weighted_rows
         self._pending: Evaluation | None = None
 
     @classmethod
-    def conditional(cls, likelihood: Likelihood, groups: Sequence[BinGroup], neighbours: int) -> "Loss":
+    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int) -> "Loss":
         """Use the likelihood's own patches, which were made from the same groups."""
         problem = likelihood.problem
         pieces = problem.team.derive(_tiled, likelihood.patches, neighbours)
-        return cls(problem, groups, pieces, True)
+        return cls(problem, plan, pieces, True)
 
     @classmethod
-    def with_rows(cls, problem: Problem, groups: Sequence[BinGroup], make_rows: RowMaker) -> "Loss":
-        costs = [group.cost for group in groups]
-        return cls(problem, groups, problem.team.scatter(_with_rows, groups, costs, problem.layout, make_rows), False)
+    def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
+        return cls(problem, plan, problem.team.derive(_with_rows, plan.groups, problem.layout, make_rows), False)
 
     def filter_at(self, pilot: Evaluation) -> None:
         """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
         self._pending = self._pilot = pilot
 
-    def each(self, function: Callable[..., Any], *arguments: Any) -> list[Any]:
-        """Return `function(filtered, *arguments)` for every group."""
+    def stacked(self, function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+        """Return the arrays of `function(filtered, *arguments)`, stacked over the groups."""
         problem, pilot = self.problem, self._pending
         if pilot is not None:
             covariance = problem.covariance(pilot.values) if self.is_conditional else None
             problem.team.each(Filtered.refilter, self.pieces, pilot.coefficients, covariance)
             self._pending = None
-        return problem.team.each(function, self.pieces, *arguments)
+        return problem.team.stacked(function, self.pieces, *arguments)
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
         """Evaluate at these correlations, and if `profile` at their best variances and nugget."""
@@ -108,7 +109,7 @@ class Loss:
     def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
         problem, space, has_known = self.problem, self.problem.space, self.problem.layout.has_known_noise
         covariance = problem.covariance(values, derivatives=True)
-        grams = problem.replicates * np.array(self.each(_gram, covariance))
+        grams = problem.replicates * self.stacked(_gram, covariance)[0]
         gram = grams.sum(axis=0)
         products, data = gram[:-1, :-1], gram[-1, :-1]
         # K as a combination of the matrices, with its free weights at their best.
@@ -159,11 +160,11 @@ def _tiled(patch: Patch, neighbours: int) -> Filtered:
     return Filtered(patch, _tiles(patch.group, patch.index[:, : neighbours + 1]))
 
 
-def _with_rows(group: BinGroup, layout: Layout, make_rows: RowMaker) -> Filtered:
-    index, coefficients = make_rows(group.sites)
-    patch = layout.patch(group, index)
+def _with_rows(group: BinGroup, layout: Layout, make_rows: RowMaker) -> Errand[Filtered]:
+    index, coefficients = yield from make_rows(group.sites)
+    patch = yield from layout.patch(group, index)
     return Filtered(patch, _tiles(group, patch.index), coefficients)
 
 
-def _gram(filtered: Filtered, covariance: Covariance) -> np.ndarray:
-    return filtered.products(covariance)[0]
+def _gram(filtered: Filtered, covariance: Covariance) -> tuple[np.ndarray, ...]:
+    return filtered.products(covariance)[:1]

@@ -1,7 +1,6 @@
 """The sandwich covariance of a LIF estimate. Filters and bins differ in the way to J, the score's variance."""
 
 import dataclasses
-from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,7 +9,12 @@ from lifmpi.methods.lif.bins import BinGroup
 from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.methods.settings import LIF
 from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.team import Team
+from lifmpi.sites.draws import own_normals
 from lifmpi.sites.filters.colouring import sequential_fields
+from lifmpi.sites.layout import Layout
+from lifmpi.sites.tree import Tree
 
 _FIELDS = 64  # which leave a standard error uncertain by 9% at most
 _SAMPLES = 256  # of groups' scores, where these are enough
@@ -20,18 +24,16 @@ _LARGEST_UNCUT = 512
 _PARTS = 8
 
 
-def lif_covariance(loss: Loss, point: LossPoint, groups: Sequence[BinGroup], settings: LIF) -> np.ndarray:
-    weights = np.concatenate([group.bin_weights for group in groups])
-    disjoint = sum(group.bin_starts[-1] for group in groups if group.stripe == 0) == loss.problem.count
-    disjoint &= all(group.weights is None or group.stripe or (group.weights == 1).all() for group in groups)
-    whole_bins = all(group.stripes == 1 for group in groups)
-    if loss.is_conditional and disjoint and np.ptp(weights) == 0:
+def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
+    plan = loss.plan
+    if loss.is_conditional and plan.are_disjoint and plan.common_weight:
         # The filtered data are white, so J = 2 Σ w² ⟨∂K, ∂K⟩.
-        return sandwich(point.curvature, 2 * weights[0] * point.curvature, point.score_scatter if whole_bins else None)
+        observed = point.score_scatter if plan.are_whole else None
+        return sandwich(point.curvature, 2 * plan.common_weight * point.curvature, observed)
     compact = not settings.has_own_bins and settings.binning in ("spatial", "rectangular")
     local = _decorrelates(loss, point, settings)
     # Then the scores of compact groups are nearly uncorrelated, and each is a sample of its own.
-    samples = len(groups) if local and compact and disjoint and whole_bins else 1
+    samples = plan.count if local and compact and plan.are_disjoint and plan.are_whole else 1
     if samples >= ENOUGH_GROUPS:
         return sandwich(point.curvature, point.score_scatter)
     record = loss.problem.journal.recall("lif scores", point.values, lambda: _simulated(loss, point, local, samples))
@@ -54,17 +56,12 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     """
     problem, values = loss.problem, point.values
     layout, covariance = problem.layout, problem.covariance(values, derivatives=True)
-    points, _, known = layout.take(slice(None))
-    points = problem.team.share(points)
-    noise = problem.team.share(covariance.noise(known, problem.count))
     count = min(_FIELDS, 8 * -(-_SAMPLES // (8 * samples)))
     batch = int(np.clip(_BYTES_AT_ONCE // (64 * problem.count) * 8, 8, count))
     generator, forms = np.random.default_rng([problem.seed, 4]), []
     for _ in range(0, count, batch):
-        fields = generator.standard_normal((problem.count, batch))
-        sequential_fields(problem.team, layout.tree, points, covariance, noise, fields, _NEIGHBOURS)
-        parts = loss.each(_products, covariance, problem.team.share(fields), cut)
-        grams, by_group = (np.array(part) for part in zip(*parts, strict=True))
+        fields = problem.team.jointly(_draw_fields, layout, covariance, generator, batch)
+        grams, by_group = loss.stacked(_products, layout.tree, covariance, fields, cut)
         forms.append(by_group if samples > 1 else by_group.sum(axis=0, keepdims=True))
     jacobian = covariance.jacobian(layout.has_known_noise)
     scores = np.einsum("ja,gas->gjs", jacobian, np.concatenate(forms, axis=2))
@@ -75,9 +72,22 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     }
 
 
+def _draw_fields(
+    team: Team, layout: Layout, covariance: Covariance, generator: np.random.Generator, count: int
+) -> np.ndarray:
+    own = layout.own()
+    fields, noise = (
+        own_normals(team.peers, generator, len(own.points), count),
+        covariance.noise(own.known, len(own.points)),
+    )
+    sequential_fields(team, layout.tree, own.points, covariance, noise, fields, _NEIGHBOURS)
+    return team.name(fields)
+
+
 def _products(
-    filtered: Filtered, covariance: Covariance, fields: np.ndarray, cut: bool
-) -> tuple[np.ndarray, np.ndarray]:
+    filtered: Filtered, tree: Tree, covariance: Covariance, fields: np.ndarray, cut: bool
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    (fields,) = yield from tree.rows_at(filtered.patch.sites, fields)
     group, tiles = filtered.patch.group, filtered.tiles
     assert isinstance(group, BinGroup)
     sizes = np.diff(group.bin_starts)

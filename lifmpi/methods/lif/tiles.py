@@ -36,7 +36,8 @@ class Tiles:
         first_tiles = np.append(0, np.cumsum(counts)).astype(np.int32)
         starts = np.repeat(bin_starts[:-1] - TILE * first_tiles[:-1], counts) + TILE * np.arange(first_tiles[-1])
         row_starts = np.append(starts, bin_starts[-1]).astype(np.int32)
-        local, sites, site_starts = renumber(np.ascontiguousarray(index), row_starts)
+        local, sites, site_starts = renumber(index, row_starts)
+        sites = sites.astype(np.int32)
         return cls(
             np.maximum(local, 0, out=local), sites, site_starts, row_starts, first_tiles, weights, stripe, stripes
         )

@@ -38,7 +38,7 @@ class Evaluator:
     def __init__(self, likelihood: Likelihood, loss: Loss, partition: Partition, unknowns: Unknowns) -> None:
         self.problem, self.partition, self.unknowns = likelihood.problem, partition, unknowns
         self._likelihood, self._loss = likelihood, loss
-        self.owners = np.array([group.region for group in partition.groups])
+        self.owners = partition.owners
 
     def likelihood(self, position: np.ndarray, gradient: bool = False, neighbours: int | None = None) -> RegionalPoint:
         problem, count = self.problem, self._likelihood.neighbours if neighbours is None else neighbours
@@ -46,10 +46,10 @@ class Evaluator:
 
         def compute() -> dict[str, np.ndarray]:
             local = self.unknowns.local(position)
-            parts = problem.team.each(
+            parts = problem.team.stacked(
                 _moments, self._likelihood.patches, problem.model, local, names, count, problem.trend.is_per_replicate
             )
-            record, by_group = profile(problem, parts, problem.covariance(local[0], gradient))
+            record, by_group = profile(problem, Moments(*parts), problem.covariance(local[0], gradient))
             return record | by_group
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))
@@ -62,8 +62,7 @@ class Evaluator:
 
         def compute() -> dict[str, Any]:
             local, coefficients = self.unknowns.local(point.position), point.likelihood.coefficients
-            parts = loss.each(_gram, problem.model, local, problem.space.free, coefficients)
-            grams, squares = (np.array(part) for part in zip(*parts, strict=True))
+            grams, squares = loss.stacked(_gram, problem.model, local, problem.space.free, coefficients)
             products, data = grams[:, :-1, :-1], grams[:, -1, :-1]
             own = [problem.covariance(values, derivatives=True) for values in local]
             jacobians = np.array([one.jacobian(problem.layout.has_known_noise) for one in own])[self.owners]

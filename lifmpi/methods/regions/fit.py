@@ -39,19 +39,18 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     neighbours = filter_neighbours(problem, lif, pilot) if lif else min(pilot.neighbours, standard)
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
-    groups, unknowns = partition.groups, Unknowns(problem.space, count)
-    likelihood = Likelihood(problem, groups, max(standard, neighbours), np.array([group.cost for group in groups]))
+    plan, unknowns = partition.plan, Unknowns(problem.space, count)
+    likelihood = Likelihood(problem, plan.groups, max(standard, neighbours))
     if lif:
         likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
-    evaluator = Evaluator(likelihood, Loss.conditional(likelihood, groups, neighbours), partition, unknowns)
+    evaluator = Evaluator(likelihood, Loss.conditional(likelihood, plan, neighbours), partition, unknowns)
 
     problem.clock.enter("optimise")
     search = Search(evaluator, pilot.values, settings.penalty, "safeguard" if lif else "vecchia")
     converged = search.follow_loss()
     used: dict[str, Any] = {"neighbours": standard}
     if lif:
-        bins = sum(len(group.bin_weights) for group in groups)
-        used = {"filter": lif.filter, "neighbours": neighbours, "safeguarded": not converged, "bins": bins}
+        used = {"filter": lif.filter, "neighbours": neighbours, "safeguarded": not converged, "bins": plan.bins}
         if not converged:
             converged = search.follow_likelihood(max(0.05, 1e-5 * problem.count))
             search.objective = evaluator.lif(search.here)[0]

@@ -18,14 +18,14 @@ class Sites:
     """Sites in order along the line, or in C order on the grid."""
 
     points: np.ndarray  # moved to the centres of their cells, if they lie on a lattice
-    data: np.ndarray  # see Layout.take
+    data: np.ndarray  # as in `layout.Sites`
     known: np.ndarray  # known noise variance, 0 if there is none
     lattice: Lattice | None  # it has holes only on a line
     positions: np.ndarray | None  # along the line; None on a grid
 
 
 def arrange(problem: Problem) -> Sites:
-    points, data, known = problem.layout.take(slice(None))
+    points, data, known, _ = problem.whole_layout().own()
     known = known if known.size else np.zeros(len(points))
     lattice = None if problem.model.lonlat else find_lattice(points)
     if lattice:

@@ -15,7 +15,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
-from lifmpi.sites.tree import seed_bits, uniforms
+from lifmpi.sites.draws import seed_bits, uniforms
 
 MOST_ITERATIONS = 500
 _SUITABLE = 25  # iterations, beyond which a difference filter does not suit the model

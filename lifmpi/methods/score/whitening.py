@@ -16,13 +16,15 @@ from lifmpi.methods.score.sites import Sites
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.precise import precise_layer
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.differences import added_rows, difference_rows
 from lifmpi.sites.filters.laplacian import stencil
 from lifmpi.sites.lattice import Lattice
 from lifmpi.sites.neighbours import earlier_neighbours
-from lifmpi.sites.tree import Tree, build_tree
+from lifmpi.sites.sorting import build_tree
+from lifmpi.sites.tree import Tree
 
 NEIGHBOURS = 30
 
@@ -48,7 +50,7 @@ class Conditional(Rows):
     """The conditional filter of the `chosen` sites among themselves."""
 
     def __init__(self, team: Team, sites: Sites, chosen: np.ndarray, metric: np.ndarray, seed: int) -> None:
-        table = team.share(np.column_stack([sites.points[chosen], chosen]))  # the number orders repeated sites
+        table = np.column_stack([sites.points[chosen], chosen])  # the number orders repeated sites
         tree, shape = build_tree(team, table, metric, seed), (len(chosen), min(NEIGHBOURS + 1, len(chosen)))
         super().__init__(team.zeros(shape, np.int32), team.zeros(shape), len(sites.points))
         self._points, self._known = team.share(sites.points), team.share(sites.known)
@@ -59,7 +61,7 @@ class Conditional(Rows):
         team.on_each_node(self._fill, spans(len(self.index), 2048), covariance, noise)
 
     def _find(self, run: range, tree: Tree, numbers: np.ndarray) -> None:
-        found = earlier_neighbours(tree, np.arange(run.start, run.stop), self.index.shape[1] - 1)
+        found = at_once(earlier_neighbours(tree, np.arange(run.start, run.stop), self.index.shape[1] - 1))
         self.index[run.start : run.stop] = np.where(found >= 0, numbers[found], -1)
 
     def _fill(self, run: range, covariance: Covariance, noise: np.ndarray) -> None:

@@ -46,7 +46,7 @@ class Batch:
         """Run the first stage if it is this batch's turn. Return each block's iterations, and whether they sufficed."""
         reports = []
         for sites in self._sites if self._number in turn else ():
-            points, data, known = layout.take(sites)
+            points, data, known, _ = layout.own(sites)
             solution = _select(layout.tree.points[sites], residuals(data, coefficients), penalty)
             self._blocks.append(Block(points, solution.covariance - (np.diag(known) if known.size else 0.0)))
             reports.append([solution.iterations, solution.converged])

@@ -77,7 +77,7 @@ def _first_stage(
     for turn in spans(count, _TURN * team.size * team.threads.count):
         progress.step(f"precision matrices: {turn.start:,} of {count:,} done", 0.05 + 0.9 * turn.start / count)
         problem.journal.recall("sps turn", {}, dict)
-        for rows in team.each(Batch.solve, batches, turn, problem.layout, coefficients, penalty):
+        for rows in team.each(Batch.solve, batches, turn, problem.whole_layout(), coefficients, penalty):
             reports += rows
     return np.array(reports, dtype=int)
 

@@ -6,8 +6,8 @@ from lifmpi.inference.problem import Problem
 from lifmpi.methods.settings import SPS
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import require_memory
-from lifmpi.sites.bins import spatial_bins
-from lifmpi.sites.tree import seed_bits, uniforms
+from lifmpi.sites.bins import from_labels, spatial_bins
+from lifmpi.sites.draws import seed_bits, uniforms
 
 USUAL_BLOCK = 500
 LARGEST_BLOCK = 4000
@@ -29,7 +29,8 @@ def partition(problem: Problem, settings: SPS) -> list[list[np.ndarray]]:
         shuffled = np.argsort(uniforms(0, total, seed_bits(problem.seed, 11)), kind="stable")
         return [[np.sort(sites)] for sites in np.array_split(shuffled, count)]
     # Every few sites in the canonical order make an even sample of the whole region.
-    return [[sites[part::parts] for part in range(parts)] for sites in spatial_bins(problem.layout.tree, count)]
+    blocks = from_labels(spatial_bins(problem.whole_layout().tree.points, count))
+    return [[sites[part::parts] for part in range(parts)] for sites in blocks]
 
 
 def _check(problem: Problem, settings: SPS, batches: int, parts: int) -> None:

@@ -28,7 +28,7 @@ def add_regions(problem: Problem, estimate: Estimate, batches: Pieces, sites: li
 
     rows = problem.journal.recall("sps regions", pooled, compute)["rows"]
     local = [dict(zip(model.names, row[2:].tolist(), strict=True)) for row in rows]
-    coords = [problem.observations.coords[problem.layout.tree.order[own]] for own in sites]
+    coords = [problem.observations_at(own).coords for own in sites]
     estimate.regions = [
         {"centre": centre(own, model.lonlat), "n": len(own), "estimates": model.estimates(values)}
         for own, values in zip(coords, local, strict=True)

@@ -4,7 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from lifmpi.sites.lattice import Lattice
+from lifmpi.runtime.errands import Errand, rows_at
+from lifmpi.sites.lattice import Lattice, cell_edges
+from lifmpi.sites.tree import Tree
 
 
 def stencil(lattice: Lattice, iterations: int) -> tuple[np.ndarray, np.ndarray]:
@@ -23,12 +25,14 @@ def stencil(lattice: Lattice, iterations: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def laplacian_rows(
-    lattice: Lattice, occupants: np.ndarray, sites: np.ndarray, iterations: int
-) -> tuple[np.ndarray, np.ndarray]:
+    tree: Tree, lattice: Lattice, occupants: np.ndarray, sites: np.ndarray, iterations: int
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return index and coefficients, given the site in each cell or -1. Rows at an edge or a hole are 0."""
     offsets, coefficients = stencil(lattice, iterations)
-    places = np.column_stack(np.unravel_index(lattice.cells[sites], lattice.shape))[:, None] + offsets
+    (own,) = yield from tree.rows_at(sites, lattice.cells)
+    places = np.column_stack(np.unravel_index(own, lattice.shape))[:, None] + offsets
     inside = ((places >= 0) & (places < lattice.shape)).all(axis=2)
     cells = np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), lattice.shape, mode="clip")
-    index = np.where(inside, occupants[cells], -1).astype(np.int32, order="C")
+    (found,) = yield from rows_at(cell_edges(lattice, len(tree.edges) - 1), tree.rank, cells, occupants)
+    index = np.ascontiguousarray(np.where(inside, found, -1))
     return index, np.outer((index >= 0).all(axis=1), coefficients)

@@ -6,7 +6,8 @@ import math
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Ints2, inlined, kernel
-from lifmpi.sites.neighbours import all_neighbours
+from lifmpi.runtime.errands import Errand
+from lifmpi.sites.neighbours import all_neighbours, renumber
 from lifmpi.sites.tree import Tree
 
 _WIDEST = 256  # a row that cannot be solved with so many neighbours is left out
@@ -21,20 +22,23 @@ def default_neighbours(order: int, dim: int) -> int:
     return monomial_count(order, dim) + order + 1
 
 
-def polynomial_rows(tree: Tree, sites: np.ndarray, order: int, neighbours: int) -> tuple[np.ndarray, np.ndarray]:
+def polynomial_rows(
+    tree: Tree, sites: np.ndarray, order: int, neighbours: int
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return index and coefficients: 1 on the site, the least norm on its neighbours, then scaled to unit norm.
 
     A row whose neighbours are degenerate (on a line, or repeated) takes more of them.
     """
     dim = tree.points.shape[1]
     powers = sorted((row for row in itertools.product(range(order), repeat=dim) if sum(row) < order), key=sum)
-    exponents, most = np.array(powers, dtype=np.int32), min(max(_WIDEST, neighbours), len(tree.order) - 1)
-    index, coefficients = np.empty((len(sites), 0), np.int32), np.empty((len(sites), 0))
+    exponents, most = np.array(powers, dtype=np.int32), min(max(_WIDEST, neighbours), tree.count - 1)
+    index, coefficients = np.empty((len(sites), 0), np.int64), np.empty((len(sites), 0))
     unsolved, count = np.arange(len(sites)), min(neighbours, most)
     while True:
-        found = all_neighbours(tree, sites[unsolved], count)
-        solved = np.zeros(found.shape)
-        _annihilate(tree.points, found, exponents, np.empty((len(exponents) + 1, count + 1)), solved)
+        found = yield from all_neighbours(tree, sites[unsolved], count)
+        (local, touched, _), solved = renumber(found), np.zeros(found.shape)
+        (points,) = yield from tree.rows_at(touched, tree.points)
+        _annihilate(points, local, exponents, np.empty((len(exponents) + 1, count + 1)), solved)
         if solved.any() or not index.size:
             growth = ((0, 0), (0, count + 1 - index.shape[1]))
             index, coefficients = np.pad(index, growth, constant_values=-1), np.pad(coefficients, growth)

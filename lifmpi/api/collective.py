@@ -1,0 +1,54 @@
+"""What every rank does in the methods of a `Fit`. `team.own` holds the arguments of its own caller."""
+
+import os
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+from lifmpi.data.meshes import reshaped
+from lifmpi.data.rows import masters_rows
+from lifmpi.model.fitted import FittedModel
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.team import Team
+
+if TYPE_CHECKING:
+    from lifmpi.prediction.kriging import Prediction
+
+
+def predict_own(team: Team, distributed: bool, neighbours: int | None, samples: int, seed: int | None) -> "Prediction":
+    from lifmpi.prediction.kriging import predict
+    from lifmpi.prediction.targets import given_targets
+
+    (fit, coords, covariates), peers = team.own, team.peers
+    fitted, is_empty = own_part(peers, fit), coords is None or (hasattr(coords, "__len__") and not len(coords))
+    has_any = not is_empty if distributed and peers.size > 1 else peers.is_master
+    targets = given_targets(fitted, coords, covariates, peers, has_any)
+    prediction = predict(team, fitted, targets, neighbours, samples, seed)
+    if targets.shape:
+        prediction = replace(prediction, **reshaped(vars(prediction), targets.shape))
+    return team.name(prediction) if distributed else prediction
+
+
+def save_own(team: Team, path: str | os.PathLike[str]) -> None:
+    from lifmpi.io.fit_file import save_fit
+
+    save_fit(own_part(team.peers, team.own), path, team.peers)
+
+
+def load_own(team: Team, path: str | os.PathLike[str]) -> FittedModel:
+    from lifmpi.io.fit_file import load_fit
+
+    fitted = load_fit(path, team.peers)
+    team.name(fitted.observations)
+    return fitted
+
+
+def own_part(peers: Peers, fit: Any) -> FittedModel:
+    """Return the master's fit with this rank's run of its data, which is dealt out unless the ranks have parts."""
+    fitted = fit._fitted
+    is_part, labels = peers.broadcast((fit._is_part, replace(fitted, observations=None)))
+    if not is_part:
+        return replace(labels, observations=masters_rows(fitted.observations if peers.is_master else None, peers))
+    if peers.any(not fit._is_part) or peers.count(len(fitted.observations.values)) != labels.n:
+        raise InputError("this fit's data are spread over ranks: call it on all of them, with the `comm` that made it")
+    return replace(labels, observations=fitted.observations)

@@ -1,0 +1,123 @@
+"""The files of a data set, and which ranks can see them."""
+
+import glob
+import os
+import re
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+from lifmpi.data.column_names import listing
+from lifmpi.io.formats import naming, open_table
+from lifmpi.io.table import NoRows, Note, PathLike, Table
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+
+Paths = PathLike | Sequence[PathLike]
+Result = TypeVar("Result")
+
+# What GIS software and Spark leave beside data.
+_SIDE_FILE = re.compile(r"^[._]|\.(aux\.xml|ovr|msk|tfw|prj|shx|dbf|cpg|sbn|sbx|qix|qmd|crc|lax|md)$", re.IGNORECASE)
+
+
+class File(NamedTuple):
+    name: str  # as messages give it
+    path: str
+    stamp: tuple[int, int] | None  # size and time of change; None for a pipe, or for what is not there
+
+    @classmethod
+    def at(cls, name: PathLike) -> "File":
+        path = os.path.abspath(os.path.expanduser(name))
+        return cls(os.fspath(name), path, _stamp(path))
+
+    def is_here(self) -> bool:
+        """Say whether this rank sees the file that the master has seen."""
+        return self.stamp is not None and _stamp(self.path) == self.stamp
+
+
+@dataclass(frozen=True)
+class Source:
+    files: list[File]
+    first: Table  # of the first file. Only the master's can be loaded; the others' have just its labels
+    peers: Peers
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the files, if there are several."""
+        return tuple(file.name for file in self.files) if len(self.files) > 1 else ()
+
+    def decide(self, function: Callable[[Table], Result]) -> Result:
+        """Collective: return what the master makes of the first file."""
+        with naming(self.files[0].name):
+            return self.peers.on_master(lambda: function(self.first))
+
+
+@contextmanager
+def open_source(paths: Paths, note: Note, peers: Peers) -> Iterator[Source]:
+    """Collective. Every `InputError` from the block comes out with a name in front: a file's, or else that of all."""
+    with ExitStack() as stack:
+        opened: list[Table] = []
+
+        def open_first() -> tuple[list[File], dict]:
+            files = find_files(paths)
+            while not opened:
+                try:
+                    opened.append(open_table(files[0].name, stack, note))
+                except NoRows:
+                    if len(files) == 1:
+                        raise
+                    note(f"{files.pop(0).name} has no rows of data, and is passed over")
+            return files, {name: getattr(opened[0], name) for name in ("names", "kinds", "named", "row_word", "raster")}
+
+        files, labels = peers.on_master(open_first)
+        if len(files) > 1:
+            note(f"reading {len(files):,} files as one data set")
+        given = _as_list(paths)
+        with naming(given[0] if len(given) == 1 else f"{given[0]} and {len(given) - 1:,} more"):
+            yield Source(files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers)
+
+
+def find_files(paths: Paths) -> list[File]:
+    """Return the files that are named, that lie in a named folder or below it, or that match a pattern."""
+    files: dict[str, File] = {}
+    for given in _as_list(paths):
+        path, names = os.path.expanduser(given), [given]
+        if os.path.isdir(path):
+            names = _in_folder(path)
+            if not names:
+                raise InputError(f"{given}: it is a folder with no files of data in it")
+        elif not os.path.lexists(path) and re.search(r"[*?[]", path):
+            found = [name for name in glob.glob(path, recursive=True) if not os.path.isdir(name)]
+            names = sorted((name for name in found if not _SIDE_FILE.search(os.path.basename(name))), key=_natural)
+            if not names:
+                raise InputError(f"{given}: no such file, and none matches it as a pattern")
+        for file in map(File.at, names):
+            if files.setdefault(os.path.realpath(file.path), file) is not file:
+                twins = dict.fromkeys([files[os.path.realpath(file.path)].name, file.name])
+                raise InputError(f"the file {listing([*twins]).replace(', ', ', which is also ')} is given twice")
+    return list(files.values())
+
+
+def _as_list(paths: Paths) -> list[str]:
+    return [os.fspath(paths)] if isinstance(paths, str | os.PathLike) else [os.fspath(path) for path in paths]
+
+
+def _in_folder(folder: str) -> list[str]:
+    names = []
+    for parent, folders, files in os.walk(folder):
+        folders[:] = [name for name in folders if not name.startswith((".", "_"))]
+        names += [os.path.join(parent, name) for name in files if not _SIDE_FILE.search(name)]
+    return sorted(names, key=_natural)
+
+
+def _natural(name: str) -> list[str | int]:
+    """Put part-2 before part-10."""
+    return [int(word) if at % 2 else word for at, word in enumerate(re.split(r"([0-9]+)", name))] + [name]
+
+
+def _stamp(path: str) -> tuple[int, int] | None:
+    if not os.path.isfile(path) or path.startswith(("/dev/fd/", "/dev/stdin", "/proc/")):  # each process has its own
+        return None
+    status = os.stat(path)
+    return status.st_size, status.st_mtime_ns

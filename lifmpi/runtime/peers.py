@@ -1,0 +1,197 @@
+"""The ranks of a job as equals, for code that all of them run side by side on their own rows.
+
+Every method is collective. With one rank none of them sends or copies anything, so the same code serves one process.
+"""
+
+import pickle
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from lifmpi.runtime.crashes import portable
+
+MESSAGE_BYTES = 1 << 30  # MPI counts are 32-bit, so whatever is longer goes in several messages
+
+Result = TypeVar("Result")
+
+
+class Peers:
+    def __init__(self, comm: Any = None) -> None:
+        self.comm = comm
+        self.rank: int = comm.rank if comm else 0
+        self.size: int = comm.size if comm else 1
+        self.bytes_sent = 0
+        self.on_node = 1  # how many of the ranks share this one's memory
+
+    @property
+    def is_master(self) -> bool:
+        return self.rank == 0
+
+    def broadcast(self, message: Any, root: int = 0) -> Any:
+        if self.size == 1:
+            return message
+        packed = self.broadcast_bytes(_packed(message) if self.rank == root else b"", root)
+        return message if self.rank == root else pickle.loads(packed)
+
+    def broadcast_bytes(self, packed: bytes, root: int = 0) -> bytes:
+        length = np.array([len(packed)], np.int64)
+        self.comm.Bcast(length, root)
+        buffer = bytearray(packed) if self.rank == root else bytearray(length[0])
+        for piece in pieces(buffer):
+            self.comm.Bcast(piece, root)
+        self.bytes_sent += len(buffer) * (self.rank == root)
+        return bytes(buffer)
+
+    def gather(self, message: Any) -> list[Any]:
+        """Return every rank's message on the master, and an empty list on the others."""
+        if self.size == 1:
+            return [message]
+        packed, lengths = b"" if self.is_master else _packed(message), np.empty(self.size, np.int64)
+        self.comm.Gather(np.array([len(packed)], np.int64), lengths)
+        if not self.is_master:
+            self.swap({0: packed}, {})
+            return []
+        buffers = {rank: bytearray(length) for rank, length in enumerate(lengths.tolist()) if rank}
+        self.swap({}, buffers)
+        return [message, *map(pickle.loads, buffers.values())]
+
+    def scatter(self, messages: list[Any] | None) -> Any:
+        """Return this rank's one of the master's messages."""
+        own = messages[0] if messages else None
+        if self.size == 1:
+            return own
+        packed = {rank: _packed(message) for rank, message in enumerate(messages or ()) if rank}
+        length = np.empty(1, np.int64)
+        self.comm.Scatter(np.array([0, *map(len, packed.values())], np.int64) if self.is_master else None, length)
+        buffer = bytearray(length[0])
+        self.swap(packed, {0: buffer})
+        return own if self.is_master else pickle.loads(buffer)
+
+    def all_gather(self, message: Any) -> list[Any]:
+        if self.size == 1:
+            return [message]
+        packed = _packed(message)
+        edges = self.edges(len(packed))
+        if edges[-1] > MESSAGE_BYTES:
+            return [self.broadcast(message, rank) for rank in range(self.size)]
+        buffer = bytearray(edges[-1])
+        self.comm.Allgatherv(packed, (buffer, np.diff(edges).tolist()))
+        self.bytes_sent += len(packed)
+        whole, ends = bytes(buffer), edges.tolist()
+        parts = [whole[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        distinct = {part: pickle.loads(part) for part in set(parts)}  # most often all ranks say the same
+        return [distinct[part] for part in parts]
+
+    def all_to_all(self, messages: Mapping[int, Any]) -> list[Any]:
+        """Send each message to the rank that is its key. Return those for this rank, in the order of their senders."""
+        packed = {rank: _packed(message) for rank, message in messages.items()}
+        lengths = self.transposed(np.array([len(packed.get(rank, b"")) for rank in range(self.size)]))
+        buffers = {rank: bytearray(length) for rank, length in enumerate(lengths.tolist()) if length}
+        self.swap(packed, buffers)
+        return [*map(pickle.loads, buffers.values())]
+
+    def first(self, message: Result | None) -> Result | None:
+        """Return the message of the lowest rank that has one. Ranks hold rows in order, so it is about the first."""
+        root = int(self.least(self.size if message is None else self.rank))
+        return None if root == self.size else self.broadcast(message, root)
+
+    @contextmanager
+    def agreeing(self) -> Iterator[None]:
+        """Run a block that sends no messages. If it fails on any rank, the first error is raised on all."""
+        if self.size == 1:
+            yield
+            return
+        own = None
+        try:
+            yield
+        except Exception as error:
+            own = error
+            vars(own)["known_to_all_ranks"] = True
+        if found := self.first(own and (self.rank, portable(own, self.rank))):
+            raise own if own and found[0] == self.rank else found[1]
+
+    def on_master(self, function: Callable[[], Result]) -> Result:
+        """Call `function` on the master, and give every rank its result or its error."""
+        with self.agreeing():
+            result = function() if self.is_master else None
+        return self.broadcast(result)
+
+    def sum(self, numbers: Any) -> np.ndarray:
+        """The last bits of a sum of floats depend on the ranks. For results, see `reductions.py`."""
+        return self._reduced(numbers, "SUM")
+
+    def least(self, numbers: Any) -> np.ndarray:
+        return self._reduced(numbers, "MIN")
+
+    def most(self, numbers: Any) -> np.ndarray:
+        return self._reduced(numbers, "MAX")
+
+    def count(self, number: Any) -> int:
+        return int(self.sum(np.int64(number)))
+
+    def any(self, flag: Any) -> bool:
+        return self.count(flag) > 0
+
+    def extremes(self, low: Any, high: Any) -> tuple[np.ndarray, np.ndarray]:
+        """Return `least(low)` and `most(high)` for floats of one shape, in one message."""
+        both = self.least([low, np.negative(high)])
+        return both[0], -both[1]
+
+    def edges(self, count: int) -> np.ndarray:
+        """Return where each rank's `count` rows begin among those of all, and last their total."""
+        edges = np.zeros(self.size + 1, np.int64)
+        edges[1 + self.rank] = count
+        return np.cumsum(self.sum(edges))
+
+    def before(self, counts: np.ndarray) -> np.ndarray:
+        """Return the sum of the lower ranks' `counts`."""
+        result = np.zeros_like(counts)
+        if self.size > 1:
+            self.comm.Exscan(counts, result)
+        return result * (self.rank > 0)
+
+    def transposed(self, counts: np.ndarray) -> np.ndarray:
+        """Give each rank its one of this rank's numbers. Return what each gave this one."""
+        received = np.empty(self.size, np.int64)
+        self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
+        return received
+
+    def swap(self, outgoing: Mapping[int, Any], incoming: Mapping[int, Any]) -> None:
+        """Send and fill contiguous buffers, by the other side's rank. Only the ranks that are named must take part."""
+        requests = [self.comm.Irecv(piece, rank) for rank, buffer in incoming.items() for piece in pieces(buffer)]
+        sent = [(piece, rank) for rank, buffer in outgoing.items() for piece in pieces(buffer)]
+        requests += [self.comm.Isend(piece, rank) for piece, rank in sent]
+        self.bytes_sent += sum(len(piece) for piece, _ in sent)
+        self._wait(requests)
+
+    def _wait(self, requests: list[Any]) -> None:
+        if requests:
+            requests[0].Waitall(requests)
+
+    def _reduced(self, numbers: Any, operation: str) -> np.ndarray:
+        if self.size == 1:
+            return np.asarray(numbers)
+        from mpi4py import MPI
+
+        result = np.array(numbers, order="C")
+        result = result.astype(np.int64) if result.dtype == bool else result
+        flat, step = result.reshape(-1), MESSAGE_BYTES // result.itemsize
+        for start in range(0, flat.size, step):
+            self.comm.Allreduce(MPI.IN_PLACE, flat[start : start + step], getattr(MPI, operation))
+        self.bytes_sent += flat.nbytes
+        return result
+
+
+ALONE = Peers()
+
+
+def pieces(buffer: Any) -> list[memoryview]:
+    """Return the bytes of a contiguous buffer in parts that one message can carry."""
+    whole = buffer.reshape(-1).view(np.uint8).data if isinstance(buffer, np.ndarray) else memoryview(buffer)
+    return [whole[start : start + MESSAGE_BYTES] for start in range(0, len(whole), MESSAGE_BYTES)]
+
+
+def _packed(message: Any) -> bytes:
+    return pickle.dumps(message, pickle.HIGHEST_PROTOCOL)

@@ -1,0 +1,45 @@
+"""Random numbers that do not depend on which rank draws them."""
+
+import numpy as np
+
+from lifmpi.linalg.kernel import Floats, kernel
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.peers import Peers
+
+_NORMALS_AT_ONCE = 1 << 18
+
+
+def seed_bits(seed: int, stream: int = 0) -> int:
+    """Return a number from which `uniforms` draws, for one use of a seed."""
+    return (seed * 0x2545F4914F6CDD1D + stream * 0x1D8E4E27C47D124F + 0x5851F42D4C957F2D) % 2**62
+
+
+def uniforms(start: int, stop: int, bits: int) -> np.ndarray:
+    """Return a random number in (0, 1) for each position of a run. Any rank can draw any run."""
+    out = np.empty(stop - start)
+    _uniforms(start, bits, out)
+    return out
+
+
+def own_normals(peers: Peers, generator: np.random.Generator, rows: int, columns: int) -> np.ndarray:
+    """Return this rank's `rows` of what `generator` would draw for all. It cannot skip, so each draws them all."""
+    edges = peers.edges(rows)
+
+    def pass_over(count: int) -> None:
+        for run in spans(count * columns, _NORMALS_AT_ONCE):
+            generator.standard_normal(len(run))
+
+    pass_over(edges[peers.rank])
+    own = generator.standard_normal((rows, columns))
+    pass_over(edges[-1] - edges[peers.rank + 1])
+    return own
+
+
+@kernel
+def _uniforms(start: int, bits: int, out: Floats) -> None:
+    """SplitMix64, at a given counter."""
+    for at in range(out.size):
+        z = np.uint64(bits) + np.uint64(start + at) * np.uint64(0x9E3779B97F4A7C15)
+        z = (z ^ (z >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+        z = (z ^ (z >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+        out[at] = (np.float64((z ^ (z >> np.uint64(31))) >> np.uint64(12)) + 0.5) * 2.0**-52

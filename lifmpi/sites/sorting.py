@@ -1,0 +1,229 @@
+"""From rows in any order on any ranks to the `Tree`.
+
+The ranks find its first cuts together, and then each sorts whole subtrees. So the order is that of one process.
+"""
+
+from functools import partial
+
+import numpy as np
+
+from lifmpi.data.points import corners, transformed
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, inlined, kernel
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.bisection import bisect, deal_runs, longest_run, order_statistic
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.routing import dealt, even_edges, gathered, recut
+from lifmpi.runtime.team import Team
+from lifmpi.sites.draws import seed_bits, uniforms
+from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
+
+MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
+_SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
+_ROWS_AT_ONCE = 1 << 16
+
+
+def sort_rows(
+    team: Team,
+    table: np.ndarray,
+    metric: np.ndarray,
+    seed: int,
+    numbers: np.ndarray | None = None,
+    first: int = 0,
+    box: tuple[np.ndarray, np.ndarray] | None = None,
+) -> Tree:
+    """Collective: sort the rows of a spread `table`, which begin with the points, in the distance ‖metric (s - t)‖.
+
+    Further columns break ties between repeated sites, and then the rows' `numbers`, by default their places. Rows
+    whose number is below `first` get priority 0. `box` spares finding the corners of the points again.
+    """
+    peers, dim = team.peers, len(metric)
+    given = peers.edges(len(table))
+    count, (low, high) = int(given[-1]), box or corners(table[:, :dim], peers)
+    if count > peers.size * MAX_SITES_A_RANK // 2:
+        raise InputError(f"{count:,} sites need at least {-(-2 * count // MAX_SITES_A_RANK)} ranks")
+    numbers = given[peers.rank] + np.arange(len(table)) if numbers is None else numbers
+    metric, centre = metric / ((np.abs(metric) * (high - low)).sum(axis=1).max() or 1.0), (low + high) / 2
+
+    def placed(table: np.ndarray) -> np.ndarray:
+        points = np.empty((len(table), dim))
+
+        def fill(run: range) -> None:
+            points[run.start : run.stop] = transformed(table[run.start : run.stop, :dim] - centre, metric)
+
+        team.threads.map(fill, spans(len(table), _ROWS_AT_ONCE))
+        return points
+
+    size, held = capacity(count), given
+    if peers.size > 1:
+        size = max(capacity(longest_run(peers, count) + 1) // 2, LEAF)
+        runs, edges = bisect(peers, placed(table), table, numbers, count, partial(_middle, longest=size))
+        route, held = deal_runs(peers, runs, edges)
+        order = np.argsort(route.send(runs.astype(np.min_scalar_type(len(edges)))), kind="stable")
+        table, numbers = route.send(table).take(order, axis=0), route.send(numbers).take(order)
+        del runs, route, order
+    points = placed(table)
+    order, priority = _sort_subtrees(team, points, table, numbers, int(held[peers.rank]), size, seed, first)
+    edges = group_edges(count, peers.size)
+    table = team.name(recut(peers, _reordered(team, table, order), held, edges))
+    numbers = team.name(recut(peers, _reordered(team, numbers, order), held, edges))
+    points, priority = (team.name(recut(peers, array, held, edges)) for array in (points, priority))
+    boxes, skipped = Boxes.around(points, priority, int(edges[peers.rank]))
+    leaf_size = order_statistic(peers, boxes.leaf_diagonals(), lambda leaves: leaves // 2) or 1.0
+    regions = boxes.of_regions(peers) if peers.size > 1 else None
+    return team.name(
+        Tree(table, points, numbers, priority, boxes, skipped, centre, metric, leaf_size, edges, peers.rank, regions)
+    )
+
+
+def whole_tree(team: Team, tree: Tree) -> Tree:
+    """On the master: return the tree with all its sites, of which each node holds one copy."""
+    if tree.regions is None:
+        return tree
+    table, points, order, priority = map(team.share, team.jointly(_gathered_arrays, tree))
+    boxes = Boxes(*map(team.share, Boxes.around(points, priority, 0)[0]))
+    frame = tree.centre, tree.metric, tree.leaf_size
+    return Tree(table, points, order, priority, boxes, 0, *frame, np.array([0, tree.count]))
+
+
+def build_tree(team: Team, table: np.ndarray, metric: np.ndarray, seed: int) -> Tree:
+    """On the master: return the `whole_tree` of its own `table`."""
+    return whole_tree(team, team.jointly(sort_masters_rows, team.private(table), metric, seed))
+
+
+def sort_masters_rows(team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int) -> Tree:
+    """Collective: do as `sort_rows` for a `table` that the master alone has."""
+    edges = even_edges(team.peers.count(0 if table is None else len(table)), team.size)
+    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed)
+
+
+def _gathered_arrays(team: Team, tree: Tree) -> list[np.ndarray]:
+    return [gathered(team.peers, array) for array in (tree.table, tree.points, tree.order, tree.priority)]
+
+
+def _middle(start: int, stop: int, longest: int) -> int | None:
+    return start + capacity(stop - start) // 2 if stop - start > longest else None
+
+
+def _sort_subtrees(
+    team: Team, points: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, size: int, seed: int, first: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sort `points` in runs of `size`, the first of which begins at `start`. Return their order and priorities."""
+    order, priority = np.arange(len(points), dtype=np.int32), np.empty(len(points))
+
+    def halve(run: range) -> None:
+        split(points, order, table, numbers, run.start, run.start + size // 2, run.stop)
+
+    def finish(run: range) -> None:
+        priority[run.start : run.stop] = uniforms(start + run.start, start + run.stop, seed_bits(seed))
+        _sort_subtree(points, order, table, numbers, priority, run.start, run.stop, size, first)
+
+    while size > max(len(points) // _SUBTREES, 8192):
+        team.threads.map(halve, [run for run in spans(len(points), size) if len(run) > size // 2])
+        size //= 2
+    team.threads.map(finish, spans(len(points), size))
+    return order, priority
+
+
+def _reordered(team: Team, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
+    result = np.empty(rows.shape, rows.dtype)
+
+    def fill(run: range) -> None:
+        rows.take(order[run.start : run.stop], axis=0, out=result[run.start : run.stop], mode="clip")
+
+    team.threads.map(fill, spans(len(rows), _ROWS_AT_ONCE))
+    return result
+
+
+@inlined
+def _swap(points: np.ndarray, order: np.ndarray, a: int, b: int) -> None:
+    first, second = np.uint64(a), np.uint64(b)  # unsigned indices need no test for wrapping
+    for axis in range(points.shape[1]):
+        points[first, axis], points[second, axis] = points[second, axis], points[first, axis]
+    order[first], order[second] = order[second], order[first]
+
+
+@inlined
+def _wins_tie(table: np.ndarray, numbers: np.ndarray, row: int, other: int) -> bool:
+    for column in range(table.shape[1]):
+        if table[row, column] != table[other, column]:
+            return table[row, column] < table[other, column]
+    return numbers[row] < numbers[other]  # identical rows, which may stand in either order
+
+
+@inlined
+def _split(
+    points: np.ndarray, order: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, middle: int, stop: int
+) -> None:
+    axis, widest = 0, -1.0
+    for candidate in range(points.shape[1]):
+        low = high = points[start, candidate]
+        for at in range(start, stop):
+            value = points[np.uint64(at), candidate]
+            low, high = min(low, value), max(high, value)
+        # The margin keeps rounding from choosing between the equal sides of a square.
+        if high - low > widest * 1.000001:
+            axis, widest = candidate, high - low
+    draw = 1
+    while stop - start > 1:
+        draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF
+        _swap(points, order, start + (draw * (stop - start) >> 31), stop - 1)
+        pivot, pivot_row, edge = points[stop - 1, axis], order[stop - 1], start
+        # Swapping always, and only counting conditionally, leaves no branch to mispredict.
+        for at in range(start, stop - 1):
+            value = points[np.uint64(at), axis]
+            before = value < pivot
+            if value == pivot:
+                before = _wins_tie(table, numbers, order[at], pivot_row)
+            _swap(points, order, at, edge)
+            edge += before
+        _swap(points, order, edge, stop - 1)
+        if edge < middle - 1:
+            start = edge + 1
+        elif edge > middle:
+            stop = edge
+        else:
+            break
+
+
+@kernel
+def split(points: Floats2, order: Ints, table: Floats2, numbers: Longs, start: int, middle: int, stop: int) -> None:
+    """Rearrange a run of points and their rows in `table`, so that its widest side is cut at `middle`.
+
+    It is the cut that `bisection.bisect` makes of rows on many ranks.
+    """
+    _split(points, order, table, numbers, start, middle, stop)
+
+
+@kernel
+def _sort_subtree(
+    points: Floats2,
+    order: Ints,
+    table: Floats2,
+    numbers: Longs,
+    priority: Floats,
+    start: int,
+    stop: int,
+    size: int,
+    first: int,
+) -> None:
+    while size > LEAF:
+        for node in range(start, stop - size // 2, size):
+            _split(points, order, table, numbers, node, node + size // 2, min(node + size, stop))
+        size //= 2
+    for leaf in range(start, stop, LEAF):
+        end = min(leaf + LEAF, stop)
+        # First into an order that the data alone decide, in which the sites receive their priorities.
+        for site in range(leaf + 1, end):
+            for at in range(site, leaf, -1):
+                here, left = points[at, 0], points[at - 1, 0]
+                if here > left or (here == left and not _wins_tie(table, numbers, order[at], order[at - 1])):
+                    break
+                _swap(points, order, at, at - 1)
+        for site in range(leaf, end):
+            if numbers[order[site]] < first:
+                priority[site] = 0.0
+            for at in range(site, leaf, -1):
+                if priority[at] >= priority[at - 1]:
+                    break
+                _swap(points, order, at, at - 1)
+                priority[at], priority[at - 1] = priority[at - 1], priority[at]
