@@ -11,7 +11,7 @@ ruff check .
 ruff format --check .
 mypy
 pytest -q -rs --numprocesses 2 --dist loadfile
-MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py
+MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py tests/*/test_spread_*.py
 # These last two take one core each.
 scripts/checks/wheel.sh &
 wheel=$!

@@ -1,5 +1,7 @@
 import os
 import sys
+import tempfile
+from pathlib import Path
 
 import pytest
 from hypothesis import HealthCheck, settings
@@ -8,6 +10,22 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def comm():
+    from mpi4py import MPI
+
+    assert MPI.COMM_WORLD.size > 1
+    return MPI.COMM_WORLD
+
+
+@pytest.fixture
+def common_folder(comm):
+    """A temporary folder that is the same on all ranks."""
+    with tempfile.TemporaryDirectory() as own:
+        yield Path(comm.bcast(own))
+        comm.Barrier()
 
 
 def pytest_collection_modifyitems(config, items):

@@ -1,6 +1,5 @@
 """`lifmpi predict` on every rank, each with a run of the fit's data and of the targets."""
 
-import math
 from argparse import Namespace
 from dataclasses import dataclass, replace
 from typing import Any
@@ -20,7 +19,7 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import even_edges, own_run
+from lifmpi.runtime.routing import own_run
 from lifmpi.runtime.team import Team
 
 _MISLEADING: tuple[Code, ...] = ("no-correlation", "not-converged", "worse-than-noise", "wraps", "regressions-differ")
@@ -51,7 +50,7 @@ def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], str]:
     axes, truth = None, None
     if arguments.at is None:
         axes = grid_axes(observations, arguments.grid, peers)
-        coords = grid_coords(axes, own_run(peers, even_edges(math.prod(map(len, axes)), peers.size)))
+        coords = grid_coords(axes, peers)
         shared = list(observations.coordinate_covariates(peers).values())
         targets = check_targets(fit, coords, coords[:, shared], Source(rows=Rows(peers=peers)))
         places = _Places(targets.coords, observations.coord_names, Reference.of(observations))

@@ -64,7 +64,7 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
         return []
     site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
     found = problem.observations_at(np.append(sites[site], sites[wild]))
-    rows = named_rows(row_numbers(found)[1:], wild.sum(), found.files)
+    rows = named_rows(row_numbers(found)[1:], int(wild.sum()), found.files)
     message = (
         f"the neighbours predict other values than those in {rows}: "
         f"{found.values[0, replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "

@@ -38,7 +38,7 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
             across, down = np.r_[box[1]] + 0.5, np.r_[box[0]][:, None] + 0.5
             per_column, per_row, origin = tuple(transform)[3 * position : 3 * position + 3]
             return (origin + per_column * across + per_row * down).ravel()
-        band = raster.read(position - 1, window=[(side.start, side.stop) for side in box], masked=True).ravel()
+        band = raster.read(position - 1, window=tuple((side.start, side.stop) for side in box), masked=True).ravel()
         scale, offset = raster.scales[position - 2], raster.offsets[position - 2]  # which `read` does not apply
         values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
         return np.where(np.ma.getmaskarray(band), np.nan, values)

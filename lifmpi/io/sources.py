@@ -8,7 +8,6 @@ from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
-from lifmpi.data.column_names import listing
 from lifmpi.io.formats import naming, open_table
 from lifmpi.io.table import NoRows, Note, PathLike, Table
 from lifmpi.runtime.errors import InputError
@@ -94,8 +93,8 @@ def find_files(paths: Paths) -> list[File]:
                 raise InputError(f"{given}: no such file, and none matches it as a pattern")
         for file in map(File.at, names):
             if files.setdefault(os.path.realpath(file.path), file) is not file:
-                twins = dict.fromkeys([files[os.path.realpath(file.path)].name, file.name])
-                raise InputError(f"the file {listing([*twins]).replace(', ', ', which is also ')} is given twice")
+                first = files[os.path.realpath(file.path)].name
+                raise InputError(f"{first}{f', which is also {file.name},' * (first != file.name)} is given twice")
     return list(files.values())
 
 

@@ -9,6 +9,7 @@ from lifmpi.data.points import corners, unwrapped, western_edge
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import require_share
 from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.runtime.routing import even_edges, own_run
 
 
 def grid_axes(observations: Observations, text: str, peers: Peers = ALONE) -> list[np.ndarray]:
@@ -37,8 +38,9 @@ def grid_axes(observations: Observations, text: str, peers: Peers = ALONE) -> li
     ]
 
 
-def grid_coords(axes: list[np.ndarray], cells: range) -> np.ndarray:
-    """Return a row for each of these cells, among which the first coordinate runs fastest."""
+def grid_coords(axes: list[np.ndarray], peers: Peers = ALONE) -> np.ndarray:
+    """Return this rank's run of the cells, among which the first coordinate runs fastest."""
+    cells = own_run(peers, even_edges(math.prod(map(len, axes)), peers.size))
     coords, left = np.empty((len(cells), len(axes))), np.arange(cells.start, cells.stop)
     for column, axis in zip(coords.T, axes, strict=True):
         column[:] = axis[left % len(axis)]

@@ -147,9 +147,9 @@ class Peers:
 
     def before(self, counts: np.ndarray) -> np.ndarray:
         """Return the sum of the lower ranks' `counts`."""
-        result = np.zeros_like(counts)
-        if self.size > 1:
-            self.comm.Exscan(counts, result)
+        result, step = np.zeros_like(counts), MESSAGE_BYTES // counts.itemsize
+        for start in range(0, len(counts) if self.size > 1 else 0, step):
+            self.comm.Exscan(counts[start : start + step], result[start : start + step])
         return result * (self.rank > 0)
 
     def transposed(self, counts: np.ndarray) -> np.ndarray:

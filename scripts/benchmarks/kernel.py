@@ -47,9 +47,9 @@ def objectives(family, values):
     data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
     free = Constraints.checked(model, None, None, None)
     problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
-    groups = compact_bins(SITES, 64)
-    likelihood = Likelihood(problem, groups, 20)
-    loss = Loss.conditional(likelihood, groups, NEIGHBOURS)
+    plan = compact_bins(problem, 64)
+    likelihood = Likelihood(problem, plan.groups, 20)
+    loss = Loss.conditional(likelihood, plan, NEIGHBOURS)
     loss.filter_at(likelihood.at(values))
     evaluations = {
         "LIF loss and gradient": lambda: loss.at(values),

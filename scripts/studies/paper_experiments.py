@@ -80,13 +80,16 @@ def profiles(experiment, sites, fields, settings, ranges):
     constraints = Constraints.checked(model, known, None, None)
     problem = Problem(Team(threads=1), observations, model, constraints, "zero", 0, Journal(), Clock("setup"))
     loss = Loss.with_rows(problem, plan_bins(problem, settings), fixed_filter(problem, settings, known)[0])
-    loss.each(Filtered.refilter, np.empty(0), None)
+    problem.team.each(Filtered.refilter, loss.pieces, np.empty(0), None)
     count = fields.shape[1]
     probes = np.pad(np.ascontiguousarray(fields[problem.layout.tree.order]), ((0, 0), (0, -count % 8)))
     variances, objectives = [], []
     for length in ranges:
-        parts = loss.each(Filtered.products, Covariance(model, {"variance": 1.0, "range": length, **known}), probes)
-        gram, forms = (sum(part) for part in zip(*parts, strict=True))
+        covariance = Covariance(model, {"variance": 1.0, "range": length, **known})
+        parts = loss.stacked(
+            lambda group, covariance: group.products(covariance, probes[group.patch.sites]), covariance
+        )
+        gram, forms = (part.sum(axis=0) for part in parts)
         variances.append(forms[0, :count] / gram[0, 0])
         objectives.append(forms[0, :count] * variances[-1] / 2)
     return np.array(variances), np.array(objectives)

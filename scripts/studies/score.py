@@ -18,6 +18,7 @@ from lifmpi.methods.score.whitening import Conditional, Laplacian, Rows
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.precise import precise_layer
 from lifmpi.model.specification import Model
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.differences import added_rows, difference_rows
 from lifmpi.sites.filters.laplacian import laplacian_rows
@@ -70,7 +71,7 @@ def grid_systems(size):
     conditional = Conditional(TEAM, sites, np.arange(count), correlation.metric(), 0)
     for whitening in (circulant, laplacian, conditional):
         whitening.update(TEAM, correlation)
-    index, coefficients = laplacian_rows(sites.lattice, np.arange(count), np.arange(count), 1)
+    index, coefficients = at_once(laplacian_rows(sites.lattice, np.arange(count), np.arange(count), 1))
     live = coefficients.any(axis=1)
 
     def around(whitening):

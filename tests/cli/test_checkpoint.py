@@ -165,7 +165,7 @@ def test_other_options_are_refused(flags, stored, cli, capsys, tmp_path):
         ("h5.checkpoint", lambda text: "", "damaged"),
         ("h5.checkpoint", lambda text: "[1]", "damaged"),
         ("h5.checkpoint", lambda text: text.replace("[[3], [-", "[[3], [-1", 1), "wrong checksum"),
-        ("h5.checkpoint", lambda text: text.replace('"format": 1', '"format": 2'), "upgrade"),
+        ("h5.checkpoint", lambda text: text.replace('"format": 1', '"format": 99'), "upgrade"),
     ],
 )
 def test_changed_files_are_refused(name, change, message, stored, cli, capsys, tmp_path):

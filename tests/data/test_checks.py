@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from lifmpi.data.checks import check_collinearity, check_observations, check_sites
+from lifmpi.data.checks import check_collinearity, check_observations, check_site_values, site_matrices
 from lifmpi.runtime.errors import InputError
 
 COORDS = np.array([[0.0, 1], [2, 0], [1, 3], [4, 4], [3, 2]])
@@ -136,13 +136,13 @@ def test_exactly_the_complete_rows_are_kept(table):
 def test_sites_keep_gaps_and_pick_covariates_by_name():
     coords = changed(COORDS, (1, 0), np.nan)
     given_covariates = {"b": VALUES, "unused": ["text"] * 5, "A": -VALUES}
-    sites, covariates = check_sites(coords, dim=2, covariates=given_covariates, covariate_names=["a", "b"])
+    sites, covariates, _ = site_matrices(coords, dim=2, covariates=given_covariates, covariate_names=["a", "b"])
     assert_array_equal(sites, coords)
     assert_array_equal(covariates.T, [-VALUES, VALUES])
 
 
 def test_one_site_may_be_a_pair():
-    assert check_sites((1, 2), dim=2)[0].tolist() == [[1, 2]]
+    assert site_matrices((1, 2), dim=2)[0].tolist() == [[1, 2]]
 
 
 @pytest.mark.parametrize(
@@ -158,7 +158,7 @@ def test_one_site_may_be_a_pair():
 )
 def test_refused_sites(arguments, expected):
     with pytest.raises(InputError, match=re.escape(expected)):
-        check_sites(**{"coords": COORDS, **arguments})
+        check_site_values(*site_matrices(**{"coords": COORDS, **arguments}), arguments.get("lonlat", False))
 
 
 def test_collinear_regressors_are_named_in_any_units():

@@ -43,7 +43,7 @@ def bins_of(loss, groups):
 def error_ratios(coords, method, replicates=1):
     """Return ours over the exact errors. A score is yᵀWy - const, so Hᵢⱼ = tr(Wᵢ ∂ⱼC) and Jᵢⱼ = 2 tr(WᵢCWⱼC)."""
     loss, groups = loss_of(coords, method, replicates)
-    ours = errors.lif_covariance(loss, loss.at(TRUTH, profile=False), groups, method)
+    ours = errors.lif_covariance(loss, loss.at(TRUTH, profile=False), method)
     points = coords[loss.problem.layout.tree.order]
     field = dense.covariance("exponential", TRUTH, points, points)
     slopes = [field, -field * np.log(field / TRUTH["variance"]), np.eye(len(points))]

@@ -153,7 +153,7 @@ def test_pipe(table_of):
 
 def test_absent_file_and_folder(tmp_path, refusal):
     assert refusal(tmp_path / "absent.csv") == "no such file"
-    assert refusal(tmp_path) == "it is a folder, not a file"
+    assert refusal(tmp_path) == "it is a folder with no files of data in it"
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import lifmpi
 from lifmpi.io import csv_output, writing
 from lifmpi.io.reading import read_observations
-from lifmpi.io.replacing import replacing
+from lifmpi.io.replacing import create_beside, replacing
 from lifmpi.io.sites import read_sites
 from lifmpi.io.writing import check_output, write_grid, write_table
 from lifmpi.runtime.errors import InputError
@@ -190,15 +190,14 @@ def fit():
 
 def test_hdf5_is_written_without_locks(fit, tmp_path, monkeypatch):
     """A lock that is already taken makes `flock` fail, as a file system without locks does."""
-    create = writing._create_beside
     with ExitStack() as stack:
 
         def locked(target):
-            temporary = create(target)
+            temporary = create_beside(target)
             fcntl.flock(stack.enter_context(temporary.open("rb")), fcntl.LOCK_EX)
             return temporary
 
-        monkeypatch.setattr(writing, "_create_beside", locked)
+        monkeypatch.setattr("lifmpi.io.replacing.create_beside", locked)
         fit.save(tmp_path / "fit.h5")
         write_table(tmp_path / "table.h5", {"x": np.arange(3.0), "v": np.arange(3.0)})
         assert lifmpi.load(tmp_path / "fit.h5").estimates == fit.estimates

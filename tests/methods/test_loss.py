@@ -99,7 +99,7 @@ def test_the_sphere_with_time():
 def test_stripes_of_one_large_bin_add_up_to_the_plain_inversion_free_objective():
     coords, y = np.random.default_rng(2).random((4200, 1)), np.random.default_rng(3).normal(size=4200)
     values, settings = {"variance": 1.2, "range": 0.01, "nugget": 0.3}, lifmpi.LIF(filter="none", bins=1)
-    assert len(plan_bins(problem_of(coords, y, "exponential"), settings)) == 2
+    assert plan_bins(problem_of(coords, y, "exponential"), settings).count == 2
     fit = lifmpi.estimate(coords, y, family="exponential", mean="zero", fix=values, method=settings)
     matrix = dense.covariance("exponential", values, coords)
     assert fit.objective == pytest.approx(y @ matrix @ y - (matrix**2).sum() / 2, rel=1e-8)

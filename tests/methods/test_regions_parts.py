@@ -17,6 +17,7 @@ from lifmpi.methods.regions.search import Search
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.specification import Model
+from lifmpi.runtime.errands import at_once
 from lifmpi.sites.neighbours import earlier_neighbours
 
 NEIGHBOURS = 30
@@ -53,9 +54,9 @@ def covariance(case, values):
 def dense_filter(case):
     evaluator, rows = case.evaluator, np.zeros((300, 300))
     local = evaluator.unknowns.local(case.point.position)
-    for group in evaluator.partition.groups:
+    for group in evaluator.partition.plan.groups.held.values():
         matrix = covariance(case, local[group.region])
-        for index in earlier_neighbours(evaluator.problem.layout.tree, group.rows, NEIGHBOURS):
+        for index in at_once(earlier_neighbours(evaluator.problem.layout.tree, group.rows, NEIGHBOURS)):
             index = index[index >= 0]
             precision = np.linalg.inv(matrix[np.ix_(index, index)])[0]
             rows[index[0], index] = precision / np.sqrt(precision[0])
@@ -74,7 +75,7 @@ def differences(function, position):
 
 
 def test_bins_hold_every_site_once(case):
-    groups = case.evaluator.partition.groups
+    groups = case.evaluator.partition.plan.groups.held.values()
     assert sorted(np.concatenate([group.rows for group in groups])) == list(range(300))
     assert all(group.bin_starts[-1] == len(group.rows) for group in groups)
 
@@ -92,7 +93,7 @@ def test_loss_and_its_gradient(case):
 
     def loss(position):
         local, total = case.evaluator.unknowns.local(position), 0.0
-        for group in case.evaluator.partition.groups:
+        for group in case.evaluator.partition.plan.groups.held.values():
             whole = covariance(case, local[group.region])
             for sites in np.split(group.rows, group.bin_starts[1:-1]):
                 matrix, data = rows[sites] @ whole @ rows[sites].T, rows[sites] @ case.residuals

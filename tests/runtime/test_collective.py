@@ -13,14 +13,6 @@ TRUTH = {"variance": 1.0, "range": 0.05, "smoothness": 0.8, "nugget": 0.05}
 RESULTS = ("estimates", "standard_errors", "coefficients", "objective", "log_likelihood", "evaluations")
 
 
-@pytest.fixture
-def comm():
-    from mpi4py import MPI
-
-    assert MPI.COMM_WORLD.size > 1
-    return MPI.COMM_WORLD
-
-
 @pytest.fixture(scope="module")
 def field():
     return lifmpi.simulate(COORDS, parameters=TRUTH, threads=1)

@@ -56,7 +56,7 @@ def _laplacian(problem: Problem, order: int) -> tuple[RowMaker, dict[str, Any]]:
         raise InputError(f"the laplacian filter's --order must be even, as each iteration adds 2, not {order}")
     tree = problem.layout.tree
     lattice, sites = problem.team.jointly(_lattice_of, tree, problem.observations)
-    return partial(laplacian_rows, tree, lattice, sites, iterations=order // 2), {"order": order}
+    return partial(laplacian_rows, lattice, sites, iterations=order // 2, tree=tree), {"order": order}
 
 
 def _lattice_of(team: Team, tree: Tree, observations: Observations) -> tuple[Lattice, np.ndarray]:

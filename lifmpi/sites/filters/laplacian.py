@@ -25,14 +25,18 @@ def stencil(lattice: Lattice, iterations: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def laplacian_rows(
-    tree: Tree, lattice: Lattice, occupants: np.ndarray, sites: np.ndarray, iterations: int
+    lattice: Lattice, occupants: np.ndarray, sites: np.ndarray, iterations: int, tree: Tree | None = None
 ) -> Errand[tuple[np.ndarray, np.ndarray]]:
-    """Return index and coefficients, given the site in each cell or -1. Rows at an edge or a hole are 0."""
+    """Return index and coefficients, given the site in each cell or -1. Rows at an edge or a hole are 0.
+
+    The `tree` says how the sites are spread, if they are.
+    """
     offsets, coefficients = stencil(lattice, iterations)
-    (own,) = yield from tree.rows_at(sites, lattice.cells)
+    edges, rank = (tree.edges, tree.rank) if tree else (np.array([0, len(lattice.cells)]), 0)
+    (own,) = yield from rows_at(edges, rank, sites, lattice.cells)
     places = np.column_stack(np.unravel_index(own, lattice.shape))[:, None] + offsets
     inside = ((places >= 0) & (places < lattice.shape)).all(axis=2)
     cells = np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), lattice.shape, mode="clip")
-    (found,) = yield from rows_at(cell_edges(lattice, len(tree.edges) - 1), tree.rank, cells, occupants)
+    (found,) = yield from rows_at(cell_edges(lattice, len(edges) - 1), rank, cells, occupants)
     index = np.ascontiguousarray(np.where(inside, found, -1))
     return index, np.outer((index >= 0).all(axis=1), coefficients)
