@@ -56,7 +56,7 @@ def open_hdf5(file: Any, note: Note) -> Table:
     arrays: list[_Array] = []
 
     def read(dataset: Any, field: str | None, box: Box) -> np.ndarray:
-        return read_box(dataset if field is None else _Field(dataset, field), box, dataset.attrs)
+        return read_box(dataset if field is None else _Field(dataset, field), box, dict(dataset.attrs))
 
     def collect(group: Any, ancestors: tuple[Any, ...]) -> None:
         for item in group.values():  # unlike `visit`, in the order of writing

@@ -4,8 +4,10 @@ Every method is collective. With one rank none of them sends or copies anything,
 """
 
 import pickle
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -24,6 +26,7 @@ class Peers:
         self.size: int = comm.size if comm else 1
         self.bytes_sent = 0
         self.on_node = 1  # how many of the ranks share this one's memory
+        self.are_crowded = False  # whether any of them share a core
 
     @property
     def is_master(self) -> bool:
@@ -37,10 +40,10 @@ class Peers:
 
     def broadcast_bytes(self, packed: bytes, root: int = 0) -> bytes:
         length = np.array([len(packed)], np.int64)
-        self.comm.Bcast(length, root)
+        self._collective("Bcast", length, root)
         buffer = bytearray(packed) if self.rank == root else bytearray(length[0])
         for piece in pieces(buffer):
-            self.comm.Bcast(piece, root)
+            self._collective("Bcast", piece, root)
         self.bytes_sent += len(buffer) * (self.rank == root)
         return bytes(buffer)
 
@@ -48,14 +51,18 @@ class Peers:
         """Return every rank's message on the master, and an empty list on the others."""
         if self.size == 1:
             return [message]
-        packed, lengths = b"" if self.is_master else _packed(message), np.empty(self.size, np.int64)
-        self.comm.Gather(np.array([len(packed)], np.int64), lengths)
-        if not self.is_master:
-            self.swap({0: packed}, {})
-            return []
-        buffers = {rank: bytearray(length) for rank, length in enumerate(lengths.tolist()) if rank}
-        self.swap({}, buffers)
-        return [message, *map(pickle.loads, buffers.values())]
+        packed = b"" if self.is_master else _packed(message)
+        edges = self.edges(len(packed))
+        buffer = bytearray(edges[-1] * self.is_master)
+        parts = [memoryview(buffer)[start:stop] for start, stop in pairwise(edges.tolist() if self.is_master else ())]
+        if edges[-1] <= MESSAGE_BYTES:
+            self._collective(
+                "Gatherv", packed, (buffer, np.diff(edges).tolist() if self.is_master else [0] * self.size)
+            )
+            self.bytes_sent += len(packed)
+        else:
+            self.swap({0: packed}, dict(enumerate(parts)))
+        return [message, *map(pickle.loads, parts[1:])] if self.is_master else []
 
     def scatter(self, messages: list[Any] | None) -> Any:
         """Return this rank's one of the master's messages."""
@@ -64,7 +71,9 @@ class Peers:
             return own
         packed = {rank: _packed(message) for rank, message in enumerate(messages or ()) if rank}
         length = np.empty(1, np.int64)
-        self.comm.Scatter(np.array([0, *map(len, packed.values())], np.int64) if self.is_master else None, length)
+        self._collective(
+            "Scatter", np.array([0, *map(len, packed.values())], np.int64) if self.is_master else None, length
+        )
         buffer = bytearray(length[0])
         self.swap(packed, {0: buffer})
         return own if self.is_master else pickle.loads(buffer)
@@ -77,10 +86,10 @@ class Peers:
         if edges[-1] > MESSAGE_BYTES:
             return [self.broadcast(message, rank) for rank in range(self.size)]
         buffer = bytearray(edges[-1])
-        self.comm.Allgatherv(packed, (buffer, np.diff(edges).tolist()))
+        self._collective("Allgatherv", packed, (buffer, np.diff(edges).tolist()))
         self.bytes_sent += len(packed)
-        whole, ends = bytes(buffer), edges.tolist()
-        parts = [whole[start:stop] for start, stop in zip(ends, ends[1:], strict=False)]
+        whole = bytes(buffer)
+        parts = [whole[start:stop] for start, stop in pairwise(edges.tolist())]
         distinct = {part: pickle.loads(part) for part in set(parts)}  # most often all ranks say the same
         return [distinct[part] for part in parts]
 
@@ -149,13 +158,13 @@ class Peers:
         """Return the sum of the lower ranks' `counts`."""
         result, step = np.zeros_like(counts), MESSAGE_BYTES // counts.itemsize
         for start in range(0, len(counts) if self.size > 1 else 0, step):
-            self.comm.Exscan(counts[start : start + step], result[start : start + step])
+            self._collective("Exscan", counts[start : start + step], result[start : start + step])
         return result * (self.rank > 0)
 
     def transposed(self, counts: np.ndarray) -> np.ndarray:
         """Give each rank its one of this rank's numbers. Return what each gave this one."""
         received = np.empty(self.size, np.int64)
-        self.comm.Alltoall(np.ascontiguousarray(counts, np.int64), received)
+        self._collective("Alltoall", np.ascontiguousarray(counts, np.int64), received)
         return received
 
     def swap(self, outgoing: Mapping[int, Any], incoming: Mapping[int, Any]) -> None:
@@ -166,9 +175,21 @@ class Peers:
         self.bytes_sent += sum(len(piece) for piece, _ in sent)
         self._wait(requests)
 
+    def _collective(self, name: str, *arguments: Any) -> None:
+        if self.are_crowded:
+            self._doze([getattr(self.comm, "I" + name.lower())(*arguments)])
+        else:
+            getattr(self.comm, name)(*arguments)
+
     def _wait(self, requests: list[Any]) -> None:
         if requests:
-            requests[0].Waitall(requests)
+            (self._doze if self.are_crowded else requests[0].Waitall)(requests)
+
+    def _doze(self, requests: list[Any]) -> None:
+        """MPI waits by spinning, which on a shared core takes the time of the very rank that it waits for."""
+        started = time.perf_counter()
+        while not any(requests[0].Testall(requests) for _ in range(8)):
+            time.sleep(min(1e-5 * self.on_node + (time.perf_counter() - started) / 50, 0.02))
 
     def _reduced(self, numbers: Any, operation: str) -> np.ndarray:
         if self.size == 1:
@@ -179,7 +200,7 @@ class Peers:
         result = result.astype(np.int64) if result.dtype == bool else result
         flat, step = result.reshape(-1), MESSAGE_BYTES // result.itemsize
         for start in range(0, flat.size, step):
-            self.comm.Allreduce(MPI.IN_PLACE, flat[start : start + step], getattr(MPI, operation))
+            self._collective("Allreduce", MPI.IN_PLACE, flat[start : start + step], getattr(MPI, operation))
         self.bytes_sent += flat.nbytes
         return result
 

@@ -6,6 +6,7 @@ may be an errand (see `errands.py`).
 """
 
 import inspect
+import math
 import platform
 import sys
 import time
@@ -74,8 +75,10 @@ class Team:
             on_node = self._node.allgather(cores)
         self.peers = Peers(self.comm)
         self.ranks_on_node = self.peers.on_node = len(on_node)
-        share = min(fair_share(cores, on_node), max(1, (quota_in_cores() or sys.maxsize) // len(on_node)))
+        quota = quota_in_cores() or sys.maxsize
+        share = min(fair_share(cores, on_node), max(1, quota // len(on_node)))
         self.threads = Threads(threads or share)
+        self.peers.are_crowded = self.peers.any(len(on_node) > min(len(frozenset().union(*on_node)), quota))
         self._counterparts = Counterparts(self.rank == 0)
         self._busy = self._in_calls = 0.0
         self._dealt = 0
@@ -162,10 +165,14 @@ class Team:
         return _in_order(self._call(_apply, function, arguments, pieces))
 
     def stacked(self, function: Callable[..., Any], pieces: Pieces, *arguments: Any) -> list[np.ndarray]:
-        """Do as `each` for results that are tuples of like arrays. Return a stack of each, which costs far less."""
-        by_rank = filter(None, self._call(_stack, function, arguments, pieces))
-        numbers, *stacks = map(np.concatenate, zip(*by_rank, strict=True))
-        return [stack.take(np.argsort(numbers), axis=0) for stack in stacks]
+        """Do as `each` for results that are tuples of like floats. Return a stack of each, which costs far less."""
+        by_rank = [reply for reply in self._call(_stack, function, arguments, pieces) if reply[0]]
+        shapes, sizes = by_rank[0][0], [1, *map(math.prod, by_rank[0][0])]
+        table = np.frombuffer(b"".join(packed for _, packed in by_rank)).reshape(-1, sum(sizes))
+        parts = np.split(table.take(np.argsort(table[:, 0]), axis=0), np.cumsum(sizes[:-1]), axis=1)[1:]
+        return [
+            np.ascontiguousarray(part).reshape(len(table), *shape) for part, shape in zip(parts, shapes, strict=True)
+        ]
 
     def together(self, function: Callable[..., Result], *arguments: Any) -> list[Result]:
         """Return every rank's `function(team, *arguments)`, which may communicate.
@@ -273,9 +280,12 @@ def _apply(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pie
     return dict(zip(pieces.held, team.on_own(function, [*pieces.held.values()], *arguments), strict=True))
 
 
-def _stack(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pieces) -> list[np.ndarray]:
+def _stack(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pieces) -> tuple[list, bytes]:
+    """Return the shapes of a result's parts, and a row for each piece: its number, and then all those."""
     results = _apply(team, function, arguments, pieces)
-    return [np.array(part) for part in ([*results], *zip(*results.values(), strict=True))] if results else []
+    stacks = [np.array(part, float) for part in ([*results], *zip(*results.values(), strict=True))]
+    table = np.hstack([stack.reshape(len(stack), math.prod(stack.shape[1:])) for stack in stacks])
+    return [stack.shape[1:] for stack in stacks[1:]], table.tobytes()
 
 
 def _build(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pieces) -> Pieces:

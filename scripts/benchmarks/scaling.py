@@ -1,8 +1,9 @@
-"""Run a strong- and weak-scaling study, and write its tables, its plot and a projection to larger jobs.
+"""Run a strong- and weak-scaling study, and write its tables and its plot.
 
     python scripts/benchmarks/scaling.py                           this machine's cores, as ranks and as threads
-    python scripts/benchmarks/scaling.py --targets                 also ten times the sites, and the project's targets
-    python scripts/benchmarks/scaling.py --balance 4,64            only work and memory by rank, on clustered sites
+    python scripts/benchmarks/scaling.py --work 64                 who does what on so many ranks, with a projection
+    python scripts/benchmarks/scaling.py --memory 16 --sites 8e6   their memory, with a projection to 10⁹ sites
+    python scripts/benchmarks/scaling.py --sizes 1e6,1e7,5e7       fits and maps of ever more sites
     python scripts/benchmarks/scaling.py --data my.csv -- --coords x,y --value z      strong scaling of your own fit
 
 The simulated data are an exponential field, fitted with 12 neighbours. The exit status is 1 if a fit fails, or if
@@ -10,6 +11,7 @@ two layouts do not give the same bits.
 """
 
 import argparse
+import dataclasses
 import json
 import os
 import shlex
@@ -20,16 +22,18 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from scaling_study import tables
-from scaling_study.projection import projection
-from scaling_study.runs import FIT, ONE_CORE, Layout, Run, Runner
+from scaling_study.projection import efficiency, of_a_billion, of_same_ranks
+from scaling_study.runs import ONE_CORE, Layout, Run, Runner
 
 from lifmpi.runtime.extras import optional
 from lifmpi.runtime.threads import usable_cores
 
 LEGEND = """\
-*Fit* leaves out start-up and reading. *Speed-up* compares sites a second with the first row. *Master only* is the share
-of the fit in which all other cores wait. *Imbalance* is the heaviest rank's processor time over the mean. *Sent* adds
-up all ranks. A rank's peak includes the arrays that it shares with its node."""
+*Fit* runs from the file to the saved fit, and leaves out start-up. *Speed-up* compares sites a second with the first
+row. *Master only* is the processor time for which all other ranks wait. *Imbalance* is the heaviest rank's processor
+time over the mean. *Sent* adds up all ranks. *Largest rank* is its peak memory above that of an idle rank."""
+
+Sections = tuple[dict[str, str], dict[str, list[Run]]]  # of the report; and the runs, by what they have in common
 
 
 def parse() -> argparse.Namespace:
@@ -54,17 +58,19 @@ def parse() -> argparse.Namespace:
     add("--repeats", type=count, default=3, help="the run of median time counts (default 3)")
     add("--launcher", default=default_launcher(), help="with {ranks} and {threads} (default: mpirun -n {ranks})")
     add("--out", type=Path, default=Path("scaling"), help="a folder that all nodes see (default: scaling)")
+    add("--keep", type=Path, metavar="FOLDER", help="for the simulated data, which later studies then use again")
     mode = parser.add_mutually_exclusive_group().add_argument
-    mode("--targets", action="store_true", help="needs the layouts 1x1, 2x1 and 1x2")
-    mode("--balance", type=layouts, metavar="RANKS", help="may exceed the cores, since nothing is timed")
+    mode("--work", type=count, metavar="RANKS", help="may exceed the cores, since waiting is not counted")
+    mode("--memory", type=count, metavar="RANKS", help="may exceed the cores too")
+    mode("--sizes", type=lambda text: [*map(count, text.split(","))], metavar="N,N", help="on the widest layout")
     mode("--data", type=Path, help="a file of your own; flags for `lifmpi fit` follow --")
     add("flags", nargs="*", help=argparse.SUPPRESS)
     options = parser.parse_args()
     options.layouts = list(dict.fromkeys(options.layouts))
     if options.flags and not options.data:
         parser.error("flags for `lifmpi fit` need --data")
-    if options.targets and not {ONE_CORE, Layout(2, 1), Layout(1, 2)} <= set(options.layouts):
-        parser.error("--targets needs --layouts with 1x1, 2x1 and 1x2")
+    if 1 in (options.work, options.memory):
+        parser.error("--work and --memory need at least two ranks")
     if not options.repeats:
         parser.error("--repeats must be at least 1")
     return options
@@ -81,62 +87,74 @@ def medians(runner: Runner, jobs: Sequence[tuple], repeats: int) -> list[Run]:
     return [sorted(runs, key=lambda run: run.seconds)[repeats // 2] for runs in zip(*rounds, strict=True)]
 
 
-def study(runner: Runner, options: argparse.Namespace) -> tuple[dict[str, str], dict[str, list[Run]]]:
-    """Return the sections of the report, and the runs."""
-    data, flags = (options.data, tuple(options.flags)) if options.data else (runner.uniform(options.sites), FIT)
-    # An untimed fit fills the compile cache.
-    runner.fit(runner.widest, data if options.data else runner.uniform(min(options.sites, 10_000)), flags)
-    strong, weak, large = (
-        medians(runner, [(layout, data, flags) for layout in options.layouts], options.repeats),
-        [],
-        [],
-    )
+def study(runner: Runner, options: argparse.Namespace) -> Sections:
+    job = (options.data, tuple(options.flags), False) if options.data else (runner.uniform(options.sites),)
+    strong, weak = medians(runner, [(layout, *job) for layout in options.layouts], options.repeats), []
     sections = {"Strong scaling": tables.scaling(strong) + "\n\n" + LEGEND}
     if options.sites_a_core and not options.data:
         jobs = [(layout, runner.uniform(options.sites_a_core * layout.cores)) for layout in options.layouts]
         weak = medians(runner, jobs, options.repeats)
         sections["Weak scaling"] = tables.scaling(weak)
-    if options.targets:
-        large = [runner.fit(ONE_CORE, runner.uniform(10 * options.sites))]
-        one = next(run for run in strong if run.layout == ONE_CORE)
-        sections["Ten times the sites"] = tables.scaling([one, *large])
-        sections["Targets"] = tables.targets(strong, large[0])
-    # The model knows how the default method with its default bins grows, and no other.
-    known = strong[0].record["method"] == "lif" and not any(flag.startswith(("--bin", "--regions")) for flag in flags)
-    if known and ONE_CORE in options.layouts:
-        alone = [run for run in (*strong, *weak, *large) if run.layout == ONE_CORE]
-        sections["Projection"] = projection(alone, [run for run in strong if run.layout != ONE_CORE])
-    return sections, {"strong": strong, "weak": weak, "large": large}
+    if {ONE_CORE, Layout(2, 1), Layout(1, 2)} <= set(options.layouts):
+        sections["Targets"] = tables.two_cores(strong)
+    return sections, {"strong": strong, **{f"weak, {run.layout}": [run] for run in weak}}
 
 
-def balance(runner: Runner, options: argparse.Namespace) -> tuple[dict[str, str], dict[str, list[Run]]]:
-    data = runner.clustered(options.sites)
-    runs = [runner.fit(layout, data) for layout in options.balance]
-    return {f"Work and memory by rank, {options.sites:,} clustered sites": tables.balance(runs)}, {"balance": runs}
+def work(runner: Runner, options: argparse.Namespace) -> Sections:
+    data, runner = runner.uniform(options.sites), dataclasses.replace(runner, replays=options.repeats)
+    one, many = (runner.fit(layout, data) for layout in (ONE_CORE, Layout(options.work, 1)))
+    sections = {f"Work, {options.sites:,} sites": tables.work(one, many, efficiency(one, many))}
+    return sections | {"Projection": of_same_ranks(one, many)}, {"uniform": [one, many]}
+
+
+def memory(runner: Runner, options: argparse.Namespace) -> Sections:
+    """The targets are even in both cases, so among clusters most of them lie where few of the sites do."""
+    layouts, pairs, runs = (ONE_CORE, Layout(options.memory, 1)), {}, {}
+    for kind, make in (("even", runner.uniform), ("clustered", runner.clustered)):
+        runs[kind] = [runner.fit(layout, make(options.sites)) for layout in layouts]
+        pairs[f"Fit, {kind} sites"] = tuple(runs[kind])
+        pairs[f"Map, {kind} sites"] = tuple(
+            runner.predict(one, "--at", runner.uniform(options.sites)) for one in layouts
+        )
+    title = f"Memory, {options.sites:,} sites and as many targets on {options.memory} ranks"
+    return {title: tables.memory(pairs), "Projection": of_a_billion(runs["even"][1])}, runs
+
+
+def sizes(runner: Runner, options: argparse.Namespace) -> Sections:
+    pairs = []
+    for sites in sorted(options.sizes):
+        fit, side = runner.fit(runner.widest, runner.uniform(sites)), round(sites**0.5)
+        pairs.append((fit, runner.predict(runner.widest, "--grid", f"{side}x{side}")))
+    return {f"Sizes, on {runner.widest}": tables.sizes(pairs)}, {f"{fit.sites}": [fit] for fit, _ in pairs}
 
 
 def main() -> int:
     options = parse()
     options.out.mkdir(parents=True, exist_ok=True)
     os.environ.setdefault("PRTE_MCA_hwloc_default_binding_policy", "none")  # or Open MPI gives a rank one core
-    with tempfile.TemporaryDirectory(dir=options.out) as folder:
-        widest = max(options.layouts, key=lambda layout: (layout.cores, layout.ranks))
-        runner = Runner(options.launcher, Path(folder).resolve(), widest)
-        sections, runs = (balance if options.balance else study)(runner, options)
+    chosen = next((one for one in (work, memory, sizes) if getattr(options, one.__name__)), study)
+    with tempfile.TemporaryDirectory(dir=options.out) as temporary:
+        widest, folder = (
+            max(options.layouts, key=lambda layout: (layout.cores, layout.ranks)),
+            options.keep or Path(temporary),
+        )
+        folder.mkdir(parents=True, exist_ok=True)
+        sections, runs = chosen(Runner(options.launcher, folder.resolve(), widest), options)
     report = "\n\n".join(f"### {title}\n\n{text}" for title, text in sections.items())
     print(report)
-    stem = options.out / ("balance" if options.balance else "scaling")
+    stem = options.out / ("scaling" if chosen is study else chosen.__name__)
     stem.with_suffix(".md").write_text(report + "\n", encoding="utf-8")
-    stem.with_suffix(".json").write_text(json.dumps({name: [run.record for run in runs[name]] for name in runs}))
-    if not options.balance and optional("matplotlib"):
+    records = {name: [{**run.record, "probe": run.ranks} for run in alike] for name, alike in runs.items()}
+    stem.with_suffix(".json").write_text(json.dumps(records))
+    if chosen is study and optional("matplotlib"):
         from scaling_study.plot import draw
 
-        draw(stem.with_suffix(".png"), runs["strong"], runs["weak"])
-    elif not options.balance:
+        draw(stem.with_suffix(".png"), runs["strong"], [alike[0] for alike in runs.values()][1:])
+    elif chosen is study:
         print("warning: the plot needs matplotlib, from the 'plot' extra", file=sys.stderr)
-    same_data = runs["balance" if options.balance else "strong"]
-    if differing := [str(run.layout) for run in same_data if run.result != same_data[0].result]:
-        sys.exit(f"the results on {', '.join(differing)} differ from those on {same_data[0].layout}")
+    for first, *others in runs.values():
+        if differing := [str(run.layout) for run in others if run.result != first.result]:
+            sys.exit(f"the results on {', '.join(differing)} differ from those on {first.layout}")
     return 0
 
 

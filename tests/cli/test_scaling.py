@@ -16,24 +16,26 @@ def test_a_study_of_ones_own_data(fit_command, unbroken, tmp_path):
     assert done.returncode == 0, done.stderr
     assert done.stdout == (tmp_path / "scaling.md").read_text() and "| 1 × 1 | 700 |" in done.stdout
     (record,) = json.loads((tmp_path / "scaling.json").read_text())["strong"]
-    (rank,) = record["usage"]["ranks"]
-    assert record["estimates"] == unbroken["estimates"]
-    assert sum(call["kind"] == "apply" for call in rank["calls"]) >= unbroken["usage"]["computed"]
-    # At least the filter's 9 coefficients a row, and the table of two coordinates and a value.
-    assert rank["held_bytes"] > 700 * 9 * 8 and rank["shared_bytes"] > 700 * 3 * 8 and rank["assigned"] > 0
+    assert record["estimates"] == unbroken["estimates"] and len(record["probe"]) == 1
+
+
+def test_ranks_are_replayed_step_for_step(tmp_path):
+    done = run_python(SCRIPTS / "scaling.py", "--work", 2, "--sites", 8192, "--repeats", 1, "--out", tmp_path)
+    assert done.returncode == 0 and "This is a projection" in done.stdout, done.stderr
+    master, worker = json.loads((tmp_path / "work.json").read_text())["uniform"][1]["probe"]
+    assert [step[0] for step in master["steps"]] == [step[0] for step in worker["steps"]]
+    # About half of its 4,096 rows belong to the master: two coordinates, the value and a regressor.
+    assert sum(step[2] for step in worker["steps"] if step[0] == "swap") > 1900 * 32
 
 
 def test_the_projection_of_a_case_that_can_be_worked_out_by_hand(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
     model, runs = (importlib.import_module(f"scaling_study.{name}") for name in ("projection", "runs"))
-    monkeypatch.setattr(model, "group_size", lambda sites: 1000)
-
-    def run(sites):
-        calls = [("on_node", [sites / 1e6]), ("apply", [0.5] * 4), ("apply", [0.01] * (sites // 1000))]
-        calls = [{"kind": kind, "pieces": pieces, "bytes": 0, "unpack_seconds": 0} for kind, pieces in calls]
-        rank = {"calls": calls, "lone_seconds": 3 + sites / 1e7, "shared_bytes": 5 * sites}
-        return runs.Run(runs.ONE_CORE, {"n": sites, "usage": {"ranks": [rank]}})
-
-    # A million groups leave 977 on the fullest of 1,024 ranks; three calls take 30 hops each; 5 GB are copied.
-    expected = {"Master": 103, "Sort": 1000, "Pilot": 0.5, "Bins": 9.77, "Messages": 90 * 10e-6 + 1}
-    assert model.parts([run(10**5), run(10**6)], 10**9, 1024) == pytest.approx(expected)
+    times = [(1, 5), (2, 3), (3, 4), (4, 2)]
+    ranks = [{"steps": [["Bcast", first, 0, 0], ["swap", second, 2e9, 3]]} for first, second in times]
+    run = runs.Run(runs.Layout(4, 1), {"n": 10**3}, ranks)
+    expected = {"Work": 6, "Waiting for the slowest": 2, "Master": 1, "Messages": 1 + (4 + 4) * 2e-6}
+    assert model.parts(run, 10**3, 4) == pytest.approx(expected)
+    # A thousand times the sites on four times the ranks: each has 250 times as many, and log(sites) doubles.
+    expected = {"Work": 3000, "Waiting for the slowest": 1000, "Master": 1000, "Messages": 250 * (1 + (8 + 13) * 2e-6)}
+    assert model.parts(run, 10**6, 16) == pytest.approx(expected)

@@ -15,7 +15,7 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lifmpi
-from lifmpi.io import csv_output, writing
+from lifmpi.io import csv_output
 from lifmpi.io.reading import read_observations
 from lifmpi.io.replacing import create_beside, replacing
 from lifmpi.io.sites import read_sites

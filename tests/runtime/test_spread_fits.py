@@ -86,7 +86,7 @@ CASES = {
     "polynomial, overlap": (lambda: survey(900), {"filter": "polynomial", "bins": 11, "overlap": 0.3, **HELD}),
     "rectangular": (lambda: on_sphere(900, 2), {"binning": "rectangular", "bins": 6, **EXPONENTIAL}),
     "random, overlap": (lambda: survey(900), {"binning": "nonuniform", "bins": 7, "overlap": 0.2, **HELD}),
-    "given bins": (lambda: survey(900), {"bins": [range(0, 500), range(400, 600)], "bin_weights": [1, 2], **HELD}),
+    "given bins": (lambda: survey(900), {"bins": [range(500), range(400, 600)], "bin_weights": [1, 2], **HELD}),
     "krylov": (lambda: survey(700), {"method": "krylov", "probes": 4, **HELD}),
     "score": (lambda: survey(784, grid=True), {"method": "score", "probes": 4, **HELD}),
     "sps": (lambda: survey(520, replicates=6), {"method": "sps", "regions": 10, **HELD}),

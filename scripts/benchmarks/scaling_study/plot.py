@@ -38,17 +38,17 @@ def draw(path: Path, strong: Sequence[Run], weak: Sequence[Run]) -> None:
     faster.yaxis.set_major_formatter("{x:g}")
     faster.legend()
     against_cores(efficient, "Efficiency, %", lambda *runs: 100 * efficiency(*runs), [100] * len(cores))
-    against_cores(balance, "Load imbalance: heaviest rank ÷ mean", lambda run, _: run.imbalance(), [1] * len(cores))
-    against_cores(sent, "Sent by all ranks, MB", lambda run, _: run.by_rank("bytes_sent").sum() / 1e6)
+    against_cores(balance, "Load imbalance: heaviest rank ÷ mean", lambda run, _: run.imbalance, [1] * len(cores))
+    against_cores(sent, "Sent by all ranks, MB", lambda run, _: run.steps[1].sum() / 1e6)
     efficient.set_ylim(0, 1.1 * efficient.get_ylim()[1])
     balance.set_ylim(0.98, max(1.2, balance.get_ylim()[1]))
 
     places, below = np.arange(len(strong)), np.zeros(len(strong))
-    for phase, colour in zip((*PHASES, "read", "start"), ("C2", "C4", "C3", "0.55", "0.8"), strict=True):
+    for phase, colour in zip((*PHASES, "read"), ("C2", "C4", "C3", "0.55"), strict=True):
         heights = [run.phase(phase) for run in strong]
         phases.bar(places, heights, bottom=below, color=colour, label=phase)
         below += heights
-    peaks = [run.by_rank("peak_bytes") / 1e6 for run in strong]
+    peaks = [np.array([rank["peak_bytes"] for rank in run.ranks]) / 1e6 for run in strong]
     memory.bar(places - 0.2, [peak[0] for peak in peaks], 0.4, color="0.3", label="master")
     memory.bar(places + 0.2, [peak[1:].max(initial=0) for peak in peaks], 0.4, color="C9", label="largest worker")
     for axes, label in ((phases, "Seconds by phase, strong"), (memory, "Peak memory of a rank, MB, strong")):

@@ -1,95 +1,102 @@
-"""`lifmpi`, with a stopwatch on every piece of work. It adds these to each rank's `usage` in the JSON of a fit:
+"""python probe.py FOLDER REPLAYS WARM-UP... -- COMMAND...: two lifmpi commands, with a stopwatch on the second.
 
-calls            for each call of the team: its kind, the processor time of each piece, and the size of the results
-work_seconds     processor time in pieces, which leaves out waiting, and so holds with more ranks than cores
-lone_seconds     processor time between calls, from the set-up on
-assigned         the cost by which the master gave this rank its groups of bins
-held_bytes       the most that the rank's own pieces held
-private_bytes    the most memory that the rank shared with no other, libraries included (Linux only)
-shared_bytes     arrays of which the node has one copy
+The first is a small job, which leaves libraries and kernels loaded. Each rank then writes FOLDER/RANK.json with:
+
+steps         for each exchange of messages: its kind, the processor time since the one before, and the bytes and
+              messages that the rank sent. Waiting is left out. With REPLAYS, each time is the least of so many replays.
+node_seconds  processor time in work that every node repeats
+idle_bytes    the peak of the resident memory after the small job, shared pages included
+peak_bytes    the same at the end
 """
 
+import contextlib
+import io
+import json
 import os
-import pickle
 import sys
 import time
-from contextlib import suppress
 from pathlib import Path
+from unittest import mock
 
 os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # as the command line does before it loads numpy
 
 import numpy as np  # noqa: E402
+from replay import Tape  # noqa: E402
 
 from lifmpi.cli.main import main  # noqa: E402
-from lifmpi.runtime import progress, team, threads  # noqa: E402
-
-SAMPLE = 32  # pieces that stand for all in counts of bytes, so that counting takes no time worth mentioning
-FIGURES = {"work_seconds": 0.0, "assigned": 0.0, "held_bytes": 0, "private_bytes": 0, "shared_bytes": 0}
-CALLS, LONE = [], {"since": None, "seconds": 0.0}
-enter, perform, run_pieces, usage = progress.Clock.enter, team.Team._perform, threads.Threads.map, team._usage
+from lifmpi.runtime import team  # noqa: E402
+from lifmpi.runtime.launchers import launched_rank  # noqa: E402
+from lifmpi.runtime.memory import peak_memory  # noqa: E402
+from lifmpi.runtime.peers import Peers  # noqa: E402
 
 
-def watched_enter(self, phase):
-    if phase == "setup" and LONE["since"] is None:
-        LONE["since"] = time.thread_time()
-    enter(self, phase)
+def size_of(buffer):
+    buffer = buffer[0] if isinstance(buffer, tuple) else buffer
+    return len(buffer) if isinstance(buffer, bytes | bytearray) else getattr(buffer, "nbytes", 0)
 
 
-def watched_perform(self, task, *rest):
-    CALLS.append({"kind": task.__name__.strip("_"), "pieces": [], "bytes": 0, "unpack_seconds": 0.0})
-    if LONE["since"] is not None:
-        LONE["seconds"] += time.thread_time() - LONE["since"]
-    replies = perform(self, task, *rest)
-    if task is team._zeros and self.rank == 0 and replies[0][0] is None:
-        FIGURES["shared_bytes"] += replies[0][1].nbytes
-    with suppress(OSError, IndexError):
-        kilobytes = Path("/proc/self/status").read_text().split("RssAnon:")[1].split()[0]
-        FIGURES["private_bytes"] = max(FIGURES["private_bytes"], 1024 * int(kilobytes))
-    LONE["since"] = LONE["since"] and time.thread_time()
-    return replies
+def timed(command):
+    """Return the exit status and the figures of a command."""
+    collective, swap, on_node = Peers._collective, Peers.swap, team._on_node
+    steps, is_started, node_seconds, started, since = [], [], 0.0, time.perf_counter(), time.process_time()
+
+    def step(kind, sent, messages, exchange):
+        nonlocal since
+        steps.append((kind, time.process_time() - since, sent, messages))
+        exchange()
+        since = time.process_time()
+
+    def timed_collective(peers, name, *arguments):
+        step(name, max(map(size_of, arguments[:2])), 0, lambda: collective(peers, name, *arguments))
+
+    def timed_swap(peers, outgoing, incoming):
+        messages = max(len(outgoing), len(incoming))
+        step("swap", sum(map(size_of, outgoing.values())), messages, lambda: swap(peers, outgoing, incoming))
+
+    def timed_node(*arguments):
+        nonlocal node_seconds
+        node_seconds -= time.process_time()
+        on_node(*arguments)
+        node_seconds += time.process_time()
+
+    timed_node.__module__, timed_node.__qualname__ = team.__name__, "_on_node"  # by which the master's order names it
+
+    def timed_lead(*arguments, lead=team.Team.lead):
+        nonlocal started, since
+        if not is_started:  # what comes before the team is start-up
+            steps.clear()
+            is_started.append(True)
+            started, since = time.perf_counter(), time.process_time()
+        return lead(*arguments)
+
+    with mock.patch.multiple(Peers, _collective=timed_collective, swap=timed_swap):
+        with mock.patch.object(team, "_on_node", timed_node), mock.patch.object(team.Team, "lead", timed_lead):
+            status = main(command)
+    step("end", 0, 0, lambda: None)
+    return status, {"steps": steps, "node_seconds": node_seconds, "seconds": time.perf_counter() - started}
 
 
-def watched_map(self, function, items):
-    def timed(item):
-        started = time.thread_time()
-        return function(item), time.thread_time() - started
-
-    if not len(items):
-        return []
-    results, seconds = zip(*run_pieces(self, timed, items), strict=True)
-    call, step = CALLS[-1], -(-len(items) // SAMPLE)
-    call["pieces"] += seconds
-    FIGURES["work_seconds"] += sum(seconds)
-    scale = len(items) / len(items[::step])
-    if call["kind"] == "build":
-        FIGURES["assigned"] += sum(getattr(item, "cost", 0.0) for item in items)
-    if call["kind"] == "apply":
-        FIGURES["held_bytes"] = max(FIGURES["held_bytes"], round(scale * array_bytes(items[::step], set())))
-        message = pickle.dumps(results[::step], pickle.HIGHEST_PROTOCOL)
-        started = time.thread_time()
-        pickle.loads(message)
-        call.update(bytes=scale * len(message), unpack_seconds=scale * (time.thread_time() - started))
-    return list(results)
-
-
-def array_bytes(thing, seen):
-    """Return the bytes of all arrays that `thing` keeps alive, each counted once."""
-    while isinstance(thing, np.ndarray) and isinstance(thing.base, np.ndarray):
-        thing = thing.base
-    if id(thing) in seen:
-        return 0
-    seen.add(id(thing))
-    if isinstance(thing, np.ndarray):
-        return thing.nbytes
-    parts = thing if isinstance(thing, list | tuple) else getattr(thing, "__dict__", {}).values()
-    return sum(array_bytes(part, seen) for part in parts)
-
-
-def watched_usage(self):
-    return {**usage(self), **FIGURES, "lone_seconds": LONE["seconds"], "calls": CALLS if self.size == 1 else None}
+def replayed(tape, command, folder, count):
+    """Return the steps of this rank's replays, for which the ranks take turns."""
+    peers, runs = tape.team.peers, []
+    for turn in [*range(peers.size)] * count:
+        if turn == peers.rank:
+            with tape.playing(folder), contextlib.redirect_stdout(io.StringIO()):
+                runs.append(timed(command)[1]["steps"])
+        peers.any(True)
+    least = np.min([[step[1] for step in steps] for steps in runs], axis=0).tolist()
+    return [(kind, seconds, *sent) for seconds, (kind, _, *sent) in zip(least, runs[0], strict=True)]
 
 
 if __name__ == "__main__":
-    team.Team._perform, threads.Threads.map, team._usage = watched_perform, watched_map, watched_usage
-    progress.Clock.enter = watched_enter
-    sys.exit(main())
+    folder, replays, cut, tape = Path(sys.argv[1]), int(sys.argv[2]), sys.argv.index("--"), Tape()
+    with contextlib.redirect_stdout(io.StringIO()):
+        main(sys.argv[3:cut])
+    idle, command = peak_memory(), sys.argv[cut + 1 :]
+    with tape.recording() if replays else contextlib.nullcontext():
+        status, figures = timed(command)
+    figures |= {"idle_bytes": idle, "peak_bytes": peak_memory()}
+    if replays:
+        figures["steps"] = replayed(tape, command, folder, replays)
+    (folder / f"{launched_rank()}.json").write_text(json.dumps(figures))
+    sys.exit(status)

@@ -1,109 +1,69 @@
-"""Times and memory at sizes that were not run, from the pieces of work of one-core fits."""
+"""Times and memory on machines that were not run, from the steps of ranks that shared a few cores."""
 
 import math
-from collections.abc import Callable, Sequence
 
-from lifmpi.sites.layout import group_size
+import numpy as np
+
 from scaling_study.runs import Run
 from scaling_study.tables import markdown
 
 CORES_A_NODE = 64
-LATENCY = 10e-6  # seconds
-BANDWIDTH = 5e9  # bytes a second
+LATENCY, BANDWIDTH = 2e-6, 2e9  # seconds a hop; bytes a second for a rank within a node
+NETWORK, DISK = 12e9, 5e9  # bytes a second for a whole node, and for the whole file system
 
 MODEL = f"""\
-This is a projection, not a measurement. It takes the processor times of the pieces of one-core fits of
-{{sizes}} sites, and deals them out to one rank a core, on nodes of {CORES_A_NODE} such cores that do not slow each
-other. The number of evaluations stays that of the largest fit.
+This is a projection, not a measurement. A step is the work between two exchanges of messages. Each is taken to end with
+its slowest rank, on a core of its own that no other slows. Its messages then take {LATENCY * 1e6:.0f} µs a hop, with a
+collective call as 2 log₂(ranks) hops, and {BANDWIDTH / 1e9:.0f} GB/s. Start-up and waiting for the disk are left out."""
 
-- *Master* is the work outside calls of the team. *Sort* is the k-d tree, which every node builds for itself and whose
-  top levels have few pieces. These, *Read* and the memory follow {{growth}}.
-- *Pilot* has a fixed size and few pieces. *Bins* is all other work: in proportion to the sites, in whole groups.
-- *Messages* assumes {LATENCY * 1e6:.0f} µs a hop and {BANDWIDTH / 1e9:.0f} GB/s, and adds the master's measured time \
-to unpack the results."""
-
-
-def projection(one_core: Sequence[Run], parallel: Sequence[Run]) -> str:
-    """`one_core` are fits of one or more sizes. `parallel` are measured runs to hold the model against."""
-    basis = sorted({run.sites: run for run in one_core}.values(), key=lambda run: run.sites)[-2:]
-    rows = []
-    for sites in (basis[-1].sites, 10**9):
-        alone = sum(parts(basis, sites, 1).values())
-        for cores in (64, 1024):
-            times = parts(basis, sites, cores)
-            rows.append(
-                {
-                    "Sites": f"{sites:,}",
-                    "Cores": f"{cores:,}",
-                    **{f"{name}, s": _rounded(seconds) for name, seconds in times.items()},
-                    "Fit, s": _rounded(sum(times.values())),
-                    "Speed-up": f"{alone / sum(times.values()):.0f}",
-                    "Read, s": _rounded(_extended(basis, sites, lambda run: run.phase("read"))),
-                    "Master's node, GB": _rounded(_node_bytes(basis, sites, cores) / 1e9),
-                }
-            )
-    growth = "the straight line through both sizes" if len(basis) > 1 else "the number of sites in proportion"
-    text = [MODEL.format(sizes=" and ".join(f"{run.sites:,}" for run in basis), growth=growth), markdown(rows)]
-    if basis[-1].sites < 10**6:
-        text.append("Fixed costs dominate fits of under a million sites, so the rows for 10⁹ are unreliable.")
-    for run in sorted(parallel, key=lambda run: (run.layout.cores, run.layout.ranks))[-1:]:
-        own = [next(alone for alone in one_core if alone.sites == run.sites)]
-        expected = sum(parts(own, run.sites, run.layout.cores).values())
-        text.append(
-            f"For {run.sites:,} sites on {run.layout} the model gives {expected:.2f} s, against "
-            f"{run.seconds:.2f} s measured."
-        )
-    return "\n\n".join(text)
+LARGER = f"""\
+For more sites, a rank's work grows with its share and with log(sites), the master's own with the sites, and the steps
+with the share. The evaluations stay as many. A node has {CORES_A_NODE} cores and {NETWORK / 1e9:.0f} GB/s of network, \
+and the files go at {DISK / 1e9:.0f} GB/s."""
 
 
-def parts(basis: Sequence[Run], sites: int, cores: int) -> dict[str, float]:
-    """Return the seconds of each part of a fit."""
-    last = basis[-1]
-    growth, groups = sites / last.sites, _groups(sites)
-    others = [call for call in last.calls if call["kind"] != "on_node"]
-    of_bins = [call for call in others if len(call["pieces"]) == _groups(last.sites)]
-    of_pilot = [call for call in others if len(call["pieces"]) != _groups(last.sites)]
-    replies = sum(call["unpack_seconds"] + call["bytes"] / BANDWIDTH for call in of_bins) * groups / _groups(last.sites)
-    hops = 3 * math.log2(cores) * len(last.calls)  # a call is at most a broadcast, a scatter and a gather
-    copying = (cores > CORES_A_NODE) * growth * last.by_rank("shared_bytes")[0] / BANDWIDTH
-
-    def sorting(run: Run) -> float:
-        return _dealt([call for call in run.calls if call["kind"] == "on_node"], min(cores, CORES_A_NODE))
-
+def parts(run: Run, sites: int, ranks: int) -> dict[str, float]:
+    """Return the seconds of each part of a fit of so many sites on so many ranks."""
+    times, sent, messages = run.steps
+    share, wider = sites / ranks / (run.sites / run.layout.ranks), ranks / run.layout.ranks
+    growth, is_swap = (
+        share * math.log(sites) / math.log(run.sites),
+        np.array([step[0] == "swap" for step in run.ranks[0]["steps"]]),
+    )
+    hops = np.where(is_swap, 1 + messages.max(axis=0) * wider, 2 * math.log2(ranks)).sum() * max(share, 1)
+    bandwidth = BANDWIDTH if ranks <= CORES_A_NODE else NETWORK / CORES_A_NODE
+    even = times[1:].mean(axis=0).sum()
     return {
-        "Master": _extended(basis, sites, lambda run: run.by_rank("lone_seconds")[0]),
-        "Sort": _extended(basis, sites, sorting),
-        "Pilot": _dealt(of_pilot, cores),
-        "Bins": growth * _dealt(of_bins, 1) * math.ceil(groups / cores) / groups,
-        "Messages": (cores > 1) * (replies + hops * LATENCY + copying),
+        "Work": growth * even,
+        "Waiting for the slowest": growth * (times[1:].max(axis=0).sum() - even),
+        "Master": run.master_seconds * sites / run.sites,
+        "Messages": hops * LATENCY + share * sent.max(axis=0).sum() / bandwidth,
     }
 
 
-def _node_bytes(basis: Sequence[Run], sites: int, cores: int) -> float:
-    def peak(run: Run) -> float:
-        return run.by_rank("peak_bytes")[0]
-
-    held = basis[-1].by_rank("held_bytes")[0] * sites / basis[-1].sites
-    on_node, libraries = min(cores, CORES_A_NODE), max(_extended(basis, 0, peak), 0.0)
-    return _extended(basis, sites, peak) - held * (1 - on_node / cores) + (on_node - 1) * libraries
+def efficiency(one: Run, many: Run) -> float:
+    return one.work.sum() / many.layout.ranks / sum(parts(many, many.sites, many.layout.ranks).values())
 
 
-def _dealt(calls: Sequence[dict], cores: int) -> float:
-    """Return the time of calls whose pieces are dealt out in turn. Each ends with its slowest rank."""
-    return sum(max(sum(call["pieces"][rank::cores]) for rank in range(cores)) for call in calls)
+def of_same_ranks(one: Run, many: Run) -> str:
+    times = parts(many, many.sites, many.layout.ranks)
+    row = {"Cores": many.layout.ranks, **{f"{name}, s": f"{seconds:.3f}" for name, seconds in times.items()}}
+    total = sum(times.values())
+    return MODEL + "\n\n" + markdown([{**row, "Fit, s": f"{total:.3f}", "Speed-up": f"{one.work.sum() / total:.0f}"}])
 
 
-def _extended(basis: Sequence[Run], sites: int, figure: Callable[[Run], float]) -> float:
-    first, last = basis[0], basis[-1]
-    rise = figure(last) - figure(first)
-    if rise <= 0:  # there is one size, or noise hides the growth: err on the slow side
-        return figure(last) * sites / last.sites
-    return figure(last) + rise * (sites - last.sites) / (last.sites - first.sites)
-
-
-def _groups(sites: int) -> int:
-    return math.ceil(sites / group_size(sites))
-
-
-def _rounded(value: float) -> str:
-    return f"{value:,.0f}" if value >= 10 else f"{value:.2f}"
+def of_a_billion(many: Run, sites: int = 10**9) -> str:
+    idle, rows = max(rank["idle_bytes"] for rank in many.ranks), []
+    for nodes in (4, 16, 32):
+        ranks = nodes * CORES_A_NODE
+        times = {**parts(many, sites, ranks), "Files": 48 * sites / DISK}
+        held = many.held_bytes * sites / ranks / (many.sites / many.layout.ranks)
+        rows.append(
+            {
+                "Nodes": nodes,
+                "Memory of each, GB": f"{CORES_A_NODE * (idle + held) / 1e9:.0f}",
+                **{f"{name}, s": f"{seconds:.0f}" for name, seconds in times.items()},
+                f"Fit of {sites:,} sites, s": f"{sum(times.values()):.0f}",
+            }
+        )
+    return f"{MODEL}\n{LARGER}\n\n{markdown(rows)}"

@@ -1,9 +1,10 @@
-"""Making the data, and running one fit under the launcher."""
+"""Making the data, and running one command under the launcher."""
 
 import json
 import shlex
 import subprocess
 import sys
+import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -33,7 +34,8 @@ ONE_CORE = Layout(1, 1)
 @dataclass(frozen=True)
 class Run:
     layout: Layout
-    record: dict  # the JSON of the fit
+    record: dict  # the JSON of the command
+    ranks: list[dict]  # what the probe has found on each
 
     @property
     def sites(self) -> int:
@@ -41,17 +43,32 @@ class Run:
 
     @property
     def seconds(self) -> float:
-        """Start-up and reading aside."""
-        return self.phase("total") - self.phase("start") - self.phase("read")
+        """From file to file, start-up aside."""
+        return self.ranks[0]["seconds"]
+
+    @property
+    def steps(self) -> np.ndarray:
+        """Processor time, bytes sent and messages sent, each by rank and step."""
+        return np.array([[step[1:] for step in rank["steps"]] for rank in self.ranks]).transpose(2, 0, 1)
+
+    @property
+    def work(self) -> np.ndarray:
+        return self.steps[0].sum(axis=1)
 
     @property
     def master_seconds(self) -> float:
-        """The time outside calls of the team, in which all other ranks and threads wait."""
-        return self.seconds - self.by_rank("call_seconds")[0]
+        """The processor time by which the master outlasts all others, step by step."""
+        times = self.steps[0]
+        return float(np.maximum(times[0] - times[1:].max(axis=0), 0).sum()) if len(times) > 1 else np.nan
 
     @property
-    def calls(self) -> list[dict]:
-        return self.record["usage"]["ranks"][0]["calls"]
+    def imbalance(self) -> float:
+        return self.work.max() / self.work.mean()
+
+    @property
+    def held_bytes(self) -> int:
+        """The largest peak above that of an idle rank."""
+        return max(rank["peak_bytes"] - rank["idle_bytes"] for rank in self.ranks)
 
     @property
     def result(self) -> list:
@@ -60,25 +77,33 @@ class Run:
     def phase(self, name: str) -> float:
         return self.record["seconds"].get(name, 0.0)
 
-    def by_rank(self, figure: str) -> np.ndarray:
-        return np.array([rank[figure] for rank in self.record["usage"]["ranks"]])
-
-    def imbalance(self, figure: str = "work_seconds") -> float:
-        return self.by_rank(figure).max() / self.by_rank(figure).mean()
-
 
 @dataclass(frozen=True)
 class Runner:
     launcher: str  # with {ranks} and {threads}
     folder: Path  # for the simulated data
     widest: Layout  # which simulates
+    replays: int = 0  # see probe.py
 
-    def fit(self, layout: Layout, data: Path, flags: tuple[str, ...] = FIT) -> Run:
-        run = Run(layout, self._lifmpi(layout, "fit", data, *flags))
+    @property
+    def saved(self) -> Path:
+        """The latest fit."""
+        return self.folder / "fit.h5"
+
+    def fit(self, layout: Layout, data: Path, flags: tuple[str, ...] = FIT, is_simulated: bool = True) -> Run:
+        """Data of another kind are their own warm-up."""
+        small = self.uniform(max(8192, 512 * layout.ranks)) if is_simulated else data
+        warm_up = "fit", small, *flags, "--out", self.folder / "small.h5"
+        run = self._probed(layout, warm_up, ("fit", data, *flags, "--out", self.saved))
         if run.record["ranks"] != layout.ranks:
             sys.exit(f"the launcher gave {run.record['ranks']} ranks for {layout}: it needs {{ranks}}")
-        print(f"{run.sites:,} sites on {layout}: {run.seconds:.2f} s", file=sys.stderr, flush=True)
         return run
+
+    def predict(self, layout: Layout, *targets: object) -> Run:
+        """Map the latest fit."""
+        out = "--out", self.folder / "map.h5"
+        warm_up = "predict", self.folder / "small.h5", "--at", self.uniform(8192), *out
+        return self._probed(layout, warm_up, ("predict", self.saved, *targets, *out))
 
     def uniform(self, sites: int) -> Path:
         """Return a file of a field with a million sites to the unit square, so that all sizes are equally hard."""
@@ -88,25 +113,38 @@ class Runner:
         """Return a file with nine tenths of the sites in 40 clusters, whose sizes and widths differ a hundredfold."""
         from lifmpi.io.writing import write_table
 
+        if (path := self.folder / f"clustered-{sites}.h5").exists():
+            return path
         generator = np.random.default_rng(0)
         shares, widths = 10 ** generator.uniform(-2, 0, 40), 10 ** generator.uniform(-3.3, -1.3, 40)
         cluster = generator.choice(40, sites, p=shares / shares.sum())
         coords = generator.random((40, 2))[cluster] + widths[cluster, None] * generator.standard_normal((sites, 2))
         coords[: sites // 10] = generator.random((sites // 10, 2))
+        coords = generator.permutation(coords) * (sites / 1e6) ** 0.5
         write_table(self.folder / "sites.h5", {"x": coords[:, 0], "y": coords[:, 1]})
-        return self._field(f"clustered-{sites}.h5", "--at", self.folder / "sites.h5")
+        return self._field(path.name, "--at", self.folder / "sites.h5")
 
     def _field(self, name: str, *design: object) -> Path:
         path = self.folder / name
         if not path.exists():
-            self._lifmpi(self.widest, "simulate", *design, *FIELD, "--simulator", "sequential", "--out", path)
+            arguments = "simulate", *design, *FIELD, "--simulator", "sequential", "--out", path, "--json", "--quiet"
+            self._python(self.widest, "-m", "lifmpi", *arguments)
         return path
 
-    def _lifmpi(self, layout: Layout, *arguments: object) -> dict:
-        command = [*shlex.split(self.launcher.format(**layout._asdict())), sys.executable]
-        command += map(str, (Path(__file__).with_name("probe.py"), *arguments, "--threads", layout.threads))
+    def _probed(self, layout: Layout, warm_up: tuple, command: tuple) -> Run:
+        shared, probe = ("--threads", layout.threads, "--json", "--quiet"), Path(__file__).with_name("probe.py")
+        with tempfile.TemporaryDirectory(dir=self.folder) as folder:
+            record = self._python(layout, probe, folder, self.replays, *warm_up, *shared, "--", *command, *shared)
+            ranks = [
+                json.loads(path.read_text()) for path in sorted(Path(folder).iterdir(), key=lambda one: int(one.stem))
+            ]
+        print(f"{command[0]}, {record['n']:,} on {layout}: {ranks[0]['seconds']:.2f} s", file=sys.stderr, flush=True)
+        return Run(layout, record, ranks)
+
+    def _python(self, layout: Layout, *arguments: object) -> dict:
+        command = [*shlex.split(self.launcher.format(**layout._asdict())), sys.executable, *map(str, arguments)]
         try:
-            done = subprocess.run([*command, "--json", "--quiet"], stdin=subprocess.DEVNULL, capture_output=True)
+            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)
         except OSError as error:
             sys.exit(f"cannot start {command[0]} ({error.strerror}): give --launcher")
         if done.returncode:

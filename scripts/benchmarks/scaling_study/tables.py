@@ -1,6 +1,7 @@
 """The measurements, as Markdown."""
 
 from collections.abc import Iterable, Sequence
+from math import log
 
 from scaling_study.runs import ONE_CORE, PHASES, Layout, Run
 
@@ -30,35 +31,26 @@ def scaling(runs: Sequence[Run]) -> str:
                 "Fit, s": f"{run.seconds:.2f}",
                 "Speed-up": f"{speed_up(run, runs[0]):.2f}",
                 "Efficiency": f"{efficiency(run, runs[0]):.0%}",
-                **{f"{phase.capitalize()}, s": f"{run.phase(phase):.2f}" for phase in ("start", "read", *PHASES)},
+                **{f"{phase.capitalize()}, s": f"{run.phase(phase):.2f}" for phase in ("read", *PHASES)},
                 "Evaluations": run.record["evaluations"],
-                "Master only": f"{run.master_seconds / run.seconds:.1%}",
-                "Imbalance": f"{run.imbalance():.2f}",
-                "Sent, MB": f"{run.by_rank('bytes_sent').sum() / 1e6:.2f}",
-                "Peak of master, MB": f"{run.by_rank('peak_bytes')[0] / 1e6:.0f}",
-                "Peak of a worker, MB": _of_worker(run, "peak_bytes"),
+                "Master only, s": f"{run.master_seconds:.3f}" if run.layout.ranks > 1 else "–",
+                "Imbalance": f"{run.imbalance:.2f}",
+                "Sent, MB": f"{run.steps[1].sum() / 1e6:.1f}",
+                "Largest rank, MB": f"{run.held_bytes / 1e6:.0f}",
             }
             for run in runs
         ]
     )
 
 
-def targets(strong: Sequence[Run], large: Run) -> str:
-    runs = {run.layout: run for run in strong}
-    one = runs[ONE_CORE]
-    rows = [
-        (f"Peak bytes a site, {large.sites:,} sites", large.by_rank("peak_bytes")[0] / large.sites, "at most", 600),
-        (f"Time of {large.sites:,} sites ÷ that of {one.sites:,}", large.seconds / one.seconds, "at most", 13),
-        ("Speed-up on two ranks", speed_up(runs[Layout(2, 1)], one), "at least", 1.8),
-        ("Speed-up on two threads", speed_up(runs[Layout(1, 2)], one), "at least", 1.8),
-        ("Master-only work, % of a one-core fit", 100 * one.master_seconds / one.seconds, "at most", 3),
-    ]
+def targets(rows: Iterable[tuple[str, float, str, float]]) -> str:
+    """Each row has a name, a figure, "at most" or "at least", and the target."""
     return markdown(
         [
             {
                 "Figure": name,
                 "Measured": f"{value:.0f}" if value >= 100 else f"{value:.2f}",
-                "Target": f"{side} {limit}",
+                "Target": f"{side} {limit:g}",
                 "Met": "yes" if (value <= limit if side == "at most" else value >= limit) else "no",
             }
             for name, value, side, limit in rows
@@ -66,23 +58,62 @@ def targets(strong: Sequence[Run], large: Run) -> str:
     )
 
 
-def balance(runs: Sequence[Run]) -> str:
-    return markdown(
-        [
-            {
-                "Ranks": run.layout.ranks,
-                "Heaviest ÷ mean, assigned work": f"{run.imbalance('assigned'):.3f}",
-                "Heaviest ÷ mean, processor time": f"{run.imbalance():.3f}",
-                "A worker's data, MB": _of_worker(run, "held_bytes", 1),
-                "× ranks, MB": _of_worker(run, "held_bytes", factor=run.layout.ranks),
-                "Its private memory with libraries, MB": _of_worker(run, "private_bytes"),
-                "Shared by the node, MB": f"{run.by_rank('shared_bytes')[0] / 1e6:.0f}",
-            }
-            for run in runs
-        ]
+def two_cores(strong: Sequence[Run]) -> str:
+    runs = {run.layout: run for run in strong}
+    pairs = ("ranks", Layout(2, 1)), ("threads", Layout(1, 2))
+    return targets(
+        (f"Speed-up on two {name}", speed_up(runs[one], runs[ONE_CORE]), "at least", 1.8) for name, one in pairs
     )
 
 
-def _of_worker(run: Run, figure: str, digits: int = 0, factor: int = 1) -> str:
-    """Return the largest, in MB."""
-    return f"{factor * run.by_rank(figure)[1:].max() / 1e6:.{digits}f}" if run.layout.ranks > 1 else "–"
+def memory(pairs: dict[str, tuple[Run, Run]]) -> str:
+    """Each job was run by one process and by many ranks."""
+    rows = []
+    for name, (one, many) in pairs.items():
+        ratio = many.held_bytes / one.held_bytes * many.layout.ranks
+        sizes = {"One process, MB": f"{one.held_bytes / 1e6:,.0f}", "Largest rank, MB": f"{many.held_bytes / 1e6:,.0f}"}
+        idle = f"{max(rank['idle_bytes'] for rank in many.ranks) / 1e6:.0f}"
+        met = {"Over an equal share": f"{ratio:.2f}", "At most 1.5": "yes" if ratio <= 1.5 else "no"}
+        rows.append({"Job": name, **sizes, **met, "An idle rank, MB": idle})
+    return markdown(rows)
+
+
+def work(one: Run, many: Run, projected_efficiency: float) -> str:
+    alone, ranks = one.work.sum(), many.layout.ranks
+    serial = many.master_seconds + sum(rank["node_seconds"] for rank in many.ranks)
+    rows = [
+        (
+            "What only the master does or every node repeats, % of one process's time",
+            100 * serial / alone,
+            "at most",
+            0.3,
+        ),
+        (f"The busiest of {ranks} ranks ÷ their mean", many.imbalance, "at most", 1.15),
+        (f"Projected efficiency on {ranks} cores, %", 100 * projected_efficiency, "at least", 80),
+    ]
+    totals = (
+        f"One process takes {alone:.2f} s of processor time, and {ranks} ranks {many.work.sum():.2f} s between them"
+    )
+    return f"{targets(rows)}\n\n{totals}, in {many.steps.shape[2]:,} steps."
+
+
+def sizes(pairs: Sequence[tuple[Run, Run]]) -> str:
+    """Each pair is a fit and its map, smallest first."""
+
+    def growth(run: Run, first: Run) -> str:
+        return f"{run.seconds / first.seconds / (run.sites * log(run.sites)) * first.sites * log(first.sites):.2f}"
+
+    return markdown(
+        [
+            {
+                "Sites": f"{fit.sites:,}",
+                "Fit, s": f"{fit.seconds:,.1f}",
+                "Evaluations": fit.record["evaluations"],
+                "Against n log n": growth(fit, pairs[0][0]),
+                "Bytes a site": f"{sum(rank['peak_bytes'] - rank['idle_bytes'] for rank in fit.ranks) / fit.sites:.0f}",
+                "Map of as many cells, s": f"{mapped.seconds:,.1f}",
+                "The same against n log n": growth(mapped, pairs[0][1]),
+            }
+            for fit, mapped in pairs
+        ]
+    )
