@@ -1,5 +1,6 @@
 #!/bin/bash
-# Fit across two network namespaces that act as two hosts, and compare the bits with those of one process.
+# Fit across two network namespaces that act as two hosts, and compare the bits with those of one process. Then
+# fit and map more sites than the ranks of either host may allocate between them.
 #
 #     scripts/checks/two_hosts.sh    # as root, with lifmpi's python and its mpirun first on PATH; needs iproute2
 #
@@ -72,9 +73,38 @@ import json, sys
 alone, across = (json.load(open(f"{name}.json")) for name in ("alone", "across"))
 ranks, on_wire = across["usage"]["ranks"], int(sys.argv[1])
 assert [rank["host"] for rank in ranks] == ["north", "north", "south", "south"], ranks
-# The master sends the sites only if MPI reports a second node. Coordinates and value take 24 bytes a site.
-assert ranks[0]["bytes_sent"] > 24 * across["n"] and on_wire > 24 * across["n"], (ranks, on_wire)
+# The file's rows are in the order of a lattice, so a quarter of them change host. Each takes 32 bytes.
+assert on_wire > 4 * across["n"], on_wire
 for key in ("estimates", "standard_errors", "coefficients", "objective", "log_likelihood"):
     assert across[key] == alone[key], key
 print(f"passed: 2 + 2 ranks on two hosts gave the bits of one process, and {on_wire / 1e6:.1f} MB crossed the cable")
+END
+
+# Each rank may allocate 240 MB more than a small job needs, and fitting these sites takes over 600 MB.
+flags=(--family exponential --threads 1 --json --quiet)
+python -m lifmpi simulate --n 1.7e6 --family exponential --set range=0.02 --set nugget=0.01 --simulator sequential \
+    --out large.h5 --quiet
+cat > limited.py << 'END'
+import contextlib, io, resource, sys
+from lifmpi.cli.main import main
+with contextlib.redirect_stdout(io.StringIO()):
+    main("fit field.h5 --family exponential --threads 1 --quiet --out small.h5".split())
+mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 240_000_000,) * 2)
+sys.exit(main(sys.argv[1:]))
+END
+limited() {
+    timeout 900 "${launch[@]}" -n "$1" "$(command -v python)" limited.py "${@:2}" < /dev/null
+}
+! limited 2 fit large.h5 "${flags[@]}" > /dev/null 2> refused.txt || fail "the ranks of one host were enough"
+grep -q memory refused.txt || fail "one host failed for another reason: $(cat refused.txt)"
+limited 4 fit large.h5 "${flags[@]}" --out fit.h5 > large.json
+limited 4 predict fit.h5 --grid 1000x1000 --out map.h5 --threads 1 --quiet
+
+python - << 'END'
+import json, h5py, numpy as np
+fit = json.load(open("large.json"))
+assert fit["converged"] and abs(fit["estimates"]["range"] / 0.02 - 1) < 0.1, fit["estimates"]
+assert np.isfinite(h5py.File("map.h5")["mean"][()]).sum() == 10**6
+print(f"passed: two hosts fitted and mapped {fit['n']:,} sites, for which one had too little memory")
 END

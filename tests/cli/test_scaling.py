@@ -31,11 +31,11 @@ def test_ranks_are_replayed_step_for_step(tmp_path):
 def test_the_projection_of_a_case_that_can_be_worked_out_by_hand(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
     model, runs = (importlib.import_module(f"scaling_study.{name}") for name in ("projection", "runs"))
-    times = [(1, 5), (2, 3), (3, 4), (4, 2)]
+    times = [(1, 7), (2, 3), (3, 4), (4, 2)]
     ranks = [{"steps": [["Bcast", first, 0, 0], ["swap", second, 2e9, 3]]} for first, second in times]
     run = runs.Run(runs.Layout(4, 1), {"n": 10**3}, ranks)
-    expected = {"Work": 6, "Waiting for the slowest": 2, "Master": 1, "Messages": 1 + (4 + 4) * 2e-6}
+    expected = {"Work": 6, "Waiting for the slowest": 2, "Master": 3, "Messages": 1 + (4 + 4) * 2e-6}
     assert model.parts(run, 10**3, 4) == pytest.approx(expected)
     # A thousand times the sites on four times the ranks: each has 250 times as many, and log(sites) doubles.
-    expected = {"Work": 3000, "Waiting for the slowest": 1000, "Master": 1000, "Messages": 250 * (1 + (8 + 13) * 2e-6)}
+    expected = {"Work": 3000, "Waiting for the slowest": 1000, "Master": 3000, "Messages": 250 * (1 + (8 + 13) * 2e-6)}
     assert model.parts(run, 10**6, 16) == pytest.approx(expected)

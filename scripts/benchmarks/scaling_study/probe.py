@@ -69,9 +69,12 @@ def timed(command):
             started, since = time.perf_counter(), time.process_time()
         return lead(*arguments)
 
-    with mock.patch.multiple(Peers, _collective=timed_collective, swap=timed_swap):
-        with mock.patch.object(team, "_on_node", timed_node), mock.patch.object(team.Team, "lead", timed_lead):
-            status = main(command)
+    with (
+        mock.patch.multiple(Peers, _collective=timed_collective, swap=timed_swap),
+        mock.patch.object(team, "_on_node", timed_node),
+        mock.patch.object(team.Team, "lead", timed_lead),
+    ):
+        status = main(command)
     step("end", 0, 0, lambda: None)
     return status, {"steps": steps, "node_seconds": node_seconds, "seconds": time.perf_counter() - started}
 

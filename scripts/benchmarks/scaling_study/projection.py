@@ -14,7 +14,7 @@ NETWORK, DISK = 12e9, 5e9  # bytes a second for a whole node, and for the whole 
 MODEL = f"""\
 This is a projection, not a measurement. A step is the work between two exchanges of messages. Each is taken to end with
 its slowest rank, on a core of its own that no other slows. Its messages then take {LATENCY * 1e6:.0f} µs a hop, with a
-collective call as 2 log₂(ranks) hops, and {BANDWIDTH / 1e9:.0f} GB/s. Start-up and waiting for the disk are left out."""
+collective call as 2 log₂(ranks) hops, and {BANDWIDTH / 1e9:.0f} GB/s. Start-up and waits for the disk are left out."""
 
 LARGER = f"""\
 For more sites, a rank's work grows with its share and with log(sites), the master's own with the sites, and the steps
@@ -35,7 +35,7 @@ def parts(run: Run, sites: int, ranks: int) -> dict[str, float]:
     even = times[1:].mean(axis=0).sum()
     return {
         "Work": growth * even,
-        "Waiting for the slowest": growth * (times[1:].max(axis=0).sum() - even),
+        "Waiting for the slowest": growth * (times.max(axis=0).sum() - run.master_seconds - even),
         "Master": run.master_seconds * sites / run.sites,
         "Messages": hops * LATENCY + share * sent.max(axis=0).sum() / bandwidth,
     }

@@ -43,9 +43,11 @@ class Tape:
             self.team = team
             del self.received[before:]
 
-        with mock.patch.multiple(Peers, _collective=recorded_collective, swap=recorded_swap):
-            with mock.patch.multiple(Team, __init__=recorded_form, close=lambda team: None):
-                yield
+        with (
+            mock.patch.multiple(Peers, _collective=recorded_collective, swap=recorded_swap),
+            mock.patch.multiple(Team, __init__=recorded_form, close=lambda team: None),
+        ):
+            yield
 
     @contextlib.contextmanager
     def playing(self, folder):
@@ -68,8 +70,8 @@ class Tape:
         with (
             mock.patch.multiple(Peers, **played),
             mock.patch.multiple(Team, __init__=same_team, close=lambda team: None),
+            mock.patch.object(joint_writing, "_write", lambda path, *rest: write(scrap, *rest)),
         ):
-            with mock.patch.object(joint_writing, "_write", lambda path, *rest: write(scrap, *rest)):
-                yield
+            yield
         scrap.unlink()
         assert not left, "the replay has taken another way"

@@ -57,9 +57,11 @@ class Run:
 
     @property
     def master_seconds(self) -> float:
-        """The processor time by which the master outlasts all others, step by step."""
-        times = self.steps[0]
-        return float(np.maximum(times[0] - times[1:].max(axis=0), 0).sum()) if len(times) > 1 else np.nan
+        """The processor time by which the master outlasts the others, in the steps in which they have little to do."""
+        if self.layout.ranks == 1:
+            return np.nan
+        own, others = self.steps[0][0], self.steps[0][1:].max(axis=0)
+        return float((own - others)[own > 1.5 * others].sum())
 
     @property
     def imbalance(self) -> float:
