@@ -247,7 +247,7 @@ if MPI.COMM_WORLD.rank == 1:
 
 
 def test_a_taper_too_long_for_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda: (10**9, "this machine"))
+    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda *_: (10**9, "this machine"))
     points = np.random.default_rng(0).uniform(size=(40_000, 2))
     with pytest.raises(lifmpi.InputError, match=r"a taper of 2 on 40,000 sites needs about 1\d\.\d GB.*--method lif"):
         krylov(points, points[:, 0], taper=2)

@@ -240,7 +240,7 @@ def test_refusals(coords, options, message):
 
 
 def test_a_job_too_large_for_the_memory_is_refused(monkeypatch):
-    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda: (10**9, "this machine"))
+    monkeypatch.setattr("lifmpi.runtime.memory._tightest_limit", lambda *_: (10**9, "this machine"))
     coords, values = np.random.default_rng(0).random((2, 9000))
     with pytest.raises(lifmpi.InputError, match="score on 9,000 sites needs.*--method lif"):
         lifmpi.estimate(coords, values, method="score", threads=1)
