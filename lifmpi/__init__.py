@@ -15,6 +15,7 @@ _HOMES = {
     "load": "lifmpi.api.fit",
     "Fit": "lifmpi.api.fit",
     "Prediction": "lifmpi.prediction.kriging",
+    "Validation": "lifmpi.validation.result",
     "Detection": "lifmpi.changepoints.result",
     "LIF": "lifmpi.methods.settings",
     "Vecchia": "lifmpi.methods.settings",

@@ -17,7 +17,7 @@ TREES = {
     for path in PACKAGE.rglob("*.py")
     if path.name != "__init__.py"
 }
-PROMISED = {"estimate", "simulate", "detect", "load", "Fit", "Prediction", "Detection", "InputError"}
+PROMISED = {"estimate", "simulate", "detect", "load", "Fit", "Prediction", "Validation", "Detection", "InputError"}
 PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS"}
 
 

@@ -4,11 +4,17 @@ import os
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from lifmpi.data.meshes import reshaped
-from lifmpi.data.rows import masters_rows
+from lifmpi.data.observations import Observations
+from lifmpi.data.rows import masters_rows, row_numbers
+from lifmpi.data.samples import Sample
 from lifmpi.model.fitted import FittedModel
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
@@ -22,11 +28,30 @@ def predict_own(team: Team, distributed: bool, neighbours: int | None, samples: 
     (fit, coords, covariates), peers = team.own, team.peers
     fitted, is_empty = own_part(peers, fit), coords is None or (hasattr(coords, "__len__") and not len(coords))
     has_any = not is_empty if distributed and peers.size > 1 else peers.is_master
-    targets = given_targets(fitted, coords, covariates, peers, has_any)
+    targets = given_targets(fitted.observations, coords, covariates, peers, has_any)
     prediction = predict(team, fitted, targets, neighbours, samples, seed)
     if targets.shape:
         prediction = replace(prediction, **reshaped(vars(prediction), targets.shape))
     return team.name(prediction) if distributed else prediction
+
+
+def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
+    """Return the fit with counterparts for its data and, if asked, the numbers of all its rows."""
+    fitted = own_part(team.peers, team.own)
+    fitted = replace(fitted, observations=team.name(replace(fitted.observations)))
+    numbers = row_numbers(fitted.observations, team.peers)
+    return fitted, gathered(team.peers, numbers if with_rows else numbers[:0])
+
+
+def sample_like(team: Team, observations: Observations, like: Any) -> Sample:
+    """Return some of the master's targets, of which only the places count."""
+    from lifmpi.prediction.targets import given_targets, sampled, without_covariates
+
+    peers = team.peers
+    targets = given_targets(without_covariates(observations), like, None, peers, peers.is_master)
+    for warning in targets.warnings * peers.is_master:
+        progress.warn(f"like: {warning}")
+    return sampled(targets, peers)
 
 
 def save_own(team: Team, path: str | os.PathLike[str]) -> None:

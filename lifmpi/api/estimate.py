@@ -12,7 +12,8 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
-from lifmpi.methods.settings import Settings, option_names, settings_for
+from lifmpi.methods.settings import Settings, option_names
+from lifmpi.model.fitted import FittedModel
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.progress import Clock
@@ -29,9 +30,10 @@ def estimate(
     family: str = "matern",
     method: str | Settings = "lif",
     covariates: Any = None,
-    mean: str = "constant",
+    mean: str | None = None,
     noise_sd: "ArrayLike | None" = None,
-    anisotropy: str = "none",
+    anisotropy: str | None = None,
+    like: "ArrayLike | None" = None,
     lonlat: bool = False,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
@@ -57,11 +59,13 @@ def estimate(
     values : (n,), or (n, replicates) for independent fields at the same sites
     family : the correlation c: "matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic",
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
+        "auto" chooses by validation, and with it the anisotropy, mean and regression unless you give them.
     method : "lif", "vecchia", "krylov", "score" or "sps", or settings such as `LIF(bins=64)`
     covariates : (n,) or (n, p), further regressors of the mean
-    mean : "constant", "zero", or "linear" in the coordinates
+    mean : "constant" (the default), "zero", or "linear" in the coordinates
     noise_sd : a number or (n,), the known standard deviation of each value's error
-    anisotropy : "none", "axes" or "rotated"; or a word for each structure, such as "rotated+none"
+    anisotropy : "none" (the default), "axes" or "rotated"; or a word for each structure, such as "rotated+none"
+    like : for family="auto", the coordinates of the targets, as in `Fit.validate`
     lonlat : whether the first two coordinates are longitude and latitude in degrees. Ranges are then in km.
     fix, start, bounds : values, or pairs (low, high), by parameter name
     seed : decides the order in which sites are conditioned, and all other random draws
@@ -86,9 +90,11 @@ def estimate(
     def job(team: Team) -> Fit:
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
-        request = Request(settings_for(method, options), family, anisotropy, mean, fix, start, bounds, seed)
+        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
+        if like is not None and not request.is_auto:
+            raise InputError('like needs family="auto", whose choice it guides')
         observations = team.jointly(_checked, bool(distributed), bool(lonlat))
-        fitted, is_part = fit_observations(team, observations, request, Journal(), clock), distributed and team.size > 1
+        fitted, is_part = _fitted(team, observations, request, like, clock), distributed and team.size > 1
         kept = (
             team.spread(_detached, fitted.observations)
             if is_part
@@ -97,6 +103,19 @@ def estimate(
         return fit_from(replace(fitted, observations=kept), is_part)
 
     return run_on(comm, threads, job, own=(coords, values, covariates, noise_sd))
+
+
+def _fitted(team: Team, observations: Observations, request: Request, like: Any, clock: Clock) -> FittedModel:
+    if not request.is_auto:
+        return fit_observations(team, observations, request, Journal(), clock)
+
+    from lifmpi.api.collective import sample_like
+    from lifmpi.validation.excerpt import take_excerpt
+    from lifmpi.validation.selection import fit_the_best
+
+    sample = None if like is None else team.jointly(sample_like, observations, team.private(like))
+    excerpt = team.jointly(take_excerpt, observations, sample, request.seed)
+    return fit_the_best(team, observations, request, Journal(), clock, excerpt)
 
 
 def _checked(team: Team, distributed: bool, lonlat: bool) -> Observations:

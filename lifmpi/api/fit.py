@@ -5,11 +5,13 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
+from lifmpi.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
     from lifmpi.prediction.kriging import Prediction
+    from lifmpi.validation.result import Validation
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -22,6 +24,7 @@ class Fit(Summary):
     standard_errors, intervals : of what was estimated, with None for what the data do not identify. Intervals are 95%.
     coefficients : for each regressor of the mean, its "estimate", "standard_error" and "interval"
     log_likelihood : by which to compare models of the same data and seed
+    selection : with family="auto", the models that were tried and their CRPS
     converged, warnings : read these before you trust the rest
 
     Examples
@@ -83,6 +86,54 @@ class Fit(Summary):
 
         options = bool(distributed), neighbours, samples, seed
         return run_on(comm, threads, lambda team: team.jointly(predict_own, *options), own=(self, coords, covariates))
+
+    def validate(
+        self,
+        like: "ArrayLike | None" = None,
+        folds: str | None = None,
+        groups: "ArrayLike | None" = None,
+        *,
+        refit: bool = False,
+        seed: int = 0,
+        threads: int | None = None,
+        comm: Any = None,
+    ) -> "Validation":
+        """Hold values out, krige them from the rest, and score that beside four baselines.
+
+        Parameters
+        ----------
+        like : the coordinates of the targets, as for `predict`. By default they are the rows that had no value, or
+            else a grid over the sampled area.
+        folds : "gaps", the default, holds out sites that lie as far from the other data as the targets do. The others
+            are "random", "blocks" and "one-out".
+        groups : in place of `folds`, a label for each row of the data. Rows that share one are held out together.
+        refit : whether the covariance is estimated again for each fold. The mean's coefficients always are.
+        seed, threads, comm : as in `estimate`
+
+        Examples
+        --------
+        >>> import lifmpi, numpy as np
+        >>> coords = np.random.default_rng(0).random((500, 2))
+        >>> fit = lifmpi.estimate(coords, lifmpi.simulate(coords))
+        >>> fit.validate(folds="random").rmse < fit.validate(groups=coords[:, 0] > 0.5).rmse
+        True
+        """
+        from lifmpi.api.collective import fit_and_rows, sample_like
+        from lifmpi.runtime.team import Team, run_on
+        from lifmpi.validation.excerpt import take_excerpt
+        from lifmpi.validation.groups import given_groups
+        from lifmpi.validation.validate import validate
+
+        def job(team: Team) -> "Validation":
+            if folds is not None and groups is not None:
+                raise InputError("give folds or groups, not both")
+            fit, rows = team.jointly(fit_and_rows, groups is not None)
+            sample = None if like is None else team.jointly(sample_like, fit.observations, team.private(like))
+            excerpt = team.jointly(take_excerpt, fit.observations, sample, seed)
+            numbers = None if groups is None else given_groups(groups, excerpt.observations, rows)
+            return validate(team, fit, excerpt, seed, folds, numbers, bool(refit))
+
+        return run_on(comm, threads, job, own=self)
 
     def save(self, path: str | os.PathLike[str], comm: Any = None) -> None:
         """Write the fit and its data as HDF5 for `load`. A failure leaves an older file as it was.

@@ -51,15 +51,17 @@ def add_shared(parser: Parser, seed: int | None = 0) -> None:
     group.add_argument("--threads", type=int, help="for each rank (default: its share of the node's cores)")
 
 
-def add_model(group: Any) -> None:
+def add_model(group: Any, family: str = "matern", may_choose: bool = False) -> None:
+    """What `--family auto` may choose is None unless it is given."""
     families = (
-        "matern (default), exponential, gaussian, powered-exponential, rational-quadratic, spherical or wendland; "
-        "or a sum of up to three, such as matern+exponential"
+        "auto, which chooses by validation; "
+        * may_choose
+        + "matern, exponential, gaussian, powered-exponential, rational-quadratic, spherical or wendland; "
+        f"or a sum of up to three, such as matern+exponential (default {family})"
     )
-    group.add_argument("--family", default="matern", help=families)
-    group.add_argument(
-        "--anisotropy", default="none", help="none (default), axes or rotated; or one for each structure: rotated+none"
-    )
+    group.add_argument("--family", default=family, help=families)
+    kinds = f"none (default{', unless chosen' * may_choose}), axes or rotated; or one for each structure: rotated+none"
+    group.add_argument("--anisotropy", default=None if may_choose else "none", help=kinds)
     group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")
 
 

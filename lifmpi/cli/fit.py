@@ -4,7 +4,8 @@ import importlib
 import signal
 import threading
 from argparse import Namespace
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
 from lifmpi.methods.settings import (
@@ -17,8 +18,19 @@ from lifmpi.methods.settings import (
     option_names,
     settings_for,
 )
+from lifmpi.model.candidates import AUTO
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.progress import Clock
+
+if TYPE_CHECKING:
+    from lifmpi.methods.fitting import Request
+
+
+class Order(NamedTuple):
+    request: "Request"
+    options: dict[str, Any]  # of the method, as they were given
+    should_stop: Callable[[], bool]
+    clock: Clock
 
 
 def add_arguments(parser: Parser) -> None:
@@ -28,6 +40,13 @@ def add_arguments(parser: Parser) -> None:
         metavar="DATA",
         help="tables or rasters, a folder of them or a pattern; if none, a simulated field",
     )
+    add_fitting(parser, "matern")
+    output = parser.add_argument_group("output")
+    output.add_argument("--out", metavar="FILE.h5", help="save the fit with its data, and checkpoint beside it")
+    output.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out, if there is one")
+
+
+def add_fitting(parser: Parser, family: str) -> None:
     data = parser.add_argument_group("data")
     data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
     data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
@@ -35,8 +54,9 @@ def add_arguments(parser: Parser) -> None:
     data.add_argument("--noise-sd", metavar="COL", help="known noise of each observation, on top of the nugget")
     add_missing(data)
     model = parser.add_argument_group("model")
-    add_model(model)
-    model.add_argument("--mean", default="constant", help="constant (default), zero, linear or per-replicate")
+    add_model(model, family, may_choose=True)
+    model.add_argument("--like", metavar="TARGETS", help="choose the model that maps best at sites like these")
+    model.add_argument("--mean", help="constant (default, unless chosen), zero, linear or per-replicate")
     model.add_argument("--fix", action="append", metavar="NAME=V", help="variance, range, smoothness, nugget, ...")
     model.add_argument("--start", action="append", metavar="NAME=V", help="a starting value; none is needed")
     model.add_argument("--bounds", action="append", metavar="NAME=LO:HI", help="either end may be left empty")
@@ -59,35 +79,45 @@ def add_arguments(parser: Parser) -> None:
     method.add_argument("--probes", type=int, metavar="N", help="krylov, score: random vectors")
     method.add_argument("--blocks", type=int, metavar="B", help="sps: the number of blocks")
     method.add_argument("--blocking", choices=BLOCKINGS, help="sps: default spatial")
-    output = parser.add_argument_group("output")
-    output.add_argument("--out", metavar="FILE.h5", help="save the fit with its data, and checkpoint beside it")
-    output.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out, if there is one")
 
 
 def run(arguments: Namespace, comm: Any) -> int:
-    clock, stop = Clock("start"), threading.Event()
-    if arguments.resume and not arguments.out:
-        raise InputError("--resume needs --out, beside which the checkpoint is kept")
+    clock = Clock("start")
     for flag in ("coords", "value", "covariates", "noise_sd", "missing", "lonlat"):
         if not arguments.data and getattr(arguments, flag):
             raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
+    if arguments.like and arguments.family != AUTO:
+        raise InputError("--like needs --family auto, whose choice it guides")
+    arguments.checkpoint = arguments.out
+    order = order_of(arguments, clock)
+
+    from lifmpi.cli.fit_job import fit_job
+    from lifmpi.runtime.team import run_on
+
+    return run_on(comm, arguments.threads, lambda team: fit_job(team, arguments, order))
+
+
+def order_of(arguments: Namespace, clock: Clock) -> Order:
+    """Check the flags of `add_fitting`. With a file to keep a `checkpoint` beside, catch the signals to stop."""
+    stop = threading.Event()
+    if arguments.resume and not arguments.checkpoint:
+        raise InputError("--resume needs --out, beside which the checkpoint is kept")
     options = {name: value for name in option_names() if (value := getattr(arguments, name, None)) is not None}
     settings = settings_for(arguments.method, options)
     fix, start = assignments("--fix", arguments.fix), assignments("--start", arguments.start)
     bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
-    if arguments.out:
+    if arguments.checkpoint:
         for number in (getattr(signal, "SIGUSR1", signal.SIGTERM), signal.SIGTERM):  # Windows has no SIGUSR1
             signal.signal(number, lambda *_: stop.set())
 
-    from lifmpi.cli.fit_job import fit_job
     from lifmpi.methods.fitting import Request
-    from lifmpi.runtime.team import run_on
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
-    request = Request(
-        settings, arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds, arguments.seed
-    )
-    return run_on(comm, arguments.threads, lambda team: fit_job(team, arguments, request, options, stop.is_set, clock))
+    model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
+    request = Request.given(arguments.method, options, *model, arguments.seed)
+    if not request.is_auto:
+        request.model()  # refuse a misspelt family before a long read
+    return Order(request, options, stop.is_set, clock)
 
 
 def _interval(name: str, text: str) -> tuple[str | None, ...]:

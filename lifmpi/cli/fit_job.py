@@ -1,19 +1,24 @@
 """The master's part of `lifmpi fit`: read, fit with a checkpoint, save and print."""
 
-import logging
+import os
 from argparse import Namespace
-from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lifmpi.cli import console
+from lifmpi.cli.fit import Order
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
+from lifmpi.data.samples import row_prints
 from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.model.candidates import SINGLE
 from lifmpi.model.conventions import conventional
+from lifmpi.model.fitted import FittedModel
 from lifmpi.model.space import Space
 from lifmpi.reporting.text import describe
 from lifmpi.runtime import progress
@@ -21,78 +26,117 @@ from lifmpi.runtime.errors import Stopped
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import Team
 
-_LOG = logging.getLogger("lifmpi")  # its warnings show under --quiet too
+if TYPE_CHECKING:
+    from lifmpi.validation.excerpt import Excerpt
+
 _DEMO_SIDE = 316  # about 100,000 sites
 _DEMO_EXTENT = 0.3  # as if the square had this side, which gives ranges of 0.03
 _DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
 
 
-def fit_job(
-    team: Team,
-    arguments: Namespace,
-    request: Request,
-    options: dict[str, Any],
-    should_stop: Callable[[], bool],
-    clock: progress.Clock,
-) -> int:
-    from lifmpi.io.checkpoint import Checkpoint
+def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
+    from lifmpi.io.fit_file import SUFFIXES, save_fit
     from lifmpi.io.sources import find_files
     from lifmpi.io.writing import check_output
 
-    clock.enter("read")
-    request.model()  # refuse a misspelt family before a long read
+    order.clock.enter("read")
     if arguments.out:
-        check_output(
-            arguments.out, inputs=[file.name for file in find_files(arguments.data)], suffixes=(".h5", ".hdf5")
-        )
-    observations, truth = (team.spread(_read, arguments), None) if arguments.data else _demo(team, request)
-    checkpoint, journal = None, Journal()
-    if arguments.out:
-        _, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
-        chosen = {name: getattr(arguments, name) for name in ("method", "family", "anisotropy", "mean", "seed")}
-        checkpoint = Checkpoint(
-            arguments.out, observations, {**chosen, **vars(constraints), **options}, team.with_peers
-        )
-        entries = checkpoint.read() if arguments.resume else {}
-        journal = Journal(entries, checkpoint.write, should_stop, is_foreign=bool(checkpoint.written_with))
-        if journal.offered:
-            progress.note(f"resuming from {checkpoint.path}, with {journal.offered} finished evaluations")
-        if checkpoint.written_with:
-            _LOG.warning(
-                f"warning: {checkpoint.path} was written {checkpoint.written_with}. The fit "
-                f"{'goes on from the best point so far' if journal.offered else 'starts afresh'}, and its last digits "
-                "may differ from those of a run there"
-            )
-    try:
-        try:
-            fit = fit_observations(team, observations, request, journal, clock)
-        except Diverged:
-            fit = None  # leaving this block frees the first attempt's memory
-        if fit is None:
-            assert checkpoint is not None
-            _LOG.warning("warning: the checkpoint's evaluations do not agree with those here, so the fit starts afresh")
-            journal = Journal(None, checkpoint.write, should_stop)
-            fit = fit_observations(team, observations, request, journal, clock)
-    except Stopped:
-        assert checkpoint is not None
-        state = "is" if checkpoint.is_current else "could not be brought up to date"
-        raise Stopped(
-            f"stopped by a signal. The checkpoint {state} in {checkpoint.path}: add --resume to go on"
-        ) from None
+        inputs = [file.name for paths in (arguments.data, arguments.like or ()) for file in find_files(paths)]
+        check_output(arguments.out, inputs=inputs, suffixes=SUFFIXES)
+    observations, truth = (team.spread(read_data, arguments), None) if arguments.data else _demo(team, order.request)
+    fitting = Fitting(team, arguments, order, observations, _excerpt(team, arguments, order, observations))
+    fit = fitting.run()
     record = {**fit.to_dict(), **({"truth": truth} if truth else {})}
-    record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": team.usage()}
+    record["usage"] = {"computed": fitting.journal.computed, "resumed": fitting.journal.recalled, "ranks": team.usage()}
     try:
-        if checkpoint:
-            from lifmpi.io.fit_file import save_fit
-
+        if arguments.out:
             team.with_peers(save_fit, fit, arguments.out)
-            checkpoint.remove()
+            fitting.finish()
     finally:  # a result that cannot be saved is still shown
         console.finish(arguments.json, record, describe(fit, truth), fit.warnings)
     return 0 if fit.converged else 3
 
 
-def _read(arguments: Namespace, peers: Peers) -> Observations:
+class Fitting:
+    """A fit with its checkpoint, if the command has a file to keep one beside. A choice needs the `excerpt`."""
+
+    def __init__(
+        self, team: Team, arguments: Namespace, order: Order, observations: Observations, excerpt: "Excerpt | None"
+    ) -> None:
+        self._team, self._order, self._observations, self._excerpt = team, order, observations, excerpt
+        self._sources = tuple(os.path.abspath(os.path.expanduser(path)) for path in arguments.data)
+        self._checkpoint, self.journal = None, Journal()
+        if arguments.checkpoint:
+            from lifmpi.io.checkpoint import Checkpoint
+
+            self._checkpoint = found = Checkpoint(arguments.checkpoint, observations, self._options(), team.with_peers)
+            entries = found.read() if arguments.resume else {}
+            self.journal = Journal(entries, found.write, order.should_stop, is_foreign=bool(found.written_with))
+            if self.journal.offered:
+                progress.note(f"resuming from {found.path}, with {self.journal.offered} finished evaluations")
+            if found.written_with:
+                progress.warn(
+                    f"{found.path} was written {found.written_with}. The fit "
+                    f"{'goes on from the best point so far' if self.journal.offered else 'starts afresh'}, and its "
+                    "last digits may differ from those of a run there"
+                )
+
+    def run(self) -> FittedModel:
+        try:
+            with suppress(Diverged):  # leaving this block frees the first attempt's memory
+                return self._fit()
+            assert self._checkpoint is not None
+            progress.warn("the checkpoint's evaluations do not agree with those here, so the fit starts afresh")
+            self.journal = Journal(None, self._checkpoint.write, self._order.should_stop)
+            return self._fit()
+        except Stopped:
+            raise self._stopped() from None
+
+    def stop_if_asked(self) -> None:
+        if self._order.should_stop():
+            raise self._stopped()
+
+    def finish(self) -> None:
+        """Call this once the results are safe."""
+        if self._checkpoint:
+            self._checkpoint.remove()
+
+    def _fit(self) -> FittedModel:
+        given = self._team, self._observations, self._order.request, self.journal, self._order.clock
+        if self._excerpt and self._order.request.is_auto:
+            from lifmpi.validation.selection import fit_the_best
+
+            return replace(fit_the_best(*given, self._excerpt), sources=self._sources)
+        return replace(fit_observations(*given), sources=self._sources)
+
+    def _options(self) -> dict[str, Any]:
+        request, observations = self._order.request, self._observations
+        words = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
+        if self._excerpt and request.is_auto:
+            further = {name: getattr(request, name) for name in ("fix", "start", "bounds")}
+            further |= dict.fromkeys(request.left_open) | {"like": int(row_prints(self._excerpt.targets.coords).sum())}
+        else:
+            further = vars(request.checked(observations.coords.shape[1], observations.lonlat)[1])
+        return {"method": request.settings.name, **words, **further, **self._order.options}
+
+    def _stopped(self) -> Stopped:
+        assert self._checkpoint is not None
+        state = "is" if self._checkpoint.is_current else "could not be brought up to date"
+        return Stopped(f"stopped by a signal. The checkpoint {state} in {self._checkpoint.path}: add --resume to go on")
+
+
+def _excerpt(team: Team, arguments: Namespace, order: Order, observations: Observations) -> "Excerpt | None":
+    if not order.request.is_auto:
+        return None
+
+    from lifmpi.cli.map_plan import read_like
+    from lifmpi.validation.excerpt import take_excerpt
+
+    like = team.with_peers(read_like, arguments.like, observations) if arguments.like else None
+    return team.jointly(take_excerpt, observations, like, arguments.seed)
+
+
+def read_data(arguments: Namespace, peers: Peers) -> Observations:
     from lifmpi.io.reading import read_observations
 
     return read_observations(
@@ -112,7 +156,7 @@ def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]
     from lifmpi.simulation.fields import completed, simulate_at
     from lifmpi.simulation.sites import draw_sites
 
-    model, constraints = request.checked(2)
+    model, constraints = (replace(request, family=SINGLE[-1]) if request.is_auto else request).checked(2)
     on_grid = request.settings.name == "score" or getattr(request.settings, "filter", None) == "laplacian"
     coords = draw_sites("lattice" if on_grid else "perturbed", _DEMO_SIDE**2, 2, 1.0, None, request.seed)
     progress.note(f"no DATA given: fitting a simulated {model.family} field of {len(coords):,} sites")

@@ -24,8 +24,10 @@ from lifmpi.runtime.launchers import launched_rank
 from lifmpi.runtime.world import world
 
 COMMANDS = {
+    "map": "choose and fit a model, say how good it is, and map the field",
     "fit": "estimate the covariance of measurements",
     "predict": "map the field from a saved fit, with its uncertainty",
+    "validate": "say how well a saved fit predicts values that are held out",
     "report": "write a page that shows how well a saved fit suits its data",
     "simulate": "draw a field with known parameters",
     "detect": "find a shift in the mean of a correlated series",

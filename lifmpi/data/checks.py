@@ -10,6 +10,7 @@ from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name
+from lifmpi.data.samples import sample_of
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
@@ -83,9 +84,10 @@ def check_observations(
     names = (*coord_names, *value_names, *covariate_names, *["noise_sd"] * noise.shape[1])
 
     low, high = _extremes(blocks)
-    has_gaps = peers.sum(np.isnan(low)) > 0
+    has_gaps, empty = peers.sum(np.isnan(low)) > 0, None
     if has_gaps.any():
         complete = _usable_rows(blocks, names, has_gaps, peers)
+        empty = sample_of(_on_the_map(coords[np.isnan(values).all(axis=1)], lonlat), peers)
         rows = np.flatnonzero(complete) + 1 if rows is None else np.asarray(rows)[complete]
         coords, values, covariates, noise = blocks = [block.compress(complete, axis=0) for block in blocks]
         low, high = _extremes(blocks, np.fmin, np.fmax)
@@ -118,6 +120,7 @@ def check_observations(
         crs=crs,
         rows=rows,
         files=tuple(files),
+        empty=empty,
     )
 
 
@@ -329,6 +332,12 @@ def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.nd
         gappy = [names[position] for position in np.flatnonzero(has_gaps).tolist()]
         raise InputError(f"nothing can be estimated: every row has a missing value in one of {listing(gappy)}")
     return ~incomplete
+
+
+def _on_the_map(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """The coordinates of a dropped row are not checked, so leave out what can be no place."""
+    limits = (MAX_MAGNITUDE, 90 if lonlat else MAX_MAGNITUDE, MAX_MAGNITUDE)[: coords.shape[1]]
+    return coords[(np.abs(coords) <= limits).all(axis=1)]
 
 
 def _refuse_huge(name: str, column: np.ndarray, rows: _Rows) -> None:

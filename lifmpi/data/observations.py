@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lifmpi.data.samples import Sample
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -30,6 +31,7 @@ class Observations:
     swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
     time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
     files: tuple[str, ...] = ()  # if there were several; see `rows.py`
+    empty: Sample | None = None  # of the rows that were dropped for having a place but no value
 
     def coordinate_covariates(self, peers: Peers = ALONE) -> dict[str, int]:
         """Return the covariates that are coordinates too, as in a trend along x, with the axis of each."""
@@ -45,4 +47,4 @@ class Observations:
         """Return a copy that later changes to the caller's arrays cannot reach."""
         noise_sd = None if self.noise_sd is None else self.noise_sd.copy()
         arrays = {name: getattr(self, name).copy() for name in ("coords", "values", "covariates")}
-        return replace(self, noise_sd=noise_sd, rows=None, **arrays)
+        return replace(self, noise_sd=noise_sd, rows=self.rows if self.dropped else None, **arrays)

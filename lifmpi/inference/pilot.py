@@ -32,15 +32,21 @@ class Pilot:
     fisher: np.ndarray  # an estimate of the information in all the data
 
 
-def fit_pilot(problem: Problem) -> Pilot:
-    """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support."""
+def pilot_likelihood(problem: Problem) -> Likelihood:
+    return Likelihood(problem, _sample(problem, _size(problem)), _NEIGHBOURS[-1])
+
+
+def fit_pilot(problem: Problem, found: Likelihood | None = None) -> Pilot:
+    """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support.
+
+    A `pilot_likelihood` that has been `found` for another model of these sites spares the search for neighbours.
+    """
     values, fisher, sampled = problem.first_guess(), np.empty((0, 0)), None
-    size = int(np.clip(problem.count // 16, 4096, 32768))
-    weight = max(1.0, problem.count / size)
+    weight = max(1.0, problem.count / _size(problem))
     tolerance = 0.05 * weight  # a tenth of the sample's own error, or less
 
     for attempt in range(4):
-        likelihood = Likelihood(problem, _sample(problem, size), _NEIGHBOURS[-1])
+        likelihood = found.of(problem) if found and not attempt else pilot_likelihood(problem)
         if problem.space.free:
             if not attempt and problem.model.is_nested:
                 sampled = _search(likelihood, tolerance)
@@ -94,6 +100,10 @@ def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:
     return next(enough, _NEIGHBOURS[-1])
 
 
+def _size(problem: Problem) -> int:
+    return int(np.clip(problem.count // 16, 4096, 32768))
+
+
 def _sample(problem: Problem, size: int) -> list[Group]:
     if problem.count <= size:
         return [Group(rows, None) for rows in spans(problem.count, 512)]
@@ -105,12 +115,14 @@ def _sample(problem: Problem, size: int) -> list[Group]:
 
 
 def _draw_own(team: Team, tree: Tree, size: int, bits: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    return team.on_own(_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
+    return team.on_own(weighted_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
 
 
-def _draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
+def weighted_draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
     """Spend half the sample evenly, and half on early rows, whose distant neighbours tell most about the range."""
     count, sites = tree.count, tree.own[run.start : run.stop]
+    if count <= size:
+        return np.arange(sites.start, sites.stop), np.ones(len(sites))
     early = size / (2 + 2 * np.log(12 * count / size))
     chance = np.minimum(1.0, (early / tree.priority[run.start : run.stop] + size / 2) / count)
     taken = np.flatnonzero(uniforms(sites.start, sites.stop, bits) < chance)

@@ -71,6 +71,7 @@ class Problem:
     """
 
     layout: Layout
+    space: Space
     readings: Readings | None = None
     held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
     is_guarded = True  # whether `guards` may narrow it
@@ -95,9 +96,7 @@ class Problem:
         is_ordinary: bool = False,
     ) -> None:
         self.team, self.constraints, self.seed = team, constraints, seed
-        self.model = model = model.with_only(
-            [one for one in model.structures if constraints.fix.get(one.variance) != 0]
-        )
+        self.model = model = _without_absent(model, constraints)
         self.journal, self.clock, self._by_station, self.is_ordinary = journal, clock, by_station, is_ordinary
         self.warnings: list[Caution] = []
         self.trace: list[dict[str, Any]] = []
@@ -115,13 +114,8 @@ class Problem:
             self._load(repeats.merged)
         if model.nugget in constraints.fix:
             self.kept, self.kept_count = self.observations, self.count
-        free = sum(name not in constraints.fix for name in model.names) + len(self.trend.names)
-        free += (self.replicates - 1) * self.trend.is_per_replicate
-        if self.value_count < free + 2 or self.count - repeats.kept < 2 + (free > 2):
-            raise InputError(
-                f"nothing can be estimated: {self.count - repeats.kept} distinct sites are too few for {free} "
-                "parameters and coefficients. Bring more, or --fix some parameters"
-            )
+        self._distinct = self.count - repeats.kept, self.value_count
+        self._check_size()
         self._sample = sample_data(team, self.layout)
         offset, self.spread, self.average_regressors = rough_mean(team, self.layout, self._sample)
         self.layout = dataclasses.replace(self.layout, offset=offset)
@@ -133,11 +127,17 @@ class Problem:
             self.stations = team.jointly(find_stations, self.layout, repeats.kept > 0, may_differ)
         if self.stations and by_station:
             self._merge(self.stations)
-        self.space = Space.around(
-            model, constraints, self._default_bounds(repeats.need_nugget or bool(self.stations and self.stations.width))
-        )
-        self._widest = self.space
-        self.release_mean()
+        self._needs_nugget = repeats.need_nugget or bool(self.stations and self.stations.width)
+        self._open_space()
+
+    def afresh(self, model: Model, constraints: Constraints, is_ordinary: bool) -> "Problem":
+        """Return the problem of another model, with the same sorted sites. This one must be ordinary, and unsolved."""
+        other = copy.copy(self)
+        other.model, other.constraints = _without_absent(model, constraints), constraints
+        other.is_ordinary, other.trace, other.extents = is_ordinary, [], other._extents()
+        other._check_size()
+        other._open_space()
+        return other
 
     def with_data(
         self, observations: Observations, model: Model | None = None, constraints: Constraints | None = None
@@ -225,6 +225,20 @@ class Problem:
         tapered = self.covariance(values).tapered(np.array(rises), spacing**2)
         return np.log([values[name] for name in self.model.variances] * np.maximum(tapered, 1e-30))
 
+    def _check_size(self) -> None:
+        free = sum(name not in self.constraints.fix for name in self.model.names) + len(self.trend.names)
+        free += (self.replicates - 1) * self.trend.is_per_replicate
+        sites, values = self._distinct
+        if values < free + 2 or sites < 2 + (free > 2):
+            raise InputError(
+                f"nothing can be estimated: {sites} distinct sites are too few for {free} parameters and "
+                "coefficients. Bring more, or --fix some parameters"
+            )
+
+    def _open_space(self) -> None:
+        self.space = self._widest = Space.around(self.model, self.constraints, self._default_bounds())
+        self.release_mean()
+
     def _load(self, observations: Observations, shares: np.ndarray | None = None) -> None:
         table = self.team.spread(SiteTable.of, observations, self.trend, self.levels, shares)
         self.observations, self.count, self.box, self.span = observations, table.count, table.box, table.span
@@ -270,14 +284,18 @@ class Problem:
         own = {name: one.kind.guess * self._unit(one, spread) for name, one in self.model.parameters.items()}
         return {**own, **self._known, **self.constraints.start, **self.constraints.fix}
 
-    def _default_bounds(self, need_nugget: bool) -> dict[str, tuple[float, float]]:
+    def _default_bounds(self) -> dict[str, tuple[float, float]]:
         bounds = {}
         for name, parameter in self.model.parameters.items():
             (low, high), unit = parameter.bounds, self._unit(parameter, self.spread)
             bounds[name] = low * unit, high * unit
-        if need_nugget:  # at a repeated site the covariance is singular without noise
+        if self._needs_nugget:  # at a repeated site the covariance is singular without noise
             bounds[self.model.nugget] = 1e-10 * self.spread, np.inf
         return bounds
+
+
+def _without_absent(model: Model, constraints: Constraints) -> Model:
+    return model.with_only([one for one in model.structures if constraints.fix.get(one.variance) != 0])
 
 
 def observations_at(observations: Observations, tree: Tree, sites: np.ndarray | None, peers: Peers) -> Observations:

@@ -46,8 +46,8 @@ def _ordinary_sums(team: Team, layout: Layout, covariance: Covariance) -> tuple[
     return gram, products(sums, sums), median(team.peers, noise / shares) if layout.has_shares else 0.0
 
 
-def _rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """Return the same from the pairs in a sample of the sites, which is good enough for a warning."""
+def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
+    """Return the same from the pairs in a sample of the sites, which is good enough for a warning or a sketch."""
     sites, covariance = np.arange(0, problem.count, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
     points, data, known, shares = problem.team.ask(sites_of, sites, problem.layout)
     design = data[:, 1 : 1 + len(problem.trend.names)]
@@ -105,7 +105,7 @@ def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
     gap = float(np.sqrt(change @ products @ change))
     if gap < _MATTERS * np.sqrt(problem.spread):
         return
-    excess = _rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
+    excess = rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
     if gap**2 > _BEYOND_CHANCE**2 * np.sum(excess * products) or gap > FURTHEST_MEAN * np.sqrt(problem.spread):
         estimate.warn(
             "regressions-differ",

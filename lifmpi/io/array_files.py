@@ -153,7 +153,13 @@ def _table(arrays: list[_Array], note: Note) -> Table:
         if rows := part.of(count(chosen)):
             require_room(len(rows), len(chosen), part)
             box = (slice(rows.start, rows.stop),)
-            yield [parse_objects(columns[at].read(box).reshape(-1), names[at]) for at in chosen], None
+            yield (
+                [
+                    parse_objects(columns[at].read(box).reshape(-1), names[at], is_label=at == part.label)
+                    for at in chosen
+                ],
+                None,
+            )
 
     kinds = [DATE if c.dtype.kind == "M" else NUMBER if c.dtype.kind in "biufm" else TEXT for c in columns]
     return Table(names, kinds, load, named=named, groups=groups, length=length)

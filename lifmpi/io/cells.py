@@ -1,7 +1,9 @@
 """Cells of text as numbers or dates, however the numbers are spelt."""
 
+import hashlib
 import re
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -98,12 +100,29 @@ def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -
     return numbers
 
 
-def parse_objects(column: Any, name: str, row_word: str = "row") -> np.ndarray:
+def parse_labels(cells: Sequence[str]) -> np.ndarray:
+    """Return numbers as they are, and for any other word a number that it has in every file and on every rank."""
+
+    def number(cell: str) -> float:
+        with suppress(ValueError):
+            if not np.isinf(found := plain_number(cell)):
+                return found
+        return int.from_bytes(hashlib.blake2b(cell.encode(errors="replace"), digest_size=6).digest()) + 0.5
+
+    numbers = {cell: number(cell) for cell in set(cells)}
+    return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+
+
+def parse_objects(column: Any, name: str, row_word: str = "row", is_label: bool = False) -> np.ndarray:
     """Return a column of a binary file as it is, unless it holds text, which is parsed."""
     if isinstance(column, np.ndarray) and column.dtype.kind not in "OSU":
         return column
     cells = [(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in column]
-    return parse_column(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
+    return (
+        parse_labels(cells)
+        if is_label
+        else parse_column(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
+    )
 
 
 def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], str]) -> str:

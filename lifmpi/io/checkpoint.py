@@ -7,7 +7,6 @@ import functools
 import glob
 import hashlib
 import json
-import logging
 import os
 import platform
 import shutil
@@ -20,6 +19,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.io.replacing import replacing
 from lifmpi.io.table import PathLike
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.reductions import digest
@@ -28,7 +28,6 @@ from lifmpi.runtime.routing import streamed
 FORMAT = 2  # format 1 has another digest of the data, which depends on the order of the rows
 Entries = dict[str, dict[str, np.ndarray]]
 
-_LOG = logging.getLogger("lifmpi")  # its warnings show under --quiet too
 _WAY_OUT = "Leave out --resume to start afresh"
 
 
@@ -74,10 +73,10 @@ class Checkpoint:
                 record, entries = self._load(self.previous)
             except InputError:
                 raise error from None
-            _LOG.warning(f"warning: {self.path} is damaged, so the fit goes on from {self.previous}")
+            progress.warn(f"{self.path} is damaged, so the fit goes on from {self.previous}")
         if record["code"] != self._identity["code"]:
             # Its evaluations may be of another ordering or filter, and must not be mixed with ours.
-            _LOG.warning(f"warning: {self.path} was written by another version of lifmpi, so the fit starts afresh")
+            progress.warn(f"{self.path} was written by another version of lifmpi, so the fit starts afresh")
             self._is_sound = False
             return {}
         for name, ours in reversed(self._arithmetic.items()):
@@ -102,7 +101,7 @@ class Checkpoint:
             self.is_current = self._is_sound = True
         except InputError as error:
             if self.is_current:
-                _LOG.warning(f"warning: {error}. The fit goes on without a new checkpoint")
+                progress.warn(f"{error}. The fit goes on without a new checkpoint")
             self.is_current = False
 
     def remove(self) -> None:

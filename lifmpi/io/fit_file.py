@@ -5,14 +5,18 @@ Among peers, each writes and reads its own run of the data.
 
 import dataclasses
 import json
+import os
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.samples import Sample
 from lifmpi.io.joint_writing import write_hdf5
+from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import File
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel, plain
@@ -24,8 +28,10 @@ from lifmpi.runtime.reductions import digest
 from lifmpi.runtime.routing import even_edges, own_run
 
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
-# under a checksum of our own, so that ranks can write it side by side.
+# under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, some of the
+# data's empty cells, and where their files lie as seen from the fit.
 FORMAT = 3
+SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
 _LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units")
 
@@ -42,6 +48,8 @@ def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
         "coefficient_covariance": fit.coefficient_covariance,
         "trace": fit.trace,
         "warning_codes": fit.warning_codes,
+        "empty": observations.empty,
+        "sources": [_relative(source, real_path(path).parent) for source in fit.sources],
         "checksum": _checksum(arrays, peers),
     }
 
@@ -72,7 +80,14 @@ def load_fit(path: PathLike, peers: Peers = ALONE) -> FittedModel:
     with peers.agreeing(), _blaming(file):
         if checksum != record.get("checksum"):
             raise ValueError("its data have the wrong checksum")
-        return _rebuild(record, arrays, len(own_run(peers, edges)))
+        return _rebuild(record, arrays, len(own_run(peers, edges)), real_path(file.path).parent)
+
+
+def _relative(source: str, folder: Path) -> str:
+    try:
+        return Path(os.path.relpath(os.path.realpath(source), folder)).as_posix()
+    except ValueError:  # on another drive
+        return source
 
 
 def _checksum(arrays: dict[str, np.ndarray], peers: Peers) -> str:
@@ -130,14 +145,16 @@ def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
     return {**record, "warning_codes": codes}
 
 
-def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int) -> FittedModel:
+def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder: Path) -> FittedModel:
     summary, labels = record["summary"], _with_tuples(record["labels"])
     del summary["format"]
     arrays = {"covariates": np.empty((count, 0)), "noise_sd": None, **arrays}
     for name, columns in (("coords", "coord_names"), ("values", "value_names"), ("covariates", "covariate_names")):
         if arrays[name].shape != (count, len(labels[columns])):
             raise ValueError(f"its {name} have the wrong shape")
-    observations = Observations(**arrays, **labels, lonlat=summary["lonlat"], dropped=summary["dropped"])
+    empty = record.get("empty")
+    empty = empty and Sample(np.array(empty[0], dtype=float).reshape(-1, len(labels["coord_names"])), empty[1])
+    observations = Observations(**arrays, **labels, empty=empty, lonlat=summary["lonlat"], dropped=summary["dropped"])
     coefficients, covariance = np.array(record["coefficients"], dtype=float), record["coefficient_covariance"]
     if covariance is not None:
         covariance = np.array(covariance, dtype=float).reshape(*coefficients.shape, coefficients.shape[-1])
@@ -150,6 +167,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int) -> Fitt
         coefficient_covariance=covariance,
         trace=record["trace"],
         warning_codes=record["warning_codes"],
+        sources=tuple(os.path.normpath(folder / source) for source in record.get("sources", ())),
     )
 
 

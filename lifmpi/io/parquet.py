@@ -36,10 +36,14 @@ def open_parquet(stream: BinaryIO) -> Table:
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         rows, wanted = part.of(file.metadata.num_rows), [names[position] for position in chosen]
+        label = None if part.label is None else names[part.label]
         require_room(len(rows), len(chosen), part)
         for start, table in [(0, file.read(columns=wanted))] if has_text(chosen) else _batches(file, wanted, rows):
             yield (
-                [_points(one, table[one], start) if one == geometry else _to_numpy(one, table[one]) for one in wanted],
+                [
+                    _points(one, table[one], start) if one == geometry else _to_numpy(one, table[one], one == label)
+                    for one in wanted
+                ],
                 None,
             )
 
@@ -97,7 +101,7 @@ def _kind(arrow_type: Any) -> str:
     return NUMBER if any(test(arrow_type) for test in numeric) else TEXT
 
 
-def _to_numpy(name: str, column: Any) -> np.ndarray:
+def _to_numpy(name: str, column: Any, is_label: bool) -> np.ndarray:
     from pyarrow import types
 
     stored = column.type
@@ -110,4 +114,4 @@ def _to_numpy(name: str, column: Any) -> np.ndarray:
         return arrow_numbers(column, f"M8[{stored.unit}]")
     if types.is_boolean(stored):
         return arrow_numbers(column.cast("double"))
-    return parse_objects(column.to_pylist(), name)
+    return parse_objects(column.to_pylist(), name, is_label=is_label)

@@ -95,7 +95,7 @@ def check_choice(table: Table, at: list[int], values: list[int], others: list[in
 
 
 def load_columns(
-    source: Source, at: list[int], others: list[int], missing: Sequence[float], note: Note
+    source: Source, at: list[int], others: list[int], missing: Sequence[float], note: Note, label: int | None = None
 ) -> tuple[dict[int, np.ndarray], np.ndarray | None, Reference]:
     """Return float64 columns by position, with NaN for what is missing, each row's place, and what `at` refer to."""
     table, peers, chosen = source.first, source.peers, list(dict.fromkeys(at + others))
@@ -108,7 +108,7 @@ def load_columns(
     source.decide(lambda table: table.check(at, others))
     reference = source.decide(lambda table: table.reference(at))
     units, columns = dict(zip(at, reference.time_units, strict=False)), {}
-    loaded, rows = Reading(source, at, chosen, reference, clean, note).columns()
+    loaded, rows = Reading(source, at, chosen, reference, clean, note, label).columns()
     for position in chosen:
         name, column = table.names[position], loaded.pop(0)
         if column.dtype.kind in "iuf":

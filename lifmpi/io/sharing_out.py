@@ -42,6 +42,7 @@ class Reading:
     reference: Reference
     clean: Callable[[int, np.ndarray], np.ndarray]
     note: Note
+    label: int | None = None  # as in `Part`
     _empty: list[str] = field(default_factory=list)
 
     def columns(self) -> tuple[list[np.ndarray], np.ndarray | None]:
@@ -121,6 +122,7 @@ class Reading:
 
     def _parcels(self, number: int, table: Table, chosen: Sequence[int], part: Part) -> Iterator[_Parcel]:
         start = done = part.span.start if part.span else 0
+        part = part if self.label is None else part._replace(label=chosen[self.chosen.index(self.label)])
         is_alone = self.source.peers.size == len(self.source.files) == 1
         with naming(self.source.files[number].name):
             for count, (columns, rows) in enumerate(table.load(chosen, part)):

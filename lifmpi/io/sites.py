@@ -92,6 +92,22 @@ def read_sites(
     )
 
 
+def read_labels(
+    path: Paths, column: str, like: Observations, note: Note, peers: Peers
+) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+    """Return from the file that was fitted the coordinates, the first value if it is found, and a column of labels."""
+
+    def choose(table: Table) -> tuple[list[int], list[int], int]:
+        at = _coords_like(table, like, False, note) if table.named else list(range(len(like.coord_names)))
+        label = resolve(table, column, "Choose with --groups")[0]
+        return at, [position for position in matches(like.value_names[0], table.names)[:1] if position != label], label
+
+    with open_source(path, note, peers) as source:
+        at, value, label = source.decide(choose)
+        loaded, _, _ = load_columns(source, at, [*value, label], (), note, None if label in at else label)
+    return matrix_of(loaded, at), loaded[value[0]] if value else None, loaded[label]
+
+
 def _coords_like(table: Table, like: Observations, as_raster: bool, note: Note) -> list[int]:
     """Find the fit's coordinates by name, or else take the file's own, which may be in another system."""
     names, fitted = like.coord_names, Reference.of(like)

@@ -31,6 +31,7 @@ class Part(NamedTuple):
     span: range | None = None  # in the units of `Table.length`; None for all
     lines_before: int = 0
     crowd: float = 1.0  # the node needs so many times the memory of this part's rows
+    label: int | None = None  # a column whose words are wanted too, each as a number of its own
 
     def of(self, length: int) -> range:
         return range(length) if self.span is None else self.span

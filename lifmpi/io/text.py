@@ -115,7 +115,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
             begun = rest.read(_BLOCK_BYTES) + rest.readline()
         with ThreadPoolExecutor(1) as pool:
             blocks = _read_ahead(pool, _blocks(begun, rest, header.first_line + part.lines_before))
-            yield from _parse(blocks, header, delimiter, chosen, own, expected_rows)
+            yield from _parse(blocks, header, delimiter, chosen, own, expected_rows, part.label)
 
     # A column that is empty so far may hold numbers further down.
     kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
@@ -244,18 +244,26 @@ def _parse_at_once(
 
 
 def _parse(
-    blocks: Iterator[_Block], header: Header, delimiter: str, chosen: Sequence[int], size: int, expected_rows: float
+    blocks: Iterator[_Block],
+    header: Header,
+    delimiter: str,
+    chosen: Sequence[int],
+    size: int,
+    expected_rows: float,
+    label: int | None,
 ) -> Iterator[Loaded]:
     mark = _decimal_mark(header, delimiter, chosen)
     if not _suits_blocks(header, delimiter, mark, chosen):
         require_room(expected_rows, len(chosen), bytes_per_cell=130)
-        yield parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen)
+        yield parse_rows(
+            chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen, label=label
+        )
         return
     looks_plain, use_arrow = _looks_plain(header, delimiter, mark, chosen), _arrow_repays(size, delimiter)
     gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
     for block in blocks:
         fast = _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow) if looks_plain else None
-        yield fast or parse_rows(block.rows(delimiter), header, mark, chosen)
+        yield fast or parse_rows(block.rows(delimiter), header, mark, chosen, label=label)
 
 
 def _parse_fast(

@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from lifmpi.io.cells import parse_column
+from lifmpi.io.cells import parse_column, parse_labels
 from lifmpi.io.header import Header, Row, is_comment
 from lifmpi.io.table import TEXT
 from lifmpi.runtime.errors import InputError
@@ -42,7 +42,12 @@ def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1) -> Ite
 
 
 def parse_rows(
-    rows: Iterable[Row], header: Header, mark: str, chosen: Sequence[int], row_word: str = "line"
+    rows: Iterable[Row],
+    header: Header,
+    mark: str,
+    chosen: Sequence[int],
+    row_word: str = "line",
+    label: int | None = None,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Return the chosen columns of the data rows, and the line of each row."""
     names, width = header.names, len(header.names)
@@ -77,5 +82,8 @@ def parse_rows(
     def where(position: int, row: int) -> str:
         return f"{row_word} {lines[row]}, column '{names[position]}'"
 
-    parsed = [parse_column(cells, mark, partial(where, i)) for cells, i in zip(columns, chosen, strict=True)]
+    parsed = [
+        parse_labels(cells) if i == label else parse_column(cells, mark, partial(where, i))
+        for cells, i in zip(columns, chosen, strict=True)
+    ]
     return parsed, np.array(lines, dtype=np.int64)

@@ -15,7 +15,8 @@ from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import interval_reach, settle_coefficients
 from lifmpi.inference.review import review
 from lifmpi.inference.uncertainty import Assessment
-from lifmpi.methods.settings import SPS, Krylov, Settings
+from lifmpi.methods.settings import METHODS, SPS, Krylov, Settings, settings_for
+from lifmpi.model.candidates import AUTO
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.conventions import conventional, with_placeholders
@@ -41,6 +42,31 @@ class Request:
     start: Any
     bounds: Any
     seed: int
+    left_open: frozenset[str] = frozenset()  # of anisotropy, mean and regression, those that `--family auto` may choose
+
+    @classmethod
+    def given(
+        cls, method: Any, options: dict[str, Any], family: str, anisotropy: str | None, mean: str | None, *rest: Any
+    ) -> "Request":
+        """Return what a user asks for, who has left out what is None. The `rest` are the other fields."""
+        settings = settings_for(method, options)
+        has_regression = "regression" in options or settings.regression != type(settings).regression
+        is_open = {"anisotropy": anisotropy is None, "mean": mean is None, "regression": not has_regression}
+        words = family, "none" if anisotropy is None else anisotropy, "constant" if mean is None else mean
+        return replace(cls(settings, *words, *rest), left_open=frozenset(name for name in is_open if is_open[name]))
+
+    @classmethod
+    def like(cls, fit: FittedModel) -> "Request":
+        """Return one that fits the same model to other rows. What followed from their number is chosen again."""
+        kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
+        options = {name: value for name, value in fit.settings.items() if name in kept}
+        settings = settings_for(fit.method, options | ({"regions": len(fit.regions)} if fit.regions else {}))
+        fix = {name: fit.estimates[name] for name in fit.fixed}
+        return cls(settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed)
+
+    @property
+    def is_auto(self) -> bool:
+        return isinstance(self.family, str) and self.family == AUTO
 
     def model(self, dim: int = 2, lonlat: bool = False) -> Model:
         """Return the model, or refuse it. In the plane, only what is wrong whatever the data are is refused."""
@@ -70,7 +96,7 @@ def fit_observations(
         team, observations, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary
     )
     problem = without_copies(problem)
-    return _fitted(problem, _estimate(problem, settings), model, observations, settings.name)
+    return as_fitted(problem, _estimate(problem, settings), model, observations, settings.name)
 
 
 def _estimate(problem: Problem, settings: Settings) -> Estimate:
@@ -92,7 +118,7 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     return result
 
 
-def _fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
+def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
     """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
     assessment, constraints, team = Assessment(problem, result), problem.constraints, problem.team
     estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **result.values}))

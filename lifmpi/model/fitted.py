@@ -49,13 +49,12 @@ class Summary:
     threads: int
     seconds: dict[str, float]
     regions: list[dict[str, Any]] | None = None
+    selection: list[dict[str, Any]] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
         record = {"format": JSON_FORMAT, **plain(summary_of(self))}
-        if self.regions is None:
-            del record["regions"]
-        return record
+        return {key: part for key, part in record.items() if part is not None or key not in ("regions", "selection")}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -66,6 +65,7 @@ class FittedModel(Summary):
     coefficient_covariance: np.ndarray | None  # of those
     trace: list[dict[str, Any]]
     warning_codes: dict[str, str]  # by the warning's text
+    sources: tuple[str, ...] = ()  # the DATA that were fitted, as absolute paths
 
     @cached_property
     def model(self) -> Model:

@@ -18,6 +18,7 @@ from lifmpi.runtime.errors import InputError, unknown_name
 ANISOTROPIES = ("none", "axes", "rotated")
 MOST_STRUCTURES = 3
 TOTAL_VARIANCE, PRACTICAL_RANGE = VARIANCE.stem, "practical_range"
+DERIVED = ("microergodic", PRACTICAL_RANGE)  # how the names begin of the figures that follow from the parameters
 
 
 @dataclass(frozen=True)

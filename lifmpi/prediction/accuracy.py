@@ -6,11 +6,12 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import to_points
+from lifmpi.data.samples import row_prints
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.prediction.strays import Rows, far_values
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.reductions import exact_mean, fingerprints
+from lifmpi.runtime.reductions import exact_mean
 from lifmpi.runtime.routing import Route
 
 
@@ -21,17 +22,20 @@ def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, peers: Peers = A
     if not peers.any(complete.any()):
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
     errors, sd = errors[complete], sd[complete]
-    z = np.clip(errors / sd, -40, 40)
-    crps = errors * np.fromiter(map(math.erf, (z / np.sqrt(2)).tolist()), float) + sd * (
-        np.sqrt(2) * np.exp(-(z**2) / 2) - 1
-    ) / np.sqrt(np.pi)
     return {
         "n": peers.count(errors.size),
         "mae": exact_mean(peers, np.abs(errors)),
         "rmse": math.sqrt(exact_mean(peers, errors**2)),
-        "crps": exact_mean(peers, crps),
-        "coverage": peers.count((np.abs(z) <= Z95).sum()) / peers.count(z.size),
+        "crps": exact_mean(peers, crps(errors, sd)),
+        "coverage": peers.count((np.abs(errors / sd) <= Z95).sum()) / peers.count(errors.size),
     }
+
+
+def crps(errors: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
+    """Return the continuous ranked probability score of normal predictions."""
+    z = np.clip(errors / np.maximum(sd, 1e-200), -40, 40)
+    signs = np.fromiter(map(math.erf, (z.ravel() / np.sqrt(2)).tolist()), float).reshape(z.shape)
+    return errors * signs + sd * (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
 
 
 def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.ndarray, rows: Rows) -> list[str]:
@@ -55,6 +59,6 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
 
 def _are_among(peers: Peers, columns: list[np.ndarray], known: list[np.ndarray]) -> np.ndarray:
     """Say which rows are among the `known` ones of any rank. A row's fingerprint names the rank that compares it."""
-    prints = [fingerprints(column + 0.0 for column in table) for table in (columns, known)]  # adding 0 turns -0 into 0
+    prints = [row_prints(*(column[:, None] for column in table)) for table in (columns, known)]
     routes = [Route(peers, (one % np.uint64(peers.size)).astype(np.intp)) for one in prints]
     return routes[0].back(np.isin(routes[0].send(prints[0]), routes[1].send(prints[1])))

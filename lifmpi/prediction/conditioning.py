@@ -13,6 +13,9 @@ from lifmpi.model.trend import combination
 from lifmpi.prediction.pooling import pooled
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.neighbours import earlier_neighbours, renumber
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
 
@@ -45,6 +48,14 @@ class Conditioning:
 
     def take(self, sites: np.ndarray) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return self.unpacked(*(yield from self.tree.rows_at(sites, self.tree.table)))
+
+
+def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    """Return the data less their prediction from earlier sites, over its standard deviation; and the local factors."""
+    index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
+    points, data, noise = yield from known.take(touched)
+    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))
+    return apply_rows(conditional_rows(known.covariance, points, noise, index, local=local), index, data), local
 
 
 def _table(fit: FittedModel) -> np.ndarray:

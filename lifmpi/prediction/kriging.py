@@ -13,7 +13,7 @@ from lifmpi.methods.settings import MAX_NEIGHBOURS
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
-from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.conditioning import Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
@@ -109,13 +109,9 @@ def _krige(
     """Return the means, (m, replicates), their variance, and the samples, for one of a fit's complete parts."""
     coords, covariates, tapered = targets.coords, targets.covariates, bool(fit.model.taper)
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
-    known = Conditioning.of(team, fit, "none" if tapered else "exact" if neighbours else "noisy")
-    # Noisy or very smooth data, for which the fit needed many neighbours, need many here too.
-    least = _POOLED_NEIGHBOURS if known.tree.count < 0.9 * fit.n else 30
-    neighbours = min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), known.tree.count)
+    known = Conditioning.of(team, fit, usual_pooling(fit, neighbours))
+    neighbours = usual_neighbours(fit, known, neighbours)
     usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
-    covariance = fit.coefficient_covariance
-    covariance = np.zeros((regressors, regressors)) if covariance is None else covariance
     mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
     unexplained = np.empty((len(usable) if samples else 0, regressors))
     # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
@@ -125,23 +121,45 @@ def _krige(
         progress.step(f"kriging {total:,} sites", turn / turns)
         own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
         rows = usable[own]
-        kriged, spread = _simple_kriging(team, fit, known, to_points(coords[rows], fit.lonlat), neighbours)
-        design = fit.trend.design(coords[rows], covariates[rows])
-        mean[rows] = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, :replicates]
-        design -= kriged[:, replicates:]
-        variance[rows] = spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True))
+        mean[rows], variance[rows], left = kriged_at(team, fit, known, coords[rows], covariates[rows], neighbours)
         if samples:
-            unexplained[own] = design
+            unexplained[own] = left
 
     drawn = np.full((count, replicates, samples), np.nan)
     if samples and total:
         progress.step(f"drawing {samples:,} samples", 0.9)
-        points = to_points(coords[usable], fit.lonlat)
+        points, covariance = to_points(coords[usable], fit.lonlat), _coefficient_covariance(fit)
         errors = conditional_errors(
             team, known, points, variance[usable], unexplained, covariance, (replicates, samples), neighbours, seed
         )
         drawn[usable] = mean[usable, :, None] + errors
     return mean, variance, drawn
+
+
+def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
+    return "none" if fit.model.taper else "exact" if neighbours else "noisy"
+
+
+def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
+    """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
+    least = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30
+    return min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), known.tree.present)
+
+
+def kriged_at(
+    team: Team, fit: FittedModel, known: Conditioning, coords: np.ndarray, covariates: np.ndarray, neighbours: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Collective: return the means (m, replicates), their variance, and the u, at targets that lack nothing."""
+    kriged, spread = _simple_kriging(team, fit, known, to_points(coords, fit.lonlat), neighbours)
+    design, covariance = fit.trend.design(coords, covariates), _coefficient_covariance(fit)
+    mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
+    design -= kriged[:, fit.replicates :]
+    return mean, spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True)), design
+
+
+def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
+    covariance, regressors = fit.coefficient_covariance, len(fit.scaled_coefficients)
+    return np.zeros((regressors, regressors)) if covariance is None else covariance
 
 
 def _simple_kriging(

@@ -33,9 +33,9 @@ def kriging_neighbours(
     offsets -= places[:, None]
     distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
     lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
-    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < tree.count)
+    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < tree.present)
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
-    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < tree.count]]
+    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < tree.present]]
     found = [(inside, (yield from _widened(tree, places[inside], index[inside], rings)))] if inside.size else []
     if gaps.size:
         sectors = _walls(points[gaps], model.lonlat)

@@ -12,8 +12,8 @@ from lifmpi.data.geometry import is_geometry, located
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import WGS84, Reference, reprojected, system_name
+from lifmpi.data.samples import Sample, sample_of
 from lifmpi.data.times import converted
-from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.strays import Rows, far_sites, far_values
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
@@ -40,9 +40,11 @@ class Targets:
     foreign: Reference | None = None  # the system that they were given in, if it is not the fit's
 
 
-def given_targets(fit: FittedModel, coords: Any, covariates: Any, peers: Peers, has_any: bool = True) -> Targets:
+def given_targets(
+    observations: Observations, coords: Any, covariates: Any, peers: Peers, has_any: bool = True
+) -> Targets:
     """Collective: return the targets that each rank was given in Python, if it `has_any`."""
-    observations, own, shape = fit.observations, None, None
+    own, shape = None, None
     dim, wanted = observations.coords.shape[1], observations.covariate_names
     with peers.agreeing():
         if has_any:
@@ -54,12 +56,14 @@ def given_targets(fit: FittedModel, coords: Any, covariates: Any, peers: Peers, 
             )
             own = matrices, (source.names, source.reference)
     (coords, covariates), (names, reference) = alike(peers, own)
-    return replace(check_targets(fit, coords, covariates, Source(names, reference, Rows(peers=peers))), shape=shape)
+    return replace(
+        check_targets(observations, coords, covariates, Source(names, reference, Rows(peers=peers))), shape=shape
+    )
 
 
-def check_targets(fit: FittedModel, coords: np.ndarray, covariates: np.ndarray, source: Source) -> Targets:
+def check_targets(observations: Observations, coords: np.ndarray, covariates: np.ndarray, source: Source) -> Targets:
     """Collective. The columns of the two matrices stand for the fit's."""
-    observations, rows, peers = fit.observations, source.rows, source.rows.peers
+    rows, peers = source.rows, source.rows.peers
     dim, fitted = observations.coords.shape[1], Reference.of(observations)
     if coords.shape[1] != dim:
         raise InputError(f"the fit has {dim} coordinates, but the targets have {coords.shape[1]}")
@@ -68,7 +72,7 @@ def check_targets(fit: FittedModel, coords: np.ndarray, covariates: np.ndarray, 
     given = _declared(source, coords, observations)
     moved, warnings = _in_fit_system(coords, given, fitted, peers)
     if moved is None:
-        if fit.lonlat:
+        if observations.lonlat:
             check_site_values(coords, covariates, names, True, rows.numbers, rows.files, peers)
         warnings += _order_warnings(source.names, observations.coord_names)
     own, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
@@ -86,6 +90,19 @@ def check_targets(fit: FittedModel, coords: np.ndarray, covariates: np.ndarray, 
     for name, known, column in zip(observations.covariate_names, observations.covariates.T, covariates.T, strict=True):
         strays += far_values(f"the covariate '{name}'", known, column, source.rows)
     return Targets(coords, covariates, (*warnings, *about_times, *strays), None, None if moved is None else given)
+
+
+def without_covariates(observations: Observations) -> Observations:
+    """Return what targets are checked against if only their places count."""
+    return replace(observations, covariates=observations.covariates[:, :0], covariate_names=())
+
+
+def sampled(targets: Targets, peers: Peers) -> Sample:
+    """Collective: return some of the targets that will have a result."""
+    sample = sample_of(targets.coords[np.isfinite(targets.covariates).all(axis=1)], peers)
+    if not sample.total:
+        raise InputError("no target has all its coordinates and covariates")
+    return sample
 
 
 def _from_python(coords: Any, observations: Observations, fitted: Reference) -> tuple[Any, Source]:

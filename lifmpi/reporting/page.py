@@ -1,6 +1,7 @@
 """The report as one HTML file, with no script and nothing to fetch."""
 
 import base64
+from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 
@@ -10,7 +11,7 @@ from lifmpi import __version__
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.canvas import png
 from lifmpi.reporting.formula import formula
-from lifmpi.reporting.text import estimate_rows, headline
+from lifmpi.reporting.text import estimate_rows, flags_of, headline, selection_rows
 
 _MOST_NAMES = 4
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -48,6 +49,8 @@ class Section:
     picture: np.ndarray
     shows: str  # for readers who cannot see the picture
     paragraphs: list[str]
+    table: Sequence[Sequence[str]] = ()  # led by its heads
+    warnings: Sequence[str] = ()  # which stand at the top of the page
 
 
 def title(fit: FittedModel) -> str:
@@ -60,7 +63,8 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
     state = "converged" if fit.converged else '<strong class="failed">NOT converged</strong>'
     facts = [state, f"evaluations: {fit.evaluations:,}"]
     facts += [] if fit.log_likelihood is None else [f"log-likelihood: {fit.log_likelihood:,.2f}"]
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in fit.warnings)
+    said = [*fit.warnings, *(warning for section in sections for warning in section.warnings)]
+    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in said)
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
@@ -77,23 +81,34 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
 <h2>Warnings</h2>
 {f'<ul class="warnings">{warnings}</ul>' if warnings else "<p>The fit gave none.</p>"}
 <div class="columns">
-<section><h2>Estimates</h2>{_table(fit)}</section>
+<section><h2>Estimates</h2>{_estimates(fit)}</section>
 <section class="formula"><h2>Model</h2>{_paragraphs(formula(fit))}</section>
 </div>
-{"".join(map(_section, sections))}
+{_choice(fit)}{"".join(map(_section, sections))}
 <footer>Written by lifmpi {__version__}.</footer>
 </main></body>
 </html>
 """
 
 
-def _table(fit: FittedModel) -> str:
-    head = "".join(f'<th scope="col">{name}</th>' for name in ("name", "estimate", "std. error", "95% interval"))
-    rows = "\n".join(
+def _table(rows: Sequence[Sequence[str]]) -> str:
+    head = "".join(f'<th scope="col">{escape(name)}</th>' for name in rows[0])
+    body = "\n".join(
         f'<tr><th scope="row">{escape(name)}</th>{"".join(f"<td>{escape(cell)}</td>" for cell in cells)}</tr>'
-        for name, *cells in estimate_rows(fit)
+        for name, *cells in rows[1:]
     )
-    table = f'<div class="scrolls"><table><thead><tr>{head}</tr></thead><tbody>{rows}</tbody></table></div>'
+    return f'<div class="scrolls"><table><thead><tr>{head}</tr></thead><tbody>{body}</tbody></table></div>'
+
+
+def _choice(fit: FittedModel) -> str:
+    if not fit.selection:
+        return ""
+    note = f"The simplest model whose CRPS on held-out values is as good as any was chosen: {escape(flags_of(fit))}"
+    return f'<section><h2>Choice</h2>{_table(selection_rows(fit))}<p class="note">{note}</p></section>\n'
+
+
+def _estimates(fit: FittedModel) -> str:
+    table = _table([("name", "estimate", "std. error", "95% interval"), *estimate_rows(fit)])
     if fit.standard_errors and not any(fit.standard_errors.values()):
         return f'{table}<p class="note">This fit has no standard errors for the covariance\'s parameters.</p>'
     return table
@@ -103,9 +118,10 @@ def _section(section: Section) -> str:
     height, width, _ = section.picture.shape
     source = f"data:image/png;base64,{base64.b64encode(png(section.picture)).decode()}"
     image = f'<img alt="{escape(section.shows)}" width="{width}" height="{height}" src="{source}">'
+    table = _table(section.table) if section.table else ""
     caption = _paragraphs([escape(text) for text in section.paragraphs if text])
     return (
-        f'<section><h2>{escape(section.title)}</h2>\n<figure><div class="scrolls">{image}</div>\n'
+        f'<section><h2>{escape(section.title)}</h2>{table}\n<figure><div class="scrolls">{image}</div>\n'
         f"<figcaption>{caption}</figcaption></figure></section>\n"
     )
 

@@ -7,7 +7,6 @@ import numpy as np
 
 from lifmpi.data.points import corners
 from lifmpi.data.rows import rows_at
-from lifmpi.io.fit_file import load_fit
 from lifmpi.io.table import PathLike
 from lifmpi.io.writing import suffix_of
 from lifmpi.model.fitted import FittedModel
@@ -19,10 +18,12 @@ from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
 from lifmpi.reporting.sampling import drawn_rows
 from lifmpi.reporting.text import headline, shown_estimates
+from lifmpi.reporting.validation import validation_section
 from lifmpi.reporting.variogram import Variogram, empirical_variograms
 from lifmpi.runtime import progress
 from lifmpi.runtime.memory import require_share
 from lifmpi.runtime.team import Team
+from lifmpi.validation.result import Validation
 
 SUFFIXES = (".html", ".htm", ".png")
 
@@ -37,10 +38,6 @@ class Findings:
     span: tuple[float, float]  # of all values of the part's first replicate
     residuals: Residuals  # whose rows are among those of the sample
     variograms: list[Variogram]
-
-
-def examine_file(team: Team, path: PathLike, seed: int) -> Findings:
-    return examine(team, load_fit(path, team.peers), seed)
 
 
 def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
@@ -64,31 +61,32 @@ def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
     return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms)
 
 
-def write_report(findings: Findings, path: PathLike) -> None:
+def write_report(findings: Findings, path: PathLike, validation: Validation | None = None) -> None:
     whole, fit, residuals, observations = findings.whole, findings.part, findings.residuals, findings.part.observations
     frame = Frame.around(observations.coords, observations.coord_names, fit.lonlat)
     with drawing():
         progress.step("drawing", 0.7)
-        sections = [_data(fit, frame, findings.span), _variogram(fit, findings.variograms, residuals)]
-        sections += [_residuals(fit, frame, residuals)]
+        sections = [_data(fit, frame, findings.span), *([validation_section(whole, validation)] if validation else [])]
+        sections += [_variogram(fit, findings.variograms, residuals), _residuals(fit, frame, residuals)]
         sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
         sections += [_trace(fit, fit.covariance.model.names)] if len(fit.trace) > 1 else []
         if findings.has_other_parts:
             shown = ", ".join(observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
             sections[0].paragraphs.append(f"The replicates have different gaps, so the figures show only {shown}.")
         if suffix_of(path, SUFFIXES) == ".png":
-            content = png(np.concatenate([_heading(whole), *(section.picture for section in sections)]))
+            content = png(np.concatenate([_heading(whole, validation), *(section.picture for section in sections)]))
         else:
             content = page(whole, sections).encode(errors="replace")
     write_bytes(path, content)
 
 
-def _heading(fit: FittedModel) -> np.ndarray:
+def _heading(fit: FittedModel, validation: Validation | None) -> np.ndarray:
     """Without the page, the figure must itself say what was fitted, and what went wrong."""
     estimates = ",  ".join(
         f"{name}\u00a0{value:.4g}" for name, value in shown_estimates(fit).items() if value is not None
     )
-    texts = [(headline(fit), "black"), (estimates, "black"), *((f"warning: {text}", RED) for text in fit.warnings)]
+    warnings = [*fit.warnings, *(validation.warnings if validation else ())]
+    texts = [(headline(fit), "black"), (estimates, "black"), *((f"warning: {text}", RED) for text in warnings)]
     lines = [(line, colour) for text, colour in texts for line in textwrap.wrap(text, 135)]
     figure = new_figure(0.2 * (len(lines) + 1))
     for at, (line, colour) in enumerate(lines):

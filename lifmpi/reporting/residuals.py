@@ -10,16 +10,13 @@ import numpy as np
 
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.fitted import FittedModel
-from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.conditioning import Conditioning, standardised
 from lifmpi.reporting.sampling import stratified
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits
-from lifmpi.sites.filters.conditional import conditional_rows
-from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.neighbours import earlier_neighbours, renumber
 
 _MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
 _NEIGHBOURS = (30, 60)  # the fit's own number counts between these
@@ -65,8 +62,5 @@ def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, se
 def _standardise(
     sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
 ) -> Errand[tuple[np.ndarray, np.ndarray]]:
-    index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
-    points, data, noise = yield from known.take(touched)
-    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))
-    rows = conditional_rows(known.covariance, points, noise, index, local=local)
-    return apply_rows(rows, index, data)[:, :replicates], local
+    columns, local = yield from standardised(sites, known, neighbours)
+    return columns[:, :replicates].copy(), local

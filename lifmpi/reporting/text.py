@@ -5,23 +5,56 @@ from collections.abc import Mapping
 from typing import Any
 
 from lifmpi.model.fitted import Summary
-from lifmpi.model.specification import PRACTICAL_RANGE
+from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
+from lifmpi.runtime.tables import aligned
+
+_CHOICES = ("family", "anisotropy", "mean", "regression")
 
 
 def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
     """Return the estimates as a table, with the `truth` beside them if it is known."""
     head = ["", "estimate", "std. error", "95% interval", *["truth"] * bool(truth)]
     rows = [[*row, _number(truth.get(row[0]))] if truth else row for row in estimate_rows(fit)]
-    widths = [max(len(row[at]) for row in [head, *rows]) for at in range(len(head))]
-    table = [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in [head, *rows]
-    ]
     state = "converged" if fit.converged else "NOT converged"
     cores = f"{_counted(fit.ranks, 'rank')} x {_counted(fit.threads, 'thread')}"
     footer = f"{state} after {_counted(fit.evaluations, 'evaluation')}, {fit.seconds['total']:.1f} s on {cores}"
     if fit.log_likelihood is not None:
         footer = f"log-likelihood {fit.log_likelihood:.2f}; {footer}"
-    return "\n".join([headline(fit), "", *table, "", footer])
+    choice = (
+        [*aligned(selection_rows(fit), 4), "", f"to repeat the choice: {flags_of(fit)}", ""] if fit.selection else []
+    )
+    return "\n".join([*choice, headline(fit), "", *aligned([head, *rows]), "", footer])
+
+
+def in_short(fit: Summary) -> str:
+    origin = f"chose among {len(fit.selection)} models" if fit.selection else "fitted"
+    figures = ", ".join(f"{name} {_number(fit.estimates[name], 4)}" for name in _parameters(fit))
+    return f"{origin} for {_counted(fit.n, 'site')}: {flags_of(fit)}\n  {figures}" + " (ranges in km)" * fit.lonlat
+
+
+def flags_of(fit: Summary) -> str:
+    chosen = next((one for one in fit.selection or () if one["chosen"]), None)
+    words = {name: getattr(fit, name) for name in _CHOICES[:-1]} | {"regression": chosen and chosen["regression"]}
+    return " ".join(f"--{name} {word}" for name, word in words.items() if word)
+
+
+def selection_rows(fit: Summary) -> list[list[str]]:
+    """Return the heads, and a row for each model that was tried, the best first."""
+    rows = [
+        [
+            *(one[name] for name in _CHOICES),
+            f"{one['log_likelihood']:.1f}",
+            f"{one['crps']:#.4g}",
+            "chosen" * one["chosen"],
+        ]
+        for one in sorted(fit.selection or (), key=lambda one: one["crps"])
+    ]
+    return [[*_CHOICES, "log-likelihood", "CRPS", ""], *rows]
+
+
+def _parameters(fit: Summary) -> list[str]:
+    """Leave out the figures that follow from the others."""
+    return [name for name in fit.estimates if not name.startswith(DERIVED) and f"{name}.1" not in fit.estimates]
 
 
 def headline(fit: Summary) -> str:

@@ -104,6 +104,12 @@ class Team:
         for comm in filter(None, (self.comm, self._node, self._leaders)):
             comm.Free()
 
+    def alone(self, threads: Threads | None = None) -> "Team":
+        """Return a team of just this rank, for data that it holds whole. It has one thread, or these."""
+        team = Team(threads=1)
+        team.threads = threads or team.threads
+        return team
+
     def name(self, counterpart: Result) -> Result:
         """Make counterparts of the new objects that the ranks give, and return this rank's."""
         if self.comm:

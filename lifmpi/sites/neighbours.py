@@ -10,7 +10,7 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, L
 from lifmpi.linalg.lanes import LANES, float_at, if_greater, load, spread, store
 from lifmpi.runtime.errands import Errand, Request
 from lifmpi.runtime.routing import owners
-from lifmpi.sites.tree import BOXES_A_RANK, LEAF, Tree
+from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, LEAF, Tree
 
 _NORMAL = 1 << 52  # added to every key, so that none is a subnormal double
 _LAST_SITE = 0x7FFFFFFF  # of a rank's own
@@ -215,6 +215,8 @@ def _search(
             leaf = (node - leaves) * LEAF - skipped
             for site in range(leaf, min(leaf + LEAF, len(points))):
                 if float_at(priority, site) >= limit:
+                    if float_at(priority, site) == HIDDEN:
+                        continue
                     break
                 squared = 0.0
                 for axis in range(dim):

@@ -5,7 +5,7 @@ holds the i-th run of LEAF · 2^level sites, so every aligned run whose length i
 also has a random priority in (0, 1): "earlier" means of lower priority. Leaves are sorted by it.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from lifmpi.runtime.errands import Errand, rows_at
 from lifmpi.runtime.peers import Peers
 
 LEAF = 32
+HIDDEN = np.inf  # in place of a priority, for a site that no search finds
 BOXES_A_RANK = 64  # by which the others know its region
 
 
@@ -73,10 +74,15 @@ class Tree:
     edges: np.ndarray  # of all ranks' runs
     rank: int = 0
     regions: Boxes | None = None  # None if this process sees all sites
+    hidden: int = 0  # see `without`
 
     @property
     def count(self) -> int:
         return int(self.edges[-1])
+
+    @property
+    def present(self) -> int:
+        return self.count - self.hidden
 
     @property
     def own(self) -> range:
@@ -94,6 +100,14 @@ class Tree:
     def place(self, points: np.ndarray) -> np.ndarray:
         """Return other points in the tree's own frame."""
         return transformed(points - self.centre, self.metric)
+
+    def without(self, hidden: np.ndarray) -> "Tree":
+        """Return a view in which searches pass over some sites. This process must see all of them."""
+        assert self.regions is None
+        priority = np.where(hidden, HIDDEN, self.priority)
+        return replace(
+            self, priority=priority, boxes=Boxes.around(self.points, priority, 0)[0], hidden=int(hidden.sum())
+        )
 
     def spacing(self) -> float:
         """Return a distance, in the points' own units, within which a typical site has some twenty others."""
@@ -133,7 +147,11 @@ def _bound(points: Floats2, priority: Floats, skipped: int, boxes: Floats3, earl
         if node < leaves:
             earliest[node] = min(earliest[2 * node], earliest[2 * node + 1])
         else:
-            earliest[node] = priority[site] if 0 <= site < len(points) else np.inf
+            earliest[node] = np.inf
+            for at in range(max(site, 0), min(site + LEAF, len(points))):
+                earliest[node] = priority[at]
+                if priority[at] < HIDDEN:
+                    break
         for axis in range(boxes.shape[2]):
             low, high = np.inf, -np.inf
             if node < leaves:

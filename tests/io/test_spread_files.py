@@ -13,12 +13,13 @@ import rasterio
 import xarray as xr
 
 import lifmpi
+from lifmpi.api.collective import load_own
 from lifmpi.cli.predict_job import predict_job
 from lifmpi.data.rows import row_numbers
 from lifmpi.io import joint_writing, sources, text
 from lifmpi.io.fit_file import load_fit, save_fit
 from lifmpi.io.reading import read_observations
-from lifmpi.reporting.report import examine_file
+from lifmpi.reporting.report import examine
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import run_on
@@ -177,6 +178,7 @@ def content(path):
 def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
     at = flags.get("at") and str(written(comm, common_folder / flags["at"], WRITERS[flags["at"]]))
     plain = {**dict.fromkeys(["grid", "coords", "neighbours", "seed", "score", "plot"]), "samples": 0, "missing": []}
+    plain |= {"command": "predict", "fill": False, "cell_size": None}
 
     def run(comm, prefix):
         outputs = {key: str(common_folder / (prefix + flags[key])) for key in ("out", "plot") if key in flags}
@@ -191,7 +193,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
 
 def test_ranks_find_what_the_report_of_one_process_shows(comm, saved):
     def findings(team):
-        found = team.jointly(examine_file, saved, 0)
+        found = team.jointly(examine, team.jointly(load_own, saved), 0)
         return [
             *vars(found.residuals).values(),
             *vars(found.variograms[0]).values(),

@@ -1,0 +1,80 @@
+"""The master's part of `lifmpi map`: choose a model, fit it, validate it, and krige."""
+
+from argparse import Namespace
+from typing import Any
+
+from lifmpi.cli import console
+from lifmpi.cli.fit import Order
+from lifmpi.cli.fit_job import Fitting, read_data
+from lifmpi.cli.map_plan import plan_map, read_like, sample_of_plan
+from lifmpi.cli.predict_job import check_outputs, write_map
+from lifmpi.io.fit_file import SUFFIXES, save_fit
+from lifmpi.model.capabilities import refuse_conflicts
+from lifmpi.model.fitted import FittedModel
+from lifmpi.reporting.text import in_short
+from lifmpi.runtime.errors import check_count
+from lifmpi.runtime.team import Team
+from lifmpi.validation.excerpt import take_excerpt
+from lifmpi.validation.result import Validation
+from lifmpi.validation.text import scores_in_short
+from lifmpi.validation.validate import validate_if_possible
+
+
+def map_job(team: Team, arguments: Namespace, order: Order) -> int:
+    order.clock.enter("read")
+    _check(arguments)
+    observations = team.spread(read_data, arguments)
+    plan = team.spread(plan_map, arguments, observations)
+    if arguments.like:
+        like = team.with_peers(read_like, arguments.like, observations)
+    else:
+        like = team.with_peers(sample_of_plan, plan)
+    excerpt = team.jointly(take_excerpt, observations, like, arguments.seed)
+
+    fitting = Fitting(team, arguments, order, observations, excerpt)
+    fit = fitting.run()
+    if arguments.save_fit:
+        team.with_peers(save_fit, fit, arguments.save_fit)
+    validation, warnings = validate_if_possible(team, fit, excerpt, arguments.seed)
+    fitting.stop_if_asked()
+    record, scores = team.jointly(write_map, arguments, fit, plan, None)
+    if arguments.report:
+        _report(team, arguments, fit, validation)
+    fitting.finish()
+
+    warnings = list(dict.fromkeys([*fit.warnings, *record["warnings"], *warnings]))
+    record |= {"warnings": warnings, "fit": fit.to_dict(), "validation": validation and validation.to_dict()}
+    lines = [in_short(fit), scores_in_short(validation) if validation else "", *_results(arguments, record, scores)]
+    console.finish(arguments.json, record, "\n".join(filter(None, lines)), warnings)
+    return 0 if fit.converged else 3
+
+
+def _check(arguments: Namespace) -> None:
+    check_count("samples", arguments.samples, 0)
+    further: dict[str, tuple[str, tuple[str, ...]]] = {"--save-fit": (arguments.save_fit, SUFFIXES)}
+    if arguments.report:
+        from lifmpi.reporting import canvas, report
+
+        canvas.require_matplotlib()
+        further["--report"] = arguments.report, report.SUFFIXES
+    check_outputs(arguments, [*arguments.data, *filter(None, [arguments.like])], further)
+    refuse_conflicts({f"--method {arguments.method}", *["predict --samples"] * bool(arguments.samples)})
+
+
+def _report(team: Team, arguments: Namespace, fit: FittedModel, validation: Validation | None) -> None:
+    from lifmpi.reporting.report import examine, write_report
+
+    write_report(team.jointly(examine, fit, arguments.seed), arguments.report, validation)
+
+
+def _results(arguments: Namespace, record: dict[str, Any], scores: dict[str, float]) -> list[str]:
+    written = [path for path in (arguments.out, arguments.plot, arguments.report, arguments.save_fit) if path]
+    lines = [
+        f"mapped {record['targets'] - record['empty']:,} targets" + f"; wrote {', '.join(written)}" * bool(written)
+    ]
+    if scores:
+        lines.append(
+            f"scored on {scores['n']:,} of them: RMSE {scores['rmse']:.4g}, MAE {scores['mae']:.4g}, CRPS "
+            f"{scores['crps']:.4g}, and {scores['coverage']:.0%} within the 95% intervals"
+        )
+    return lines

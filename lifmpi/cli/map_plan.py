@@ -1,0 +1,151 @@
+"""Where a command is to map, and in what shape. All of this is collective, and needs the data but no fit."""
+
+from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.data.samples import Sample
+from lifmpi.io.lattice import Lattice
+from lifmpi.io.sites import Sites, read_sites
+from lifmpi.io.writing import GRID_SUFFIXES, check_grid
+from lifmpi.prediction.grid import grid_axes, grid_coords
+from lifmpi.prediction.strays import Rows
+from lifmpi.prediction.targets import Source, Targets, check_targets, sampled, without_covariates
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import own_run
+
+
+@dataclass(frozen=True)
+class Plan:
+    """This rank's run of the rows of the output. `coords`, `names` and `reference` are as the targets were given."""
+
+    targets: Targets  # NaN where nothing is to be kriged
+    coords: np.ndarray
+    names: tuple[str, ...]
+    reference: Reference
+    skipped: int = 0  # rows of all ranks that are masked or measured
+    axes: list[np.ndarray] | None = None  # of a grid that was asked for
+    raster: tuple[int, int, tuple[float, ...]] | None = None
+    lattice: Lattice | None = None  # if the output is a raster
+    truth: np.ndarray | None = None  # (m, replicates) to score against
+    measured: np.ndarray | None = None  # (m, replicates) that the output keeps, with NaN in the gaps
+
+
+def plan_map(arguments: Namespace, observations: Observations, peers: Peers) -> Plan:
+    as_raster = (arguments.out or "").lower().endswith(GRID_SUFFIXES)
+    if as_raster and len(observations.coord_names) != 2:
+        raise InputError(f"{arguments.out} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+    if arguments.fill:
+        plan = _of_gaps(arguments, observations, as_raster, peers)
+    elif arguments.at is not None:
+        plan = _of_file(arguments, observations, as_raster, peers)
+    else:
+        axes = grid_axes(observations, arguments.grid, peers, arguments.cell_size)
+        coords = grid_coords(axes, peers)
+        shared = list(observations.coordinate_covariates(peers).values())
+        targets = check_targets(observations, coords, coords[:, shared], Source(rows=Rows(peers=peers)))
+        plan = Plan(targets, targets.coords, observations.coord_names, Reference.of(observations), axes=axes)
+    return replace(plan, lattice=_lattice(arguments.out, plan, peers)) if as_raster else plan
+
+
+def sample_of_plan(plan: Plan, peers: Peers) -> Sample:
+    return sampled(plan.targets, peers)
+
+
+def read_like(path: str, observations: Observations, peers: Peers) -> Sample:
+    """Return some of the targets of `--like`, of which only the places count."""
+    places = without_covariates(observations)
+    sites = read_sites(path, like=places, note=progress.note, peers=peers)
+    targets = _checked(sites, np.zeros(len(sites.coords), dtype=bool), places, peers).targets
+    for warning in targets.warnings * peers.is_master:
+        progress.warn(f"--like: {warning}")
+    return sampled(targets, peers)
+
+
+def _of_file(arguments: Namespace, observations: Observations, as_raster: bool, peers: Peers) -> Plan:
+    coords = arguments.coords if arguments.command == "predict" else None  # or else they are those of DATA
+    sites = _read(arguments.at, coords, arguments.score or (), arguments, observations, as_raster, peers)
+    masked = np.zeros(len(sites.coords), dtype=bool) if sites.masked is None else sites.masked
+    if skipped := peers.count(masked.sum()):
+        if skipped == (count := peers.count(len(masked))):
+            raise InputError(f"{arguments.at} has no data in any cell, so its mask leaves nothing to map")
+        progress.note(f"{skipped:,} of {count:,} cells have no data in {arguments.at}, and stay empty")
+    return _with_truth(_checked(sites, masked, observations, peers), sites, [*sites.columns], observations, peers)
+
+
+def _of_gaps(arguments: Namespace, observations: Observations, as_raster: bool, peers: Peers) -> Plan:
+    values = arguments.value or observations.value_names
+    values = values if len(values) == len(observations.value_names) else observations.value_names
+    columns = [*values, *(arguments.score or ())]
+    sites = _read(arguments.data, arguments.coords, columns, arguments, observations, as_raster, peers)
+    names = [*sites.columns]
+    measured = np.column_stack([sites.columns[name] for name in names[: len(values)]])
+    if arguments.score and len(names) == len(values):
+        raise InputError("with --fill, --score needs another column than the value, one that has no gaps")
+    is_whole = np.isfinite(measured).all(axis=1)
+    if not peers.any((~is_whole & np.isfinite(sites.coords).all(axis=1)).any()):
+        raise InputError(
+            "--fill finds no empty cells in the data. If a number stands for no data, give it as --missing"
+        )
+    plan = _with_truth(_checked(sites, is_whole, observations, peers), sites, names[len(values) :], observations, peers)
+    return replace(plan, measured=measured)
+
+
+def _read(
+    path: Sequence[str],
+    coords: Sequence[str] | None,
+    columns: Sequence[str],
+    arguments: Namespace,
+    like: Observations,
+    as_raster: bool,
+    peers: Peers,
+) -> Sites:
+    note = (lambda line: None) if arguments.fill else progress.note  # all has been said of DATA
+    options = {"as_raster": as_raster, "missing": arguments.missing, "note": note, "peers": peers}
+    return read_sites(path, coords=coords, columns=columns, like=like, **options)
+
+
+def _rows(sites: Sites, peers: Peers) -> Rows:
+    return Rows(sites.rows, sites.row_word, sites.files, peers)
+
+
+def _checked(sites: Sites, is_skipped: np.ndarray, observations: Observations, peers: Peers) -> Plan:
+    coords = np.where(is_skipped[:, None], np.nan, sites.coords) if is_skipped.any() else sites.coords
+    covariates = np.empty((len(coords), 0)) if sites.covariates is None else sites.covariates
+    source = Source(sites.coord_names, sites.reference, _rows(sites, peers))
+    targets = check_targets(observations, coords, covariates, source)
+    # A raster knows its own system and which axis is which, even where the fit does not.
+    reference, fitted = targets.foreign or sites.reference, Reference.of(observations)
+    if not (targets.foreign or reference.crs):
+        reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
+    names = sites.coord_names if targets.foreign else observations.coord_names
+    return Plan(targets, sites.coords, names, reference, peers.count(is_skipped.sum()), raster=sites.raster)
+
+
+def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observations, peers: Peers) -> Plan:
+    if not names:
+        return plan
+
+    from lifmpi.prediction.accuracy import scoring_warnings
+
+    if len(names) != (replicates := len(observations.value_names)):
+        raise InputError(f"--score needs a column for each of the fit's {replicates} value columns")
+    truth, targets = np.column_stack([sites.columns[name] for name in names]), plan.targets
+    warnings = scoring_warnings(observations, targets.coords, truth, _rows(sites, peers))
+    return replace(plan, targets=replace(targets, warnings=(*targets.warnings, *warnings)), truth=truth)
+
+
+def _lattice(path: str, plan: Plan, peers: Peers) -> Lattice:
+    reference = plan.reference
+    if plan.raster and not path.lower().endswith(".nc"):
+        lattice = Lattice.of_raster(*plan.raster, own_run(peers, peers.edges(len(plan.coords))))
+    else:
+        lattice = Lattice.through(plan.coords[:, :: -1 if reference.swapped else 1], reference.degrees, peers)
+    check_grid(path, lattice.x, lattice.y, reference.crs, lattice.transform)
+    return lattice

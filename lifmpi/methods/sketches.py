@@ -1,0 +1,56 @@
+"""Quick fits of many models to the same data, which share the order of the sites and their neighbours."""
+
+from dataclasses import dataclass
+
+from lifmpi.data.observations import Observations
+from lifmpi.inference.copies import without_copies
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.regression import rough_ordinary_covariance
+from lifmpi.methods.fitting import Request, as_fitted
+from lifmpi.model.fitted import FittedModel
+from lifmpi.runtime.progress import Clock
+from lifmpi.runtime.team import Team
+from lifmpi.sites.layout import compact_groups
+
+
+@dataclass
+class _Shared:
+    problem: Problem
+    sampled: Likelihood
+    whole: Likelihood | None = None
+
+
+class Sketches:
+    """A sketch has the pilot's parameters, and at those the coefficients and the likelihood of all the data."""
+
+    def __init__(self, team: Team, observations: Observations) -> None:
+        self._team, self._observations = team, observations
+        self._shared: dict[tuple[str, str], _Shared] = {}
+
+    def of(self, request: Request) -> FittedModel:
+        observations, is_ordinary = self._observations, request.settings.regression == "ols"
+        model, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
+        key = request.mean, request.anisotropy
+        if key not in self._shared:
+            settings = request.mean, int(request.seed or 0), Journal(), Clock("setup")
+            first = Problem(self._team, observations, model, constraints, *settings, by_station=True, is_ordinary=True)
+            first = without_copies(first)
+            self._shared[key] = _Shared(first, pilot_likelihood(first))
+        shared = self._shared[key]
+        problem = shared.problem.afresh(model, constraints, is_ordinary)
+        pilot = fit_pilot(problem, shared.sampled)
+        if shared.whole is None or shared.whole.problem.layout is not problem.layout:
+            shared.whole = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
+        if problem.layout is not shared.problem.layout:  # the next of this anisotropy will want this order too
+            shared.problem.layout = problem.layout
+            shared.sampled = pilot_likelihood(shared.problem)
+        point = shared.whole.of(problem).at(pilot.values)
+        used = {"neighbours": pilot.neighbours, "regression": request.settings.regression}
+        result = Estimate(pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used)
+        result.coefficient_covariance = point.coefficient_covariance
+        if is_ordinary and problem.trend.names and not problem.trend.is_per_replicate:
+            result.coefficient_covariance = rough_ordinary_covariance(problem, result) / problem.replicates
+        return as_fitted(problem, result, model, observations, request.settings.name)

@@ -1,0 +1,12 @@
+"""The covariances among which `--family auto` chooses, the simplest first."""
+
+AUTO = "auto"
+SINGLE = ("exponential", "spherical", "matern")
+NESTED = ("exponential+exponential", "matern+exponential")
+
+
+def anisotropies(dim: int, lonlat: bool) -> tuple[str, ...]:
+    """Return those worth trying, led by the one to begin with. A third coordinate seldom has the others' range."""
+    if dim == 3:
+        return ("axes",) if lonlat else ("axes", "none")
+    return ("none",) if lonlat or dim == 1 else ("none", "rotated")

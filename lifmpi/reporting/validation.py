@@ -1,0 +1,72 @@
+"""The picture of a validation, and its section of the report."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lifmpi.io.table import PathLike
+from lifmpi.model.fitted import FittedModel
+from lifmpi.reporting.canvas import BLUE, GREY, RED, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.page import Section
+from lifmpi.validation.result import Validation
+from lifmpi.validation.text import score_rows
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+_LINES = {"average": (GREY, ":"), "regression": (GREY, "--"), "nearest": ("#d98e04", ":"), "idw": ("#d98e04", "--")}
+_MOST_DOTS = 3000
+
+
+def plot_validation(path: PathLike, fit: FittedModel, found: Validation) -> None:
+    with drawing():
+        picture = pixels(_figure(fit, found))
+    write_bytes(path, png(picture))
+
+
+def validation_section(fit: FittedModel, found: Validation) -> Section:
+    advice = (
+        "The model should lie below every baseline at the distances at which you map, and the two curves of "
+        "distances should agree. If the model loses, --family auto looks for one that maps better."
+    )
+    shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
+    words = [f"{found._headline}.", advice]
+    return Section("Validation", pixels(_figure(fit, found)), shows, words, score_rows(found), found.warnings)
+
+
+def _figure(fit: FittedModel, found: Validation) -> "Figure":
+    figure, distance = new_figure(3.7), "distance to the nearest data" + " (km)" * fit.lonlat
+    errors, pairs, reach = figure.subplots(1, 3)
+    _by_distance(errors, found)
+    errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE")
+    _pairs(pairs, found.held_out)
+    name = label(fit.observations.value_names[0]) if fit.replicates == 1 else "value"
+    pairs.set(title="Held-out values", xlabel=f"predicted {name}", ylabel=f"observed {name}")
+    reach.ecdf(found._target_distances, color=RED, label="targets")
+    reach.ecdf(found.held_out["distance"], found.held_out["weight"], color=BLUE, label="held out")
+    reach.set(title="What was tested", xlabel=distance, ylabel="share within that distance")
+    reach.legend(loc="lower right")
+    for panel in (errors, pairs, reach):
+        panel.locator_params(axis="x", nbins=4)
+    return figure
+
+
+def _by_distance(panel: "Axes", found: Validation) -> None:
+    distances, weights = found.held_out["distance"], found.held_out["weight"]
+    classes = [(distances >= one["low"]) & (distances <= one["high"]) for one in found.by_distance]
+    middles = [np.average(distances[among], weights=weights[among]) for among in classes]
+    panel.plot(middles, [one["rmse"] for one in found.by_distance], "o-", color=BLUE, label="model", zorder=3)
+    for name, (colour, style) in _LINES.items():
+        scores = [one["baselines"][name]["rmse"] for one in found.by_distance]
+        panel.plot(middles, scores, style, marker=".", color=colour, label=name)
+    panel.set_xlim(left=0)
+    panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+    panel.legend(loc="upper left", ncols=3, fontsize=8, columnspacing=1.0)
+
+
+def _pairs(panel: "Axes", columns: dict[str, np.ndarray]) -> None:
+    mean, observed = (columns[name][:: -(-len(columns[name]) // _MOST_DOTS)] for name in ("mean", "observed"))
+    panel.scatter(mean, observed, np.clip(6000 / len(mean), 3, 16), BLUE, alpha=0.5, linewidths=0)
+    ends = min(mean.min(), observed.min()), max(mean.max(), observed.max())
+    panel.plot(ends, ends, color=RED, linewidth=1)

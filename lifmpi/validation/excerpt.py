@@ -1,0 +1,70 @@
+"""The data on which maps are tested: all of them, or a bounded part that is as dense as they are where that matters."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.data.points import corners, to_points
+from lifmpi.data.rows import all_rows, only_rows
+from lifmpi.data.samples import Sample, row_prints
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.errors import check_count
+from lifmpi.runtime.routing import fetched, gathered, placed
+from lifmpi.runtime.team import Team
+from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import Tree
+from lifmpi.validation.area import usual_targets
+
+MOST_ROWS = 250_000
+_PATCHES, _PATCH, _THINNED, _AT_A_TARGET = 32, 2048, 40_000, 12
+
+
+@dataclass(frozen=True)
+class Excerpt:
+    observations: Observations  # whole, and in an order that their numbers alone decide
+    is_inner: np.ndarray  # for each row, whether all the sites around it are there too
+    total: int  # of the rows that it was taken from
+    targets: Sample
+    target_words: str
+
+
+def take_excerpt(team: Team, observations: Observations, like: Sample | None, seed: int) -> Excerpt:
+    """Collective: return it on the master."""
+    check_count("seed", seed, 0)
+    peers, total = team.peers, team.peers.count(len(observations.coords))
+    targets, words = (like, "the targets") if like else usual_targets(observations, peers)
+    is_inner = np.ones(len(observations.coords), dtype=bool)
+    if total > MOST_ROWS:
+        is_kept, is_inner = _patches(team, observations, targets, int(seed or 0))
+        observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
+    whole, is_inner = all_rows(observations, peers), gathered(peers, is_inner)
+    order = np.argsort(row_prints(whole.coords, whole.values, whole.covariates), kind="stable")
+    return Excerpt(only_rows(whole, order), is_inner[order], total, targets, words)
+
+
+def _patches(team: Team, observations: Observations, targets: Sample, seed: int) -> tuple[np.ndarray, np.ndarray]:
+    """Mark among this rank's rows those that are kept, and the inner ones.
+
+    Kept are some whole patches, the sites next to each target, and a thinned sample of the rest.
+    """
+    peers, points = team.peers, to_points(observations.coords, observations.lonlat)
+    (low, high), scales = corners(points, peers), np.ones(points.shape[1])
+    if observations.coords.shape[1] == 3:  # the third has a unit of its own
+        scales[-1] = (high - low)[:-1].max() / ((high - low)[-1] or 1.0) or 1.0
+    ties = (row_prints(observations.values, observations.covariates) >> np.uint64(12)).astype(float)
+    tree = sort_rows(team, np.column_stack([points, ties]), np.diag(scales), seed, box=(low, high))
+    centres = ((np.arange(_PATCHES * peers.is_master) + 0.5) * tree.count / _PATCHES).astype(np.int64)
+    queries = [(fetched(peers, tree.edges, centres, tree.points)[0], _PATCH)]
+    queries += [(tree.place(to_points(targets.coords, observations.lonlat)), _AT_A_TARGET)]
+    patches, near = peers.broadcast(team.on_own(_nearest, queries * peers.is_master, tree))
+    sites = np.arange(tree.own.start, tree.own.stop)
+    is_kept = np.isin(sites, np.append(patches, near)) | (tree.priority < _THINNED / tree.count)
+    is_inner = np.isin(sites, patches[:, : _PATCH * 2 // 3])
+    is_kept, is_inner = placed(peers, peers.edges(len(points)), tree.order, is_kept, is_inner)
+    return is_kept, is_inner
+
+
+def _nearest(query: tuple[np.ndarray, int], tree: Tree) -> Errand[np.ndarray]:
+    return (yield from nearest(tree, *query))

@@ -1,0 +1,77 @@
+"""What is hidden together, and which of the hidden rows are scored."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.reductions import fingerprints
+from lifmpi.validation.places import Places
+
+_FOLDS, _BLOCKS = 10, 40
+_MOST_FOLDS = 512
+FEWEST_LEFT = 3  # places
+
+
+@dataclass(frozen=True)
+class Fold:
+    labels: np.ndarray  # for each row; the folds of one partition share them
+    label: int  # of the rows that are hidden
+    rows: np.ndarray  # that are scored
+    weights: np.ndarray
+
+    @property
+    def hidden(self) -> np.ndarray:
+        return self.labels == self.label
+
+
+def plain_folds(
+    scheme: str, places: Places, is_inner: np.ndarray, groups: np.ndarray | None, generator: np.random.Generator
+) -> list[Fold]:
+    """Return folds that hide each row once. `groups` has a number for each row, or -1 for one that stays."""
+    if scheme == "random":
+        labels = random_labels(places, _FOLDS, generator)
+    elif scheme == "blocks":
+        labels = block_labels(places, _side_of_blocks(places), _FOLDS, generator)
+    elif groups is None:
+        labels = places.of_row % _MOST_FOLDS  # neighbours have near numbers, so they are not out together
+    else:
+        _, at, of_row = np.unique(groups[order := np.argsort(places.of_row)], return_index=True, return_inverse=True)
+        labels = np.empty(len(groups), np.int64)
+        labels[order] = np.argsort(np.argsort(at))[of_row] % _MOST_FOLDS
+        labels[groups == -1] = -1
+    labels = labels.astype(np.int16)
+    scored = [(label, np.flatnonzero(is_inner & (labels == label))) for label in range(labels.max() + 1)]
+    folds = [Fold(labels, label, rows, np.ones(len(rows))) for label, rows in scored if rows.size]
+    folds = [fold for fold in folds if _leaves_enough(places, fold)]
+    if not folds:
+        cause = "all rows are in one group" if len(scored) == 1 else "no fold leaves enough sites to map from"
+        raise InputError(f"nothing can be held out: {cause}")
+    return folds
+
+
+def random_labels(places: Places, count: int, generator: np.random.Generator) -> np.ndarray:
+    return (generator.permutation(places.count) % count).astype(np.int16)[places.of_row]
+
+
+def block_labels(places: Places, side: float, count: int, generator: np.random.Generator) -> np.ndarray:
+    """Deal out the squares or cubes that hold a site, at random, to `count` labels."""
+    points = places.tree.points
+    blocks, of_place = np.unique(_blocks(points + side * generator.random(points.shape[1]), side), return_inverse=True)
+    return (generator.permutation(len(blocks)) % count).astype(np.int16)[of_place][places.of_row]
+
+
+def _blocks(points: np.ndarray, side: float) -> np.ndarray:
+    return fingerprints(np.floor(points.T / side) + 0.0)
+
+
+def _side_of_blocks(places: Places) -> float:
+    sample = places.tree.points[:: -(-places.count // 20_000)]
+    sides = np.geomspace(0.5, 1e-6, 80)
+    enough = (side for side in sides if len(np.unique(_blocks(sample, side))) >= min(_BLOCKS, places.count // 3))
+    return float(next(enough, sides[-1]))
+
+
+def _leaves_enough(places: Places, fold: Fold) -> bool:
+    hidden = fold.hidden
+    return places.count - hidden.sum() >= FEWEST_LEFT or len(np.unique(places.of_row[~hidden])) >= FEWEST_LEFT

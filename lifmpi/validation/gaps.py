@@ -1,0 +1,88 @@
+"""Folds whose held-out sites lie as far from the remaining data as the targets lie from all of them.
+
+Single places are hidden, and blocks of several sizes. That gives a pool of held-out sites in all sorts of situations.
+Each target then gives its weight to those whose situation is most like its own. Matching the distances to the data is
+the idea of Linnenbrink et al. (2024); a situation also tells a gap from an edge.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lifmpi.runtime.team import Team
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import LEAF, Tree
+from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, random_labels
+from lifmpi.validation.places import Places, around
+
+_SCORED = 8000  # at most
+_SINGLE_POOL, _BLOCK_POOL = 8000, 4000  # held-out sites from which to choose: in all, and for each size
+_SINGLE_FOLDS, _BLOCK_FOLDS = 25, {False: 5, True: 8}  # the latter by whether the data are small
+_SMALL = 2000  # places, up to which hiding many at once would thin the data
+_QUANTILES = (0.2, 0.45, 0.65, 0.8, 0.92, 0.99)  # of the targets' distances, for each of which there may be blocks
+_SIDE = 4.0  # of a block, in such distances
+_WIDEST = 0.5  # of the data's extent
+_CROWD = 8  # neighbours, the distance to the last of which shows how dense the nearest data are
+_ONE_SIDED = 6.0  # times that distance, within which nothing lies on the other side
+_BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get their turn
+
+
+def gap_folds(
+    team: Team, places: Places, is_inner: np.ndarray, targets: np.ndarray, generator: np.random.Generator
+) -> list[Fold]:
+    """`targets` are in the frame of the places, and the `team` is of one rank."""
+    # Drawing by the room around a site spreads the pool over the area, and keeps the rare sites that stand alone.
+    leaves = places.tree.boxes.corners[len(places.tree.boxes.earliest) // 2 :][places.of_row // LEAF]
+    room = np.linalg.norm(leaves[:, 1] - leaves[:, 0], axis=1) + 1e-300
+    turns = generator.exponential(size=len(room)) / room
+
+    def pooled(labels: np.ndarray, chosen: range, eligible: np.ndarray, size: int) -> list[tuple[Fold, np.ndarray]]:
+        def draw(label: int) -> tuple[Fold, np.ndarray] | None:
+            rows, tree = np.flatnonzero(eligible & (labels == label)), places.without(labels == label)
+            if not rows.size or tree.present < max(FEWEST_LEFT, places.count // 4):
+                return None
+            rows = np.sort(rows[np.argsort(turns[rows])[: -(-size // len(chosen))]])
+            return Fold(labels, label, rows, np.empty(0)), _situations(tree, tree.points[places.of_row[rows]])
+
+        return [found for found in team.threads.map(draw, chosen) if found]
+
+    is_small, wanted = places.count <= _SMALL, _situations(places.tree, targets)
+    count = _SINGLE_FOLDS
+    enough = min(-(-count * _SINGLE_POOL // len(np.unique(places.of_row[is_inner]))) + 1, count)
+    pool = pooled(random_labels(places, count, generator), range(enough), is_inner, _SINGLE_POOL)
+    singles = np.concatenate([situations[:, 0] for _, situations in pool])
+    count, everywhere = _BLOCK_FOLDS[is_small], np.ones(len(room), dtype=bool)
+    for needed, offered in zip(*(np.quantile(one, _QUANTILES) for one in (wanted[:, 0], singles)), strict=True):
+        if needed > 1.2 * offered:
+            labels = block_labels(places, min(_SIDE * needed, _WIDEST), count, generator)
+            pool += pooled(labels, range(count), everywhere, _BLOCK_POOL)
+    weights = _matched(team, np.concatenate([one for _, one in pool]), wanted, np.median(singles), generator)
+    parts = np.split(weights, np.cumsum([len(fold.rows) for fold, _ in pool])[:-1])
+    return [
+        replace(fold, rows=fold.rows[own > 0], weights=own[own > 0])
+        for (fold, _), own in zip(pool, parts, strict=True)
+        if own.any()
+    ]
+
+
+def _situations(tree: Tree, points: np.ndarray) -> np.ndarray:
+    """Return the distances to the nearest site, to a crowd of them, and to the nearest on the other side."""
+    index, distances = around(tree, points, min(_CROWD, tree.present))
+    across = around(tree, points, 1, (points - tree.points[index[:, 0]])[:, None])[1][:, 0]
+    return np.column_stack([distances[:, 0], distances[:, -1], np.minimum(across, _ONE_SIDED * distances[:, -1])])
+
+
+def _matched(
+    team: Team, pool: np.ndarray, wanted: np.ndarray, spacing: float, generator: np.random.Generator
+) -> np.ndarray:
+    """Return how many targets have chosen each situation of the pool."""
+
+    def features(situations: np.ndarray) -> np.ndarray:
+        nearest, crowd, across = np.log(situations + 0.1 * spacing + 1e-300).T
+        exact = np.column_stack([nearest, 0.7 * crowd, 0.4 * (across - crowd)])
+        return exact + _BLUR * generator.standard_normal(exact.shape)
+
+    tree = sort_rows(team, features(pool), np.eye(3), 0)
+    each = int(np.clip(_SCORED // len(wanted), 2 if len(pool) > _SCORED // 2 else 4, max(len(pool) // 50, 4)))
+    index, _ = around(tree, tree.place(features(wanted)), min(each, len(pool)))
+    return np.bincount(tree.order[index].ravel(), minlength=len(pool)).astype(float)

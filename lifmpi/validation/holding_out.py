@@ -1,0 +1,133 @@
+"""Kriging at held-out rows from the others, with the mean's coefficients found again without them."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from lifmpi.data.points import to_points
+from lifmpi.data.rows import only_rows
+from lifmpi.data.samples import row_prints
+from lifmpi.inference.pilot import weighted_draw
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.methods.settings import METHODS
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.trend import combination
+from lifmpi.prediction.conditioning import Conditioning, standardised
+from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
+from lifmpi.runtime.errands import at_once
+from lifmpi.runtime.team import Team
+from lifmpi.sites.draws import seed_bits
+from lifmpi.validation.folds import FEWEST_LEFT, Fold
+from lifmpi.validation.trial import Trial
+
+_MOST_PATTERNS = 8  # of gaps among replicates, each of which is a map of its own
+_SAMPLE, _NEIGHBOURS, _DENSE = 1500, 12, 64  # for the coefficients; up to the last, all sites are neighbours
+
+
+def held_out(team: Team, trial: Trial, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> np.ndarray:
+    """On the master: return (held-out rows, replicates, 2), the mean and the standard deviation of a measurement.
+
+    What is not tested is NaN. `is_quick` does without pooling noisy data. `is_refit` says that the fit has not seen
+    the hidden rows.
+    """
+    return trial.over_folds(team, _prepare, replace(fit, observations=None), is_quick, is_refit)  # type: ignore[arg-type]
+
+
+def _prepare(
+    team: Team, trial: Trial, fit: FittedModel, is_quick: bool, is_refit: bool
+) -> Callable[[Fold], np.ndarray]:
+    observations = trial.excerpt.observations
+    count = len(observations.values)
+    fit = replace(fit, observations=replace(observations, rows=np.arange(count)), n=count)
+    parts = sorted(fit.complete_parts(), key=lambda found: -found[2].n * found[2].replicates)[:_MOST_PATTERNS]
+    maps = [(columns, shifts, _Map(team, part, trial.scheme, is_quick, is_refit)) for columns, shifts, part in parts]
+
+    def at_fold(fold: Fold) -> np.ndarray:
+        results, hidden = np.full((len(fold.rows), fit.replicates, 2), np.nan), fold.hidden
+        for columns, shifts, one in maps:
+            scored = np.flatnonzero(np.isfinite(observations.values[fold.rows, columns[0]]))
+            if scored.size and (~hidden[one.rows]).sum() >= FEWEST_LEFT:
+                mean, variance = one.without(hidden[one.rows], one.rows.searchsorted(fold.rows[scored]))
+                results[scored[:, None], columns, 0] = mean + shifts
+                results[scored[:, None], columns, 1] = np.sqrt(variance)[:, None]
+        return results
+
+    return at_fold
+
+
+class _Map:
+    """One of a fit's complete parts. Its sites are sorted once, and a fold only masks them, unless they are pooled."""
+
+    def __init__(self, team: Team, fit: FittedModel, scheme: str, is_quick: bool, is_refit: bool) -> None:
+        observations = fit.observations
+        assert observations.rows is not None
+        self.rows, self._fit, self._team, self._is_refit = observations.rows, fit, team.alone(), is_refit
+        self._known = known = Conditioning.of(team, fit, "exact" if is_quick else usual_pooling(fit))
+        prints, first = np.unique(row_prints(to_points(observations.coords, fit.lonlat)), return_index=True)
+        self._is_masked = known.tree.count == len(prints) and (known.tree.count == fit.n or scheme != "groups")
+        self._is_masked &= not fit.model.taper
+        if not self._is_masked:
+            self._known = known = Conditioning.of(team, fit, "exact")
+        self._row_of_site = first[prints.searchsorted(row_prints(known.tree.table[:, : fit.model.axes]))]
+        self._design = fit.trend.design(observations.coords, observations.covariates)
+        regression = fit.settings.get("regression", METHODS[fit.method].regression)
+        self._is_ordinary = regression == "ols" or bool(fit.warnings_of("held-mean"))
+        if self._is_ordinary:
+            residuals = observations.values - combination(self._design, fit.scaled_coefficients)[:, None]
+            self._columns = np.column_stack([residuals, self._design])
+            self._products = _products(self._columns, fit.replicates)
+        else:
+            self._sample = weighted_draw(range(known.tree.count), known.tree, _SAMPLE, seed_bits(fit.seed, 50))
+            self._products = self._whitened(known, np.zeros(known.tree.count, dtype=bool))
+
+    def without(self, hidden: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the means at `rows`, which are among the hidden ones, and the variance of a measurement."""
+        fit, observations, hidden_sites = self._fit, self._fit.observations, hidden[self._row_of_site]
+        known = replace(self._known, tree=self._known.tree.without(hidden_sites))
+        change, covariance = self._refitted(known, hidden, hidden_sites)
+        fit = replace(fit, n=int((~hidden).sum()), coefficient_covariance=covariance)
+        if not self._is_masked:
+            rest = replace(fit, observations=only_rows(observations, ~hidden))
+            known = Conditioning.of(self._team, rest, usual_pooling(fit))
+        targets, neighbours = (observations.coords[rows], observations.covariates[rows]), usual_neighbours(fit, known)
+        mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours)
+        own = np.empty(0) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
+        return mean + np.einsum("mp,pr->mr", unexplained, change), variance + fit.covariance.noise(own, len(rows))
+
+    def _refitted(
+        self, known: Conditioning, hidden: np.ndarray, hidden_sites: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """Return how each replicate's coefficients change without the hidden rows, and their covariance then.
+
+        As a difference, the change is hardly touched by the sample's own error.
+        """
+        fit, replicates, covariance = self._fit, self._fit.replicates, self._fit.coefficient_covariance
+        if self._is_refit or not fit.trend.names:
+            return np.zeros((len(fit.trend.names), replicates)), covariance
+        if self._is_ordinary:
+            left = self._products - _products(self._columns[hidden], replicates)
+        else:
+            left = self._whitened(known, hidden_sites)
+        before, after = (stable_inverse(products[:, replicates:]) for products in (self._products, left))
+        change = after @ left[:, :replicates] - before @ self._products[:, :replicates]
+        if covariance is not None and not self._is_ordinary:
+            growth, axes = np.linalg.eigh(after - before)
+            covariance = covariance + axes * np.maximum(growth, 0) @ axes.T / replicates
+        common = np.broadcast_to(change.mean(axis=1, keepdims=True), change.shape)
+        if not fit.trend.is_per_replicate:
+            return common, covariance
+        return np.vstack([change[0] + self._design.mean(axis=0)[1:] @ (change - common)[1:], common[1:]]), covariance
+
+    def _whitened(self, known: Conditioning, hidden_sites: np.ndarray) -> np.ndarray:
+        sites, weights = (array[~hidden_sites[self._sample[0]]] for array in self._sample)
+        if not sites.size:
+            return self._products
+        neighbours = known.tree.count - 1 if known.tree.count <= _DENSE else _NEIGHBOURS
+        columns = at_once(standardised(sites, known, neighbours))[0] * np.sqrt(weights)[:, None]
+        return _products(columns, self._fit.replicates)
+
+
+def _products(columns: np.ndarray, replicates: int) -> np.ndarray:
+    """Return Xᵀ[Y X], given [Y X]."""
+    return np.einsum("na,nb->ab", columns[:, replicates:], columns)

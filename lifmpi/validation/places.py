@@ -1,0 +1,55 @@
+"""The distinct places of an excerpt. The readings at one place are held out together."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.data.points import to_points
+from lifmpi.data.samples import row_prints
+from lifmpi.model.fitted import FittedModel
+from lifmpi.runtime.errands import at_once
+from lifmpi.runtime.team import Team
+from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import Tree
+
+_UNLIKE = 10.0  # times, by which ranges differ if the coordinates have different units
+
+
+@dataclass(frozen=True)
+class Places:
+    tree: Tree
+    of_row: np.ndarray  # the number in the tree of each row's place
+    unit: float  # of the tree's frame, in that of the first coordinate, or in km
+
+    @classmethod
+    def of(cls, team: Team, observations: Observations, metric: np.ndarray) -> "Places":
+        """The `team` is of one rank."""
+        points = to_points(observations.coords, observations.lonlat)
+        _, first, of_row = np.unique(row_prints(points), return_index=True, return_inverse=True)
+        tree = sort_rows(team, points[first], metric, 0)
+        return cls(tree, np.argsort(tree.order)[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
+
+    @property
+    def count(self) -> int:
+        return self.tree.count
+
+    def without(self, hidden_rows: np.ndarray) -> Tree:
+        """Return the tree of the places that still have a row."""
+        return self.tree.without(np.bincount(self.of_row[~hidden_rows], minlength=self.count) == 0)
+
+
+def around(
+    tree: Tree, points: np.ndarray, count: int, walls: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the nearest sites to points in the tree's frame, and their distances, which are infinite for none."""
+    index = at_once(nearest(tree, points, count, walls=walls))
+    offsets = tree.points[index] - points[:, None]
+    return index, np.where(index < 0, np.inf, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)))
+
+
+def metric_of_distances(fit: FittedModel) -> np.ndarray:
+    """Distances are plain ones, unless the coordinates are of different kinds. Then the fit's ranges relate them."""
+    metric = fit.covariance.metric()
+    return metric if fit.model.dim == 3 or np.linalg.cond(metric) > _UNLIKE else np.eye(len(metric))

@@ -1,0 +1,60 @@
+"""`lifmpi.Validation`"""
+
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+
+from lifmpi.model.fitted import JSON_FORMAT, plain
+
+SCORES = ("mae", "rmse", "bias", "crps", "coverage")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Validation:
+    """What `Fit.validate` returns: how well the fit predicts values that were held out, in their units.
+
+    Attributes
+    ----------
+    scheme : "gaps", "random", "blocks", "one-out" or "groups"
+    n : the number of held-out values
+    mae, rmse, bias : of the prediction less the value
+    crps : the continuous ranked probability score, which judges the mean and its standard deviation together
+    coverage : the share of values within their 95% intervals
+    baselines : the same scores for "average", "regression", "nearest" and "idw"
+    by_distance : the scores in classes of distance from the remaining data, each with its "low" and "high" end, its
+        "n", its "share" of the weight, and the "baselines"
+    warnings : read these before you trust the map
+    held_out : columns with a row for each held-out value, as `validate --out` writes them
+
+    Examples
+    --------
+    >>> import lifmpi, numpy as np
+    >>> coords = np.random.default_rng(0).random((1000, 2))
+    >>> found = lifmpi.estimate(coords, lifmpi.simulate(coords)).validate()
+    >>> found.rmse < found.baselines["idw"]["rmse"] < found.baselines["average"]["rmse"]
+    True
+    """
+
+    scheme: str
+    n: int
+    mae: float
+    rmse: float
+    bias: float
+    crps: float
+    coverage: float
+    baselines: dict[str, dict[str, float]]
+    by_distance: list[dict[str, Any]]
+    warnings: list[str]
+    held_out: dict[str, np.ndarray]
+    _headline: str = ""
+    _table: str = ""
+    _target_distances: np.ndarray = field(default_factory=lambda: np.empty(0))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return what `--json` prints."""
+        names = [one.name for one in fields(self) if one.name != "held_out" and not one.name.startswith("_")]
+        return {"format": JSON_FORMAT, **plain({name: getattr(self, name) for name in names})}
+
+    def __repr__(self) -> str:
+        return f"{self._headline}\n\n{self._table}"

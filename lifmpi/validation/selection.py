@@ -1,0 +1,154 @@
+"""`--family auto`: the simplest model whose held-out CRPS is as good as any.
+
+The search changes one thing at a time in the model that leads, so a loser is never combined with anything.
+"""
+
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.data.rows import masters_rows
+from lifmpi.inference.journal import Journal, Record
+from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.methods.sketches import Sketches
+from lifmpi.model import candidates
+from lifmpi.model.fitted import FittedModel
+from lifmpi.prediction.accuracy import crps
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
+from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.holding_out import held_out
+from lifmpi.validation.places import metric_of_distances
+from lifmpi.validation.trial import Trial, mean_and_error
+
+_NOISE = 1.0  # standard errors of a difference in CRPS, within which the simpler model is preferred
+_TRIFLE = 0.002  # of the CRPS, which is worth no further parameter however sure it is
+_USUAL_COUNT = 12  # of candidates, for the progress bar
+
+
+class Candidate(NamedTuple):
+    family: str
+    anisotropy: str
+    mean: str
+    regression: str
+
+    def request(self, base: Request) -> Request:
+        settings = replace(base.settings, regression=self.regression)
+        return replace(base, settings=settings, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
+
+
+def fit_the_best(
+    team: Team, observations: Observations, request: Request, journal: Journal, clock: progress.Clock, excerpt: Excerpt
+) -> FittedModel:
+    """Do as `fit_observations` for the model that is chosen on the `excerpt`."""
+    clock.enter("choose")
+    chosen, selection = choose(team, excerpt, request, journal)
+    return replace(fit_observations(team, observations, chosen, journal, clock), selection=selection)
+
+
+def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> tuple[Request, list[dict[str, Any]]]:
+    """Run on the master of a team. Return the request for the chosen model, and a record of all that were tried."""
+    observations, search = excerpt.observations, _Search(team, excerpt, request, journal)
+
+    def open_to(name: str, words: Iterable[str], given: str) -> list[str]:
+        return list(words) if name in request.left_open else [given]
+
+    kinds = open_to(
+        "anisotropy", candidates.anisotropies(observations.coords.shape[1], observations.lonlat), request.anisotropy
+    )
+    means = open_to("mean", ("constant", "linear"), request.mean)
+    regressions = open_to("regression", ("gls", "ols"), request.settings.regression)
+
+    def vary_mean() -> None:
+        leader = search.leader()
+        search.test(leader._replace(mean=mean, regression=regression) for mean in means for regression in regressions)
+
+    families = (*candidates.SINGLE, *candidates.NESTED)
+    search.begin(Candidate(family, kinds[0], means[0], regressions[0]) for family in families)
+    vary_mean()
+    leader = search.leader()
+    search.test(leader._replace(family=family) for family in candidates.SINGLE)
+    leader = search.leader()
+    search.test(leader._replace(family=one, anisotropy=kind) for one in (leader.family, families[0]) for kind in kinds)
+    leader = search.leader()
+    search.test([leader._replace(family=candidates.NESTED[leader.family == candidates.SINGLE[-1]])])
+    if search.does_mean_matter():
+        vary_mean()
+    chosen = search.leader()
+    return chosen.request(request), [
+        {**one._asdict(), "transform": "none", "log_likelihood": float(record["log_likelihood"])}
+        | {"crps": mean_and_error(record["crps"])[0], "chosen": one == chosen}
+        for one, record in search.tested.items()
+    ]
+
+
+class _Search:
+    def __init__(self, team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> None:
+        self._team, self._excerpt, self._request, self._journal = team, excerpt, request, journal
+        self._sketches = Sketches(team, team.spread(masters_rows, team.private(excerpt.observations)))
+        self._refusals: dict[Candidate, InputError] = {}
+        self._fits: dict[Candidate, FittedModel] = {}
+        self.tested: dict[Candidate, Record] = {}
+
+    def begin(self, options: Iterable[Candidate]) -> None:
+        """Test the first that goes with all that the user has given."""
+        for candidate in options:
+            self._first = candidate
+            self.test([candidate])
+            if self.tested:
+                return
+        raise next(iter(self._refusals.values()))
+
+    def test(self, options: Iterable[Candidate]) -> None:
+        for candidate in options:
+            if candidate in self.tested or candidate in self._refusals:
+                continue
+            words = "{}, anisotropy {}, {} mean by {}".format(*candidate)
+            progress.step(f"trying model {len(self.tested) + 1}: {words}", min(len(self.tested) / _USUAL_COUNT, 0.95))
+            try:
+                with progress.hushed():
+                    label = "candidate " + ",".join(candidate)
+                    self.tested[candidate] = self._journal.recall(label, {}, lambda one=candidate: self._score(one))  # type: ignore[misc]
+            except InputError as error:
+                self._refusals[candidate] = error
+
+    def leader(self) -> Candidate:
+        scores = {one: record["crps"] for one, record in self.tested.items()}
+        means = {one: mean_and_error(sums)[0] for one, sums in scores.items()}
+        best = min(means, key=lambda one: means[one])
+
+        def is_as_good(one: Candidate) -> bool:
+            excess, error = mean_and_error(np.array([scores[one][0] - scores[best][0], scores[best][1]]))
+            return excess <= max(_NOISE * error, _TRIFLE * means[best])
+
+        return min(filter(is_as_good, scores), key=lambda one: (float(self.tested[one]["size"]), means[one]))
+
+    def does_mean_matter(self) -> bool:
+        """It does not where every target has data close by."""
+        alike = [mean_and_error(record["crps"])[0] for one, record in self.tested.items() if one[:2] == self._first[:2]]
+        return max(alike) > (1 + _TRIFLE) * min(alike)
+
+    @cached_property
+    def _trial(self) -> Trial:
+        """Its draws are not those of `validate`, whose scores the choice would otherwise flatter."""
+        metric = metric_of_distances(self._fit(self._first))
+        return Trial.of(self._team, self._excerpt, metric, [int(self._request.seed or 0), 52])
+
+    def _fit(self, candidate: Candidate) -> FittedModel:
+        if candidate not in self._fits:
+            self._fits[candidate] = self._sketches.of(candidate.request(self._request))
+        return self._fits[candidate]
+
+    def _score(self, candidate: Candidate) -> dict[str, Any]:
+        fit, trial = self._fit(candidate), self._trial
+        mean, sd = np.moveaxis(held_out(self._team, trial, fit, is_quick=True), 2, 0)
+        sums = trial.by_stretch(crps(mean - trial.truth, sd))
+        if not (sums[1].any() and fit.log_likelihood is not None):
+            raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
+        size = len(fit.model.names) + len(fit.trend.names)
+        return {"crps": sums, "log_likelihood": fit.log_likelihood, "size": size}

@@ -1,0 +1,53 @@
+"""A validation as text."""
+
+from lifmpi.runtime.tables import aligned
+from lifmpi.validation.result import SCORES, Validation
+from lifmpi.validation.trial import Trial
+
+_HEADS = ("MAE", "RMSE", "bias", "CRPS", "coverage")
+_HOW = {
+    "random": "at random, in {folds} folds",
+    "blocks": "in blocks, in {folds} folds",
+    "one-out": "one site at a time",
+    "groups": "group by group, in {folds} folds",
+    "gaps": "as far from the other data as {targets}",
+}
+
+
+def headline(found: Validation, trial: Trial, refit: bool) -> str:
+    excerpt, rows = trial.excerpt, len(trial.excerpt.is_inner)
+    how = _HOW[found.scheme].format(folds=len(trial.folds), targets=excerpt.target_words)
+    part = f", in an excerpt of {rows:,} of the {excerpt.total:,} sites" * (rows < excerpt.total)
+    return f"{found.n:,} values held out {how}{part}" + ", with the model fitted again" * refit
+
+
+def score_rows(found: Validation) -> list[list[str]]:
+    models = {"model": {name: getattr(found, name) for name in SCORES}, **found.baselines}
+    return [["", *_HEADS], *([name, *_cells(own)] for name, own in models.items())]
+
+
+def tables(found: Validation) -> str:
+    classes = [
+        [f"{one['low']:.3g} to {one['high']:.3g}", f"{one['share']:.0%}", *_cells(one)]
+        + [f"{one['baselines'][best := best_baseline(one['baselines'])]['rmse']:.4g}", best]
+        for one in found.by_distance
+    ]
+    heads = ["distance to data", "share", *_HEADS, "best other RMSE", ""]
+    return "\n".join([*aligned(score_rows(found)), "", *aligned([heads, *classes])])
+
+
+def scores_in_short(found: Validation) -> str:
+    others = ", ".join(f"{name} {own['rmse']:.4g}" for name, own in found.baselines.items())
+    return (
+        f"validated on {found._headline}:\n"
+        f"  RMSE {found.rmse:.4g}, MAE {found.mae:.4g}, CRPS {found.crps:.4g}, and {found.coverage:.0%} within the "
+        f"95% intervals\n  RMSE of the baselines: {others}"
+    )
+
+
+def best_baseline(baselines: dict[str, dict[str, float]]) -> str:
+    return min(baselines, key=lambda name: baselines[name]["rmse"])
+
+
+def _cells(scores: dict[str, float]) -> list[str]:
+    return [*(f"{scores[name]:.{2 if name == 'bias' else 4}g}" for name in SCORES[:-1]), f"{scores['coverage']:.3f}"]

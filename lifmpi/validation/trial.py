@@ -1,0 +1,100 @@
+"""An excerpt with its folds, on which any number of models can be tested."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lifmpi.data.points import to_points
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.team import Team
+from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.folds import Fold, plain_folds
+from lifmpi.validation.gaps import gap_folds
+from lifmpi.validation.places import Places, around
+
+FEWEST_PLACES = 8
+_STRETCHES = 24
+
+
+@dataclass(frozen=True)
+class Trial:
+    """The *held-out rows* are those that the folds score, one fold after another. A row may be among them twice."""
+
+    excerpt: Excerpt
+    scheme: str
+    places: Places
+    folds: list[Fold]
+    target_distances: np.ndarray  # from the nearest site
+
+    @classmethod
+    def of(
+        cls,
+        team: Team,
+        excerpt: Excerpt,
+        metric: np.ndarray,
+        seed: Sequence[int],
+        scheme: str = "gaps",
+        groups: np.ndarray | None = None,
+    ) -> "Trial":
+        alone, observations, generator = team.alone(team.threads), excerpt.observations, np.random.default_rng(seed)
+        places = Places.of(alone, observations, metric)
+        if places.count < FEWEST_PLACES:
+            raise InputError(f"{places.count} distinct sites are too few to hold any out: it takes {FEWEST_PLACES}")
+        targets = places.tree.place(to_points(excerpt.targets.coords, observations.lonlat))
+        if scheme == "gaps":
+            folds = gap_folds(alone, places, excerpt.is_inner, targets, generator)
+        else:
+            folds = plain_folds(scheme, places, excerpt.is_inner, groups, generator)
+        return cls(excerpt, scheme, places, folds, places.unit * around(places.tree, targets, 1)[1][:, 0])
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([fold.rows for fold in self.folds])
+
+    @cached_property
+    def truth(self) -> np.ndarray:
+        return self.excerpt.observations.values[self.rows]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([fold.weights for fold in self.folds])
+
+    @cached_property
+    def stretches(self) -> np.ndarray:
+        """Number the held-out rows by compact areas of about equal weight, whose errors are nearly independent."""
+        sites = self.places.of_row[self.rows]
+        own = np.bincount(sites, self.weights)
+        return ((np.cumsum(own) - own / 2) * (_STRETCHES / own.sum())).astype(int)[sites]
+
+    def by_stretch(self, figures: np.ndarray) -> np.ndarray:
+        """Return the weighted sum of figures (held-out rows, replicates) in each stretch, and their weight."""
+        totals = np.nansum(figures, axis=1), np.isfinite(figures).sum(axis=1)
+        return np.array([np.bincount(self.stretches, self.weights * one, _STRETCHES) for one in totals])
+
+    def with_only(self, fold: Fold) -> "Trial":
+        return replace(self, folds=[fold])
+
+    def over_folds(self, team: Team, prepare: Callable[..., Callable[[Fold], np.ndarray]], *given: Any) -> np.ndarray:
+        """On the master: join the results of `prepare(a team of one, self, *given)(fold)` for all folds.
+
+        Every rank has the whole excerpt, and takes some of the folds.
+        """
+        by_rank = team.together(_own_folds, self, prepare, given)
+        return np.concatenate([by_rank[at % team.size][at // team.size] for at in range(len(self.folds))])
+
+
+def mean_and_error(sums: np.ndarray) -> tuple[float, float]:
+    """Return the mean of what `Trial.by_stretch` has summed, and its standard error."""
+    totals, weights = sums
+    mean, count = totals.sum() / weights.sum(), np.count_nonzero(weights)
+    spread = ((totals - mean * weights) ** 2).sum() * count / max(count - 1, 1)
+    return float(mean), float(np.sqrt(spread) / weights.sum())
+
+
+def _own_folds(team: Team, trial: Trial, prepare: Callable[..., Any], given: tuple) -> list[np.ndarray]:
+    own = trial.folds[team.rank :: team.size]
+    with team.peers.agreeing():
+        return team.threads.map(prepare(team.alone(team.threads), trial, *given), own) if own else []

@@ -1,0 +1,132 @@
+"""From a fit and an excerpt of its data to a `Validation`."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from lifmpi.data.rows import masters_rows, only_rows, row_numbers
+from lifmpi.inference.journal import Journal
+from lifmpi.inference.uncertainty import Z95
+from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.model.fitted import FittedModel, plain
+from lifmpi.prediction.accuracy import crps
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.runtime.team import Team
+from lifmpi.validation import verdicts
+from lifmpi.validation.baselines import baselines
+from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.holding_out import held_out
+from lifmpi.validation.places import metric_of_distances
+from lifmpi.validation.result import SCORES, Validation
+from lifmpi.validation.schemes import SCHEMES
+from lifmpi.validation.text import headline, tables
+from lifmpi.validation.trial import Trial
+
+_CLASSES, _FEWEST_A_CLASS = 5, 20
+
+
+def validate(
+    team: Team,
+    fit: FittedModel,
+    excerpt: Excerpt,
+    seed: int,
+    folds: str | None = None,
+    groups: np.ndarray | None = None,
+    refit: bool = False,
+) -> Validation:
+    """Run on the master of a team. `groups` has a number for each row of the excerpt."""
+    if folds is not None and (not isinstance(folds, str) or folds not in SCHEMES):
+        raise unknown_name("folds", folds, SCHEMES)
+    scheme = "groups" if groups is not None else folds or SCHEMES[0]
+    progress.step("choosing the sites to hold out", 0.1)
+    trial = Trial.of(team, excerpt, metric_of_distances(fit), [int(seed or 0), 51], scheme, groups)
+    progress.step(f"kriging {len(trial.rows):,} held-out sites", 0.4)
+    mean, sd = np.moveaxis(_refitted(team, trial, fit) if refit else held_out(team, trial, fit), 2, 0)
+    errors = mean - trial.truth
+    if not (is_tested := np.isfinite(errors)).any():
+        raise InputError("nothing can be held out: no replicate has enough values")
+    guesses, distances = baselines(team, trial, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
+    theirs = {name: np.where(is_tested, guess - trial.truth, np.nan) for name, guess in guesses.items()}
+    weights = np.broadcast_to(trial.weights[:, None], errors.shape)
+
+    def scored(among: np.ndarray) -> dict[str, Any]:
+        own = _scores(errors[among], sd[among], weights[among])
+        others = {name: _scores(one[among], spreads[name], weights[among]) for name, one in theirs.items()}
+        return {"n": int(among.sum()), **own, "baselines": others}
+
+    # A baseline claims no uncertainty, so it is granted the best constant one.
+    spreads = {
+        name: np.sqrt(np.average(one[is_tested] ** 2, weights=weights[is_tested])) for name, one in theirs.items()
+    }
+    classes = _classes(distances, weights, is_tested)
+    by_distance = [
+        {"low": distances[among].min(), "high": distances[among].max()}
+        | {"share": weights[among].sum() / weights[is_tested].sum(), **scored(among)}
+        for among in classes
+    ]
+    warnings = verdicts.against_baselines(trial, errors, theirs)
+    warnings += verdicts.about_intervals(trial, np.where(is_tested, np.abs(errors) <= Z95 * sd, np.nan))
+    warnings += verdicts.about_reach(trial, float(np.quantile(distances[is_tested], 0.995)))
+    columns = {"observed": trial.truth, "mean": mean, "sd_observed": sd, "distance": distances}
+    table = _table(trial, is_tested, {**columns, "weight": weights / weights[is_tested].mean(), **guesses})
+    found = Validation(
+        scheme=scheme, **scored(is_tested), by_distance=plain(by_distance), warnings=warnings, held_out=table
+    )
+    return replace(
+        found, _headline=headline(found, trial, refit), _table=tables(found), _target_distances=trial.target_distances
+    )
+
+
+def validate_if_possible(
+    team: Team, fit: FittedModel, excerpt: Excerpt, seed: int
+) -> tuple[Validation | None, list[str]]:
+    """Return the default validation and its warnings, or else None and the reason."""
+    try:
+        found = validate(team, fit, excerpt, seed)
+    except InputError as error:
+        return None, [f"the map is not validated: {error}"]
+    return found, found.warnings
+
+
+def _scores(errors: np.ndarray, sd: np.ndarray | float, weights: np.ndarray) -> dict[str, float]:
+    parts = np.abs(errors), errors**2, errors, crps(errors, sd), np.abs(errors) <= Z95 * sd
+    scores = {name: float(np.average(part, weights=weights)) for name, part in zip(SCORES, parts, strict=True)}
+    return {**scores, "rmse": scores["rmse"] ** 0.5}
+
+
+def _classes(distances: np.ndarray, weights: np.ndarray, is_tested: np.ndarray) -> list[np.ndarray]:
+    """Return masks of about equal weight. Distances that differ by rounding, as on a grid, stay together."""
+    count = int(np.clip(is_tested.sum() // _FEWEST_A_CLASS, 1, _CLASSES))
+    shares = np.arange(1, count) / count
+    edges = np.quantile(distances[is_tested], shares, weights=weights[is_tested], method="inverted_cdf")
+    numbers = np.searchsorted(1.001 * edges, distances)
+    return [among for number in range(count) if (among := is_tested & (numbers == number)).any()]
+
+
+def _table(trial: Trial, is_tested: np.ndarray, figures: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """Return a row for each held-out value, in the order of the data."""
+    observations, (at, replicate) = trial.excerpt.observations, np.nonzero(is_tested)
+    order = np.argsort(row_numbers(observations)[trial.rows[at]], kind="stable")
+    at, replicate = at[order], replicate[order]
+    columns = {"replicate": replicate + 1} if is_tested.shape[1] > 1 else {}
+    columns["fold"] = np.repeat(np.arange(1, len(trial.folds) + 1), [len(fold.rows) for fold in trial.folds])[at]
+    columns |= {name: figure[at, replicate] for name, figure in figures.items()}
+    names = [f"{name}_coordinate" if name in columns else name for name in observations.coord_names]
+    return {**dict(zip(names, observations.coords[trial.rows[at]].T, strict=True)), **columns}
+
+
+def _refitted(team: Team, trial: Trial, fit: FittedModel) -> np.ndarray:
+    """Estimate all parameters again for each fold."""
+    request, results = Request.like(fit), []
+    for number, fold in enumerate(trial.folds):
+        progress.step(f"fitting fold {number + 1} of {len(trial.folds)}", number / len(trial.folds))
+        rest = team.spread(masters_rows, team.private(only_rows(trial.excerpt.observations, ~fold.hidden)))
+        try:
+            with progress.hushed():
+                again = fit_observations(team, rest, request, Journal(), progress.Clock("setup"))
+        except InputError as error:
+            raise InputError(f"without fold {number + 1}, {error}. Or leave out --refit") from None
+        results.append(held_out(team, trial.with_only(fold), again, is_refit=True))
+    return np.concatenate(results)

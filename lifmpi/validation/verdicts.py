@@ -1,0 +1,57 @@
+"""What a validation says against a map, in plain words."""
+
+import numpy as np
+
+from lifmpi.validation.baselines import BASELINES
+from lifmpi.validation.trial import Trial, mean_and_error
+
+_LOSES = 1.02  # times a baseline's RMSE
+_NARROW, _WIDE = 0.91, 0.99
+_FURTHER, _MANY = 1.25, 0.05  # times the held-out distances; and the share of targets beyond that which matters
+
+
+def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.ndarray]) -> list[str]:
+    """Warn of the best baseline that wins, or else of one that may well win at the targets."""
+    own = np.sqrt(mean_and_error(trial.by_stretch(errors**2))[0])
+    rmse = {name: np.sqrt(mean_and_error(trial.by_stretch(one**2))[0]) for name, one in theirs.items()}
+    names = sorted(rmse, key=lambda name: rmse[name])
+    if own > _LOSES * rmse[best := names[0]]:
+        return [
+            f"the map loses to {BASELINES[best]}: its RMSE on held-out values is {own:.4g}, against "
+            f"{rmse[best]:.4g}. Try --family auto if you have not, and covariates or transformed values if you have"
+        ]
+    # The targets are a sample too, and their errors are as noisy as those of so many held-out sites.
+    sampling = np.sqrt(1 + min(1.0, len(np.unique(trial.rows)) / trial.excerpt.targets.total) ** 0.5)
+    for name in names:
+        excess, error = mean_and_error(trial.by_stretch(errors**2 - (_LOSES * theirs[name]) ** 2))
+        if excess + 2 * sampling * error > 0:
+            return [
+                f"the map is not clearly better than {BASELINES[name]}, and may lose to it at the targets: its RMSE "
+                f"on held-out values is {own:.4g}, against {rmse[name]:.4g}"
+            ]
+    return []
+
+
+def about_intervals(trial: Trial, is_covered: np.ndarray) -> list[str]:
+    coverage, error = mean_and_error(trial.by_stretch(is_covered))
+    error = max(error, np.sqrt(0.05 * 0.95 / len(np.unique(trial.rows))))
+    if coverage < min(_NARROW, 0.95 - 2 * error):
+        return [
+            f"the 95% intervals cover only {coverage:.0%} of the held-out values: the map is less sure than it says"
+        ]
+    if coverage > max(_WIDE, 0.95 + 2 * error):
+        return [f"the 95% intervals cover {coverage:.1%} of the held-out values: they are wider than they need be"]
+    return []
+
+
+def about_reach(trial: Trial, tested: float) -> list[str]:
+    """`tested` is the distance from the data within which nearly all held-out values lie."""
+    distances = trial.target_distances
+    beyond = float(np.mean(distances > _FURTHER * tested))
+    if beyond < _MANY:
+        return []
+    advice = "" if trial.scheme == "gaps" else ": --folds gaps tests such distances"
+    return [
+        f"{beyond:.0%} of the targets lie further from the data than anything that was tested (up to "
+        f"{distances.max():.3g}, against {tested:.3g}), so the map is probably worse there than these scores{advice}"
+    ]
