@@ -28,6 +28,7 @@ from lifmpi.validation.trial import Trial, mean_and_error
 
 _NOISE = 1.0  # standard errors of a difference in CRPS, within which the simpler model is preferred
 _TRIFLE = 0.002  # of the CRPS, which is worth no further parameter however sure it is
+_DEPARTURE = 0.5  # of a parameter, so that ordinary least squares is chosen only if it is clearly better
 _USUAL_COUNT = 12  # of candidates, for the progress bar
 
 
@@ -150,5 +151,5 @@ class _Search:
         sums = trial.by_stretch(crps(mean - trial.truth, sd))
         if not (sums[1].any() and fit.log_likelihood is not None):
             raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
-        size = len(fit.model.names) + len(fit.trend.names)
+        size = len(fit.model.names) + len(fit.trend.names) + _DEPARTURE * (candidate.regression != self._first.regression)
         return {"crps": sums, "log_likelihood": fit.log_likelihood, "size": size}

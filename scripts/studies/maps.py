@@ -1,0 +1,224 @@
+"""Score `lifmpi map`, given only the columns and the targets, on values that it has not seen.
+
+python scripts/studies/maps.py published    the splits that come with the data
+python scripts/studies/maps.py real         every real set, under a random and a block hold-out, beside four baselines
+python scripts/studies/maps.py simulated    whether the validated error is the real one, and what the choice costs
+"""
+
+import argparse
+import json
+import subprocess
+import sys
+import tempfile
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.spatial import KDTree
+
+import lifmpi
+from lifmpi.data.points import to_points
+from lifmpi.io.reading import read_observations
+from lifmpi.simulation.sites import draw_sites
+
+DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
+HELD_OUT, BLOCKS_A_SIDE = 0.2, 7
+
+
+@dataclass(frozen=True)
+class Set:
+    file: str
+    value: str
+    coords: tuple = ()  # a raster has its own
+    covariates: tuple = ()
+    lonlat: bool = False
+
+    def table(self):
+        if self.coords:
+            return pd.read_csv(DATA / self.file), self
+        read = read_observations(DATA / self.file, value=[self.value] * bool(self.value))
+        table = pd.DataFrame(np.column_stack([read.coords, read.values]), columns=["x", "y", "value"])
+        return table, Set(self.file, "value", ("x", "y"), (), read.lonlat)
+
+
+HEATON = Set("heaton_satellite.csv.gz", "TrueTemp", ("Lon", "Lat"))
+BCEF = Set("bcef.csv.gz", "FCH", ("x", "y"), ("PTC",))
+HOUSE = Set("house.csv.gz", "log_price", ("x", "y"))
+REAL = [
+    HEATON,
+    BCEF,
+    HOUSE,
+    Set("jason3.csv.gz", "windspeed", ("lon", "lat"), lonlat=True),
+    Set("baja_bathymetry.csv.gz", "bathymetry_m", ("longitude", "latitude"), lonlat=True),
+    Set("meuse.csv", "zinc", ("x", "y")),
+    Set("walker.csv", "V", ("X", "Y")),
+    Set("sic97.csv", "rainfall", ("X", "Y")),
+    Set("jura.csv", "Cd", ("Xloc", "Yloc")),
+    Set("jura.csv", "Ni", ("Xloc", "Yloc")),
+    Set("nile.csv", "flow", ("year",)),
+    Set("de_pm10_2005.csv.gz", "PM10", ("x", "y", "date")),
+    Set("ozone2.csv.gz", "ozone", ("lon", "lat", "date"), lonlat=True),
+    Set("cookfarm_profiles.csv", "BLD", ("Easting", "Northing", "depth")),
+    Set("cookfarm_profiles.csv", "PHIHOX", ("Easting", "Northing", "depth")),
+    Set("st_clair_waves.csv", "wvh", ("lon", "lat"), lonlat=True),
+    Set("rasters/luxembourg_elev.tif", ""),
+    Set("rasters/olinda_dem_utm25s.tif", ""),
+    Set("rasters/oisst_packed_nc3.nc", "sst"),
+    Set("rasters/toa_brightness_nc4.nc", "data"),
+]
+FIELDS = {
+    "rough": ("exponential", {"range": 0.1, "nugget": 0.05}),
+    "smooth": ("matern", {"range": 0.03, "smoothness": 1.5, "nugget": 0.01}),
+    "noisy": ("spherical", {"range": 0.2, "nugget": 0.5}),
+    "nested": ("exponential+exponential", {"variance.1": 0.5, "range.1": 0.01, "variance.2": 0.5, "range.2": 0.15}),
+}
+
+
+def mapped(one, train, test, flags=()):
+    """Return the JSON of the command."""
+    with tempfile.TemporaryDirectory() as folder:
+        for name, table in (("train.csv", train), ("test.csv", test)):
+            table[[*one.coords, *one.covariates, one.value]].to_csv(Path(folder, name), index=False)
+        command = [sys.executable, "-m", "lifmpi", "map", "train.csv", "--at", "test.csv", "--json", "--threads", "1"]
+        command += ["--coords", ",".join(one.coords), "--value", one.value, "--score", one.value, *flags]
+        command += [f"--covariates={name}" for name in one.covariates] + ["--lonlat"] * one.lonlat
+        done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
+    if not done.stdout:
+        raise RuntimeError(f"{one.file}: {done.stderr}")
+    return json.loads(done.stdout)
+
+
+def model_of(result):
+    chosen = next(one for one in result["fit"]["selection"] if one["chosen"])
+    words = [chosen[name] for name in ("family", "anisotropy", "mean", "regression", "transform")]
+    return ", ".join(word for word in words if word not in ("none", "constant", "gls"))
+
+
+def published(arguments):
+    def heaton(file):
+        table = pd.read_csv(DATA / file).dropna(subset="TrueTemp")
+        return HEATON, table[table.MaskTemp.notna()], table[table.MaskTemp.isna()]
+
+    bcef, house = BCEF.table()[0], HOUSE.table()[0]
+    sample, homes = bcef.sample(100_000, random_state=0), house[house.split == "train"]
+    truth = ["--family", "exponential", "--fix", f"variance=16.40771,range={1 / 0.75},nugget=0.05"]
+    cases = {
+        "Heaton satellite": heaton("heaton_satellite.csv.gz"),
+        "Heaton simulated": heaton("heaton_simulated.csv.gz"),
+        "Heaton simulated, true model": (*heaton("heaton_simulated.csv.gz"), truth),
+        "BCEF, flight lines": (BCEF, bcef[bcef.holdout == 0], bcef[bcef.holdout == 1]),
+        "BCEF 100k, random": (BCEF, sample, bcef.drop(sample.index)),
+        **{f"house, {name}": (HOUSE, homes, house[house.split == name]) for name in ("interpolation", "extrapolation")},
+    }
+
+    def row(name):
+        one, train, test, *flags = cases[name]
+        result = mapped(one, train, test, [*(flags[0] if flags else ()), "--seed", str(arguments.seed)])
+        figures = [f"{result[score]:.4g}" for score in ("rmse", "mae", "crps", "coverage")]
+        return [name, "" if flags else model_of(result), f"{result['validation']['rmse']:.4g}", *figures]
+
+    show(["Data", "Chosen", "Validated RMSE", "RMSE", "MAE", "CRPS", "Coverage"], row, cases, arguments)
+
+
+def baseline_errors(one, train, test):
+    """Return the RMSE of each baseline, by code of this script's own."""
+    coords = [numbers(table, one.coords) for table in (train, test)]
+    sites, targets = (to_points(places, one.lonlat) for places in coords)
+    if len(one.coords) == 3:  # the third has another unit, so give it the same spread
+        scale = sites[:, :-1].std(axis=0).max() / sites[:, -1].std()
+        sites[:, -1], targets[:, -1] = sites[:, -1] * scale, targets[:, -1] * scale
+    values = train[one.value].to_numpy()
+    designs = [np.column_stack([np.ones(len(table)), numbers(table, one.covariates)]) for table in (train, test)]
+    distances, index = KDTree(sites).query(targets, 12)
+    weights = np.maximum(distances, 1e-12) ** -2
+    guesses = {
+        "average": values.mean(),
+        "regression": designs[1] @ np.linalg.lstsq(designs[0], values, rcond=None)[0],
+        "nearest": values[index[:, 0]],
+        "idw": (weights * values[index]).sum(axis=1) / weights.sum(axis=1),
+    }
+    return {name: rmse(guess, test[one.value].to_numpy()) for name, guess in guesses.items()}
+
+
+def numbers(table, names):
+    columns = [pd.to_datetime(table[name]).astype("int64") if name == "date" else table[name] for name in names]
+    return np.column_stack([np.empty((len(table), 0)), *columns]).astype(float)
+
+
+def rmse(guess, truth):
+    return float(np.sqrt(np.mean((guess - truth) ** 2)))
+
+
+def is_held_out(places, how, generator):
+    """Blocks are cells of a grid over the first two coordinates, of which a fifth of those with sites are taken."""
+    labels = np.arange(len(places))
+    if how == "blocks":
+        count = BLOCKS_A_SIDE ** (2 if places.shape[1] == 1 else 1) // (1 + (places.shape[1] == 1))
+        cells = ((places - places.min(axis=0)) / np.ptp(places, axis=0) * count).astype(int).clip(max=count - 1)
+        labels = np.unique(cells[:, :2], axis=0, return_inverse=True)[1].ravel()
+    return generator.permutation(labels.max() + 1)[labels] < HELD_OUT * (labels.max() + 1)
+
+
+def real(arguments):
+    cases = {f"{Path(one.file).name.split('.')[0]} {one.value}".strip(): one for one in REAL}
+
+    def row(case):
+        name, how = case
+        table, one = cases[name].table()
+        table = table.dropna(subset=[*one.coords, *one.covariates, one.value])
+        is_test = is_held_out(numbers(table, one.coords), how, np.random.default_rng(arguments.seed))
+        result, theirs = (run(one, table[~is_test], table[is_test]) for run in (mapped, baseline_errors))
+        best = min(theirs, key=theirs.get)
+        ratio, said = result["rmse"] / theirs[best], " ".join(result["warnings"])
+        warning = "loses" if "map loses" in said else "may lose" if "may lose" in said else ""
+        figures = [f"{result['validation']['rmse']:.4g}", f"{result['rmse']:.4g}", f"{result['coverage']:.2f}"]
+        verdict = warning or "NONE" * (ratio > 1.02)
+        return [name, how, model_of(result), *figures, f"{ratio:.2f} ({best})", verdict]
+
+    heads = ["Data", "Held out", "Chosen", "Validated", "RMSE", "Coverage", "Over best baseline", "Warning"]
+    show(heads, row, [(name, how) for name in cases for how in ("random", "blocks")], arguments)
+
+
+def simulated(arguments):
+    def errors(name, layout, seed):
+        family, parameters = FIELDS[name]
+        sites = draw_sites(layout, arguments.sites, 2, 1.0, None, seed)
+        targets = np.random.default_rng([seed, 1]).random((2000, 2))
+        values = lifmpi.simulate(np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1)
+        given, truth = (sites, values[: len(sites)]), values[len(sites) :]
+        chosen = lifmpi.estimate(*given, family="auto", like=targets, threads=1)
+        fits = chosen, lifmpi.estimate(*given, family=family, threads=1)
+        return [chosen.validate(targets, threads=1).rmse, *(rmse(f.predict(targets, threads=1).mean, truth) for f in fits)]
+
+    def row(case):
+        seeds = range(1000 * arguments.seed, 1000 * arguments.seed + arguments.fields)
+        validated, chosen, true = np.array([errors(*case, seed) for seed in seeds]).T
+        ratios = validated / chosen
+        honesty = f"{ratios.mean():.3f} ± {ratios.std(ddof=1) / np.sqrt(len(ratios)):.3f}"
+        cost = f"{np.mean(chosen / true):.3f} (at most {np.max(chosen / true):.3f})"
+        return [*case, honesty, f"{np.mean(np.abs(ratios - 1) <= 0.1):.0%}", cost]
+
+    heads = ["Field", "Sites", "Validated / real RMSE", "Fields within 10%", "Chosen / true family's RMSE"]
+    show(heads, row, [(name, layout) for name in FIELDS for layout in ("uniform", "clustered")], arguments)
+
+
+def show(heads, row, cases, arguments):
+    print("| " + " | ".join(heads) + " |\n" + "|---" * len(heads) + "|")
+    with ThreadPoolExecutor(arguments.jobs) as pool:
+        for cells in pool.map(row, [case for case in cases if any(word in str(case) for word in arguments.only)]):
+            print("| " + " | ".join(cells) + " |", flush=True)
+
+
+if __name__ == "__main__":
+    studies = {study.__name__: study for study in (published, real, simulated)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("study", choices=studies)
+    parser.add_argument("--only", nargs="+", default=[""], help="the rows whose names hold one of these words")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--jobs", type=int, default=2)
+    parser.add_argument("--fields", type=int, default=20, help="simulated: for each row")
+    parser.add_argument("--sites", type=int, default=5000, help="simulated: for each field")
+    given = parser.parse_args()
+    studies[given.study](given)
