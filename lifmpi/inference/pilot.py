@@ -36,10 +36,11 @@ def pilot_likelihood(problem: Problem) -> Likelihood:
     return Likelihood(problem, _sample(problem, _size(problem)), _NEIGHBOURS[-1])
 
 
-def fit_pilot(problem: Problem, found: Likelihood | None = None) -> Pilot:
+def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0) -> Pilot:
     """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support.
 
     A `pilot_likelihood` that has been `found` for another model of these sites spares the search for neighbours.
+    The last steps are taken with no fewer than the `fewest`.
     """
     values, fisher, sampled = problem.first_guess(), np.empty((0, 0)), None
     weight = max(1.0, problem.count / _size(problem))
@@ -60,12 +61,12 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None) -> Pilot:
         problem.sort(values)
 
     neighbours = _enough_neighbours(likelihood, values)
-    if neighbours > _NEIGHBOURS[0] and problem.space.free:
-        best = _climb(likelihood, values, tolerance, neighbours)
+    if max(neighbours, fewest) > _NEIGHBOURS[0] and problem.space.free:
+        best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
         values, fisher = best.values, best.fisher
     if sampled and drop_unsupported(problem, sampled, values, weight):
         problem.release_mean()
-        return fit_pilot(problem)
+        return fit_pilot(problem, None, fewest)
     return Pilot(values, min(neighbours, problem.count - 1), fisher)
 
 

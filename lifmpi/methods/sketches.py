@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from lifmpi.data.observations import Observations
 from lifmpi.inference.copies import without_copies
 from lifmpi.inference.journal import Journal
@@ -14,6 +16,8 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import compact_groups
+
+_NEIGHBOURS = 32  # with fewer, a model that is not quite right may get other parameters than its final fit's
 
 
 @dataclass
@@ -41,7 +45,7 @@ class Sketches:
             self._shared[key] = _Shared(first, pilot_likelihood(first))
         shared = self._shared[key]
         problem = shared.problem.afresh(model, constraints, is_ordinary)
-        pilot = fit_pilot(problem, shared.sampled)
+        pilot = fit_pilot(problem, shared.sampled, _NEIGHBOURS)
         if shared.whole is None or shared.whole.problem.layout is not problem.layout:
             shared.whole = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
         if problem.layout is not shared.problem.layout:  # the next of this anisotropy will want this order too
@@ -52,5 +56,6 @@ class Sketches:
         result = Estimate(pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used)
         result.coefficient_covariance = point.coefficient_covariance
         if is_ordinary and problem.trend.names and not problem.trend.is_per_replicate:
-            result.coefficient_covariance = rough_ordinary_covariance(problem, result) / problem.replicates
+            variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.replicates)
+            result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
         return as_fitted(problem, result, model, observations, request.settings.name)

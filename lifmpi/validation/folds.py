@@ -61,6 +61,19 @@ def block_labels(places: Places, side: float, count: int, generator: np.random.G
     return (generator.permutation(len(blocks)) % count).astype(np.int16)[of_place][places.of_row]
 
 
+def edge_labels(places: Places, direction: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    """Label with 0 and 1 these shares of the places, at the two ends along a direction."""
+    along = np.einsum("nd,d->n", places.tree.points, direction)
+    low, high = np.quantile(along, [shares[0], 1 - shares[1]])
+    return np.select([along < low, along > high], [0, 1], -1).astype(np.int16)[places.of_row]
+
+
+def independent_count(points: np.ndarray, weights: np.ndarray, side: float) -> float:
+    """Return to how many equal blocks of this side the weighted points amount."""
+    sums = np.bincount(np.unique(_blocks(points, side), return_inverse=True)[1], weights)
+    return float(sums.sum() ** 2 / (sums**2).sum())
+
+
 def _blocks(points: np.ndarray, side: float) -> np.ndarray:
     return fingerprints(np.floor(points.T / side) + 0.0)
 

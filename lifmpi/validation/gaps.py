@@ -1,6 +1,7 @@
 """Folds whose held-out sites lie as far from the remaining data as the targets lie from all of them.
 
-Single places are hidden, and blocks of several sizes. That gives a pool of held-out sites in all sorts of situations.
+Single places are hidden, and blocks of several sizes, and if targets lie beyond the data, whole sides of the area.
+That gives a pool of held-out sites in all sorts of situations.
 Each target then gives its weight to those whose situation is most like its own. Matching the distances to the data is
 the idea of Linnenbrink et al. (2024); a situation also tells a gap from an edge.
 """
@@ -12,7 +13,7 @@ import numpy as np
 from lifmpi.runtime.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
-from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, random_labels
+from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, edge_labels, random_labels
 from lifmpi.validation.places import Places, around
 
 _SCORED = 8000  # at most
@@ -24,6 +25,8 @@ _SIDE = 4.0  # of a block, in such distances
 _WIDEST = 0.5  # of the data's extent
 _CROWD = 8  # neighbours, the distance to the last of which shows how dense the nearest data are
 _ONE_SIDED = 6.0  # times that distance, within which nothing lies on the other side
+_DEALT, _MOST_DEALS = 40_000, 2  # with fewer places, blocks are dealt out several times, so that less is left to luck
+_MANY_OUTSIDE, _EDGES, _EDGE_SHARES = 0.1, 6, (0.05, 0.3)  # of the targets; directions; and the places that are cut off
 _BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get their turn
 
 
@@ -52,10 +55,17 @@ def gap_folds(
     pool = pooled(random_labels(places, count, generator), range(enough), is_inner, _SINGLE_POOL)
     singles = np.concatenate([situations[:, 0] for _, situations in pool])
     count, everywhere = _BLOCK_FOLDS[is_small], np.ones(len(room), dtype=bool)
+    deals = int(np.clip(_DEALT // places.count, 1, _MOST_DEALS))
     for needed, offered in zip(*(np.quantile(one, _QUANTILES) for one in (wanted[:, 0], singles)), strict=True):
         if needed > 1.2 * offered:
-            labels = block_labels(places, min(_SIDE * needed, _WIDEST), count, generator)
-            pool += pooled(labels, range(count), everywhere, _BLOCK_POOL)
+            for _ in range(deals):
+                labels = block_labels(places, min(_SIDE * needed, _WIDEST), count, generator)
+                pool += pooled(labels, range(count), everywhere, _BLOCK_POOL // deals)
+    is_outside = (wanted[:, 2] == _ONE_SIDED * wanted[:, 1]) & (wanted[:, 0] > np.quantile(singles, 0.9))
+    if is_outside.mean() > _MANY_OUTSIDE:
+        for direction in _directions(places.tree.points, generator):
+            labels = edge_labels(places, direction, generator.uniform(*_EDGE_SHARES, 2))
+            pool += pooled(labels, range(2), everywhere, _BLOCK_POOL // 2)
     weights = _matched(team, np.concatenate([one for _, one in pool]), wanted, np.median(singles), generator)
     parts = np.split(weights, np.cumsum([len(fold.rows) for fold, _ in pool])[:-1])
     return [
@@ -63,6 +73,16 @@ def gap_folds(
         for (fold, _), own in zip(pool, parts, strict=True)
         if own.any()
     ]
+
+
+def _directions(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    """Return directions that are spread evenly over the plane in which the points spread most, and any third axis."""
+    centred = (sample := points[:: -(-len(points) // 5000)]) - sample.mean(axis=0)
+    axes = np.linalg.eigh(np.einsum("na,nb->ab", centred, centred))[1].T[::-1]
+    angles = (np.arange(_EDGES) + generator.random()) * np.pi / _EDGES
+    if len(axes) == 1:
+        return np.ones((_EDGES // 2, 1))
+    return np.vstack([np.cos(angles)[:, None] * axes[0] + np.sin(angles)[:, None] * axes[1], axes[2:]])
 
 
 def _situations(tree: Tree, points: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
 from lifmpi.inference.journal import Journal, Record
+from lifmpi.inference.mean import student_factor
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.sketches import Sketches
 from lifmpi.model import candidates
@@ -26,9 +27,12 @@ from lifmpi.validation.holding_out import held_out
 from lifmpi.validation.places import metric_of_distances
 from lifmpi.validation.trial import Trial, mean_and_error
 
-_NOISE = 1.0  # standard errors of a difference in CRPS, within which the simpler model is preferred
-_TRIFLE = 0.002  # of the CRPS, which is worth no further parameter however sure it is
-_DEPARTURE = 0.5  # of a parameter, so that ordinary least squares is chosen only if it is clearly better
+# Standard errors of a difference in CRPS, within which the simpler model is preferred. The best of a dozen looks better
+# than it is, by nearly two.
+_NOISE = 3.0
+_TRIFLE = 0.005  # of the CRPS, which a further parameter must gain however sure that is
+# In parameters. A trend's coefficient counts double, since it goes on beyond the data, where nothing tests it.
+_COEFFICIENT, _OTHER_REGRESSION = 2, 1
 _USUAL_COUNT = 12  # of candidates, for the progress bar
 
 
@@ -121,13 +125,17 @@ class _Search:
     def leader(self) -> Candidate:
         scores = {one: record["crps"] for one, record in self.tested.items()}
         means = {one: mean_and_error(sums)[0] for one, sums in scores.items()}
-        best = min(means, key=lambda one: means[one])
+        sizes, best = (
+            {one: float(record["size"]) for one, record in self.tested.items()},
+            min(means, key=means.__getitem__),
+        )
+        reach = _NOISE * float(student_factor(max(np.count_nonzero(scores[best][1]) - 1, 2)))
 
         def is_as_good(one: Candidate) -> bool:
             excess, error = mean_and_error(np.array([scores[one][0] - scores[best][0], scores[best][1]]))
-            return excess <= max(_NOISE * error, _TRIFLE * means[best])
+            return excess <= max(reach * error, _TRIFLE * (sizes[best] - sizes[one]) * means[best], 0.0)
 
-        return min(filter(is_as_good, scores), key=lambda one: (float(self.tested[one]["size"]), means[one]))
+        return min(filter(is_as_good, scores), key=lambda one: (sizes[one], means[one]))
 
     def does_mean_matter(self) -> bool:
         """It does not where every target has data close by."""
@@ -151,5 +159,6 @@ class _Search:
         sums = trial.by_stretch(crps(mean - trial.truth, sd))
         if not (sums[1].any() and fit.log_likelihood is not None):
             raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
-        size = len(fit.model.names) + len(fit.trend.names) + _DEPARTURE * (candidate.regression != self._first.regression)
+        size = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
+        size += _OTHER_REGRESSION * (candidate.regression != self._first.regression)
         return {"crps": sums, "log_likelihood": fit.log_likelihood, "size": size}

@@ -11,12 +11,13 @@ from lifmpi.data.points import to_points
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.validation.excerpt import Excerpt
-from lifmpi.validation.folds import Fold, plain_folds
+from lifmpi.validation.folds import Fold, independent_count, plain_folds
 from lifmpi.validation.gaps import gap_folds
 from lifmpi.validation.places import Places, around
 
 FEWEST_PLACES = 8
-_STRETCHES = 24
+_STRETCHES = 4, 24  # the fewest and the most
+_GAP_QUANTILE = 0.8  # of the targets' distances, within twice which errors go together
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,7 @@ class Trial:
     scheme: str
     places: Places
     folds: list[Fold]
+    targets: np.ndarray  # in the frame of the places
     target_distances: np.ndarray  # from the nearest site
 
     @classmethod
@@ -48,7 +50,7 @@ class Trial:
             folds = gap_folds(alone, places, excerpt.is_inner, targets, generator)
         else:
             folds = plain_folds(scheme, places, excerpt.is_inner, groups, generator)
-        return cls(excerpt, scheme, places, folds, places.unit * around(places.tree, targets, 1)[1][:, 0])
+        return cls(excerpt, scheme, places, folds, targets, places.unit * around(places.tree, targets, 1)[1][:, 0])
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -63,16 +65,26 @@ class Trial:
         return np.concatenate([fold.weights for fold in self.folds])
 
     @cached_property
+    def independent(self) -> tuple[float, float]:
+        """To how many independent errors the held-out rows amount, and to how many the targets."""
+        side = max(2 * float(np.quantile(self.target_distances, _GAP_QUANTILE)) / self.places.unit, 1e-9)
+        own = independent_count(self.places.tree.points[self.places.of_row[self.rows]], self.weights, side)
+        sampled, total = independent_count(self.targets, np.ones(len(self.targets)), side), self.excerpt.targets.total
+        # Those that were not sampled count too, if the sampled ones seldom share a block.
+        return own, sampled * (total / len(self.targets) if sampled > len(self.targets) / 2 else 1)
+
+    @cached_property
     def stretches(self) -> np.ndarray:
         """Number the held-out rows by compact areas of about equal weight, whose errors are nearly independent."""
         sites = self.places.of_row[self.rows]
         own = np.bincount(sites, self.weights)
-        return ((np.cumsum(own) - own / 2) * (_STRETCHES / own.sum())).astype(int)[sites]
+        count = int(np.clip(self.independent[0] / 2, *_STRETCHES))
+        return ((np.cumsum(own) - own / 2) * (count / own.sum())).astype(int)[sites]
 
     def by_stretch(self, figures: np.ndarray) -> np.ndarray:
         """Return the weighted sum of figures (held-out rows, replicates) in each stretch, and their weight."""
         totals = np.nansum(figures, axis=1), np.isfinite(figures).sum(axis=1)
-        return np.array([np.bincount(self.stretches, self.weights * one, _STRETCHES) for one in totals])
+        return np.array([np.bincount(self.stretches, self.weights * one, _STRETCHES[1]) for one in totals])
 
     def with_only(self, fold: Fold) -> "Trial":
         return replace(self, folds=[fold])

@@ -6,6 +6,7 @@ from lifmpi.validation.baselines import BASELINES
 from lifmpi.validation.trial import Trial, mean_and_error
 
 _LOSES = 1.02  # times a baseline's RMSE
+_UNLIKELY = 1.645  # standard errors, for one chance in twenty
 _NARROW, _WIDE = 0.91, 0.99
 _FURTHER, _MANY = 1.25, 0.05  # times the held-out distances; and the share of targets beyond that which matters
 
@@ -20,11 +21,10 @@ def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.nda
             f"the map loses to {BASELINES[best]}: its RMSE on held-out values is {own:.4g}, against "
             f"{rmse[best]:.4g}. Try --family auto if you have not, and covariates or transformed values if you have"
         ]
-    # The targets are a sample too, and their errors are as noisy as those of so many held-out sites.
-    sampling = np.sqrt(1 + min(1.0, len(np.unique(trial.rows)) / trial.excerpt.targets.total) ** 0.5)
+    sampling = np.sqrt(1 + np.divide(*trial.independent))  # the errors at the targets are a sample too
     for name in names:
         excess, error = mean_and_error(trial.by_stretch(errors**2 - (_LOSES * theirs[name]) ** 2))
-        if excess + 2 * sampling * error > 0:
+        if excess + _UNLIKELY * sampling * error > 0:
             return [
                 f"the map is not clearly better than {BASELINES[name]}, and may lose to it at the targets: its RMSE "
                 f"on held-out values is {own:.4g}, against {rmse[name]:.4g}"

@@ -1,7 +1,7 @@
 """Score `lifmpi map`, given only the columns and the targets, on values that it has not seen.
 
 python scripts/studies/maps.py published    the splits that come with the data
-python scripts/studies/maps.py real         every real set, under a random and a block hold-out, beside four baselines
+python scripts/studies/maps.py real         every real set, with random rows, blocks or an edge held out, beside four baselines
 python scripts/studies/maps.py simulated    whether the validated error is the real one, and what the choice costs
 """
 
@@ -154,6 +154,9 @@ def rmse(guess, truth):
 def is_held_out(places, how, generator):
     """Blocks are cells of a grid over the first two coordinates, of which a fifth of those with sites are taken."""
     labels = np.arange(len(places))
+    if how == "edge":
+        along = (places[:, :2] / places[:, :2].std(axis=0)) @ generator.standard_normal(places[:, :2].shape[1])
+        return along > np.quantile(along, 1 - HELD_OUT)
     if how == "blocks":
         count = BLOCKS_A_SIDE ** (2 if places.shape[1] == 1 else 1) // (1 + (places.shape[1] == 1))
         cells = ((places - places.min(axis=0)) / np.ptp(places, axis=0) * count).astype(int).clip(max=count - 1)
@@ -178,7 +181,7 @@ def real(arguments):
         return [name, how, model_of(result), *figures, f"{ratio:.2f} ({best})", verdict]
 
     heads = ["Data", "Held out", "Chosen", "Validated", "RMSE", "Coverage", "Over best baseline", "Warning"]
-    show(heads, row, [(name, how) for name in cases for how in ("random", "blocks")], arguments)
+    show(heads, row, [(name, how) for name in cases for how in ("random", "blocks", "edge")], arguments)
 
 
 def simulated(arguments):
@@ -186,11 +189,16 @@ def simulated(arguments):
         family, parameters = FIELDS[name]
         sites = draw_sites(layout, arguments.sites, 2, 1.0, None, seed)
         targets = np.random.default_rng([seed, 1]).random((2000, 2))
-        values = lifmpi.simulate(np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1)
+        values = lifmpi.simulate(
+            np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1
+        )
         given, truth = (sites, values[: len(sites)]), values[len(sites) :]
         chosen = lifmpi.estimate(*given, family="auto", like=targets, threads=1)
         fits = chosen, lifmpi.estimate(*given, family=family, threads=1)
-        return [chosen.validate(targets, threads=1).rmse, *(rmse(f.predict(targets, threads=1).mean, truth) for f in fits)]
+        return [
+            chosen.validate(targets, threads=1).rmse,
+            *(rmse(f.predict(targets, threads=1).mean, truth) for f in fits),
+        ]
 
     def row(case):
         seeds = range(1000 * arguments.seed, 1000 * arguments.seed + arguments.fields)
