@@ -27,6 +27,7 @@ _CROWD = 8  # neighbours, the distance to the last of which shows how dense the 
 _ONE_SIDED = 6.0  # times that distance, within which nothing lies on the other side
 _DEALT, _MOST_DEALS = 40_000, 2  # with fewer places, blocks are dealt out several times, so that less is left to luck
 _MANY_OUTSIDE, _EDGES, _EDGE_SHARES = 0.1, 6, (0.05, 0.3)  # of the targets; directions; and the places that are cut off
+_ALIKE = 16
 _BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get their turn
 
 
@@ -99,10 +100,17 @@ def _matched(
 
     def features(situations: np.ndarray) -> np.ndarray:
         nearest, crowd, across = np.log(situations + 0.1 * spacing + 1e-300).T
-        exact = np.column_stack([nearest, 0.7 * crowd, 0.4 * (across - crowd)])
-        return exact + _BLUR * generator.standard_normal(exact.shape)
+        return np.column_stack([nearest, 0.7 * crowd, 0.4 * (across - crowd)])
 
-    tree = sort_rows(team, features(pool), np.eye(3), 0)
+    def most_alike(offered: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
+        tree = sort_rows(team, offered, np.eye(3), 0)
+        return tree.order[around(tree, tree.place(asked), min(count, len(offered)))[0]]
+
+    # A target that is like none, as between the cells of a raster, first takes a situation that exists. Otherwise all
+    # such targets would choose the few sites that the blur has thrown furthest.
+    offered = features(pool)
+    alike = most_alike(offered, features(wanted), int(np.clip(len(pool) // 500, 1, _ALIKE)))
+    asked = offered[alike[np.arange(len(alike)), generator.integers(alike.shape[1], size=len(alike))]]
     each = int(np.clip(_SCORED // len(wanted), 2 if len(pool) > _SCORED // 2 else 4, max(len(pool) // 50, 4)))
-    index, _ = around(tree, tree.place(features(wanted)), min(each, len(pool)))
-    return np.bincount(tree.order[index].ravel(), minlength=len(pool)).astype(float)
+    offered, asked = (exact + _BLUR * generator.standard_normal(exact.shape) for exact in (offered, asked))
+    return np.bincount(most_alike(offered, asked, each).ravel(), minlength=len(pool)).astype(float)

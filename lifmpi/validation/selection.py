@@ -5,15 +5,14 @@ The search changes one thing at a time in the model that leads, so a loser is ne
 
 from collections.abc import Iterable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
-from lifmpi.inference.journal import Journal, Record
-from lifmpi.inference.mean import student_factor
+from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.sketches import Sketches
 from lifmpi.model import candidates
@@ -25,14 +24,11 @@ from lifmpi.runtime.team import Team
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.holding_out import held_out
 from lifmpi.validation.places import metric_of_distances
-from lifmpi.validation.trial import Trial, mean_and_error
+from lifmpi.validation.ranking import Score, leader
+from lifmpi.validation.trial import Trial
 
-# Standard errors of a difference in CRPS, within which the simpler model is preferred. The best of a dozen looks better
-# than it is, by nearly two.
-_NOISE = 3.0
-_TRIFLE = 0.005  # of the CRPS, which a further parameter must gain however sure that is
-# In parameters. A trend's coefficient counts double, since it goes on beyond the data, where nothing tests it.
-_COEFFICIENT, _OTHER_REGRESSION = 2, 1
+_COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
+_MATTERS = 1.005  # the worst CRPS among the means, over the best
 _USUAL_COUNT = 12  # of candidates, for the progress bar
 
 
@@ -86,9 +82,9 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
         vary_mean()
     chosen = search.leader()
     return chosen.request(request), [
-        {**one._asdict(), "transform": "none", "log_likelihood": float(record["log_likelihood"])}
-        | {"crps": mean_and_error(record["crps"])[0], "chosen": one == chosen}
-        for one, record in search.tested.items()
+        {**one._asdict(), "transform": "none", "log_likelihood": score.log_likelihood}
+        | {"crps": score.crps, "chosen": one == chosen}
+        for one, score in search.tested.items()
     ]
 
 
@@ -98,7 +94,7 @@ class _Search:
         self._sketches = Sketches(team, team.spread(masters_rows, team.private(excerpt.observations)))
         self._refusals: dict[Candidate, InputError] = {}
         self._fits: dict[Candidate, FittedModel] = {}
-        self.tested: dict[Candidate, Record] = {}
+        self.tested: dict[Candidate, Score] = {}
 
     def begin(self, options: Iterable[Candidate]) -> None:
         """Test the first that goes with all that the user has given."""
@@ -117,30 +113,22 @@ class _Search:
             progress.step(f"trying model {len(self.tested) + 1}: {words}", min(len(self.tested) / _USUAL_COUNT, 0.95))
             try:
                 with progress.hushed():
-                    label = "candidate " + ",".join(candidate)
-                    self.tested[candidate] = self._journal.recall(label, {}, lambda one=candidate: self._score(one))  # type: ignore[misc]
+                    record = self._journal.recall(
+                        "candidate " + ",".join(candidate), {}, partial(self._score, candidate)
+                    )
             except InputError as error:
                 self._refusals[candidate] = error
+                continue
+            figures = float(record["log_likelihood"]), float(record["parameters"])
+            self.tested[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
 
     def leader(self) -> Candidate:
-        scores = {one: record["crps"] for one, record in self.tested.items()}
-        means = {one: mean_and_error(sums)[0] for one, sums in scores.items()}
-        sizes, best = (
-            {one: float(record["size"]) for one, record in self.tested.items()},
-            min(means, key=means.__getitem__),
-        )
-        reach = _NOISE * float(student_factor(max(np.count_nonzero(scores[best][1]) - 1, 2)))
-
-        def is_as_good(one: Candidate) -> bool:
-            excess, error = mean_and_error(np.array([scores[one][0] - scores[best][0], scores[best][1]]))
-            return excess <= max(reach * error, _TRIFLE * (sizes[best] - sizes[one]) * means[best], 0.0)
-
-        return min(filter(is_as_good, scores), key=lambda one: (sizes[one], means[one]))
+        return leader(self.tested, int(np.isfinite(self._excerpt.observations.values).sum()))
 
     def does_mean_matter(self) -> bool:
         """It does not where every target has data close by."""
-        alike = [mean_and_error(record["crps"])[0] for one, record in self.tested.items() if one[:2] == self._first[:2]]
-        return max(alike) > (1 + _TRIFLE) * min(alike)
+        alike = [score.crps for one, score in self.tested.items() if one[:2] == self._first[:2]]
+        return max(alike) > _MATTERS * min(alike)
 
     @cached_property
     def _trial(self) -> Trial:
@@ -159,6 +147,5 @@ class _Search:
         sums = trial.by_stretch(crps(mean - trial.truth, sd))
         if not (sums[1].any() and fit.log_likelihood is not None):
             raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
-        size = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
-        size += _OTHER_REGRESSION * (candidate.regression != self._first.regression)
-        return {"crps": sums, "log_likelihood": fit.log_likelihood, "size": size}
+        parameters = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
+        return {"crps": sums, "log_likelihood": fit.log_likelihood, "parameters": parameters}

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.points import to_points
+from lifmpi.inference.mean import student_factor
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.validation.excerpt import Excerpt
@@ -104,6 +105,11 @@ def mean_and_error(sums: np.ndarray) -> tuple[float, float]:
     mean, count = totals.sum() / weights.sum(), np.count_nonzero(weights)
     spread = ((totals - mean * weights) ** 2).sum() * count / max(count - 1, 1)
     return float(mean), float(np.sqrt(spread) / weights.sum())
+
+
+def small_sample_factor(sums: np.ndarray) -> float:
+    """Return by how much an interval widens since its standard error comes from a few stretches."""
+    return float(student_factor(max(int(np.count_nonzero(sums[1])) - 1, 2)))
 
 
 def _own_folds(team: Team, trial: Trial, prepare: Callable[..., Any], given: tuple) -> list[np.ndarray]:

@@ -68,7 +68,7 @@ def validate(
     ]
     warnings = verdicts.against_baselines(trial, errors, theirs)
     warnings += verdicts.about_intervals(trial, np.where(is_tested, np.abs(errors) <= Z95 * sd, np.nan))
-    warnings += verdicts.about_reach(trial, float(np.quantile(distances[is_tested], 0.995)))
+    warnings += verdicts.about_reach(trial, distances[is_tested], weights[is_tested])
     columns = {"observed": trial.truth, "mean": mean, "sd_observed": sd, "distance": distances}
     table = _table(trial, is_tested, {**columns, "weight": weights / weights[is_tested].mean(), **guesses})
     found = Validation(
@@ -101,7 +101,7 @@ def _classes(distances: np.ndarray, weights: np.ndarray, is_tested: np.ndarray) 
     count = int(np.clip(is_tested.sum() // _FEWEST_A_CLASS, 1, _CLASSES))
     shares = np.arange(1, count) / count
     edges = np.quantile(distances[is_tested], shares, weights=weights[is_tested], method="inverted_cdf")
-    numbers = np.searchsorted(1.001 * edges, distances)
+    numbers = np.searchsorted(1.02 * edges[np.diff(edges, append=np.inf) > 0.05 * edges], distances)
     return [among for number in range(count) if (among := is_tested & (numbers == number)).any()]
 
 

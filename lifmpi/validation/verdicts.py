@@ -3,11 +3,12 @@
 import numpy as np
 
 from lifmpi.validation.baselines import BASELINES
-from lifmpi.validation.trial import Trial, mean_and_error
+from lifmpi.validation.trial import Trial, mean_and_error, small_sample_factor
 
 _LOSES = 1.02  # times a baseline's RMSE
 _UNLIKELY = 1.645  # standard errors, for one chance in twenty
 _NARROW, _WIDE = 0.91, 0.99
+_CLOSER = 0.6  # times the typical held-out distance
 _FURTHER, _MANY = 1.25, 0.05  # times the held-out distances; and the share of targets beyond that which matters
 
 
@@ -23,8 +24,8 @@ def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.nda
         ]
     sampling = np.sqrt(1 + np.divide(*trial.independent))  # the errors at the targets are a sample too
     for name in names:
-        excess, error = mean_and_error(trial.by_stretch(errors**2 - (_LOSES * theirs[name]) ** 2))
-        if excess + _UNLIKELY * sampling * error > 0:
+        excess, error = mean_and_error(sums := trial.by_stretch(errors**2 - (_LOSES * theirs[name]) ** 2))
+        if excess + _UNLIKELY * small_sample_factor(sums) * sampling * error > 0:
             return [
                 f"the map is not clearly better than {BASELINES[name]}, and may lose to it at the targets: its RMSE "
                 f"on held-out values is {own:.4g}, against {rmse[name]:.4g}"
@@ -44,10 +45,16 @@ def about_intervals(trial: Trial, is_covered: np.ndarray) -> list[str]:
     return []
 
 
-def about_reach(trial: Trial, tested: float) -> list[str]:
-    """`tested` is the distance from the data within which nearly all held-out values lie."""
-    distances = trial.target_distances
+def about_reach(trial: Trial, held_out: np.ndarray, weights: np.ndarray) -> list[str]:
+    """`held_out` are the distances of the held-out values from the data."""
+    distances, tested = trial.target_distances, float(np.quantile(held_out, 0.995))
+    typical = np.quantile(held_out, 0.5, weights=weights, method="inverted_cdf")
     beyond = float(np.mean(distances > _FURTHER * tested))
+    if trial.scheme == "gaps" and beyond < _MANY and np.median(distances) < _CLOSER * typical:
+        return [
+            f"most targets lie closer to the data than a held-out site can ({np.median(distances):.3g}, against "
+            f"{typical:.3g}), so the map is probably better than these scores"
+        ]
     if beyond < _MANY:
         return []
     advice = "" if trial.scheme == "gaps" else ": --folds gaps tests such distances"

@@ -1,7 +1,7 @@
 """Score `lifmpi map`, given only the columns and the targets, on values that it has not seen.
 
 python scripts/studies/maps.py published    the splits that come with the data
-python scripts/studies/maps.py real         every real set, with random rows, blocks or an edge held out, beside four baselines
+python scripts/studies/maps.py real         every real set, less random rows, blocks or an edge, beside four baselines
 python scripts/studies/maps.py simulated    whether the validated error is the real one, and what the choice costs
 """
 
@@ -21,10 +21,9 @@ from scipy.spatial import KDTree
 import lifmpi
 from lifmpi.data.points import to_points
 from lifmpi.io.reading import read_observations
-from lifmpi.simulation.sites import draw_sites
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
-HELD_OUT, BLOCKS_A_SIDE = 0.2, 7
+HELD_OUT, BLOCKS_A_SIDE, CLUSTERS = 0.2, 7, 30
 
 
 @dataclass(frozen=True)
@@ -187,7 +186,10 @@ def real(arguments):
 def simulated(arguments):
     def errors(name, layout, seed):
         family, parameters = FIELDS[name]
-        sites = draw_sites(layout, arguments.sites, 2, 1.0, None, seed)
+        generator = np.random.default_rng([seed, 2])
+        sites = generator.random((arguments.sites, 2))
+        if layout == "clustered":
+            sites = sites[generator.integers(CLUSTERS, size=len(sites))] + generator.normal(0, 0.025, sites.shape)
         targets = np.random.default_rng([seed, 1]).random((2000, 2))
         values = lifmpi.simulate(
             np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1
