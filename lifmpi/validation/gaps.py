@@ -25,7 +25,8 @@ _SIDE = 4.0  # of a block, in such distances
 _WIDEST = 0.5  # of the data's extent
 _CROWD = 8  # neighbours, the distance to the last of which shows how dense the nearest data are
 _ONE_SIDED = 6.0  # times that distance, within which nothing lies on the other side
-_DEALT, _MOST_DEALS = 40_000, 2  # with fewer places, blocks are dealt out several times, so that less is left to luck
+_UNLIKE_SIDES = 1.4
+_DEALT_TWICE = 30_000  # places, up to which a second set of blocks is cheap, and leaves less to luck
 _MANY_OUTSIDE, _EDGES, _EDGE_SHARES = 0.1, 6, (0.05, 0.3)  # of the targets; directions; and the places that are cut off
 _ALIKE = 16
 _BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get their turn
@@ -56,12 +57,13 @@ def gap_folds(
     pool = pooled(random_labels(places, count, generator), range(enough), is_inner, _SINGLE_POOL)
     singles = np.concatenate([situations[:, 0] for _, situations in pool])
     count, everywhere = _BLOCK_FOLDS[is_small], np.ones(len(room), dtype=bool)
-    deals = int(np.clip(_DEALT // places.count, 1, _MOST_DEALS))
-    for needed, offered in zip(*(np.quantile(one, _QUANTILES) for one in (wanted[:, 0], singles)), strict=True):
-        if needed > 1.2 * offered:
-            for _ in range(deals):
-                labels = block_labels(places, min(_SIDE * needed, _WIDEST), count, generator)
-                pool += pooled(labels, range(count), everywhere, _BLOCK_POOL // deals)
+    deals, sides = 1 + (_SMALL < places.count <= _DEALT_TWICE), [np.inf]
+    for needed, offered in zip(*(np.quantile(one, _QUANTILES)[::-1] for one in (wanted[:, 0], singles)), strict=True):
+        if needed > 1.2 * offered and (side := min(_SIDE * needed, _WIDEST)) < sides[-1] / _UNLIKE_SIDES:
+            sides.append(side)
+    for side in sides[1:] * deals:
+        labels = block_labels(places, side, count, generator)
+        pool += pooled(labels, range(count), everywhere, _BLOCK_POOL // deals)
     is_outside = (wanted[:, 2] == _ONE_SIDED * wanted[:, 1]) & (wanted[:, 0] > np.quantile(singles, 0.9))
     if is_outside.mean() > _MANY_OUTSIDE:
         for direction in _directions(places.tree.points, generator):

@@ -22,7 +22,7 @@ from lifmpi.validation.folds import FEWEST_LEFT, Fold
 from lifmpi.validation.trial import Trial
 
 _MOST_PATTERNS = 8  # of gaps among replicates, each of which is a map of its own
-_SAMPLE, _NEIGHBOURS, _DENSE = 1500, 12, 64  # for the coefficients; up to the last, all sites are neighbours
+_SAMPLE, _NEIGHBOURS, _DENSE = 1000, 12, 64  # for the coefficients; up to the last, all sites are neighbours
 
 
 def held_out(team: Team, trial: Trial, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> np.ndarray:
