@@ -42,4 +42,6 @@ def _in_hull(sites: np.ndarray) -> np.ndarray:
     spread = (0.5 + np.arange(_TRIES)[:, None] / _PLASTIC[dim] ** np.arange(1, dim + 1)) % 1
     normals = np.random.default_rng(0).standard_normal((dim, _DIRECTIONS))
     inside = (spread @ normals <= ((turned - low) / sides @ normals).max(axis=0)).all(axis=1)
-    return (low + spread[inside][:MOST_PLACES] * sides) @ axes.T * scales + centre
+    spread = (low + spread[inside] * sides) @ axes.T
+    is_in_box = ((spread >= scaled.min(axis=0) - 1e-9) & (spread <= scaled.max(axis=0) + 1e-9)).all(axis=1)
+    return spread[is_in_box][:MOST_PLACES] * scales + centre

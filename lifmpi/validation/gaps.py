@@ -89,9 +89,18 @@ def _directions(points: np.ndarray, generator: np.random.Generator) -> np.ndarra
 
 
 def _situations(tree: Tree, points: np.ndarray) -> np.ndarray:
-    """Return the distances to the nearest site, to a crowd of them, and to the nearest on the other side."""
-    index, distances = around(tree, points, min(_CROWD, tree.present))
-    across = around(tree, points, 1, (points - tree.points[index[:, 0]])[:, None])[1][:, 0]
+    """Return the distances to the nearest site, to a crowd of them, and to the nearest on the other side.
+
+    A target that lies on a site counts as that site held out.
+    """
+
+    def others(count: int, walls: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        index, distances = around(tree, points, count + 1, walls)
+        kept = np.arange(count) + (distances[:, :1] == 0)
+        return np.take_along_axis(index, kept, 1), np.take_along_axis(distances, kept, 1)
+
+    index, distances = others(min(_CROWD, tree.present - 1))
+    across = others(1, (points - tree.points[index[:, 0]])[:, None])[1][:, 0]
     return np.column_stack([distances[:, 0], distances[:, -1], np.minimum(across, _ONE_SIDED * distances[:, -1])])
 
 

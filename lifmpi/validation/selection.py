@@ -19,6 +19,7 @@ from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.accuracy import crps
 from lifmpi.runtime import progress
+from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.validation.excerpt import Excerpt
@@ -29,6 +30,13 @@ from lifmpi.validation.trial import Trial
 
 _COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
 _MATTERS = 1.005  # the worst CRPS among the means, over the best
+# Warnings that advise what the search has tried, unless the user has ruled that out.
+_ADVICE: dict[Code, str] = {
+    "anisotropy": "anisotropy",
+    "further-scale": "family",
+    "misfit": "family",
+    "regressions-differ": "regression",
+}
 _USUAL_COUNT = 12  # of candidates, for the progress bar
 
 
@@ -49,7 +57,9 @@ def fit_the_best(
     """Do as `fit_observations` for the model that is chosen on the `excerpt`."""
     clock.enter("choose")
     chosen, selection = choose(team, excerpt, request, journal)
-    return replace(fit_observations(team, observations, chosen, journal, clock), selection=selection)
+    fit = fit_observations(team, observations, chosen, journal, clock)
+    tried = fit.warnings_of(*(code for code, choice in _ADVICE.items() if choice in ("family", *request.left_open)))
+    return replace(fit, selection=selection, warnings=[text for text in fit.warnings if text not in tried])
 
 
 def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> tuple[Request, list[dict[str, Any]]]:
@@ -134,7 +144,10 @@ class _Search:
     def _trial(self) -> Trial:
         """Its draws are not those of `validate`, whose scores the choice would otherwise flatter."""
         metric = metric_of_distances(self._fit(self._first))
-        return Trial.of(self._team, self._excerpt, metric, [int(self._request.seed or 0), 52])
+        try:
+            return Trial.of(self._team, self._excerpt, metric, [int(self._request.seed or 0), 52])
+        except InputError as error:
+            raise InputError(f"no model can be chosen, so give a --family: {error}") from None
 
     def _fit(self, candidate: Candidate) -> FittedModel:
         if candidate not in self._fits:

@@ -1,5 +1,7 @@
 """A validation as text."""
 
+import numpy as np
+
 from lifmpi.runtime.tables import aligned
 from lifmpi.validation.result import SCORES, Validation
 from lifmpi.validation.trial import Trial
@@ -18,7 +20,9 @@ def headline(found: Validation, trial: Trial, refit: bool) -> str:
     excerpt, rows = trial.excerpt, len(trial.excerpt.is_inner)
     how = _HOW[found.scheme].format(folds=len(trial.folds), targets=excerpt.target_words)
     part = f", in an excerpt of {rows:,} of the {excerpt.total:,} sites" * (rows < excerpt.total)
-    return f"{found.n:,} values held out {how}{part}" + ", with the model fitted again" * refit
+    share = len(np.unique(trial.rows)) / len(trial.rows)
+    count = f"{found.n:,} predictions of values" if share < 0.8 else f"{found.n:,} values"
+    return f"{count} held out {how}{part}" + ", with the model fitted again" * refit
 
 
 def score_rows(found: Validation) -> list[list[str]]:

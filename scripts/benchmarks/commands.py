@@ -1,6 +1,6 @@
 """Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
 
-    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [--data ../shared/data]
+    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [--data ../shared/data]
 
 Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
 """
@@ -155,8 +155,23 @@ def methods(options):
         row(f"`{method}`", run.seconds, round(run.peak_bytes / 1e6), *(found[name] for name in names), lost)
 
 
+def maps(options):
+    """The whole of `lifmpi map`, onto its default grid or into the gaps, beside one default fit of the same file."""
+    head("Data", "Models tried", "fit (s)", "map (s)", "Ratio", "fit (MB)", "map (MB)")
+    lifmpi(options, "map warm.h5 --out warm.csv")
+    cases = {"Heaton": (f"{options.data / 'heaton_satellite.csv.gz'} --coords Lon,Lat --value MaskTemp", "--fill", 3)}
+    for name, count, repeats in (("10⁵ sites", "1e5", 3), ("10⁷ sites", "1e7", 1)):
+        field = "--family exponential --set range=0.05,nugget=0.05"
+        lifmpi(options, f"simulate --n {count} --sites lattice {field} --out {count}.h5")
+        cases[name] = f"{count}.h5", "", repeats
+    for name, (data, targets, repeats) in cases.items():
+        fit, whole = (lifmpi(options, line, repeats) for line in (f"fit {data}", f"map {data} {targets} --out map.tif"))
+        seconds, peaks = (fit.seconds, whole.seconds), (round(run.peak_bytes / 1e6) for run in (fit, whole))
+        row(name, len(whole.result["fit"]["selection"]), *seconds, whole.seconds / fit.seconds, *peaks)
+
+
 def main():
-    parts = {part.__name__: part for part in (peers, start, paper, grid, methods)}
+    parts = {part.__name__: part for part in (peers, start, paper, grid, methods, maps)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=HERE.parents[2] / "shared" / "data")

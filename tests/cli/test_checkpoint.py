@@ -129,8 +129,10 @@ def stored(tmp_path):
     return "fit", data, "--family", "exponential", "--fix", "nugget=0.1", "--threads", 1, "--out", out, "--resume"
 
 
-def test_format_1_stays_readable(stored, monkeypatch):
-    record = json.loads((FORMATS / "checkpoint-1.h5.checkpoint").read_text())
+@pytest.mark.parametrize("number", [1, 2])
+def test_each_format_stays_readable(number, stored, monkeypatch):
+    shutil.copy(FORMATS / f"checkpoint-{number}.h5.checkpoint", f"{stored[-2]}.checkpoint")
+    record = json.loads((FORMATS / f"checkpoint-{number}.h5.checkpoint").read_text())
     monkeypatch.setattr(checkpoint, "code_digest", lambda: record["code"])
     table = np.loadtxt(stored[1], delimiter=",", skiprows=1)
     entries = Checkpoint(stored[-2], check_observations(table[:, :2], table[:, 2]), record["options"]).read()

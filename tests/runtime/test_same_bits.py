@@ -53,7 +53,7 @@ def test_ranks_that_fill_a_cold_cache_together(folder, reference, tmp_path):
     env = {"NUMBA_CACHE_DIR": tmp_path}
     assert fitted(folder / "data.csv", ranks=3, env=env) == reference
     written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-    assert fitted(folder / "data.csv", env=env) == reference
+    assert fitted(folder / "data.csv", ranks=3, env=env) == reference
     assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
 
 

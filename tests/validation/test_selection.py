@@ -1,0 +1,83 @@
+"""`family="auto"` on fields whose model is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from shared_data import shared_file
+
+import lifmpi
+from lifmpi.validation.ranking import Score, leader
+
+SITES, TARGETS = np.random.default_rng(0).random((2, 500, 2))
+CHOICES = ("family", "anisotropy", "mean", "regression")
+
+
+def chosen(fit):
+    (row,) = (one for one in fit.selection if one["chosen"])
+    return {name: row[name] for name in CHOICES}
+
+
+@pytest.mark.parametrize(
+    ("family", "anisotropy", "parameters"),
+    [
+        ("exponential", "none", {"range": 0.1, "nugget": 0.1}),
+        ("matern", "none", {"range": 0.05, "smoothness": 2.5}),
+        ("exponential", "rotated", {"range_1": 0.4, "range_2": 0.04, "angle": 40}),
+    ],
+)
+def test_it_takes_what_the_field_needs_and_no_more(family, anisotropy, parameters):
+    values = lifmpi.simulate(SITES, family=family, anisotropy=anisotropy, parameters=parameters)
+    fit = lifmpi.estimate(SITES, values, family="auto", like=TARGETS, threads=1)
+    assert fit.family in ((family, "spherical") if family == "exponential" else (family,))
+    assert (fit.anisotropy, fit.mean, chosen(fit)["regression"]) == (anisotropy, "constant", "gls")
+    assert lifmpi.estimate(SITES, values, **chosen(fit), threads=1).estimates == fit.estimates
+    assert set(fit.to_dict()["selection"][0]) == {*CHOICES, "transform", "log_likelihood", "crps", "chosen"}
+
+
+def test_what_is_given_is_held():
+    held = {"anisotropy": "axes", "mean": "zero", "regression": "ols"}
+    fit = lifmpi.estimate(SITES[:80], lifmpi.simulate(SITES[:80]), family="auto", fix={"smoothness": 1.5}, **held)
+    assert fit.family == "matern" and all(held.items() <= one.items() for one in fit.selection)
+
+
+def test_refusals():
+    with pytest.raises(lifmpi.InputError, match="give a --family: 7 distinct sites"):
+        lifmpi.estimate(SITES[:7], SITES[:7, 0], family="auto")
+    with pytest.raises(lifmpi.InputError, match="like needs"):
+        lifmpi.estimate(SITES, SITES[:, 0], like=TARGETS)
+
+
+def score(crps, parameters, log_likelihood=0.0, noise=0.0, is_usual=True):
+    return Score(np.array([crps + noise * (-1) ** np.arange(24), np.ones(24)]), log_likelihood, parameters, is_usual)
+
+
+@pytest.mark.parametrize(
+    ("other", "wins"),
+    [
+        (score(0.95, 5), True),
+        (score(0.995, 5), False),  # a trifle
+        (score(0.95, 5, noise=0.2), False),
+        (score(0.95, 5, noise=0.2, log_likelihood=100), True),
+        (score(1.05, 5, log_likelihood=1e4), False),
+        (score(0.8, 3, noise=0.6, is_usual=False), True),
+        (score(0.8, 5, noise=0.6), False),
+    ],
+)
+def test_the_simpler_model_stays_unless_it_is_beaten(other, wins):
+    assert leader({False: score(1.0, 3), True: other}, 1000) == wins
+
+
+@given(st.lists(st.tuples(st.floats(0.5, 2), st.integers(3, 9), st.floats(-99, 99), st.floats(0, 1)), min_size=1))
+def test_the_choice_is_never_larger_than_the_model_with_the_best_score(rows):
+    scores = dict(enumerate(score(*row) for row in rows))
+    best = [one.size for one in scores.values() if one.crps < min(one.crps for one in scores.values()) + 1e-12]
+    assert scores[leader(scores, 1000)].size <= max(best)
+
+
+def test_flight_lines_far_from_the_data():
+    table = pd.read_csv(shared_file("bcef.csv.gz"))
+    train, test = table[table.holdout == 0], table[table.holdout == 1][::20]
+    fit = lifmpi.estimate(train[["x", "y"]], train.FCH, covariates=train[["PTC"]])
+    assert "loses to ordinary regression" in fit.validate(test).warnings[0]

@@ -1,0 +1,26 @@
+"""Run under mpirun with --with-mpi: a choice and a validation have the bits of one process."""
+
+import numpy as np
+import pytest
+from formats.test_pinned_results import survey
+
+import lifmpi
+from lifmpi.validation import excerpt
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+def test_ranks_choose_and_validate_as_one_process(comm, is_large, monkeypatch):
+    for name, value in {"MOST_ROWS": 100, "_PATCHES": 3, "_PATCH": 60, "_THINNED": 50}.items() if is_large else ():
+        monkeypatch.setattr(excerpt, name, value)
+    coords, values = survey(400)
+    values[::10], own, labels = np.nan, np.array_split(np.arange(400), comm.size)[comm.rank], np.arange(400) % 7
+    options = {"family": "auto", "anisotropy": "none", "mean": "constant", "like": coords[:9] + 0.01, "threads": 1}
+    fit = lifmpi.estimate(coords[own], values[own], **options, comm=comm, distributed=True)
+    ways = [{}, {"groups": labels}, {"groups": labels % 2, "refit": True}]
+    found = [fit.validate(**way, threads=1, comm=comm).to_dict() for way in ways]
+    if comm.rank == 0:
+        alone = lifmpi.estimate(coords, values, **options)
+        assert (fit.selection, fit.estimates) == (alone.selection, alone.estimates)
+        assert found == [alone.validate(**way, threads=1).to_dict() for way in ways]
