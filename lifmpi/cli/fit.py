@@ -4,10 +4,10 @@ import importlib
 import signal
 import threading
 from argparse import Namespace
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any
 
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
+from lifmpi.cli.order import Order
 from lifmpi.methods.settings import (
     BIN_WEIGHTS,
     BINNINGS,
@@ -21,16 +21,6 @@ from lifmpi.methods.settings import (
 from lifmpi.model.candidates import AUTO
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.progress import Clock
-
-if TYPE_CHECKING:
-    from lifmpi.methods.fitting import Request
-
-
-class Order(NamedTuple):
-    request: "Request"
-    options: dict[str, Any]  # of the method, as they were given
-    should_stop: Callable[[], bool]
-    clock: Clock
 
 
 def add_arguments(parser: Parser) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.cli import console
-from lifmpi.cli.fit import Order
+from lifmpi.cli.order import Order
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows

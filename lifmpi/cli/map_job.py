@@ -4,9 +4,9 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli import console
-from lifmpi.cli.fit import Order
 from lifmpi.cli.fit_job import Fitting, read_data
 from lifmpi.cli.map_plan import plan_map, read_like, sample_of_plan
+from lifmpi.cli.order import Order
 from lifmpi.cli.predict_job import check_outputs, write_map
 from lifmpi.io.fit_file import SUFFIXES, save_fit
 from lifmpi.model.capabilities import refuse_conflicts

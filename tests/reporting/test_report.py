@@ -63,7 +63,7 @@ def test_the_page_of_real_data_has_everything_and_needs_nothing(report, capsys):
     meuse = pd.read_csv(shared_file("meuse.csv"))
     fit = lifmpi.estimate(meuse[["x", "y"]], np.log(meuse.zinc), family="exponential", covariates=meuse[["dist"]])
     page = report(fit, "--json")
-    assert len(page.images) == 4 and all(len(image.getcolors()) > 20 for image in page.images)
+    assert len(page.images) == 5 and all(len(image.getcolors()) > 20 for image in page.images)
     assert not page.tags & {"script", "link", "a", "iframe"} and "url(" not in page.text
     assert all(value.startswith("data:image/png;base64,") for name, value in page.attributes if name == "src")
     low, high = fit.intervals["range"]
@@ -89,9 +89,9 @@ def test_names_stay_text_and_failure_is_shown(report, fixed_fit, generator, caps
 @pytest.mark.parametrize(
     ("dim", "replicates", "keywords", "words", "pictures"),
     [
-        (3, 1, {"lonlat": True, "anisotropy": "axes", "regions": 2}, "(chord / ", 5),
-        (2, 1, {"anisotropy": "rotated", "method": "krylov", "taper": 0.4}, "u = distance / 0.4", 4),
-        (1, 5, {"method": "sps", "regions": 2, "fix": {"nugget": 0.1}}, "vary smoothly over 2 regions", 5),
+        (3, 1, {"lonlat": True, "anisotropy": "axes", "regions": 2}, "(chord / ", 6),
+        (2, 1, {"anisotropy": "rotated", "method": "krylov", "taper": 0.4}, "u = distance / 0.4", 5),
+        (1, 5, {"method": "sps", "regions": 2, "fix": {"nugget": 0.1}}, "vary smoothly over 2 regions", 6),
     ],
 )
 def test_every_kind_of_fit_gets_a_page(dim, replicates, keywords, words, pictures, report, generator):
