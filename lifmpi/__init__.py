@@ -14,7 +14,7 @@ _HOMES = {
     "detect": "lifmpi.api.detect",
     "load": "lifmpi.api.fit",
     "Fit": "lifmpi.api.fit",
-    "Prediction": "lifmpi.prediction.kriging",
+    "Prediction": "lifmpi.prediction.results",
     "Validation": "lifmpi.validation.result",
     "Detection": "lifmpi.changepoints.result",
     "LIF": "lifmpi.methods.settings",

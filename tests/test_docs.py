@@ -26,7 +26,9 @@ def run_examples(page, folder):
             assert done.returncode == 0, f"{code}\n{done.stderr}"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/commands.md", "docs/model.md", "docs/validation.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/commands.md", "docs/model.md", "docs/validation.md", "docs/questions.md"]
+)
 def test_examples(page, tmp_path):
     run_examples(page, tmp_path)
     assert (tmp_path / "fit.h5").exists()

@@ -2,11 +2,10 @@
 
 import os
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-from lifmpi.data.meshes import reshaped
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, row_numbers
 from lifmpi.data.samples import Sample
@@ -16,23 +15,6 @@ from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
-
-if TYPE_CHECKING:
-    from lifmpi.prediction.kriging import Prediction
-
-
-def predict_own(team: Team, distributed: bool, neighbours: int | None, samples: int, seed: int | None) -> "Prediction":
-    from lifmpi.prediction.kriging import predict
-    from lifmpi.prediction.targets import given_targets
-
-    (fit, coords, covariates), peers = team.own, team.peers
-    fitted, is_empty = own_part(peers, fit), coords is None or (hasattr(coords, "__len__") and not len(coords))
-    has_any = not is_empty if distributed and peers.size > 1 else peers.is_master
-    targets = given_targets(fitted.observations, coords, covariates, peers, has_any)
-    prediction = predict(team, fitted, targets, neighbours, samples, seed)
-    if targets.shape:
-        prediction = replace(prediction, **reshaped(vars(prediction), targets.shape))
-    return team.name(prediction) if distributed else prediction
 
 
 def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
@@ -45,10 +27,11 @@ def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
 
 def sample_like(team: Team, observations: Observations, like: Any) -> Sample:
     """Return some of the master's targets, of which only the places count."""
-    from lifmpi.prediction.targets import given_targets, sampled, without_covariates
+    from lifmpi.prediction.targets import check_places, given_targets, sampled
 
     peers = team.peers
-    targets = given_targets(without_covariates(observations), like, None, peers, peers.is_master)
+    given = given_targets(observations, like, None, peers, peers.is_master)
+    targets = check_places(observations, given.coords, given.source)
     for warning in targets.warnings * peers.is_master:
         progress.warn(f"like: {warning}")
     return sampled(targets, peers)

@@ -1,12 +1,17 @@
 """`lifmpi.estimate`"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
 
 from lifmpi.api.fit import Fit, fit_from
-from lifmpi.api.keywords import check_keywords
-from lifmpi.data.checks import check_observations
+from lifmpi.api.keywords import check_keywords, without_rasters
+from lifmpi.data.arrays import as_matrix
+from lifmpi.data.censoring import without_censoring
+from lifmpi.data.checks import check_observations, check_same_index
+from lifmpi.data.classes import Words, class_names, encoded, with_classes
 from lifmpi.data.geometry import located
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
@@ -35,6 +40,12 @@ def estimate(
     anisotropy: str | None = None,
     like: "ArrayLike | None" = None,
     lonlat: bool = False,
+    crs: Any = None,
+    transform: str | None = None,
+    shift: float | None = None,
+    limits: tuple[float, float] | None = None,
+    censored: str | None = None,
+    classes: Sequence[str] = (),
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -59,9 +70,14 @@ def estimate(
     values : (n,), or (n, replicates) for independent fields at the same sites
     family : the correlation c: "matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic",
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
-        "auto" chooses by validation, and with it the anisotropy, mean and regression unless you give them.
+        "auto" chooses by validation, and with it the anisotropy, mean, regression and transform unless you give them.
     method : "lif", "vecchia", "krylov", "score" or "sps", or settings such as `LIF(bins=64)`
-    covariates : (n,) or (n, p), further regressors of the mean
+    covariates : (n,) or (n, p), further regressors of the mean. In a dictionary, one may be the path of a raster.
+    classes : the names of covariates that are categories. Text and pandas' categories are so anyway.
+    transform : "none" (the default), "log", "sqrt", "boxcox", "normal-score" or "logit". The model is then for
+        transform(value + `shift`), and predictions are for the value. `limits` are the logit's, by default (0, 1).
+    censored : "half", "limit" or "drop": what a value such as "<0.5" stands for
+    crs : the reference system of coordinates that have none, such as "EPSG:28992"
     mean : "constant" (the default), "zero", or "linear" in the coordinates
     noise_sd : a number or (n,), the known standard deviation of each value's error
     anisotropy : "none" (the default), "axes" or "rotated"; or a word for each structure, such as "rotated+none"
@@ -87,13 +103,19 @@ def estimate(
     True
     """
 
+    covariates, rasters = without_rasters(covariates)
+
     def job(team: Team) -> Fit:
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
-        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
+        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed).transformed(
+            transform, shift, limits
+        )
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
-        observations = team.jointly(_checked, bool(distributed), bool(lonlat))
+        observations = team.jointly(
+            _checked, bool(distributed), _Columns(bool(lonlat), crs, censored, classes, rasters)
+        )
         fitted, is_part = _fitted(team, observations, request, like, clock), distributed and team.size > 1
         kept = (
             team.spread(_detached, fitted.observations)
@@ -118,20 +140,42 @@ def _fitted(team: Team, observations: Observations, request: Request, like: Any,
     return fit_the_best(team, observations, request, Journal(), clock, excerpt)
 
 
-def _checked(team: Team, distributed: bool, lonlat: bool) -> Observations:
+class _Columns(NamedTuple):
+    """How the callers' data are to be taken."""
+
+    lonlat: bool
+    crs: Any
+    censored: str | None
+    classes: Sequence[str]
+    rasters: dict[str, str]
+
+
+def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
     """Collective: return this rank's rows of the data that the callers have brought."""
-    peers = team.peers
+    peers, words = team.peers, Words()
     coords, values, covariates, noise_sd = team.own if distributed or peers.is_master else (None,) * 4
     with peers.agreeing():
-        sites, own = located(coords)
+        check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+        (sites, own), values = located(coords), without_censoring(values, given.censored)
+        covariates, labelled = encoded(covariates, words)
     references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
     if any(one != references[0] for one in references):
         raise InputError("the ranks' coordinates differ in their reference system or unit of time")
-    lonlat = lonlat or references[0].degrees
+    reference = references[0].declared(given.crs, lonlat=given.lonlat)
+    lonlat, rasters = given.lonlat or reference.degrees, {}
+    if given.rasters:
+        from lifmpi.io.raster_values import absolute, covariates_at
+
+        with peers.agreeing():
+            places, names = (np.empty((0, 2)), ()) if sites is None else as_matrix(sites, "coords")
+        sampled = covariates_at(given.rasters, places, replace(reference, degrees=lonlat).named(names), peers)
+        covariates, rasters = {**(covariates or {}), **sampled}, absolute(given.rasters)
     observations = check_observations(
         sites, values, covariates=covariates, noise_sd=noise_sd, lonlat=lonlat, peers=peers
     )
-    return team.name(references[0].attached_to(observations))
+    names = observations.covariate_names
+    classes = [*class_names(given.classes, names), *(names[at] for own in peers.all_gather(labelled) for at in own)]
+    return team.name(replace(reference.attached_to(with_classes(observations, classes, words, peers)), rasters=rasters))
 
 
 def _detached(observations: Observations, peers: Peers) -> Observations:

@@ -4,13 +4,14 @@ import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from lifmpi.api.keywords import check_keywords, without_rasters
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
 from lifmpi.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
-    from lifmpi.prediction.kriging import Prediction
+    from lifmpi.prediction.results import Prediction
     from lifmpi.validation.result import Validation
 
 
@@ -24,6 +25,7 @@ class Fit(Summary):
     standard_errors, intervals : of what was estimated, with None for what the data do not identify. Intervals are 95%.
     coefficients : for each regressor of the mean, its "estimate", "standard_error" and "interval"
     log_likelihood : by which to compare models of the same data and seed
+    transform, shift, limits, power : of the scale that the estimates are on
     selection : with family="auto", the models that were tried and their CRPS
     converged, warnings : read these before you trust the rest
 
@@ -52,6 +54,13 @@ class Fit(Summary):
         neighbours: int | None = None,
         samples: int = 0,
         seed: int | None = None,
+        quantiles: "ArrayLike | None" = None,
+        exceeds: "ArrayLike | None" = None,
+        over: Any = None,
+        cell_size: "ArrayLike | None" = None,
+        mask: Any = None,
+        max_distance: float | None = None,
+        at_crs: Any = None,
         threads: int | None = None,
         comm: Any = None,
         distributed: bool = False,
@@ -66,10 +75,16 @@ class Fit(Summary):
 
         Parameters
         ----------
-        covariates : (m, p), needed if the fit has any
+        covariates : (m, p), needed if the fit has any that did not come from a raster. In a dictionary, one may be
+            the path of a raster.
         neighbours : how many of the nearest observations a target is kriged from; by default chosen
         samples : how many conditional simulations to draw
         seed : of those. By default it follows from the data and the targets, so that other maps get other draws.
+        quantiles, exceeds : levels, and thresholds whose chance of being passed is wanted, for the noise-free value
+        over : for block kriging, "cells" around the targets, which are a grid's or have a `cell_size`; or in place of
+            `coords`, polygons as a path or a GeoDataFrame
+        mask, max_distance : targets outside a raster or polygons, or further than this from any site, get NaN
+        at_crs : the reference system of `coords`, if it is not the fit's and they do not declare it
         threads, comm : as in `estimate`
         distributed : whether each rank of `comm` gives its own targets, and gets the results for those alone
 
@@ -81,11 +96,58 @@ class Fit(Summary):
         >>> fit.predict([1, 1.5]).mean.round(2)
         array([3. , 2.5])
         """
-        from lifmpi.api.collective import predict_own
+        options = {
+            "neighbours": neighbours,
+            "samples": samples,
+            "seed": seed,
+            "quantiles": quantiles,
+            "exceeds": exceeds,
+        }
+        options |= {"over": over, "cell_size": cell_size, "mask": mask, "max_distance": max_distance, "at_crs": at_crs}
+        return self._predict(coords, covariates, threads, comm, distributed=bool(distributed), **options)
+
+    def grid(
+        self,
+        cell_size: "ArrayLike | None" = None,
+        extent: "ArrayLike | None" = None,
+        mask: Any = None,
+        *,
+        covariates: Any = None,
+        threads: int | None = None,
+        comm: Any = None,
+        **options: Any,
+    ) -> "Prediction":
+        """Predict on a regular grid. The results have the shape (ny, nx), and their `axes` are the cell centres.
+
+        Parameters
+        ----------
+        cell_size : one, or one for each coordinate; by default a round one
+        extent : (x0, y0, x1, y1), the outer edges; by default the grid covers the data
+        covariates : a dictionary of the paths of rasters, where they are not those of the fit
+        mask, threads, comm, options : as in `predict`
+
+        Examples
+        --------
+        >>> import lifmpi, numpy as np
+        >>> coords = np.random.default_rng(0).random((200, 2))
+        >>> fit = lifmpi.estimate(coords, np.exp(lifmpi.simulate(coords)), transform="log")
+        >>> fit.grid(0.1, extent=(0, 0, 1, 0.5), exceeds=2).exceeds.shape
+        (5, 10)
+        """
+        check_keywords(
+            Fit.grid, options, ("neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance")
+        )
+        return self._predict(
+            None, covariates, threads, comm, is_grid=True, cell_size=cell_size, extent=extent, mask=mask, **options
+        )
+
+    def _predict(self, coords: Any, covariates: Any, threads: int | None, comm: Any, **options: Any) -> "Prediction":
+        from lifmpi.api.predicting import Asked, predict_own
         from lifmpi.runtime.team import run_on
 
-        options = bool(distributed), neighbours, samples, seed
-        return run_on(comm, threads, lambda team: team.jointly(predict_own, *options), own=(self, coords, covariates))
+        covariates, rasters = without_rasters(covariates)
+        asked = Asked(rasters, **options)
+        return run_on(comm, threads, lambda team: team.jointly(predict_own, asked), own=(self, coords, covariates))
 
     def validate(
         self,

@@ -1,7 +1,8 @@
-"""Refusing a misspelt keyword with the nearest right one."""
+"""Keywords that need a look before any work: misspelt ones, and covariates that are files."""
 
 import inspect
-from collections.abc import Callable, Iterable, Sequence
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 from lifmpi.runtime.errors import unknown_name
@@ -12,3 +13,12 @@ def check_keywords(function: Callable[..., Any], given: Iterable[str], further: 
     for keyword in given:
         if keyword not in further:
             raise unknown_name("keyword", keyword, [*[*inspect.signature(function).parameters][:-1], *further])
+
+
+def without_rasters(covariates: Any) -> tuple[Any, dict[str, str]]:
+    """Return the covariates that are given as numbers or labels, and the paths of the others."""
+    given = covariates if isinstance(covariates, Mapping) else {}
+    rasters = {name: os.fspath(path) for name, path in given.items() if isinstance(path, str | os.PathLike)}
+    return (
+        {name: column for name, column in given.items() if name not in rasters} or None
+    ) if rasters else covariates, rasters

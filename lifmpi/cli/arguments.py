@@ -69,6 +69,11 @@ def add_missing(group: Any) -> None:
     group.add_argument("--missing", type=float, action="append", default=[], metavar="V", help="stands for no data")
 
 
+def add_system(group: Any) -> None:
+    group.add_argument("--crs", help="the reference system of data that declare none, such as EPSG:28992")
+    group.add_argument("--select", action="append", metavar="DIM=VALUE", help="one slice of a NetCDF variable")
+
+
 def names(text: str) -> list[str]:
     """Split A,B. A name in double quotes keeps its commas."""
     found = re.findall(r'\s*"([^"]*,[^"]*)"\s*(?:,|$)|([^,]+)', text)

@@ -6,7 +6,7 @@ import threading
 from argparse import Namespace
 from typing import Any
 
-from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
+from lifmpi.cli.arguments import Parser, add_missing, add_model, add_system, assignments, names, whole_number
 from lifmpi.cli.order import Order
 from lifmpi.methods.settings import (
     BIN_WEIGHTS,
@@ -40,13 +40,25 @@ def add_fitting(parser: Parser, family: str) -> None:
     data = parser.add_argument_group("data")
     data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
     data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
-    data.add_argument("--covariates", type=names, action="extend", metavar="A,B", help="regressors of the mean")
+    data.add_argument(
+        "--covariates",
+        type=names,
+        action="extend",
+        metavar="A,B",
+        help="regressors of the mean; NAME=FILE.tif samples a raster",
+    )
+    data.add_argument("--classes", type=names, action="extend", metavar="A,B", help="covariates that are categories")
+    data.add_argument("--censored", choices=("half", "limit", "drop"), help="what a value such as <0.5 stands for")
     data.add_argument("--noise-sd", metavar="COL", help="known noise of each observation, on top of the nugget")
     add_missing(data)
+    add_system(data)
     model = parser.add_argument_group("model")
     add_model(model, family, may_choose=True)
     model.add_argument("--like", metavar="TARGETS", help="choose the model that maps best at sites like these")
     model.add_argument("--mean", help="constant (default, unless chosen), zero, linear or per-replicate")
+    model.add_argument("--transform", help="none (default, unless chosen), log, sqrt, boxcox, normal-score or logit")
+    model.add_argument("--shift", type=float, metavar="C", help="is added to the values before the transform")
+    model.add_argument("--limits", metavar="LO:HI", help="of the values, for the logit (default 0:1)")
     model.add_argument("--fix", action="append", metavar="NAME=V", help="variance, range, smoothness, nugget, ...")
     model.add_argument("--start", action="append", metavar="NAME=V", help="a starting value; none is needed")
     model.add_argument("--bounds", action="append", metavar="NAME=LO:HI", help="either end may be left empty")
@@ -73,7 +85,18 @@ def add_fitting(parser: Parser, family: str) -> None:
 
 def run(arguments: Namespace, comm: Any) -> int:
     clock = Clock("start")
-    for flag in ("coords", "value", "covariates", "noise_sd", "missing", "lonlat"):
+    for flag in (
+        "coords",
+        "value",
+        "covariates",
+        "noise_sd",
+        "missing",
+        "lonlat",
+        "classes",
+        "censored",
+        "crs",
+        "select",
+    ):
         if not arguments.data and getattr(arguments, flag):
             raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
     if arguments.like and arguments.family != AUTO:
@@ -105,6 +128,7 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
     model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
     request = Request.given(arguments.method, options, *model, arguments.seed)
+    request = request.transformed(arguments.transform, arguments.shift, arguments.limits)
     if not request.is_auto:
         request.model()  # refuse a misspelt family before a long read
     return Order(request, options, stop.is_set, clock)

@@ -9,20 +9,23 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.cli import console
+from lifmpi.cli.arguments import assignments
 from lifmpi.cli.order import Order
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
 from lifmpi.data.samples import row_prints
 from lifmpi.inference.journal import Diverged, Journal
+from lifmpi.inference.transforming import Scaling
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.model.candidates import SINGLE
 from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.space import Space
+from lifmpi.model.transforms import NONE
 from lifmpi.reporting.text import describe
 from lifmpi.runtime import progress
-from lifmpi.runtime.errors import Stopped
+from lifmpi.runtime.errors import InputError, Stopped
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import Team
 
@@ -112,6 +115,12 @@ class Fitting:
     def _options(self) -> dict[str, Any]:
         request, observations = self._order.request, self._observations
         words = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
+        if request.scaling != Scaling():
+            words |= {
+                "transform": request.scaling.kind,
+                "shift": request.scaling.shift,
+                "limits": request.scaling.limits,
+            }
         if self._excerpt and request.is_auto:
             further = {name: getattr(request, name) for name in ("fix", "start", "bounds")}
             further |= dict.fromkeys(request.left_open) | {"like": int(row_prints(self._excerpt.targets.coords).sum())}
@@ -147,6 +156,10 @@ def read_data(arguments: Namespace, peers: Peers) -> Observations:
         noise_sd=arguments.noise_sd,
         missing=arguments.missing,
         lonlat=arguments.lonlat,
+        classes=arguments.classes or (),
+        censored=arguments.censored,
+        crs=arguments.crs,
+        select=assignments("--select", arguments.select),
         note=progress.note,
         peers=peers,
     )
@@ -166,5 +179,7 @@ def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]
         truth |= {structure.angle: _DEMO_ANGLE} if structure.angle else {}
     anywhere = Space(model, {}, dict.fromkeys(model.names, (-np.inf, np.inf)))
     truth = conventional(anywhere, {**truth, **constraints.fix}).values
+    if request.scaling.kind != NONE:
+        raise InputError("--transform needs a DATA file")
     fields, _, _ = simulate_at(team, coords, model, truth, 1, "auto", request.seed)
     return team.spread(masters_rows, team.private(check_observations(coords, fields))), model.estimates(truth)

@@ -24,8 +24,7 @@ def add_arguments(parser: Parser) -> None:
 
 def run(arguments: Namespace, comm: Any) -> int:
     clock = Clock("start")
-    if len(predict.given_targets(arguments)) > 1:
-        raise InputError(f"give the targets in one way, not as {' and '.join(predict.given_targets(arguments))}")
+    predict.check_targets(arguments)
     if arguments.score and not (arguments.at or arguments.fill):
         raise InputError("--score needs the file of --at, or --fill")
     if not (arguments.out or arguments.score or arguments.plot):

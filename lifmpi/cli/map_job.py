@@ -1,6 +1,7 @@
 """The master's part of `lifmpi map`: choose a model, fit it, validate it, and krige."""
 
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
 from lifmpi.cli import console
@@ -9,8 +10,10 @@ from lifmpi.cli.map_plan import plan_map, read_like, sample_of_plan
 from lifmpi.cli.order import Order
 from lifmpi.cli.predict_job import check_outputs, write_map
 from lifmpi.io.fit_file import SUFFIXES, save_fit
-from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import NONE
+from lifmpi.prediction.kriging import check_request
+from lifmpi.prediction.results import Questions
 from lifmpi.reporting.text import in_short
 from lifmpi.runtime.errors import check_count
 from lifmpi.runtime.team import Team
@@ -23,8 +26,10 @@ from lifmpi.validation.validate import validate_if_possible
 def map_job(team: Team, arguments: Namespace, order: Order) -> int:
     order.clock.enter("read")
     _check(arguments)
+    if arguments.over and (arguments.quantiles or arguments.exceeds):  # which no chosen transform may rule out
+        order = order._replace(request=replace(order.request, left_open=order.request.left_open - {"transform"}))
     observations = team.spread(read_data, arguments)
-    plan = team.spread(plan_map, arguments, observations)
+    plan = team.jointly(plan_map, arguments, observations)
     if arguments.like:
         like = team.with_peers(read_like, arguments.like, observations)
     else:
@@ -58,7 +63,10 @@ def _check(arguments: Namespace) -> None:
         canvas.require_matplotlib()
         further["--report"] = arguments.report, report.SUFFIXES
     check_outputs(arguments, [*arguments.data, *filter(None, [arguments.like])], further)
-    refuse_conflicts({f"--method {arguments.method}", *["predict --samples"] * bool(arguments.samples)})
+    features = bool(arguments.regions), arguments.transform not in (None, NONE), bool(arguments.over)
+    check_request(
+        arguments.method, *features, 0, arguments.samples, Questions.given(arguments.quantiles, arguments.exceeds)
+    )
 
 
 def _report(team: Team, arguments: Namespace, fit: FittedModel, validation: Validation | None) -> None:

@@ -3,22 +3,30 @@
 from argparse import Namespace
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
+from lifmpi.cli.arguments import assignments
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.samples import Sample
 from lifmpi.io.lattice import Lattice
+from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.writing import GRID_SUFFIXES, check_grid
-from lifmpi.prediction.grid import grid_axes, grid_coords
+from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.strays import Rows
-from lifmpi.prediction.targets import Source, Targets, check_targets, sampled, without_covariates
+from lifmpi.prediction.targets import Source, Targets, check_places, sampled
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import own_run
+from lifmpi.runtime.team import Team
+
+if TYPE_CHECKING:
+    from lifmpi.io.polygons import Polygons
 
 
 @dataclass(frozen=True)
@@ -35,23 +43,35 @@ class Plan:
     lattice: Lattice | None = None  # if the output is a raster
     truth: np.ndarray | None = None  # (m, replicates) to score against
     measured: np.ndarray | None = None  # (m, replicates) that the output keeps, with NaN in the gaps
+    polygons: "Polygons | None" = None  # of all ranks
 
 
-def plan_map(arguments: Namespace, observations: Observations, peers: Peers) -> Plan:
-    as_raster = (arguments.out or "").lower().endswith(GRID_SUFFIXES)
+def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Plan:
+    as_raster, peers = (arguments.out or "").lower().endswith(GRID_SUFFIXES), team.peers
     if as_raster and len(observations.coord_names) != 2:
         raise InputError(f"{arguments.out} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+    columns, rasters = split_rasters(arguments.covariates or ())
+    if columns and arguments.command == "predict":
+        raise InputError(f"--covariates needs NAME=FILE, with a raster, not '{columns[0]}': the fit knows its columns")
+    around = Surroundings(rasters if arguments.command == "predict" else {}, arguments.mask, arguments.max_distance)
+    own, sides = (observations.coord_names, Reference.of(observations)), None
+    if arguments.over not in (None, "cells"):
+        targets, polygons, skipped = over_polygons(team, observations, arguments.over, around, arguments.at_crs)
+        return team.name(Plan(targets, targets.coords, *own, skipped, polygons=polygons))
     if arguments.fill:
-        plan = _of_gaps(arguments, observations, as_raster, peers)
+        plan = _of_gaps(team, arguments, observations, around, as_raster)
     elif arguments.at is not None:
-        plan = _of_file(arguments, observations, as_raster, peers)
+        plan = _of_file(team, arguments, observations, around, as_raster)
     else:
-        axes = grid_axes(observations, arguments.grid, peers, arguments.cell_size)
-        coords = grid_coords(axes, peers)
-        shared = list(observations.coordinate_covariates(peers).values())
-        targets = check_targets(observations, coords, coords[:, shared], Source(rows=Rows(peers=peers)))
-        plan = Plan(targets, targets.coords, observations.coord_names, Reference.of(observations), axes=axes)
-    return replace(plan, lattice=_lattice(arguments.out, plan, peers)) if as_raster else plan
+        grid = grid_over(observations, arguments.grid, arguments.cell_size, arguments.extent, peers)
+        targets, coords, skipped = on_grid(team, observations, grid, around)
+        plan, sides = Plan(targets, coords, *own, skipped, grid.axes), np.diag(grid.steps)
+    if arguments.over:
+        if sides is None and plan.raster and not arguments.cell_size:
+            sides = np.reshape(plan.raster[2], (2, 3)).T[:2, :: -1 if plan.reference.swapped else 1]
+        sides = cell_sides(plan.coords, arguments.cell_size, peers) if sides is None else sides
+        plan = replace(plan, targets=over_cells(observations, plan.targets, plan.coords, sides))
+    return team.name(replace(plan, lattice=_lattice(arguments.out, plan, peers)) if as_raster else plan)
 
 
 def sample_of_plan(plan: Plan, peers: Peers) -> Sample:
@@ -60,30 +80,42 @@ def sample_of_plan(plan: Plan, peers: Peers) -> Sample:
 
 def read_like(path: str, observations: Observations, peers: Peers) -> Sample:
     """Return some of the targets of `--like`, of which only the places count."""
-    places = without_covariates(observations)
-    sites = read_sites(path, like=places, note=progress.note, peers=peers)
-    targets = _checked(sites, np.zeros(len(sites.coords), dtype=bool), places, peers).targets
+    sites = read_sites(path, like=observations, note=progress.note, peers=peers)
+    targets = check_places(observations, sites.coords, Source(sites.coord_names, sites.reference, _rows(sites, peers)))
     for warning in targets.warnings * peers.is_master:
         progress.warn(f"--like: {warning}")
     return sampled(targets, peers)
 
 
-def _of_file(arguments: Namespace, observations: Observations, as_raster: bool, peers: Peers) -> Plan:
+def _of_file(
+    team: Team, arguments: Namespace, observations: Observations, around: Surroundings, as_raster: bool
+) -> Plan:
+    peers = team.peers
     coords = arguments.coords if arguments.command == "predict" else None  # or else they are those of DATA
-    sites = _read(arguments.at, coords, arguments.score or (), arguments, observations, as_raster, peers)
+    sites = _read(arguments.at, coords, arguments.score or (), arguments, observations, around, as_raster, peers)
+    for name in (
+        assignments("--select", arguments.select).keys() - sites.selected if arguments.command == "predict" else ()
+    ):
+        raise InputError(f"--select needs a dimension of a NetCDF file, and {arguments.at} has none called '{name}'")
+    sites = replace(sites, reference=sites.reference.declared(arguments.at_crs, "--at-crs"))
     masked = np.zeros(len(sites.coords), dtype=bool) if sites.masked is None else sites.masked
     if skipped := peers.count(masked.sum()):
         if skipped == (count := peers.count(len(masked))):
             raise InputError(f"{arguments.at} has no data in any cell, so its mask leaves nothing to map")
         progress.note(f"{skipped:,} of {count:,} cells have no data in {arguments.at}, and stay empty")
-    return _with_truth(_checked(sites, masked, observations, peers), sites, [*sites.columns], observations, peers)
+    return _with_truth(
+        _checked(team, sites, masked, observations, around), sites, [*sites.columns], observations, peers
+    )
 
 
-def _of_gaps(arguments: Namespace, observations: Observations, as_raster: bool, peers: Peers) -> Plan:
+def _of_gaps(
+    team: Team, arguments: Namespace, observations: Observations, around: Surroundings, as_raster: bool
+) -> Plan:
+    peers = team.peers
     values = arguments.value or observations.value_names
     values = values if len(values) == len(observations.value_names) else observations.value_names
     columns = [*values, *(arguments.score or ())]
-    sites = _read(arguments.data, arguments.coords, columns, arguments, observations, as_raster, peers)
+    sites = _read(arguments.data, arguments.coords, columns, arguments, observations, around, as_raster, peers)
     names = [*sites.columns]
     measured = np.column_stack([sites.columns[name] for name in names[: len(values)]])
     if arguments.score and len(names) == len(values):
@@ -93,7 +125,9 @@ def _of_gaps(arguments: Namespace, observations: Observations, as_raster: bool, 
         raise InputError(
             "--fill finds no empty cells in the data. If a number stands for no data, give it as --missing"
         )
-    plan = _with_truth(_checked(sites, is_whole, observations, peers), sites, names[len(values) :], observations, peers)
+    plan = _with_truth(
+        _checked(team, sites, is_whole, observations, around), sites, names[len(values) :], observations, peers
+    )
     return replace(plan, measured=measured)
 
 
@@ -103,29 +137,34 @@ def _read(
     columns: Sequence[str],
     arguments: Namespace,
     like: Observations,
+    around: Surroundings,
     as_raster: bool,
     peers: Peers,
 ) -> Sites:
     note = (lambda line: None) if arguments.fill else progress.note  # all has been said of DATA
     options = {"as_raster": as_raster, "missing": arguments.missing, "note": note, "peers": peers}
-    return read_sites(path, coords=coords, columns=columns, like=like, **options)
+    options |= {"censored": arguments.censored, "select": assignments("--select", arguments.select)}
+    return read_sites(path, coords=coords, columns=columns, like=like, covariates=around.wanted_of(like), **options)
 
 
 def _rows(sites: Sites, peers: Peers) -> Rows:
     return Rows(sites.rows, sites.row_word, sites.files, peers)
 
 
-def _checked(sites: Sites, is_skipped: np.ndarray, observations: Observations, peers: Peers) -> Plan:
+def _checked(
+    team: Team, sites: Sites, is_skipped: np.ndarray, observations: Observations, around: Surroundings
+) -> Plan:
     coords = np.where(is_skipped[:, None], np.nan, sites.coords) if is_skipped.any() else sites.coords
-    covariates = np.empty((len(coords), 0)) if sites.covariates is None else sites.covariates
-    source = Source(sites.coord_names, sites.reference, _rows(sites, peers))
-    targets = check_targets(observations, coords, covariates, source)
+    source = Source(sites.coord_names, sites.reference, _rows(sites, team.peers), sites.words)
+    targets, left_out = completed(team, observations, coords, sites.covariates, source, around)
     # A raster knows its own system and which axis is which, even where the fit does not.
     reference, fitted = targets.foreign or sites.reference, Reference.of(observations)
     if not (targets.foreign or reference.crs):
         reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
     names = sites.coord_names if targets.foreign else observations.coord_names
-    return Plan(targets, sites.coords, names, reference, peers.count(is_skipped.sum()), raster=sites.raster)
+    return Plan(
+        targets, sites.coords, names, reference, team.peers.count(is_skipped.sum()) + left_out, raster=sites.raster
+    )
 
 
 def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observations, peers: Peers) -> Plan:

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli import console
-from lifmpi.cli.arguments import Parser, add_missing, names
+from lifmpi.cli.arguments import Parser, add_missing, add_system, names
 from lifmpi.runtime.errors import InputError
 
 
@@ -13,39 +13,60 @@ def add_arguments(parser: Parser) -> None:
     targets = parser.add_argument_group("targets")
     add_targets(targets)
     targets.add_argument("--coords", type=names, metavar="A,B", help="those of SITES, if they are named otherwise")
+    targets.add_argument("--covariates", type=names, action="extend", metavar="NAME=FILE", help="from rasters")
     add_missing(targets)
+    add_system(targets)
     kriging = parser.add_argument_group("kriging")
     kriging.add_argument("--neighbours", type=int, metavar="K", help="nearest observations (default 30 or more)")
     kriging.add_argument("--samples", type=int, default=0, metavar="K", help="conditional simulations to add")
     add_output(parser, " (default: print)")
-    parser.set_defaults(fill=False)
+    parser.set_defaults(fill=False, censored=None)
 
 
 def add_targets(group: Any) -> None:
     group.add_argument("--at", metavar="SITES", help="a table, points or a raster, with any covariates")
     group.add_argument("--grid", metavar="NXxNY", help="a regular grid over the data")
     group.add_argument("--cell-size", metavar="S", help="such a grid by its cells, in the coordinates' units")
+    group.add_argument("--extent", metavar="X0,Y0,X1,Y1", help="the grid's outer edges (default: around the data)")
+    group.add_argument("--over", metavar="cells|POLYGONS", help="the average over each cell, or each polygon of a file")
+    group.add_argument("--mask", metavar="FILE", help="a raster or polygons, outside which targets stay empty")
+    group.add_argument("--max-distance", type=float, metavar="D", help="so do those further from any site")
+    group.add_argument("--at-crs", metavar="CRS", help="the reference system of SITES, if they declare none")
 
 
 def add_output(parser: Parser, default: str = "") -> Any:
     output = parser.add_argument_group("output")
     output.add_argument(
-        "--out", metavar="FILE", help=f".csv, .csv.gz, .h5; for a grid or raster also .nc, .tif{default}"
+        "--out",
+        metavar="FILE",
+        help=f".csv, .csv.gz, .h5; for a grid or raster also .nc, .tif; for polygons .csv, .gpkg, .geojson{default}",
     )
+    output.add_argument("--quantiles", metavar="P,Q", help="of the noise-free value, such as 0.05,0.95")
+    output.add_argument("--exceeds", metavar="V", help="the chance that it lies above V; or above each of V,W")
     output.add_argument("--score", type=names, metavar="COL", help="compare with this column of the targets' file")
     output.add_argument("--plot", metavar="FILE.png", help="draw the mean and its standard deviation")
     return output
 
 
-def given_targets(arguments: Namespace) -> list[str]:
-    given = {flag: getattr(arguments, flag) for flag in ("at", "grid", "cell_size", "fill")}
-    return ["--" + flag.replace("_", "-") for flag, value in given.items() if value not in (None, False)]
+def check_targets(arguments: Namespace) -> bool:
+    """Refuse targets that are given in two ways. Say whether any are given."""
+    given = {"--at": arguments.at, "--grid": arguments.grid, "--fill": arguments.fill or None}
+    given["--over POLYGONS"] = None if arguments.over == "cells" else arguments.over
+    given["--cell-size"] = None if arguments.over == "cells" and arguments.at else arguments.cell_size
+    given["--extent"] = None if arguments.grid or given["--cell-size"] else arguments.extent
+    if len(flags := [flag for flag, value in given.items() if value is not None]) > 1:
+        raise InputError(f"give the targets in one way, not as {' and '.join(flags)}")
+    if arguments.at_crs and not (arguments.at or given["--over POLYGONS"]):
+        raise InputError("--at-crs needs the file of --at or of --over")
+    if arguments.over and arguments.fill:
+        raise InputError("--fill keeps the measured cells as they are, and so takes no --over")
+    return bool(flags or arguments.mask)
 
 
 def run(arguments: Namespace, comm: Any) -> int:
-    if len(given_targets(arguments)) != 1:
-        raise InputError("give the targets either as --at SITES or as --grid NXxNY or as --cell-size S")
-    for flag in ("score", "coords", "missing"):
+    if not check_targets(arguments):
+        raise InputError("give the targets as --at SITES, --grid NXxNY, --cell-size S or --over POLYGONS")
+    for flag in ("score", "coords", "missing", "select"):
         if getattr(arguments, flag) and arguments.at is None:
             raise InputError(f"--{flag} needs the file of --at")
     if arguments.json and not (arguments.out or arguments.score or arguments.plot):

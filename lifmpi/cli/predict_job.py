@@ -1,23 +1,37 @@
 """Kriging and writing a map on every rank, each with a run of the fit's data and of the targets."""
 
+import itertools
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.cli.map_plan import Plan, plan_map
+from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.io import polygons
+from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import find_files
 from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
 from lifmpi.model.fitted import FittedModel
-from lifmpi.prediction.kriging import Prediction, predict
+from lifmpi.prediction.kriging import predict
+from lifmpi.prediction.results import Prediction, Questions, with_measured
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
 
 _MISLEADING: tuple[Code, ...] = ("no-correlation", "not-converged", "worse-than-noise", "wraps", "regressions-differ")
+
+
+class _Layer(NamedTuple):
+    values: np.ndarray
+    words: str
+    unit: str
 
 
 def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], dict[str, float]]:
@@ -25,13 +39,18 @@ def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], dict[
 
     team.peers.on_master(lambda: check_outputs(arguments, [arguments.fit], {}))
     fit = load_fit(arguments.fit, team.peers)
-    return write_map(team, arguments, fit, plan_map(arguments, fit.observations, team.peers), arguments.neighbours)
+    if arguments.crs:
+        crs = Reference.of(fit.observations).declared(arguments.crs, lonlat=fit.lonlat).crs
+        fit = replace(fit, observations=replace(fit.observations, crs=crs))
+    return write_map(team, arguments, fit, plan_map(team, arguments, fit.observations), arguments.neighbours)
 
 
 def check_outputs(arguments: Namespace, inputs: list[str], further: dict[str, tuple[str, tuple[str, ...]]]) -> None:
     """`further` outputs are by flag, with their suffixes."""
     inputs = [file.name for path in filter(None, [*inputs, arguments.at]) for file in find_files(path)]
-    outputs = {"--out": (arguments.out, TABLE_SUFFIXES + GRID_SUFFIXES), "--plot": (arguments.plot, (".png",))}
+    inputs += [arguments.mask, arguments.over, *split_rasters(arguments.covariates or ())[1].values()]
+    formats = TABLE_SUFFIXES + GRID_SUFFIXES if arguments.over in (None, "cells") else polygons.SUFFIXES
+    outputs = {"--out": (arguments.out, formats), "--plot": (arguments.plot, (".png",))}
     flags: dict[Path, str] = {}
     for flag, (path, suffixes) in (outputs | further).items():
         if path:
@@ -46,7 +65,8 @@ def write_map(
     """Krige and write. Return the JSON, and apart from it any scores."""
     peers, targets, figures = team.peers, plan.targets, {}
     seed = arguments.seed if arguments.command == "predict" or arguments.seed else None
-    prediction = predict(team, fit, targets, neighbours, arguments.samples, seed)
+    questions = Questions.given(arguments.quantiles, arguments.exceeds)
+    prediction = predict(team, fit, targets, neighbours, arguments.samples, seed, questions)
     count, empty = peers.count(len(targets.coords)), peers.count(np.isnan(prediction.sd).sum())
     lacking = empty - plan.skipped
     if plan.truth is not None:
@@ -54,11 +74,13 @@ def write_map(
 
         mean = prediction.mean.reshape(plan.truth.shape)
         mean = mean if plan.measured is None else np.where(np.isnan(plan.measured), mean, np.nan)
-        figures = scores(plan.truth, mean, prediction.sd_observed[:, None], peers)
+        scaled = (fit.scale, *prediction._normal) if prediction._normal else None
+        figures = scores(plan.truth, mean, prediction.sd_observed[:, None], peers, scaled)
     if plan.measured is not None:
-        prediction, count, empty = _with_measured(prediction, plan.measured), count - plan.skipped, lacking
+        known = peers.count(np.isfinite(plan.measured).all(axis=1).sum())
+        prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
     if arguments.out or not (arguments.score or arguments.plot):
-        _write(arguments.out, plan, _layers(prediction, fit.observations.value_names), peers)
+        _write(arguments.out, plan, _layers(prediction, fit.observations, questions, bool(arguments.over)), peers)
     if arguments.plot:
         from lifmpi.reporting.maps import plot_prediction
 
@@ -71,20 +93,12 @@ def write_map(
     return {**record, **figures, "warnings": warnings}, figures
 
 
-def _with_measured(prediction: Prediction, measured: np.ndarray) -> Prediction:
-    """Put the measurements back, as they are and with no uncertainty."""
-    is_known, own = np.isfinite(measured), vars(prediction).copy()
-    shape = prediction.mean.shape
-    own["mean"] = np.where(is_known, measured, prediction.mean.reshape(measured.shape)).reshape(shape)
-    own |= {name: np.where(is_known.all(axis=1), 0.0, own[name]) for name in ("sd", "sd_observed")}
-    if prediction.sd_by_replicate is not None:
-        own["sd_by_replicate"] = np.where(is_known, 0.0, prediction.sd_by_replicate)
-    if prediction.samples is not None:
-        own["samples"] = np.where(is_known.reshape(*shape, 1), measured.reshape(*shape, 1), prediction.samples)
-    return Prediction(**own)
-
-
-def _write(path: str | None, plan: Plan, layers: dict[str, np.ndarray], peers: Peers) -> None:
+def _write(path: str | None, plan: Plan, named: dict[str, _Layer], peers: Peers) -> None:
+    layers = {name: layer.values for name, layer in named.items()}
+    if shapes := plan.polygons:
+        whole = {name: gathered(peers, column) for name, column in layers.items()}
+        peers.on_master(lambda: polygons.write_polygons(path, shapes, whole, plan.reference.system))
+        return
     if path and (lattice := plan.lattice):
         write_grid(
             path,
@@ -95,6 +109,7 @@ def _write(path: str | None, plan: Plan, layers: dict[str, np.ndarray], peers: P
             lonlat=plan.reference.degrees,
             crs=plan.reference.crs,
             transform=lattice.transform,
+            meanings={name: (layer.words, layer.unit) for name, layer in named.items()},
             peers=peers,
         )
         return
@@ -104,17 +119,39 @@ def _write(path: str | None, plan: Plan, layers: dict[str, np.ndarray], peers: P
     write_table(path, {name: column[rows] for name, column in columns.items()}, peers=peers)
 
 
-def _layers(prediction: Prediction, value_names: tuple[str, ...]) -> dict[str, np.ndarray]:
-    """Name the results. With replicates, each mean and sample ends in the name of its column."""
-    count = len(prediction.sd)
-    endings = [f"_{name}" for name in value_names] if len(value_names) > 1 else [""]
-    means = prediction.mean.reshape(count, len(endings))
-    layers = {f"mean{ending}": mean for ending, mean in zip(endings, means.T, strict=True)}
-    layers.update(sd=prediction.sd, sd_observed=prediction.sd_observed)
-    if prediction.sd_by_replicate is not None:
-        layers |= {f"sd{ending}": sd for ending, sd in zip(endings, prediction.sd_by_replicate.T, strict=True)}
-    if prediction.samples is not None:
-        samples = prediction.samples.reshape(count, len(endings), prediction.samples.shape[-1])
-        for sample, replicate in np.ndindex(samples.shape[2], len(endings)):
-            layers[f"sample_{sample + 1}{endings[replicate]}"] = samples[:, replicate, sample]
+def _layers(
+    prediction: Prediction, observations: Observations, questions: Questions, is_average: bool
+) -> dict[str, _Layer]:
+    """Name the results. With replicates, whatever differs between them ends in the name of its column."""
+    names, count, unit, layers = observations.value_names, len(prediction.sd), observations.unit, {}
+    subject = "the average of " * is_average + (names[0] if len(names) == 1 else "the values")
+
+    def add(part: np.ndarray | None, columns: dict[str, str], unit: str = unit) -> None:
+        if part is None:
+            return
+        for (at, column), replicate in itertools.product(enumerate(columns), range(len(names))):
+            values, name = part.reshape(count, len(names), len(columns))[:, replicate, at], names[replicate]
+            words = f"{columns[column]} {'the average of ' * is_average}{name}"
+            layers[column + f"_{name}" * (len(names) > 1)] = _Layer(values, words, unit)
+
+    def spelt(numbers: np.ndarray | None) -> list[str]:
+        return [] if numbers is None else [repr(number).removesuffix(".0") for number in numbers.ravel().tolist()]
+
+    add(prediction.mean, {"mean": "expectation of"})
+    layers["sd"] = _Layer(prediction.sd, f"standard deviation of {subject}", unit)
+    if not is_average:
+        layers["sd_observed"] = _Layer(
+            prediction.sd_observed, f"standard deviation of a measurement of {subject}", unit
+        )
+    add(prediction.sd_by_replicate, {"sd": "standard deviation of"})
+    add(prediction.median, {"median": "median of"})
+    add(prediction.mean_observed, {"mean_observed": "expectation of a measurement of"})
+    add(prediction.quantiles, {f"q{level}": f"{level} quantile of" for level in spelt(questions.quantiles)})
+    add(
+        prediction.exceeds,
+        {f"p_exceeds_{one}": f"chance of more than {one} in" for one in spelt(questions.exceeds)},
+        "1",
+    )
+    draws = range(1, 1 + (0 if prediction.samples is None else prediction.samples.shape[-1]))
+    add(prediction.samples, {f"sample_{number}": "conditional simulation of" for number in draws})
     return layers

@@ -160,7 +160,7 @@ def site_matrices(
 
     Named covariates are picked by `covariate_names`; those of a bare array are taken to be in that order.
     """
-    _check_same_index(coords=coords, covariates=covariates)
+    check_same_index(coords=coords, covariates=covariates)
     matrix, own_names = as_matrix(coords, "coords")
     coord_names = coord_names or own_names
     if dim is not None and matrix.shape == (dim, 1) and not coord_names and np.ndim(coords) == 1:
@@ -234,7 +234,7 @@ def stands_apart(column: np.ndarray, value: float, peers: Peers = ALONE) -> bool
 
 def _as_blocks(coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool) -> tuple[list[np.ndarray], Any]:
     """Return the four as matrices, and the names that the first three carry."""
-    _check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+    check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
     coords, coord_names = as_matrix(coords, "coords")
     values, value_names = as_matrix(values, "values")
     _check_dimension(coords, None, lonlat)
@@ -244,7 +244,7 @@ def _as_blocks(coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat:
     return [coords, values, covariates, noise], (coord_names, value_names, covariate_names)
 
 
-def _check_same_index(**arguments: Any) -> None:
+def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, which a pandas user who has sorted one argument would not expect."""
     indexed = [(name, data.index) for name, data in arguments.items() if hasattr(data, "iloc")]
     for name, index in indexed[1:]:

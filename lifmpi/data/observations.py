@@ -1,6 +1,6 @@
 """Measurements that have passed the input check."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -32,6 +32,15 @@ class Observations:
     time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
     files: tuple[str, ...] = ()  # if there were several; see `rows.py`
     empty: Sample | None = None  # of the rows that were dropped for having a place but no value
+    classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their levels; see `classes.py`
+    rasters: dict[str, str] = field(default_factory=dict)  # the absolute path of each covariate that came from one
+    unit: str = ""  # of the values, if the source declares one
+
+    @property
+    def given_covariates(self) -> list[str]:
+        """The covariates as a user gives them, with one name for each class."""
+        owners = {f"{name}={level}": name for name, levels in self.classes.items() for level in levels}
+        return list(dict.fromkeys(owners.get(name, name) for name in self.covariate_names))
 
     def coordinate_covariates(self, peers: Peers = ALONE) -> dict[str, int]:
         """Return the covariates that are coordinates too, as in a trend along x, with the axis of each."""

@@ -1,6 +1,7 @@
 """What coordinates refer to, and their conversion from one reference system to another."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from lifmpi.data.column_names import axis_role
 from lifmpi.data.observations import Observations
+from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -29,11 +31,10 @@ class Reference:
     @classmethod
     def of(cls, observations: Observations) -> "Reference":
         """Return what is known of a fit's coordinates, from its source or from their names."""
-        roles = [axis_role(name) for name in observations.coord_names[:2]]
-        # Names alone prove nothing about y, x: many national grids call the northing x.
-        swapped = observations.swapped or roles in (["lat", "lon"], ["northing", "easting"])
         degrees = observations.lonlat or is_geographic(observations.crs)
-        return cls(observations.crs, degrees, swapped, observations.time_units)
+        return cls(observations.crs, degrees, observations.swapped, observations.time_units).named(
+            observations.coord_names
+        )
 
     @classmethod
     def parsed(cls, crs: Any) -> "Reference":
@@ -45,6 +46,38 @@ class Reference:
             return cls()
         degrees = system.is_geographic and system.axis_info[0].unit_name.lower().startswith("deg")
         return cls(system.to_2d().to_wkt(), degrees)
+
+    def named(self, coord_names: Sequence[str]) -> "Reference":
+        """Names alone prove nothing about y, x: many national grids call the northing x."""
+        roles = [axis_role(name) for name in coord_names[:2]]
+        return replace(self, swapped=self.swapped or roles in (["lat", "lon"], ["northing", "easting"]))
+
+    def declared(self, crs: Any, flag: str = "--crs", lonlat: bool = False) -> "Reference":
+        """Return this with the system that a user gives for a source that has none."""
+        if crs is None:
+            return self
+        try:
+            given = Reference.parsed(crs)
+        except require("pyproj", "crs", flag).exceptions.CRSError:
+            given = Reference()
+        if not given.crs:
+            raise InputError(f"{flag} needs a reference system such as EPSG:28992, not {crs!r:.60}")
+        if self.crs and not is_same_system(self.crs, given.crs):
+            raise InputError(f"the coordinates are declared to be in {system_name(self.crs)}: leave out {flag}")
+        if lonlat and not given.degrees:
+            raise InputError(f"--lonlat is for degrees, and {system_name(given.crs)} is not in degrees")
+        return replace(self, crs=self.crs or given.crs, degrees=given.degrees)
+
+    @property
+    def system(self) -> str:
+        """Degrees on no declared datum are taken for WGS 84."""
+        return self.crs or (WGS84 if self.degrees else "")
+
+    @property
+    def unit(self) -> str:
+        """Of the first two coordinates, or "" if it is not known."""
+        found = re.findall(r'UNIT\["([^"]*)"', self.crs)[-1:] or ["degree" * self.degrees]
+        return {"metre": "m", "meter": "m", "kilometre": "km", "degree": "°"}.get(found[0].lower(), found[0])
 
     @property
     def plain_degrees(self) -> bool:
@@ -79,6 +112,18 @@ def is_same_system(one: str, other: str) -> bool:
         return one == other
     parse = require("pyproj", "crs", "comparing two reference systems").CRS.from_wkt
     return bool(parse(one).to_2d().equals(parse(other).to_2d(), ignore_axis_order=True))
+
+
+def in_system(coords: np.ndarray, reference: Reference, crs: str) -> np.ndarray:
+    """Return a copy of the first two coordinates, east first, in the system `crs` if both systems are known."""
+    places = coords[:, [1, 0] if reference.swapped else [0, 1]]
+    try:
+        moved = reprojected(places, reference.system, crs) if reference.system and crs else None
+    except ValueError as cause:
+        raise InputError(
+            f"{system_name(reference.system)} cannot be converted to {system_name(crs)}: {cause}"
+        ) from None
+    return places if moved is None else moved
 
 
 def reprojected(places: np.ndarray, source: str, target: str, peers: Peers = ALONE) -> np.ndarray | None:

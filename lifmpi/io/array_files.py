@@ -155,7 +155,7 @@ def _table(arrays: list[_Array], note: Note) -> Table:
             box = (slice(rows.start, rows.stop),)
             yield (
                 [
-                    parse_objects(columns[at].read(box).reshape(-1), names[at], is_label=at == part.label)
+                    parse_objects(columns[at].read(box).reshape(-1), names[at], parser=part.parsers.get(at))
                     for at in chosen
                 ],
                 None,

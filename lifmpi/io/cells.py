@@ -1,16 +1,15 @@
 """Cells of text as numbers or dates, however the numbers are spelt."""
 
-import hashlib
 import re
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
+from lifmpi.data.censoring import advice, is_censored
 from lifmpi.data.geometry import WKT_POINT, from_wkt
 from lifmpi.io.dates import is_date, parse_dates
-from lifmpi.io.table import DATE, NUMBER, TEXT
+from lifmpi.io.table import DATE, NUMBER, TEXT, Parser
 from lifmpi.runtime.errors import InputError
 
 MISSING = frozenset(
@@ -30,9 +29,6 @@ _NUMBERS = {
     for mark, other in (".,", ",.")
 }
 _TO_PLAIN = {mark: str.maketrans(f"{mark}−dD", ".-ee", f"{other} '’\xa0\u202f\u2009") for mark, other in (".,", ",.")}
-_CENSORED = re.compile(
-    r"(?:[<>]=?|[≤≥])\s*(?:[-+−]?[.,]?\d.*|[a-z]{2,3})|n\.?d\.?|b\.?d\.?l\.?|lo[dq]|trace", re.IGNORECASE
-)
 
 
 def kind_of(cell: str) -> str:
@@ -100,29 +96,12 @@ def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -
     return numbers
 
 
-def parse_labels(cells: Sequence[str]) -> np.ndarray:
-    """Return numbers as they are, and for any other word a number that it has in every file and on every rank."""
-
-    def number(cell: str) -> float:
-        with suppress(ValueError):
-            if not np.isinf(found := plain_number(cell)):
-                return found
-        return int.from_bytes(hashlib.blake2b(cell.encode(errors="replace"), digest_size=6).digest()) + 0.5
-
-    numbers = {cell: number(cell) for cell in set(cells)}
-    return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
-
-
-def parse_objects(column: Any, name: str, row_word: str = "row", is_label: bool = False) -> np.ndarray:
+def parse_objects(column: Any, name: str, row_word: str = "row", parser: Parser | None = None) -> np.ndarray:
     """Return a column of a binary file as it is, unless it holds text, which is parsed."""
     if isinstance(column, np.ndarray) and column.dtype.kind not in "OSU":
         return column
     cells = [(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in column]
-    return (
-        parse_labels(cells)
-        if is_label
-        else parse_column(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
-    )
+    return (parser or parse_column)(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
 
 
 def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], str]) -> str:
@@ -134,8 +113,8 @@ def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], st
     if not fitting:
         position = max(misfits.values())
         cell = cells[position]
-        if _CENSORED.fullmatch(cell):
-            raise InputError(f"{where(position)}: {cell!r:.60} is not a number, but {_advice_on_limit(cell)}")
+        if is_censored(cell):
+            raise InputError(f"{where(position)}: {cell!r:.60} is not a number, but {advice(cell)}")
         if any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
             raise InputError(f"{where(position)}: '{cell}' has another decimal mark than the numbers above it")
         raise InputError(f"{where(position)}: {cell!r:.60} is not a number. Correct it, or leave the cell empty")
@@ -152,12 +131,3 @@ def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], st
             "Save the file with decimal points and without thousands separators"
         )
     return file_mark or "."
-
-
-def _advice_on_limit(cell: str) -> str:
-    above = cell.startswith((">", "≥"))
-    side, bias, stand_in = ("above", "downwards", "the limit") if above else ("below", "upwards", "half the limit")
-    return (
-        f"a value {side} a limit of detection. Leaving out such cells would bias the map {bias}: put a number in "
-        f"their place, such as {stand_in}, and see whether another choice changes the map"
-    )

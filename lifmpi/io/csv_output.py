@@ -39,9 +39,12 @@ def unguarded(name: str) -> str:
     return name[1:] if name.startswith("'") and _FORMULA.match(name) else name
 
 
+def guarded(text: str) -> str:
+    return "'" + text if _FORMULA.match(text) else text
+
+
 def _header_cell(name: str) -> str:
-    if _FORMULA.match(name):
-        name = "'" + name
+    name = guarded(name)
     return '"' + name.replace('"', '""') + '"' if re.search(r'[",;|\t\r\n]', name) else name
 
 

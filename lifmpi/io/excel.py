@@ -48,7 +48,7 @@ def _table(header: Header, rows: Iterator[Row]) -> Table:
         # A cell cannot shift in a sheet, so remarks to the right of the table are harmless.
         width = len(header.names)
         data = (_padded((line, cells[:width]), width) for line, cells in rows if line >= header.first_line)
-        yield parse_rows(data, header, header.decimal_mark(), chosen, row_word="row", label=part.label)
+        yield parse_rows(data, header, header.decimal_mark(), chosen, part.parsers, "row")
 
     return with_wkt(
         Table(header.names, [kind or TEXT for kind in header.kinds], load, named=header.named), header.sample

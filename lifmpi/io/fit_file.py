@@ -20,6 +20,7 @@ from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import File
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel, plain
+from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import require_share
@@ -28,12 +29,12 @@ from lifmpi.runtime.reductions import digest
 from lifmpi.runtime.routing import even_edges, own_run
 
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
-# under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, some of the
-# data's empty cells, and where their files lie as seen from the fit.
+# under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
+# classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
 FORMAT = 3
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
-_LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units")
+_LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units", "classes", "unit")
 
 
 def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
@@ -48,6 +49,8 @@ def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
         "coefficient_covariance": fit.coefficient_covariance,
         "trace": fit.trace,
         "warning_codes": fit.warning_codes,
+        "scale": dataclasses.asdict(fit.scale),
+        "rasters": {name: _relative(one, real_path(path).parent) for name, one in observations.rasters.items()},
         "empty": observations.empty,
         "sources": [_relative(source, real_path(path).parent) for source in fit.sources],
         "checksum": _checksum(arrays, peers),
@@ -152,6 +155,8 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
     for name, columns in (("coords", "coord_names"), ("values", "value_names"), ("covariates", "covariate_names")):
         if arrays[name].shape != (count, len(labels[columns])):
             raise ValueError(f"its {name} have the wrong shape")
+    labels["classes"] = _with_tuples(labels.get("classes", {}))
+    labels["rasters"] = {name: os.path.normpath(folder / one) for name, one in record.get("rasters", {}).items()}
     empty = record.get("empty")
     empty = empty and Sample(np.array(empty[0], dtype=float).reshape(-1, len(labels["coord_names"])), empty[1])
     observations = Observations(**arrays, **labels, empty=empty, lonlat=summary["lonlat"], dropped=summary["dropped"])
@@ -167,6 +172,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
         coefficient_covariance=covariance,
         trace=record["trace"],
         warning_codes=record["warning_codes"],
+        scale=Transform(**_with_tuples(record.get("scale", {}))),
         sources=tuple(os.path.normpath(folder / source) for source in record.get("sources", ())),
     )
 

@@ -10,7 +10,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from lifmpi.io.table import Loaded, NoRows, Note, Part, PathLike, Table
+from lifmpi.io.table import EVERYTHING, Loaded, NoRows, Note, Part, PathLike, Selection, Table
 from lifmpi.runtime.errors import InputError
 
 _COMPRESSIONS = {b"\x1f\x8b": "gzip", b"BZh": "bz2", b"\xfd7zXZ\0": "lzma"}
@@ -31,15 +31,17 @@ _FOREIGN = {
 }
 
 
-def open_table(name: PathLike, stack: ExitStack, note: Note, path: PathLike | None = None) -> Table:
+def open_table(
+    name: PathLike, stack: ExitStack, note: Note, path: PathLike | None = None, select: Selection = EVERYTHING
+) -> Table:
     """Return the table of a file, which stays open as long as the `stack`. `path` is where it is, if not at `name`."""
-    blamed = _blaming_the_file
+    blamed = reading_errors
     with naming(name), blamed():
         file = Path(path or name).expanduser()
         stream: BinaryIO = stack.enter_context(file.open("rb"))
         if not stream.seekable():  # a pipe
             stream = io.BytesIO(stream.read())
-        table = _open(file, stream, stack, note)
+        table = _open(file, stream, stack, note, select)
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         with blamed():
@@ -65,7 +67,7 @@ def naming(name: PathLike) -> Iterator[None]:
 
 
 @contextmanager
-def _blaming_the_file() -> Iterator[None]:
+def reading_errors() -> Iterator[None]:
     try:
         yield
     except InputError:
@@ -81,7 +83,7 @@ def _blaming_the_file() -> Iterator[None]:
         raise InputError(f"it cannot be read, and may be truncated or damaged ({cause:.200})") from None
 
 
-def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Selection = EVERYTHING) -> Table:
     """Import each reader only when it is needed: h5py alone takes as long as reading a small table."""
     size = stream.seek(0, os.SEEK_END)
     start = _start(stream)
@@ -94,11 +96,11 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     if not start:
         raise NoRows("it is empty")
     if _HDF5 in (start[:8], start[512:520]):  # MATLAB puts a block of its own first
-        return _open_hdf5(stream, stack, note)
+        return _open_hdf5(stream, stack, note, select)
     if start.startswith((b"CDF\x01", b"CDF\x02")):
         from lifmpi.io.netcdf import open_classic
 
-        return open_classic(stream, size, stack, note)
+        return open_classic(stream, size, stack, note, select)
     if start.startswith(_TIFF) or _is_ascii_grid(start):
         from lifmpi.io.geotiff import open_raster
 
@@ -178,7 +180,7 @@ def _unpacked_size(stream: BinaryIO, size: int) -> int:
     return declared if size <= declared <= 30 * size else 3 * size
 
 
-def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection) -> Table:
     from lifmpi.io.array_files import open_hdf5
     from lifmpi.io.hdf5 import reading
 
@@ -190,7 +192,7 @@ def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
 
         file.close()
         stream.seek(0)
-        return open_netcdf4(stream, stack, note)
+        return open_netcdf4(stream, stack, note, select)
     return open_hdf5(file, note)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -38,10 +39,7 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
             across, down = np.r_[box[1]] + 0.5, np.r_[box[0]][:, None] + 0.5
             per_column, per_row, origin = tuple(transform)[3 * position : 3 * position + 3]
             return (origin + per_column * across + per_row * down).ravel()
-        band = raster.read(position - 1, window=tuple((side.start, side.stop) for side in box), masked=True).ravel()
-        scale, offset = raster.scales[position - 2], raster.offsets[position - 2]  # which `read` does not apply
-        values = band.data if (scale, offset) == (1, 0) else band.data.astype(float) * scale + offset
-        return np.where(np.ma.getmaskarray(band), np.nan, values)
+        return unpacked(raster, position - 1, tuple((side.start, side.stop) for side in box)).ravel()
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         cells = part.of(raster.width * raster.height)
@@ -60,7 +58,19 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
         axes=lambda values: (0, 1),
         reference=lambda coords: pair_reference(reference, (0, 1), coords),
         layers=lambda coords: layers,
+        units={2 + band: unit or "" for band, unit in enumerate(raster.units)},
         unnamed=[position for position in layers if not raster.descriptions[position - 2]],
         length=lambda chosen: raster.width * raster.height,
         raster=(raster.height, raster.width, tuple(transform)[:6]),
     )
+
+
+def unpacked(raster: Any, band: int, window: tuple) -> np.ndarray:
+    """Return a band's values, with NaN for no data."""
+    cells, scale, offset = (
+        raster.read(band, window=window, masked=True),
+        raster.scales[band - 1],
+        raster.offsets[band - 1],
+    )
+    values = cells.data if (scale, offset) == (1, 0) else cells.data.astype(float) * scale + offset
+    return np.where(np.ma.getmaskarray(cells), np.nan, values)

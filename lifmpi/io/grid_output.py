@@ -16,6 +16,10 @@ from lifmpi.io.grid_mapping import from_wkt
 from lifmpi.io.lattice import cell_size
 from lifmpi.runtime.errors import InputError
 
+_TILE = 256
+_LAYOUT = {"interleave": "band", "tiled": True, "blockxsize": _TILE, "blockysize": _TILE, "bigtiff": "if_safer"}
+_LAYOUT |= {"compress": "deflate", "zlevel": 1, "predictor": 3}
+
 
 class Strip(NamedTuple):
     """Some whole rows of one layer. They are counted from the least y."""
@@ -35,7 +39,8 @@ class Grid:
     coord_names: Sequence[str]
     lonlat: bool
     crs: str
-    transform: tuple[float, ...] | None = None
+    transform: tuple[float, ...] | None
+    meanings: Mapping[str, tuple[str, str]]
 
     def __post_init__(self) -> None:
         if not all((np.diff(axis) > 0).all() for axis in (self.x, self.y)):
@@ -68,8 +73,16 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)
-        for name in layer_names:
-            add(name, (y_name, x_name), None, placing, dtype=float, fillvalue=np.nan)
+        for name, layer_name in zip(layer_names, grid.layers, strict=True):
+            meaning = zip(("long_name", "units"), grid.meanings.get(layer_name, ()), strict=False)
+            add(
+                name,
+                (y_name, x_name),
+                None,
+                placing | {key: text for key, text in meaning if text},
+                dtype=float,
+                fillvalue=np.nan,
+            )
         for layer, start, cells in strips:
             file[layer_names[layer]][start : start + len(cells)] = cells
 
@@ -84,10 +97,11 @@ def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: M
     shape = {"width": len(grid.x), "height": len(grid.y), "count": len(grid.layers), "dtype": "float64"}
     placing, written = {"crs": grid.wkt or None, "transform": transform, "nodata": np.nan}, []
     with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False):
-        with rasterio.open(path, "w", driver="GTiff", interleave="band", **placing, **shape) as raster:
+        with rasterio.open(path, "w", driver="GTiff", **_LAYOUT, **placing, **shape) as raster:
             raster.update_tags(**attributes)
             raster.descriptions = tuple(grid.layers)
-            for layer, start, cells in strips:
+            raster.units = tuple(grid.meanings.get(name, ("", ""))[1] for name in grid.layers)
+            for layer, start, cells in _in_whole_tiles(strips):
                 window, cells = (
                     ((len(grid.y) - start - len(cells), len(grid.y) - start), (0, len(grid.x))),
                     cells[::-1].copy(),
@@ -98,6 +112,17 @@ def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: M
         with rasterio.open(path, driver="GTiff") as raster:
             if any(zlib.crc32(raster.read(band, window=window).data) != check for band, window, check in written):
                 raise OSError("it does not read back as it was written, so the disk may be full")
+
+
+def _in_whole_tiles(strips: Iterator[Strip]) -> Iterator[Strip]:
+    """Join strips, which come from the top down. A tile that is written twice would take its room twice."""
+    waiting: list[np.ndarray] = []
+    for layer, start, cells in strips:
+        waiting.insert(0, cells)
+        if (count := sum(map(len, waiting))) >= _TILE or not start:
+            cells, left = np.concatenate(waiting), count % _TILE if start else 0
+            yield Strip(layer, start + left, cells[left:])
+            waiting = [cells[:left]] * bool(left)
 
 
 def _ascii(text: str) -> bytes:

@@ -14,12 +14,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.data.column_names import role
+from lifmpi.data.column_names import listing, role
 from lifmpi.data.reference import Reference, is_geographic, is_rotated
 from lifmpi.io.dates import from_offsets
 from lifmpi.io.grid_mapping import decoded, mappings_in, to_wkt
 from lifmpi.io.slices import Box, read_box, spread
-from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Part, Table, require_room
+from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Part, Selection, Table, require_room, silent
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.memory import require_memory
@@ -35,12 +35,13 @@ class _Variable:
     sizes: dict[str, int]  # of its dimensions, in order, without those of length 1
     attributes: Mapping[str, Any]
     data: Any  # gives an array when indexed
+    dimensions: tuple[str, ...]  # all of them
 
     def text(self, attribute: str) -> str:
         return str(decoded(self.attributes.get(attribute, "")))
 
 
-def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note) -> Table:
+def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note, select: Selection) -> Table:
     """Return the variables of a NetCDF-3 file of about `size` bytes."""
     from scipy.io import netcdf_file
 
@@ -50,15 +51,15 @@ def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note) -> T
     file = netcdf_file(stream, mmap=is_seekable)
     stack.callback(_close, file)
     variables = [_variable(name, item, item._attributes, item.data) for name, item in file.variables.items()]
-    return _table(variables, file._attributes, is_seekable, note)
+    return _sliced_table(variables, select, file._attributes, is_seekable, note)
 
 
-def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
+def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection) -> Table:
     """Return the variables in the root group of a NetCDF-4 file."""
     h5netcdf = require("h5netcdf", "netcdf", "reading NetCDF-4")
     file = stack.enter_context(h5netcdf.File(stream, "r", phony_dims="sort"))
     variables = [_variable(name, item, dict(item.attrs), item) for name, item in file.variables.items()]
-    return _table(variables, file.attrs, isinstance(stream, io.BufferedReader), note)
+    return _sliced_table(variables, select, file.attrs, isinstance(stream, io.BufferedReader), note)
 
 
 def _close(file: Any) -> None:
@@ -68,7 +69,56 @@ def _close(file: Any) -> None:
 
 def _variable(name: str, item: Any, attributes: Mapping[str, Any], data: Any) -> _Variable:
     sizes = {dimension: size for dimension, size in zip(item.dimensions, item.shape, strict=True) if size != 1}
-    return _Variable(name, sizes, attributes, data)
+    return _Variable(name, sizes, attributes, data, tuple(item.dimensions))
+
+
+class _Slice:
+    """An array with one step left along an axis."""
+
+    def __init__(self, data: Any, axis: int, step: int) -> None:
+        self._data, self._axis, self._step, self.dtype = data, axis, step, data.dtype
+        self.shape = (*data.shape[:axis], 1, *data.shape[axis + 1 :])
+
+    def __getitem__(self, box: Any) -> np.ndarray:
+        sides = [slice(None)] * len(self.shape) if box is ... else list(box)
+        sides[self._axis] = slice(self._step, self._step + 1)
+        return self._data[tuple(sides)]
+
+
+def _sliced_table(variables: list[_Variable], select: Selection, *further: Any) -> Table:
+    lengths = {name: size for one in variables for name, size in zip(one.dimensions, one.data.shape, strict=True)}
+    for dimension in (name for name in select if name in lengths):
+        axis = next((one for one in variables if one.dimensions == (dimension,) == (one.name,)), None)
+        step = _step(dimension, select[dimension], lengths[dimension], axis)
+        for at, one in enumerate(variables):
+            if dimension in one.sizes:
+                sizes = {name: size for name, size in one.sizes.items() if name != dimension}
+                variables[at] = replace(one, sizes=sizes, data=_Slice(one.data, one.dimensions.index(dimension), step))
+    return replace(_table(variables, *further), selected=frozenset(select) & frozenset(lengths))
+
+
+def _step(dimension: str, text: str, length: int, axis: _Variable | None) -> int:
+    """Find a number, a date or a word. A date may be as coarse as 2020-07 if one step lies in it."""
+    steps: np.ndarray = np.arange(length)
+    if axis:
+        is_text = np.dtype(axis.data.dtype).kind not in "biuf"
+        steps = np.ravel(axis.data[...]) if is_text else _spread(axis, {dimension: length}, range(length), silent)
+    try:
+        if steps.dtype.kind == "M":
+            is_found = steps.astype((wanted := np.datetime64(text)).dtype) == wanted
+        elif steps.dtype.kind in "biuf":
+            is_found = np.isclose(steps, float(text), rtol=1e-6 * (steps.itemsize < 8), atol=0)
+        else:
+            is_found = np.array([decoded(step) == text for step in steps])
+    except ValueError:
+        is_found = np.zeros(0, dtype=bool)
+    if is_found.sum() != 1:
+        shown = np.datetime_as_string(steps, "auto") if steps.dtype.kind == "M" else [decoded(step) for step in steps]
+        raise InputError(
+            f"--select {dimension}={text} matches {is_found.sum()} steps, not one. "
+            f"They are {listing([*map(str, shown)], 8)}"
+        )
+    return int(is_found.argmax())
 
 
 def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: bool, note: Note) -> Table:
@@ -149,6 +199,7 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: b
         reference=reference,
         check=check,
         layers=layers,
+        units={position: one.text("units") for position, one in enumerate(variables)},
         length=lambda chosen: math.prod(mesh(chosen).values()) * is_seekable,
     )
 
@@ -188,8 +239,8 @@ def _pooled(name: str, further: Mapping[str, int], coords: list[str], names: lis
     room = len(coords) + len(further) <= 3 and set(further) <= set(names)
     as_coordinate = f"; or give --coords {','.join([*coords, *further])} with --anisotropy axes" if room else ""
     return InputError(
-        f"'{name}' also varies along {sizes}, and its slices would be pooled as if they were one. Cut out one "
-        f"slice, as `ncks -d {first},0` or xarray's `isel({first}=0)` does; or save the slices as variables of their "
+        f"'{name}' also varies along {sizes}, and its slices would be pooled as if they were one. Choose one "
+        f"slice with --select {first}=VALUE; or save the slices as variables of their "
         f"own, and give them all to --value as replicates{as_coordinate}"
     )
 

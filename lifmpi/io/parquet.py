@@ -11,7 +11,7 @@ from lifmpi.data.geometry import from_wkb
 from lifmpi.data.reference import Reference
 from lifmpi.io.cells import parse_objects
 from lifmpi.io.geometry_columns import has_named_pair, with_points, with_wkt
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Part, Table, require_room
+from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Parser, Part, Table, require_room
 from lifmpi.io.text_blocks import arrow_numbers
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import optional, require
@@ -36,12 +36,12 @@ def open_parquet(stream: BinaryIO) -> Table:
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         rows, wanted = part.of(file.metadata.num_rows), [names[position] for position in chosen]
-        label = None if part.label is None else names[part.label]
+        parsers = {names[position]: parser for position, parser in part.parsers.items()}
         require_room(len(rows), len(chosen), part)
         for start, table in [(0, file.read(columns=wanted))] if has_text(chosen) else _batches(file, wanted, rows):
             yield (
                 [
-                    _points(one, table[one], start) if one == geometry else _to_numpy(one, table[one], one == label)
+                    _points(one, table[one], start) if one == geometry else _to_numpy(one, table[one], parsers.get(one))
                     for one in wanted
                 ],
                 None,
@@ -101,7 +101,7 @@ def _kind(arrow_type: Any) -> str:
     return NUMBER if any(test(arrow_type) for test in numeric) else TEXT
 
 
-def _to_numpy(name: str, column: Any, is_label: bool) -> np.ndarray:
+def _to_numpy(name: str, column: Any, parser: Parser | None) -> np.ndarray:
     from pyarrow import types
 
     stored = column.type
@@ -114,4 +114,4 @@ def _to_numpy(name: str, column: Any, is_label: bool) -> np.ndarray:
         return arrow_numbers(column, f"M8[{stored.unit}]")
     if types.is_boolean(stored):
         return arrow_numbers(column.cast("double"))
-    return parse_objects(column.to_pylist(), name, is_label=is_label)
+    return parse_objects(column.to_pylist(), name, parser=parser)

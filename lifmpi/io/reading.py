@@ -1,13 +1,14 @@
 """The one path by which measurements are read, from files of any format, and the steps that sites share with it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, stack
 from lifmpi.data.checks import check_observations, stands_apart
-from lifmpi.data.column_names import listing, role
+from lifmpi.data.classes import Words, with_classes
+from lifmpi.data.column_names import listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_A_FILE
@@ -16,9 +17,11 @@ from lifmpi.io.columns import choose_coords, choose_values, resolve
 from lifmpi.io.dates import from_digits
 from lifmpi.io.formats import naming
 from lifmpi.io.packing import equals
+from lifmpi.io.parsers import Censored, Labels
+from lifmpi.io.raster_values import absolute, covariates_at, split_rasters
 from lifmpi.io.sharing_out import Reading
 from lifmpi.io.sources import Paths, Source, open_source
-from lifmpi.io.table import Note, Table, silent
+from lifmpi.io.table import EVERYTHING, TEXT, Note, Parser, Selection, Table, silent
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -33,6 +36,10 @@ def read_observations(
     missing: Sequence[float] = (),
     lonlat: bool = False,
     dim: int | None = None,
+    classes: Sequence[str] = (),
+    censored: str | None = None,
+    crs: str | None = None,
+    select: Selection = EVERYTHING,
     note: Note = silent,
     peers: Peers = ALONE,
 ) -> Observations:
@@ -42,7 +49,11 @@ def read_observations(
     The result's `rows` are line numbers for a text file. Among `peers`, each gets a run of the rows.
     """
 
+    covariates, rasters = split_rasters(covariates or ())
+    covariates += [name for name in classes if not matches(name, [*covariates, *rasters])]
+
     def choose(table: Table) -> list[list[int]]:
+        check_selection(table, select)
         at = resolve(table, coords or (), "Choose with --coords")
         values = resolve(table, value or (), "Choose with --value")
         regressors = resolve(table, covariates or (), "Choose with --covariates")
@@ -53,11 +64,23 @@ def read_observations(
         if not coords or not value:
             origin = "" if table.named else "no header, so by position: "
             note(f"{origin}coordinates {listed(table, at) or 'by row number'}; value {listed(table, values)}")
-        return [at, values, regressors, noise]
+        return [
+            at,
+            values,
+            regressors,
+            noise,
+            resolve(table, [name for name in classes if not matches(name, [*rasters])], "Choose with --classes"),
+        ]
 
-    with open_source(path, note, peers) as source:
-        table, (at, values, regressors, noise) = source.first, source.decide(choose)
-        columns, rows, reference = load_columns(source, at, values + regressors + noise, missing, note)
+    with open_source(path, note, peers, select) as source:
+        table, (at, values, regressors, noise, labelled) = source.first, source.decide(choose)
+        words, limits = Words(), Censored(censored or "")
+        labels = {i: Labels(words, i in labelled) for i in regressors if i in labelled or table.kinds[i] == TEXT}
+        parsers: dict[int, Parser] = {**labels, **dict.fromkeys(values if censored else (), limits)}
+        columns, rows, reference = load_columns(source, at, values + regressors + noise, missing, note, parsers)
+        reference = reference.declared(crs, lonlat=lonlat)
+        if changed := peers.count(sum(limits.counts)):
+            note(f"{changed:,} values lie beyond a limit of detection, and are read by --censored {censored}")
         if lonlat and reference.swapped and reference.degrees:
             raise InputError(f"the coordinates {listed(table, at)} look swapped: give longitude first, then latitude")
         degrees = reference.degrees and not reference.swapped
@@ -66,23 +89,41 @@ def read_observations(
         count = peers.count(len(columns[values[0]]))
         if not at and rows is not None and not source.names and rows[-1] - rows[0] >= count:
             note("blank lines and comments are no steps of the series: write NA where a value is missing")
-        observations = check_observations(
+        places, names = (
             matrix_of(columns, at) if at else np.arange(1.0, count + 1),
+            (*_names(table, regressors), *rasters),
+        )
+        system = replace(reference, degrees=reference.degrees or lonlat).named(coord_names_of(table, at))
+        given = [
+            *(columns[position] for position in regressors),
+            *covariates_at(rasters, places, system, peers).values(),
+        ]
+        observations = check_observations(
+            places,
             matrix_of(columns, values),
-            covariates=matrix_of(columns, regressors) if regressors else None,
+            covariates=np.column_stack(given) if given else None,
             noise_sd=matrix_of(columns, noise) if noise else None,
             lonlat=lonlat or degrees,
             coord_names=coord_names_of(table, at) or ("row",),
             value_names=_names(table, values) if table.named else None,
-            covariate_names=_names(table, regressors),
+            covariate_names=names,
             rows=rows,
             files=source.names,
             peers=peers,
         )
+        found = [names[regressors.index(i)] for i, one in labels.items() if i in labelled or peers.any(one.has_words)]
+        found += [name for name in rasters if any(matches(one, [name]) for one in classes)]
+        observations = replace(with_classes(observations, found, words, peers), rasters=absolute(rasters))
+        observations = replace(observations, unit=table.units.get(values[0], ""))
     if observations.dropped:
         unit = "rows" if table.row_word == "line" else f"{table.row_word}s"
         note(f"dropped {observations.dropped:,} of {count:,} {unit} for missing values")
     return reference.attached_to(observations)
+
+
+def check_selection(table: Table, select: Selection) -> None:
+    for name in (name for name in select if name not in table.selected):
+        raise InputError(f"--select needs a dimension of a NetCDF file, and it has none called '{name}'")
 
 
 def check_choice(table: Table, at: list[int], values: list[int], others: list[int], dim: int | None) -> None:
@@ -95,7 +136,12 @@ def check_choice(table: Table, at: list[int], values: list[int], others: list[in
 
 
 def load_columns(
-    source: Source, at: list[int], others: list[int], missing: Sequence[float], note: Note, label: int | None = None
+    source: Source,
+    at: list[int],
+    others: list[int],
+    missing: Sequence[float],
+    note: Note,
+    parsers: Mapping[int, Parser],
 ) -> tuple[dict[int, np.ndarray], np.ndarray | None, Reference]:
     """Return float64 columns by position, with NaN for what is missing, each row's place, and what `at` refer to."""
     table, peers, chosen = source.first, source.peers, list(dict.fromkeys(at + others))
@@ -108,7 +154,7 @@ def load_columns(
     source.decide(lambda table: table.check(at, others))
     reference = source.decide(lambda table: table.reference(at))
     units, columns = dict(zip(at, reference.time_units, strict=False)), {}
-    loaded, rows = Reading(source, at, chosen, reference, clean, note, label).columns()
+    loaded, rows = Reading(source, at, chosen, reference, clean, note, parsers).columns()
     for position in chosen:
         name, column = table.names[position], loaded.pop(0)
         if column.dtype.kind in "iuf":

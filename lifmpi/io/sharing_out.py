@@ -5,7 +5,7 @@ as it reads if it is large. So does the master, with all files, if other ranks c
 """
 
 import itertools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from lifmpi.data.reference import Reference, is_same_system
 from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.io.formats import naming, open_table
 from lifmpi.io.sources import Source
-from lifmpi.io.table import WHOLE, NoRows, Note, Part, Table, silent
+from lifmpi.io.table import WHOLE, NoRows, Note, Parser, Part, Table, silent
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -42,7 +42,7 @@ class Reading:
     reference: Reference
     clean: Callable[[int, np.ndarray], np.ndarray]
     note: Note
-    label: int | None = None  # as in `Part`
+    parsers: Mapping[int, Parser]  # as in `Part`
     _empty: list[str] = field(default_factory=list)
 
     def columns(self) -> tuple[list[np.ndarray], np.ndarray | None]:
@@ -98,7 +98,7 @@ class Reading:
         if number == 0 and self.source.peers.is_master:
             return first, self.chosen
         try:
-            table = open_table(file.name, stack, silent, file.path)
+            table = open_table(file.name, stack, silent, file.path, self.source.select)
         except NoRows:
             self._empty += [file.name] * (is_told and file.name not in self._empty)
             return None
@@ -122,7 +122,7 @@ class Reading:
 
     def _parcels(self, number: int, table: Table, chosen: Sequence[int], part: Part) -> Iterator[_Parcel]:
         start = done = part.span.start if part.span else 0
-        part = part if self.label is None else part._replace(label=chosen[self.chosen.index(self.label)])
+        part = part._replace(parsers={chosen[self.chosen.index(at)]: parser for at, parser in self.parsers.items()})
         is_alone = self.source.peers.size == len(self.source.files) == 1
         with naming(self.source.files[number].name):
             for count, (columns, rows) in enumerate(table.load(chosen, part)):

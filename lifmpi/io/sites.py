@@ -5,13 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.data.classes import Words
 from lifmpi.data.column_names import axis_role, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.io.columns import choose_coords, rejoined, resolve
+from lifmpi.io.parsers import Censored, Labels
 from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
 from lifmpi.io.sources import Paths, open_source
-from lifmpi.io.table import DATE, Note, Table, silent
+from lifmpi.io.table import DATE, EVERYTHING, Note, Parser, Selection, Table, silent
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -25,13 +27,15 @@ class Sites:
     coords: np.ndarray  # (m, d)
     coord_names: tuple[str, ...]
     columns: dict[str, np.ndarray]  # (m,) each, under the name that was asked for
-    covariates: np.ndarray | None  # (m, p), those of the fit
+    covariates: dict[str, np.ndarray]  # (m,) each
+    words: Words  # among those
     reference: Reference
     rows: np.ndarray | None  # as in `Observations`
     row_word: str
     masked: np.ndarray | None  # (m,) where a raster has no data, if that was asked for
     raster: tuple[int, int, tuple[float, ...]] | None  # as in `Table`, if the coordinates are its cell centres
     files: tuple[str, ...]  # as in `Observations`
+    selected: frozenset[str]  # as in `Table`
 
 
 def read_sites(
@@ -40,19 +44,23 @@ def read_sites(
     coords: Sequence[str] | None = None,
     columns: Sequence[str] = (),
     like: Observations | None = None,
+    covariates: tuple[Sequence[str], Sequence[str]] = ((), ()),
     as_raster: bool = False,
+    censored: str | None = None,
+    select: Selection = EVERYTHING,
     missing: Sequence[float] = (),
     note: Note = silent,
     peers: Peers = ALONE,
 ) -> Sites:
-    """Read coordinates, the covariates of the fit's data `like`, and further `columns`.
+    """Read the coordinates of the fit's data `like`, further `columns`, and `covariates`: needed and optional ones.
 
     A file with no header holds them in that order. `as_raster` says that results will be written on the file's grid.
     """
-    covariates, wanted = like.covariate_names if like else (), coords or (like.coord_names if like else ())
+    (needed, optional), wanted = covariates, coords or (like.coord_names if like else ())
     on_axes = like.coordinate_covariates(peers) if like else {}
 
-    def choose(table: Table) -> tuple[list[int], dict[str, int], list[int]]:
+    def choose(table: Table) -> tuple[list[int], dict[str, int], list[int], list[str]]:
+        covariates = [*needed, *(name for name in optional if matches(name, table.names))]
         if not table.named and not all(name.isdecimal() or matches(name, table.names) for name in wanted):
             if len(table.names) < len(wanted):
                 raise InputError(f"it has too few columns for the coordinates {listing(wanted)}")
@@ -62,7 +70,11 @@ def read_sites(
             at = _coords_like(table, like, as_raster, note)
         else:
             at = resolve(table, wanted, _WAY_OUT)
-        shared = on_axes if like and table.named and len(at) == len(like.coord_names) else {}
+        shared = (
+            {name: axis for name, axis in on_axes.items() if name in covariates}
+            if like and table.named and len(at) == len(like.coord_names)
+            else {}
+        )
         names = [name for name in dict.fromkeys([*covariates, *columns]) if name not in shared]
         extra = _further_columns(table, at, names, covariates, note) | {name: at[axis] for name, axis in shared.items()}
         if not at:
@@ -71,24 +83,27 @@ def read_sites(
         check_choice(table, at, [], [], None)
         regressors, layers = [extra[name] for name in covariates], table.layers(at) if as_raster else ()
         layers = [position for position in regressors if position in layers] or layers
-        return at, extra, list(layers)
+        return at, extra, list(layers), covariates
 
-    with open_source(path, note, peers) as source:
-        table, columns = source.first, rejoined(source.first, columns)
-        at, extra, layers = source.decide(choose)
-        loaded, rows, reference = load_columns(source, at, [*extra.values(), *layers], missing, note)
-    regressors = [extra[name] for name in covariates]
+    with open_source(path, note, peers, select) as source:
+        table, columns, words = source.first, rejoined(source.first, columns), Words()
+        at, extra, layers, found = source.decide(choose)
+        parsers: dict[int, Parser] = {extra[name]: Censored(censored) for name in columns if censored}
+        parsers |= {extra[name]: Labels(words) for name in found if like and name in like.classes}
+        loaded, rows, reference = load_columns(source, at, [*extra.values(), *layers], missing, note, parsers)
     return Sites(
         matrix_of(loaded, at),
         coord_names_of(table, at) if table.named or len(wanted) != len(at) else tuple(wanted),
         {name: loaded[extra[name]] for name in columns},
-        matrix_of(loaded, regressors) if regressors else None,
+        {name: loaded[extra[name]] for name in found},
+        words,
         reference,
         rows,
         table.row_word,
         np.logical_and.reduce([np.isnan(loaded[position]) for position in layers]) if layers else None,
         table.raster if set(at) == {0, 1} and not source.names else None,
         source.names,
+        table.selected,
     )
 
 
@@ -104,7 +119,7 @@ def read_labels(
 
     with open_source(path, note, peers) as source:
         at, value, label = source.decide(choose)
-        loaded, _, _ = load_columns(source, at, [*value, label], (), note, None if label in at else label)
+        loaded, _, _ = load_columns(source, at, [*value, label], (), note, {} if label in at else {label: Labels({})})
     return matrix_of(loaded, at), loaded[value[0]] if value else None, loaded[label]
 
 

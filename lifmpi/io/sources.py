@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple, TypeVar
 
 from lifmpi.io.formats import naming, open_table
-from lifmpi.io.table import NoRows, Note, PathLike, Table
+from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 
@@ -40,6 +40,7 @@ class Source:
     files: list[File]
     first: Table  # of the first file. Only the master's can be loaded; the others' have just its labels
     peers: Peers
+    select: Selection
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -53,7 +54,7 @@ class Source:
 
 
 @contextmanager
-def open_source(paths: Paths, note: Note, peers: Peers) -> Iterator[Source]:
+def open_source(paths: Paths, note: Note, peers: Peers, select: Selection = EVERYTHING) -> Iterator[Source]:
     """Collective. Every `InputError` from the block comes out with a name in front: a file's, or else that of all."""
     with ExitStack() as stack:
         opened: list[Table] = []
@@ -62,19 +63,24 @@ def open_source(paths: Paths, note: Note, peers: Peers) -> Iterator[Source]:
             files = find_files(paths)
             while not opened:
                 try:
-                    opened.append(open_table(files[0].name, stack, note))
+                    opened.append(open_table(files[0].name, stack, note, select=select))
                 except NoRows:
                     if len(files) == 1:
                         raise
                     note(f"{files.pop(0).name} has no rows of data, and is passed over")
-            return files, {name: getattr(opened[0], name) for name in ("names", "kinds", "named", "row_word", "raster")}
+            return files, {
+                name: getattr(opened[0], name)
+                for name in ("names", "kinds", "named", "row_word", "raster", "units", "selected")
+            }
 
         files, labels = peers.on_master(open_first)
         if len(files) > 1:
             note(f"reading {len(files):,} files as one data set")
         given = _as_list(paths)
         with naming(given[0] if len(given) == 1 else f"{given[0]} and {len(given) - 1:,} more"):
-            yield Source(files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers)
+            yield Source(
+                files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers, select
+            )
 
 
 def find_files(paths: Paths) -> list[File]:

@@ -14,9 +14,13 @@ from lifmpi.runtime.memory import require_memory
 
 PathLike = str | os.PathLike[str]
 Note = Callable[[str], object]
+Parser = Callable[[Sequence[str], str, Callable[[int], str]], np.ndarray]  # like `cells.parse_column`
 
 # Some rows' columns in their own type (numbers or datetime64), and each row's place in the file; None if they count on.
 Loaded = tuple[list[np.ndarray], np.ndarray | None]
+
+Selection = Mapping[str, str]  # of `--select`: one value for each of some dimensions
+EVERYTHING: Selection = {}
 
 NUMBER, DATE, TEXT = "number", "date", "text"
 
@@ -31,7 +35,7 @@ class Part(NamedTuple):
     span: range | None = None  # in the units of `Table.length`; None for all
     lines_before: int = 0
     crowd: float = 1.0  # the node needs so many times the memory of this part's rows
-    label: int | None = None  # a column whose words are wanted too, each as a number of its own
+    parsers: Mapping[int, Parser] = {}  # by column, for text that is not to be read as plain numbers
 
     def of(self, length: int) -> range:
         return range(length) if self.span is None else self.span
@@ -59,6 +63,8 @@ class Table:
     survey: Callable[[range], tuple[int, int]] = lambda span: (0, 0)  # the lines and the quotes in a part of a text
     check: Callable[[Sequence[int], Sequence[int]], None] = lambda coords, others: None  # refuses an unsound choice
     layers: Callable[[Sequence[int]], Sequence[int]] = lambda coords: ()  # a raster's data on these coordinates
+    units: Mapping[int, str] = field(default_factory=dict)  # of the columns that declare one
+    selected: frozenset[str] = frozenset()  # the dimensions of `--select` that it has
     unnamed: Sequence[int] = ()  # bands whose names are made up
     raster: tuple[int, int, tuple[float, ...]] | None = None  # height, width and affine transform, if it has them
 

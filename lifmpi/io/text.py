@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
@@ -16,7 +16,7 @@ from lifmpi.data.geometry import WKT_POINT
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
-from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, NoRows, Part, Table, require_room
+from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, NoRows, Parser, Part, Table, require_room
 from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
 from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
 from lifmpi.runtime.errors import InputError
@@ -115,7 +115,7 @@ def open_text(stream: BinaryIO, size: int) -> Table:
             begun = rest.read(_BLOCK_BYTES) + rest.readline()
         with ThreadPoolExecutor(1) as pool:
             blocks = _read_ahead(pool, _blocks(begun, rest, header.first_line + part.lines_before))
-            yield from _parse(blocks, header, delimiter, chosen, own, expected_rows, part.label)
+            yield from _parse(blocks, header, delimiter, chosen, own, expected_rows, part.parsers)
 
     # A column that is empty so far may hold numbers further down.
     kinds = [kind or (NUMBER if beyond else TEXT) for kind in header.kinds]
@@ -218,12 +218,13 @@ def _looks_plain(header: Header, delimiter: str, mark: str, chosen: Sequence[int
 
 def _suits_blocks(header: Header, delimiter: str, mark: str, chosen: Sequence[int]) -> bool:
     """The order of day and month, and what a separator means, show only in a whole column."""
-    dates = [
+    dates_and_words = [
         i
         for i in chosen
-        if i < header.fields and all(row[i] in MISSING or _ISO_DAY.match(row[i]) for row in header.sample)
+        if i < header.fields
+        and (header.kinds[i] == TEXT or all(row[i] in MISSING or _ISO_DAY.match(row[i]) for row in header.sample))
     ]
-    return _looks_plain(header, delimiter, mark, [position for position in chosen if position not in dates])
+    return _looks_plain(header, delimiter, mark, [position for position in chosen if position not in dates_and_words])
 
 
 def _arrow_repays(size: int, delimiter: str) -> bool:
@@ -250,20 +251,18 @@ def _parse(
     chosen: Sequence[int],
     size: int,
     expected_rows: float,
-    label: int | None,
+    parsers: Mapping[int, Parser],
 ) -> Iterator[Loaded]:
     mark = _decimal_mark(header, delimiter, chosen)
     if not _suits_blocks(header, delimiter, mark, chosen):
         require_room(expected_rows, len(chosen), bytes_per_cell=130)
-        yield parse_rows(
-            chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen, label=label
-        )
+        yield parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen, parsers)
         return
     looks_plain, use_arrow = _looks_plain(header, delimiter, mark, chosen), _arrow_repays(size, delimiter)
     gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
     for block in blocks:
         fast = _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow) if looks_plain else None
-        yield fast or parse_rows(block.rows(delimiter), header, mark, chosen, label=label)
+        yield fast or parse_rows(block.rows(delimiter), header, mark, chosen, parsers)
 
 
 def _parse_fast(

@@ -1,14 +1,14 @@
 """The careful reading of delimited text: slow, but it takes every form and names the line of a fault."""
 
 import csv
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
 
-from lifmpi.io.cells import parse_column, parse_labels
+from lifmpi.io.cells import parse_column
 from lifmpi.io.header import Header, Row, is_comment
-from lifmpi.io.table import TEXT
+from lifmpi.io.table import TEXT, Parser
 from lifmpi.runtime.errors import InputError
 
 BLANKS = " "  # as a delimiter: any run of spaces and tabs
@@ -46,8 +46,8 @@ def parse_rows(
     header: Header,
     mark: str,
     chosen: Sequence[int],
+    parsers: Mapping[int, Parser],
     row_word: str = "line",
-    label: int | None = None,
 ) -> tuple[list[np.ndarray], np.ndarray]:
     """Return the chosen columns of the data rows, and the line of each row."""
     names, width = header.names, len(header.names)
@@ -83,7 +83,6 @@ def parse_rows(
         return f"{row_word} {lines[row]}, column '{names[position]}'"
 
     parsed = [
-        parse_labels(cells) if i == label else parse_column(cells, mark, partial(where, i))
-        for cells, i in zip(columns, chosen, strict=True)
+        parsers.get(i, parse_column)(cells, mark, partial(where, i)) for cells, i in zip(columns, chosen, strict=True)
     ]
     return parsed, np.array(lines, dtype=np.int64)

@@ -45,7 +45,7 @@ def open_vector(source: str | bytes, stack: ExitStack, note: Note) -> Table:
         _, shapes, fields = read(columns=[names[position] for position in chosen if position < len(sample)])
         yield (
             [
-                parse_objects(fields[names[i]], names[i], "feature", i == part.label)
+                parse_objects(fields[names[i]], names[i], "feature", part.parsers.get(i))
                 if i < len(sample)
                 else points(shapes)
                 for i in chosen

@@ -28,6 +28,8 @@ _LIBRARIES = {
     ".nc": ("h5netcdf", "netcdf", "writing NetCDF"),
     ".tif": ("rasterio", "geotiff", "writing GeoTIFF"),
     ".tiff": ("rasterio", "geotiff", "writing GeoTIFF"),
+    ".gpkg": ("pyogrio", "vector", "writing a GeoPackage"),
+    ".geojson": ("pyogrio", "vector", "writing GeoJSON"),
     ".png": ("matplotlib", "plot", "drawing a figure"),
 }
 
@@ -114,16 +116,19 @@ def write_grid(
     lonlat: bool,
     crs: str,
     transform: tuple[float, ...] | None = None,
+    meanings: Mapping[str, tuple[str, str]] | None = None,
     peers: Peers = ALONE,
 ) -> None:
     """Write layers of shape (ny, nx), at ascending cell centres `x` and `y`, as NetCDF or GeoTIFF. `crs` is WKT.
 
-    A GeoTIFF is placed by `transform` instead, if that is given.
+    A GeoTIFF is placed by `transform` instead, if that is given. `meanings` are each layer's words and unit.
     """
     from lifmpi.io.grid_output import Grid, Strip, write_geotiff, write_netcdf
 
     suffix = suffix_of(path, GRID_SUFFIXES)
-    grid = Grid(np.asarray(x, float), np.asarray(y, float), list(layers), coord_names, lonlat, crs, transform)
+    grid = Grid(
+        np.asarray(x, float), np.asarray(y, float), list(layers), coord_names, lonlat, crs, transform, meanings or {}
+    )
     if any((peers.count(len(layer)), *np.shape(layer)[1:]) != (len(y), len(x)) for layer in layers.values()):
         raise ValueError(f"every layer must have shape {(len(y), len(x))}")
     check_grid(path, grid.x, grid.y, crs, transform)

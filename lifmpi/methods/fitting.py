@@ -14,6 +14,7 @@ from lifmpi.inference.journal import Journal
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import interval_reach, settle_coefficients
 from lifmpi.inference.review import review
+from lifmpi.inference.transforming import Scaling, mean_log_slope, off_scale, on_scale, suited
 from lifmpi.inference.uncertainty import Assessment
 from lifmpi.methods.settings import METHODS, SPS, Krylov, Settings, settings_for
 from lifmpi.model.candidates import AUTO
@@ -22,6 +23,7 @@ from lifmpi.model.constraints import Constraints
 from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.specification import Model
+from lifmpi.model.transforms import Transform
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError, check_count
 from lifmpi.runtime.memory import require_share
@@ -42,7 +44,8 @@ class Request:
     start: Any
     bounds: Any
     seed: int
-    left_open: frozenset[str] = frozenset()  # of anisotropy, mean and regression, those that `--family auto` may choose
+    left_open: frozenset[str] = frozenset()  # the choices that `--family auto` may make, besides the family
+    scaling: Scaling = Scaling()
 
     @classmethod
     def given(
@@ -61,8 +64,15 @@ class Request:
         kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
         options = {name: value for name, value in fit.settings.items() if name in kept}
         settings = settings_for(fit.method, options | ({"regions": len(fit.regions)} if fit.regions else {}))
+        scaling = Scaling(fit.scale.kind, fit.scale.shift, fit.scale.limits)
         fix = {name: fit.estimates[name] for name in fit.fixed}
-        return cls(settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed)
+        return cls(settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed, scaling=scaling)
+
+    def transformed(self, transform: Any, shift: Any, limits: Any) -> "Request":
+        scaling = Scaling.given(transform, shift, limits, self.is_auto)
+        return replace(
+            self, scaling=scaling, left_open=self.left_open | ({"transform"} if transform is None else set())
+        )
 
     @property
     def is_auto(self) -> bool:
@@ -90,13 +100,32 @@ def fit_observations(
     settings, seed = request.settings, int(request.seed or 0)
     by_station = settings._follows_likelihood()
     observations = team.spread(_usable, observations, by_station and getattr(settings, "regions", None) is None)
+    transform = suited(team, observations, request.scaling, model, request.mean, seed)
+    scaled = team.spread(on_scale, observations, transform) if transform else observations
     # krylov and sps have ordinary least squares of their own.
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
-    problem = Problem(
-        team, observations, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary
-    )
+    problem = Problem(team, scaled, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary)
     problem = without_copies(problem)
-    return as_fitted(problem, _estimate(problem, settings), model, observations, settings.name)
+    fit = as_fitted(problem, _estimate(problem, settings), model, scaled, settings.name)
+    return on_data_scale(problem, fit, transform, observations if problem.kept is scaled else None)
+
+
+def on_data_scale(problem: Problem, fit: FittedModel, transform: Transform, given: Observations | None) -> FittedModel:
+    """Return the fit of transformed values as one of the values. Those are `given`, unless rows have been merged."""
+    if not transform:
+        return fit
+    given = given or problem.team.spread(off_scale, fit.observations, transform)
+    jacobian = problem.value_count * problem.team.with_peers(mean_log_slope, given, transform)
+    return replace(
+        fit,
+        observations=given,
+        scale=transform,
+        log_likelihood=None if fit.log_likelihood is None else fit.log_likelihood + jacobian,
+        transform=transform.kind,
+        shift=transform.shift,
+        limits=plain(transform.limits),
+        power=transform.power,
+    )
 
 
 def _estimate(problem: Problem, settings: Settings) -> Estimate:

@@ -11,8 +11,10 @@ from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import rough_ordinary_covariance
-from lifmpi.methods.fitting import Request, as_fitted
+from lifmpi.inference.transforming import on_scale, suited
+from lifmpi.methods.fitting import Request, as_fitted, on_data_scale
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import Transform
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import compact_groups
@@ -32,14 +34,22 @@ class Sketches:
 
     def __init__(self, team: Team, observations: Observations) -> None:
         self._team, self._observations = team, observations
-        self._shared: dict[tuple[str, str], _Shared] = {}
+        self._shared: dict[tuple[str, str, str], _Shared] = {}
+        self._scaled: dict[str, tuple[Transform, Observations]] = {}
 
     def of(self, request: Request) -> FittedModel:
         observations, is_ordinary = self._observations, request.settings.regression == "ols"
         model, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
-        key = request.mean, request.anisotropy
+        key, seed = (request.mean, request.anisotropy, kind := request.scaling.kind), int(request.seed or 0)
+        if kind not in self._scaled:
+            transform = suited(self._team, observations, request.scaling, model, request.mean, seed)
+            self._scaled[kind] = (
+                transform,
+                self._team.spread(on_scale, observations, transform) if transform else observations,
+            )
+        transform, observations = self._scaled[kind]
         if key not in self._shared:
-            settings = request.mean, int(request.seed or 0), Journal(), Clock("setup")
+            settings = request.mean, seed, Journal(), Clock("setup")
             first = Problem(self._team, observations, model, constraints, *settings, by_station=True, is_ordinary=True)
             first = without_copies(first)
             self._shared[key] = _Shared(first, pilot_likelihood(first))
@@ -58,4 +68,5 @@ class Sketches:
         if is_ordinary and problem.trend.names and not problem.trend.is_per_replicate:
             variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.replicates)
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
-        return as_fitted(problem, result, model, observations, request.settings.name)
+        fit = as_fitted(problem, result, model, observations, request.settings.name)
+        return on_data_scale(problem, fit, transform, self._observations)

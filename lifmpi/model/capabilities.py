@@ -13,6 +13,7 @@ COMPACT = "a compactly supported family"
 LINE, PLANE, SPACE = "one coordinate", "two plane coordinates", "three plane coordinates"
 SPHERE, SPHERE_AND_MORE = "--lonlat with two coordinates", "--lonlat with a third coordinate"
 OWN_BINS = "bins given in Python"
+TRANSFORMED_AVERAGE = "--over with a transform"
 STATIONARY = "a fit without --regions"
 
 
@@ -109,6 +110,13 @@ CONFLICTS = (
         "--method krylov",
         ("predict --samples",),
         "a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif",
+    ),
+    Conflict("--over", ("predict --samples",), "--over gives averages, and draws no samples: leave out one of the two"),
+    Conflict("--over", ("--regions",), "--over needs one covariance for a whole area: fit without --regions"),
+    Conflict(
+        TRANSFORMED_AVERAGE,
+        ("--quantiles", "--exceeds"),
+        "an average of transformed values has no known distribution: leave out {word}, or draw --samples on a grid",
     ),
     Conflict(
         "--test cusum",

@@ -1,7 +1,7 @@
 """A model at given values. Kernels and methods learn from it all that they know of families, structures and noise."""
 
 from collections.abc import Collection
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -143,14 +143,17 @@ class Covariance:
         return variogram + (1 - variogram) * look_up(tables(*TAPER)[0], squared_distance / self.model.taper**2)[0]
 
     def between(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
-        """Return the dense covariance of the field, without noise."""
+        """Return the dense covariance of the field, without noise. The two may be stacks of sets of points."""
 
         def squared(transform: np.ndarray) -> np.ndarray:
-            pairs = zip(transformed(points, transform).T, transformed(others, transform).T, strict=True)
-            return np.sum([(first[:, None] - second) ** 2 for first, second in pairs], axis=0)
+            own, theirs = (
+                transformed(one.reshape(-1, one.shape[-1]), transform).T.reshape(len(transform), *one.shape[:-1])
+                for one in (points, others)
+            )
+            return reduce(np.add, ((a[..., :, None] - b[..., None, :]) ** 2 for a, b in zip(own, theirs, strict=True)))
 
         plain = squared(np.eye(self.model.axes)) if self.model.taper else 0.0
-        result = np.zeros((len(points), len(others)))
+        result = np.zeros((*points.shape[:-1], others.shape[-2]))
         for structure in self.model.structures:
             variogram = structure.variogram(self.values, squared(structure.transform(self.values)))
             result += self.values[structure.variance] * (1 - self.tapered(variogram, plain))

@@ -14,11 +14,13 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
+from lifmpi.model.transforms import NONE, Transform
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.peers import ALONE, Peers
 
 JSON_FORMAT = 1
+_OPTIONAL = ("regions", "selection", "shift", "limits", "power")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -50,11 +52,15 @@ class Summary:
     seconds: dict[str, float]
     regions: list[dict[str, Any]] | None = None
     selection: list[dict[str, Any]] | None = None
+    transform: str = NONE
+    shift: float | None = None
+    limits: list[float] | None = None
+    power: float | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
         record = {"format": JSON_FORMAT, **plain(summary_of(self))}
-        return {key: part for key, part in record.items() if part is not None or key not in ("regions", "selection")}
+        return {key: part for key, part in record.items() if part is not None or key not in _OPTIONAL}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -66,6 +72,7 @@ class FittedModel(Summary):
     trace: list[dict[str, Any]]
     warning_codes: dict[str, str]  # by the warning's text
     sources: tuple[str, ...] = ()  # the DATA that were fitted, as absolute paths
+    scale: Transform = Transform()  # on which the model holds; the observations are as they were given
 
     @cached_property
     def model(self) -> Model:
@@ -80,7 +87,11 @@ class FittedModel(Summary):
         return Covariance(model, {name: self.estimates[name] for name in model.names})
 
     def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
-        """Yield fits without gaps and with one mean, each with its replicates and what to add to their means."""
+        """Yield fits with one mean and no gaps or transform, with their replicates and what to add to their means."""
+        if self.scale:
+            scaled = self.scale.applied_to(self.observations)
+            yield from dataclasses.replace(self, observations=scaled, scale=Transform()).complete_parts(peers)
+            return
         observations, own_means = self.observations, self.trend.is_per_replicate
         if not (own_means or has_gaps(observations, peers)):
             yield list(range(self.replicates)), np.zeros(self.replicates), self

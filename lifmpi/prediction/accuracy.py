@@ -1,6 +1,7 @@
 """How well predictions match held-out values."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -8,27 +9,60 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.points import to_points
 from lifmpi.data.samples import row_prints
 from lifmpi.inference.uncertainty import Z95
+from lifmpi.model.transforms import Transform, normal_nodes
 from lifmpi.prediction.strays import Rows, far_values
+from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.reductions import exact_mean
 from lifmpi.runtime.routing import Route
 
+_REACH, _ROWS_AT_ONCE = 6.0, 1024
 
-def scores(truth: np.ndarray, mean: np.ndarray, sd: np.ndarray, peers: Peers = ALONE) -> dict[str, float]:
-    """Return the count, MAE, RMSE, Gaussian CRPS and 95% coverage of the rows that have all three."""
-    errors, sd = np.broadcast_arrays(truth - mean, sd)
+
+def scores(
+    truth: np.ndarray,
+    mean: np.ndarray,
+    sd: np.ndarray,
+    peers: Peers = ALONE,
+    scaled: tuple[Transform, np.ndarray, np.ndarray] | None = None,
+) -> dict[str, float]:
+    """Return the count, MAE, RMSE, CRPS and 95% coverage of the rows that have all three.
+
+    The last two are of a normal distribution, or of the one that is `scaled` by a transform, its mean and its sd.
+    """
+    errors, (transform, *normal) = truth - mean, scaled or (Transform(), mean, sd)
     complete = np.isfinite(errors)
     if not peers.any(complete.any()):
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
-    errors, sd = errors[complete], sd[complete]
+    errors, *given = (one[complete] for one in np.broadcast_arrays(errors, truth, *normal))
+    ranked, is_covered = graded(transform, *given)
     return {
         "n": peers.count(errors.size),
         "mae": exact_mean(peers, np.abs(errors)),
         "rmse": math.sqrt(exact_mean(peers, errors**2)),
-        "crps": exact_mean(peers, crps(errors, sd)),
-        "coverage": peers.count((np.abs(errors / sd) <= Z95).sum()) / peers.count(errors.size),
+        "crps": exact_mean(peers, ranked),
+        "coverage": peers.count(is_covered.sum()) / peers.count(errors.size),
     }
+
+
+def graded(transform: Transform, truth: np.ndarray, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Return the CRPS of vectors whose transform is normal, and whether the central 95% interval holds the truth."""
+    if not transform:
+        return crps(truth - mean, sd), np.abs(truth - mean) <= Z95 * sd
+
+    from scipy.special import ndtr
+
+    # The score is twice the integral of the quantile loss, which has a kink where the quantile passes the truth.
+    ranked, sd = np.zeros(len(truth)), np.maximum(sd, 1e-150)
+    passing = np.clip((transform.above(truth) - mean) / sd, -_REACH, _REACH)
+    for own in (slice(run.start, run.stop) for run in spans(len(truth), _ROWS_AT_ONCE)):
+        for is_above, end in enumerate((-_REACH, _REACH)):
+            steps, weights = normal_nodes(np.minimum(passing[own], end), np.maximum(passing[own], end))
+            excess = transform.inverse(mean[own, None] + sd[own, None] * steps) - truth[own, None]
+            ranked[own] += 2 * (weights * excess * (is_above - ndtr(steps))).sum(axis=1)
+    low, high = (transform.inverse(mean + reach * sd) for reach in (-Z95, Z95))
+    return ranked, (low <= truth) & (truth <= high)
 
 
 def crps(errors: np.ndarray, sd: np.ndarray | float) -> np.ndarray:

@@ -1,58 +1,93 @@
-"""A regular grid of targets over the data."""
+"""A regular grid of targets over the data, and how far its cells lie from them."""
 
 import math
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, unwrapped, western_edge
+from lifmpi.data.points import corners, to_points, unwrapped, western_edge
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.memory import require_share
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import even_edges, own_run
+from lifmpi.runtime.team import Team
+from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import Tree
 
+_ROUNDING = 1e-9  # of a cell
+_CHUNK = 1 << 14
 _USUAL_CELLS = 40_000, 250_000  # by default, four for each site within these limits
 
 
-def grid_axes(
-    observations: Observations, counts: str | None, peers: Peers = ALONE, cell_size: str | None = None
-) -> list[np.ndarray]:
-    """Return the cell centres along each coordinate.
+class Grid(NamedTuple):
+    axes: list[np.ndarray]  # the cell centres along each coordinate
+    steps: np.ndarray  # which is 0 for a single cell of no given size
 
-    For `counts` like 200x100 they run from its least value to its greatest. Cells of a size have their edges at its
-    multiples, so that they line up with other layers. With neither, the size is a round one.
+
+def grid_over(observations: Observations, counts: str | None, cell_size: Any, extent: Any, peers: Peers) -> Grid:
+    """Collective. With an `extent`, the cells begin at its corner, and cover it.
+
+    Otherwise, for `counts` like 200x100 the centres run from the least value of each coordinate to the greatest, and
+    cells of a size have their edges at its multiples, so that they line up with other layers.
     """
-    coords = observations.coords
-    on_axes = observations.coordinate_covariates(peers)
-    lacking = [name for name in observations.covariate_names if name not in on_axes]
-    if lacking:
-        raise InputError(
-            f"the fit needs the covariates {', '.join(lacking)} at every target, and a grid has none: give a table or "
-            "raster with them as --at. A raster gives a map on its own grid, as in --at layers.tif --out map.tif"
-        )
-    low, high = corners(coords, peers)
+    coords, (low, high) = observations.coords, corners(observations.coords, peers)
     if observations.lonlat:
         (west,), (east,) = corners(unwrapped(coords[:, :1], western_edge(coords[:, 0], peers)), peers)
         if high[0] - low[0] > east - west + 3:  # the data straddle the jump in their longitudes
             low[0], high[0] = west, east
+    is_bounded = np.arange(len(low)) < 2 * (extent is not None)
+    if extent is not None:
+        low[:2], high[:2] = _corners(extent, min(len(low), 2), observations.lonlat)
     if counts is None:
-        steps = _steps(cell_size, len(low)) if cell_size else _usual_steps(high - low, peers.count(len(coords)))
-        first, last = np.floor(low / steps), np.ceil(high / steps) - 1
+        steps = (
+            _usual_steps(high - low, peers.count(len(coords))) if cell_size is None else cell_steps(cell_size, len(low))
+        )
+        origin = np.where(is_bounded, low, 0.0)
+        first, last = np.floor((low - origin) / steps), np.ceil((high - origin) / steps - _ROUNDING) - 1
         if observations.lonlat:  # no centre may lie beyond a pole
-            first[1], last[1] = (
-                max(first[1], np.ceil(-90 / steps[1] - 0.5)),
-                min(last[1], np.floor(90 / steps[1] - 0.5)),
-            )
+            south, north = (np.array([-90, 90]) - origin[1]) / steps[1] - 0.5
+            first[1], last[1] = max(first[1], np.ceil(south)), min(last[1], np.floor(north))
         last = np.maximum(first, last)
-        low, high, sizes = (first + 0.5) * steps, (last + 0.5) * steps, np.minimum(last - first + 1, 1e18)
+        low, high, sizes = (
+            origin + (first + 0.5) * steps,
+            origin + (last + 0.5) * steps,
+            np.minimum(last - first + 1, 1e18),
+        )
     else:
-        sizes = _counts(counts, len(low))
-    cells, way_out = math.prod(map(int, sizes)), "a larger --cell-size" if cell_size else "a coarser --grid"
+        sizes = np.array(_counts(counts, len(low)), dtype=float)
+        steps = (high - low) / np.where(is_bounded, sizes, np.where(sizes > 1, sizes - 1, np.inf))
+        low, high = (np.where(is_bounded, end + sign * steps / 2, end) for end, sign in ((low, 1), (high, -1)))
+    cells, way_out = math.prod(map(int, sizes)), "a coarser --grid" if counts else "a larger --cell-size"
     require_share(peers, 100 * cells / peers.size, f"a grid of {cells:,} cells", f"ask for {way_out}")
-    return [
+    axes = [
         np.linspace(least, most, int(size)) if size > 1 else np.array([(least + most) / 2])
         for least, most, size in zip(low, high, sizes, strict=True)
     ]
+    return Grid(axes, steps)
+
+
+def _floats(given: Any) -> np.ndarray:
+    try:
+        return np.array(given.split(",") if isinstance(given, str) else given, dtype=float).ravel()
+    except (TypeError, ValueError):
+        return np.empty(0)
+
+
+def _corners(extent: Any, dim: int, lonlat: bool) -> np.ndarray:
+    ends = _floats(extent)
+    if len(ends) == 2 * dim and lonlat and ends[2] < ends[0]:  # it runs eastwards over the jump
+        ends[2] += 360
+    if len(ends) != 2 * dim or not (np.abs(ends) < 1e60).all() or not (ends[:dim] < ends[dim:]).all():
+        raise InputError(
+            f"--extent needs {'X0,Y0,X1,Y1' if dim > 1 else 'X0,X1'}, with the lower ends first, not '{extent}'"
+        )
+    if lonlat and np.abs(ends[1::2]).max() > 90:
+        raise InputError(f"--extent needs latitudes within ±90, not '{extent}'")
+    return ends.reshape(2, dim)
 
 
 def _counts(text: str, dim: int) -> list[int]:
@@ -63,11 +98,8 @@ def _counts(text: str, dim: int) -> list[int]:
     return [int(word) for word in words]
 
 
-def _steps(text: str, dim: int) -> np.ndarray:
-    try:
-        steps = np.array(text.split(","), dtype=float)
-    except ValueError:
-        steps = np.empty(0)
+def cell_steps(text: Any, dim: int) -> np.ndarray:
+    steps = _floats(text)
     if len(steps) not in (dim, 1 if dim < 3 else dim) or not ((steps > 1e-100) & (steps < 1e100)).all():
         form = "one for each of the three coordinates, like 10,10,0.5" if dim == 3 else "or one for each coordinate"
         raise InputError(f"--cell-size needs a positive number, {form}, not '{text}'")
@@ -92,3 +124,18 @@ def grid_coords(axes: list[np.ndarray], peers: Peers = ALONE) -> np.ndarray:
         column[:] = axis[left % len(axis)]
         left //= len(axis)
     return coords
+
+
+def distances_to_data(team: Team, observations: Observations, coords: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    """Collective: return the distance to the nearest site in the first two coordinates, for the `wanted` targets."""
+    sites, rows = to_points(observations.coords[:, :2], observations.lonlat).copy(), np.flatnonzero(wanted)
+    tree, distances = sort_rows(team, sites, np.eye(sites.shape[1]), 0), np.full(len(coords), np.nan)
+    chunks = [rows[run.start : run.stop] for run in spans(len(rows), _CHUNK)]
+    team.on_own(_measure, chunks, tree, coords, observations.lonlat, distances)
+    return distances
+
+
+def _measure(rows: np.ndarray, tree: Tree, coords: np.ndarray, lonlat: bool, distances: np.ndarray) -> Errand[None]:
+    points = to_points(coords[rows, :2], lonlat)
+    (sites,) = yield from tree.rows_at((yield from nearest(tree, tree.place(points), 1))[:, 0], tree.table)
+    distances[rows] = np.linalg.norm(sites - points, axis=1)

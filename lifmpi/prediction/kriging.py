@@ -4,17 +4,20 @@ With b the simple kriging weights and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y
 kriging plus uᵀ Cov(β) u.
 """
 
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 
 from lifmpi.data.points import to_points
 from lifmpi.methods.settings import MAX_NEIGHBOURS
-from lifmpi.model.capabilities import refuse_conflicts
+from lifmpi.model.capabilities import TRANSFORMED_AVERAGE, refuse_conflicts
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
+from lifmpi.prediction.block_kriging import block_kriging
 from lifmpi.prediction.conditioning import Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
+from lifmpi.prediction.results import Prediction, Questions, answered
 from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
 from lifmpi.runtime import progress
@@ -31,87 +34,91 @@ from lifmpi.sites.neighbours import nearest_regions, renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
 
 _CHUNK = 1024
+_FEW_NEGATIVE = 0.001  # of the predictions
 _STREAMS_APART = 2**40  # the seeds of a fit's parts
 _POOLED_NEIGHBOURS = 64
 _CHUNKS_A_THREAD = 64  # under way at once, which bounds the memory besides the results
 
 
-@dataclass(frozen=True)
-class Prediction:
-    """What `Fit.predict` returns: a row for each of m targets, in the order given and in the units of the values.
-
-    A target that lacks a coordinate or covariate has NaN.
-
-    Attributes
-    ----------
-    mean : (m,), the predicted value; (m, R) for a fit of R replicates
-    sd : (m,), its standard deviation as a prediction of the noise-free value
-    sd_observed : (m,), the same for a new measurement: √(sd² + nugget)
-    samples : (m, K) conditional simulations of the noise-free value, or (m, R, K); None unless asked for
-    sd_by_replicate : (m, R) if replicates have different gaps, and then `sd` is its root mean square; otherwise None
-    warnings : what looks wrong about the targets
-
-    Examples
-    --------
-    >>> import lifmpi
-    >>> model = {"variance": 1, "range": 1, "nugget": 4}
-    >>> fit = lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="gaussian", fix=model)
-    >>> guess = fit.predict([0.5, 1.5, 9], samples=5)
-    >>> guess.samples.shape, (guess.sd_observed**2 - guess.sd**2).round(9)
-    ((3, 5), array([4., 4., 4.]))
-    """
-
-    mean: np.ndarray
-    sd: np.ndarray
-    sd_observed: np.ndarray
-    samples: np.ndarray | None
-    warnings: tuple[str, ...] = ()
-    sd_by_replicate: np.ndarray | None = None
-
-
 def predict(
-    team: Team, fit: FittedModel, targets: Targets, neighbours: int | None, samples: int, seed: int | None
+    team: Team,
+    fit: FittedModel,
+    targets: Targets,
+    neighbours: int | None,
+    samples: int,
+    seed: int | None,
+    questions: Questions,
 ) -> Prediction:
     """Collective: return the results for this rank's own targets."""
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
     samples, neighbours = int(samples or 0), int(neighbours or 0)
-    asked = [flag for flag, given in (("predict --neighbours", neighbours), ("predict --samples", samples)) if given]
-    refuse_conflicts({f"--method {fit.method}", *asked})
+    check_request(fit.method, bool(fit.regions), bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
     peers, count, replicates = team.peers, len(targets.coords), fit.replicates
-    total = peers.count(count)
-    need = total * (24 * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * total + fit.n)
+    total, layers = (
+        peers.count(count),
+        3 + 6 * bool(fit.scale) + 2 * sum(np.size(one) for one in vars(questions).values() if one is not None),
+    )
+    need = total * (8 * layers * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * total + fit.n)
     require_share(peers, need / peers.size, f"predicting at {total:,} sites", "use fewer targets or samples at a time")
     seed = own_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
 
-    parts, by_replicate = [], None
+    parts = []
     for columns, shifts, part in fit.complete_parts(peers):
-        mean, variance, drawn = _krige(team, part, targets, neighbours, samples, seed + columns[0] * _STREAMS_APART)
-        mean += shifts
-        drawn += shifts[:, None]
-        parts.append((columns, mean, variance, drawn))
+        known = Conditioning.of(team, part, usual_pooling(part, neighbours))
+        nearest = usual_neighbours(part, known, neighbours)
+        if targets.areas:
+            mean, variance = block_kriging(team, part, known, targets, nearest, fit.scale, shifts)
+            drawn = np.empty((*mean.shape, 0))
+        else:
+            mean, variance, drawn = _krige(
+                team, part, known, targets, nearest, samples, seed + columns[0] * _STREAMS_APART
+            )
+            mean += shifts
+            drawn += shifts[:, None]
+        parts.append((columns, mean, variance if targets.areas and fit.scale else variance[:, :1], drawn))
+        del known
+    _, mean, variance, drawn = parts[0]
     if len(parts) > 1:
-        mean, by_replicate, drawn = (np.empty((count, replicates, *more)) for more in ((), (), (samples,)))
-        for columns, own_mean, variance, own_drawn in parts:
-            mean[:, columns], by_replicate[:, columns], drawn[:, columns] = own_mean, variance[:, None], own_drawn
-        variance, by_replicate = by_replicate.mean(axis=1), np.sqrt(by_replicate)
-    if replicates == 1:
-        mean, drawn = mean[:, 0], drawn[:, 0]
-    sd, sd_observed = np.sqrt(variance), np.sqrt(variance + fit.covariance.nugget)
-    return Prediction(mean, sd, sd_observed, drawn if samples else None, targets.warnings, by_replicate)
+        mean, variance, drawn = (np.empty((count, replicates, *more)) for more in ((), (), (samples,)))
+        for columns, *own in parts:
+            mean[:, columns], variance[:, columns], drawn[:, columns] = own
+    scale, nugget = (Transform(), 0.0) if targets.areas else (fit.scale, fit.covariance.nugget)
+    prediction = answered(team.threads, scale, mean, variance, nugget, drawn if samples else None, questions)
+    return replace(prediction, warnings=(*targets.warnings, *_about_signs(fit, mean, peers)))
+
+
+def check_request(
+    method: str,
+    has_regions: bool,
+    has_transform: bool,
+    is_average: bool,
+    neighbours: int,
+    samples: int,
+    questions: Questions,
+) -> None:
+    features = {"predict --neighbours": neighbours, "predict --samples": samples, "--regions": has_regions}
+    features |= {"--over": is_average, TRANSFORMED_AVERAGE: is_average and has_transform}
+    features |= {f"--{name}": asked is not None for name, asked in vars(questions).items()}
+    refuse_conflicts({f"--method {method}", *(feature for feature, holds in features.items() if holds)})
+
+
+def _about_signs(fit: FittedModel, mean: np.ndarray, peers: Peers) -> list[str]:
+    negative, count = peers.count((mean < 0).sum()), peers.count(np.isfinite(mean).sum())
+    if fit.scale or negative <= _FEW_NEGATIVE * count or peers.any((fit.observations.values < 0).any()):
+        return []
+    return [f"{negative:,} of {count:,} predictions are negative, though no value is: fit with --transform sqrt or log"]
 
 
 def _krige(
-    team: Team, fit: FittedModel, targets: Targets, neighbours: int, samples: int, seed: int
+    team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, samples: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the means, (m, replicates), their variance, and the samples, for one of a fit's complete parts."""
     coords, covariates, tapered = targets.coords, targets.covariates, bool(fit.model.taper)
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
-    known = Conditioning.of(team, fit, usual_pooling(fit, neighbours))
-    neighbours = usual_neighbours(fit, known, neighbours)
-    usable = np.flatnonzero(np.isfinite(coords).all(axis=1) & np.isfinite(covariates).all(axis=1))
+    usable = targets.usable
     mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
     unexplained = np.empty((len(usable) if samples else 0, regressors))
     # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
@@ -133,7 +140,7 @@ def _krige(
             team, known, points, variance[usable], unexplained, covariance, (replicates, samples), neighbours, seed
         )
         drawn[usable] = mean[usable, :, None] + errors
-    return mean, variance, drawn
+    return mean, variance[:, None], drawn
 
 
 def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:

@@ -1,19 +1,22 @@
 """The targets of a prediction, checked against the fit and brought into its system and units."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.data.arrays import named_columns
-from lifmpi.data.checks import alike, check_site_values, site_matrices
+from lifmpi.data.checks import alike, check_same_index, check_site_values, site_matrices
+from lifmpi.data.classes import Words, encoded, indicators, label_number, label_of
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.geometry import is_geometry, located
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
-from lifmpi.data.reference import WGS84, Reference, reprojected, system_name
+from lifmpi.data.reference import Reference, reprojected, system_name
 from lifmpi.data.samples import Sample, sample_of
 from lifmpi.data.times import converted
+from lifmpi.prediction.areas import Cells, Shapes
 from lifmpi.prediction.strays import Rows, far_sites, far_values
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
@@ -29,6 +32,7 @@ class Source:
     names: tuple[str, ...] = ()  # of the coordinates
     reference: Reference = field(default_factory=Reference)
     rows: Rows = field(default_factory=Rows)
+    words: Words = field(default_factory=dict)  # that stood in their columns of classes
 
 
 @dataclass(frozen=True)
@@ -36,38 +40,59 @@ class Targets:
     coords: np.ndarray  # (m, d), as the fit's are; NaN where one is missing
     covariates: np.ndarray  # (m, p)
     warnings: tuple[str, ...] = ()
-    shape: tuple[int, ...] | None = None  # of the mesh that they were given as
     foreign: Reference | None = None  # the system that they were given in, if it is not the fit's
+    areas: Cells | Shapes | None = None  # over which to average
+
+    @property
+    def usable(self) -> np.ndarray:
+        return np.flatnonzero(np.isfinite(self.coords).all(axis=1) & np.isfinite(self.covariates).all(axis=1))
+
+
+class Given(NamedTuple):
+    """What a caller has given as targets."""
+
+    coords: np.ndarray
+    covariates: dict[str, np.ndarray]
+    source: Source
+    shape: tuple[int, ...] | None  # of the mesh that they were
 
 
 def given_targets(
-    observations: Observations, coords: Any, covariates: Any, peers: Peers, has_any: bool = True
-) -> Targets:
-    """Collective: return the targets that each rank was given in Python, if it `has_any`."""
-    own, shape = None, None
-    dim, wanted = observations.coords.shape[1], observations.covariate_names
+    observations: Observations,
+    coords: Any,
+    covariates: Any,
+    peers: Peers,
+    has_any: bool,
+    wanted: tuple[Sequence[str], Sequence[str]] = ((), ()),
+) -> Given:
+    """Collective: return this rank's, if it `has_any`. Of the `wanted` covariates, the second kind may be left out."""
+    own, shape, dim, words = None, None, observations.coords.shape[1], Words()
     with peers.agreeing():
         if has_any:
             coords, covariates, shape = flattened(coords, covariates, dim)
             coords, source = _from_python(coords, observations, Reference.of(observations))
-            names = source.names if len(source.names) == dim else ()
+            check_same_index(coords=coords, covariates=covariates)
+            labels = [name for name, _ in named_columns(covariates) or () if name]
+            further = [name for name in wanted[1] if (matches(name, labels) if labels else covariates is not None)]
+            names = [name for name in observations.given_covariates if name in (*wanted[0], *further)]
+            options = {"covariates": encoded(covariates, words)[0], "covariate_names": names}
             *matrices, _ = site_matrices(
-                coords, dim=dim, covariates=covariates, covariate_names=wanted, coord_names=names
+                coords, dim=dim, coord_names=source.names * (len(source.names) == dim), **options
             )
-            own = matrices, (source.names, source.reference)
-    (coords, covariates), (names, reference) = alike(peers, own)
-    return replace(
-        check_targets(observations, coords, covariates, Source(names, reference, Rows(peers=peers))), shape=shape
+            own = matrices, (source.names, source.reference, names)
+    (coords, matrix), (coord_names, reference, names) = alike(peers, own)
+    return Given(
+        coords, dict(zip(names, matrix.T, strict=True)), Source(coord_names, reference, Rows(peers=peers), words), shape
     )
 
 
-def check_targets(observations: Observations, coords: np.ndarray, covariates: np.ndarray, source: Source) -> Targets:
-    """Collective. The columns of the two matrices stand for the fit's."""
-    rows, peers = source.rows, source.rows.peers
+def check_places(observations: Observations, coords: np.ndarray, source: Source) -> Targets:
+    """Collective: return targets that have no covariates yet. The columns of `coords` stand for the fit's."""
+    rows, peers, covariates = source.rows, source.rows.peers, np.empty((len(coords), 0))
     dim, fitted = observations.coords.shape[1], Reference.of(observations)
     if coords.shape[1] != dim:
         raise InputError(f"the fit has {dim} coordinates, but the targets have {coords.shape[1]}")
-    names = (*(source.names if len(source.names) == dim else "xyz"[:dim]), *observations.covariate_names)
+    names = tuple(source.names if len(source.names) == dim else "xyz"[:dim])
     check_site_values(coords, covariates, names, False, rows.numbers, rows.files, peers)
     given = _declared(source, coords, observations)
     moved, warnings = _in_fit_system(coords, given, fitted, peers)
@@ -75,11 +100,7 @@ def check_targets(observations: Observations, coords: np.ndarray, covariates: np
         if observations.lonlat:
             check_site_values(coords, covariates, names, True, rows.numbers, rows.files, peers)
         warnings += _order_warnings(source.names, observations.coord_names)
-    own, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
-    if own is not coords:
-        coords, covariates = own, covariates.copy()
-        for name, axis in observations.coordinate_covariates(peers).items():
-            covariates[:, observations.covariate_names.index(name)] = coords[:, axis]
+    coords, about_times = _in_fit_times(coords if moved is None else moved, given, observations)
     strays = far_sites(observations, coords, source.rows)
     if (
         moved is None
@@ -87,19 +108,49 @@ def check_targets(observations: Observations, coords: np.ndarray, covariates: np
         and not (fitted.degrees or strays or _may_be_degrees(observations.coords, peers))
     ):
         warnings.append("the targets are in degrees, but the fit's coordinates are not: convert them to its system")
-    for name, known, column in zip(observations.covariate_names, observations.covariates.T, covariates.T, strict=True):
-        strays += far_values(f"the covariate '{name}'", known, column, source.rows)
-    return Targets(coords, covariates, (*warnings, *about_times, *strays), None, None if moved is None else given)
+    return Targets(coords, covariates, (*warnings, *about_times, *strays), None if moved is None else given)
 
 
-def without_covariates(observations: Observations) -> Observations:
-    """Return what targets are checked against if only their places count."""
-    return replace(observations, covariates=observations.covariates[:, :0], covariate_names=())
+def with_covariates(
+    observations: Observations, places: Targets, given: Mapping[str, np.ndarray], source: Source
+) -> Targets:
+    """Collective. `given` has a column for each of the fit's `given_covariates`."""
+    names, rows, warnings = observations.given_covariates, source.rows, list(places.warnings)
+    if not names:
+        return places
+    is_placed = np.isfinite(places.coords).all(axis=1)
+    given = {name: np.where(is_placed, given[name], np.nan) for name in names}
+    for name, column in given.items():
+        _check_labels(name, column, observations.classes.get(name), source)
+        if name not in observations.classes:
+            check_site_values(column[:, None], places.covariates, [name], False, rows.numbers, rows.files, rows.peers)
+            known = observations.covariates[:, observations.covariate_names.index(name)]
+            warnings += far_values(f"the covariate '{name}'", known, column, rows)
+    matrix = np.column_stack([*indicators(given, observations.classes).values()])
+    return replace(places, covariates=matrix, warnings=tuple(warnings))
+
+
+def _check_labels(name: str, column: np.ndarray, levels: Sequence[str] | None, source: Source) -> None:
+    if levels is None:
+        is_wrong = np.isin(column, list(source.words))
+    else:
+        is_wrong = np.isfinite(column) & ~np.isin(column, [label_number(level) for level in levels])
+    if source.rows.count(is_wrong):
+        label = source.rows.peers.first(label_of(column[is_wrong.argmax()], source.words) if is_wrong.any() else None)
+        cause = "the fit takes it as a number"
+        if levels:
+            cause = (
+                f"the fit never saw that level. It knows {listing(levels)}: use one of them, or leave such cells empty"
+            )
+        raise InputError(f"'{name}' is '{label}' at the first of {source.rows.named(is_wrong)}, but {cause}")
 
 
 def sampled(targets: Targets, peers: Peers) -> Sample:
     """Collective: return some of the targets that will have a result."""
-    sample = sample_of(targets.coords[np.isfinite(targets.covariates).all(axis=1)], peers)
+    places = targets.coords[targets.usable]
+    if isinstance(targets.areas, Shapes):
+        places = np.concatenate([places, *(one.coords[0] for one in targets.areas.each)])
+    sample = sample_of(places, peers)
     if not sample.total:
         raise InputError("no target has all its coordinates and covariates")
     return sample
@@ -155,7 +206,7 @@ def _in_fit_system(
     coords: np.ndarray, given: Reference, fitted: Reference, peers: Peers
 ) -> tuple[np.ndarray | None, list[str]]:
     """Return the converted coordinates, or None if they stay as they are."""
-    source, target = (one.crs or (WGS84 if one.degrees else "") for one in (given, fitted))
+    source, target = given.system, fitted.system
     # Degrees on a datum that nobody declared are taken to be on the other one.
     if not (source and target) or (given.plain_degrees and fitted.plain_degrees and not (given.crs and fitted.crs)):
         return None, []

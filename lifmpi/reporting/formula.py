@@ -14,6 +14,7 @@ def formula(fit: FittedModel) -> list[str]:
     """Return lines of HTML."""
     observations, covariance, taper = fit.observations, fit.covariance, fit.model.taper
     name = _name(observations.value_names[0]) if fit.replicates == 1 else "value"
+    name = fit.scale.named(name)
     structures, values = covariance.model.structures, covariance.values
     terms = [f"{_number(values[one.variance])} · c{_mark(one)}(r{_mark(one)})" for one in structures]
     lines = [

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.data.reference import Reference
 from lifmpi.data.rows import rows_at
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
-from lifmpi.prediction.kriging import Prediction
+from lifmpi.prediction.results import Prediction
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
 from lifmpi.reporting.sampling import drawn_rows
@@ -17,11 +18,13 @@ from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import fetched
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _COLOURS = Colours("viridis"), Colours("magma")
 _MOST_CELLS = 1000  # along a side, which is twice its pixels
 _FEWEST_FOR_A_LINE = 30
+_MOST_SITES = 3000
 
 
 def plot_prediction(
@@ -46,8 +49,13 @@ def plot_prediction(
     else:
         rows = drawn_rows(int(edges[-1]), peers)
     coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
-    if coords.shape[1] == 1:
-        fit = replace(fit, observations=rows_at(fit.observations, drawn_rows(fit.n, peers), peers))
+    shown = drawn_rows(fit.n, peers)
+    shown = (
+        shown
+        if coords.shape[1] == 1 or len(shown) <= _MOST_SITES
+        else np.sort(np.random.default_rng(0).choice(shown, _MOST_SITES, False))
+    )
+    fit = replace(fit, observations=rows_at(fit.observations, shown, peers))
 
     def draw() -> None:
         with drawing():
@@ -62,6 +70,7 @@ def prediction_figure(
 ) -> "Figure":
     observations = fit.observations
     names, value = observations.coord_names, label(observations.value_names[0])
+    value += f" ({label(observations.unit)})" * (observations.unit not in ("", "1"))
     titles = f"{value}: predicted mean", f"{value}: standard deviation"
     layers = [prediction.mean if fit.replicates == 1 else prediction.mean[:, 0], prediction.sd]
     if axes is not None and len(axes) > 1:
@@ -75,11 +84,28 @@ def prediction_figure(
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers, titles)
     shown, where = middle_slice(coords, names)
-    frame = Frame.around(coords[shown], names, fit.lonlat)
-    figure = new_figure(frame.height + 0.2 * bool(where))
+    frame = Frame.around(coords[shown], _with_units(fit), fit.lonlat)
+    figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_sites(panel, title + where, coords[shown], layer[shown], colours)
+    _mark_sites(panel, frame, fit)
     return figure
+
+
+def _with_units(fit: FittedModel) -> tuple[str, ...]:
+    names, unit = fit.observations.coord_names, Reference.of(fit.observations).unit
+    return (*(name + f" ({unit})" * (bool(unit) and "(" not in name) for name in names[:2]), *names[2:])
+
+
+def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
+    """They go on the map of the uncertainty, which they explain, and leave the mean clear."""
+    x, y = frame.place(fit.observations.coords).T[:2]
+    x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
+    words = "sites" if len(x) == fit.n else f"{len(x):,} of the sites"
+    panel.plot(
+        x, y, "o", color="#4fe3f0", markersize=np.clip(40 / len(x) ** 0.5, 0.9, 3), markeredgewidth=0, label=words
+    )
+    panel.figure.legend(loc="outside lower right", markerscale=3 if len(x) > 500 else 1.5)
 
 
 def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
@@ -87,10 +113,11 @@ def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray],
     middle = len(axes[2]) // 2 if len(axes) == 3 else 0
     where = f"\nat {label(names[2])} {axes[2][middle]:.6g}" if len(axes) == 3 else ""
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
-    frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, names, fit.lonlat)
-    figure = new_figure(frame.height + 0.2 * bool(where))
+    frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.lonlat)
+    figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
+    _mark_sites(panel, frame, fit)
     return figure
 
 

@@ -56,7 +56,8 @@ def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
         np.union1d(drawn_rows(fit.n, peers), residuals.rows),
     )
     (low,), (high,) = corners(fit.observations.values[:, :1], peers)
-    sample = replace(fit, observations=rows_at(fit.observations, shown, peers))
+    names = tuple(map(whole.scale.named, fit.observations.value_names))
+    sample = replace(fit, observations=replace(rows_at(fit.observations, shown, peers), value_names=names))
     residuals = replace(residuals, rows=shown.searchsorted(residuals.rows))
     return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms)
 

@@ -6,9 +6,10 @@ from typing import Any
 
 from lifmpi.model.fitted import Summary
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
+from lifmpi.model.transforms import NONE, Transform
 from lifmpi.runtime.tables import aligned
 
-_CHOICES = ("family", "anisotropy", "mean", "regression")
+_CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
 
 
 def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
@@ -21,7 +22,9 @@ def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
     if fit.log_likelihood is not None:
         footer = f"log-likelihood {fit.log_likelihood:.2f}; {footer}"
     choice = (
-        [*aligned(selection_rows(fit), 4), "", f"to repeat the choice: {flags_of(fit)}", ""] if fit.selection else []
+        [*aligned(selection_rows(fit), len(_CHOICES)), "", f"to repeat the choice: {flags_of(fit)}", ""]
+        if fit.selection
+        else []
     )
     return "\n".join([*choice, headline(fit), "", *aligned([head, *rows]), "", footer])
 
@@ -34,7 +37,9 @@ def in_short(fit: Summary) -> str:
 
 def flags_of(fit: Summary) -> str:
     chosen = next((one for one in fit.selection or () if one["chosen"]), None)
-    words = {name: getattr(fit, name) for name in _CHOICES[:-1]} | {"regression": chosen and chosen["regression"]}
+    words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {"regression": chosen and chosen["regression"]}
+    if fit.transform != NONE:
+        words |= {"transform": fit.transform, "shift": fit.shift, "limits": ":".join(map(str, fit.limits or ()))}
     return " ".join(f"--{name} {word}" for name, word in words.items() if word)
 
 
@@ -61,6 +66,9 @@ def headline(fit: Summary) -> str:
     data = _counted(fit.n, "site") + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
     data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
     settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
+    data += f", on the scale {Transform(fit.transform, fit.shift or 0.0, fit.power).named('value')}" * (
+        fit.transform != NONE
+    )
     return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
 
 

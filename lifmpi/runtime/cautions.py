@@ -18,6 +18,7 @@ Code = Literal[
     "no-correlation",
     "not-converged",
     "on-bound",
+    "on-limits",
     "outlier",
     "probes",
     "regressions-differ",

@@ -12,7 +12,9 @@ from lifmpi.inference.pilot import weighted_draw
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.settings import METHODS
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
+from lifmpi.prediction.accuracy import graded
 from lifmpi.prediction.conditioning import Conditioning, standardised
 from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
 from lifmpi.runtime.errands import at_once
@@ -26,7 +28,8 @@ _SAMPLE, _NEIGHBOURS, _DENSE = 1000, 12, 64  # for the coefficients; up to the l
 
 
 def held_out(team: Team, trial: Trial, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> np.ndarray:
-    """On the master: return (held-out rows, replicates, 2), the mean and the standard deviation of a measurement.
+    """On the master: return (held-out rows, replicates, 4): the mean, the standard deviation of a measurement, the
+    CRPS, and 1 if the 95% interval holds the value.
 
     What is not tested is NaN. `is_quick` does without pooling noisy data. `is_refit` says that the fit has not seen
     the hidden rows.
@@ -44,16 +47,26 @@ def _prepare(
     maps = [(columns, shifts, _Map(team, part, trial.scheme, is_quick, is_refit)) for columns, shifts, part in parts]
 
     def at_fold(fold: Fold) -> np.ndarray:
-        results, hidden = np.full((len(fold.rows), fit.replicates, 2), np.nan), fold.hidden
+        results, hidden = np.full((len(fold.rows), fit.replicates, 3), np.nan), fold.hidden
         for columns, shifts, one in maps:
             scored = np.flatnonzero(np.isfinite(observations.values[fold.rows, columns[0]]))
             if scored.size and (~hidden[one.rows]).sum() >= FEWEST_LEFT:
-                mean, variance = one.without(hidden[one.rows], one.rows.searchsorted(fold.rows[scored]))
+                mean, *variances = one.without(hidden[one.rows], one.rows.searchsorted(fold.rows[scored]))
                 results[scored[:, None], columns, 0] = mean + shifts
-                results[scored[:, None], columns, 1] = np.sqrt(variance)[:, None]
-        return results
+                results[scored[:, None], columns, 1:] = np.sqrt(np.column_stack(variances))[:, None]
+        return _judged(fit.scale, observations.values[fold.rows], results)
 
     return at_fold
+
+
+def _judged(transform: Transform, truth: np.ndarray, normal: np.ndarray) -> np.ndarray:
+    is_tested, results = np.isfinite(normal[..., 0]), np.full((*truth.shape, 4), np.nan)
+    mean, sd, observed = normal[is_tested].T
+    grades = graded(transform, truth[is_tested], mean, observed)
+    if transform:
+        mean, observed = transform.moments(mean, sd)[0], np.sqrt(transform.moments(mean, observed)[1])
+    results[is_tested] = np.column_stack([mean, observed, *grades])
+    return results
 
 
 class _Map:
@@ -81,8 +94,8 @@ class _Map:
             self._sample = weighted_draw(range(known.tree.count), known.tree, _SAMPLE, seed_bits(fit.seed, 50))
             self._products = self._whitened(known, np.zeros(known.tree.count, dtype=bool))
 
-    def without(self, hidden: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return the means at `rows`, which are among the hidden ones, and the variance of a measurement."""
+    def without(self, hidden: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the means at `rows`, which are among the hidden ones, their variance, and that of a measurement."""
         fit, observations, hidden_sites = self._fit, self._fit.observations, hidden[self._row_of_site]
         known = replace(self._known, tree=self._known.tree.without(hidden_sites))
         change, covariance = self._refitted(known, hidden, hidden_sites)
@@ -93,7 +106,11 @@ class _Map:
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), usual_neighbours(fit, known)
         mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours)
         own = np.empty(0) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
-        return mean + np.einsum("mp,pr->mr", unexplained, change), variance + fit.covariance.noise(own, len(rows))
+        return (
+            mean + np.einsum("mp,pr->mr", unexplained, change),
+            variance,
+            variance + fit.covariance.noise(own, len(rows)),
+        )
 
     def _refitted(
         self, known: Conditioning, hidden: np.ndarray, hidden_sites: np.ndarray

@@ -17,7 +17,7 @@ from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.sketches import Sketches
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
-from lifmpi.prediction.accuracy import crps
+from lifmpi.model.transforms import NONE
 from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
@@ -26,9 +26,11 @@ from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.holding_out import held_out
 from lifmpi.validation.places import metric_of_distances
 from lifmpi.validation.ranking import Score, leader
-from lifmpi.validation.trial import Trial
+from lifmpi.validation.trial import Trial, mean_and_error
 
 _COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
+_NEGATIVE = 2  # likewise, for a map that can be negative where the values cannot; a transform counts as one
+_WORSE_RMSE = 1.02
 _MATTERS = 1.005  # the worst CRPS among the means, over the best
 # Warnings that advise what the search has tried, unless the user has ruled that out.
 _ADVICE: dict[Code, str] = {
@@ -45,10 +47,12 @@ class Candidate(NamedTuple):
     anisotropy: str
     mean: str
     regression: str
+    transform: str
 
     def request(self, base: Request) -> Request:
         settings = replace(base.settings, regression=self.regression)
-        return replace(base, settings=settings, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
+        base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
+        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
 
 
 def fit_the_best(
@@ -75,12 +79,19 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
     means = open_to("mean", ("constant", "linear"), request.mean)
     regressions = open_to("regression", ("gls", "ols"), request.settings.regression)
 
+    transforms = open_to("transform", (NONE, *request.scaling.worth_trying(observations.values)), request.scaling.kind)
+
+    def vary_transform() -> None:
+        leader = search.leader()
+        search.test(leader._replace(transform=kind) for kind in transforms)
+
     def vary_mean() -> None:
         leader = search.leader()
         search.test(leader._replace(mean=mean, regression=regression) for mean in means for regression in regressions)
 
     families = (*candidates.SINGLE, *candidates.NESTED)
-    search.begin(Candidate(family, kinds[0], means[0], regressions[0]) for family in families)
+    search.begin(Candidate(family, kinds[0], means[0], regressions[0], transforms[0]) for family in families)
+    vary_transform()
     vary_mean()
     leader = search.leader()
     search.test(leader._replace(family=family) for family in candidates.SINGLE)
@@ -90,10 +101,10 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
     search.test([leader._replace(family=candidates.NESTED[leader.family == candidates.SINGLE[-1]])])
     if search.does_mean_matter():
         vary_mean()
+    vary_transform()
     chosen = search.leader()
     return chosen.request(request), [
-        {**one._asdict(), "transform": "none", "log_likelihood": score.log_likelihood}
-        | {"crps": score.crps, "chosen": one == chosen}
+        {**one._asdict(), "log_likelihood": score.log_likelihood} | {"crps": score.crps, "chosen": one == chosen}
         for one, score in search.tested.items()
     ]
 
@@ -104,6 +115,7 @@ class _Search:
         self._sketches = Sketches(team, team.spread(masters_rows, team.private(excerpt.observations)))
         self._refusals: dict[Candidate, InputError] = {}
         self._fits: dict[Candidate, FittedModel] = {}
+        self._squares: dict[Candidate, np.ndarray] = {}
         self.tested: dict[Candidate, Score] = {}
 
     def begin(self, options: Iterable[Candidate]) -> None:
@@ -119,7 +131,7 @@ class _Search:
         for candidate in options:
             if candidate in self.tested or candidate in self._refusals:
                 continue
-            words = "{}, anisotropy {}, {} mean by {}".format(*candidate)
+            words = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate)
             progress.step(f"trying model {len(self.tested) + 1}: {words}", min(len(self.tested) / _USUAL_COUNT, 0.95))
             try:
                 with progress.hushed():
@@ -129,16 +141,27 @@ class _Search:
             except InputError as error:
                 self._refusals[candidate] = error
                 continue
+            self._squares[candidate] = record["squares"]
             figures = float(record["log_likelihood"]), float(record["parameters"])
             self.tested[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
 
     def leader(self) -> Candidate:
-        return leader(self.tested, int(np.isfinite(self._excerpt.observations.values).sum()))
+        sound = {one: score for one, score in self.tested.items() if not self._spoils_the_mean(one)}
+        return leader(sound, int(np.isfinite(self._excerpt.observations.values).sum()))
+
+    def _spoils_the_mean(self, candidate: Candidate) -> bool:
+        """A transform can improve the intervals while the way back inflates the mean, which is the map."""
+        if (plain := self._squares.get(candidate._replace(transform=NONE))) is None:
+            return False
+        excess, error = mean_and_error(np.array([self._squares[candidate][0] - plain[0], plain[1]]))
+        return excess > max(error, (_WORSE_RMSE**2 - 1) * mean_and_error(plain)[0])
 
     def does_mean_matter(self) -> bool:
         """It does not where every target has data close by."""
-        alike = [score.crps for one, score in self.tested.items() if one[:2] == self._first[:2]]
-        return max(alike) > _MATTERS * min(alike)
+        alike: dict[tuple[str, ...], list[float]] = {}
+        for one, score in self.tested.items():
+            alike.setdefault((one.family, one.anisotropy, one.transform), []).append(score.crps)
+        return any(max(scores) > _MATTERS * min(scores) for scores in alike.values())
 
     @cached_property
     def _trial(self) -> Trial:
@@ -156,9 +179,13 @@ class _Search:
 
     def _score(self, candidate: Candidate) -> dict[str, Any]:
         fit, trial = self._fit(candidate), self._trial
-        mean, sd = np.moveaxis(held_out(self._team, trial, fit, is_quick=True), 2, 0)
-        sums = trial.by_stretch(crps(mean - trial.truth, sd))
+        mean, _, ranked, _ = np.moveaxis(held_out(self._team, trial, fit, is_quick=True), 2, 0)
+        sums = trial.by_stretch(ranked)
         if not (sums[1].any() and fit.log_likelihood is not None):
             raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
         parameters = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
-        return {"crps": sums, "log_likelihood": fit.log_likelihood, "parameters": parameters}
+        least = np.nanmin(self._excerpt.observations.values)
+        is_implausible = not fit.scale and (least == 0 or (least > 0 and (mean < 0).any()))
+        parameters += bool(fit.scale) + _NEGATIVE * is_implausible
+        squares = trial.by_stretch((mean - trial.truth) ** 2)
+        return {"crps": sums, "squares": squares, "log_likelihood": fit.log_likelihood, "parameters": parameters}

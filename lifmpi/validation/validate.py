@@ -7,10 +7,10 @@ import numpy as np
 
 from lifmpi.data.rows import masters_rows, only_rows, row_numbers
 from lifmpi.inference.journal import Journal
-from lifmpi.inference.uncertainty import Z95
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.model.fitted import FittedModel, plain
-from lifmpi.prediction.accuracy import crps
+from lifmpi.model.transforms import Transform
+from lifmpi.prediction.accuracy import graded
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError, unknown_name
 from lifmpi.runtime.team import Team
@@ -43,7 +43,7 @@ def validate(
     progress.step("choosing the sites to hold out", 0.1)
     trial = Trial.of(team, excerpt, metric_of_distances(fit), [int(seed or 0), 51], scheme, groups)
     progress.step(f"kriging {len(trial.rows):,} held-out sites", 0.4)
-    mean, sd = np.moveaxis(_refitted(team, trial, fit) if refit else held_out(team, trial, fit), 2, 0)
+    mean, sd, ranked, covered = np.moveaxis(_refitted(team, trial, fit) if refit else held_out(team, trial, fit), 2, 0)
     errors = mean - trial.truth
     if not (is_tested := np.isfinite(errors)).any():
         raise InputError("nothing can be held out: no replicate has enough values")
@@ -52,8 +52,11 @@ def validate(
     weights = np.broadcast_to(trial.weights[:, None], errors.shape)
 
     def scored(among: np.ndarray) -> dict[str, Any]:
-        own = _scores(errors[among], sd[among], weights[among])
-        others = {name: _scores(one[among], spreads[name], weights[among]) for name, one in theirs.items()}
+        own = _scores(errors[among], ranked[among], covered[among], weights[among])
+        others = {
+            name: _scores(one[among], *graded(Transform(), one[among], 0.0, spreads[name]), weights[among])
+            for name, one in theirs.items()
+        }
         return {"n": int(among.sum()), **own, "baselines": others}
 
     # A baseline claims no uncertainty, so it is granted the best constant one.
@@ -67,7 +70,7 @@ def validate(
         for among in classes
     ]
     warnings = verdicts.against_baselines(trial, errors, theirs)
-    warnings += verdicts.about_intervals(trial, np.where(is_tested, np.abs(errors) <= Z95 * sd, np.nan))
+    warnings += verdicts.about_intervals(trial, covered)
     warnings += verdicts.about_reach(trial, distances[is_tested], weights[is_tested])
     columns = {"observed": trial.truth, "mean": mean, "sd_observed": sd, "distance": distances}
     table = _table(trial, is_tested, {**columns, "weight": weights / weights[is_tested].mean(), **guesses})
@@ -90,8 +93,8 @@ def validate_if_possible(
     return found, found.warnings
 
 
-def _scores(errors: np.ndarray, sd: np.ndarray | float, weights: np.ndarray) -> dict[str, float]:
-    parts = np.abs(errors), errors**2, errors, crps(errors, sd), np.abs(errors) <= Z95 * sd
+def _scores(errors: np.ndarray, ranked: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> dict[str, float]:
+    parts = np.abs(errors), errors**2, errors, ranked, covered
     scores = {name: float(np.average(part, weights=weights)) for name, part in zip(SCORES, parts, strict=True)}
     return {**scores, "rmse": scores["rmse"] ** 0.5}
 

@@ -179,6 +179,21 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
     at = flags.get("at") and str(written(comm, common_folder / flags["at"], WRITERS[flags["at"]]))
     plain = {**dict.fromkeys(["grid", "coords", "neighbours", "seed", "score", "plot"]), "samples": 0, "missing": []}
     plain |= {"command": "predict", "fill": False, "cell_size": None}
+    plain |= dict.fromkeys(
+        [
+            "extent",
+            "over",
+            "mask",
+            "max_distance",
+            "at_crs",
+            "crs",
+            "select",
+            "covariates",
+            "censored",
+            "quantiles",
+            "exceeds",
+        ]
+    )
 
     def run(comm, prefix):
         outputs = {key: str(common_folder / (prefix + flags[key])) for key in ("out", "plot") if key in flags}

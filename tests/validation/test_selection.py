@@ -11,7 +11,7 @@ import lifmpi
 from lifmpi.validation.ranking import Score, leader
 
 SITES, TARGETS = np.random.default_rng(0).random((2, 500, 2))
-CHOICES = ("family", "anisotropy", "mean", "regression")
+CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
 
 
 def chosen(fit):
@@ -33,7 +33,15 @@ def test_it_takes_what_the_field_needs_and_no_more(family, anisotropy, parameter
     assert fit.family in ((family, "spherical") if family == "exponential" else (family,))
     assert (fit.anisotropy, fit.mean, chosen(fit)["regression"]) == (anisotropy, "constant", "gls")
     assert lifmpi.estimate(SITES, values, **chosen(fit), threads=1).estimates == fit.estimates
-    assert set(fit.to_dict()["selection"][0]) == {*CHOICES, "transform", "log_likelihood", "crps", "chosen"}
+    assert set(fit.to_dict()["selection"][0]) == {*CHOICES, "log_likelihood", "crps", "chosen"}
+
+
+def test_it_takes_logarithms_of_a_lognormal_field_and_roots_of_rain():
+    field = lifmpi.simulate(SITES, family="exponential", parameters={"range": 0.2, "nugget": 0.02})
+    held = {"family": "auto", "anisotropy": "none", "mean": "constant", "regression": "gls", "like": TARGETS}
+    assert lifmpi.estimate(SITES, np.exp(field), **held).transform == "log"
+    rain = lifmpi.estimate(SITES, np.maximum(field, 0) ** 2, **held)
+    assert rain.transform == "sqrt" and rain.predict(TARGETS).mean.min() >= 0
 
 
 def test_what_is_given_is_held():

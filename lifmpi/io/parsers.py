@@ -1,0 +1,45 @@
+"""Readings of a column of text other than as plain numbers: as labels, or with values below a limit of detection."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from itertools import islice
+
+import numpy as np
+
+from lifmpi.data.censoring import is_censored, uncensored
+from lifmpi.data.classes import Words, label_number
+from lifmpi.io.cells import MISSING, kind_of, parse_column
+from lifmpi.io.table import TEXT
+
+
+@dataclass
+class Labels:
+    """Gives each word a number, and keeps the words. Unless it is `sure`, it takes a column of numbers as those."""
+
+    words: Words
+    is_sure: bool = True
+    has_words: bool = False
+
+    def __call__(self, cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+        first = list(islice((cell for cell in cells if cell not in MISSING), 1000))
+        if not self.is_sure and 2 * sum(kind_of(cell) == TEXT and not is_censored(cell) for cell in first) <= len(
+            first
+        ):
+            return parse_column(cells, mark, where)
+        self.has_words = True
+        numbers = {cell: np.nan if cell in MISSING else label_number(cell, self.words) for cell in set(cells)}
+        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+
+
+@dataclass
+class Censored:
+    rule: str
+    counts: list[int] = field(default_factory=list)
+
+    def __call__(self, cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+        changed = {cell: uncensored(cell, self.rule) for cell in set(cells) if is_censored(cell)}
+        if not changed:
+            return parse_column(cells, mark, where)
+        self.counts.append(sum(cell in changed for cell in cells))
+        texts, factors = zip(*(changed.get(cell, (cell, 1.0)) for cell in cells), strict=True)
+        return parse_column(texts, mark, where) * factors

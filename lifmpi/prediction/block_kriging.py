@@ -1,0 +1,164 @@
+"""The average of the field over an area. Its points are kriged together, from the sites near any of them.
+
+That gives their whole covariance, and so the variance of their average on the data's scale too. This is collective.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from lifmpi.data.points import to_points
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.specification import practical_range
+from lifmpi.model.transforms import Transform
+from lifmpi.prediction.areas import Cells, Points
+from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.neighbourhoods import kriging_neighbours
+from lifmpi.prediction.targets import Targets
+from lifmpi.runtime import progress
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.team import Team
+from lifmpi.sites.neighbours import nearest, renumber
+
+_AT_A_POINT, _MOST_SITES = (12, 5, 2, 1), 1200  # the most nearest sites that keep an area's within bounds
+_PADDING = 8  # areas are solved together if their numbers of sites round up alike
+_POINTS_A_CHUNK, _CHUNKS_A_THREAD, _ENTRIES_AT_ONCE = 4096, 16, 1 << 18
+_JITTER = 1e-9  # of the sill, which outweighs the look-up table's error
+_LATTICE = 0.23  # Matheron's: the variance of the mean of N points on a lattice is this times γ(spacing) / N
+
+
+class _Job(NamedTuple):
+    fit: FittedModel
+    known: Conditioning
+    targets: Targets
+    neighbours: int
+    fineness: float
+    transform: Transform
+    shifts: np.ndarray
+    results: np.ndarray  # (2, m, replicates): means and variances
+
+
+def block_kriging(
+    team: Team,
+    fit: FittedModel,
+    known: Conditioning,
+    targets: Targets,
+    neighbours: int,
+    transform: Transform,
+    shifts: np.ndarray,
+) -> np.ndarray:
+    """Return the means and the variances (m, replicates) on the data's scale, for one of a fit's complete parts."""
+    usable, fineness, size = targets.usable, 0.0, 1
+    if isinstance(cells := targets.areas, Cells):
+        some = usable[np.isfinite(cells.sides[usable]).all(axis=(1, 2))]
+        ends = [to_points(targets.coords[some] + step, fit.lonlat) for step in (0, cells.sides[some].sum(axis=1))]
+        side = team.peers.most(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(2)
+        reach = min(practical_range([one], fit.estimates) for one in fit.covariance.model.structures)
+        fineness = float(side / min(known.tree.spacing() / 3, reach / 6))
+        size = max(
+            _POINTS_A_CHUNK // len(cells.points(targets.coords, targets.covariates, usable[:0], fineness).weights), 1
+        )
+    results = np.full((2, len(targets.coords), fit.replicates), np.nan)
+    job, chunks = _Job(fit, known, targets, neighbours, fineness, transform, shifts, results), spans(len(usable), size)
+    turns, total = (
+        int(team.peers.most(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count)))),
+        team.peers.count(len(usable)),
+    )
+    for turn in range(turns):
+        progress.step(f"averaging over {total:,} areas", turn / turns)
+        team.on_own(_average, [usable[run.start : run.stop] for run in chunks[turn::turns]], job)
+    return results
+
+
+def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
+    targets, known = job.targets, job.known
+    assert targets.areas
+    areas = targets.areas.points(targets.coords, targets.covariates, rows, job.fineness)
+    points = to_points(areas.coords.reshape(-1, 2), job.fit.lonlat).reshape(*areas.coords.shape[:2], -1)
+    index, sites, _ = renumber(
+        (yield from _sites_near(known, to_points(targets.coords[rows], job.fit.lonlat), points, job.neighbours))
+    )
+    places, data, noise = yield from known.take(sites)
+    yield None
+    widths = -(-(index >= 0).sum(axis=1) // _PADDING) * _PADDING
+    index = np.pad(index, ((0, 0), (0, _PADDING)), constant_values=-1)
+    for width in np.unique(widths):
+        alike = np.flatnonzero(widths == width)
+        for run in spans(len(alike), max(_ENTRIES_AT_ONCE // int(width + points.shape[1]) ** 2, 1)):
+            own = alike[run.start : run.stop]
+            near = index[own, :width]
+            part = Points(areas.coords[own], areas.covariates[own], areas.weights)
+            job.results[:, rows[own]] = _solved(
+                job, part, points[own], near >= 0, places[near], data[near], noise[near]
+            )
+
+
+def _sites_near(known: Conditioning, centres: np.ndarray, points: np.ndarray, neighbours: int) -> Errand[np.ndarray]:
+    """Return each area's distinct sites, followed by -1: those of its centre, and the nearest to each point."""
+    tree, count = known.tree, len(points)
+    groups = yield from kriging_neighbours(tree, centres, neighbours, known.covariance.model)
+    central = np.full((count, max(found.shape[1] for _, found in groups)), -1)
+    for among, found in groups:
+        central[among, : found.shape[1]] = found
+    each = yield from nearest(tree, tree.place(points.reshape(-1, points.shape[2])), min(_AT_A_POINT[0], tree.count))
+    each = each.reshape(*points.shape[:2], -1)
+    index, waiting = np.full((count, central.shape[1] + each[0].size), -1), np.arange(count)
+    for taken in _AT_A_POINT:
+        own = np.sort(np.hstack([central[waiting], each[waiting, :, :taken].reshape(len(waiting), -1)]), axis=1)
+        own[:, 1:][np.diff(own) == 0] = -1
+        index[waiting] = -1
+        index[waiting, : own.shape[1]] = np.sort(own, axis=1)[:, ::-1]
+        waiting = waiting[(own >= 0).sum(axis=1) > neighbours + _MOST_SITES]
+        if not waiting.size:
+            break
+    return index[:, : (index >= 0).sum(axis=1).max()].copy()
+
+
+def _solved(
+    job: _Job,
+    areas: Points,
+    points: np.ndarray,
+    is_site: np.ndarray,
+    places: np.ndarray,
+    data: np.ndarray,
+    noise: np.ndarray,
+) -> np.ndarray:
+    fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
+    matrix = covariance.between(places, places) * (is_site[:, :, None] & is_site[:, None])
+    np.einsum("mkk->mk", matrix)[...] += np.where(is_site, noise + _JITTER * covariance.sill, covariance.sill)
+    towards = covariance.between(places, points) * is_site[:, :, None]
+    solved = np.linalg.solve(matrix, towards).transpose(0, 2, 1)
+    flat = areas.coords.reshape(-1, 2)
+    design = fit.trend.design(flat, areas.covariates.reshape(len(flat), areas.covariates.shape[2]))
+    design, kriged = design.reshape(*points.shape[:2], design.shape[1]), solved @ data
+    means = (design * fit.scaled_coefficients).sum(axis=2)[:, :, None] + kriged[:, :, :replicates] + job.shifts
+    errors, left = covariance.between(points, points) - solved @ towards, design - kriged[:, :, replicates:]
+    if fit.coefficient_covariance is not None:
+        errors += left @ fit.coefficient_covariance @ left.transpose(0, 2, 1)
+    errors += _between_the_points(covariance, points, errors)[:, None, None]
+    results = np.empty((2, len(points), replicates))
+    for replicate in range(replicates):
+        own = means[:, :, replicate], errors
+        middle, matrix = job.transform.covariances(*own) if job.transform else own
+        results[:, :, replicate] = (
+            (middle * weights).sum(axis=1),
+            ((matrix * weights).sum(axis=2) * weights).sum(axis=1),
+        )
+    results[1] = np.maximum(results[1], 0)
+    return results
+
+
+def _between_the_points(covariance: Covariance, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the variance of what the points miss of the area. Their own errors cover that, unless data are denser."""
+    count = points.shape[1]
+    if count < 2:
+        return np.zeros(len(points))
+    some = points[:, :: -(-count // 16)]
+    offsets = some[:, :, None] - points[:, None]
+    nearest_two = np.argsort((offsets**2).sum(axis=3), axis=2, kind="stable")[:, :, 1:3, None]
+    steps = np.take_along_axis(offsets, nearest_two, 2).reshape(len(points), -1, points.shape[2])
+    whole, half = (covariance.sill - covariance.between(steps[:, :1] * 0, steps * share)[:, 0] for share in (1, 0.5))
+    rough = (4 * half - whole).mean(axis=1)  # a smooth rise between points costs nothing
+    return np.maximum(_LATTICE * rough - np.einsum("mpp->mp", errors).mean(axis=1), 0) / count

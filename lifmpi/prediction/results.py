@@ -1,0 +1,158 @@
+"""`lifmpi.Prediction`, and the way to it from normal distributions on the model's scale."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lifmpi.model.transforms import Transform
+from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.threads import Threads
+
+_VALUES_AT_ONCE = 1024
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """What `Fit.predict` returns: a row for each of m targets, in the order given and in the units of the values.
+
+    A target that lacks a coordinate or covariate has NaN. For a fit of R replicates, all but the two standard
+    deviations have an axis of length R after the first.
+
+    Attributes
+    ----------
+    mean : (m,), the expectation of the noise-free value
+    sd : (m,), its standard deviation as a prediction of the noise-free value
+    sd_observed : (m,), the same for a new measurement: √(sd² + nugget) unless the fit has a transform
+    samples : (m, K) conditional simulations of the noise-free value; None unless asked for
+    sd_by_replicate : (m, R) if replicates differ in it, and then `sd` is its root mean square; otherwise None
+    warnings : what looks wrong about the targets
+    median, mean_observed : with a transform, the median and the expectation of a new measurement; otherwise None
+    quantiles, exceeds : (m, Q), for each level or threshold that was asked for, or (m,) for a single number
+    axes : from `Fit.grid`, the cell centres along each coordinate
+
+    Examples
+    --------
+    >>> import lifmpi
+    >>> model = {"variance": 1, "range": 1, "nugget": 4}
+    >>> fit = lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="gaussian", fix=model)
+    >>> guess = fit.predict([0.5, 1.5, 9], samples=5)
+    >>> guess.samples.shape, (guess.sd_observed**2 - guess.sd**2).round(9)
+    ((3, 5), array([4., 4., 4.]))
+    """
+
+    mean: np.ndarray
+    sd: np.ndarray
+    sd_observed: np.ndarray
+    samples: np.ndarray | None
+    warnings: tuple[str, ...] = ()
+    sd_by_replicate: np.ndarray | None = None
+    median: np.ndarray | None = None
+    mean_observed: np.ndarray | None = None
+    quantiles: np.ndarray | None = None
+    exceeds: np.ndarray | None = None
+    axes: tuple[np.ndarray, ...] | None = None
+    _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
+
+
+@dataclass(frozen=True)
+class Questions:
+    """The levels of quantiles, and thresholds. Each is a number, a list of them, or None."""
+
+    quantiles: np.ndarray | None = None
+    exceeds: np.ndarray | None = None
+
+    @classmethod
+    def given(cls, quantiles: Any, exceeds: Any) -> "Questions":
+        levels, thresholds = _numbers("quantiles", quantiles), _numbers("exceeds", exceeds)
+        if levels is not None and not ((levels > 0) & (levels < 1)).all():
+            raise InputError(f"--quantiles needs levels between 0 and 1, like 0.05,0.95, not {quantiles}")
+        return cls(levels, thresholds)
+
+    def __bool__(self) -> bool:
+        return self.quantiles is not None or self.exceeds is not None
+
+
+def _numbers(flag: str, given: Any) -> np.ndarray | None:
+    if given is None:
+        return None
+    try:
+        numbers = np.array(given.split(",") if isinstance(given, str) else given, dtype=float)
+    except (TypeError, ValueError):
+        numbers = np.array(np.nan)
+    if numbers.ndim > 1 or not np.isfinite(numbers).all() or not 0 < len(np.unique(numbers)) == numbers.size:
+        raise InputError(f"--{flag} needs one or more different numbers, not {given!r}")
+    return numbers
+
+
+def answered(
+    threads: Threads,
+    transform: Transform,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    nugget: float,
+    samples: np.ndarray | None,
+    questions: Questions,
+) -> Prediction:
+    """`mean` is (m, R), `variance` (m, R) or (m, 1), and `samples` (m, R, K)."""
+    results: dict[str, Any] = {
+        "mean": mean,
+        "samples": samples,
+        **_asked(transform, mean, np.sqrt(variance), questions),
+    }
+    observed, normal = variance + nugget, None
+    if transform:
+        normal = mean, np.sqrt(observed)
+        results |= {
+            "median": transform.inverse(mean),
+            "samples": None if samples is None else transform.inverse(samples),
+        }
+        results["mean"], variance = own = _moments(threads, transform, mean, np.sqrt(variance))
+        results["mean_observed"], observed = _moments(threads, transform, *normal) if nugget else own
+    if mean.shape[1] == 1:
+        results = {name: None if part is None else part[:, 0] for name, part in results.items()}
+    by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None
+    sd = np.sqrt(variance.mean(axis=1))
+    sd_observed = np.sqrt(observed.mean(axis=1) if transform else variance.mean(axis=1) + nugget)
+    return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
+
+
+def with_measured(prediction: Prediction, measured: np.ndarray, questions: Questions) -> Prediction:
+    """Put measurements (m, R), with NaN in their gaps, back as they are and with no uncertainty."""
+    is_known, own = np.isfinite(measured), {}
+    for name in ("mean", "median", "mean_observed", "samples", "quantiles", "exceeds", "sd_by_replicate"):
+        if (part := getattr(prediction, name)) is not None and part.size:
+            known = measured[..., None] > questions.exceeds if name == "exceeds" else measured[..., None]
+            known = np.zeros(1) if name == "sd_by_replicate" else known
+            own[name] = np.where(is_known[..., None], known, part.reshape(*measured.shape, -1)).reshape(part.shape)
+    own |= {name: np.where(is_known.all(axis=1), 0.0, getattr(prediction, name)) for name in ("sd", "sd_observed")}
+    return replace(prediction, **own)  # type: ignore[arg-type]
+
+
+def _asked(transform: Transform, mean: np.ndarray, sd: np.ndarray, questions: Questions) -> dict[str, np.ndarray]:
+    if not questions:
+        return {}
+
+    from scipy.special import ndtr, ndtri
+
+    answers = {}
+    if (levels := questions.quantiles) is not None:
+        scaled = mean[..., None] + sd[..., None] * ndtri(levels)
+        answers["quantiles"] = transform.inverse(scaled).reshape(mean.shape + levels.shape)
+    if (thresholds := questions.exceeds) is not None:
+        steps = (mean[..., None] - transform.above(thresholds)) / np.maximum(sd[..., None], 1e-150)
+        answers["exceeds"] = ndtr(steps).reshape(mean.shape + thresholds.shape)
+    return answers
+
+
+def _moments(threads: Threads, transform: Transform, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    middle, variance, sd = np.full(mean.shape, np.nan), np.full(mean.shape, np.nan), np.broadcast_to(sd, mean.shape)
+    usable = np.flatnonzero(np.isfinite(mean).all(axis=1))
+
+    def fill(run: range) -> None:
+        rows = usable[run.start : run.stop]
+        middle[rows], variance[rows] = transform.moments(mean[rows], sd[rows])
+
+    threads.map(fill, spans(len(usable), max(_VALUES_AT_ONCE // mean.shape[1], 1)))
+    return middle, variance
