@@ -65,7 +65,7 @@ def check_targets(arguments: Namespace) -> bool:
 
 def run(arguments: Namespace, comm: Any) -> int:
     if not check_targets(arguments):
-        raise InputError("give the targets as --at SITES, --grid NXxNY, --cell-size S or --over POLYGONS")
+        raise InputError("give the targets as --at SITES or as --grid NXxNY, --cell-size S or --over POLYGONS")
     for flag in ("score", "coords", "missing", "select"):
         if getattr(arguments, flag) and arguments.at is None:
             raise InputError(f"--{flag} needs the file of --at")

@@ -85,7 +85,7 @@ def write_map(
         from lifmpi.reporting.maps import plot_prediction
 
         coords = targets.coords if plan.measured is None else plan.coords
-        plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers)
+        plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers, plan.measured is None)
     warnings = [f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty"]
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
     warnings = [*warnings * bool(lacking), *prediction.warnings, *fit.warnings_of(*_MISLEADING)]

@@ -21,7 +21,10 @@ def is_censored(cell: str) -> bool:
 
 def advice(cell: str) -> str:
     if not (match := _CENSORED.fullmatch(cell)) or not match["limit"]:
-        return "a value below a limit of detection that it does not name. Write it like <0.5 and give --censored half"
+        return (
+            "a value below a limit of detection that it does not name. Write it like <0.5 and give --censored half. "
+            "Leaving out such cells would bias the map upwards"
+        )
     side, rule, bias = ("above", "limit", "downwards") if match["sign"][0] in ">≥" else ("below", "half", "upwards")
     return (
         f"a value {side} a limit of detection. For the value column, --censored {rule} puts a number in its place. "

@@ -87,7 +87,7 @@ def predict(
             mean[:, columns], variance[:, columns], drawn[:, columns] = own
     scale, nugget = (Transform(), 0.0) if targets.areas else (fit.scale, fit.covariance.nugget)
     prediction = answered(team.threads, scale, mean, variance, nugget, drawn if samples else None, questions)
-    return replace(prediction, warnings=(*targets.warnings, *_about_signs(fit, mean, peers)))
+    return replace(prediction, warnings=targets.warnings or tuple(_about_signs(fit, mean, peers)))
 
 
 def check_request(

@@ -34,6 +34,7 @@ def plot_prediction(
     prediction: Prediction,
     axes: list[np.ndarray] | None,
     peers: Peers = ALONE,
+    marks_sites: bool = True,
 ) -> None:
     """Collective. `axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn.
 
@@ -49,7 +50,7 @@ def plot_prediction(
     else:
         rows = drawn_rows(int(edges[-1]), peers)
     coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
-    shown = drawn_rows(fit.n, peers)
+    shown = drawn_rows(fit.n, peers)[: None if marks_sites or coords.shape[1] == 1 else 0]
     shown = (
         shown
         if coords.shape[1] == 1 or len(shown) <= _MOST_SITES
@@ -99,6 +100,8 @@ def _with_units(fit: FittedModel) -> tuple[str, ...]:
 
 def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
     """They go on the map of the uncertainty, which they explain, and leave the mean clear."""
+    if not len(fit.observations.coords):
+        return
     x, y = frame.place(fit.observations.coords).T[:2]
     x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
     words = "sites" if len(x) == fit.n else f"{len(x):,} of the sites"

@@ -9,7 +9,6 @@ from lifmpi.data.points import to_points
 from lifmpi.data.rows import only_rows
 from lifmpi.data.samples import row_prints
 from lifmpi.inference.pilot import weighted_draw
-from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.settings import METHODS
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
@@ -24,6 +23,7 @@ from lifmpi.validation.folds import FEWEST_LEFT, Fold
 from lifmpi.validation.trial import Trial
 
 _MOST_PATTERNS = 8  # of gaps among replicates, each of which is a map of its own
+_ROUNDING, _LITTLE, _TOUCHED = 1e-13, 0.01, 0.01
 _SAMPLE, _NEIGHBOURS, _DENSE = 1000, 12, 64  # for the coefficients; up to the last, all sites are neighbours
 
 
@@ -98,13 +98,14 @@ class _Map:
         """Return the means at `rows`, which are among the hidden ones, their variance, and that of a measurement."""
         fit, observations, hidden_sites = self._fit, self._fit.observations, hidden[self._row_of_site]
         known = replace(self._known, tree=self._known.tree.without(hidden_sites))
-        change, covariance = self._refitted(known, hidden, hidden_sites)
+        change, covariance, lost = self._refitted(known, hidden, hidden_sites)
         fit = replace(fit, n=int((~hidden).sum()), coefficient_covariance=covariance)
         if not self._is_masked:
             rest = replace(fit, observations=only_rows(observations, ~hidden))
             known = Conditioning.of(self._team, rest, usual_pooling(fit))
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), usual_neighbours(fit, known)
         mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours)
+        mean[(np.abs(self._design[rows] @ lost) > _TOUCHED * np.abs(lost).sum(axis=0)).any(axis=1)] = np.nan
         own = np.empty(0) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
         return (
             mean + np.einsum("mp,pr->mr", unexplained, change),
@@ -114,27 +115,35 @@ class _Map:
 
     def _refitted(
         self, known: Conditioning, hidden: np.ndarray, hidden_sites: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray | None]:
-        """Return how each replicate's coefficients change without the hidden rows, and their covariance then.
+    ) -> tuple[np.ndarray, np.ndarray | None, np.ndarray]:
+        """Return how each replicate's coefficients change without the hidden rows, their covariance then, and the
+        combinations of them that are lost, as that of a class is with its last row. Rows that need one are not tested.
 
         As a difference, the change is hardly touched by the sample's own error.
         """
         fit, replicates, covariance = self._fit, self._fit.replicates, self._fit.coefficient_covariance
         if self._is_refit or not fit.trend.names:
-            return np.zeros((len(fit.trend.names), replicates)), covariance
+            return np.zeros((len(fit.trend.names), replicates)), covariance, np.empty((len(fit.trend.names), 0))
         if self._is_ordinary:
             left = self._products - _products(self._columns[hidden], replicates)
         else:
             left = self._whitened(known, hidden_sites)
-        before, after = (stable_inverse(products[:, replicates:]) for products in (self._products, left))
-        change = after @ left[:, :replicates] - before @ self._products[:, :replicates]
+        sizes, axes = np.linalg.eigh(self._products[:, replicates:])
+        basis = axes[:, sizes > _ROUNDING * sizes[-1]] / np.sqrt(sizes[sizes > _ROUNDING * sizes[-1]])
+        shares, axes = np.linalg.eigh(basis.T @ left[:, replicates:] @ basis)  # of the information, that are left
+        is_kept = shares > (_LITTLE if known.tree.count > _SAMPLE and not self._is_ordinary else np.sqrt(_ROUNDING))
+        kept, lost, shares = basis @ axes[:, is_kept], basis @ axes[:, ~is_kept], shares[is_kept, None]
+        change = kept @ (kept.T @ left[:, :replicates] / shares - kept.T @ self._products[:, :replicates])
         if covariance is not None and not self._is_ordinary:
-            growth, axes = np.linalg.eigh(after - before)
-            covariance = covariance + axes * np.maximum(growth, 0) @ axes.T / replicates
+            covariance = covariance + kept @ (np.maximum(1 / shares - 1, 0) * kept.T) / replicates
         common = np.broadcast_to(change.mean(axis=1, keepdims=True), change.shape)
         if not fit.trend.is_per_replicate:
-            return common, covariance
-        return np.vstack([change[0] + self._design.mean(axis=0)[1:] @ (change - common)[1:], common[1:]]), covariance
+            return common, covariance, lost
+        return (
+            np.vstack([change[0] + self._design.mean(axis=0)[1:] @ (change - common)[1:], common[1:]]),
+            covariance,
+            lost,
+        )
 
     def _whitened(self, known: Conditioning, hidden_sites: np.ndarray) -> np.ndarray:
         sites, weights = (array[~hidden_sites[self._sample[0]]] for array in self._sample)

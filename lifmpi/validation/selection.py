@@ -30,7 +30,7 @@ from lifmpi.validation.trial import Trial, mean_and_error
 
 _COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
 _NEGATIVE = 2  # likewise, for a map that can be negative where the values cannot; a transform counts as one
-_WORSE_RMSE = 1.02
+_WORSE_RMSE = 1.02, 1.1  # the latter even if it may be by chance
 _MATTERS = 1.005  # the worst CRPS among the means, over the best
 # Warnings that advise what the search has tried, unless the user has ruled that out.
 _ADVICE: dict[Code, str] = {
@@ -154,7 +154,8 @@ class _Search:
         if (plain := self._squares.get(candidate._replace(transform=NONE))) is None:
             return False
         excess, error = mean_and_error(np.array([self._squares[candidate][0] - plain[0], plain[1]]))
-        return excess > max(error, (_WORSE_RMSE**2 - 1) * mean_and_error(plain)[0])
+        squares = mean_and_error(plain)[0]
+        return excess > np.clip(error, (_WORSE_RMSE[0] ** 2 - 1) * squares, (_WORSE_RMSE[1] ** 2 - 1) * squares)
 
     def does_mean_matter(self) -> bool:
         """It does not where every target has data close by."""

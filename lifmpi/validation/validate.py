@@ -46,7 +46,7 @@ def validate(
     mean, sd, ranked, covered = np.moveaxis(_refitted(team, trial, fit) if refit else held_out(team, trial, fit), 2, 0)
     errors = mean - trial.truth
     if not (is_tested := np.isfinite(errors)).any():
-        raise InputError("nothing can be held out: no replicate has enough values")
+        raise InputError("nothing can be tested: each fold takes all values of its replicates, or of its classes")
     guesses, distances = baselines(team, trial, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
     theirs = {name: np.where(is_tested, guess - trial.truth, np.nan) for name, guess in guesses.items()}
     weights = np.broadcast_to(trial.weights[:, None], errors.shape)

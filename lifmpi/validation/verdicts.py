@@ -27,8 +27,8 @@ def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.nda
         excess, error = mean_and_error(sums := trial.by_stretch(errors**2 - (_LOSES * theirs[name]) ** 2))
         if excess + _UNLIKELY * small_sample_factor(sums) * sampling * error > 0:
             return [
-                f"the map is not clearly better than {BASELINES[name]}, and may lose to it at the targets: its RMSE "
-                f"on held-out values is {own:.4g}, against {rmse[name]:.4g}"
+                f"the map may lose to {BASELINES[name]} at the targets: its RMSE on held-out values is {own:.4g}, "
+                f"against {rmse[name]:.4g}, and these are too few or too uneven to be sure of such a difference"
             ]
     return []
 

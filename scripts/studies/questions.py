@@ -31,7 +31,7 @@ show("cells", krige(log(zinc) ~ ffreq + dist, soil, grid, model, block = c(40, 4
 rings <- split(read.csv("rings.csv")[c("x", "y")], read.csv("rings.csv")$ring)
 areas <- SpatialPolygons(lapply(names(rings), function(name) Polygons(list(Polygon(rings[[name]])), name)))
 fine <- list(n = 4000, type = "regular", offset = c(0.5, 0.5))
-show("polygons", krige(log(zinc) ~ 1, soil, areas, model, sps.args = fine, debug.level = 0))
+show("polygons", predict(gstat(NULL, "var1", log(zinc) ~ 1, soil, model = model), areas, sps.args = fine, debug.level = 0))
 """
 
 
@@ -44,7 +44,7 @@ def gstat(rscript="Rscript"):
     fit = lifmpi.estimate(sites, soil.zinc, transform="log", **given)
     logs = lifmpi.estimate(sites, np.log(soil.zinc), fix=fit.estimates, **given)
     plain = lifmpi.estimate(sites, np.log(soil.zinc), family="exponential", fix=fit.estimates)
-    polygons = [shapely.MultiPoint(sites[start : start + 30]).convex_hull for start in range(0, 150, 30)]
+    polygons = [shapely.MultiPoint(sites.to_numpy()[start : start + 30]).convex_hull for start in range(0, 150, 30)]
     with tempfile.TemporaryDirectory() as folder:
         points, rings = shapely.get_coordinates(polygons, return_index=True)
         pd.DataFrame({"x": points[:, 0], "y": points[:, 1], "ring": rings}).to_csv(Path(folder, "rings.csv"))
@@ -64,9 +64,7 @@ def gstat(rscript="Rscript"):
         }
         for what, guess in ours.items():
             gap, ratio = (np.abs(guess.mean - theirs[what]["mean"]) / theirs[what].sd).max(), guess.sd / theirs[what].sd
-            print(
-                f"| {what} | {'all' if neighbours else 'default'} | {gap:.1g} | {ratio.min():.4f} to {ratio.max():.4f} |"
-            )
+            print(f"| {what} | {neighbours or 'default'} | {gap:.1g} | {ratio.min():.4f} to {ratio.max():.4f} |")
 
 
 def lognormal(fields=200):

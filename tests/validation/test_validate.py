@@ -163,6 +163,20 @@ def test_replicates_with_gaps_are_tested_as_they_would_be_alone():
     assert both["mean"][both["replicate"] == 2] == pytest.approx(alone["mean"], abs=1e-6)
 
 
+@pytest.mark.parametrize("regression", ["gls", "ols"])
+def test_a_class_with_one_row_is_not_tested_and_spoils_nothing(regression):
+    (coords, values), labels = survey(28), np.array(["rare", *["clay", "sand", "sand"] * 9])
+    fits = [
+        lifmpi.estimate(coords[rows], values[rows], covariates=labels[rows], regression=regression, **KNOWN)
+        for rows in (slice(None), slice(1, None))
+    ]
+    groups = np.arange(28) % 4
+    with_it, without = fits[0].validate(groups=groups).held_out, fits[1].validate(groups=groups[1:]).held_out
+    together = groups[1:] == 0
+    assert (with_it["observed"] == values[1:]).all() and with_it["sd_observed"].max() < 2
+    assert with_it["mean"][together] == pytest.approx(without["mean"][together], abs=1e-5)
+
+
 def test_refitting_is_fitting_without_the_fold():
     (coords, values), options = survey(120), {"family": "exponential", "threads": 1}
     is_east = coords[:, 0] > 0.5
