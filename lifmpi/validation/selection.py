@@ -30,6 +30,7 @@ from lifmpi.validation.trial import Trial, mean_and_error
 
 _COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
 _NEGATIVE = 2  # likewise, for a map that can be negative where the values cannot; a transform counts as one
+_SOME = 0.005  # of the held-out predictions, which show that
 _WORSE_RMSE = 1.02, 1.1  # the latter even if it may be by chance
 _MATTERS = 1.005  # the worst CRPS among the means, over the best
 # Warnings that advise what the search has tried, unless the user has ruled that out.
@@ -186,7 +187,7 @@ class _Search:
             raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
         parameters = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
         least = np.nanmin(self._excerpt.observations.values)
-        is_implausible = not fit.scale and (least == 0 or (least > 0 and (mean < 0).any()))
+        is_implausible = not fit.scale and (least == 0 or (least > 0 and np.mean(mean < 0) > _SOME))
         parameters += bool(fit.scale) + _NEGATIVE * is_implausible
         squares = trial.by_stretch((mean - trial.truth) ** 2)
         return {"crps": sums, "squares": squares, "log_likelihood": fit.log_likelihood, "parameters": parameters}
