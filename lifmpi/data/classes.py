@@ -1,7 +1,9 @@
 """Covariates that are categories. They are read as a number for each label, and fitted as a column for each level."""
 
 import hashlib
-from collections.abc import Collection, Mapping, Sequence
+import re
+import unicodedata
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,6 +13,7 @@ import numpy as np
 from lifmpi.data.arrays import as_floats, named_columns
 from lifmpi.data.column_names import find, listing
 from lifmpi.data.observations import Observations
+from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 
@@ -20,6 +23,7 @@ Words = dict[float, str]  # by the numbers that stand for them
 
 def label_number(label: str, words: Words | None = None) -> float:
     """Return a number as it is, and for a word one that it has in every file and on every rank."""
+    label = unicodedata.normalize("NFC", label)
     with suppress(ValueError):
         if "_" not in label and np.isfinite(number := float(label)):
             return number
@@ -100,9 +104,22 @@ def with_classes(observations: Observations, names: Collection[str], words: Word
             )
         if len(levels) == 1:
             raise InputError(f"'{name}' is '{levels[0]}' at every site, so it says nothing: leave it out")
-    columns = indicators(given, classes)
+    columns, warnings = indicators(given, classes), (*observations.warnings, *_alike_levels(classes, words))
     matrix = np.column_stack([*columns.values()])
-    return replace(observations, covariates=matrix, covariate_names=tuple(columns), classes=classes)
+    return replace(observations, covariates=matrix, covariate_names=tuple(columns), classes=classes, warnings=warnings)
+
+
+def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[Caution]:
+    for name, levels in classes.items():
+        spellings: dict[str, list[str]] = {}
+        for level in (level for level in levels if level in words.values()):
+            spellings.setdefault(re.sub(r"[\s.,;_]", "", unicodedata.normalize("NFKC", level).casefold()), []).append(
+                level
+            )
+        for alike in (alike for alike in spellings.values() if len(alike) > 1):
+            yield Caution(
+                "levels", f"{listing(alike)} count as different levels of '{name}': if they are one, spell them alike"
+            )
 
 
 def indicators(given: Mapping[str, np.ndarray], classes: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:

@@ -167,13 +167,14 @@ def _with_best_power(
     """Maximise the likelihood of the spatial model, by parabolas. A histogram would mistake a trend for skew."""
     heights: dict[float, float] = {}
     low, free = _LEAST_POWER_WITH_ZEROS if has_zeros else _POWERS[0], Constraints.checked(model, None, None, None)
+    high = min(_POWERS[1], _MOST_DIGITS / max(-np.log10(np.nanmax(sample.values) + transform.shift), 1.0))
     # A rare class may be missing from the sample.
     varies = np.ptp(sample.covariates, axis=0) > 0
     names = tuple(name for name, is_kept in zip(sample.covariate_names, varies, strict=True) if is_kept)
     sample = replace(sample, covariates=np.ascontiguousarray(sample.covariates[:, varies]), covariate_names=names)
 
     def attempt(power: float) -> None:
-        if (power := round(float(np.clip(power, low, _POWERS[1])), 2)) not in heights:
+        if (power := round(float(np.clip(power, low, high)), 2)) not in heights:
             own = replace(transform, power=power)
             settings = "constant" if mean == "zero" else mean, seed, Journal(), progress.Clock("setup")
             problem = Problem(team, own.applied_to(sample), model, free, *settings, by_station=True)
@@ -182,9 +183,11 @@ def _with_best_power(
             height = likelihood.at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
             heights[power] = height + problem.value_count * mean_log_slope(sample, own)
 
-    for power in (low, 0.5, 1.0):
+    for power in (low, min(high, 1.0) / 2, 1.0):
         attempt(power)
     for _ in range(2):
+        if len(heights) < 3:
+            break
         best = sorted(heights, key=lambda power: -heights[power])[:3]
         curvature, slope, _ = np.polyfit(best, [heights[power] for power in best], 2)
         attempt(-slope / (2 * curvature) if curvature < 0 else 2 * best[0] - best[-1])

@@ -13,6 +13,7 @@ Code = Literal[
     "gaps",
     "held-mean",
     "further-scale",
+    "levels",
     "misfit",
     "misordered",
     "no-correlation",

@@ -31,7 +31,8 @@ show("cells", krige(log(zinc) ~ ffreq + dist, soil, grid, model, block = c(40, 4
 rings <- split(read.csv("rings.csv")[c("x", "y")], read.csv("rings.csv")$ring)
 areas <- SpatialPolygons(lapply(names(rings), function(name) Polygons(list(Polygon(rings[[name]])), name)))
 fine <- list(n = 4000, type = "regular", offset = c(0.5, 0.5))
-show("polygons", predict(gstat(NULL, "var1", log(zinc) ~ 1, soil, model = model), areas, sps.args = fine, debug.level = 0))
+plain <- gstat(NULL, "var1", log(zinc) ~ 1, soil, model = model)
+show("polygons", predict(plain, areas, sps.args = fine, debug.level = 0))
 """
 
 

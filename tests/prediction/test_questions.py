@@ -65,6 +65,12 @@ def test_the_power_is_found_under_a_trend(power):
     assert fit.power == pytest.approx(power, abs=0.15)
 
 
+def test_tiny_values_keep_their_digits_under_a_power():
+    values = 1e-12 * np.sqrt(FIELD + 2)
+    fit = lifmpi.estimate(SITES, values, family="exponential", transform="boxcox", fix={"nugget": 0})
+    assert fit.predict(SITES).mean / values == pytest.approx(1, rel=1e-5)
+
+
 def test_lognormal_maps_are_unbiased_and_calibrated():
     sites, truth = np.random.default_rng(2).random((2500, 2)), {"variance": 1, "range": 0.03}
     values = np.exp(lifmpi.simulate(sites, family="exponential", parameters=truth, replicates=8))
@@ -168,6 +174,11 @@ def test_classes_are_their_indicators(form):
         lifmpi.InputError, match="'soil' is 'rock' at the first of 1 of 2 targets .row 2., but the fit never"
     ):
         fit.predict(TARGETS[:2], {"soil": [names[0], "rock"], "cover": [0, 0]})
+
+
+def test_accents_may_be_composed_either_way_and_other_spellings_get_a_warning():
+    fit = lifmpi.estimate(SITES, FIELD, covariates={"use": ["pr\u00e9", "pre\u0301", "wood", "Wood."] * 15}, **KNOWN)
+    assert list(fit.coefficients)[1:] == ["use=pr\u00e9", "use=wood"] and "'Wood.', 'wood' count as" in fit.warnings[0]
 
 
 def test_a_grid_is_cut_by_its_mask_and_by_the_distance():
