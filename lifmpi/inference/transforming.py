@@ -27,6 +27,7 @@ from lifmpi.runtime.team import Team
 _KNOTS = 49
 _SAMPLE = 1500  # rows, which give the power to about 0.03
 _POWERS = 0.0, 2.0  # below the first, a value has no expectation
+_MOST_DIGITS = 9  # that tiny values may lose when 1 is taken off their power
 _LEAST_POWER_WITH_ZEROS = 0.2
 _NARROW, _SKEWED = 0.15, 1.0  # positive values whose spread is below this share of their mean gain nothing
 
