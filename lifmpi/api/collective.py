@@ -2,7 +2,7 @@
 
 import os
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -16,6 +16,9 @@ from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
 
+if TYPE_CHECKING:
+    from lifmpi.validation.excerpt import Excerpt
+
 
 def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
     """Return the fit with counterparts for its data and, if asked, the numbers of all its rows."""
@@ -25,7 +28,15 @@ def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
     return fitted, gathered(team.peers, numbers if with_rows else numbers[:0])
 
 
-def sample_like(team: Team, observations: Observations, like: Any) -> Sample:
+def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -> "Excerpt":
+    """On the master: return the data to validate on, for its caller's targets if there are any."""
+    from lifmpi.validation.excerpt import take_excerpt
+
+    sample = None if like is None else team.jointly(_sample_like, observations, team.private(like))
+    return team.jointly(take_excerpt, observations, sample, seed)
+
+
+def _sample_like(team: Team, observations: Observations, like: Any) -> Sample:
     """Return some of the master's targets, of which only the places count."""
     from lifmpi.prediction.targets import check_places, given_targets, sampled
 

@@ -131,12 +131,10 @@ def _fitted(team: Team, observations: Observations, request: Request, like: Any,
     if not request.is_auto:
         return fit_observations(team, observations, request, Journal(), clock)
 
-    from lifmpi.api.collective import sample_like
-    from lifmpi.validation.excerpt import take_excerpt
+    from lifmpi.api.collective import excerpt_like
     from lifmpi.validation.selection import fit_the_best
 
-    sample = None if like is None else team.jointly(sample_like, observations, team.private(like))
-    excerpt = team.jointly(take_excerpt, observations, sample, request.seed)
+    excerpt = excerpt_like(team, observations, like, request.seed)
     return fit_the_best(team, observations, request, Journal(), clock, excerpt)
 
 

@@ -180,9 +180,8 @@ class Fit(Summary):
         >>> fit.validate(folds="random").rmse < fit.validate(groups=coords[:, 0] > 0.5).rmse
         True
         """
-        from lifmpi.api.collective import fit_and_rows, sample_like
+        from lifmpi.api.collective import excerpt_like, fit_and_rows
         from lifmpi.runtime.team import Team, run_on
-        from lifmpi.validation.excerpt import take_excerpt
         from lifmpi.validation.groups import given_groups
         from lifmpi.validation.validate import validate
 
@@ -190,8 +189,7 @@ class Fit(Summary):
             if folds is not None and groups is not None:
                 raise InputError("give folds or groups, not both")
             fit, rows = team.jointly(fit_and_rows, groups is not None)
-            sample = None if like is None else team.jointly(sample_like, fit.observations, team.private(like))
-            excerpt = team.jointly(take_excerpt, fit.observations, sample, seed)
+            excerpt = excerpt_like(team, fit.observations, like, seed)
             numbers = None if groups is None else given_groups(groups, excerpt.observations, rows)
             return validate(team, fit, excerpt, seed, folds, numbers, bool(refit))
 

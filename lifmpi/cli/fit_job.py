@@ -38,12 +38,13 @@ _DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
 
 
 def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
-    from lifmpi.io.fit_file import SUFFIXES, save_fit
     from lifmpi.io.sources import find_files
     from lifmpi.io.writing import check_output
 
     order.clock.enter("read")
     if arguments.out:
+        from lifmpi.io.fit_file import SUFFIXES, save_fit
+
         inputs = [file.name for paths in (arguments.data, arguments.like or ()) for file in find_files(paths)]
         check_output(arguments.out, inputs=inputs, suffixes=SUFFIXES)
     observations, truth = (team.spread(read_data, arguments), None) if arguments.data else _demo(team, order.request)
@@ -138,11 +139,9 @@ def _excerpt(team: Team, arguments: Namespace, order: Order, observations: Obser
     if not order.request.is_auto:
         return None
 
-    from lifmpi.cli.map_plan import read_like
-    from lifmpi.validation.excerpt import take_excerpt
+    from lifmpi.cli.map_plan import excerpt_for
 
-    like = team.with_peers(read_like, arguments.like, observations) if arguments.like else None
-    return team.jointly(take_excerpt, observations, like, arguments.seed)
+    return excerpt_for(team, arguments, observations)
 
 
 def read_data(arguments: Namespace, peers: Peers) -> Observations:

@@ -6,7 +6,7 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.fit_job import Fitting, read_data
-from lifmpi.cli.map_plan import plan_map, read_like, sample_of_plan
+from lifmpi.cli.map_plan import excerpt_for, plan_map
 from lifmpi.cli.order import Order
 from lifmpi.cli.predict_job import check_outputs, write_map
 from lifmpi.io.fit_file import SUFFIXES, save_fit
@@ -17,7 +17,6 @@ from lifmpi.prediction.results import Questions
 from lifmpi.reporting.text import in_short
 from lifmpi.runtime.errors import check_count
 from lifmpi.runtime.team import Team
-from lifmpi.validation.excerpt import take_excerpt
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import scores_in_short
 from lifmpi.validation.validate import validate_if_possible
@@ -30,11 +29,7 @@ def map_job(team: Team, arguments: Namespace, order: Order) -> int:
         order = order._replace(request=replace(order.request, left_open=order.request.left_open - {"transform"}))
     observations = team.spread(read_data, arguments)
     plan = team.jointly(plan_map, arguments, observations)
-    if arguments.like:
-        like = team.with_peers(read_like, arguments.like, observations)
-    else:
-        like = team.with_peers(sample_of_plan, plan)
-    excerpt = team.jointly(take_excerpt, observations, like, arguments.seed)
+    excerpt = excerpt_for(team, arguments, observations, plan)
 
     fitting = Fitting(team, arguments, order, observations, excerpt)
     fit = fitting.run()

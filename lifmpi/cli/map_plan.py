@@ -1,4 +1,4 @@
-"""Where a command is to map, and in what shape. All of this is collective, and needs the data but no fit."""
+"""Where a command is to map, and in what shape. That needs the data but no fit. Planning is collective."""
 
 from argparse import Namespace
 from collections.abc import Sequence
@@ -27,6 +27,7 @@ from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
     from lifmpi.io.polygons import Polygons
+    from lifmpi.validation.excerpt import Excerpt
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,23 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
     return team.name(replace(plan, lattice=_lattice(arguments.out, plan, peers)) if as_raster else plan)
 
 
-def sample_of_plan(plan: Plan, peers: Peers) -> Sample:
+def excerpt_for(team: Team, arguments: Namespace, observations: Observations, plan: Plan | None = None) -> "Excerpt":
+    """On the master: return the data to validate on, for the targets of `--like`, or else those of any `plan`."""
+    from lifmpi.validation.excerpt import take_excerpt
+
+    like = None
+    if arguments.like:
+        like = team.with_peers(_read_like, arguments.like, observations)
+    elif plan:
+        like = team.with_peers(_sample_of_plan, plan)
+    return team.jointly(take_excerpt, observations, like, arguments.seed)
+
+
+def _sample_of_plan(plan: Plan, peers: Peers) -> Sample:
     return sampled(plan.targets, peers)
 
 
-def read_like(path: str, observations: Observations, peers: Peers) -> Sample:
+def _read_like(path: str, observations: Observations, peers: Peers) -> Sample:
     """Return some of the targets of `--like`, of which only the places count."""
     sites = read_sites(path, like=observations, note=progress.note, peers=peers)
     targets = check_places(observations, sites.coords, Source(sites.coord_names, sites.reference, _rows(sites, peers)))

@@ -21,19 +21,17 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     def job(team: Team) -> int:
         from lifmpi.api.collective import load_own
-        from lifmpi.cli.map_plan import read_like
+        from lifmpi.cli.map_plan import excerpt_for
         from lifmpi.io.writing import check_output
         from lifmpi.reporting.canvas import require_matplotlib
         from lifmpi.reporting.report import SUFFIXES, examine, write_report
-        from lifmpi.validation.excerpt import take_excerpt
         from lifmpi.validation.validate import validate_if_possible
 
         check_output(arguments.out, inputs=[arguments.fit], suffixes=SUFFIXES)
         require_matplotlib()
         fit = team.jointly(load_own, arguments.fit)
-        like = team.with_peers(read_like, arguments.like, fit.observations) if arguments.like else None
+        excerpt = excerpt_for(team, arguments, fit.observations)
         findings = team.jointly(examine, fit, arguments.seed)
-        excerpt = team.jointly(take_excerpt, fit.observations, like, arguments.seed)
         validation, warnings = validate_if_possible(team, fit, excerpt, arguments.seed)
         write_report(findings, arguments.out, validation)
         residuals = findings.residuals

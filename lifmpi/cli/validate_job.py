@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.api.collective import load_own
 from lifmpi.cli import console
-from lifmpi.cli.map_plan import read_like
+from lifmpi.cli.map_plan import excerpt_for
 from lifmpi.data.column_names import matches
 from lifmpi.data.observations import Observations
 from lifmpi.io.sites import read_labels
@@ -19,7 +19,6 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import Team
-from lifmpi.validation.excerpt import take_excerpt
 from lifmpi.validation.groups import joined_groups, numbered
 from lifmpi.validation.validate import validate
 
@@ -30,8 +29,7 @@ def validate_job(team: Team, arguments: Namespace) -> int:
     for path, suffixes in ((arguments.out, TABLE_SUFFIXES), (arguments.plot, (".png",))):
         if path:
             check_output(path, inputs=[arguments.fit, *fit.sources, *(file.name for file in given)], suffixes=suffixes)
-    like = team.with_peers(read_like, arguments.like, fit.observations) if arguments.like else None
-    excerpt = team.jointly(take_excerpt, fit.observations, like, arguments.seed)
+    excerpt = excerpt_for(team, arguments, fit.observations)
     groups = _groups(team, arguments, fit, excerpt.observations) if arguments.groups else None
     found = validate(team, fit, excerpt, arguments.seed, arguments.folds, groups, arguments.refit)
     if arguments.out:

@@ -35,6 +35,11 @@ def label_number(label: str, words: Words | None = None) -> float:
     return number
 
 
+def label_numbers(cells: Sequence[str], missing: Collection[str], words: Words) -> np.ndarray:
+    numbers = {cell: np.nan if cell in missing else label_number(cell, words) for cell in set(cells)}
+    return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+
+
 def label_of(number: float, words: Words) -> str:
     return words.get(number) or repr(float(number) + 0.0).removesuffix(".0")
 
@@ -78,9 +83,7 @@ def _numbers(column: Any, words: Words) -> np.ndarray:
         is_missing = cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
         return "" if is_missing else (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
 
-    cells = [text(cell) for cell in np.asarray(column, dtype=object)]
-    numbers = {cell: label_number(cell, words) if cell else np.nan for cell in set(cells)}
-    return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+    return label_numbers([text(cell) for cell in np.asarray(column, dtype=object)], ("",), words)
 
 
 def class_names(wanted: Any, names: Sequence[str]) -> list[str]:

@@ -7,7 +7,7 @@ from itertools import islice
 import numpy as np
 
 from lifmpi.data.censoring import is_censored, uncensored
-from lifmpi.data.classes import Words, label_number
+from lifmpi.data.classes import Words, label_numbers
 from lifmpi.io.cells import MISSING, kind_of, parse_column
 from lifmpi.io.table import TEXT
 
@@ -27,8 +27,7 @@ class Labels:
         ):
             return parse_column(cells, mark, where)
         self.has_words = True
-        numbers = {cell: np.nan if cell in MISSING else label_number(cell, self.words) for cell in set(cells)}
-        return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
+        return label_numbers(cells, MISSING, self.words)
 
 
 @dataclass
