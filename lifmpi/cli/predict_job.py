@@ -1,6 +1,7 @@
 """Kriging and writing a map on every rank, each with a run of the fit's data and of the targets."""
 
 import itertools
+import os
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
@@ -39,6 +40,8 @@ def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], dict[
 
     team.peers.on_master(lambda: check_outputs(arguments, [arguments.fit], {}))
     fit = load_fit(arguments.fit, team.peers)
+    if rasters := list(fit.observations.rasters.values()):
+        team.peers.on_master(lambda: check_outputs(arguments, [*filter(os.path.exists, rasters)], {}))
     if arguments.crs:
         crs = Reference.of(fit.observations).declared(arguments.crs, lonlat=fit.lonlat).crs
         fit = replace(fit, observations=replace(fit.observations, crs=crs))

@@ -143,6 +143,7 @@ def test_one_slice_of_a_cube(cli, engine, capsys):
         ("fit dem.tif --crs EPSG:28992", "leave out --crs"),
         ("predict fit.h5 --over districts.gpkg --out a.tif", ".gpkg"),
         ("predict fit.h5 --over districts.gpkg --out districts.gpkg", "it is the input"),
+        ("predict fit.h5 --grid 9x9 --out dem.tif", "it is the input"),
         ("predict fit.h5 --over soil.csv --out a.csv", "one layer of polygons"),
         ("predict fit.h5 --at soil.csv --extent 0,0,1,1 --out a.csv", "in one way"),
         ("predict fit.h5 --extent 1,0,0,1 --out a.csv", "lower ends first"),
