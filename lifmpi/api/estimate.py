@@ -15,6 +15,7 @@ from lifmpi.data.classes import Words, class_names, encoded, with_classes
 from lifmpi.data.geometry import located
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
+from lifmpi.data.variables import picked_variables
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.settings import Settings, option_names
@@ -41,11 +42,13 @@ def estimate(
     like: "ArrayLike | None" = None,
     lonlat: bool = False,
     crs: Any = None,
-    transform: str | None = None,
-    shift: float | None = None,
+    transform: str | Sequence[str] | None = None,
+    shift: float | Sequence[float] | None = None,
     limits: tuple[float, float] | None = None,
     censored: str | None = None,
     classes: Sequence[str] = (),
+    variables: bool | Sequence[str] = False,
+    cross: str | None = None,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -68,6 +71,9 @@ def estimate(
     ----------
     coords : (n,) or (n, d), with d up to 3; or a GeoSeries of points, whose reference system is kept
     values : (n,), or (n, replicates) for independent fields at the same sites
+    variables : True if the columns of `values` are correlated variables, with NaN where one was not measured; or the
+        names of those columns. `transform` and `shift` may then have an entry for each.
+    cross : "coregional" (the default), or "matern" for a smoothness of each variable's own
     family : the correlation c: "matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic",
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
         "auto" chooses by validation, and with it the anisotropy, mean, regression and transform unless you give them.
@@ -111,10 +117,20 @@ def estimate(
         request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed).transformed(
             transform, shift, limits
         )
+        request = replace(request, cross=cross)
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
         observations = team.jointly(
-            _checked, bool(distributed), _Columns(bool(lonlat), crs, censored, classes, rasters)
+            _checked,
+            bool(distributed),
+            _Columns(
+                bool(lonlat),
+                crs,
+                censored,
+                classes,
+                rasters,
+                bool(variables) if isinstance(variables, np.bool_) else variables,
+            ),
         )
         fitted, is_part = _fitted(team, observations, request, like, clock), distributed and team.size > 1
         kept = (
@@ -146,6 +162,7 @@ class _Columns(NamedTuple):
     censored: str | None
     classes: Sequence[str]
     rasters: dict[str, str]
+    variables: Any
 
 
 def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
@@ -154,6 +171,7 @@ def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
     coords, values, covariates, noise_sd = team.own if distributed or peers.is_master else (None,) * 4
     with peers.agreeing():
         check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+        values, value_names = picked_variables(values, given.variables)
         (sites, own), values = located(coords), without_censoring(values, given.censored)
         covariates, labelled = encoded(covariates, words)
     references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
@@ -169,8 +187,16 @@ def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
         sampled = covariates_at(given.rasters, places, replace(reference, degrees=lonlat).named(names), peers)
         covariates, rasters = {**(covariates or {}), **sampled}, absolute(given.rasters)
     observations = check_observations(
-        sites, values, covariates=covariates, noise_sd=noise_sd, lonlat=lonlat, peers=peers
+        sites,
+        values,
+        covariates=covariates,
+        noise_sd=noise_sd,
+        lonlat=lonlat,
+        value_names=peers.first(value_names),
+        peers=peers,
     )
+    if peers.any(bool(value_names)) or given.variables is True:
+        observations = replace(observations, variables=observations.value_names)
     names = observations.covariate_names
     classes = [*class_names(given.classes, names), *(names[at] for own in peers.all_gather(labelled) for at in own)]
     return team.name(replace(reference.attached_to(with_classes(observations, classes, words, peers)), rasters=rasters))

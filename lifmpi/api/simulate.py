@@ -1,13 +1,14 @@
 """`lifmpi.simulate`"""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lifmpi.data.checks import check_sites
 from lifmpi.data.geometry import located
-from lifmpi.model.specification import Model
+from lifmpi.data.variables import variable_names
+from lifmpi.model.joint import model_of
 from lifmpi.runtime.team import Team, run_on
 from lifmpi.simulation.fields import simulate_at
 
@@ -22,6 +23,8 @@ def simulate(
     parameters: Mapping[str, float] | None = None,
     anisotropy: str = "none",
     lonlat: bool = False,
+    variables: Sequence[str] = (),
+    cross: str | None = None,
     replicates: int | None = None,
     simulator: str = "auto",
     seed: int = 0,
@@ -37,8 +40,10 @@ def simulate(
     coords : (n,) or (n, d), with d up to 3
     parameters : by name, with ranges in the units of `coords`. Those left out are variance 1, nugget 0, smoothness 1,
         angle 0, and ranges of a tenth of the widest side; each earlier structure's are a tenth of the next one's.
+    variables : names, for correlated variables with parameters such as "correlation:a:b", which is 0 if left out. The
+        result then has an axis for them after the first.
     simulator : "auto", which is exact where that is affordable, "cholesky", "circulant", "sequential" or "spectral"
-    family, anisotropy, lonlat, seed, threads, comm : as in `estimate`
+    family, anisotropy, cross, lonlat, seed, threads, comm : as in `estimate`
 
     Examples
     --------
@@ -51,8 +56,11 @@ def simulate(
 
     def job(team: Team) -> np.ndarray:
         sites = check_sites(located(coords)[0], lonlat=lonlat)
-        model, count = Model(family, anisotropy, sites.shape[1], bool(lonlat)), 1 if replicates is None else replicates
+        model, count = (
+            model_of(family, anisotropy, sites.shape[1], bool(lonlat), variable_names(variables), cross),
+            1 if replicates is None else replicates,
+        )
         fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
-        return fields[:, 0] if replicates is None else fields
+        return fields[..., 0] if replicates is None else fields
 
     return run_on(comm, threads, job)

@@ -62,6 +62,8 @@ def add_model(group: Any, family: str = "matern", may_choose: bool = False) -> N
     group.add_argument("--family", default=family, help=families)
     kinds = f"none (default{', unless chosen' * may_choose}), axes or rotated; or one for each structure: rotated+none"
     group.add_argument("--anisotropy", default=None if may_choose else "none", help=kinds)
+    crosses = "for --variables: coregional (default), or matern, in which each has its own smoothness"
+    group.add_argument("--cross", help=crosses)
     group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")
 
 
@@ -78,6 +80,13 @@ def names(text: str) -> list[str]:
     """Split A,B. A name in double quotes keeps its commas."""
     found = re.findall(r'\s*"([^"]*,[^"]*)"\s*(?:,|$)|([^,]+)', text)
     return [name for quoted, plain in found if (name := (quoted or plain).strip())]
+
+
+def numbers(text: str) -> list[float]:
+    try:
+        return [float(word) for word in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a number, or one for each variable, not '{text}'") from None
 
 
 def whole_number(text: str) -> int:

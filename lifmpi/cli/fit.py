@@ -4,9 +4,10 @@ import importlib
 import signal
 import threading
 from argparse import Namespace
+from dataclasses import replace
 from typing import Any
 
-from lifmpi.cli.arguments import Parser, add_missing, add_model, add_system, assignments, names, whole_number
+from lifmpi.cli.arguments import Parser, add_missing, add_model, add_system, assignments, names, numbers, whole_number
 from lifmpi.cli.order import Order
 from lifmpi.methods.settings import (
     BIN_WEIGHTS,
@@ -41,6 +42,13 @@ def add_fitting(parser: Parser, family: str) -> None:
     data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
     data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
     data.add_argument(
+        "--variables",
+        type=names,
+        action="extend",
+        metavar="A,B",
+        help="in place of --value: 2 to 8 that are correlated",
+    )
+    data.add_argument(
         "--covariates",
         type=names,
         action="extend",
@@ -56,8 +64,11 @@ def add_fitting(parser: Parser, family: str) -> None:
     add_model(model, family, may_choose=True)
     model.add_argument("--like", metavar="TARGETS", help="choose the model that maps best at sites like these")
     model.add_argument("--mean", help="constant (default, unless chosen), zero, linear or per-replicate")
-    model.add_argument("--transform", help="none (default, unless chosen), log, sqrt, boxcox, normal-score or logit")
-    model.add_argument("--shift", type=float, metavar="C", help="is added to the values before the transform")
+    model.add_argument(
+        "--transform",
+        help="none (default, unless chosen), log, sqrt, boxcox, normal-score or logit; or one for each variable",
+    )
+    model.add_argument("--shift", type=numbers, metavar="C", help="is added to the values before the transform")
     model.add_argument("--limits", metavar="LO:HI", help="of the values, for the logit (default 0:1)")
     model.add_argument("--fix", action="append", metavar="NAME=V", help="variance, range, smoothness, nugget, ...")
     model.add_argument("--start", action="append", metavar="NAME=V", help="a starting value; none is needed")
@@ -88,6 +99,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     for flag in (
         "coords",
         "value",
+        "variables",
         "covariates",
         "noise_sd",
         "missing",
@@ -115,6 +127,8 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     stop = threading.Event()
     if arguments.resume and not arguments.checkpoint:
         raise InputError("--resume needs --out, beside which the checkpoint is kept")
+    if arguments.value and arguments.variables:
+        raise InputError("give --value for one variable, or --variables for several, not both")
     options = {name: value for name in option_names() if (value := getattr(arguments, name, None)) is not None}
     settings = settings_for(arguments.method, options)
     fix, start = assignments("--fix", arguments.fix), assignments("--start", arguments.start)
@@ -129,8 +143,11 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
     request = Request.given(arguments.method, options, *model, arguments.seed)
     request = request.transformed(arguments.transform, arguments.shift, arguments.limits)
+    request = replace(request, cross=arguments.cross)
+    # Refuse what is misspelt before a long read. One name may yet stand for several columns.
+    variables = ("a", "b") * bool(arguments.variables)
     if not request.is_auto:
-        request.model()  # refuse a misspelt family before a long read
+        request.model(variables=variables)
     return Order(request, options, stop.is_set, clock)
 
 

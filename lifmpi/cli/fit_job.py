@@ -116,6 +116,8 @@ class Fitting:
     def _options(self) -> dict[str, Any]:
         request, observations = self._order.request, self._observations
         words = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
+        if observations.variables:
+            words |= {"variables": observations.variables, "cross": request.cross}
         if request.scaling != Scaling():
             words |= {
                 "transform": request.scaling.kind,
@@ -126,7 +128,7 @@ class Fitting:
             further = {name: getattr(request, name) for name in ("fix", "start", "bounds")}
             further |= dict.fromkeys(request.left_open) | {"like": int(row_prints(self._excerpt.targets.coords).sum())}
         else:
-            further = vars(request.checked(observations.coords.shape[1], observations.lonlat)[1])
+            further = vars(request.checked(observations)[1])
         return {"method": request.settings.name, **words, **further, **self._order.options}
 
     def _stopped(self) -> Stopped:
@@ -151,6 +153,7 @@ def read_data(arguments: Namespace, peers: Peers) -> Observations:
         arguments.data,
         coords=arguments.coords,
         value=arguments.value,
+        variables=arguments.variables or (),
         covariates=arguments.covariates or (),
         noise_sd=arguments.noise_sd,
         missing=arguments.missing,
@@ -168,7 +171,7 @@ def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]
     from lifmpi.simulation.fields import completed, simulate_at
     from lifmpi.simulation.sites import draw_sites
 
-    model, constraints = (replace(request, family=SINGLE[-1]) if request.is_auto else request).checked(2)
+    model, constraints = (replace(request, family=SINGLE[-1]) if request.is_auto else request).checked()
     on_grid = request.settings.name == "score" or getattr(request.settings, "filter", None) == "laplacian"
     coords = draw_sites("lattice" if on_grid else "perturbed", _DEMO_SIDE**2, 2, 1.0, None, request.seed)
     progress.note(f"no DATA given: fitting a simulated {model.family} field of {len(coords):,} sites")

@@ -9,9 +9,11 @@ import numpy as np
 
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.cli.arguments import assignments
+from lifmpi.data.column_names import listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.samples import Sample
+from lifmpi.data.variables import only_variable
 from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
@@ -43,6 +45,7 @@ class Plan:
     raster: tuple[int, int, tuple[float, ...]] | None = None
     lattice: Lattice | None = None  # if the output is a raster
     truth: np.ndarray | None = None  # (m, replicates) to score against
+    scored: int = 0  # the label of its variable
     measured: np.ndarray | None = None  # (m, replicates) that the output keeps, with NaN in the gaps
     polygons: "Polygons | None" = None  # of all ranks
 
@@ -105,7 +108,8 @@ def _of_file(
 ) -> Plan:
     peers = team.peers
     coords = arguments.coords if arguments.command == "predict" else None  # or else they are those of DATA
-    sites = _read(arguments.at, coords, arguments.score or (), arguments, observations, around, as_raster, peers)
+    label, score = _scored(arguments.score or (), observations)
+    sites = _read(arguments.at, coords, score, arguments, observations, around, as_raster, peers)
     for name in (
         assignments("--select", arguments.select).keys() - sites.selected if arguments.command == "predict" else ()
     ):
@@ -116,18 +120,18 @@ def _of_file(
         if skipped == (count := peers.count(len(masked))):
             raise InputError(f"{arguments.at} has no data in any cell, so its mask leaves nothing to map")
         progress.note(f"{skipped:,} of {count:,} cells have no data in {arguments.at}, and stay empty")
-    return _with_truth(
-        _checked(team, sites, masked, observations, around), sites, [*sites.columns], observations, peers
-    )
+    plan = replace(_checked(team, sites, masked, observations, around), scored=label)
+    return _with_truth(plan, sites, [*sites.columns], observations, peers)
 
 
 def _of_gaps(
     team: Team, arguments: Namespace, observations: Observations, around: Surroundings, as_raster: bool
 ) -> Plan:
     peers = team.peers
-    values = arguments.value or observations.value_names
+    values = arguments.value or arguments.variables or observations.value_names
     values = values if len(values) == len(observations.value_names) else observations.value_names
-    columns = [*values, *(arguments.score or ())]
+    label, score = _scored(arguments.score or (), observations)
+    columns = [*values, *score]
     sites = _read(arguments.data, arguments.coords, columns, arguments, observations, around, as_raster, peers)
     names = [*sites.columns]
     measured = np.column_stack([sites.columns[name] for name in names[: len(values)]])
@@ -138,10 +142,8 @@ def _of_gaps(
         raise InputError(
             "--fill finds no empty cells in the data. If a number stands for no data, give it as --missing"
         )
-    plan = _with_truth(
-        _checked(team, sites, is_whole, observations, around), sites, names[len(values) :], observations, peers
-    )
-    return replace(plan, measured=measured)
+    plan = replace(_checked(team, sites, is_whole, observations, around), measured=measured, scored=label)
+    return _with_truth(plan, sites, names[len(values) :], observations, peers)
 
 
 def _read(
@@ -180,12 +182,26 @@ def _checked(
     )
 
 
+def _scored(given: Sequence[str], observations: Observations) -> tuple[int, Sequence[str]]:
+    """Return the label of the variable that `--score` is about, and its columns."""
+    if not (given and observations.variables):
+        return 0, given
+    way_out = f"Give --score VARIABLE=COLUMN, such as {observations.variables[0]}=measured"
+    if len(given) > 1:
+        raise InputError(f"--score takes one variable at a time. {way_out}")
+    variable, _, column = (word.strip() for word in given[0].partition("="))
+    if not (found := matches(variable, observations.variables)):
+        raise InputError(f"the fit has no variable '{variable}', but {listing(observations.variables)}. {way_out}")
+    return found[0], [column or variable]
+
+
 def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observations, peers: Peers) -> Plan:
     if not names:
         return plan
 
     from lifmpi.prediction.accuracy import scoring_warnings
 
+    observations = only_variable(observations, plan.scored, peers) if observations.variables else observations
     if len(names) != (replicates := len(observations.value_names)):
         raise InputError(f"--score needs a column for each of the fit's {replicates} value columns")
     truth, targets = np.column_stack([sites.columns[name] for name in names]), plan.targets

@@ -43,7 +43,12 @@ def add_output(parser: Parser, default: str = "") -> Any:
     )
     output.add_argument("--quantiles", metavar="P,Q", help="of the noise-free value, such as 0.05,0.95")
     output.add_argument("--exceeds", metavar="V", help="the chance that it lies above V; or above each of V,W")
-    output.add_argument("--score", type=names, metavar="COL", help="compare with this column of the targets' file")
+    output.add_argument(
+        "--score",
+        type=names,
+        metavar="COL",
+        help="compare with this column of the targets' file; with several variables, VARIABLE=COL",
+    )
     output.add_argument("--plot", metavar="FILE.png", help="draw the mean and its standard deviation")
     return output
 

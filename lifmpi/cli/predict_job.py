@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.cli.map_plan import Plan, plan_map
-from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.io import polygons
 from lifmpi.io.raster_values import split_rasters
@@ -19,7 +18,7 @@ from lifmpi.io.sources import find_files
 from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.kriging import predict
-from lifmpi.prediction.results import Prediction, Questions, with_measured
+from lifmpi.prediction.results import Prediction, Questions, of_variable, with_measured
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -70,20 +69,22 @@ def write_map(
     seed = arguments.seed if arguments.command == "predict" or arguments.seed else None
     questions = Questions.given(arguments.quantiles, arguments.exceeds)
     prediction = predict(team, fit, targets, neighbours, arguments.samples, seed, questions)
-    count, empty = peers.count(len(targets.coords)), peers.count(np.isnan(prediction.sd).sum())
+    count, empty = peers.count(len(targets.coords)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
     lacking = empty - plan.skipped
     if plan.truth is not None:
         from lifmpi.prediction.accuracy import scores
 
-        mean = prediction.mean.reshape(plan.truth.shape)
-        mean = mean if plan.measured is None else np.where(np.isnan(plan.measured), mean, np.nan)
-        scaled = (fit.scale, *prediction._normal) if prediction._normal else None
-        figures = scores(plan.truth, mean, prediction.sd_observed[:, None], peers, scaled)
+        own = of_variable(prediction, plan.scored)
+        mean = own.mean.reshape(plan.truth.shape)
+        if plan.measured is not None:
+            mean = np.where(np.isnan(plan.measured[:, plan.scored :][:, : fit.replicates]), mean, np.nan)
+        scaled = (fit.scale.of_variable(plan.scored), *own._normal) if own._normal else None
+        figures = scores(plan.truth, mean, own.sd_observed[:, None], peers, scaled)
     if plan.measured is not None:
         known = peers.count(np.isfinite(plan.measured).all(axis=1).sum())
         prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
     if arguments.out or not (arguments.score or arguments.plot):
-        _write(arguments.out, plan, _layers(prediction, fit.observations, questions, bool(arguments.over)), peers)
+        _write(arguments.out, plan, _all_layers(prediction, fit, questions, bool(arguments.over)), peers)
     if arguments.plot:
         from lifmpi.reporting.maps import plot_prediction
 
@@ -122,11 +123,22 @@ def _write(path: str | None, plan: Plan, named: dict[str, _Layer], peers: Peers)
     write_table(path, {name: column[rows] for name, column in columns.items()}, peers=peers)
 
 
+def _all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, is_average: bool) -> dict[str, _Layer]:
+    """With several variables, each result ends in the name of its own."""
+    observations = fit.observations
+    layers: dict[str, _Layer] = {}
+    for label, name in enumerate(observations.variables):
+        own, unit = of_variable(prediction, label), observations.units[label] if observations.units else ""
+        own = own if fit.scale.of_variable(label) else replace(own, median=None, mean_observed=None)
+        layers |= {f"{key}_{name}": one for key, one in _layers(own, (name,), unit, questions, is_average).items()}
+    return layers or _layers(prediction, observations.value_names, observations.unit, questions, is_average)
+
+
 def _layers(
-    prediction: Prediction, observations: Observations, questions: Questions, is_average: bool
+    prediction: Prediction, names: tuple[str, ...], unit: str, questions: Questions, is_average: bool
 ) -> dict[str, _Layer]:
     """Name the results. With replicates, whatever differs between them ends in the name of its column."""
-    names, count, unit, layers = observations.value_names, len(prediction.sd), observations.unit, {}
+    count, layers = len(prediction.sd), {}
     subject = "the average of " * is_average + (names[0] if len(names) == 1 else "the values")
 
     def add(part: np.ndarray | None, columns: dict[str, str], unit: str = unit) -> None:

@@ -25,6 +25,7 @@ def add_arguments(parser: Parser) -> None:
     add_missing(sites)
     model = parser.add_argument_group("field")
     add_model(model)
+    model.add_argument("--variables", type=names, action="extend", metavar="A,B", help="names of correlated fields")
     model.add_argument("--set", action="append", metavar="NAME=V", help="a parameter; all values used are printed")
     model.add_argument("--replicates", type=whole_number, default=1, help="independent fields (default 1)")
     model.add_argument("--simulator", choices=SIMULATORS, default="auto", help="default auto: exact where affordable")
@@ -43,7 +44,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     parameters, design = assignments("--set", arguments.set), {**_DESIGN, **given}
 
     from lifmpi.data.checks import check_sites, flat_degree_warnings
-    from lifmpi.model.specification import Model
+    from lifmpi.model.joint import COREGIONAL, model_of
     from lifmpi.runtime.team import Team, run_on
     from lifmpi.simulation.fields import simulate_at
     from lifmpi.simulation.sites import draw_sites
@@ -63,22 +64,30 @@ def run(arguments: Namespace, comm: Any) -> int:
             coords = draw_sites(
                 design["sites"], design["n"], design["dim"], design["extent"], design["delta"], arguments.seed
             )
-        model = Model(arguments.family, arguments.anisotropy, coords.shape[1], arguments.lonlat)
+        variables = tuple(arguments.variables or ())
+        model = model_of(
+            arguments.family, arguments.anisotropy, coords.shape[1], arguments.lonlat, variables, arguments.cross
+        )
+        if taken := set(variables) & set("xyz"[: coords.shape[1]]):
+            raise InputError(f"'{min(taken)}' is the name of a coordinate: give the variable another")
         progress.step(f"simulating {len(coords):,} sites", 0.1)
         fields, values, simulator = simulate_at(
             team, coords, model, parameters, arguments.replicates, arguments.simulator, arguments.seed
         )
-        value_names = ["value"] if fields.shape[1] == 1 else [f"value_{at + 1}" for at in range(fields.shape[1])]
+        endings = [""] if fields.shape[-1] == 1 else [f"_{at + 1}" for at in range(fields.shape[-1])]
+        value_names = [name + ending for name in variables or ["value"] for ending in endings]
+        fields = fields.reshape(len(coords), -1)
         columns = {**dict(zip("xyz", coords.T, strict=False)), **dict(zip(value_names, fields.T, strict=True))}
         record = {
             "format": 1,
             "n": len(coords),
-            "replicates": fields.shape[1],
+            "replicates": len(endings),
             "family": model.family,
             "anisotropy": model.anisotropy,
             "parameters": values,
             "simulator": simulator,
             "seed": arguments.seed,
+            **({"variables": variables, "cross": arguments.cross or COREGIONAL} if variables else {}),
         }
         stated = ", ".join(f"{name} {value:g}" for name, value in values.items())
         progress.note(f"{model.family} field at {len(coords):,} sites, by {simulator}: {stated}")

@@ -35,6 +35,15 @@ class Observations:
     classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their levels; see `classes.py`
     rasters: dict[str, str] = field(default_factory=dict)  # the absolute path of each covariate that came from one
     unit: str = ""  # of the values, if the source declares one
+    # See `variables.py`:
+    variables: tuple[str, ...] = ()  # if the value columns are variables, and not replicates
+    units: tuple[str, ...] = ()  # of each
+    tags: np.ndarray | None = None  # (n, 2), if they are stacked
+
+    @property
+    def labels(self) -> np.ndarray | int:
+        """Of the rows' variables."""
+        return 0 if self.tags is None else self.tags[:, 0].astype(np.intp)
 
     @property
     def given_covariates(self) -> list[str]:

@@ -35,6 +35,7 @@ def with_rows(observations: Observations, pick: Callable[[np.ndarray], np.ndarra
         covariates=pick(observations.covariates),
         noise_sd=None if noise_sd is None else pick(noise_sd),
         rows=pick(row_numbers(observations, peers)),
+        tags=None if observations.tags is None else pick(observations.tags),
     )
 
 

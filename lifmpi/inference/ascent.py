@@ -5,12 +5,14 @@ from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 
+from lifmpi.inference.cones import Cones
 from lifmpi.inference.objective import Objective, Point
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.quadratic import best_in_box, secant_update
 from lifmpi.model.parameters import Values
 
 _MOST_STEPS = 80
+_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3)  # of a step
 Place = TypeVar("Place")
 Scored = TypeVar("Scored", bound=Point)
 
@@ -94,7 +96,10 @@ class FisherScoring(Generic[Scored]):
 def best_step(problem: Problem, point: Point, curvature: np.ndarray | None = None) -> tuple[np.ndarray, float]:
     """Return the best step of the quadratic model within one stride, and the gain that it promises."""
     curvature = point.curvature if curvature is None else curvature
-    step = best_in_box(curvature, point.gradient, *problem.space.room(point.values))
+    if problem.model.variables:
+        step = Cones(problem, point.values).best_step(curvature, point.gradient)
+    else:
+        step = best_in_box(curvature, point.gradient, *problem.space.room(point.values))
     return step, float(point.gradient @ step - step @ curvature @ step / 2)
 
 
@@ -110,9 +115,13 @@ def at_level(problem: Problem, values: Values, level: np.ndarray) -> dict[str, f
 
 
 def _shortened(problem: Problem, values: Values, step: np.ndarray) -> Iterator[dict[str, float]]:
+    if problem.model.variables:
+        cones = Cones(problem, values)
+        yield from (cones.moved(share * step) for share in _SHARES)
+        return
     space, level, nugget = problem.space, problem.level(values), problem.model.nugget
     growth = (problem.level(space.moved(values, 1e-5 * step)) - level) / 1e-5
-    for share in (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3):
+    for share in _SHARES:
         # Scoring is exact for a variance on the linear scale, not on that of its logarithm.
         target = level + np.log(np.maximum(1 + share * growth, 0.1))
         trial = at_level(problem, space.moved(values, share * step), target)

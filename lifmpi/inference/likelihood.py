@@ -11,7 +11,7 @@ import numpy as np
 
 from lifmpi.inference.ascent import maximise
 from lifmpi.inference.mean import solve_mean, solve_own_intercepts, widening
-from lifmpi.inference.moments import Moments, of_contrasts, patch_moments
+from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.objective import Recorded
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
@@ -20,6 +20,8 @@ from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.layout import Group, conditioning_patch
 
+_MOST_USUAL = 120
+_NO_RANGE = 1e-12  # of the extent
 _MOST_SPARE = 4.0  # times as many neighbours are found as are used, where values are missing
 
 
@@ -62,7 +64,8 @@ class Evaluation(LikelihoodPoint):
 def standard_neighbours(problem: Problem) -> int:
     """Return the neighbours of a reported log-likelihood. They depend on the data alone, so models can be compared."""
     rows = problem.count * problem.patterns
-    return min(problem.count - 1, rows if rows <= 200 else 80 if rows <= 2500 else 30 if rows <= 5000 else 20)
+    usual = min(problem.neighbours(80 if rows <= 2500 else 30 if rows <= 5000 else 20), _MOST_USUAL)
+    return min(problem.count - 1, rows if rows <= 200 else usual)
 
 
 class Likelihood:
@@ -101,6 +104,10 @@ class Likelihood:
     def gain_over_noise(self, best: LikelihoodPoint) -> float:
         """Return how far the log-likelihood lies above the best one without any correlation between sites."""
         problem, model = self.problem, self.problem.model
+        if model.variables:  # which stay correlated at a site
+            short = {name: _NO_RANGE * extent for name, extent in problem.extents.items()}
+            flat = self.at({**best.values, **short}, len(model.variables))
+            return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)
         widest = model.with_sill(best.values, problem.spread)
         if problem.readings:  # those of one station are alike even so
             apart = problem.with_only_free(best.values, model.linear_names)
@@ -109,8 +116,12 @@ class Likelihood:
         if problem.layout.has_known_noise:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
         flat = self.at({**widest, model.nugget: 0.0}, 0)
-        rescaling = (flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.value_count
-        return best.log_likelihood - flat.log_likelihood - float(rescaling)
+        return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)
+
+
+def _rescaling(flat: Evaluation, problem: Problem) -> float:
+    """Return what the best common factor on all variances would gain."""
+    return float((flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.value_count)
 
 
 def profile(
@@ -122,8 +133,7 @@ def profile(
     """
     products, logs, fisher = parts
     of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.replicates
-    if problem.readings:  # every patch takes an equal share
-        extra = of_contrasts(problem.readings.contrasts(covariance.nugget), covariance, products.shape[2])
+    if extra := problem.within_sites(covariance, products.shape[2]):  # every patch takes an equal share
         products, logs, fisher = (
             own + more / len(of_sites) for own, more in zip((products, logs, fisher), extra, strict=True)
         )
@@ -146,7 +156,7 @@ def profile(
         restriction, slopes = _restriction(products[:, :, :, 1, 1].sum(axis=0))
         scores += slopes / len(scores)
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
-    mean_square = max(site_squares.sum(), 1e-300) / sites if problem.readings and is_finite else squares / count
+    mean_square = max(site_squares.sum(), 1e-300) / sites if extra and is_finite else squares / count
     record = {
         "figures": np.array(
             [log_likelihood, mean_square, -site_precision / sites if is_finite else np.inf, restriction]

@@ -24,6 +24,7 @@ from lifmpi.runtime.routing import gathered
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Group, Layout, compact_groups
+from lifmpi.sites.mixing import breadth
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.tree import LEAF, Tree
 
@@ -43,7 +44,15 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
         return []
     layout, covariance = problem.layout, problem.covariance(estimate.values)
     # To weigh among many, a value must stand out.
-    sites = np.arange(problem.count) if problem.count <= _SUSPECTS else problem.team.with_peers(_suspects, layout.tree)
+    sites = (
+        np.arange(problem.count)
+        if problem.count <= _SUSPECTS
+        else np.unique(
+            np.concatenate(
+                [problem.team.with_peers(_suspects, layout.tree, label) for label in range(len(problem.counts))]
+            )
+        )
+    )
     if not sites.size:
         return []
     groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
@@ -52,6 +61,8 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
         zip(*problem.team.map(_left_out, groups, layout, covariance, estimate.coefficients), strict=True),
     )
     squares, count = errors**2, problem.value_count
+    if problem.model.variables:  # a value weighs among those of its own variable
+        count = problem.counts[problem.observations_at(sites).labels]
     worst = squares.max(axis=1)
     # An outlier inflates the fitted variance, and its neighbours' errors too.
     scale = np.sqrt(
@@ -59,15 +70,16 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     )
     places = np.minimum(np.searchsorted(sites, partners), len(sites) - 1)
     beside = np.where(sites[places] == partners, worst[places], 0.0)
-    wild = (worst > (_WILD * scale) ** 2) & (worst > max(_WEIGHTY * count, 12.0)) & (worst >= beside.max(axis=1))
+    wild = (worst > (_WILD * scale) ** 2) & (worst > np.maximum(_WEIGHTY * count, 12.0)) & (worst >= beside.max(axis=1))
     if not wild.any():
         return []
     site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
     found = problem.observations_at(np.append(sites[site], sites[wild]))
     rows = named_rows(row_numbers(found)[1:], int(wild.sum()), found.files)
+    whose = "" if found.tags is None else f"{found.variables[int(found.tags[0, 0])]} = "
     message = (
         f"the neighbours predict other values than those in {rows}: "
-        f"{found.values[0, replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
+        f"{whose}{found.values[0, replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
         "That inflates the variance or the nugget: check for a slip, and correct it or leave it out"
     )
     return [Caution("outlier", message)]
@@ -78,14 +90,19 @@ def _piece(problem: Problem, sites: int) -> int:
     return min(-(-sites // min(1 + problem.count // 16384, 64)), 2048)
 
 
-def _suspects(tree: Tree, peers: Peers) -> np.ndarray:
-    """Return on the master the sites whose values are furthest out, in order."""
-    values = tree.table[:, len(tree.metric)]
-    sample = gathered(peers, values[tree.own_sample(-(-tree.count // SAMPLE)) - tree.own.start])
+def _suspects(tree: Tree, label: int, peers: Peers) -> np.ndarray:
+    """Return on the master the sites whose values are furthest out among those of one variable, in order."""
+    is_own = tree.labels == label if tree.by_variable else np.ones(len(tree.own), dtype=bool)
+    values, view = tree.table[:, tree.columns], tree.by_variable[label] if tree.by_variable else tree
+    # An odd stride cannot keep in step with two variables that take turns.
+    places = tree.own_sample(-(-view.present // SAMPLE) | bool(tree.by_variable)) - tree.own.start
+    sample = gathered(peers, values[places[is_own[places]]])
     middle = np.median(sample) if len(sample) else 0.0
-    middle, limit = peers.broadcast((middle, 3 * np.quantile(np.abs(sample - middle), 0.9)) if len(sample) else None)
+    middle, limit = peers.broadcast(
+        (middle, 3 * np.quantile(np.abs(sample - middle), 0.9)) if len(sample) else (0, np.inf)
+    )
     departures = np.abs(values - middle)
-    own = np.flatnonzero(departures > limit)
+    own = np.flatnonzero((departures > limit) & is_own)
     own = np.sort(own[np.argsort(-departures[own], kind="stable")[:_SUSPECTS]])
     sites, departures = gathered(peers, tree.own.start + own), gathered(peers, departures[own])
     return np.sort(sites[np.argsort(-departures, kind="stable")[:_SUSPECTS]])
@@ -95,7 +112,9 @@ def _left_out(
     group: Group, layout: Layout, covariance: Covariance, coefficients: np.ndarray
 ) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return standardised errors, which are 0 wherever a value is missing, and the neighbours."""
-    index = yield from all_neighbours(layout.tree, group.sites, _NEIGHBOURS)
+    index = yield from all_neighbours(
+        layout.tree, group.sites, round(_NEIGHBOURS * breadth(len(layout.tree.by_variable)))
+    )
     patch = yield from layout.patch(group, index)
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
     return np.nan_to_num(apply_rows(rows, patch.index, patch.residuals(coefficients)), posinf=0, neginf=0), index
@@ -107,7 +126,7 @@ def scales(problem: Problem, estimate: Estimate) -> list[Caution]:
     is_correlated = estimate.gain_over_noise is not None and estimate.gain_over_noise >= NO_CORRELATION
     if model.is_nested or not set(model.ranges) <= set(problem.space.free) or not is_correlated or estimate.regions:
         return []
-    reach = practical_range(model.structures, estimate.values)
+    reach = practical_range(model.of_variable(0), estimate.values)
     spacing = 3 * tree.spacing() / np.sqrt(model.dim) / LEAF ** (1 / model.dim)
     if model.sole.anisotropy == "none" and reach < spacing:
         found = f"the correlation ends at {reach:.3g}, within the usual distance between sites, {spacing:.2g}"
@@ -150,7 +169,7 @@ def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
     """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
     round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.patterns, 6))
     groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
-    likelihood = Likelihood(problem, groups, _NEIGHBOURS)
+    likelihood = Likelihood(problem, groups, problem.neighbours(_NEIGHBOURS))
     view = problem.with_model(problem.model)
     view.model = dataclasses.replace(problem.model, anisotropy="rotated")
     turned, gains, stretches = view.model.sole, [], []
@@ -181,7 +200,7 @@ def _refitted(problem: Problem) -> tuple[str, float, int] | None:
         except InputError:  # the part is too poor to tell, as when a covariate is constant in it
             return None
         found = fit_pilot(trial).values
-        heights.append(Likelihood(trial, compact_groups(trial.count), 20).at(found).height)
+        heights.append(Likelihood(trial, compact_groups(trial.count), trial.neighbours(20)).at(found).height)
     ranges = [found[name] for name in trial.model.ranges]
     if heights[1] - heights[0] < _DIRECTIONAL or max(ranges) < _ELONGATED * min(ranges):
         return None

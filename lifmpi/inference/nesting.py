@@ -57,7 +57,7 @@ def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weigh
     needed = {
         structure: 2.0 + len(set(structure.names) & set(space.free))
         for structure in _unlike(problem, structures)
-        if structure.variance in space.free and not problem.constraints.bounds.get(structure.variance, (0,))[0]
+        if all(name in space.free and not problem.constraints.bounds.get(name, (0,))[0] for name in structure.variances)
     }
     rivals = {structure: sampled.best(_without(structures, structure)) for structure in needed}
     height = sampled.best(structures).height
@@ -65,7 +65,7 @@ def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weigh
     if not doubted:
         return False
 
-    neighbours = min(standard_neighbours(problem), 30)
+    neighbours = min(standard_neighbours(problem), problem.neighbours(30))
     require_room(problem, problem.count, neighbours, 0)
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
     without = {}

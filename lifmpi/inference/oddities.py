@@ -78,7 +78,7 @@ def _with_nearest(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
 def wrapping(problem: Problem) -> list[Caution]:
     """Between neighbours, directions jump by nearly a whole turn more often than by half of one."""
     low, high = problem.span
-    for turn, name in ((360.0, "360"), (2 * np.pi, "2π")):
+    for turn, name in () if problem.model.variables else ((360.0, "360"), (2 * np.pi, "2π")):
         if 0.9 * turn < high - low <= 1.001 * turn and min(abs(low), abs(low + turn / 2)) < 0.1 * turn:
             sites = problem.team.ask(_with_nearest, sample_of(problem), problem.layout.tree)
             pairs = problem.observations_at(sites.ravel()).values[:, 0].reshape(sites.shape)
@@ -123,8 +123,8 @@ def unlike_replicates(problem: Problem) -> list[Caution]:
     if scales.count() > 1 and scales.max() > ratio * scales.min():
         message = (
             f"'{names[scales.argmax()]}' varies {scales.max() / max(scales.min(), 1e-300):.2g} times as much as "
-            f"'{names[scales.argmin()]}', but replicates share one covariance: if they are different variables, fit "
-            "them one at a time"
+            f"'{names[scales.argmin()]}', but replicates share one covariance: if they are different variables, name "
+            "them with --variables"
         )
         warnings.append(Caution("replicates-differ", message))
     return warnings

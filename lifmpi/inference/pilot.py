@@ -18,7 +18,7 @@ from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.layout import Group
-from lifmpi.sites.tree import Tree
+from lifmpi.sites.tree import HIDDEN, Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
@@ -33,7 +33,7 @@ class Pilot:
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:
-    return Likelihood(problem, _sample(problem, _size(problem)), _NEIGHBOURS[-1])
+    return Likelihood(problem, _sample(problem, _size(problem)), _ladder(problem)[-1])
 
 
 def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0) -> Pilot:
@@ -53,7 +53,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
                 sampled = _search(likelihood, tolerance)
                 best = sampled.best(problem.model.structures)
             else:
-                best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _NEIGHBOURS[0])
+                best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _ladder(problem)[0])
             values, fisher = best.values, best.fisher
         distortion = np.linalg.cond(problem.model.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
         if distortion < 1.5 or attempt == 3:
@@ -61,7 +61,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
         problem.sort(values)
 
     neighbours = _enough_neighbours(likelihood, values)
-    if max(neighbours, fewest) > _NEIGHBOURS[0] and problem.space.free:
+    if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:
         best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
         values, fisher = best.values, best.fisher
     if sampled and drop_unsupported(problem, sampled, values, weight):
@@ -90,15 +90,20 @@ def _is_narrowed(likelihood: Likelihood, best: Evaluation) -> bool:
 
 
 def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
-    problem, sampled = likelihood.problem, Submodels(likelihood, tolerance, _NEIGHBOURS[0])
+    problem = likelihood.problem
+    sampled = Submodels(likelihood, tolerance, _ladder(problem)[0])
     again = _is_narrowed(likelihood, sampled.best(problem.model.structures))
     return _search(likelihood, tolerance) if again else sampled
 
 
 def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:
     best = likelihood.at(values).mean_log_sd
-    enough = (count for count in _NEIGHBOURS[:-1] if likelihood.at(values, count).mean_log_sd - best < _ACCEPTED_LOSS)
-    return next(enough, _NEIGHBOURS[-1])
+    *fewer, most = _ladder(likelihood.problem)
+    return next((count for count in fewer if likelihood.at(values, count).mean_log_sd - best < _ACCEPTED_LOSS), most)
+
+
+def _ladder(problem: Problem) -> list[int]:
+    return [problem.neighbours(count) for count in _NEIGHBOURS]
 
 
 def _size(problem: Problem) -> int:
@@ -126,5 +131,8 @@ def weighted_draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndar
         return np.arange(sites.start, sites.stop), np.ones(len(sites))
     early = size / (2 + 2 * np.log(12 * count / size))
     chance = np.minimum(1.0, (early / tree.priority[run.start : run.stop] + size / 2) / count)
+    for view in tree.by_variable:  # a sparse variable is not left to chance
+        is_own = view.priority[run.start : run.stop] < HIDDEN
+        chance[is_own] = np.maximum(chance[is_own], min(1.0, size / 4 / len(tree.by_variable) / max(view.present, 1)))
     taken = np.flatnonzero(uniforms(sites.start, sites.stop, bits) < chance)
     return sites.start + taken, 1 / chance[taken]

@@ -43,8 +43,8 @@ class SiteTable:
     ) -> "SiteTable":
         """`levels` are taken off the replicates. A missing value's deviation is infinite, which unlike NaN sorts."""
         points = to_points(observations.coords, observations.lonlat)
-        design = trend.design(observations.coords, observations.covariates)
-        if set(trend.names) - {"intercept"} and shares is None:
+        design = trend.design(observations.coords, observations.covariates, observations.labels)
+        if len(trend.centres) > (trend.mean != "zero") and shares is None:
             check_collinearity(peers.broadcast(peers.sum(design.T @ design)), trend.names)
         values = observations.values - levels if levels.any() else observations.values
         count, blocks = peers.count(len(points)), [points, values, design]
@@ -55,6 +55,7 @@ class SiteTable:
         if values.shape[1] > 1:
             centre = (np.nanmean if is_gappy else np.mean)(values, axis=1, keepdims=True)
             blocks = [points, centre, design, np.nan_to_num(values - centre, copy=False, nan=np.inf)]
+        blocks[1:1] = [] if observations.tags is None else [observations.tags]
         blocks += [] if shares is None else [shares[:, None]]
         blocks += [] if observations.noise_sd is None else [observations.noise_sd[:, None] ** 2]
         first = observations.values[:, 0]
@@ -64,8 +65,8 @@ class SiteTable:
         return cls(rows, count, corners(points, peers), patterns, value_count, (float(low), float(high)), share)
 
 
-def sorted_table(team: Team, table: SiteTable, metric: np.ndarray, seed: int) -> Tree:
-    return sort_rows(team, table.rows, metric, seed, box=table.box)
+def sorted_table(team: Team, table: SiteTable, metric: np.ndarray, seed: int, variables: int) -> Tree:
+    return sort_rows(team, table.rows, metric, seed, box=table.box, variables=variables)
 
 
 def own_levels(observations: Observations, peers: Peers) -> np.ndarray:

@@ -14,6 +14,7 @@ from lifmpi.data.points import transformed
 from lifmpi.data.rows import rows_at
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.merging import readings_of, station_means, station_rows
+from lifmpi.inference.moments import Moments, of_contrasts
 from lifmpi.inference.preparation import (
     SiteTable,
     ordinary_coefficients,
@@ -25,6 +26,7 @@ from lifmpi.inference.preparation import (
 from lifmpi.inference.readings import Readings
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.parameters import Parameter, Values
 from lifmpi.model.space import Space
 from lifmpi.model.specification import Model
@@ -36,6 +38,7 @@ from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import fetched
 from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import Layout
+from lifmpi.sites.mixing import breadth
 from lifmpi.sites.repeats import find_repeats
 from lifmpi.sites.sorting import sort_rows, whole_tree
 from lifmpi.sites.stations import Stations, find_stations
@@ -72,6 +75,8 @@ class Problem:
 
     layout: Layout
     space: Space
+    spreads: np.ndarray  # each variable's variance about a rough mean
+    counts: np.ndarray  # and its number of values
     readings: Readings | None = None
     held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
     is_guarded = True  # whether `guards` may narrow it
@@ -95,12 +100,17 @@ class Problem:
         by_station: bool = False,
         is_ordinary: bool = False,
     ) -> None:
-        self.team, self.constraints, self.seed = team, constraints, seed
-        self.model = model = _without_absent(model, constraints)
+        self.team, self.seed = team, seed
         self.journal, self.clock, self._by_station, self.is_ordinary = journal, clock, by_station, is_ordinary
         self.warnings: list[Caution] = []
         self.trace: list[dict[str, Any]] = []
         self.trend = team.with_peers(Trend.of, observations, mean)
+        self._prepare(observations, model, constraints)
+        self._open_space()
+
+    def _prepare(self, observations: Observations, model: Model, constraints: Constraints) -> None:
+        team = self.team
+        self._adopt(model, constraints)
         self.replicates = observations.values.shape[1]
         self.levels = np.zeros(self.replicates)
         if self.trend.is_per_replicate:
@@ -119,21 +129,21 @@ class Problem:
         self._sample = sample_data(team, self.layout)
         offset, self.spread, self.average_regressors = rough_mean(team, self.layout, self._sample)
         self.layout = dataclasses.replace(self.layout, offset=offset)
-        if is_ordinary:
+        self.spreads, self.counts = np.array([self.spread]), np.array([self.count])
+        if self.is_ordinary:
             self.layout = dataclasses.replace(self.layout, offset=offset + ordinary_coefficients(team, self.layout))
         self.unmerged, self.stations = self.observations, None
         if self.patterns == 1:
             may_differ = constraints.fix.get(model.nugget) != 0
             self.stations = team.jointly(find_stations, self.layout, repeats.kept > 0, may_differ)
-        if self.stations and by_station:
+        if self.stations and self._by_station:
             self._merge(self.stations)
         self._needs_nugget = repeats.need_nugget or bool(self.stations and self.stations.width)
-        self._open_space()
 
     def afresh(self, model: Model, constraints: Constraints, is_ordinary: bool) -> "Problem":
         """Return the problem of another model, with the same sorted sites. This one must be ordinary, and unsolved."""
         other = copy.copy(self)
-        other.model, other.constraints = _without_absent(model, constraints), constraints
+        other._adopt(model, constraints)
         other.is_ordinary, other.trace, other.extents = is_ordinary, [], other._extents()
         other._check_size()
         other._open_space()
@@ -144,7 +154,7 @@ class Problem:
     ) -> "Problem":
         """Return the same problem for other rows, and perhaps another model."""
         settings = self.trend.mean, self.seed, self.journal, self.clock, self._by_station, self.is_ordinary
-        return Problem(self.team, observations, model or self.model, constraints or self.constraints, *settings)
+        return type(self)(self.team, observations, model or self.model, constraints or self.constraints, *settings)
 
     @property
     def untold(self) -> list[str]:
@@ -152,7 +162,20 @@ class Problem:
         return [name for name in self.space.free if name not in self.constraints.start and name not in self._known]
 
     def covariance(self, values: Values, derivatives: bool = False) -> Covariance:
-        return Covariance(self.model, values, self.space.free if derivatives else ())
+        return covariance_of(self.model, values, self.space.free if derivatives else ())
+
+    def neighbours(self, alone: int) -> int:
+        """Return how many neighbours do what so many do for one variable."""
+        return round(alone * breadth(len(self.model.variables)))
+
+    def white_log_sd(self, values: Values) -> float:
+        """Return the mean log standard deviation of an observation, given no others."""
+        totals = self.model.sills(values) + [values[name] * self.average_share for name in self.model.nuggets]
+        return float(np.log(totals) @ (self.counts / self.counts.sum()) / 2)
+
+    def within_sites(self, covariance: Covariance, means: int) -> Moments | None:
+        """Return what repeated readings add to the likelihood of the sites."""
+        return of_contrasts(self.readings.contrasts(covariance.nugget), covariance, means) if self.readings else None
 
     def change_model(self, model: Model) -> None:
         """From now on fit this model, which has the same parameters or fewer."""
@@ -188,7 +211,7 @@ class Problem:
     def sort(self, values: Values) -> None:
         """Order the sites, and from now on find neighbours, in the metric of these parameters."""
         old, metric = self.layout.tree, self.model.metric(values)
-        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box)
+        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box, len(old.by_variable))
         self.layout, self._sample = dataclasses.replace(self.layout, tree=tree), None
 
     def whole_layout(self) -> Layout:
@@ -209,21 +232,24 @@ class Problem:
 
     def first_guess(self) -> dict[str, float]:
         """Return the user's starting values, completed by ones that only know the data's scales."""
-        return self.space.clipped(self._guess(self.spread))
+        return self.space.clipped(self._guess(self.spreads))
 
     def level(self, values: Values) -> np.ndarray:
-        """Return each structure's log variogram at about the distance between neighbours, which the data pin down."""
+        """Return for each variance the log variogram at about the distance between neighbours, which data pin down."""
         tree = self.layout.tree
         if self._lags[0] is not tree:
             lags = np.linalg.inv(tree.metric).T * tree.leaf_size / (3 * np.sqrt(len(tree.metric)))
             self._lags = tree, lags, tree.spacing()
         _, lags, spacing = self._lags
         rises = [
-            one.variogram(values, (transformed(lags, one.transform(values)) ** 2).sum())
-            for one in self.model.structures
+            one.variogram(values, (transformed(lags, one.transform(values)) ** 2).sum()) for one in self.model.marginals
         ]
         tapered = self.covariance(values).tapered(np.array(rises), spacing**2)
         return np.log([values[name] for name in self.model.variances] * np.maximum(tapered, 1e-30))
+
+    def _adopt(self, model: Model, constraints: Constraints) -> None:
+        present = [one for one in model.structures if any(constraints.fix.get(name) != 0 for name in one.variances)]
+        self.model, self.constraints = model.with_only(present), constraints
 
     def _check_size(self) -> None:
         free = sum(name not in self.constraints.fix for name in self.model.names) + len(self.trend.names)
@@ -244,7 +270,8 @@ class Problem:
         self.observations, self.count, self.box, self.span = observations, table.count, table.box, table.span
         self.patterns, self.value_count, self.average_share = table.patterns, table.value_count, table.average_share
         self.extents, self._sample = self._extents(), None
-        tree = self.team.jointly(sorted_table, table, self.model.metric(self._guess(1.0)), self.seed)
+        metric = self.model.metric(self._guess(np.ones(len(self.model.nuggets))))
+        tree = self.team.jointly(sorted_table, table, metric, self.seed, len(self.model.variables))
         self.layout = Layout(
             tree, observations.noise_sd is not None, np.zeros(len(self.trend.names)), shares is not None
         )
@@ -277,25 +304,25 @@ class Problem:
                 )
         return extents
 
-    def _unit(self, parameter: Parameter, spread: float) -> float:
-        return spread if parameter.kind.unit == "spread" else self.extents.get(parameter.name, 1.0)
+    def _unit(self, parameter: Parameter, spreads: np.ndarray) -> float:
+        return (
+            float(spreads[parameter.label])
+            if parameter.kind.unit == "spread"
+            else self.extents.get(parameter.name, 1.0)
+        )
 
-    def _guess(self, spread: float) -> dict[str, float]:
-        own = {name: one.kind.guess * self._unit(one, spread) for name, one in self.model.parameters.items()}
+    def _guess(self, spreads: np.ndarray) -> dict[str, float]:
+        own = {name: one.kind.guess * self._unit(one, spreads) for name, one in self.model.parameters.items()}
         return {**own, **self._known, **self.constraints.start, **self.constraints.fix}
 
     def _default_bounds(self) -> dict[str, tuple[float, float]]:
         bounds = {}
         for name, parameter in self.model.parameters.items():
-            (low, high), unit = parameter.bounds, self._unit(parameter, self.spread)
+            (low, high), unit = parameter.bounds, self._unit(parameter, self.spreads)
             bounds[name] = low * unit, high * unit
         if self._needs_nugget:  # at a repeated site the covariance is singular without noise
             bounds[self.model.nugget] = 1e-10 * self.spread, np.inf
         return bounds
-
-
-def _without_absent(model: Model, constraints: Constraints) -> Model:
-    return model.with_only([one for one in model.structures if constraints.fix.get(one.variance) != 0])
 
 
 def observations_at(observations: Observations, tree: Tree, sites: np.ndarray | None, peers: Peers) -> Observations:

@@ -33,7 +33,7 @@ def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
 def _ordinary_sums(team: Team, layout: Layout, covariance: Covariance) -> tuple[np.ndarray, np.ndarray, float]:
     """Collective: return XᵀX and XᵀΣX over the sites, and the typical noise of one reading at a station."""
     (points, data, known, shares), tree = layout.own(), layout.tree
-    design, noise = data[:, 1 : 1 + len(layout.offset)], covariance.noise(known, len(points), shares)
+    design, noise = data[:, 1 : 1 + len(layout.offset)], covariance.noise(known, points, shares)
     sums = design / shares[:, None] if layout.has_shares else design.copy()  # over a station's readings
 
     def products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
@@ -48,13 +48,13 @@ def _ordinary_sums(team: Team, layout: Layout, covariance: Covariance) -> tuple[
 
 def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Return the same from the pairs in a sample of the sites, which is good enough for a warning or a sketch."""
+    if problem.model.variables:  # a sample could miss one
+        return ordinary_covariance(problem, estimate)
     sites, covariance = np.arange(0, problem.count, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
     points, data, known, shares = problem.team.ask(sites_of, sites, problem.layout)
     design = data[:, 1 : 1 + len(problem.trend.names)]
     sums, matrix = design / shares[:, None] if shares.size else design, covariance.between(points, points)
-    np.fill_diagonal(
-        matrix, (covariance.sill + covariance.noise(known, len(points), shares)) * len(points) / problem.count
-    )
+    np.fill_diagonal(matrix, (covariance.sill + covariance.noise(known, points, shares)) * len(points) / problem.count)
     solver = stable_inverse(sums.T @ design) @ sums.T
     return solver @ matrix @ solver.T
 
@@ -89,7 +89,7 @@ def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: floa
     free = set(problem.space.free)
     if is_widened or not (free & set(problem.model.variances) and free & set(problem.model.ranges) and variance > 0):
         return Z95
-    patches = problem.model.sill(estimate.values) / variance
+    patches = problem.model.sills(estimate.values)[at // len(problem.trend.centres)] / variance
     patches *= problem.replicates if problem.trend.is_per_replicate else 1
     degrees = max((patches - 1) / 2, _FEWEST_DEGREES)
     factor = float(student_factor(degrees) * np.sqrt(1 + 1 / degrees))
@@ -101,15 +101,19 @@ def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
     """Far from the data a map tends to the mean, so a mean that the data do not show makes a map that they do not."""
     if problem.trend.is_per_replicate or estimate.coefficient_covariance is None:
         return
-    change, products = estimate.coefficients, problem.regressor_products()
-    gap = float(np.sqrt(change @ products @ change))
-    if gap < _MATTERS * np.sqrt(problem.spread):
-        return
-    excess = rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
-    if gap**2 > _BEYOND_CHANCE**2 * np.sum(excess * products) or gap > FURTHEST_MEAN * np.sqrt(problem.spread):
-        estimate.warn(
-            "regressions-differ",
-            f"the fitted mean lies about {gap:.3g} from that of ordinary least squares, where the data vary by "
-            f"{np.sqrt(problem.spread):.3g}. Away from the data the map tends to it. That is right if sites were "
-            "placed where values are high or low; otherwise, for such targets, use --regression ols",
-        )
+    products, excess = problem.regressor_products(), None
+    for label, spread in enumerate(np.sqrt(problem.spreads)):
+        own = problem.trend.columns_of(label)
+        gap = float(np.sqrt(estimate.coefficients[own] @ products[own, own] @ estimate.coefficients[own]))
+        if gap < _MATTERS * spread:
+            continue
+        if excess is None:
+            excess = rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
+        if gap**2 > _BEYOND_CHANCE**2 * np.sum((excess * products)[own, own]) or gap > FURTHEST_MEAN * spread:
+            whose = "".join(f" of '{name}'" for name in problem.model.variables[label : label + 1])
+            estimate.warn(
+                "regressions-differ",
+                f"the fitted mean{whose} lies about {gap:.3g} from that of ordinary least squares, where the data vary "
+                f"by {spread:.3g}. Away from the data the map tends to it. That is right if sites were placed where "
+                "values are high or low; otherwise, for such targets, use --regression ols",
+            )

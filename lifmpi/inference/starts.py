@@ -24,11 +24,10 @@ def best_start(likelihood: Likelihood) -> dict[str, float]:
     candidates = [turned for candidate in candidates for turned in structure.directions(candidate, untold)]
     scored: list[tuple[float, dict[str, float]]] = []
     for candidate in space.distinct(candidates):
-        result = likelihood.at(candidate, _NEIGHBOURS)
-        total = model.sill(candidate) + candidate[model.nugget] * problem.average_share
-        if scored and result.mean_log_sd > np.log(total) / 2 - 0.03:
+        result = likelihood.at(candidate, problem.neighbours(_NEIGHBOURS))
+        if scored and result.mean_log_sd > problem.white_log_sd(candidate) - 0.03:
             continue  # a range so short that it gives white noise has no slope by which to leave it
-        scale = result.mean_square if structure.variance in untold else 1.0
+        scale = result.mean_square if set(structure.variances) <= set(untold) else 1.0
         scaled = {name: scale * candidate[name] for name in untold if name in model.linear_names}
         loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
         scored.append((loss, space.clipped({**candidate, **scaled})))
@@ -62,12 +61,14 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
         own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
         pairs = zip(added.geometric, like.geometric, strict=True)
         guess = {**guess, **{name: own[source] for name, source in pairs if name in untold}}
-    shortest, ladder, at = min(problem.layout.tree.leaf_size / 6, 0.1), [], model.structures.index(added)
+    shortest, ladder = min(problem.layout.tree.leaf_size / 6, 0.1), []
     for share in np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG))):
         values = problem.space.clipped(added.rescaled(guess, share / RANGE.guess, untold))
-        if added.variance in untold:
-            level = problem.level(values)
-            level[at] = np.log(_NEWCOMER * (np.exp(np.delete(level, at)).sum() + values[model.nugget]))
-            values[added.variance] = min(at_level(problem, values, level)[added.variance], problem.spread / 2)
+        level = problem.level(values)
+        for new in (one for one in added.marginals if one.variance in untold):
+            rest = [at for at, one in enumerate(model.marginals) if one.label == new.label and one != new]
+            wanted = np.log(_NEWCOMER * (np.exp(level[rest]).sum() + values[model.nuggets[new.label]]))
+            grown = at_level(problem, values, np.where(np.array(model.variances) == new.variance, wanted, level))
+            values[new.variance] = min(grown[new.variance], float(problem.spreads[new.label]) / 2)
         ladder.append(values)
     return ladder

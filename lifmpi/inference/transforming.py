@@ -9,12 +9,14 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows, row_name, row_numbers
 from lifmpi.data.samples import row_prints
+from lifmpi.data.variables import only_variable
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.problem import Problem
 from lifmpi.model.constraints import Constraints
+from lifmpi.model.joint import JointModel
 from lifmpi.model.specification import Model
-from lifmpi.model.transforms import BOXCOX, LOG, LOGIT, NONE, SCORES, SQRT, TRANSFORMS, Transform
+from lifmpi.model.transforms import BOXCOX, LOG, LOGIT, NONE, SCORES, SQRT, TRANSFORMS, Transform, Transforms
 from lifmpi.runtime import progress
 from lifmpi.runtime.bisection import sorted_values
 from lifmpi.runtime.cautions import Caution
@@ -36,29 +38,64 @@ _NARROW, _SKEWED = 0.15, 1.0  # positive values whose spread is below this share
 class Scaling:
     """What a user has asked for."""
 
-    kind: str = NONE
-    shift: float = 0.0
+    kind: str = NONE  # for several variables one word, or one for each between commas
+    shift: float | tuple[float, ...] = 0.0  # likewise
     limits: tuple[float, float] | None = None
 
     @classmethod
     def given(cls, kind: Any, shift: Any, limits: Any, may_choose: bool) -> "Scaling":
-        if kind is not None and (not isinstance(kind, str) or kind not in TRANSFORMS):
-            raise unknown_name("transform", kind, TRANSFORMS)
-        if shift is not None and not (isinstance(shift, numbers.Real) and abs(float(shift)) < 1e60):
+        kinds = [] if kind is None else kind.split(",") if isinstance(kind, str) else _listed(kind)
+        for word in kinds:
+            if not isinstance(word, str) or word not in TRANSFORMS:
+                raise unknown_name("transform", word, TRANSFORMS)
+        shifts = [0.0] if shift is None else _listed(shift)
+        if not all(isinstance(one, numbers.Real) and abs(float(one)) < 1e60 for one in shifts):
             raise InputError(f"--shift must be a finite number, not {shift!r}")
-        if shift and (kind == NONE or (kind is None and not may_choose)):
+        if any(shifts) and (set(kinds) == {NONE} or (kind is None and not may_choose)):
             raise InputError("--shift needs a --transform, before which it is added")
-        if limits is not None and kind != LOGIT:
+        if limits is not None and LOGIT not in kinds:
             raise InputError("--limits needs --transform logit")
-        return cls(kind or NONE, float(shift or 0), _limits(limits) if kind == LOGIT else None)
+        shift = tuple(map(float, shifts)) if len(shifts) > 1 else float(shifts[0])
+        return cls(",".join(kinds) or NONE, shift, _limits(limits) if LOGIT in kinds else None)
 
-    def worth_trying(self, values: np.ndarray) -> list[str]:
-        """Return the transforms that `--family auto` tries on these values."""
-        shifted = values[np.isfinite(values)] + self.shift
-        mean, sd, least = shifted.mean(), shifted.std(), shifted.min()
-        if least >= 0 and sd > _NARROW * mean:
-            return [SQRT, LOG] if least > 0 else [SQRT]
-        return [SCORES] if abs(np.mean(((shifted - mean) / sd) ** 3)) > _SKEWED else []
+    def for_each(self, variables: int) -> list[Transform]:
+        """Return the transforms before they have seen any values: one for each variable, or just one."""
+        count, kinds, shifts = max(variables, 1), self.kind.split(","), _listed(self.shift)
+        for flag, given in (("--transform", kinds), ("--shift", shifts)):
+            if len(given) not in (1, count):
+                wanted = (
+                    f"one, or one for each of the {count} variables"
+                    if variables
+                    else "one, unless there are --variables"
+                )
+                raise InputError(f"{flag} has {len(given)} entries, but takes {wanted}")
+        pairs = zip(kinds * (count // len(kinds)), shifts * (count // len(shifts)), strict=True)
+        return [Transform(kind, shift, None, self.limits if kind == LOGIT else None) for kind, shift in pairs]
+
+    def worth_trying(self, observations: Observations) -> list[str]:
+        """Return the transforms that `--family auto` tries. Variables take the mildest together, or the strongest."""
+        columns, asked = (
+            observations.values.T if observations.variables else [observations.values],
+            self.for_each(len(observations.variables)),
+        )
+        each = [
+            _worth_trying(values[np.isfinite(values)] + one.shift) for values, one in zip(columns, asked, strict=True)
+        ]
+        words = (Transforms.of([Transform(own[at] if own else NONE) for own in each]).kind for at in (0, -1))
+        return [word for word in dict.fromkeys(words) if word != NONE]
+
+
+def _worth_trying(shifted: np.ndarray) -> list[str]:
+    mean, sd, least = shifted.mean(), shifted.std(), shifted.min()
+    if least >= 0 and sd > _NARROW * mean:
+        return [SQRT, LOG] if least > 0 else [SQRT]
+    return [SCORES] if abs(np.mean(((shifted - mean) / sd) ** 3)) > _SKEWED else []
+
+
+def _listed(given: Any) -> list[Any]:
+    return (
+        list(given) if isinstance(given, list | tuple | np.ndarray) and np.size(given) and np.ndim(given) else [given]
+    )
 
 
 def _limits(given: Any) -> tuple[float, float]:
@@ -73,12 +110,22 @@ def _limits(given: Any) -> tuple[float, float]:
 
 def suited(team: Team, observations: Observations, scaling: Scaling, model: Model, mean: str, seed: int) -> Transform:
     """On the master of a team: return the transform, or refuse values that it cannot take."""
-    if scaling.kind == NONE:
+    asked = scaling.for_each(len(model.variables))
+    if not isinstance(model, JointModel):
+        return _suited(team, observations, asked[0], model, mean, seed)
+    alone = (
+        team.spread(only_variable, observations, label) if one else observations for label, one in enumerate(asked)
+    )
+    return Transforms.of([_suited(team, *pair, model.single, mean, seed) for pair in zip(alone, asked, strict=True)])
+
+
+def _suited(team: Team, observations: Observations, asked: Transform, model: Model, mean: str, seed: int) -> Transform:
+    if not asked:
         return Transform()
-    transform = team.with_peers(_from_values, observations, scaling)
-    if scaling.kind != BOXCOX:
+    transform = team.with_peers(_from_values, observations, asked)
+    if asked.kind != BOXCOX:
         return transform
-    sample, has_zeros = team.with_peers(_sample, observations, scaling.shift)
+    sample, has_zeros = team.with_peers(_sample, observations, asked.shift)
     progress.step("estimating the power", 0.02)
     with progress.hushed():
         return _with_best_power(team.alone(team.threads), sample, transform, has_zeros, model, mean, seed)
@@ -87,7 +134,7 @@ def suited(team: Team, observations: Observations, scaling: Scaling, model: Mode
 def on_scale(observations: Observations, transform: Transform, peers: Peers = ALONE) -> Observations:
     """Return the transformed observations, with a warning if any had to be moved."""
     scaled = transform.applied_to(observations)
-    moved = peers.count(np.isin(observations.values + transform.shift, transform.limits or ()).sum())
+    moved = peers.count(transform.is_on_limits(observations.values).sum())
     message = f"{moved:,} values lie on the --limits, where the logit is infinite: they count as half as far from them"
     warning = Caution("on-limits", f"{message} as the nearest others. Widen the limits if the values can pass them")
     return replace(scaled, warnings=(*scaled.warnings, *[warning] * bool(moved)))
@@ -104,18 +151,15 @@ def mean_log_slope(observations: Observations, transform: Transform, peers: Peer
     return exact_mean(peers, np.log(transform.slope(observations.values)).ravel())
 
 
-def _from_values(observations: Observations, scaling: Scaling, peers: Peers) -> Transform:
-    shifted, transform = (
-        observations.values + scaling.shift,
-        Transform(scaling.kind, scaling.shift, None, scaling.limits),
-    )
+def _from_values(observations: Observations, transform: Transform, peers: Peers) -> Transform:
+    shifted = observations.values + transform.shift
     present = shifted[np.isfinite(shifted)]
-    if scaling.kind == SCORES:
+    if transform.kind == SCORES:
         return _with_knots(transform, present, peers)
-    low, high = scaling.limits or (0.0, np.inf)
-    is_outside = (shifted <= low if scaling.kind == LOG else shifted < low) | (shifted > high)
+    low, high = transform.limits or (0.0, np.inf)
+    is_outside = (shifted <= low if transform.kind == LOG else shifted < low) | (shifted > high)
     if count := peers.count(is_outside.sum()):
-        _refuse(observations, scaling, is_outside, count, peers)
+        _refuse(observations, transform, is_outside, count, peers)
     within = present[(present > low) & (present < high)]
     least, most = map(float, peers.extremes(within.min(initial=np.inf), within.max(initial=-np.inf)))
     if least > most:
@@ -123,22 +167,22 @@ def _from_values(observations: Observations, scaling: Scaling, peers: Peers) -> 
     return replace(transform, inside=((low + least) / 2, min((high + most) / 2, 1e300)))
 
 
-def _refuse(observations: Observations, scaling: Scaling, is_outside: np.ndarray, count: int, peers: Peers) -> None:
+def _refuse(observations: Observations, transform: Transform, is_outside: np.ndarray, count: int, peers: Peers) -> None:
     numbers, values, own = row_numbers(observations, peers), observations.values, None
     for row, column in np.argwhere(is_outside)[:1]:
         where = row_name(numbers[row], observations.files)
         own = f"'{observations.value_names[column]}' is {values[row, column]:g} in row {where}"
     first = f"{peers.first(own)}" + f", and {count - 1:,} more values are like it" * (count > 1)
-    if scaling.limits:
+    if transform.limits:
         raise InputError(
-            f"the logit needs values from {scaling.limits[0]:g} to {scaling.limits[1]:g}, but {first}: set --limits"
+            f"the logit needs values from {transform.limits[0]:g} to {transform.limits[1]:g}, but {first}: set --limits"
         )
     least = float(peers.least(np.nanmin(values, initial=np.inf)))
-    need, other = ("positive values", ", or --transform sqrt") if scaling.kind == LOG else ("no negative values", "")
+    need, other = ("positive values", ", or --transform sqrt") if transform.kind == LOG else ("no negative values", "")
     way_out = f"give a --shift above {-least + 0.0:g}, such as half the smallest step of the values" + other * (
         least == 0
     )
-    raise InputError(f"--transform {scaling.kind} needs {need}, but {first}: {way_out}")
+    raise InputError(f"--transform {transform.kind} needs {need}, but {first}: {way_out}")
 
 
 def _with_knots(transform: Transform, values: np.ndarray, peers: Peers) -> Transform:

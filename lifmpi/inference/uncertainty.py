@@ -1,11 +1,11 @@
 """Standard errors, intervals, and the warnings that say when an estimate cannot be trusted."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 
 import numpy as np
 
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.model.parameters import ANGLE, NUGGET, RANGE, SMOOTHNESS, Parameter, Values
+from lifmpi.model.parameters import ANGLE, CORRELATION, NOISE_CORRELATION, NUGGET, RANGE, SMOOTHNESS, Parameter
 from lifmpi.model.specification import PRACTICAL_RANGE, TOTAL_VARIANCE
 from lifmpi.model.structure import Structure
 from lifmpi.runtime.cautions import Caution, Code
@@ -14,6 +14,8 @@ Z95 = 1.959963984540054
 NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
 _FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
+_VAGUE_ERRORS = {NUGGET: np.inf, ANGLE: np.pi / 2 / Z95, CORRELATION: 1.0, NOISE_CORRELATION: 1.0}
+_EDGE = 1e-3  # the least eigenvalue of a coupling
 
 Skew = tuple[np.ndarray, np.ndarray]  # the slopes of a log range, and how far its interval reaches down and up
 
@@ -30,18 +32,16 @@ class Assessment:
         model, space, values = problem.model, problem.space, estimate.values
         self._find_unidentified()
         self._skews: dict[str, Skew] = {}
-        for structure in model.structures:
+        for structure in model.marginals:
             if skew := self._range_skew(structure):
                 self._skews |= dict.fromkeys((structure.variance, *structure.ranges, *_reaches(structure)), skew)
         for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
             self._check_vagueness(model.parameters[name], self._search_error(slopes))
             self._record(model.parameters[name], values[name], slopes, space.bounds[name])
-        if model.structures[0].number:
-            self._follow_structures()
-        reaches = {PRACTICAL_RANGE, *(name for structure in model.structures for name in _reaches(structure))}
-        for name, value in model.derived(values).items():
-            slopes = self._log_slopes(lambda trial, name=name: model.derived(trial)[name])  # type: ignore[misc]
-            if name in reaches and self._search_error(slopes) > _VAGUE:
+        for label in range(len(model.nuggets) * bool(model.structures[0].number)):
+            self._follow_structures(model.of_variable(label))
+        for name, value, slopes in self._derived():
+            if name.startswith(PRACTICAL_RANGE) and self._search_error(slopes) > _VAGUE:
                 self._unknown.add(name)
             if slopes.any():
                 self._record(Parameter(name, RANGE, RANGE.bounds), value, slopes, (0.0, np.inf))
@@ -57,23 +57,26 @@ class Assessment:
 
     def _check_vagueness(self, parameter: Parameter, error: float) -> None:
         name, kind = parameter.name, parameter.kind
-        vague = kind is not NUGGET and error > (np.pi / 2 / Z95 if kind is ANGLE else _VAGUE)
-        if vague and name not in self._unknown and self._estimate.covariance is not None:
+        if (
+            error > _VAGUE_ERRORS.get(kind, _VAGUE)
+            and name not in self._unknown
+            and self._estimate.covariance is not None
+        ):
             advice = "the field looks isotropic" if kind is ANGLE else "--fix it, or bring more data"
-            self._warn("unidentified", f"the data do not identify {name}, so it has no standard error: {advice}")
+            if kind is not NOISE_CORRELATION:  # which is so whenever there is little noise, and then does not matter
+                self._warn("unidentified", f"the data do not identify {name}, so it has no standard error: {advice}")
             self._unknown.add(name)
             if kind is SMOOTHNESS:
-                self._unknown |= {one.microergodic for one in self._problem.model.structures if name in one.names}
+                self._unknown |= {one.microergodic for one in self._problem.model.marginals if name in one.names}
 
-    def _follow_structures(self) -> None:
+    def _follow_structures(self, structures: list[Structure]) -> None:
         """The figures of a sum are as unknown as any of its terms', and as skewed as those of the longest."""
-        structures, values = self._problem.model.structures, self._estimate.values
-        longest = max(structures, key=lambda structure: structure.distance_unit(values))
-        for total, own in ((TOTAL_VARIANCE, longest.variance), (PRACTICAL_RANGE, longest.practical_range)):
+        longest = max(structures, key=lambda structure: structure.distance_unit(self._estimate.values))
+        for stem, own in ((TOTAL_VARIANCE, longest.variance), (PRACTICAL_RANGE, longest.practical_range)):
             if own in self._unknown:
-                self._unknown.add(total)
+                self._unknown.add(stem + longest.suffix)
             if own in self._skews:
-                self._skews[total] = self._skews[own]
+                self._skews[stem + longest.suffix] = self._skews[own]
 
     def _range_skew(self, structure: Structure) -> Skew | None:
         """Return that of the mean range ρ.
@@ -125,6 +128,8 @@ class Assessment:
         ends = [parameter.from_search(parameter.to_search(value) + reach) for reach in (-down, up)]
         if parameter.kind is NUGGET and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
             ends = [value * np.exp(side * Z95 * error / value) for side in (-1, 1)]
+        if parameter.kind in (CORRELATION, NOISE_CORRELATION) and 1 - abs(value) > error:  # Fisher's z
+            ends = [np.tanh(np.arctanh(value) + side * Z95 * error / (1 - value**2)) for side in (-1, 1)]
         self.errors[name] = parameter.error_from_search(value, error)
         self.intervals[name] = np.clip(ends, *bounds).tolist()
 
@@ -136,14 +141,15 @@ class Assessment:
             variance = slopes[used] @ covariance[np.ix_(used, used)] @ slopes[used]
         return float(np.sqrt(variance)) if variance > 0 else np.inf
 
-    def _log_slopes(self, figure: Callable[[Values], float]) -> np.ndarray:
-        values, slopes = self._estimate.values, []
-        for name in self._problem.space.free:
-            # One-sided and downwards, since the smoothness may lie at its upper limit.
-            lower = {**values, name: values[name] * np.exp(-1e-6)}
+    def _derived(self) -> Iterator[tuple[str, float, np.ndarray]]:
+        """Yield each derived figure, with the slopes of its logarithm."""
+        model, values = self._problem.model, self._estimate.values
+        # One-sided and downwards, since the smoothness may lie at its upper limit.
+        lower = [model.derived({**values, name: values[name] * np.exp(-1e-6)}) for name in self._problem.space.free]
+        for name, value in model.derived(values).items():
             with np.errstate(all="ignore"):
-                slopes.append(np.log(np.float64(figure(values)) / figure(lower)) / 1e-6)
-        return np.array(slopes)
+                slopes = np.array([np.log(np.float64(value) / one[name]) / 1e-6 for one in lower])
+            yield name, value, slopes
 
     def _find_unidentified(self) -> None:
         problem, estimate = self._problem, self._estimate
@@ -176,15 +182,26 @@ class Assessment:
                         f"it cannot be told apart from the variance, and only the {trusted} can be trusted. "
                         f"Try --mean linear or covariates, or --fix {name}",
                     )
-                    self._unknown |= {name, structure.variance, structure.practical_range}
-                    self._unknown.add(structure.practical_ranges.get(name, name))
+                    for one in structure.marginals:
+                        self._unknown |= {name, one.variance, one.practical_range, one.practical_ranges.get(name, name)}
+        for coupling in model.couplings[:-1]:
+            if coupling.margin(values) < _EDGE and (
+                free := [one for one in coupling.correlations if one in space.free]
+            ):
+                self._warn(
+                    "on-bound",
+                    f"{', '.join(free)}: as strong as a valid covariance allows, so that at this scale some variable "
+                    "follows from the others. The map holds, but these standard errors are only a guide",
+                )
         for name in space.on_bound(values):
             if name == model.nugget and values[name] == 0:
                 self._warn(
                     "on-bound", "nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same"
                 )
-            elif name == model.nugget and problem.has_floor:
-                continue  # that has a warning of its own
+            elif name in model.nuggets and (
+                problem.has_floor or (model.variables and name not in problem.constraints.bounds)
+            ):
+                continue  # the floor has a warning of its own, or else is as good as 0
             elif name not in self._unknown or name in problem.constraints.bounds:
                 self._warn(
                     "on-bound",

@@ -31,10 +31,22 @@ from lifmpi.runtime.routing import even_edges, own_run
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
 # under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
 # classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
-FORMAT = 3
+# Format 4 may hold several variables.
+FORMAT = 4
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
-_LABELS = ("coord_names", "value_names", "covariate_names", "crs", "swapped", "time_units", "classes", "unit")
+_LABELS = (
+    "coord_names",
+    "value_names",
+    "covariate_names",
+    "crs",
+    "swapped",
+    "time_units",
+    "classes",
+    "unit",
+    "variables",
+    "units",
+)
 
 
 def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
@@ -172,7 +184,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
         coefficient_covariance=covariance,
         trace=record["trace"],
         warning_codes=record["warning_codes"],
-        scale=Transform(**_with_tuples(record.get("scale", {}))),
+        scale=Transform.stored(record.get("scale", {})),
         sources=tuple(os.path.normpath(folder / source) for source in record.get("sources", ())),
     )
 

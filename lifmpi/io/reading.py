@@ -31,6 +31,7 @@ def read_observations(
     *,
     coords: Sequence[str] | None = None,
     value: Sequence[str] | None = None,
+    variables: Sequence[str] = (),
     covariates: Sequence[str] = (),
     noise_sd: str | None = None,
     missing: Sequence[float] = (),
@@ -49,13 +50,14 @@ def read_observations(
     The result's `rows` are line numbers for a text file. Among `peers`, each gets a run of the rows.
     """
 
+    value, flag = (variables, "--variables") if variables else (value, "--value")
     covariates, rasters = split_rasters(covariates or ())
     covariates += [name for name in classes if not matches(name, [*covariates, *rasters])]
 
     def choose(table: Table) -> list[list[int]]:
         check_selection(table, select)
         at = resolve(table, coords or (), "Choose with --coords")
-        values = resolve(table, value or (), "Choose with --value")
+        values = resolve(table, value or (), f"Choose with {flag}")
         regressors = resolve(table, covariates or (), "Choose with --covariates")
         noise = resolve(table, noise_sd or (), "Choose with --noise-sd")
         at = at or choose_coords(table, values, regressors + noise, lonlat=lonlat, dim=dim)
@@ -63,7 +65,7 @@ def read_observations(
         check_choice(table, at, values, regressors + noise, dim)
         if not coords or not value:
             origin = "" if table.named else "no header, so by position: "
-            note(f"{origin}coordinates {listed(table, at) or 'by row number'}; value {listed(table, values)}")
+            note(f"{origin}coordinates {listed(table, at) or 'by row number'}; {flag[2:]} {listed(table, values)}")
         return [
             at,
             values,
@@ -115,6 +117,9 @@ def read_observations(
         found += [name for name in rasters if any(matches(one, [name]) for one in classes)]
         observations = replace(with_classes(observations, found, words, peers), rasters=absolute(rasters))
         observations = replace(observations, unit=table.units.get(values[0], ""))
+        if variables:
+            units = tuple(table.units.get(position, "") for position in values)
+            observations = replace(observations, variables=observations.value_names, units=units, unit="")
     if observations.dropped:
         unit = "rows" if table.row_word == "line" else f"{table.row_word}s"
         note(f"dropped {observations.dropped:,} of {count:,} {unit} for missing values")

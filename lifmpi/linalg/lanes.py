@@ -102,10 +102,12 @@ def _emit_total(builder: Any, vector: Any) -> Any:
     return functools.reduce(builder.fadd, [builder.extract_element(vector, _INT(lane)) for lane in range(LANES)])
 
 
-def _emit_segment(builder: Any, table: Any, x: Any, shift: Any, first: Any) -> tuple[Any, ...]:
+def _emit_segment(builder: Any, table: Any, x: Any, shift: Any, first: Any, skipped: Any = None) -> tuple[Any, ...]:
     shifts = _shuffle(builder, builder.insert_element(_BITS(None), shift, _INT(0)), None, [0] * LANES)
     keys = builder.lshr(builder.bitcast(x, _BITS), shifts)
     offset = builder.fsub(x, builder.bitcast(builder.shl(keys, shifts), _VECTOR))
+    if skipped:
+        keys = builder.add(keys, builder.sext(builder.fptosi(skipped, ir.VectorType(_INT, LANES)), _BITS))
     # Plain loads of pairs and a transposition: gather instructions are slower on most processors.
     origin = builder.gep(table, [builder.mul(first, _LONG(-4))])
     places = [builder.mul(builder.extract_element(keys, _INT(lane)), _LONG(4)) for lane in range(LANES)]
@@ -188,6 +190,12 @@ def segment(table: np.ndarray, x: Lanes, shift: int, first: int) -> tuple[Lanes,
     """Return x less its value with the last `shift` bits cleared, and the row of four that the other bits name."""
     keys = x.view(np.int64) >> shift
     return x - (keys << shift).view(np.float64), *table.reshape(-1, 4)[_checked(keys - first)].T
+
+
+@_compiled_as(_emit_segment, types.UniTuple(_TYPE, 5))
+def segment_past(table: np.ndarray, x: Lanes, shift: int, first: int, skipped: Lanes) -> tuple[Lanes, ...]:
+    """Do the same past so many rows of the table, a whole number for each lane."""
+    return segment(table, x, shift, first - skipped.astype(np.int64))  # type: ignore[arg-type]
 
 
 def _arithmetic(context: Any) -> Callable[[Any, Any], Any]:

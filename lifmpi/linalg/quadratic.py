@@ -3,6 +3,8 @@
 import numpy as np
 
 _RIDGE = 1e-13
+_GAP, _LEAST_GAP = 1e-3, 1e-5  # what a barrier may cost: a share of the gain, or this much
+_BARRIER_STEPS = 150
 
 
 def stable_inverse(matrix: np.ndarray) -> np.ndarray:
@@ -35,6 +37,34 @@ def best_in_box(curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high:
         if not (inwards > 0).any():
             break
         held[inwards.argmax()] = False
+    return x
+
+
+def best_in_cones(
+    curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray, bases: np.ndarray, changes: np.ndarray
+) -> np.ndarray:
+    """Do the same while each of the matrices `bases` + Σⱼ xⱼ `changes`ⱼ stays positive definite, as it is at 0.
+
+    If they matter, Newton's method follows the path of a barrier, weight · Σ log det, whose weight falls.
+    """
+    x = best_in_box(curvature, slope, low, high)
+    if np.linalg.eigvalsh(bases + np.tensordot(x, changes, 1)).min() > 0:
+        return x
+    size = bases.shape[0] * bases.shape[1]
+    weight, x = max(float(slope @ x), _LEAST_GAP) / size, np.zeros(len(x))
+    for _ in range(_BARRIER_STEPS):
+        sizes, axes = np.linalg.eigh(bases + np.tensordot(x, changes, 1))
+        whiten = axes / np.sqrt(np.maximum(sizes, 1e-30))[:, None]
+        white = whiten.transpose(0, 2, 1) @ changes @ whiten
+        flat = white.reshape(len(x), -1)
+        bent = curvature + weight * flat @ flat.T
+        step = best_in_box(bent, slope - curvature @ x + weight * np.einsum("jkaa->j", white), low - x, high - x)
+        fall = -np.linalg.eigvalsh(np.tensordot(step, white, 1)).min()
+        x = np.clip(x + step * (0.9 / max(fall, 0.9)), low, high)
+        if step @ bent @ step < weight:  # close enough to the path
+            if weight * size < max(_GAP * (slope @ x - x @ curvature @ x / 2), _LEAST_GAP):
+                break
+            weight /= 8
     return x
 
 

@@ -10,6 +10,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import evened, has_gaps, only_rows
 from lifmpi.inference.copies import without_copies
 from lifmpi.inference.guards import floors_nugget, holds_mean
+from lifmpi.inference.joint import problem_of
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import interval_reach, settle_coefficients
@@ -22,6 +23,7 @@ from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
+from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import Transform
 from lifmpi.runtime.cautions import Caution
@@ -46,6 +48,7 @@ class Request:
     seed: int
     left_open: frozenset[str] = frozenset()  # the choices that `--family auto` may make, besides the family
     scaling: Scaling = Scaling()
+    cross: str | None = None
 
     @classmethod
     def given(
@@ -64,9 +67,11 @@ class Request:
         kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
         options = {name: value for name, value in fit.settings.items() if name in kept}
         settings = settings_for(fit.method, options | ({"regions": len(fit.regions)} if fit.regions else {}))
-        scaling = Scaling(fit.scale.kind, fit.scale.shift, fit.scale.limits)
+        scaling = Scaling.given(fit.transform, fit.shift, fit.limits, False)
         fix = {name: fit.estimates[name] for name in fit.fixed}
-        return cls(settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed, scaling=scaling)
+        return cls(
+            settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed, scaling=scaling, cross=fit.cross
+        )
 
     def transformed(self, transform: Any, shift: Any, limits: Any) -> "Request":
         scaling = Scaling.given(transform, shift, limits, self.is_auto)
@@ -78,14 +83,19 @@ class Request:
     def is_auto(self) -> bool:
         return isinstance(self.family, str) and self.family == AUTO
 
-    def model(self, dim: int = 2, lonlat: bool = False) -> Model:
+    def model(self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = ()) -> Model:
         """Return the model, or refuse it. In the plane, only what is wrong whatever the data are is refused."""
-        model = Model(self.family, self.anisotropy, dim, lonlat)
+        model = model_of(self.family, self.anisotropy, dim, lonlat, variables, self.cross)
         refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
         return model
 
-    def checked(self, dim: int, lonlat: bool = False) -> tuple[Model, Constraints]:
-        model = self.model(dim, lonlat)
+    def checked(self, observations: Observations | None = None) -> tuple[Model, Constraints]:
+        """Return the model of these data, or else that of one variable in the plane."""
+        model = self.model(
+            *((len(observations.coord_names), observations.lonlat, observations.variables) if observations else ())
+        )
+        if observations and observations.noise_sd is not None:
+            refuse_conflicts(model.features | {"--noise-sd"})
         return model, Constraints.checked(model, self.fix, self.start, self.bounds)
 
 
@@ -95,8 +105,7 @@ def fit_observations(
     """Run on the master of a team. The `observations` are counterparts, as are those of the result."""
     clock.enter("setup")
     check_count("seed", request.seed, 0)
-    dim = observations.coords.shape[1]
-    model, constraints = request.checked(dim, observations.lonlat)
+    model, constraints = request.checked(observations)
     settings, seed = request.settings, int(request.seed or 0)
     by_station = settings._follows_likelihood()
     observations = team.spread(_usable, observations, by_station and getattr(settings, "regions", None) is None)
@@ -104,7 +113,7 @@ def fit_observations(
     scaled = team.spread(on_scale, observations, transform) if transform else observations
     # krylov and sps have ordinary least squares of their own.
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
-    problem = Problem(team, scaled, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary)
+    problem = problem_of(team, scaled, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary)
     problem = without_copies(problem)
     fit = as_fitted(problem, _estimate(problem, settings), model, scaled, settings.name)
     return on_data_scale(problem, fit, transform, observations if problem.kept is scaled else None)
@@ -121,10 +130,7 @@ def on_data_scale(problem: Problem, fit: FittedModel, transform: Transform, give
         observations=given,
         scale=transform,
         log_likelihood=None if fit.log_likelihood is None else fit.log_likelihood + jacobian,
-        transform=transform.kind,
-        shift=transform.shift,
-        limits=plain(transform.limits),
-        power=transform.power,
+        **transform.stated(),
     )
 
 
@@ -132,8 +138,12 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     method = importlib.import_module(settings.module)
     result: Estimate = method.fit(problem, settings)
     # The pilot sees only a sample, and so may have missed what calls for a guard.
-    if settings._follows_likelihood() and (
-        (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
+    if (
+        settings._follows_likelihood()
+        and not problem.model.variables
+        and (
+            (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
+        )
     ):
         result = method.fit(problem, settings)
     result.settings |= {"regression": "ols"} if problem.is_ordinary else {}
@@ -181,6 +191,7 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         threads=team.threads.count,
         seconds=problem.clock.seconds(),
         regions=plain(result.regions),
+        **_about_variables(model, problem),
         observations=problem.kept,
         trend=problem.trend,
         scaled_coefficients=coefficients,
@@ -190,12 +201,20 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
     )
 
 
+def _about_variables(model: Model, problem: Problem) -> dict[str, Any]:
+    if not isinstance(model, JointModel):
+        return {}
+    counts = dict(zip(model.variables, problem.counts.tolist(), strict=True))
+    return {"variables": [*model.variables], "cross": model.cross, "counts": counts}
+
+
 def _usable(observations: Observations, takes_gaps: bool, peers: Peers) -> Observations:
     """Return the rows that the method can use, evenly spread, if there is room to sort them."""
     if not takes_gaps and has_gaps(observations, peers):
         observations = _complete(observations, peers)
     count, (coords, values) = peers.count(len(observations.values)), (observations.coords, observations.values)
     columns = 3 * coords.shape[1] + 2 * observations.covariates.shape[1] + 2 * values.shape[1] + 6
+    columns *= 2 * len(observations.variables) or 1
     require_share(peers, 8 * columns * count / peers.size, f"sorting {count:,} sites", "thin them, or use more nodes")
     step(f"sorting {count:,} sites", 0.05)
     return evened(observations, peers)

@@ -6,6 +6,7 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.inference.copies import without_copies
+from lifmpi.inference.joint import problem_of
 from lifmpi.inference.journal import Journal
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
@@ -39,7 +40,7 @@ class Sketches:
 
     def of(self, request: Request) -> FittedModel:
         observations, is_ordinary = self._observations, request.settings.regression == "ols"
-        model, constraints = request.checked(observations.coords.shape[1], observations.lonlat)
+        model, constraints = request.checked(observations)
         key, seed = (request.mean, request.anisotropy, kind := request.scaling.kind), int(request.seed or 0)
         if kind not in self._scaled:
             transform = suited(self._team, observations, request.scaling, model, request.mean, seed)
@@ -50,12 +51,14 @@ class Sketches:
         transform, observations = self._scaled[kind]
         if key not in self._shared:
             settings = request.mean, seed, Journal(), Clock("setup")
-            first = Problem(self._team, observations, model, constraints, *settings, by_station=True, is_ordinary=True)
+            first = problem_of(
+                self._team, observations, model, constraints, *settings, by_station=True, is_ordinary=True
+            )
             first = without_copies(first)
             self._shared[key] = _Shared(first, pilot_likelihood(first))
         shared = self._shared[key]
         problem = shared.problem.afresh(model, constraints, is_ordinary)
-        pilot = fit_pilot(problem, shared.sampled, _NEIGHBOURS)
+        pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS))
         if shared.whole is None or shared.whole.problem.layout is not problem.layout:
             shared.whole = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
         if problem.layout is not shared.problem.layout:  # the next of this anisotropy will want this order too

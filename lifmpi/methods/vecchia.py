@@ -1,6 +1,7 @@
 """Maximum Vecchia likelihood, started from one round of LIF."""
 
 from lifmpi.inference.ascent import maximise
+from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
@@ -18,7 +19,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
 
         return fit_regions(problem, settings)
     neighbours = min(settings.neighbours or standard_neighbours(problem), problem.count - 1)
-    require_room(problem, problem.count, neighbours, min(neighbours, 12))
+    require_room(problem, problem.count, neighbours, min(neighbours, problem.neighbours(12)))
     return from_pilot(problem, fit_pilot(problem), neighbours)
 
 
@@ -29,7 +30,9 @@ def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
     start = pilot.values
     if problem.space.free and suits_lif(problem):
         loss = Loss.conditional(likelihood, plan, min(pilot.neighbours, neighbours))
-        start = run_rounds(loss, likelihood, start, min(neighbours, 30), most_rounds=1).accepted.values
+        start = run_rounds(
+            loss, likelihood, start, min(neighbours, problem.neighbours(30)), most_rounds=1
+        ).accepted.values
         del loss
     best, converged = maximise(likelihood.objective("vecchia"), start, 1e-3)
     problem.clock.enter("uncertainty")
@@ -51,6 +54,8 @@ def suits_lif(problem: Problem) -> bool:
     """Say whether the loss can lead the way.
 
     With gaps each replicate would need a filter of its own, their own intercepts would bias it, and at the nugget's
-    floor it is all rounding.
+    floor it is all rounding. The loss of several variables has no term for repeated readings.
     """
+    if isinstance(problem, JointProblem):
+        return not problem.within
     return problem.patterns == 1 and not problem.trend.is_per_replicate and not problem.has_floor

@@ -2,6 +2,7 @@
 
 A kernel gathers the offsets of its sites from an origin nearby, has them `place`d, and asks to `fill` a block. It gets
 *layers*: each structure's variogram, followed by its derivatives. What a layer means is the `Covariance`'s business.
+With several variables the places end in a frame of tags, and a last layer marks the pairs that are at one site.
 """
 
 from typing import Annotated
@@ -10,19 +11,27 @@ import numba
 import numpy as np
 
 from lifmpi.linalg.kernel import inlined
-from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, int_at, load, spread, store
-from lifmpi.model.lookup import cubic
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, store
+from lifmpi.model.lookup import ROWS, cubic, cubic_among
 
 AXES = 4  # the most columns that points have
+LABELS = 8  # the most variables
 FORM = 5  # weights in a derivative of r²
 # A *frame* is a structure, or last the taper. The arrays are each frame's transform; its two splines; and for each
 # structure, its forms, and how many there are, whether the only one is that of r² itself, and whether ν is wanted.
+# With several variables there follow each pair's covariances in the noise and in each structure, and the reciprocal
+# standard deviations in whose units those are. If each pair has a curve of its own, their splines stand in a row.
+_CUBES = numba.float64[:, :, ::1]
 Terms = Annotated[
     tuple,
-    numba.types.Tuple(
-        (numba.float64[:, :, ::1], numba.float64[:, :, ::1], numba.float64[:, :, ::1], numba.int32[:, ::1])
-    ),
+    numba.types.Tuple((_CUBES, _CUBES, _CUBES, numba.int32[:, ::1], numba.float64[:, ::1], numba.float64[::1])),
 ]
+
+
+@inlined
+def tag_row(terms: tuple) -> int:
+    """Return the row of the places for the variables' labels. The roots of their shares of the nugget follow it."""
+    return len(terms[0]) * AXES
 
 
 @inlined
@@ -66,6 +75,19 @@ def _lag(own: tuple, others: np.ndarray, frame: int, site: int, in_lanes: bool) 
 
 
 @inlined
+def _tag(others: np.ndarray, row: int, site: int, in_lanes: bool) -> Lanes:
+    at = row * others.shape[1]
+    return load(others, at + site * LANES) if in_lanes else spread(float_at(others, at + site))
+
+
+@inlined
+def _pair(label: Lanes, other: Lanes) -> Lanes:
+    """Return the place of a pair of variables in a lower triangle."""
+    high = if_greater(label, other, label, other)
+    return fma(high, (high - 1.0) * 0.5, label + other)
+
+
+@inlined
 def _squared(lag: tuple, dim: int) -> Lanes:
     x = lag[0] * lag[0] + lag[1] * lag[1]
     return fma(lag[2], lag[2], fma(lag[3], lag[3], x)) if dim > 2 else x
@@ -85,7 +107,9 @@ def _fill_structure(
     terms: tuple,
     frame: int,
     dim: int,
+    by_pair: bool,
     own: tuple,
+    label: Lanes,
     others: np.ndarray,
     sites: tuple[int, int],
     in_lanes: bool,
@@ -93,13 +117,14 @@ def _fill_structure(
     to: int,
     stride: int,
 ) -> None:
-    _, tables, forms, plan = terms
+    tables, forms, plan = terms[1], terms[2], terms[3]
     table, smoothness_table = tables[2 * frame], tables[2 * frame + 1]
     count, is_round, by_smoothness = int_at(plan, 3 * frame), int_at(plan, 3 * frame + 1), int_at(plan, 3 * frame + 2)
     for site in range(sites[0], sites[1]):
         lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
         x = _squared(lag, dim)
-        value, slope = cubic(table, x)
+        pair = _pair(label, _tag(others, tag_row(terms), site, in_lanes)) if by_pair else label
+        value, slope = cubic_among(table, x, pair) if by_pair else cubic(table, x)
         store(out, at, value)
         if is_round:
             store(out, at + stride, slope * x * -2.0)
@@ -108,7 +133,8 @@ def _fill_structure(
                 change = _change(lag, dim, forms, (frame * forms.shape[1] + form) * FORM)
                 store(out, at + (1 + form) * stride, slope * change)
         if by_smoothness:
-            store(out, at + (1 + count) * stride, cubic(smoothness_table, x)[0])
+            change, _ = cubic_among(smoothness_table, x, pair) if by_pair else cubic(smoothness_table, x)
+            store(out, at + (1 + count) * stride, change)
 
 
 @inlined
@@ -128,16 +154,25 @@ def fill(
     A site of `others` is one column, or `in_lanes` eight: one for each lane. Site s gives a vector at `to` + 8s in
     `out`, and each further layer lies `stride` behind.
     """
-    transforms, tables, _, plan = terms
-    dim, layer = transforms.shape[1], to
+    transforms, tables, plan, is_joint = terms[0], terms[1], terms[3], terms[5].size > 0
+    dim, layer, tags = transforms.shape[1], to, tag_row(terms) * places.shape[1] + first
+    label = load(places, tags) if is_joint else spread(0.0)
     for frame in range(len(plan)):
         own = _vector(places, frame, first)
         # A constant number of axes gives the plane a loop of its own, with registers to spare.
-        if dim > 2:
-            _fill_structure(terms, frame, AXES, own, others, sites, in_lanes, out, layer, stride)
+        if tables.shape[1] > ROWS:
+            _fill_structure(terms, frame, dim, True, own, label, others, sites, in_lanes, out, layer, stride)
+        elif dim > 2:
+            _fill_structure(terms, frame, AXES, False, own, label, others, sites, in_lanes, out, layer, stride)
         else:
-            _fill_structure(terms, frame, 2, own, others, sites, in_lanes, out, layer, stride)
+            _fill_structure(terms, frame, 2, False, own, label, others, sites, in_lanes, out, layer, stride)
         layer += (1 + plan[frame, 0] + plan[frame, 2]) * stride
+    if is_joint:
+        own, root = _vector(places, 0, first), 0.0 - load(places, tags + places.shape[1])
+        for site in range(sites[0], sites[1]):
+            shares = root * _tag(others, tag_row(terms) + 1, site, in_lanes)
+            x = _squared(_lag(own, others, 0, site, in_lanes), dim)
+            store(out, layer + site * LANES, if_greater(x, 0.0, 0.0, shares))
     if len(transforms) > len(plan):
         own = _vector(places, len(plan), first)
         for site in range(sites[0], sites[1]):
@@ -147,3 +182,30 @@ def fill(
                 for part in range(1 + plan[frame, 0] + plan[frame, 2]):
                     store(out, at, fma(load(out, at), 1.0 - lost, spread(0.0) if part else lost))
                     at += stride
+
+
+@inlined
+def weigh(
+    terms: tuple,
+    weighing: np.ndarray,
+    places: np.ndarray,
+    first: int,
+    others: np.ndarray,
+    sites: tuple[int, int],
+    layers: np.ndarray,
+    out: np.ndarray,
+) -> None:
+    """Turn what `fill` has put into the rows of `layers` into rows of `out`, each a matrix negated.
+
+    A row of `weighing` names a layer and its constant, and has a weight for each pair of variables. The last row of
+    `layers` is work space.
+    """
+    tags, weights = tag_row(terms), (len(layers) - 1) * layers.shape[1]
+    for field in range(len(weighing)):
+        source, constant = int(weighing[field, 0]) * layers.shape[1], weighing[field, 1]
+        for lane in range(LANES):
+            for other in range(terms[5].size):
+                layers[-1, other * LANES + lane] = weighing[field, 2 + int(places[tags, first + lane]) * LABELS + other]
+        for site in range(sites[0], sites[1]):
+            weight = load(layers, weights + int(float_at(others, tags * others.shape[1] + site)) * LANES)
+            store(out, field * out.shape[1] + site * LANES, (load(layers, source + site * LANES) - constant) * weight)

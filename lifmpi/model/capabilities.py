@@ -14,6 +14,7 @@ LINE, PLANE, SPACE = "one coordinate", "two plane coordinates", "three plane coo
 SPHERE, SPHERE_AND_MORE = "--lonlat with two coordinates", "--lonlat with a third coordinate"
 OWN_BINS = "bins given in Python"
 TRANSFORMED_AVERAGE = "--over with a transform"
+SEVERAL = "--variables"
 STATIONARY = "a fit without --regions"
 
 
@@ -64,6 +65,21 @@ CONFLICTS = (
         "--mean per-replicate",
         ("--method krylov", "--method score", "--method sps"),
         "the method {word} gives all replicates one mean: use --method lif or vecchia",
+    ),
+    Conflict(
+        SEVERAL,
+        ("--method krylov", "--method score", "--method sps"),
+        "the method {word} fits one variable: use --method lif or vecchia",
+    ),
+    Conflict(
+        SEVERAL,
+        ("--filter polynomial", "--filter laplacian", "--filter none"),
+        "the filter '{word}' would mix the variables' units: leave out --filter",
+    ),
+    Conflict(
+        SEVERAL,
+        ("--regions", "--bins", "--binning", "--overlap", "--bin-weights", "--mean per-replicate", "--noise-sd"),
+        "{other} is for one variable: leave it out, or fit the variables one at a time",
     ),
     Conflict(NESTED, ("detect",), "detect takes a single structure: give one --family"),
     Conflict(

@@ -53,15 +53,17 @@ def checked_values(model: Model, given: Any, what: str) -> dict[str, float]:
     for long, short in (structure.ranges for structure in model.structures if structure.angle):
         if values.get(long, np.inf) < values.get(short, 0):
             raise InputError(f"{what}: {long} must be at least {short}. Swap them, and turn the angle by 90 degrees")
-    if all(values.get(name) == 0 for name in model.variances):
-        raise InputError(f"{what}: at least one of {', '.join(model.variances)} must be above 0")
+    for label in range(len(model.nuggets)):
+        own = [one.variance for one in model.of_variable(label)]
+        if all(values.get(name) == 0 for name in own):
+            raise InputError(f"{what}: at least one of {', '.join(own)} must be above 0")
     return values
 
 
 def _named(model: Model, given: Any, what: str) -> dict[str, Any]:
     if given is not None and not hasattr(given, "items"):
         raise InputError(f"{what} must map parameter names to values, such as {{'nugget': 0}}, not {given!r}")
-    named = {} if given is None else dict(given.items())
+    named = {} if given is None else {_in_order(model, name): value for name, value in given.items()}
     if named.keys() >= set(model.names):  # a fit's estimates, with the figures that follow from them
         derived = model.derived(dict.fromkeys(model.names, 1.0))
         named = {name: value for name, value in named.items() if name not in derived}
@@ -69,14 +71,23 @@ def _named(model: Model, given: Any, what: str) -> dict[str, Any]:
         if name in model.names:
             continue
         for structure in model.structures:
-            if name == structure.name(SMOOTHNESS.stem):
+            if name == structure.name(SMOOTHNESS.stem) and not structure.smoothness:
                 raise InputError(
                     f"{what}: the {structure.family} family has no smoothness. Leave it out, or use matern"
                 )
         if numbered := [own for own in model.names if own.rpartition(".")[0] == name]:
             raise InputError(f"{what}: a nested model numbers its parameters: for {name}, give {' or '.join(numbered)}")
+        if several := [own for own in model.names if own.startswith(f"{name}:")]:
+            raise InputError(f"{what}: with several variables, say whose {name} it is: {' or '.join(several[:3])}")
         raise unknown_name("parameter", name, model.names)
     return named
+
+
+def _in_order(model: Model, name: Any) -> Any:
+    """A correlation may name its two variables either way round."""
+    stem, *variables = str(name).split(":")
+    turned = ":".join([stem, *variables[::-1]])
+    return turned if name not in model.names and turned in model.names else name
 
 
 def _number(value: Any, what: str) -> float:

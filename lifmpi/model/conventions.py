@@ -73,7 +73,7 @@ def with_placeholders(model: Model, fitted: Model, values: Values) -> dict[str, 
     longest = max(structure.distance_unit(values) for structure in fitted.structures)
     defaults = {name: longest if one.kind is RANGE else one.kind.guess for name, one in model.parameters.items()}
     for structure in model.structures:
-        defaults[structure.variance] = 0.0
+        defaults |= dict.fromkeys(structure.variances, 0.0)
         if structure.angle:  # a fixed range may lie on either side
             long, short = structure.ranges
             defaults[long], defaults[short] = max(longest, values.get(short, 0)), min(longest, values.get(long, np.inf))

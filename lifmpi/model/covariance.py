@@ -12,11 +12,12 @@ from lifmpi.model.families import tables
 from lifmpi.model.lookup import look_up
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
+from lifmpi.model.structure import Structure
 
 TAPER = ("wendland", 0.0, 3)
 # In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
 WHOLE_FIELD, NOISE = -1, -2
-_NONE = np.empty(0)
+NO_SHARES = np.empty(0)
 
 
 class Covariance:
@@ -29,20 +30,31 @@ class Covariance:
     def __init__(self, model: Model, values: Values, by: Collection[str] = ()) -> None:
         self.model, self.values = model, dict(values)
         self.by = tuple(name for name in model.names if name in by)
-        self.layers = tuple(name for name in model.names[:-1] if name in model.variances or name in by)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Covariance, (self.model, self.values, self.by)
+        return type(self), (self.model, self.values, self.by)
 
     def without_derivatives(self) -> "Covariance":
-        return Covariance(self.model, self.values) if self.by else self
+        return type(self)(self.model, self.values) if self.by else self
 
     def without_nugget(self) -> "Covariance":
         return Covariance(self.model, {**self.values, self.model.nugget: 0.0}, self.by)
 
+    @cached_property
+    def layers(self) -> tuple[str, ...]:
+        return tuple(name for name in self.model.names[:-1] if name in self.model.variances or name in self.by)
+
     @property
     def sill(self) -> float:
         return self.model.sill(self.values)
+
+    @property
+    def unit(self) -> float:
+        """Of the covariances that the conditional kernel forms."""
+        return self.sill
+
+    def sills_at(self, points: np.ndarray) -> np.ndarray:
+        return np.full(points.shape[:-1], self.sill)
 
     @property
     def nugget(self) -> float:
@@ -51,12 +63,12 @@ class Covariance:
     def metric(self) -> np.ndarray:
         return self.model.metric(self.values)
 
-    def noise(self, known: np.ndarray, count: int, shares: np.ndarray = _NONE) -> np.ndarray:
-        """Return the whole noise variance of `count` observations.
+    def noise(self, known: np.ndarray, points: np.ndarray, shares: np.ndarray = NO_SHARES) -> np.ndarray:
+        """Return the whole noise variance of the observations at these points.
 
         Some may be `known`, and a mean of readings has only a share of the nugget. Either array may be empty.
         """
-        nuggets = self.nugget * shares if shares.size else np.full(count, float(self.nugget))
+        nuggets = self.nugget * shares if shares.size else np.full(len(points), float(self.nugget))
         return known + nuggets if known.size else nuggets
 
     # For kernels.
@@ -64,6 +76,9 @@ class Covariance:
     @cached_property
     def terms(self) -> tuple[np.ndarray, ...]:
         """See `blocks.Terms`."""
+        return *self._terms_of_structures(), np.empty((0, 4)), np.empty(0)
+
+    def _terms_of_structures(self) -> tuple[np.ndarray, ...]:
         structures, values, taper = self.model.structures, self.values, self.model.taper
         transforms = [structure.transform(values) for structure in structures]
         curves = [structure.curve(values) for structure in structures]
@@ -77,14 +92,14 @@ class Covariance:
             plan[at] = (
                 len(geometric),
                 len(geometric) * (structure.anisotropy == "none"),
-                structure.smoothness in self.by,
+                self._is_by_smoothness(structure),
             )
         return np.array(transforms), _stacked(tuple(curves)), forms, plan
 
     @property
     def place_rows(self) -> int:
         """The rows that `blocks.place` fills."""
-        return AXES * len(self.terms[0])
+        return AXES * (len(self.terms[0]) + bool(self.model.variables))
 
     @cached_property
     def constants(self) -> np.ndarray:
@@ -113,9 +128,14 @@ class Covariance:
         """Each is named after its parameter. That of known noise, if there is any, follows them and has no name."""
         return self.layers + (self.model.nugget,) * bool(self.nugget or self.model.nugget in self.by)
 
-    def diagonals(self, known: np.ndarray, count: int, shares: np.ndarray = _NONE) -> np.ndarray:
+    @property
+    def weighing(self) -> np.ndarray:
+        """See `blocks.weigh`. It is empty if the matrices are the layers as they stand."""
+        return np.empty((0, 0))
+
+    def diagonals(self, known: np.ndarray, points: np.ndarray, shares: np.ndarray = NO_SHARES) -> np.ndarray:
         """Return the diagonal matrices, as columns."""
-        columns = np.ones((count, len(self.matrices) - len(self.layers) + bool(known.size)))
+        columns = np.ones((len(points), len(self.matrices) - len(self.layers) + bool(known.size)))
         if shares.size:
             columns *= shares[:, None]
         if known.size:
@@ -144,20 +164,18 @@ class Covariance:
 
     def between(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Return the dense covariance of the field, without noise. The two may be stacks of sets of points."""
-
-        def squared(transform: np.ndarray) -> np.ndarray:
-            own, theirs = (
-                transformed(one.reshape(-1, one.shape[-1]), transform).T.reshape(len(transform), *one.shape[:-1])
-                for one in (points, others)
-            )
-            return reduce(np.add, ((a[..., :, None] - b[..., None, :]) ** 2 for a, b in zip(own, theirs, strict=True)))
-
-        plain = squared(np.eye(self.model.axes)) if self.model.taper else 0.0
+        plain = squared_distances(points, others, np.eye(self.model.axes)) if self.model.taper else 0.0
         result = np.zeros((*points.shape[:-1], others.shape[-2]))
         for structure in self.model.structures:
-            variogram = structure.variogram(self.values, squared(structure.transform(self.values)))
+            variogram = structure.variogram(
+                self.values, squared_distances(points, others, structure.transform(self.values))
+            )
             result += self.values[structure.variance] * (1 - self.tapered(variogram, plain))
         return result
+
+    def noise_between(self, points: np.ndarray) -> np.ndarray | float:
+        """Return the covariance of the noise of different observations."""
+        return 0.0
 
     def variograms(self, direction: np.ndarray, distances: np.ndarray) -> np.ndarray:
         """Return varianceₖ · γₖ at `distances` along a unit vector, with a first axis for the structures."""
@@ -173,10 +191,21 @@ class Covariance:
         used = [structure for structure in self.model.structures if self.values[structure.variance]]
         return [Covariance(self.model.with_only([structure]), self.values) for structure in used]
 
+    def _is_by_smoothness(self, structure: Structure) -> bool:
+        return any(one.smoothness in self.by for one in structure.marginals)
+
     def _owners(self) -> np.ndarray:
         """Return, for each layer, the variance of its structure."""
         variances = {name: self.values[one.variance] for one in self.model.structures for name in one.names}
         return np.array([variances[name] for name in self.layers])
+
+
+def squared_distances(points: np.ndarray, others: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    own, theirs = (
+        transformed(one.reshape(-1, one.shape[-1]), transform).T.reshape(len(transform), *one.shape[:-1])
+        for one in (points, others)
+    )
+    return reduce(np.add, ((a[..., :, None] - b[..., None, :]) ** 2 for a, b in zip(own, theirs, strict=True)))
 
 
 @lru_cache(maxsize=2)

@@ -116,7 +116,7 @@ FAMILIES = {
 }
 
 
-@lru_cache(maxsize=4)
+@lru_cache(maxsize=12)
 def tables(family: str, smoothness: float, dim: int) -> np.ndarray:
     """Return the spline of the variogram and, below it, that of its derivative in log ν: (2, segments, 4)."""
     curves = FAMILIES[family].variogram(smoothness, dim)

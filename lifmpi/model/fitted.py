@@ -12,7 +12,10 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
+from lifmpi.data.variables import only_variable, stacked
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.joint import JointModel, model_of
+from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import NONE, Transform
 from lifmpi.model.trend import Trend
@@ -20,7 +23,7 @@ from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.peers import ALONE, Peers
 
 JSON_FORMAT = 1
-_OPTIONAL = ("regions", "selection", "shift", "limits", "power")
+_OPTIONAL = ("regions", "selection", "shift", "limits", "power", "variables", "cross", "counts")
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -53,9 +56,12 @@ class Summary:
     regions: list[dict[str, Any]] | None = None
     selection: list[dict[str, Any]] | None = None
     transform: str = NONE
-    shift: float | None = None
+    shift: Any = None  # a number, or a list with one for each variable; and so is the power
     limits: list[float] | None = None
-    power: float | None = None
+    power: Any = None
+    variables: list[str] | None = None
+    cross: str | None = None
+    counts: dict[str, int] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
@@ -78,21 +84,31 @@ class FittedModel(Summary):
     def model(self) -> Model:
         """With all structures that were asked for."""
         dim = len(self.observations.coord_names)
-        return Model(self.family, self.anisotropy, dim, self.lonlat, self.settings.get("taper"))
+        model = model_of(self.family, self.anisotropy, dim, self.lonlat, self.observations.variables, self.cross)
+        return dataclasses.replace(model, taper=self.settings.get("taper"))
 
     @cached_property
     def covariance(self) -> Covariance:
         """Of the structures that have a variance."""
-        model = self.model.with_only([one for one in self.model.structures if self.estimates[one.variance]])
-        return Covariance(model, {name: self.estimates[name] for name in model.names})
+        used = [one for one in self.model.structures if any(self.estimates[name] for name in one.variances)]
+        model = self.model.with_only(used)
+        return covariance_of(model, {name: self.estimates[name] for name in model.names})
 
     def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
-        """Yield fits with one mean and no gaps or transform, with their replicates and what to add to their means."""
+        """Yield fits with one mean and no gaps or transform, with their replicates and what to add to their means.
+
+        Several variables give one, whose rows are stacked.
+        """
         if self.scale:
             scaled = self.scale.applied_to(self.observations)
             yield from dataclasses.replace(self, observations=scaled, scale=Transform()).complete_parts(peers)
             return
         observations, own_means = self.observations, self.trend.is_per_replicate
+        if observations.variables:
+            long, count = stacked(observations, peers).observations, len(observations.variables)
+            part = dataclasses.replace(self, observations=long, n=peers.count(len(long.values)))
+            yield list(range(count)), np.zeros(count), part
+            return
         if not (own_means or has_gaps(observations, peers)):
             yield list(range(self.replicates)), np.zeros(self.replicates), self
             return
@@ -116,6 +132,30 @@ class FittedModel(Summary):
                 coefficient_covariance=covariance,
             )
             yield columns, shifts, part
+
+    def alone(self, label: int, peers: Peers = ALONE) -> "FittedModel":
+        """Return what a fit of several variables says of one, with that one's data. A fit of one is its own."""
+        if not isinstance(model := self.model, JointModel):
+            return self
+        variable, own, scale = model.variables[label], self.trend.columns_of(label), self.scale.of_variable(label)
+        observations, names = only_variable(self.observations, label, peers), model.names_in_single(label)
+        trend, covariance = self.trend.of_variable(label, variable), self.coefficient_covariance
+        return dataclasses.replace(
+            self,
+            n=peers.count(len(observations.values)),
+            estimates=model.single.estimates({name: self.estimates[source] for name, source in names.items()}),
+            fixed=[name for name, source in names.items() if source in self.fixed],
+            coefficients={name: self.coefficients[f"{name}:{variable}"] for name in trend.names},
+            **scale.stated(),
+            variables=None,
+            cross=None,
+            counts=None,
+            observations=observations,
+            trend=trend,
+            scaled_coefficients=self.scaled_coefficients[own],
+            coefficient_covariance=None if covariance is None else covariance[own, own],
+            scale=scale,
+        )
 
     def warnings_of(self, *codes: Code) -> list[str]:
         return [text for text in self.warnings if self.warning_codes.get(text) in codes]

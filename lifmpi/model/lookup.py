@@ -7,11 +7,12 @@ accuracy is the same at every distance.
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, segment, store
+from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, segment, segment_past, store
 
 SEGMENTS = 64
 FIRST_OCTAVE, LAST_OCTAVE = -90, 64
 NODES = np.outer(2.0 ** np.arange(FIRST_OCTAVE, LAST_OCTAVE + 1), 1 + np.arange(SEGMENTS) / SEGMENTS).ravel()
+ROWS = len(NODES) - 1  # of a spline
 
 _SHIFT = 46  # leaves the exponent and six bits of the mantissa
 _FIRST_KEY = (1023 + FIRST_OCTAVE) * SEGMENTS
@@ -31,13 +32,35 @@ def spline(values: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
 
 
 @inlined
-def cubic(table: np.ndarray, x: Lanes) -> tuple[Lanes, Lanes]:
-    """Return the spline and its slope."""
+def _inside(x: Lanes) -> Lanes:
     x = if_greater(x, _SMALLEST, x, _SMALLEST)
-    u, a, b, c, d = segment(table, if_greater(_LARGEST, x, x, _LARGEST), _SHIFT, _FIRST_KEY)
+    return if_greater(_LARGEST, x, x, _LARGEST)
+
+
+@inlined
+def _evaluated(found: tuple) -> tuple[Lanes, Lanes]:
+    u, a, b, c, d = found
     inner = fma(d, u, c)
     outer = fma(inner, u, b)
     return fma(outer, u, a), fma(fma(d, u, inner), u, outer)
+
+
+@inlined
+def cubic(table: np.ndarray, x: Lanes) -> tuple[Lanes, Lanes]:
+    """Return the spline and its slope."""
+    return _evaluated(segment(table, _inside(x), _SHIFT, _FIRST_KEY))
+
+
+@inlined
+def cubic_among(table: np.ndarray, x: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
+    """Do the same for splines that stand one after another, of which each lane names one."""
+    return _evaluated(segment_past(table, _inside(x), _SHIFT, _FIRST_KEY, which * float(ROWS)))
+
+
+@inlined
+def row_of(table: np.ndarray, number: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
+    """Return one of 64 rows of four. From 64 to 128, an octave's segments are the whole numbers."""
+    return segment(table, number + 64.0, _SHIFT, (1023 + 6) * SEGMENTS)[1:]  # type: ignore[return-value]
 
 
 def look_up(table: np.ndarray, x: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

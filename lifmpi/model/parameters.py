@@ -1,7 +1,7 @@
 """The table of parameters: what each kind means, where it may lie, and the scale on which it is searched."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -29,6 +29,8 @@ ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, stride=0.
 SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, stride=0.6, default=1.0)
 # On the linear scale it can reach 0.
 NUGGET = Kind("nugget", "spread", "linear", (0.0, np.inf), guess=0.1, stride=np.inf, default=0.0)
+CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, stride=np.inf, default=0.0)
+NOISE_CORRELATION = replace(CORRELATION, stem="nugget_correlation")
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Parameter:
     bounds: Interval  # as in `Kind`
     limits: Interval = (0.0, np.inf)  # the values that have a meaning
     may_be_zero: bool = False
+    label: int = 0  # of the variable whose unit it has
 
     def to_search(self, value: float) -> float:
         if self.kind.scale == "logarithm":

@@ -42,7 +42,7 @@ class Space:
                     raise InputError(f"bounds: {name} leaves no room for {long} ≥ {short}")
             if np.isfinite(given_high):
                 low, high = min(low, given_high / 10), given_high
-            if np.isfinite(parameter.to_search(given_low)) and (given_low or name != model.nugget):
+            if np.isfinite(parameter.to_search(given_low)) and (given_low or name not in model.nuggets):
                 low, high = given_low, high if np.isfinite(given_high) else max(high, 10 * given_low)
             bounds[name] = (low, high)
         return cls(model, fixed, bounds)
@@ -56,9 +56,12 @@ class Space:
         return Space(model, self.fixed, {name: ends for name, ends in self.bounds.items() if name in model.names})
 
     def clipped(self, values: Values) -> dict[str, float]:
-        """Return all parameters, with the fixed ones in place and the free ones inside their bounds."""
+        """Return all parameters, with the fixed ones in place and the free ones valid and inside their bounds."""
         inside = {name: float(min(max(values[name], low), high)) for name, (low, high) in self.bounds.items()}
-        return {name: inside[name] if name in inside else self.fixed[name] for name in self.model.names}
+        result = {name: inside[name] if name in inside else self.fixed[name] for name in self.model.names}
+        for coupling in self.model.couplings:
+            result = coupling.made_valid(result, self.bounds)
+        return result
 
     def distinct(self, candidates: Iterable[Values]) -> list[dict[str, float]]:
         """Return the candidates inside the bounds, each once."""
@@ -69,14 +72,18 @@ class Space:
         return np.array([parameters[name].to_search(values[name]) for name in (self.free if names is None else names)])
 
     def moved(self, values: Values, step: np.ndarray, names: Sequence[str] | None = None) -> dict[str, float]:
-        """Return `values` after a step on the search scale. What ends within rounding of a bound lands on it."""
+        """Return `values` after a step on the search scale."""
         result = dict(values)
         for name, change in zip(self.free if names is None else names, step, strict=True):
-            parameter = self.model.parameters[name]
-            value = parameter.from_search(parameter.to_search(values[name]) + change) if change else values[name]
-            near = [end for end in self.bounds[name] if abs(value - end) <= 1e-12 * abs(values[name])]
-            result[name] = near[0] if near else value
+            result[name] = self.stepped(values, name, change)
         return self.clipped(result)
+
+    def stepped(self, values: Values, name: str, change: float) -> float:
+        """Return one parameter after its step. What ends within rounding of a bound lands on it."""
+        parameter, (low, high) = self.model.parameters[name], self.bounds[name]
+        value = parameter.from_search(parameter.to_search(values[name]) + change) if change else values[name]
+        near = [end for end in (low, high) if abs(value - end) <= 1e-12 * abs(values[name])]
+        return near[0] if near else min(max(value, low), high)
 
     def room(self, values: Values, names: Sequence[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
         """Return the least and the greatest step that stays inside the bounds and within one stride."""

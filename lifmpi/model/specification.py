@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.model import capabilities
+from lifmpi.model.coupling import Coupling
 from lifmpi.model.families import FAMILIES
 from lifmpi.model.lookup import NODES
 from lifmpi.model.parameters import NUGGET, RANGE, VARIANCE, Parameter, Values
@@ -31,6 +32,7 @@ class Model:
     lonlat: bool = False
     taper: float | None = None  # the distance at which Wendland's function, as a factor, reaches 0
     left_out: frozenset[int] = frozenset()  # the numbers of structures that have no variance
+    variables: tuple[str, ...] = ()  # see `JointModel`
 
     nugget = NUGGET.stem
 
@@ -39,7 +41,7 @@ class Model:
             capabilities.refuse_conflicts(self._features_of(structure))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Model, dataclasses.astuple(self)
+        return type(self), dataclasses.astuple(self)
 
     @cached_property
     def structures(self) -> tuple[Structure, ...]:
@@ -58,6 +60,20 @@ class Model:
             for at, (family, number) in enumerate(zip(families, numbers, strict=True))
             if number not in self.left_out
         )
+
+    @cached_property
+    def marginals(self) -> tuple[Structure, ...]:
+        """Each structure's part in each variable. They go with the `variances`."""
+        return tuple(one for structure in self.structures for one in structure.marginals)
+
+    @property
+    def nuggets(self) -> tuple[str, ...]:
+        return (self.nugget,)
+
+    @property
+    def couplings(self) -> tuple[Coupling, ...]:
+        """With several variables, that of each structure and last that of the noise."""
+        return ()
 
     @property
     def is_nested(self) -> bool:
@@ -82,7 +98,7 @@ class Model:
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
         own = [parameter for structure in self.structures for parameter in structure.parameters]
-        return {one.name: one for one in (*own, Parameter(self.nugget, NUGGET, NUGGET.bounds, may_be_zero=True))}
+        return {one.name: one for one in (*own, *self._noise_parameters)}
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -90,7 +106,7 @@ class Model:
 
     @cached_property
     def variances(self) -> tuple[str, ...]:
-        return tuple(structure.variance for structure in self.structures)
+        return tuple(structure.variance for structure in self.marginals)
 
     @cached_property
     def ranges(self) -> tuple[str, ...]:
@@ -99,7 +115,7 @@ class Model:
     @cached_property
     def linear_names(self) -> tuple[str, ...]:
         """The parameters in which the covariance is linear."""
-        return *self.variances, self.nugget
+        return *self.variances, *self.nuggets
 
     @cached_property
     def shape_names(self) -> tuple[str, ...]:
@@ -119,6 +135,13 @@ class Model:
     def sill(self, values: Values) -> float:
         """Return the variance of the field, without the nugget."""
         return sum(values[name] for name in self.variances)
+
+    def sills(self, values: Values) -> np.ndarray:
+        """Return that of each variable."""
+        return np.array([self.sill(values)])
+
+    def of_variable(self, label: int) -> list[Structure]:
+        return [one for one in self.marginals if one.label == label]
 
     def with_sill(self, values: Values, sill: float) -> dict[str, float]:
         return {**values, **{name: sill * (values[name] / self.sill(values)) for name in self.variances}}
@@ -143,23 +166,30 @@ class Model:
     def derived(self, values: Values) -> dict[str, float]:
         """Return each structure's microergodic figure, if it has one, and practical range; and those of their sum."""
         figures = {}
-        for structure in self.structures:
+        for structure in self.marginals:
             if structure.traits.has_microergodic:
                 with np.errstate(over="ignore"):
                     power = np.float64(structure.mean_range(values)) ** (-2 * structure.differentiability(values))
                 figures[structure.microergodic] = float(values[structure.variance] * power)
-            figures[structure.practical_range] = reach = practical_range(
-                [structure], {**values, structure.variance: 1.0}
-            )
-            for name, own in structure.practical_ranges.items():
-                figures[own] = reach * values[name] / structure.distance_unit(values)
-        if self.structures[0].number:
-            figures |= {TOTAL_VARIANCE: self.sill(values), PRACTICAL_RANGE: practical_range(self.structures, values)}
+            if structure.practical_range in figures:
+                continue
+            reach = practical_range([structure], {**values, structure.variance: 1.0})
+            figures[structure.practical_range] = reach
+            for name, along in structure.practical_ranges.items():
+                figures[along] = reach * values[name] / structure.distance_unit(values)
+        for label, sill in enumerate(self.sills(values).tolist() if self.structures[0].number else ()):
+            own = self.of_variable(label)
+            total, longest = TOTAL_VARIANCE + own[0].suffix, PRACTICAL_RANGE + own[0].suffix
+            figures |= {total: sill, longest: practical_range(own, values)}
         return figures
 
     def estimates(self, values: Values) -> dict[str, float]:
         """Return the parameters in order, and then the derived figures."""
         return {**{name: values[name] for name in self.names}, **self.derived(values)}
+
+    @property
+    def _noise_parameters(self) -> tuple[Parameter, ...]:
+        return (Parameter(self.nugget, NUGGET, NUGGET.bounds, may_be_zero=True),)
 
     def _features_of(self, structure: Structure) -> set[str]:
         features = {f"--anisotropy {structure.anisotropy}", capabilities.geometry(self.dim, self.lonlat)}

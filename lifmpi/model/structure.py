@@ -24,6 +24,10 @@ class Structure:
     dim: int
     lonlat: bool = False
     number: int = 0  # from 1 in a nested model
+    # If it is one variable's part of a `JointStructure`:
+    label: int = 0
+    suffix: str = ""  # of the names that are that variable's own
+    has_own_smoothness: bool = False
 
     def name(self, stem: str) -> str:
         return f"{stem}.{self.number}" if self.number else stem
@@ -38,7 +42,16 @@ class Structure:
 
     @cached_property
     def variance(self) -> str:
-        return self.name(VARIANCE.stem)
+        return self.name(VARIANCE.stem) + self.suffix
+
+    @property
+    def marginals(self) -> tuple["Structure", ...]:
+        """Its part in each variable."""
+        return (self,)
+
+    @cached_property
+    def variances(self) -> tuple[str, ...]:
+        return tuple(one.variance for one in self.marginals)
 
     @cached_property
     def axis_ranges(self) -> tuple[str, ...]:
@@ -58,7 +71,7 @@ class Structure:
 
     @property
     def smoothness(self) -> str | None:
-        return self.name(SMOOTHNESS.stem) if self.traits.smoothness_bounds else None
+        return self.name(SMOOTHNESS.stem) + self._shape_suffix if self.traits.smoothness_bounds else None
 
     @property
     def geometric(self) -> tuple[str, ...]:
@@ -67,21 +80,21 @@ class Structure:
 
     @property
     def microergodic(self) -> str:
-        return self.name("microergodic")
+        return self.name("microergodic") + self.suffix
 
     @property
     def practical_range(self) -> str:
-        return self.name("practical_range")
+        return self.name("practical_range") + self._shape_suffix
 
     @property
     def practical_ranges(self) -> dict[str, str]:
         """Under anisotropy, the name of the practical range along each range."""
-        return {name: f"practical_{name}" for name in self.ranges if self.anisotropy != "none"}
+        return {name: f"practical_{name}{self._shape_suffix}" for name in self.ranges if self.anisotropy != "none"}
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
         """The variance, and then the parameters of the correlation."""
-        found = [Parameter(self.variance, VARIANCE, VARIANCE.bounds, may_be_zero=bool(self.number))]
+        found = [Parameter(self.variance, VARIANCE, VARIANCE.bounds, may_be_zero=bool(self.number), label=self.label)]
         found += [Parameter(name, RANGE, RANGE.bounds) for name in self.ranges]
         if self.angle:
             found.append(Parameter(self.angle, ANGLE, ANGLE.bounds, ANGLE.bounds, may_be_zero=True))
@@ -163,3 +176,7 @@ class Structure:
         axes = np.array(self.axis_ranges)
         own = {name: sides if self.angle else sides[axes == name] for name in self.ranges}
         return {name: float(np.hypot.reduce(lengths, initial=0.0)) for name, lengths in own.items()}
+
+    @property
+    def _shape_suffix(self) -> str:
+        return self.suffix * self.has_own_smoothness

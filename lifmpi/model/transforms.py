@@ -1,8 +1,9 @@
 """Transforms of the values, on whose scale the model holds, and the way back for whole normal distributions."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +30,29 @@ class Transform:
 
     def __bool__(self) -> bool:
         return self.kind != NONE
+
+    @classmethod
+    def stored(cls, fields: dict[str, Any]) -> "Transform":
+        """Undo `dataclasses.asdict`, after which tuples may have become lists."""
+        if "each" in fields:
+            return Transforms.of([*map(cls.stored, fields["each"])])
+        fields = {name: tuple(part) if isinstance(part, list) else part for name, part in fields.items()}
+        return cls(**fields)
+
+    def of_variable(self, label: int) -> "Transform":
+        return self
+
+    def stated(self) -> dict[str, Any]:
+        """Return the keys of a fit's JSON."""
+        return {
+            "transform": self.kind,
+            "shift": self.shift,
+            "limits": self.limits and [*self.limits],
+            "power": self.power,
+        }
+
+    def is_on_limits(self, values: np.ndarray) -> np.ndarray:
+        return np.isin(values + self.shift, self.limits or ())
 
     def named(self, name: str) -> str:
         shifted = f"{name} {'-' if self.shift < 0 else '+'} {abs(self.shift):g}" if self.shift else name
@@ -178,6 +202,46 @@ class Transform:
         first = level * mass + slope * centre
         second = level * (first + slope * centre) + slope**2 * (mass - np.diff(steps * density))
         return first.sum(axis=-1) + (ends * tails).sum(axis=-1), second.sum(axis=-1) + (ends**2 * tails).sum(axis=-1)
+
+
+@dataclass(frozen=True)
+class Transforms(Transform):
+    """One for each column of several variables. For a distribution, take the one `of_variable`."""
+
+    each: tuple[Transform, ...] = ()
+
+    @classmethod
+    def of(cls, each: Sequence[Transform]) -> Transform:
+        kinds = [one.kind for one in each]
+        return (
+            cls(",".join(kinds[: None if len(set(kinds)) > 1 else 1]), each=tuple(each)) if any(each) else Transform()
+        )
+
+    def of_variable(self, label: int) -> Transform:
+        return self.each[label]
+
+    def stated(self) -> dict[str, Any]:
+        shifts, powers = [one.shift for one in self.each], [one.power for one in self.each]
+        limits = next(([*one.limits] for one in self.each if one.limits), None)
+        return {
+            "transform": self.kind,
+            "shift": shifts,
+            "limits": limits,
+            "power": powers if BOXCOX in self.kind else None,
+        }
+
+    def is_on_limits(self, values: np.ndarray) -> np.ndarray:
+        return self._by_column(Transform.is_on_limits, values)
+
+    def forward(self, values: np.ndarray) -> np.ndarray:
+        return self._by_column(Transform.forward, values)
+
+    def slope(self, values: np.ndarray) -> np.ndarray:
+        slopes = self._by_column(lambda one, column: one.slope(column) if one else np.ones(len(column)), values)
+        return np.where(np.isnan(values), np.nan, slopes)
+
+    def _by_column(self, function: Callable[[Transform, np.ndarray], np.ndarray], values: np.ndarray) -> np.ndarray:
+        return np.column_stack([function(one, column) for one, column in zip(self.each, values.T, strict=True)])
 
 
 def normal_nodes(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,6 @@
 """The mean: its regressors, scaled to [-1, 1] so that units and offsets cost no digits."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ class Trend:
     scales: tuple[float, ...]
     western_edge: float | None  # where longitude jumps, if it is a regressor
     in_space: bool = False  # the place in space, in km, stands for longitude and latitude
+    variables: int = 0  # if there are several, each has coefficients of its own, one variable's after another's
 
     @property
     def is_per_replicate(self) -> bool:
@@ -44,28 +45,37 @@ class Trend:
         centres = (low + high) / 2 * (mean != "zero")
         centres[: mean != "zero"] = 0.0
         scales = np.maximum(high - centres, centres - low)
-        return cls(
-            mean, names, tuple(centres.tolist()), tuple(np.where(scales > 0, scales, 1.0).tolist()), edge, in_space
-        )
+        scaling = tuple(centres.tolist()), tuple(np.where(scales > 0, scales, 1.0).tolist())
+        names = tuple(f"{name}:{variable}" for variable in observations.variables for name in names) or names
+        return cls(mean, names, *scaling, edge, in_space, len(observations.variables))
 
-    def design(self, coords: np.ndarray, covariates: np.ndarray) -> np.ndarray:
-        """Return the scaled regressors, (n, p)."""
+    def columns_of(self, label: int) -> slice:
+        return slice(label * len(self.centres), (label + 1) * len(self.centres))
+
+    def of_variable(self, label: int, name: str) -> "Trend":
+        names = tuple(own.removesuffix(f":{name}") for own in self.names[self.columns_of(label)])
+        return replace(self, names=names, variables=0)
+
+    def design(self, coords: np.ndarray, covariates: np.ndarray, labels: np.ndarray | int = 0) -> np.ndarray:
+        """Return the scaled regressors, (n, p), for rows of these variables."""
         columns = [np.ones(len(coords))] * (self.mean != "zero")
         if self.in_space:
             columns += list(to_points(coords, True).T)
         elif self.mean == "linear":
             first = coords[:, 0] if self.western_edge is None else unwrapped(coords[:, 0], self.western_edge)
             columns += [first, *coords.T[1:]]
-        design = np.empty((len(coords), len(self.names)))
+        design = np.empty((len(coords), len(self.centres)))
         for at, column in enumerate([*columns, *covariates.T]):
             design[:, at] = (column - self.centres[at]) / self.scales[at]
+        if self.variables:
+            design = np.hstack([design * np.reshape(labels == label, (-1, 1)) for label in range(self.variables)])
         return design
 
     def unscaling(self) -> np.ndarray:
         """Return the matrix that turns coefficients of the scaled regressors into those of the user's own."""
         matrix = np.diag(1 / np.array(self.scales))
         matrix[:1] -= np.array(self.centres) / self.scales
-        return matrix
+        return np.kron(np.eye(self.variables), matrix) if self.variables else matrix
 
 
 def combination(design: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.points import to_points
-from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.specification import practical_range
 from lifmpi.model.transforms import Transform
@@ -20,7 +19,7 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
-from lifmpi.sites.neighbours import nearest, renumber
+from lifmpi.sites.neighbours import nearest, nearest_of_each, renumber
 
 _AT_A_POINT, _MOST_SITES = (12, 5, 2, 1), 1200  # the most nearest sites that keep an area's within bounds
 _PADDING = 8  # areas are solved together if their numbers of sites round up alike
@@ -37,6 +36,7 @@ class _Job(NamedTuple):
     fineness: float
     transform: Transform
     shifts: np.ndarray
+    label: int
     results: np.ndarray  # (2, m, replicates): means and variances
 
 
@@ -48,20 +48,28 @@ def block_kriging(
     neighbours: int,
     transform: Transform,
     shifts: np.ndarray,
+    label: int,
 ) -> np.ndarray:
-    """Return the means and the variances (m, replicates) on the data's scale, for one of a fit's complete parts."""
+    """Return the means and the variances (m, replicates) on the data's scale, for one variable of a complete part."""
     usable, fineness, size = targets.usable, 0.0, 1
     if isinstance(cells := targets.areas, Cells):
         some = usable[np.isfinite(cells.sides[usable]).all(axis=(1, 2))]
         ends = [to_points(targets.coords[some] + step, fit.lonlat) for step in (0, cells.sides[some].sum(axis=1))]
         side = team.peers.most(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(2)
-        reach = min(practical_range([one], fit.estimates) for one in fit.covariance.model.structures)
+        reach = min(
+            practical_range([one], fit.estimates)
+            for one in fit.covariance.model.of_variable(label)
+            if fit.estimates[one.variance]
+        )
         fineness = float(side / min(known.tree.spacing() / 3, reach / 6))
         size = max(
             _POINTS_A_CHUNK // len(cells.points(targets.coords, targets.covariates, usable[:0], fineness).weights), 1
         )
     results = np.full((2, len(targets.coords), fit.replicates), np.nan)
-    job, chunks = _Job(fit, known, targets, neighbours, fineness, transform, shifts, results), spans(len(usable), size)
+    job, chunks = (
+        _Job(fit, known, targets, neighbours, fineness, transform, shifts, label, results),
+        spans(len(usable), size),
+    )
     turns, total = (
         int(team.peers.most(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count)))),
         team.peers.count(len(usable)),
@@ -77,9 +85,7 @@ def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
     assert targets.areas
     areas = targets.areas.points(targets.coords, targets.covariates, rows, job.fineness)
     points = to_points(areas.coords.reshape(-1, 2), job.fit.lonlat).reshape(*areas.coords.shape[:2], -1)
-    index, sites, _ = renumber(
-        (yield from _sites_near(known, to_points(targets.coords[rows], job.fit.lonlat), points, job.neighbours))
-    )
+    index, sites, _ = renumber((yield from _sites_near(job, to_points(targets.coords[rows], job.fit.lonlat), points)))
     places, data, noise = yield from known.take(sites)
     yield None
     widths = -(-(index >= 0).sum(axis=1) // _PADDING) * _PADDING
@@ -95,14 +101,20 @@ def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
             )
 
 
-def _sites_near(known: Conditioning, centres: np.ndarray, points: np.ndarray, neighbours: int) -> Errand[np.ndarray]:
+def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> Errand[np.ndarray]:
     """Return each area's distinct sites, followed by -1: those of its centre, and the nearest to each point."""
-    tree, count = known.tree, len(points)
-    groups = yield from kriging_neighbours(tree, centres, neighbours, known.covariance.model)
+    known, tree, count, neighbours = job.known, job.known.tree, len(points), job.neighbours
+    groups = yield from kriging_neighbours(
+        tree, known.as_targets(centres, job.label), neighbours, known.covariance.model
+    )
     central = np.full((count, max(found.shape[1] for _, found in groups)), -1)
     for among, found in groups:
         central[among, : found.shape[1]] = found
-    each = yield from nearest(tree, tree.place(points.reshape(-1, points.shape[2])), min(_AT_A_POINT[0], tree.count))
+    places, most = tree.place(points.reshape(-1, points.shape[2])), min(_AT_A_POINT[0], tree.count)
+    if tree.by_variable:
+        each, _ = yield from nearest_of_each(tree, places, job.label, most)
+    else:
+        each = yield from nearest(tree, places, most)
     each = each.reshape(*points.shape[:2], -1)
     index, waiting = np.full((count, central.shape[1] + each[0].size), -1), np.arange(count)
     for taken in _AT_A_POINT:
@@ -126,18 +138,21 @@ def _solved(
     noise: np.ndarray,
 ) -> np.ndarray:
     fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
-    matrix = covariance.between(places, places) * (is_site[:, :, None] & is_site[:, None])
-    np.einsum("mkk->mk", matrix)[...] += np.where(is_site, noise + _JITTER * covariance.sill, covariance.sill)
-    towards = covariance.between(places, points) * is_site[:, :, None]
-    solved = np.linalg.solve(matrix, towards).transpose(0, 2, 1)
+    tagged, sills = job.known.as_targets(points, job.label), covariance.sills_at(places)
+    matrix = covariance.between(places, places) + covariance.noise_between(places)
+    matrix *= is_site[:, :, None] & is_site[:, None]
+    np.einsum("mkk->mk", matrix)[...] += np.where(is_site, noise + _JITTER * sills, sills)
+    towards = covariance.between(places, tagged) * is_site[:, :, None]
+    units = 2.0 ** -np.round(np.log2(sills) / 2)[:, :, None]  # so that the pivots do not depend on the variables' own
+    solved = np.linalg.solve(matrix * units, towards * units).transpose(0, 2, 1)
     flat = areas.coords.reshape(-1, 2)
-    design = fit.trend.design(flat, areas.covariates.reshape(len(flat), areas.covariates.shape[2]))
+    design = fit.trend.design(flat, areas.covariates.reshape(len(flat), areas.covariates.shape[2]), job.label)
     design, kriged = design.reshape(*points.shape[:2], design.shape[1]), solved @ data
     means = (design * fit.scaled_coefficients).sum(axis=2)[:, :, None] + kriged[:, :, :replicates] + job.shifts
-    errors, left = covariance.between(points, points) - solved @ towards, design - kriged[:, :, replicates:]
+    errors, left = covariance.between(tagged, tagged) - solved @ towards, design - kriged[:, :, replicates:]
     if fit.coefficient_covariance is not None:
         errors += left @ fit.coefficient_covariance @ left.transpose(0, 2, 1)
-    errors += _between_the_points(covariance, points, errors)[:, None, None]
+    errors += _between_the_points(job, points, errors)[:, None, None]
     results = np.empty((2, len(points), replicates))
     for replicate in range(replicates):
         own = means[:, :, replicate], errors
@@ -150,7 +165,7 @@ def _solved(
     return results
 
 
-def _between_the_points(covariance: Covariance, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+def _between_the_points(job: _Job, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
     """Return the variance of what the points miss of the area. Their own errors cover that, unless data are denser."""
     count = points.shape[1]
     if count < 2:
@@ -159,6 +174,7 @@ def _between_the_points(covariance: Covariance, points: np.ndarray, errors: np.n
     offsets = some[:, :, None] - points[:, None]
     nearest_two = np.argsort((offsets**2).sum(axis=3), axis=2, kind="stable")[:, :, 1:3, None]
     steps = np.take_along_axis(offsets, nearest_two, 2).reshape(len(points), -1, points.shape[2])
-    whole, half = (covariance.sill - covariance.between(steps[:, :1] * 0, steps * share)[:, 0] for share in (1, 0.5))
+    origin, *ends = (job.known.as_targets(one, job.label) for one in (steps[:, :1] * 0, steps, steps / 2))
+    whole, half = (job.known.covariance.sills_at(one) - job.known.covariance.between(origin, one)[:, 0] for one in ends)
     rough = (4 * half - whole).mean(axis=1)  # a smooth rise between points costs nothing
     return np.maximum(_LATTICE * rough - np.einsum("mpp->mp", errors).mean(axis=1), 0) / count

@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from lifmpi.data.points import to_points
+from lifmpi.data.variables import as_targets, points_of
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
@@ -36,14 +36,18 @@ class Conditioning:
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
         covariance = fit.covariance
-        tree = sort_rows(team, _table(fit), covariance.metric(), fit.seed)
+        tree = sort_rows(team, _table(fit), covariance.metric(), fit.seed, variables=len(fit.model.variables))
+        pooling = "none" if tree.by_variable else pooling  # stacking has averaged the repeats
         if pooling != "none" and (shorter := pooled(team, tree, covariance, pooling == "exact")) is not None:
             tree = sort_rows(team, shorter[0], covariance.metric(), fit.seed, shorter[1])
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
 
+    def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:
+        return as_targets(points, label) if self.tree.by_variable else points
+
     def unpacked(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return points, data and noise."""
-        dim = len(self.tree.metric)
+        dim = self.tree.columns
         return rows[:, :dim].copy(), rows[:, dim:-1].copy(), rows[:, -1].copy()
 
     def take(self, sites: np.ndarray) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
@@ -60,7 +64,8 @@ def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> Err
 
 def _table(fit: FittedModel) -> np.ndarray:
     observations, known = fit.observations, fit.observations.noise_sd
-    design = fit.trend.design(observations.coords, observations.covariates)
-    noise = fit.covariance.noise(np.empty(0) if known is None else known**2, len(design))
+    design = fit.trend.design(observations.coords, observations.covariates, observations.labels)
+    points = points_of(observations)
+    noise = fit.covariance.noise(np.empty(0) if known is None else known**2, points)
     residuals = observations.values - combination(design, fit.scaled_coefficients)[:, None]
-    return np.column_stack([to_points(observations.coords, fit.lonlat), residuals, design, noise])
+    return np.column_stack([points, residuals, design, noise])

@@ -17,7 +17,7 @@ from lifmpi.model.trend import combination
 from lifmpi.prediction.block_kriging import block_kriging
 from lifmpi.prediction.conditioning import Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
-from lifmpi.prediction.results import Prediction, Questions, answered
+from lifmpi.prediction.results import Prediction, Questions, answered, side_by_side
 from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
 from lifmpi.runtime import progress
@@ -30,13 +30,14 @@ from lifmpi.runtime.routing import Route, dealt, even_edges, gathered, owners
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.mixing import breadth
 from lifmpi.sites.neighbours import nearest_regions, renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
 
 _CHUNK = 1024
 _FEW_NEGATIVE = 0.001  # of the predictions
 _STREAMS_APART = 2**40  # the seeds of a fit's parts
-_POOLED_NEIGHBOURS = 64
+_POOLED_NEIGHBOURS, _MOST_USUAL = 64, 120
 _CHUNKS_A_THREAD = 64  # under way at once, which bounds the memory besides the results
 
 
@@ -56,7 +57,7 @@ def predict(
     samples, neighbours = int(samples or 0), int(neighbours or 0)
     check_request(fit.method, bool(fit.regions), bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
-    peers, count, replicates = team.peers, len(targets.coords), fit.replicates
+    peers, count, replicates = team.peers, len(targets.coords), len(fit.observations.value_names)
     total, layers = (
         peers.count(count),
         3 + 6 * bool(fit.scale) + 2 * sum(np.size(one) for one in vars(questions).values() if one is not None),
@@ -70,7 +71,13 @@ def predict(
         known = Conditioning.of(team, part, usual_pooling(part, neighbours))
         nearest = usual_neighbours(part, known, neighbours)
         if targets.areas:
-            mean, variance = block_kriging(team, part, known, targets, nearest, fit.scale, shifts)
+            averages = [
+                block_kriging(
+                    team, part, known, targets, nearest, fit.scale.of_variable(label), shifts[: part.replicates], label
+                )
+                for label in range(len(fit.model.nuggets))
+            ]
+            mean, variance = np.concatenate(averages, axis=2)
             drawn = np.empty((*mean.shape, 0))
         else:
             mean, variance, drawn = _krige(
@@ -78,15 +85,22 @@ def predict(
             )
             mean += shifts
             drawn += shifts[:, None]
-        parts.append((columns, mean, variance if targets.areas and fit.scale else variance[:, :1], drawn))
+        parts.append(
+            (columns, mean, variance if fit.variables or (targets.areas and fit.scale) else variance[:, :1], drawn)
+        )
         del known
     _, mean, variance, drawn = parts[0]
     if len(parts) > 1:
         mean, variance, drawn = (np.empty((count, replicates, *more)) for more in ((), (), (samples,)))
-        for columns, *own in parts:
-            mean[:, columns], variance[:, columns], drawn[:, columns] = own
-    scale, nugget = (Transform(), 0.0) if targets.areas else (fit.scale, fit.covariance.nugget)
-    prediction = answered(team.threads, scale, mean, variance, nugget, drawn if samples else None, questions)
+        for columns, *arrays in parts:
+            mean[:, columns], variance[:, columns], drawn[:, columns] = arrays
+    results = []
+    for label, name in enumerate(fit.model.nuggets):
+        own = slice(label, label + 1) if fit.variables else slice(None)
+        scale, nugget = (Transform(), 0.0) if targets.areas else (fit.scale.of_variable(label), fit.estimates[name])
+        draws = drawn[:, own] if samples else None
+        results.append(answered(team.threads, scale, mean[:, own], variance[:, own], nugget, draws, questions))
+    prediction = side_by_side(results) if fit.variables else results[0]
     return replace(prediction, warnings=targets.warnings or tuple(_about_signs(fit, mean, peers)))
 
 
@@ -106,21 +120,29 @@ def check_request(
 
 
 def _about_signs(fit: FittedModel, mean: np.ndarray, peers: Peers) -> list[str]:
-    negative, count = peers.count((mean < 0).sum()), peers.count(np.isfinite(mean).sum())
-    if fit.scale or negative <= _FEW_NEGATIVE * count or peers.any((fit.observations.values < 0).any()):
-        return []
-    return [f"{negative:,} of {count:,} predictions are negative, though no value is: fit with --transform sqrt or log"]
+    warnings = []
+    for label, words in enumerate([f" of '{name}'" for name in fit.variables or ()] or [""]):
+        own = slice(label, label + 1) if fit.variables else slice(None)
+        negative, count = peers.count((mean[:, own] < 0).sum()), peers.count(np.isfinite(mean[:, own]).sum())
+        if fit.scale.of_variable(label) or negative <= _FEW_NEGATIVE * count:
+            continue
+        if not peers.any((fit.observations.values[:, own] < 0).any()):
+            warnings.append(
+                f"{negative:,} of {count:,} predictions{words} are negative, though no value is: fit with --transform "
+                "sqrt or log"
+            )
+    return warnings
 
 
 def _krige(
     team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, samples: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the means, (m, replicates), their variance, and the samples, for one of a fit's complete parts."""
+    """Return the means, (m, replicates or variables), their variances, and the samples, for a complete part."""
     coords, covariates, tapered = targets.coords, targets.covariates, bool(fit.model.taper)
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
-    usable = targets.usable
-    mean, variance = np.full((count, replicates), np.nan), np.full(count, np.nan)
-    unexplained = np.empty((len(usable) if samples else 0, regressors))
+    usable, labels = targets.usable, range(len(fit.model.nuggets))
+    mean, variance = np.full((count, len(labels) * replicates), np.nan), np.full((count, len(labels)), np.nan)
+    unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
     # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
     turns, chunks = -(-total // (_CHUNK * _CHUNKS_A_THREAD * threads)), spans(len(usable), _CHUNK)
@@ -128,19 +150,26 @@ def _krige(
         progress.step(f"kriging {total:,} sites", turn / turns)
         own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
         rows = usable[own]
-        mean[rows], variance[rows], left = kriged_at(team, fit, known, coords[rows], covariates[rows], neighbours)
-        if samples:
-            unexplained[own] = left
+        for label in labels:
+            given = coords[rows], covariates[rows], neighbours, label
+            mean[rows, label : label + replicates], variance[rows, label], left = kriged_at(team, fit, known, *given)
+            if samples:
+                unexplained[own, label] = left
 
-    drawn = np.full((count, replicates, samples), np.nan)
+    drawn = np.full((*mean.shape, samples), np.nan)
     if samples and total:
         progress.step(f"drawing {samples:,} samples", 0.9)
-        points, covariance = to_points(coords[usable], fit.lonlat), _coefficient_covariance(fit)
-        errors = conditional_errors(
-            team, known, points, variance[usable], unexplained, covariance, (replicates, samples), neighbours, seed
+        points = np.stack([known.as_targets(to_points(coords[usable], fit.lonlat), label) for label in labels], axis=1)
+        stacked = (
+            points.reshape(-1, points.shape[2]),
+            variance[usable].ravel(),
+            unexplained.reshape(len(usable) * len(labels), regressors),
         )
-        drawn[usable] = mean[usable, :, None] + errors
-    return mean, variance[:, None], drawn
+        errors = conditional_errors(
+            team, known, *stacked, _coefficient_covariance(fit), (replicates, samples), neighbours, seed
+        )
+        drawn[usable] = mean[usable, :, None] + errors.reshape(-1, *drawn.shape[1:])
+    return mean, variance, drawn
 
 
 def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
@@ -149,16 +178,24 @@ def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
 
 def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
     """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
-    least = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30
-    return min(neighbours or int(np.clip(2 * fit.settings.get("neighbours", 0) - 8, least, 90)), known.tree.present)
+    least, factor = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30, breadth(len(known.tree.by_variable))
+    usual = np.clip(2 * fit.settings.get("neighbours", 0) - 8 * factor, least * factor, min(90 * factor, _MOST_USUAL))
+    return min(neighbours or int(usual), known.tree.present)
 
 
 def kriged_at(
-    team: Team, fit: FittedModel, known: Conditioning, coords: np.ndarray, covariates: np.ndarray, neighbours: int
+    team: Team,
+    fit: FittedModel,
+    known: Conditioning,
+    coords: np.ndarray,
+    covariates: np.ndarray,
+    neighbours: int,
+    label: int = 0,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Collective: return the means (m, replicates), their variance, and the u, at targets that lack nothing."""
-    kriged, spread = _simple_kriging(team, fit, known, to_points(coords, fit.lonlat), neighbours)
-    design, covariance = fit.trend.design(coords, covariates), _coefficient_covariance(fit)
+    points = known.as_targets(to_points(coords, fit.lonlat), label)
+    kriged, spread = _simple_kriging(team, fit, known, points, neighbours)
+    design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
     return mean, spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True)), design

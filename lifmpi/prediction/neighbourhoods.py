@@ -8,9 +8,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from lifmpi.data.variables import TAGS, labels_of
 from lifmpi.model.specification import Model
 from lifmpi.runtime.errands import Errand
-from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.neighbours import nearest, nearest_of_each
 from lifmpi.sites.tree import Tree
 
 # Pairs of how many sites are taken, and from what share of all: around any target, and in each sector of a gap.
@@ -26,9 +27,21 @@ _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 def kriging_neighbours(
     tree: Tree, points: np.ndarray, count: int, model: Model
 ) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
-    """Return pairs of some targets' positions and their neighbours."""
+    """Return pairs of some targets' positions and their neighbours. With several variables, all are of one."""
     places = tree.place(points)
-    index = yield from nearest(tree, places, count)
+    if not tree.by_variable:
+        return (yield from _around(tree, points, places, (yield from nearest(tree, places, count)), model))
+    label = int(labels_of(points[0])) if len(points) else 0
+    index, own = yield from nearest_of_each(tree, places, label, count)
+    found = yield from _around(tree.by_variable[label], points[:, :-TAGS], places, index.take(own, axis=1), model)
+    return [(among, np.hstack([near, np.delete(index[among], own, axis=1)])) for among, near in found]
+
+
+def _around(
+    tree: Tree, points: np.ndarray, places: np.ndarray, index: np.ndarray, model: Model
+) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+    """Add to the nearest sites those that a gap or a long structure calls for."""
+    count = index.shape[1]
     (offsets,) = yield from tree.rows_at(index, tree.points)
     offsets -= places[:, None]
     distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))

@@ -18,7 +18,7 @@ class Prediction:
     """What `Fit.predict` returns: a row for each of m targets, in the order given and in the units of the values.
 
     A target that lacks a coordinate or covariate has NaN. For a fit of R replicates, all but the two standard
-    deviations have an axis of length R after the first.
+    deviations have an axis of length R after the first. For a fit of several variables all have an axis for those.
 
     Attributes
     ----------
@@ -118,6 +118,28 @@ def answered(
     return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
 
 
+def side_by_side(each: list[Prediction]) -> Prediction:
+    """Join the predictions of several variables. Without a transform, a median or a measurement's mean is the mean."""
+    arrays: dict[str, Any] = {"samples": None}
+    for name in {name for one in each for name, part in vars(one).items() if isinstance(part, np.ndarray)}:
+        arrays[name] = np.stack([one.mean if (part := getattr(one, name)) is None else part for one in each], axis=1)
+    if any(one._normal for one in each):
+        normals = [one._normal or (one.mean[:, None], one.sd_observed[:, None]) for one in each]
+        arrays["_normal"] = tuple(map(np.hstack, zip(*normals, strict=True)))
+    return Prediction(**arrays)
+
+
+def of_variable(prediction: Prediction, label: int) -> Prediction:
+    """Undo `side_by_side`. A prediction of one variable is its own."""
+    if prediction.sd.ndim == 1:
+        return prediction
+    arrays: dict[str, Any] = {
+        name: part[:, label] for name, part in vars(prediction).items() if isinstance(part, np.ndarray)
+    }
+    arrays["_normal"] = prediction._normal and tuple(part[:, label : label + 1] for part in prediction._normal)
+    return replace(prediction, **arrays)
+
+
 def with_measured(prediction: Prediction, measured: np.ndarray, questions: Questions) -> Prediction:
     """Put measurements (m, R), with NaN in their gaps, back as they are and with no uncertainty."""
     is_known, own = np.isfinite(measured), {}
@@ -126,7 +148,8 @@ def with_measured(prediction: Prediction, measured: np.ndarray, questions: Quest
             known = measured[..., None] > questions.exceeds if name == "exceeds" else measured[..., None]
             known = np.zeros(1) if name == "sd_by_replicate" else known
             own[name] = np.where(is_known[..., None], known, part.reshape(*measured.shape, -1)).reshape(part.shape)
-    own |= {name: np.where(is_known.all(axis=1), 0.0, getattr(prediction, name)) for name in ("sd", "sd_observed")}
+    is_sure = is_known.all(axis=1) if prediction.sd.ndim == 1 else is_known
+    own |= {name: np.where(is_sure, 0.0, getattr(prediction, name)) for name in ("sd", "sd_observed")}
     return replace(prediction, **own)  # type: ignore[arg-type]
 
 

@@ -44,7 +44,7 @@ def conditional_errors(
     numbers = np.r_[
         known.tree.own.start : known.tree.own.stop, given + edges[peers.rank] : given + edges[peers.rank + 1]
     ]
-    tree = sort_rows(team, table, covariance.metric(), seed, numbers, first=given)
+    tree = sort_rows(team, table, covariance.metric(), seed, numbers, given, variables=len(known.tree.by_variable))
     places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
     local = known.local.at(places) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
@@ -54,7 +54,8 @@ def conditional_errors(
         team, tree, places, covariance, noise, replicates * samples, count, generator, variances, local
     )
     errors = placed(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
-    variances, axes = np.linalg.eigh(coefficient_covariance)
-    shifts = axes * np.sqrt(np.maximum(variances, 0)) @ generator.standard_normal((len(axes), samples))
+    units = np.sqrt(np.diag(coefficient_covariance)) if tree.by_variable else np.ones(len(coefficient_covariance))
+    variances, axes = np.linalg.eigh(coefficient_covariance / np.maximum(np.outer(units, units), 1e-300))
+    shifts = units[:, None] * axes * np.sqrt(np.maximum(variances, 0)) @ generator.standard_normal((len(axes), samples))
     errors += np.einsum("mp,pk->mk", unexplained, shifts)[:, None]
     return errors

@@ -58,7 +58,7 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
             linear.text(0.5, 0.5, "no pair of sites lies this way", ha="center", transform=linear.transAxes)
             logarithmic.remove()
             continue
-        reach = 1.05 * min(apart.max(), max(2.5 * _practical_range(fit, name), 10 * apart.min()))
+        reach = shown_reach(fit, group)
         spans = np.linspace(0, reach, 300), np.geomspace(apart.min() / 1.5, apart.max() * 1.2, 200)
         for one, colours in zip(group, [(BLUE, RED)] if len(group) == 1 else [(BLUE, BLUE), (RED, RED)], strict=True):
             words = f" {direction(fit, one.range_name)}" if len(group) > 1 else ""
@@ -80,6 +80,12 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
         plain_log_ticks(logarithmic.xaxis)
         plain_log_ticks(logarithmic.yaxis)
     return figure
+
+
+def shown_reach(fit: FittedModel, variograms: list[Variogram]) -> float:
+    """Return up to what distance variograms that share a panel are worth showing."""
+    apart = np.concatenate([one.distances[one.distances > 0] for one in variograms])
+    return 1.05 * min(apart.max(), max(2.5 * _practical_range(fit, variograms[0].range_name), 10 * apart.min()))
 
 
 def direction(fit: FittedModel, range_name: str) -> str:

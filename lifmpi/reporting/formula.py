@@ -4,7 +4,7 @@ import re
 from html import escape
 
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.parameters import Values
+from lifmpi.model.parameters import CORRELATION, VARIANCE, Values
 from lifmpi.model.structure import Structure
 
 _SUBSCRIPTS = " ₁₂₃"
@@ -12,6 +12,8 @@ _SUBSCRIPTS = " ₁₂₃"
 
 def formula(fit: FittedModel) -> list[str]:
     """Return lines of HTML."""
+    if fit.variables:
+        return _of_several(fit)
     observations, covariance, taper = fit.observations, fit.covariance, fit.model.taper
     name = _name(observations.value_names[0]) if fit.replicates == 1 else "value"
     name = fit.scale.named(name)
@@ -22,12 +24,7 @@ def formula(fit: FittedModel) -> list[str]:
         f"mean(s) = {_mean(fit)}",
         f"cov(field(s), field(t)) = {' + '.join(terms)}" + " · taper(u)" * bool(taper),
     ]
-    for structure in structures:
-        smoothness = f", with ν = {_number(values[structure.smoothness])}" if structure.smoothness else ""
-        lines.append(f"c{_mark(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
-        lines += _distance(structure, values, observations.coord_names)
-    if fit.lonlat:
-        lines.append("chord is the straight distance in km through a sphere of radius 6371 km.")
+    lines += _correlations(fit)
     if taper:
         lines.append(f"taper(u) = (1 − u)⁴ (1 + 4u) below 1, and 0 beyond, with u = distance / {_number(taper)}")
     lines.append(f"var(noise) = {_number(covariance.nugget)}" + " + noise_sd(s)²" * (observations.noise_sd is not None))
@@ -37,6 +34,39 @@ def formula(fit: FittedModel) -> list[str]:
     if fit.regions:
         lines.append(f"Variance and range are typical values: they vary smoothly over {len(fit.regions):,} regions.")
     return lines
+
+
+def _of_several(fit: FittedModel) -> list[str]:
+    lines, structures = [], fit.covariance.model.structures
+    for label, variable in enumerate(fit.model.variables):
+        own = fit.alone(label)
+        lines.append(
+            f"{own.scale.named(name := _name(variable))}(s) = {_mean(own)} + field<sub>{name}</sub>(s) + noise"
+        )
+    terms = []
+    for one in structures:
+        variance, correlation = one.name(VARIANCE.stem), one.name(CORRELATION.stem)
+        terms.append(f"√({variance}:a · {variance}:b) · {correlation}:a:b · c{_mark(one)}(r{_mark(one)})")
+    return [
+        *lines,
+        f"cov(field<sub>a</sub>(s), field<sub>b</sub>(t)) = {' + '.join(terms)}",
+        *_correlations(fit),
+        "cov(noise<sub>a</sub>, noise<sub>b</sub>) = √(nugget:a · nugget:b) · nugget_correlation:a:b at one site",
+    ]
+
+
+def _correlations(fit: FittedModel) -> list[str]:
+    lines, values = [], fit.covariance.values
+    for structure in fit.covariance.model.structures:
+        smoothness = ""
+        if structure.smoothness:
+            own = structure.has_own_smoothness
+            smoothness = ", with ν = " + (
+                "(smoothness:a + smoothness:b) / 2" if own else _number(values[structure.smoothness])
+            )
+        lines.append(f"c{_mark(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
+        lines += _distance(structure, values, fit.observations.coord_names)
+    return lines + ["chord is the straight distance in km through a sphere of radius 6371 km."] * fit.lonlat
 
 
 def _mean(fit: FittedModel) -> str:

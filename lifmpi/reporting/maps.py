@@ -10,7 +10,7 @@ from lifmpi.data.rows import rows_at
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
-from lifmpi.prediction.results import Prediction
+from lifmpi.prediction.results import Prediction, of_variable
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
 from lifmpi.reporting.sampling import drawn_rows
@@ -38,7 +38,7 @@ def plot_prediction(
 ) -> None:
     """Collective. `axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn.
 
-    The master fetches no more than the picture can show.
+    Several variables stand one below the other. The master fetches no more than the picture can show.
     """
     edges = peers.edges(len(coords))
     if axes is not None and len(axes) > 1:
@@ -50,20 +50,23 @@ def plot_prediction(
     else:
         rows = drawn_rows(int(edges[-1]), peers)
     coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
-    shown = drawn_rows(fit.n, peers)[: None if marks_sites or coords.shape[1] == 1 else 0]
-    shown = (
-        shown
-        if coords.shape[1] == 1 or len(shown) <= _MOST_SITES
-        else np.sort(np.random.default_rng(0).choice(shown, _MOST_SITES, False))
-    )
-    fit = replace(fit, observations=rows_at(fit.observations, shown, peers))
+    each = [_with_few_sites(fit.alone(at, peers), marks_sites, peers) for at in range(len(fit.model.nuggets))]
 
     def draw() -> None:
         with drawing():
-            picture = pixels(prediction_figure(fit, coords, replace(prediction, mean=mean, sd=sd), axes))
-        write_bytes(path, png(picture))
+            shown = [of_variable(Prediction(mean, sd, sd, None), at) for at in range(len(each))]
+            pictures = [pixels(prediction_figure(own, coords, one, axes)) for own, one in zip(each, shown, strict=True)]
+        write_bytes(path, png(np.concatenate(pictures)))
 
     peers.on_master(draw)
+
+
+def _with_few_sites(fit: FittedModel, marks_sites: bool, peers: Peers) -> FittedModel:
+    is_line = len(fit.observations.coord_names) == 1
+    shown = drawn_rows(fit.n, peers)[: None if marks_sites or is_line else 0]
+    if not is_line and len(shown) > _MOST_SITES:
+        shown = np.sort(np.random.default_rng(0).choice(shown, _MOST_SITES, False))
+    return replace(fit, observations=rows_at(fit.observations, shown, peers))
 
 
 def prediction_figure(

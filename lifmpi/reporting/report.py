@@ -1,7 +1,7 @@
 """The report: check a fit against its data, draw the result, and say how to read it."""
 
 import textwrap
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -13,12 +13,13 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting import figures
 from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.cross import Cross, cross_figure, cross_variograms
 from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
 from lifmpi.reporting.sampling import drawn_rows
 from lifmpi.reporting.text import headline, shown_estimates
-from lifmpi.reporting.validation import validation_section
+from lifmpi.reporting.validation import validation_sections
 from lifmpi.reporting.variogram import Variogram, empirical_variograms
 from lifmpi.runtime import progress
 from lifmpi.runtime.memory import require_share
@@ -38,10 +39,18 @@ class Findings:
     span: tuple[float, float]  # of all values of the part's first replicate
     residuals: Residuals  # whose rows are among those of the sample
     variograms: list[Variogram]
+    # With several variables, the fields above are the first's, but the residuals are those of all.
+    each: tuple["Findings", ...] = ()
+    cross: dict[tuple[int, int], Cross] = field(default_factory=dict)
 
 
 def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
     """Collective. The `seed` picks the samples of sites and pairs that large data need."""
+    if whole.variables:
+        each = tuple(examine(team, whole.alone(at, team.peers), seed) for at in range(len(whole.variables)))
+        cross = cross_variograms(team, whole, seed) | {(at, at): Cross(one.variograms) for at, one in enumerate(each)}
+        residuals = replace(each[0].residuals, values=np.concatenate([one.residuals.values for one in each]))
+        return replace(each[0], whole=whole, residuals=residuals, each=each, cross=cross)
     peers, parts = team.peers, [part for _, _, part in whole.complete_parts(team.peers)]
     fit = max(parts, key=lambda part: part.n * part.replicates)
     columns = 3 * fit.observations.coords.shape[1] + 3 * (fit.replicates + len(fit.trend.names)) + 8
@@ -63,22 +72,64 @@ def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
 
 
 def write_report(findings: Findings, path: PathLike, validation: Validation | None = None) -> None:
-    whole, fit, residuals, observations = findings.whole, findings.part, findings.residuals, findings.part.observations
-    frame = Frame.around(observations.coords, observations.coord_names, fit.lonlat)
+    whole = findings.whole
     with drawing():
         progress.step("drawing", 0.7)
-        sections = [_data(fit, frame, findings.span), *([validation_section(whole, validation)] if validation else [])]
-        sections += [_variogram(fit, findings.variograms, residuals), _residuals(fit, frame, residuals)]
-        sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
-        sections += [_trace(fit, fit.covariance.model.names)] if len(fit.trace) > 1 else []
-        if findings.has_other_parts:
-            shown = ", ".join(observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
-            sections[0].paragraphs.append(f"The replicates have different gaps, so the figures show only {shown}.")
+        checks = validation_sections(whole, validation) if validation else []
+        sections = _of_several(findings, checks) if findings.each else _of_one(findings, checks)
+        sections += [_trace(whole, whole.covariance.model.names)] if len(whole.trace) > 1 else []
         if suffix_of(path, SUFFIXES) == ".png":
             content = png(np.concatenate([_heading(whole, validation), *(section.picture for section in sections)]))
         else:
             content = page(whole, sections).encode(errors="replace")
     write_bytes(path, content)
+
+
+def _of_one(findings: Findings, checks: list[Section]) -> list[Section]:
+    fit, residuals, frame = findings.part, findings.residuals, _frame(findings)
+    sections = [_data(fit, frame, findings.span), *checks]
+    sections += [_variogram(fit, findings.variograms, residuals), _residuals(fit, frame, residuals)]
+    sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
+    if findings.has_other_parts:
+        shown = ", ".join(fit.observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
+        sections[0].paragraphs.append(f"The replicates have different gaps, so the figures show only {shown}.")
+    return sections
+
+
+def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
+    whole, data = findings.whole, []
+    residuals: list[Section] = []
+    for name, one in zip(whole.model.variables, findings.each, strict=True):
+        data.append(replace(_data(one.part, _frame(one), one.span), title=f"Data: {name}"))
+        section = _residuals(one.part, _frame(one), one.residuals)
+        words = section.paragraphs[: None if not residuals else 1]  # the method is told once
+        residuals.append(replace(section, title=f"Residuals of {name} on its own", paragraphs=words))
+    leading = whole.covariance.model.most_anisotropic
+    method = [
+        "On the diagonal is half the mean squared difference of a variable's values, less their fitted mean. Below it "
+        "is half the mean product of two variables' differences, between sites that have both.",
+        "Two variables that share few sites have their mean product, the covariance, in place of that."
+        * any(one.is_covariance for one in findings.cross.values()),
+        f"The pairs lie {figures.direction(findings.part, leading.ranges[0])}." * (leading.anisotropy == "axes"),
+    ]
+    advice = (
+        "At short distances the points should lie on the curves. If the variables level off at different distances, "
+        "try a sum such as --family exponential+exponential. If they differ in how steeply they start, try "
+        "--cross matern."
+    )
+    picture = pixels(cross_figure(whole, [one.part for one in findings.each], findings.cross))
+    shows = "The empirical and the fitted variograms, of each variable and between them"
+    return [
+        *data,
+        *checks,
+        Section("Direct and cross variograms", picture, shows, [_joined(method), advice]),
+        *residuals,
+    ]
+
+
+def _frame(findings: Findings) -> Frame:
+    observations = findings.part.observations
+    return Frame.around(observations.coords, observations.coord_names, observations.lonlat)
 
 
 def _heading(fit: FittedModel, validation: Validation | None) -> np.ndarray:

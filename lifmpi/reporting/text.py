@@ -4,6 +4,8 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
 from lifmpi.model.fitted import Summary
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
 from lifmpi.model.transforms import NONE, Transform
@@ -22,7 +24,7 @@ def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
     if fit.log_likelihood is not None:
         footer = f"log-likelihood {fit.log_likelihood:.2f}; {footer}"
     choice = (
-        [*aligned(selection_rows(fit), len(_CHOICES)), "", f"to repeat the choice: {flags_of(fit)}", ""]
+        [*aligned(selection_rows(fit), len(_choices(fit))), "", f"to repeat the choice: {flags_of(fit)}", ""]
         if fit.selection
         else []
     )
@@ -31,7 +33,11 @@ def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
 
 def in_short(fit: Summary) -> str:
     origin = f"chose among {len(fit.selection)} models" if fit.selection else "fitted"
-    figures = ", ".join(f"{name} {_number(fit.estimates[name], 4)}" for name in _parameters(fit))
+    by_stem: dict[str, list[str]] = {}
+    for name in _parameters(fit):
+        stem = name.partition(":")[0] if fit.variables else ""
+        by_stem.setdefault(stem, []).append(f"{name} {_number(fit.estimates[name], 4)}")
+    figures = "\n  ".join(map(", ".join, by_stem.values()))
     return f"{origin} for {_counted(fit.n, 'site')}: {flags_of(fit)}\n  {figures}" + " (ranges in km)" * fit.lonlat
 
 
@@ -39,43 +45,66 @@ def flags_of(fit: Summary) -> str:
     chosen = next((one for one in fit.selection or () if one["chosen"]), None)
     words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {"regression": chosen and chosen["regression"]}
     if fit.transform != NONE:
-        words |= {"transform": fit.transform, "shift": fit.shift, "limits": ":".join(map(str, fit.limits or ()))}
-    return " ".join(f"--{name} {word}" for name, word in words.items() if word)
+        shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
+        words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
+    return " ".join(f"--{name} {word}" for name, word in (words | {"cross": fit.cross}).items() if word)
 
 
 def selection_rows(fit: Summary) -> list[list[str]]:
     """Return the heads, and a row for each model that was tried, the best first."""
     rows = [
         [
-            *(one[name] for name in _CHOICES),
+            *(one[name] for name in _choices(fit)),
             f"{one['log_likelihood']:.1f}",
             f"{one['crps']:#.4g}",
             "chosen" * one["chosen"],
         ]
         for one in sorted(fit.selection or (), key=lambda one: one["crps"])
     ]
-    return [[*_CHOICES, "log-likelihood", "CRPS", ""], *rows]
+    return [[*_choices(fit), "log-likelihood", "CRPS", ""], *rows]
+
+
+def _choices(fit: Summary) -> tuple[str, ...]:
+    return _CHOICES + ("cross",) * bool(fit.variables)
 
 
 def _parameters(fit: Summary) -> list[str]:
     """Leave out the figures that follow from the others."""
-    return [name for name in fit.estimates if not name.startswith(DERIVED) and f"{name}.1" not in fit.estimates]
+    return [
+        name
+        for name in fit.estimates
+        if not name.startswith(DERIVED) and re.sub(r"(:|$)", r".1\1", name, count=1) not in fit.estimates
+    ]
 
 
 def headline(fit: Summary) -> str:
     data = _counted(fit.n, "site") + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
     data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
     settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
-    data += f", on the scale {Transform(fit.transform, fit.shift or 0.0, fit.power).named('value')}" * (
-        fit.transform != NONE
-    )
+    if fit.variables and fit.counts:
+        counts = (f"{name} ({count:,})" for name, count in zip(_scaled_names(fit), fit.counts.values(), strict=True))
+        data = f"{', '.join(counts)} at {data}"
+        settings = f"cross {fit.cross}, {settings}"
+    elif fit.transform != NONE:
+        data += f", on the scale {_scaled_names(fit)[0]}"
     return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
+
+
+def _scaled_names(fit: Summary) -> list[str]:
+    given = fit.variables or ["value"], fit.transform.split(","), fit.shift or 0.0, fit.power
+    each = zip(*np.broadcast_arrays(*(np.array(part, dtype=object) for part in given)), strict=True)
+    return [Transform(kind, shift, power).named(name) for name, kind, shift, power in each]
 
 
 def shown_estimates(fit: Summary) -> dict[str, float]:
     """Under anisotropy, one practical range would average lengths that differ, or lengths and days."""
-    by_axis = {re.sub(r"_1(?=\.|$)", "", name) for name in fit.estimates if name.startswith(f"{PRACTICAL_RANGE}_1")}
-    hidden = by_axis | {PRACTICAL_RANGE} if by_axis else set()
+    by_axis = {
+        re.sub(rf"(?<=^{PRACTICAL_RANGE})_1", "", name)
+        for name in fit.estimates
+        if name.startswith(f"{PRACTICAL_RANGE}_1")
+    }
+    totals = {PRACTICAL_RANGE, *(f"{PRACTICAL_RANGE}:{name}" for name in fit.variables or ())}
+    hidden = by_axis | totals if by_axis else set()
     return {name: value for name, value in fit.estimates.items() if name not in hidden}
 
 

@@ -1,5 +1,6 @@
 """The picture of a validation, and its section of the report."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,7 +10,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.canvas import BLUE, GREY, RED, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.page import Section
 from lifmpi.validation.result import Validation
-from lifmpi.validation.text import score_rows
+from lifmpi.validation.text import gain_in_words, score_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -21,27 +22,40 @@ _MOST_DOTS = 3000
 
 def plot_validation(path: PathLike, fit: FittedModel, found: Validation) -> None:
     with drawing():
-        picture = pixels(_figure(fit, found))
-    write_bytes(path, png(picture))
+        pictures = [section.picture for section in validation_sections(fit, found)]
+    write_bytes(path, png(np.concatenate(pictures)))
 
 
-def validation_section(fit: FittedModel, found: Validation) -> Section:
+def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
+    if not found.variables:
+        return [_section(fit, found, fit.observations.value_names[0] if fit.replicates == 1 else "value")]
+    sections = []
+    for name, one in found.variables.items():
+        section = _section(fit, one, name)
+        words = [section.paragraphs[0], f"Against {name} alone, {gain_in_words(one)}."]
+        warnings = [f"{name}: {text}" for text in one.warnings]
+        sections.append(replace(section, title=f"Validation of {name}", paragraphs=words, warnings=warnings))
+    return sections
+
+
+def _section(fit: FittedModel, found: Validation, name: str) -> Section:
     advice = (
         "The model should lie below every baseline at the distances at which you map, and the two curves of "
         "distances should agree. If the model loses, --family auto looks for one that maps better."
     )
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
     words = [f"{found._headline}.", advice]
-    return Section("Validation", pixels(_figure(fit, found)), shows, words, score_rows(found), found.warnings)
+    return Section(
+        "Validation", pixels(_figure(fit, found, label(name))), shows, words, score_rows(found), found.warnings
+    )
 
 
-def _figure(fit: FittedModel, found: Validation) -> "Figure":
+def _figure(fit: FittedModel, found: Validation, name: str) -> "Figure":
     figure, distance = new_figure(3.7), "distance to the nearest data" + " (km)" * fit.lonlat
     errors, pairs, reach = figure.subplots(1, 3)
     _by_distance(errors, found)
     errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE")
     _pairs(pairs, found.held_out)
-    name = label(fit.observations.value_names[0]) if fit.replicates == 1 else "value"
     pairs.set(title="Held-out values", xlabel=f"predicted {name}", ylabel=f"observed {name}")
     reach.ecdf(found._target_distances, color=RED, label="targets")
     reach.ecdf(found.held_out["distance"], found.held_out["weight"], color=BLUE, label="held out")

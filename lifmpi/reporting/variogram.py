@@ -4,6 +4,7 @@ Any two sites are parted by one split of the k-d tree. Each level of the tree gi
 most, so short distances are as well represented as long ones, which they are not among thinned sites.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,6 +25,7 @@ _BINS_AN_OCTAVE, _OCTAVES = 4, 64  # either side of one range; bin 0 is for repe
 _BINS = 2 * _OCTAVES * _BINS_AN_OCTAVE
 _FEWEST_PAIRS = (8, 100)  # in a bin: a hundredth of all pairs, between these
 _LOCAL_MODELS = 1024
+Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the data at the two ends of each pair
 
 
 @dataclass(frozen=True)
@@ -36,14 +38,21 @@ class Variogram:
     pairs: np.ndarray
 
 
-def empirical_variograms(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> list[Variogram]:
-    """Collective: return one for each range. It ends at half the greatest distance: beyond, few sites take part."""
+def empirical_variograms(
+    team: Team, fit: FittedModel, known: Conditioning, seed: int, measure: Measure | None = None
+) -> list[Variogram]:
+    """Collective: return one for each range. It ends at half the greatest distance: beyond, few sites take part.
+
+    A `measure` takes the place of the semivariance.
+    """
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
     levels = range((fit.n - 1).bit_length())
     by_level: dict[int, np.ndarray] = {}
     for turn in spans(len(levels), team.size):  # one level at a time for each rank, as its pairs are many
         own = turn[team.rank : team.rank + 1]
-        by_level |= dict(zip(own, team.on_own(_level_sums, own, known, fit.replicates, most, seed), strict=True))
+        by_level |= dict(
+            zip(own, team.on_own(_level_sums, own, known, fit.replicates, most, seed, measure), strict=True)
+        )
     by_level = {level: one for own in team.peers.all_gather(by_level) for level, one in own.items()}
     sums = np.sum([by_level[level] for level in levels], axis=0)
     variograms = []
@@ -71,7 +80,9 @@ def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarra
     return parent * 2 * size + partner, parent * 2 * size + size + offset
 
 
-def _level_sums(level: int, known: Conditioning, replicates: int, most: int, seed: int) -> Errand[np.ndarray]:
+def _level_sums(
+    level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None
+) -> Errand[np.ndarray]:
     """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
     structure, values = known.covariance.model.most_anisotropic, known.covariance.values
     pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
@@ -79,9 +90,12 @@ def _level_sums(level: int, known: Conditioning, replicates: int, most: int, see
     lags = points[0] - points[1]
     squares = transformed(lags, structure.transform(values)).T ** 2
     squared = squares.sum(axis=0)
-    differences = (data[0] - data[1])[:, :replicates]
-    known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
-    weights = None, np.sqrt(squared), np.mean(differences**2, axis=1) / 2 - known_noise
+    if measure:
+        figures = measure(*data)
+    else:
+        known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
+        figures = np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise
+    weights = None, np.sqrt(squared), figures
     # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
     octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01
     bins = np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, _BINS - 1).astype(np.intp)
@@ -90,7 +104,7 @@ def _level_sums(level: int, known: Conditioning, replicates: int, most: int, see
         along = squares[np.array(structure.axis_ranges) == name].sum(axis=0) >= _CONE * squared
         if structure.angle:  # or the cone of the short range would take in nearly every direction
             along &= squares[axis] * values[name] ** 2 >= _CONE * (lags**2).sum(axis=1)
-        slots = np.where(along, bins, _BINS)
+        slots = np.where(along & np.isfinite(figures), bins, _BINS)
         sums.append([np.bincount(slots, weight, _BINS + 1)[:_BINS] for weight in weights])
     return np.array(sums).transpose(0, 2, 1)
 

@@ -25,7 +25,7 @@ def cholesky_fields(
         matrix[run.start : run.stop] = covariance.between(distinct[run.start : run.stop], distinct)
     # A very smooth field is singular to the look-up table's error, which a trace of noise must then outweigh.
     for share in (0.0, *10.0 ** np.arange(-8, 0)):
-        np.fill_diagonal(matrix, covariance.sill * (1 + share))
+        np.fill_diagonal(matrix, covariance.sills_at(distinct) * (1 + share))
         factor, failed = lapack.dpotrf(matrix.T, lower=True)
         if not failed:
             break

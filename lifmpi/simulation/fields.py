@@ -1,12 +1,17 @@
 """Gaussian fields of mean zero at given sites."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.points import corners, to_points
+from lifmpi.data.variables import as_targets
 from lifmpi.model.constraints import checked_values
+from lifmpi.model.coupling import Coupling
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.joint import JointModel
+from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import InputError, check_count, unknown_name
@@ -18,6 +23,7 @@ from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
+from lifmpi.sites.mixing import breadth
 from lifmpi.sites.sorting import sort_masters_rows
 
 _CHOLESKY_SITES = 5000
@@ -28,30 +34,28 @@ _RANGE_RATIO = 10.0  # between one structure's default range and the next one's
 def simulate_at(
     team: Team, coords: np.ndarray, model: Model, parameters: Any, replicates: int, simulator: str, seed: int
 ) -> tuple[np.ndarray, dict[str, float], str]:
-    """Run on the master. Return the fields, all parameters, and the simulator that was used."""
+    """Run on the master. Return the fields, all parameters, and the simulator that was used.
+
+    The fields are (n, replicates), or (n, variables, replicates).
+    """
     check_count("replicates", replicates)
     check_count("seed", seed, 0)
     if not isinstance(simulator, str) or simulator not in SIMULATORS:
         raise unknown_name("simulator", simulator, SIMULATORS)
     replicates = int(replicates)
     given = checked_values(model, parameters, "parameters")
-    need = len(coords) * (32 * replicates + 120) + 6e8 * (len(coords) > 500_000)
+    need = len(coords) * (32 * replicates + 120) * len(model.nuggets) + 6e8 * (len(coords) > 500_000)
     require_memory(need, f"simulating {replicates:,} x {len(coords):,} values", "use fewer sites or replicates")
     usable = np.isfinite(coords).all(axis=1)
     if not usable.any():
         raise InputError("no site has all of its coordinates")
     points = to_points(coords if usable.all() else coords[usable], model.lonlat)
     low, high = corners(points)
-    covariance = Covariance(model, completed(model, given, float((high - low).max())))
+    covariance = covariance_of(model, completed(model, given, float((high - low).max())))
     generator, points = np.random.default_rng([seed or 0, 6]), points - (low + high) / 2
-    # Each structure is drawn on its own: near neighbours would say little about a long one beneath a short one.
-    parts, used = zip(
-        *(_draw(team, part, points, replicates, simulator, generator) for part in covariance.parts()), strict=True
-    )
-    drawn = sum(parts[1:], parts[0])
-    if covariance.nugget:
-        drawn += np.sqrt(covariance.nugget) * generator.standard_normal(drawn.shape)
-    fields = np.full((len(coords), replicates), np.nan)
+    draw = _several if model.variables else _one
+    drawn, used = draw(team, covariance, points, replicates, simulator, generator)
+    fields = np.full((len(coords), *drawn.shape[1:]), np.nan)
     fields[usable] = drawn
     return fields, covariance.values, "+".join(used if len(set(used)) > 1 else used[:1])
 
@@ -65,7 +69,54 @@ def completed(model: Model, given: Values, side: float) -> dict[str, float]:
         if structure.angle:
             long, short = structure.ranges
             values[long], values[short] = max(length, given.get(short, 0)), min(length, given.get(long, length))
-    return {**values, **given}
+    values, open_ = (
+        {**values, **given},
+        {name: one.bounds for name, one in model.parameters.items() if name not in given},
+    )
+    for coupling in model.couplings:
+        values = coupling.made_valid(values, {name: open_[name] for name in coupling.correlations if name in open_})
+    return values
+
+
+def _one(
+    team: Team, covariance: Covariance, points: np.ndarray, count: int, simulator: str, generator: np.random.Generator
+) -> tuple[np.ndarray, Sequence[str]]:
+    # Each structure is drawn on its own: near neighbours would say little about a long one beneath a short one.
+    parts, used = zip(
+        *(_draw(team, part, points, count, simulator, generator) for part in covariance.parts()), strict=True
+    )
+    drawn = sum(parts[1:], parts[0])
+    if covariance.nugget:
+        drawn += np.sqrt(covariance.nugget) * generator.standard_normal(drawn.shape)
+    return drawn, used
+
+
+def _several(
+    team: Team, covariance: Covariance, points: np.ndarray, count: int, simulator: str, generator: np.random.Generator
+) -> tuple[np.ndarray, Sequence[str]]:
+    """Variables that share a structure's correlation are mixtures of independent fields that have it."""
+    model, values, used = covariance.model, covariance.values, []
+    assert isinstance(model, JointModel)
+    shape = len(points), len(model.variables), count
+
+    def mixed(coupling: Coupling, fields: np.ndarray) -> np.ndarray:
+        scales = np.sqrt([values[name] for name in coupling.variances])[:, None]
+        return np.einsum("ab,nbr->nar", scales * np.linalg.cholesky(coupling.mixing(values)), fields.reshape(shape))
+
+    drawn = mixed(model.couplings[-1], generator.standard_normal(shape))
+    for joint, single in zip(model.structures, model.single.structures, strict=True):
+        if joint.has_own_smoothness:
+            if simulator in ("circulant", "spectral"):
+                raise InputError(f"the {simulator} simulator cannot draw --cross matern: use --simulator auto")
+            rows = np.stack([as_targets(points, label) for label in range(shape[1])], axis=1)
+            fields, word = _draw(team, covariance, rows.reshape(-1, rows.shape[2]), count, simulator, generator)
+            drawn += fields.reshape(shape)
+        else:
+            unit = Covariance(model.single.with_only([single]), {**values, single.variance: 1.0, model.nugget: 0.0})
+            fields, word = _draw(team, unit, points, shape[1] * count, simulator, generator)
+            drawn += mixed(joint.coupling, fields)
+        used.append(word)
+    return drawn, used
 
 
 def _draw(
@@ -81,7 +132,9 @@ def _draw(
     if simulator == "cholesky" or (simulator == "auto" and len(points) <= _CHOLESKY_SITES):
         return cholesky_fields(covariance, points, count, generator), "cholesky"
     if simulator != "sequential":
-        lattice = None if covariance.model.lonlat else find_lattice(points, tolerance=1e-6)
+        lattice = (
+            None if covariance.model.lonlat or covariance.model.variables else find_lattice(points, tolerance=1e-6)
+        )
         fields = circulant_fields(covariance, lattice, count, generator) if lattice else None
         if fields is not None:
             return fields, "circulant"
@@ -95,6 +148,8 @@ def _draw_in_sequence(
     team: Team, points: np.ndarray | None, covariance: Covariance, count: int, generator: np.random.Generator
 ) -> np.ndarray:
     """Collective: return the fields on the master, which alone has the points."""
-    tree = sort_masters_rows(team, points, covariance.metric(), int(generator.integers(2**62)))
-    fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, _NEIGHBOURS, generator)
+    variables = len(covariance.model.variables)
+    tree = sort_masters_rows(team, points, covariance.metric(), int(generator.integers(2**62)), variables)
+    neighbours = round(_NEIGHBOURS * breadth(variables))
+    fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
     return gathered(team.peers, placed(team.peers, tree.edges, tree.order, fields)[0])

@@ -35,7 +35,7 @@ def stable_fields(
     errors of the approximation without limit. That shows against the `variances` that the drawn sites should have,
     and in a sample of them, predicted from neighbours on all sides.
     """
-    peers, drawn, variance = team.peers, np.flatnonzero(tree.priority > 0), covariance.sill
+    peers, drawn, variance = team.peers, np.flatnonzero(tree.priority > 0), covariance.sills_at(points)
     edges = peers.edges(len(drawn))
     step = -(-edges[-1] // 2000)
     places = drawn[-edges[peers.rank] % step :: step]
@@ -44,7 +44,7 @@ def stable_fields(
         padded, fields = noise + share * variance * (tree.priority > 0), np.zeros((len(points), count))
         fields[drawn] = own_normals(peers, generator, len(drawn), count)
         sequential_fields(team, tree, points, covariance, padded, fields, neighbours, local)
-        reach = 9 * np.sqrt((variance if variances is None else variances) + (share + 1e-14) * variance)
+        reach = 9 * np.sqrt((variance[drawn] if variances is None else variances) + (share + 1e-14) * variance[drawn])
         if peers.any(not (np.maximum(fields.max(axis=1), -fields.min(axis=1))[drawn] < reach).all()):
             continue
         index, sites, _ = renumber(sample)

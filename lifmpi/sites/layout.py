@@ -52,7 +52,7 @@ class Patch:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
     def noise(self, covariance: Covariance) -> np.ndarray:
-        return covariance.noise(self.known, len(self.points), self.shares)
+        return covariance.noise(self.known, self.points, self.shares)
 
     def residuals(self, coefficients: np.ndarray) -> np.ndarray:
         return residuals(self.data, coefficients)
@@ -68,12 +68,12 @@ class Layout:
     has_shares: bool = False
 
     def unpacked(self, rows: np.ndarray) -> Sites:
-        dim = len(self.tree.metric)
+        dim = self.tree.columns
         data = rows[:, dim : rows.shape[1] - self.has_known_noise - self.has_shares].copy()
         data[:, 0] -= combination(data[:, 1 : 1 + len(self.offset)], self.offset)
         known = rows[:, -1].copy() if self.has_known_noise else np.empty(0)
         shares = rows[:, -1 - self.has_known_noise].copy() if self.has_shares else np.empty(0)
-        return Sites(rows[:, :dim] - self.tree.centre, data, known, shares)
+        return Sites(rows[:, :dim] - np.pad(self.tree.centre, (0, dim - len(self.tree.centre))), data, known, shares)
 
     def own(self, places: np.ndarray | slice = slice(None)) -> Sites:
         """Return some of this rank's sites, by their places among its own."""

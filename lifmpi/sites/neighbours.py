@@ -2,6 +2,7 @@
 
 These are errands. The rank whose region holds a place searches first. What it finds bounds a ball, and just the ranks
 whose regions that ball touches are asked for anything nearer.
+With several variables a site's neighbours are a mix of the nearest in each.
 """
 
 import numpy as np
@@ -10,12 +11,15 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, L
 from lifmpi.linalg.lanes import LANES, float_at, if_greater, load, spread, store
 from lifmpi.runtime.errands import Errand, Request
 from lifmpi.runtime.routing import owners
+from lifmpi.sites.mixing import columns_by_variable
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, LEAF, Tree
 
 _NORMAL = 1 << 52  # added to every key, so that none is a subnormal double
 _LAST_SITE = 0x7FFFFFFF  # of a rank's own
 # A distance is the bits of its square in single precision.
 _ANYWHERE, _SAME_PLACE = 0x7F800000, 0
+_DENSER = 2  # times as many sites
+Homes = np.ndarray | None  # the rank that is asked first for each row
 
 
 def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
@@ -53,6 +57,13 @@ def nearest(
     )
 
 
+def nearest_of_each(tree: Tree, places: np.ndarray, label: int, count: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    """Return the neighbours of one variable's targets, and the columns that are of that variable."""
+    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    query = places, np.ones(len(places)), np.empty((len(places), 0), np.int64)
+    return (yield from _mixed(tree, label, count, *query, homes))
+
+
 def nearest_regions(tree: Tree, places: np.ndarray) -> np.ndarray:
     """Return a leaf of the tree of regions that is near each place. Leaves are in the order of the sites."""
     assert tree.regions
@@ -86,7 +97,51 @@ def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach
     places, priority = yield from tree.rows_at(own[:, 0], tree.points, tree.priority)
     limits = priority if only_earlier else np.ones(len(own))
     homes = None if tree.regions is None else owners(tree.edges, own[:, 0])
-    return np.hstack([own, (yield from _nearest(tree, count, places, limits, own, None, reach, homes))])
+    if not tree.by_variable:
+        return np.hstack([own, (yield from _nearest(tree, count, places, limits, own, None, reach, homes))])
+    index, (rows,) = np.repeat(own, 1 + count, axis=1), (yield from tree.rows_at(own[:, 0], tree.table))
+    for label in range(len(tree.by_variable)):
+        at = np.flatnonzero(rows[:, len(tree.metric)] == label)
+        query = places[at], limits[at], own[at], None if homes is None else homes[at]
+        index[at, 1:], _ = yield from _mixed(tree, label, count, *query)
+    return index
+
+
+def _mixed(
+    tree: Tree, label: int, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray, homes: Homes
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    """Return neighbours for rows of one variable, and the columns that are of that variable.
+
+    The nearest sites of a far denser variable all lie close by. But what it says there can only be used if it is also
+    known at the row's own kind of neighbours, so half of its sites are taken beside those.
+    """
+    views, index = tree.by_variable, np.full((len(places), count), -1)
+    available = tuple(max(view.present - taken.shape[1] * (at == label), 0) for at, view in enumerate(views))
+    columns = columns_by_variable(available, label, count)
+    for other in sorted(range(len(views)), key=lambda at: at != label):
+        is_denser = available[other] > max(_DENSER * views[label].present, len(columns[other]))
+        beside = columns[other][1::2][: len(columns[label]) * is_denser]
+        near = np.setdiff1d(columns[other], beside) if beside.size else columns[other]
+        index[:, near] = found = yield from _nearest(
+            views[other], len(near), places, limits, taken, None, _ANYWHERE, homes
+        )
+        if beside.size:
+            index[:, beside] = yield from _beside(views[other], index[:, columns[label][: len(beside)]], limits, found)
+    return index, columns[label]
+
+
+def _beside(tree: Tree, sites: np.ndarray, limits: np.ndarray, taken: np.ndarray) -> Errand[np.ndarray]:
+    """Return the nearest to each of a row's `sites` that the row has not yet, or -1."""
+    rows, columns = np.nonzero(sites >= 0)
+    (places,), homes = (
+        (yield from tree.rows_at(sites[rows, columns], tree.points)),
+        owners(tree.edges, sites[rows, columns]),
+    )
+    found = np.full(sites.shape, -1)
+    found[rows, columns] = (yield from _nearest(tree, 1, places, limits[rows], taken[rows], None, _ANYWHERE, homes))[
+        :, 0
+    ]
+    return np.where(np.tril(found[:, :, None] == found[:, None], -1).any(axis=2), -1, found)
 
 
 def _nearest(
@@ -97,7 +152,7 @@ def _nearest(
     taken: np.ndarray,
     walls: np.ndarray | None,
     reach: int,
-    homes: np.ndarray | None,
+    homes: Homes,
 ) -> Errand[np.ndarray]:
     walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
     query = places, limits, walls, reaches, np.ascontiguousarray(taken)

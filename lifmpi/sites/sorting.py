@@ -3,6 +3,7 @@
 The ranks find its first cuts together, and then each sorts whole subtrees. So the order is that of one process.
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -12,6 +13,7 @@ from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, inlined, kernel
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.bisection import bisect, deal_runs, longest_run, order_statistic
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.reductions import fingerprints
 from lifmpi.runtime.routing import dealt, even_edges, gathered, recut
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
@@ -20,6 +22,7 @@ from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
 _ROWS_AT_ONCE = 1 << 16
+_TURN = 2.0**-33  # of the priorities, for one site and variable
 
 
 def sort_rows(
@@ -30,11 +33,13 @@ def sort_rows(
     numbers: np.ndarray | None = None,
     first: int = 0,
     box: tuple[np.ndarray, np.ndarray] | None = None,
+    variables: int = 0,
 ) -> Tree:
     """Collective: sort the rows of a spread `table`, which begin with the points, in the distance ‖metric (s - t)‖.
 
     Further columns break ties between repeated sites, and then the rows' `numbers`, by default their places. Rows
     whose number is below `first` get priority 0. `box` spares finding the corners of the points again.
+    With several `variables` the points are followed by their tags.
     """
     peers, dim = team.peers, len(metric)
     given = peers.edges(len(table))
@@ -62,7 +67,8 @@ def sort_rows(
         table, numbers = route.send(table).take(order, axis=0), route.send(numbers).take(order)
         del runs, route, order
     points = placed(table)
-    order, priority = _sort_subtrees(team, points, table, numbers, int(held[peers.rank]), size, seed, first)
+    turns = _turns_by_site(table[:, : dim + 1], seed) if variables else np.empty(0)
+    order, priority = _sort_subtrees(team, points, table, numbers, turns, int(held[peers.rank]), size, seed, first)
     edges = group_edges(count, peers.size)
     table = team.name(recut(peers, _reordered(team, table, order), held, edges))
     numbers = team.name(recut(peers, _reordered(team, numbers, order), held, edges))
@@ -70,9 +76,9 @@ def sort_rows(
     boxes, skipped = Boxes.around(points, priority, int(edges[peers.rank]))
     leaf_size = order_statistic(peers, boxes.leaf_diagonals(), lambda leaves: leaves // 2) or 1.0
     regions = boxes.of_regions(peers) if peers.size > 1 else None
-    return team.name(
-        Tree(table, points, numbers, priority, boxes, skipped, centre, metric, leaf_size, edges, peers.rank, regions)
-    )
+    tree = Tree(table, points, numbers, priority, boxes, skipped, centre, metric, leaf_size, edges, peers.rank, regions)
+    views = tuple(team.name(tree.showing(table[:, dim] == label, peers)) for label in range(variables))
+    return team.name(replace(tree, by_variable=views))
 
 
 def whole_tree(team: Team, tree: Tree) -> Tree:
@@ -90,10 +96,10 @@ def build_tree(team: Team, table: np.ndarray, metric: np.ndarray, seed: int) -> 
     return whole_tree(team, team.jointly(sort_masters_rows, team.private(table), metric, seed))
 
 
-def sort_masters_rows(team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int) -> Tree:
+def sort_masters_rows(team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int, variables: int = 0) -> Tree:
     """Collective: do as `sort_rows` for a `table` that the master alone has."""
     edges = even_edges(team.peers.count(0 if table is None else len(table)), team.size)
-    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed)
+    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed, variables=variables)
 
 
 def _gathered_arrays(team: Team, tree: Tree) -> list[np.ndarray]:
@@ -104,8 +110,25 @@ def _middle(start: int, stop: int, longest: int) -> int | None:
     return start + capacity(stop - start) // 2 if stop - start > longest else None
 
 
+def _turns_by_site(labelled: np.ndarray, seed: int) -> np.ndarray:
+    """Return the leading bits of priorities under which the variables of a site follow each other.
+
+    An earlier neighbour then comes with all that was measured there, which is what makes the others informative.
+    """
+    prints = fingerprints([np.array([seed_bits(seed, 2)]), *(column + 0.0 for column in labelled.T[:-1])])
+    return ((prints >> np.uint64(34)) * 8.0 + labelled[:, -1]) * _TURN
+
+
 def _sort_subtrees(
-    team: Team, points: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, size: int, seed: int, first: int
+    team: Team,
+    points: np.ndarray,
+    table: np.ndarray,
+    numbers: np.ndarray,
+    turns: np.ndarray,
+    start: int,
+    size: int,
+    seed: int,
+    first: int,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Sort `points` in runs of `size`, the first of which begins at `start`. Return their order and priorities."""
     order, priority = np.arange(len(points), dtype=np.int32), np.empty(len(points))
@@ -115,7 +138,7 @@ def _sort_subtrees(
 
     def finish(run: range) -> None:
         priority[run.start : run.stop] = uniforms(start + run.start, start + run.stop, seed_bits(seed))
-        _sort_subtree(points, order, table, numbers, priority, run.start, run.stop, size, first)
+        _sort_subtree(points, order, table, numbers, turns, priority, run.start, run.stop, size, first)
 
     while size > max(len(points) // _SUBTREES, 8192):
         team.threads.map(halve, [run for run in spans(len(points), size) if len(run) > size // 2])
@@ -200,6 +223,7 @@ def _sort_subtree(
     order: Ints,
     table: Floats2,
     numbers: Longs,
+    turns: Floats,
     priority: Floats,
     start: int,
     stop: int,
@@ -220,6 +244,8 @@ def _sort_subtree(
                     break
                 _swap(points, order, at, at - 1)
         for site in range(leaf, end):
+            if turns.size:
+                priority[site] = turns[order[site]] + priority[site] * _TURN
             if numbers[order[site]] < first:
                 priority[site] = 0.0
             for at in range(site, leaf, -1):

@@ -11,10 +11,11 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.points import transformed
+from lifmpi.data.variables import TAGS, labels_of
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, kernel
 from lifmpi.runtime.assignment import runs_of, spans
 from lifmpi.runtime.errands import Errand, rows_at
-from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.peers import ALONE, Peers
 
 LEAF = 32
 HIDDEN = np.inf  # in place of a priority, for a site that no search finds
@@ -75,6 +76,17 @@ class Tree:
     rank: int = 0
     regions: Boxes | None = None  # None if this process sees all sites
     hidden: int = 0  # see `without`
+    # With several variables, a "site" is a stacked row. Then these are views that each show one variable:
+    by_variable: tuple["Tree", ...] = ()
+
+    @property
+    def columns(self) -> int:
+        """How many of the table's are those of the points, with any tags."""
+        return len(self.metric) + TAGS * bool(self.by_variable)
+
+    @property
+    def labels(self) -> np.ndarray:
+        return labels_of(self.table[:, : self.columns])
 
     @property
     def count(self) -> int:
@@ -99,15 +111,20 @@ class Tree:
 
     def place(self, points: np.ndarray) -> np.ndarray:
         """Return other points in the tree's own frame."""
-        return transformed(points - self.centre, self.metric)
+        return transformed(points[:, : len(self.centre)] - self.centre, self.metric)
 
     def without(self, hidden: np.ndarray) -> "Tree":
         """Return a view in which searches pass over some sites. This process must see all of them."""
         assert self.regions is None
-        priority = np.where(hidden, HIDDEN, self.priority)
-        return replace(
-            self, priority=priority, boxes=Boxes.around(self.points, priority, 0)[0], hidden=int(hidden.sum())
-        )
+        tree = self.showing(~hidden, ALONE)
+        return replace(tree, by_variable=tuple(one.showing(~hidden, ALONE) for one in self.by_variable))
+
+    def showing(self, shown: np.ndarray, peers: Peers) -> "Tree":
+        """Collective: return a view in which searches find only some of the sites that they find now."""
+        priority = np.where(shown, self.priority, HIDDEN)
+        boxes, hidden = Boxes.around(self.points, priority, self.own.start)[0], peers.count((priority == HIDDEN).sum())
+        regions = self.regions and boxes.of_regions(peers)
+        return replace(self, priority=priority, boxes=boxes, regions=regions, hidden=hidden, by_variable=())
 
     def spacing(self) -> float:
         """Return a distance, in the points' own units, within which a typical site has some twenty others."""

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.data.points import to_points
 from lifmpi.data.rows import only_rows
 from lifmpi.data.samples import row_prints
+from lifmpi.data.variables import points_of
 from lifmpi.inference.pilot import weighted_draw
 from lifmpi.methods.settings import METHODS
 from lifmpi.model.fitted import FittedModel
@@ -19,6 +19,7 @@ from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
 from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits
+from lifmpi.validation.companions import Companions
 from lifmpi.validation.folds import FEWEST_LEFT, Fold
 from lifmpi.validation.trial import Trial
 
@@ -40,6 +41,8 @@ def held_out(team: Team, trial: Trial, fit: FittedModel, is_quick: bool = False,
 def _prepare(
     team: Team, trial: Trial, fit: FittedModel, is_quick: bool, is_refit: bool
 ) -> Callable[[Fold], np.ndarray]:
+    if fit.variables:
+        return _prepare_among_others(team, trial, fit, is_refit)
     observations = trial.excerpt.observations
     count = len(observations.values)
     fit = replace(fit, observations=replace(observations, rows=np.arange(count)), n=count)
@@ -55,6 +58,27 @@ def _prepare(
                 results[scored[:, None], columns, 0] = mean + shifts
                 results[scored[:, None], columns, 1:] = np.sqrt(np.column_stack(variances))[:, None]
         return _judged(fit.scale, observations.values[fold.rows], results)
+
+    return at_fold
+
+
+def _prepare_among_others(team: Team, trial: Trial, fit: FittedModel, is_refit: bool) -> Callable[[Fold], np.ndarray]:
+    """Cokrige the one variable that the trial is about."""
+    companions = Companions(team, trial)
+    observations, label = companions.observations, companions.label
+    fit = replace(fit, observations=replace(observations, rows=np.arange(len(observations.values))))
+    ((_, _, part),) = fit.complete_parts()
+    stacked, labels = _Map(team, part, trial.scheme, True, is_refit), part.observations.labels
+    own, row_of_place = np.flatnonzero(labels == label), np.empty(trial.places.count, np.intp)
+    row_of_place[companions.leaders[stacked.rows[own], label]] = own
+
+    def at_fold(fold: Fold) -> np.ndarray:
+        hidden, rows = companions.hidden(fold)[stacked.rows, labels], row_of_place[trial.places.of_row[fold.rows]]
+        results = np.full((len(rows), 1, 3), np.nan)
+        if not hidden[own].all():
+            mean, *variances = stacked.without(hidden, rows, label)
+            results[:, 0] = np.column_stack([mean, *np.sqrt(variances)])
+        return _judged(fit.scale.of_variable(label), trial.excerpt.observations.values[fold.rows], results)
 
     return at_fold
 
@@ -77,13 +101,13 @@ class _Map:
         assert observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = observations.rows, fit, team.alone(), is_refit
         self._known = known = Conditioning.of(team, fit, "exact" if is_quick else usual_pooling(fit))
-        prints, first = np.unique(row_prints(to_points(observations.coords, fit.lonlat)), return_index=True)
+        prints, first = np.unique(row_prints(points_of(observations)), return_index=True)
         self._is_masked = known.tree.count == len(prints) and (known.tree.count == fit.n or scheme != "groups")
         self._is_masked &= not fit.model.taper
         if not self._is_masked:
             self._known = known = Conditioning.of(team, fit, "exact")
-        self._row_of_site = first[prints.searchsorted(row_prints(known.tree.table[:, : fit.model.axes]))]
-        self._design = fit.trend.design(observations.coords, observations.covariates)
+        self._row_of_site = first[prints.searchsorted(row_prints(known.tree.table[:, : known.tree.columns]))]
+        self._design = fit.trend.design(observations.coords, observations.covariates, observations.labels)
         regression = fit.settings.get("regression", METHODS[fit.method].regression)
         self._is_ordinary = regression == "ols" or bool(fit.warnings_of("held-mean"))
         if self._is_ordinary:
@@ -94,7 +118,9 @@ class _Map:
             self._sample = weighted_draw(range(known.tree.count), known.tree, _SAMPLE, seed_bits(fit.seed, 50))
             self._products = self._whitened(known, np.zeros(known.tree.count, dtype=bool))
 
-    def without(self, hidden: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def without(
+        self, hidden: np.ndarray, rows: np.ndarray, label: int = 0
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the means at `rows`, which are among the hidden ones, their variance, and that of a measurement."""
         fit, observations, hidden_sites = self._fit, self._fit.observations, hidden[self._row_of_site]
         known = replace(self._known, tree=self._known.tree.without(hidden_sites))
@@ -104,14 +130,13 @@ class _Map:
             rest = replace(fit, observations=only_rows(observations, ~hidden))
             known = Conditioning.of(self._team, rest, usual_pooling(fit))
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), usual_neighbours(fit, known)
-        mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours)
+        mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours, label)
+        if not self._is_ordinary:  # each variable's coefficients in its own standard deviations
+            lost /= np.sqrt(fit.model.sills(fit.estimates)).repeat(len(fit.trend.centres))[:, None]
         mean[(np.abs(self._design[rows] @ lost) > _TOUCHED * np.abs(lost).sum(axis=0)).any(axis=1)] = np.nan
-        own = np.empty(0) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
-        return (
-            mean + np.einsum("mp,pr->mr", unexplained, change),
-            variance,
-            variance + fit.covariance.noise(own, len(rows)),
-        )
+        noise = fit.estimates[fit.model.nuggets[label]]
+        noise += 0.0 if observations.noise_sd is None else observations.noise_sd[rows] ** 2
+        return mean + np.einsum("mp,pr->mr", unexplained, change), variance, variance + noise
 
     def _refitted(
         self, known: Conditioning, hidden: np.ndarray, hidden_sites: np.ndarray
@@ -128,8 +153,9 @@ class _Map:
             left = self._products - _products(self._columns[hidden], replicates)
         else:
             left = self._whitened(known, hidden_sites)
-        sizes, axes = np.linalg.eigh(self._products[:, replicates:])
-        basis = axes[:, sizes > _ROUNDING * sizes[-1]] / np.sqrt(sizes[sizes > _ROUNDING * sizes[-1]])
+        units = np.sqrt(np.maximum(np.diag(self._products[:, replicates:]), 1e-280))[:, None]
+        sizes, axes = np.linalg.eigh(self._products[:, replicates:] / (units * units.T))
+        basis = axes[:, sizes > _ROUNDING * sizes[-1]] / np.sqrt(sizes[sizes > _ROUNDING * sizes[-1]]) / units
         shares, axes = np.linalg.eigh(basis.T @ left[:, replicates:] @ basis)  # of the information, that are left
         is_kept = shares > (_LITTLE if known.tree.count > _SAMPLE and not self._is_ordinary else np.sqrt(_ROUNDING))
         kept, lost, shares = basis @ axes[:, is_kept], basis @ axes[:, ~is_kept], shares[is_kept, None]

@@ -25,6 +25,9 @@ class Validation:
     by_distance : the scores in classes of distance from the remaining data, each with its "low" and "high" end, its
         "n", its "share" of the weight, and the "baselines"
     warnings : read these before you trust the map
+    variables : for a fit of several, a `Validation` of each by its name. The other attributes are then the first's,
+        but the warnings and `held_out` are about all.
+    alone : for one of several variables, its scores without the others
     held_out : columns with a row for each held-out value, as `validate --out` writes them
 
     Examples
@@ -47,6 +50,8 @@ class Validation:
     by_distance: list[dict[str, Any]]
     warnings: list[str]
     held_out: dict[str, np.ndarray]
+    alone: dict[str, float] | None = None
+    variables: "dict[str, Validation] | None" = None
     _headline: str = ""
     _table: str = ""
     _target_distances: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -54,7 +59,12 @@ class Validation:
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
         names = [one.name for one in fields(self) if one.name != "held_out" and not one.name.startswith("_")]
-        return {"format": JSON_FORMAT, **plain({name: getattr(self, name) for name in names})}
+        record = {name: part for name in names if (part := getattr(self, name)) is not None}
+        if self.variables:
+            record["variables"] = {name: one.to_dict() for name, one in self.variables.items()}
+        return {"format": JSON_FORMAT, **plain(record)}
 
     def __repr__(self) -> str:
+        if self.variables:
+            return "\n\n".join(f"{name}: {one}" for name, one in self.variables.items())
         return f"{self._headline}\n\n{self._table}"

@@ -17,6 +17,7 @@ from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.methods.sketches import Sketches
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.joint import COREGIONAL, PARSIMONIOUS
 from lifmpi.model.transforms import NONE
 from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Code
@@ -40,6 +41,7 @@ _ADVICE: dict[Code, str] = {
     "misfit": "family",
     "regressions-differ": "regression",
 }
+_MINOR = 0.1  # a variable that so few targets lack, against another, has no say
 _USUAL_COUNT = 12  # of candidates, for the progress bar
 
 
@@ -49,11 +51,15 @@ class Candidate(NamedTuple):
     mean: str
     regression: str
     transform: str
+    cross: str | None = None  # for several variables
+
+    def with_family(self, family: str, usual_cross: str | None) -> "Candidate":
+        return self if family == self.family else self._replace(family=family, cross=usual_cross)
 
     def request(self, base: Request) -> Request:
         settings = replace(base.settings, regression=self.regression)
         base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
-        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
+        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean, cross=self.cross)
 
 
 def fit_the_best(
@@ -80,7 +86,7 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
     means = open_to("mean", ("constant", "linear"), request.mean)
     regressions = open_to("regression", ("gls", "ols"), request.settings.regression)
 
-    transforms = open_to("transform", (NONE, *request.scaling.worth_trying(observations.values)), request.scaling.kind)
+    transforms = open_to("transform", (NONE, *request.scaling.worth_trying(observations)), request.scaling.kind)
 
     def vary_transform() -> None:
         leader = search.leader()
@@ -91,21 +97,28 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
         search.test(leader._replace(mean=mean, regression=regression) for mean in means for regression in regressions)
 
     families = (*candidates.SINGLE, *candidates.NESTED)
-    search.begin(Candidate(family, kinds[0], means[0], regressions[0], transforms[0]) for family in families)
+    cross = request.cross or (COREGIONAL if observations.variables else None)
+    search.begin(Candidate(family, kinds[0], means[0], regressions[0], transforms[0], cross) for family in families)
     vary_transform()
     vary_mean()
     leader = search.leader()
-    search.test(leader._replace(family=family) for family in candidates.SINGLE)
+    search.test(leader.with_family(family, cross) for family in candidates.SINGLE)
+    search.test([leader._replace(family=candidates.SINGLE[-1], cross=PARSIMONIOUS)] * bool(cross and not request.cross))
     leader = search.leader()
-    search.test(leader._replace(family=one, anisotropy=kind) for one in (leader.family, families[0]) for kind in kinds)
+    search.test(
+        leader.with_family(one, cross)._replace(anisotropy=kind)
+        for one in (leader.family, families[0])
+        for kind in kinds
+    )
     leader = search.leader()
-    search.test([leader._replace(family=candidates.NESTED[leader.family == candidates.SINGLE[-1]])])
+    search.test([leader.with_family(candidates.NESTED[leader.family == candidates.SINGLE[-1]], cross)])
     if search.does_mean_matter():
         vary_mean()
     vary_transform()
     chosen = search.leader()
     return chosen.request(request), [
-        {**one._asdict(), "log_likelihood": score.log_likelihood} | {"crps": score.crps, "chosen": one == chosen}
+        {name: word for name, word in one._asdict().items() if word}
+        | {"log_likelihood": score.log_likelihood, "crps": score.crps, "chosen": one == chosen}
         for one, score in search.tested.items()
     ]
 
@@ -137,7 +150,7 @@ class _Search:
             try:
                 with progress.hushed():
                     record = self._journal.recall(
-                        "candidate " + ",".join(candidate), {}, partial(self._score, candidate)
+                        "candidate " + ",".join(filter(None, candidate)), {}, partial(self._score, candidate)
                     )
             except InputError as error:
                 self._refusals[candidate] = error
@@ -160,17 +173,25 @@ class _Search:
 
     def does_mean_matter(self) -> bool:
         """It does not where every target has data close by."""
-        alike: dict[tuple[str, ...], list[float]] = {}
+        alike: dict[tuple[str | None, ...], list[float]] = {}
         for one, score in self.tested.items():
-            alike.setdefault((one.family, one.anisotropy, one.transform), []).append(score.crps)
+            alike.setdefault((one.family, one.anisotropy, one.transform, one.cross), []).append(score.crps)
         return any(max(scores) > _MATTERS * min(scores) for scores in alike.values())
 
     @cached_property
-    def _trial(self) -> Trial:
-        """Its draws are not those of `validate`, whose scores the choice would otherwise flatter."""
-        metric = metric_of_distances(self._fit(self._first))
+    def _trials(self) -> list[tuple[Trial, float]]:
+        """Return one for each variable that the targets lack, with its weight.
+
+        The draws are not those of `validate`, whose scores the choice would otherwise flatter.
+        """
+        metric, seed = metric_of_distances(self._fit(self._first)), [int(self._request.seed or 0), 52]
+        excerpts = [*map(self._excerpt.of_variable, range(len(self._excerpt.observations.variables)))]
+        most = max((share for _, share in excerpts), default=0.0)
+        excerpts = [(one, share if most else 1.0) for one, share in excerpts if share >= _MINOR * most]
         try:
-            return Trial.of(self._team, self._excerpt, metric, [int(self._request.seed or 0), 52])
+            return [
+                (Trial.of(self._team, one, metric, seed), share) for one, share in excerpts or [(self._excerpt, 1.0)]
+            ]
         except InputError as error:
             raise InputError(f"no model can be chosen, so give a --family: {error}") from None
 
@@ -180,14 +201,17 @@ class _Search:
         return self._fits[candidate]
 
     def _score(self, candidate: Candidate) -> dict[str, Any]:
-        fit, trial = self._fit(candidate), self._trial
-        mean, _, ranked, _ = np.moveaxis(held_out(self._team, trial, fit, is_quick=True), 2, 0)
-        sums = trial.by_stretch(ranked)
-        if not (sums[1].any() and fit.log_likelihood is not None):
-            raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
+        fit, sums = self._fit(candidate), np.zeros(1)
         parameters = len(fit.model.names) + _COEFFICIENT * len(fit.trend.names)
-        least = np.nanmin(self._excerpt.observations.values)
-        is_implausible = not fit.scale and (least == 0 or (least > 0 and np.mean(mean < 0) > _SOME))
-        parameters += bool(fit.scale) + _NEGATIVE * is_implausible
-        squares = trial.by_stretch((mean - trial.truth) ** 2)
-        return {"crps": sums, "squares": squares, "log_likelihood": fit.log_likelihood, "parameters": parameters}
+        for trial, weight in self._trials:
+            mean, _, ranked, _ = np.moveaxis(held_out(self._team, trial, fit, is_quick=True), 2, 0)
+            own = np.array([trial.by_stretch(ranked), trial.by_stretch((mean - trial.truth) ** 2)])
+            if not (own[0, 1].any() and fit.log_likelihood is not None):
+                raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
+            values, among = trial.excerpt.observations.values, trial.excerpt.among
+            if among:  # each variable counts in its own standard deviations
+                own *= weight / own[0, 1].sum() / np.array([[values.std(), 1], [values.var(), 1]])[..., None]
+            scale, least = fit.scale.of_variable(among[1] if among else 0), np.nanmin(values)
+            is_implausible = not scale and (least == 0 or (least > 0 and np.mean(mean < 0) > _SOME))
+            sums, parameters = sums + own, parameters + bool(scale) + _NEGATIVE * is_implausible
+        return {"crps": sums[0], "squares": sums[1], "log_likelihood": fit.log_likelihood, "parameters": parameters}

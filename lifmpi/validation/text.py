@@ -26,7 +26,8 @@ def headline(found: Validation, trial: Trial, refit: bool) -> str:
 
 
 def score_rows(found: Validation) -> list[list[str]]:
-    models = {"model": {name: getattr(found, name) for name in SCORES}, **found.baselines}
+    models = {"model": {name: getattr(found, name) for name in SCORES}}
+    models |= ({"alone": found.alone} if found.alone else {}) | found.baselines
     return [["", *_HEADS], *([name, *_cells(own)] for name, own in models.items())]
 
 
@@ -37,10 +38,26 @@ def tables(found: Validation) -> str:
         for one in found.by_distance
     ]
     heads = ["distance to data", "share", *_HEADS, "best other RMSE", ""]
-    return "\n".join([*aligned(score_rows(found)), "", *aligned([heads, *classes])])
+    gain = ["", gain_in_words(found)] if found.alone else []
+    return "\n".join([*aligned(score_rows(found)), *gain, "", *aligned([heads, *classes])])
+
+
+def gain_in_words(found: Validation) -> str:
+    assert found.alone
+    change = found.rmse / found.alone["rmse"] - 1
+    effect = (
+        f"{'raise' if change > 0 else 'lower'} the RMSE by {abs(change):.0%}, from"
+        if abs(change) >= 0.005
+        else "leave the RMSE at"
+    )
+    return f"the other variables {effect} {found.alone['rmse']:.4g}"
 
 
 def scores_in_short(found: Validation) -> str:
+    if found.variables:
+        return "\n".join(
+            f"{name} {scores_in_short(one)}\n  {gain_in_words(one)}" for name, one in found.variables.items()
+        )
     others = ", ".join(f"{name} {own['rmse']:.4g}" for name, own in found.baselines.items())
     return (
         f"validated on {found._headline}:\n"

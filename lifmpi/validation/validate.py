@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, only_rows, row_numbers
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
@@ -16,7 +17,9 @@ from lifmpi.runtime.errors import InputError, unknown_name
 from lifmpi.runtime.team import Team
 from lifmpi.validation import verdicts
 from lifmpi.validation.baselines import baselines
+from lifmpi.validation.companions import Companions
 from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.folds import Fold
 from lifmpi.validation.holding_out import held_out
 from lifmpi.validation.places import metric_of_distances
 from lifmpi.validation.result import SCORES, Validation
@@ -40,12 +43,34 @@ def validate(
     if folds is not None and (not isinstance(folds, str) or folds not in SCHEMES):
         raise unknown_name("folds", folds, SCHEMES)
     scheme = "groups" if groups is not None else folds or SCHEMES[0]
+    if not fit.variables:
+        return _of_one(team, fit, excerpt, seed, scheme, groups, refit)
+    each = {}
+    for label, name in enumerate(fit.variables):
+        own = None if groups is None else groups[~np.isnan(excerpt.observations.values[:, label])]
+        try:
+            each[name] = _of_one(team, fit, excerpt.of_variable(label)[0], seed, scheme, own, refit)
+        except InputError as error:
+            raise InputError(f"for '{name}', {error}") from None
+    parts = [{"variable": np.full(one.n, at + 1), **one.held_out} for at, one in enumerate(each.values())]
+    return replace(
+        each[fit.variables[0]],
+        variables=each,
+        warnings=[f"{name}: {warning}" for name, one in each.items() for warning in one.warnings],
+        held_out={column: np.concatenate([part[column] for part in parts]) for column in parts[0]},
+    )
+
+
+def _of_one(
+    team: Team, fit: FittedModel, excerpt: Excerpt, seed: int, scheme: str, groups: np.ndarray | None, refit: bool
+) -> Validation:
     progress.step("choosing the sites to hold out", 0.1)
     trial = Trial.of(team, excerpt, metric_of_distances(fit), [int(seed or 0), 51], scheme, groups)
     progress.step(f"kriging {len(trial.rows):,} held-out sites", 0.4)
-    mean, sd, ranked, covered = np.moveaxis(_refitted(team, trial, fit) if refit else held_out(team, trial, fit), 2, 0)
+    results = _refitted(team, trial, fit) if refit else _with_and_without(team, trial, fit)
+    mean, sd, ranked, covered, *alone = np.moveaxis(results, 2, 0)
     errors = mean - trial.truth
-    if not (is_tested := np.isfinite(errors)).any():
+    if not (is_tested := np.isfinite(errors + (alone[0] if alone else 0))).any():
         raise InputError("nothing can be tested: each fold takes all values of its replicates, or of its classes")
     guesses, distances = baselines(team, trial, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
     theirs = {name: np.where(is_tested, guess - trial.truth, np.nan) for name, guess in guesses.items()}
@@ -73,10 +98,14 @@ def validate(
     warnings += verdicts.about_intervals(trial, covered)
     warnings += verdicts.about_reach(trial, distances[is_tested], weights[is_tested])
     columns = {"observed": trial.truth, "mean": mean, "sd_observed": sd, "distance": distances}
-    table = _table(trial, is_tested, {**columns, "weight": weights / weights[is_tested].mean(), **guesses})
+    columns |= {"weight": weights / weights[is_tested].mean(), **guesses} | ({"alone": alone[0]} if alone else {})
+    table = _table(trial, is_tested, columns)
     found = Validation(
         scheme=scheme, **scored(is_tested), by_distance=plain(by_distance), warnings=warnings, held_out=table
     )
+    if alone:
+        parts = alone[0] - trial.truth, *alone[2:], weights
+        found = replace(found, alone=_scores(*(part[is_tested] for part in parts)))
     return replace(
         found, _headline=headline(found, trial, refit), _table=tables(found), _target_distances=trial.target_distances
     )
@@ -120,16 +149,32 @@ def _table(trial: Trial, is_tested: np.ndarray, figures: dict[str, np.ndarray]) 
     return {**dict(zip(names, observations.coords[trial.rows[at]].T, strict=True)), **columns}
 
 
+def _with_and_without(team: Team, trial: Trial, fit: FittedModel, is_refit: bool = False) -> np.ndarray:
+    """Return what `held_out` does. For one of several variables, the same without the others follows."""
+    results = [held_out(team, trial, fit, is_refit=is_refit)]
+    if among := trial.excerpt.among:
+        results.append(held_out(team, trial, replace(fit, observations=among[0]).alone(among[1]), is_refit=is_refit))
+    return np.concatenate(results, axis=2)
+
+
+def _rest(team: Team, trial: Trial, fold: Fold) -> Observations:
+    if trial.excerpt.among is None:
+        return only_rows(trial.excerpt.observations, ~fold.hidden)
+    whole = trial.excerpt.among[0]
+    values = np.where(Companions(team.alone(team.threads), trial).hidden(fold), np.nan, whole.values)
+    return only_rows(replace(whole, values=values), np.flatnonzero(np.isfinite(values).any(axis=1)))
+
+
 def _refitted(team: Team, trial: Trial, fit: FittedModel) -> np.ndarray:
     """Estimate all parameters again for each fold."""
     request, results = Request.like(fit), []
     for number, fold in enumerate(trial.folds):
         progress.step(f"fitting fold {number + 1} of {len(trial.folds)}", number / len(trial.folds))
-        rest = team.spread(masters_rows, team.private(only_rows(trial.excerpt.observations, ~fold.hidden)))
+        rest = team.spread(masters_rows, team.private(_rest(team, trial, fold)))
         try:
             with progress.hushed():
                 again = fit_observations(team, rest, request, Journal(), progress.Clock("setup"))
         except InputError as error:
             raise InputError(f"without fold {number + 1}, {error}. Or leave out --refit") from None
-        results.append(held_out(team, trial.with_only(fold), again, is_refit=True))
+        results.append(_with_and_without(team, trial.with_only(fold), again, True))
     return np.concatenate(results)

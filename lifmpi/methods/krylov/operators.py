@@ -50,7 +50,7 @@ class TaperedMatrix(_Operator):
         plain = covariance.without_derivatives()
         arrays = self._points, self._points, *self._pattern, self._entries
         self._share.run(kernels.fill_entries, *arrays, plain.terms, plain.sill)
-        self._noise = covariance.noise(self._known, self.height)
+        self._noise = covariance.noise(self._known, self._points[: self.height])
 
     def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
         self._halo.fill(panel)
@@ -111,7 +111,7 @@ class Preconditioner(_Operator):
         self._entries, self._column_entries = np.empty(self._entry_halo.height), np.empty(len(ordered))
 
     def assemble(self, covariance: Covariance) -> Traces:
-        slopes, noise = len(covariance.by), covariance.noise(self._known, len(self._points))
+        slopes, noise = len(covariance.by), covariance.noise(self._known, self._points)
         sums = self._share.total(self._condition, (slopes + 1, slopes + 2), covariance, noise)
         self._entry_halo.fill(self._entries)
         self._share.run(_take, self._column_starts, self._sources, self._entries, self._column_entries)

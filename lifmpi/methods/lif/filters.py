@@ -26,7 +26,7 @@ SMALL_DATA = 5000  # sites up to which more care costs nothing that anyone would
 
 def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
     """Return how many the conditional filter takes."""
-    chosen = max(pilot.neighbours, 30) if problem.count <= SMALL_DATA else pilot.neighbours
+    chosen = max(pilot.neighbours, problem.neighbours(30)) if problem.count <= SMALL_DATA else pilot.neighbours
     return min(settings.neighbours or chosen, problem.count - 1)
 
 

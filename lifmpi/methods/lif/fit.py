@@ -23,6 +23,7 @@ from lifmpi.runtime.errors import InputError
 
 _OVERCONFIDENT = 2.0  # in variance, which leaves room for the error of the pilot's own figure
 _NESTED_TOLERANCE = 0.005  # the ridges between structures are flat, and hide more than a step promises
+_SPARSE = 0.25
 _MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
 
 
@@ -32,7 +33,9 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
 
         return fit_regions(problem, settings)
     standard = standard_neighbours(problem)
-    require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
+    require_room(
+        problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or problem.neighbours(12)
+    )
     pilot = fit_pilot(problem)
     if settings._follows_likelihood() and not vecchia.suits_lif(problem):
         result = vecchia.from_pilot(problem, pilot, standard)
@@ -85,20 +88,24 @@ def _in_one_search(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: L
 def _in_rounds(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) -> tuple[Evaluation, Estimate]:
     problem, space = loss.problem, loss.problem.space
     # The few sites that have an exact likelihood need it only at the end.
-    judging_neighbours = min(likelihood.neighbours, max(30, filter_neighbours(problem, settings, pilot)))
+    judging_neighbours = min(
+        likelihood.neighbours, max(problem.neighbours(30), filter_neighbours(problem, settings, pilot))
+    )
     rounds = run_rounds(loss, likelihood, pilot.values, judging_neighbours)
     best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
     # No estimator beats the likelihood. A loss that claims to is showing the look-up table's error, which the huge
     # weights of a smooth, noise-free field can amplify.
     claimed = np.diag(2 * stable_inverse(optimum.curvature)) * loss.weighted_rows / problem.count
-    is_noisy = bool((claimed < np.diag(stable_inverse(pilot.fisher)) / _OVERCONFIDENT).any())
+    is_compared = [not problem.model.variables or name in problem.model.ranges for name in space.free]
+    is_noisy = bool((claimed < np.diag(stable_inverse(pilot.fisher)) / _OVERCONFIDENT)[is_compared].any())
     # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
     # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
     # So it is with several structures: a long one shows in pairs of early rows, which seldom share a bin.
-    is_nested = problem.model.is_nested
-    if is_noisy or is_nested or not converged or problem.count <= SMALL_DATA:
+    # Nor do the rows of a sparse variable.
+    has_two_scales = problem.model.is_nested or problem.counts.min() < _SPARSE * problem.counts.max()
+    if is_noisy or has_two_scales or not converged or problem.count <= SMALL_DATA:
         tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
-        tolerance = _NESTED_TOLERANCE if is_nested else tolerance
+        tolerance = _NESTED_TOLERANCE if has_two_scales else tolerance
         best, converged = maximise(likelihood.objective("safeguard"), best.values, tolerance)
     loss.filter_at(best)
     point = loss.at(best.values, profile=False)
@@ -110,7 +117,7 @@ def _in_rounds(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) 
         covariance = bound if is_noisy or not np.isfinite(bound + covariance).all() else larger_of(covariance, bound)
     result = Estimate(best.values, best.coefficients, converged, covariance, objective=point.height)
     result.settings = {"safeguarded": best.values != optimum.values}
-    if is_nested:  # the estimate is the likelihood's, and so is its error
+    if has_two_scales:  # the estimate is the likelihood's, and so is its error
         result.covariance = sandwich(best.fisher, best.fisher, best.score_scatter)
     gaps = np.abs(space.vector(optimum.values) - space.vector(best.values)) / np.sqrt(np.diag(covariance))
     if gaps.max() > _MISFIT and not is_noisy:

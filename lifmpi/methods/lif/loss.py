@@ -52,7 +52,7 @@ class Filtered:
         patch = self.patch
         if probes is not None:
             probes = apply_rows(self.coefficients, patch.index, probes)
-        diagonals = covariance.diagonals(patch.known, len(patch.points), patch.shares)
+        diagonals = covariance.diagonals(patch.known, patch.points, patch.shares)
         return inner_products(self.tiles, self.coefficients, self.data, patch.points, diagonals, covariance, probes)
 
 
@@ -115,11 +115,12 @@ class Loss:
         # K as a combination of the matrices, with its free weights at their best.
         low, high = covariance.weights(has_known), covariance.weights(has_known)
         places = {name: at for at, name in enumerate(covariance.matrices) if name in problem.model.linear_names}
-        for name in places.keys() & space.free if profile else ():
+        places = places if profile else {}
+        for name in places.keys() & space.free:
             low[places[name]], high[places[name]] = space.bounds[name]
         of_sites = products.copy()
         if problem.model.nugget in space.free:
-            at, (slope, curvature) = places[problem.model.nugget], self._within_stations()
+            at, (slope, curvature) = covariance.matrices.index(problem.model.nugget), self._within_stations()
             products[at, at] += curvature
             data[at] += slope
         weights = best_in_box(products, data, low, high)

@@ -4,6 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
+from lifmpi.inference.ascent import FisherScoring, best_step, climb
 from lifmpi.inference.lbfgsb import descend
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.lif.loss import Loss, LossPoint
@@ -26,6 +27,10 @@ def maximise_loss(
     Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated.
     `budget` limits the evaluations.
     """
+    if loss.problem.model.variables:
+        here, unprofiled = loss.at(start, profile=False), _Unprofiled(loss)
+        promise = best_step(loss.problem, here)[1]  # the square of a length, as the filtered data are white
+        return climb(FisherScoring(unprofiled, max(tolerance**2, reduction**2 * promise)), here)
     search = _Search(loss, start, budget)
     goal = max(tolerance, reduction * search.distance())
     whiten = True
@@ -38,6 +43,16 @@ def maximise_loss(
             break  # a flat ridge, such as that of a range which grows without end
         whiten = stayed_inside
     return search.best, search.distance() <= max(goal, _NEAR)
+
+
+class _Unprofiled:
+    """L-BFGS-B knows boxes but no cones, so for several variables Gauss-Newton steps search all parameters."""
+
+    def __init__(self, loss: Loss) -> None:
+        self.problem, self._loss = loss.problem, loss
+
+    def at(self, values: Values) -> LossPoint:
+        return self._loss.at(values, profile=False)
 
 
 class _Search:

@@ -78,7 +78,7 @@ def _draw_fields(
     own = layout.own()
     fields, noise = (
         own_normals(team.peers, generator, len(own.points), count),
-        covariance.noise(own.known, len(own.points)),
+        covariance.noise(own.known, own.points),
     )
     sequential_fields(team, layout.tree, own.points, covariance, noise, fields, _NEIGHBOURS)
     return team.name(fields)

@@ -4,7 +4,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, gather, int_at, load, scatter, spread, store
-from lifmpi.model.blocks import Terms, fill, place
+from lifmpi.model.blocks import Terms, fill, place, tag_row, weigh
 
 TILE = 64
 BLOCK = TILE * LANES  # eight rows of one tile against all rows of the other
@@ -15,11 +15,13 @@ _ROOT_HALF = 0.5**0.5
 def _place(
     terms: tuple, points: np.ndarray, sites: np.ndarray, origin: int, offsets: np.ndarray, places: np.ndarray
 ) -> None:
-    dim = points.shape[1]
+    dim, columns = terms[0].shape[1], points.shape[1]
     for at in range(sites.size):
-        site = int_at(sites, at) * dim
+        site = int_at(sites, at) * columns
+        for tag in range(columns - dim):
+            places[np.uint64(tag_row(terms) + tag), np.uint64(at)] = float_at(points, site + dim + tag)
         for axis in range(dim):
-            offset = float_at(points, site + axis) - float_at(points, origin * dim + axis)
+            offset = float_at(points, site + axis) - float_at(points, origin * columns + axis)
             offsets[np.uint64(axis), np.uint64(at)] = offset
     place(terms, offsets, sites.size, places)
 
@@ -79,8 +81,10 @@ def _filter_variograms(
     other_sites: int,
     same: bool,
     terms: tuple,
+    weighing: np.ndarray,
     places: np.ndarray,
     other_places: np.ndarray,
+    layers: np.ndarray,
     strip: np.ndarray,
     half: np.ndarray,
 ) -> None:
@@ -88,7 +92,9 @@ def _filter_variograms(
     room, fields, rows = places.shape[1], len(strip), len(index)
     first_row, farthest = 0, -1
     for start in range(0, other_sites, LANES):
-        fill(terms, other_places, start, places, (start if same else 0, sites), False, strip, 0, strip.shape[1])
+        run = start if same else 0, sites
+        fill(terms, other_places, start, places, run, False, layers, 0, layers.shape[1])
+        weigh(terms, weighing, other_places, start, places, run, layers, strip)
         if same:
             for field in range(fields):
                 for site in range(start, min(start + LANES, sites)):
@@ -152,10 +158,12 @@ def accumulate(
     diagonals: Floats2,
     terms: Terms,
     constants: Floats,
+    weighing: Floats2,
     position: Ints,
     offsets: Floats2,
     places: Floats2,
     other_places: Floats2,
+    layers: Floats2,
     strip: Floats2,
     half: Floats2,
     whole: Floats2,
@@ -197,8 +205,8 @@ def accumulate(
 
                 _place(terms, points, own_sites, other_sites[0], offsets, places)
                 _filter_variograms(
-                    own_index, own_coefficients, own_sites.size, other_sites.size, same, terms, places, other_places,
-                    strip, half,
+                    own_index, own_coefficients, own_sites.size, other_sites.size, same, terms, weighing, places,
+                    other_places, layers, strip, half,
                 )  # fmt: skip
                 for block in range(0, rows, LANES):
                     _clear(half, fields, matrices, block * room, other_sites.size * LANES)

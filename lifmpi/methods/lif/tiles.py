@@ -57,11 +57,12 @@ def inner_products(
     The order is that of `covariance.weights`, and last the mean of y yᵀ over the columns of `filtered`. `probes` has a
     multiple of eight columns.
     """
-    fields = len(covariance.layers)
+    fields = len(covariance.constants)
     matrices = fields + diagonals.shape[1]
     room = -(-int(np.diff(tiles.site_starts).max(initial=1)) // LANES) * LANES
     probes = np.empty((0, 0)) if probes is None else probes
     gram, forms = np.zeros((matrices + 1, (matrices + 1) * LANES)), np.zeros((matrices, probes.shape[1]))
+    strip = _scratch(fields, room * LANES)
     accumulate(
         tiles.index,
         tiles.sites,
@@ -78,11 +79,13 @@ def inner_products(
         diagonals,
         covariance.terms,
         np.append(covariance.constants, np.zeros(diagonals.shape[1])),
+        covariance.weighing,
         np.full(len(points), -1, dtype=np.int32),
         aligned(AXES, room),
         aligned(covariance.place_rows, room),
         aligned(covariance.place_rows, room),
-        _scratch(fields, room * LANES),
+        _scratch(len(covariance.layers) + 1, room * LANES) if covariance.weighing.size else strip,
+        strip,
         _scratch(matrices, room * TILE),
         _scratch(matrices, TILE * TILE),
         _scratch(matrices + 1, BLOCK),

@@ -10,8 +10,9 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, inlined, kerne
 from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, scatter, spread, sqrt, store, total
 from lifmpi.linalg.scratch import aligned
 from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
-from lifmpi.model.blocks import AXES, Terms, fill, place
+from lifmpi.model.blocks import AXES, LABELS, Terms, fill, place, tag_row
 from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
+from lifmpi.model.lookup import row_of
 
 _ABSENT = 1e60  # the noise of a neighbour that is not there
 # Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
@@ -56,9 +57,10 @@ def rows_and_derivatives(
     factors = np.ones((3, padded))
     if local is not None:
         factors[:2, : len(index)] = local.T
-    factors[0] *= covariance.sill
+    factors[0] *= covariance.unit
     factors[2, : len(index)], factors[2, len(index) :] = weights, 0.0
     triangles = len(covariance.layers) + bool(covariance.mixture.size)
+    by_variable = len(covariance.model.variables) * triangles
     _condition(
         points,
         noise,
@@ -70,6 +72,7 @@ def rows_and_derivatives(
         covariance.slopes,
         aligned(triangles, width * (width + 1) // 2 * LANES, zeroed=False),
         aligned(_OWN_VECTORS + slopes + AXES + covariance.place_rows, width * LANES),
+        aligned(by_variable, width * LANES, zeroed=False),
         rows,
         fisher,
     )
@@ -146,6 +149,64 @@ def _blend(triangles: np.ndarray, mixture: np.ndarray) -> None:
             store(triangles, at, fma(load(triangles, (1 + layer) * size + at), mixture[layer], load(triangles, at)))
 
 
+@inlined
+def _blend_variables(
+    triangles: np.ndarray, mixture: np.ndarray, mixing: np.ndarray, labels: np.ndarray, width: int
+) -> None:
+    """Make the first triangle 1 less the covariances, each between two variables of unit sill."""
+    size, second, third = triangles.shape[1], 0, 0
+    for layer in range(len(mixture) - 1, 0, -1):
+        if mixture[layer]:
+            second, third = (1 + layer) * size, second
+    for i in range(1, width):
+        own = load(labels, i * LANES) * float(LABELS)
+        for j in range(0, i * LANES, LANES):
+            at = row_start(i) + j
+            noise, one, two, three = row_of(mixing, own + load(labels, j))
+            value = fma(load(triangles, size + at), one, 1.0 - one - two - three)
+            if second:
+                value = fma(load(triangles, second + at), two, value)
+            if third:
+                value = fma(load(triangles, third + at), three, value)
+            store(triangles, at, fma(load(triangles, len(mixture) * size + at), noise, value))
+
+
+@inlined
+def _split_by_variable(
+    triangles: np.ndarray, mixture: np.ndarray, tags: np.ndarray, row: np.ndarray, spare: np.ndarray, out: np.ndarray
+) -> None:
+    """Store a mask for each variable, and then each layer's matrix times the part of the row in each variable."""
+    span, variables = row.size, len(out) // len(triangles)
+    for label in range(variables):
+        level = spread(0.0)
+        for p in range(0, span, LANES):
+            gap = load(tags, p) - float(label)
+            mask = if_greater(gap * gap, 0.0, 0.0, 1.0)
+            store(out, label * span + p, mask)
+            store(spare, p, mask * load(row, p))
+            level += load(spare, p)
+        for layer in range(len(mixture)):
+            product, is_noise = out[(1 + layer) * variables + label], layer == len(mixture) - 1
+            symmetric_product(triangles[1 + layer], spare, -1.0, product, span // LANES)
+            for p in range(0, span if mixture[layer] or is_noise else 0, LANES):
+                root = load(tags, span + p)
+                store(product, p, load(product, p) + (root * root * load(spare, p) if is_noise else level))
+
+
+@inlined
+def _add_terms(slopes: np.ndarray, parameter: int, by_variable: np.ndarray, variables: int, out: np.ndarray) -> None:
+    """Set `out` to a derivative of the covariance times the row."""
+    span = out.size
+    for p in range(0, span, LANES):
+        store(out, p, spread(0.0))
+    for term in range(len(slopes)):
+        if slopes[term, 0] == parameter:
+            mask, product = int(slopes[term, 2]) * span, int((1 + slopes[term, 1]) * variables + slopes[term, 3]) * span
+            for p in range(0, span, LANES):
+                weight = load(by_variable, mask + p) * slopes[term, 4]
+                store(out, p, fma(weight, load(by_variable, product + p), load(out, p)))
+
+
 @kernel
 def _condition(
     points: Floats2,
@@ -158,11 +219,12 @@ def _condition(
     slopes: Floats2,
     triangles: Floats2,
     vectors: Floats2,
+    by_variable: Floats2,
     rows: Floats3,
     fisher: Floats2,
 ) -> None:
     """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
-    padded, width, dim = rows.shape[1], rows.shape[2], points.shape[1]
+    padded, width, dim = rows.shape[1], rows.shape[2], terms[0].shape[1]
     last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(mixture.size, 1)
     matrix, noise, present, inverse, spare, row = (
         triangles[0],
@@ -173,7 +235,8 @@ def _condition(
         vectors[4],
     )
     changes = vectors[_OWN_VECTORS:]
-    offsets, places = changes[len(slopes) :], changes[len(slopes) + AXES :]
+    offsets, places = changes[len(fisher) :], changes[len(fisher) + AXES :]
+    units, tags = terms[5], places[tag_row(terms) :]
     for i in range(width if first_layer else 0):  # the diagonals are never filled, and are blended with the rest
         for layer in range(len(triangles)):
             store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
@@ -187,13 +250,19 @@ def _condition(
                 present[at], noise[at] = neighbour >= 0, site_noise[site]
                 for axis in range(dim):
                     offsets[axis, at] = (points[site, axis] - points[own, axis]) * shrink
+                if units.size:
+                    tags[0, at], tags[1, at] = points[site, dim], points[site, dim + 1]
+                    own_unit = units[np.uint64(points[site, dim])]
+                    present[at], noise[at] = present[at] * own_unit, noise[at] * own_unit * own_unit
         precision = 1.0 / load(factors, first)
         for p in range(0, span, LANES):
             store(noise, p, if_greater(load(present, p), 0.0, load(noise, p) * precision, _ABSENT))
         place(terms, offsets, span, places)
         for i in range(1, width):
             fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
-        if first_layer:
+        if units.size:
+            _blend_variables(triangles, mixture, terms[4], tags, width)
+        elif first_layer:
             _blend(triangles, mixture)
 
         _factorise(matrix, noise, inverse, spare, width)
@@ -205,9 +274,13 @@ def _condition(
         _write(row, unit, present, rows, 0, first)
 
         # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
-        for j in range(len(slopes)):
-            change, layer = changes[j], int(slopes[j, 0])
-            if layer == WHOLE_FIELD:
+        if units.size and len(fisher):
+            _split_by_variable(triangles, mixture, tags, row, spare, by_variable)
+        for j in range(len(fisher)):
+            change, layer = changes[j], 0 if units.size else int(slopes[j, 0])
+            if units.size:
+                _add_terms(slopes, j, by_variable, units.size, change)
+            elif layer == WHOLE_FIELD:
                 for p in range(0, span, LANES):
                     store(change, p, (0.0 - load(noise, p)) * load(row, p))
                 store(change, last * LANES, load(change, last * LANES) + 1.0 / scale)
