@@ -82,7 +82,7 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     def job(team: Team) -> int:
         record, scores = team.jointly(predict_job, arguments)
-        text = "\n".join(f"{name:<9}{value:.7g}" for name, value in scores.items())
+        text = "\n".join(f"{name:<8} {value:.7g}" for name, value in scores.items())
         console.finish(arguments.json, record, text, record["warnings"])
         return 0
 

@@ -76,10 +76,12 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
     found = problem.observations_at(np.append(sites[site], sites[wild]))
     rows = named_rows(row_numbers(found)[1:], int(wild.sum()), found.files)
-    whose = "" if found.tags is None else f"{found.variables[int(found.tags[0, 0])]} = "
+    label = int(np.ravel(found.labels)[0])
+    value = problem.scale.of_variable(label).inverse(found.values[0, replicate])
+    whose = f"{found.variables[label]} = " if found.variables else ""
     message = (
         f"the neighbours predict other values than those in {rows}: "
-        f"{whose}{found.values[0, replicate]:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
+        f"{whose}{value:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
         "That inflates the variance or the nugget: check for a slip, and correct it or leave it out"
     )
     return [Caution("outlier", message)]

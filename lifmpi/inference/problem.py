@@ -30,6 +30,7 @@ from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.parameters import Parameter, Values
 from lifmpi.model.space import Space
 from lifmpi.model.specification import Model
+from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import Trend
 from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Caution, Code
@@ -81,6 +82,7 @@ class Problem:
     held_mean: np.ndarray | None = None  # combinations of the coefficients that stay as ordinary least squares has them
     is_guarded = True  # whether `guards` may narrow it
     has_one_variance = True  # for all sites, so that `guards.holds_mean` can limit it
+    scale = Transform()  # of the values, by which messages quote them as they were given
     has_floor = False  # see `guards.floors_nugget`
     _known: Mapping[str, float] = MappingProxyType({})
     _sample: np.ndarray | None  # see `sample_data`; None once the sites have changed

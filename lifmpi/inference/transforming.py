@@ -110,7 +110,7 @@ def _limits(given: Any) -> tuple[float, float]:
 
 def suited(team: Team, observations: Observations, scaling: Scaling, model: Model, mean: str, seed: int) -> Transform:
     """On the master of a team: return the transform, or refuse values that it cannot take."""
-    asked = scaling.for_each(len(model.variables))
+    asked = scaling.for_each(len(observations.variables))
     if not isinstance(model, JointModel):
         return _suited(team, observations, asked[0], model, mean, seed)
     alone = (

@@ -115,6 +115,7 @@ def fit_observations(
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
     problem = problem_of(team, scaled, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary)
     problem = without_copies(problem)
+    problem.scale = transform
     fit = as_fitted(problem, _estimate(problem, settings), model, scaled, settings.name)
     return on_data_scale(problem, fit, transform, observations if problem.kept is scaled else None)
 

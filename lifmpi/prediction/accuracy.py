@@ -30,6 +30,7 @@ def scores(
     """Return the count, MAE, RMSE, CRPS and 95% coverage of the rows that have all three.
 
     The last two are of a normal distribution, or of the one that is `scaled` by a transform, its mean and its sd.
+    Then the MAE of the median is added, since that and not the mean is the best guess by this score.
     """
     errors, (transform, *normal) = truth - mean, scaled or (Transform(), mean, sd)
     complete = np.isfinite(errors)
@@ -37,12 +38,14 @@ def scores(
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
     errors, *given = (one[complete] for one in np.broadcast_arrays(errors, truth, *normal))
     ranked, is_covered = graded(transform, *given)
+    of_median = {"mae_median": exact_mean(peers, np.abs(given[0] - transform.inverse(given[1])))} if transform else {}
     return {
         "n": peers.count(errors.size),
         "mae": exact_mean(peers, np.abs(errors)),
         "rmse": math.sqrt(exact_mean(peers, errors**2)),
         "crps": exact_mean(peers, ranked),
         "coverage": peers.count(is_covered.sum()) / peers.count(errors.size),
+        **of_median,
     }
 
 

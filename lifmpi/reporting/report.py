@@ -12,7 +12,7 @@ from lifmpi.io.writing import suffix_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting import figures
-from lifmpi.reporting.canvas import RED, drawing, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.canvas import RED, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.cross import Cross, cross_figure, cross_variograms
 from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
@@ -101,9 +101,9 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
     residuals: list[Section] = []
     for name, one in zip(whole.model.variables, findings.each, strict=True):
         data.append(replace(_data(one.part, _frame(one), one.span), title=f"Data: {name}"))
-        section = _residuals(one.part, _frame(one), one.residuals)
+        section = _residuals(one.part, _frame(one), one.residuals, f" of {label(name)} on its own")
         words = section.paragraphs[: None if not residuals else 1]  # the method is told once
-        residuals.append(replace(section, title=f"Residuals of {name} on its own", paragraphs=words))
+        residuals.append(replace(section, paragraphs=words))
     leading = whole.covariance.model.most_anisotropic
     method = [
         "On the diagonal is half the mean squared difference of a variable's values, less their fitted mean. Below it "
@@ -179,7 +179,7 @@ def _variogram(fit: FittedModel, variograms: list[Variogram], residuals: Residua
     return Section("Variogram", pixels(figure), "The empirical and the fitted variogram", [_joined(method), advice])
 
 
-def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals) -> Section:
+def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str = "") -> Section:
     observations = fit.observations
     site, replicate = np.unravel_index(np.abs(residuals.values).argmax(), residuals.values.shape)
     row = residuals.rows[site]
@@ -201,9 +201,9 @@ def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals) -> Section:
         "areas call for --regions, and patches of one colour for a covariate. Quantiles that bend away at the ends "
         "mean outliers or heavy tails: transform the values, or expect more large errors than the intervals allow."
     )
-    picture = pixels(figures.residual_figure(fit, frame, residuals))
+    picture = pixels(figures.residual_figure(fit, frame, residuals, whose))
     shows = "The standardised residuals at their sites, and against normal quantiles"
-    return Section("Residuals", picture, shows, [found, _joined(method), advice])
+    return Section(f"Residuals{whose}", picture, shows, [found, _joined(method), advice])
 
 
 def _regions(fit: FittedModel, frame: Frame, residuals: Residuals, range_names: tuple[str, ...]) -> Section:

@@ -1,6 +1,7 @@
 """Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
 
-    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [--data ../shared/data]
+    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [variables]
+        [--data ../shared/data]
 
 Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
 """
@@ -170,8 +171,28 @@ def maps(options):
         row(name, len(whole.result["fit"]["selection"]), *seconds, whole.seconds / fit.seconds, *peaks)
 
 
+def variables(options):
+    """Two variables at 500,000 sites beside one at a million, each from file to saved fit. The runs take turns."""
+    one = "--set range=0.02 --set nugget=0.05"
+    two = "--variables a,b --set range=0.02 --set correlation:a:b=0.7 --set nugget:a=0.05 --set nugget:b=0.05"
+    head("Model", "One (s)", "Two (s)", "Ratio", "One (MB)", "Two (MB)", "Ratio")
+    for family, cross, further in (
+        ("exponential", "", ""),
+        ("matern", "", ""),
+        ("matern", "--cross matern", "--set smoothness:a=0.6 --set smoothness:b=1.2"),
+    ):
+        lifmpi(options, f"simulate --n 1e6 --family {family} {one} --out one.h5")
+        lifmpi(options, f"simulate --n 5e5 --family {family} {cross} {two} {further} --out two.h5")
+        lines = f"fit one.h5 --family {family}", f"fit two.h5 --family {family} --variables a,b {cross}"
+        pairs = [[lifmpi(options, f"{line} --out fit.h5") for line in lines] for _ in range(3)]
+        first, second = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[1]
+        seconds = first.seconds, second.seconds, second.seconds / first.seconds
+        peaks = round(first.peak_bytes / 1e6), round(second.peak_bytes / 1e6), second.peak_bytes / first.peak_bytes
+        row(f"`{cross or f'--family {family}'}`", *seconds, *peaks)
+
+
 def main():
-    parts = {part.__name__: part for part in (peers, start, paper, grid, methods, maps)}
+    parts = {part.__name__: part for part in (peers, start, paper, grid, methods, maps, variables)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=HERE.parents[2] / "shared" / "data")

@@ -16,6 +16,10 @@ def fit(dim=2, **options):
     return lifmpi.estimate(COORDS[:, :dim], VALUES, **options)
 
 
+def two(**options):
+    return lifmpi.estimate(COORDS[:, :2], np.c_[VALUES, VALUES**2], variables=True, **options)
+
+
 def tapered():
     return fit(method="krylov", family="gaussian", taper=0.5, fix={"variance": 1, "range": 0.1, "nugget": 0.1})
 
@@ -29,6 +33,9 @@ ATTEMPTS = [
     lambda: fit(family="matern+gaussian", method="sps"),
     lambda: fit(family="matern+gaussian", method="vecchia", regions=2),
     lambda: fit(mean="per-replicate", method="krylov"),
+    lambda: two(method="score"),
+    lambda: two(filter="none"),
+    lambda: two(regions=2),
     lambda: lifmpi.detect(VALUES, family="matern+gaussian"),
     lambda: lifmpi.detect(VALUES, family="wendland"),
     lambda: fit(regions=2, filter="none"),
@@ -50,7 +57,9 @@ ATTEMPTS = [
 
 @pytest.mark.parametrize(("conflict", "attempt"), list(zip(CONFLICTS, ATTEMPTS, strict=True)))
 def test_each_conflict_is_refused(conflict, attempt):
-    with pytest.raises(lifmpi.InputError, match=".*".join(map(re.escape, conflict.message.split("{word}")))):
+    with pytest.raises(
+        lifmpi.InputError, match=".*".join(map(re.escape, re.split("{word}|{other}", conflict.message)))
+    ):
         attempt()
 
 

@@ -107,8 +107,10 @@ def _in_rounds(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) 
         tolerance = 0.02 if problem.count <= 500 else max(0.125, 1e-5 * problem.count)
         tolerance = _NESTED_TOLERANCE if has_two_scales else tolerance
         best, converged = maximise(likelihood.objective("safeguard"), best.values, tolerance)
-    loss.filter_at(best)
-    point = loss.at(best.values, profile=False)
+    point = optimum
+    if not (rounds.is_current and best.values == optimum.values):
+        loss.filter_at(best)
+        point = loss.at(best.values, profile=False)
 
     problem.clock.enter("uncertainty")
     covariance = lif_covariance(loss, point, settings)

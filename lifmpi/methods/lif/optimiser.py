@@ -1,10 +1,12 @@
 """L-BFGS-B on the profiled LIF objective, scaled by its Gauss-Newton matrix."""
 
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.inference.ascent import FisherScoring, best_step, climb
+from lifmpi.inference.ascent import best_step
+from lifmpi.inference.cones import Cones
 from lifmpi.inference.lbfgsb import descend
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.lif.loss import Loss, LossPoint
@@ -28,9 +30,7 @@ def maximise_loss(
     `budget` limits the evaluations.
     """
     if loss.problem.model.variables:
-        here, unprofiled = loss.at(start, profile=False), _Unprofiled(loss)
-        promise = best_step(loss.problem, here)[1]  # the square of a length, as the filtered data are white
-        return climb(FisherScoring(unprofiled, max(tolerance**2, reduction**2 * promise)), here)
+        return _one_step(loss, start, tolerance)
     search = _Search(loss, start, budget)
     goal = max(tolerance, reduction * search.distance())
     whiten = True
@@ -45,14 +45,16 @@ def maximise_loss(
     return search.best, search.distance() <= max(goal, _NEAR)
 
 
-class _Unprofiled:
-    """L-BFGS-B knows boxes but no cones, so for several variables Gauss-Newton steps search all parameters."""
+def _one_step(loss: Loss, start: Values, tolerance: float) -> tuple[LossPoint, bool]:
+    """L-BFGS-B knows boxes but no cones. So several variables take one Gauss-Newton step, in all parameters.
 
-    def __init__(self, loss: Loss) -> None:
-        self.problem, self._loss = loss.problem, loss
-
-    def at(self, values: Values) -> LossPoint:
-        return self._loss.at(values, profile=False)
+    The loss is quadratic in the couplings, and the likelihood judges the step, so its end is not evaluated.
+    """
+    here = loss.at(start, profile=False)
+    step, promise = best_step(loss.problem, here)  # the square of a length, as the filtered data are white
+    if promise <= tolerance**2 * len(step):
+        return here, True
+    return replace(here, values=Cones(loss.problem, start).moved(step), height=here.height + promise), False
 
 
 class _Search:

@@ -25,6 +25,7 @@ class Rounds:
     accepted: Evaluation
     optimum: LossPoint  # of the last round
     converged: bool
+    is_current: bool = False  # whether that is the loss at the accepted point, with its filter
 
 
 def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: int, most_rounds: int = 6) -> Rounds:
@@ -34,6 +35,8 @@ def run_rounds(loss: Loss, likelihood: Likelihood, start: Values, neighbours: in
     for _ in range(most_rounds):
         loss.filter_at(here)
         optimum, _ = maximise_loss(loss, here.values, tolerance=0.1, reduction=0.1, budget=5)
+        if optimum.values == here.values:
+            return Rounds(here, optimum, True, is_current=True)
         step = problem.space.vector(optimum.values) - problem.space.vector(here.values)
         length = np.sqrt(max(step @ optimum.curvature @ step / 2 * problem.count / loss.weighted_rows, 0.0))
         trial = likelihood.at(optimum.values, neighbours)
