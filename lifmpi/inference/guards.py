@@ -21,21 +21,26 @@ def holds_mean(problem: Problem, coefficients: np.ndarray) -> bool:
     model, space, constraints = problem.model, problem.space, problem.constraints
     if problem.held_mean is not None or problem.has_floor or problem.trend.mean in ("zero", "per-replicate"):
         return False
-    drift = float(problem.average_regressors @ coefficients)
-    if abs(drift) <= FURTHEST_MEAN * np.sqrt(problem.spread) or not set(model.variances) & set(space.free):
+    averages = np.atleast_2d(problem.average_regressors)  # a row for each variable, and all are held or none
+    drifts = np.array([float(row @ coefficients) for row in averages])
+    drift = drifts[worst := int(np.argmax(np.abs(drifts) / np.sqrt(problem.spreads)))]
+    if abs(drift) <= FURTHEST_MEAN * np.sqrt(problem.spreads[worst]) or not set(model.variances) & set(space.free):
         return False
-    problem.held_mean = problem.average_regressors[None]
+    problem.held_mean = averages
     # Only where the range can make up for it.
     capped = [
-        structure.variance
-        for structure in model.structures
+        structure
+        for structure in model.marginals
         if problem.has_one_variance
         and {structure.variance, *structure.ranges} <= set(space.free) - set(constraints.bounds)
     ]
-    problem.narrow({name: (space.bounds[name][0], _LARGEST_SILL * problem.spread) for name in capped})
+    caps = {one.variance: _LARGEST_SILL * float(problem.spreads[one.label]) for one in capped}
+    problem.narrow({name: (space.bounds[name][0], cap) for name, cap in caps.items()})
+    whose = "".join(f" of '{name}'" for name in model.variables[worst : worst + 1])
     message = (
-        f"the likelihood would put the mean {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's average, "
-        f"so it is held at that average{', and the variance at no more than twice theirs' * bool(capped)}. Values "
+        f"the likelihood would put the mean{whose} {abs(drift):.3g} {'above' if drift > 0 else 'below'} the data's "
+        f"average, so {'each' if whose else 'it'} is held at that average"
+        f"{', and the variance at no more than twice theirs' * bool(capped)}. Values "
         "probably differ along the edges or gaps of the sampled area: a covariate for that, or another --family, may "
         "fit better"
     )
@@ -48,12 +53,10 @@ def floors_nugget(problem: Problem, values: Values) -> bool:
 
     Smooth data without noise drive the covariance towards a singular one, until rounding decides the likelihood.
     """
-    nugget, floor = problem.model.nugget, _FLOOR * problem.spread
-    if (
-        problem.has_floor
-        or nugget not in problem.space.free
-        or not values[nugget] < floor < problem.space.bounds[nugget][1]
-    ):
+    nugget = problem.model.nugget
+    if problem.has_floor or nugget not in problem.space.free:  # several variables have floors from the start
+        return False
+    if not values[nugget] < (floor := _FLOOR * problem.spread) < problem.space.bounds[nugget][1]:
         return False
     problem.release_mean()
     problem.has_floor = True

@@ -22,14 +22,13 @@ from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import Layout
 
 NUGGET_FLOOR = 1e-9  # of a variable's spread. At 0, its correlations would have no slope.
-_ALIKE = 1e-7  # the share of a variable's variance that others leave unexplained, below which it is their copy
+_ALIKE = 1e-4  # the least eigenvalue of the values' correlations. Copies that were rounded lie below it too.
 _FEWEST_TO_COMPARE = 8
 
 
 class JointProblem(Problem):
     """`shared` counts for each pair of variables the sites that have both."""
 
-    is_guarded = False
     shared: np.ndarray
     within: list[Within]
 
@@ -114,6 +113,8 @@ class JointProblem(Problem):
             change, sizes = stable_inverse(gram) @ products, squares if sizes is None else sizes
             self.layout = dataclasses.replace(self.layout, offset=self.layout.offset + change)
         self.spreads, self._products = squares / self.counts, gram
+        # The first of a variable's regressors is its intercept, unless the mean is zero and so never held.
+        self.average_regressors = gram[:: max(len(self.trend.centres), 1)] / self.counts[: len(gram), None]
         for variable, spread, size in zip(self.model.variables, self.spreads, sizes / self.counts, strict=True):
             if spread <= 1e-28 * size:
                 raise InputError(f"nothing can be estimated: the mean's regressors explain '{variable}' exactly")
@@ -167,7 +168,7 @@ def _refuse_copies(team: Team, values: np.ndarray, names: list[str]) -> None:
         return
     sizes, axes = np.linalg.eigh(gram / np.outer(*[np.sqrt(np.diag(gram))] * 2))
     if sizes[0] < _ALIKE:
-        *first, last = (f"'{name}'" for name, weight in zip(names, axes[:, 0], strict=True) if abs(weight) > 1e-3)
+        *first, last = (f"'{name}'" for name, weight in zip(names, axes[:, 0], strict=True) if abs(weight) > 0.02)
         cause = (
             "are copies of each other, but for their units"
             if len(first) == 1

@@ -11,14 +11,20 @@ _RARE = 2.9  # standard deviations: once in 500 times
 def solve_mean(gram: np.ndarray, held: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the coefficients and (XᵀWX)⁻¹, given `gram` = [y X]ᵀ W [y X].
 
-    `held` has one row, a combination of the coefficients that stays 0, or as many as there are coefficients.
+    Each row of `held` is a combination of the coefficients that stays 0.
     """
     inverse = stable_inverse(gram[1:, 1:])
     coefficients = inverse @ gram[1:, 0]
     if held is not None and len(held) == len(inverse):
         coefficients = np.zeros(len(inverse))
     elif held is not None:
-        coefficients -= inverse @ held[0] * (held[0] @ coefficients) / (held[0] @ inverse @ held[0])
+        left = inverse
+        for row in held:
+            pull, spread = left @ row, row @ left @ row
+            coefficients, left = (
+                coefficients - pull * (row @ coefficients) / spread,
+                left - np.outer(pull, pull / spread),
+            )
     return coefficients, inverse
 
 

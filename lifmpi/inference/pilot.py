@@ -82,7 +82,7 @@ def _is_narrowed(likelihood: Likelihood, best: Evaluation) -> bool:
     problem, sill = likelihood.problem, likelihood.problem.model.sill(best.values)
     if not problem.is_guarded:
         return False
-    if 2 * best.mean_log_sd < np.log(1e4 * _SINGULAR * sill):
+    if not problem.model.variables and 2 * best.mean_log_sd < np.log(1e4 * _SINGULAR * sill):
         is_singular = 2 * likelihood.at(best.values).mean_log_sd < np.log(_SINGULAR * sill)
         if is_singular and floors_nugget(problem, best.values):
             return True

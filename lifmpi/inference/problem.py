@@ -236,15 +236,19 @@ class Problem:
         """Return the user's starting values, completed by ones that only know the data's scales."""
         return self.space.clipped(self._guess(self.spreads))
 
-    def level(self, values: Values) -> np.ndarray:
-        """Return for each variance the log variogram at about the distance between neighbours, which data pin down."""
+    def level(self, values: Values, share: float = 1.0) -> np.ndarray:
+        """Return for each variance the log variogram at about the distance between neighbours, which data pin down.
+
+        A `share` of a quarter gives about the distance to the nearest one.
+        """
         tree = self.layout.tree
         if self._lags[0] is not tree:
             lags = np.linalg.inv(tree.metric).T * tree.leaf_size / (3 * np.sqrt(len(tree.metric)))
             self._lags = tree, lags, tree.spacing()
         _, lags, spacing = self._lags
         rises = [
-            one.variogram(values, (transformed(lags, one.transform(values)) ** 2).sum()) for one in self.model.marginals
+            one.variogram(values, (transformed(share * lags, one.transform(values)) ** 2).sum())
+            for one in self.model.marginals
         ]
         tapered = self.covariance(values).tapered(np.array(rises), spacing**2)
         return np.log([values[name] for name in self.model.variances] * np.maximum(tapered, 1e-30))

@@ -15,6 +15,7 @@ NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5%
 _FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
 _VAGUE_ERRORS = {NUGGET: np.inf, ANGLE: np.pi / 2 / Z95, CORRELATION: 1.0, NOISE_CORRELATION: 1.0}
+_FAINT = 0.1  # of the nugget, for a sill that may be 0
 _EDGE = 1e-3  # the least eigenvalue of a coupling
 
 Skew = tuple[np.ndarray, np.ndarray]  # the slopes of a log range, and how far its interval reaches down and up
@@ -126,12 +127,21 @@ class Assessment:
             return
         down, up = self._reach(name, slopes, error)
         ends = [parameter.from_search(parameter.to_search(value) + reach) for reach in (-down, up)]
-        if parameter.kind is NUGGET and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
+        if parameter.kind is NUGGET and self._problem.model.variables:
+            ends = self._nugget_ends(parameter, value, error)
+        elif parameter.kind is NUGGET and value > 2 * Z95 * error:  # clear of 0, a variance is skewed
             ends = [value * np.exp(side * Z95 * error / value) for side in (-1, 1)]
         if parameter.kind in (CORRELATION, NOISE_CORRELATION) and 1 - abs(value) > error:  # Fisher's z
             ends = [np.tanh(np.arctanh(value) + side * Z95 * error / (1 - value**2)) for side in (-1, 1)]
         self.errors[name] = parameter.error_from_search(value, error)
         self.intervals[name] = np.clip(ends, *bounds).tolist()
+
+    def _nugget_ends(self, parameter: Parameter, value: float, error: float) -> list[float]:
+        """Return a score interval. The error grows with the nugget plus the variogram between nearest sites."""
+        rises, marginals = np.exp(self._problem.level(self._estimate.values, 0.25)), self._problem.model.marginals
+        total = value + sum(rise for rise, one in zip(rises, marginals, strict=True) if one.label == parameter.label)
+        growth = min(Z95 * error / total, 0.5)
+        return [value + side * Z95 * error / (1 - side * growth) for side in (-1, 1)]
 
     def _search_error(self, slopes: np.ndarray) -> float:
         covariance, used = self._estimate.covariance, slopes != 0
@@ -150,6 +160,28 @@ class Assessment:
             with np.errstate(all="ignore"):
                 slopes = np.array([np.log(np.float64(value) / one[name]) / 1e-6 for one in lower])
             yield name, value, slopes
+
+    def _check_variables(self) -> None:
+        model, free, values = self._problem.model, self._problem.space.free, self._estimate.values
+        for structure, coupling in zip(model.structures, model.couplings, strict=False):
+            if coupling.margin(values) < _EDGE and set(coupling.correlations) & set(free):
+                self._warn(
+                    "on-bound",
+                    f"the correlations{f' of structure {structure.number}' * bool(structure.number)} are as strong as "
+                    "a valid covariance allows: at that scale some variable follows from the others. The map holds, "
+                    "but their standard errors are only a guide",
+                )
+        for label, variable in enumerate(model.variables):
+            own = [one.variance for one in model.of_variable(label)]
+            error = self._search_error(np.array([values[name] * (name in own) for name in free]))
+            if set(own) <= set(free) and model.sills(values)[label] < min(
+                Z95 * error, _FAINT * values[model.nuggets[label]]
+            ):
+                self._warn(
+                    "no-correlation",
+                    f"no spatial correlation found in '{variable}': nearly all of its variance is nugget, so its map "
+                    "would show little but its mean",
+                )
 
     def _find_unidentified(self) -> None:
         problem, estimate = self._problem, self._estimate
@@ -184,15 +216,7 @@ class Assessment:
                     )
                     for one in structure.marginals:
                         self._unknown |= {name, one.variance, one.practical_range, one.practical_ranges.get(name, name)}
-        for coupling in model.couplings[:-1]:
-            if coupling.margin(values) < _EDGE and (
-                free := [one for one in coupling.correlations if one in space.free]
-            ):
-                self._warn(
-                    "on-bound",
-                    f"{', '.join(free)}: as strong as a valid covariance allows, so that at this scale some variable "
-                    "follows from the others. The map holds, but these standard errors are only a guide",
-                )
+        self._check_variables()
         for name in space.on_bound(values):
             if name == model.nugget and values[name] == 0:
                 self._warn(

@@ -139,12 +139,8 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     method = importlib.import_module(settings.module)
     result: Estimate = method.fit(problem, settings)
     # The pilot sees only a sample, and so may have missed what calls for a guard.
-    if (
-        settings._follows_likelihood()
-        and not problem.model.variables
-        and (
-            (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
-        )
+    if settings._follows_likelihood() and (
+        (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
     ):
         result = method.fit(problem, settings)
     result.settings |= {"regression": "ols"} if problem.is_ordinary else {}

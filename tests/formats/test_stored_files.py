@@ -14,12 +14,12 @@ from lifmpi.io.reading import read_observations
 FOLDER = Path(__file__).parent
 
 
-@pytest.mark.parametrize("number", [1, 2, 3])
+@pytest.mark.parametrize("number", [1, 2, 3, 4])
 def test_a_fit_of_each_format_opens_whole(number):
     fit, printed = lifmpi.load(FOLDER / f"fit-{number}.h5"), json.loads((FOLDER / f"fit-{number}.json").read_text())
     assert {key: fit.to_dict()[key] for key in printed["fit"]} == printed["fit"]
-    guess = fit.predict(printed["targets"], printed["covariates"], neighbours=fit.n)
-    assert guess.mean == pytest.approx(printed["mean"]) and guess.sd == pytest.approx(printed["sd"])
+    guess = fit.predict(printed["targets"], printed["covariates"], neighbours=2 * fit.n)
+    assert guess.mean == pytest.approx(np.array(printed["mean"])) and guess.sd == pytest.approx(np.array(printed["sd"]))
 
 
 def test_warnings_keep_their_codes_and_those_of_format_1_get_them():

@@ -231,6 +231,24 @@ def test_a_structure_that_is_not_there_is_dropped():
     assert np.isfinite(fit.predict(coords[:3] + 0.01).sd).all() and fit.validate().alone["rmse"] > 0
 
 
+def test_means_that_would_leave_the_data_are_held():
+    coords = np.random.default_rng(0).random((300, 2))
+    domes = -((coords - 0.5) ** 2).sum(axis=1)[:, None] * [1, 50] + np.random.default_rng(1).normal(size=(300, 2)) * [
+        0.003,
+        0.2,
+    ]
+    fit = lifmpi.estimate(coords, domes, variables=["a", "b"], covariates=np.sin(40 * coords[:, 0]))
+    assert any("each is held at that average" in warning for warning in fit.warnings)
+    far = fit.predict([[900.0, 900.0]], [np.sin(40 * coords[:, 0]).mean()])
+    assert far.mean[0] == pytest.approx(domes.mean(axis=0), rel=1e-6)
+
+
+def test_a_variable_that_is_all_noise_is_named():
+    coords, data = several.sample(MODELS["two"], 400, "shared")
+    data[:, 1] = np.random.default_rng(0).normal(size=400)
+    assert "no spatial correlation found in 'b'" in "".join(fit_of(MODELS["two"], coords, data, neighbours=12).warnings)
+
+
 def _changed(change):
     coords, data = several.sample(MODELS["three"], 90, "shared")
     change(coords, data)
