@@ -27,7 +27,8 @@ def run_examples(page, folder):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/commands.md", "docs/model.md", "docs/validation.md", "docs/questions.md", "docs/variables.md"]
+    "page",
+    ["README.md", "docs/commands.md", "docs/model.md", "docs/validation.md", "docs/questions.md", "docs/variables.md"],
 )
 def test_examples(page, tmp_path):
     run_examples(page, tmp_path)

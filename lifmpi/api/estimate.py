@@ -15,6 +15,7 @@ from lifmpi.data.classes import Words, class_names, encoded, with_classes
 from lifmpi.data.geometry import located
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
+from lifmpi.data.timing import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables
 from lifmpi.inference.journal import Journal
 from lifmpi.methods.fitting import Request, fit_observations
@@ -49,6 +50,8 @@ def estimate(
     classes: Sequence[str] = (),
     variables: bool | Sequence[str] = False,
     cross: str | None = None,
+    time: "ArrayLike | str | None" = None,
+    space_time: str | None = None,
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
@@ -74,6 +77,9 @@ def estimate(
     variables : True if the columns of `values` are correlated variables, with NaN where one was not measured; or the
         names of those columns. `transform` and `shift` may then have an entry for each.
     cross : "coregional" (the default), or "matern" for a smoothness of each variable's own
+    time : (n,) numbers or dates, or the name of that column of `coords`. In wide form it has an entry for each column
+        of `values`, which is then (n, times). Dates count in days.
+    space_time : "gneiting" (the default), "separable" or "metric"
     family : the correlation c: "matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic",
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
         "auto" chooses by validation, and with it the anisotropy, mean, regression and transform unless you give them.
@@ -86,7 +92,7 @@ def estimate(
     crs : the reference system of coordinates that have none, such as "EPSG:28992"
     mean : "constant" (the default), "zero", or "linear" in the coordinates
     noise_sd : a number or (n,), the known standard deviation of each value's error
-    anisotropy : "none" (the default), "axes" or "rotated"; or a word for each structure, such as "rotated+none"
+    anisotropy : "none" (the default), "axes", "rotated" or "layered"; or one for each structure: "rotated+none"
     like : for family="auto", the coordinates of the targets, as in `Fit.validate`
     lonlat : whether the first two coordinates are longitude and latitude in degrees. Ranges are then in km.
     fix, start, bounds : values, or pairs (low, high), by parameter name
@@ -117,7 +123,7 @@ def estimate(
         request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed).transformed(
             transform, shift, limits
         )
-        request = replace(request, cross=cross)
+        request = replace(request, cross=cross, space_time=space_time)
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
         observations = team.jointly(
@@ -140,7 +146,7 @@ def estimate(
         )
         return fit_from(replace(fitted, observations=kept), is_part)
 
-    return run_on(comm, threads, job, own=(coords, values, covariates, noise_sd))
+    return run_on(comm, threads, job, own=(coords, values, covariates, noise_sd, time))
 
 
 def _fitted(team: Team, observations: Observations, request: Request, like: Any, clock: Clock) -> FittedModel:
@@ -168,12 +174,16 @@ class _Columns(NamedTuple):
 def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
     """Collective: return this rank's rows of the data that the callers have brought."""
     peers, words = team.peers, Words()
-    coords, values, covariates, noise_sd = team.own if distributed or peers.is_master else (None,) * 4
+    coords, values, covariates, noise_sd, time = team.own if distributed or peers.is_master else (None,) * 5
     with peers.agreeing():
-        check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+        check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd, time=time)
         values, value_names = picked_variables(values, given.variables)
         (sites, own), values = located(coords), without_censoring(values, given.censored)
         covariates, labelled = encoded(covariates, words)
+        if time is not None and coords is not None:
+            if not given.variables and is_wide(values, time):
+                (sites, covariates, noise_sd), values, time = in_long_form((sites, covariates, noise_sd), values, time)
+            sites, own = with_time(sites, own, time, coords)
     references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
     if any(one != references[0] for one in references):
         raise InputError("the ranks' coordinates differ in their reference system or unit of time")
@@ -193,6 +203,7 @@ def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
         noise_sd=noise_sd,
         lonlat=lonlat,
         value_names=peers.first(value_names),
+        has_time=peers.any(time is not None),
         peers=peers,
     )
     if peers.any(bool(value_names)) or given.variables is True:

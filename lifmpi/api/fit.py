@@ -51,6 +51,8 @@ class Fit(Summary):
         coords: "ArrayLike | None" = None,
         covariates: Any = None,
         *,
+        time: "ArrayLike | None" = None,
+        times: "ArrayLike | str | None" = None,
         neighbours: int | None = None,
         samples: int = 0,
         seed: int | None = None,
@@ -77,6 +79,9 @@ class Fit(Summary):
         ----------
         covariates : (m, p), needed if the fit has any that did not come from a raster. In a dictionary, one may be
             the path of a raster.
+        time : for a fit with a time, (m,) or one for all, unless `coords` have it as their last column
+        times : in place of that, each target is kriged at each of these, and the results are (m, times). They may be
+            given as "START:STOP:STEP".
         neighbours : how many of the nearest observations a target is kriged from; by default chosen
         samples : how many conditional simulations to draw
         seed : of those. By default it follows from the data and the targets, so that other maps get other draws.
@@ -104,7 +109,9 @@ class Fit(Summary):
             "exceeds": exceeds,
         }
         options |= {"over": over, "cell_size": cell_size, "mask": mask, "max_distance": max_distance, "at_crs": at_crs}
-        return self._predict(coords, covariates, threads, comm, distributed=bool(distributed), **options)
+        return self._predict(
+            coords, covariates, threads, comm, time, times=times, distributed=bool(distributed), **options
+        )
 
     def grid(
         self,
@@ -118,6 +125,8 @@ class Fit(Summary):
         **options: Any,
     ) -> "Prediction":
         """Predict on a regular grid. The results have the shape (ny, nx), and their `axes` are the cell centres.
+
+        With `times` they are (nt, ny, nx).
 
         Parameters
         ----------
@@ -135,19 +144,25 @@ class Fit(Summary):
         (5, 10)
         """
         check_keywords(
-            Fit.grid, options, ("neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance")
+            Fit.grid,
+            options,
+            ("times", "neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance"),
         )
         return self._predict(
             None, covariates, threads, comm, is_grid=True, cell_size=cell_size, extent=extent, mask=mask, **options
         )
 
-    def _predict(self, coords: Any, covariates: Any, threads: int | None, comm: Any, **options: Any) -> "Prediction":
+    def _predict(
+        self, coords: Any, covariates: Any, threads: int | None, comm: Any, time: Any = None, **options: Any
+    ) -> "Prediction":
         from lifmpi.api.predicting import Asked, predict_own
         from lifmpi.runtime.team import run_on
 
         covariates, rasters = without_rasters(covariates)
         asked = Asked(rasters, **options)
-        return run_on(comm, threads, lambda team: team.jointly(predict_own, asked), own=(self, coords, covariates))
+        return run_on(
+            comm, threads, lambda team: team.jointly(predict_own, asked), own=(self, coords, covariates, time)
+        )
 
     def validate(
         self,

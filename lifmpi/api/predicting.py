@@ -9,10 +9,12 @@ from lifmpi.api.collective import own_part
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.data.meshes import reshaped
 from lifmpi.data.observations import Observations
+from lifmpi.io.time_steps import times_for
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.results import Prediction, Questions
 from lifmpi.prediction.targets import Targets, given_targets
+from lifmpi.prediction.timed_targets import given_in_time
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
@@ -34,6 +36,7 @@ class Asked:
     mask: Any = None
     max_distance: float | None = None
     at_crs: Any = None
+    times: Any = None
     is_grid: bool = False
     distributed: bool = False
 
@@ -58,7 +61,8 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
 
 def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targets, tuple | None, tuple | None]:
     """Return also the shape of their mesh, and the axes of their grid."""
-    (_, coords, covariates), peers = team.own, team.peers
+    (_, coords, covariates, time), peers = team.own, team.peers
+    times = times_for(observations, asked.times, not asked.is_grid, asked.over)
     around, has_polygons = (
         Surroundings(asked.rasters, asked.mask, asked.max_distance),
         asked.over is not None and not asked.is_over_cells,
@@ -74,13 +78,16 @@ def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targ
     if has_polygons:
         return over_polygons(team, observations, asked.over, around, asked.at_crs)[0], None, None
     if asked.is_grid:
-        grid = grid_over(observations, None, asked.cell_size, asked.extent, peers)
+        grid = grid_over(observations, None, asked.cell_size, asked.extent, peers, times)
         targets, coords, _ = on_grid(team, observations, grid, around)
         targets = over_cells(observations, targets, coords, np.diag(grid.steps)) if asked.is_over_cells else targets
         return targets, tuple(map(len, grid.axes[::-1])), tuple(grid.axes)
     is_empty = coords is None or (hasattr(coords, "__len__") and not len(coords))
     has_any = not is_empty if asked.distributed and peers.size > 1 else peers.is_master
-    given = given_targets(observations, coords, covariates, peers, has_any, around.wanted_of(observations))
+    is_apart = peers.any(has_any and time is not None) or times is not None
+    like = observations.without_time() if is_apart else observations
+    given = given_targets(like, coords, covariates, peers, has_any, around.wanted_of(observations))
+    given = given_in_time(observations, given, time if has_any else None, times, peers) if is_apart else given
     source = replace(given.source, reference=given.source.reference.declared(asked.at_crs, "at_crs"))
     targets, _ = completed(team, observations, given.coords, given.covariates, source, around)
     if asked.is_over_cells:

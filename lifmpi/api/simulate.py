@@ -5,8 +5,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_sites
 from lifmpi.data.geometry import located
+from lifmpi.data.reference import Reference
+from lifmpi.data.timing import with_time
 from lifmpi.data.variables import variable_names
 from lifmpi.model.joint import model_of
 from lifmpi.runtime.team import Team, run_on
@@ -25,6 +28,8 @@ def simulate(
     lonlat: bool = False,
     variables: Sequence[str] = (),
     cross: str | None = None,
+    time: "ArrayLike | str | None" = None,
+    space_time: str | None = None,
     replicates: int | None = None,
     simulator: str = "auto",
     seed: int = 0,
@@ -43,7 +48,7 @@ def simulate(
     variables : names, for correlated variables with parameters such as "correlation:a:b", which is 0 if left out. The
         result then has an axis for them after the first.
     simulator : "auto", which is exact where that is affordable, "cholesky", "circulant", "sequential" or "spectral"
-    family, anisotropy, cross, lonlat, seed, threads, comm : as in `estimate`
+    family, anisotropy, cross, time, space_time, lonlat, seed, threads, comm : as in `estimate`
 
     Examples
     --------
@@ -55,9 +60,14 @@ def simulate(
     """
 
     def job(team: Team) -> np.ndarray:
-        sites = check_sites(located(coords)[0], lonlat=lonlat)
+        sites, has_time = located(coords)[0], time is not None
+        columns = as_matrix(with_time(sites, Reference(), time, coords)[0] if has_time else sites, "coords")[0]
+        sites = check_sites(columns[:, :-1] if has_time else sites, lonlat=lonlat)
+        sites = columns if has_time else sites
         model, count = (
-            model_of(family, anisotropy, sites.shape[1], bool(lonlat), variable_names(variables), cross),
+            model_of(
+                family, anisotropy, sites.shape[1], bool(lonlat), variable_names(variables), cross, has_time, space_time
+            ),
             1 if replicates is None else replicates,
         )
         fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)

@@ -60,8 +60,9 @@ def add_model(group: Any, family: str = "matern", may_choose: bool = False) -> N
         f"or a sum of up to three, such as matern+exponential (default {family})"
     )
     group.add_argument("--family", default=family, help=families)
-    kinds = f"none (default{', unless chosen' * may_choose}), axes or rotated; or one for each structure: rotated+none"
+    kinds = f"none (default{', unless chosen' * may_choose}), axes, rotated or layered; or one for each structure"
     group.add_argument("--anisotropy", default=None if may_choose else "none", help=kinds)
+    group.add_argument("--space-time", help="for --time: gneiting (default), separable or metric")
     crosses = "for --variables: coregional (default), or matern, in which each has its own smoothness"
     group.add_argument("--cross", help=crosses)
     group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")

@@ -40,6 +40,7 @@ def add_arguments(parser: Parser) -> None:
 def add_fitting(parser: Parser, family: str) -> None:
     data = parser.add_argument_group("data")
     data.add_argument("--coords", type=names, metavar="A,B", help="1 to 3 columns (default: found by name)")
+    data.add_argument("--time", metavar="COL", help="numbers or dates; with a column for each date, any new name")
     data.add_argument("--value", type=names, action="extend", metavar="Z", help="several columns are replicates")
     data.add_argument(
         "--variables",
@@ -100,6 +101,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         "coords",
         "value",
         "variables",
+        "time",
         "covariates",
         "noise_sd",
         "missing",
@@ -143,11 +145,12 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
     request = Request.given(arguments.method, options, *model, arguments.seed)
     request = request.transformed(arguments.transform, arguments.shift, arguments.limits)
-    request = replace(request, cross=arguments.cross)
+    request = replace(request, cross=arguments.cross, space_time=arguments.space_time)
     # Refuse what is misspelt before a long read. One name may yet stand for several columns.
     variables = ("a", "b") * bool(arguments.variables)
     if not request.is_auto:
-        request.model(variables=variables)
+        has_time = bool(arguments.time or arguments.space_time)
+        request.model((3 if "layered" in request.anisotropy else 2) + has_time, False, variables, has_time)
     return Order(request, options, stop.is_set, clock)
 
 

@@ -18,7 +18,7 @@ from lifmpi.data.samples import row_prints
 from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.inference.transforming import Scaling
 from lifmpi.methods.fitting import Request, fit_observations
-from lifmpi.model.candidates import SINGLE
+from lifmpi.model.candidates import AUTO, SINGLE
 from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.space import Space
@@ -116,6 +116,8 @@ class Fitting:
     def _options(self) -> dict[str, Any]:
         request, observations = self._order.request, self._observations
         words = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
+        if observations.has_time:
+            words |= {"time": True, "space_time": request.space_time}
         if observations.variables:
             words |= {"variables": observations.variables, "cross": request.cross}
         if request.scaling != Scaling():
@@ -154,6 +156,8 @@ def read_data(arguments: Namespace, peers: Peers) -> Observations:
         coords=arguments.coords,
         value=arguments.value,
         variables=arguments.variables or (),
+        time=arguments.time,
+        finds_time=arguments.family == AUTO and not arguments.anisotropy,
         covariates=arguments.covariates or (),
         noise_sd=arguments.noise_sd,
         missing=arguments.missing,

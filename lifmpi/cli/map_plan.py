@@ -17,6 +17,7 @@ from lifmpi.data.variables import only_variable
 from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
+from lifmpi.io.time_steps import times_for
 from lifmpi.io.writing import GRID_SUFFIXES, check_grid
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.strays import Rows
@@ -52,7 +53,8 @@ class Plan:
 
 def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Plan:
     as_raster, peers = (arguments.out or "").lower().endswith(GRID_SUFFIXES), team.peers
-    if as_raster and len(observations.coord_names) != 2:
+    times = times_for(observations, arguments.times, bool(arguments.fill or arguments.at), arguments.over)
+    if as_raster and len(observations.without_time().coord_names) != 2:
         raise InputError(f"{arguments.out} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
     columns, rasters = split_rasters(arguments.covariates or ())
     if columns and arguments.command == "predict":
@@ -65,9 +67,9 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
     if arguments.fill:
         plan = _of_gaps(team, arguments, observations, around, as_raster)
     elif arguments.at is not None:
-        plan = _of_file(team, arguments, observations, around, as_raster)
+        plan = _of_file(team, arguments, observations, around, as_raster, times)
     else:
-        grid = grid_over(observations, arguments.grid, arguments.cell_size, arguments.extent, peers)
+        grid = grid_over(observations, arguments.grid, arguments.cell_size, arguments.extent, peers, times)
         targets, coords, skipped = on_grid(team, observations, grid, around)
         plan, sides = Plan(targets, coords, *own, skipped, grid.axes), np.diag(grid.steps)
     if arguments.over:
@@ -75,7 +77,9 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
             sides = np.reshape(plan.raster[2], (2, 3)).T[:2, :: -1 if plan.reference.swapped else 1]
         sides = cell_sides(plan.coords, arguments.cell_size, peers) if sides is None else sides
         plan = replace(plan, targets=over_cells(observations, plan.targets, plan.coords, sides))
-    return team.name(replace(plan, lattice=_lattice(arguments.out, plan, peers)) if as_raster else plan)
+    return team.name(
+        replace(plan, lattice=_lattice(arguments.out, plan, observations.has_time, peers)) if as_raster else plan
+    )
 
 
 def excerpt_for(team: Team, arguments: Namespace, observations: Observations, plan: Plan | None = None) -> "Excerpt":
@@ -104,12 +108,19 @@ def _read_like(path: str, observations: Observations, peers: Peers) -> Sample:
 
 
 def _of_file(
-    team: Team, arguments: Namespace, observations: Observations, around: Surroundings, as_raster: bool
+    team: Team,
+    arguments: Namespace,
+    observations: Observations,
+    around: Surroundings,
+    as_raster: bool,
+    times: np.ndarray | None,
 ) -> Plan:
     peers = team.peers
     coords = arguments.coords if arguments.command == "predict" else None  # or else they are those of DATA
     label, score = _scored(arguments.score or (), observations)
-    sites = _read(arguments.at, coords, score, arguments, observations, around, as_raster, peers)
+    like = observations if times is None else observations.without_time()
+    sites = _read(arguments.at, coords, score, arguments, like, around, as_raster, peers)
+    sites = sites if times is None else sites.at_times(times, observations.coord_names[-1])
     for name in (
         assignments("--select", arguments.select).keys() - sites.selected if arguments.command == "predict" else ()
     ):
@@ -177,6 +188,9 @@ def _checked(
     if not (targets.foreign or reference.crs):
         reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
     names = sites.coord_names if targets.foreign else observations.coord_names
+    if observations.has_time:  # times are written as they were given
+        units = sites.reference.time_units[len(names) - 1 :]
+        reference = replace(reference, time_units=units if any(units) else observations.time_units)
     return Plan(
         targets, sites.coords, names, reference, team.peers.count(is_skipped.sum()) + left_out, raster=sites.raster
     )
@@ -209,11 +223,15 @@ def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observ
     return replace(plan, targets=replace(targets, warnings=(*targets.warnings, *warnings)), truth=truth)
 
 
-def _lattice(path: str, plan: Plan, peers: Peers) -> Lattice:
+def _lattice(path: str, plan: Plan, has_time: bool, peers: Peers) -> Lattice:
     reference = plan.reference
     if plan.raster and not path.lower().endswith(".nc"):
         lattice = Lattice.of_raster(*plan.raster, own_run(peers, peers.edges(len(plan.coords))))
     else:
-        lattice = Lattice.through(plan.coords[:, :: -1 if reference.swapped else 1], reference.degrees, peers)
+        lattice = Lattice.through(
+            plan.coords[:, [*((1, 0) if reference.swapped else (0, 1)), *[2] * has_time]], reference.degrees, peers
+        )
+    if lattice.times is not None and len(lattice.times) > 1 and not path.lower().endswith(".nc"):
+        raise InputError(f"a GeoTIFF holds one time, and the targets have {len(lattice.times):,}: write .nc or .csv")
     check_grid(path, lattice.x, lattice.y, reference.crs, lattice.transform)
     return lattice

@@ -27,6 +27,7 @@ def add_targets(group: Any) -> None:
     group.add_argument("--at", metavar="SITES", help="a table, points or a raster, with any covariates")
     group.add_argument("--grid", metavar="NXxNY", help="a regular grid over the data")
     group.add_argument("--cell-size", metavar="S", help="such a grid by its cells, in the coordinates' units")
+    group.add_argument("--times", metavar="T1,T2", help="or START:STOP:STEP: the grid or SITES at each of these times")
     group.add_argument("--extent", metavar="X0,Y0,X1,Y1", help="the grid's outer edges (default: around the data)")
     group.add_argument("--over", metavar="cells|POLYGONS", help="the average over each cell, or each polygon of a file")
     group.add_argument("--mask", metavar="FILE", help="a raster or polygons, outside which targets stay empty")
@@ -63,6 +64,8 @@ def check_targets(arguments: Namespace) -> bool:
         raise InputError(f"give the targets in one way, not as {' and '.join(flags)}")
     if arguments.at_crs and not (arguments.at or given["--over POLYGONS"]):
         raise InputError("--at-crs needs the file of --at or of --over")
+    if arguments.times and (arguments.fill or arguments.score):
+        raise InputError(f"--{'fill' if arguments.fill else 'score'} takes the times from the file: leave out --times")
     if arguments.over and arguments.fill:
         raise InputError("--fill keeps the measured cells as they are, and so takes no --over")
     return bool(flags or arguments.mask)

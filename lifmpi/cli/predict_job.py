@@ -11,7 +11,9 @@ import numpy as np
 
 from lifmpi.cli.map_plan import Plan, plan_map
 from lifmpi.data.reference import Reference
+from lifmpi.data.times import DATES
 from lifmpi.io import polygons
+from lifmpi.io.lattice import Times
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import find_files
@@ -84,7 +86,13 @@ def write_map(
         known = peers.count(np.isfinite(plan.measured).all(axis=1).sum())
         prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
     if arguments.out or not (arguments.score or arguments.plot):
-        _write(arguments.out, plan, _all_layers(prediction, fit, questions, bool(arguments.over)), peers)
+        _write(
+            arguments.out,
+            plan,
+            _all_layers(prediction, fit, questions, bool(arguments.over)),
+            bool(fit.space_time),
+            peers,
+        )
     if arguments.plot:
         from lifmpi.reporting.maps import plot_prediction
 
@@ -97,30 +105,33 @@ def write_map(
     return {**record, **figures, "warnings": warnings}, figures
 
 
-def _write(path: str | None, plan: Plan, named: dict[str, _Layer], peers: Peers) -> None:
+def _write(path: str | None, plan: Plan, named: dict[str, _Layer], has_time: bool, peers: Peers) -> None:
     layers = {name: layer.values for name, layer in named.items()}
     if shapes := plan.polygons:
         whole = {name: gathered(peers, column) for name, column in layers.items()}
         peers.on_master(lambda: polygons.write_polygons(path, shapes, whole, plan.reference.system))
         return
     if path and (lattice := plan.lattice):
+        unit, steps = "".join(plan.reference.time_units[-1:]), lattice.times
         write_grid(
             path,
             lattice.x,
             lattice.y,
             lattice.spread(layers, peers),
-            coord_names=plan.names[:: -1 if plan.reference.swapped else 1],
+            coord_names=plan.names[:2][:: -1 if plan.reference.swapped else 1],
             lonlat=plan.reference.degrees,
             crs=plan.reference.crs,
             transform=lattice.transform,
             meanings={name: (layer.words, layer.unit) for name, layer in named.items()},
+            times=Times(plan.names[-1], unit, steps) if steps is not None and path.lower().endswith(".nc") else None,
             peers=peers,
         )
         return
     names = tuple(f"{name}_coordinate" if name in layers else name for name in plan.names)
     rows = slice(None) if plan.measured is None else np.isnan(plan.measured).any(axis=1)
     columns = {**dict(zip(names, plan.coords.T, strict=True)), **layers}
-    write_table(path, {name: column[rows] for name, column in columns.items()}, peers=peers)
+    dates = names[-1:] * (has_time and plan.reference.time_units[-1:] == (DATES,))
+    write_table(path, {name: column[rows] for name, column in columns.items()}, dates=dates, peers=peers)
 
 
 def _all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, is_average: bool) -> dict[str, _Layer]:

@@ -57,6 +57,7 @@ def check_observations(
     rows: np.ndarray | None = None,
     crs: str = "",
     files: Sequence[str] = (),
+    has_time: bool = False,
     peers: Peers = ALONE,
 ) -> Observations:
     """Return the usable rows as `Observations`, or raise `InputError`. Only replicates may keep a NaN.
@@ -68,7 +69,7 @@ def check_observations(
     own = None
     with peers.agreeing():
         if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
-            own = _as_blocks(coords, values, covariates, noise_sd, lonlat)
+            own = _as_blocks(coords, values, covariates, noise_sd, lonlat, has_time)
     blocks, (own_coord_names, own_value_names, own_covariate_names) = alike(peers, own)
     coords, values, covariates, noise = blocks
     edges = peers.edges(len(coords))
@@ -76,7 +77,9 @@ def check_observations(
         rows = edges[peers.rank] + np.arange(1, len(coords) + 1)
 
     replicates = values.shape[1]
-    coord_names = _names("coord", coord_names or own_coord_names, tuple("xyz"[: coords.shape[1]]))
+    coord_names = _names(
+        "coord", coord_names or own_coord_names, tuple("xyz"[: coords.shape[1] - has_time] + "t" * has_time)
+    )
     default_names = ("value",) if replicates == 1 else _numbered("value", replicates)
     value_names = _names("value", value_names or own_value_names, default_names)
     default_names = _numbered("covariate", covariates.shape[1])
@@ -121,6 +124,7 @@ def check_observations(
         rows=rows,
         files=tuple(files),
         empty=empty,
+        has_time=has_time,
     )
 
 
@@ -181,7 +185,7 @@ def site_matrices(
             f"covariates must have shape {(len(matrix), len(covariate_names))}, a row for each site and a column "
             f"for each covariate of the fit ({listing(covariate_names) or 'it has none'}), not {covariates.shape}"
         )
-    return matrix, covariates, (*(coord_names or "xyz"[: matrix.shape[1]]), *covariate_names)
+    return matrix, covariates, (*(coord_names or "xyzt"[: matrix.shape[1]]), *covariate_names)
 
 
 def check_site_values(
@@ -232,12 +236,14 @@ def stands_apart(column: np.ndarray, value: float, peers: Peers = ALONE) -> bool
     return low <= high and max(low - value, value - high) > 0.5 * (high - low)
 
 
-def _as_blocks(coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool) -> tuple[list[np.ndarray], Any]:
+def _as_blocks(
+    coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool, has_time: bool
+) -> tuple[list[np.ndarray], Any]:
     """Return the four as matrices, and the names that the first three carry."""
     check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
     coords, coord_names = as_matrix(coords, "coords")
     values, value_names = as_matrix(values, "values")
-    _check_dimension(coords, None, lonlat)
+    _check_dimension(coords[:, : coords.shape[1] - has_time], None, lonlat)
     covariates, covariate_names = _covariate_matrix(covariates, len(coords))
     noise = _noise_matrix(noise_sd, len(coords))
     _check_sizes(coords, values, covariates)
@@ -336,7 +342,7 @@ def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.nd
 
 def _on_the_map(coords: np.ndarray, lonlat: bool) -> np.ndarray:
     """The coordinates of a dropped row are not checked, so leave out what can be no place."""
-    limits = (MAX_MAGNITUDE, 90 if lonlat else MAX_MAGNITUDE, MAX_MAGNITUDE)[: coords.shape[1]]
+    limits = (MAX_MAGNITUDE, 90 if lonlat else MAX_MAGNITUDE, MAX_MAGNITUDE, MAX_MAGNITUDE)[: coords.shape[1]]
     return coords[(np.abs(coords) <= limits).all(axis=1)]
 
 

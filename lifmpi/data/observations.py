@@ -16,7 +16,7 @@ class Observations:
     In a team each rank has one run of the rows, and all else is the same on every rank.
     """
 
-    coords: np.ndarray  # (n, d), d from 1 to 3
+    coords: np.ndarray  # (n, d), d from 1 to 3, and then any time
     values: np.ndarray  # (n, replicates)
     covariates: np.ndarray  # (n, p), without the intercept; p may be 0
     noise_sd: np.ndarray | None  # (n,)
@@ -35,10 +35,28 @@ class Observations:
     classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their levels; see `classes.py`
     rasters: dict[str, str] = field(default_factory=dict)  # the absolute path of each covariate that came from one
     unit: str = ""  # of the values, if the source declares one
+    has_time: bool = False  # whether the last coordinate is modelled as a time
     # See `variables.py`:
     variables: tuple[str, ...] = ()  # if the value columns are variables, and not replicates
     units: tuple[str, ...] = ()  # of each
     tags: np.ndarray | None = None  # (n, 2), if they are stacked
+
+    @property
+    def time_unit(self) -> str | None:
+        """Of a difference in time."""
+        if not self.has_time:
+            return None
+        return "".join(self.time_units[-1:]).partition(" since ")[0] or f"units of '{self.coord_names[-1]}'"
+
+    def without_time(self) -> "Observations":
+        if not self.has_time:
+            return self
+        parts = {
+            "coords": self.coords[:, :-1],
+            "coord_names": self.coord_names[:-1],
+            "time_units": self.time_units[:-1],
+        }
+        return replace(self, **parts, has_time=False, empty=None)  # type: ignore[arg-type]
 
     @property
     def labels(self) -> np.ndarray | int:

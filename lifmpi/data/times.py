@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.arrays import named_columns
+from lifmpi.runtime.peers import ALONE, Peers
 
 DATES, DURATIONS = "days since 1970-01-01", "days"
 
@@ -48,6 +49,19 @@ def units_of(coords: Any) -> tuple[str, ...]:
         return tuple(unit_of(column) for _, column in pairs)
     unit = unit_of(coords)
     return (unit,) * (np.shape(coords)[1:] or (1,))[0] if unit else ()
+
+
+def at_each_time(coords: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Return a row for each place and time, among which the time runs fastest."""
+    return np.column_stack([coords.repeat(len(times), axis=0), np.tile(times, len(coords))])
+
+
+def as_dates(days: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
+    """Return days since 1970 as datetime64, in the coarsest of days, seconds and milliseconds that holds them all."""
+    ticks = np.rint(days * 864e5)
+    known = ticks[np.isfinite(ticks)]
+    unit = next((unit for unit, size in (("D", 864e5), ("s", 1e3)) if not peers.any((known % size).any())), "ms")
+    return ticks.astype("timedelta64[ms]").view("datetime64[ms]").astype(f"datetime64[{unit}]")
 
 
 def seconds_into_day(match: re.Match[str]) -> float | None:

@@ -130,7 +130,7 @@ def scales(problem: Problem, estimate: Estimate) -> list[Caution]:
         return []
     reach = practical_range(model.of_variable(0), estimate.values)
     spacing = 3 * tree.spacing() / np.sqrt(model.dim) / LEAF ** (1 / model.dim)
-    if model.sole.anisotropy == "none" and reach < spacing:
+    if model.sole.anisotropy == "none" and not model.space_time and reach < spacing:
         found = f"the correlation ends at {reach:.3g}, within the usual distance between sites, {spacing:.2g}"
     elif estimate.widening is not None and problem.trend.mean != "zero" and estimate.widening[0] > _FAR_APART:
         found = "large areas differ in level by more than the fitted covariance allows"
@@ -146,13 +146,18 @@ def scales(problem: Problem, estimate: Estimate) -> list[Caution]:
 def directions(problem: Problem, estimate: Estimate) -> list[Caution]:
     """Say if one range is made to serve directions, or units, that need several."""
     model, observations = problem.model, problem.observations
-    times = [name for name, unit in zip(observations.coord_names, observations.time_units, strict=False) if unit]
+    times = [
+        name for name, unit in zip(observations.coord_names[: model.dim], observations.time_units, strict=False) if unit
+    ]
     if 0 < len(times) < model.dim and any(structure.anisotropy == "none" for structure in model.structures):
-        message = f"'{times[0]}' is a time, but shares its range with the other coordinates: give --anisotropy axes"
+        message = (
+            f"'{times[0]}' is a time, but shares its range with the other coordinates: give it as --time, or give "
+            "--anisotropy axes"
+        )
         return [Caution("anisotropy", message)]
     if model.is_nested or model.sole.anisotropy != "none" or model.lonlat or model.dim == 1 or problem.count < 30:
         return []
-    sides = problem.box[1] - problem.box[0]
+    sides = (problem.box[1] - problem.box[0])[: model.dim]
     if not set(model.ranges) <= set(problem.space.free) or not sides.all() or problem.has_floor:
         return []
     unlike = model.dim == 3 or sides.max() > 8 * sides.min()

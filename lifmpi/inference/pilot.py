@@ -56,9 +56,14 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
                 best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _ladder(problem)[0])
             values, fisher = best.values, best.fisher
         distortion = np.linalg.cond(problem.model.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
-        if distortion < 1.5 or attempt == 3:
+        has_time = bool(problem.model.space_time)  # then stretches make up for much
+        is_sorted = distortion < (3.0 if has_time else 1.5)
+        if (is_sorted and (attempt or not has_time)) or attempt == 3:
             break
-        problem.sort(values)
+        if not is_sorted:
+            problem.sort(values)
+        if has_time:
+            problem.stretch(values, _NEIGHBOURS[-1])
 
     neighbours = _enough_neighbours(likelihood, values)
     if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:

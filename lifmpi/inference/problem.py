@@ -43,6 +43,7 @@ from lifmpi.sites.mixing import breadth
 from lifmpi.sites.repeats import find_repeats
 from lifmpi.sites.sorting import sort_rows, whole_tree
 from lifmpi.sites.stations import Stations, find_stations
+from lifmpi.sites.stretching import UNINFORMED, stretched_for, with_stretches
 from lifmpi.sites.tree import Tree
 
 _ENOUGH_CONTRASTS = 10  # within stations, for them to say where the search for the nugget starts
@@ -136,7 +137,7 @@ class Problem:
             self.layout = dataclasses.replace(self.layout, offset=offset + ordinary_coefficients(team, self.layout))
         self.unmerged, self.stations = self.observations, None
         if self.patterns == 1:
-            may_differ = constraints.fix.get(model.nugget) != 0
+            may_differ = constraints.fix.get(model.nugget) != 0 and not model.space_time  # a history is no crowd
             self.stations = team.jointly(find_stations, self.layout, repeats.kept > 0, may_differ)
         if self.stations and self._by_station:
             self._merge(self.stations)
@@ -216,6 +217,11 @@ class Problem:
         tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box, len(old.by_variable))
         self.layout, self._sample = dataclasses.replace(self.layout, tree=tree), None
 
+    def stretch(self, values: Values, neighbours: int) -> None:
+        """With a time, from now on take the mix of neighbours that is best at these parameters."""
+        tree = self.team.jointly(stretched_for, self.layout.tree, self.covariance(values), neighbours)
+        self.layout = dataclasses.replace(self.layout, tree=tree)
+
     def whole_layout(self) -> Layout:
         """Return the layout with all sites on every node, for the methods that need that."""
         if self._whole is None or self._whole[0] is not self.layout.tree:
@@ -239,7 +245,7 @@ class Problem:
     def level(self, values: Values, share: float = 1.0) -> np.ndarray:
         """Return for each variance the log variogram at about the distance between neighbours, which data pin down.
 
-        A `share` of a quarter gives about the distance to the nearest one.
+        Or take a `share` of that distance.
         """
         tree = self.layout.tree
         if self._lags[0] is not tree:
@@ -247,7 +253,7 @@ class Problem:
             self._lags = tree, lags, tree.spacing()
         _, lags, spacing = self._lags
         rises = [
-            one.variogram(values, (transformed(share * lags, one.transform(values)) ** 2).sum())
+            one.variogram_by(values, lambda matrix: (transformed(share * lags, matrix) ** 2).sum())
             for one in self.model.marginals
         ]
         tapered = self.covariance(values).tapered(np.array(rises), spacing**2)
@@ -278,6 +284,7 @@ class Problem:
         self.extents, self._sample = self._extents(), None
         metric = self.model.metric(self._guess(np.ones(len(self.model.nuggets))))
         tree = self.team.jointly(sorted_table, table, metric, self.seed, len(self.model.variables))
+        tree = self.team.jointly(with_stretches, tree, UNINFORMED) if self.model.space_time else tree
         self.layout = Layout(
             tree, observations.noise_sd is not None, np.zeros(len(self.trend.names)), shares is not None
         )

@@ -1,6 +1,7 @@
 """Where a search begins, for whatever the user has left open."""
 
 import bisect
+import itertools
 
 import numpy as np
 
@@ -59,11 +60,12 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
     # A direction that one scale has shown is the best guess for another.
     for like in (other for other in others if other.anisotropy == added.anisotropy):
         own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
-        pairs = zip(added.geometric, like.geometric, strict=True)
+        pairs = zip((*added.ranges, *added.angles), (*like.ranges, *like.angles), strict=True)
         guess = {**guess, **{name: own[source] for name, source in pairs if name in untold}}
     shortest, ladder = min(problem.layout.tree.leaf_size / 6, 0.1), []
-    for share in np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG))):
-        values = problem.space.clipped(added.rescaled(guess, share / RANGE.guess, untold))
+    shares = np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG)))
+    for start, share in itertools.product(_lifetimes(problem, added, others[0], guess), shares):
+        values = problem.space.clipped(added.rescaled(start, share / RANGE.guess, untold))
         level = problem.level(values)
         for new in (one for one in added.marginals if one.variance in untold):
             rest = [at for at, one in enumerate(model.marginals) if one.label == new.label and one != new]
@@ -72,3 +74,12 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
             values[new.variance] = min(grown[new.variance], float(problem.spreads[new.label]) / 2)
         ladder.append(values)
     return ladder
+
+
+def _lifetimes(problem: Problem, added: Structure, like: Structure, guess: dict[str, float]) -> list[dict[str, float]]:
+    """A further structure may last as long as another, or all the time, as what is a station's own does."""
+    if not (added.time_range and like.time_range and added.time_range in problem.untold):
+        return [guess]
+    return [
+        {**guess, added.time_range: length} for length in (guess[like.time_range], problem.extents[added.time_range])
+    ]

@@ -5,7 +5,19 @@ from collections.abc import Iterator
 import numpy as np
 
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.model.parameters import ANGLE, CORRELATION, NOISE_CORRELATION, NUGGET, RANGE, SMOOTHNESS, Parameter
+from lifmpi.model.parameters import (
+    ANGLE,
+    CORRELATION,
+    DIP,
+    INTERACTION,
+    NOISE_CORRELATION,
+    NUGGET,
+    RANGE,
+    ROLL,
+    SMOOTHNESS,
+    TIME_SMOOTHNESS,
+    Parameter,
+)
 from lifmpi.model.specification import PRACTICAL_RANGE, TOTAL_VARIANCE
 from lifmpi.model.structure import Structure
 from lifmpi.runtime.cautions import Caution, Code
@@ -14,7 +26,13 @@ Z95 = 1.959963984540054
 NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
 _FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
 _VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
-_VAGUE_ERRORS = {NUGGET: np.inf, ANGLE: np.pi / 2 / Z95, CORRELATION: 1.0, NOISE_CORRELATION: 1.0}
+_VAGUE_ERRORS = {
+    NUGGET: np.inf,
+    **dict.fromkeys((ANGLE, DIP, ROLL), np.pi / 2 / Z95),
+    INTERACTION: np.inf,
+    CORRELATION: 1.0,
+    NOISE_CORRELATION: 1.0,
+}
 _FAINT = 0.1  # of the nugget, for a sill that may be 0
 _EDGE = 1e-3  # the least eigenvalue of a coupling
 
@@ -63,7 +81,7 @@ class Assessment:
             and name not in self._unknown
             and self._estimate.covariance is not None
         ):
-            advice = "the field looks isotropic" if kind is ANGLE else "--fix it, or bring more data"
+            advice = "the field looks isotropic" if kind.scale == "radians" else "--fix it, or bring more data"
             if kind is not NOISE_CORRELATION:  # which is so whenever there is little noise, and then does not matter
                 self._warn("unidentified", f"the data do not identify {name}, so it has no standard error: {advice}")
             self._unknown.add(name)
@@ -137,11 +155,11 @@ class Assessment:
         self.intervals[name] = np.clip(ends, *bounds).tolist()
 
     def _nugget_ends(self, parameter: Parameter, value: float, error: float) -> list[float]:
-        """Return a score interval. The error grows with the nugget plus the variogram between nearest sites."""
-        rises, marginals = np.exp(self._problem.level(self._estimate.values, 0.25)), self._problem.model.marginals
+        """The closest pairs of sites tell the nugget. Its error grows with it and their variogram, so it reaches up."""
+        rises, marginals = np.exp(self._problem.level(self._estimate.values, 0.1)), self._problem.model.marginals
         total = value + sum(rise for rise, one in zip(rises, marginals, strict=True) if one.label == parameter.label)
         growth = min(Z95 * error / total, 0.5)
-        return [value + side * Z95 * error / (1 - side * growth) for side in (-1, 1)]
+        return [value - Z95 * error, value + Z95 * error / (1 - growth)]
 
     def _search_error(self, slopes: np.ndarray) -> float:
         covariance, used = self._estimate.covariance, slopes != 0
@@ -226,6 +244,8 @@ class Assessment:
                 problem.has_floor or (model.variables and name not in problem.constraints.bounds)
             ):
                 continue  # the floor has a warning of its own, or else is as good as 0
+            elif model.parameters[name].kind in (INTERACTION, TIME_SMOOTHNESS) and values[name] in (0, 1):
+                continue  # these ends are ordinary models, and no bound could be wider
             elif name not in self._unknown or name in problem.constraints.bounds:
                 self._warn(
                     "on-bound",

@@ -31,7 +31,7 @@ from lifmpi.runtime.routing import even_edges, own_run
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
 # under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
 # classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
-# Format 4 may hold several variables.
+# Format 4 may hold several variables, and a time.
 FORMAT = 4
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
@@ -46,6 +46,7 @@ _LABELS = (
     "unit",
     "variables",
     "units",
+    "has_time",
 )
 
 
@@ -176,7 +177,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
     if covariance is not None:
         covariance = np.array(covariance, dtype=float).reshape(*coefficients.shape, coefficients.shape[-1])
     trend = Trend(**_with_tuples(record["trend"]))
-    return FittedModel(
+    fit = FittedModel(
         **summary,
         observations=observations,
         trend=trend,
@@ -187,6 +188,8 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
         scale=Transform.stored(record.get("scale", {})),
         sources=tuple(os.path.normpath(folder / source) for source in record.get("sources", ())),
     )
+    fit.estimates |= fit.model.endless(fit.estimates)
+    return fit
 
 
 def _with_tuples(fields: dict[str, Any]) -> dict[str, Any]:

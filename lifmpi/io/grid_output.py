@@ -13,7 +13,7 @@ import numpy as np
 from lifmpi.data.reference import WGS84
 from lifmpi.io.geotiff import CACHE_BYTES
 from lifmpi.io.grid_mapping import from_wkt
-from lifmpi.io.lattice import cell_size
+from lifmpi.io.lattice import Times, cell_size
 from lifmpi.runtime.errors import InputError
 
 _TILE = 256
@@ -41,6 +41,7 @@ class Grid:
     crs: str
     transform: tuple[float, ...] | None
     meanings: Mapping[str, tuple[str, str]]
+    times: Times | None = None
 
     def __post_init__(self) -> None:
         if not all((np.diff(axis) > 0).all() for axis in (self.x, self.y)):
@@ -70,6 +71,19 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
         file.dimensions = {y_name: len(grid.y), x_name: len(grid.x)}
         add(x_name, (x_name,), grid.x, x_meaning)
         add(y_name, (y_name,), grid.y, y_meaning)
+        dimensions: tuple[str, ...] = y_name, x_name
+        if grid.times:
+            dimensions = (name := _netcdf_name(grid.times.name, taken)), *dimensions
+            units, _, calendar = grid.times.unit.partition(", calendar ")
+            about = (
+                {"standard_name": "time", "units": units, "calendar": calendar or "proleptic_gregorian"}
+                if " since " in units
+                else {"units": units}
+                if units
+                else {}
+            )
+            file.dimensions[name] = len(grid.times.steps)
+            add(name, (name,), grid.times.steps, {"axis": "T", **about})
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)
@@ -77,14 +91,19 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
             meaning = zip(("long_name", "units"), grid.meanings.get(layer_name, ()), strict=False)
             add(
                 name,
-                (y_name, x_name),
+                dimensions,
                 None,
                 placing | {key: text for key, text in meaning if text},
                 dtype=float,
                 fillvalue=np.nan,
             )
         for layer, start, cells in strips:
-            file[layer_names[layer]][start : start + len(cells)] = cells
+            for step in range(start // len(grid.y), -(-(start + len(cells)) // len(grid.y))):
+                rows = slice(
+                    max(start - step * len(grid.y), 0), min(start + len(cells) - step * len(grid.y), len(grid.y))
+                )
+                own = cells[step * len(grid.y) + rows.start - start :][: rows.stop - rows.start]
+                file[layer_names[layer]][(step, rows) if grid.times else rows] = own
 
 
 def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Mapping[str, Any]) -> None:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,12 +14,19 @@ _MOST_CELLS_PER_TARGET = 20
 _TOLERANCE = 0.02  # of a cell, which allows for coordinates that are rounded or in single precision
 
 
+class Times(NamedTuple):
+    name: str
+    unit: str  # as in `Observations.time_units`
+    steps: np.ndarray
+
+
 @dataclass(frozen=True)
 class Lattice:
     x: np.ndarray  # ascending cell centres
     y: np.ndarray
     cells: np.ndarray  # for each target, its place among the (ny, nx) cells
     transform: tuple[float, ...] | None = None  # of the source raster; x and y then only count its cells
+    times: np.ndarray | None = None  # of a cube, whose cells are (nt, ny, nx)
 
     @classmethod
     def of_raster(cls, height: int, width: int, transform: tuple[float, ...], own: range) -> "Lattice":
@@ -29,7 +37,10 @@ class Lattice:
 
     @classmethod
     def through(cls, places: np.ndarray, degrees: bool, peers: Peers = ALONE) -> "Lattice":
-        """For (m, 2) places in any order, east first, which fill a grid or a part of an even one."""
+        """For (m, 2) places in any order, east first, which fill a grid or a part of an even one.
+
+        A third column holds times.
+        """
         refusal = InputError(
             "the targets do not lie on a grid along the two coordinates, so they make no raster: write .csv or .h5, "
             "or give a raster as --at, or a --grid"
@@ -41,19 +52,22 @@ class Lattice:
         columns = [_joined(places[:, 0], peers) if degrees else places[:, 0], places[:, 1]]
         levels = [_levels(column, peers) for column in columns]
         (x, across), (y, up) = found = [(one, one.searchsorted(own)) for one, own in zip(levels, columns, strict=True)]
+        times = _levels(places[:, 2], peers) if places.shape[1] > 2 else None
+        steps, later = (1, 0) if times is None else (len(times), times.searchsorted(places[:, 2]))
+        most //= steps
         evened = [_evened(*axis, most) for axis in found]
         if evened[0] and evened[1] and len(evened[0][0]) * len(evened[1][0]) <= most:
             (x, across), (y, up) = evened[0], evened[1]
-        elif len(x) * len(y) != count:
+        elif len(x) * len(y) * steps != count:
             raise refusal
-        lattice = cls(x, y, up * len(x) + across)
+        lattice = cls(x, y, (later * len(y) + up) * len(x) + across, times=times)
         if peers.count((lattice.spread({"": np.ones(len(places))}, peers)[""] == 1).sum()) < count:
             raise InputError("some targets share a cell, so they make no raster: write .csv or .h5")
         return lattice
 
     def spread(self, columns: dict[str, np.ndarray], peers: Peers = ALONE) -> dict[str, np.ndarray]:
         """Return this rank's rows of the (ny, nx) layers of these values of the targets, with NaN in other cells."""
-        edges = even_edges(len(self.y), peers.size) * len(self.x)
+        edges = even_edges(len(self.y) * (1 if self.times is None else len(self.times)), peers.size) * len(self.x)
         route, own, layers = Route(peers, owners(edges, self.cells)), own_run(peers, edges), {}
         cells = route.send(self.cells) - own.start
         for name, column in columns.items():

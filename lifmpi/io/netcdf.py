@@ -138,7 +138,7 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: b
     def axes(values: Sequence[int]) -> Sequence[int]:
         data = values or [i for i, kind in enumerate(kinds) if kind == NUMBER and i not in auxiliary]
         widest = max((list(variables[position].sizes) for position in data), key=len, default=[])
-        if not 2 <= len(widest) <= 3:
+        if not 2 <= len(widest) <= 3 + any(role(name) == "time" for name in widest):
             return ()
         # By convention the last dimension is x; where the file says otherwise, it wins.
         found = [names.index(dimension) for dimension in reversed(widest) if dimension in names]
@@ -237,6 +237,12 @@ def _pooled(name: str, further: Mapping[str, int], coords: list[str], names: lis
     first = next(iter(further))
     sizes = " and ".join(f"'{dimension}' ({size:,} steps)" for dimension, size in further.items())
     room = len(coords) + len(further) <= 3 and set(further) <= set(names)
+    if len(further) == 1 and first in names and role(first) == "time":
+        return InputError(
+            f"'{name}' also varies along {sizes}, and its slices would be pooled as if they were one. Give --time "
+            f"{first}; or choose one slice with --select {first}=VALUE; or give --coords {','.join([*coords, first])} "
+            "with --anisotropy axes, or the slices to --value as replicates"
+        )
     as_coordinate = f"; or give --coords {','.join([*coords, *further])} with --anisotropy axes" if room else ""
     return InputError(
         f"'{name}' also varies along {sizes}, and its slices would be pooled as if they were one. Choose one "

@@ -32,6 +32,8 @@ def read_observations(
     coords: Sequence[str] | None = None,
     value: Sequence[str] | None = None,
     variables: Sequence[str] = (),
+    time: str | None = None,
+    finds_time: bool = False,
     covariates: Sequence[str] = (),
     noise_sd: str | None = None,
     missing: Sequence[float] = (),
@@ -47,6 +49,7 @@ def read_observations(
     """Read and check measurements. Columns that are not given are chosen, and `note` is told of every such choice.
 
     `dim` is the number of coordinates required. With 1, a file that has none is a series by row number.
+    With `finds_time`, a last coordinate of several that has a unit of time is taken as the `time`.
     The result's `rows` are line numbers for a text file. Among `peers`, each gets a run of the rows.
     """
 
@@ -60,9 +63,17 @@ def read_observations(
         values = resolve(table, value or (), f"Choose with {flag}")
         regressors = resolve(table, covariates or (), "Choose with --covariates")
         noise = resolve(table, noise_sd or (), "Choose with --noise-sd")
-        at = at or choose_coords(table, values, regressors + noise, lonlat=lonlat, dim=dim)
-        values = values or choose_values(table, at + regressors + noise)
-        check_choice(table, at, values, regressors + noise, dim)
+        when = resolve(
+            table, [time] if time else (), "Choose with --time. In wide form, name the columns by their dates"
+        )
+        values = values or ([len(table.names) - 1] if table.is_melted else [])
+        at = at or choose_coords(table, values, regressors + noise + when, lonlat=lonlat, dim=dim)
+        at = [position for position in at if position not in when]
+        if when and (len(when) > 1 or not at):
+            raise InputError("--time needs one column, beside 1 to 3 --coords. For a plain series, give it as --coords")
+        values = values or choose_values(table, at + when + regressors + noise)
+        check_choice(table, at, values, regressors + noise + when, dim)
+        at += when
         if not coords or not value:
             origin = "" if table.named else "no header, so by position: "
             note(f"{origin}coordinates {listed(table, at) or 'by row number'}; {flag[2:]} {listed(table, values)}")
@@ -74,7 +85,7 @@ def read_observations(
             resolve(table, [name for name in classes if not matches(name, [*rasters])], "Choose with --classes"),
         ]
 
-    with open_source(path, note, peers, select) as source:
+    with open_source(path, note, peers, select, time or "") as source:
         table, (at, values, regressors, noise, labelled) = source.first, source.decide(choose)
         words, limits = Words(), Censored(censored or "")
         labels = {i: Labels(words, i in labelled) for i in regressors if i in labelled or table.kinds[i] == TEXT}
@@ -100,6 +111,11 @@ def read_observations(
             *(columns[position] for position in regressors),
             *covariates_at(rasters, places, system, peers).values(),
         ]
+        has_time = bool(time) or (
+            finds_time and len(at) > 1 and [*map(bool, reference.time_units)] == [False] * (len(at) - 1) + [True]
+        )
+        if has_time and not time:
+            note(f"'{table.names[at[-1]]}' is modelled as a time, as with --time")
         observations = check_observations(
             places,
             matrix_of(columns, values),
@@ -111,6 +127,7 @@ def read_observations(
             covariate_names=names,
             rows=rows,
             files=source.names,
+            has_time=has_time,
             peers=peers,
         )
         found = [names[regressors.index(i)] for i, one in labels.items() if i in labelled or peers.any(one.has_words)]
@@ -209,7 +226,7 @@ def _names(table: Table, positions: Sequence[int]) -> tuple[str, ...]:
 
 
 def coord_names_of(table: Table, at: list[int]) -> tuple[str, ...]:
-    leading = not table.named and at == list(range(len(at)))
+    leading = not table.named and at == list(range(len(at))) and len(at) <= 3
     return tuple("xyz"[: len(at)]) if leading else _names(table, at)
 
 

@@ -18,6 +18,7 @@ from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.io.formats import naming, open_table
 from lifmpi.io.sources import Source
 from lifmpi.io.table import WHOLE, NoRows, Note, Parser, Part, Table, silent
+from lifmpi.io.wide_form import melted
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -98,7 +99,9 @@ class Reading:
         if number == 0 and self.source.peers.is_master:
             return first, self.chosen
         try:
-            table = open_table(file.name, stack, silent, file.path, self.source.select)
+            table = melted(
+                open_table(file.name, stack, silent, file.path, self.source.select), self.source.time, silent
+            )
         except NoRows:
             self._empty += [file.name] * (is_told and file.name not in self._empty)
             return None

@@ -1,14 +1,16 @@
 """Files of sites at which to predict or simulate. Every row is kept."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from lifmpi.data.classes import Words
-from lifmpi.data.column_names import axis_role, listing, matches
+from lifmpi.data.column_names import axis_role, listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
+from lifmpi.data.times import at_each_time
 from lifmpi.io.columns import choose_coords, rejoined, resolve
 from lifmpi.io.parsers import Censored, Labels
 from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
@@ -37,11 +39,28 @@ class Sites:
     files: tuple[str, ...]  # as in `Observations`
     selected: frozenset[str]  # as in `Table`
 
+    def at_times(self, times: np.ndarray, name: str) -> "Sites":
+        """Return each site at each of the times, which are in the fit's unit. A raster stays one only at one time."""
+
+        def repeated(column: np.ndarray | None) -> Any:
+            return None if column is None else column.repeat(len(times))
+
+        return replace(
+            self,
+            coords=at_each_time(self.coords, times),
+            coord_names=(*self.coord_names, name),
+            covariates={key: repeated(column) for key, column in self.covariates.items()},
+            rows=repeated(self.rows),
+            masked=repeated(self.masked),
+            raster=self.raster if len(times) == 1 else None,
+        )
+
 
 def read_sites(
     path: Paths,
     *,
     coords: Sequence[str] | None = None,
+    time: str | None = None,
     columns: Sequence[str] = (),
     like: Observations | None = None,
     covariates: tuple[Sequence[str], Sequence[str]] = ((), ()),
@@ -70,6 +89,7 @@ def read_sites(
             at = _coords_like(table, like, as_raster, note)
         else:
             at = resolve(table, wanted, _WAY_OUT)
+            at += _time_column(table, like) if like and like.has_time and len(at) < len(like.coord_names) else []
         shared = (
             {name: axis for name, axis in on_axes.items() if name in covariates}
             if like and table.named and len(at) == len(like.coord_names)
@@ -77,15 +97,17 @@ def read_sites(
         )
         names = [name for name in dict.fromkeys([*covariates, *columns]) if name not in shared]
         extra = _further_columns(table, at, names, covariates, note) | {name: at[axis] for name, axis in shared.items()}
+        when = resolve(table, [time] if time else (), "Choose with --time")
         if not at:
-            at = choose_coords(table, None, list(extra.values()))
+            at = choose_coords(table, None, [*extra.values(), *when])
             note(f"coordinates {listed(table, at)}")
-        check_choice(table, at, [], [], None)
+        at = [position for position in at if position not in when] + when
+        check_choice(table, at[: len(at) - bool(time or (like and like.has_time))], [], [], None)
         regressors, layers = [extra[name] for name in covariates], table.layers(at) if as_raster else ()
         layers = [position for position in regressors if position in layers] or layers
         return at, extra, list(layers), covariates
 
-    with open_source(path, note, peers, select) as source:
+    with open_source(path, note, peers, select, _time_of(like)) as source:
         table, columns, words = source.first, rejoined(source.first, columns), Words()
         at, extra, layers, found = source.decide(choose)
         parsers: dict[int, Parser] = {extra[name]: Censored(censored) for name in columns if censored}
@@ -117,7 +139,7 @@ def read_labels(
         label = resolve(table, column, "Choose with --groups")[0]
         return at, [position for position in matches(like.value_names[0], table.names)[:1] if position != label], label
 
-    with open_source(path, note, peers) as source:
+    with open_source(path, note, peers, time=_time_of(like)) as source:
         at, value, label = source.decide(choose)
         loaded, _, _ = load_columns(source, at, [*value, label], (), note, {} if label in at else {label: Labels({})})
     return matrix_of(loaded, at), loaded[value[0]] if value else None, loaded[label]
@@ -125,6 +147,8 @@ def read_labels(
 
 def _coords_like(table: Table, like: Observations, as_raster: bool, note: Note) -> list[int]:
     """Find the fit's coordinates by name, or else take the file's own, which may be in another system."""
+    if like.has_time:
+        return _coords_like(table, like.without_time(), as_raster, note) + _time_column(table, like)
     names, fitted = like.coord_names, Reference.of(like)
     if len(names) < 2 or any(like.time_units[:2]):
         return resolve(table, names, _WAY_OUT)
@@ -152,6 +176,19 @@ def _third(table: Table, like: Observations) -> list[int]:
     if any(like.time_units[2:]) and len(dates) == 1 and not matches(like.coord_names[2], table.names):
         return dates
     return resolve(table, like.coord_names[2:], _WAY_OUT)
+
+
+def _time_of(like: Observations | None) -> str:
+    return like.coord_names[-1] if like and like.has_time else ""
+
+
+def _time_column(table: Table, like: Observations) -> list[int]:
+    """Find it by the fit's name, or else take the only one of dates, or the only one that is named like a time."""
+    dates = [position for position, kind in enumerate(table.kinds) if kind == DATE and any(like.time_units[-1:])]
+    named = [position for position, name in enumerate(table.names) if role(name) == "time"]
+    if not matches(like.coord_names[-1], table.names) and len(found := dates or named) == 1:
+        return found
+    return resolve(table, like.coord_names[-1:], "The targets need a time: give that column, or --times")
 
 
 def _further_columns(

@@ -10,6 +10,7 @@ from typing import NamedTuple, TypeVar
 
 from lifmpi.io.formats import naming, open_table
 from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
+from lifmpi.io.wide_form import melted
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 
@@ -41,6 +42,7 @@ class Source:
     first: Table  # of the first file. Only the master's can be loaded; the others' have just its labels
     peers: Peers
     select: Selection
+    time: str = ""  # see `wide_form.melted`
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -54,7 +56,9 @@ class Source:
 
 
 @contextmanager
-def open_source(paths: Paths, note: Note, peers: Peers, select: Selection = EVERYTHING) -> Iterator[Source]:
+def open_source(
+    paths: Paths, note: Note, peers: Peers, select: Selection = EVERYTHING, time: str = ""
+) -> Iterator[Source]:
     """Collective. Every `InputError` from the block comes out with a name in front: a file's, or else that of all."""
     with ExitStack() as stack:
         opened: list[Table] = []
@@ -63,7 +67,7 @@ def open_source(paths: Paths, note: Note, peers: Peers, select: Selection = EVER
             files = find_files(paths)
             while not opened:
                 try:
-                    opened.append(open_table(files[0].name, stack, note, select=select))
+                    opened.append(melted(open_table(files[0].name, stack, note, select=select), time, note))
                 except NoRows:
                     if len(files) == 1:
                         raise
@@ -79,7 +83,7 @@ def open_source(paths: Paths, note: Note, peers: Peers, select: Selection = EVER
         given = _as_list(paths)
         with naming(given[0] if len(given) == 1 else f"{given[0]} and {len(given) - 1:,} more"):
             yield Source(
-                files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers, select
+                files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers, select, time
             )
 
 

@@ -65,6 +65,7 @@ class Table:
     layers: Callable[[Sequence[int]], Sequence[int]] = lambda coords: ()  # a raster's data on these coordinates
     units: Mapping[int, str] = field(default_factory=dict)  # of the columns that declare one
     selected: frozenset[str] = frozenset()  # the dimensions of `--select` that it has
+    is_melted: bool = False  # whether the last two columns are made from those of a wide form
     unnamed: Sequence[int] = ()  # bands whose names are made up
     raster: tuple[int, int, tuple[float, ...]] | None = None  # height, width and affine transform, if it has them
 

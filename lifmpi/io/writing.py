@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.reference import is_rotated
+from lifmpi.data.times import as_dates
 from lifmpi.io.joint_writing import through_master, write_hdf5
-from lifmpi.io.lattice import cell_size
+from lifmpi.io.lattice import Times, cell_size
 from lifmpi.io.replacing import cannot_write, check_replaceable, create_beside, real_path, replacing
 from lifmpi.io.table import PathLike
 from lifmpi.runtime.errors import InputError
@@ -71,11 +72,12 @@ def write_table(
     columns: Mapping[str, np.ndarray],
     *,
     attributes: Mapping[str, Any] | None = None,
+    dates: Sequence[str] = (),
     peers: Peers = ALONE,
 ) -> None:
     """Write numeric columns of one length as CSV or HDF5, or with no path as CSV on standard output.
 
-    Only HDF5 keeps `attributes`.
+    Only HDF5 keeps `attributes`. CSV spells out the columns of `dates`, which are in days since 1970.
     """
     from lifmpi.io.csv_output import csv_chunks
 
@@ -84,6 +86,7 @@ def write_table(
     if len(shapes) != 1 or len(min(shapes)) != 1:
         raise ValueError(f"the columns must be vectors of one length, not of shapes {sorted(shapes)}")
     if path is None or suffix_of(path, TABLE_SUFFIXES).startswith(".csv"):
+        columns |= {name: as_dates(columns[name], peers) for name in dates}
         through_master(peers, csv_chunks(columns, peers), lambda chunks: _write_text(path, chunks))
         return
     # HDF5 takes "/" for a group and "." for the current one.
@@ -117,20 +120,31 @@ def write_grid(
     crs: str,
     transform: tuple[float, ...] | None = None,
     meanings: Mapping[str, tuple[str, str]] | None = None,
+    times: Times | None = None,
     peers: Peers = ALONE,
 ) -> None:
     """Write layers of shape (ny, nx), at ascending cell centres `x` and `y`, as NetCDF or GeoTIFF. `crs` is WKT.
 
     A GeoTIFF is placed by `transform` instead, if that is given. `meanings` are each layer's words and unit.
+    With `times`, the rows of each time follow those of the one before.
     """
     from lifmpi.io.grid_output import Grid, Strip, write_geotiff, write_netcdf
 
     suffix = suffix_of(path, GRID_SUFFIXES)
     grid = Grid(
-        np.asarray(x, float), np.asarray(y, float), list(layers), coord_names, lonlat, crs, transform, meanings or {}
+        np.asarray(x, float),
+        np.asarray(y, float),
+        list(layers),
+        coord_names,
+        lonlat,
+        crs,
+        transform,
+        meanings or {},
+        times,
     )
-    if any((peers.count(len(layer)), *np.shape(layer)[1:]) != (len(y), len(x)) for layer in layers.values()):
-        raise ValueError(f"every layer must have shape {(len(y), len(x))}")
+    shape = len(y) * (len(times.steps) if times else 1), len(x)
+    if any((peers.count(len(layer)), *np.shape(layer)[1:]) != shape for layer in layers.values()):
+        raise ValueError(f"every layer must have shape {shape}")
     check_grid(path, grid.x, grid.y, crs, transform)
 
     def write(strips: Iterator[Strip]) -> None:

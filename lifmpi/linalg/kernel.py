@@ -27,6 +27,7 @@ Ints = Annotated[np.ndarray, numba.int32[::1]]
 Ints2 = Annotated[np.ndarray, numba.int32[:, ::1]]
 Longs = Annotated[np.ndarray, numba.int64[::1]]
 Longs2 = Annotated[np.ndarray, numba.int64[:, ::1]]
+Longs3 = Annotated[np.ndarray, numba.int64[:, :, ::1]]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

@@ -49,6 +49,7 @@ class Request:
     left_open: frozenset[str] = frozenset()  # the choices that `--family auto` may make, besides the family
     scaling: Scaling = Scaling()
     cross: str | None = None
+    space_time: str | None = None
 
     @classmethod
     def given(
@@ -70,7 +71,17 @@ class Request:
         scaling = Scaling.given(fit.transform, fit.shift, fit.limits, False)
         fix = {name: fit.estimates[name] for name in fit.fixed}
         return cls(
-            settings, fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed, scaling=scaling, cross=fit.cross
+            settings,
+            fit.family,
+            fit.anisotropy,
+            fit.mean,
+            fix,
+            None,
+            None,
+            fit.seed,
+            scaling=scaling,
+            cross=fit.cross,
+            space_time=fit.space_time,
         )
 
     def transformed(self, transform: Any, shift: Any, limits: Any) -> "Request":
@@ -83,16 +94,22 @@ class Request:
     def is_auto(self) -> bool:
         return isinstance(self.family, str) and self.family == AUTO
 
-    def model(self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = ()) -> Model:
+    def model(
+        self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = (), has_time: bool = False
+    ) -> Model:
         """Return the model, or refuse it. In the plane, only what is wrong whatever the data are is refused."""
-        model = model_of(self.family, self.anisotropy, dim, lonlat, variables, self.cross)
+        model = model_of(self.family, self.anisotropy, dim, lonlat, variables, self.cross, has_time, self.space_time)
         refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
         return model
 
     def checked(self, observations: Observations | None = None) -> tuple[Model, Constraints]:
         """Return the model of these data, or else that of one variable in the plane."""
         model = self.model(
-            *((len(observations.coord_names), observations.lonlat, observations.variables) if observations else ())
+            *(
+                (len(observations.coord_names), observations.lonlat, observations.variables, observations.has_time)
+                if observations
+                else ()
+            )
         )
         if observations and observations.noise_sd is not None:
             refuse_conflicts(model.features | {"--noise-sd"})
@@ -149,7 +166,7 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     renamed = conventional(problem.space, result.values)
     result.values, problem.space = renamed.values, renamed.space
     if result.covariance is not None:
-        result.covariance = result.covariance[np.ix_(renamed.sources, renamed.sources)]
+        result.covariance = renamed.covariance(result.covariance)
     result.warnings += renamed.warnings
     return result
 
@@ -172,7 +189,7 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         n=problem.kept_count,
         replicates=problem.replicates,
         dropped=observations.dropped,
-        estimates=plain(estimates),
+        estimates=plain(estimates) | model.endless(estimates),
         standard_errors=plain(assessment.errors | unused),
         intervals=plain(assessment.intervals | unused),
         fixed=[name for name in model.names if name in constraints.fix],
@@ -189,6 +206,8 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         seconds=problem.clock.seconds(),
         regions=plain(result.regions),
         **_about_variables(model, problem),
+        space_time=model.space_time,
+        time_unit=observations.time_unit,
         observations=problem.kept,
         trend=problem.trend,
         scaled_coefficients=coefficients,

@@ -11,20 +11,27 @@ import numba
 import numpy as np
 
 from lifmpi.linalg.kernel import inlined
-from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, store
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, spread, store
 from lifmpi.model.lookup import ROWS, cubic, cubic_among
 
 AXES = 4  # the most columns that points have
 LABELS = 8  # the most variables
-FORM = 5  # weights in a derivative of r²
-# A *frame* is a structure, or last the taper. The arrays are each frame's transform; its two splines; and for each
-# structure, its forms, and how many there are, whether the only one is that of r² itself, and whether ν is wanted.
-# With several variables there follow each pair's covariances in the noise and in each structure, and the reciprocal
-# standard deviations in whose units those are. If each pair has a curve of its own, their splines stand in a row.
+PRODUCTS = (0, 1), (0, 2), (1, 2)  # of axes, which follow their squares in a derivative of r²
+FORM = AXES + len(PRODUCTS)  # weights in such a derivative
+STEPS = 6  # of a structure's plan
 _CUBES = numba.float64[:, :, ::1]
+# A *frame* is a structure, or last the taper. The arrays are:
+# 0. each frame's transform;
+# 1. its two splines. If each pair of variables has a curve of its own, theirs stand in a row;
+# 2. each structure's forms;
+# 3. its plan: how many forms there are, whether the only one is that of r² itself, and whether derivatives are wanted
+#    in ν, the time range, the time smoothness and the interaction;
+# 4. its `time_tables`, if the model has a ψ;
+# 5. with several variables, each pair's covariances in the noise and in each structure;
+# 6. and the reciprocal standard deviations in whose units those are.
 Terms = Annotated[
     tuple,
-    numba.types.Tuple((_CUBES, _CUBES, _CUBES, numba.int32[:, ::1], numba.float64[:, ::1], numba.float64[::1])),
+    numba.types.Tuple((_CUBES, _CUBES, _CUBES, numba.int32[:, ::1], _CUBES, numba.float64[:, ::1], numba.float64[::1])),
 ]
 
 
@@ -41,13 +48,13 @@ def place(terms: tuple, offsets: np.ndarray, count: int, places: np.ndarray) -> 
     Rows that the points have no axis for must hold zeros, and `room` must be a multiple of eight.
     """
     transforms, room = terms[0], places.shape[1]
-    dim = transforms.shape[1]
+    rows, dim = transforms.shape[1], transforms.shape[2]
     for frame in range(len(transforms)):
-        for axis in range(dim):
+        for axis in range(rows):
             for at in range(0, count, LANES):
                 value = spread(0.0)
                 for other in range(dim):
-                    weight = float_at(transforms, (frame * dim + axis) * dim + other)
+                    weight = float_at(transforms, (frame * rows + axis) * dim + other)
                     value = fma(load(offsets, other * room + at), weight, value)
                 store(places, (frame * AXES + axis) * room + at, value)
 
@@ -99,6 +106,7 @@ def _change(lag: tuple, dim: int, forms: np.ndarray, at: int) -> Lanes:
     if dim > 2:
         change = fma(lag[2] * lag[2], float_at(forms, at + 2), change)
         change = fma(lag[3] * lag[3], float_at(forms, at + 3), change)
+        change = fma(lag[2], fma(lag[0], float_at(forms, at + 5), lag[1] * float_at(forms, at + 6)), change)
     return fma(lag[0] * lag[1], float_at(forms, at + 4), change)
 
 
@@ -119,7 +127,7 @@ def _fill_structure(
 ) -> None:
     tables, forms, plan = terms[1], terms[2], terms[3]
     table, smoothness_table = tables[2 * frame], tables[2 * frame + 1]
-    count, is_round, by_smoothness = int_at(plan, 3 * frame), int_at(plan, 3 * frame + 1), int_at(plan, 3 * frame + 2)
+    count, is_round, by_smoothness = plan[frame, 0], plan[frame, 1], plan[frame, 2]
     for site in range(sites[0], sites[1]):
         lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
         x = _squared(lag, dim)
@@ -135,6 +143,50 @@ def _fill_structure(
         if by_smoothness:
             change, _ = cubic_among(smoothness_table, x, pair) if by_pair else cubic(smoothness_table, x)
             store(out, at + (1 + count) * stride, change)
+
+
+@inlined
+def _fill_in_time(
+    terms: tuple,
+    frame: int,
+    own: tuple,
+    label: Lanes,
+    others: np.ndarray,
+    sites: tuple[int, int],
+    in_lanes: bool,
+    out: np.ndarray,
+    to: int,
+    stride: int,
+) -> None:
+    """Do the same for γ = 1 - ψ^(-d/2) · c(r² ψ^-interaction)."""
+    tables, forms, plan, times = terms[1], terms[2], terms[3][frame], terms[4][4 * frame :]
+    table, smoothness_table, by_pair = tables[2 * frame], tables[2 * frame + 1], tables.shape[1] > ROWS
+    losses, shrinkages, log_psis, logs = times[0], times[1], times[2], times[3]
+    count, by_smoothness, by_range, by_power, by_interaction = plan[0], plan[2], plan[3], plan[4], plan[5]
+    for site in range(sites[0], sites[1]):
+        lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
+        x, u = fma(lag[2], lag[2], _squared(lag, 2)), lag[3] * lag[3]
+        (lost, loss), (shrunk, shrinkage) = cubic(losses, u), cubic(shrinkages, u)
+        pair = _pair(label, _tag(others, tag_row(terms), site, in_lanes)) if by_pair else spread(0.0)
+        kept, factor = 1.0 - lost, 1.0 - shrunk
+        value, slope = cubic_among(table, x * factor, pair)
+        store(out, at, fma(kept, value, lost))
+        slope = slope * kept
+        for form in range(count):
+            at += stride
+            store(out, at, slope * factor * _change(lag, AXES, forms, (frame * forms.shape[1] + form) * FORM))
+        if by_smoothness:
+            at += stride
+            store(out, at, kept * cubic_among(smoothness_table, x * factor, pair)[0])
+        in_log_u = u * (loss * (1.0 - value) - slope * x * shrinkage)
+        if by_range:
+            at += stride
+            store(out, at, in_log_u * -2.0)
+        if by_power:
+            at += stride
+            store(out, at, in_log_u * cubic(logs, u)[0])
+        if by_interaction:
+            store(out, at + stride, slope * x * (0.0 - factor) * cubic(log_psis, u)[0])
 
 
 @inlined
@@ -154,24 +206,28 @@ def fill(
     A site of `others` is one column, or `in_lanes` eight: one for each lane. Site s gives a vector at `to` + 8s in
     `out`, and each further layer lies `stride` behind.
     """
-    transforms, tables, plan, is_joint = terms[0], terms[1], terms[3], terms[5].size > 0
+    transforms, tables, plan, is_joint = terms[0], terms[1], terms[3], terms[6].size > 0
     dim, layer, tags = transforms.shape[1], to, tag_row(terms) * places.shape[1] + first
     label = load(places, tags) if is_joint else spread(0.0)
     for frame in range(len(plan)):
         own = _vector(places, frame, first)
         # A constant number of axes gives the plane a loop of its own, with registers to spare.
-        if tables.shape[1] > ROWS:
+        if len(terms[4]):
+            _fill_in_time(terms, frame, own, label, others, sites, in_lanes, out, layer, stride)
+        elif tables.shape[1] > ROWS:
             _fill_structure(terms, frame, dim, True, own, label, others, sites, in_lanes, out, layer, stride)
         elif dim > 2:
             _fill_structure(terms, frame, AXES, False, own, label, others, sites, in_lanes, out, layer, stride)
         else:
             _fill_structure(terms, frame, 2, False, own, label, others, sites, in_lanes, out, layer, stride)
-        layer += (1 + plan[frame, 0] + plan[frame, 2]) * stride
+        layer += (1 + plan[frame, 0] + plan[frame, 2] + plan[frame, 3] + plan[frame, 4] + plan[frame, 5]) * stride
     if is_joint:
-        own, root = _vector(places, 0, first), 0.0 - load(places, tags + places.shape[1])
+        root = 0.0 - load(places, tags + places.shape[1])
         for site in range(sites[0], sites[1]):
             shares = root * _tag(others, tag_row(terms) + 1, site, in_lanes)
-            x = _squared(_lag(own, others, 0, site, in_lanes), dim)
+            x = spread(0.0)
+            for frame in range(len(plan)):  # one may not change with time
+                x += _squared(_lag(_vector(places, frame, first), others, frame, site, in_lanes), dim)
             store(out, layer + site * LANES, if_greater(x, 0.0, 0.0, shares))
     if len(transforms) > len(plan):
         own = _vector(places, len(plan), first)
@@ -204,7 +260,7 @@ def weigh(
     for field in range(len(weighing)):
         source, constant = int(weighing[field, 0]) * layers.shape[1], weighing[field, 1]
         for lane in range(LANES):
-            for other in range(terms[5].size):
+            for other in range(terms[6].size):
                 layers[-1, other * LANES + lane] = weighing[field, 2 + int(places[tags, first + lane]) * LABELS + other]
         for site in range(sites[0], sites[1]):
             weight = load(layers, weights + int(float_at(others, tags * others.shape[1] + site)) * LANES)

@@ -14,6 +14,7 @@ LINE, PLANE, SPACE = "one coordinate", "two plane coordinates", "three plane coo
 SPHERE, SPHERE_AND_MORE = "--lonlat with two coordinates", "--lonlat with a third coordinate"
 OWN_BINS = "bins given in Python"
 TRANSFORMED_AVERAGE = "--over with a transform"
+TIME, METRIC_IN_FOUR = "--time", "--space-time metric in three dimensions or on the sphere"
 SEVERAL = "--variables"
 STATIONARY = "a fit without --regions"
 
@@ -28,8 +29,11 @@ class Conflict:
 CONFLICTS = (
     Conflict(
         "--anisotropy rotated",
-        (LINE, SPACE, SPHERE, SPHERE_AND_MORE),
-        "anisotropy 'rotated' needs two plane coordinates: use 'axes', or project the sites",
+        (LINE, SPHERE, SPHERE_AND_MORE),
+        "anisotropy 'rotated' needs two plane coordinates, or three: use 'axes', or project the sites",
+    ),
+    Conflict(
+        "--anisotropy layered", (LINE, PLANE, SPHERE), "anisotropy 'layered' needs a third coordinate, such as depth"
     ),
     Conflict(
         SPHERE, ("--anisotropy axes",), "the sphere has a single range: leave out --anisotropy, or project the sites"
@@ -80,6 +84,21 @@ CONFLICTS = (
         SEVERAL,
         ("--regions", "--bins", "--binning", "--overlap", "--bin-weights", "--mean per-replicate", "--noise-sd"),
         "{other} is for one variable: leave it out, or fit the variables one at a time",
+    ),
+    Conflict(
+        TIME,
+        ("--method krylov", "--method score", "--method sps"),
+        "the method {word} knows no time: use --method lif or vecchia",
+    ),
+    Conflict(
+        TIME,
+        (SPHERE_AND_MORE, "--regions", "--filter polynomial", "--filter laplacian", "--over"),
+        "--time does not go with {other}: leave out one of the two",
+    ),
+    Conflict(
+        COMPACT,
+        ("--space-time gneiting", METRIC_IN_FOUR),
+        "this family is no valid covariance under {other}: give --space-time separable, or another --family",
     ),
     Conflict(NESTED, ("detect",), "detect takes a single structure: give one --family"),
     Conflict(

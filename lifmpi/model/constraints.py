@@ -1,11 +1,12 @@
 """What a user says about the parameters, checked."""
 
+import itertools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lifmpi.model.parameters import ANGLE, SMOOTHNESS, Interval
+from lifmpi.model.parameters import SMOOTHNESS, TIME_RANGE, Interval
 from lifmpi.model.specification import Model
 from lifmpi.runtime.errors import InputError, unknown_name
 
@@ -35,22 +36,31 @@ class Constraints:
                 raise InputError(f"bounds: {name} needs low < high, both {words}, not {low:g}:{high:g}")
             if not low <= start.get(name, low) <= high:
                 raise InputError(f"start: {name}={start[name]:g} lies outside its bounds {low:g}:{high:g}")
-            if parameter.kind is not ANGLE or high - low < 180:  # half a turn holds every direction
+            if parameter.kind.scale != "radians" or high - low < 180:  # half a turn holds every direction
                 intervals[name] = (low, high)
         for name in fix:
             if name in start or name in intervals:
                 raise InputError(f"{name} is fixed, so it takes no start or bounds: give one or the other")
-        return cls(fix, start, intervals)
+        return cls(fix | model.implied(fix), start, intervals)
 
 
 def checked_values(model: Model, given: Any, what: str) -> dict[str, float]:
     """Return a user's parameter values as floats, or raise `InputError`."""
     values = {}
     for name, value in _named(model, given, what).items():
-        values[name] = value = _number(value, f"{what}: {name}")
+        is_endless = value is None and model.parameters[name].kind is TIME_RANGE  # as JSON has it
+        values[name] = value = np.inf if is_endless else _number(value, f"{what}: {name}")
         if not model.parameters[name].allows(value):
             raise InputError(f"{what}: {name} must be {model.parameters[name].limits_in_words()}, not {value:g}")
-    for long, short in (structure.ranges for structure in model.structures if structure.angle):
+    still = [one.time_range for one in model.structures if values.get(one.time_range or "") == np.inf]
+    if still and (what == "start" or len(still) == len(model.structures)):
+        raise InputError(
+            f"{what}: {still[0]} may be inf only if it is fixed, in a nested model of which another structure changes "
+            "with time. For a field that never changes, leave out --time"
+        )
+    for long, short in (
+        pair for one in model.structures if one.angle for pair in itertools.combinations(one.ranges, 2)
+    ):
         if values.get(long, np.inf) < values.get(short, 0):
             raise InputError(f"{what}: {long} must be at least {short}. Swap them, and turn the angle by 90 degrees")
     for label in range(len(model.nuggets)):

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lifmpi.model import rotation
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.space import Space
 from lifmpi.model.specification import Model
@@ -22,6 +23,14 @@ class Renamed:
     space: Space  # in which the bounds of an angle have turned with it
     sources: list[int]  # where each free parameter stood before
     warnings: list[Caution]
+    turns: list[tuple[list[int], np.ndarray]]  # for an ellipsoid: its parameters' places, and the slopes of new in old
+
+    def covariance(self, old: np.ndarray) -> np.ndarray:
+        new = old[np.ix_(self.sources, self.sources)]
+        for places, slopes in self.turns:
+            new[places] = slopes @ new[places]
+            new[:, places] = new[:, places] @ slopes.T
+        return new
 
 
 def conventional(space: Space, given: Values) -> Renamed:
@@ -47,8 +56,18 @@ def conventional(space: Space, given: Values) -> Renamed:
                 "anisotropy, and so keep their numbers: swap the words of --anisotropy to have the shortest first"
             )
             warnings.append(Caution("misordered", message))
+    turns = []
     for structure in space.model.structures:
         if not (angle := structure.angle):
+            continue
+        if structure.dim == 3:
+            names = *structure.ranges, *structure.angles
+            if all(name in bounds for name in names) and not np.isfinite([bounds[name] for name in names[3:]]).any():
+                values, slopes = _upright(structure, values)
+                turns.append(([space.free.index(name) for name in names], slopes))
+            elif any(values[long] < values[short] for long, short in itertools.pairwise(structure.ranges)):
+                message = f"{', '.join(structure.ranges)} are not in falling order: free them and the angles"
+                warnings.append(Caution("crossed-ranges", message))
             continue
         (long, short), before = structure.ranges, values[angle]
         if values[long] < values[short]:
@@ -65,7 +84,24 @@ def conventional(space: Space, given: Values) -> Renamed:
             low, high = (values[angle] + (end - before) for end in bounds[angle])
             bounds[angle] = low, high
     sources = [space.free.index(origins[name]) for name in space.free]
-    return Renamed(values, Space(space.model, space.fixed, bounds), sources, warnings)
+    return Renamed(values, Space(space.model, space.fixed, bounds), sources, warnings, turns)
+
+
+def _upright(structure: Structure, values: Values) -> tuple[dict[str, float], np.ndarray]:
+    """Return the same ellipsoid with its longest axis first, and the slopes of its parameters in the old ones."""
+    order = np.argsort([-values[name] for name in structure.ranges], kind="stable")
+    old = np.array([values[name] for name in structure.angles])
+    angles = rotation.angles_of(rotation.axes_of(old.tolist())[order])
+
+    def spins(degrees: list[float], order: np.ndarray, signs: np.ndarray) -> np.ndarray:
+        each = [rotation.spin(degrees, at)[np.ix_(order, order)] * np.outer(signs, signs) for at in range(3)]
+        return np.array([one[np.triu_indices(3, 1)] for one in each]).T
+
+    signs, slopes = (rotation.axes_of(angles) * rotation.axes_of(old.tolist())[order]).sum(axis=1), np.zeros((6, 6))
+    slopes[range(3), order] = 1.0
+    slopes[3:, 3:] = np.linalg.pinv(spins(angles, np.arange(3), np.ones(3))) @ spins(old.tolist(), order, signs)
+    new = [*(values[structure.ranges[at]] for at in order), *angles]
+    return {**values, **dict(zip((*structure.ranges, *structure.angles), new, strict=True))}, slopes
 
 
 def with_placeholders(model: Model, fitted: Model, values: Values) -> dict[str, float]:
@@ -75,7 +111,7 @@ def with_placeholders(model: Model, fitted: Model, values: Values) -> dict[str, 
     for structure in model.structures:
         defaults |= dict.fromkeys(structure.variances, 0.0)
         if structure.angle:  # a fixed range may lie on either side
-            long, short = structure.ranges
+            long, *_, short = structure.ranges
             defaults[long], defaults[short] = max(longest, values.get(short, 0)), min(longest, values.get(long, np.inf))
     return {**defaults, **values}
 

@@ -21,7 +21,7 @@ class Coupling:
     variances: tuple[str, ...]
     correlations: tuple[str, ...]
     smoothnesses: tuple[str, ...] = ()  # if each variable has its own
-    axes: int = 0  # of the points, on which that limits the correlations
+    axes: int = 0  # of the points, on which that limits the correlations; 0 for a limit that holds on any number
 
     @property
     def pairs(self) -> list[tuple[int, int]]:
@@ -50,7 +50,9 @@ class Coupling:
         if not self.smoothnesses:
             return np.ones((len(self.variances),) * 2)
         own = [values[name] for name in self.smoothnesses]
-        logs = np.array([[math.lgamma((a + b) / 2) - math.lgamma((a + b + self.axes) / 2) for b in own] for a in own])
+        logs = np.array([[math.lgamma((a + b) / 2) for b in own] for a in own])
+        if self.axes:
+            logs -= [[math.lgamma((a + b + self.axes) / 2) for b in own] for a in own]
         return np.exp(logs - (np.diag(logs) + np.diag(logs)[:, None]) / 2)
 
     def mixing(self, values: Values) -> np.ndarray:

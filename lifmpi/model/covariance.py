@@ -1,18 +1,19 @@
 """A model at given values. Kernels and methods learn from it all that they know of families, structures and noise."""
 
 from collections.abc import Collection
-from functools import cached_property, lru_cache, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.points import transformed
-from lifmpi.model.blocks import AXES, FORM
+from lifmpi.model.blocks import AXES, FORM, STEPS
 from lifmpi.model.families import tables
-from lifmpi.model.lookup import look_up
+from lifmpi.model.lookup import ROWS, look_up
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
+from lifmpi.model.time_tables import time_tables
 
 TAPER = ("wendland", 0.0, 3)
 # In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
@@ -42,7 +43,15 @@ class Covariance:
 
     @cached_property
     def layers(self) -> tuple[str, ...]:
-        return tuple(name for name in self.model.names[:-1] if name in self.model.variances or name in self.by)
+        return self._layers_of_structures()
+
+    def _layers_of_structures(self) -> tuple[str, ...]:
+        names = []
+        for structure in self.model.structures:
+            names += [structure.variance, *(name for name in structure.geometric if name in self.by)]
+            names += [str(structure.smoothness)] * self._is_by_smoothness(structure)
+            names += [name for name in structure.temporal if name in self.by]
+        return tuple(names)
 
     @property
     def sill(self) -> float:
@@ -80,21 +89,20 @@ class Covariance:
 
     def _terms_of_structures(self) -> tuple[np.ndarray, ...]:
         structures, values, taper = self.model.structures, self.values, self.model.taper
-        transforms = [structure.transform(values) for structure in structures]
+        transforms = [structure.frame(values) for structure in structures]
         curves = [structure.curve(values) for structure in structures]
         if taper:
             transforms, curves = [*transforms, np.eye(self.model.axes) / taper], [*curves, TAPER]
-        forms, plan = np.zeros((len(structures), AXES, FORM)), np.zeros((len(structures), 3), np.int32)
+        forms, plan = np.zeros((len(structures), FORM, FORM)), np.zeros((len(structures), STEPS), np.int32)
         for at, structure in enumerate(structures):
             geometric = [name for name in structure.geometric if name in self.by]
             for place, name in enumerate(geometric):
                 forms[at, place] = structure.form(values, name)
-            plan[at] = (
-                len(geometric),
-                len(geometric) * (structure.anisotropy == "none"),
-                self._is_by_smoothness(structure),
-            )
-        return np.array(transforms), _stacked(tuple(curves)), forms, plan
+            is_round = structure.anisotropy == "none" and not structure.space_time
+            wanted = [self._is_by_smoothness(structure), *(name in self.by for name in structure.temporal)]
+            plan[at, : 2 + len(wanted)] = len(geometric), len(geometric) * is_round, *wanted
+        times = _of_times(tuple(one.time_curve(values) for one in structures if one.temporal))
+        return np.array(transforms), _stacked(tuple(curves)), forms, plan, times
 
     @property
     def place_rows(self) -> int:
@@ -167,9 +175,7 @@ class Covariance:
         plain = squared_distances(points, others, np.eye(self.model.axes)) if self.model.taper else 0.0
         result = np.zeros((*points.shape[:-1], others.shape[-2]))
         for structure in self.model.structures:
-            variogram = structure.variogram(
-                self.values, squared_distances(points, others, structure.transform(self.values))
-            )
+            variogram = structure.variogram_by(self.values, partial(squared_distances, points, others))
             result += self.values[structure.variance] * (1 - self.tapered(variogram, plain))
         return result
 
@@ -181,8 +187,7 @@ class Covariance:
         """Return varianceₖ · γₖ at `distances` along a unit vector, with a first axis for the structures."""
         parts = []
         for structure in self.model.structures:
-            squared = distances**2 * ((structure.transform(self.values) @ direction) ** 2).sum()
-            variogram = self.tapered(structure.variogram(self.values, squared), distances**2)
+            variogram = self.tapered(structure.variogram_along(self.values, direction, distances), distances**2)
             parts.append(self.values[structure.variance] * variogram)
         return np.array(parts)
 
@@ -211,3 +216,8 @@ def squared_distances(points: np.ndarray, others: np.ndarray, transform: np.ndar
 @lru_cache(maxsize=2)
 def _stacked(curves: tuple[tuple[str, float, int], ...]) -> np.ndarray:
     return tables(*curves[0]) if len(curves) == 1 else np.concatenate([tables(*curve) for curve in curves])
+
+
+@lru_cache(maxsize=2)
+def _of_times(curves: tuple[tuple[float, float, int], ...]) -> np.ndarray:
+    return np.concatenate([np.empty((0, ROWS, 4)), *(time_tables(*curve) for curve in curves)])

@@ -23,7 +23,18 @@ from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.peers import ALONE, Peers
 
 JSON_FORMAT = 1
-_OPTIONAL = ("regions", "selection", "shift", "limits", "power", "variables", "cross", "counts")
+_OPTIONAL = (
+    "regions",
+    "selection",
+    "shift",
+    "limits",
+    "power",
+    "variables",
+    "cross",
+    "counts",
+    "space_time",
+    "time_unit",
+)
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -62,6 +73,8 @@ class Summary:
     variables: list[str] | None = None
     cross: str | None = None
     counts: dict[str, int] | None = None
+    space_time: str | None = None
+    time_unit: str | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
@@ -84,7 +97,8 @@ class FittedModel(Summary):
     def model(self) -> Model:
         """With all structures that were asked for."""
         dim = len(self.observations.coord_names)
-        model = model_of(self.family, self.anisotropy, dim, self.lonlat, self.observations.variables, self.cross)
+        further = self.observations.variables, self.cross, self.observations.has_time, self.space_time
+        model = model_of(self.family, self.anisotropy, dim, self.lonlat, *further)
         return dataclasses.replace(model, taper=self.settings.get("taper"))
 
     @cached_property

@@ -10,7 +10,7 @@ from lifmpi.model import capabilities
 from lifmpi.model.coupling import Coupling
 from lifmpi.model.parameters import CORRELATION, NOISE_CORRELATION, NUGGET, VARIANCE, Kind, Parameter, Values
 from lifmpi.model.specification import Model
-from lifmpi.model.structure import Structure
+from lifmpi.model.structure import GNEITING, METRIC, Structure
 from lifmpi.runtime.errors import InputError, unknown_name
 
 COREGIONAL, PARSIMONIOUS = CROSSES = ("coregional", "matern")
@@ -28,7 +28,7 @@ class JointStructure(Structure):
 
     @cached_property
     def marginals(self) -> tuple[Structure, ...]:
-        shared = self.family, self.anisotropy, self.dim, self.lonlat, self.number
+        shared = self.family, self.anisotropy, self.dim, self.lonlat, self.number, self.space_time
         return tuple(
             Structure(*shared, label, f":{name}", self.has_own_smoothness) for label, name in enumerate(self.variables)
         )
@@ -37,7 +37,9 @@ class JointStructure(Structure):
     def coupling(self) -> Coupling:
         smoothnesses = tuple(str(one.smoothness) for one in self.marginals if self.has_own_smoothness)
         correlations = _by_pair(self.name(CORRELATION.stem), self.variables)
-        return Coupling(self.variances, correlations, smoothnesses, len(self.axis_ranges))
+        # Gneiting's model needs a mixture of Gaussians, which is what holds in every dimension.
+        axes = 0 if self.space_time == GNEITING else len(self.axis_ranges) + (self.space_time == METRIC)
+        return Coupling(self.variances, correlations, smoothnesses, axes)
 
     @cached_property
     def parameters(self) -> tuple[Parameter, ...]:
@@ -77,14 +79,14 @@ class JointModel(Model):
     def structures(self) -> tuple[JointStructure, ...]:
         own = {"variables": self.variables, "has_own_smoothness": self.cross == PARSIMONIOUS}
         return tuple(
-            JointStructure(one.family, one.anisotropy, one.dim, one.lonlat, one.number, **own)  # type: ignore[arg-type]
+            JointStructure(one.family, one.anisotropy, one.dim, one.lonlat, one.number, one.space_time, **own)  # type: ignore[arg-type]
             for one in self.single.structures
         )
 
     @cached_property
     def single(self) -> Model:
         """The model that each variable has on its own."""
-        return Model(self.family, self.anisotropy, self.dim, self.lonlat, None, self.left_out)
+        return Model(self.family, self.anisotropy, self.dim, self.lonlat, None, self.left_out, self.space_time)
 
     @cached_property
     def nuggets(self) -> tuple[str, ...]:
@@ -121,13 +123,30 @@ class JointModel(Model):
 
 
 def model_of(
-    family: str, anisotropy: str, dim: int, lonlat: bool, variables: tuple[str, ...] = (), cross: str | None = None
+    family: str,
+    anisotropy: str,
+    columns: int,
+    lonlat: bool,
+    variables: tuple[str, ...] = (),
+    cross: str | None = None,
+    has_time: bool = False,
+    space_time: str | None = None,
 ) -> Model:
-    if variables:
-        return JointModel(family, anisotropy, dim, lonlat, variables=variables, cross=cross or COREGIONAL)
-    if cross is not None:
+    """Return the model for so many `columns` of coordinates, of which the last may be a time."""
+    if cross is not None and not variables:
         raise InputError("--cross needs --variables, whose covariances it describes")
-    return Model(family, anisotropy, dim, lonlat)
+    if space_time is not None and not has_time:
+        raise InputError("--space-time needs --time, the column of times")
+    shared = (
+        family,
+        anisotropy,
+        columns - has_time,
+        lonlat,
+        None,
+        frozenset[int](),
+        (space_time or GNEITING) if has_time else None,
+    )
+    return JointModel(*shared, variables, cross or COREGIONAL) if variables else Model(*shared)
 
 
 def _by_pair(stem: str, variables: tuple[str, ...]) -> tuple[str, ...]:

@@ -5,7 +5,7 @@ is a sum of layers, each times a weight that depends on the two variables of an 
 """
 
 from collections.abc import Collection, Iterator
-from functools import cached_property, lru_cache
+from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
@@ -14,8 +14,7 @@ from lifmpi.model.blocks import LABELS
 from lifmpi.model.coupling import Coupling
 from lifmpi.model.covariance import NO_SHARES, Covariance, squared_distances
 from lifmpi.model.families import tables
-from lifmpi.model.joint import JointModel, JointStructure
-from lifmpi.model.lookup import look_up
+from lifmpi.model.joint import JointModel
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 
@@ -31,11 +30,7 @@ class JointCovariance(Covariance):
 
     @cached_property
     def layers(self) -> tuple[str, ...]:
-        names = []
-        for structure in self.model.structures:
-            names += [structure.variance, *(name for name in structure.geometric if name in self.by)]
-            names += [str(structure.smoothness)] * self._is_by_smoothness(structure)
-        return *names, self.model.nugget
+        return *self._layers_of_structures(), self.model.nugget
 
     def sills_at(self, points: np.ndarray) -> np.ndarray:
         return self.model.sills(self.values)[labels_of(points)]
@@ -47,7 +42,7 @@ class JointCovariance(Covariance):
 
     @cached_property
     def terms(self) -> tuple[np.ndarray, ...]:
-        transforms, splines, forms, plan = self._terms_of_structures()
+        transforms, splines, forms, plan, times = self._terms_of_structures()
         first, count = self.model.structures[0], len(self._units)
         if first.has_own_smoothness:
             splines = _in_a_row(
@@ -56,7 +51,7 @@ class JointCovariance(Covariance):
         mixing = np.zeros((LABELS, LABELS, 4))
         for at, matrix in enumerate([_off_diagonal(self._matrices[-1]), *self._matrices[:-1]]):
             mixing[:count, :count, at] = matrix * np.outer(self._units, self._units)
-        return transforms, splines, forms, plan, mixing.reshape(-1, 4), self._units
+        return transforms, splines, forms, plan, times, mixing.reshape(-1, 4), self._units
 
     @cached_property
     def mixture(self) -> np.ndarray:
@@ -115,10 +110,13 @@ class JointCovariance(Covariance):
         first, second = np.broadcast_arrays(labels_of(points)[..., :, None], labels_of(others)[..., None, :])
         result = np.zeros(first.shape)
         for structure, matrix in zip(self.model.structures, self._matrices, strict=False):
-            squared = squared_distances(points[..., :-TAGS], others[..., :-TAGS], structure.transform(self.values))
             for a, b in np.ndindex(*matrix.shape):
                 if (among := (first == a) & (second == b)).any():
-                    result[among] += matrix[a, b] * (1 - self._variogram(structure, a, b, squared[among]))
+                    curve, squared = (
+                        structure.curve_between(self.values, a, b),
+                        partial(_of_pairs, points, others, among),
+                    )
+                    result[among] += matrix[a, b] * (1 - structure.variogram_by(self.values, squared, curve))
         return result
 
     def noise_between(self, points: np.ndarray) -> np.ndarray:
@@ -131,8 +129,8 @@ class JointCovariance(Covariance):
         """Return ½ E (a(s) - a(t)) (b(s) - b(t)), noise included, at `distances` along a unit vector."""
         result = np.full(len(distances), self._matrices[-1][a, b])
         for structure, matrix in zip(self.model.structures, self._matrices, strict=False):
-            squared = distances**2 * ((structure.transform(self.values) @ direction) ** 2).sum()
-            result += matrix[a, b] * self._variogram(structure, a, b, squared)
+            curve = structure.curve_between(self.values, a, b)
+            result += matrix[a, b] * structure.variogram_along(self.values, direction, distances, curve)
         return result
 
     def at_one_site(self) -> np.ndarray:
@@ -163,7 +161,11 @@ class JointCovariance(Covariance):
     def _shape_derivatives(self) -> Iterator[tuple[str, Term]]:
         for structure, matrix in zip(self.model.structures, self._matrices, strict=False):
             own = structure.coupling.smoothnesses
-            for name in (name for name in (*structure.geometric, *(own or [structure.smoothness])) if name in self.by):
+            for name in (
+                name
+                for name in (*structure.geometric, *structure.temporal, *(own or [structure.smoothness]))
+                if name in self.by
+            ):
                 layer = self.layers.index(str(structure.smoothness) if name in own else name)
                 shares = _shares_of(own.index(name), np.array([self.values[one] for one in own])) if name in own else 1
                 yield name, (layer, matrix * shares)
@@ -185,12 +187,13 @@ class JointCovariance(Covariance):
     def _in_entries(self, coupling: Coupling, matrix: np.ndarray) -> dict[str, float]:
         return {name: matrix[a, b] * self._units[a] * self._units[b] for (a, b), name in _entries(coupling)}
 
-    def _variogram(self, structure: JointStructure, a: int, b: int, squared: np.ndarray) -> np.ndarray:
-        return look_up(tables(*structure.curve_between(self.values, a, b))[0], squared)[0]
-
 
 def covariance_of(model: Model, values: Values, by: Collection[str] = ()) -> Covariance:
     return (JointCovariance if model.variables else Covariance)(model, values, by)
+
+
+def _of_pairs(points: np.ndarray, others: np.ndarray, among: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    return squared_distances(points[..., :-TAGS], others[..., :-TAGS], transform)[among]
 
 
 def _entries(coupling: Coupling) -> list[tuple[tuple[int, int], str]]:

@@ -27,6 +27,10 @@ VARIANCE = Kind("variance", "spread", "logarithm", (1e-8, 1e16), guess=0.9, stri
 RANGE = Kind("range", "extent", "logarithm", (1e-8, 100.0), guess=0.1, stride=1.5, default=0.1)
 ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, stride=0.6, default=0.0)
 SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, stride=0.6, default=1.0)
+DIP, ROLL = replace(ANGLE, stem="dip"), replace(ANGLE, stem="roll")
+TIME_RANGE = replace(RANGE, stem="time_range")
+TIME_SMOOTHNESS = Kind("time_smoothness", "none", "logarithm", (0.01, 1.0), guess=0.5, stride=0.6, default=0.5)
+INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, stride=0.5, default=0.5)
 # On the linear scale it can reach 0.
 NUGGET = Kind("nugget", "spread", "linear", (0.0, np.inf), guess=0.1, stride=np.inf, default=0.0)
 CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, stride=np.inf, default=0.0)
@@ -57,10 +61,13 @@ class Parameter:
         return float(error * value) if self.kind.scale == "logarithm" else self.from_search(error)
 
     def allows(self, value: float) -> bool:
-        return bool(self.limits[0] <= value <= self.limits[1] and np.isfinite(value) and (value or self.may_be_zero))
+        is_number = np.isfinite(value) or self.kind is TIME_RANGE
+        return bool(self.limits[0] <= value <= self.limits[1] and is_number and (value or self.may_be_zero))
 
     def limits_in_words(self) -> str:
         low, high = self.limits
         if np.isfinite(high):
             return f"in {'[' if low else '('}{low:g}, {high:g}]"
+        if self.kind is TIME_RANGE:
+            return "above 0"
         return "finite" if low < 0 else "finite and at least 0" if self.may_be_zero else "finite and above 0"

@@ -1,5 +1,6 @@
 """Which parameters are free, where they may lie, and how an optimiser moves among them."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -27,7 +28,7 @@ class Space:
     def around(cls, model: Model, constraints: Constraints, defaults: Mapping[str, Interval]) -> "Space":
         """Return the user's bounds, completed by `defaults`, which give way to a start beyond them."""
         fixed, bounds = constraints.fix, {}
-        rotated = [structure.ranges for structure in model.structures if structure.angle]
+        rotated = [pair for one in model.structures if one.angle for pair in itertools.combinations(one.ranges, 2)]
         for name, parameter in model.parameters.items():
             if name in fixed:
                 continue

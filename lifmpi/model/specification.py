@@ -1,7 +1,7 @@
 """A covariance model before its parameters have values: its structures, their names, and what derives from them."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -13,10 +13,10 @@ from lifmpi.model.coupling import Coupling
 from lifmpi.model.families import FAMILIES
 from lifmpi.model.lookup import NODES
 from lifmpi.model.parameters import NUGGET, RANGE, VARIANCE, Parameter, Values
-from lifmpi.model.structure import Structure
+from lifmpi.model.structure import METRIC, SPACE_TIMES, Structure
 from lifmpi.runtime.errors import InputError, unknown_name
 
-ANISOTROPIES = ("none", "axes", "rotated")
+ANISOTROPIES = ("none", "layered", "axes", "rotated")
 MOST_STRUCTURES = 3
 TOTAL_VARIANCE, PRACTICAL_RANGE = VARIANCE.stem, "practical_range"
 DERIVED = ("microergodic", PRACTICAL_RANGE)  # how the names begin of the figures that follow from the parameters
@@ -32,11 +32,14 @@ class Model:
     lonlat: bool = False
     taper: float | None = None  # the distance at which Wendland's function, as a factor, reaches 0
     left_out: frozenset[int] = frozenset()  # the numbers of structures that have no variance
+    space_time: str | None = None  # if the points end in a time, which `dim` does not count
     variables: tuple[str, ...] = ()  # see `JointModel`
 
     nugget = NUGGET.stem
 
     def __post_init__(self) -> None:
+        if self.space_time is not None and (not isinstance(self.space_time, str) or self.space_time not in SPACE_TIMES):
+            raise unknown_name("space-time model", self.space_time, SPACE_TIMES)
         for structure in self.structures:
             capabilities.refuse_conflicts(self._features_of(structure))
 
@@ -56,7 +59,7 @@ class Model:
             )
         numbers = range(1, len(families) + 1) if len(families) > 1 else [0]
         return tuple(
-            Structure(family, kinds[at % len(kinds)], self.dim, self.lonlat, number)
+            Structure(family, kinds[at % len(kinds)], self.dim, self.lonlat, number, self.space_time)
             for at, (family, number) in enumerate(zip(families, numbers, strict=True))
             if number not in self.left_out
         )
@@ -93,7 +96,7 @@ class Model:
     @property
     def axes(self) -> int:
         """The number of columns of the points."""
-        return self.dim + self.lonlat
+        return self.dim + self.lonlat + bool(self.space_time)
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -127,6 +130,21 @@ class Model:
         """What the table of capabilities needs to know."""
         return {feature for structure in self.structures for feature in self._features_of(structure)}
 
+    def implied(self, fix: Values) -> dict[str, float]:
+        """Return the parameters that fixed ones leave without a meaning, at values that do no harm."""
+        still = [one for one in self.structures if fix.get(one.time_range or "") == np.inf]
+        return {
+            name: self.parameters[name].kind.default for one in still for name in one.temporal[1:] if name not in fix
+        }
+
+    def endless(self, values: Mapping[str, float | None]) -> dict[str, float]:
+        """Return the time ranges that are infinite, or in JSON null."""
+        return {
+            one.time_range: np.inf
+            for one in self.structures
+            if one.time_range and values[one.time_range] in (None, np.inf)
+        }
+
     def with_only(self, kept: Collection[Structure]) -> "Model":
         """Return the model without its other structures. Those that stay keep their names."""
         others = {structure.number for structure in self.structures if structure not in kept}
@@ -158,7 +176,7 @@ class Model:
         transforms = [structure.transform(values) for structure in self.structures]
         if not self.is_nested:
             return transforms[0]
-        if all(structure.anisotropy == "none" for structure in self.structures):
+        if not self.space_time and all(structure.anisotropy == "none" for structure in self.structures):
             return np.eye(self.axes)
         weighted = np.vstack([values[name] * one for name, one in zip(self.variances, transforms, strict=True)])
         return np.linalg.qr(weighted / self.sill(values)).R
@@ -194,6 +212,9 @@ class Model:
     def _features_of(self, structure: Structure) -> set[str]:
         features = {f"--anisotropy {structure.anisotropy}", capabilities.geometry(self.dim, self.lonlat)}
         features |= {capabilities.NESTED} if structure.number else set()
+        if self.space_time:
+            features |= {capabilities.TIME, f"--space-time {self.space_time}"}
+            features |= {capabilities.METRIC_IN_FOUR} if self.space_time == METRIC and self.axes > 3 else set()
         return features | (set() if structure.traits.mixture else {capabilities.COMPACT})
 
 

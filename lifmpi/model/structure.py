@@ -1,22 +1,40 @@
 """One term of a covariance, variance · c(r): a family and its anisotropy."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
+from lifmpi.model import rotation
+from lifmpi.model.blocks import AXES, FORM, PRODUCTS
 from lifmpi.model.families import FAMILIES, Family, tables
 from lifmpi.model.lookup import look_up
-from lifmpi.model.parameters import ANGLE, RANGE, SMOOTHNESS, VARIANCE, Parameter, Values
+from lifmpi.model.parameters import (
+    ANGLE,
+    DIP,
+    INTERACTION,
+    RANGE,
+    ROLL,
+    SMOOTHNESS,
+    TIME_RANGE,
+    TIME_SMOOTHNESS,
+    VARIANCE,
+    Parameter,
+    Values,
+)
 from lifmpi.model.spectrum import draw_frequencies
+from lifmpi.model.time_tables import time_tables
+
+GNEITING, SEPARABLE, METRIC = SPACE_TIMES = ("gneiting", "separable", "metric")
 
 
 @dataclass(frozen=True)
 class Structure:
     """Distances are taken between *points*: the coordinates, or with `lonlat` places in space, in km.
 
-    `variance`, `ranges`, `angle` and `smoothness` are the names of its parameters.
+    With a `space_time` their last column is a time, which `dim` does not count. `variance`, `ranges`, `angles`,
+    `time_range` and so on are the names of its parameters.
     """
 
     family: str
@@ -24,6 +42,7 @@ class Structure:
     dim: int
     lonlat: bool = False
     number: int = 0  # from 1 in a nested model
+    space_time: str | None = None
     # If it is one variable's part of a `JointStructure`:
     label: int = 0
     suffix: str = ""  # of the names that are that variable's own
@@ -55,10 +74,10 @@ class Structure:
 
     @cached_property
     def axis_ranges(self) -> tuple[str, ...]:
-        """The range along each axis of the points."""
+        """The range along each spatial axis of the points."""
         if self.anisotropy == "none":
             return (self.name(RANGE.stem),) * (self.dim + self.lonlat)
-        axes = (1, 1, 1, 2) if self.lonlat else range(1, self.dim + 1)
+        axes = (1, 1, 1, 2) if self.lonlat else (1, 1, 2) if self.anisotropy == "layered" else range(1, self.dim + 1)
         return tuple(self.name(f"{RANGE.stem}_{axis}") for axis in axes)
 
     @cached_property
@@ -66,8 +85,27 @@ class Structure:
         return tuple(dict.fromkeys(self.axis_ranges))
 
     @property
+    def angles(self) -> tuple[str, ...]:
+        kinds = (ANGLE, DIP, ROLL)[: 2 * self.dim - 3] if self.anisotropy == "rotated" else ()
+        return tuple(self.name(kind.stem) for kind in kinds)
+
+    @property
     def angle(self) -> str | None:
-        return self.name(ANGLE.stem) if self.anisotropy == "rotated" else None
+        return self.angles[0] if self.angles else None
+
+    @property
+    def time_range(self) -> str | None:
+        return self.name(TIME_RANGE.stem) if self.space_time else None
+
+    @property
+    def temporal(self) -> tuple[str, ...]:
+        """The parameters of ψ, and the interaction. The metric model has none of them."""
+        count = {GNEITING: 3, SEPARABLE: 2}.get(self.space_time or "", 0)
+        return tuple(self.name(kind.stem) for kind in (TIME_RANGE, TIME_SMOOTHNESS, INTERACTION)[:count])
+
+    @property
+    def all_ranges(self) -> tuple[str, ...]:
+        return (*self.ranges, self.time_range) if self.time_range else self.ranges
 
     @property
     def smoothness(self) -> str | None:
@@ -76,7 +114,7 @@ class Structure:
     @property
     def geometric(self) -> tuple[str, ...]:
         """The parameters that decide r."""
-        return (*self.ranges, self.angle) if self.angle else self.ranges
+        return *(self.all_ranges if self.space_time == METRIC else self.ranges), *self.angles
 
     @property
     def microergodic(self) -> str:
@@ -96,11 +134,15 @@ class Structure:
         """The variance, and then the parameters of the correlation."""
         found = [Parameter(self.variance, VARIANCE, VARIANCE.bounds, may_be_zero=bool(self.number), label=self.label)]
         found += [Parameter(name, RANGE, RANGE.bounds) for name in self.ranges]
-        if self.angle:
-            found.append(Parameter(self.angle, ANGLE, ANGLE.bounds, ANGLE.bounds, may_be_zero=True))
+        for name, kind in zip(self.angles, (ANGLE, DIP, ROLL), strict=False):
+            found.append(Parameter(name, kind, kind.bounds, kind.bounds, may_be_zero=True))
         if self.smoothness and self.traits.smoothness_bounds:
             bounds, limits = self.traits.smoothness_bounds, self.traits.smoothness_limits
             found.append(Parameter(self.smoothness, SMOOTHNESS, bounds, limits))
+        if self.time_range:
+            found.append(Parameter(self.time_range, TIME_RANGE, TIME_RANGE.bounds))
+        for name, kind in zip(self.temporal[1:], (TIME_SMOOTHNESS, INTERACTION), strict=False):
+            found.append(Parameter(name, kind, kind.bounds, (0.0, 1.0), may_be_zero=kind is INTERACTION))
         return tuple(found)
 
     @cached_property
@@ -108,26 +150,58 @@ class Structure:
         return tuple(parameter.name for parameter in self.parameters)
 
     def transform(self, values: Values) -> np.ndarray:
-        """Return the matrix T for which r = ‖T (s - t)‖."""
-        matrix = np.diag([1 / values[name] for name in self.axis_ranges])
-        if self.angle:
-            cos, sin = np.cos(np.radians(values[self.angle])), np.sin(np.radians(values[self.angle]))
-            matrix = np.diag(matrix)[:, None] * np.array([[cos, sin], [-sin, cos]])
-        return matrix
+        """Return the matrix T for which r = ‖T (s - t)‖. With a time, its last row gives Δt / time_range."""
+        scales = [1 / values[name] for name in (*self.axis_ranges, *filter(None, [self.time_range]))]
+        turn = np.eye(len(scales))
+        if self.angles:
+            turn[: self.dim, : self.dim] = rotation.axes_of(self._degrees(values))[: self.dim, : self.dim]
+        return np.array(scales)[:, None] * turn
+
+    def frame(self, values: Values) -> np.ndarray:
+        """Return T for kernels, in which a time is always the last of `AXES` rows."""
+        matrix = self.transform(values)
+        return np.insert(matrix, [-1] * (AXES - len(matrix)), 0.0, axis=0) if self.space_time else matrix
 
     def form(self, values: Values, name: str) -> np.ndarray:
-        """Return the weights of z₀², z₁², z₂², z₃² and z₀z₁ in the derivative of r² = ‖z‖² in a range or the angle."""
-        weights = np.zeros(5)
-        if name == self.angle:
-            long, short = (values[one] for one in self.ranges)
-            weights[4] = 2 * (short / long - long / short)
+        """Return the weights of the squares, and of the `PRODUCTS`, in the derivative of r² = ‖z‖² in a parameter."""
+        weights = np.zeros(FORM)
+        if name in self.angles:
+            spin, lengths = (
+                rotation.spin(self._degrees(values), self.angles.index(name)),
+                [values[one] for one in self.ranges],
+            )
+            for at, (a, b) in enumerate(PRODUCTS[: len(self.angles)]):
+                weights[AXES + at] = 2 * spin[a, b] * (lengths[b] / lengths[a] - lengths[a] / lengths[b])
+        elif name == self.time_range:
+            weights[AXES - 1] = -2.0
         else:
             weights[[axis for axis, own in enumerate(self.axis_ranges) if own == name]] = -2.0
         return weights
 
     def direction(self, values: Values, name: str) -> np.ndarray:
-        """Return the unit vector along which a range lies."""
+        """Return the unit vector along which a spatial range lies."""
         return self.transform(values)[self.axis_ranges.index(name)] * values[name]
+
+    def time_curve(self, values: Values) -> tuple[float, float, int]:
+        """Return the arguments of `time_tables`."""
+        _, smoothness, *interaction = (float(values[name]) for name in self.temporal)
+        return smoothness, sum(interaction, 0.0), len(self.axis_ranges)
+
+    def variogram_by(
+        self, values: Values, squared: Callable[[np.ndarray], np.ndarray], curve: tuple[str, float, int] | None = None
+    ) -> np.ndarray:
+        """Return 1 - c at some lags, of which `squared(M)` gives ‖M · lag‖². A `curve` replaces the structure's own."""
+        transform, table = self.transform(values), tables(*(curve or self.curve(values)))[0]
+        if not self.temporal:
+            return look_up(table, squared(transform))[0]
+        times = squared(transform[-1:])
+        lost, shrunk = (look_up(one, times)[0] for one in time_tables(*self.time_curve(values))[:2])
+        return lost + (1 - lost) * look_up(table, squared(transform[:-1]) * (1 - shrunk))[0]
+
+    def variogram_along(
+        self, values: Values, direction: np.ndarray, distances: np.ndarray, curve: tuple[str, float, int] | None = None
+    ) -> np.ndarray:
+        return self.variogram_by(values, lambda matrix: distances**2 * ((matrix @ direction) ** 2).sum(), curve)
 
     def curve(self, values: Values) -> tuple[str, float, int]:
         """Return all that decides c(r): the family, its ν, and the number of coordinates."""
@@ -137,12 +211,12 @@ class Structure:
         return tables(*self.curve(values))
 
     def variogram(self, values: Values, squared_distance: np.ndarray | float) -> np.ndarray:
-        """Return 1 - c at squared distances r², in ranges."""
+        """Return 1 - c at squared distances r², in ranges, and at one time."""
         return look_up(self.tables(values)[0], squared_distance)[0]
 
     def frequencies(self, values: Values, count: int, generator: np.random.Generator) -> np.ndarray:
         """Return (axes, count) draws from the spectrum, for lags T (s - t)."""
-        return draw_frequencies(*self.curve(values), len(self.axis_ranges), count, generator)
+        return draw_frequencies(*self.curve(values), len(self.transform(values)), count, generator)
 
     def differentiability(self, values: Values) -> float:
         return self.traits.differentiability(self.curve(values)[1])
@@ -161,21 +235,30 @@ class Structure:
         return {**values, **{name: factor * values[name] for name in self.ranges if name in among}}
 
     def directions(self, values: Values, among: Collection[str]) -> list[dict[str, float]]:
-        """Return starts that point every way, by changes `among` these names: at equal ranges an angle has no slope."""
-        if not self.angle:
-            return [dict(values)]
-        stretched = self.rescaled(values, 0.6, set(self.ranges[1:]) & set(among))
-        return (
-            [{**stretched, self.angle: angle} for angle in (0.0, 45.0, 90.0, 135.0)]
-            if self.angle in among
-            else [stretched]
-        )
+        """Return starts that point every way, by changes `among` these names: at equal ranges an angle has no slope.
+
+        A time, and the last axis of layers or of an ellipsoid, may have a far shorter range than their extent suggests.
+        """
+        starts = [dict(values)]
+        if self.angle:
+            stretched = self.rescaled(values, 0.6, set(self.ranges[1:]) & set(among))
+            turned = [{**stretched, self.angle: angle} for angle in (0.0, 45.0, 90.0, 135.0)]
+            starts = turned if self.angle in among else [stretched]
+        has_depth = self.dim == 3 and self.anisotropy in ("layered", "rotated")
+        for name in (name for name in self.all_ranges[len(self.ranges) - has_depth :] if name in among):
+            factors = (1.0, 0.1, 0.01) if name == self.time_range else (0.6, 0.03, 0.002) if self.angle else (5.0, 0.5)
+            starts = [{**start, name: factor * start[name]} for start in starts for factor in factors]
+        return starts
 
     def extents(self, sides: np.ndarray) -> dict[str, float]:
         """Return, for each range, the diagonal of a box with these sides along the axes that it belongs to."""
-        axes = np.array(self.axis_ranges)
-        own = {name: sides if self.angle else sides[axes == name] for name in self.ranges}
+        axes, spatial = np.array(self.axis_ranges), sides[: len(self.axis_ranges)]
+        own = {name: spatial if self.angle else spatial[axes == name] for name in self.ranges}
+        own |= {self.time_range: sides[-1:]} if self.time_range else {}
         return {name: float(np.hypot.reduce(lengths, initial=0.0)) for name, lengths in own.items()}
+
+    def _degrees(self, values: Values) -> list[float]:
+        return [*(values[name] for name in self.angles), 0.0, 0.0][:3]
 
     @property
     def _shape_suffix(self) -> str:

@@ -17,8 +17,10 @@ from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.neighbours import earlier_neighbours, renumber
 from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.stretching import stretched_for
 from lifmpi.sites.tree import Tree
 
+IN_TIME = 64  # the usual neighbours of a target in space and time
 Pooling = Literal["none", "exact", "noisy"]  # what is pooled: nothing, rows at one site, or all that `pooled` finds
 
 
@@ -38,8 +40,10 @@ class Conditioning:
         covariance = fit.covariance
         tree = sort_rows(team, _table(fit), covariance.metric(), fit.seed, variables=len(fit.model.variables))
         pooling = "none" if tree.by_variable else pooling  # stacking has averaged the repeats
+        pooling = "exact" if pooling == "noisy" and fit.space_time else pooling
         if pooling != "none" and (shorter := pooled(team, tree, covariance, pooling == "exact")) is not None:
             tree = sort_rows(team, shorter[0], covariance.metric(), fit.seed, shorter[1])
+        tree = stretched_for(team, tree, covariance, IN_TIME, for_targets=True)
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
 
     def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:

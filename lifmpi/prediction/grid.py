@@ -21,6 +21,7 @@ from lifmpi.sites.tree import Tree
 _ROUNDING = 1e-9  # of a cell
 _CHUNK = 1 << 14
 _USUAL_CELLS = 40_000, 250_000  # by default, four for each site within these limits
+_USUAL_CUBE, _FEWEST_CELLS = 500_000, 2500  # at all times together, and at each
 
 
 class Grid(NamedTuple):
@@ -28,12 +29,20 @@ class Grid(NamedTuple):
     steps: np.ndarray  # which is 0 for a single cell of no given size
 
 
-def grid_over(observations: Observations, counts: str | None, cell_size: Any, extent: Any, peers: Peers) -> Grid:
+def grid_over(
+    observations: Observations,
+    counts: str | None,
+    cell_size: Any,
+    extent: Any,
+    peers: Peers,
+    times: np.ndarray | None = None,
+) -> Grid:
     """Collective. With an `extent`, the cells begin at its corner, and cover it.
 
     Otherwise, for `counts` like 200x100 the centres run from the least value of each coordinate to the greatest, and
-    cells of a size have their edges at its multiples, so that they line up with other layers.
+    cells of a size have their edges at its multiples, so that they line up with other layers. `times` are a last axis.
     """
+    observations, later = observations.without_time(), [] if times is None else [times]
     coords, (low, high) = observations.coords, corners(observations.coords, peers)
     if observations.lonlat:
         (west,), (east,) = corners(unwrapped(coords[:, :1], western_edge(coords[:, 0], peers)), peers)
@@ -44,7 +53,9 @@ def grid_over(observations: Observations, counts: str | None, cell_size: Any, ex
         low[:2], high[:2] = _corners(extent, min(len(low), 2), observations.lonlat)
     if counts is None:
         steps = (
-            _usual_steps(high - low, peers.count(len(coords))) if cell_size is None else cell_steps(cell_size, len(low))
+            _usual_steps(high - low, peers.count(len(coords)), math.prod(map(len, later)))
+            if cell_size is None
+            else cell_steps(cell_size, len(low))
         )
         origin = np.where(is_bounded, low, 0.0)
         first, last = np.floor((low - origin) / steps), np.ceil((high - origin) / steps - _ROUNDING) - 1
@@ -61,13 +72,16 @@ def grid_over(observations: Observations, counts: str | None, cell_size: Any, ex
         sizes = np.array(_counts(counts, len(low)), dtype=float)
         steps = (high - low) / np.where(is_bounded, sizes, np.where(sizes > 1, sizes - 1, np.inf))
         low, high = (np.where(is_bounded, end + sign * steps / 2, end) for end, sign in ((low, 1), (high, -1)))
-    cells, way_out = math.prod(map(int, sizes)), "a coarser --grid" if counts else "a larger --cell-size"
+    cells, way_out = (
+        math.prod(map(int, [*sizes, *map(len, later)])),
+        "a coarser --grid" if counts else "a larger --cell-size",
+    )
     require_share(peers, 100 * cells / peers.size, f"a grid of {cells:,} cells", f"ask for {way_out}")
     axes = [
         np.linspace(least, most, int(size)) if size > 1 else np.array([(least + most) / 2])
         for least, most, size in zip(low, high, sizes, strict=True)
     ]
-    return Grid(axes, steps)
+    return Grid(axes + later, steps)
 
 
 def _floats(given: Any) -> np.ndarray:
@@ -106,9 +120,10 @@ def cell_steps(text: Any, dim: int) -> np.ndarray:
     return np.broadcast_to(steps, dim)
 
 
-def _usual_steps(sides: np.ndarray, sites: int) -> np.ndarray:
+def _usual_steps(sides: np.ndarray, sites: int, times: int = 1) -> np.ndarray:
     """Cells are square, unless a side is so unlike the others that its unit probably differs."""
     cells, sides = min(np.clip(4 * sites, *_USUAL_CELLS), 2000 ** len(sides)), np.where(sides > 0, sides, 1.0)
+    cells = min(cells, max(_USUAL_CUBE // times, _FEWEST_CELLS))
     steps = sides / cells ** (1 / len(sides))
     if len(sides) > 1 and sides[:2].max() < 50 * sides[:2].min():
         steps[:2] = np.sqrt(steps[0] * steps[1])
@@ -128,6 +143,8 @@ def grid_coords(axes: list[np.ndarray], peers: Peers = ALONE) -> np.ndarray:
 
 def distances_to_data(team: Team, observations: Observations, coords: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Collective: return the distance to the nearest site in the first two coordinates, for the `wanted` targets."""
+    observations = observations.without_time()
+    coords = coords[:, : observations.coords.shape[1]]
     sites, rows = to_points(observations.coords[:, :2], observations.lonlat).copy(), np.flatnonzero(wanted)
     tree, distances = sort_rows(team, sites, np.eye(sites.shape[1]), 0), np.full(len(coords), np.nan)
     chunks = [rows[run.start : run.stop] for run in spans(len(rows), _CHUNK)]

@@ -15,7 +15,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.prediction.block_kriging import block_kriging
-from lifmpi.prediction.conditioning import Conditioning, Pooling
+from lifmpi.prediction.conditioning import IN_TIME, Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Prediction, Questions, answered, side_by_side
 from lifmpi.prediction.samples import conditional_errors, own_seed
@@ -179,7 +179,12 @@ def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
 def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
     """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
     least, factor = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30, breadth(len(known.tree.by_variable))
-    usual = np.clip(2 * fit.settings.get("neighbours", 0) - 8 * factor, least * factor, min(90 * factor, _MOST_USUAL))
+    least = IN_TIME if fit.space_time else least
+    usual = np.clip(
+        2 * fit.settings.get("neighbours", 0) - 8 * factor,
+        min(least * factor, _MOST_USUAL),
+        min(90 * factor, _MOST_USUAL),
+    )
     return min(neighbours or int(usual), known.tree.present)
 
 

@@ -17,6 +17,8 @@ from lifmpi.sites.tree import Tree
 # Pairs of how many sites are taken, and from what share of all: around any target, and in each sector of a gap.
 _RINGS = {False: (), True: ((6, 1 / 8), (6, 1 / 64))}
 _IN_SECTOR = {False: ((3, 1.0),), True: ((2, 1.0), (1, 1 / 32))}
+# For a forecast: how many sites, from what share, and under what stretch of time.
+_FAR_BACK = ((24, 1.0, 1 / 64), (16, 1 / 16, 1.0), (16, 1 / 256, 1 / 4))
 _LOPSIDED = 0.4  # the neighbours' mean offset over their mean distance: 0 if they surround the site, 0.64 at an edge
 # The nearest neighbour's distance over the furthest one's. It is high in the middle of a gap. At an edge, a site
 # closer than the lower figure screens off whatever lies across.
@@ -42,6 +44,8 @@ def _around(
 ) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
     """Add to the nearest sites those that a gap or a long structure calls for."""
     count = index.shape[1]
+    if model.space_time:
+        return (yield from _in_time(tree, places, index))
     (offsets,) = yield from tree.rows_at(index, tree.points)
     offsets -= places[:, None]
     distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
@@ -55,6 +59,18 @@ def _around(
         searches = [(taken, share, walls) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors]
         found.append((gaps, (yield from _widened(tree, places[gaps], index[gaps], [*searches, *rings]))))
     return found
+
+
+def _in_time(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+    """A target whose neighbours are all on one side in time, as a forecast's are, also looks far back and around."""
+    (near,) = yield from tree.rows_at(np.where(index < 0, index[:, :1], index), tree.points)
+    lags = near[:, :, -1] - places[:, -1:]
+    is_beyond = ((lags < 0).all(axis=1) | (lags > 0).all(axis=1)) & (index.shape[1] < tree.present)
+    inside, beyond = np.flatnonzero(~is_beyond), np.flatnonzero(is_beyond)
+    found, wide = [(inside, index[inside])] if inside.size else [], index[beyond]
+    for count, share, stretch in _FAR_BACK if beyond.size else ():
+        wide = np.hstack([wide, (yield from nearest(tree, places[beyond], count, wide, None, share, stretch))])
+    return found + [(beyond, wide)] * bool(beyond.size)
 
 
 def _widened(

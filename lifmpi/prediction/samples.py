@@ -11,6 +11,7 @@ from lifmpi.runtime.routing import fetched, placed
 from lifmpi.runtime.team import Team
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.stretching import with_stretches
 
 
 def own_seed(fit: FittedModel, coords: np.ndarray, peers: Peers) -> int:
@@ -45,6 +46,7 @@ def conditional_errors(
         known.tree.own.start : known.tree.own.stop, given + edges[peers.rank] : given + edges[peers.rank + 1]
     ]
     tree = sort_rows(team, table, covariance.metric(), seed, numbers, given, variables=len(known.tree.by_variable))
+    tree = with_stretches(team, tree, known.tree.stretches)
     places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
     local = known.local.at(places) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.

@@ -92,7 +92,7 @@ def check_places(observations: Observations, coords: np.ndarray, source: Source)
     dim, fitted = observations.coords.shape[1], Reference.of(observations)
     if coords.shape[1] != dim:
         raise InputError(f"the fit has {dim} coordinates, but the targets have {coords.shape[1]}")
-    names = tuple(source.names if len(source.names) == dim else "xyz"[:dim])
+    names = tuple(source.names if len(source.names) == dim else "xyzt"[:dim])
     check_site_values(coords, covariates, names, False, rows.numbers, rows.files, peers)
     given = _declared(source, coords, observations)
     moved, warnings = _in_fit_system(coords, given, fitted, peers)
@@ -162,8 +162,10 @@ def _from_python(coords: Any, observations: Observations, fitted: Reference) -> 
     by_name = not (fitted.crs or fitted.degrees) and all(matches(name, columns) for name in names)
     if is_geometry(coords) and not by_name:
         points, reference = located(coords, len(names))
-        if len(names) == 3 and len(third := matches(names[2], columns)) == 1:
-            points = points.iloc[:, :2].assign(**{names[2]: coords.iloc[:, third[0]]})
+        if len(names) > 2 and all(len(matches(name, columns)) == 1 for name in names[2:]):
+            points = points.iloc[:, :2].assign(
+                **{name: coords.iloc[:, matches(name, columns)[0]] for name in names[2:]}
+            )
         if fitted.swapped:
             points = points.iloc[:, [1, 0, *range(2, points.shape[1])]]
         coords, reference = points, replace(reference, swapped=fitted.swapped, time_units=located(points)[1].time_units)

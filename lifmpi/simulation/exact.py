@@ -1,5 +1,7 @@
 """Exact simulation: by a Cholesky factor anywhere, and by circulant embedding on a grid."""
 
+from functools import partial, reduce
+
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
@@ -45,8 +47,7 @@ def circulant_fields(
         if np.prod(shape, dtype=float) > min(max(_MOST_CELLS, 5 * np.prod(lattice.shape)), available_memory() / 64):
             break
         lags = np.ix_(*(np.fft.fftfreq(size, 1 / size) * step for size, step in zip(shape, lattice.steps, strict=True)))
-        squared = sum(sum(map(np.multiply, row, lags)) ** 2 for row in structure.transform(values))
-        spectrum = fft.rfftn(1 - structure.variogram(values, squared)).real
+        spectrum = fft.rfftn(1 - structure.variogram_by(values, partial(_squared, lags))).real
         if -spectrum[spectrum < 0].sum() <= _NEGLIGIBLE * spectrum.sum():
             amplitudes, fields = np.sqrt(covariance.sill * np.maximum(spectrum, 0)), []
             for _ in range(count):
@@ -54,3 +55,7 @@ def circulant_fields(
                 fields.append(torus[tuple(map(slice, lattice.shape))].ravel()[lattice.cells])
             return np.column_stack(fields)
     return None
+
+
+def _squared(lags: tuple[np.ndarray, ...], transform: np.ndarray) -> np.ndarray:
+    return reduce(np.add, (reduce(np.add, map(np.multiply, row, lags)) ** 2 for row in transform))

@@ -1,6 +1,8 @@
 """Gaussian fields of mean zero at given sites."""
 
+import itertools
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -25,6 +27,7 @@ from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
 from lifmpi.sites.mixing import breadth
 from lifmpi.sites.sorting import sort_masters_rows
+from lifmpi.sites.stretching import stretched_for
 
 _CHOLESKY_SITES = 5000
 _NEIGHBOURS = 40
@@ -51,7 +54,9 @@ def simulate_at(
         raise InputError("no site has all of its coordinates")
     points = to_points(coords if usable.all() else coords[usable], model.lonlat)
     low, high = corners(points)
-    covariance = covariance_of(model, completed(model, given, float((high - low).max())))
+    covariance = covariance_of(
+        model, completed(model, given, float((high - low)[: model.dim + model.lonlat].max()), (high - low)[-1])
+    )
     generator, points = np.random.default_rng([seed or 0, 6]), points - (low + high) / 2
     draw = _several if model.variables else _one
     drawn, used = draw(team, covariance, points, replicates, simulator, generator)
@@ -60,15 +65,19 @@ def simulate_at(
     return fields, covariance.values, "+".join(used if len(set(used)) > 1 else used[:1])
 
 
-def completed(model: Model, given: Values, side: float) -> dict[str, float]:
+def completed(model: Model, given: Values, side: float, duration: float = 1.0) -> dict[str, float]:
     """Return all parameters. Ranges that are not `given` are a tenth of the widest `side` in the last structure."""
     values = {name: parameter.kind.default for name, parameter in model.parameters.items()}
     for steps, structure in enumerate(reversed(model.structures)):
         length = (RANGE.default * side or 1.0) / _RANGE_RATIO**steps
         values |= dict.fromkeys(structure.ranges, length)
-        if structure.angle:
-            long, short = structure.ranges
-            values[long], values[short] = max(length, given.get(short, 0)), min(length, given.get(long, length))
+        for long, short in itertools.combinations(structure.ranges if structure.angle else (), 2):
+            values[long], values[short] = (
+                max(values[long], given.get(short, 0)),
+                min(values[short], given.get(long, np.inf)),
+            )
+        if structure.time_range:
+            values[structure.time_range] = (RANGE.default * float(duration) or 1.0) / _RANGE_RATIO**steps
     values, open_ = (
         {**values, **given},
         {name: one.bounds for name, one in model.parameters.items() if name not in given},
@@ -127,6 +136,16 @@ def _draw(
     simulator: str,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, str]:
+    structure = covariance.model.structures[0]
+    if structure.time_range and covariance.values[structure.time_range] == np.inf:  # one draw serves all times
+        places, of_point = np.unique(points[:, :-1], axis=0, return_inverse=True)
+        still = Covariance(replace(covariance.model, space_time=None), covariance.values)
+        once, used = _draw(team, still, places, count, simulator, generator)
+        return once[of_point.ravel()], used
+    if simulator == "spectral" and structure.temporal:
+        raise InputError(
+            f"the spectral simulator cannot draw --space-time {structure.space_time}: use --simulator auto"
+        )
     if simulator == "spectral":
         return spectral_fields(team, covariance, points, count, generator), simulator
     if simulator == "cholesky" or (simulator == "auto" and len(points) <= _CHOLESKY_SITES):
@@ -151,5 +170,6 @@ def _draw_in_sequence(
     variables = len(covariance.model.variables)
     tree = sort_masters_rows(team, points, covariance.metric(), int(generator.integers(2**62)), variables)
     neighbours = round(_NEIGHBOURS * breadth(variables))
+    tree = stretched_for(team, tree, covariance, neighbours)
     fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
     return gathered(team.peers, placed(team.peers, tree.edges, tree.order, fields)[0])

@@ -2,12 +2,15 @@
 
 These are errands. The rank whose region holds a place searches first. What it finds bounds a ball, and just the ranks
 whose regions that ball touches are asked for anything nearer.
-With several variables a site's neighbours are a mix of the nearest in each.
+With several variables a site's neighbours are a mix of the nearest in each. With a time they are a mix of the
+nearest under the tree's stretches.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, Longs2, inlined, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, Longs2, Longs3, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, if_greater, load, spread, store
 from lifmpi.runtime.errands import Errand, Request
 from lifmpi.runtime.routing import owners
@@ -44,17 +47,33 @@ def nearest(
     taken: np.ndarray | None = None,
     walls: np.ndarray | None = None,
     share: float = 1.0,
+    stretch: float | None = None,
 ) -> Errand[np.ndarray]:
     """Return the `count` sites nearest to each of the `places`, which are in the tree's frame, padded with -1.
 
     No site counts that is in the place's row of `taken`, or that lies behind one of the planes through it whose
-    normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part.
+    normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part. A `stretch` replaces the
+    tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
     homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
-    return (
-        yield from _nearest(tree, count, places, np.full(len(places), float(share)), taken, walls, _ANYWHERE, homes)
-    )
+    query = tree, count, places, np.full(len(places), float(share)), taken, walls, _ANYWHERE, homes
+    return (yield from _nearest(*query) if stretch is None else _under(stretch, *query))
+
+
+def stretched_nearest(
+    tree: Tree, stretch: float, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray
+) -> Errand[np.ndarray]:
+    """Return the nearest of the sites whose priority is below the `limits`, with time stretched."""
+    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    return (yield from _under(stretch, tree, count, places, limits, taken, None, _ANYWHERE, homes))
+
+
+def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
+    """Give each column the next new site in the one of a row's `lists` that the plan names, or else in another."""
+    index = np.empty((lists.shape[1], len(plan)), np.int64)
+    _interleave(lists, np.array(plan, np.int64), index)
+    return index
 
 
 def nearest_of_each(tree: Tree, places: np.ndarray, label: int, count: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
@@ -154,22 +173,45 @@ def _nearest(
     reach: int,
     homes: Homes,
 ) -> Errand[np.ndarray]:
+    query = places, limits, taken, walls, reach, homes
+    if not tree.stretches or count < 2 or count >= tree.present - 1:
+        return (yield from _under(1.0, tree, count, *query))
+    stretches, plan = np.unique(np.resize(tree.stretches, count), return_inverse=True)
+    lists = np.full((len(stretches), len(places), count), -1)
+    for at, stretch in enumerate(stretches.tolist()):
+        own = np.flatnonzero(plan == at)
+        wanted = (len(own) + own[-1] + 2) // 2  # as if half of the others before them were the same sites
+        lists[at, :, :wanted] = yield from _under(stretch, tree, int(wanted), *query)
+    return interleaved(lists, plan.tolist())
+
+
+def _under(
+    stretch: float,
+    tree: Tree,
+    count: int,
+    places: np.ndarray,
+    limits: np.ndarray,
+    taken: np.ndarray,
+    walls: np.ndarray | None,
+    reach: int,
+    homes: Homes,
+) -> Errand[np.ndarray]:
     walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
     query = places, limits, walls, reaches, np.ascontiguousarray(taken)
     if homes is None or tree.regions is None or not count:
-        return _among_own(tree, count, *query)[0]
+        return _among_own(tree, count, stretch, *query)[0]
 
     def asking(rows: np.ndarray, ranks: np.ndarray) -> Request:
-        return Request(_among_own, (tree,), (count,), ranks, tuple(part.take(rows, axis=0) for part in query))
+        return Request(_among_own, (tree,), (count, stretch), ranks, tuple(part.take(rows, axis=0) for part in query))
 
     away = np.flatnonzero(homes != tree.rank)
     from_homes = yield asking(away, homes[away])
     # A limit of 0 admits no site, which spares picking out the rows that are at home here.
-    sites, distances = _among_own(tree, count, places, np.where(homes == tree.rank, limits, 0.0), *query[2:])
+    sites, distances = _among_own(tree, count, stretch, places, np.where(homes == tree.rank, limits, 0.0), *query[2:])
     sites[away], distances[away] = from_homes
     reaches[:] = distances[:, -1]
     pairs = np.empty((2, 2 * len(places) + 4 * len(tree.edges)), np.int64)
-    while (found := _touched(*tree.regions, places, limits, walls, reaches, homes, pairs)) > pairs.shape[1]:
+    while (found := _touched(*tree.regions, stretch, places, limits, walls, reaches, homes, pairs)) > pairs.shape[1]:
         pairs = np.empty((2, found), np.int64)
     further_sites, further_distances = yield asking(*pairs[:, :found])
     _merge(pairs[0, :found], further_sites, further_distances, sites, distances)
@@ -179,6 +221,7 @@ def _nearest(
 def _among_own(
     tree: Tree,
     count: int,
+    stretch: float,
     places: np.ndarray,
     limits: np.ndarray,
     walls: np.ndarray,
@@ -188,7 +231,7 @@ def _among_own(
     """Return the nearest of this rank's sites, and their distances. Where there is none, the distance is the reach."""
     sites, distances = np.empty((len(places), count), np.int64), np.empty((len(places), count), np.int32)
     own = tree.points, tree.priority, *tree.boxes, tree.skipped, tree.own.start
-    _search(*own, places, limits, walls, reaches, taken, sites, distances)
+    _search(*own, stretch, places, limits, walls, reaches, taken, sites, distances)
     return sites, distances
 
 
@@ -199,12 +242,12 @@ def _key(squared_distance: float) -> int:
 
 
 @inlined
-def _box_key(boxes: np.ndarray, node: int, places: np.ndarray, row: int, dim: int) -> int:
+def _box_key(boxes: np.ndarray, node: int, places: np.ndarray, row: int, dim: int, stretch: float) -> int:
     squared = 0.0
     for axis in range(dim):
         place = float_at(places, row * dim + axis)
         low, high = float_at(boxes, 2 * node * dim + axis), float_at(boxes, (2 * node + 1) * dim + axis)
-        gap = max(max(low - place, place - high), 0.0)
+        gap = max(max(low - place, place - high), 0.0) * (stretch if axis == dim - 1 else 1.0)
         squared += gap * gap
     return _key(squared)
 
@@ -230,6 +273,7 @@ def _search(
     earliest: Floats,
     skipped: int,
     first: int,
+    stretch: float,
     places: Floats2,
     limits: Floats,
     walls: Floats3,
@@ -259,8 +303,8 @@ def _search(
                 continue
             if node < leaves:
                 left, right = (
-                    _box_key(boxes, 2 * node, places, row, dim),
-                    _box_key(boxes, 2 * node + 1, places, row, dim),
+                    _box_key(boxes, 2 * node, places, row, dim, stretch),
+                    _box_key(boxes, 2 * node + 1, places, row, dim, stretch),
                 )
                 nearer = np.int64(right < left)
                 nodes[depth], node_keys[depth] = 2 * node + 1 - nearer, max(left, right)
@@ -274,10 +318,11 @@ def _search(
                         continue
                     break
                 squared = 0.0
-                for axis in range(dim):
+                for axis in range(dim - 1):
                     gap = float_at(points, site * dim + axis) - float_at(places, row * dim + axis)
                     squared += gap * gap
-                key = _key(squared) | site
+                gap = (float_at(points, site * dim + dim - 1) - float_at(places, row * dim + dim - 1)) * stretch
+                key = _key(squared + gap * gap) | site
                 if key >= worst or _is_behind(walls, places, row, points, site * dim, site * dim):
                     continue
                 is_taken = False
@@ -312,7 +357,8 @@ def _descend(boxes: Floats3, places: Floats2, found: Longs) -> None:
             if node >= leaves:
                 least, found[row] = node_keys[depth], node - leaves
                 continue
-            left, right = _box_key(boxes, 2 * node, places, row, dim), _box_key(boxes, 2 * node + 1, places, row, dim)
+            left = _box_key(boxes, 2 * node, places, row, dim, 1.0)
+            right = _box_key(boxes, 2 * node + 1, places, row, dim, 1.0)
             nearer = np.int64(right < left)
             nodes[depth], node_keys[depth] = 2 * node + 1 - nearer, max(left, right)
             nodes[depth + 1], node_keys[depth + 1] = 2 * node + nearer, min(left, right)
@@ -323,6 +369,7 @@ def _descend(boxes: Floats3, places: Floats2, found: Longs) -> None:
 def _touched(
     boxes: Floats3,
     earliest: Floats,
+    stretch: float,
     places: Floats2,
     limits: Floats,
     walls: Floats3,
@@ -343,7 +390,7 @@ def _touched(
                 settled = rank if rank == homes[row] else settled
             if (node >= ranks and rank == settled) or float_at(earliest, node) >= limits[row]:
                 continue
-            if _box_key(boxes, node, places, row, dim) > reach:
+            if _box_key(boxes, node, places, row, dim, stretch) > reach:
                 continue
             if _is_behind(walls, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
                 continue
@@ -375,6 +422,25 @@ def _merge(rows: Longs, new_sites: Longs2, new_distances: Ints2, sites: Longs2, 
             if at == count:
                 break
             sites[row, at], distances[row, at] = site, distance
+
+
+@kernel
+def _interleave(lists: Longs3, plan: Longs, index: Longs2) -> None:
+    count, length = lists.shape[0], lists.shape[2]
+    used = np.zeros(count, np.int64)
+    for row in range(len(index)):
+        for own in range(count):
+            used[own] = 0
+        for column in range(len(plan)):
+            site = -1
+            for turn in range(count):
+                own = (plan[column] + turn) % count
+                while site < 0 and used[own] < length and lists[own, row, used[own]] >= 0:
+                    site = lists[own, row, used[own]]
+                    used[own] += 1
+                    for before in range(column):
+                        site = -1 if index[row, before] == site else site
+            index[row, column] = site
 
 
 @kernel

@@ -78,6 +78,7 @@ class Tree:
     hidden: int = 0  # see `without`
     # With several variables, a "site" is a stacked row. Then these are views that each show one variable:
     by_variable: tuple["Tree", ...] = ()
+    stretches: tuple[float, ...] = ()  # if the last axis is time, one for each neighbour: see `stretching.py`
 
     @property
     def columns(self) -> int:

@@ -52,4 +52,4 @@ def around(
 def metric_of_distances(fit: FittedModel) -> np.ndarray:
     """Distances are plain ones, unless the coordinates are of different kinds. Then the fit's ranges relate them."""
     metric = fit.covariance.metric()
-    return metric if fit.model.dim == 3 or np.linalg.cond(metric) > _UNLIKE else np.eye(len(metric))
+    return metric if fit.model.dim == 3 or fit.space_time or np.linalg.cond(metric) > _UNLIKE else np.eye(len(metric))

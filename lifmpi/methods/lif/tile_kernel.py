@@ -15,7 +15,7 @@ _ROOT_HALF = 0.5**0.5
 def _place(
     terms: tuple, points: np.ndarray, sites: np.ndarray, origin: int, offsets: np.ndarray, places: np.ndarray
 ) -> None:
-    dim, columns = terms[0].shape[1], points.shape[1]
+    dim, columns = terms[0].shape[2], points.shape[1]
     for at in range(sites.size):
         site = int_at(sites, at) * columns
         for tag in range(columns - dim):

@@ -224,7 +224,7 @@ def _condition(
     fisher: Floats2,
 ) -> None:
     """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
-    padded, width, dim = rows.shape[1], rows.shape[2], terms[0].shape[1]
+    padded, width, dim = rows.shape[1], rows.shape[2], terms[0].shape[2]
     last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(mixture.size, 1)
     matrix, noise, present, inverse, spare, row = (
         triangles[0],
@@ -236,7 +236,7 @@ def _condition(
     )
     changes = vectors[_OWN_VECTORS:]
     offsets, places = changes[len(fisher) :], changes[len(fisher) + AXES :]
-    units, tags = terms[5], places[tag_row(terms) :]
+    units, tags = terms[6], places[tag_row(terms) :]
     for i in range(width if first_layer else 0):  # the diagonals are never filled, and are blended with the rest
         for layer in range(len(triangles)):
             store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
@@ -261,7 +261,7 @@ def _condition(
         for i in range(1, width):
             fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
         if units.size:
-            _blend_variables(triangles, mixture, terms[4], tags, width)
+            _blend_variables(triangles, mixture, terms[5], tags, width)
         elif first_layer:
             _blend(triangles, mixture)
 

@@ -1,0 +1,84 @@
+"""Which mix of neighbours in space and in time tells most, under a covariance.
+
+No one distance serves: it gives either a station's own history, or the stations around it at one time. So searches are
+made in several, which *stretch* time by different factors. Block after block, the columns of the neighbours go to the
+stretch that lowers the variances of a sample of the sites most.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lifmpi.model.covariance import Covariance
+from lifmpi.runtime.errands import Errand
+from lifmpi.runtime.team import Team
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.neighbours import interleaved, renumber, stretched_nearest
+from lifmpi.sites.tree import Tree
+
+_STRETCHES = tuple(4.0**power for power in (0, 1, -1, 2, -2, 3, -3, 4, -4))
+_BLOCKS = (2, 2, 2, 2, 4, 4, 4, 4, 8, 8, 8, 16, 16, 16)
+_MOST_STRETCHES, _SAMPLE, _LOOKED_AT = 3, 96, 768
+_TRIFLE = 1e-4  # in the mean log standard deviation, which a further stretch must gain
+UNINFORMED = (1.0, 16.0, 1 / 16) * 2
+
+
+def with_stretches(team: Team, tree: Tree, stretches: tuple[float, ...]) -> Tree:
+    """Collective: return the tree, with a stretch for each column of its neighbours."""
+    views = tuple(team.name(replace(view, stretches=stretches)) for view in tree.by_variable)
+    return team.name(replace(tree, stretches=stretches, by_variable=views))
+
+
+def stretched_for(team: Team, tree: Tree, covariance: Covariance, count: int, for_targets: bool = False) -> Tree:
+    """Collective: return the tree with the best stretches for `count` earlier neighbours, or for those of targets."""
+    if not covariance.model.space_time:
+        return tree
+    view = max(tree.by_variable or [tree], key=lambda one: one.present)
+    found = team.on_own(_best_stretches, [count] * team.peers.is_master, tree, view, covariance, for_targets)
+    return with_stretches(team, tree, team.peers.broadcast(found)[0])
+
+
+def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, for_targets: bool) -> Errand[tuple]:
+    # An irrational step keeps in time with no pattern of the order.
+    sites = np.unique((np.arange(_LOOKED_AT) * 0.6180339887498949 % 1 * tree.count).astype(np.int64))
+    rows, priority = yield from tree.rows_at(sites, tree.table, view.priority)
+    kept = np.flatnonzero((priority > 0) & (priority <= 1))
+    kept = kept[:: -(-len(kept) // _SAMPLE) or 1]
+    points, limits, taken = rows[kept, : tree.columns], priority[kept], sites[kept, None]
+    if not kept.size or count >= view.present - 1:
+        return UNINFORMED
+    if for_targets:
+        points, limits = _half_between(points, tree), np.ones(len(kept))
+    lists = []
+    for stretch in _STRETCHES:
+        lists.append((yield from stretched_nearest(view, stretch, count, tree.place(points), limits, taken)))
+    index, touched, _ = renumber(np.concatenate(lists))
+    (near,) = yield from tree.rows_at(touched, tree.table)
+    every = np.concatenate([near[:, : tree.columns], points])
+    noise = covariance.noise(np.empty(0), every)
+    noise[len(near) :] *= not for_targets
+    candidates, own = index.reshape(len(lists), len(points), count).astype(np.int64), np.arange(len(near), len(every))
+
+    def log_sd(plan: list[int]) -> float:
+        chosen = np.column_stack([own, interleaved(candidates, plan)]).astype(np.int32)
+        return -float(np.log(conditional_rows(covariance, every, noise, chosen)[:, 0]).mean())
+
+    plan: list[int] = []
+    for block in _BLOCKS:
+        if not (block := min(block, count - len(plan))):
+            break
+        offered = sorted(set(plan)) if len(set(plan)) == _MOST_STRETCHES else range(len(_STRETCHES))
+        plan += [
+            min(offered, key=lambda at: log_sd(plan + [at] * block) + _TRIFLE * (at not in plan) * (1 + at))
+        ] * block
+    return tuple(_STRETCHES[at] for at in plan)
+
+
+def _half_between(points: np.ndarray, tree: Tree) -> np.ndarray:
+    """Move every other point halfway to the nearest other place, since a map's cells have no history of their own."""
+    axes, moved = len(tree.metric) - 1, points.copy()
+    places = tree.place(points)[:, :axes]
+    squares = ((places[:, None] - places) ** 2).sum(axis=2)
+    partners = np.where(squares > 0, squares, np.inf).argmin(axis=1)
+    moved[::2, :axes] = (points[::2, :axes] + points[partners[::2], :axes]) / 2
+    return moved
