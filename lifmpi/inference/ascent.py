@@ -1,6 +1,7 @@
 """The one driver of Fisher scoring: propose a step, shorten it until it gains, and go on to the top."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import Generic, Protocol, TypeVar
 
 import numpy as np
@@ -83,7 +84,7 @@ class FisherScoring(Generic[Scored]):
         return here.height - before.height < self.tolerance / 10
 
     def trials(self, here: Scored, step: np.ndarray) -> Iterator[Scored]:
-        return map(self.objective.at, _shortened(self.objective.problem, here.values, step))
+        return map(self.objective.at, _shortened(self.objective.problem, here, step))
 
     def is_better(self, here: Scored, trial: Scored) -> bool:
         return trial.height > here.height
@@ -114,17 +115,34 @@ def at_level(problem: Problem, values: Values, level: np.ndarray) -> dict[str, f
     return problem.space.clipped({**values, **grown})
 
 
-def _shortened(problem: Problem, values: Values, step: np.ndarray) -> Iterator[dict[str, float]]:
+def _on_time_ridge(problem: Problem, here: Point, trial: dict[str, float]) -> dict[str, float]:
+    """Bend a step so that it is straight in log(ψ - 1) = time_smoothness · log u, at the lags that the data have.
+
+    The two parameters of ψ are confounded along a curve on which that is constant. A slope in the second is one in the
+    first times -½ log u, so their curvature shows the typical log u.
+    """
+    free = problem.space.free
+    for names in (one.temporal[:2] for one in problem.model.structures if one.temporal):
+        if set(names) <= set(free) and here.curvature[(at := free.index(names[0])), at] > 0:
+            log_u = -2 * here.curvature[at, free.index(names[1])] / here.curvature[at, at]
+            longer, smoother = (np.log(trial[name] / here.values[name]) for name in names)
+            bent = (log_u - (log_u * (1 + smoother) - 2 * longer) * np.exp(-smoother)) / 2
+            trial = {**trial, names[0]: problem.space.stepped(here.values, names[0], bent)}
+    return trial
+
+
+def _shortened(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
+    values, bend = here.values, partial(_on_time_ridge, problem, here)
     if problem.model.variables:
         cones = Cones(problem, values)
-        yield from (cones.moved(share * step) for share in _SHARES)
+        yield from (bend(cones.moved(share * step)) for share in _SHARES)
         return
     space, level, nugget = problem.space, problem.level(values), problem.model.nugget
     growth = (problem.level(space.moved(values, 1e-5 * step)) - level) / 1e-5
     for share in _SHARES:
         # Scoring is exact for a variance on the linear scale, not on that of its logarithm.
         target = level + np.log(np.maximum(1 + share * growth, 0.1))
-        trial = at_level(problem, space.moved(values, share * step), target)
+        trial = at_level(problem, bend(space.moved(values, share * step)), target)
         yield trial
         if share == 1 and trial[nugget] < 0.01 * values[nugget]:  # it may be small without being 0
             yield {**trial, nugget: 0.05 * values[nugget]}

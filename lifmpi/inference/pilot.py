@@ -55,7 +55,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
             else:
                 best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _ladder(problem)[0])
             values, fisher = best.values, best.fisher
-        distortion = np.linalg.cond(problem.model.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
+        distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
         has_time = bool(problem.model.space_time)  # then stretches make up for much
         is_sorted = distortion < (3.0 if has_time else 1.5)
         if (is_sorted and (attempt or not has_time)) or attempt == 3:

@@ -11,6 +11,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.points import corners, to_points
 from lifmpi.data.rows import gap_patterns, has_gaps
 from lifmpi.inference.mean import solve_mean
+from lifmpi.model.specification import Model
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errands import Errand
@@ -65,8 +66,8 @@ class SiteTable:
         return cls(rows, count, corners(points, peers), patterns, value_count, (float(low), float(high)), share)
 
 
-def sorted_table(team: Team, table: SiteTable, metric: np.ndarray, seed: int, variables: int) -> Tree:
-    return sort_rows(team, table.rows, metric, seed, box=table.box, variables=variables)
+def sorted_table(team: Team, table: SiteTable, metric: np.ndarray, seed: int, model: Model) -> Tree:
+    return sort_rows(team, table.rows, metric, seed, box=table.box, model=model)
 
 
 def own_levels(observations: Observations, peers: Peers) -> np.ndarray:

@@ -211,10 +211,13 @@ class Problem:
         self.held_mean = np.eye(len(self.trend.names)) if self.is_ordinary else None
         self.warnings = [warning for warning in self.warnings if warning.code != "held-mean"]
 
+    def metric(self, values: Values) -> np.ndarray:
+        return self.model.metric(values, self.box[1][-1] - self.box[0][-1], self.count)
+
     def sort(self, values: Values) -> None:
         """Order the sites, and from now on find neighbours, in the metric of these parameters."""
-        old, metric = self.layout.tree, self.model.metric(values)
-        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box, len(old.by_variable))
+        old, metric = self.layout.tree, self.metric(values)
+        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box, self.model)
         self.layout, self._sample = dataclasses.replace(self.layout, tree=tree), None
 
     def stretch(self, values: Values, neighbours: int) -> None:
@@ -250,6 +253,7 @@ class Problem:
         tree = self.layout.tree
         if self._lags[0] is not tree:
             lags = np.linalg.inv(tree.metric).T * tree.leaf_size / (3 * np.sqrt(len(tree.metric)))
+            lags[:, -1] *= not self.model.structures[0].temporal  # ψ has a ridge of its own
             self._lags = tree, lags, tree.spacing()
         _, lags, spacing = self._lags
         rises = [
@@ -282,8 +286,8 @@ class Problem:
         self.observations, self.count, self.box, self.span = observations, table.count, table.box, table.span
         self.patterns, self.value_count, self.average_share = table.patterns, table.value_count, table.average_share
         self.extents, self._sample = self._extents(), None
-        metric = self.model.metric(self._guess(np.ones(len(self.model.nuggets))))
-        tree = self.team.jointly(sorted_table, table, metric, self.seed, len(self.model.variables))
+        metric = self.metric(self._guess(np.ones(len(self.model.nuggets))))
+        tree = self.team.jointly(sorted_table, table, metric, self.seed, self.model)
         tree = self.team.jointly(with_stretches, tree, UNINFORMED) if self.model.space_time else tree
         self.layout = Layout(
             tree, observations.noise_sd is not None, np.zeros(len(self.trend.names)), shares is not None

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import transformed
+from lifmpi.data.points import corners, transformed
 from lifmpi.model.blocks import AXES, FORM, STEPS
 from lifmpi.model.families import tables
 from lifmpi.model.lookup import ROWS, look_up
@@ -14,6 +14,7 @@ from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
 from lifmpi.model.time_tables import time_tables
+from lifmpi.runtime.peers import ALONE, Peers
 
 TAPER = ("wendland", 0.0, 3)
 # In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
@@ -69,8 +70,12 @@ class Covariance:
     def nugget(self) -> float:
         return self.values[self.model.nugget]
 
-    def metric(self) -> np.ndarray:
-        return self.model.metric(self.values)
+    def metric(self, coords: np.ndarray | None = None, peers: Peers = ALONE) -> np.ndarray:
+        """With a time it depends on the `coords`, or points, of all peers."""
+        if not self.model.space_time or coords is None:
+            return self.model.metric(self.values)
+        (first,), (last,) = corners(coords[:, -1:], peers)
+        return self.model.metric(self.values, last - first, peers.count(len(coords)))
 
     def noise(self, known: np.ndarray, points: np.ndarray, shares: np.ndarray = NO_SHARES) -> np.ndarray:
         """Return the whole noise variance of the observations at these points.

@@ -105,11 +105,11 @@ class JointModel(Model):
     def sills(self, values: Values) -> np.ndarray:
         return np.array([[values[name] for name in one.variances] for one in self.structures]).sum(axis=0)
 
-    def metric(self, values: Values) -> np.ndarray:
+    def _metric(self, values: Values) -> np.ndarray:
         """A structure counts by its mean share in the variables' variances, which has no unit."""
         sills = self.sills(values)
         shares = {one.variance: np.mean([values[name] for name in one.variances] / sills) for one in self.structures}
-        return self.single.metric({**values, **shares})
+        return self.single._metric({**values, **shares})
 
     @property
     def _noise_parameters(self) -> tuple[Parameter, ...]:

@@ -28,7 +28,7 @@ RANGE = Kind("range", "extent", "logarithm", (1e-8, 100.0), guess=0.1, stride=1.
 ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, stride=0.6, default=0.0)
 SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, stride=0.6, default=1.0)
 DIP, ROLL = replace(ANGLE, stem="dip"), replace(ANGLE, stem="roll")
-TIME_RANGE = replace(RANGE, stem="time_range")
+TIME_RANGE = replace(RANGE, stem="time_range", stride=3.0)
 TIME_SMOOTHNESS = Kind("time_smoothness", "none", "logarithm", (0.01, 1.0), guess=0.5, stride=0.6, default=0.5)
 INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, stride=0.5, default=0.5)
 # On the linear scale it can reach 0.

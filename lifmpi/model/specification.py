@@ -168,11 +168,17 @@ class Model:
         """Return the ν of the Matérn field that is as smooth as the roughest structure."""
         return min(structure.differentiability(values) for structure in self.structures)
 
-    def metric(self, values: Values) -> np.ndarray:
+    def metric(self, values: Values, duration: float = 0.0, count: int = 1) -> np.ndarray:
         """Return the T in whose distance ‖T (s - t)‖ neighbours are sought.
 
-        Structures count by variance over range, which is how much they add to the variogram between neighbours.
+        Time counts by the correlation at about the lag between so many points, which are spread over a `duration`.
         """
+        lag = duration / count ** (1 / (self.dim + 1))
+        matched = {one.time_range: one.matched_time_range(values, lag) for one in self.of_variable(0) if one.time_range}
+        return self._metric({**values, **matched})
+
+    def _metric(self, values: Values) -> np.ndarray:
+        """Structures count by variance over range, which is how much they add to the variogram between neighbours."""
         transforms = [structure.transform(values) for structure in self.structures]
         if not self.is_nested:
             return transforms[0]

@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.model import rotation
 from lifmpi.model.blocks import AXES, FORM, PRODUCTS
 from lifmpi.model.families import FAMILIES, Family, tables
-from lifmpi.model.lookup import look_up
+from lifmpi.model.lookup import NODES, look_up
 from lifmpi.model.parameters import (
     ANGLE,
     DIP,
@@ -187,6 +187,17 @@ class Structure:
         _, smoothness, *interaction = (float(values[name]) for name in self.temporal)
         return smoothness, sum(interaction, 0.0), len(self.axis_ranges)
 
+    def matched_time_range(self, values: Values, lag: float) -> float:
+        """Return the time that counts as one range, if this `lag` counts as the distance that decorrelates as much."""
+        length = values[str(self.time_range)]
+        if not self.temporal or not lag / length:
+            return length
+        lost = look_up(time_tables(*self.time_curve(values))[0], (lag / length) ** 2)[0]
+        squares = NODES[:-1:16]
+        return float(
+            lag / np.sqrt(np.interp(min(lost, 0.95), np.maximum.accumulate(self.variogram(values, squares)), squares))
+        )
+
     def variogram_by(
         self, values: Values, squared: Callable[[np.ndarray], np.ndarray], curve: tuple[str, float, int] | None = None
     ) -> np.ndarray:
@@ -248,6 +259,8 @@ class Structure:
         for name in (name for name in self.all_ranges[len(self.ranges) - has_depth :] if name in among):
             factors = (1.0, 0.1, 0.01) if name == self.time_range else (0.6, 0.03, 0.002) if self.angle else (5.0, 0.5)
             starts = [{**start, name: factor * start[name]} for start in starts for factor in factors]
+        for name in set(self.temporal[1:2]) & set(among):  # or it may have a long memory
+            starts += [{**start, name: start[name] / 4} for start in starts]
         return starts
 
     def extents(self, sides: np.ndarray) -> dict[str, float]:

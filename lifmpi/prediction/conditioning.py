@@ -37,12 +37,12 @@ class Conditioning:
     @classmethod
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
-        covariance = fit.covariance
-        tree = sort_rows(team, _table(fit), covariance.metric(), fit.seed, variables=len(fit.model.variables))
+        covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
+        tree = sort_rows(team, _table(fit), metric, fit.seed, model=fit.model)
         pooling = "none" if tree.by_variable else pooling  # stacking has averaged the repeats
         pooling = "exact" if pooling == "noisy" and fit.space_time else pooling
         if pooling != "none" and (shorter := pooled(team, tree, covariance, pooling == "exact")) is not None:
-            tree = sort_rows(team, shorter[0], covariance.metric(), fit.seed, shorter[1])
+            tree = sort_rows(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
         tree = stretched_for(team, tree, covariance, IN_TIME, for_targets=True)
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
 

@@ -45,7 +45,15 @@ def conditional_errors(
     numbers = np.r_[
         known.tree.own.start : known.tree.own.stop, given + edges[peers.rank] : given + edges[peers.rank + 1]
     ]
-    tree = sort_rows(team, table, covariance.metric(), seed, numbers, given, variables=len(known.tree.by_variable))
+    tree = sort_rows(
+        team,
+        table,
+        covariance.metric(sites[:, : len(known.tree.metric)], peers),
+        seed,
+        numbers,
+        given,
+        model=covariance.model,
+    )
     tree = with_stretches(team, tree, known.tree.stretches)
     places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
     local = known.local.at(places) if known.local else None

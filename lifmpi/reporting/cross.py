@@ -40,12 +40,13 @@ def cross_variograms(team: Team, fit: FittedModel, seed: int) -> dict[tuple[int,
     designs = (fit.trend.design(observations.coords, observations.covariates, at) for at in range(count))
     residuals = observations.values - np.column_stack([combination(one, fit.scaled_coefficients) for one in designs])
     points, found, first = to_points(observations.coords, fit.lonlat), {}, fit.alone(0, team.peers)
+    metric = fit.covariance.metric(observations.coords, team.peers)
     for pair in itertools.combinations(range(count), 2):
         present = ~np.isnan(own := residuals[:, pair])
         is_apart = team.peers.count(present.all(axis=1).sum()) < _FEWEST_SHARED
         rows = present.any(axis=1) if is_apart else present.all(axis=1)
         table = np.column_stack([points[rows], np.nan_to_num(own[rows], nan=np.inf), np.zeros(rows.sum())])
-        known = Conditioning(first.covariance, sort_rows(team, table, fit.covariance.metric(), fit.seed), None)
+        known = Conditioning(first.covariance, sort_rows(team, table, metric, fit.seed), None)
         measure = _covariances if is_apart else _cross_semivariances
         found[pair] = Cross(
             empirical_variograms(team, replace(first, n=known.tree.count), known, seed, measure), is_apart

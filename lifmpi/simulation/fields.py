@@ -168,7 +168,8 @@ def _draw_in_sequence(
 ) -> np.ndarray:
     """Collective: return the fields on the master, which alone has the points."""
     variables = len(covariance.model.variables)
-    tree = sort_masters_rows(team, points, covariance.metric(), int(generator.integers(2**62)), variables)
+    metric = team.peers.broadcast(None if points is None else covariance.metric(points[:, : covariance.model.axes]))
+    tree = sort_masters_rows(team, points, metric, int(generator.integers(2**62)), covariance.model)
     neighbours = round(_NEIGHBOURS * breadth(variables))
     tree = stretched_for(team, tree, covariance, neighbours)
     fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lifmpi.data.points import corners, transformed
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, inlined, kernel
+from lifmpi.model.specification import Model
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.bisection import bisect, deal_runs, longest_run, order_statistic
 from lifmpi.runtime.errors import InputError
@@ -22,6 +23,7 @@ from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
 _ROWS_AT_ONCE = 1 << 16
+_TIME_BITS = 12
 _TURN = 2.0**-33  # of the priorities, for one site and variable
 
 
@@ -33,13 +35,13 @@ def sort_rows(
     numbers: np.ndarray | None = None,
     first: int = 0,
     box: tuple[np.ndarray, np.ndarray] | None = None,
-    variables: int = 0,
+    model: Model | None = None,
 ) -> Tree:
     """Collective: sort the rows of a spread `table`, which begin with the points, in the distance ‖metric (s - t)‖.
 
     Further columns break ties between repeated sites, and then the rows' `numbers`, by default their places. Rows
     whose number is below `first` get priority 0. `box` spares finding the corners of the points again.
-    With several `variables` the points are followed by their tags.
+    The `model` says whether the points end in a time, and whether tags follow them.
     """
     peers, dim = team.peers, len(metric)
     given = peers.edges(len(table))
@@ -67,7 +69,8 @@ def sort_rows(
         table, numbers = route.send(table).take(order, axis=0), route.send(numbers).take(order)
         del runs, route, order
     points = placed(table)
-    turns = _turns_by_site(table[:, : dim + 1], seed) if variables else np.empty(0)
+    variables, has_time = (len(model.variables), bool(model.space_time)) if model else (0, False)
+    turns = _turns_by_site(table, dim, seed, bool(variables), has_time) if variables or has_time else np.empty(0)
     order, priority = _sort_subtrees(team, points, table, numbers, turns, int(held[peers.rank]), size, seed, first)
     edges = group_edges(count, peers.size)
     table = team.name(recut(peers, _reordered(team, table, order), held, edges))
@@ -96,10 +99,12 @@ def build_tree(team: Team, table: np.ndarray, metric: np.ndarray, seed: int) -> 
     return whole_tree(team, team.jointly(sort_masters_rows, team.private(table), metric, seed))
 
 
-def sort_masters_rows(team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int, variables: int = 0) -> Tree:
+def sort_masters_rows(
+    team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int, model: Model | None = None
+) -> Tree:
     """Collective: do as `sort_rows` for a `table` that the master alone has."""
     edges = even_edges(team.peers.count(0 if table is None else len(table)), team.size)
-    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed, variables=variables)
+    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed, model=model)
 
 
 def _gathered_arrays(team: Team, tree: Tree) -> list[np.ndarray]:
@@ -110,13 +115,19 @@ def _middle(start: int, stop: int, longest: int) -> int | None:
     return start + capacity(stop - start) // 2 if stop - start > longest else None
 
 
-def _turns_by_site(labelled: np.ndarray, seed: int) -> np.ndarray:
-    """Return the leading bits of priorities under which the variables of a site follow each other.
+def _turns_by_site(table: np.ndarray, dim: int, seed: int, has_labels: bool, has_time: bool) -> np.ndarray:
+    """Return the leading bits of priorities under which the times and variables of a place follow each other.
 
     An earlier neighbour then comes with all that was measured there, which is what makes the others informative.
     """
-    prints = fingerprints([np.array([seed_bits(seed, 2)]), *(column + 0.0 for column in labelled.T[:-1])])
-    return ((prints >> np.uint64(34)) * 8.0 + labelled[:, -1]) * _TURN
+
+    def drawn(columns: np.ndarray, bits: int) -> np.ndarray:
+        prints = fingerprints([np.array([seed_bits(seed, 2)]), *(column + 0.0 for column in columns.T)])
+        return (prints >> np.uint64(64 - bits)).astype(float)
+
+    turns = drawn(table[:, : dim - has_time], 30 - _TIME_BITS * has_time)
+    turns = turns * 2**_TIME_BITS + drawn(table[:, dim - 1 : dim], _TIME_BITS) if has_time else turns
+    return (turns * 8 + (table[:, dim] if has_labels else 0)) * _TURN
 
 
 def _sort_subtrees(

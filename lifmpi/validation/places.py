@@ -49,7 +49,7 @@ def around(
     return index, np.where(index < 0, np.inf, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)))
 
 
-def metric_of_distances(fit: FittedModel) -> np.ndarray:
+def metric_of_distances(fit: FittedModel, observations: Observations) -> np.ndarray:
     """Distances are plain ones, unless the coordinates are of different kinds. Then the fit's ranges relate them."""
-    metric = fit.covariance.metric()
+    metric = fit.covariance.metric(observations.coords)
     return metric if fit.model.dim == 3 or fit.space_time or np.linalg.cond(metric) > _UNLIKE else np.eye(len(metric))

@@ -184,7 +184,10 @@ class _Search:
 
         The draws are not those of `validate`, whose scores the choice would otherwise flatter.
         """
-        metric, seed = metric_of_distances(self._fit(self._first)), [int(self._request.seed or 0), 52]
+        metric, seed = (
+            metric_of_distances(self._fit(self._first), self._excerpt.observations),
+            [int(self._request.seed or 0), 52],
+        )
         excerpts = [*map(self._excerpt.of_variable, range(len(self._excerpt.observations.variables)))]
         most = max((share for _, share in excerpts), default=0.0)
         excerpts = [(one, share if most else 1.0) for one, share in excerpts if share >= _MINOR * most]

@@ -65,7 +65,9 @@ def _of_one(
     team: Team, fit: FittedModel, excerpt: Excerpt, seed: int, scheme: str, groups: np.ndarray | None, refit: bool
 ) -> Validation:
     progress.step("choosing the sites to hold out", 0.1)
-    trial = Trial.of(team, excerpt, metric_of_distances(fit), [int(seed or 0), 51], scheme, groups)
+    trial = Trial.of(
+        team, excerpt, metric_of_distances(fit, excerpt.observations), [int(seed or 0), 51], scheme, groups
+    )
     progress.step(f"kriging {len(trial.rows):,} held-out sites", 0.4)
     results = _refitted(team, trial, fit) if refit else _with_and_without(team, trial, fit)
     mean, sd, ranked, covered, *alone = np.moveaxis(results, 2, 0)
