@@ -64,6 +64,12 @@ def as_dates(days: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
     return ticks.astype("timedelta64[ms]").view("datetime64[ms]").astype(f"datetime64[{unit}]")
 
 
+def in_words(time: float, unit: str) -> str:
+    """Return a date if the unit tells one, or else the number."""
+    days = converted(np.array([time]), unit, DATES) if unit else None
+    return f"{time:.6g}" if days is None else str(as_dates(np.round(days * 86400) / 86400)[0]).replace("T", " ")
+
+
 def seconds_into_day(match: re.Match[str]) -> float | None:
     """Return the time in UTC that the groups of a date's pattern hold, or None if no clock shows it."""
     hour, minute = int(match["hour"] or 0), int(match["minute"] or 0)

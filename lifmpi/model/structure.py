@@ -194,9 +194,8 @@ class Structure:
             return length
         lost = look_up(time_tables(*self.time_curve(values))[0], (lag / length) ** 2)[0]
         squares = NODES[:-1:16]
-        return float(
-            lag / np.sqrt(np.interp(min(lost, 0.95), np.maximum.accumulate(self.variogram(values, squares)), squares))
-        )
+        rising = np.maximum.accumulate(self.variogram(values, squares))
+        return float(lag / np.sqrt(np.interp(min(float(lost), 0.95), rising, squares)))
 
     def variogram_by(
         self, values: Values, squared: Callable[[np.ndarray], np.ndarray], curve: tuple[str, float, int] | None = None

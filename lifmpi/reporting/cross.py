@@ -69,7 +69,8 @@ def cross_figure(fit: FittedModel, each: list[FittedModel], found: dict[tuple[in
     """Draw a lower triangle of panels. `each` variable's own fit names it, and `found` has the pairs (a, a) too."""
     covariance, count, leading = fit.covariance, len(each), each[0].covariance.model.most_anisotropic
     assert isinstance(covariance, JointCovariance)
-    names, shown = [label(one.observations.value_names[0]) for one in each], slice(None if leading.angle else 1)
+    is_turned = len(leading.angles) == 1
+    names, shown = [label(one.observations.value_names[0]) for one in each], slice(1 + is_turned)
     figure = new_figure(0.4 + count * min(3.2, 10 / count))
     for (a, b), cross in sorted(found.items()):
         panel = figure.add_subplot(count, count, b * count + a + 1)
@@ -84,14 +85,14 @@ def cross_figure(fit: FittedModel, each: list[FittedModel], found: dict[tuple[in
             continue
         reach = max(shown_reach(each[at], cross.variograms[shown]) for at in (a, b))
         for one, colour in zip(cross.variograms[shown], (BLUE, RED), strict=False):
-            words, span = f" {direction(each[0], one.range_name)}" * bool(leading.angle), np.linspace(0, reach, 200)
+            words, span = f" {direction(each[0], one.range_name)}" * is_turned, np.linspace(0, reach, 200)
             curve = covariance.cross_variogram(a, b, leading.direction(each[0].estimates, one.range_name), span)
             kept = one.distances <= reach
             panel.plot(
                 one.distances[kept], one.semivariances[kept], "o", markersize=3.5, color=colour, label=f"data{words}"
             )
             curve = covariance.at_one_site()[a, b] - curve if cross.is_covariance else curve
-            panel.plot(span, curve, color=colour if leading.angle else RED, label=f"fitted{words}")
+            panel.plot(span, curve, color=colour if is_turned else RED, label=f"fitted{words}")
         panel.set_xlim(0, reach)
         panel.locator_params(nbins=5 if count <= 4 else 3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right")

@@ -26,7 +26,7 @@ def data_figure(fit: FittedModel, frame: Frame) -> "Figure":
     observations, figure = fit.observations, new_figure(max(frame.height, 3.0))
     name, values = label(observations.value_names[0]), observations.values[:, 0]
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
-    shown, where = middle_slice(observations.coords, frame.names)
+    shown, where = middle_slice(observations.coords, frame.names, observations.time_units)
     frame.draw_sites(left, f"Data: {name}{where}", observations.coords[shown], values[shown], Colours())
     # Whole numbers would fall unevenly into bins of another width.
     bins, low, high = int(np.clip(np.sqrt(fit.n), 6, 60)), values.min(), values.max()
@@ -45,11 +45,11 @@ def data_figure(fit: FittedModel, frame: Frame) -> "Figure":
 def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.ndarray | None) -> "Figure":
     """Rotated directions share a row. Each axis has its own, as their units may differ."""
     covariance, leading = fit.covariance, fit.covariance.model.most_anisotropic
-    groups = [variograms] if leading.angle else [[one] for one in variograms]
+    groups = [variograms] if len(leading.angles) == 1 else [[one] for one in variograms]
     figure = new_figure(0.6 + 3.0 * len(groups))
     for (linear, logarithmic), group in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
         name = group[0].range_name
-        along = "" if leading.anisotropy != "axes" else f" {direction(fit, name)}"
+        along = "" if leading.anisotropy == "none" or len(group) > 1 else f" {direction(fit, name)}"
         unit = " (km)" if fit.lonlat and name == leading.ranges[0] else ""
         for panel, title in ((linear, f"Variogram{along}"), (logarithmic, "The same on logarithmic axes")):
             panel.set(title=title, xlabel=f"distance{unit}", ylabel="semivariance")
@@ -92,11 +92,15 @@ def direction(fit: FittedModel, range_name: str) -> str:
     """Say which way a range of an anisotropic fit lies."""
     leading = fit.covariance.model.most_anisotropic
     axis = leading.ranges.index(range_name)
+    if len(leading.angles) > 1:
+        return f"along the axis of {range_name}"
     if leading.angle:
         return f"at {round(fit.estimates[leading.angle] + 90 * axis) % 180}°"
     if fit.lonlat and axis == 0:
         return "on the sphere"
-    return f"along {label(fit.observations.coord_names[axis + fit.lonlat])}"
+    if leading.anisotropy == "layered" and axis == 0:
+        return "within a layer"
+    return f"along {label(fit.observations.coord_names[leading.axis_ranges.index(range_name) - fit.lonlat])}"
 
 
 def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str = "") -> "Figure":

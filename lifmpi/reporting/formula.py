@@ -3,6 +3,8 @@
 import re
 from html import escape
 
+import numpy as np
+
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.parameters import CORRELATION, VARIANCE, Values
 from lifmpi.model.structure import Structure
@@ -18,7 +20,7 @@ def formula(fit: FittedModel) -> list[str]:
     name = _name(observations.value_names[0]) if fit.replicates == 1 else "value"
     name = fit.scale.named(name)
     structures, values = covariance.model.structures, covariance.values
-    terms = [f"{_number(values[one.variance])} · c{_mark(one)}(r{_mark(one)})" for one in structures]
+    terms = [f"{_number(values[one.variance])} · {_correlation(one, values)}" for one in structures]
     lines = [
         f"{name}(s) = mean(s) + field(s) + noise",
         f"mean(s) = {_mean(fit)}",
@@ -46,13 +48,22 @@ def _of_several(fit: FittedModel) -> list[str]:
     terms = []
     for one in structures:
         variance, correlation = one.name(VARIANCE.stem), one.name(CORRELATION.stem)
-        terms.append(f"√({variance}:a · {variance}:b) · {correlation}:a:b · c{_mark(one)}(r{_mark(one)})")
+        terms.append(f"√({variance}:a · {variance}:b) · {correlation}:a:b · {_correlation(one, fit.covariance.values)}")
     return [
         *lines,
         f"cov(field<sub>a</sub>(s), field<sub>b</sub>(t)) = {' + '.join(terms)}",
         *_correlations(fit),
         "cov(noise<sub>a</sub>, noise<sub>b</sub>) = √(nugget:a · nugget:b) · nugget_correlation:a:b at one site",
     ]
+
+
+def _correlation(structure: Structure, values: Values) -> str:
+    mark = _mark(structure)
+    if not structure.temporal or values[str(structure.time_range)] == np.inf:
+        return f"c{mark}(r{mark})"
+    _, interaction, dim = structure.time_curve(values)
+    shrunk = f" / ψ{mark}<sup>{_number(interaction / 2)}</sup>" * bool(interaction)
+    return f"ψ{mark}<sup>{_number(-dim / 2)}</sup> · c{mark}(r{mark}{shrunk})"
 
 
 def _correlations(fit: FittedModel) -> list[str]:
@@ -66,6 +77,7 @@ def _correlations(fit: FittedModel) -> list[str]:
             )
         lines.append(f"c{_mark(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
         lines += _distance(structure, values, fit.observations.coord_names)
+    lines += [f"Times are in {escape(str(fit.time_unit))}."] * bool(fit.space_time)
     return lines + ["chord is the straight distance in km through a sphere of radius 6371 km."] * fit.lonlat
 
 
@@ -84,17 +96,33 @@ def _mean(fit: FittedModel) -> str:
 
 def _distance(structure: Structure, values: Values, coord_names: tuple[str, ...]) -> list[str]:
     lags, mark, notes = [f"Δ{_name(name)}" for name in coord_names], _mark(structure), []
+    time = lags.pop() if structure.space_time else ""
     ranges = [_number(values[name]) for name in structure.ranges]
     if structure.anisotropy == "none":
-        return [f"r{mark} = {'chord' if structure.lonlat else '‖s − t‖'} / {ranges[0]}"]
-    if structure.angle:
+        lags = ["chord" if structure.lonlat else f"‖{', '.join(lags)}‖" if time else "‖s − t‖"]
+    elif len(structure.angles) > 1:
+        lags = [f"({_combination(structure.direction(values, name), lags)})" for name in structure.ranges]
+    elif structure.angle:
         x, y = lags
         lags = [f"({x} cos θ{mark} + {y} sin θ{mark})", f"({y} cos θ{mark} − {x} sin θ{mark})"]
         notes = [f"θ{mark} = {_number(values[structure.angle])}°"]
-    elif structure.lonlat:
-        lags = ["chord", lags[2]]
-    terms = [f"({lag} / {length})²" for lag, length in zip(lags, ranges, strict=True)]
-    return [f"r{mark}² = {' + '.join(terms)}", *notes]
+    elif structure.lonlat or structure.anisotropy == "layered":
+        lags = ["chord" if structure.lonlat else f"‖{lags[0]}, {lags[1]}‖", lags[2]]
+    terms = [f"{lag} / {length}" for lag, length in zip(lags, ranges, strict=True)]
+    if time and (length := values[str(structure.time_range)]) < np.inf:
+        if structure.temporal:
+            power = _number(2 * structure.time_curve(values)[0])
+            notes.append(f"ψ{mark} = 1 + (|{time}| / {_number(length)})<sup>{power}</sup>")
+        else:
+            terms.append(f"{time} / {_number(length)}")
+    if len(terms) == 1:
+        return [f"r{mark} = {terms[0]}", *notes]
+    return [f"r{mark}² = {' + '.join(f'({term})²' for term in terms)}", *notes]
+
+
+def _combination(weights: np.ndarray, lags: list[str]) -> str:
+    terms = (f"{_number(weight, 4)} {lag}" for weight, lag in zip(weights, lags, strict=False))
+    return " + ".join(terms).replace("+ −", "− ")
 
 
 def _mark(structure: Structure) -> str:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.data.points import corners, unwrapped, western_edge
+from lifmpi.data.times import in_words
 from lifmpi.reporting.canvas import BLUE, label, plain_log_ticks
 
 if TYPE_CHECKING:
@@ -123,18 +124,28 @@ class Frame:
         return np.where(distances <= reach, shown, np.nan)
 
 
-def middle_slice(coords: np.ndarray, names: tuple[str, ...]) -> tuple[np.ndarray | slice, str]:
-    """Return the rows that a map shows and words for its title: of three coordinates, those around the median."""
+def middle_slice(
+    coords: np.ndarray, names: tuple[str, ...], time_units: tuple[str, ...] = ()
+) -> tuple[np.ndarray | slice, str]:
+    """Return the rows that a map shows and words for its title: those around the median of each further coordinate."""
     if coords.shape[1] < 3:
         return slice(None), ""
-    third, count = coords[:, 2], len(coords)
-    offsets = np.abs(third - np.partition(third, count // 2)[count // 2])
-    kept = offsets == 0
-    if kept.sum() < min(_SMALLEST_SLICE, max(count / 100, 10)):  # no layer, so a slab
-        wanted = min(count, max(_SMALLEST_SLICE, count // 8)) - 1
-        kept = offsets <= np.partition(offsets, wanted)[wanted]
-    ends = dict.fromkeys(f"{end:.6g}" for end in (third[kept].min(), third[kept].max()))
-    return kept, f"\nat {label(names[2])} {' to '.join(ends)}"
+    shown, words = np.ones(len(coords), dtype=bool), []
+    for axis in range(2, coords.shape[1]):
+        further, count = coords[shown, axis], int(shown.sum())
+        offsets = np.abs(further - np.partition(further, count // 2)[count // 2])
+        kept = offsets == 0
+        if kept.sum() < min(_SMALLEST_SLICE, max(count / 1000, 10)):  # no layer, so a slab
+            wanted = min(count, max(_SMALLEST_SLICE, count // 8)) - 1
+            kept = offsets <= np.partition(offsets, wanted)[wanted]
+        shown[shown] = kept
+        words.append(level_words(names, time_units, axis, further[kept].min(), further[kept].max()))
+    return shown, f"\nat {', '.join(words)}"
+
+
+def level_words(names: tuple[str, ...], time_units: tuple[str, ...], axis: int, *ends: float) -> str:
+    unit = time_units[axis] if time_units else ""
+    return f"{label(names[axis])} {' to '.join(dict.fromkeys(in_words(end, unit) for end in ends))}"
 
 
 def draw_dots(panel: "Axes", x: np.ndarray, y: np.ndarray, colour: str) -> None:

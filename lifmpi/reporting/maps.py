@@ -12,7 +12,7 @@ from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.results import Prediction, of_variable
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
-from lifmpi.reporting.frame import Colours, Frame, draw_dots, middle_slice
+from lifmpi.reporting.frame import Colours, Frame, draw_dots, level_words, middle_slice
 from lifmpi.reporting.sampling import drawn_rows
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import fetched
@@ -87,7 +87,7 @@ def prediction_figure(
     coords, layers = coords[usable], [layer[usable] for layer in layers]
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers, titles)
-    shown, where = middle_slice(coords, names)
+    shown, where = middle_slice(coords, names, observations.time_units)
     frame = Frame.around(coords[shown], _with_units(fit), fit.lonlat)
     figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
@@ -115,14 +115,15 @@ def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
 
 
 def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
-    names, (x, y) = fit.observations.coord_names, axes[:2]
-    middle = len(axes[2]) // 2 if len(axes) == 3 else 0
-    where = f"\nat {label(names[2])} {axes[2][middle]:.6g}" if len(axes) == 3 else ""
+    """Further axes have a single cell."""
+    names, units, (x, y) = fit.observations.coord_names, fit.observations.time_units, axes[:2]
+    levels = [level_words(names, units, axis, axes[axis][0]) for axis in range(2, len(axes))]
+    where = f"\nat {', '.join(levels)}" * bool(levels)
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
     frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.lonlat)
     figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
-        frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
+        frame.draw_raster(panel, title + where, layer.reshape(len(y), len(x)), colours)
     _mark_sites(panel, frame, fit)
     return figure
 

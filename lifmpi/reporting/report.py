@@ -18,6 +18,7 @@ from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.residuals import Residuals, standardised_residuals
 from lifmpi.reporting.sampling import drawn_rows
+from lifmpi.reporting.space_time import space_time_figure, space_time_sums
 from lifmpi.reporting.text import headline, shown_estimates
 from lifmpi.reporting.validation import validation_sections
 from lifmpi.reporting.variogram import Variogram, empirical_variograms
@@ -39,6 +40,7 @@ class Findings:
     span: tuple[float, float]  # of all values of the part's first replicate
     residuals: Residuals  # whose rows are among those of the sample
     variograms: list[Variogram]
+    in_time: np.ndarray | None  # see `space_time_sums`
     # With several variables, the fields above are the first's, but the residuals are those of all.
     each: tuple["Findings", ...] = ()
     cross: dict[tuple[int, int], Cross] = field(default_factory=dict)
@@ -64,11 +66,12 @@ def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
         empirical_variograms(team, fit, known, seed),
         np.union1d(drawn_rows(fit.n, peers), residuals.rows),
     )
+    in_time = space_time_sums(team, fit, known, seed) if fit.space_time else None
     (low,), (high,) = corners(fit.observations.values[:, :1], peers)
     names = tuple(map(whole.scale.named, fit.observations.value_names))
     sample = replace(fit, observations=replace(rows_at(fit.observations, shown, peers), value_names=names))
     residuals = replace(residuals, rows=shown.searchsorted(residuals.rows))
-    return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms)
+    return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms, in_time)
 
 
 def write_report(findings: Findings, path: PathLike, validation: Validation | None = None) -> None:
@@ -88,7 +91,9 @@ def write_report(findings: Findings, path: PathLike, validation: Validation | No
 def _of_one(findings: Findings, checks: list[Section]) -> list[Section]:
     fit, residuals, frame = findings.part, findings.residuals, _frame(findings)
     sections = [_data(fit, frame, findings.span), *checks]
-    sections += [_variogram(fit, findings.variograms, residuals), _residuals(fit, frame, residuals)]
+    if findings.in_time is None or fit.model.most_anisotropic.anisotropy != "none":
+        sections.append(_variogram(fit, findings.variograms, residuals))
+    sections += [*_in_time(findings), _residuals(fit, frame, residuals)]
     sections += [_regions(fit, frame, residuals, fit.model.ranges)] if fit.regions else []
     if findings.has_other_parts:
         shown = ", ".join(fit.observations.value_names[:3]) + ", ..." * (fit.replicates > 3)
@@ -110,7 +115,9 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
         "is half the mean product of two variables' differences, between sites that have both.",
         "Two variables that share few sites have their mean product, the covariance, in place of that."
         * any(one.is_covariance for one in findings.cross.values()),
-        f"The pairs lie {figures.direction(findings.part, leading.ranges[0])}." * (leading.anisotropy == "axes"),
+        f"The pairs lie {figures.direction(findings.part, leading.ranges[0])}."
+        * (len(leading.ranges) > 1 != len(leading.angles)),
+        "The pairs lie at nearly one time." * bool(whole.space_time),
     ]
     advice = (
         "At short distances the points should lie on the curves. If the variables level off at different distances, "
@@ -123,6 +130,7 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
         *data,
         *checks,
         Section("Direct and cross variograms", picture, shows, [_joined(method), advice]),
+        *(section for one in findings.each for section in _in_time(one, f": {one.whole.observations.value_names[0]}")),
         *residuals,
     ]
 
@@ -148,11 +156,12 @@ def _heading(fit: FittedModel, validation: Validation | None) -> np.ndarray:
 
 def _data(fit: FittedModel, frame: Frame, span: tuple[float, float]) -> Section:
     observations, drawn = fit.observations, len(fit.observations.values)
+    further = " and ".join(frame.names[2:])
     words = [
         f"{observations.value_names[0]} at {fit.n:,} sites, from {span[0]:.5g} to {span[1]:.5g}.",
         f"The pictures show a sample of {drawn:,}." * (drawn < fit.n),
         f"It is the first of {fit.replicates:,} replicates." * (fit.replicates > 1),
-        "The map shows a slice through the middle of the third coordinate." * (len(frame.names) == 3),
+        f"The map shows a slice through the middle of {further}." * bool(further),
         "Sites that share a pixel are averaged." * frame.is_raster(fit.n),
     ]
     picture = pixels(figures.data_figure(fit, frame))
@@ -167,6 +176,7 @@ def _variogram(fit: FittedModel, variograms: list[Variogram], residuals: Residua
         "All replicates are averaged." * (fit.replicates > 1),
         "The known noise is taken off." * (fit.observations.noise_sd is not None),
         "The pairs of a direction lie within 30° of it, with each axis divided by its range." * (len(variograms) > 1),
+        "The pairs lie at nearly one time." * bool(fit.space_time),
         "The fitted curve includes the taper." * bool(fit.model.taper),
         "The thin curves are the structures, which add up with the nugget." * fit.covariance.model.is_nested,
         "The fitted curve is the average of the local models." * bool(fit.regions),
@@ -177,6 +187,21 @@ def _variogram(fit: FittedModel, variograms: list[Variogram], residuals: Residua
         "describe. At the longest distances the points of a single field stray, together, even if the model is right."
     )
     return Section("Variogram", pixels(figure), "The empirical and the fitted variogram", [_joined(method), advice])
+
+
+def _in_time(findings: Findings, whose: str = "") -> list[Section]:
+    if findings.in_time is None:
+        return []
+    words = [
+        f"The points are half the mean squared difference of the values, less their fitted mean, in "
+        f"{findings.in_time[..., 0].sum():,.0f} pairs of observations. The lines are the fitted variogram, averaged "
+        "over the same pairs. Each colour is a class of time lags on the left, and of distances on the right.",
+        "At short distances and lags the points should lie on the lines. If the series of one place stay apart from "
+        "those of the others at all lags, add a structure that does not change: --family exponential+exponential "
+        "--fix time_range.2=inf. Waves on the right are a daily or yearly cycle, which belongs in the covariates.",
+    ]
+    picture = pixels(space_time_figure(findings.part, findings.in_time))
+    return [Section(f"Variogram in space and time{whose}", picture, "The variogram by distance and by time lag", words)]
 
 
 def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str = "") -> Section:
@@ -193,7 +218,7 @@ def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str 
         "ones, and the error is divided by its standard deviation.",
         f"These are a sample of {len(residuals.rows):,} of the {fit.n:,} sites." * (len(residuals.rows) < fit.n),
         "The map shows the first replicate." * (fit.replicates > 1),
-        "The map looks along the third coordinate, at all sites." * (len(frame.names) == 3),
+        f"The map looks along {' and '.join(frame.names[2:])}, at all sites." * (len(frame.names) > 2),
         "A cell shows the sum of its residuals over the root of their number." * frame.is_raster(len(residuals.rows)),
     ]
     advice = (

@@ -38,7 +38,8 @@ def in_short(fit: Summary) -> str:
         stem = name.partition(":")[0] if fit.variables else ""
         by_stem.setdefault(stem, []).append(f"{name} {_number(fit.estimates[name], 4)}")
     figures = "\n  ".join(map(", ".join, by_stem.values()))
-    return f"{origin} for {_counted(fit.n, 'site')}: {flags_of(fit)}\n  {figures}" + " (ranges in km)" * fit.lonlat
+    units = ", ".join(["ranges in km"] * fit.lonlat + [f"time_range in {fit.time_unit}"] * bool(fit.space_time))
+    return f"{origin} for {_counted(fit.n, _rows(fit))}: {flags_of(fit)}\n  {figures}" + f" ({units})" * bool(units)
 
 
 def flags_of(fit: Summary) -> str:
@@ -47,7 +48,11 @@ def flags_of(fit: Summary) -> str:
     if fit.transform != NONE:
         shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
         words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
-    return " ".join(f"--{name} {word}" for name, word in (words | {"cross": fit.cross}).items() if word)
+    return " ".join(
+        f"--{name} {word}"
+        for name, word in (words | {"cross": fit.cross, "space-time": fit.space_time}).items()
+        if word
+    )
 
 
 def selection_rows(fit: Summary) -> list[list[str]]:
@@ -65,7 +70,11 @@ def selection_rows(fit: Summary) -> list[list[str]]:
 
 
 def _choices(fit: Summary) -> tuple[str, ...]:
-    return _CHOICES + ("cross",) * bool(fit.variables)
+    return _CHOICES + ("cross",) * bool(fit.variables) + ("space_time",) * bool(fit.space_time)
+
+
+def _rows(fit: Summary) -> str:
+    return "observation" if fit.space_time else "site"
 
 
 def _parameters(fit: Summary) -> list[str]:
@@ -78,7 +87,7 @@ def _parameters(fit: Summary) -> list[str]:
 
 
 def headline(fit: Summary) -> str:
-    data = _counted(fit.n, "site") + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
+    data = _counted(fit.n, _rows(fit)) + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
     data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
     settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
     if fit.variables and fit.counts:
@@ -87,6 +96,8 @@ def headline(fit: Summary) -> str:
         settings = f"cross {fit.cross}, {settings}"
     elif fit.transform != NONE:
         data += f", on the scale {_scaled_names(fit)[0]}"
+    if fit.space_time:
+        data += f", {fit.space_time} in time (time_range in {fit.time_unit})"
     return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
 
 
@@ -115,7 +126,8 @@ def estimate_rows(fit: Summary) -> list[list[str]]:
         error, interval = fit.standard_errors.get(name), fit.intervals.get(name)
         unidentified = name in fit.standard_errors and error is None and any(fit.standard_errors.values())
         remark = "fixed" if name in fit.fixed else "not identified" if unidentified else _number(error, 2)
-        rows.append([name, _number(value), remark, _interval(interval)])
+        is_endless = value is None and name in fit.fixed
+        rows.append([name, "inf" if is_endless else _number(value), remark, _interval(interval)])
     for name, entry in fit.coefficients.items():
         rows.append(
             [name, _number(entry["estimate"]), _number(entry["standard_error"], 2), _interval(entry["interval"])]

@@ -6,6 +6,7 @@ most, so short distances are as well represented as long ones, which they are no
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -25,6 +26,7 @@ _BINS_AN_OCTAVE, _OCTAVES = 4, 64  # either side of one range; bin 0 is for repe
 _BINS = 2 * _OCTAVES * _BINS_AN_OCTAVE
 _FEWEST_PAIRS = (8, 100)  # in a bin: a hundredth of all pairs, between these
 _LOCAL_MODELS = 1024
+_AT_ONE_TIME = 0.01  # the share of time in a squared lag, in the neighbours' metric
 Measure = Callable[[np.ndarray, np.ndarray], np.ndarray]  # from the data at the two ends of each pair
 
 
@@ -45,21 +47,26 @@ def empirical_variograms(
 
     A `measure` takes the place of the semivariance.
     """
+    sums = summed_over_levels(team, fit, _level_sums, known, seed, measure)
+    variograms = []
+    for name, own in zip(known.covariance.model.most_anisotropic.ranges, sums, strict=True):
+        pairs, distances, squares = merged(own).T
+        variograms.append(Variogram(name, distances / pairs * fit.estimates[name], squares / pairs, pairs))
+    return variograms
+
+
+def summed_over_levels(
+    team: Team, fit: FittedModel, sums_of: Callable[..., Errand[np.ndarray]], known: Conditioning, *given: Any
+) -> np.ndarray:
+    """Collective: add up `sums_of(level, known, replicates, the most pairs, *given)` over the levels of the tree."""
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
     levels = range((fit.n - 1).bit_length())
     by_level: dict[int, np.ndarray] = {}
     for turn in spans(len(levels), team.size):  # one level at a time for each rank, as its pairs are many
         own = turn[team.rank : team.rank + 1]
-        by_level |= dict(
-            zip(own, team.on_own(_level_sums, own, known, fit.replicates, most, seed, measure), strict=True)
-        )
+        by_level |= dict(zip(own, team.on_own(sums_of, own, known, fit.replicates, most, *given), strict=True))
     by_level = {level: one for own in team.peers.all_gather(by_level) for level, one in own.items()}
-    sums = np.sum([by_level[level] for level in levels], axis=0)
-    variograms = []
-    for name, own in zip(known.covariance.model.most_anisotropic.ranges, sums, strict=True):
-        pairs, distances, squares = _merged(own).T
-        variograms.append(Variogram(name, distances / pairs * fit.estimates[name], squares / pairs, pairs))
-    return variograms
+    return np.sum([by_level[level] for level in levels], axis=0)
 
 
 def structure_variograms(
@@ -80,44 +87,56 @@ def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarra
     return parent * 2 * size + partner, parent * 2 * size + size + offset
 
 
+def measured_pairs(
+    level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None = None
+) -> Errand[tuple[np.ndarray, np.ndarray]]:
+    """Return the lags of a level's pairs, and their semivariances."""
+    pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
+    points, data, noise = (np.split(part, 2) for part in (yield from known.take(pairs)))
+    if measure:
+        return points[0] - points[1], measure(*data)
+    known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
+    return points[0] - points[1], np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise
+
+
+def bins_of(squared: np.ndarray, lowest: int = -_OCTAVES, count: int = _BINS) -> np.ndarray:
+    """Bin squared lengths by their logarithm, from the `lowest` octave on."""
+    # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
+    octaves = np.log2(np.maximum(squared, 1e-300)) / 2 - lowest + 0.01
+    return np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, count - 1).astype(np.intp)
+
+
 def _level_sums(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None
 ) -> Errand[np.ndarray]:
     """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
     structure, values = known.covariance.model.most_anisotropic, known.covariance.values
-    pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
-    points, data, noise = (np.split(part, 2) for part in (yield from known.take(pairs)))
-    lags = points[0] - points[1]
-    squares = transformed(lags, structure.transform(values)).T ** 2
+    lags, figures = yield from measured_pairs(level, known, replicates, most, seed, measure)
+    if structure.space_time:
+        placed = transformed(lags, known.tree.metric) ** 2
+        figures[placed[:, -1] > _AT_ONE_TIME * placed.sum(axis=1)] = np.nan
+    squares = transformed(lags, structure.transform(values)).T[: len(structure.axis_ranges)] ** 2
     squared = squares.sum(axis=0)
-    if measure:
-        figures = measure(*data)
-    else:
-        known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
-        figures = np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise
-    weights = None, np.sqrt(squared), figures
-    # The shift keeps the edges off the distances of a grid, where rounding would choose the bin.
-    octaves = np.log2(np.maximum(squared, 1e-300)) / 2 + _OCTAVES + 0.01
-    bins = np.clip(octaves * _BINS_AN_OCTAVE, squared > 0, _BINS - 1).astype(np.intp)
+    weights, bins = (None, np.sqrt(squared), figures), bins_of(squared)
     sums = []
     for axis, name in enumerate(structure.ranges):
         along = squares[np.array(structure.axis_ranges) == name].sum(axis=0) >= _CONE * squared
         if structure.angle:  # or the cone of the short range would take in nearly every direction
-            along &= squares[axis] * values[name] ** 2 >= _CONE * (lags**2).sum(axis=1)
+            along &= squares[axis] * values[name] ** 2 >= _CONE * (lags[:, : structure.dim] ** 2).sum(axis=1)
         slots = np.where(along & np.isfinite(figures), bins, _BINS)
         sums.append([np.bincount(slots, weight, _BINS + 1)[:_BINS] for weight in weights])
     return np.array(sums).transpose(0, 2, 1)
 
 
-def _merged(sums: np.ndarray) -> np.ndarray:
+def merged(sums: np.ndarray) -> np.ndarray:
     """Join neighbouring bins until each has enough pairs. Repeated sites stay apart, as they show the nugget."""
     fewest = np.clip(sums[:, 0].sum() / 100, *_FEWEST_PAIRS)
     furthest = np.flatnonzero(sums[:, 0]).max(initial=0)
-    merged, gathered = [sums[0]] * bool(sums[0, 0]), np.zeros(3)
+    kept, gathered = [sums[0]] * bool(sums[0, 0]), 0 * sums[0]
     for at in range(1, furthest + 1):
-        if at > furthest - _BINS_AN_OCTAVE and len(merged) >= 3:
+        if at > furthest - _BINS_AN_OCTAVE and len(kept) >= 3:
             break
         gathered = gathered + sums[at]
-        if gathered[0] >= fewest or (at == furthest and not merged):
-            merged, gathered = [*merged, gathered], np.zeros(3)
-    return np.array(merged).reshape(-1, 3)
+        if gathered[0] >= fewest or (at == furthest and not kept):
+            kept, gathered = [*kept, gathered], 0 * gathered
+    return np.array(kept).reshape(-1, sums.shape[1])

@@ -9,7 +9,8 @@ from lifmpi.runtime.peers import Peers
 
 _FEWEST_EMPTY, _LEAST_EMPTY_SHARE = 30, 1e-3  # fewer are failed readings, and no gaps that anyone means to fill
 _DIRECTIONS, _TRIES = 128, 8 * MOST_PLACES
-_PLASTIC = {1: 1.6180339887498949, 2: 1.3247179572447460, 3: 1.2207440846057595}  # the roots of x^(d+1) = x + 1
+# The roots of x^(d+1) = x + 1.
+_PLASTIC = {1: 1.6180339887498949, 2: 1.3247179572447460, 3: 1.2207440846057595, 4: 1.1673039782614187}
 
 
 def usual_targets(observations: Observations, peers: Peers) -> tuple[Sample, str]:

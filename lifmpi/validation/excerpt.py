@@ -77,8 +77,9 @@ def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: 
     """
     peers, points = team.peers, to_points(observations.coords, observations.lonlat)
     (low, high), scales = corners(points, peers), np.ones(points.shape[1])
-    if observations.coords.shape[1] == 3:  # the third has a unit of its own
-        scales[-1] = (high - low)[:-1].max() / ((high - low)[-1] or 1.0) or 1.0
+    level = min(2, observations.coords.shape[1] - observations.has_time) + observations.lonlat
+    for axis in range(level, len(scales)):  # a depth and a time have units of their own
+        scales[axis] = (high - low)[:level].max() / ((high - low)[axis] or 1.0) or 1.0
     ties = (row_prints(observations.values, observations.covariates) >> np.uint64(12)).astype(float)
     tree = sort_rows(team, np.column_stack([points, ties]), np.diag(scales), seed, box=(low, high))
     centres = ((np.arange(_PATCHES * peers.is_master) + 0.5) * tree.count / _PATCHES).astype(np.int64)

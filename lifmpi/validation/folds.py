@@ -54,7 +54,7 @@ def random_labels(places: Places, count: int, generator: np.random.Generator) ->
     return (generator.permutation(places.count) % count).astype(np.int16)[places.of_row]
 
 
-def block_labels(places: Places, side: float, count: int, generator: np.random.Generator) -> np.ndarray:
+def block_labels(places: Places, side: float | np.ndarray, count: int, generator: np.random.Generator) -> np.ndarray:
     """Deal out the squares or cubes that hold a site, at random, to `count` labels."""
     points = places.tree.points
     blocks, of_place = np.unique(_blocks(points + side * generator.random(points.shape[1]), side), return_inverse=True)
@@ -74,8 +74,8 @@ def independent_count(points: np.ndarray, weights: np.ndarray, side: float) -> f
     return float(sums.sum() ** 2 / (sums**2).sum())
 
 
-def _blocks(points: np.ndarray, side: float) -> np.ndarray:
-    return fingerprints(np.floor(points.T / side) + 0.0)
+def _blocks(points: np.ndarray, side: float | np.ndarray) -> np.ndarray:
+    return fingerprints(np.floor(points / side).T + 0.0)
 
 
 def _side_of_blocks(places: Places) -> float:

@@ -14,6 +14,7 @@ from lifmpi.runtime.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
 from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, edge_labels, random_labels
+from lifmpi.validation.forecasts import Times
 from lifmpi.validation.places import Places, around
 
 _SCORED = 8000  # at most
@@ -22,7 +23,7 @@ _SINGLE_FOLDS, _BLOCK_FOLDS = 25, {False: 5, True: 8}  # the latter by whether t
 _SMALL = 2000  # places, up to which hiding many at once would thin the data
 _QUANTILES = (0.2, 0.45, 0.65, 0.8, 0.92, 0.99)  # of the targets' distances, for each of which there may be blocks
 _SIDE = 4.0  # of a block, in such distances
-_WIDEST = 0.5  # of the data's extent
+_WIDEST, _THIN = 0.5, 1e-6  # of the data's extent
 _CROWD = 8  # neighbours, the distance to the last of which shows how dense the nearest data are
 _ONE_SIDED = 6.0  # times that distance, within which nothing lies on the other side
 _UNLIKE_SIDES = 1.4
@@ -33,7 +34,12 @@ _BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get
 
 
 def gap_folds(
-    team: Team, places: Places, is_inner: np.ndarray, targets: np.ndarray, generator: np.random.Generator
+    team: Team,
+    places: Places,
+    is_inner: np.ndarray,
+    targets: np.ndarray,
+    generator: np.random.Generator,
+    times: Times | None = None,
 ) -> list[Fold]:
     """`targets` are in the frame of the places, and the `team` is of one rank."""
     # Drawing by the room around a site spreads the pool over the area, and keeps the rare sites that stand alone.
@@ -57,18 +63,20 @@ def gap_folds(
     pool = pooled(random_labels(places, count, generator), range(enough), is_inner, _SINGLE_POOL)
     singles = np.concatenate([situations[:, 0] for _, situations in pool])
     count, everywhere = _BLOCK_FOLDS[is_small], np.ones(len(room), dtype=bool)
-    deals, sides = 1 + (_SMALL < places.count <= _DEALT_TWICE), [np.inf]
-    for needed, offered in zip(*(np.quantile(one, _QUANTILES)[::-1] for one in (wanted[:, 0], singles)), strict=True):
-        if needed > 1.2 * offered and (side := min(_SIDE * needed, _WIDEST)) < sides[-1] / _UNLIKE_SIDES:
-            sides.append(side)
-    for side in sides[1:] * deals:
-        labels = block_labels(places, side, count, generator)
-        pool += pooled(labels, range(count), everywhere, _BLOCK_POOL // deals)
-    is_outside = (wanted[:, 2] == _ONE_SIDED * wanted[:, 1]) & (wanted[:, 0] > np.quantile(singles, 0.9))
-    if is_outside.mean() > _MANY_OUTSIDE:
-        for direction in _directions(places.tree.points, generator):
+    cuts = times.cuts() if times else []
+    ahead = [one for labels, near in cuts for one in pooled(labels, range(1), near, _SINGLE_POOL // len(cuts))]
+    if times and times.is_forecast and ahead:
+        pool = ahead
+    else:
+        deals = 1 + (_SMALL < places.count <= _DEALT_TWICE)
+        for side in [*_sides(wanted, singles), *(_flat_sides(wanted, targets.shape[1]) if times else ())] * deals:
+            labels = block_labels(places, side, count, generator)
+            pool += pooled(labels, range(count), everywhere, _BLOCK_POOL // deals)
+        is_outside = (wanted[:, 2] == _ONE_SIDED * wanted[:, 1]) & (wanted[:, 0] > np.quantile(singles, 0.9))
+        for direction in _directions(places.tree.points, generator) if is_outside.mean() > _MANY_OUTSIDE else ():
             labels = edge_labels(places, direction, generator.uniform(*_EDGE_SHARES, 2))
             pool += pooled(labels, range(2), everywhere, _BLOCK_POOL // 2)
+        pool += ahead
     weights = _matched(team, np.concatenate([one for _, one in pool]), wanted, np.median(singles), generator)
     parts = np.split(weights, np.cumsum([len(fold.rows) for fold, _ in pool])[:-1])
     return [
@@ -76,6 +84,21 @@ def gap_folds(
         for (fold, _), own in zip(pool, parts, strict=True)
         if own.any()
     ]
+
+
+def _sides(wanted: np.ndarray, singles: np.ndarray) -> list[float]:
+    """Return those of blocks that give the distances which single places do not."""
+    sides = [np.inf]
+    for needed, offered in zip(*(np.quantile(one, _QUANTILES)[::-1] for one in (wanted[:, 0], singles)), strict=True):
+        if needed > 1.2 * offered and (side := min(_SIDE * needed, _WIDEST)) < sides[-1] / _UNLIKE_SIDES:
+            sides.append(side)
+    return sides[1:]
+
+
+def _flat_sides(wanted: np.ndarray, axes: int) -> list[np.ndarray]:
+    """A cloud hides an area at one time, and a broken sensor one place for a while."""
+    side, is_time = min(2 * _SIDE * np.quantile(wanted[:, 1], 0.8), _WIDEST), np.arange(axes) == axes - 1
+    return [np.where(is_time, _THIN, side), np.where(is_time, side, _THIN)]
 
 
 def _directions(points: np.ndarray, generator: np.random.Generator) -> np.ndarray:

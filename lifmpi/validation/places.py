@@ -1,6 +1,6 @@
 """The distinct places of an excerpt. The readings at one place are held out together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
 
+FEWEST_PLACES = 8
 _UNLIKE = 10.0  # times, by which ranges differ if the coordinates have different units
 
 
@@ -38,6 +39,15 @@ class Places:
     def without(self, hidden_rows: np.ndarray) -> Tree:
         """Return the tree of the places that still have a row."""
         return self.tree.without(np.bincount(self.of_row[~hidden_rows], minlength=self.count) == 0)
+
+
+def stations_of(team: Team, observations: Observations, metric: np.ndarray) -> Places | None:
+    """Return the places without their time, or else without their depth, if most have several rows."""
+    if not observations.has_time and observations.coords.shape[1] < 3:
+        return None
+    flat = replace(observations, coords=observations.coords[:, :-1])
+    stations = Places.of(team, flat, metric[:-1, :-1] if observations.has_time else np.eye(len(metric) - 1))
+    return stations if FEWEST_PLACES <= stations.count <= len(flat.coords) / 2 else None
 
 
 def around(

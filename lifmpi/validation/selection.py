@@ -18,6 +18,7 @@ from lifmpi.methods.sketches import Sketches
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import COREGIONAL, PARSIMONIOUS
+from lifmpi.model.structure import SPACE_TIMES
 from lifmpi.model.transforms import NONE
 from lifmpi.runtime import progress
 from lifmpi.runtime.cautions import Code
@@ -52,6 +53,7 @@ class Candidate(NamedTuple):
     regression: str
     transform: str
     cross: str | None = None  # for several variables
+    space_time: str | None = None
 
     def with_family(self, family: str, usual_cross: str | None) -> "Candidate":
         return self if family == self.family else self._replace(family=family, cross=usual_cross)
@@ -59,7 +61,8 @@ class Candidate(NamedTuple):
     def request(self, base: Request) -> Request:
         settings = replace(base.settings, regression=self.regression)
         base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
-        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean, cross=self.cross)
+        base = replace(base, cross=self.cross, space_time=self.space_time)
+        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
 
 
 def fit_the_best(
@@ -80,9 +83,9 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
     def open_to(name: str, words: Iterable[str], given: str) -> list[str]:
         return list(words) if name in request.left_open else [given]
 
-    kinds = open_to(
-        "anisotropy", candidates.anisotropies(observations.coords.shape[1], observations.lonlat), request.anisotropy
-    )
+    dim = observations.coords.shape[1] - observations.has_time
+    kinds = open_to("anisotropy", candidates.anisotropies(dim, observations.lonlat), request.anisotropy)
+    in_time = SPACE_TIMES if observations.has_time and not request.space_time else (request.space_time,)
     means = open_to("mean", ("constant", "linear"), request.mean)
     regressions = open_to("regression", ("gls", "ols"), request.settings.regression)
 
@@ -98,8 +101,12 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
 
     families = (*candidates.SINGLE, *candidates.NESTED)
     cross = request.cross or (COREGIONAL if observations.variables else None)
-    search.begin(Candidate(family, kinds[0], means[0], regressions[0], transforms[0], cross) for family in families)
+    search.begin(
+        Candidate(family, kinds[0], means[0], regressions[0], transforms[0], cross, in_time[0]) for family in families
+    )
     vary_transform()
+    leader = search.leader()
+    search.test(leader._replace(space_time=kind) for kind in in_time)
     vary_mean()
     leader = search.leader()
     search.test(leader.with_family(family, cross) for family in candidates.SINGLE)
@@ -112,6 +119,8 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
     )
     leader = search.leader()
     search.test([leader.with_family(candidates.NESTED[leader.family == candidates.SINGLE[-1]], cross)])
+    leader = search.leader()
+    search.test(leader._replace(space_time=kind) for kind in in_time)
     if search.does_mean_matter():
         vary_mean()
     vary_transform()
@@ -175,7 +184,9 @@ class _Search:
         """It does not where every target has data close by."""
         alike: dict[tuple[str | None, ...], list[float]] = {}
         for one, score in self.tested.items():
-            alike.setdefault((one.family, one.anisotropy, one.transform, one.cross), []).append(score.crps)
+            alike.setdefault((one.family, one.anisotropy, one.transform, one.cross, one.space_time), []).append(
+                score.crps
+            )
         return any(max(scores) > _MATTERS * min(scores) for scores in alike.values())
 
     @cached_property

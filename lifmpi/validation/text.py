@@ -19,6 +19,9 @@ _HOW = {
 def headline(found: Validation, trial: Trial, refit: bool) -> str:
     excerpt, rows = trial.excerpt, len(trial.excerpt.is_inner)
     how = _HOW[found.scheme].format(folds=len(trial.folds), targets=excerpt.target_words)
+    if trial.stations:
+        how = f"in whole {'stations' if excerpt.observations.has_time else 'profiles'}, {how}"
+    how = "as forecasts, " * trial.is_forecast + how
     part = f", in an excerpt of {rows:,} of the {excerpt.total:,} sites" * (rows < excerpt.total)
     share = len(np.unique(trial.rows)) / len(trial.rows)
     count = f"{found.n:,} predictions of values" if share < 0.8 else f"{found.n:,} values"

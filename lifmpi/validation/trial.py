@@ -13,10 +13,11 @@ from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds import Fold, independent_count, plain_folds
+from lifmpi.validation.forecasts import Times
 from lifmpi.validation.gaps import gap_folds
-from lifmpi.validation.places import Places, around
+from lifmpi.validation.places import FEWEST_PLACES, Places, around, stations_of
 
-FEWEST_PLACES = 8
+_SAME_STATION = 1e-6  # of the data's extent
 _STRETCHES = 4, 24  # the fewest and the most
 _GAP_QUANTILE = 0.8  # of the targets' distances, within twice which errors go together
 
@@ -31,6 +32,8 @@ class Trial:
     folds: list[Fold]
     targets: np.ndarray  # in the frame of the places
     target_distances: np.ndarray  # from the nearest site
+    stations: Places | None = None  # if whole ones are held out, or whole profiles
+    is_forecast: bool = False
 
     @classmethod
     def of(
@@ -46,12 +49,21 @@ class Trial:
         places = Places.of(alone, observations, metric)
         if places.count < FEWEST_PLACES:
             raise InputError(f"{places.count} distinct sites are too few to hold any out: it takes {FEWEST_PLACES}")
-        targets = places.tree.place(to_points(excerpt.targets.coords, observations.lonlat))
-        if scheme == "gaps":
-            folds = gap_folds(alone, places, excerpt.is_inner, targets, generator)
-        else:
-            folds = plain_folds(scheme, places, excerpt.is_inner, groups, generator)
-        return cls(excerpt, scheme, places, folds, targets, places.unit * around(places.tree, targets, 1)[1][:, 0])
+        points = to_points(excerpt.targets.coords, observations.lonlat)
+        targets = places.tree.place(points)
+        trial = cls(excerpt, scheme, places, [], targets, places.unit * around(places.tree, targets, 1)[1][:, 0])
+        if scheme != "gaps":
+            return replace(trial, folds=plain_folds(scheme, places, excerpt.is_inner, groups, generator))
+        times = Times(observations.coords[:, -1], points[:, -1]) if observations.has_time else None
+        if times and times.is_forecast:
+            trial = replace(trial, is_forecast=True)
+        elif stations := stations_of(alone, observations, metric):
+            above = stations.tree.place(points[:, :-1])
+            if np.median(around(stations.tree, above, 1)[1]) > _SAME_STATION:
+                return replace(
+                    trial, folds=gap_folds(alone, stations, excerpt.is_inner, above, generator), stations=stations
+                )
+        return replace(trial, folds=gap_folds(alone, places, excerpt.is_inner, targets, generator, times))
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -70,6 +82,8 @@ class Trial:
         """To how many independent errors the held-out rows amount, and to how many the targets."""
         side = max(2 * float(np.quantile(self.target_distances, _GAP_QUANTILE)) / self.places.unit, 1e-9)
         own = independent_count(self.places.tree.points[self.places.of_row[self.rows]], self.weights, side)
+        if self.stations:
+            own = min(own, independent_count(self.stations.of_row[self.rows, None], self.weights, 1.0))
         sampled, total = independent_count(self.targets, np.ones(len(self.targets)), side), self.excerpt.targets.total
         # Those that were not sampled count too, if the sampled ones seldom share a block.
         return own, sampled * (total / len(self.targets) if sampled > len(self.targets) / 2 else 1)
@@ -77,7 +91,7 @@ class Trial:
     @cached_property
     def stretches(self) -> np.ndarray:
         """Number the held-out rows by compact areas of about equal weight, whose errors are nearly independent."""
-        sites = self.places.of_row[self.rows]
+        sites = (self.stations or self.places).of_row[self.rows]
         own = np.bincount(sites, self.weights)
         count = int(np.clip(self.independent[0] / 2, *_STRETCHES))
         return ((np.cumsum(own) - own / 2) * (count / own.sum())).astype(int)[sites]
