@@ -118,7 +118,7 @@ class Frame:
         counts, sums = (np.bincount(cells, weights, size[0] * size[1]).reshape(size) for weights in (None, values))
         occupied = np.argwhere(counts)
         fourth_nearest = KDTree(occupied).query(occupied[:: 1 + len(occupied) // 1000], k=5)[0][:, -1]
-        reach = min(0.75 * np.median(fourth_nearest) + 0.4, across / 50)
+        reach = min(0.75 * np.median(fourth_nearest) + 0.6, across / 50)
         distances, nearest = distance_transform_edt(counts == 0, return_indices=True)
         shown = sums[*nearest] / counts[*nearest] ** (0.5 if pooled else 1)
         return np.where(distances <= reach, shown, np.nan)

@@ -53,7 +53,7 @@ def curves(sums: np.ndarray) -> list[np.ndarray]:
 
 
 def space_time_figure(fit: FittedModel, sums: np.ndarray) -> "Figure":
-    figure = new_figure(4.4)
+    figure = new_figure(4.8)
     names = "distance" + " (km)" * fit.lonlat, f"time lag ({label(str(fit.time_unit))})"
     for axis, (panel, title) in enumerate(zip(figure.subplots(1, 2), ("in space", "in time"), strict=True)):
         found = curves(sums.swapaxes(0, axis))
@@ -71,5 +71,5 @@ def space_time_figure(fit: FittedModel, sums: np.ndarray) -> "Figure":
                 panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(lengths[lengths > 0].min())), linscale=0.4)
                 panel.xaxis.set_major_formatter("{x:g}")
                 panel.set_xlim(left=0)
-            panel.legend(title=f"mean {names[1 - axis]}", loc="lower right", ncols=2)
+            panel.legend(title=f"mean {names[1 - axis]}", loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3)
     return figure

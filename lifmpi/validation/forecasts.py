@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-_ORIGINS = 12  # times at which the data are cut off
+_ORIGINS = 30  # times at which the data are cut off
 _FURTHEST = 0.6  # of the rows, which a cut hides at most
 _SOME, _NEARLY_ALL = 0.1, 0.9  # of the targets
 

@@ -10,7 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
+from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
+from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
 from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, edge_labels, random_labels
@@ -30,6 +32,7 @@ _UNLIKE_SIDES = 1.4
 _DEALT_TWICE = 30_000  # places, up to which a second set of blocks is cheap, and leaves less to luck
 _MANY_OUTSIDE, _EDGES, _EDGE_SHARES = 0.1, 6, (0.05, 0.3)  # of the targets; directions; and the places that are cut off
 _ALIKE = 16
+_SAME_TIME = 16.0  # a stretch of time
 _BLUR = 0.04  # of a logarithm, so that the many alike sites of a raster all get their turn
 
 
@@ -53,11 +56,13 @@ def gap_folds(
             if not rows.size or tree.present < max(FEWEST_LEFT, places.count // 4):
                 return None
             rows = np.sort(rows[np.argsort(turns[rows])[: -(-size // len(chosen))]])
-            return Fold(labels, label, rows, np.empty(0)), _situations(tree, tree.points[places.of_row[rows]])
+            return Fold(labels, label, rows, np.empty(0)), _situations(
+                tree, tree.points[places.of_row[rows]], bool(times)
+            )
 
         return [found for found in team.threads.map(draw, chosen) if found]
 
-    is_small, wanted = places.count <= _SMALL, _situations(places.tree, targets)
+    is_small, wanted = places.count <= _SMALL, _situations(places.tree, targets, bool(times))
     count = _SINGLE_FOLDS
     enough = min(-(-count * _SINGLE_POOL // len(np.unique(places.of_row[is_inner]))) + 1, count)
     pool = pooled(random_labels(places, count, generator), range(enough), is_inner, _SINGLE_POOL)
@@ -111,9 +116,10 @@ def _directions(points: np.ndarray, generator: np.random.Generator) -> np.ndarra
     return np.vstack([np.cos(angles)[:, None] * axes[0] + np.sin(angles)[:, None] * axes[1], axes[2:]])
 
 
-def _situations(tree: Tree, points: np.ndarray) -> np.ndarray:
+def _situations(tree: Tree, points: np.ndarray, has_time: bool) -> np.ndarray:
     """Return the distances to the nearest site, to a crowd of them, and to the nearest on the other side.
 
+    With a time, that to the nearest site at about the same time follows.
     A target that lies on a site counts as that site held out.
     """
 
@@ -124,7 +130,13 @@ def _situations(tree: Tree, points: np.ndarray) -> np.ndarray:
 
     index, distances = others(min(_CROWD, tree.present - 1))
     across = others(1, (points - tree.points[index[:, 0]])[:, None])[1][:, 0]
-    return np.column_stack([distances[:, 0], distances[:, -1], np.minimum(across, _ONE_SIDED * distances[:, -1])])
+    found = [distances[:, 0], distances[:, -1], np.minimum(across, _ONE_SIDED * distances[:, -1])]
+    if has_time:
+        offsets = tree.points[at_once(nearest(tree, points, 2, stretch=_SAME_TIME))] - points[:, None]
+        offsets[..., -1] *= _SAME_TIME
+        first, second = np.linalg.norm(offsets, axis=2).T
+        found.append(np.where(first > 0, first, second))
+    return np.column_stack(found)
 
 
 def _matched(
@@ -133,11 +145,11 @@ def _matched(
     """Return how many targets have chosen each situation of the pool."""
 
     def features(situations: np.ndarray) -> np.ndarray:
-        nearest, crowd, across = np.log(situations + 0.1 * spacing + 1e-300).T
-        return np.column_stack([nearest, 0.7 * crowd, 0.4 * (across - crowd)])
+        closest, crowd, across, *at_one_time = np.log(situations + 0.1 * spacing + 1e-300).T
+        return np.column_stack([closest, 0.7 * crowd, 0.4 * (across - crowd), *at_one_time])
 
     def most_alike(offered: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
-        tree = sort_rows(team, offered, np.eye(3), 0)
+        tree = sort_rows(team, offered, np.eye(offered.shape[1]), 0)
         return tree.order[around(tree, tree.place(asked), min(count, len(offered)))[0]]
 
     # A target that is like none, as between the cells of a raster, first takes a situation that exists. Otherwise all
