@@ -46,13 +46,24 @@ def correlation(family, r, smoothness=None, dim=2):
 def in_ranges(points, values):
     if "range" in values:
         return points / values["range"]
-    if "angle" in values:
+    if "dip" in values:
+        points = points @ ellipsoid_axes(values["angle"], values["dip"], values["roll"]).T
+    elif "angle" in values:
         turn = np.radians(values["angle"])
         along, across = np.array([np.cos(turn), np.sin(turn)]), np.array([-np.sin(turn), np.cos(turn)])
         points = np.column_stack([points @ along, points @ across])
-    if points.shape[1] == 4:  # the sphere and time
-        return points / ([values["range_1"]] * 3 + [values["range_2"]])
+    if points.shape[1] > 2 and "range_3" not in values:  # layers, or the sphere and a third coordinate
+        return points / ([values["range_1"]] * (points.shape[1] - 1) + [values["range_2"]])
     return points / [values[f"range_{axis + 1}"] for axis in range(points.shape[1])]
+
+
+def ellipsoid_axes(angle, dip, roll):
+    """As the manual says it: the first axis points by angle and dip, and the second, level at first, rolls upwards."""
+    angle, dip, roll = np.radians([angle, dip, roll])
+    first = np.array([np.cos(angle) * np.cos(dip), np.sin(angle) * np.cos(dip), np.sin(dip)])
+    level = np.array([-np.sin(angle), np.cos(angle), 0])
+    second = np.cos(roll) * level + np.sin(roll) * np.cross(first, level)
+    return np.array([first, second, np.cross(first, second)])
 
 
 def on_sphere(coords):
@@ -70,8 +81,16 @@ def covariance(family, values, points, others=None, dim=None):
             own = {name[:-2]: value for name, value in values.items() if name.endswith(f".{number}")}
             total = total + covariance(one, own, points, others, dim)
         return total
-    r = cdist(in_ranges(points, values), in_ranges(points if others is None else others, values))
-    field = values["variance"] * correlation(family, r, values.get("smoothness"), dim or points.shape[1])
+    here, there, damping = points, points if others is None else others, 1.0
+    if "time_range" in values:
+        lags, here, there = cdist(here[:, -1:], there[:, -1:]) / values["time_range"], here[:, :-1], there[:, :-1]
+    r = cdist(in_ranges(here, values), in_ranges(there, values))
+    if "time_smoothness" in values:
+        psi = 1 + lags ** (2 * values["time_smoothness"])
+        r, damping = r / psi ** (values.get("interaction", 0) / 2), psi ** (-here.shape[1] / 2)
+    elif "time_range" in values:
+        r = np.hypot(r, lags)
+    field = values["variance"] * damping * correlation(family, r, values.get("smoothness"), dim or here.shape[1])
     return field + values.get("nugget", 0) * np.eye(len(points)) if others is None else field
 
 

@@ -1,7 +1,7 @@
 """Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
 
     python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [variables]
-        [--data ../shared/data]
+        [in_time] [peers_in_time] [--data ../shared/data]
 
 Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
 """
@@ -191,8 +191,38 @@ def variables(options):
         row(f"`{cross or f'--family {family}'}`", *seconds, *peaks)
 
 
+def in_time(options):
+    """10,000 stations at 100 times beside a million sites, each from file to saved fit. The runs take turns."""
+    lifmpi(options, "simulate --n 1e6 --set range=0.02 --set nugget=0.05 --out space.h5")
+    head("Model", "Fit (s)", "Evaluation (s)", "Over the spatial one", "Peak (MB)", "Over the spatial one")
+    for model in ("gneiting", "separable", "metric"):
+        truth = "--set range=0.05 --set time_range=5 --set nugget=0.05"
+        lifmpi(options, f"simulate --n 1e4 --times 1:100:1 --space-time {model} {truth} --out time.h5")
+        lines = "fit space.h5", f"fit time.h5 --time t --space-time {model}"
+        runs = [lifmpi(options, f"{line} --neighbours 20 --out fit.h5") for line in lines]
+        each = [run.result["seconds"]["optimise"] / run.result["evaluations"] for run in runs]
+        for name, run, own in zip(("spatial", f"`{model}`"), runs, each, strict=True):
+            peaks = round(run.peak_bytes / 1e6), run.peak_bytes / runs[0].peak_bytes
+            row(name, run.seconds, own, own / each[0], *peaks)
+
+
+def peers_in_time(options):
+    """The training rows of KAUST 2a_4: all, and for GPBoost's slower model those of the first 20 times."""
+    timed(HERE / "peer.py", "split_in_time", options.data)
+    head("Model", "Observations", "GPBoost (s)", "Ours (s)", "Ratio", "GPBoost's log-likelihood", "Ours")
+    for name, model, family in (("all", "metric", "exponential"), ("early", "gneiting", "matern")):
+        threads = {"OMP_NUM_THREADS": str(options.threads)}
+        peer = timed(HERE / "peer.py", "gpboost_in_time", name, model, options.threads, **threads)
+        line = f"fit {name}.csv --coords x,y --time t --value z --family {family} --space-time {model} --out fit.h5"
+        run = lifmpi(options, line, repeats=3)
+        heights = (f"{one.result['log_likelihood']:.0f}" for one in (peer, run))
+        row(f"`{model}`", run.result["n"], peer.seconds, run.seconds, peer.seconds / run.seconds, *heights)
+
+
 def main():
-    parts = {part.__name__: part for part in (peers, start, paper, grid, methods, maps, variables)}
+    parts = {
+        part.__name__: part for part in (peers, start, paper, grid, methods, maps, variables, in_time, peers_in_time)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=HERE.parents[2] / "shared" / "data")

@@ -24,6 +24,23 @@ def split(folder):
         table.filter(["x", "y", "value", "cover"]).dropna().to_csv(f"{name}.csv", index=False)
 
 
+def split_in_time(folder):
+    table = pd.read_csv(Path(folder, "kaust2022", "2a_4.csv.gz")).query("test == 0")
+    table.to_csv("all.csv", index=False)
+    table[table.t <= 20].to_csv("early.csv", index=False)
+
+
+def gpboost_in_time(name, model, threads):
+    from gpboost import GPModel
+
+    table = pd.read_csv(f"{name}.csv")
+    options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": int(threads), "cov_fct_shape": 0.5}
+    kernel = {"metric": "matern_space_time", "gneiting": "space_time_gneiting"}[model]
+    fit = GPModel(gp_coords=table[["t", "x", "y"]].to_numpy(), cov_function=kernel, **options)
+    fit.fit(y=table.z.to_numpy(), X=np.ones((len(table), 1)))
+    print(json.dumps({"log_likelihood": -fit.get_current_neg_log_likelihood()}))
+
+
 def predict(name, threads):
     """Time what is timed for GPBoost: reading the targets, and predicting from a model that is in memory."""
     import lifmpi
@@ -61,4 +78,4 @@ def gpboost(name, threads):
 
 
 if __name__ == "__main__":
-    {"split": split, "predict": predict, "gpboost": gpboost}[sys.argv[1]](*sys.argv[2:])
+    {one.__name__: one for one in (split, split_in_time, predict, gpboost, gpboost_in_time)}[sys.argv[1]](*sys.argv[2:])

@@ -6,7 +6,7 @@ import pytest
 import several
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import loss_for, problem_of
+from problems import filters_by_bin, loss_for, problem_of, slopes_of
 from scipy import optimize
 from several import MODELS
 
@@ -35,14 +35,6 @@ def fit_of(model, coords, data, **options):
     return lifmpi.estimate(coords, data, variables=several.names_of(values), **options)
 
 
-def slopes_of(function, problem, values):
-    moved = [
-        [{**values, name: problem.space.stepped(values, name, step)} for step in (1e-5, -1e-5)]
-        for name in problem.space.free
-    ]
-    return np.array([(function(above) - function(below)) / 2e-5 for above, below in moved])
-
-
 @pytest.mark.parametrize(("name", "sites"), CASES)
 def test_likelihood_gradient_and_information(name, sites):
     family, (coords, data) = MODELS[name][0], several.sample(MODELS[name], 45 if sites == "separate" else 30, sites)
@@ -68,13 +60,7 @@ def test_loss_and_gradient(name, sites):
     loss.filter_at(likelihood.at({**values, "nugget:a": 0.4, "variance:b": 1.0}))
     point = loss.at(values, profile=False)
     points, labels, y, _ = (part[problem.layout.tree.order] for part in several.stacked(coords, data))
-    bins = []
-    for number, group in enumerate(groups):
-        piece, rows = loss.pieces.held[number], np.zeros((len(group.rows), problem.count))
-        np.add.at(
-            rows, (np.arange(len(rows))[:, None], piece.patch.sites[piece.patch.index[:, :8]]), piece.coefficients
-        )
-        bins += np.split(rows, group.bin_starts[1:-1])
+    bins = filters_by_bin(problem, loss, groups, 8)
 
     def height(trial):
         matrix = several.covariance(family, trial, points, labels)

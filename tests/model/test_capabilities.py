@@ -25,7 +25,8 @@ def tapered():
 
 
 ATTEMPTS = [
-    lambda: fit(3, family="matern+matern", anisotropy="none+rotated"),
+    lambda: fit(1, family="matern+matern", anisotropy="none+rotated"),
+    lambda: fit(anisotropy="layered"),
     lambda: fit(lonlat=True, anisotropy="axes"),
     lambda: fit(3, lonlat=True),
     lambda: lifmpi.simulate(COORDS, family="spherical", lonlat=True, anisotropy="axes"),
@@ -36,6 +37,9 @@ ATTEMPTS = [
     lambda: two(method="score"),
     lambda: two(filter="none"),
     lambda: two(regions=2),
+    lambda: fit(time=COORDS[:, 2], method="sps"),
+    lambda: fit(time=COORDS[:, 2], regions=2),
+    lambda: fit(time=COORDS[:, 2], family="spherical"),
     lambda: lifmpi.detect(VALUES, family="matern+gaussian"),
     lambda: lifmpi.detect(VALUES, family="wendland"),
     lambda: fit(regions=2, filter="none"),
