@@ -6,7 +6,7 @@ from lifmpi.inference.ascent import maximise
 from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sizing import require_room
-from lifmpi.inference.starts import best_start, starts_with
+from lifmpi.inference.starts import best_starts, starts_with
 from lifmpi.model.conventions import misordered
 from lifmpi.model.parameters import Values
 from lifmpi.model.structure import Structure
@@ -39,7 +39,7 @@ class Submodels:
         if not problem.space.free or (problem.model.is_nested and not set(problem.untold) & set(problem.model.ranges)):
             return [problem.first_guess()]
         if not problem.model.is_nested:
-            return [best_start(likelihood)]
+            return best_starts(likelihood)
         return [
             start
             for added in _unlike(problem, structures)

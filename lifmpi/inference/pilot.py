@@ -12,7 +12,7 @@ from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.starts import best_start
+from lifmpi.inference.starts import best_starts
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
@@ -53,7 +53,9 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
                 sampled = _search(likelihood, tolerance)
                 best = sampled.best(problem.model.structures)
             else:
-                best = _climb(likelihood, values if attempt else best_start(likelihood), tolerance, _ladder(problem)[0])
+                starts = [values] if attempt else best_starts(likelihood)
+                peaks = [_climb(likelihood, start, tolerance, _ladder(problem)[0]) for start in starts]
+                best = max(peaks, key=lambda peak: peak.height)
             values, fisher = best.values, best.fisher
         distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
         has_time = bool(problem.model.space_time)  # then stretches make up for much

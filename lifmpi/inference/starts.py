@@ -16,8 +16,12 @@ _RUNG = 4.0  # between the ranges at which a further structure is tried
 _NEWCOMER = 0.1  # its share of the variogram between neighbours
 
 
-def best_start(likelihood: Likelihood) -> dict[str, float]:
-    """Try a few ranges and directions of a single structure, each at its best scale."""
+def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
+    """Try a few ranges and directions of a single structure, each at its best scale. Return the best.
+
+    Along a track, time alone can explain the near neighbours, which is a false peak. So the best of the candidates
+    that last longest follows.
+    """
     problem = likelihood.problem
     space, model, untold, guess = problem.space, problem.model, problem.untold, problem.first_guess()
     structure = model.sole
@@ -32,7 +36,9 @@ def best_start(likelihood: Likelihood) -> dict[str, float]:
         scaled = {name: scale * candidate[name] for name in untold if name in model.linear_names}
         loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
         scored.append((loss, space.clipped({**candidate, **scaled})))
-    return min(scored, key=lambda pair: pair[0])[1]
+    ranked = [candidate for _, candidate in sorted(scored, key=lambda pair: pair[0])]
+    lasting = max(ranked, key=lambda one: one[structure.time_range] if structure.time_range else 0.0)
+    return ranked[:1] + [lasting] * (lasting is not ranked[0])
 
 
 def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighbours: int) -> list[dict[str, float]]:

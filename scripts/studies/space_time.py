@@ -73,7 +73,7 @@ def held_out(name):
         table = table.rename(columns={"lon": "x", "lat": "y", "time": "t", "windspeed": "z"})
         groups = np.cumsum(np.diff(np.sign(np.diff(table.y, prepend=0)), prepend=0) != 0)
     else:
-        table = table.assign(t=pd.to_datetime(table.date).dt.dayofyear, z=table.PM10)
+        table = table.assign(t=pd.to_datetime(table.date).dt.day_of_year, z=table.PM10)
         groups = table.station.factorize()[0]
     return table, np.random.default_rng(0).permutation(groups.max() + 1)[groups] % 5
 
@@ -103,6 +103,7 @@ def one_model(case):
 def real(spread, _):
     models = [("matern", model) for model in ("axes", *TRUTHS)]
     cases = [(name, *model) for name in ("de_pm10_2005", "jason3") for model in models]
+    cases += [("jason3", "matern+exponential", model) for model in ("gneiting", "metric")]
     heads = ["Data", "Family", "Model", "Log-likelihood", "RMSE", "Coverage"]
     print_table("Held-out stations and passes", heads, spread(one_model, cases))
 

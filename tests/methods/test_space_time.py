@@ -2,11 +2,13 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
 import several
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from problems import filters_by_bin, loss_for, problem_of, slopes_of
+from shared_data import shared_file
 
 import lifmpi
 from lifmpi.inference.likelihood import Likelihood
@@ -174,6 +176,15 @@ def test_a_known_truth_is_found(name, method):
     fit = fit_of(name, coords, dense.draw(family, values, points, 1, 50), method=method, mean="zero")
     for parameter, truth in values.items():
         assert abs(fit.estimates[parameter] - truth) < 3.5 * fit.standard_errors[parameter] < 0.6 * abs(truth)
+
+
+def test_time_alone_does_not_explain_a_track():
+    """Without these passes, the best start leads to a range of 2 million km, with a likelihood that is 220 lower."""
+    wind = pd.read_csv(shared_file("jason3.csv.gz"))
+    passes = np.cumsum(np.diff(np.sign(np.diff(wind.lat, prepend=0)), prepend=0) != 0)
+    wind = wind[np.random.default_rng(0).permutation(passes.max() + 1)[passes] % 5 != 1]
+    fit = lifmpi.estimate(wind[["lon", "lat"]], wind.windspeed, time=wind.time, lonlat=True)
+    assert 450 < fit.estimates["range"] < 750 and fit.log_likelihood > -17350
 
 
 @settings(max_examples=50, derandomize=True, deadline=None)
