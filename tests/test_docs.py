@@ -28,7 +28,10 @@ def run_examples(page, folder):
 
 @pytest.mark.parametrize(
     "page",
-    ["README.md", "docs/commands.md", "docs/model.md", "docs/validation.md", "docs/questions.md", "docs/variables.md"],
+    [
+        "README.md",
+        *(f"docs/{name}.md" for name in ("commands", "model", "validation", "questions", "variables", "time")),
+    ],
 )
 def test_examples(page, tmp_path):
     run_examples(page, tmp_path)

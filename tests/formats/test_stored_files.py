@@ -22,6 +22,13 @@ def test_a_fit_of_each_format_opens_whole(number):
     assert guess.mean == pytest.approx(np.array(printed["mean"])) and guess.sd == pytest.approx(np.array(printed["sd"]))
 
 
+def test_a_fit_with_a_time_opens_whole():
+    fit, printed = lifmpi.load(FOLDER / "fit-4-time.h5"), json.loads((FOLDER / "fit-4-time.json").read_text())
+    assert {key: fit.to_dict()[key] for key in printed["fit"]} == printed["fit"]
+    guess = fit.predict(printed["targets"], times=printed["times"], neighbours=fit.n)
+    assert guess.mean == pytest.approx(np.array(printed["mean"])) and guess.sd == pytest.approx(np.array(printed["sd"]))
+
+
 def test_warnings_keep_their_codes_and_those_of_format_1_get_them():
     assert len(lifmpi.load(FOLDER / "fit-2.h5")._fitted.warnings_of("unsupported-structure")) == 1
     flat = lifmpi.load(FOLDER / "fit-1-flat.h5")
