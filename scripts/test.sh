@@ -2,21 +2,25 @@
 # Sets up .venv if need be, then runs lint, type checks, the serial tests, the MPI tests and a check of the wheel.
 set -euo pipefail
 cd "$(dirname "$0")/.."
-source scripts/environment.sh test
 export OPENBLAS_NUM_THREADS=1
+# Installing, compiling and the static checks take one core each, so they run side by side.
+scripts/checks/wheel.sh &
+wheel=$!
+trap wait EXIT
+source scripts/environment.sh test
 
 # The tests start hundreds of processes, which would each compile the source where Python keeps no bytecode.
 python -m compileall -q lifmpi
+python -m lifmpi simulate --n 300 --quiet --out "$VENV/warm.csv" > /dev/null
+python -m lifmpi fit "$VENV/warm.csv" --quiet > /dev/null &
 ruff check .
 ruff format --check .
 mypy
 pytest -q -rs --numprocesses 2 --dist loadfile
-MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py tests/*/test_spread_*.py
-# These last two take one core each.
-scripts/checks/wheel.sh &
-wheel=$!
-trap wait EXIT
 # Uncompiled, the kernels check every index.
 NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/methods/test_loss.py \
-    -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional"
+    -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional" &
+uncompiled=$!
+MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py tests/*/test_spread_*.py
+wait "$uncompiled"
 wait "$wheel"

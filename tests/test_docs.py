@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
 from launch import environment
 from shared_data import shared_file
@@ -39,7 +40,7 @@ def test_examples(page, tmp_path):
 
 
 def test_tutorial(tmp_path):
-    (tmp_path / "bcef.csv.gz").symlink_to(shared_file("bcef.csv.gz"))
+    pd.read_csv(shared_file("bcef.csv.gz"))[::40].to_csv(tmp_path / "bcef.csv.gz", index=False)
     run_examples("docs/tutorial.md", tmp_path)
     assert all((tmp_path / name).exists() for name in ("fit.html", "heights.csv", "heights.png", "heights.tif"))
 

@@ -69,6 +69,7 @@ def read_observations(
         values = values or ([len(table.names) - 1] if table.is_melted else [])
         at = at or choose_coords(table, values, regressors + noise + when, lonlat=lonlat, dim=dim)
         at = [position for position in at if position not in when]
+        at = at[:2] if len(at) > 3 and not coords else at  # a raster's own check then names its further axes
         if when and (len(when) > 1 or not at):
             raise InputError("--time needs one column, beside 1 to 3 --coords. For a plain series, give it as --coords")
         values = values or choose_values(table, at + when + regressors + noise)

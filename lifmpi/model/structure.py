@@ -226,7 +226,7 @@ class Structure:
 
     def frequencies(self, values: Values, count: int, generator: np.random.Generator) -> np.ndarray:
         """Return (axes, count) draws from the spectrum, for lags T (s - t)."""
-        return draw_frequencies(*self.curve(values), len(self.transform(values)), count, generator)
+        return draw_frequencies(*self.curve(values), len(self.axis_ranges) + bool(self.space_time), count, generator)
 
     def differentiability(self, values: Values) -> float:
         return self.traits.differentiability(self.curve(values)[1])

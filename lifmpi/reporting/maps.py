@@ -115,15 +115,15 @@ def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
 
 
 def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
-    """Further axes have a single cell."""
     names, units, (x, y) = fit.observations.coord_names, fit.observations.time_units, axes[:2]
-    levels = [level_words(names, units, axis, axes[axis][0]) for axis in range(2, len(axes))]
+    levels = [level_words(names, units, axis, axes[axis][len(axes[axis]) // 2]) for axis in range(2, len(axes))]
+    middle = layers[0].size // (len(x) * len(y)) // 2
     where = f"\nat {', '.join(levels)}" * bool(levels)
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
     frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.lonlat)
     figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
-        frame.draw_raster(panel, title + where, layer.reshape(len(y), len(x)), colours)
+        frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
     _mark_sites(panel, frame, fit)
     return figure
 

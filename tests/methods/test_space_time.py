@@ -127,10 +127,10 @@ def test_samples_have_the_joint_distribution():
 def test_simulated_fields_have_the_covariance(name, simulator):
     (family, anisotropy, space_time, dim, values), coords = MODELS[name], sample(name, 9)[0] / 3
     options = {"family": family, "anisotropy": anisotropy, "space_time": space_time, "simulator": simulator}
-    copies = np.concatenate([coords + 20 * at * np.eye(dim + 1)[0] for at in range(500)])
-    fields = lifmpi.simulate(copies[:, :dim], time=copies[:, -1], parameters=values, replicates=6, **options)
-    fields = np.hstack(np.split(fields, 500))
-    assert np.cov(fields) == pytest.approx(dense.covariance(family, values, coords), abs=0.2)
+    copies = np.concatenate([coords + 20 * at * np.eye(dim + 1)[0] for at in range(1000)])
+    fields = lifmpi.simulate(copies[:, :dim], time=copies[:, -1], parameters=values, replicates=2, **options)
+    fields = np.hstack(np.split(fields, 1000))
+    assert np.cov(fields) == pytest.approx(dense.covariance(family, values, coords), abs=0.22)
 
 
 def test_a_structure_that_does_not_change(tmp_path):

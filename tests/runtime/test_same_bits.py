@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from launch import run_json
+from launch import run_json, run_python
 
 import lifmpi
 from lifmpi.runtime.assignment import assign
@@ -49,11 +49,24 @@ def test_nested_and_regional_models(folder, flags):
     assert fitted(folder / "shuffled.csv", *flags.split(), ranks=3) == alone
 
 
-def test_ranks_that_fill_a_cold_cache_together(folder, reference, tmp_path):
-    env = {"NUMBA_CACHE_DIR": tmp_path}
-    assert fitted(folder / "data.csv", ranks=3, env=env) == reference
+SORTING = """
+import numpy as np
+from mpi4py import MPI
+from lifmpi.runtime.team import Team
+from lifmpi.sites.sorting import sort_rows
+MPI.COMM_WORLD.Barrier()
+tree = sort_rows(Team(threads=1), np.random.default_rng(0).random((500, 2)), np.eye(2), 0)
+if (orders := MPI.COMM_WORLD.gather(tree.order.tolist())):
+    print(set(map(tuple, orders)))
+"""
+
+
+def test_ranks_that_fill_a_cold_cache_together(tmp_path):
+    """All kernels are cached alike, so a few that compile quickly will do."""
+    env, expected = {"NUMBA_CACHE_DIR": tmp_path}, run_python("-c", SORTING).stdout
+    assert expected and run_python("-c", SORTING, ranks=3, env=env).stdout == expected
     written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
-    assert fitted(folder / "data.csv", ranks=3, env=env) == reference
+    assert run_python("-c", SORTING, ranks=3, env=env).stdout == expected
     assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
 
 
