@@ -183,6 +183,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
         [
             "extent",
             "over",
+            "times",
             "mask",
             "max_distance",
             "at_crs",
