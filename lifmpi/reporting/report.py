@@ -116,7 +116,7 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
         "Two variables that share few sites have their mean product, the covariance, in place of that."
         * any(one.is_covariance for one in findings.cross.values()),
         f"The pairs lie {figures.direction(findings.part, leading.ranges[0])}."
-        * (len(leading.ranges) > 1 != len(leading.angles)),
+        * (len(leading.ranges) > 1 and len(leading.angles) != 1),
         "The pairs lie at nearly one time." * bool(whole.space_time),
     ]
     advice = (

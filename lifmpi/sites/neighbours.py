@@ -56,7 +56,7 @@ def nearest(
     tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
-    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    homes = _homes_of(tree, places)
     query = tree, count, places, np.full(len(places), float(share)), taken, walls, _ANYWHERE, homes
     return (yield from _nearest(*query) if stretch is None else _under(stretch, *query))
 
@@ -65,7 +65,7 @@ def stretched_nearest(
     tree: Tree, stretch: float, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray
 ) -> Errand[np.ndarray]:
     """Return the nearest of the sites whose priority is below the `limits`, with time stretched."""
-    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    homes = _homes_of(tree, places)
     return (yield from _under(stretch, tree, count, places, limits, taken, None, _ANYWHERE, homes))
 
 
@@ -78,7 +78,7 @@ def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
 
 def nearest_of_each(tree: Tree, places: np.ndarray, label: int, count: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return the neighbours of one variable's targets, and the columns that are of that variable."""
-    homes = None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
+    homes = _homes_of(tree, places)
     query = places, np.ones(len(places)), np.empty((len(places), 0), np.int64)
     return (yield from _mixed(tree, label, count, *query, homes))
 
@@ -109,6 +109,10 @@ def renumber(index: np.ndarray, starts: np.ndarray | None = None) -> tuple[np.nd
     local, sites, site_starts = np.empty(index.shape, np.int32), np.empty(index.size, np.int64), np.zeros_like(starts)
     _renumber(np.ascontiguousarray(index, np.int64), starts, slots, local, sites, site_starts)
     return local, sites[: site_starts[-1]].copy(), site_starts
+
+
+def _homes_of(tree: Tree, places: np.ndarray) -> Homes:
+    return None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
 
 
 def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int) -> Errand[np.ndarray]:
