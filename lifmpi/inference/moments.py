@@ -8,7 +8,6 @@ from lifmpi.data.rows import gap_patterns
 from lifmpi.inference.readings import Contrasts
 from lifmpi.model.covariance import Covariance
 from lifmpi.sites.filters.conditional import rows_and_derivatives
-from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.layout import Patch
 
 
@@ -77,11 +76,12 @@ def _filtered(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the filtered columns of `table` with their derivatives, (1 + slopes, columns, rows); logs; and fisher."""
     noise = patch.noise(covariance)
-    rows, fisher = rows_and_derivatives(covariance, patch.points, noise, index, neighbours, None, weights, patch.shares)
-    own = rows[:, :, 0] / rows[0, :, 0]
-    own[0] = np.log(rows[0, :, 0])
-    filtered = np.array([apply_rows(part, index, table).T for part in rows], order="C")
-    return filtered, np.append(weights.sum(), (own * weights).sum(axis=1)), fisher
+    found, fisher = rows_and_derivatives(
+        covariance, patch.points, noise, index, neighbours, None, weights, patch.shares, table
+    )
+    own = found[:, 0] / found[0, 0]
+    own[0] = np.log(found[0, 0])
+    return found[:, 1:], np.append(weights.sum(), (own * weights).sum(axis=1)), fisher
 
 
 def _among(present: np.ndarray, index: np.ndarray, neighbours: int) -> np.ndarray:

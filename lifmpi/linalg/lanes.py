@@ -18,6 +18,7 @@ from numba.extending import lower_builtin, models, register_model, type_callable
 from lifmpi.linalg.kernel import Function
 
 LANES = 8
+WORK = 2048  # doubles in `work_space`
 Lanes = Any
 
 _DOUBLE, _INT, _LONG = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
@@ -102,24 +103,57 @@ def _emit_total(builder: Any, vector: Any) -> Any:
     return functools.reduce(builder.fadd, [builder.extract_element(vector, _INT(lane)) for lane in range(LANES)])
 
 
-def _emit_segment(builder: Any, table: Any, x: Any, shift: Any, first: Any, skipped: Any = None) -> tuple[Any, ...]:
-    shifts = _shuffle(builder, builder.insert_element(_BITS(None), shift, _INT(0)), None, [0] * LANES)
-    keys = builder.lshr(builder.bitcast(x, _BITS), shifts)
-    offset = builder.fsub(x, builder.bitcast(builder.shl(keys, shifts), _VECTOR))
-    if skipped:
-        keys = builder.add(keys, builder.sext(builder.fptosi(skipped, ir.VectorType(_INT, LANES)), _BITS))
-    # Plain loads of pairs and a transposition: gather instructions are slower on most processors.
-    origin = builder.gep(table, [builder.mul(first, _LONG(-4))])
-    places = [builder.mul(builder.extract_element(keys, _INT(lane)), _LONG(4)) for lane in range(LANES)]
+def _spread_bits(builder: Any, number: Any) -> Any:
+    return _shuffle(builder, builder.insert_element(_BITS(None), number, _INT(0)), None, [0] * LANES)
+
+
+def _emit_leading(builder: Any, x: Any, shift: Any, first: Any) -> Any:
+    keys = builder.lshr(builder.bitcast(x, _BITS), _spread_bits(builder, shift))
+    return builder.bitcast(builder.mul(builder.sub(keys, _spread_bits(builder, first)), _BITS([4] * LANES)), _VECTOR)
+
+
+def _emit_skip(builder: Any, starts: Any, rows: Any) -> Any:
+    whole = builder.sext(builder.fptosi(rows, ir.VectorType(_INT, LANES)), _BITS)
+    return builder.bitcast(builder.add(builder.bitcast(starts, _BITS), builder.mul(whole, _BITS([4] * LANES))), _VECTOR)
+
+
+def _emit_trailing(builder: Any, x: Any, shift: Any) -> Any:
+    mask = _spread_bits(builder, builder.shl(_LONG(-1), shift))
+    return builder.fsub(x, builder.bitcast(builder.and_(builder.bitcast(x, _BITS), mask), _VECTOR))
+
+
+def _emit_rows(builder: Any, table: Any, places: list[Any]) -> tuple[Any, ...]:
+    """Plain loads of pairs and a transposition: gather instructions are slower on most processors."""
     columns = []
     for half in (0, 2):
-        start, pair = builder.gep(origin, [_LONG(half)]), ir.VectorType(_DOUBLE, 2)
+        start, pair = builder.gep(table, [_LONG(half)]), ir.VectorType(_DOUBLE, 2)
         pairs = [builder.load(_address(builder, start, place, pair), align=8) for place in places]
         quads = [_shuffle(builder, pairs[lane], pairs[lane + 2], range(4)) for lane in (0, 4, 1, 5)]
         even, odd = (_shuffle(builder, quads[at], quads[at + 1], range(8)) for at in (0, 2))
         for part in (0, 1):
             columns.append(_shuffle(builder, even, odd, [k + part + side for k in (0, 2, 4, 6) for side in (0, 8)]))
-    return offset, *columns
+    return tuple(columns)
+
+
+def _emit_rows_at(builder: Any, table: Any, starts: Any) -> tuple[Any, ...]:
+    bits = builder.bitcast(starts, _BITS)
+    return _emit_rows(builder, table, [builder.extract_element(bits, _INT(lane)) for lane in range(LANES)])
+
+
+def _emit_rows_stored(builder: Any, table: Any, array: Any, at: Any) -> tuple[Any, ...]:
+    addresses = _strided(builder, builder.bitcast(array, _LONG.as_pointer()), at, _LONG(1))
+    return _emit_rows(builder, table, [builder.load(address) for address in addresses])
+
+
+def _emit_below(builder: Any, a: Any, b: Any) -> Any:
+    return builder.zext(builder.bitcast(builder.fcmp_ordered("<", a, b), ir.IntType(LANES)), _LONG)
+
+
+def _emit_work_space(builder: Any) -> Any:
+    with builder.goto_entry_block():
+        memory = builder.alloca(ir.ArrayType(_DOUBLE, WORK))
+    memory.align = 64
+    return builder.bitcast(memory, _DOUBLE.as_pointer())
 
 
 def _checked(at: Any) -> Any:
@@ -180,22 +214,55 @@ def if_greater(a: Lanes, b: Lanes, then: Lanes, otherwise: Lanes) -> Lanes:
     return np.where(a > b, then, otherwise)
 
 
+@_compiled_as(_emit_below, types.int64)
+def below(a: Lanes, b: Lanes) -> int:
+    """Return a bit for each lane, which is set where a < b."""
+    return int((a < b) @ (1 << _STEPS))
+
+
+@_compiled_as(lambda builder, bits: builder.cttz(bits, cgutils.true_bit), types.int64)
+def lowest_bit(bits: int) -> int:
+    return (int(bits) & -int(bits)).bit_length() - 1
+
+
 @_compiled_as(_emit_total, types.float64)
 def total(value: Lanes) -> float:
     return sum(value)
 
 
-@_compiled_as(_emit_segment, types.UniTuple(_TYPE, 5))
-def segment(table: np.ndarray, x: Lanes, shift: int, first: int) -> tuple[Lanes, ...]:
-    """Return x less its value with the last `shift` bits cleared, and the row of four that the other bits name."""
-    keys = x.view(np.int64) >> shift
-    return x - (keys << shift).view(np.float64), *table.reshape(-1, 4)[_checked(keys - first)].T
+@_compiled_as(_emit_work_space, types.CPointer(types.float64))
+def work_space() -> np.ndarray:
+    """Return room on the stack, for the functions of this file alone."""
+    return np.empty(WORK)
 
 
-@_compiled_as(_emit_segment, types.UniTuple(_TYPE, 5))
-def segment_past(table: np.ndarray, x: Lanes, shift: int, first: int, skipped: Lanes) -> tuple[Lanes, ...]:
-    """Do the same past so many rows of the table, a whole number for each lane."""
-    return segment(table, x, shift, first - skipped.astype(np.int64))  # type: ignore[arg-type]
+@_compiled_as(_emit_leading)
+def row_starts(x: Lanes, shift: int, first: int) -> Lanes:
+    """Name rows of a table of four columns by the bits of x above `shift`. The lanes then hold whole numbers."""
+    return (((x.view(np.int64) >> shift) - first) * 4).view(np.float64)
+
+
+@_compiled_as(_emit_skip)
+def skip_rows(starts: Lanes, rows: Lanes) -> Lanes:
+    return (starts.view(np.int64) + 4 * rows.astype(np.int64)).view(np.float64)
+
+
+@_compiled_as(_emit_trailing)
+def trailing(x: Lanes, shift: int) -> Lanes:
+    """Return x less its value with the last `shift` bits cleared."""
+    return x - (x.view(np.int64) >> shift << shift).view(np.float64)
+
+
+@_compiled_as(_emit_rows_at, types.UniTuple(_TYPE, 4))
+def rows_at(table: np.ndarray, starts: Lanes) -> tuple[Lanes, ...]:
+    """Return the four columns of the rows that `row_starts` has named."""
+    return tuple(table.reshape(-1, 4)[_checked(starts.view(np.int64) // 4)].T)
+
+
+@_compiled_as(_emit_rows_stored, types.UniTuple(_TYPE, 4))
+def rows_stored(table: np.ndarray, array: np.ndarray, at: int) -> tuple[Lanes, ...]:
+    """Do the same for starts in memory, which are cheaper to read one by one than to pick out of a register."""
+    return rows_at(table, load(array, at))
 
 
 def _arithmetic(context: Any) -> Callable[[Any, Any], Any]:

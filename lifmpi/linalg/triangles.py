@@ -8,7 +8,7 @@ from lifmpi.linalg.lanes import LANES, Lanes, fma, load, spread, store
 
 @inlined
 def row_start(row: int) -> int:
-    return row * (row + 1) // 2 * LANES
+    return row * (row + 1) * (LANES // 2)
 
 
 @inlined

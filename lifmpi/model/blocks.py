@@ -11,14 +11,17 @@ import numba
 import numpy as np
 
 from lifmpi.linalg.kernel import inlined
-from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, spread, store
-from lifmpi.model.lookup import ROWS, cubic, cubic_among
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, spread, store, work_space
+from lifmpi.model.lookup import ROWS, SHELF, choose_spline, cubic, cubic_located, locate
 
 AXES = 4  # the most columns that points have
 LABELS = 8  # the most variables
 PRODUCTS = (0, 1), (0, 2), (1, 2)  # of axes, which follow their squares in a derivative of r²
 FORM = AXES + len(PRODUCTS)  # weights in such a derivative
 STEPS = 6  # of a structure's plan
+_RUN = SHELF // LANES  # sites that go through the work space at a time
+# Its shelves. A place in a look-up table takes two: first for r², and then for u = (Δt / time_range)².
+_U, _LOST, _FACTOR, _LOSS, _SHRINKAGE = (SHELF * at for at in (2, 4, 5, 6, 7))
 _CUBES = numba.float64[:, :, ::1]
 # A *frame* is a structure, or last the taper. The arrays are:
 # 0. each frame's transform;
@@ -111,82 +114,103 @@ def _change(lag: tuple, dim: int, forms: np.ndarray, at: int) -> Lanes:
 
 
 @inlined
-def _fill_structure(
-    terms: tuple,
-    frame: int,
-    dim: int,
-    by_pair: bool,
-    own: tuple,
-    label: Lanes,
-    others: np.ndarray,
-    sites: tuple[int, int],
-    in_lanes: bool,
-    out: np.ndarray,
-    to: int,
-    stride: int,
+def _store_changes(
+    terms: tuple, frame: int, own: tuple, others: np.ndarray, run: tuple, in_lanes: bool, out: np.ndarray, stride: int
 ) -> None:
-    tables, forms, plan = terms[1], terms[2], terms[3]
-    table, smoothness_table = tables[2 * frame], tables[2 * frame + 1]
-    count, is_round, by_smoothness = plan[frame, 0], plan[frame, 1], plan[frame, 2]
-    for site in range(sites[0], sites[1]):
-        lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
-        x = _squared(lag, dim)
-        pair = _pair(label, _tag(others, tag_row(terms), site, in_lanes)) if by_pair else label
-        value, slope = cubic_among(table, x, pair) if by_pair else cubic(table, x)
-        store(out, at, value)
-        if is_round:
-            store(out, at + stride, slope * x * -2.0)
-        else:
-            for form in range(count):
-                change = _change(lag, dim, forms, (frame * forms.shape[1] + form) * FORM)
-                store(out, at + (1 + form) * stride, slope * change)
-        if by_smoothness:
-            change, _ = cubic_among(smoothness_table, x, pair) if by_pair else cubic(smoothness_table, x)
-            store(out, at + (1 + count) * stride, change)
+    """Store each form's derivative of r² where that of the variogram will stand."""
+    (first, last, to), forms, dim = run, terms[2], terms[0].shape[1]
+    for form in range(terms[3][frame, 0]):
+        for site in range(first, last):
+            change = _change(
+                _lag(own, others, frame, site, in_lanes), dim, forms, (frame * forms.shape[1] + form) * FORM
+            )
+            store(out, to + (1 + form) * stride + (site - first) * LANES, change)
 
 
 @inlined
-def _fill_in_time(
-    terms: tuple,
-    frame: int,
-    own: tuple,
-    label: Lanes,
-    others: np.ndarray,
-    sites: tuple[int, int],
-    in_lanes: bool,
-    out: np.ndarray,
-    to: int,
-    stride: int,
+def _locate_lags(
+    own: tuple, others: np.ndarray, frame: int, dim: int, run: tuple, in_lanes: bool, work: np.ndarray
 ) -> None:
-    """Do the same for γ = 1 - ψ^(-d/2) · c(r² ψ^-interaction)."""
-    tables, forms, plan, times = terms[1], terms[2], terms[3][frame], terms[4][4 * frame :]
-    table, smoothness_table, by_pair = tables[2 * frame], tables[2 * frame + 1], tables.shape[1] > ROWS
-    losses, shrinkages, log_psis, logs = times[0], times[1], times[2], times[3]
+    for site in range(run[0], run[1]):
+        locate(work, (site - run[0]) * LANES, _squared(_lag(own, others, frame, site, in_lanes), dim))
+
+
+@inlined
+def _locate_in_time(
+    terms: tuple, own: tuple, others: np.ndarray, frame: int, run: tuple, in_lanes: bool, work: np.ndarray
+) -> None:
+    """Locate r² ψ^-interaction, and shelve what the variogram takes from ψ."""
+    losses, shrinkages = terms[4][4 * frame], terms[4][4 * frame + 1]
+    for site in range(run[0], run[1]):
+        lag, at = _lag(own, others, frame, site, in_lanes), (site - run[0]) * LANES
+        store(work, at, fma(lag[2], lag[2], _squared(lag, 2)))
+        locate(work, _U + at, lag[3] * lag[3])
+    for at in range(0, (run[1] - run[0]) * LANES, LANES):
+        lost, loss = cubic_located(losses, work, _U + at)
+        store(work, _LOST + at, lost)
+        store(work, _LOSS + at, loss)
+    for at in range(0, (run[1] - run[0]) * LANES, LANES):
+        (shrunk, shrinkage), x = cubic_located(shrinkages, work, _U + at), load(work, at)
+        store(work, _FACTOR + at, 1.0 - shrunk)
+        store(work, _SHRINKAGE + at, shrinkage * x)
+        locate(work, at, x * (1.0 - shrunk))
+
+
+@inlined
+def _store_curves(terms: tuple, frame: int, work: np.ndarray, span: int, out: np.ndarray, to: int, stride: int) -> None:
+    table, plan = terms[1][2 * frame], terms[3]
+    count, is_round, by_smoothness = plan[frame, 0], plan[frame, 1], plan[frame, 2]
+    if not count:
+        for at in range(0, span, LANES):
+            store(out, to + at, cubic_located(table, work, at)[0])
+    elif is_round:
+        for at in range(0, span, LANES):
+            value, slope = cubic_located(table, work, at)
+            store(out, to + at, value)
+            store(out, to + stride + at, slope * load(work, at) * -2.0)
+    else:
+        for at in range(0, span, LANES):
+            value, slope = cubic_located(table, work, at)
+            store(out, to + at, value)
+            store(work, _LOSS + at, slope)
+        _scale_layers(work, _LOSS, span, out, to + stride, stride, count)
+    for at in range(0, span if by_smoothness else 0, LANES):
+        store(out, to + (1 + count) * stride + at, cubic_located(terms[1][2 * frame + 1], work, at)[0])
+
+
+@inlined
+def _store_curves_in_time(
+    terms: tuple, frame: int, work: np.ndarray, span: int, out: np.ndarray, to: int, stride: int
+) -> None:
+    """Do the same for γ = 1 - ψ^(-d/2) · c(r² ψ^-interaction). Shelves that have served take what follows."""
+    tables, plan, times = terms[1], terms[3][frame], terms[4][4 * frame :]
     count, by_smoothness, by_range, by_power, by_interaction = plan[0], plan[2], plan[3], plan[4], plan[5]
-    for site in range(sites[0], sites[1]):
-        lag, at = _lag(own, others, frame, site, in_lanes), to + site * LANES
-        x, u = fma(lag[2], lag[2], _squared(lag, 2)), lag[3] * lag[3]
-        (lost, loss), (shrunk, shrinkage) = cubic(losses, u), cubic(shrinkages, u)
-        pair = _pair(label, _tag(others, tag_row(terms), site, in_lanes)) if by_pair else spread(0.0)
-        kept, factor = 1.0 - lost, 1.0 - shrunk
-        value, slope = cubic_among(table, x * factor, pair)
-        store(out, at, fma(kept, value, lost))
-        slope = slope * kept
-        for form in range(count):
-            at += stride
-            store(out, at, slope * factor * _change(lag, AXES, forms, (frame * forms.shape[1] + form) * FORM))
-        if by_smoothness:
-            at += stride
-            store(out, at, kept * cubic_among(smoothness_table, x * factor, pair)[0])
-        in_log_u = u * (loss * (1.0 - value) - slope * x * shrinkage)
-        if by_range:
-            at += stride
-            store(out, at, in_log_u * -2.0)
-        if by_power:
-            at += stride
-            store(out, at, in_log_u * cubic(logs, u)[0])
-        if by_interaction:
-            store(out, at + stride, slope * x * (0.0 - factor) * cubic(log_psis, u)[0])
+    for at in range(0, span, LANES):
+        (value, slope), lost = cubic_located(tables[2 * frame], work, at), load(work, _LOST + at)
+        store(out, to + at, fma(1.0 - lost, value, lost))
+        slope = slope * (1.0 - lost)
+        in_u = load(work, _LOSS + at) * (1.0 - value) - slope * load(work, _SHRINKAGE + at)
+        store(work, _LOSS + at, in_u * load(work, _U + at))
+        store(work, _FACTOR + at, slope * load(work, _FACTOR + at))
+        store(work, _SHRINKAGE + at, 0.0 - slope * load(work, at))
+    _scale_layers(work, _FACTOR, span, out, to + stride, stride, count)
+    to += (count + by_smoothness) * stride
+    for at in range(0, span if by_smoothness else 0, LANES):
+        store(out, to + at, (1.0 - load(work, _LOST + at)) * cubic_located(tables[2 * frame + 1], work, at)[0])
+    to += by_range * stride
+    for at in range(0, span if by_range else 0, LANES):
+        store(out, to + at, load(work, _LOSS + at) * -2.0)
+    for wanted, shelf, logs in ((by_power, _LOSS, 3), (by_interaction, _SHRINKAGE, 2)):
+        to += wanted * stride
+        for at in range(0, span if wanted else 0, LANES):
+            store(out, to + at, load(work, shelf + at) * cubic_located(times[logs], work, _U + at)[0])
+
+
+@inlined
+def _scale_layers(work: np.ndarray, shelf: int, span: int, out: np.ndarray, to: int, stride: int, count: int) -> None:
+    for layer in range(count):
+        for at in range(0, span, LANES):
+            store(out, to + layer * stride + at, load(out, to + layer * stride + at) * load(work, shelf + at))
 
 
 @inlined
@@ -209,17 +233,27 @@ def fill(
     transforms, tables, plan, is_joint = terms[0], terms[1], terms[3], terms[6].size > 0
     dim, layer, tags = transforms.shape[1], to, tag_row(terms) * places.shape[1] + first
     label = load(places, tags) if is_joint else spread(0.0)
+    work = work_space()
     for frame in range(len(plan)):
-        own = _vector(places, frame, first)
-        # A constant number of axes gives the plane a loop of its own, with registers to spare.
-        if len(terms[4]):
-            _fill_in_time(terms, frame, own, label, others, sites, in_lanes, out, layer, stride)
-        elif tables.shape[1] > ROWS:
-            _fill_structure(terms, frame, dim, True, own, label, others, sites, in_lanes, out, layer, stride)
-        elif dim > 2:
-            _fill_structure(terms, frame, AXES, False, own, label, others, sites, in_lanes, out, layer, stride)
-        else:
-            _fill_structure(terms, frame, 2, False, own, label, others, sites, in_lanes, out, layer, stride)
+        own, start = _vector(places, frame, first), sites[0]
+        while start < sites[1]:
+            run = start, min(start + _RUN, sites[1]), layer + start * LANES
+            start, span = run[1], (run[1] - start) * LANES
+            if len(terms[4]):
+                _locate_in_time(terms, own, others, frame, run, in_lanes, work)
+            elif dim > 2:
+                _locate_lags(own, others, frame, AXES, run, in_lanes, work)
+            else:  # a constant number of axes gives the plane a loop of its own
+                _locate_lags(own, others, frame, 2, run, in_lanes, work)
+            for site in range(run[0], run[1] if tables.shape[1] > ROWS else 0):
+                pair = _pair(label, _tag(others, tag_row(terms), site, in_lanes))
+                choose_spline(work, (site - run[0]) * LANES, pair)
+            if not plan[frame, 1]:
+                _store_changes(terms, frame, own, others, run, in_lanes, out, stride)
+            if len(terms[4]):
+                _store_curves_in_time(terms, frame, work, span, out, run[2], stride)
+            else:
+                _store_curves(terms, frame, work, span, out, run[2], stride)
         layer += (1 + plan[frame, 0] + plan[frame, 2] + plan[frame, 3] + plan[frame, 4] + plan[frame, 5]) * stride
     if is_joint:
         root = 0.0 - load(places, tags + places.shape[1])

@@ -7,12 +7,26 @@ accuracy is the same at every distance.
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, segment, segment_past, store
+from lifmpi.linalg.lanes import (
+    LANES,
+    WORK,
+    Lanes,
+    fma,
+    if_greater,
+    load,
+    row_starts,
+    rows_at,
+    rows_stored,
+    skip_rows,
+    store,
+    trailing,
+)
 
 SEGMENTS = 64
 FIRST_OCTAVE, LAST_OCTAVE = -90, 64
 NODES = np.outer(2.0 ** np.arange(FIRST_OCTAVE, LAST_OCTAVE + 1), 1 + np.arange(SEGMENTS) / SEGMENTS).ravel()
 ROWS = len(NODES) - 1  # of a spline
+SHELF = WORK // 8  # a part of a work space
 
 _SHIFT = 46  # leaves the exponent and six bits of the mantissa
 _FIRST_KEY = (1023 + FIRST_OCTAVE) * SEGMENTS
@@ -38,8 +52,8 @@ def _inside(x: Lanes) -> Lanes:
 
 
 @inlined
-def _evaluated(found: tuple) -> tuple[Lanes, Lanes]:
-    u, a, b, c, d = found
+def _evaluated(x: Lanes, coefficients: tuple) -> tuple[Lanes, Lanes]:
+    (a, b, c, d), u = coefficients, trailing(x, _SHIFT)
     inner = fma(d, u, c)
     outer = fma(inner, u, b)
     return fma(outer, u, a), fma(fma(d, u, inner), u, outer)
@@ -48,19 +62,33 @@ def _evaluated(found: tuple) -> tuple[Lanes, Lanes]:
 @inlined
 def cubic(table: np.ndarray, x: Lanes) -> tuple[Lanes, Lanes]:
     """Return the spline and its slope."""
-    return _evaluated(segment(table, _inside(x), _SHIFT, _FIRST_KEY))
+    x = _inside(x)
+    return _evaluated(x, rows_at(table, row_starts(x, _SHIFT, _FIRST_KEY)))
 
 
 @inlined
-def cubic_among(table: np.ndarray, x: Lanes, which: Lanes) -> tuple[Lanes, Lanes]:
-    """Do the same for splines that stand one after another, of which each lane names one."""
-    return _evaluated(segment_past(table, _inside(x), _SHIFT, _FIRST_KEY, which * float(ROWS)))
+def locate(work: np.ndarray, at: int, x: Lanes) -> None:
+    """Store x, and on the next shelf its segment. In two loops, a look-up's long chain of steps takes half the time."""
+    x = _inside(x)
+    store(work, at, x)
+    store(work, at + SHELF, row_starts(x, _SHIFT, _FIRST_KEY))
+
+
+@inlined
+def choose_spline(work: np.ndarray, at: int, which: Lanes) -> None:
+    """Of splines that stand one after another, have each lane that is located at `at` use one."""
+    store(work, at + SHELF, skip_rows(load(work, at + SHELF), which * float(ROWS)))
+
+
+@inlined
+def cubic_located(table: np.ndarray, work: np.ndarray, at: int) -> tuple[Lanes, Lanes]:
+    return _evaluated(load(work, at), rows_stored(table, work, at + SHELF))
 
 
 @inlined
 def row_of(table: np.ndarray, number: Lanes) -> tuple[Lanes, Lanes, Lanes, Lanes]:
     """Return one of 64 rows of four. From 64 to 128, an octave's segments are the whole numbers."""
-    return segment(table, number + 64.0, _SHIFT, (1023 + 6) * SEGMENTS)[1:]  # type: ignore[return-value]
+    return rows_at(table, row_starts(number + 64.0, _SHIFT, (1023 + 6) * SEGMENTS))  # type: ignore[return-value]
 
 
 def look_up(table: np.ndarray, x: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:

@@ -19,7 +19,8 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
-from lifmpi.sites.neighbours import nearest, nearest_of_each, renumber
+from lifmpi.sites.neighbours import nearest, nearest_of_each
+from lifmpi.sites.numbering import renumber
 
 _AT_A_POINT, _MOST_SITES = (12, 5, 2, 1), 1200  # the most nearest sites that keep an area's within bounds
 _PADDING = 8  # areas are solved together if their numbers of sites round up alike

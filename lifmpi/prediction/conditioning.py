@@ -13,9 +13,9 @@ from lifmpi.model.trend import combination
 from lifmpi.prediction.pooling import pooled
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
-from lifmpi.sites.filters.conditional import conditional_rows
-from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.neighbours import earlier_neighbours, renumber
+from lifmpi.sites.filters.conditional import standardised_errors
+from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.stretching import stretched_for
 from lifmpi.sites.tree import Tree
@@ -63,7 +63,7 @@ def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> Err
     index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
     points, data, noise = yield from known.take(touched)
     local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))
-    return apply_rows(conditional_rows(known.covariance, points, noise, index, local=local), index, data), local
+    return standardised_errors(known.covariance, points, noise, index, data, local)[0], local
 
 
 def _table(fit: FittedModel) -> np.ndarray:

@@ -28,10 +28,10 @@ from lifmpi.runtime.memory import require_share
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import Route, dealt, even_edges, gathered, owners
 from lifmpi.runtime.team import Team
-from lifmpi.sites.filters.conditional import conditional_rows
-from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.mixing import breadth
-from lifmpi.sites.neighbours import nearest_regions, renumber
+from lifmpi.sites.neighbours import nearest_regions
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
 
 _CHUNK = 1024
@@ -261,8 +261,9 @@ def _krige_chunk(
         index = np.column_stack([np.arange(len(places), len(places) + len(targets), dtype=np.int32), index])
         noise, data = (np.concatenate([array, np.zeros((len(targets), *array.shape[1:]))]) for array in (noise, data))
         local = known.local.at(points[targets]) if known.local else None
-        rows = conditional_rows(known.covariance, np.concatenate([places, points[targets]]), noise, index, local=local)
-        kriged[targets], variance[targets] = -apply_rows(rows, index, data) / rows[:, :1], rows[:, 0] ** -2
+        places = np.concatenate([places, points[targets]])
+        errors, precision = standardised_errors(known.covariance, places, noise, index, data, local)
+        kriged[targets], variance[targets] = -errors / precision[:, None], precision**-2
 
 
 def _tapered_kriging(team: Team, known: Conditioning, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

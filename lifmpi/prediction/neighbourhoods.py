@@ -46,11 +46,7 @@ def _around(
     count = index.shape[1]
     if model.space_time:
         return (yield from _in_time(tree, places, index))
-    (offsets,) = yield from tree.rows_at(index, tree.points)
-    offsets -= places[:, None]
-    distances = np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
-    lopsided = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
-    in_gap = (distances[:, 0] > np.where(lopsided, _UNSCREENED, _HOLLOW) * distances[:, -1]) & (count < tree.present)
+    in_gap = yield from _are_in_gaps(tree, places, index)
     inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
     rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < tree.present]]
     found = [(inside, (yield from _widened(tree, places[inside], index[inside], rings)))] if inside.size else []
@@ -59,6 +55,20 @@ def _around(
         searches = [(taken, share, walls) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors]
         found.append((gaps, (yield from _widened(tree, places[gaps], index[gaps], [*searches, *rings]))))
     return found
+
+
+def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np.ndarray]:
+    def seen(rows: np.ndarray | slice, columns: list[int] | slice) -> Errand[tuple[np.ndarray, np.ndarray]]:
+        (offsets,) = yield from tree.rows_at(index[rows][:, columns], tree.points)
+        offsets -= places[rows, None]
+        return offsets, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
+
+    closest, furthest = (yield from seen(slice(None), [0, -1]))[1].T
+    in_gap = (closest > _UNSCREENED * furthest) & (index.shape[1] < tree.present)
+    doubtful = np.flatnonzero(in_gap & (closest <= _HOLLOW * furthest))
+    offsets, distances = yield from seen(doubtful, slice(None))
+    in_gap[doubtful] = np.linalg.norm(np.einsum("mkd->md", offsets), axis=1) > _LOPSIDED * distances.sum(axis=1)
+    return in_gap
 
 
 def _in_time(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:

@@ -12,7 +12,8 @@ from lifmpi.sites.draws import own_normals
 from lifmpi.sites.filters.colouring import sequential_fields
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.neighbours import all_neighbours, renumber
+from lifmpi.sites.neighbours import all_neighbours
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
 
 

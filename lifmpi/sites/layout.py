@@ -9,7 +9,8 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.trend import combination
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errands import Errand
-from lifmpi.sites.neighbours import earlier_neighbours, renumber
+from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree, group_size
 
 

@@ -13,7 +13,8 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
-from lifmpi.sites.neighbours import interleaved, renumber, stretched_nearest
+from lifmpi.sites.neighbours import interleaved, stretched_nearest
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
 
 _STRETCHES = tuple(4.0**power for power in (0, 1, -1, 2, -2, 3, -3, 4, -4))

@@ -8,7 +8,8 @@ from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
 from lifmpi.sites.bins import from_labels, random_bins, rectangular_bins, spatial_bins, widened
 from lifmpi.sites.lattice import find_lattice
-from lifmpi.sites.neighbours import all_neighbours, earlier_neighbours, renumber
+from lifmpi.sites.neighbours import all_neighbours, earlier_neighbours
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.sorting import build_tree
 
 

@@ -13,7 +13,8 @@ from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.layout import Layout
-from lifmpi.sites.neighbours import nearest, renumber
+from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.radius import compact_blocks, sites_within
 from lifmpi.sites.sorting import build_tree
 

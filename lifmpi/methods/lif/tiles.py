@@ -14,7 +14,7 @@ from lifmpi.linalg.scratch import aligned
 from lifmpi.methods.lif.tile_kernel import BLOCK, TILE, accumulate
 from lifmpi.model.blocks import AXES
 from lifmpi.model.covariance import Covariance
-from lifmpi.sites.neighbours import renumber
+from lifmpi.sites.numbering import renumber
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,20 @@ Eight sites are solved at once, one in each lane.
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, Lanes, fma, if_greater, load, scatter, spread, sqrt, store, total
+from lifmpi.linalg.lanes import (
+    LANES,
+    Lanes,
+    float_at,
+    fma,
+    if_greater,
+    int_at,
+    load,
+    scatter,
+    spread,
+    sqrt,
+    store,
+    total,
+)
 from lifmpi.linalg.scratch import aligned
 from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
 from lifmpi.model.blocks import AXES, LABELS, Terms, fill, place, tag_row
@@ -37,6 +50,19 @@ def conditional_rows(
     return rows_and_derivatives(covariance.without_derivatives(), points, noise, index, neighbours, local)[0][0]
 
 
+def standardised_errors(
+    covariance: Covariance,
+    points: np.ndarray,
+    noise: np.ndarray,
+    index: np.ndarray,
+    table: np.ndarray,
+    local: np.ndarray | None = None,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the same rows applied to the columns of a `table`, and their first coefficients."""
+    found = rows_and_derivatives(covariance.without_derivatives(), points, noise, index, None, local, table=table)[0][0]
+    return found[1:].T, found[0]
+
+
 def rows_and_derivatives(
     covariance: Covariance,
     points: np.ndarray,
@@ -46,14 +72,18 @@ def rows_and_derivatives(
     local: np.ndarray | None = None,
     weights: np.ndarray | float = 1.0,
     shares: np.ndarray | None = None,
+    table: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows followed by their derivatives in `covariance.by`, and the Fisher information, with `weights`.
 
-    `shares` are as in `Covariance.noise`.
+    `shares` are as in `Covariance.noise`. Given a `table` with a row for each site, the rows are applied to it and
+    not kept: the result is then (1 + slopes, 1 + columns, m), with each row's own coefficient in the first column.
     """
     width = index.shape[1] if neighbours is None else min(neighbours + 1, index.shape[1])
     slopes, padded = len(covariance.by), -(-len(index) // LANES) * LANES
-    rows, fisher = np.empty((1 + slopes, padded, width)), np.zeros((slopes, slopes))
+    shape = (padded, width) if table is None else (1 + table.shape[1], padded)
+    rows, fisher = np.empty((1 + slopes, *shape)), np.zeros((slopes, slopes))
+    table = np.empty((0, 0)) if table is None else table
     factors = np.ones((3, padded))
     if local is not None:
         factors[:2, : len(index)] = local.T
@@ -66,6 +96,7 @@ def rows_and_derivatives(
         noise,
         np.empty(0) if shares is None else shares,
         index,
+        table,
         factors,
         covariance.terms,
         covariance.mixture,
@@ -73,10 +104,11 @@ def rows_and_derivatives(
         aligned(triangles, width * (width + 1) // 2 * LANES, zeroed=False),
         aligned(_OWN_VECTORS + slopes + AXES + covariance.place_rows, width * LANES),
         aligned(by_variable, width * LANES, zeroed=False),
+        aligned(table.shape[1], width * LANES, zeroed=False),
         rows,
         fisher,
     )
-    return rows[:, : len(index)], fisher
+    return rows[:, :, : len(index)] if table.size else rows[:, : len(index)], fisher
 
 
 @inlined
@@ -131,11 +163,86 @@ def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diago
 
 
 @inlined
-def _write(vector: np.ndarray, scale: Lanes, present: np.ndarray, rows: np.ndarray, part: int, first: int) -> None:
-    width = rows.shape[2]
-    for p in range(width):
-        value = load(vector, p * LANES) * scale * load(present, p * LANES)
-        scatter(rows, (part * rows.shape[1] + first) * width + (p + 1 if p + 1 < width else 0), width, value)
+def _gather(
+    points: np.ndarray,
+    site_noise: np.ndarray,
+    index: np.ndarray,
+    factors: np.ndarray,
+    first: int,
+    dim: int,
+    present: np.ndarray,
+    noise: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Lay out the sites of eight rows, each row's own last."""
+    width, columns = present.size // LANES, points.shape[1]
+    for lane in range(LANES):
+        row = min(first + lane, len(index) - 1) * index.shape[1]
+        own, shrink = int_at(index, row), 1.0 / factors[1, first + lane]
+        for p in range(width):
+            neighbour, at = int_at(index, row + (p + 1 if p + 1 < width else 0)), np.uint64(p * LANES + lane)
+            site = neighbour if neighbour >= 0 else own
+            present[at], noise[at] = 1.0 if neighbour >= 0 else 0.0, float_at(site_noise, site)
+            for axis in range(dim):
+                offset = float_at(points, site * columns + axis) - float_at(points, own * columns + axis)
+                offsets[np.uint64(axis), at] = offset * shrink
+
+
+@inlined
+def _gather_tags(
+    points: np.ndarray,
+    index: np.ndarray,
+    units: np.ndarray,
+    first: int,
+    dim: int,
+    present: np.ndarray,
+    noise: np.ndarray,
+    tags: np.ndarray,
+) -> None:
+    width = present.size // LANES
+    for lane in range(LANES):
+        sites = index[min(first + lane, len(index) - 1)]
+        for p in range(width):
+            neighbour, at = sites[p + 1 if p + 1 < width else 0], np.uint64(p * LANES + lane)
+            site = np.uint64(neighbour if neighbour >= 0 else sites[0])
+            tags[0, at], tags[1, at] = points[site, dim], points[site, dim + 1]
+            unit = units[np.uint64(points[site, dim])]
+            present[at], noise[at] = present[at] * unit, noise[at] * unit * unit
+
+
+@inlined
+def _gather_table(table: np.ndarray, index: np.ndarray, first: int, columns: np.ndarray) -> None:
+    width = columns.shape[1] // LANES
+    for column in range(0, len(columns), 2):
+        partner = min(column + 1, len(columns) - 1)
+        for lane in range(LANES):
+            row = min(first + lane, len(index) - 1) * index.shape[1]
+            for p in range(width):
+                site, at = (
+                    max(int_at(index, row + p), 0) * len(columns),
+                    np.uint64((p - 1 if p else width - 1) * LANES + lane),
+                )
+                columns[np.uint64(column), at] = float_at(table, site + column)
+                columns[np.uint64(partner), at] = float_at(table, site + partner)
+
+
+@inlined
+def _write(
+    vector: np.ndarray, scale: Lanes, present: np.ndarray, columns: np.ndarray, rows: np.ndarray, first: int
+) -> None:
+    """Store eight rows, or what they make of the `columns`."""
+    width, last = vector.size // LANES, vector.size - LANES
+    if not len(columns):
+        for p in range(width):
+            value = load(vector, p * LANES) * scale * load(present, p * LANES)
+            scatter(rows, first * width + (p + 1 if p + 1 < width else 0), width, value)
+        return
+    store(rows, first, load(vector, last) * scale * load(present, last))
+    for column in range(len(columns)):
+        result = spread(0.0)
+        for p in range(0, vector.size, LANES):
+            result = fma(load(vector, p) * load(present, p), load(columns, column * vector.size + p), result)
+        store(rows, (1 + column) * rows.shape[1] + first, result * scale)
 
 
 @inlined
@@ -213,6 +320,7 @@ def _condition(
     site_noise: Floats,
     shares: Floats,
     index: Ints2,
+    table: Floats2,
     factors: Floats2,
     terms: Terms,
     mixture: Floats,
@@ -220,11 +328,12 @@ def _condition(
     triangles: Floats2,
     vectors: Floats2,
     by_variable: Floats2,
+    columns: Floats2,
     rows: Floats3,
     fisher: Floats2,
 ) -> None:
     """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
-    padded, width, dim = rows.shape[1], rows.shape[2], terms[0].shape[2]
+    padded, width, dim = factors.shape[1], vectors.shape[1] // LANES, terms[0].shape[2]
     last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(mixture.size, 1)
     matrix, noise, present, inverse, spare, row = (
         triangles[0],
@@ -241,19 +350,12 @@ def _condition(
         for layer in range(len(triangles)):
             store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
     for first in range(0, padded, LANES):
-        for lane in range(LANES):
-            source = min(first + lane, len(index) - 1)
-            own, shrink = np.uint64(index[source, 0]), 1.0 / factors[1, first + lane]
-            for p in range(width):
-                neighbour, at = index[source, p + 1 if p < last else 0], np.uint64(p * LANES + lane)
-                site = np.uint64(neighbour) if neighbour >= 0 else own
-                present[at], noise[at] = neighbour >= 0, site_noise[site]
-                for axis in range(dim):
-                    offsets[axis, at] = (points[site, axis] - points[own, axis]) * shrink
-                if units.size:
-                    tags[0, at], tags[1, at] = points[site, dim], points[site, dim + 1]
-                    own_unit = units[np.uint64(points[site, dim])]
-                    present[at], noise[at] = present[at] * own_unit, noise[at] * own_unit * own_unit
+        if dim == 2 and not units.size:
+            _gather(points, site_noise, index, factors, first, 2, present, noise, offsets)
+        else:
+            _gather(points, site_noise, index, factors, first, dim, present, noise, offsets)
+        if units.size:
+            _gather_tags(points, index, units, first, dim, present, noise, tags)
         precision = 1.0 / load(factors, first)
         for p in range(0, span, LANES):
             store(noise, p, if_greater(load(present, p), 0.0, load(noise, p) * precision, _ABSENT))
@@ -271,7 +373,8 @@ def _condition(
             store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
         back_solve(matrix, inverse, row, last)
         store(row, last * LANES, scale)
-        _write(row, unit, present, rows, 0, first)
+        _gather_table(table, index, first, columns)
+        _write(row, unit, present, columns, rows[0], first)
 
         # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
         if units.size and len(fisher):
@@ -311,4 +414,4 @@ def _condition(
             store(spare, last * LANES, spread(0.0))
             for p in range(0, span, LANES):
                 store(spare, p, fma(growth * 0.5, load(row, p), load(spare, p)))
-            _write(spare, 0.0 - unit, present, rows, 1 + j, first)
+            _write(spare, 0.0 - unit, present, columns, rows[1 + j], first)

@@ -7,7 +7,8 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Ints2, inlined, kernel
 from lifmpi.runtime.errands import Errand
-from lifmpi.sites.neighbours import all_neighbours, renumber
+from lifmpi.sites.neighbours import all_neighbours
+from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
 
 _WIDEST = 256  # a row that cannot be solved with so many neighbours is left out
