@@ -122,7 +122,7 @@ def on_grid(
         )
     coords = grid_coords(grid.axes, team.peers)
     targets, left_out = completed(team, observations, coords, {}, Source(rows=Rows(peers=team.peers)), around)
-    return targets, coords, left_out
+    return replace(targets, steps=grid.steps), coords, left_out
 
 
 def cell_sides(coords: np.ndarray, cell_size: Any, peers: Peers) -> np.ndarray:

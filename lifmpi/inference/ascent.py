@@ -84,7 +84,7 @@ class FisherScoring(Generic[Scored]):
         return here.height - before.height < self.tolerance / 10
 
     def trials(self, here: Scored, step: np.ndarray) -> Iterator[Scored]:
-        return map(self.objective.at, _shortened(self.objective.problem, here, step))
+        return map(self.objective.at, shortened(self.objective.problem, here, step))
 
     def is_better(self, here: Scored, trial: Scored) -> bool:
         return trial.height > here.height
@@ -131,7 +131,8 @@ def _on_time_ridge(problem: Problem, here: Point, trial: dict[str, float]) -> di
     return trial
 
 
-def _shortened(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
+def shortened(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
+    """Yield the end of a step, and then of ever shorter ones."""
     values, bend = here.values, partial(_on_time_ridge, problem, here)
     if problem.model.variables:
         cones = Cones(problem, values)

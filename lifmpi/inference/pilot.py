@@ -3,46 +3,58 @@
 Each sampled row keeps its true neighbours, so the pilot sees the short distances that thinning the sites would lose.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
 from lifmpi.inference.ascent import maximise
 from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.moments import patch_moments
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_starts
+from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
-from lifmpi.sites.layout import Group
+from lifmpi.sites.layout import Group, Patch
 from lifmpi.sites.tree import HIDDEN, Tree
 
+MANY_SITES = 30_000  # above which every pass over the data counts
 _NEIGHBOURS = (12, 20, 32, 48)
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
-_ACCEPTED_LOSS = 0.012  # expected log-likelihood a site, against the most neighbours
+# The expected log-likelihood that a site may lose against the most neighbours. With the second, the errors of a
+# likelihood's estimates grow by a few percent.
+_LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD = 0.012, 0.001
 
 
 @dataclass(frozen=True)
 class Pilot:
     values: dict[str, float]
     neighbours: int  # that a conditional filter needs
+    thorough: int  # the neighbours with which a likelihood loses next to nothing
     fisher: np.ndarray  # an estimate of the information in all the data
+    coefficients: np.ndarray
+    precision: np.ndarray | None  # of these estimates, if it was asked for
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:
     return Likelihood(problem, _sample(problem, _size(problem)), _ladder(problem)[-1])
 
 
-def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0) -> Pilot:
+def fit_pilot(
+    problem: Problem, found: Likelihood | None = None, fewest: int = 0, with_precision: bool = False
+) -> Pilot:
     """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support.
 
     A `pilot_likelihood` that has been `found` for another model of these sites spares the search for neighbours.
     The last steps are taken with no fewer than the `fewest`.
     """
-    values, fisher, sampled = problem.first_guess(), np.empty((0, 0)), None
+    values, best, sampled = problem.first_guess(), None, None
     weight = max(1.0, problem.count / _size(problem))
     tolerance = 0.05 * weight  # a tenth of the sample's own error, or less
 
@@ -56,7 +68,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
                 starts = [values] if attempt else best_starts(likelihood)
                 peaks = [_climb(likelihood, start, tolerance, _ladder(problem)[0]) for start in starts]
                 best = max(peaks, key=lambda peak: peak.height)
-            values, fisher = best.values, best.fisher
+            values = best.values
         distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
         has_time = bool(problem.model.space_time)  # then stretches make up for much
         is_sorted = distortion < (3.0 if has_time else 1.5)
@@ -67,14 +79,26 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
         if has_time:
             problem.stretch(values, _NEIGHBOURS[-1])
 
-    neighbours = _enough_neighbours(likelihood, values)
+    widest = likelihood.at(values)
+    neighbours, thorough = _enough_neighbours(likelihood, widest)
     if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:
         best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
-        values, fisher = best.values, best.fisher
+        values = best.values
     if sampled and drop_unsupported(problem, sampled, values, weight):
         problem.release_mean()
-        return fit_pilot(problem, None, fewest)
-    return Pilot(values, min(neighbours, problem.count - 1), fisher)
+        return fit_pilot(problem, None, fewest, with_precision)
+    best, most = best or widest, problem.count - 1
+    precision = None
+    if with_precision and problem.space.free:  # a weighted row adds its weight's square to the score's variance
+        given = problem.covariance(values, derivatives=True), neighbours
+        (variances,) = problem.team.stacked(_twice_weighted, likelihood.patches, *given)
+        precision = best.fisher @ stable_inverse(problem.replicates * variances.sum(axis=0)) @ best.fisher
+    return Pilot(values, min(neighbours, most), min(thorough, most), best.fisher, best.coefficients, precision)
+
+
+def _twice_weighted(patch: Patch, covariance: Covariance, neighbours: int) -> tuple[np.ndarray]:
+    patch = replace(patch, group=Group(patch.group.rows, patch.weights**2))
+    return (patch_moments(patch, covariance, neighbours, False).fisher,)
 
 
 def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
@@ -103,10 +127,13 @@ def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
     return _search(likelihood, tolerance) if again else sampled
 
 
-def _enough_neighbours(likelihood: Likelihood, values: Values) -> int:
-    best = likelihood.at(values).mean_log_sd
-    *fewer, most = _ladder(likelihood.problem)
-    return next((count for count in fewer if likelihood.at(values, count).mean_log_sd - best < _ACCEPTED_LOSS), most)
+def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> list[int]:
+    """Return those of a filter, and of a likelihood."""
+    problem = likelihood.problem
+    *fewer, most = _ladder(problem)
+    loss = cache(lambda count: likelihood.at(widest.values, count).mean_log_sd - widest.mean_log_sd)
+    limits = _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD if problem.count > MANY_SITES else _LOSS_OF_A_FILTER
+    return [next((count for count in fewer if loss(count) < limit), most) for limit in limits]
 
 
 def _ladder(problem: Problem) -> list[int]:

@@ -5,12 +5,12 @@ from lifmpi.runtime.memory import require_memory
 
 
 def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours: int) -> None:
-    """Check the master's node for its share of the rows and its threads' scratch."""
+    """Check the master's node for its share of the rows and its threads' scratch. A filter may be kept too."""
     team, columns = problem.team, problem.layout.tree.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
     per_row = (
         4 * (neighbours + 1) * min(problem.patterns, 4)
-        + 12 * (filter_neighbours + 1)
+        + 12 * (filter_neighbours + bool(filter_neighbours))
         + 13 * columns
         + 8 * problem.replicates
         + 32

@@ -15,7 +15,14 @@ from typing import IO
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # numba notices a change to a kernel's own file only, so the files that kernels share name the folder.
-_SHARED_SOURCES = ("linalg/kernel.py", "linalg/lanes.py", "linalg/triangles.py", "model/lookup.py", "model/blocks.py")
+_SHARED_SOURCES = (
+    "linalg/kernel.py",
+    "linalg/lanes.py",
+    "linalg/triangles.py",
+    "model/lookup.py",
+    "model/blocks.py",
+    "sites/filters/systems.py",
+)
 
 
 @cache

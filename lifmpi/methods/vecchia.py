@@ -3,12 +3,13 @@
 from lifmpi.inference.ascent import maximise
 from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
-from lifmpi.inference.pilot import Pilot, fit_pilot
+from lifmpi.inference.pilot import MANY_SITES, Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.sizing import require_room
 from lifmpi.methods.lif.bins import compact_bins
 from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.lif.passes import step_of_loss
 from lifmpi.methods.lif.rounds import run_rounds
 from lifmpi.methods.settings import Vecchia
 
@@ -19,8 +20,8 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
 
         return fit_regions(problem, settings)
     neighbours = min(settings.neighbours or standard_neighbours(problem), problem.count - 1)
-    require_room(problem, problem.count, neighbours, min(neighbours, problem.neighbours(12)))
-    return from_pilot(problem, fit_pilot(problem), neighbours)
+    require_room(problem, problem.count, neighbours, 0)
+    return from_pilot(problem, fit_pilot(problem, with_precision=problem.count > MANY_SITES), neighbours)
 
 
 def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
@@ -28,7 +29,9 @@ def from_pilot(problem: Problem, pilot: Pilot, neighbours: int) -> Estimate:
     likelihood = Likelihood(problem, plan.groups, neighbours)
     problem.clock.enter("optimise")
     start = pilot.values
-    if problem.space.free and suits_lif(problem):
+    if pilot.precision is not None and suits_lif(problem):
+        start = dict(step_of_loss(likelihood, plan, pilot, min(pilot.neighbours, neighbours))[2])
+    elif problem.space.free and suits_lif(problem):
         loss = Loss.conditional(likelihood, plan, min(pilot.neighbours, neighbours))
         start = run_rounds(
             loss, likelihood, start, min(neighbours, problem.neighbours(30)), most_rounds=1

@@ -15,6 +15,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.prediction.block_kriging import block_kriging
+from lifmpi.prediction.boxes import box_centres, box_order, kriged_in_boxes, suits_boxes
 from lifmpi.prediction.conditioning import IN_TIME, Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Prediction, Questions, answered, side_by_side
@@ -34,11 +35,11 @@ from lifmpi.sites.neighbours import nearest_regions
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
 
-_CHUNK = 1024
+_CHUNK, _CHUNK_OF_BOXES = 4096, 16_384
 _FEW_NEGATIVE = 0.001  # of the predictions
 _STREAMS_APART = 2**40  # the seeds of a fit's parts
 _POOLED_NEIGHBOURS, _MOST_USUAL = 64, 120
-_CHUNKS_A_THREAD = 64  # under way at once, which bounds the memory besides the results
+_TARGETS_A_THREAD = 1 << 16  # under way at once, which bounds the memory besides the results
 
 
 def predict(
@@ -66,7 +67,7 @@ def predict(
     require_share(peers, need / peers.size, f"predicting at {total:,} sites", "use fewer targets or samples at a time")
     seed = own_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
 
-    parts = []
+    parts, steps = [], targets.steps if not neighbours and suits_boxes(fit, targets.steps, peers) else None
     for columns, shifts, part in fit.complete_parts(peers):
         known = Conditioning.of(team, part, usual_pooling(part, neighbours))
         nearest = usual_neighbours(part, known, neighbours)
@@ -81,7 +82,7 @@ def predict(
             drawn = np.empty((*mean.shape, 0))
         else:
             mean, variance, drawn = _krige(
-                team, part, known, targets, nearest, samples, seed + columns[0] * _STREAMS_APART
+                team, part, known, replace(targets, steps=steps), nearest, samples, seed + columns[0] * _STREAMS_APART
             )
             mean += shifts
             drawn += shifts[:, None]
@@ -145,13 +146,17 @@ def _krige(
     unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
     # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
-    turns, chunks = -(-total // (_CHUNK * _CHUNKS_A_THREAD * threads)), spans(len(usable), _CHUNK)
+    # Boxes need several whole rows of a grid.
+    steps, length = targets.steps, _TARGETS_A_THREAD * threads * (1 if targets.steps is None else 2)
+    turns = -(-total // length)
+    chunks = spans(len(usable), _CHUNK if steps is None else -(-len(usable) // max(turns, 1)) or 1)
     for turn in range(turns := min(turns, 1) if tapered else turns):
         progress.step(f"kriging {total:,} sites", turn / turns)
         own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
+        own = own if steps is None else own[box_order(coords.take(usable[own], axis=0), steps)]
         rows = usable[own]
         for label in labels:
-            given = coords[rows], covariates[rows], neighbours, label
+            given = coords.take(rows, axis=0), covariates.take(rows, axis=0), neighbours, label, steps
             mean[rows, label : label + replicates], variance[rows, label], left = kriged_at(team, fit, known, *given)
             if samples:
                 unexplained[own, label] = left
@@ -196,10 +201,15 @@ def kriged_at(
     covariates: np.ndarray,
     neighbours: int,
     label: int = 0,
+    steps: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Collective: return the means (m, replicates), their variance, and the u, at targets that lack nothing."""
+    """Collective: return the means (m, replicates), their variance, and the u, at targets that lack nothing.
+
+    Given the `steps` of a grid, they are its cells in the order of their boxes.
+    """
     points = known.as_targets(to_points(coords, fit.lonlat), label)
-    kriged, spread = _simple_kriging(team, fit, known, points, neighbours)
+    centres = None if steps is None else to_points(box_centres(coords, steps), fit.lonlat)
+    kriged, spread = _simple_kriging(team, fit, known, points, centres, neighbours)
     design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
@@ -212,16 +222,22 @@ def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
 
 
 def _simple_kriging(
-    team: Team, fit: FittedModel, known: Conditioning, points: np.ndarray, neighbours: int
+    team: Team, fit: FittedModel, known: Conditioning, points: np.ndarray, centres: np.ndarray | None, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the prediction of every column of the data, and its variance."""
     if fit.model.taper:
         return _tapered_kriging(team, known, points)
-    route, leaves = _near_their_sites(team.peers, known.tree, points)
+    route, leaves = _near_their_sites(team.peers, known.tree, points if centres is None else centres)
     points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
     kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))
-    chunks = [order[run.start : run.stop] for run in spans(len(points), _CHUNK)]
-    team.on_own(_krige_chunk, chunks, points, known, neighbours, kriged, variance)
+    results = known, neighbours, kriged, variance
+    if centres is not None:
+        chunks = [order[run.start : run.stop] for run in spans(len(order), _CHUNK_OF_BOXES)]
+        team.on_own(_krige_boxes, chunks, points, route.send(np.ascontiguousarray(centres)), *results)
+        order = order[np.isnan(variance[order])]
+    # A few targets still go round all threads.
+    length = int(np.clip(len(order) // (2 * team.threads.count), _CHUNK // 4, _CHUNK))
+    team.on_own(_krige_chunk, [order[run.start : run.stop] for run in spans(len(order), length)], points, *results)
     return route.back(kriged), route.back(variance)
 
 
@@ -240,6 +256,19 @@ def _near_their_sites(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Rou
         counts
     )
     return Route(peers, owners(even_edges(int(totals.sum()), peers.size), places)), leaves
+
+
+def _krige_boxes(
+    chunk: np.ndarray,
+    points: np.ndarray,
+    centres: np.ndarray,
+    known: Conditioning,
+    neighbours: int,
+    kriged: np.ndarray,
+    variance: np.ndarray,
+) -> Errand[None]:
+    own = points.take(chunk, axis=0), centres.take(chunk, axis=0)
+    kriged[chunk], variance[chunk] = yield from kriged_in_boxes(known, *own, neighbours)
 
 
 def _krige_chunk(

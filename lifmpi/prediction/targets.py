@@ -42,6 +42,7 @@ class Targets:
     warnings: tuple[str, ...] = ()
     foreign: Reference | None = None  # the system that they were given in, if it is not the fit's
     areas: Cells | Shapes | None = None  # over which to average
+    steps: np.ndarray | None = None  # if they are the cells of a grid
 
     @property
     def usable(self) -> np.ndarray:

@@ -166,6 +166,10 @@ class Team:
         """Return new pieces, `build(piece, *arguments)`, each kept where its source is."""
         return self._call(_build, build, arguments, pieces, keep=True)[0]
 
+    def thinned(self, pieces: Pieces, stride: int) -> Pieces:
+        """Return every `stride`-th of the pieces."""
+        return self._call(_thinned, pieces, stride, keep=True)[0]
+
     def each(self, function: Callable[..., Any], pieces: Pieces, *arguments: Any) -> list[Any]:
         """Return `function(piece, *arguments)` in the pieces' order, so that sums do not depend on the team."""
         return _in_order(self._call(_apply, function, arguments, pieces))
@@ -296,6 +300,10 @@ def _stack(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pie
 
 def _build(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pieces) -> Pieces:
     return team.name(Pieces(_apply(team, function, arguments, pieces)))
+
+
+def _thinned(team: Team, pieces: Pieces, stride: int) -> Pieces:
+    return team.name(Pieces({at // stride: piece for at, piece in pieces.held.items() if at % stride == 0}))
 
 
 def _on_node(team: Team, function: Callable[..., None], items: Sequence[Any], arguments: Any) -> None:

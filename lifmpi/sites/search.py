@@ -21,6 +21,11 @@ def _key(squared_distance: float) -> int:
 
 
 @inlined
+def _squared_distance(key: int) -> float:
+    return np.float64(np.int32((key - _NORMAL) >> 32).view(np.float32))
+
+
+@inlined
 def _box_key(boxes: np.ndarray, node: int, places: np.ndarray, row: int, dim: int, stretch: float) -> int:
     squared = 0.0
     for axis in range(dim):
@@ -73,7 +78,7 @@ def _scan(
 ) -> int:
     """Append the keys of a leaf's sites that are below the bound, and return how many there are now."""
     (places, row, limit, stretch), squares, near = place, work_space(), 0
-    beyond = np.float64(np.int32(min(((bound - _NORMAL) >> 32) + 1, ANYWHERE)).view(np.float32))
+    beyond = _squared_distance(min(bound + (1 << 32), _NORMAL + (ANYWHERE << 32)))
     for start in range(leaf, min(leaf + LEAF, len(points)), LANES):
         site, squared = min(start, len(points) - LANES), spread(0.0)  # the last vector may overlap the one before
         for axis in range(dim):
@@ -104,7 +109,7 @@ def _encloses(boxes: np.ndarray, node: int, place: tuple, dim: int, radius: floa
 @inlined
 def _around(boxes: np.ndarray, node: int, place: tuple, dim: int, bound: int) -> int:
     """Return the least subtree that holds all of a ball, by way of one that held a ball nearby."""
-    radius = 1.001 * np.sqrt(np.float64(np.int32((bound - _NORMAL) >> 32).view(np.float32))) + 1e-20
+    radius = 1.001 * np.sqrt(_squared_distance(bound)) + 1e-20
     while node > 1 and not _encloses(boxes, node, place, dim, radius):
         node >>= 1
     while 2 * node < len(boxes):
@@ -202,7 +207,7 @@ def search(
         share = min(limit, 1.0) if dim < 3 else min(limit, 1.0) ** 0.75
         for attempt in range(3 if limit > 0 else 0):
             guess = usual * margin * (1 + 2 * attempt) / share if attempt < 2 and count > 3 else np.inf
-            bound = min(_key(guess) + _LAST_SITE, reach)
+            bound: int = min(_key(guess) + _LAST_SITE, reach)  # type: ignore[assignment]
             if dim == 2:
                 found, top = _collect(tree, top, place, barred, 2, count, bound, work)
             else:
@@ -215,7 +220,7 @@ def search(
             sites[row, column] = first + (key & _LAST_SITE) if column < found else -1
             distances[row, column] = (key - _NORMAL) >> 32
         if found >= count:
-            own = np.int32(distances[row, count - 1]).view(np.float32) * share
+            own = _squared_distance(ordered[count - 1]) * share
             usual = own if not own / 4 < usual < 4 * own else 0.75 * usual + 0.25 * own
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
@@ -69,10 +70,11 @@ class LossPoint:
 
 
 class Loss:
-    def __init__(self, problem: Problem, plan: Plan, pieces: Pieces, is_conditional: bool) -> None:
+    def __init__(self, problem: Problem, plan: Plan, pieces: Pieces, is_conditional: bool, passing: int = 0) -> None:
+        """The `pieces` are `Filtered`, or patches if a filter of `passing` neighbours is made for each evaluation."""
         self.problem, self.pieces, self.is_conditional = problem, pieces, is_conditional
         self.plan, self.weighted_rows = plan, plan.weighted_rows
-        self._pending: Evaluation | None = None
+        self._passing, self._is_stale = passing, False
 
     @classmethod
     def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int) -> "Loss":
@@ -82,20 +84,29 @@ class Loss:
         return cls(problem, plan, pieces, True)
 
     @classmethod
+    def in_passing(cls, likelihood: Likelihood, plan: Plan, neighbours: int, stride: int) -> "Loss":
+        """Return the same for one evaluation on every `stride`-th group. It keeps no filter, so needs no memory."""
+        problem = likelihood.problem
+        groups, patches = (problem.team.thinned(pieces, stride) for pieces in (plan.groups, likelihood.patches))
+        return cls(problem, Plan.of(problem, groups), patches, True, neighbours)
+
+    @classmethod
     def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
         return cls(problem, plan, problem.team.derive(_with_rows, plan.groups, problem.layout, make_rows), False)
 
-    def filter_at(self, pilot: Evaluation) -> None:
+    def filter_at(self, pilot: Evaluation | Pilot) -> None:
         """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
-        self._pending = self._pilot = pilot
+        self._pilot, self._is_stale = pilot, True
 
     def stacked(self, function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
         """Return the arrays of `function(filtered, *arguments)`, stacked over the groups."""
-        problem, pilot = self.problem, self._pending
-        if pilot is not None:
-            covariance = problem.covariance(pilot.values) if self.is_conditional else None
-            problem.team.each(Filtered.refilter, self.pieces, pilot.coefficients, covariance)
-            self._pending = None
+        problem, pilot = self.problem, self._pilot
+        guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
+        if self._passing:
+            return problem.team.stacked(_in_passing, self.pieces, self._passing, guide, function, *arguments)
+        if self._is_stale:
+            problem.team.each(Filtered.refilter, self.pieces, *guide)
+            self._is_stale = False
         return problem.team.stacked(function, self.pieces, *arguments)
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
@@ -159,6 +170,12 @@ def _tiles(group: BinGroup, index: np.ndarray) -> Tiles:
 def _tiled(patch: Patch, neighbours: int) -> Filtered:
     assert isinstance(patch.group, BinGroup)
     return Filtered(patch, _tiles(patch.group, patch.index[:, : neighbours + 1]))
+
+
+def _in_passing(patch: Patch, neighbours: int, guide: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
+    filtered = _tiled(patch, neighbours)
+    filtered.refilter(*guide)
+    return function(filtered, *arguments)
 
 
 def _with_rows(group: BinGroup, layout: Layout, make_rows: RowMaker) -> Errand[Filtered]:

@@ -10,10 +10,8 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, inlined, kerne
 from lifmpi.linalg.lanes import (
     LANES,
     Lanes,
-    float_at,
     fma,
     if_greater,
-    int_at,
     load,
     scatter,
     spread,
@@ -26,12 +24,8 @@ from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, s
 from lifmpi.model.blocks import AXES, LABELS, Terms, fill, place, tag_row
 from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
 from lifmpi.model.lookup import row_of
+from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, scale_noise
 
-_ABSENT = 1e60  # the noise of a neighbour that is not there
-# Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
-# outweigh rounding, and the look-up table's error, which for such a model grows as v⁴.
-_ROUNDING, _TABLE_ERROR = 1e-13, 2e-9
-_LEAST_VARIANCE = 1e-40
 _OWN_VECTORS = 5
 
 
@@ -112,83 +106,6 @@ def rows_and_derivatives(
 
 
 @inlined
-def _factorise(matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int) -> None:
-    """Turn variograms into the Cholesky factor of 1 - γ + noise, with the reciprocals of its diagonal apart."""
-    # The first step is done by hand, so that no 1 is ever subtracted from a correlation close to it.
-    own = load(noise, 0)
-    share = 1.0 / (1.0 + own)
-    root = sqrt(share)
-    store(inverse, 0, root)
-    for i in range(1, width):
-        to_first = load(matrix, row_start(i))
-        base, slope = (own + to_first) * share, (1.0 - to_first) * share
-        for j in range(1, i):
-            at = row_start(i) + j * LANES
-            store(matrix, at, fma(slope, load(matrix, row_start(j)), base - load(matrix, at)))
-        store(diagonal, i * LANES, fma(slope, to_first, base + load(noise, i * LANES)))
-    for i in range(1, width):
-        store(matrix, row_start(i), (1.0 - load(matrix, row_start(i))) * root)
-    for j in range(1, width):
-        pivot_row, before = row_start(j), load(diagonal, j * LANES)
-        explained = spread(0.0)
-        for p in range(LANES, j * LANES, LANES):
-            entry = load(matrix, pivot_row + p)
-            explained = fma(entry, entry, explained)
-        size = if_greater(before, 1.0, 1.0, before)
-        floor = fma(before, fma(size * size * size, _TABLE_ERROR, _ROUNDING), _LEAST_VARIANCE)
-        pivot = before - explained + floor
-        scale = 1.0 / sqrt(if_greater(pivot, floor, pivot, floor))
-        if j < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
-            scale = if_greater(pivot, floor, scale, 0.0)
-        store(inverse, j * LANES, scale)
-        # Four rows at a time hide the latency of the sums. Past the end, the last row stands in.
-        for i in range(j + 1, width, 4):
-            a, b = row_start(i), row_start(min(i + 1, width - 1))
-            c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
-            at = j * LANES
-            one, two, three, four = (
-                load(matrix, a + at),
-                load(matrix, b + at),
-                load(matrix, c + at),
-                load(matrix, d + at),
-            )
-            for p in range(LANES, at, LANES):
-                entry = 0.0 - load(matrix, pivot_row + p)
-                one, two = fma(entry, load(matrix, a + p), one), fma(entry, load(matrix, b + p), two)
-                three, four = fma(entry, load(matrix, c + p), three), fma(entry, load(matrix, d + p), four)
-            store(matrix, a + at, one * scale)
-            store(matrix, b + at, two * scale)
-            store(matrix, c + at, three * scale)
-            store(matrix, d + at, four * scale)
-
-
-@inlined
-def _gather(
-    points: np.ndarray,
-    site_noise: np.ndarray,
-    index: np.ndarray,
-    factors: np.ndarray,
-    first: int,
-    dim: int,
-    present: np.ndarray,
-    noise: np.ndarray,
-    offsets: np.ndarray,
-) -> None:
-    """Lay out the sites of eight rows, each row's own last."""
-    width, columns = present.size // LANES, points.shape[1]
-    for lane in range(LANES):
-        row = min(first + lane, len(index) - 1) * index.shape[1]
-        own, shrink = int_at(index, row), 1.0 / factors[1, first + lane]
-        for p in range(width):
-            neighbour, at = int_at(index, row + (p + 1 if p + 1 < width else 0)), np.uint64(p * LANES + lane)
-            site = neighbour if neighbour >= 0 else own
-            present[at], noise[at] = 1.0 if neighbour >= 0 else 0.0, float_at(site_noise, site)
-            for axis in range(dim):
-                offset = float_at(points, site * columns + axis) - float_at(points, own * columns + axis)
-                offsets[np.uint64(axis), at] = offset * shrink
-
-
-@inlined
 def _gather_tags(
     points: np.ndarray,
     index: np.ndarray,
@@ -211,22 +128,6 @@ def _gather_tags(
 
 
 @inlined
-def _gather_table(table: np.ndarray, index: np.ndarray, first: int, columns: np.ndarray) -> None:
-    width = columns.shape[1] // LANES
-    for column in range(0, len(columns), 2):
-        partner = min(column + 1, len(columns) - 1)
-        for lane in range(LANES):
-            row = min(first + lane, len(index) - 1) * index.shape[1]
-            for p in range(width):
-                site, at = (
-                    max(int_at(index, row + p), 0) * len(columns),
-                    np.uint64((p - 1 if p else width - 1) * LANES + lane),
-                )
-                columns[np.uint64(column), at] = float_at(table, site + column)
-                columns[np.uint64(partner), at] = float_at(table, site + partner)
-
-
-@inlined
 def _write(
     vector: np.ndarray, scale: Lanes, present: np.ndarray, columns: np.ndarray, rows: np.ndarray, first: int
 ) -> None:
@@ -243,17 +144,6 @@ def _write(
         for p in range(0, vector.size, LANES):
             result = fma(load(vector, p) * load(present, p), load(columns, column * vector.size + p), result)
         store(rows, (1 + column) * rows.shape[1] + first, result * scale)
-
-
-@inlined
-def _blend(triangles: np.ndarray, mixture: np.ndarray) -> None:
-    """Make the first triangle the weighted sum of those behind it."""
-    size = triangles.shape[1]
-    for at in range(0, size, LANES):
-        store(triangles, at, load(triangles, size + at) * mixture[0])
-    for layer in range(1, len(mixture)):
-        for at in range(0, size if mixture[layer] else 0, LANES):
-            store(triangles, at, fma(load(triangles, (1 + layer) * size + at), mixture[layer], load(triangles, at)))
 
 
 @inlined
@@ -351,29 +241,28 @@ def _condition(
             store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
     for first in range(0, padded, LANES):
         if dim == 2 and not units.size:
-            _gather(points, site_noise, index, factors, first, 2, present, noise, offsets)
+            gather_sites(points, site_noise, index, factors, first, 2, present, noise, offsets)
         else:
-            _gather(points, site_noise, index, factors, first, dim, present, noise, offsets)
+            gather_sites(points, site_noise, index, factors, first, dim, present, noise, offsets)
         if units.size:
             _gather_tags(points, index, units, first, dim, present, noise, tags)
         precision = 1.0 / load(factors, first)
-        for p in range(0, span, LANES):
-            store(noise, p, if_greater(load(present, p), 0.0, load(noise, p) * precision, _ABSENT))
+        scale_noise(noise, present, precision)
         place(terms, offsets, span, places)
         for i in range(1, width):
             fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
         if units.size:
             _blend_variables(triangles, mixture, terms[5], tags, width)
         elif first_layer:
-            _blend(triangles, mixture)
+            blend(triangles, mixture)
 
-        _factorise(matrix, noise, inverse, spare, width)
+        factorise(matrix, noise, inverse, spare, width, width)
         scale, unit = load(inverse, last * LANES), sqrt(precision)
         for p in range(0, last * LANES, LANES):
             store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
         back_solve(matrix, inverse, row, last)
         store(row, last * LANES, scale)
-        _gather_table(table, index, first, columns)
+        gather_table(table, index, first, columns)
         _write(row, unit, present, columns, rows[0], first)
 
         # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.

@@ -1,0 +1,68 @@
+"""The default fit of many sites, which converges on a growing sample and then usually passes over all of them twice.
+
+The loss of a share of the bins improves on the pilot. It sees only pairs within a bin, and even with all bins would
+leave the range's error a fifth larger than need be. So the likelihood takes the last step, and a second pass gives
+its value where that ends.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lifmpi.inference.ascent import FisherScoring, best_step, climb, shortened
+from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.pilot import MANY_SITES, Pilot
+from lifmpi.methods.lif.bins import Plan
+from lifmpi.methods.lif.loss import Loss, LossPoint
+from lifmpi.model.parameters import Values
+
+_STRIDE = 8  # among the groups of bins
+_BY_CHANCE = 4.0  # what a step may cost the pilot's own likelihood, beside one unit for each parameter
+# A step is short if it promises less than so many units, or than so much for each site,
+_SHORT, _SHORT_A_SITE = 40.0, 3e-5
+_SHORT_STRIDE = 0.08  # and if it moves no parameter by more than this share of a stride
+_NOTHING = 0.005
+
+
+def step_of_loss(likelihood: Likelihood, plan: Plan, pilot: Pilot, neighbours: int) -> tuple[Plan, LossPoint, Values]:
+    """Return the bins that were used, the loss after a Gauss-Newton step from the pilot, and where to go on.
+
+    That is between the two, each counting by its precision, unless the pilot rules it out.
+    """
+    problem = likelihood.problem
+    loss = Loss.in_passing(likelihood, plan, neighbours, min(problem.count // MANY_SITES, _STRIDE))
+    loss.filter_at(pilot)
+    here, precision = loss.at(pilot.values, profile=False), pilot.precision
+    if precision is None or not np.isfinite(here.curvature + precision).all():
+        return loss.plan, here, pilot.values
+    step, promise = best_step(problem, here)
+    optimum = replace(here, values=next(shortened(problem, here, step)), height=here.height + promise)
+    step, _ = best_step(problem, here, here.curvature + 2 * precision)  # the loss counts as twice a log-likelihood
+    is_plausible = step @ precision @ step / 2 < len(step) + _BY_CHANCE
+    return loss.plan, optimum, next(shortened(problem, here, step)) if is_plausible else pilot.values
+
+
+def last_steps(
+    likelihood: Likelihood, start: Values, standard: int, tolerance: float
+) -> tuple[Evaluation, Evaluation, bool]:
+    """Climb until a step is short, and take that one without asking for the slope at its end.
+
+    Return the last point with derivatives, the estimate with `standard` neighbours, and whether it is the top.
+    """
+    scoring = _UntilShort(likelihood.objective("safeguard"), tolerance)
+    here, converged = climb(scoring, scoring.objective.at(start))
+    is_standard = likelihood.neighbours == standard
+    if converged and scoring.promise > _NOTHING:
+        end = likelihood.at(next(shortened(likelihood.problem, here, scoring.step)), standard)
+        if end.height > here.height or not is_standard and np.isfinite(end.height):
+            return here, end, True
+    return here, here if is_standard else likelihood.at(here.values, standard), converged
+
+
+class _UntilShort(FisherScoring[Evaluation]):
+    def propose(self, here: Evaluation) -> tuple[np.ndarray, float]:
+        self.step, self.promise = super().propose(here)
+        problem = self.objective.problem
+        strides = np.array([problem.model.parameters[name].kind.stride for name in self.space.free])
+        is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count)
+        return self.step, 0.0 if is_short and (np.abs(self.step) <= _SHORT_STRIDE * strides).all() else self.promise

@@ -1,0 +1,134 @@
+"""The parts from which kernels set up and factorise the covariances of eight small sets of sites, one in each lane."""
+
+import numpy as np
+
+from lifmpi.linalg.kernel import inlined
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store
+from lifmpi.linalg.triangles import row_start
+
+_ABSENT = 1e60  # the noise of a neighbour that is not there
+# Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
+# outweigh rounding, and the look-up table's error, which for such a model grows as v⁴.
+_ROUNDING, _TABLE_ERROR = 1e-13, 2e-9
+_LEAST_VARIANCE = 1e-40
+
+
+@inlined
+def gather_sites(
+    points: np.ndarray,
+    site_noise: np.ndarray,
+    index: np.ndarray,
+    factors: np.ndarray,
+    first: int,
+    dim: int,
+    present: np.ndarray,
+    noise: np.ndarray,
+    offsets: np.ndarray,
+) -> None:
+    """Lay out the sites of eight rows, each row's own last."""
+    width, columns = present.size // LANES, points.shape[1]
+    for lane in range(LANES):
+        row = min(first + lane, len(index) - 1) * index.shape[1]
+        own, shrink = int_at(index, row), 1.0 / factors[1, first + lane]
+        for p in range(width):
+            neighbour, at = int_at(index, row + (p + 1 if p + 1 < width else 0)), np.uint64(p * LANES + lane)
+            site = neighbour if neighbour >= 0 else own
+            present[at], noise[at] = 1.0 if neighbour >= 0 else 0.0, float_at(site_noise, site)
+            for axis in range(dim):
+                offset = float_at(points, site * columns + axis) - float_at(points, own * columns + axis)
+                offsets[np.uint64(axis), at] = offset * shrink
+
+
+@inlined
+def scale_noise(noise: np.ndarray, present: np.ndarray, precision: Lanes) -> None:
+    for p in range(0, noise.size, LANES):
+        store(noise, p, if_greater(load(present, p), 0.0, load(noise, p) * precision, _ABSENT))
+
+
+@inlined
+def gather_table(table: np.ndarray, index: np.ndarray, first: int, columns: np.ndarray) -> None:
+    width = columns.shape[1] // LANES
+    for column in range(0, len(columns), 2):
+        partner = min(column + 1, len(columns) - 1)
+        for lane in range(LANES):
+            row = min(first + lane, len(index) - 1) * index.shape[1]
+            for p in range(width):
+                site, at = (
+                    max(int_at(index, row + p), 0) * len(columns),
+                    np.uint64((p - 1 if p else width - 1) * LANES + lane),
+                )
+                columns[np.uint64(column), at] = float_at(table, site + column)
+                columns[np.uint64(partner), at] = float_at(table, site + partner)
+
+
+@inlined
+def blend(triangles: np.ndarray, mixture: np.ndarray) -> None:
+    """Make the first triangle the weighted sum of those behind it."""
+    size = triangles.shape[1]
+    for at in range(0, size, LANES):
+        store(triangles, at, load(triangles, size + at) * mixture[0])
+    for layer in range(1, len(mixture)):
+        for at in range(0, size if mixture[layer] else 0, LANES):
+            store(triangles, at, fma(load(triangles, (1 + layer) * size + at), mixture[layer], load(triangles, at)))
+
+
+@inlined
+def left_over(matrix: np.ndarray, diagonal: np.ndarray, row: int, known: int) -> tuple[Lanes, Lanes]:
+    """Return a site's variance given the first `known`, which are factorised, and the least that it may be."""
+    before, explained = load(diagonal, row * LANES), spread(0.0)
+    for p in range(row_start(row) + LANES, row_start(row) + known * LANES, LANES):
+        entry = load(matrix, p)
+        explained = fma(entry, entry, explained)
+    size = if_greater(before, 1.0, 1.0, before)
+    floor = fma(before, fma(size * size * size, _TABLE_ERROR, _ROUNDING), _LEAST_VARIANCE)
+    pivot = before - explained + floor
+    return if_greater(pivot, floor, pivot, floor), floor
+
+
+@inlined
+def factorise(
+    matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int, known: int
+) -> None:
+    """Turn variograms into the Cholesky factor of 1 - γ + noise, with the reciprocals of its diagonal apart.
+
+    Only the first `known` columns are needed and made.
+    """
+    # The first step is done by hand, so that no 1 is ever subtracted from a correlation close to it.
+    own = load(noise, 0)
+    share = 1.0 / (1.0 + own)
+    root = sqrt(share)
+    store(inverse, 0, root)
+    for i in range(1, width):
+        to_first = load(matrix, row_start(i))
+        base, slope = (own + to_first) * share, (1.0 - to_first) * share
+        for j in range(1, min(i, known)):
+            at = row_start(i) + j * LANES
+            store(matrix, at, fma(slope, load(matrix, row_start(j)), base - load(matrix, at)))
+        store(diagonal, i * LANES, fma(slope, to_first, base + load(noise, i * LANES)))
+    for i in range(1, width):
+        store(matrix, row_start(i), (1.0 - load(matrix, row_start(i))) * root)
+    for j in range(1, known):
+        pivot_row, (pivot, floor) = row_start(j), left_over(matrix, diagonal, j, j)
+        scale = 1.0 / sqrt(pivot)
+        if j < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
+            scale = if_greater(pivot, floor, scale, 0.0)
+        store(inverse, j * LANES, scale)
+        # Four rows at a time hide the latency of the sums. Past the end, the last row stands in.
+        for i in range(j + 1, width, 4):
+            a, b = row_start(i), row_start(min(i + 1, width - 1))
+            c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
+            at = j * LANES
+            one, two, three, four = (
+                load(matrix, a + at),
+                load(matrix, b + at),
+                load(matrix, c + at),
+                load(matrix, d + at),
+            )
+            for p in range(LANES, at, LANES):
+                entry = 0.0 - load(matrix, pivot_row + p)
+                one, two = fma(entry, load(matrix, a + p), one), fma(entry, load(matrix, b + p), two)
+                three, four = fma(entry, load(matrix, c + p), three), fma(entry, load(matrix, d + p), four)
+            store(matrix, a + at, one * scale)
+            store(matrix, b + at, two * scale)
+            store(matrix, c + at, three * scale)
+            store(matrix, d + at, four * scale)
