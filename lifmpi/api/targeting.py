@@ -14,6 +14,7 @@ import numpy as np
 from lifmpi.data.classes import Words, encoded
 from lifmpi.data.column_names import find, matches
 from lifmpi.data.observations import Observations
+from lifmpi.data.points import is_finite
 from lifmpi.data.reference import Reference, in_system
 from lifmpi.io.lattice import Lattice
 from lifmpi.io.lattice import cell_size as spacing
@@ -68,7 +69,7 @@ def completed(
 ) -> tuple[Targets, int]:
     """Return the targets, and how many of all ranks' are left out by the mask or their distance."""
     peers, fitted, places = team.peers, Reference.of(observations), check_places(observations, coords, source)
-    is_kept = is_placed = np.isfinite(places.coords).all(axis=1)
+    is_kept = is_placed = is_finite(places.coords)
     if around.mask is not None:
         is_kept = is_kept & _is_in_mask(team, around.mask, places.coords, fitted)
     if around.max_distance is not None:

@@ -1,5 +1,7 @@
 """From coordinates to the points between which distances are taken. With `peers`, of the rows of all ranks."""
 
+from functools import reduce
+
 import numpy as np
 
 from lifmpi.runtime.bisection import order_statistic
@@ -33,6 +35,11 @@ def corners(points: np.ndarray, peers: Peers = ALONE) -> tuple[np.ndarray, np.nd
     """Return the least and the greatest value of each column."""
     low = np.array([column.min(initial=np.inf) for column in points.T])
     return peers.extremes(low, np.array([column.max(initial=-np.inf) for column in points.T]))
+
+
+def is_finite(rows: np.ndarray) -> np.ndarray:
+    """Mark the rows that lack nothing. Column by column, that is several times as fast as along each short row."""
+    return reduce(np.logical_and, map(np.isfinite, rows.T), np.ones(len(rows), dtype=bool))
 
 
 def western_edge(longitudes: np.ndarray, peers: Peers = ALONE) -> float:

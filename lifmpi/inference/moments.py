@@ -8,7 +8,7 @@ from lifmpi.data.rows import gap_patterns
 from lifmpi.inference.readings import Contrasts
 from lifmpi.model.covariance import Covariance
 from lifmpi.sites.filters.conditional import rows_and_derivatives
-from lifmpi.sites.layout import Patch
+from lifmpi.sites.layout import PackedPatch, Patch
 
 
 class Moments(NamedTuple):
@@ -21,7 +21,8 @@ class Moments(NamedTuple):
     fisher: np.ndarray
 
 
-def patch_moments(patch: Patch, covariance: Covariance, neighbours: int, own_means: bool) -> Moments:
+def patch_moments(patch: Patch | PackedPatch, covariance: Covariance, neighbours: int, own_means: bool) -> Moments:
+    patch = patch.opened()
     first, data = 1 + patch.regressors, patch.data
     replicates = data.shape[1] - first
     if not replicates or not (own_means or np.isinf(data).any()):

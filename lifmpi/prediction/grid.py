@@ -134,10 +134,14 @@ def _usual_steps(sides: np.ndarray, sites: int, times: int = 1) -> np.ndarray:
 def grid_coords(axes: list[np.ndarray], peers: Peers = ALONE) -> np.ndarray:
     """Return this rank's run of the cells, among which the first coordinate runs fastest."""
     cells = own_run(peers, even_edges(math.prod(map(len, axes)), peers.size))
-    coords, left = np.empty((len(cells), len(axes))), np.arange(cells.start, cells.stop)
-    for column, axis in zip(coords.T, axes, strict=True):
-        column[:] = axis[left % len(axis)]
-        left //= len(axis)
+    coords, run = np.empty((len(cells), len(axes))), 1
+    for column, axis in zip(coords.T, axes, strict=True):  # each value stands `run` times in a row
+        first, last = cells.start // run, -(-cells.stop // run)
+        values = np.resize(np.roll(axis, -first), last - first)
+        if run > 1:
+            ends = np.clip(np.arange(first, last + 1) * run, cells.start, cells.stop)
+            values = values.repeat(ends[1:] - ends[:-1])
+        column[:], run = values, run * len(axis)
     return coords
 
 

@@ -4,7 +4,7 @@ In a gap the nearest sites crowd on one side and say much the same. Those across
 Under a short structure they also say little about a long one, so a nested model takes some from thinned sites too.
 """
 
-from collections.abc import Sequence
+import itertools
 
 import numpy as np
 
@@ -43,17 +43,24 @@ def _around(
     tree: Tree, points: np.ndarray, places: np.ndarray, index: np.ndarray, model: Model
 ) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
     """Add to the nearest sites those that a gap or a long structure calls for."""
-    count = index.shape[1]
-    if model.space_time:
-        return (yield from _in_time(tree, places, index))
-    in_gap = yield from _are_in_gaps(tree, places, index)
-    inside, gaps = np.flatnonzero(~in_gap), np.flatnonzero(in_gap)
-    rings = [(taken, share, None) for taken, share in _RINGS[model.is_nested and count < tree.present]]
-    found = [(inside, (yield from _widened(tree, places[inside], index[inside], rings)))] if inside.size else []
-    if gaps.size:
-        sectors = _walls(points[gaps], model.lonlat)
-        searches = [(taken, share, walls) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors]
-        found.append((gaps, (yield from _widened(tree, places[gaps], index[gaps], [*searches, *rings]))))
+    in_gap, is_partial = (yield from _are_in_gaps(tree, places, index)), index.shape[1] < tree.present
+    is_beyond = np.zeros(len(index), dtype=bool)
+    if model.space_time and is_partial:
+        is_beyond = yield from _are_beyond(tree, places, index)
+        in_gap &= (tree.box[0, -1] <= places[:, -1]) & (places[:, -1] <= tree.box[1, -1])
+    found, rings = [], _RINGS[model.is_nested and is_partial and not model.space_time]
+    for has_sectors, looks_back in itertools.product((False, True), repeat=2):
+        if (among := np.flatnonzero((in_gap == has_sectors) & (is_beyond == looks_back))).size:
+            sectors = _walls(points[among], model.lonlat) if has_sectors else []
+            searches: list[tuple] = [
+                (taken, walls, share, None) for taken, share in _IN_SECTOR[model.is_nested] for walls in sectors
+            ]
+            searches += [(taken, None, share, None) for taken, share in rings]
+            searches += [(taken, None, *rest) for taken, *rest in _FAR_BACK * looks_back]
+            own, wide = places[among], index[among]
+            for taken, *how in searches:
+                wide = np.hstack([wide, (yield from nearest(tree, own, taken, wide, *how))])
+            found.append((among, wide))
     return found
 
 
@@ -71,24 +78,11 @@ def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np
     return in_gap
 
 
-def _in_time(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+def _are_beyond(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np.ndarray]:
     """A target whose neighbours are all on one side in time, as a forecast's are, also looks far back and around."""
     (near,) = yield from tree.rows_at(np.where(index < 0, index[:, :1], index), tree.points)
     lags = near[:, :, -1] - places[:, -1:]
-    is_beyond = ((lags < 0).all(axis=1) | (lags > 0).all(axis=1)) & (index.shape[1] < tree.present)
-    inside, beyond = np.flatnonzero(~is_beyond), np.flatnonzero(is_beyond)
-    found, wide = [(inside, index[inside])] if inside.size else [], index[beyond]
-    for count, share, stretch in _FAR_BACK if beyond.size else ():
-        wide = np.hstack([wide, (yield from nearest(tree, places[beyond], count, wide, None, share, stretch))])
-    return found + [(beyond, wide)] * bool(beyond.size)
-
-
-def _widened(
-    tree: Tree, places: np.ndarray, index: np.ndarray, searches: Sequence[tuple[int, float, np.ndarray | None]]
-) -> Errand[np.ndarray]:
-    for count, share, walls in searches:
-        index = np.hstack([index, (yield from nearest(tree, places, count, index, walls, share))])
-    return index
+    return (lags < 0).all(axis=1) | (lags > 0).all(axis=1)
 
 
 def _walls(points: np.ndarray, lonlat: bool) -> list[np.ndarray]:

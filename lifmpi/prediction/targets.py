@@ -13,6 +13,7 @@ from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.geometry import is_geometry, located
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
+from lifmpi.data.points import is_finite
 from lifmpi.data.reference import Reference, reprojected, system_name
 from lifmpi.data.samples import Sample, sample_of
 from lifmpi.data.times import converted
@@ -46,7 +47,7 @@ class Targets:
 
     @property
     def usable(self) -> np.ndarray:
-        return np.flatnonzero(np.isfinite(self.coords).all(axis=1) & np.isfinite(self.covariates).all(axis=1))
+        return np.flatnonzero(is_finite(self.coords) & is_finite(self.covariates))
 
 
 class Given(NamedTuple):
@@ -119,7 +120,7 @@ def with_covariates(
     names, rows, warnings = observations.given_covariates, source.rows, list(places.warnings)
     if not names:
         return places
-    is_placed = np.isfinite(places.coords).all(axis=1)
+    is_placed = is_finite(places.coords)
     given = {name: np.where(is_placed, given[name], np.nan) for name in names}
     for name, column in given.items():
         _check_labels(name, column, observations.classes.get(name), source)

@@ -13,6 +13,8 @@ from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree, group_size
 
+_PACKED = 2  # sites for each row, above which a patch is packed
+
 
 @dataclass(frozen=True)
 class Group:
@@ -52,6 +54,9 @@ class Patch:
     def weights(self) -> np.ndarray:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
+    def opened(self) -> "Patch":
+        return self
+
     def noise(self, covariance: Covariance) -> np.ndarray:
         return covariance.noise(self.known, self.points, self.shares)
 
@@ -88,6 +93,24 @@ class Layout:
         return Patch(group, local, sites, *(yield from self.take(sites)), len(self.offset))
 
 
+@dataclass(frozen=True)
+class PackedPatch:
+    """A patch that copies only other ranks' sites, and puts the rest together whenever it is needed."""
+
+    group: Group
+    index: np.ndarray
+    sites: np.ndarray
+    foreign: np.ndarray  # rows of the table
+    layout: Layout
+
+    def opened(self) -> Patch:
+        layout, own = self.layout, self.layout.tree.own
+        rows = layout.tree.table.take(self.sites - own.start, axis=0, mode="clip")
+        if self.foreign.size:
+            rows[(self.sites < own.start) | (self.sites >= own.stop)] = self.foreign
+        return Patch(self.group, self.index.astype(np.int32), self.sites, *layout.unpacked(rows), len(layout.offset))
+
+
 def sites_of(sites: np.ndarray, layout: Layout) -> Errand[Sites]:
     return (yield from layout.take(sites))
 
@@ -99,6 +122,16 @@ def compact_groups(count: int) -> list[Group]:
 def conditioning_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch]:
     index = yield from earlier_neighbours(layout.tree, group.sites, neighbours)
     return (yield from layout.patch(group, index))
+
+
+def thrifty_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch | PackedPatch]:
+    """Do the same, but pack a patch whose copy would be large, as with many neighbours in space and time."""
+    tree, own = layout.tree, layout.tree.own
+    index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
+    if len(sites) <= _PACKED * len(index) or not own:
+        return Patch(group, index, sites, *(yield from layout.take(sites)), len(layout.offset))
+    (foreign,) = yield from tree.rows_at(sites[(sites < own.start) | (sites >= own.stop)], tree.table)
+    return PackedPatch(group, index.astype(np.min_scalar_type(-len(sites))), sites, foreign, layout)
 
 
 def residuals(data: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

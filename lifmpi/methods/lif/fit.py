@@ -74,7 +74,7 @@ def _in_few_passes(problem: Problem, plan: Plan, pilot: Pilot, settings: LIF) ->
     standard, neighbours = standard_neighbours(problem), filter_neighbours(problem, settings, pilot)
     thorough = max(standard, settings.neighbours or pilot.thorough)
     require_room(problem, problem.count, thorough, 0)
-    likelihood = Likelihood(problem, plan.groups, thorough)
+    likelihood = Likelihood(problem, plan.groups, thorough, is_thrifty=True)
     problem.clock.enter("optimise")
     plan, optimum, start = step_of_loss(likelihood, plan, pilot, neighbours)
     tolerance = _NESTED_TOLERANCE if _has_two_scales(problem) else _TOLERANCE

@@ -23,7 +23,7 @@ from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.layout import Layout, Patch
+from lifmpi.sites.layout import Layout, PackedPatch, Patch
 
 # From sites to their rows' index and coefficients.
 RowMaker = Callable[[np.ndarray], Errand[tuple[np.ndarray, np.ndarray]]]
@@ -172,8 +172,10 @@ def _tiled(patch: Patch, neighbours: int) -> Filtered:
     return Filtered(patch, _tiles(patch.group, patch.index[:, : neighbours + 1]))
 
 
-def _in_passing(patch: Patch, neighbours: int, guide: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
-    filtered = _tiled(patch, neighbours)
+def _in_passing(
+    patch: Patch | PackedPatch, neighbours: int, guide: tuple, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    filtered = _tiled(patch.opened(), neighbours)
     filtered.refilter(*guide)
     return function(filtered, *arguments)
 

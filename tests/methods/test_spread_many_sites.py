@@ -1,0 +1,23 @@
+"""Run under mpirun with --with-mpi: a fit in few passes, and a map in boxes, have the bits of one process."""
+
+import numpy as np
+import pytest
+
+import lifmpi
+
+pytestmark = pytest.mark.mpi
+
+
+@pytest.mark.parametrize("dim, count", [(2, 61_000), (3, 31_000)])  # in space, patches are packed
+def test_ranks_fit_and_map_as_one_process(comm, dim, count):
+    generator, options = np.random.default_rng(0), {"family": "exponential", "threads": 1}
+    coords, waves = generator.random((count, dim)), generator.normal(size=(dim, 60)) * np.geomspace(10, 300, 60)
+    values = np.cos(coords @ waves).sum(axis=1) / 5 + generator.normal(0, 0.1, count)
+
+    def results(comm):
+        fit = lifmpi.estimate(coords, values, **options, comm=comm)
+        guess = fit.grid(0.001, extent=(0.3, 0.4, 0.45, 0.6), threads=1, comm=comm) if dim == 2 else None
+        return fit.estimates, fit.standard_errors, fit.settings, guess and (guess.mean.tobytes(), guess.sd.tobytes())
+
+    found = results(comm)
+    assert comm.rank or found == results(None)
