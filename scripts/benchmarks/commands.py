@@ -1,7 +1,7 @@
 """Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
 
     python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [variables]
-        [in_time] [peers_in_time] [--data ../shared/data]
+        [in_time] [peers_in_time] [gstat] [throughput] [--rscript Rscript] [--data ../shared/data]
 
 Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
 """
@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -27,12 +28,12 @@ class Run:
     result: dict
 
 
-def timed(*arguments, repeats=1, **environment):
-    """Run Python with these arguments, and return the run of median time."""
+def timed(*arguments, repeats=1, program=sys.executable, **environment):
+    """Run the program with these arguments, and return the run of median time."""
     runs = []
     for _ in range(repeats):
         started = time.perf_counter()
-        command = [sys.executable, *map(str, arguments)]
+        command = [program, *map(str, arguments)]
         with subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, env={**os.environ, **environment}
         ) as process:
@@ -97,6 +98,40 @@ def peers(options):
             seconds = f"{call['predict_seconds']:.2f} ({guess.seconds:.2f})"
             ratio = peer_fit / run.seconds if flags else ""
             row(name, tool, run.seconds, ratio, *estimates, seconds, *(guess.result[key] for key in figures))
+
+
+def gstat(options):
+    """From the CSV files to a written map of Heaton's gaps. gstat has one thread, so lifmpi is timed with one too."""
+    timed(HERE / "peer.py", "split", options.data)
+    head("Tool", "From file to map (s)", "gstat / this", "RMSE", "MAE", "Coverage")
+    figures, peer = ("rmse", "mae", "coverage"), timed(HERE / "gstat.R", program=options.rscript)
+    row(f"gstat ({peer.result['kriging']:.1f} s of kriging)", peer.seconds, "", *(peer.result[key] for key in figures))
+    for threads in sorted({1, options.threads}):
+        own = argparse.Namespace(threads=threads)
+        fit = lifmpi(own, "fit heaton_train.csv --family exponential --out fit.h5", repeats=3)
+        guess = lifmpi(own, "predict fit.h5 --at heaton_test.csv --score value --out map.csv", repeats=3)
+        seconds, scores = fit.seconds + guess.seconds, (guess.result[key] for key in figures)
+        row(f"`fit` and `predict`, {threads} thread(s)", seconds, peer.seconds / seconds, *scores)
+
+
+def throughput(options):
+    """Two ranks and two threads, beside two independent fits at once. No time includes start-up."""
+    lifmpi(options, "simulate --n 4e6 --sites perturbed --family exponential --set range=0.02,nugget=0.01 --out big.h5")
+    line, one, two = "fit big.h5 --family exponential", argparse.Namespace(threads=1), argparse.Namespace(threads=2)
+    words = ["-n", 2, sys.executable, "-m", "lifmpi", *line.split(), "--json", "--quiet", "--threads", 1]
+
+    def seconds(run):
+        return run.result["seconds"]["total"] - run.result["seconds"]["start"]
+
+    shares = []
+    for _ in range(3):
+        with ThreadPoolExecutor(2) as pool:
+            rate = sum(1 / seconds(run) for run in pool.map(lifmpi, [one] * 2, [line] * 2))
+        runs = timed(*words, program=Path(sys.executable).with_name("mpirun")), lifmpi(two, line)
+        shares.append([1 / seconds(run) / rate for run in runs])
+    head("4 × 10⁶ sites", "Share of the throughput of two independent fits, in three rounds")
+    for name, own in zip(("2 ranks", "2 threads"), zip(*shares, strict=True), strict=True):
+        row(name, ", ".join(f"{share:.0%}" for share in own))
 
 
 def start(options):
@@ -192,41 +227,43 @@ def variables(options):
 
 
 def in_time(options):
-    """10,000 stations at 100 times beside a million sites, each from file to saved fit. The runs take turns."""
+    """10,000 stations at 100 times beside a million sites, each from file to saved fit, with 20 neighbours."""
     lifmpi(options, "simulate --n 1e6 --set range=0.02 --set nugget=0.05 --out space.h5")
+    lifmpi(options, "simulate --n 1e4 --times 1:100:1 --set range=0.05,time_range=5,nugget=0.05 --out time.h5")
     head("Model", "Fit (s)", "Evaluation (s)", "Over the spatial one", "Peak (MB)", "Over the spatial one")
-    for model in ("gneiting", "separable", "metric"):
-        truth = "--set range=0.05 --set time_range=5 --set nugget=0.05"
-        lifmpi(options, f"simulate --n 1e4 --times 1:100:1 --space-time {model} {truth} --out time.h5")
-        lines = "fit space.h5", f"fit time.h5 --time t --space-time {model}"
-        runs = [lifmpi(options, f"{line} --neighbours 20 --out fit.h5") for line in lines]
+    cases = [
+        (f"`{model}`", f"--space-time {model}", "--neighbours 20") for model in ("gneiting", "separable", "metric")
+    ]
+    for name, model, neighbours in [*cases, ("`gneiting`, by default", "", "")]:
+        runs = [
+            lifmpi(options, f"fit {data} {neighbours} --out fit.h5")
+            for data in ("space.h5", f"time.h5 --time t {model}")
+        ]
         each = [run.result["seconds"]["optimise"] / run.result["evaluations"] for run in runs]
-        for name, run, own in zip(("spatial", f"`{model}`"), runs, each, strict=True):
+        for label, run, own in zip(("spatial", name), runs, each, strict=True):
             peaks = round(run.peak_bytes / 1e6), run.peak_bytes / runs[0].peak_bytes
-            row(name, run.seconds, own, own / each[0], *peaks)
+            row(label, run.seconds, own, own / each[0], *peaks)
 
 
 def peers_in_time(options):
-    """The training rows of KAUST 2a_4: all, and for GPBoost's slower model those of the first 20 times."""
+    """The training rows of KAUST 2a_4 at the first 20 times. GPBoost takes more than seven minutes for all of them."""
     timed(HERE / "peer.py", "split_in_time", options.data)
     head("Model", "Observations", "GPBoost (s)", "Ours (s)", "Ratio", "GPBoost's log-likelihood", "Ours")
-    for name, model, family in (("all", "metric", "exponential"), ("early", "gneiting", "matern")):
-        threads = {"OMP_NUM_THREADS": str(options.threads)}
-        peer = timed(HERE / "peer.py", "gpboost_in_time", name, model, options.threads, **threads)
-        line = f"fit {name}.csv --coords x,y --time t --value z --family {family} --space-time {model} --out fit.h5"
-        run = lifmpi(options, line, repeats=3)
-        heights = (f"{one.result['log_likelihood']:.0f}" for one in (peer, run))
-        row(f"`{model}`", run.result["n"], peer.seconds, run.seconds, peer.seconds / run.seconds, *heights)
+    line = "fit early.csv --coords x,y --time t --value z --family exponential --space-time metric --out fit.h5"
+    run = lifmpi(options, line, repeats=3)
+    peer = timed(HERE / "peer.py", "gpboost_in_time", options.threads, OMP_NUM_THREADS=str(options.threads))
+    heights = (f"{one.result['log_likelihood']:.0f}" for one in (peer, run))
+    row("`metric`", run.result["n"], peer.seconds, run.seconds, peer.seconds / run.seconds, *heights)
 
 
 def main():
-    parts = {
-        part.__name__: part for part in (peers, start, paper, grid, methods, maps, variables, in_time, peers_in_time)
-    }
+    every = peers, gstat, start, paper, grid, methods, maps, variables, in_time, peers_in_time, throughput
+    parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")
     parser.add_argument("--data", type=lambda text: Path(text).resolve(), default=HERE.parents[2] / "shared" / "data")
     parser.add_argument("--threads", type=int, default=2)
+    parser.add_argument("--rscript", default="Rscript", help="of an R that has gstat")
     options = parser.parse_args()
     if set(options.parts) - set(parts):
         parser.error(f"the parts are {', '.join(parts)}")

@@ -26,17 +26,15 @@ def split(folder):
 
 def split_in_time(folder):
     table = pd.read_csv(Path(folder, "kaust2022", "2a_4.csv.gz")).query("test == 0")
-    table.to_csv("all.csv", index=False)
     table[table.t <= 20].to_csv("early.csv", index=False)
 
 
-def gpboost_in_time(name, model, threads):
+def gpboost_in_time(threads):
     from gpboost import GPModel
 
-    table = pd.read_csv(f"{name}.csv")
+    table = pd.read_csv("early.csv")
     options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": int(threads), "cov_fct_shape": 0.5}
-    kernel = {"metric": "matern_space_time", "gneiting": "space_time_gneiting"}[model]
-    fit = GPModel(gp_coords=table[["t", "x", "y"]].to_numpy(), cov_function=kernel, **options)
+    fit = GPModel(gp_coords=table[["t", "x", "y"]].to_numpy(), cov_function="matern_space_time", **options)
     fit.fit(y=table.z.to_numpy(), X=np.ones((len(table), 1)))
     print(json.dumps({"log_likelihood": -fit.get_current_neg_log_likelihood()}))
 

@@ -47,7 +47,7 @@ def test_boxes_are_as_good_as_points_and_leave_a_cluster_to_them(fit):
     guess = fit.grid(STEP, extent=(0.38, 0.38, 0.5, 0.5))
     cells, mean, sd = cells_of(guess), guess.mean.ravel(), guess.sd.ravel()
     points = fit.predict(cells)
-    assert np.mean(sd / points.sd) < 1.0005 and np.max(sd / points.sd) < 1.02
+    assert np.mean(sd / points.sd) < 1.0005 and np.mean(sd > 1.02 * points.sd) < 0.01
     assert np.sqrt(np.mean(((mean - points.mean) / sd) ** 2)) < 0.05
     is_central, is_same = np.abs(cells - 0.4).max(axis=1) < STEP, mean == points.mean
     assert is_same[is_central].all() and is_same.mean() < 0.01

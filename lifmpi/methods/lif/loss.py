@@ -100,11 +100,12 @@ class Loss:
 
     def stacked(self, function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
         """Return the arrays of `function(filtered, *arguments)`, stacked over the groups."""
-        problem, pilot = self.problem, self._pilot
-        guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
-        if self._passing:
-            return problem.team.stacked(_in_passing, self.pieces, self._passing, guide, function, *arguments)
+        problem = self.problem
         if self._is_stale:
+            pilot = self._pilot
+            guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
+            if self._passing:
+                return problem.team.stacked(_in_passing, self.pieces, self._passing, guide, function, *arguments)
             problem.team.each(Filtered.refilter, self.pieces, *guide)
             self._is_stale = False
         return problem.team.stacked(function, self.pieces, *arguments)

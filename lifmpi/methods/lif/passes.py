@@ -13,17 +13,17 @@ from lifmpi.inference.ascent import FisherScoring, best_step, climb, shortened
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.pilot import MANY_SITES, Pilot
 from lifmpi.inference.sandwich import sandwich
+from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.lif.bins import Plan
 from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.model.parameters import Values
 
 _STRIDE = 8  # among the groups of bins
 _BY_CHANCE = 4.0  # what a step may cost the pilot's own likelihood, beside one unit for each parameter
-# A step is short if it promises less than so many units, or than so much for each site,
+# A step is short if it promises less than so many units, or than so much for each site, and if it is nearly straight:
 _SHORT, _SHORT_A_SITE = 40.0, 3e-5
-# if it moves no parameter by more than this share of a stride, and if that share times the move in standard errors,
-# which bounds the error of the quadratic model, is small too.
-_SHORT_STRIDE, _SECOND_ORDER = 0.2, 0.33
+_SHORT_STRIDE = 0.2  # the most that it moves a parameter, as a share of a stride
+_SECOND_ORDER = 0.2  # that times its length in standard errors, which is about how far it misses the top
 _NOTHING = 0.005
 
 
@@ -67,10 +67,10 @@ class _UntilShort(FisherScoring[Evaluation]):
         self.step, self.promise = super().propose(here)
         problem = self.objective.problem
         strides = np.array([problem.model.parameters[name].kind.stride for name in self.space.free])
-        shares, errors = (
-            np.abs(self.step) / strides,
-            np.sqrt(np.diag(sandwich(here.fisher, here.fisher, here.score_scatter))),
+        share, covariance = (np.abs(self.step) / strides).max(), sandwich(here.fisher, here.fisher, here.score_scatter)
+        length = (
+            np.sqrt(self.step @ stable_inverse(covariance) @ self.step) if np.isfinite(covariance).all() else np.inf
         )
-        is_straight = (shares <= _SHORT_STRIDE) & (shares * np.abs(self.step) <= _SECOND_ORDER * errors)
-        is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count) and is_straight.all()
+        is_straight = share <= _SHORT_STRIDE and share * length <= _SECOND_ORDER
+        is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count) and is_straight
         return self.step, 0.0 if is_short else self.promise
