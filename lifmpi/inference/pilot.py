@@ -8,7 +8,7 @@ from functools import cache
 
 import numpy as np
 
-from lifmpi.inference.ascent import maximise
+from lifmpi.inference.ascent import best_step, maximise
 from lifmpi.inference.guards import floors_nugget, holds_mean
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.moments import patch_moments
@@ -39,7 +39,9 @@ class Pilot:
     thorough: int  # the neighbours with which a likelihood loses next to nothing
     fisher: np.ndarray  # an estimate of the information in all the data
     coefficients: np.ndarray
-    precision: np.ndarray | None  # of these estimates, if it was asked for
+    # If they were asked for: the step that is left to the sample's own top, and the precision of that top.
+    step: np.ndarray | None = None
+    precision: np.ndarray | None = None
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:
@@ -88,12 +90,14 @@ def fit_pilot(
         problem.release_mean()
         return fit_pilot(problem, None, fewest, with_precision)
     best, most = best or widest, problem.count - 1
-    precision = None
-    if with_precision and problem.space.free:  # a weighted row adds its weight's square to the score's variance
-        given = problem.covariance(values, derivatives=True), neighbours
-        (variances,) = problem.team.stacked(_twice_weighted, likelihood.patches, *given)
-        precision = best.fisher @ stable_inverse(problem.replicates * variances.sum(axis=0)) @ best.fisher
-    return Pilot(values, min(neighbours, most), min(thorough, most), best.fisher, best.coefficients, precision)
+    pilot = Pilot(values, min(neighbours, most), min(thorough, most), best.fisher, best.coefficients)
+    if not (with_precision and problem.space.free):
+        return pilot
+    # A weighted row adds its weight's square to the score's variance.
+    given = problem.covariance(values, derivatives=True), neighbours
+    (variances,) = problem.team.stacked(_twice_weighted, likelihood.patches, *given)
+    precision = best.fisher @ stable_inverse(problem.replicates * variances.sum(axis=0)) @ best.fisher
+    return replace(pilot, step=best_step(problem, best)[0], precision=precision)
 
 
 def _twice_weighted(patch: Patch, covariance: Covariance, neighbours: int) -> tuple[np.ndarray]:

@@ -23,7 +23,7 @@ _BY_CHANCE = 4.0  # what a step may cost the pilot's own likelihood, beside one 
 # A step is short if it promises less than so many units, or than so much for each site, and if it is nearly straight:
 _SHORT, _SHORT_A_SITE = 40.0, 3e-5
 _SHORT_STRIDE = 0.2  # the most that it moves a parameter, as a share of a stride
-_SECOND_ORDER = 0.2  # that times its length in standard errors, which is about how far it misses the top
+_MISS = 0.3  # in standard errors. A step misses the top by about its length times its largest move over the stride².
 _NOTHING = 0.005
 
 
@@ -36,13 +36,16 @@ def step_of_loss(likelihood: Likelihood, plan: Plan, pilot: Pilot, neighbours: i
     loss = Loss.in_passing(likelihood, plan, neighbours, min(problem.count // MANY_SITES, _STRIDE))
     loss.filter_at(pilot)
     here, precision = loss.at(pilot.values, profile=False), pilot.precision
-    if precision is None or not np.isfinite(here.curvature + precision).all():
+    if precision is None or pilot.step is None or not np.isfinite(here.curvature + precision).all():
         return loss.plan, here, pilot.values
     step, promise = best_step(problem, here)
     optimum = replace(here, values=next(shortened(problem, here, step)), height=here.height + promise)
-    step, _ = best_step(problem, here, here.curvature + 2 * precision)  # the loss counts as twice a log-likelihood
-    is_plausible = step @ precision @ step / 2 < len(step) + _BY_CHANCE
-    return loss.plan, optimum, next(shortened(problem, here, step)) if is_plausible else pilot.values
+    # The loss counts as twice a log-likelihood.
+    both = replace(here, gradient=here.gradient + 2 * precision @ pilot.step, curvature=here.curvature + 2 * precision)
+    step, _ = best_step(problem, both)
+    is_plausible = (step - pilot.step) @ precision @ (step - pilot.step) / 2 < len(step) + _BY_CHANCE
+    step = step if is_plausible else pilot.step
+    return loss.plan, optimum, next(shortened(problem, here, step))
 
 
 def last_steps(
@@ -67,10 +70,10 @@ class _UntilShort(FisherScoring[Evaluation]):
         self.step, self.promise = super().propose(here)
         problem = self.objective.problem
         strides = np.array([problem.model.parameters[name].kind.stride for name in self.space.free])
-        share, covariance = (np.abs(self.step) / strides).max(), sandwich(here.fisher, here.fisher, here.score_scatter)
+        shares, covariance = np.abs(self.step) / strides, sandwich(here.fisher, here.fisher, here.score_scatter)
         length = (
             np.sqrt(self.step @ stable_inverse(covariance) @ self.step) if np.isfinite(covariance).all() else np.inf
         )
-        is_straight = share <= _SHORT_STRIDE and share * length <= _SECOND_ORDER
+        is_straight = shares.max() <= _SHORT_STRIDE and length * (shares / strides).max() <= _MISS
         is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count) and is_straight
         return self.step, 0.0 if is_short else self.promise
