@@ -1,6 +1,6 @@
 """Fast covariance estimation and kriging for large Gaussian random fields.
 
-The names in `__all__` are the whole public interface. Every submodule is private, and may change.
+The names in `__all__`, and `Kriging`, are the whole public interface. Every submodule is private, and may change.
 """
 
 import importlib as _importlib
@@ -22,9 +22,10 @@ _HOMES = {
     "Krylov": "lifmpi.methods.settings",
     "Score": "lifmpi.methods.settings",
     "SPS": "lifmpi.methods.settings",
+    "Kriging": "lifmpi.api.regressor",
     "InputError": "lifmpi.runtime.errors",
 }
-__all__ = list(_HOMES)
+__all__ = [name for name in _HOMES if name != "Kriging"]  # `import *` should not import scikit-learn
 
 
 def __getattr__(name: str) -> object:
@@ -34,4 +35,4 @@ def __getattr__(name: str) -> object:
 
 
 def __dir__() -> list[str]:
-    return sorted([*__all__, "__version__"])
+    return sorted([*_HOMES, "__version__"])

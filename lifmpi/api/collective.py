@@ -1,6 +1,7 @@
 """What every rank does in the methods of a `Fit`. `team.own` holds the arguments of its own caller."""
 
 import os
+from collections.abc import Callable
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +15,20 @@ from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import gathered
-from lifmpi.runtime.team import Team
+from lifmpi.runtime.team import Result, Team, run_on
 
 if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
+
+
+def run_call(comm: Any, threads: int | None, job: Callable[[Team], Result], own: Any = None) -> Result:
+    """Do as `run_on` for a call from Python, whose master shows its progress."""
+
+    def watched(team: Team) -> Result:
+        with progress.shown_to_a_caller():
+            return job(team)
+
+    return run_on(comm, threads, watched, own=own)
 
 
 def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:

@@ -5,12 +5,13 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.api.collective import run_call
 from lifmpi.api.keywords import check_keywords
 from lifmpi.changepoints.detection import Question, detect_in, too_short
 from lifmpi.changepoints.result import Detection
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_observations
-from lifmpi.runtime.team import Team, run_on
+from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -63,4 +64,4 @@ def detect(
             raise too_short(count)
         return detect_in(team, check_observations(np.arange(count) if coords is None else coords, values), question)[0]
 
-    return run_on(comm, threads, job)
+    return run_call(comm, threads, job)

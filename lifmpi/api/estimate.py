@@ -1,44 +1,46 @@
 """`lifmpi.estimate`"""
 
+import os
+import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.api.collective import excerpt_like, run_call
 from lifmpi.api.fit import Fit, fit_from
+from lifmpi.api.fitting import Fitting
+from lifmpi.api.frames import Columns
 from lifmpi.api.keywords import check_keywords, without_rasters
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.censoring import without_censoring
-from lifmpi.data.checks import check_observations, check_same_index
-from lifmpi.data.classes import Words, class_names, encoded, with_classes
-from lifmpi.data.geometry import located
+from lifmpi.api.order import Order
+from lifmpi.api.taking import Brought, Reading, as_paths, observations_of
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
-from lifmpi.data.timing import in_long_form, is_wide, with_time
-from lifmpi.data.variables import picked_variables
-from lifmpi.inference.journal import Journal
-from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.io.writing import check_output
+from lifmpi.methods.fitting import Request
 from lifmpi.methods.settings import Settings, option_names
-from lifmpi.model.fitted import FittedModel
+from lifmpi.model.fitted import plain
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team, run_on
+from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
 
 
 def estimate(
-    coords: "ArrayLike | None" = None,
+    data: Any = None,
     values: "ArrayLike | None" = None,
     *,
+    coords: Any = None,
+    value: str | Sequence[str] | None = None,
     family: str = "matern",
     method: str | Settings = "lif",
     covariates: Any = None,
     mean: str | None = None,
-    noise_sd: "ArrayLike | None" = None,
+    noise_sd: "ArrayLike | str | None" = None,
     anisotropy: str | None = None,
     like: "ArrayLike | None" = None,
     lonlat: bool = False,
@@ -55,6 +57,9 @@ def estimate(
     fix: Mapping[str, float] | None = None,
     start: Mapping[str, float] | None = None,
     bounds: Mapping[str, tuple[float, float]] | None = None,
+    missing: Sequence[float] = (),
+    select: Mapping[str, Any] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
     seed: int = 0,
     threads: int | None = None,
     comm: Any = None,
@@ -72,7 +77,12 @@ def estimate(
 
     Parameters
     ----------
-    coords : (n,) or (n, d), with d up to 3; or a GeoSeries of points, whose reference system is kept
+    data : a DataFrame, a GeoDataFrame, an xarray DataArray or Dataset, or the paths of files. `coords`, `value`,
+        `covariates`, `variables`, `noise_sd` and `time` then take the names of its columns, and its units and
+        reference system are kept. Beside `values`, it is the coordinates.
+    coords : the names of the coordinates, if they are not a geometry or called like x and y. Or in place of `data`
+        the coordinates themselves: (n,) or (n, d) with d up to 3, or a GeoSeries of points.
+    value : the name of the column to fit, if more than one is left; several are replicates
     values : (n,), or (n, replicates) for independent fields at the same sites
     variables : True if the columns of `values` are correlated variables, with NaN where one was not measured; or the
         names of those columns. `transform` and `shift` may then have an entry for each.
@@ -96,6 +106,8 @@ def estimate(
     like : for family="auto", the coordinates of the targets, as in `Fit.validate`
     lonlat : whether the first two coordinates are longitude and latitude in degrees. Ranges are then in km.
     fix, start, bounds : values, or pairs (low, high), by parameter name
+    missing, select : for files, the numbers that stand for no data, and one slice of a NetCDF variable by dimension
+    checkpoint : a path that ends in .h5. The fit goes on from any checkpoint beside it, and is saved there at the end.
     seed : decides the order in which sites are conditioned, and all other random draws
     threads : for each rank; by default its share of the cores
     comm : an mpi4py communicator. The call is then collective: only rank 0's data and keywords count, and every rank
@@ -120,25 +132,25 @@ def estimate(
     def job(team: Team) -> Fit:
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
-        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed).transformed(
-            transform, shift, limits
-        )
-        request = replace(request, cross=cross, space_time=space_time)
+        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
+        request = replace(request.transformed(transform, shift, limits), cross=cross, space_time=space_time)
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
-        observations = team.jointly(
-            _checked,
-            bool(distributed),
-            _Columns(
-                bool(lonlat),
-                crs,
-                censored,
-                classes,
-                rasters,
-                bool(variables) if isinstance(variables, np.bool_) else variables,
-            ),
-        )
-        fitted, is_part = _fitted(team, observations, request, like, clock), distributed and team.size > 1
+        paths = as_paths(data)
+        if checkpoint is not None:
+            check_output(checkpoint, inputs=paths, suffixes=(".h5", ".hdf5"))
+        several = bool(variables) if isinstance(variables, np.bool_) else variables
+        reading = Reading(bool(lonlat), crs, censored, classes, rasters, several, missing, select)
+        observations = team.jointly(observations_of, paths, bool(distributed), reading)
+        excerpt = excerpt_like(team, observations, like, request.seed) if request.is_auto else None
+        order = Order(request, _as_json(request.settings) if checkpoint else {}, lambda: False, clock)
+        fitting = Fitting(team, order, observations, excerpt, paths, checkpoint, True)
+        fitted, is_part = fitting.run(), distributed and team.size > 1
+        if checkpoint is not None:
+            from lifmpi.io.fit_file import save_fit
+
+            team.with_peers(save_fit, fitted, checkpoint)
+            fitting.finish()
         kept = (
             team.spread(_detached, fitted.observations)
             if is_part
@@ -146,71 +158,17 @@ def estimate(
         )
         return fit_from(replace(fitted, observations=kept), is_part)
 
-    return run_on(comm, threads, job, own=(coords, values, covariates, noise_sd, time))
+    return run_call(comm, threads, job, own=Brought(data, value, Columns(coords, values, covariates, noise_sd, time)))
 
 
-def _fitted(team: Team, observations: Observations, request: Request, like: Any, clock: Clock) -> FittedModel:
-    if not request.is_auto:
-        return fit_observations(team, observations, request, Journal(), clock)
-
-    from lifmpi.api.collective import excerpt_like
-    from lifmpi.validation.selection import fit_the_best
-
-    excerpt = excerpt_like(team, observations, like, request.seed)
-    return fit_the_best(team, observations, request, Journal(), clock, excerpt)
-
-
-class _Columns(NamedTuple):
-    """How the callers' data are to be taken."""
-
-    lonlat: bool
-    crs: Any
-    censored: str | None
-    classes: Sequence[str]
-    rasters: dict[str, str]
-    variables: Any
-
-
-def _checked(team: Team, distributed: bool, given: _Columns) -> Observations:
-    """Collective: return this rank's rows of the data that the callers have brought."""
-    peers, words = team.peers, Words()
-    coords, values, covariates, noise_sd, time = team.own if distributed or peers.is_master else (None,) * 5
-    with peers.agreeing():
-        check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd, time=time)
-        values, value_names = picked_variables(values, given.variables)
-        (sites, own), values = located(coords), without_censoring(values, given.censored)
-        covariates, labelled = encoded(covariates, words)
-        if time is not None and coords is not None:
-            if not given.variables and is_wide(values, time):
-                (sites, covariates, noise_sd), values, time = in_long_form((sites, covariates, noise_sd), values, time)
-            sites, own = with_time(sites, own, time, coords)
-    references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
-    if any(one != references[0] for one in references):
-        raise InputError("the ranks' coordinates differ in their reference system or unit of time")
-    reference = references[0].declared(given.crs, lonlat=given.lonlat)
-    lonlat, rasters = given.lonlat or reference.degrees, {}
-    if given.rasters:
-        from lifmpi.io.raster_values import absolute, covariates_at
-
-        with peers.agreeing():
-            places, names = (np.empty((0, 2)), ()) if sites is None else as_matrix(sites, "coords")
-        sampled = covariates_at(given.rasters, places, replace(reference, degrees=lonlat).named(names), peers)
-        covariates, rasters = {**(covariates or {}), **sampled}, absolute(given.rasters)
-    observations = check_observations(
-        sites,
-        values,
-        covariates=covariates,
-        noise_sd=noise_sd,
-        lonlat=lonlat,
-        value_names=peers.first(value_names),
-        has_time=peers.any(time is not None),
-        peers=peers,
-    )
-    if peers.any(bool(value_names)) or given.variables is True:
-        observations = replace(observations, variables=observations.value_names)
-    names = observations.covariate_names
-    classes = [*class_names(given.classes, names), *(names[at] for own in peers.all_gather(labelled) for at in own)]
-    return team.name(replace(reference.attached_to(with_classes(observations, classes, words, peers)), rasters=rasters))
+def _as_json(settings: Settings) -> dict[str, Any]:
+    """Return the settings that differ from their defaults. Bins and weights of one's own count by their checksum."""
+    given = {name: one for name, one in vars(settings).items() if one is not getattr(type(settings), name)}
+    return {
+        name: plain(one) if np.isscalar(one) else zlib.crc32(repr([np.asarray(part).tolist() for part in one]).encode())
+        for name, one in given.items()
+        if not np.isscalar(one) or one != getattr(type(settings), name)
+    }
 
 
 def _detached(observations: Observations, peers: Peers) -> Observations:

@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-from lifmpi.api.keywords import check_keywords, without_rasters
+from lifmpi.api.keywords import check_keywords
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
 from lifmpi.runtime.errors import InputError
 
@@ -69,8 +69,9 @@ class Fit(Summary):
     ) -> "Prediction":
         """Krige at `coords`, (m,) or (m, d), in the units of the fit's coordinates.
 
-        A GeoSeries is converted to the fit's reference system. For the arrays of `numpy.meshgrid`, given as (X, Y),
-        the results have the mesh's shape in place of m.
+        A data frame or an xarray object gives its coordinates and covariates by their names. Targets that declare a
+        reference system are converted to the fit's. For an xarray object, and for the arrays of `numpy.meshgrid`
+        given as (X, Y), the results have its shape in place of m.
 
         With the regressors x at a target and X at the sites, their covariances k to the target and K among each other,
         b = K⁻¹k and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and its variance is sill - kᵀb + uᵀ Cov(β) u.
@@ -155,14 +156,9 @@ class Fit(Summary):
     def _predict(
         self, coords: Any, covariates: Any, threads: int | None, comm: Any, time: Any = None, **options: Any
     ) -> "Prediction":
-        from lifmpi.api.predicting import Asked, predict_own
-        from lifmpi.runtime.team import run_on
+        from lifmpi.api.predicting import predicted
 
-        covariates, rasters = without_rasters(covariates)
-        asked = Asked(rasters, **options)
-        return run_on(
-            comm, threads, lambda team: team.jointly(predict_own, asked), own=(self, coords, covariates, time)
-        )
+        return predicted(self, coords, covariates, time, threads, comm, options)
 
     def validate(
         self,
@@ -195,8 +191,8 @@ class Fit(Summary):
         >>> fit.validate(folds="random").rmse < fit.validate(groups=coords[:, 0] > 0.5).rmse
         True
         """
-        from lifmpi.api.collective import excerpt_like, fit_and_rows
-        from lifmpi.runtime.team import Team, run_on
+        from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
+        from lifmpi.runtime.team import Team
         from lifmpi.validation.groups import given_groups
         from lifmpi.validation.validate import validate
 
@@ -208,7 +204,70 @@ class Fit(Summary):
             numbers = None if groups is None else given_groups(groups, excerpt.observations, rows)
             return validate(team, fit, excerpt, seed, folds, numbers, bool(refit))
 
-        return run_on(comm, threads, job, own=self)
+        return run_call(comm, threads, job, own=self)
+
+    def variogram(
+        self,
+        bins: "int | ArrayLike" = 15,
+        directions: "int | ArrayLike | None" = None,
+        *,
+        seed: int = 0,
+        threads: int | None = None,
+        comm: Any = None,
+    ) -> Any:
+        """Return the variogram as a pandas data frame: `lag`, `direction`, `pairs`, `empirical` and `model`.
+
+        `empirical` is half the mean squared difference of the values less their fitted mean, on the scale of any
+        transform. `lag` and `model` are averages over the same pairs. Several variables add a column `variable`.
+
+        Parameters
+        ----------
+        bins : the edges of the classes of distance, or how many equal ones reach a little beyond the fitted range
+        directions : angles in degrees anticlockwise from the first coordinate, or how many even ones. A pair counts
+            if it lies within 22.5° of one, or less if they are closer. By default all pairs count, and `direction`
+            is NaN.
+        seed : picks the sample of pairs, which more than 1,024 sites need
+        threads, comm : as in `estimate`
+
+        Examples
+        --------
+        >>> import lifmpi, numpy as np
+        >>> coords = np.random.default_rng(0).random((300, 2))
+        >>> lifmpi.estimate(coords, lifmpi.simulate(coords)).variogram(5, directions=[0, 90]).shape
+        (10, 5)
+        """
+        from lifmpi.api.showing import variogram_of
+
+        return variogram_of(self, bins, directions, seed, threads, comm)
+
+    def summary(self) -> str:
+        """Return the estimates as text, followed by the warnings."""
+        return "\n".join([repr(self), *(f"warning: {warning}" for warning in self.warnings)])
+
+    def plot(self, *, seed: int = 0, threads: int | None = None, comm: Any = None) -> Any:
+        """Return a matplotlib figure of the empirical and the fitted variogram. With `comm`, only rank 0 gets one."""
+        from lifmpi.api.showing import figure_of
+
+        return figure_of(self, seed, threads, comm)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        like: "ArrayLike | None" = None,
+        *,
+        seed: int = 0,
+        threads: int | None = None,
+        comm: Any = None,
+    ) -> None:
+        """Write what `lifmpi report` does: the page as .html, its figure as .png, or the variogram as .csv.
+
+        Parameters
+        ----------
+        like, seed, threads, comm : as in `validate`
+        """
+        from lifmpi.api.showing import report_on
+
+        report_on(self, path, like, seed, threads, comm)
 
     def save(self, path: str | os.PathLike[str], comm: Any = None) -> None:
         """Write the fit and its data as HDF5 for `load`. A failure leaves an older file as it was.
@@ -224,6 +283,11 @@ class Fit(Summary):
         from lifmpi.reporting.text import describe
 
         return describe(self)
+
+    def _repr_html_(self) -> str:
+        from lifmpi.reporting.page import snippet
+
+        return snippet(self._fitted)
 
 
 def fit_from(fitted: FittedModel, is_part: bool = False) -> Fit:

@@ -1,14 +1,22 @@
 """What every rank does in `Fit.predict` and `Fit.grid`. `team.own` holds the arguments of its own caller."""
 
+import copy
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from lifmpi.api.collective import own_part
+from lifmpi.api.collective import own_part, run_call
+from lifmpi.api.frames import Labelled, as_targets, is_frame, is_xarray
+from lifmpi.api.keywords import without_rasters
+from lifmpi.api.labelling import Labels
+from lifmpi.api.output import Places, places_as_given
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
+from lifmpi.data.geometry import is_geometry
 from lifmpi.data.meshes import reshaped
 from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.data.rows import only_rows
 from lifmpi.io.time_steps import times_for
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
@@ -47,20 +55,24 @@ class Asked:
 
 def predict_own(team: Team, asked: Asked) -> Prediction:
     fit, questions = own_part(team.peers, team.own[0]), Questions.given(asked.quantiles, asked.exceeds)
-    targets, shape, axes = _targets(team, fit.observations, asked)
-    prediction = replace(
-        predict(team, fit, targets, asked.neighbours, asked.samples, asked.seed, questions), _normal=None
-    )
+    targets, places, shape, axes = _targets(team, fit.observations, asked)
+    prediction = predict(team, fit, targets, asked.neighbours, asked.samples, asked.seed, questions)
     if not asked.distributed:
-        arrays = {name: part for name, part in vars(prediction).items() if isinstance(part, np.ndarray)}
-        prediction = replace(prediction, **{name: gathered(team.peers, part) for name, part in arrays.items()})  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {name: one for name, one in vars(prediction).items() if isinstance(one, np.ndarray)}
+        arrays = {name: gathered(team.peers, part) for name, part in arrays.items()}
+        arrays["_normal"] = prediction._normal and tuple(gathered(team.peers, part) for part in prediction._normal)
+        prediction, places = replace(prediction, **arrays), places._replace(coords=gathered(team.peers, places.coords))
     if shape and (asked.distributed or team.peers.is_master):
         prediction = replace(prediction, **reshaped(vars(prediction), shape), axes=axes)
+    bare = replace(fit, observations=only_rows(fit.observations, np.empty(0, int)), trace=[])
+    labels = Labels(bare, questions, asked.over is not None, places, asked.times is not None and not asked.is_grid)
+    prediction = replace(prediction, _labels=labels)
     return team.name(prediction) if asked.distributed else prediction
 
 
-def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targets, tuple | None, tuple | None]:
+def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targets, Places, Any, tuple | None]:
     """Return also the shape of their mesh, and the axes of their grid."""
+    own = observations.coord_names, Reference.of(observations), observations.has_time
     (_, coords, covariates, time), peers = team.own, team.peers
     times = times_for(observations, asked.times, not asked.is_grid, asked.over)
     around, has_polygons = (
@@ -76,12 +88,13 @@ def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targ
     if asked.cell_size is not None and not (asked.is_grid or asked.is_over_cells):
         raise InputError('cell_size needs over="cells". For a grid of such cells, use `Fit.grid`')
     if has_polygons:
-        return over_polygons(team, observations, asked.over, around, asked.at_crs)[0], None, None
+        targets = over_polygons(team, observations, asked.over, around, asked.at_crs)[0]
+        return targets, Places(targets.coords, *own), None, None
     if asked.is_grid:
         grid = grid_over(observations, None, asked.cell_size, asked.extent, peers, times)
         targets, coords, _ = on_grid(team, observations, grid, around)
         targets = over_cells(observations, targets, coords, np.diag(grid.steps)) if asked.is_over_cells else targets
-        return targets, tuple(map(len, grid.axes[::-1])), tuple(grid.axes)
+        return targets, Places(coords[:0].copy(), *own), tuple(map(len, grid.axes[::-1])), tuple(grid.axes)
     is_empty = coords is None or (hasattr(coords, "__len__") and not len(coords))
     has_any = not is_empty if asked.distributed and peers.size > 1 else peers.is_master
     is_apart = peers.any(has_any and time is not None) or times is not None
@@ -92,4 +105,33 @@ def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targ
     targets, _ = completed(team, observations, given.coords, given.covariates, source, around)
     if asked.is_over_cells:
         targets = over_cells(observations, targets, given.coords, cell_sides(given.coords, asked.cell_size, peers))
-    return targets, given.shape, None
+    return targets, places_as_given(observations, targets, given.coords.copy(), source), given.shape, None
+
+
+def predicted(
+    fit: Any, coords: Any, covariates: Any, time: Any, threads: int | None, comm: Any, options: dict[str, Any]
+) -> Prediction:
+    """Each caller's way in and out, which takes the labels off its targets and puts them on the results."""
+    covariates, rasters = without_rasters(covariates)
+    asked, observations, found = Asked(rasters, **options), fit._origin.observations, Labelled(coords, covariates, "")
+    failure = None
+    if is_frame(coords) or is_xarray(coords):
+        wanted = Surroundings(rasters).wanted_of(observations)[0] if covariates is None else []
+        try:
+            found = as_targets(coords, observations, time is None and asked.times is None, wanted)
+        except InputError as error:  # it is raised inside the team, so that the other ranks hear of it
+            failure = error
+        found = found if covariates is None else found._replace(covariates=covariates)
+
+    def job(team: Team) -> Prediction:
+        if failure:
+            raise failure
+        return team.jointly(predict_own, replace(asked, at_crs=asked.at_crs or found.crs or None))
+
+    prediction = run_call(comm, threads, job, own=(fit, found.coords, found.covariates, time))
+    given = asked.over if coords is None else coords
+    if failure or not (is_xarray(given) or is_frame(given) or is_geometry(given)):
+        return prediction
+    labels = replace(prediction._labels, given=copy.copy(given), dims=tuple(found.sizes or ()))
+    shaped = reshaped(vars(prediction), tuple(found.sizes.values())) if found.sizes else {}
+    return replace(prediction, **shaped, _labels=labels)

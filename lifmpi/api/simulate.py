@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.api.collective import run_call
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_sites
 from lifmpi.data.geometry import located
@@ -12,7 +13,7 @@ from lifmpi.data.reference import Reference
 from lifmpi.data.timing import with_time
 from lifmpi.data.variables import variable_names
 from lifmpi.model.joint import model_of
-from lifmpi.runtime.team import Team, run_on
+from lifmpi.runtime.team import Team
 from lifmpi.simulation.fields import simulate_at
 
 if TYPE_CHECKING:
@@ -73,4 +74,4 @@ def simulate(
         fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
         return fields[..., 0] if replicates is None else fields
 
-    return run_on(comm, threads, job)
+    return run_call(comm, threads, job)

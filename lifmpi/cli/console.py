@@ -2,42 +2,28 @@
 
 import json
 import logging
-import shutil
 import sys
-import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-_BAR = 24
-_SECONDS_BETWEEN_LINES = 1.0
+from lifmpi.runtime.display import Display
 
 
 class _Progress(logging.Handler):
-    """Passing state is a bar on a terminal, and a line every so often in a log."""
-
     def __init__(self) -> None:
         super().__init__()
-        self._on_terminal, self._bar_shown = sys.stderr.isatty(), False
-        self._started, self._last_line = time.monotonic(), -float("inf")
+        self._display = Display()
 
     def emit(self, record: logging.LogRecord) -> None:
-        done, now = getattr(record, "done", None), time.monotonic()
-        self.flush()
-        if done is None:
+        if (done := getattr(record, "done", None)) is None:
+            self.flush()
             print(record.getMessage(), file=sys.stderr, flush=True)
-        elif self._on_terminal:
-            line = f"[{'#' * round(done * _BAR):<{_BAR}}] {now - self._started:.0f} s  {record.getMessage()}"
-            print(line[: shutil.get_terminal_size().columns - 1], end="", file=sys.stderr, flush=True)
-            self._bar_shown = True
-        elif now - self._last_line >= _SECONDS_BETWEEN_LINES:
-            print(f"{now - self._started:6.1f} s  {record.getMessage()}", file=sys.stderr, flush=True)
-            self._last_line = now
+        else:
+            self._display.show(record.getMessage(), done)
 
     def flush(self) -> None:
-        if self._bar_shown:
-            print("\r\x1b[K", end="", file=sys.stderr, flush=True)
-            self._bar_shown = False
+        self._display.clear()
 
 
 @contextmanager

@@ -7,8 +7,8 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+from lifmpi.api.order import Order
 from lifmpi.cli.arguments import Parser, add_missing, add_model, add_system, assignments, names, numbers, whole_number
-from lifmpi.cli.order import Order
 from lifmpi.methods.settings import (
     BIN_WEIGHTS,
     BINNINGS,

@@ -1,31 +1,26 @@
 """The master's part of `lifmpi fit`: read, fit with a checkpoint, save and print."""
 
-import os
 from argparse import Namespace
-from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.api.fitting import Fitting
+from lifmpi.api.order import Order
 from lifmpi.cli import console
 from lifmpi.cli.arguments import assignments
-from lifmpi.cli.order import Order
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
-from lifmpi.data.samples import row_prints
-from lifmpi.inference.journal import Diverged, Journal
-from lifmpi.inference.transforming import Scaling
-from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.methods.fitting import Request
 from lifmpi.model.candidates import AUTO, SINGLE
 from lifmpi.model.conventions import conventional
-from lifmpi.model.fitted import FittedModel
 from lifmpi.model.space import Space
 from lifmpi.model.transforms import NONE
 from lifmpi.reporting.text import describe
 from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError, Stopped
+from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.team import Team
 
@@ -48,7 +43,7 @@ def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
         inputs = [file.name for paths in (arguments.data, arguments.like or ()) for file in find_files(paths)]
         check_output(arguments.out, inputs=inputs, suffixes=SUFFIXES)
     observations, truth = (team.spread(read_data, arguments), None) if arguments.data else _demo(team, order.request)
-    fitting = Fitting(team, arguments, order, observations, _excerpt(team, arguments, order, observations))
+    fitting = fitting_for(team, arguments, order, observations, _excerpt(team, arguments, order, observations))
     fit = fitting.run()
     record = {**fit.to_dict(), **({"truth": truth} if truth else {})}
     record["usage"] = {"computed": fitting.journal.computed, "resumed": fitting.journal.recalled, "ranks": team.usage()}
@@ -61,82 +56,10 @@ def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
     return 0 if fit.converged else 3
 
 
-class Fitting:
-    """A fit with its checkpoint, if the command has a file to keep one beside. A choice needs the `excerpt`."""
-
-    def __init__(
-        self, team: Team, arguments: Namespace, order: Order, observations: Observations, excerpt: "Excerpt | None"
-    ) -> None:
-        self._team, self._order, self._observations, self._excerpt = team, order, observations, excerpt
-        self._sources = tuple(os.path.abspath(os.path.expanduser(path)) for path in arguments.data)
-        self._checkpoint, self.journal = None, Journal()
-        if arguments.checkpoint:
-            from lifmpi.io.checkpoint import Checkpoint
-
-            self._checkpoint = found = Checkpoint(arguments.checkpoint, observations, self._options(), team.with_peers)
-            entries = found.read() if arguments.resume else {}
-            self.journal = Journal(entries, found.write, order.should_stop, is_foreign=bool(found.written_with))
-            if self.journal.offered:
-                progress.note(f"resuming from {found.path}, with {self.journal.offered} finished evaluations")
-            if found.written_with:
-                progress.warn(
-                    f"{found.path} was written {found.written_with}. The fit "
-                    f"{'goes on from the best point so far' if self.journal.offered else 'starts afresh'}, and its "
-                    "last digits may differ from those of a run there"
-                )
-
-    def run(self) -> FittedModel:
-        try:
-            with suppress(Diverged):  # leaving this block frees the first attempt's memory
-                return self._fit()
-            assert self._checkpoint is not None
-            progress.warn("the checkpoint's evaluations do not agree with those here, so the fit starts afresh")
-            self.journal = Journal(None, self._checkpoint.write, self._order.should_stop)
-            return self._fit()
-        except Stopped:
-            raise self._stopped() from None
-
-    def stop_if_asked(self) -> None:
-        if self._order.should_stop():
-            raise self._stopped()
-
-    def finish(self) -> None:
-        """Call this once the results are safe."""
-        if self._checkpoint:
-            self._checkpoint.remove()
-
-    def _fit(self) -> FittedModel:
-        given = self._team, self._observations, self._order.request, self.journal, self._order.clock
-        if self._excerpt and self._order.request.is_auto:
-            from lifmpi.validation.selection import fit_the_best
-
-            return replace(fit_the_best(*given, self._excerpt), sources=self._sources)
-        return replace(fit_observations(*given), sources=self._sources)
-
-    def _options(self) -> dict[str, Any]:
-        request, observations = self._order.request, self._observations
-        words = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
-        if observations.has_time:
-            words |= {"time": True, "space_time": request.space_time}
-        if observations.variables:
-            words |= {"variables": observations.variables, "cross": request.cross}
-        if request.scaling != Scaling():
-            words |= {
-                "transform": request.scaling.kind,
-                "shift": request.scaling.shift,
-                "limits": request.scaling.limits,
-            }
-        if self._excerpt and request.is_auto:
-            further = {name: getattr(request, name) for name in ("fix", "start", "bounds")}
-            further |= dict.fromkeys(request.left_open) | {"like": int(row_prints(self._excerpt.targets.coords).sum())}
-        else:
-            further = vars(request.checked(observations)[1])
-        return {"method": request.settings.name, **words, **further, **self._order.options}
-
-    def _stopped(self) -> Stopped:
-        assert self._checkpoint is not None
-        state = "is" if self._checkpoint.is_current else "could not be brought up to date"
-        return Stopped(f"stopped by a signal. The checkpoint {state} in {self._checkpoint.path}: add --resume to go on")
+def fitting_for(
+    team: Team, arguments: Namespace, order: Order, observations: Observations, excerpt: "Excerpt | None"
+) -> Fitting:
+    return Fitting(team, order, observations, excerpt, arguments.data, arguments.checkpoint, arguments.resume)
 
 
 def _excerpt(team: Team, arguments: Namespace, order: Order, observations: Observations) -> "Excerpt | None":

@@ -4,10 +4,10 @@ from argparse import Namespace
 from dataclasses import replace
 from typing import Any
 
+from lifmpi.api.order import Order
 from lifmpi.cli import console
-from lifmpi.cli.fit_job import Fitting, read_data
+from lifmpi.cli.fit_job import fitting_for, read_data
 from lifmpi.cli.map_plan import excerpt_for, plan_map
-from lifmpi.cli.order import Order
 from lifmpi.cli.predict_job import check_outputs, write_map
 from lifmpi.io.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
@@ -31,7 +31,7 @@ def map_job(team: Team, arguments: Namespace, order: Order) -> int:
     plan = team.jointly(plan_map, arguments, observations)
     excerpt = excerpt_for(team, arguments, observations, plan)
 
-    fitting = Fitting(team, arguments, order, observations, excerpt)
+    fitting = fitting_for(team, arguments, order, observations, excerpt)
     fit = fitting.run()
     if arguments.save_fit:
         team.with_peers(save_fit, fit, arguments.save_fit)

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.api.output import Places, lattice_of, places_as_given
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.cli.arguments import assignments
 from lifmpi.data.column_names import listing, matches
@@ -18,14 +19,13 @@ from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.time_steps import times_for
-from lifmpi.io.writing import GRID_SUFFIXES, check_grid
+from lifmpi.io.writing import GRID_SUFFIXES
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.strays import Rows
 from lifmpi.prediction.targets import Source, Targets, check_places, sampled
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import own_run
 from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
@@ -77,9 +77,10 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
             sides = np.reshape(plan.raster[2], (2, 3)).T[:2, :: -1 if plan.reference.swapped else 1]
         sides = cell_sides(plan.coords, arguments.cell_size, peers) if sides is None else sides
         plan = replace(plan, targets=over_cells(observations, plan.targets, plan.coords, sides))
-    return team.name(
-        replace(plan, lattice=_lattice(arguments.out, plan, observations.has_time, peers)) if as_raster else plan
-    )
+    if as_raster:
+        places = Places(plan.coords, plan.names, plan.reference, observations.has_time)
+        plan = replace(plan, lattice=lattice_of(arguments.out, places, peers, plan.raster))
+    return team.name(plan)
 
 
 def excerpt_for(team: Team, arguments: Namespace, observations: Observations, plan: Plan | None = None) -> "Excerpt":
@@ -183,14 +184,7 @@ def _checked(
     coords = np.where(is_skipped[:, None], np.nan, sites.coords) if is_skipped.any() else sites.coords
     source = Source(sites.coord_names, sites.reference, _rows(sites, team.peers), sites.words)
     targets, left_out = completed(team, observations, coords, sites.covariates, source, around)
-    # A raster knows its own system and which axis is which, even where the fit does not.
-    reference, fitted = targets.foreign or sites.reference, Reference.of(observations)
-    if not (targets.foreign or reference.crs):
-        reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
-    names = sites.coord_names if targets.foreign else observations.coord_names
-    if observations.has_time:  # times are written as they were given
-        units = sites.reference.time_units[len(names) - 1 :]
-        reference = replace(reference, time_units=units if any(units) else observations.time_units)
+    _, names, reference, _ = places_as_given(observations, targets, sites.coords, source)
     return Plan(
         targets, sites.coords, names, reference, team.peers.count(is_skipped.sum()) + left_out, raster=sites.raster
     )
@@ -221,17 +215,3 @@ def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observ
     truth, targets = np.column_stack([sites.columns[name] for name in names]), plan.targets
     warnings = scoring_warnings(observations, targets.coords, truth, _rows(sites, peers))
     return replace(plan, targets=replace(targets, warnings=(*targets.warnings, *warnings)), truth=truth)
-
-
-def _lattice(path: str, plan: Plan, has_time: bool, peers: Peers) -> Lattice:
-    reference = plan.reference
-    if plan.raster and not path.lower().endswith(".nc"):
-        lattice = Lattice.of_raster(*plan.raster, own_run(peers, peers.edges(len(plan.coords))))
-    else:
-        lattice = Lattice.through(
-            plan.coords[:, [*((1, 0) if reference.swapped else (0, 1)), *[2] * has_time]], reference.degrees, peers
-        )
-    if lattice.times is not None and len(lattice.times) > 1 and not path.lower().endswith(".nc"):
-        raise InputError(f"a GeoTIFF holds one time, and the targets have {len(lattice.times):,}: write .nc or .csv")
-    check_grid(path, lattice.x, lattice.y, reference.crs, lattice.transform)
-    return lattice

@@ -1,26 +1,25 @@
 """Kriging and writing a map on every rank, each with a run of the fit's data and of the targets."""
 
-import itertools
 import os
 from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
+from lifmpi.api.output import Places, write_layers
 from lifmpi.cli.map_plan import Plan, plan_map
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import DATES
 from lifmpi.io import polygons
-from lifmpi.io.lattice import Times
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import find_files
-from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
+from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.kriging import predict
-from lifmpi.prediction.results import Prediction, Questions, of_variable, with_measured
+from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.results import Questions, of_variable, with_measured
 from lifmpi.runtime.cautions import Code
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -28,12 +27,6 @@ from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
 
 _MISLEADING: tuple[Code, ...] = ("no-correlation", "not-converged", "worse-than-noise", "wraps", "regressions-differ")
-
-
-class _Layer(NamedTuple):
-    values: np.ndarray
-    words: str
-    unit: str
 
 
 def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], dict[str, float]]:
@@ -89,7 +82,7 @@ def write_map(
         _write(
             arguments.out,
             plan,
-            _all_layers(prediction, fit, questions, bool(arguments.over)),
+            all_layers(prediction, fit, questions, bool(arguments.over)),
             bool(fit.space_time),
             peers,
         )
@@ -105,79 +98,10 @@ def write_map(
     return {**record, **figures, "warnings": warnings}, figures
 
 
-def _write(path: str | None, plan: Plan, named: dict[str, _Layer], has_time: bool, peers: Peers) -> None:
-    layers = {name: layer.values for name, layer in named.items()}
+def _write(path: str | None, plan: Plan, named: dict[str, Layer], has_time: bool, peers: Peers) -> None:
     if shapes := plan.polygons:
-        whole = {name: gathered(peers, column) for name, column in layers.items()}
+        whole = {name: gathered(peers, layer.values) for name, layer in named.items()}
         peers.on_master(lambda: polygons.write_polygons(path, shapes, whole, plan.reference.system))
         return
-    if path and (lattice := plan.lattice):
-        unit, steps = "".join(plan.reference.time_units[-1:]), lattice.times
-        write_grid(
-            path,
-            lattice.x,
-            lattice.y,
-            lattice.spread(layers, peers),
-            coord_names=plan.names[:2][:: -1 if plan.reference.swapped else 1],
-            lonlat=plan.reference.degrees,
-            crs=plan.reference.crs,
-            transform=lattice.transform,
-            meanings={name: (layer.words, layer.unit) for name, layer in named.items()},
-            times=Times(plan.names[-1], unit, steps) if steps is not None and path.lower().endswith(".nc") else None,
-            peers=peers,
-        )
-        return
-    names = tuple(f"{name}_coordinate" if name in layers else name for name in plan.names)
     rows = slice(None) if plan.measured is None else np.isnan(plan.measured).any(axis=1)
-    columns = {**dict(zip(names, plan.coords.T, strict=True)), **layers}
-    dates = names[-1:] * (has_time and plan.reference.time_units[-1:] == (DATES,))
-    write_table(path, {name: column[rows] for name, column in columns.items()}, dates=dates, peers=peers)
-
-
-def _all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, is_average: bool) -> dict[str, _Layer]:
-    """With several variables, each result ends in the name of its own."""
-    observations = fit.observations
-    layers: dict[str, _Layer] = {}
-    for label, name in enumerate(observations.variables):
-        own, unit = of_variable(prediction, label), observations.units[label] if observations.units else ""
-        own = own if fit.scale.of_variable(label) else replace(own, median=None, mean_observed=None)
-        layers |= {f"{key}_{name}": one for key, one in _layers(own, (name,), unit, questions, is_average).items()}
-    return layers or _layers(prediction, observations.value_names, observations.unit, questions, is_average)
-
-
-def _layers(
-    prediction: Prediction, names: tuple[str, ...], unit: str, questions: Questions, is_average: bool
-) -> dict[str, _Layer]:
-    """Name the results. With replicates, whatever differs between them ends in the name of its column."""
-    count, layers = len(prediction.sd), {}
-    subject = "the average of " * is_average + (names[0] if len(names) == 1 else "the values")
-
-    def add(part: np.ndarray | None, columns: dict[str, str], unit: str = unit) -> None:
-        if part is None:
-            return
-        for (at, column), replicate in itertools.product(enumerate(columns), range(len(names))):
-            values, name = part.reshape(count, len(names), len(columns))[:, replicate, at], names[replicate]
-            words = f"{columns[column]} {'the average of ' * is_average}{name}"
-            layers[column + f"_{name}" * (len(names) > 1)] = _Layer(values, words, unit)
-
-    def spelt(numbers: np.ndarray | None) -> list[str]:
-        return [] if numbers is None else [repr(number).removesuffix(".0") for number in numbers.ravel().tolist()]
-
-    add(prediction.mean, {"mean": "expectation of"})
-    layers["sd"] = _Layer(prediction.sd, f"standard deviation of {subject}", unit)
-    if not is_average:
-        layers["sd_observed"] = _Layer(
-            prediction.sd_observed, f"standard deviation of a measurement of {subject}", unit
-        )
-    add(prediction.sd_by_replicate, {"sd": "standard deviation of"})
-    add(prediction.median, {"median": "median of"})
-    add(prediction.mean_observed, {"mean_observed": "expectation of a measurement of"})
-    add(prediction.quantiles, {f"q{level}": f"{level} quantile of" for level in spelt(questions.quantiles)})
-    add(
-        prediction.exceeds,
-        {f"p_exceeds_{one}": f"chance of more than {one} in" for one in spelt(questions.exceeds)},
-        "1",
-    )
-    draws = range(1, 1 + (0 if prediction.samples is None else prediction.samples.shape[-1]))
-    add(prediction.samples, {f"sample_{number}": "conditional simulation of" for number in draws})
-    return layers
+    write_layers(path, Places(plan.coords, plan.names, plan.reference, has_time), plan.lattice, named, peers, rows)

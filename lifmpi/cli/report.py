@@ -10,7 +10,9 @@ from lifmpi.runtime.errors import check_count
 
 def add_arguments(parser: Parser) -> None:
     parser.add_argument("fit", metavar="FIT", help="a file from `lifmpi fit --out`")
-    parser.add_argument("--out", metavar="FILE", required=True, help=".html for the page, .png for its figure alone")
+    parser.add_argument(
+        "--out", metavar="FILE", required=True, help=".html for the page, .png for its figure, .csv for the variogram"
+    )
     parser.add_argument("--like", metavar="TARGETS", help="validate for sites like these, as `lifmpi validate` does")
 
 
@@ -21,23 +23,18 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     def job(team: Team) -> int:
         from lifmpi.api.collective import load_own
+        from lifmpi.api.showing import check_report, write_any_report
         from lifmpi.cli.map_plan import excerpt_for
-        from lifmpi.io.writing import check_output
-        from lifmpi.reporting.canvas import require_matplotlib
-        from lifmpi.reporting.report import SUFFIXES, examine, write_report
-        from lifmpi.validation.validate import validate_if_possible
 
-        check_output(arguments.out, inputs=[arguments.fit], suffixes=SUFFIXES)
-        require_matplotlib()
+        check_report(arguments.out, [arguments.fit])
         fit = team.jointly(load_own, arguments.fit)
-        excerpt = excerpt_for(team, arguments, fit.observations)
-        findings = team.jointly(examine, fit, arguments.seed)
-        validation, warnings = validate_if_possible(team, fit, excerpt, arguments.seed)
-        write_report(findings, arguments.out, validation)
-        residuals = findings.residuals
-        record = {"format": 1, "out": arguments.out, "residuals": residuals.figures(), "warnings": fit.warnings}
-        record["validation"] = validation and validation.to_dict()
-        text = f"{residuals.describe()}\nwrote {arguments.out}"
+        findings, validation, warnings = write_any_report(
+            team, fit, arguments.out, lambda: excerpt_for(team, arguments, fit.observations), arguments.seed
+        )
+        residuals = findings.residuals if findings else None
+        record = {"format": 1, "out": arguments.out, "residuals": residuals and residuals.figures()}
+        record |= {"warnings": fit.warnings, "validation": validation and validation.to_dict()}
+        text = (f"{residuals.describe()}\n" if residuals else "") + f"wrote {arguments.out}"
         console.finish(arguments.json, record, text, [*fit.warnings, *warnings])
         return 0
 

@@ -35,9 +35,11 @@ def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[i
     return dict(zip(names, map(column, parts), strict=True)), covariates, shape
 
 
-def reshaped(results: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, Any]:
-    """Return the arrays among `results`, with the mesh's shape in place of their rows."""
-    return {name: one.reshape(*shape, *one.shape[1:]) for name, one in results.items() if isinstance(one, np.ndarray)}
+def reshaped(results: Mapping[str, Any], shape: tuple[int, ...], axes: int = 1) -> dict[str, Any]:
+    """Return the arrays among `results`, with the mesh's shape in place of their first `axes`."""
+    return {
+        name: one.reshape(*shape, *one.shape[axes:]) for name, one in results.items() if isinstance(one, np.ndarray)
+    }
 
 
 def _parts(coords: Any, dim: int) -> list[Any] | None:

@@ -28,7 +28,7 @@ from lifmpi.runtime.routing import streamed
 FORMAT = 2  # format 1 has another digest of the data, which depends on the order of the rows
 Entries = dict[str, dict[str, np.ndarray]]
 
-_WAY_OUT = "Leave out --resume to start afresh"
+_WAY_OUT = "Leave out --resume to start afresh, or delete the checkpoint"
 
 
 def _alone(function: Any, observations: Observations) -> Any:

@@ -1,6 +1,7 @@
 """`lifmpi.Prediction`, and the way to it from normal distributions on the model's scale."""
 
-from dataclasses import dataclass, replace
+import os
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,26 @@ class Prediction:
     exceeds: np.ndarray | None = None
     axes: tuple[np.ndarray, ...] | None = None
     _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
+    _labels: Any = field(default=None, repr=False, compare=False)  # what does the work of the methods
+
+    def to_frame(self) -> Any:
+        """Return a pandas data frame with a row for each target, and the columns that `lifmpi predict` writes.
+
+        It has the targets' index. Geometries give a GeoDataFrame in their system, and otherwise `attrs` has the "crs".
+        """
+        return self._labels.to_frame(self)
+
+    def to_xarray(self) -> Any:
+        """Return an xarray data set, on the grid or the dimensions of the targets, with units and reference system."""
+        return self._labels.to_xarray(self)
+
+    def save(self, path: "str | os.PathLike[str]") -> None:
+        """Write .csv or .h5 or, if the targets lie on a grid, .tif or .nc."""
+        self._labels.save(self, path)
+
+    def score(self, values: Any, variable: str | None = None) -> dict[str, float]:
+        """Compare with the values measured at the targets, as `--score` does. Of several variables, name one."""
+        return self._labels.score(self, values, variable)
 
 
 @dataclass(frozen=True)

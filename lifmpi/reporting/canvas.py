@@ -4,6 +4,7 @@ import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 BLUE, RED, GREY = "#33608c", "#c8401e", "#777777"
 _WIDTH, _DPI = 11.0, 120
 _LONGEST_NAME = 32
+_FOR_PYPLOT = ContextVar("for_pyplot", default=False)
 _STYLE = {
     "text.parse_math": False,  # a column may be called $x^$
     "font.size": 10,
@@ -36,16 +38,27 @@ def require_matplotlib(module: str = "matplotlib") -> ModuleType:
 
 
 @contextmanager
-def drawing() -> Iterator[None]:
-    """Set our style aside from the user's own, which could ask for LaTeX. Figures are made and rendered inside."""
+def drawing(for_pyplot: bool = False) -> Iterator[None]:
+    """Set our style aside from the user's own, which could ask for LaTeX. Figures are made and rendered inside.
+
+    Those `for_pyplot` are the user's, to show or to change.
+    """
+    token = _FOR_PYPLOT.set(for_pyplot)
     with require_matplotlib("matplotlib.style").context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        yield
+        try:
+            yield
+        finally:
+            _FOR_PYPLOT.reset(token)
 
 
 def new_figure(height: float) -> "Figure":
     """All figures have one width, so that they can be stacked. `height` is in inches."""
-    figure = require_matplotlib("matplotlib.figure").Figure((_WIDTH, height), _DPI, layout="constrained")
+    is_users = _FOR_PYPLOT.get()
+    make = (
+        require_matplotlib("matplotlib.pyplot").figure if is_users else require_matplotlib("matplotlib.figure").Figure
+    )
+    figure = make(figsize=(_WIDTH, height), dpi=_DPI, layout="constrained")
     figure.get_layout_engine().set(w_pad=0.08, h_pad=0.08, wspace=0.05)
     return figure
 

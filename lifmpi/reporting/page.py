@@ -91,6 +91,14 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
 """
 
 
+def snippet(fit: FittedModel) -> str:
+    """Return the estimates and the warnings, for a notebook."""
+    said = ["NOT converged"] * (not fit.converged) + [f"warning: {warning}" for warning in fit.warnings]
+    height = "" if fit.log_likelihood is None else f"; log-likelihood {fit.log_likelihood:,.2f}"
+    lines = [f"<strong>{escape(title(fit))}</strong>: {escape(headline(fit))}{height}"]
+    return f"<div>{_paragraphs(lines)}{_estimates(fit)}{_paragraphs([*map(escape, said)])}</div>"
+
+
 def _table(rows: Sequence[Sequence[str]]) -> str:
     head = "".join(f'<th scope="col">{escape(name)}</th>' for name in rows[0])
     body = "\n".join(

@@ -2,6 +2,7 @@
 
 import textwrap
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -88,6 +89,15 @@ def write_report(findings: Findings, path: PathLike, validation: Validation | No
     write_bytes(path, content)
 
 
+def variogram_picture(findings: Findings) -> Any:
+    """Return the report's figure of the variogram. Call this inside `drawing`."""
+    if findings.each:
+        return cross_figure(findings.whole, [one.part for one in findings.each], findings.cross)
+    if findings.in_time is not None:
+        return space_time_figure(findings.part, findings.in_time)
+    return figures.variogram_figure(findings.part, findings.variograms, findings.residuals.local)
+
+
 def _of_one(findings: Findings, checks: list[Section]) -> list[Section]:
     fit, residuals, frame = findings.part, findings.residuals, _frame(findings)
     sections = [_data(fit, frame, findings.span), *checks]
@@ -124,7 +134,7 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
         "try a sum such as --family exponential+exponential. If they differ in how steeply they start, try "
         "--cross matern."
     )
-    picture = pixels(cross_figure(whole, [one.part for one in findings.each], findings.cross))
+    picture = pixels(variogram_picture(findings))
     shows = "The empirical and the fitted variograms, of each variable and between them"
     return [
         *data,

@@ -78,11 +78,15 @@ def structure_variograms(
     return (factors[:, :1] * covariance.variograms(direction, distances / factors[:, 1:])).mean(axis=1)
 
 
+def pairs_of_level(count: int, level: int) -> int:
+    size = 1 << level
+    return size * (count // (2 * size) * size + max(count % (2 * size) - size, 0))
+
+
 def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     """Return up to `most` of the pairs of sites that lie in sibling runs of 2^level."""
     size = 1 << level
-    in_later_runs = count // (2 * size) * size + max(count % (2 * size) - size, 0)
-    which, partner = np.divmod(stratified(in_later_runs * size, most, seed_bits(seed, 41 + level)), size)
+    which, partner = np.divmod(stratified(pairs_of_level(count, level), most, seed_bits(seed, 41 + level)), size)
     parent, offset = np.divmod(which, size)
     return parent * 2 * size + partner, parent * 2 * size + size + offset
 
@@ -91,12 +95,24 @@ def measured_pairs(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None = None
 ) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return the lags of a level's pairs, and their semivariances."""
+    first, second, figures = yield from ends_of_pairs(level, known, replicates, most, seed, measure)
+    return first - second, figures
+
+
+def ends_of_pairs(
+    level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None = None
+) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
     points, data, noise = (np.split(part, 2) for part in (yield from known.take(pairs)))
     if measure:
-        return points[0] - points[1], measure(*data)
+        return points[0], points[1], measure(*data)
     known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
-    return points[0] - points[1], np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise
+    return points[0], points[1], np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise
+
+
+def at_one_time(lags: np.ndarray, known: Conditioning) -> np.ndarray:
+    placed = transformed(lags, known.tree.metric) ** 2
+    return placed[:, -1] <= _AT_ONE_TIME * placed.sum(axis=1)
 
 
 def bins_of(squared: np.ndarray, lowest: int = -_OCTAVES, count: int = _BINS) -> np.ndarray:
@@ -113,8 +129,7 @@ def _level_sums(
     structure, values = known.covariance.model.most_anisotropic, known.covariance.values
     lags, figures = yield from measured_pairs(level, known, replicates, most, seed, measure)
     if structure.space_time:
-        placed = transformed(lags, known.tree.metric) ** 2
-        figures[placed[:, -1] > _AT_ONE_TIME * placed.sum(axis=1)] = np.nan
+        figures[~at_one_time(lags, known)] = np.nan
     squares = transformed(lags, structure.transform(values)).T[: len(structure.axis_ranges)] ** 2
     squared = squares.sum(axis=0)
     weights, bins = (None, np.sqrt(squared), figures), bins_of(squared)

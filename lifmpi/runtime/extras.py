@@ -19,7 +19,7 @@ def require(module_name: str, extra: str, purpose: str) -> ModuleType:
 
 
 def optional(module_name: str) -> ModuleType | None:
-    """Import a module that only makes things faster, or return None."""
+    """Import a module that lifmpi can do without, or return None."""
     try:
         return importlib.import_module(module_name)
     except ImportError:

@@ -1,4 +1,4 @@
-"""What a run says while it works, and how long each phase takes. The command line decides how that is shown."""
+"""What a run says while it works, and how long each phase takes."""
 
 import logging
 import time
@@ -6,6 +6,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
+from lifmpi.runtime.display import Display, display_for_a_caller
+
+_PATIENCE = 2.0  # seconds, after which a call from Python counts as long
+_DISPLAY: ContextVar[Display | None] = ContextVar("display", default=None)
 _LOG = logging.getLogger("lifmpi")
 _IS_HUSHED = ContextVar("is_hushed", default=False)
 
@@ -16,6 +20,8 @@ def note(message: str) -> None:
 
 def warn(message: str) -> None:
     """Say at once what cannot wait for the result. It shows under --quiet too."""
+    if display := _DISPLAY.get():
+        display.clear()
     _LOG.warning(f"warning: {message}")
 
 
@@ -23,6 +29,21 @@ def step(message: str, done: float) -> None:
     """Report passing state, with a guess at the share of the work that is `done`."""
     if not _IS_HUSHED.get():
         _LOG.debug(message, extra={"done": done})
+        if display := _DISPLAY.get():
+            display.show(message, done)
+
+
+@contextmanager
+def shown_to_a_caller() -> Iterator[None]:
+    """Show the steps of a long call from Python, unless the caller has taken charge of the logger."""
+    display = None if _LOG.handlers or _LOG.level else display_for_a_caller(_PATIENCE)
+    token = _DISPLAY.set(display)
+    try:
+        yield
+    finally:
+        _DISPLAY.reset(token)
+        if display:
+            display.clear()
 
 
 @contextmanager

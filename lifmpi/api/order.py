@@ -1,4 +1,4 @@
-"""What the commands that fit hand to their jobs."""
+"""What a command or a caller hands to a fit."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple

@@ -1,0 +1,205 @@
+"""From pandas' and xarray's objects to the columns that a caller means. Neither library is imported here."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.geometry import is_geometry
+from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.runtime.errors import InputError
+
+
+class Columns(NamedTuple):
+    """Each is given as numbers, or by name for data that have names."""
+
+    coords: Any
+    values: Any
+    covariates: Any
+    noise_sd: Any
+    time: Any
+
+
+class Declared(NamedTuple):
+    """What the attributes of the data say."""
+
+    reference: Reference = Reference()
+    units: tuple[str, ...] = ()  # of the value columns
+
+
+class Labelled(NamedTuple):
+    coords: Any
+    covariates: Any
+    crs: str
+    sizes: dict[Any, int] | None = None  # of the dimensions that the rows came from
+
+
+def is_frame(data: Any) -> bool:
+    return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
+
+
+def is_xarray(data: Any) -> bool:
+    return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray | sys.modules["xarray"].Dataset)
+
+
+def as_names(given: Any) -> list[str] | None:
+    """Return None for what is not one name or a list of them."""
+    if isinstance(given, str):
+        return [given]
+    is_listed = isinstance(given, list | tuple) or type(given).__name__ == "Index"
+    return list(given) if is_listed and all(isinstance(name, str) for name in given) else None
+
+
+def picked(data: Any, wanted: Columns, classes: Sequence[str]) -> tuple[Columns, Declared]:
+    """Return the `wanted` columns of a data frame or of an xarray object."""
+    if not (is_frame(data) or is_xarray(data)):
+        raise InputError("names for value or coords need a data frame, an xarray object or a path as the data")
+    table = _Cube(data) if is_xarray(data) else _Table(data)
+
+    def named(given: Any, keyword: str) -> list[str]:
+        return [table.names[find(name, table.names, f"Choose with {keyword}")] for name in as_names(given) or ()]
+
+    for keyword, given in (("value", wanted.values), ("coords", wanted.coords)):
+        if given is not None and as_names(given) is None:
+            raise InputError(f"beside a data frame or an xarray object, {keyword} must be a name or a list of names")
+    is_named = wanted.covariates is None or as_names(wanted.covariates) is not None
+    if not (is_named or isinstance(wanted.covariates, Mapping)):
+        raise InputError("beside a data frame or an xarray object, covariates must be names, or a dictionary")
+    regressors = list(
+        dict.fromkeys(named(wanted.covariates, "covariates") + named(classes if is_named else (), "classes"))
+    )
+    noise, time = named(wanted.noise_sd, "noise_sd"), named(wanted.time if isinstance(wanted.time, str) else (), "time")
+    coords = named(wanted.coords, "coords") or table.usual_coords()
+    coords = [name for name in coords if name not in time]
+    values = named(wanted.values, "value") or table.only_value([*coords, *regressors, *noise, *time])
+    if twice := set(values) & {*coords, *regressors, *noise, *time}:
+        raise InputError(f"column '{twice.pop()}' is given twice: each column can play one part")
+    frame = table.flat([*values, *coords, *regressors, *noise, *time], values, [*coords, *time])
+    found = Columns(
+        frame[coords] if coords else data.geometry,
+        frame[values],
+        (frame[regressors] if regressors else None) if is_named else wanted.covariates,
+        frame[noise[0]] if noise else wanted.noise_sd,
+        frame[time[0]] if time else wanted.time,
+    )
+    return found, Declared(table.reference(coords), tuple(map(table.unit, values)))
+
+
+def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequence[str]) -> Labelled:
+    """Return the columns of labelled targets, with those of the `wanted` covariates that they have."""
+    table = _Cube(data) if is_xarray(data) else _Table(data)
+    present = [table.names[found[0]] for name in wanted if (found := matches(name, table.names))]
+    if isinstance(table, _Table):
+        return Labelled(data, data[present] if present else None, table.reference([]).crs)
+    names = (fitted if has_own_time else fitted.without_time()).coord_names
+    if all(matches(name, table.names) for name in names):
+        coords = [table.names[find(name, table.names, "Name the coordinates as in the fit")] for name in names]
+    else:
+        way_out = "Name it as in the fit" + ", or give time" * fitted.has_time
+        coords = table.usual_coords()[:: -1 if Reference.of(fitted).swapped else 1]
+        coords += [table.names[find(name, table.names, way_out)] for name in names[len(coords) :]]
+    frame = table.flat([*coords, *present], [], [*coords, *present])
+    return Labelled(frame[coords], frame[present] if present else None, table.reference(coords).system, table.sizes)
+
+
+def _named_pair(names: Sequence[str]) -> list[str]:
+    for role_of in (role, axis_role):
+        pairs = [[name for own in pair for name in names if role_of(name) == own] for pair in COORDINATE_PAIRS]
+        found = [pair for pair in pairs if len(pair) == 2 and role_of(pair[0]) != role_of(pair[1])]
+        if len(found) == 1:
+            return found[0]
+        if found:
+            raise InputError(f"both {' and '.join(map(listing, found))} may be the coordinates: choose with coords")
+    return []
+
+
+def _sole(candidates: list[str]) -> list[str]:
+    if len(candidates) != 1:
+        raise InputError(f"name the column to fit with value: it may be {listing(candidates) or 'none of these data'}")
+    return candidates
+
+
+class _Table:
+    def __init__(self, frame: Any) -> None:
+        self._frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+        self.names: list[str] = list(self._frame.columns)
+
+    def usual_coords(self) -> list[str]:
+        """A geometry needs none."""
+        if is_geometry(self._frame):
+            return []
+        if not (pair := _named_pair(self.names)):
+            raise InputError(f"no columns are named like coordinates: choose among {listing(self.names)} with coords")
+        return pair
+
+    def only_value(self, taken: list[str]) -> list[str]:
+        numeric = [name for name, kind in zip(self.names, self._frame.dtypes, strict=True) if kind.kind in "iuf"]
+        return _sole([name for name in numeric if name not in taken and role(name) != "label"])
+
+    def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
+        return self._frame
+
+    def reference(self, coords: list[str]) -> Reference:
+        """A geometry tells its own, and columns beside it may be in any."""
+        return Reference() if is_geometry(self._frame) else Reference.parsed(self._frame.attrs.get("crs"))
+
+    def unit(self, name: str) -> str:
+        units = self._frame.attrs.get("units")
+        return str(units.get(name, "")) if isinstance(units, Mapping) else ""
+
+
+class _Cube:
+    def __init__(self, data: Any) -> None:
+        self._data, is_array = data, not hasattr(data, "data_vars")
+        self._set = data.to_dataset(name=data.name if isinstance(data.name, str) else "value") if is_array else data
+        self.names = [name for name in self._set.variables if isinstance(name, str) and self._set[name].ndim]
+        self.names += [name for name, one in self._set.coords.items() if not one.ndim and one.dtype.kind == "M"]
+        self._layers = [name for name in self._set.data_vars if name in self.names]
+
+    def usual_coords(self) -> list[str]:
+        axes = [name for name in self._data.dims if name in self._set.coords]
+        if pair := _named_pair(axes) or _named_pair(self.names):
+            return pair
+        if not 0 < len(axes) == len(self._data.dims) <= 2:
+            raise InputError(f"no variables are named like coordinates: choose among {listing(self.names)} with coords")
+        return axes[::-1]
+
+    def only_value(self, taken: list[str]) -> list[str]:
+        return _sole([name for name in self._layers if name not in taken and self._set[name].dtype.kind in "iuf"])
+
+    def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
+        """Return a row for each cell. The `values` may vary only along what the `placing` variables vary along."""
+        variables = {name: self._set[name].variable for name in names}
+        placed = {dim for name in placing for dim in variables[name].dims}
+        for name in values:
+            for dim in (dim for dim, size in variables[name].sizes.items() if size > 1 and dim not in placed):
+                raise InputError(
+                    f"'{name}' varies along '{dim}', whose slices would be pooled: give time='{dim}', add it to "
+                    "coords, or select one slice"
+                )
+        used = {dim for one in variables.values() for dim in one.dims}
+        self.sizes = {dim: size for dim, size in self._sizes().items() if dim in used}
+        columns = {name: one.set_dims(self.sizes).values.ravel() for name, one in variables.items()}
+        return sys.modules["pandas"].DataFrame(columns)
+
+    def _sizes(self) -> dict[Any, int]:
+        """A data set has no order of dimensions, so its widest variable gives one."""
+        widest = max((self._set[name] for name in self._layers), key=np.ndim, default=self._set)
+        return {**widest.sizes, **self._set.sizes}
+
+    def reference(self, coords: list[str]) -> Reference:
+        layers = [self._set[name] for name in self._layers]
+        mappings = [{**one.encoding, **one.attrs}.get("grid_mapping") for one in layers] + ["spatial_ref", "crs"]
+        attributes = [self._set[name].attrs for name in mappings if name in self._set.variables]
+        attributes += [self._data.attrs, *(one.attrs for one in layers)]
+        crs = next((own[key] for own in attributes for key in ("crs_wkt", "spatial_ref", "crs") if key in own), None)
+        found, roles = Reference.parsed(crs), [axis_role(name) for name in coords[:2]]
+        in_degrees = roles == ["lon", "lat"] and all(self.unit(name).startswith("degree") for name in coords[:2])
+        # Longitudes beside a projection's own axes are not in its system.
+        return Reference(degrees=True) if in_degrees and not found.degrees else found
+
+    def unit(self, name: str) -> str:
+        return str(self._set[name].attrs.get("units", ""))

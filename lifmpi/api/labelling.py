@@ -1,0 +1,149 @@
+"""What a `Prediction` knows of its targets, by which it becomes a data frame, an xarray data set or a file."""
+
+import os
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lifmpi.api.frames import is_xarray
+from lifmpi.api.output import Places, lattice_of, write_layers
+from lifmpi.data.arrays import as_floats
+from lifmpi.data.checks import check_same_index
+from lifmpi.data.column_names import find
+from lifmpi.data.geometry import is_geometry
+from lifmpi.data.meshes import reshaped
+from lifmpi.data.times import DATES, as_dates
+from lifmpi.io.writing import GRID_SUFFIXES, check_output
+from lifmpi.model.fitted import FittedModel
+from lifmpi.prediction.grid import grid_coords
+from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.results import Prediction, Questions, of_variable
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
+from lifmpi.runtime.peers import ALONE
+
+_MAPPING = "spatial_ref"  # as rioxarray calls it
+
+
+@dataclass(frozen=True)
+class Labels:
+    fit: FittedModel  # without its rows
+    questions: Questions
+    is_average: bool
+    places: Places  # without coordinates for a grid, whose axes give them
+    is_at_times: bool = False  # whether each target was taken at several times, which are a last axis
+    given: Any = None  # the caller's frame, series or xarray object
+    dims: tuple[Any, ...] = ()  # of that xarray object
+
+    def to_frame(self, prediction: Prediction) -> Any:
+        pandas, layers = require("pandas", "frames", "a data frame"), self._layers(prediction)
+        columns = {name + "_coordinate" * (name in layers): one for name, one in self._coordinates(prediction).items()}
+        results, given = {name: layer.values for name, layer in layers.items()}, self.given
+        rows = None if given is None or is_xarray(given) else np.arange(len(given)).repeat(self._times(prediction))
+        index = given.index[rows] if rows is not None and hasattr(given, "index") else None
+        if rows is not None and is_geometry(given):
+            times = dict(list(columns.items())[2 * (not self.is_average) or len(columns) :])
+            geometry = getattr(given, "geometry", given).values[rows]
+            frame = require("geopandas", "frames", "a data frame").GeoDataFrame(
+                times | results, index, geometry=geometry
+            )
+        else:
+            frame = pandas.DataFrame(columns | results, index)
+            frame.attrs |= {"crs": system} if (system := self.places.reference.system) else {}
+        frame.attrs |= (
+            {"units": units} if (units := {name: one.unit for name, one in layers.items() if one.unit}) else {}
+        )
+        return frame
+
+    def to_xarray(self, prediction: Prediction) -> Any:
+        xarray, shape, names = require("xarray", "frames", "a data set"), self._shape(prediction), self.places.names
+        system = self.places.reference.system
+        if prediction.axes is not None:
+            dims = names[::-1]
+            coords = {
+                name: (name, self._as_given(at, axis))
+                for at, (name, axis) in enumerate(zip(names, prediction.axes, strict=True))
+            }
+        else:
+            dims, coords = self._dims_and_coords(prediction)
+        result = xarray.Dataset(coords=coords)
+        if system and _MAPPING not in result.coords:
+            result.coords[_MAPPING] = (), 0, {"crs_wkt": system}
+        for name, layer in self._layers(prediction).items():
+            about = {"long_name": layer.words} | ({"units": layer.unit} if layer.unit else {})
+            result[name] = xarray.Variable(
+                dims, layer.values.reshape(shape), about, {"grid_mapping": _MAPPING} if system else {}
+            )
+        return result
+
+    def save(self, prediction: Prediction, path: str | os.PathLike[str]) -> None:
+        path, places = os.fspath(path), self._places(prediction)
+        check_output(path)
+        if (as_raster := path.lower().endswith(GRID_SUFFIXES)) and len(places.names) - places.has_time != 2:
+            raise InputError(f"{path} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+        write_layers(
+            path, places, lattice_of(path, places, ALONE) if as_raster else None, self._layers(prediction), ALONE
+        )
+
+    def score(self, prediction: Prediction, values: Any, variable: str | None) -> dict[str, float]:
+        from lifmpi.prediction.accuracy import scores
+
+        names = self.fit.variables or ()
+        if (variable is None) == bool(names):
+            raise InputError("variable names which of several variables to score, and only that")
+        label = find(variable, names, "Name a variable of the fit") if variable else 0
+        if is_xarray(values) and set(values.dims) == set(self.dims):
+            values = values.transpose(*self.dims)
+        elif not is_xarray(self.given):
+            check_same_index(coords=self.given, values=values)
+        own, truth = of_variable(self._flat(prediction), label), as_floats(values, "values")
+        if truth.size != own.mean.size:
+            raise InputError(f"values needs an entry for each of the {own.mean.size:,} predictions, not {truth.size:,}")
+        mean = own.mean.reshape(len(own.sd), -1)
+        scaled = (self.fit.scale.of_variable(label), *own._normal) if own._normal else None
+        return scores(truth.reshape(mean.shape), mean, own.sd_observed[:, None], ALONE, scaled)
+
+    def _shape(self, prediction: Prediction) -> tuple[int, ...]:
+        return prediction.sd.shape[: -1 if self.fit.variables else None]
+
+    def _times(self, prediction: Prediction) -> int:
+        return self._shape(prediction)[-1] if self.is_at_times else 1
+
+    def _flat(self, prediction: Prediction) -> Prediction:
+        shape = self._shape(prediction)
+        return replace(prediction, **reshaped(vars(prediction), (int(np.prod(shape)),), len(shape)))
+
+    def _layers(self, prediction: Prediction) -> dict[str, Layer]:
+        return all_layers(self._flat(prediction), self.fit, self.questions, self.is_average)
+
+    def _places(self, prediction: Prediction) -> Places:
+        return self.places if prediction.axes is None else self.places._replace(coords=grid_coords([*prediction.axes]))
+
+    def _as_given(self, axis: int, column: np.ndarray) -> np.ndarray:
+        units, is_time = self.places.reference.time_units, self.places.has_time and axis == len(self.places.names) - 1
+        own = units[-1:] if is_time else units[axis : axis + 1] * (not self.places.has_time)
+        return as_dates(column) if own == (DATES,) else column
+
+    def _coordinates(self, prediction: Prediction) -> dict[str, np.ndarray]:
+        coords, names, *_ = self._places(prediction)
+        return {name: self._as_given(axis, coords[:, axis]) for axis, name in enumerate(names)}
+
+    def _dims_and_coords(self, prediction: Prediction) -> tuple[tuple[Any, ...], dict[Any, Any]]:
+        shape, columns = self._shape(prediction), self._coordinates(prediction)
+        of_places, coords = shape[: len(shape) - self.is_at_times], {}
+        if self.dims:
+            dims = self.dims
+            coords = {name: one.variable for name, one in self.given.coords.items() if set(one.dims) <= set(dims)}
+        elif len(of_places) > 1:
+            dims = tuple(f"dim_{at}" for at in range(len(of_places)))
+        else:
+            index = getattr(self.given, "index", None)
+            dims = (getattr(index, "name", None) or "site",)
+            coords = {} if index is None else {dims[0]: (dims, index.to_flat_index().to_numpy())}
+        times = columns.pop(self.places.names[-1])[: shape[-1]] if self.is_at_times else None
+        for name, column in () if self.dims else columns.items():
+            coords[name] = dims, column[:: self._times(prediction)].reshape(of_places)
+        if times is None:
+            return dims, coords
+        return (*dims, name := self.places.names[-1]), coords | {name: (name, times)}

@@ -1,0 +1,86 @@
+"""Writing a map, as a table or a raster. All of this is collective."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifmpi.data.observations import Observations
+from lifmpi.data.reference import Reference
+from lifmpi.data.times import DATES
+from lifmpi.io.lattice import Lattice, Times
+from lifmpi.io.writing import check_grid, write_grid, write_table
+from lifmpi.prediction.layers import Layer
+from lifmpi.prediction.targets import Source, Targets
+from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.routing import own_run
+
+
+class Places(NamedTuple):
+    """The targets as they were given."""
+
+    coords: np.ndarray
+    names: tuple[str, ...]
+    reference: Reference
+    has_time: bool
+
+
+def places_as_given(observations: Observations, targets: Targets, coords: np.ndarray, source: Source) -> Places:
+    # A raster knows its own system and which axis is which, even where the fit does not.
+    reference, fitted = targets.foreign or source.reference, Reference.of(observations)
+    if not (targets.foreign or reference.crs):
+        reference = replace(fitted, swapped=fitted.swapped or reference.swapped)
+    names = source.names if targets.foreign and source.names else observations.coord_names
+    if observations.has_time:  # times are written as they were given
+        units = source.reference.time_units[len(names) - 1 :]
+        reference = replace(reference, time_units=units if any(units) else observations.time_units)
+    return Places(coords, names, reference, observations.has_time)
+
+
+def lattice_of(
+    path: str, places: Places, peers: Peers, raster: tuple[int, int, tuple[float, ...]] | None = None
+) -> Lattice:
+    reference, has_time = places.reference, places.has_time
+    if raster and not path.lower().endswith(".nc"):
+        lattice = Lattice.of_raster(*raster, own_run(peers, peers.edges(len(places.coords))))
+    else:
+        lattice = Lattice.through(
+            places.coords[:, [*((1, 0) if reference.swapped else (0, 1)), *[2] * has_time]], reference.degrees, peers
+        )
+    if lattice.times is not None and len(lattice.times) > 1 and not path.lower().endswith(".nc"):
+        raise InputError(f"a GeoTIFF holds one time, and the targets have {len(lattice.times):,}: write .nc or .csv")
+    check_grid(path, lattice.x, lattice.y, reference.crs, lattice.transform)
+    return lattice
+
+
+def write_layers(
+    path: str | None,
+    places: Places,
+    lattice: Lattice | None,
+    named: dict[str, Layer],
+    peers: Peers,
+    rows: Any = slice(None),
+) -> None:
+    """A table has only these `rows`."""
+    layers = {name: layer.values for name, layer in named.items()}
+    if path and lattice:
+        unit, steps = "".join(places.reference.time_units[-1:]), lattice.times
+        write_grid(
+            path,
+            lattice.x,
+            lattice.y,
+            lattice.spread(layers, peers),
+            coord_names=places.names[:2][:: -1 if places.reference.swapped else 1],
+            lonlat=places.reference.degrees,
+            crs=places.reference.crs,
+            transform=lattice.transform,
+            meanings={name: (layer.words, layer.unit) for name, layer in named.items()},
+            times=Times(places.names[-1], unit, steps) if steps is not None and path.lower().endswith(".nc") else None,
+            peers=peers,
+        )
+        return
+    names = tuple(f"{name}_coordinate" if name in layers else name for name in places.names)
+    columns = {**dict(zip(names, places.coords.T, strict=True)), **layers}
+    dates = names[-1:] * (places.has_time and places.reference.time_units[-1:] == (DATES,))
+    write_table(path, {name: column[rows] for name, column in columns.items()}, dates=dates, peers=peers)

@@ -1,0 +1,82 @@
+"""The variogram, the figure and the report of a fit."""
+
+import os
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
+from lifmpi.io.writing import check_output, write_table
+from lifmpi.model.fitted import FittedModel
+from lifmpi.reporting.canvas import drawing, require_matplotlib
+from lifmpi.reporting.report import SUFFIXES, Findings, examine, variogram_picture, write_report
+from lifmpi.reporting.variogram_table import USUAL_BINS, variogram_table
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import check_count
+from lifmpi.runtime.extras import require
+from lifmpi.runtime.team import Team
+from lifmpi.validation.result import Validation
+from lifmpi.validation.validate import validate_if_possible
+
+if TYPE_CHECKING:
+    from lifmpi.validation.excerpt import Excerpt
+
+
+def check_report(path: str | os.PathLike[str], inputs: list[str]) -> None:
+    check_output(path, inputs=inputs, suffixes=(*SUFFIXES, ".csv"))
+    if not _is_table(path):
+        require_matplotlib()
+
+
+def write_any_report(
+    team: Team, fit: FittedModel, path: str | os.PathLike[str], excerpt_of: Callable[[], "Excerpt"], seed: int
+) -> tuple[Findings | None, Validation | None, list[str]]:
+    """On the master. A table has no findings and no validation, nor any warnings about that."""
+    if _is_table(path):
+        write_table(path, team.jointly(variogram_table, fit, USUAL_BINS, None, seed))
+        return None, None, []
+    excerpt, findings = excerpt_of(), team.jointly(examine, fit, seed)
+    validation, warnings = validate_if_possible(team, fit, excerpt, seed)
+    write_report(findings, path, validation)
+    return findings, validation, warnings
+
+
+def report_on(fit: Any, path: str | os.PathLike[str], like: Any, seed: int, threads: int | None, comm: Any) -> None:
+    def job(team: Team) -> None:
+        check_count("seed", seed, 0)
+        check_report(path, [])
+        own, _ = team.jointly(fit_and_rows, False)
+        _, validation, warnings = write_any_report(
+            team, own, path, lambda: excerpt_like(team, own.observations, like, seed), seed
+        )
+        for warning in () if validation else warnings:  # or else they stand on the page
+            progress.warn(warning)
+
+    run_call(comm, threads, job, own=fit)
+
+
+def variogram_of(fit: Any, bins: Any, directions: Any, seed: int, threads: int | None, comm: Any) -> Any:
+    def job(team: Team) -> dict[str, Any]:
+        return team.jointly(variogram_table, team.jointly(fit_and_rows, False)[0], bins, directions, seed)
+
+    table = run_call(comm, threads, job, own=fit)
+    if fit.variables:
+        table["variable"] = [fit.variables[number - 1] for number in table["variable"]]
+    return require("pandas", "frames", "the variogram's table").DataFrame(table)
+
+
+def figure_of(fit: Any, seed: int, threads: int | None, comm: Any) -> Any:
+    figures = []
+
+    def job(team: Team) -> None:
+        check_count("seed", seed, 0)
+        require_matplotlib()
+        findings = team.jointly(examine, team.jointly(fit_and_rows, False)[0], seed)
+        with drawing(for_pyplot=True):
+            figures.append(variogram_picture(findings))
+
+    run_call(comm, threads, job, own=fit)
+    return figures[0] if figures else None
+
+
+def _is_table(path: str | os.PathLike[str]) -> bool:
+    return os.fspath(path).lower().endswith(".csv")
