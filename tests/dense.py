@@ -31,9 +31,9 @@ NESTED = [
 
 def correlation(family, r, smoothness=None, dim=2):
     if family == "matern":
-        safe = np.where(r > 0, r, 1.0)
+        safe, where = np.unique(np.where(r > 0, r, 1.0), return_inverse=True)  # the Bessel function is slow
         bessel = 2 ** (1 - smoothness) / special.gamma(smoothness) * safe**smoothness * special.kv(smoothness, safe)
-        return np.where(r > 0, bessel, 1.0)
+        return np.where(r > 0, bessel[where], 1.0)
     if family == "spherical":
         return np.where(r < 1, 1 - 1.5 * r + 0.5 * r**3, 0.0)
     if family == "wendland":

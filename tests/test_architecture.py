@@ -23,7 +23,7 @@ PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS", "Kriging"}
 
 def layers():
     """Return the packages from the top down, as the table of the docs has them."""
-    return re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "architecture.md").read_text(), re.MULTILINE)
+    return re.findall(r"^\| `(\w+)/` \|", (ROOT / "docs" / "contributing.md").read_text(), re.MULTILINE)
 
 
 def imported_by(module):

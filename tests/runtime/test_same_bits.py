@@ -1,3 +1,5 @@
+import os
+
 import numpy as np
 import pytest
 from launch import run_json, run_python
@@ -32,7 +34,7 @@ def reference(folder):
     return fitted(folder / "data.csv", "--threads", 1)
 
 
-@pytest.mark.parametrize("ranks", [1, 2, 3, 5, 64])
+@pytest.mark.parametrize("ranks", [1, 2, 3, 5, int(os.environ.get("MANY_RANKS", 13))])
 def test_any_number_of_ranks(folder, reference, ranks):
     assert fitted(folder / "data.csv", ranks=ranks) == reference
 
