@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.api.frames import as_targets, is_frame, is_xarray
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, row_numbers
 from lifmpi.data.samples import Sample
@@ -43,17 +44,22 @@ def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -
     """On the master: return the data to validate on, for its caller's targets if there are any."""
     from lifmpi.validation.excerpt import take_excerpt
 
-    sample = None if like is None else team.jointly(_sample_like, observations, team.private(like))
+    crs = None
+    if is_frame(like) or is_xarray(like):
+        like, _, crs, _ = as_targets(like, observations, True, ())
+    sample = None if like is None else team.jointly(_sample_like, observations, team.private(like), crs or None)
     return team.jointly(take_excerpt, observations, sample, seed)
 
 
-def _sample_like(team: Team, observations: Observations, like: Any) -> Sample:
+def _sample_like(team: Team, observations: Observations, like: Any, crs: str | None) -> Sample:
     """Return some of the master's targets, of which only the places count."""
     from lifmpi.prediction.targets import check_places, given_targets, sampled
 
     peers = team.peers
     given = given_targets(observations, like, None, peers, peers.is_master)
-    targets = check_places(observations, given.coords, given.source)
+    targets = check_places(
+        observations, given.coords, replace(given.source, reference=given.source.reference.declared(crs))
+    )
     for warning in targets.warnings * peers.is_master:
         progress.warn(f"like: {warning}")
     return sampled(targets, peers)

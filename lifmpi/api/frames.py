@@ -10,6 +10,9 @@ from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing,
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
+from lifmpi.data.times import DATES, as_dates
+from lifmpi.data.timing import time_column
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 
 
@@ -93,6 +96,9 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
     table = _Cube(data) if is_xarray(data) else _Table(data)
     present = [table.names[found[0]] for name in wanted if (found := matches(name, table.names))]
     if isinstance(table, _Table):
+        for at in matches(fitted.coord_names[-1], table.names) * (fitted.has_time and has_own_time):
+            if data.dtypes.iloc[at].kind == "O" and (times := time_column(data.iloc[:, at]))[1] == DATES:
+                data = data.assign(**{table.names[at]: as_dates(times[0])})  # text, as `read_csv` leaves dates
         return Labelled(data, data[present] if present else None, table.reference([]).crs)
     names = (fitted if has_own_time else fitted.without_time()).coord_names
     if all(matches(name, table.names) for name in names):
@@ -116,9 +122,19 @@ def _named_pair(names: Sequence[str]) -> list[str]:
     return []
 
 
+def _system(attribute: Any) -> Reference:
+    try:
+        return Reference().declared(attribute, "its attribute")
+    except InputError as error:
+        progress.warn(f"the reference system is ignored: {error}")
+        return Reference()
+
+
 def _sole(candidates: list[str]) -> list[str]:
-    if len(candidates) != 1:
-        raise InputError(f"name the column to fit with value: it may be {listing(candidates) or 'none of these data'}")
+    if not candidates:
+        raise InputError("the data have no numeric column left to fit: give the values too")
+    if len(candidates) > 1:
+        raise InputError(f"name the column to fit with value: it may be {listing(candidates)}")
     return candidates
 
 
@@ -144,7 +160,7 @@ class _Table:
 
     def reference(self, coords: list[str]) -> Reference:
         """A geometry tells its own, and columns beside it may be in any."""
-        return Reference() if is_geometry(self._frame) else Reference.parsed(self._frame.attrs.get("crs"))
+        return Reference() if is_geometry(self._frame) else _system(self._frame.attrs.get("crs"))
 
     def unit(self, name: str) -> str:
         units = self._frame.attrs.get("units")
@@ -196,7 +212,7 @@ class _Cube:
         attributes = [self._set[name].attrs for name in mappings if name in self._set.variables]
         attributes += [self._data.attrs, *(one.attrs for one in layers)]
         crs = next((own[key] for own in attributes for key in ("crs_wkt", "spatial_ref", "crs") if key in own), None)
-        found, roles = Reference.parsed(crs), [axis_role(name) for name in coords[:2]]
+        found, roles = _system(crs), [axis_role(name) for name in coords[:2]]
         in_degrees = roles == ["lon", "lat"] and all(self.unit(name).startswith("degree") for name in coords[:2])
         # Longitudes beside a projection's own axes are not in its system.
         return Reference(degrees=True) if in_degrees and not found.degrees else found

@@ -73,7 +73,10 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
 def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targets, Places, Any, tuple | None]:
     """Return also the shape of their mesh, and the axes of their grid."""
     own = observations.coord_names, Reference.of(observations), observations.has_time
-    (_, coords, covariates, time), peers = team.own, team.peers
+    (_, coords, covariates, time, failure), peers = team.own, team.peers
+    with peers.agreeing():
+        if failure and (asked.distributed or peers.is_master):
+            raise failure
     times = times_for(observations, asked.times, not asked.is_grid, asked.over)
     around, has_polygons = (
         Surroundings(asked.rasters, asked.mask, asked.max_distance),
@@ -116,21 +119,21 @@ def predicted(
     asked, observations, found = Asked(rasters, **options), fit._origin.observations, Labelled(coords, covariates, "")
     failure = None
     if is_frame(coords) or is_xarray(coords):
-        wanted = Surroundings(rasters).wanted_of(observations)[0] if covariates is None else []
         try:
+            wanted = Surroundings(rasters).wanted_of(observations)[0] if covariates is None else []
             found = as_targets(coords, observations, time is None and asked.times is None, wanted)
         except InputError as error:  # it is raised inside the team, so that the other ranks hear of it
             failure = error
         found = found if covariates is None else found._replace(covariates=covariates)
-
-    def job(team: Team) -> Prediction:
-        if failure:
-            raise failure
-        return team.jointly(predict_own, replace(asked, at_crs=asked.at_crs or found.crs or None))
-
-    prediction = run_call(comm, threads, job, own=(fit, found.coords, found.covariates, time))
+    asked = replace(asked, at_crs=found.crs or None) if asked.at_crs is None else asked
+    own = fit, found.coords, found.covariates, time, failure
+    prediction = run_call(comm, threads, lambda team: team.jointly(predict_own, asked), own=own)
     given = asked.over if coords is None else coords
-    if failure or not (is_xarray(given) or is_frame(given) or is_geometry(given)):
+    if (
+        failure
+        or (comm and comm.rank and not asked.distributed)
+        or not (is_xarray(given) or is_frame(given) or is_geometry(given))
+    ):
         return prediction
     labels = replace(prediction._labels, given=copy.copy(given), dims=tuple(found.sizes or ()))
     shaped = reshaped(vars(prediction), tuple(found.sizes.values())) if found.sizes else {}

@@ -98,6 +98,13 @@ def test_a_data_set_gives_covariates_variables_and_degrees(cube):
     assert lifmpi.estimate(globe, **MODEL).lonlat
 
 
+def test_targets_may_have_dates_as_text_and_may_guide_a_validation(cube):
+    table = cube.to_dataframe().reset_index()
+    fit, text = lifmpi.estimate(cube, time="time", **MODEL), table.astype({"time": str})
+    assert np.array_equal(fit.predict(text).mean, fit.predict(table).mean)
+    assert fit.validate(cube).rmse == fit.validate(text).rmse
+
+
 def test_scores_are_those_of_the_formulas(soil):
     fit, hidden = lifmpi.estimate(soil[:100], value="zinc", transform="log", **MODEL), soil[100:]
     guess = fit.predict(hidden)
