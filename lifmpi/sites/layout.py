@@ -129,7 +129,8 @@ def thrifty_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch
     tree, own = layout.tree, layout.tree.own
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
     if len(sites) <= _PACKED * len(index) or not own:
-        return Patch(group, index, sites, *(yield from layout.take(sites)), len(layout.offset))
+        narrow = sites.astype(np.min_scalar_type(-tree.count))
+        return Patch(group, index, narrow, *(yield from layout.take(sites)), len(layout.offset))
     (foreign,) = yield from tree.rows_at(sites[(sites < own.start) | (sites >= own.stop)], tree.table)
     return PackedPatch(group, index.astype(np.min_scalar_type(-len(sites))), sites, foreign, layout)
 

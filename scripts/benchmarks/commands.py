@@ -116,7 +116,7 @@ def gstat(options):
 
 def throughput(options):
     """Two ranks and two threads, beside two independent fits at once. No time includes start-up."""
-    lifmpi(options, "simulate --n 4e6 --sites perturbed --family exponential --set range=0.02,nugget=0.01 --out big.h5")
+    lifmpi(options, "simulate --n 2e6 --sites perturbed --family exponential --set range=0.02,nugget=0.01 --out big.h5")
     line, one, two = "fit big.h5 --family exponential", argparse.Namespace(threads=1), argparse.Namespace(threads=2)
     words = ["-n", 2, sys.executable, "-m", "lifmpi", *line.split(), "--json", "--quiet", "--threads", 1]
 
@@ -129,7 +129,7 @@ def throughput(options):
             rate = sum(1 / seconds(run) for run in pool.map(lifmpi, [one] * 2, [line] * 2))
         runs = timed(*words, program=Path(sys.executable).with_name("mpirun")), lifmpi(two, line)
         shares.append([1 / seconds(run) / rate for run in runs])
-    head("4 × 10⁶ sites", "Share of the throughput of two independent fits, in three rounds")
+    head("2 × 10⁶ sites", "Share of the throughput of two independent fits, in three rounds")
     for name, own in zip(("2 ranks", "2 threads"), zip(*shares, strict=True), strict=True):
         row(name, ", ".join(f"{share:.0%}" for share in own))
 

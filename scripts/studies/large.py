@@ -18,6 +18,7 @@ from scipy import fft, linalg, optimize
 import lifmpi
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
+from lifmpi.reporting.canvas import plain_log_ticks
 from lifmpi.runtime.errands import at_once
 from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import rows_and_derivatives
@@ -219,6 +220,8 @@ def plot(points):
     axes.set(xlabel="Seconds for a fit", ylabel="RMSE of the microergodic figure (%)")
     axes.set_title("100,000 clustered sites, smooth and noisy. Labels: bin size or neighbours", fontsize=10)
     axes.legend(fontsize=8)
+    plain_log_ticks(axes.xaxis)
+    plain_log_ticks(axes.yaxis)
     figure.savefig(Path(__file__).parents[2] / "docs" / "images" / "trade.png", dpi=110)
 
 
