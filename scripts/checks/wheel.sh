@@ -6,7 +6,6 @@ checkout=$(cd "$(dirname "$0")/../.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"
-export NUMBA_OPT=0 NUMBA_CACHE_DIR=$work/cache  # these small jobs are over sooner without optimised code
 python3 -m venv venv
 mkdir source
 cp -r "$checkout"/{pyproject.toml,README.md,lifmpi} source

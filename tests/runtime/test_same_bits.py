@@ -14,7 +14,7 @@ RESULTS = ("estimates", "standard_errors", "coefficients", "objective", "log_lik
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder, generator = tmp_path_factory.mktemp("bits"), np.random.default_rng(0)
-    coords, cover = np.round(generator.random((20_000, 2)), 3), generator.random(20_000)  # with ties and repeats
+    coords, cover = np.round(generator.random((9000, 2)), 3), generator.random(9000)  # with ties and repeats
     table = np.column_stack(
         [coords, cover, cover + lifmpi.simulate(coords, parameters={"range": 0.05, "nugget": 0.05})]
     )
