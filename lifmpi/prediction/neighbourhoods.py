@@ -43,10 +43,13 @@ def _around(
     tree: Tree, points: np.ndarray, places: np.ndarray, index: np.ndarray, model: Model
 ) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
     """Add to the nearest sites those that a gap or a long structure calls for."""
-    in_gap, is_partial = (yield from _are_in_gaps(tree, places, index)), index.shape[1] < tree.present
+    present = index
+    if model.space_time:  # stretches that agree leave the last columns empty, and the furthest site stands in
+        present = np.where(index < 0, index[np.arange(len(index)), (index >= 0).sum(axis=1) - 1, None], index)
+    in_gap, is_partial = (yield from _are_in_gaps(tree, places, present)), index.shape[1] < tree.present
     is_beyond = np.zeros(len(index), dtype=bool)
     if model.space_time and is_partial:
-        is_beyond = yield from _are_beyond(tree, places, index)
+        is_beyond = yield from _are_beyond(tree, places, present)
         in_gap &= (tree.box[0, -1] <= places[:, -1]) & (places[:, -1] <= tree.box[1, -1])
     found, rings = [], _RINGS[model.is_nested and is_partial and not model.space_time]
     for has_sectors, looks_back in itertools.product((False, True), repeat=2):
@@ -80,7 +83,7 @@ def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np
 
 def _are_beyond(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np.ndarray]:
     """A target whose neighbours are all on one side in time, as a forecast's are, also looks far back and around."""
-    (near,) = yield from tree.rows_at(np.where(index < 0, index[:, :1], index), tree.points)
+    (near,) = yield from tree.rows_at(index, tree.points)
     lags = near[:, :, -1] - places[:, -1:]
     return (lags < 0).all(axis=1) | (lags > 0).all(axis=1)
 
