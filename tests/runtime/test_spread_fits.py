@@ -29,7 +29,7 @@ def small_limits(monkeypatch):
         (pooling, "_LARGEST", 100),
         (colouring, "_BAND", 200),
         (kriging, "_CHUNK", 16),
-        (kriging, "_CHUNKS_A_THREAD", 10),
+        (kriging, "_TARGETS_A_THREAD", 160),
     ]:
         monkeypatch.setattr(module, name, value)
 
