@@ -128,6 +128,9 @@ def test_parts_give_the_fit_and_the_map_of_one_process(comm, name):
         for key, expected in dataclasses.asdict(alone.predict(targets, cover, **asked)).items():
             if isinstance(expected, np.ndarray):
                 np.testing.assert_array_equal(np.concatenate([one[key] for one in guesses]), expected, key)
+            elif key == "_labels":  # each rank labels its own targets
+                places = np.concatenate([one[key]["places"].coords for one in guesses])
+                np.testing.assert_array_equal(places, expected["places"].coords)
             else:
                 assert guesses[-1][key] == expected
 
