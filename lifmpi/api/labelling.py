@@ -9,9 +9,9 @@ import numpy as np
 from lifmpi.api.frames import is_xarray
 from lifmpi.api.output import Places, lattice_of, write_layers
 from lifmpi.data.arrays import as_floats
-from lifmpi.data.checks import check_same_index
 from lifmpi.data.column_names import find
 from lifmpi.data.geometry import is_geometry
+from lifmpi.data.matrices import check_same_index
 from lifmpi.data.meshes import reshaped
 from lifmpi.data.times import DATES, as_dates
 from lifmpi.io.writing import GRID_SUFFIXES, check_output

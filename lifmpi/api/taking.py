@@ -10,9 +10,10 @@ import numpy as np
 from lifmpi.api.frames import Columns, Declared, as_names, is_frame, is_xarray, picked
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.censoring import without_censoring
-from lifmpi.data.checks import check_observations, check_same_index
+from lifmpi.data.checks import check_observations
 from lifmpi.data.classes import Words, class_names, encoded, with_classes
 from lifmpi.data.geometry import located
+from lifmpi.data.matrices import check_same_index
 from lifmpi.data.observations import Observations
 from lifmpi.data.timing import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables

@@ -1,28 +1,22 @@
 """The one input check that Python and the command line share."""
 
-import re
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
-from lifmpi.data.column_names import axis_role, find, listing, matches
+from lifmpi.data.arrays import as_matrix
+from lifmpi.data.column_names import axis_role, listing
+from lifmpi.data.matrices import alike, checked_names, numbered_names, observation_matrices, site_matrices
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name
 from lifmpi.data.samples import sample_of
+from lifmpi.data.sentinels import sentinel_warnings
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 
-MAX_COVARIATES = 500
-MAX_REPLICATES = 10_000
 MAX_MAGNITUDE = 1e60  # the objective holds fourth powers of the values
-
-# Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.
-_COLLINEAR_EIGENVALUE = 1e-12
-_NINES = re.compile(r"-99+(\.9+|\.0|\.25)|999+(\.9+|\.0)")
-_INTEGER_FILLS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -8888, -7777)
 
 
 class _Rows(NamedTuple):
@@ -69,7 +63,7 @@ def check_observations(
     own = None
     with peers.agreeing():
         if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
-            own = _as_blocks(coords, values, covariates, noise_sd, lonlat, has_time)
+            own = observation_matrices(coords, values, covariates, noise_sd, lonlat, has_time)
     blocks, (own_coord_names, own_value_names, own_covariate_names) = alike(peers, own)
     coords, values, covariates, noise = blocks
     edges = peers.edges(len(coords))
@@ -77,13 +71,13 @@ def check_observations(
         rows = edges[peers.rank] + np.arange(1, len(coords) + 1)
 
     replicates = values.shape[1]
-    coord_names = _names(
+    coord_names = checked_names(
         "coord", coord_names or own_coord_names, tuple("xyz"[: coords.shape[1] - has_time] + "t" * has_time)
     )
-    default_names = ("value",) if replicates == 1 else _numbered("value", replicates)
-    value_names = _names("value", value_names or own_value_names, default_names)
-    default_names = _numbered("covariate", covariates.shape[1])
-    covariate_names = _names("covariate", covariate_names or own_covariate_names, default_names)
+    default_names = ("value",) if replicates == 1 else numbered_names("value", replicates)
+    value_names = checked_names("value", value_names or own_value_names, default_names)
+    default_names = numbered_names("covariate", covariates.shape[1])
+    covariate_names = checked_names("covariate", covariate_names or own_covariate_names, default_names)
     names = (*coord_names, *value_names, *covariate_names, *["noise_sd"] * noise.shape[1])
 
     low, high = _extremes(blocks)
@@ -101,7 +95,7 @@ def check_observations(
     for name, column, least, most in zip(names, columns, low, high, strict=True):
         if max(-least, most) > MAX_MAGNITUDE:
             _refuse_huge(name, column, named)
-        warnings += _sentinel_warnings(name, column, least, most, peers)
+        warnings += sentinel_warnings(name, column, least, most, peers)
     _check_variation(coords, count, value_names, low, high, lonlat, peers)
     if noise.shape[1] and low[-1] < 0 and (first := named.first(noise[:, 0] < 0, noise[:, 0])):
         raise InputError(f"noise_sd must not be negative, but it is {first[1]:g} in row {first[0]}")
@@ -128,20 +122,6 @@ def check_observations(
     )
 
 
-def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
-    """Return this rank's matrices and their labels. If it has none, they are empty ones like the others'."""
-    forms = peers.all_gather(own and ([block.shape[1] for block in own[0]], own[1]))
-    given = {rank: form for rank, form in enumerate(forms) if form}
-    if not given:
-        raise InputError("there are no sites: coords is empty")
-    first, (widths, labels) = next(iter(given.items()))
-    for rank in (rank for rank, form in given.items() if form != given[first]):
-        raise InputError(
-            f"the parts of ranks {first} and {rank} differ in the number, names or system of their columns"
-        )
-    return own or ([np.empty((0, width)) for width in widths], labels)
-
-
 def check_sites(
     coords: Any, *, lonlat: bool = False, coord_names: Sequence[str] = (), rows: np.ndarray | None = None
 ) -> np.ndarray:
@@ -149,43 +129,6 @@ def check_sites(
     matrix, covariates, names = site_matrices(coords, lonlat=lonlat, coord_names=coord_names)
     check_site_values(matrix, covariates, names, lonlat, rows)
     return matrix
-
-
-def site_matrices(
-    coords: Any,
-    *,
-    dim: int | None = None,
-    lonlat: bool = False,
-    covariates: Any = None,
-    covariate_names: Sequence[str] = (),
-    coord_names: Sequence[str] = (),
-) -> tuple[np.ndarray, np.ndarray, tuple[str, ...]]:
-    """Return target coordinates (m, d), their covariates (m, p), and the names of all those columns.
-
-    Named covariates are picked by `covariate_names`; those of a bare array are taken to be in that order.
-    """
-    check_same_index(coords=coords, covariates=covariates)
-    matrix, own_names = as_matrix(coords, "coords")
-    coord_names = coord_names or own_names
-    if dim is not None and matrix.shape == (dim, 1) and not coord_names and np.ndim(coords) == 1:
-        matrix = matrix.reshape(1, dim)  # one site, given as (x, y)
-    _check_dimension(matrix, dim, lonlat)
-    if covariates is None and covariate_names:
-        raise InputError(f"the fit has the covariates {listing(covariate_names)}: give them at the new sites too")
-    pairs = named_columns(covariates)
-    if pairs and covariate_names:
-        given = [name for name, _ in pairs]
-        unnamed_fit = tuple(covariate_names) == _numbered("covariate", len(covariate_names))
-        if all(given) and (not unnamed_fit or matches(covariate_names[0], given)):
-            way_out = "The new sites need every covariate of the fit"
-            covariates = stack([pairs[find(name, given, way_out)] for name in covariate_names], "covariates")
-    covariates, _ = _covariate_matrix(covariates, len(matrix))
-    if covariates.shape != (len(matrix), len(covariate_names)):
-        raise InputError(
-            f"covariates must have shape {(len(matrix), len(covariate_names))}, a row for each site and a column "
-            f"for each covariate of the fit ({listing(covariate_names) or 'it has none'}), not {covariates.shape}"
-        )
-    return matrix, covariates, (*(coord_names or "xyzt"[: matrix.shape[1]]), *covariate_names)
 
 
 def check_site_values(
@@ -210,106 +153,6 @@ def flat_degree_warnings(coord_names: Sequence[str]) -> list[Caution]:
         "(lonlat=True in Python) for distances on the sphere, in km"
     )
     return [Caution("degrees", message)] if {"lon", "lat"} <= {axis_role(name) for name in coord_names} else []
-
-
-def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
-    """Refuse regressors X, given as `gram` = X'X, of which some are a linear combination of others."""
-    norms = np.sqrt(np.diag(gram))
-    if not norms.all():
-        flat = [name for name, norm in zip(names, norms, strict=True) if not norm]
-        raise InputError(f"the regressor {listing(flat)} is constant, so it is collinear with the mean: leave it out")
-    eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(norms, norms))
-    # A regressor takes part in a dependence if it has a share in the null space.
-    shares = (eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE] ** 2).sum(axis=1)
-    involved = [name for name, share in zip(names, shares, strict=True) if share > 1e-8]
-    if involved:
-        raise InputError(
-            f"the regressors {listing(involved)} are collinear, so their coefficients cannot be told apart: "
-            "leave out those that the others determine"
-        )
-
-
-def stands_apart(column: np.ndarray, value: float, peers: Peers = ALONE) -> bool:
-    """Say whether `value` lies outside the rest of the column by more than half the spread of that rest."""
-    rest = column[(column != value) & np.isfinite(column)]
-    low, high = map(float, peers.extremes(rest.min(initial=np.inf), rest.max(initial=-np.inf)))
-    return low <= high and max(low - value, value - high) > 0.5 * (high - low)
-
-
-def _as_blocks(
-    coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool, has_time: bool
-) -> tuple[list[np.ndarray], Any]:
-    """Return the four as matrices, and the names that the first three carry."""
-    check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
-    coords, coord_names = as_matrix(coords, "coords")
-    values, value_names = as_matrix(values, "values")
-    _check_dimension(coords[:, : coords.shape[1] - has_time], None, lonlat)
-    covariates, covariate_names = _covariate_matrix(covariates, len(coords))
-    noise = _noise_matrix(noise_sd, len(coords))
-    _check_sizes(coords, values, covariates)
-    return [coords, values, covariates, noise], (coord_names, value_names, covariate_names)
-
-
-def check_same_index(**arguments: Any) -> None:
-    """Rows are paired by position, which a pandas user who has sorted one argument would not expect."""
-    indexed = [(name, data.index) for name, data in arguments.items() if hasattr(data, "iloc")]
-    for name, index in indexed[1:]:
-        first_name, first = indexed[0]
-        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
-            raise InputError(
-                f"{first_name} and {name} have the same index in a different order: align them, or pass arrays "
-                "to pair the rows by position"
-            )
-
-
-def _check_dimension(coords: np.ndarray, dim: int | None, lonlat: bool) -> None:
-    count, width = coords.shape
-    if not count:
-        raise InputError("there are no sites: coords is empty")
-    if width not in ((1, 2, 3) if dim is None else (dim,)):
-        hint = ": transpose it" if count <= 3 < width else ""
-        raise InputError(f"coords must have a row per site and {dim or '1 to 3'} columns, not {coords.shape}{hint}")
-    if lonlat and width < 2:
-        raise InputError("lonlat needs two coordinates, longitude and then latitude, but there is only one")
-
-
-def _covariate_matrix(covariates: Any, count: int) -> tuple[np.ndarray, tuple[str, ...]]:
-    matrix, names = as_matrix(() if covariates is None else covariates, "covariates")
-    return (matrix, names) if matrix.size else (np.empty((count, 0)), ())
-
-
-def _noise_matrix(noise_sd: Any, count: int) -> np.ndarray:
-    if noise_sd is None:
-        return np.empty((count, 0))
-    noise = as_floats(noise_sd, "noise_sd")
-    if noise.shape not in ((), (count,), (count, 1)):
-        raise InputError(f"noise_sd must be a number or have shape ({count},), not {noise.shape}")
-    return np.ascontiguousarray(noise.reshape(count, 1)) if noise.ndim else np.full((count, 1), noise)
-
-
-def _check_sizes(coords: np.ndarray, values: np.ndarray, covariates: np.ndarray) -> None:
-    for what, block, kind, limit in (
-        ("values", values, "replicates", MAX_REPLICATES),
-        ("covariates", covariates, "covariates", MAX_COVARIATES),
-    ):
-        if len(block) != len(coords):
-            hint = ": transpose it" if block.shape[1] == len(coords) else ""
-            raise InputError(f"{what} must have a row for each of the {len(coords)} sites, not {block.shape}{hint}")
-        if block.shape[1] > limit:
-            raise InputError(f"{block.shape[1]:,} {kind} are past the limit of {limit:,}: use fewer")
-    if not values.size:
-        raise InputError("values has no columns")
-
-
-def _numbered(stem: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{stem}_{number}" for number in range(1, count + 1))
-
-
-def _names(kind: str, given: Sequence[str], default: tuple[str, ...]) -> tuple[str, ...]:
-    names = (given,) if isinstance(given, str) else tuple(map(str, given)) or default
-    if len(set(names)) != len(default) or len(names) != len(default):
-        raise InputError(f"the {len(default)} {kind} columns need a different name each, not {listing(names)}")
-    return names
 
 
 def _extremes(
@@ -354,21 +197,6 @@ def _refuse_huge(name: str, column: np.ndarray, rows: _Rows) -> None:
             f"'{name}' is {found} in row {row}: correct it, or if it stands for no data, "
             f"give --missing={value!r} (NaN in Python)"
         )
-
-
-def _sentinel_warnings(name: str, column: np.ndarray, low: float, high: float, peers: Peers) -> list[Caution]:
-    warnings = []
-    for value in (float(low), float(high)):
-        # Through single precision, in which -999.9 is often stored.
-        usual = abs(value) >= 1e20 or value in _INTEGER_FILLS or _NINES.fullmatch(str(np.float32(value)))
-        if usual and stands_apart(column, value, peers):
-            text = repr(value).removesuffix(".0")
-            message = (
-                f"'{name}' is {text} in {peers.count((column == value).sum()):,} of {peers.count(len(column)):,} rows, "
-                f"far outside the rest: if that stands for no data, give --missing {text} (NaN in Python)"
-            )
-            warnings.append(Caution("sentinel", message))
-    return warnings
 
 
 def _check_variation(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.checks import check_collinearity
+from lifmpi.data.collinearity import check_collinearity
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import corners, to_points
 from lifmpi.data.rows import gap_patterns, has_gaps

@@ -10,8 +10,8 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.data.checks import MAX_REPLICATES
 from lifmpi.data.column_names import COORDINATE_PAIRS, role
+from lifmpi.data.matrices import MAX_REPLICATES
 from lifmpi.io.cells import parse_objects
 from lifmpi.io.slices import Box, read_box, spread
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table, numbered_names, require_room

@@ -6,12 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, stack
-from lifmpi.data.checks import check_observations, stands_apart
+from lifmpi.data.checks import check_observations
 from lifmpi.data.classes import Words, with_classes
 from lifmpi.data.column_names import listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_A_FILE
+from lifmpi.data.sentinels import stands_apart
 from lifmpi.data.times import unit_of
 from lifmpi.io.columns import choose_coords, choose_values, resolve
 from lifmpi.io.dates import from_digits

@@ -4,6 +4,7 @@ With b the simple kriging weights and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y
 kriging plus uᵀ Cov(β) u.
 """
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -139,21 +140,13 @@ def _krige(
     team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, samples: int, seed: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the means, (m, replicates or variables), their variances, and the samples, for a complete part."""
-    coords, covariates, tapered = targets.coords, targets.covariates, bool(fit.model.taper)
+    coords, covariates, steps = targets.coords, targets.covariates, targets.steps
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     usable, labels = targets.usable, range(len(fit.model.nuggets))
     mean, variance = np.full((count, len(labels) * replicates), np.nan), np.full((count, len(labels)), np.nan)
     unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
-    # The tapered system is solved once for all targets. Each turn takes chunks from everywhere, so all ranks have work.
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
-    # Boxes need several whole rows of a grid.
-    steps, length = targets.steps, _TARGETS_A_THREAD * threads * (1 if targets.steps is None else 2)
-    turns = -(-total // length)
-    chunks = spans(len(usable), _CHUNK if steps is None else -(-len(usable) // max(turns, 1)) or 1)
-    for turn in range(turns := min(turns, 1) if tapered else turns):
-        progress.step(f"kriging {total:,} sites", turn / turns)
-        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
-        own = own if steps is None else own[box_order(coords.take(usable[own], axis=0), steps)]
+    for own in _turns(targets, usable, total, threads, bool(fit.model.taper)):
         rows = usable[own]
         for label in labels:
             given = coords.take(rows, axis=0), covariates.take(rows, axis=0), neighbours, label, steps
@@ -175,6 +168,24 @@ def _krige(
         )
         drawn[usable] = mean[usable, :, None] + errors.reshape(-1, *drawn.shape[1:])
     return mean, variance, drawn
+
+
+def _turns(targets: Targets, usable: np.ndarray, total: int, threads: int, at_once: bool) -> Iterator[np.ndarray]:
+    """Yield positions in `usable`, equally often on all ranks, which have `total` targets and `threads` between them.
+
+    Each turn takes chunks from everywhere, so that all ranks have work. A tapered system is solved `at_once`.
+    """
+    steps = targets.steps
+    if steps is None:
+        turns, length = -(-total // (_TARGETS_A_THREAD * threads)), _CHUNK
+    else:  # boxes need several whole rows of a grid
+        turns = -(-total // (2 * _TARGETS_A_THREAD * threads))
+        length = -(-len(usable) // max(turns, 1)) or 1
+    chunks, turns = spans(len(usable), length), min(turns, 1) if at_once else turns
+    for turn in range(turns):
+        progress.step(f"kriging {total:,} sites", turn / turns)
+        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
+        yield own if steps is None else own[box_order(targets.coords.take(usable[own], axis=0), steps)]
 
 
 def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:

@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.arrays import named_columns
-from lifmpi.data.checks import alike, check_same_index, check_site_values, site_matrices
+from lifmpi.data.checks import check_site_values
 from lifmpi.data.classes import Words, encoded, indicators, label_number, label_of
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.geometry import is_geometry, located
+from lifmpi.data.matrices import alike, check_same_index, site_matrices
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import is_finite

@@ -1,0 +1,28 @@
+"""Regressors that say the same thing twice."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from lifmpi.data.column_names import listing
+from lifmpi.runtime.errors import InputError
+
+# Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.
+_COLLINEAR_EIGENVALUE = 1e-12
+
+
+def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
+    """Refuse regressors X, given as `gram` = X'X, of which some are a linear combination of others."""
+    norms = np.sqrt(np.diag(gram))
+    if not norms.all():
+        flat = [name for name, norm in zip(names, norms, strict=True) if not norm]
+        raise InputError(f"the regressor {listing(flat)} is constant, so it is collinear with the mean: leave it out")
+    eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    # A regressor takes part in a dependence if it has a share in the null space.
+    shares = (eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE] ** 2).sum(axis=1)
+    involved = [name for name, share in zip(names, shares, strict=True) if share > 1e-8]
+    if involved:
+        raise InputError(
+            f"the regressors {listing(involved)} are collinear, so their coefficients cannot be told apart: "
+            "leave out those that the others determine"
+        )
