@@ -12,6 +12,7 @@ _HOMES = {
     "estimate": "lifmpi.api.estimate",
     "simulate": "lifmpi.api.simulate",
     "detect": "lifmpi.api.detect",
+    "doctor": "lifmpi.api.doctor",
     "load": "lifmpi.api.fit",
     "Fit": "lifmpi.api.fit",
     "Prediction": "lifmpi.prediction.results",

@@ -18,7 +18,7 @@ TREES = {
     if path.name != "__init__.py"
 }
 PROMISED = {"estimate", "simulate", "detect", "load", "Fit", "Prediction", "Validation", "Detection", "InputError"}
-PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS", "Kriging"}
+PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS", "Kriging", "doctor"}
 
 
 def layers():

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.api.frames import as_targets, is_frame, is_xarray
+from lifmpi.api.keywords import is_path
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, row_numbers
 from lifmpi.data.samples import Sample
@@ -44,6 +45,10 @@ def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -
     """On the master: return the data to validate on, for its caller's targets if there are any."""
     from lifmpi.validation.excerpt import take_excerpt
 
+    if is_path(like):
+        from lifmpi.api.target_files import sample_of_file
+
+        return team.jointly(take_excerpt, observations, team.with_peers(sample_of_file, like, observations), seed)
     crs = None
     if is_frame(like) or is_xarray(like):
         like, _, crs, _ = as_targets(like, observations, True, ())

@@ -1,16 +1,25 @@
 """`lifmpi.detect`"""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lifmpi.api.collective import run_call
-from lifmpi.api.keywords import check_keywords
+from lifmpi.api.frames import Columns, as_names, is_xarray, picked
+from lifmpi.api.keywords import check_keywords, is_path
 from lifmpi.changepoints.detection import Question, detect_in, too_short
 from lifmpi.changepoints.result import Detection
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_observations
+from lifmpi.data.observations import Observations
+from lifmpi.data.times import units_of
+from lifmpi.reporting.canvas import users_figure
+from lifmpi.reporting.change import change_figure
+from lifmpi.runtime import progress
+from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
@@ -18,9 +27,10 @@ if TYPE_CHECKING:
 
 
 def detect(
-    values: "ArrayLike | None" = None,
-    coords: "ArrayLike | None" = None,
+    values: Any = None,
+    coords: "ArrayLike | str | None" = None,
     *,
+    value: str | None = None,
     test: str = "glrt",
     false_alarm: float = 0.05,
     burn_in: float | None = None,
@@ -38,8 +48,8 @@ def detect(
 
     Parameters
     ----------
-    values : (n,)
-    coords : (n,), by default 0, 1, ... The position and the range are in its units.
+    values : (n,); or a data frame, an xarray object or the path of a file, with names for `coords` and `value`
+    coords : (n,), by default 0, 1, ... The position and the range are in its units, and dates count in days since 1970.
     test : "glrt", the likelihood ratio, or "cusum"
     false_alarm : the greatest chance of finding a change where there is none
     burn_in : points, or a share below 1, at the start that have no change. Parameters of the covariance that are not
@@ -59,9 +69,34 @@ def detect(
     def job(team: Team) -> Detection:
         check_keywords(detect, unknown)
         question = Question(test, false_alarm, burn_in, family, fix, mean, seed)
-        count = len(as_matrix(values, "values")[0])
-        if count < 2:
-            raise too_short(count)
-        return detect_in(team, check_observations(np.arange(count) if coords is None else coords, values), question)[0]
+        observations, warnings = _observations(values, coords, value)
+        found = detect_in(team, observations, question)
+        return replace(found, warnings=warnings + found.warnings, _draw=partial(users_figure, change_figure))
 
     return run_call(comm, threads, job)
+
+
+def _observations(data: Any, coords: Any, value: str | None) -> tuple[Observations, list[str]]:
+    if is_path(data):
+        from lifmpi.io.reading import read_observations
+
+        if coords is not None and as_names(coords) is None:
+            raise InputError("beside the path of a file, give the name of the column as coords")
+        return read_observations(data, coords=as_names(coords), value=as_names(value), dim=1, note=progress.note), []
+    if isinstance(coords, str) or value is not None:
+        if coords is None:
+            raise InputError("beside value, name the column of the times as coords")
+        coords, data, *_ = picked(data, Columns(coords, value, None, None, None), ())[0]
+    count, warnings = len(as_matrix(data, "values")[0]), []
+    if count < 2:
+        raise too_short(count)
+    observations = check_observations(np.arange(count) if coords is None else coords, data)
+    if coords is None and _has_own_times(data):
+        warnings.append("the points are taken as evenly spaced from 0: to go by the series' index, give it as coords")
+    names = () if coords is None else as_matrix(coords, "coords")[1]
+    return replace(observations, coord_names=names or ("",), time_units=units_of(coords)), warnings
+
+
+def _has_own_times(data: Any) -> bool:
+    indexes = [*data.indexes.values()] if is_xarray(data) else [data.index] if hasattr(data, "iloc") else []
+    return any(index.dtype.kind in "iufM" and not np.array_equal(index, np.arange(len(index))) for index in indexes)

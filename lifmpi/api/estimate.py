@@ -11,10 +11,10 @@ import numpy as np
 from lifmpi.api.collective import excerpt_like, run_call
 from lifmpi.api.fit import Fit, fit_from
 from lifmpi.api.fitting import Fitting
-from lifmpi.api.frames import Columns
-from lifmpi.api.keywords import check_keywords, without_rasters
+from lifmpi.api.frames import Columns, index_of
+from lifmpi.api.keywords import as_paths, check_keywords, without_rasters
 from lifmpi.api.order import Order
-from lifmpi.api.taking import Brought, Reading, as_paths, observations_of
+from lifmpi.api.taking import Brought, Reading, observations_of
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
 from lifmpi.io.writing import check_output
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
 
 def estimate(
     data: Any = None,
-    values: "ArrayLike | None" = None,
+    values: "ArrayLike | str | None" = None,
     *,
     coords: Any = None,
     value: str | Sequence[str] | None = None,
@@ -83,7 +83,7 @@ def estimate(
     coords : the names of the coordinates, if they are not a geometry or called like x and y. Or in place of `data`
         the coordinates themselves: (n,) or (n, d) with d up to 3, or a GeoSeries of points.
     value : the name of the column to fit, if more than one is left; several are replicates
-    values : (n,), or (n, replicates) for independent fields at the same sites
+    values : (n,), or (n, replicates) for independent fields at the same sites. A name here stands for `value`.
     variables : True if the columns of `values` are correlated variables, with NaN where one was not measured; or the
         names of those columns. `transform` and `shift` may then have an entry for each.
     cross : "coregional" (the default), or "matern" for a smoothness of each variable's own
@@ -127,6 +127,8 @@ def estimate(
     True
     """
 
+    if isinstance(values, str) and value is None:
+        value, values = values, None
     covariates, rasters = without_rasters(covariates)
 
     def job(team: Team) -> Fit:
@@ -156,7 +158,9 @@ def estimate(
             if is_part
             else team.with_peers(all_rows, fitted.observations).detached()
         )
-        return fit_from(replace(fitted, observations=kept), is_part)
+        return fit_from(
+            replace(fitted, observations=kept), is_part, None if is_part else index_of(data, values, coords)
+        )
 
     return run_call(comm, threads, job, own=Brought(data, value, Columns(coords, values, covariates, noise_sd, time)))
 

@@ -6,7 +6,6 @@ from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.keywords import check_keywords
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
-from lifmpi.runtime.errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -40,6 +39,7 @@ class Fit(Summary):
 
     _origin: FittedModel
     _is_part: bool = False  # whether other ranks have the rest of its data
+    _index: Any = None  # an empty frame with the index of the data, if they had one
 
     @property
     def _fitted(self) -> FittedModel:
@@ -48,7 +48,7 @@ class Fit(Summary):
 
     def predict(
         self,
-        coords: "ArrayLike | None" = None,
+        coords: Any = None,
         covariates: Any = None,
         *,
         time: "ArrayLike | None" = None,
@@ -69,9 +69,9 @@ class Fit(Summary):
     ) -> "Prediction":
         """Krige at `coords`, (m,) or (m, d), in the units of the fit's coordinates.
 
-        A data frame or an xarray object gives its coordinates and covariates by their names. Targets that declare a
-        reference system are converted to the fit's. For an xarray object, and for the arrays of `numpy.meshgrid`
-        given as (X, Y), the results have its shape in place of m.
+        A data frame, an xarray object or the path of a file gives its coordinates and covariates by their names.
+        Targets that declare a reference system are converted to the fit's. For an xarray object, a raster, and the
+        arrays of `numpy.meshgrid` given as (X, Y), the results have that shape in place of m.
 
         With the regressors x at a target and X at the sites, their covariances k to the target and K among each other,
         b = K⁻¹k and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and its variance is sill - kᵀb + uᵀ Cov(β) u.
@@ -180,6 +180,7 @@ class Fit(Summary):
         folds : "gaps", the default, holds out sites that lie as far from the other data as the targets do. The others
             are "random", "blocks" and "one-out".
         groups : in place of `folds`, a label for each row of the data. Rows that share one are held out together.
+            For a fit of a file, this may be the name of a column.
         refit : whether the covariance is estimated again for each fold. The mean's coefficients always are.
         seed, threads, comm : as in `estimate`
 
@@ -191,20 +192,10 @@ class Fit(Summary):
         >>> fit.validate(folds="random").rmse < fit.validate(groups=coords[:, 0] > 0.5).rmse
         True
         """
-        from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
-        from lifmpi.runtime.team import Team
-        from lifmpi.validation.groups import given_groups
-        from lifmpi.validation.validate import validate
+        from lifmpi.api.collective import run_call
+        from lifmpi.api.validating import validated
 
-        def job(team: Team) -> "Validation":
-            if folds is not None and groups is not None:
-                raise InputError("give folds or groups, not both")
-            fit, rows = team.jointly(fit_and_rows, groups is not None)
-            excerpt = excerpt_like(team, fit.observations, like, seed)
-            numbers = None if groups is None else given_groups(groups, excerpt.observations, rows)
-            return validate(team, fit, excerpt, seed, folds, numbers, bool(refit))
-
-        return run_call(comm, threads, job, own=self)
+        return run_call(comm, threads, lambda team: validated(team, like, folds, groups, bool(refit), seed), own=self)
 
     def variogram(
         self,
@@ -290,8 +281,8 @@ class Fit(Summary):
         return snippet(self._fitted)
 
 
-def fit_from(fitted: FittedModel, is_part: bool = False) -> Fit:
-    return Fit(**summary_of(fitted), _origin=fitted, _is_part=bool(is_part))
+def fit_from(fitted: FittedModel, is_part: bool = False, index: Any = None) -> Fit:
+    return Fit(**summary_of(fitted), _origin=fitted, _is_part=bool(is_part), _index=index)
 
 
 def load(path: str | os.PathLike[str], comm: Any = None) -> Fit:

@@ -48,6 +48,11 @@ def is_xarray(data: Any) -> bool:
     return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray | sys.modules["xarray"].Dataset)
 
 
+def index_of(*given: Any) -> Any:
+    """Return a frame with no columns and the index of the first that has one, or None."""
+    return next((one.index.to_frame()[[]] for one in given if hasattr(one, "iloc")), None)
+
+
 def as_names(given: Any) -> list[str] | None:
     """Return None for what is not one name or a list of them."""
     if isinstance(given, str):
@@ -96,9 +101,13 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
     table = _Cube(data) if is_xarray(data) else _Table(data)
     present = [table.names[found[0]] for name in wanted if (found := matches(name, table.names))]
     if isinstance(table, _Table):
-        for at in matches(fitted.coord_names[-1], table.names) * (fitted.has_time and has_own_time):
+        placing = (fitted if has_own_time else fitted.without_time()).coord_names
+        data = table.flat(
+            [*present, *(table.names[at] for name in placing for at in matches(name, table.names))], [], []
+        )
+        for at in matches(fitted.coord_names[-1], [*data.columns]) * (fitted.has_time and has_own_time):
             if data.dtypes.iloc[at].kind == "O" and (times := time_column(data.iloc[:, at]))[1] == DATES:
-                data = data.assign(**{table.names[at]: as_dates(times[0])})  # text, as `read_csv` leaves dates
+                data = data.assign(**{data.columns[at]: as_dates(times[0])})  # text, as `read_csv` leaves dates
         return Labelled(data, data[present] if present else None, table.reference([]).crs)
     names = (fitted if has_own_time else fitted.without_time()).coord_names
     if all(matches(name, table.names) for name in names):
@@ -139,24 +148,31 @@ def _sole(candidates: list[str]) -> list[str]:
 
 
 class _Table:
+    """The named levels of its index count as further columns, as after `set_index` or xarray's `to_dataframe`."""
+
     def __init__(self, frame: Any) -> None:
-        self._frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
-        self.names: list[str] = list(self._frame.columns)
+        frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+        self._frame, self._columns = frame, list(frame.columns)
+        self._levels = [
+            name for name in frame.index.names if isinstance(name, str) and not matches(name, self._columns)
+        ]
+        self.names: list[str] = self._columns + self._levels
 
     def usual_coords(self) -> list[str]:
         """A geometry needs none."""
         if is_geometry(self._frame):
             return []
-        if not (pair := _named_pair(self.names)):
+        if not (pair := _named_pair(self._columns) or _named_pair(self.names)):
             raise InputError(f"no columns are named like coordinates: choose among {listing(self.names)} with coords")
         return pair
 
     def only_value(self, taken: list[str]) -> list[str]:
-        numeric = [name for name, kind in zip(self.names, self._frame.dtypes, strict=True) if kind.kind in "iuf"]
+        numeric = [name for name, kind in zip(self._columns, self._frame.dtypes, strict=True) if kind.kind in "iuf"]
         return _sole([name for name in numeric if name not in taken and role(name) != "label"])
 
     def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
-        return self._frame
+        levels = {name: self._frame.index.get_level_values(name) for name in self._levels if name in names}
+        return self._frame.assign(**levels) if levels else self._frame
 
     def reference(self, coords: list[str]) -> Reference:
         """A geometry tells its own, and columns beside it may be in any."""

@@ -18,7 +18,17 @@ def check_keywords(function: Callable[..., Any], given: Iterable[str], further: 
 def without_rasters(covariates: Any) -> tuple[Any, dict[str, str]]:
     """Return the covariates that are given as numbers or labels, and the paths of the others."""
     given = covariates if isinstance(covariates, Mapping) else {}
-    rasters = {name: os.fspath(path) for name, path in given.items() if isinstance(path, str | os.PathLike)}
+    rasters = {name: os.fspath(path) for name, path in given.items() if is_path(path)}
     return (
         {name: column for name, column in given.items() if name not in rasters} or None
     ) if rasters else covariates, rasters
+
+
+def is_path(given: Any) -> bool:
+    return isinstance(given, str | os.PathLike)
+
+
+def as_paths(data: Any) -> list[str]:
+    """Return none for what is not one path or a list of them."""
+    given = data if isinstance(data, list | tuple) else [data]
+    return [os.fspath(one) for one in given] if all(map(is_path, given)) else []

@@ -6,14 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.api.frames import is_xarray
-from lifmpi.api.output import Places, lattice_of, write_layers
+from lifmpi.api.frames import is_frame, is_xarray
+from lifmpi.api.output import Places, Raster, lattice_of, write_layers
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.column_names import find
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.matrices import check_same_index
 from lifmpi.data.meshes import reshaped
 from lifmpi.data.times import DATES, as_dates
+from lifmpi.io.grid_mapping import from_wkt
+from lifmpi.io.polygons import SUFFIXES, Polygons, write_polygons
 from lifmpi.io.writing import GRID_SUFFIXES, check_output
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.grid import grid_coords
@@ -29,10 +31,14 @@ _MAPPING = "spatial_ref"  # as rioxarray calls it
 @dataclass(frozen=True)
 class Labels:
     fit: FittedModel  # without its rows
+    marked: list[FittedModel]  # for each variable, with the rows that a picture marks
     questions: Questions
     is_average: bool
     places: Places  # without coordinates for a grid, whose axes give them
-    is_at_times: bool = False  # whether each target was taken at several times, which are a last axis
+    drawn_at: np.ndarray | None  # the targets in the fit's system, unless they are a grid in it
+    is_at_times: bool  # whether each target was taken at several times, which are a last axis
+    polygons: Polygons | None
+    raster: Raster | None  # if the targets are its cells
     given: Any = None  # the caller's frame, series or xarray object
     dims: tuple[Any, ...] = ()  # of that xarray object
 
@@ -49,7 +55,7 @@ class Labels:
                 times | results, index, geometry=geometry
             )
         else:
-            frame = pandas.DataFrame(columns | results, index)
+            frame = pandas.DataFrame(columns | results | self._attributes(columns | results), index)
             frame.attrs |= {"crs": system} if (system := self.places.reference.system) else {}
         frame.attrs |= (
             {"units": units} if (units := {name: one.unit for name, one in layers.items() if one.unit}) else {}
@@ -60,9 +66,10 @@ class Labels:
         xarray, shape, names = require("xarray", "frames", "a data set"), self._shape(prediction), self.places.names
         system = self.places.reference.system
         if prediction.axes is not None:
-            dims = names[::-1]
+            dims, meanings = names[::-1], from_wkt(system)[1][:: -1 if self.places.reference.swapped else 1]
+            meanings = [*meanings * bool(system), *[{}] * len(names)]
             coords = {
-                name: (name, self._as_given(at, axis))
+                name: (name, self._as_given(at, axis), meanings[at])
                 for at, (name, axis) in enumerate(zip(names, prediction.axes, strict=True))
             }
         else:
@@ -79,20 +86,23 @@ class Labels:
 
     def save(self, prediction: Prediction, path: str | os.PathLike[str]) -> None:
         path, places = os.fspath(path), self._places(prediction)
+        if self.polygons and path.lower().endswith(SUFFIXES):
+            self._save_polygons(prediction, path, self.polygons)
+            return
         check_output(path)
         if (as_raster := path.lower().endswith(GRID_SUFFIXES)) and len(places.names) - places.has_time != 2:
             raise InputError(f"{path} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
-        write_layers(
-            path, places, lattice_of(path, places, ALONE) if as_raster else None, self._layers(prediction), ALONE
-        )
+        lattice = lattice_of(path, places, ALONE, self.raster) if as_raster else None
+        write_layers(path, places, lattice, self._layers(prediction), ALONE)
 
     def score(self, prediction: Prediction, values: Any, variable: str | None) -> dict[str, float]:
         from lifmpi.prediction.accuracy import scores
 
-        names = self.fit.variables or ()
-        if (variable is None) == bool(names):
+        if (variable is None) == bool(self.fit.variables):
             raise InputError("variable names which of several variables to score, and only that")
-        label = find(variable, names, "Name a variable of the fit") if variable else 0
+        label = self._label(variable)
+        if isinstance(values, str) and is_frame(self.given):
+            values = self.given.iloc[:, find(values, [*map(str, self.given.columns)], "Name a column of the targets")]
         if is_xarray(values) and set(values.dims) == set(self.dims):
             values = values.transpose(*self.dims)
         elif not is_xarray(self.given):
@@ -103,6 +113,32 @@ class Labels:
         mean = own.mean.reshape(len(own.sd), -1)
         scaled = (self.fit.scale.of_variable(label), *own._normal) if own._normal else None
         return scores(truth.reshape(mean.shape), mean, own.sd_observed[:, None], ALONE, scaled)
+
+    def plot(self, prediction: Prediction, variable: str | None) -> Any:
+        from lifmpi.reporting.canvas import users_figure
+        from lifmpi.reporting.maps import prediction_figure
+
+        axes = list(prediction.axes or ()) if self.drawn_at is None else None
+        coords = self._places(prediction).coords if self.drawn_at is None else self.drawn_at
+        own = of_variable(self._flat(prediction), label := self._label(variable))
+        return users_figure(prediction_figure, self.marked[label], coords, own, axes)
+
+    def _save_polygons(self, prediction: Prediction, path: str, polygons: Polygons) -> None:
+        check_output(path, suffixes=SUFFIXES)
+        results = {name: layer.values for name, layer in self._layers(prediction).items()}
+        if path.lower().endswith(".csv"):  # its columns are in the order of `to_frame`
+            first = self._coordinates(prediction) | results
+            polygons, results = replace(polygons, attributes=first), self._attributes(first)
+        write_polygons(path, polygons, results, self.places.reference.system)
+
+    def _attributes(self, taken: dict[str, Any]) -> dict[str, np.ndarray]:
+        given, names = self.polygons.attributes if self.polygons else {}, {name.lower() for name in taken}
+        return {name + "_given" * (name.lower() in names): column for name, column in given.items()}
+
+    def _label(self, variable: str | None) -> int:
+        if variable and not self.fit.variables:
+            raise InputError("variable is for a fit of several variables")
+        return find(variable, self.fit.variables or (), "Name a variable of the fit") if variable else 0
 
     def _shape(self, prediction: Prediction) -> tuple[int, ...]:
         return prediction.sd.shape[: -1 if self.fit.variables else None]

@@ -16,6 +16,8 @@ from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import own_run
 
+Raster = tuple[int, int, tuple[float, ...]]  # as in `Table`
+
 
 class Places(NamedTuple):
     """The targets as they were given."""
@@ -38,9 +40,7 @@ def places_as_given(observations: Observations, targets: Targets, coords: np.nda
     return Places(coords, names, reference, observations.has_time)
 
 
-def lattice_of(
-    path: str, places: Places, peers: Peers, raster: tuple[int, int, tuple[float, ...]] | None = None
-) -> Lattice:
+def lattice_of(path: str, places: Places, peers: Peers, raster: Raster | None = None) -> Lattice:
     reference, has_time = places.reference, places.has_time
     if raster and not path.lower().endswith(".nc"):
         lattice = Lattice.of_raster(*raster, own_run(peers, peers.edges(len(places.coords))))

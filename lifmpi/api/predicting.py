@@ -1,28 +1,34 @@
 """What every rank does in `Fit.predict` and `Fit.grid`. `team.own` holds the arguments of its own caller."""
 
 import copy
+import os
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from lifmpi.api.collective import own_part, run_call
 from lifmpi.api.frames import Labelled, as_targets, is_frame, is_xarray
-from lifmpi.api.keywords import without_rasters
+from lifmpi.api.keywords import is_path, without_rasters
 from lifmpi.api.labelling import Labels
-from lifmpi.api.output import Places, places_as_given
+from lifmpi.api.output import Places, Raster, places_as_given
+from lifmpi.api.target_files import at_sites, masked_cells
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.data.geometry import is_geometry
-from lifmpi.data.meshes import reshaped
+from lifmpi.data.meshes import mesh_axes, reshaped
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import only_rows
+from lifmpi.io.raster_values import SUFFIXES
+from lifmpi.io.sites import read_sites
 from lifmpi.io.time_steps import times_for
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.results import Prediction, Questions
 from lifmpi.prediction.targets import Targets, given_targets
 from lifmpi.prediction.timed_targets import given_in_time
+from lifmpi.reporting.sampling import with_few_sites
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.routing import gathered
 from lifmpi.runtime.team import Team
@@ -47,31 +53,58 @@ class Asked:
     times: Any = None
     is_grid: bool = False
     distributed: bool = False
+    path: str = ""  # of a file of targets
+
+    @property
+    def is_raster(self) -> bool:
+        return self.path.lower().endswith(SUFFIXES)
 
     @property
     def is_over_cells(self) -> bool:
         return isinstance(self.over, str) and self.over == "cells"
 
 
+class _Placed(NamedTuple):
+    targets: Targets
+    places: Places
+    shape: tuple[int, ...] | None = None  # of their mesh
+    axes: tuple[np.ndarray, ...] | None = None  # of their grid
+    polygons: Any = None
+    raster: Raster | None = None
+
+
 def predict_own(team: Team, asked: Asked) -> Prediction:
-    fit, questions = own_part(team.peers, team.own[0]), Questions.given(asked.quantiles, asked.exceeds)
-    targets, places, shape, axes = _targets(team, fit.observations, asked)
+    peers, questions = team.peers, Questions.given(asked.quantiles, asked.exceeds)
+    fit = own_part(peers, team.own[0])
+    targets, places, shape, axes, polygons, raster = _placed(team, fit.observations, asked)
     prediction = predict(team, fit, targets, asked.neighbours, asked.samples, asked.seed, questions)
+    drawn_at = None if asked.is_grid else targets.coords
     if not asked.distributed:
         arrays: dict[str, Any] = {name: one for name, one in vars(prediction).items() if isinstance(one, np.ndarray)}
-        arrays = {name: gathered(team.peers, part) for name, part in arrays.items()}
-        arrays["_normal"] = prediction._normal and tuple(gathered(team.peers, part) for part in prediction._normal)
-        prediction, places = replace(prediction, **arrays), places._replace(coords=gathered(team.peers, places.coords))
-    if shape and (asked.distributed or team.peers.is_master):
+        arrays = {name: gathered(peers, part) for name, part in arrays.items()}
+        arrays["_normal"] = prediction._normal and tuple(gathered(peers, part) for part in prediction._normal)
+        prediction, places = replace(prediction, **arrays), places._replace(coords=gathered(peers, places.coords))
+        drawn_at = None if drawn_at is None else gathered(peers, drawn_at)
+    if asked.is_raster and not (shape or asked.distributed) and peers.is_master and (axes := mesh_axes(places.coords)):
+        shape = len(axes[1]), len(axes[0])
+    if shape and (asked.distributed or peers.is_master):
         prediction = replace(prediction, **reshaped(vars(prediction), shape), axes=axes)
-    bare = replace(fit, observations=only_rows(fit.observations, np.empty(0, int)), trace=[])
-    labels = Labels(bare, questions, asked.over is not None, places, asked.times is not None and not asked.is_grid)
+    labels = Labels(
+        replace(fit, observations=only_rows(fit.observations, np.empty(0, int)), trace=[]),
+        with_few_sites(fit, peers),
+        questions,
+        asked.over is not None,
+        places,
+        None if drawn_at is None else drawn_at.copy(),
+        asked.times is not None and not asked.is_grid,
+        polygons,
+        raster,
+    )
     prediction = replace(prediction, _labels=labels)
     return team.name(prediction) if asked.distributed else prediction
 
 
-def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targets, Places, Any, tuple | None]:
-    """Return also the shape of their mesh, and the axes of their grid."""
+def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
     own = observations.coord_names, Reference.of(observations), observations.has_time
     (_, coords, covariates, time, failure), peers = team.own, team.peers
     with peers.agreeing():
@@ -91,13 +124,19 @@ def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targ
     if asked.cell_size is not None and not (asked.is_grid or asked.is_over_cells):
         raise InputError('cell_size needs over="cells". For a grid of such cells, use `Fit.grid`')
     if has_polygons:
-        targets = over_polygons(team, observations, asked.over, around, asked.at_crs)[0]
-        return targets, Places(targets.coords, *own), None, None
+        targets, polygons, _ = over_polygons(team, observations, asked.over, around, asked.at_crs)
+        return _Placed(targets, Places(targets.coords, *own), polygons=polygons)
     if asked.is_grid:
         grid = grid_over(observations, None, asked.cell_size, asked.extent, peers, times)
         targets, coords, _ = on_grid(team, observations, grid, around)
         targets = over_cells(observations, targets, coords, np.diag(grid.steps)) if asked.is_over_cells else targets
-        return targets, Places(coords[:0].copy(), *own), tuple(map(len, grid.axes[::-1])), tuple(grid.axes)
+        return _Placed(targets, Places(coords[:0].copy(), *own), tuple(map(len, grid.axes[::-1])), tuple(grid.axes))
+    if asked.path:
+        if peers.broadcast(covariates is not None or time is not None):
+            raise InputError(
+                "a file of targets brings its own covariates and time: give only rasters or times beside it"
+            )
+        return _of_file(team, observations, asked, around, times)
     is_empty = coords is None or (hasattr(coords, "__len__") and not len(coords))
     has_any = not is_empty if asked.distributed and peers.size > 1 else peers.is_master
     is_apart = peers.any(has_any and time is not None) or times is not None
@@ -108,7 +147,24 @@ def _targets(team: Team, observations: Observations, asked: Asked) -> tuple[Targ
     targets, _ = completed(team, observations, given.coords, given.covariates, source, around)
     if asked.is_over_cells:
         targets = over_cells(observations, targets, given.coords, cell_sides(given.coords, asked.cell_size, peers))
-    return targets, places_as_given(observations, targets, given.coords.copy(), source), given.shape, None
+    return _Placed(targets, places_as_given(observations, targets, given.coords.copy(), source), given.shape)
+
+
+def _of_file(
+    team: Team, observations: Observations, asked: Asked, around: Surroundings, times: np.ndarray | None
+) -> _Placed:
+    like, peers = observations if times is None else observations.without_time(), team.peers
+    wanted = around.wanted_of(like)
+    sites = read_sites(
+        asked.path, like=like, covariates=wanted, as_raster=asked.is_raster, note=progress.note, peers=peers
+    )
+    sites = sites if times is None else sites.at_times(times, observations.coord_names[-1])
+    sites = replace(sites, reference=sites.reference.declared(asked.at_crs, "at_crs"))
+    targets, places, _ = at_sites(team, observations, sites, masked_cells(sites, asked.path, peers), around)
+    if asked.is_over_cells:
+        sides = cell_sides(places.coords, asked.cell_size, peers, sites.raster, places.reference.swapped)
+        targets = over_cells(observations, targets, places.coords, sides)
+    return _Placed(targets, places, None if times is None else (-1, len(times)), raster=sites.raster)
 
 
 def predicted(
@@ -117,7 +173,7 @@ def predicted(
     """Each caller's way in and out, which takes the labels off its targets and puts them on the results."""
     covariates, rasters = without_rasters(covariates)
     asked, observations, found = Asked(rasters, **options), fit._origin.observations, Labelled(coords, covariates, "")
-    failure = None
+    asked, failure = replace(asked, path=os.fspath(coords) if is_path(coords) else ""), None
     if is_frame(coords) or is_xarray(coords):
         try:
             wanted = Surroundings(rasters).wanted_of(observations)[0] if covariates is None else []

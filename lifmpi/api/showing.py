@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
 from lifmpi.io.writing import check_output, write_table
 from lifmpi.model.fitted import FittedModel
-from lifmpi.reporting.canvas import drawing, require_matplotlib
+from lifmpi.reporting.canvas import require_matplotlib, users_figure
 from lifmpi.reporting.report import SUFFIXES, Findings, examine, variogram_picture, write_report
 from lifmpi.reporting.variogram_table import USUAL_BINS, variogram_table
 from lifmpi.runtime import progress
@@ -71,8 +71,7 @@ def figure_of(fit: Any, seed: int, threads: int | None, comm: Any) -> Any:
         check_count("seed", seed, 0)
         require_matplotlib()
         findings = team.jointly(examine, team.jointly(fit_and_rows, False)[0], seed)
-        with drawing(for_pyplot=True):
-            figures.append(variogram_picture(findings))
+        figures.append(users_figure(variogram_picture, findings))
 
     run_call(comm, threads, job, own=fit)
     return figures[0] if figures else None

@@ -1,6 +1,5 @@
 """From what the callers of `estimate` have brought to `Observations`: arrays, labelled data or the paths of files."""
 
-import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -43,11 +42,6 @@ class Reading(NamedTuple):
     select: Mapping[str, Any] | None
 
 
-def as_paths(data: Any) -> list[str]:
-    given = data if isinstance(data, list | tuple) else [data]
-    return [os.fspath(one) for one in given] if all(isinstance(one, str | os.PathLike) for one in given) else []
-
-
 def observations_of(team: Team, paths: list[str], distributed: bool, given: Reading) -> Observations:
     """Collective: return this rank's rows."""
     if paths:
@@ -82,6 +76,7 @@ def _of_files(team: Team, paths: list[str], given: Reading) -> Observations:
 
 def _columns(brought: Brought, given: Reading) -> tuple[Columns, Declared]:
     data, value, columns = brought
+    data = data.to_frame() if hasattr(data, "iloc") and data.ndim == 1 and columns.values is None else data
     if columns.values is None and (value is not None or is_frame(data) or is_xarray(data)):
         is_listed = not isinstance(given.variables, bool) and len(given.variables)
         if is_listed and value is not None:

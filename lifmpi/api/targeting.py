@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from lifmpi.api.output import Raster
 from lifmpi.data.classes import Words, encoded
 from lifmpi.data.column_names import find, matches
 from lifmpi.data.observations import Observations
@@ -126,8 +127,12 @@ def on_grid(
     return replace(targets, steps=grid.steps), coords, left_out
 
 
-def cell_sides(coords: np.ndarray, cell_size: Any, peers: Peers) -> np.ndarray:
-    """Return the edges of cells of this size, or else of those of the grid that the targets lie on."""
+def cell_sides(
+    coords: np.ndarray, cell_size: Any, peers: Peers, raster: Raster | None = None, swapped: bool = False
+) -> np.ndarray:
+    """Return the edges of cells of this size, or else of those of the raster or grid that the targets lie on."""
+    if raster and cell_size is None:
+        return np.reshape(raster[2], (2, 3)).T[:2, :: -1 if swapped else 1]
     if cell_size is not None or coords.shape[1] != 2:
         return np.diag(cell_steps(1 if cell_size is None else cell_size, 2))
     try:

@@ -53,7 +53,7 @@ class Question:
         return Model(self.family, "none", 1)
 
 
-def detect_in(team: Team, observations: Observations, question: Question) -> tuple[Detection, Series]:
+def detect_in(team: Team, observations: Observations, question: Question) -> Detection:
     """Run on the master of a team."""
     model = question.model
     fitter = Fitter(team, model, checked_values(model, question.fix, "fix"), question.mean, int(question.seed or 0))
@@ -71,7 +71,7 @@ def detect_in(team: Team, observations: Observations, question: Question) -> tup
                 "the burn-in's covariance shows a change that the whole series does not confirm, so this result has "
                 "the covariance of the whole series: lengthen the burn-in, or --fix the nugget"
             )
-    return replace(found, dropped=observations.dropped, warnings=warnings + found.warnings), series
+    return replace(found, dropped=observations.dropped, warnings=warnings + found.warnings)
 
 
 def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, question: Question) -> Detection:
@@ -117,6 +117,7 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
         candidates=candidates,
         statistics=curve.statistics,
         _level=float(curve.levels[best]),
+        _series=series,
     )
 
 

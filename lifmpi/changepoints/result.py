@@ -1,11 +1,11 @@
 """The result of a test for a change."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from typing import Any
 
 import numpy as np
 
+from lifmpi.changepoints.series import Series
 from lifmpi.model.fitted import JSON_FORMAT, plain
 
 _ARRAYS = ("candidates", "statistics")
@@ -52,6 +52,12 @@ class Detection:
     candidates: np.ndarray
     statistics: np.ndarray
     _level: float  # the mean before the change
+    _series: Series
+    _draw: Any = None
+
+    def plot(self) -> Any:
+        """Return a matplotlib figure of the series above its statistic."""
+        return self._draw(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""
@@ -59,24 +65,24 @@ class Detection:
         return {"format": JSON_FORMAT, **{key: plain(getattr(self, key)) for key in keys}}
 
     def __repr__(self) -> str:
-        return describe(self, "{:.10g}".format)
+        return describe(self)
 
 
-def headline(found: Detection, place: Callable[[float], str]) -> str:
-    """`place` puts a position into words."""
+def headline(found: Detection) -> str:
+    place = found._series.in_words(found.position)
     if not found.change:
-        return f"no change found: the best candidate is {place(found.position)}"
+        return f"no change found: the best candidate is {place}"
     way = "rises" if found.shift > 0 else "falls"
-    return f"change: the mean {way} by {abs(found.shift):.4g} from {place(found.position)} on"
+    return f"change: the mean {way} by {abs(found.shift):.4g} from {place} on"
 
 
-def describe(found: Detection, place: Callable[[float], str]) -> str:
+def describe(found: Detection) -> str:
     values = ", ".join(
         f"{name} {value:.4g}" + " (fixed)" * (name in found.fixed) for name, value in found.estimates.items()
     )
     source = f", from the first {found.burn_in:,} points" if found.burn_in else ""
     return (
-        f"{headline(found, place)}\n"
+        f"{headline(found)}\n"
         f"index {found.index} of {found.n:,} points; searched {found.candidates[0]} to {found.candidates[-1]}\n"
         f"{found.test} statistic {found.statistic:.4g}, threshold {found.threshold:.4g} "
         f"for a false alarm rate of at most {found.false_alarm:g}\n"

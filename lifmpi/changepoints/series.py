@@ -1,10 +1,12 @@
 """A series in order, and the places where it may change."""
 
 from dataclasses import dataclass
+from datetime import datetime, timedelta
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.times import DATES
 from lifmpi.runtime.errors import InputError, check_number
 
 _MARGIN = 10  # a tenth of the points at either end is not searched: the thesis's α
@@ -15,13 +17,23 @@ LEAST_POINTS = 10
 class Series:
     times: np.ndarray
     values: np.ndarray
+    time_name: str = ""
+    value_name: str = ""
+    is_dated: bool = False  # whether the times are days since 1970
 
     @classmethod
     def of(cls, observations: Observations) -> "Series":
         times, values = observations.coords[:, 0], observations.values[:, 0]
         # Repeats go by value, so that the order of the rows never matters.
         order = np.arange(len(times)) if (np.diff(times) > 0).all() else np.lexsort((values, times))
-        return cls(times[order], values[order])
+        names = observations.coord_names[0], observations.value_names[0]
+        return cls(times[order], values[order], *names, observations.time_units == (DATES,))
+
+    def in_words(self, time: float) -> str:
+        if not self.is_dated:
+            return f"{self.time_name} {time:.10g}".lstrip()
+        moment = datetime(1970, 1, 1) + timedelta(milliseconds=round(time * 86_400_000))
+        return moment.isoformat(" ", "milliseconds").removesuffix(".000").removesuffix(" 00:00:00")
 
     def __len__(self) -> int:
         return len(self.times)

@@ -1,7 +1,6 @@
 """`lifmpi detect`"""
 
 from argparse import Namespace
-from datetime import datetime, timedelta
 from typing import Any
 
 from lifmpi.cli import console
@@ -32,8 +31,6 @@ def run(arguments: Namespace, comm: Any) -> int:
     fix = assignments("--fix", arguments.fix)
 
     from lifmpi.changepoints.detection import Question, detect_in
-    from lifmpi.changepoints.result import describe, headline
-    from lifmpi.data.times import DATES
     from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
@@ -59,25 +56,14 @@ def run(arguments: Namespace, comm: Any) -> int:
             dim=1,
             note=progress.note,
         )
-        labels = observations.coord_names[0], observations.value_names[0]
-        dated = observations.time_units == (DATES,)
-
-        def place(position: float) -> str:
-            return _date(position) if dated else f"{labels[0]} {position:.10g}"
-
-        found, series = detect_in(team, observations, question)
+        found = detect_in(team, observations, question)
         try:
             if arguments.plot is not None:
-                from lifmpi.changepoints.plot import save_plot
+                from lifmpi.reporting.change import plot_change
 
-                save_plot(arguments.plot, found, series, headline(found, place), labels, dated)
+                plot_change(arguments.plot, found)
         finally:  # a result that cannot be drawn is still shown
-            console.finish(arguments.json, found.to_dict(), describe(found, place), found.warnings)
+            console.finish(arguments.json, found.to_dict(), repr(found), found.warnings)
         return 0
 
     return run_on(comm, arguments.threads, job)
-
-
-def _date(days: float) -> str:
-    moment = datetime(1970, 1, 1) + timedelta(milliseconds=round(days * 86_400_000))
-    return moment.isoformat(" ", "milliseconds").removesuffix(".000").removesuffix(" 00:00:00")

@@ -7,8 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.api.output import Places, lattice_of, places_as_given
-from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
+from lifmpi.api.output import Places, Raster, lattice_of
+from lifmpi.api.target_files import at_sites, masked_cells, rows_of, sample_of_file
+from lifmpi.api.targeting import Surroundings, cell_sides, on_grid, over_cells, over_polygons
 from lifmpi.cli.arguments import assignments
 from lifmpi.data.column_names import listing, matches
 from lifmpi.data.observations import Observations
@@ -21,8 +22,7 @@ from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.time_steps import times_for
 from lifmpi.io.writing import GRID_SUFFIXES
 from lifmpi.prediction.grid import grid_over
-from lifmpi.prediction.strays import Rows
-from lifmpi.prediction.targets import Source, Targets, check_places, sampled
+from lifmpi.prediction.targets import Targets, sampled
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -43,7 +43,7 @@ class Plan:
     reference: Reference
     skipped: int = 0  # rows of all ranks that are masked or measured
     axes: list[np.ndarray] | None = None  # of a grid that was asked for
-    raster: tuple[int, int, tuple[float, ...]] | None = None
+    raster: Raster | None = None
     lattice: Lattice | None = None  # if the output is a raster
     truth: np.ndarray | None = None  # (m, replicates) to score against
     scored: int = 0  # the label of its variable
@@ -73,9 +73,8 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
         targets, coords, skipped = on_grid(team, observations, grid, around)
         plan, sides = Plan(targets, coords, *own, skipped, grid.axes), np.diag(grid.steps)
     if arguments.over:
-        if sides is None and plan.raster and not arguments.cell_size:
-            sides = np.reshape(plan.raster[2], (2, 3)).T[:2, :: -1 if plan.reference.swapped else 1]
-        sides = cell_sides(plan.coords, arguments.cell_size, peers) if sides is None else sides
+        if sides is None:
+            sides = cell_sides(plan.coords, arguments.cell_size, peers, plan.raster, plan.reference.swapped)
         plan = replace(plan, targets=over_cells(observations, plan.targets, plan.coords, sides))
     if as_raster:
         places = Places(plan.coords, plan.names, plan.reference, observations.has_time)
@@ -89,7 +88,7 @@ def excerpt_for(team: Team, arguments: Namespace, observations: Observations, pl
 
     like = None
     if arguments.like:
-        like = team.with_peers(_read_like, arguments.like, observations)
+        like = team.with_peers(sample_of_file, arguments.like, observations)
     elif plan:
         like = team.with_peers(_sample_of_plan, plan)
     return team.jointly(take_excerpt, observations, like, arguments.seed)
@@ -97,15 +96,6 @@ def excerpt_for(team: Team, arguments: Namespace, observations: Observations, pl
 
 def _sample_of_plan(plan: Plan, peers: Peers) -> Sample:
     return sampled(plan.targets, peers)
-
-
-def _read_like(path: str, observations: Observations, peers: Peers) -> Sample:
-    """Return some of the targets of `--like`, of which only the places count."""
-    sites = read_sites(path, like=observations, note=progress.note, peers=peers)
-    targets = check_places(observations, sites.coords, Source(sites.coord_names, sites.reference, _rows(sites, peers)))
-    for warning in targets.warnings * peers.is_master:
-        progress.warn(f"--like: {warning}")
-    return sampled(targets, peers)
 
 
 def _of_file(
@@ -127,12 +117,7 @@ def _of_file(
     ):
         raise InputError(f"--select needs a dimension of a NetCDF file, and {arguments.at} has none called '{name}'")
     sites = replace(sites, reference=sites.reference.declared(arguments.at_crs, "--at-crs"))
-    masked = np.zeros(len(sites.coords), dtype=bool) if sites.masked is None else sites.masked
-    if skipped := peers.count(masked.sum()):
-        if skipped == (count := peers.count(len(masked))):
-            raise InputError(f"{arguments.at} has no data in any cell, so its mask leaves nothing to map")
-        progress.note(f"{skipped:,} of {count:,} cells have no data in {arguments.at}, and stay empty")
-    plan = replace(_checked(team, sites, masked, observations, around), scored=label)
+    plan = replace(_checked(team, sites, masked_cells(sites, arguments.at, peers), observations, around), scored=label)
     return _with_truth(plan, sites, [*sites.columns], observations, peers)
 
 
@@ -174,20 +159,11 @@ def _read(
     return read_sites(path, coords=coords, columns=columns, like=like, covariates=around.wanted_of(like), **options)
 
 
-def _rows(sites: Sites, peers: Peers) -> Rows:
-    return Rows(sites.rows, sites.row_word, sites.files, peers)
-
-
 def _checked(
     team: Team, sites: Sites, is_skipped: np.ndarray, observations: Observations, around: Surroundings
 ) -> Plan:
-    coords = np.where(is_skipped[:, None], np.nan, sites.coords) if is_skipped.any() else sites.coords
-    source = Source(sites.coord_names, sites.reference, _rows(sites, team.peers), sites.words)
-    targets, left_out = completed(team, observations, coords, sites.covariates, source, around)
-    _, names, reference, _ = places_as_given(observations, targets, sites.coords, source)
-    return Plan(
-        targets, sites.coords, names, reference, team.peers.count(is_skipped.sum()) + left_out, raster=sites.raster
-    )
+    targets, (coords, names, reference, _), skipped = at_sites(team, observations, sites, is_skipped, around)
+    return Plan(targets, coords, names, reference, skipped, raster=sites.raster)
 
 
 def _scored(given: Sequence[str], observations: Observations) -> tuple[int, Sequence[str]]:
@@ -213,5 +189,5 @@ def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observ
     if len(names) != (replicates := len(observations.value_names)):
         raise InputError(f"--score needs a column for each of the fit's {replicates} value columns")
     truth, targets = np.column_stack([sites.columns[name] for name in names]), plan.targets
-    warnings = scoring_warnings(observations, targets.coords, truth, _rows(sites, peers))
+    warnings = scoring_warnings(observations, targets.coords, truth, rows_of(sites, peers))
     return replace(plan, targets=replace(targets, warnings=(*targets.warnings, *warnings)), truth=truth)

@@ -42,6 +42,15 @@ def reshaped(results: Mapping[str, Any], shape: tuple[int, ...], axes: int = 1) 
     }
 
 
+def mesh_axes(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the x and y of (m, 2) places that fill a mesh row by row, or None if they do not."""
+    width = int((coords[:, 1] != coords[0, 1]).argmax()) or len(coords)
+    if coords.shape[1] != 2 or len(coords) % width:
+        return None
+    x, y = coords.T.reshape(2, -1, width)
+    return (x[0].copy(), y[:, 0].copy()) if (x == x[0]).all() and (y == y[:, :1]).all() else None
+
+
 def _parts(coords: Any, dim: int) -> list[Any] | None:
     """Return the mesh's array for each coordinate."""
     if isinstance(coords, np.ndarray) and coords.ndim > 2:

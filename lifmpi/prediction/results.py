@@ -31,7 +31,7 @@ class Prediction:
     warnings : what looks wrong about the targets
     median, mean_observed : with a transform, the median and the expectation of a new measurement; otherwise None
     quantiles, exceeds : (m, Q), for each level or threshold that was asked for, or (m,) for a single number
-    axes : from `Fit.grid`, the cell centres along each coordinate
+    axes : from `Fit.grid` or a raster, the cell centres along each coordinate
 
     Examples
     --------
@@ -69,12 +69,19 @@ class Prediction:
         return self._labels.to_xarray(self)
 
     def save(self, path: "str | os.PathLike[str]") -> None:
-        """Write .csv or .h5 or, if the targets lie on a grid, .tif or .nc."""
+        """Write .csv or .h5; for targets on a grid also .tif or .nc, and for polygons .gpkg or .geojson."""
         self._labels.save(self, path)
 
     def score(self, values: Any, variable: str | None = None) -> dict[str, float]:
-        """Compare with the values measured at the targets, as `--score` does. Of several variables, name one."""
+        """Compare with the values measured at the targets, as `--score` does. Of several variables, name one.
+
+        If the targets were a data frame, `values` may be the name of its column.
+        """
         return self._labels.score(self, values, variable)
+
+    def plot(self, variable: str | None = None) -> Any:
+        """Return a matplotlib figure of the mean beside its standard deviation, by default for the first variable."""
+        return self._labels.plot(self, variable)
 
 
 @dataclass(frozen=True)

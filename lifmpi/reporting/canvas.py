@@ -1,10 +1,12 @@
 """From a drawing to a small PNG. Only this module imports matplotlib, and only when something is drawn."""
 
 import io
+import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import partial
 from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
@@ -38,18 +40,31 @@ def require_matplotlib(module: str = "matplotlib") -> ModuleType:
 
 
 @contextmanager
-def drawing(for_pyplot: bool = False) -> Iterator[None]:
-    """Set our style aside from the user's own, which could ask for LaTeX. Figures are made and rendered inside.
-
-    Those `for_pyplot` are the user's, to show or to change.
-    """
-    token = _FOR_PYPLOT.set(for_pyplot)
+def drawing() -> Iterator[None]:
+    """Set our style aside from the user's own, which could ask for LaTeX. Figures are made and rendered inside."""
     with require_matplotlib("matplotlib.style").context(["default", _STYLE]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        try:
-            yield
-        finally:
-            _FOR_PYPLOT.reset(token)
+        yield
+
+
+def users_figure(draw: Callable[..., "Figure"], *arguments: Any) -> "Figure":
+    """Return the figure of `draw(*arguments)` as one of pyplot's, which the user can show or change."""
+    token = _FOR_PYPLOT.set(True)
+    try:
+        with drawing():
+            figure = draw(*arguments)
+    finally:
+        _FOR_PYPLOT.reset(token)
+    if "inline" in require_matplotlib().get_backend():
+        figure._ipython_display_ = partial(_show_once, figure)  # type: ignore[attr-defined]
+    return figure
+
+
+def _show_once(figure: Any) -> None:
+    """A notebook shows a cell's result, and then every figure that is still open."""
+    del figure._ipython_display_
+    require_matplotlib("matplotlib.pyplot").close(figure)
+    sys.modules["IPython.display"].display(figure)
 
 
 def new_figure(height: float) -> "Figure":

@@ -1,19 +1,17 @@
 """The picture of `predict --plot`: the mean beside its standard deviation."""
 
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lifmpi.data.reference import Reference
-from lifmpi.data.rows import rows_at
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.results import Prediction, of_variable
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, level_words, middle_slice
-from lifmpi.reporting.sampling import drawn_rows
+from lifmpi.reporting.sampling import drawn_rows, with_few_sites
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import fetched
 
@@ -24,7 +22,6 @@ if TYPE_CHECKING:
 _COLOURS = Colours("viridis"), Colours("magma")
 _MOST_CELLS = 1000  # along a side, which is twice its pixels
 _FEWEST_FOR_A_LINE = 30
-_MOST_SITES = 3000
 
 
 def plot_prediction(
@@ -50,7 +47,7 @@ def plot_prediction(
     else:
         rows = drawn_rows(int(edges[-1]), peers)
     coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
-    each = [_with_few_sites(fit.alone(at, peers), marks_sites, peers) for at in range(len(fit.model.nuggets))]
+    each = with_few_sites(fit, peers, marks_sites)
 
     def draw() -> None:
         with drawing():
@@ -61,17 +58,10 @@ def plot_prediction(
     peers.on_master(draw)
 
 
-def _with_few_sites(fit: FittedModel, marks_sites: bool, peers: Peers) -> FittedModel:
-    is_line = len(fit.observations.coord_names) == 1
-    shown = drawn_rows(fit.n, peers)[: None if marks_sites or is_line else 0]
-    if not is_line and len(shown) > _MOST_SITES:
-        shown = np.sort(np.random.default_rng(0).choice(shown, _MOST_SITES, False))
-    return replace(fit, observations=rows_at(fit.observations, shown, peers))
-
-
 def prediction_figure(
     fit: FittedModel, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
 ) -> "Figure":
+    """The `fit` has only the sites that are to be marked."""
     observations = fit.observations
     names, value = observations.coord_names, label(observations.value_names[0])
     value += f" ({label(observations.unit)})" * (observations.unit not in ("", "1"))
@@ -107,7 +97,7 @@ def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
         return
     x, y = frame.place(fit.observations.coords).T[:2]
     x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
-    words = "sites" if len(x) == fit.n else f"{len(x):,} of the sites"
+    words = "sites" if len(x) == fit.n else f"sites of {len(x):,} of the {fit.n:,} values"
     panel.plot(
         x, y, "o", color="#4fe3f0", markersize=np.clip(40 / len(x) ** 0.5, 0.9, 3), markeredgewidth=0, label=words
     )

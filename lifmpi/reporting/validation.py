@@ -1,13 +1,14 @@
 """The picture of a validation, and its section of the report."""
 
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
-from lifmpi.reporting.canvas import BLUE, GREY, RED, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.canvas import BLUE, GREY, RED, drawing, label, new_figure, pixels, png, users_figure, write_bytes
 from lifmpi.reporting.page import Section
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import gain_in_words, score_rows
@@ -28,7 +29,7 @@ def plot_validation(path: PathLike, fit: FittedModel, found: Validation) -> None
 
 def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
     if not found.variables:
-        return [_section(fit, found, fit.observations.value_names[0] if fit.replicates == 1 else "value")]
+        return [_section(fit, found, _value_name(fit))]
     sections = []
     for name, one in found.variables.items():
         section = _section(fit, one, name)
@@ -36,6 +37,21 @@ def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
         warnings = [f"{name}: {text}" for text in one.warnings]
         sections.append(replace(section, title=f"Validation of {name}", paragraphs=words, warnings=warnings))
     return sections
+
+
+def with_plots(fit: FittedModel, found: Validation, name: str | None = None) -> Validation:
+    """Return it with the means to draw itself. That of several variables draws the first."""
+    each = found.variables and {own: with_plots(fit, one, own) for own, one in found.variables.items()}
+    draw = partial(_users_figure, name or _value_name(fit), fit.lonlat)
+    return replace(found, variables=each or None, _draw=draw)
+
+
+def _users_figure(name: str, lonlat: bool, found: Validation) -> "Figure":
+    return users_figure(_figure, next(iter(found.variables.values())) if found.variables else found, name, lonlat)
+
+
+def _value_name(fit: FittedModel) -> str:
+    return fit.observations.value_names[0] if fit.variables or fit.replicates == 1 else "value"
 
 
 def _section(fit: FittedModel, found: Validation, name: str) -> Section:
@@ -46,12 +62,12 @@ def _section(fit: FittedModel, found: Validation, name: str) -> Section:
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
     words = [f"{found._headline}.", advice]
     return Section(
-        "Validation", pixels(_figure(fit, found, label(name))), shows, words, score_rows(found), found.warnings
+        "Validation", pixels(_figure(found, name, fit.lonlat)), shows, words, score_rows(found), found.warnings
     )
 
 
-def _figure(fit: FittedModel, found: Validation, name: str) -> "Figure":
-    figure, distance = new_figure(3.7), "distance to the nearest data" + " (km)" * fit.lonlat
+def _figure(found: Validation, name: str, lonlat: bool) -> "Figure":
+    figure, distance, name = new_figure(3.7), "distance to the nearest data" + " (km)" * lonlat, label(name)
     errors, pairs, reach = figure.subplots(1, 3)
     _by_distance(errors, found)
     errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE")

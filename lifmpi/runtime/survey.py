@@ -1,9 +1,11 @@
 """What `lifmpi doctor` learns about the MPI library, the launcher and the ranks."""
 
+import json
 import os
 import platform
 import shutil
 import subprocess
+import sys
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -24,6 +26,15 @@ def library() -> dict[str, Any]:
         mapped = (line.split(maxsplit=5)[-1] for line in Path("/proc/self/maps").read_text().splitlines())
         path = next((file for file in mapped if Path(file).name.startswith("libmpi")), None)
     return {"name": name, "path": path}
+
+
+def library_at_arms_length() -> dict[str, Any] | None:
+    """Do the same for a caller who may import MPI later, and would find it not started if we had loaded it first."""
+    if "mpi4py.MPI" in sys.modules:
+        return library()
+    code = f"import json, sys; sys.path[:] = {sys.path!a}; from {__name__} import library; print(json.dumps(library()))"
+    done = subprocess.run([sys.executable, "-c", code], stdin=subprocess.DEVNULL, capture_output=True)
+    return None if done.returncode else json.loads(done.stdout.splitlines()[-1])
 
 
 def launcher() -> dict[str, Any] | None:

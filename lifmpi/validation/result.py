@@ -55,6 +55,11 @@ class Validation:
     _headline: str = ""
     _table: str = ""
     _target_distances: np.ndarray = field(default_factory=lambda: np.empty(0))
+    _draw: Any = None
+
+    def plot(self) -> Any:
+        """Return the matplotlib figure of `validate --plot`. For another variable than the first, use `variables`."""
+        return self._draw(self)
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints."""

@@ -22,8 +22,13 @@ def test_ranks_take_and_return_frames_as_one_process(comm, common_folder):
     fit = lifmpi.estimate(own, **options, comm=comm, distributed=True)
     guess, table = fit.predict(own, distributed=True, **together), fit.variogram(4, 2, **together)
     everywhere = from_file.predict(soil if comm.rank == 0 else None, **together)
+    by_path = fit.predict(common_folder / "soil.csv", **together)
+    found = from_file.validate(common_folder / "soil.csv", groups="dist", **together)
     with pytest.raises(lifmpi.InputError, match="named like coordinates"):
         fit.predict(xr.DataArray(np.zeros((2, 2))) if comm.rank == 1 else own, distributed=True, **together)
     assert fit.estimates == from_file.estimates == alone.estimates
     assert guess.to_frame().equals(alone.predict(own).to_frame()) and table.equals(alone.variogram(4, 2))
     assert everywhere.score(soil.zinc) == alone.predict(soil).score(soil.zinc)
+    assert by_path.to_frame().equals(alone.predict(soil).to_frame())
+    assert found.rmse == alone.validate(soil, groups=soil.dist).rmse
+    assert len(by_path.plot().axes[1].lines[0].get_xdata()) == 600
