@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.keywords import check_keywords
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
+from lifmpi.runtime.cautions import with_warnings
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -233,7 +234,7 @@ class Fit(Summary):
 
     def summary(self) -> str:
         """Return the estimates as text, followed by the warnings."""
-        return "\n".join([repr(self), *(f"warning: {warning}" for warning in self.warnings)])
+        return with_warnings(repr(self), self.warnings)
 
     def plot(self, *, seed: int = 0, threads: int | None = None, comm: Any = None) -> Any:
         """Return a matplotlib figure of the empirical and the fitted variogram. With `comm`, only rank 0 gets one."""

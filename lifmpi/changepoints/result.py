@@ -7,6 +7,7 @@ import numpy as np
 
 from lifmpi.changepoints.series import Series
 from lifmpi.model.fitted import JSON_FORMAT, plain
+from lifmpi.runtime.cautions import with_warnings
 
 _ARRAYS = ("candidates", "statistics")
 
@@ -63,6 +64,9 @@ class Detection:
         """Return what `--json` prints."""
         keys = [field.name for field in fields(self) if field.name not in _ARRAYS and field.name[0] != "_"]
         return {"format": JSON_FORMAT, **{key: plain(getattr(self, key)) for key in keys}}
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(with_warnings(repr(self), self.warnings))
 
     def __repr__(self) -> str:
         return describe(self)

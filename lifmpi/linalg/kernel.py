@@ -6,7 +6,6 @@ and of the shared files listed in `cache.py`.
 """
 
 import functools
-import logging
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,6 +17,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 from lifmpi.linalg.cache import cache_folder, sole_writer, source_stamp
+from lifmpi.runtime.progress import explain_wait
 
 # C-contiguous, writable arrays; the digit is the number of axes.
 Floats = Annotated[np.ndarray, numba.float64[::1]]
@@ -34,6 +34,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SCALARS = {int: numba.int64, float: numba.float64, bool: numba.boolean}
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
 _CONFIG: Any = numba.config
+_COMPILING = "compiling for this processor; later runs skip this step"
 _LOADING = threading.Lock()
 
 
@@ -71,7 +72,7 @@ def _signature(function: Callable[..., Any]) -> tuple[Any, ...]:
 def _load(function: Callable[..., Any], stamp: str) -> Any:
     folder = cache_folder()
     if folder is None:
-        _announce()
+        explain_wait(_COMPILING)
         return compile_afresh(function)
     signature = _signature(function)
     dispatcher = numba.njit(**_OPTIONS)(function)
@@ -81,7 +82,7 @@ def _load(function: Callable[..., Any], stamp: str) -> Any:
     finally:
         _CONFIG.CACHE_DIR = users_folder
     if not _restore(dispatcher, store, signature):
-        _announce()
+        explain_wait(_COMPILING)
         with sole_writer(folder / f"{function.__module__}.{function.__name__}.lock"):
             if not _restore(dispatcher, store, signature):
                 dispatcher.compile(signature)
@@ -102,8 +103,3 @@ def _restore(dispatcher: Any, store: FunctionCache, signature: tuple[Any, ...]) 
     if found is not None:
         dispatcher.add_overload(found)
     return found is not None
-
-
-@functools.cache
-def _announce() -> None:
-    logging.getLogger("lifmpi").info("compiling for this processor; later runs skip this step")

@@ -8,13 +8,14 @@ import numpy as np
 
 from lifmpi.model.transforms import Transform
 from lifmpi.runtime.assignment import spans
+from lifmpi.runtime.cautions import with_warnings
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.threads import Threads
 
 _VALUES_AT_ONCE = 1024
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Prediction:
     """What `Fit.predict` returns: a row for each of m targets, in the order given and in the units of the values.
 
@@ -55,7 +56,7 @@ class Prediction:
     exceeds: np.ndarray | None = None
     axes: tuple[np.ndarray, ...] | None = None
     _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
-    _labels: Any = field(default=None, repr=False, compare=False)  # what does the work of the methods
+    _labels: Any = field(default=None, compare=False)  # what does the work of the methods
 
     def to_frame(self) -> Any:
         """Return a pandas data frame with a row for each target, and the columns that `lifmpi predict` writes.
@@ -82,6 +83,16 @@ class Prediction:
     def plot(self, variable: str | None = None) -> Any:
         """Return a matplotlib figure of the mean beside its standard deviation, by default for the first variable."""
         return self._labels.plot(self, variable)
+
+    def __repr__(self) -> str:
+        lines = ["Prediction"]
+        for name, part in vars(self).items():
+            if isinstance(part, np.ndarray):
+                known = part[np.isfinite(part)]
+                span = f"{known.min():.5g} to {known.max():.5g}" if known.size else "no values"
+                empty = part.size - known.size
+                lines.append(f"  {name:<16}{part.shape}, {span}" + f", {empty:,} empty" * bool(empty))
+        return with_warnings("\n".join(lines), self.warnings)
 
 
 @dataclass(frozen=True)

@@ -49,6 +49,8 @@ def drawing() -> Iterator[None]:
 
 def users_figure(draw: Callable[..., "Figure"], *arguments: Any) -> "Figure":
     """Return the figure of `draw(*arguments)` as one of pyplot's, which the user can show or change."""
+    # A notebook's backend turns interactive mode on as it starts, which the end of our style would undo.
+    require_matplotlib("matplotlib.pyplot").draw_if_interactive()
     token = _FOR_PYPLOT.set(True)
     try:
         with drawing():

@@ -6,12 +6,14 @@ import numpy as np
 
 from lifmpi.data.reference import Reference
 from lifmpi.inference.uncertainty import Z95
+from lifmpi.io.lattice import Lattice, cell_size
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.results import Prediction, of_variable
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, level_words, middle_slice
 from lifmpi.reporting.sampling import drawn_rows, with_few_sites
+from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import fetched
 
@@ -22,6 +24,7 @@ if TYPE_CHECKING:
 _COLOURS = Colours("viridis"), Colours("magma")
 _MOST_CELLS = 1000  # along a side, which is twice its pixels
 _FEWEST_FOR_A_LINE = 30
+_FEWEST_CELLS, _FULL = 100, 0.2  # for targets to be drawn as cells, and the share of their grid that they must fill
 
 
 def plot_prediction(
@@ -77,6 +80,9 @@ def prediction_figure(
     coords, layers = coords[usable], [layer[usable] for layer in layers]
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers, titles)
+    if lattice := _even_lattice(coords, fit.lonlat):
+        cells = lattice.spread(dict(zip(titles, layers, strict=True)))
+        return _on_grid(fit, [lattice.x, lattice.y], [*cells.values()], titles)
     shown, where = middle_slice(coords, names, observations.time_units)
     frame = Frame.around(coords[shown], _with_units(fit), fit.lonlat)
     figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
@@ -84,6 +90,18 @@ def prediction_figure(
         frame.draw_sites(panel, title + where, coords[shown], layer[shown], colours)
     _mark_sites(panel, frame, fit)
     return figure
+
+
+def _even_lattice(coords: np.ndarray, lonlat: bool) -> Lattice | None:
+    """Targets from a raster or a grid's table are drawn as its cells, though they came as a list."""
+    if coords.shape[1] != 2 or not _FEWEST_CELLS <= len(coords) <= _MOST_CELLS**2:
+        return None
+    try:
+        lattice = Lattice.through(coords, lonlat)
+    except InputError:
+        return None
+    is_full = len(coords) > _FULL * len(lattice.x) * len(lattice.y)
+    return lattice if is_full and cell_size(lattice.x) and cell_size(lattice.y) else None
 
 
 def _with_units(fit: FittedModel) -> tuple[str, ...]:
@@ -97,7 +115,7 @@ def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
         return
     x, y = frame.place(fit.observations.coords).T[:2]
     x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
-    words = "sites" if len(x) == fit.n else f"sites of {len(x):,} of the {fit.n:,} values"
+    words = "sites" if len(x) == fit.n else "some of the sites"
     panel.plot(
         x, y, "o", color="#4fe3f0", markersize=np.clip(40 / len(x) ** 0.5, 0.9, 3), markeredgewidth=0, label=words
     )

@@ -1,5 +1,6 @@
 """Warnings about a fit. Code that acts on one goes by its code, so that its words are free to change."""
 
+from collections.abc import Iterable
 from typing import Any, Literal
 
 # Saved fits hold these, so a code keeps its meaning.
@@ -44,3 +45,7 @@ class Caution(str):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Caution, (self.code, str(self))
+
+
+def with_warnings(text: str, warnings: Iterable[str]) -> str:
+    return "\n".join([text, *(f"warning: {warning}" for warning in warnings)])

@@ -15,22 +15,32 @@ class Display:
     """It writes to standard error, and stays silent for the first `patience` seconds."""
 
     def __init__(self, patience: float = 0.0) -> None:
-        self._on_terminal, self._is_shown = sys.stderr.isatty(), False
+        self._is_bar, self._is_shown = self._can_redraw(), False
         self._started = time.monotonic()
-        self._due = self._started + patience
+        self._due, self._done, self._wait = self._started + patience, 0.0, ""
 
     def show(self, message: str, done: float) -> None:
+        self._done = done
         if (now := time.monotonic()) >= self._due:
             self._due = now + self._draw(message, done, now - self._started)
+
+    def explain_wait(self, message: str) -> None:
+        """Show at once what holds the work up. A log gets it only once."""
+        if self._is_bar or message != self._wait:
+            self._wait = message
+            self._draw(message, self._done, time.monotonic() - self._started)
 
     def clear(self) -> None:
         if self._is_shown:
             print("\r\x1b[K", end="", file=sys.stderr, flush=True)
             self._is_shown = False
 
+    def _can_redraw(self) -> bool:
+        return sys.stderr.isatty()
+
     def _draw(self, message: str, done: float, seconds: float) -> float:
         """Return how long to wait until the next."""
-        if not self._on_terminal:
+        if not self._is_bar:
             print(f"{seconds:6.1f} s  {message}", file=sys.stderr, flush=True)
             return _SECONDS_BETWEEN_LINES
         self.clear()
@@ -46,6 +56,9 @@ class _InNotebook(Display):
     def clear(self) -> None:
         if self._handle:
             self._handle.update({"text/html": "", "text/plain": ""}, raw=True)
+
+    def _can_redraw(self) -> bool:
+        return True
 
     def _draw(self, message: str, done: float, seconds: float) -> float:
         words = f"{seconds:.0f} s  {message}"

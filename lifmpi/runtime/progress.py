@@ -1,5 +1,6 @@
 """What a run says while it works, and how long each phase takes."""
 
+import functools
 import logging
 import time
 from collections.abc import Iterator
@@ -31,6 +32,16 @@ def step(message: str, done: float) -> None:
         _LOG.debug(message, extra={"done": done})
         if display := _DISPLAY.get():
             display.show(message, done)
+
+
+def explain_wait(message: str) -> None:
+    """Tell a caller from Python why nothing seems to happen. A logger hears of each cause once."""
+    _note_once(message)
+    if display := _DISPLAY.get():
+        display.explain_wait(message)
+
+
+_note_once = functools.cache(note)
 
 
 @contextmanager

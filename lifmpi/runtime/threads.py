@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
+from contextvars import copy_context
 from typing import Any
 
 
@@ -34,7 +35,8 @@ class Threads:
             finally:
                 list(waiting)  # after a failure, leave nothing for the others
 
-        others = [self._pool.submit(work) for _ in range(min(self.count, len(items)) - 1)] if self._pool else []
+        helpers = min(self.count, len(items)) - 1
+        others = [pool.submit(copy_context().run, work) for _ in range(helpers)] if (pool := self._pool) else []
         try:
             work()
         finally:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.model.fitted import JSON_FORMAT, plain
+from lifmpi.runtime.cautions import with_warnings
 
 SCORES = ("mae", "rmse", "bias", "crps", "coverage")
 
@@ -68,6 +69,9 @@ class Validation:
         if self.variables:
             record["variables"] = {name: one.to_dict() for name, one in self.variables.items()}
         return {"format": JSON_FORMAT, **plain(record)}
+
+    def _repr_pretty_(self, printer: Any, _: bool) -> None:
+        printer.text(with_warnings(repr(self), self.warnings))
 
     def __repr__(self) -> str:
         if self.variables:

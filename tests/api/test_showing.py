@@ -3,7 +3,6 @@
 import io
 import logging
 import sys
-from types import SimpleNamespace
 
 import dense
 import numpy as np
@@ -84,21 +83,16 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, monkeypatch, caplog):
     assert lifmpi.load(path).estimates == fit.estimates == lifmpi.estimate(*data, **MODEL, neighbours=20).estimates
 
 
-@pytest.mark.parametrize("place", ["terminal", "slurm", "notebook", "script", "own logger"])
+@pytest.mark.parametrize("place", ["terminal", "slurm", "script", "own logger"])
 def test_long_work_shows_its_progress_to_whoever_watches(place, monkeypatch):
-    stream, shown = io.StringIO(), []
+    stream = io.StringIO()
     stream.isatty = lambda: place in ("terminal", "own logger")
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
     monkeypatch.setattr(logging.getLogger("lifmpi"), "level", logging.WARNING * (place == "own logger"))
     monkeypatch.setenv("SLURM_JOB_ID", "1") if place == "slurm" else monkeypatch.delenv("SLURM_JOB_ID", False)
-    if place == "notebook":
-        handle = SimpleNamespace(update=lambda bundle, **_: shown.append(bundle["text/html"]) or handle)
-        monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: SimpleNamespace(kernel=1)))
-        monkeypatch.setitem(sys.modules, "IPython.display", SimpleNamespace(display=handle.update))
     lifmpi.estimate(*survey(100), **MODEL)
     text = stream.getvalue()
     assert (text.startswith("[#") and text.endswith("\r\x1b[K")) == (place == "terminal")
     assert ("s  sorting 100 sites\n" in text) == (place == "slurm")
     assert bool(text) == (place in ("terminal", "slurm"))
-    assert (place == "notebook") == bool(shown and shown[0].startswith("<progress") and shown[-1] == "")

@@ -23,17 +23,19 @@ def shade_at(figure, picture, panel, place, colours):
     return np.abs(scale - picture[len(picture) - y, x]).sum(axis=1).argmin() / 100
 
 
-@pytest.mark.parametrize("targets", ["grid", "grid in space", "dots", "raster"])
+@pytest.mark.parametrize("targets", ["grid", "grid in space", "cells", "dots", "raster"])
 def test_a_map_is_the_right_way_round(targets, fixed_fit, generator):
     axes = [np.linspace(0, 2, 21 if targets == "dots" else 81), np.linspace(0, 1, 41)]
     axes += [np.array([-5.0, 0.0, 5.0])] * (targets == "grid in space")
-    coords = grid_coords(axes)
+    coords = grid_coords(axes)[:: -1 if targets == "cells" else 1]
+    coords = coords + generator.normal(0, 1e-5, coords.shape) * (targets in ("dots", "raster"))
     fit = fixed_fit(generator.random((20, len(axes))), generator.normal(size=(20, 2)), PLAIN)
     east, north = coords[:, 0] + coords[:, 2:].sum(axis=1), coords[:, 1]
     prediction = Prediction(np.column_stack([east, -east]), north, north, None)
     with drawing():
         figure = prediction_figure(fit._fitted, coords, prediction, axes if targets.startswith("grid") else None)
         picture = pixels(figure)
+    assert (targets in ("dots", "raster")) != ([one.get_shape() for one in figure.axes[0].images] == [(41, 81)])
     for x, y in ((0.4, 0.9), (1.6, 0.3)):
         assert shade_at(figure, picture, 0, (x, y), "viridis") == pytest.approx(x / 2, abs=0.04)
         assert shade_at(figure, picture, 1, (x, y), "magma") == pytest.approx(y, abs=0.04)
