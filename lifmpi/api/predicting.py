@@ -12,7 +12,7 @@ from lifmpi.api.frames import Labelled, as_targets, is_frame, is_xarray
 from lifmpi.api.keywords import is_path, without_rasters
 from lifmpi.api.labelling import Labels
 from lifmpi.api.output import Places, Raster, places_as_given
-from lifmpi.api.target_files import at_sites, masked_cells
+from lifmpi.api.target_files import about_lacking, at_sites, masked_cells
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.meshes import mesh_axes, reshaped
@@ -160,7 +160,9 @@ def _of_file(
     )
     sites = sites if times is None else sites.at_times(times, observations.coord_names[-1])
     sites = replace(sites, reference=sites.reference.declared(asked.at_crs, "at_crs"))
-    targets, places, _ = at_sites(team, observations, sites, masked_cells(sites, asked.path, peers), around)
+    targets, places, skipped = at_sites(team, observations, sites, masked_cells(sites, asked.path, peers), around)
+    count, usable = peers.sum([len(targets.coords), len(targets.usable)]).tolist()
+    targets = replace(targets, warnings=(*about_lacking(count - usable - skipped, count), *targets.warnings))
     if asked.is_over_cells:
         sides = cell_sides(places.coords, asked.cell_size, peers, sites.raster, places.reference.swapped)
         targets = over_cells(observations, targets, places.coords, sides)

@@ -37,6 +37,10 @@ def masked_cells(sites: Sites, path: str, peers: Peers) -> np.ndarray:
     return masked
 
 
+def about_lacking(lacking: int, count: int) -> list[str]:
+    return [f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty"] * bool(lacking)
+
+
 def sample_of_file(path: Paths, observations: Observations, peers: Peers) -> Sample:
     """Return some of the targets of `--like`, of which only the places count."""
     sites = read_sites(path, like=observations, note=progress.note, peers=peers)

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.output import Places, write_layers
+from lifmpi.api.target_files import about_lacking
 from lifmpi.cli.map_plan import Plan, plan_map
 from lifmpi.data.reference import Reference
 from lifmpi.io import polygons
@@ -91,9 +92,8 @@ def write_map(
 
         coords = targets.coords if plan.measured is None else plan.coords
         plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers, plan.measured is None)
-    warnings = [f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty"]
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
-    warnings = [*warnings * bool(lacking), *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
+    warnings = [*about_lacking(lacking, count), *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     record = {"format": 1, "n": count - empty, "targets": count, "empty": empty}
     return {**record, **figures, "warnings": warnings}, figures
 

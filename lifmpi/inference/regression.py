@@ -15,6 +15,7 @@ from lifmpi.sites.layout import Layout, sites_of
 
 _MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
 _SAMPLE = 400
+_JITTER = 1e-6
 _BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
 _FEWEST_DEGREES, _ENOUGH_PATCHES = 2.0, 100.0
 
@@ -72,10 +73,39 @@ def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
             estimate.coefficient_covariance = np.tile(own, (count, 1, 1))
     elif problem.held_mean is None and problem.space.free and estimate.settings.get("regression") != "ols":
         _compare_regressions(problem, estimate)
+    if problem.model.space_time:
+        _allow_for_long_memory(problem, estimate)
     if estimate.widening is not None:
         estimate.coefficient_covariance = estimate.coefficient_covariance * np.sqrt(
             np.outer(estimate.widening, estimate.widening)
         )
+
+
+def _allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
+    """Correlation in time can fade so slowly that neighbours miss most of it, and so make the level seem too sure.
+
+    With K the covariance of a sample of the sites, its level has the variance 1 / 1ᵀK⁻¹1. Kriging its ones gives
+    at least a share s at most other sites. That part of the field alone gives their level the variance s² / 1ᵀK⁻¹1.
+    """
+    if problem.count <= 2 * _SAMPLE or problem.trend.mean in ("zero", "per-replicate"):
+        return
+    covariance, sites = problem.covariance(estimate.values), problem.layout.tree.spread_sites(2 * _SAMPLE)
+    points, data, known, shares = problem.team.ask(sites_of, sites, problem.layout)
+    noise = covariance.noise(known, points, shares) + _JITTER * covariance.sills_at(points)
+    found = np.array(estimate.coefficient_covariance)
+    for at in (problem.trend.columns_of(label).start for label in range(len(problem.spreads))):
+        own = np.flatnonzero(data[:, 1 + at])
+        if len(own) < 2:
+            continue
+        matrix = covariance.between(points[own], points[own[::2]])
+        weights = np.linalg.solve(matrix[::2] + np.diag(noise[own[::2]]), np.ones(matrix.shape[1]))
+        least = max(np.quantile(matrix[1::2] @ weights, 0.25), 0) ** 2 / weights.sum() / problem.replicates
+        if least > found[at, at] > 0:
+            if estimate.widening is not None:  # blocks disagree for the same reason
+                estimate.widening = estimate.widening.copy()
+                estimate.widening[at] = max(estimate.widening[at] * found[at, at] / least, 1.0)
+            found[at, at] = least
+    estimate.coefficient_covariance = found
 
 
 def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: float) -> float:

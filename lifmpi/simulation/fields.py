@@ -16,6 +16,7 @@ from lifmpi.model.joint import JointModel
 from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.specification import Model
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError, check_count, unknown_name
 from lifmpi.runtime.memory import require_memory
 from lifmpi.runtime.routing import gathered, placed
@@ -160,6 +161,11 @@ def _draw(
         if simulator == "circulant":
             cause = "a range that is not so long against the grid" if lattice else "sites on a regular plane grid"
             raise InputError(f"circulant embedding needs {cause}: use --simulator auto")
+    if structure.temporal:
+        progress.warn(
+            "in space and time, a sequential field forgets the distant past too soon, and a fit to it may find as "
+            f"little as half the time range. The default is exact up to {_CHOLESKY_SITES:,} values"
+        )
     return team.jointly(_draw_in_sequence, team.private(points), covariance, count, generator), "sequential"
 
 

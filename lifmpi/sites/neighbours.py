@@ -7,6 +7,7 @@ nearest under the tree's stretches.
 """
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,17 @@ from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, to
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, Tree
 
 _DENSER = 2  # times as many sites
-Homes = np.ndarray | None  # the rank that is asked first for each row
+
+
+class _Query(NamedTuple):
+    """A row for each place."""
+
+    places: np.ndarray
+    limits: np.ndarray  # only sites of a lower priority count
+    taken: np.ndarray  # sites that do not count
+    homes: np.ndarray | None  # the rank that is asked first
+    walls: np.ndarray | None = None  # as in `nearest`
+    reach: int = ANYWHERE
 
 
 def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
@@ -54,17 +65,15 @@ def nearest(
     tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
-    homes = _homes_of(tree, places)
-    query = tree, count, places, np.full(len(places), float(share)), taken, walls, ANYWHERE, homes
-    return (yield from _nearest(*query) if stretch is None else _under(stretch, *query))
+    query = _Query(places, np.full(len(places), float(share)), taken, _homes_of(tree, places), walls)
+    return (yield from _nearest(tree, count, query) if stretch is None else _under(stretch, tree, count, query))
 
 
 def stretched_nearest(
     tree: Tree, stretch: float, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray
 ) -> Errand[np.ndarray]:
     """Return the nearest of the sites whose priority is below the `limits`, with time stretched."""
-    homes = _homes_of(tree, places)
-    return (yield from _under(stretch, tree, count, places, limits, taken, None, ANYWHERE, homes))
+    return (yield from _under(stretch, tree, count, _Query(places, limits, taken, _homes_of(tree, places))))
 
 
 def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
@@ -76,9 +85,8 @@ def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
 
 def nearest_of_each(tree: Tree, places: np.ndarray, label: int, count: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return the neighbours of one variable's targets, and the columns that are of that variable."""
-    homes = _homes_of(tree, places)
-    query = places, np.ones(len(places)), np.empty((len(places), 0), np.int64)
-    return (yield from _mixed(tree, label, count, *query, homes))
+    query = _Query(places, np.ones(len(places)), np.empty((len(places), 0), np.int64), _homes_of(tree, places))
+    return (yield from _mixed(tree, label, count, query))
 
 
 def nearest_regions(tree: Tree, places: np.ndarray) -> np.ndarray:
@@ -97,7 +105,7 @@ def compacted(tree: Tree, index: np.ndarray, *arrays: np.ndarray) -> Errand[tupl
     return local, *(yield from tree.rows_at(sites, *arrays))
 
 
-def _homes_of(tree: Tree, places: np.ndarray) -> Homes:
+def _homes_of(tree: Tree, places: np.ndarray) -> np.ndarray | None:
     return None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
 
 
@@ -108,33 +116,30 @@ def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach
     homes = None if tree.regions is None else owners(tree.edges, own[:, 0])
     if not tree.by_variable:
         taken = own[:, : 1 - only_earlier]  # no site is earlier than itself
-        return np.hstack([own, (yield from _nearest(tree, count, places, limits, taken, None, reach, homes))])
+        return np.hstack([own, (yield from _nearest(tree, count, _Query(places, limits, taken, homes, reach=reach)))])
     index, (rows,) = np.repeat(own, 1 + count, axis=1), (yield from tree.rows_at(own[:, 0], tree.table))
     for label in range(len(tree.by_variable)):
         at = np.flatnonzero(rows[:, len(tree.metric)] == label)
-        query = places[at], limits[at], own[at], None if homes is None else homes[at]
-        index[at, 1:], _ = yield from _mixed(tree, label, count, *query)
+        query = _Query(places[at], limits[at], own[at], None if homes is None else homes[at])
+        index[at, 1:], _ = yield from _mixed(tree, label, count, query)
     return index
 
 
-def _mixed(
-    tree: Tree, label: int, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray, homes: Homes
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
+def _mixed(tree: Tree, label: int, count: int, query: _Query) -> Errand[tuple[np.ndarray, np.ndarray]]:
     """Return neighbours for rows of one variable, and the columns that are of that variable.
 
     The nearest sites of a far denser variable all lie close by. But what it says there can only be used if it is also
     known at the row's own kind of neighbours, so half of its sites are taken beside those.
     """
-    views, index = tree.by_variable, np.full((len(places), count), -1)
+    (places, limits, taken, *_), views = query, tree.by_variable
+    index = np.full((len(places), count), -1)
     available = tuple(max(view.present - taken.shape[1] * (at == label), 0) for at, view in enumerate(views))
     columns = columns_by_variable(available, label, count)
     for other in sorted(range(len(views)), key=lambda at: at != label):
         is_denser = available[other] > max(_DENSER * views[label].present, len(columns[other]))
         beside = columns[other][1::2][: len(columns[label]) * is_denser]
         near = np.setdiff1d(columns[other], beside) if beside.size else columns[other]
-        index[:, near] = found = yield from _nearest(
-            views[other], len(near), places, limits, taken, None, ANYWHERE, homes
-        )
+        index[:, near] = found = yield from _nearest(views[other], len(near), query)
         if beside.size:
             index[:, beside] = yield from _beside(views[other], index[:, columns[label][: len(beside)]], limits, found)
     return index, columns[label]
@@ -143,50 +148,27 @@ def _mixed(
 def _beside(tree: Tree, sites: np.ndarray, limits: np.ndarray, taken: np.ndarray) -> Errand[np.ndarray]:
     """Return the nearest to each of a row's `sites` that the row has not yet, or -1."""
     rows, columns = np.nonzero(sites >= 0)
-    (places,), homes = (
-        (yield from tree.rows_at(sites[rows, columns], tree.points)),
-        owners(tree.edges, sites[rows, columns]),
-    )
+    (places,) = yield from tree.rows_at(sites[rows, columns], tree.points)
+    query = _Query(places, limits[rows], taken[rows], owners(tree.edges, sites[rows, columns]))
     found = np.full(sites.shape, -1)
-    found[rows, columns] = (yield from _nearest(tree, 1, places, limits[rows], taken[rows], None, ANYWHERE, homes))[
-        :, 0
-    ]
+    found[rows, columns] = (yield from _nearest(tree, 1, query))[:, 0]
     return np.where(np.tril(found[:, :, None] == found[:, None], -1).any(axis=2), -1, found)
 
 
-def _nearest(
-    tree: Tree,
-    count: int,
-    places: np.ndarray,
-    limits: np.ndarray,
-    taken: np.ndarray,
-    walls: np.ndarray | None,
-    reach: int,
-    homes: Homes,
-) -> Errand[np.ndarray]:
-    query = places, limits, taken, walls, reach, homes
+def _nearest(tree: Tree, count: int, query: _Query) -> Errand[np.ndarray]:
     if not tree.stretches or count < 2 or count >= tree.present - 1:
-        return (yield from _under(1.0, tree, count, *query))
+        return (yield from _under(1.0, tree, count, query))
     stretches, plan = np.unique(np.resize(tree.stretches, count), return_inverse=True)
-    lists = np.full((len(stretches), len(places), count), -1)
+    lists = np.full((len(stretches), len(query.places), count), -1)
     for at, stretch in enumerate(stretches.tolist()):
         own = np.flatnonzero(plan == at)
         wanted = (len(own) + own[-1] + 2) // 2  # as if half of the others before them were the same sites
-        lists[at, :, :wanted] = yield from _under(stretch, tree, int(wanted), *query)
+        lists[at, :, :wanted] = yield from _under(stretch, tree, int(wanted), query)
     return interleaved(lists, plan.tolist())
 
 
-def _under(
-    stretch: float,
-    tree: Tree,
-    count: int,
-    places: np.ndarray,
-    limits: np.ndarray,
-    taken: np.ndarray,
-    walls: np.ndarray | None,
-    reach: int,
-    homes: Homes,
-) -> Errand[np.ndarray]:
+def _under(stretch: float, tree: Tree, count: int, asked: _Query) -> Errand[np.ndarray]:
+    places, limits, taken, homes, walls, reach = asked
     walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
     query = places, limits, walls, reaches, np.ascontiguousarray(taken)
     if homes is None or tree.regions is None or not count:

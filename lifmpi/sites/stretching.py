@@ -40,8 +40,7 @@ def stretched_for(team: Team, tree: Tree, covariance: Covariance, count: int, fo
 
 
 def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, for_targets: bool) -> Errand[tuple]:
-    # An irrational step keeps in time with no pattern of the order.
-    sites = np.unique((np.arange(_LOOKED_AT) * 0.6180339887498949 % 1 * tree.count).astype(np.int64))
+    sites = tree.spread_sites(_LOOKED_AT)
     rows, priority = yield from tree.rows_at(sites, tree.table, view.priority)
     kept = np.flatnonzero((priority > 0) & (priority <= 1))
     kept = kept[:: -(-len(kept) // _SAMPLE) or 1]

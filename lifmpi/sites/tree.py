@@ -131,6 +131,10 @@ class Tree:
         """Return a distance, in the points' own units, within which a typical site has some twenty others."""
         return self.leaf_size / float(np.linalg.norm(self.metric, 2)) / 3
 
+    def spread_sites(self, most: int) -> np.ndarray:
+        """Return sites from all over the order. An irrational step keeps in time with none of its patterns."""
+        return np.unique((np.arange(most) * 0.6180339887498949 % 1 * self.count).astype(np.int64))
+
     def own_sample(self, stride: int) -> np.ndarray:
         """Return this rank's ones of the sites whose number is a multiple of `stride`."""
         return np.arange(-(-self.own.start // stride) * stride, self.own.stop, stride)

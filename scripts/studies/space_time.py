@@ -33,6 +33,8 @@ def one_field(seed, model):
     covered = [
         ends[name][0] <= truth <= ends[name][1] if ends[name] else np.nan for name, truth in TRUTHS[model].items()
     ]
+    low, high = fit.coefficients["intercept"]["interval"]
+    covered.append(low <= 0 <= high)
     for rows in hidden:
         guess = fit.predict(places[rows], time=days[rows], threads=1)
         covered.append(np.mean(np.abs(guess.mean - values[rows]) < 1.96 * guess.sd_observed))
@@ -40,10 +42,10 @@ def one_field(seed, model):
 
 
 def coverage(spread, replicates):
-    heads, rows = [*TRUTHS["gneiting"], "new stations", "forecasts"], []
+    heads, rows = [*TRUTHS["gneiting"], "intercept", "new stations", "forecasts"], []
     for model, truth in TRUTHS.items():
         found = np.array(spread(one_field, range(replicates), model), dtype=float)
-        cells = dict(zip([*truth, *heads[-2:]], 100 * np.nanmean(found, axis=0), strict=True))
+        cells = dict(zip([*truth, *heads[-3:]], 100 * np.nanmean(found, axis=0), strict=True))
         rows.append([model, *(f"{cells[name]:.1f}" if name in cells else "" for name in heads), np.isnan(found).sum()])
     print_table("Coverage (%) of 95% intervals", ["Model", *heads, "No interval"], rows)
 

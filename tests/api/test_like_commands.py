@@ -49,6 +49,8 @@ def test_a_file_serves_as_targets_like_and_groups(soil, capsys):
     assert fit.validate(groups="line").rmse == fit.validate(groups=soil.line).rmse != fit.validate().rmse
     with pytest.raises(lifmpi.InputError, match="brings its own covariates"):
         fit.predict("targets.csv", targets.dist)
+    targets.assign(dist=targets.dist[2:]).to_csv("targets.csv", index=False)
+    assert fit.predict("targets.csv").warnings[0].startswith("2 of 30 targets lack")
 
 
 def test_groups_beside_a_frame_keep_to_its_rows(soil):
