@@ -41,6 +41,23 @@ def test_the_estimate_is_the_top_of_a_likelihood_with_enough_neighbours(case, ne
     assert fit.log_likelihood == pytest.approx(judged.log_likelihood, abs=1e-6)
 
 
+def test_the_smoothness_is_found_too():
+    fit = lifmpi.estimate(*exact_field(False, 1.5, 0.01))
+    assert fit.converged and abs(fit.estimates["smoothness"] - 1.5) < 3 * fit.standard_errors["smoothness"] < 0.15
+
+
+def test_a_very_smooth_field_is_followed_along_its_ridge():
+    """Its first step promises little and looks straight, but ends at twice the best variance."""
+    generator = np.random.default_rng(1)
+    sites = generator.random((30_500, 2))
+    waves = np.cos(sites @ (generator.normal(size=(2, 200)) * 15) + generator.random(200) * 6.283)
+    data = sites, waves.sum(axis=1) * 0.1 + 1e-3 * generator.normal(size=len(sites))
+    fit, top = lifmpi.estimate(*data), lifmpi.estimate(*data, method="vecchia", neighbours=48)
+    assert fit.estimates["variance"] == pytest.approx(
+        top.estimates["variance"], abs=top.standard_errors["variance"] / 2
+    )
+
+
 def test_bins_that_are_asked_for_give_the_optimum_of_the_loss():
     fit = lifmpi.estimate(*exact_field(False, 0.5, 0.01), family="exponential", bin_size=64)
     assert fit.settings == {"filter": "conditional", "neighbours": 12, "bins": COUNT // 64, "safeguarded": False}

@@ -24,6 +24,7 @@ _BY_CHANCE = 4.0  # what a step may cost the pilot's own likelihood, beside one 
 _SHORT, _SHORT_A_SITE = 40.0, 3e-5
 _SHORT_STRIDE = 0.2  # the most that it moves a parameter, as a share of a stride
 _MISS = 0.3  # in standard errors. A step misses the top by about its length times its largest move over the stride².
+_STEEPEST = 8.0
 _NOTHING = 0.005
 
 
@@ -58,7 +59,7 @@ def last_steps(
     scoring = _UntilShort(likelihood.objective("safeguard"), tolerance)
     here, converged = climb(scoring, scoring.objective.at(start))
     is_standard = likelihood.neighbours == standard
-    if converged and scoring.promise > _NOTHING:
+    if converged and scoring.promise > _NOTHING and (scoring.is_short or scoring.promise < tolerance):
         end = likelihood.at(next(shortened(likelihood.problem, here, scoring.step)), standard)
         if end.height > here.height or not is_standard and np.isfinite(end.height):
             return here, end, True
@@ -74,6 +75,15 @@ class _UntilShort(FisherScoring[Evaluation]):
         length = (
             np.sqrt(self.step @ stable_inverse(covariance) @ self.step) if np.isfinite(covariance).all() else np.inf
         )
-        is_straight = shares.max() <= _SHORT_STRIDE and length * (shares / strides).max() <= _MISS
-        is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count) and is_straight
-        return self.step, 0.0 if is_short else self.promise
+        is_straight = shares.max() <= _SHORT_STRIDE and length * (shares / strides * self._bends(here)).max() <= _MISS
+        self.is_short = self.promise < max(_SHORT, _SHORT_A_SITE * problem.count) and is_straight
+        return self.step, 0.0 if self.is_short else self.promise
+
+    def _bends(self, here: Evaluation) -> np.ndarray:
+        """A step bends with a variance that grows as the range squared. A smoother field's ridge is far steeper."""
+        free, bends = self.space.free, np.ones(len(self.space.free))
+        for one in (one for one in self.space.model.marginals if one.variance in free):
+            at, ranges = free.index(one.variance), [free.index(name) for name in one.ranges if name in free]
+            power = here.fisher[at, ranges].sum() / max(here.fisher[at, at], 1e-300)
+            bends[ranges] = np.maximum(bends[ranges], min(abs(power) / 2, _STEEPEST) ** 2)
+        return bends
