@@ -18,7 +18,7 @@ from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
-from lifmpi.sites.layout import Group, conditioning_patch, thrifty_patch
+from lifmpi.sites.layout import Group, compact_groups, conditioning_patch, thrifty_patch
 
 _MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
@@ -82,6 +82,11 @@ class Likelihood:
         else:
             costs = [len(group.rows) for group in groups]
             self.patches = team.scatter(conditioning_patch, groups, costs, problem.layout, found)
+
+    @classmethod
+    def standard(cls, problem: Problem) -> "Likelihood":
+        """Return the one that is reported."""
+        return cls(problem, compact_groups(problem.count), standard_neighbours(problem))
 
     def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> Evaluation:
         """Evaluate with all the neighbours that were found, or with the nearest of them."""

@@ -55,7 +55,7 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     )
     if not sites.size:
         return []
-    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
+    groups = _in_pieces(problem, sites)
     errors, partners = map(
         np.concatenate,
         zip(*problem.team.map(_left_out, groups, layout, covariance, estimate.coefficients), strict=True),
@@ -87,9 +87,10 @@ def outliers(problem: Problem, estimate: Estimate) -> list[Caution]:
     return [Caution("outlier", message)]
 
 
-def _piece(problem: Problem, sites: int) -> int:
-    """Return into pieces of what length to cut a sample. Beside a large fit, small ones are worth their calls."""
-    return min(-(-sites // min(1 + problem.count // 16384, 64)), 2048)
+def _in_pieces(problem: Problem, sites: np.ndarray) -> list[Group]:
+    """Beside a large fit, small pieces of a sample are worth their calls."""
+    length = min(-(-len(sites) // min(1 + problem.count // 16384, 64)), 2048)
+    return [Group(sites[run.start : run.stop], None) for run in spans(len(sites), length)]
 
 
 def _suspects(tree: Tree, label: int, peers: Peers) -> np.ndarray:
@@ -175,7 +176,7 @@ def directions(problem: Problem, estimate: Estimate) -> list[Caution]:
 def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
     """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
     round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.patterns, 6))
-    groups = [Group(sites[run.start : run.stop], None) for run in spans(len(sites), _piece(problem, len(sites)))]
+    groups = _in_pieces(problem, sites)
     likelihood = Likelihood(problem, groups, problem.neighbours(_NEIGHBOURS))
     view = problem.with_model(problem.model)
     view.model = dataclasses.replace(problem.model, anisotropy="rotated")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.linalg.quadratic import larger_of, stable_inverse
+from lifmpi.linalg.quadratic import larger_of, stable_inverse, whitening
 
 ENOUGH_GROUPS = 32  # to estimate J from the scatter between them
 
@@ -26,10 +26,7 @@ def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | Non
 
 def rescaled(variance: np.ndarray, slope: np.ndarray, new_slope: np.ndarray) -> np.ndarray:
     """Return the J of a score of `new_slope` that has, along the slopes' common axes, the same ratio of J to H."""
-    scales = np.sqrt(np.maximum(np.diag(new_slope), 1e-280))
-    values, vectors = np.linalg.eigh(new_slope / np.outer(scales, scales))
-    roots = np.sqrt(np.maximum(values, 1e-13))
-    whiten, colour = vectors / roots / scales[:, None], vectors * roots * scales[:, None]
+    whiten, colour = whitening(new_slope)
     shares, axes = np.linalg.eigh(whiten.T @ slope @ whiten)
     growth = (colour @ axes / np.sqrt(np.clip(shares, 1e-6, 1.0))) @ (whiten @ axes).T
     return growth @ variance @ growth.T

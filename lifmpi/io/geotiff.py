@@ -18,12 +18,24 @@ from lifmpi.runtime.extras import require
 CACHE_BYTES = 32 << 20  # by default GDAL keeps what it has read or written in a twentieth of the node's memory
 
 
+def for_reading(rasterio: Any) -> Any:
+    """GDAL would read the digits of an ASCII grid in single precision."""
+    return rasterio.Env(AAIGRID_DATATYPE="Float64", GDAL_CACHEMAX=CACHE_BYTES)
+
+
+def unplaced_allowed(rasterio: Any) -> Any:
+    return warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning)
+
+
+def band_names(raster: Any) -> list[str]:
+    return [description or f"band_{band}" for band, description in enumerate(raster.descriptions, start=1)]
+
+
 def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
     """Return the two coordinates and the bands of a raster that GDAL's `driver` reads."""
     rasterio = require("rasterio", "geotiff", "reading a raster")
-    # GDAL would read the digits of an ASCII grid in single precision.
-    stack.enter_context(rasterio.Env(AAIGRID_DATATYPE="Float64", GDAL_CACHEMAX=CACHE_BYTES))
-    with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+    stack.enter_context(for_reading(rasterio))
+    with unplaced_allowed(rasterio):
         raster = stack.enter_context(rasterio.open(path.resolve(), driver=driver))
         transform = raster.transform
     if transform.is_identity:
@@ -31,7 +43,7 @@ def open_raster(path: Path, driver: str, stack: ExitStack, note: Note) -> Table:
             raise InputError("it is placed by control points, not on a grid: warp it first, as gdalwarp does")
         note("the raster is not georeferenced: its coordinates are in cells")
     degrees = bool(raster.crs) and raster.crs.is_geographic and raster.crs.units_factor[0].lower().startswith("deg")
-    bands = [description or f"band_{band}" for band, description in enumerate(raster.descriptions, start=1)]
+    bands = band_names(raster)
 
     def read(position: int, box: Box) -> np.ndarray:
         if position < 2:

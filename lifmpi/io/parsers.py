@@ -14,7 +14,7 @@ from lifmpi.io.table import TEXT
 
 @dataclass
 class Labels:
-    """Gives each word a number, and keeps the words. Unless it is `sure`, it takes a column of numbers as those."""
+    """Gives each word a number, and keeps the words. Unless it `is_sure`, it takes a column of numbers as those."""
 
     words: Words
     is_sure: bool = True

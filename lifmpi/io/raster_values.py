@@ -1,7 +1,6 @@
 """A raster's values at given places, in any reference system. Only the tiles that hold a place are read."""
 
 import os
-import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from lifmpi.data.column_names import listing, matches
 from lifmpi.data.reference import Reference, in_system
 from lifmpi.io.formats import naming, reading_errors
-from lifmpi.io.geotiff import CACHE_BYTES, unpacked
+from lifmpi.io.geotiff import band_names, for_reading, unpacked, unplaced_allowed
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.peers import Peers
@@ -89,9 +88,9 @@ def _values(
 @contextmanager
 def _opened(path: str) -> Iterator[Any]:
     rasterio, file = require("rasterio", "geotiff", "reading a raster"), os.path.abspath(os.path.expanduser(path))
-    with naming(path), reading_errors(), rasterio.Env(AAIGRID_DATATYPE="Float64", GDAL_CACHEMAX=CACHE_BYTES):
+    with naming(path), reading_errors(), for_reading(rasterio):
         os.stat(file)
-        with warnings.catch_warnings(action="ignore", category=rasterio.errors.NotGeoreferencedWarning):
+        with unplaced_allowed(rasterio):
             raster = rasterio.io.DatasetReader(file, driver=_DRIVERS)
         with raster:
             if not raster.count:
@@ -102,7 +101,7 @@ def _opened(path: str) -> Iterator[Any]:
 
 
 def _band(raster: Any, name: str | None) -> int:
-    names = [description or f"band_{band}" for band, description in enumerate(raster.descriptions, start=1)]
+    names = band_names(raster)
     if name is None or raster.count == 1:
         return 1
     if len(found := matches(name, names)) != 1:

@@ -68,12 +68,17 @@ def best_in_cones(
     return x
 
 
+def whitening(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return W and C, with WᵀMW = I and CCᵀ = M."""
+    scales = np.sqrt(np.maximum(np.diag(matrix), 1e-280))
+    values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
+    roots = np.sqrt(np.maximum(values, _RIDGE))
+    return vectors / roots / scales[:, None], vectors * roots * scales[:, None]
+
+
 def larger_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """Return a covariance that is, along each of their common axes, the larger of the two."""
-    scales = np.sqrt(np.maximum(np.diag(first), 1e-280))
-    values, vectors = np.linalg.eigh(first / np.outer(scales, scales))
-    roots = np.sqrt(np.maximum(values, _RIDGE))
-    whiten, colour = vectors / roots / scales[:, None], vectors * roots * scales[:, None]
+    whiten, colour = whitening(first)
     ratios, axes = np.linalg.eigh(whiten.T @ second @ whiten)
     return (colour @ axes * np.maximum(ratios, 1.0)) @ (colour @ axes).T
 

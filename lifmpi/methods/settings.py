@@ -38,7 +38,7 @@ class Settings:
             raise unknown_name("regression", self.regression, REGRESSIONS)
 
     def _follows_likelihood(self) -> bool:
-        """Say whether the method's sites are the likelihood's, so that it can take stations for its sites."""
+        """Say whether the likelihood may take over, which stations and the few passes over many sites need."""
         return False
 
     def _features(self) -> set[str]:
@@ -58,6 +58,8 @@ class LIF(Settings):
     """The local inversion-free estimator. What is None is chosen from the data.
 
     It maximises Σ_bins w · (yᵀKy - ½‖K‖²), where y are a bin's filtered values and K is their covariance.
+    With the default filter and bins, the Vecchia likelihood judges each step, and often takes the last ones. Above
+    30,000 sites it always does, unless `bin_size` is given.
 
     Parameters
     ----------

@@ -8,7 +8,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.inference.copies import without_copies
 from lifmpi.inference.joint import problem_of
 from lifmpi.inference.journal import Journal
-from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import rough_ordinary_covariance
@@ -18,7 +18,6 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import compact_groups
 
 _NEIGHBOURS = 32  # with fewer, a model that is not quite right may get other parameters than its final fit's
 
@@ -60,7 +59,7 @@ class Sketches:
         problem = shared.problem.afresh(model, constraints, is_ordinary)
         pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS))
         if shared.whole is None or shared.whole.problem.layout is not problem.layout:
-            shared.whole = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
+            shared.whole = Likelihood.standard(problem)
         if problem.layout is not shared.problem.layout:  # the next of this anisotropy will want this order too
             shared.problem.layout = problem.layout
             shared.sampled = pilot_likelihood(shared.problem)

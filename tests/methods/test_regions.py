@@ -202,6 +202,16 @@ def test_saved_fit_kriges_with_the_local_parameters(small, tmp_path):
         assert sd == pytest.approx(np.sqrt(variance - weights @ cross), rel=1e-3)
 
 
+def test_regions_know_where_a_drifting_field_is_calm():
+    coords = np.random.default_rng(8).random((3000, 2))
+    values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.03}) * np.exp(3 * coords[:, 0])
+    plain, regional = (
+        fit(coords[:2000], values[:2000], regions=regions).predict(coords[2000:]).score(values[2000:])
+        for regions in (None, 16)
+    )
+    assert regional["crps"] < 0.95 * plain["crps"] and regional["coverage"] == pytest.approx(0.95, abs=0.025)
+
+
 def test_regions_predict_canopy_height_better():
     rows = pd.read_csv(shared_file("bcef.csv.gz")).sample(40_000, random_state=0)
     train, test, crps = rows[:30_000], rows[30_000:], []

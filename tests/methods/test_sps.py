@@ -184,9 +184,14 @@ def test_what_is_out_of_reach_is_refused(count, options, message):
         fit_of(data[:, :2], data[:, 2], **options)
 
 
-def test_swiss_rainfall_is_predicted_nearly_as_well_as_by_the_likelihood():
-    table = np.genfromtxt(shared_file("sic97.csv"), delimiter=",", names=True)
-    coords, rain, held = np.column_stack([table["X"], table["Y"]]), table["rainfall"], table["observed"] == 1
+@pytest.mark.parametrize("is_real", [False, True])
+def test_held_out_values_are_predicted_nearly_as_well_as_by_the_likelihood(is_real):
+    if is_real:
+        table = np.genfromtxt(shared_file("sic97.csv"), delimiter=",", names=True)
+        coords, rain, held = np.column_stack([table["X"], table["Y"]]), table["rainfall"], table["observed"] == 1
+    else:
+        coords, held = np.random.default_rng(0).random((300, 2)), np.arange(300) < 100
+        rain = lifmpi.simulate(coords, family="exponential", parameters={"nugget": 0.1})
     errors = [
         np.sqrt(
             np.mean((fit_of(coords[~held], rain[~held], method=method).predict(coords[held]).mean - rain[held]) ** 2)

@@ -59,9 +59,12 @@ def small_fit(fixed_fit, generator):
     return fixed_fit(generator.random((20, 2)), generator.normal(size=20), PLAIN)
 
 
-def test_the_page_of_real_data_has_everything_and_needs_nothing(report, capsys):
-    meuse = pd.read_csv(shared_file("meuse.csv"))
-    fit = lifmpi.estimate(meuse[["x", "y"]], np.log(meuse.zinc), family="exponential", covariates=meuse[["dist"]])
+@pytest.mark.parametrize("is_real", [False, True])
+def test_the_page_has_everything_and_needs_nothing(is_real, report, capsys, generator):
+    soil = pd.DataFrame(generator.random((155, 3)), columns=["x", "y", "dist"])
+    soil["zinc"] = np.exp(lifmpi.simulate(soil[["x", "y"]], family="exponential", parameters=PLAIN) - 3 * soil.dist)
+    soil = pd.read_csv(shared_file("meuse.csv")) if is_real else soil
+    fit = lifmpi.estimate(soil[["x", "y"]], np.log(soil.zinc), family="exponential", covariates=soil[["dist"]])
     page = report(fit, "--json")
     assert len(page.images) == 5 and all(len(image.getcolors()) > 20 for image in page.images)
     assert not page.tags & {"script", "link", "a", "iframe"} and "url(" not in page.text

@@ -84,6 +84,18 @@ def test_the_choice_is_never_larger_than_the_model_with_the_best_score(rows):
     assert scores[leader(scores, 1000)].size <= max(best)
 
 
+def test_a_map_that_loses_to_regression_says_so():
+    """The values are a line and noise, and the model takes the noise for a field."""
+    x, y, cover, noise = np.random.default_rng(0).random((4, 400))
+    data, spoilt = (np.c_[x, y], 10 * cover + noise), {"variance": 1, "range": 0.2, "nugget": 0}
+    for change, words in (({}, "loses to"), ({"variance": 0.005, "nugget": 0.08}, "may lose to")):
+        kept = slice(60 if change else None)
+        own = (part[kept] for part in data)
+        found = lifmpi.estimate(*own, covariates=cover[kept], family="exponential", fix=spoilt | change).validate()
+        assert (found.rmse > 1.02 * found.baselines["regression"]["rmse"]) == (words == "loses to")
+        assert f"{words} ordinary regression" in found.warnings[0]
+
+
 def test_flight_lines_far_from_the_data():
     table = pd.read_csv(shared_file("bcef.csv.gz"))
     train, test = table[table.holdout == 0], table[table.holdout == 1][::20]

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lifmpi.inference.ascent import best_step, maximise
-from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.objective import Recorded
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
@@ -15,7 +15,6 @@ from lifmpi.methods.krylov.taper import default_taper, require_pairs, require_ro
 from lifmpi.methods.settings import Krylov
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
-from lifmpi.sites.layout import compact_groups
 
 _LEAST_TOLERANCE = 2e-3  # in log-likelihood
 _ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper moves the estimates most
@@ -70,7 +69,7 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[T
 
 def _assess(problem: Problem, estimate: Estimate, best: TaperedEvaluation, taper: float) -> None:
     """Give standard errors only if the likelihood without the taper has its maximum close by."""
-    untapered = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
+    untapered = Likelihood.standard(problem)
     there = untapered.at(best.values, gradient=True)
     estimate.gain_over_noise = untapered.gain_over_noise(best)
     shift = float(np.sqrt(max(2 * best_step(problem, there)[1], 0.0)))

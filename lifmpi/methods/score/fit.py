@@ -19,7 +19,6 @@ from lifmpi.methods.score.whitening import NEIGHBOURS
 from lifmpi.methods.settings import Score
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.memory import require_memory
-from lifmpi.sites.layout import compact_groups
 
 _NOTABLE_ERROR = 0.4  # the probes' error over the standard error: it then widens the intervals by 9%
 
@@ -31,7 +30,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     probes = settings.probes or int(np.clip(16 * problem.replicates, 64, 2048))
     _require_room(problem, sites, probes)
     pilot = fit_pilot(problem)
-    likelihood = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem))
+    likelihood = Likelihood.standard(problem)
     start = maximise(likelihood.objective("pilot"), pilot.values, 0.02)[0]
     system, used = choose_system(problem, sites, settings.order, start.values)
     objective = ScoreObjective(Equations(problem, sites, system, probes, start.coefficients), likelihood)

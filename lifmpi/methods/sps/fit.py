@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.preparation import ordinary_coefficients
 from lifmpi.inference.problem import Estimate, Problem
@@ -60,7 +60,7 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
     if problem.space.free:
         _check_by_likelihood(problem, estimate)
     if settings.regression == "gls":
-        best_mean = Likelihood(problem, compact_groups(problem.count), standard_neighbours(problem)).at(estimate.values)
+        best_mean = Likelihood.standard(problem).at(estimate.values)
         estimate.coefficients, estimate.settings["regression"] = best_mean.coefficients, "gls"
         best_mean.describe_mean(estimate)
     return estimate
