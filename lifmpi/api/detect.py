@@ -86,6 +86,7 @@ def _observations(data: Any, coords: Any, value: str | None) -> tuple[Observatio
     if isinstance(coords, str) or value is not None:
         if coords is None:
             raise InputError("beside value, name the column of the times as coords")
+        data = data.to_frame() if hasattr(data, "iloc") and data.ndim == 1 else data
         coords, data, *_ = picked(data, Columns(coords, value, None, None, None), ())[0]
     count, warnings = len(as_matrix(data, "values")[0]), []
     if count < 2:

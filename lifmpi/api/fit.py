@@ -72,7 +72,8 @@ class Fit(Summary):
 
         A data frame, an xarray object or the path of a file gives its coordinates and covariates by their names.
         Targets that declare a reference system are converted to the fit's. For an xarray object, a raster, and the
-        arrays of `numpy.meshgrid` given as (X, Y), the results have that shape in place of m.
+        arrays of `numpy.meshgrid` given as (X, Y), the results have that shape in place of m. A raster's
+        empty cells stay empty: to fill them, open it with xarray.
 
         With the regressors x at a target and X at the sites, their covariances k to the target and K among each other,
         b = K⁻¹k and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and its variance is sill - kᵀb + uᵀ Cov(β) u.
@@ -90,7 +91,7 @@ class Fit(Summary):
         quantiles, exceeds : levels, and thresholds whose chance of being passed is wanted, for the noise-free value
         over : for block kriging, "cells" around the targets, which are a grid's or have a `cell_size`; or in place of
             `coords`, polygons as a path or a GeoDataFrame
-        mask, max_distance : targets outside a raster or polygons, or further than this from any site, get NaN
+        mask, max_distance : targets outside polygons or a raster's file, or further than this from any site, get NaN
         at_crs : the reference system of `coords`, if it is not the fit's and they do not declare it
         threads, comm : as in `estimate`
         distributed : whether each rank of `comm` gives its own targets, and gets the results for those alone

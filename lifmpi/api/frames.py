@@ -15,6 +15,8 @@ from lifmpi.data.timing import time_column
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 
+_FILLS = "_FillValue", "missing_value", "nodata"
+
 
 class Columns(NamedTuple):
     """Each is given as numbers, or by name for data that have names."""
@@ -108,7 +110,10 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
         for at in matches(fitted.coord_names[-1], [*data.columns]) * (fitted.has_time and has_own_time):
             if data.dtypes.iloc[at].kind == "O" and (times := time_column(data.iloc[:, at]))[1] == DATES:
                 data = data.assign(**{data.columns[at]: as_dates(times[0])})  # text, as `read_csv` leaves dates
-        return Labelled(data, data[present] if present else None, table.reference([]).crs)
+        is_unnamed = not (is_geometry(data) or any(matches(name, table.names) for name in placing))
+        pair = _named_pair(table.names) if is_unnamed and len(placing) == 2 < data.shape[1] else []
+        coords = table.flat(pair, [], [])[pair[:: -1 if Reference.of(fitted).swapped else 1]] if pair else data
+        return Labelled(coords, data[present] if present else None, table.reference([]).crs)
     names = (fitted if has_own_time else fitted.without_time()).coord_names
     if all(matches(name, table.names) for name in names):
         coords = [table.names[find(name, table.names, "Name the coordinates as in the fit")] for name in names]
@@ -118,6 +123,16 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
         coords += [table.names[find(name, table.names, way_out)] for name in names[len(coords) :]]
     frame = table.flat([*coords, *present], [], [*coords, *present])
     return Labelled(frame[coords], frame[present] if present else None, table.reference(coords).system, table.sizes)
+
+
+def unfilled(array: Any) -> Any:
+    """Return a DataArray with NaN for the no-data codes in its attributes, which rioxarray leaves in by default."""
+    codes = [code for key in _FILLS for code in np.ravel(array.attrs.get(key, [])) if isinstance(code, np.number)]
+    if not codes or array.dtype.kind not in "iuf":
+        return array
+    with np.errstate(over="ignore"):
+        is_empty = np.isin(array.values, np.array(codes, array.dtype if array.dtype.kind == "f" else float))
+    return array.copy(data=np.where(is_empty, np.nan, array.values)) if is_empty.any() else array
 
 
 def _named_pair(names: Sequence[str]) -> list[str]:
@@ -151,7 +166,9 @@ class _Table:
     """The named levels of its index count as further columns, as after `set_index` or xarray's `to_dataframe`."""
 
     def __init__(self, frame: Any) -> None:
-        frame = frame if all(isinstance(name, str) for name in frame.columns) else frame.rename(columns=str)
+        if not all(isinstance(name, str) for name in frame.columns):  # `agg` leaves names such as ("zinc", "mean")
+            parts = (name if isinstance(name, tuple) else (name,) for name in frame.columns)
+            frame = frame.set_axis(["_".join(filter(None, map(str, name))) for name in parts], axis=1)
         self._frame, self._columns = frame, list(frame.columns)
         self._levels = [
             name for name in frame.index.names if isinstance(name, str) and not matches(name, self._columns)
@@ -204,7 +221,7 @@ class _Cube:
 
     def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
         """Return a row for each cell. The `values` may vary only along what the `placing` variables vary along."""
-        variables = {name: self._set[name].variable for name in names}
+        variables = {name: unfilled(self._set[name]).variable for name in names}
         placed = {dim for name in placing for dim in variables[name].dims}
         for name in values:
             for dim in (dim for dim, size in variables[name].sizes.items() if size > 1 and dim not in placed):
@@ -228,6 +245,10 @@ class _Cube:
         attributes = [self._set[name].attrs for name in mappings if name in self._set.variables]
         attributes += [self._data.attrs, *(one.attrs for one in layers)]
         crs = next((own[key] for own in attributes for key in ("crs_wkt", "spatial_ref", "crs") if key in own), None)
+        if crs is None and (lost := next((name for name in mappings[:-2] if name), None)):
+            progress.warn(
+                f"the reference system is unknown: '{lost}' is missing. Open the file with decode_coords='all'"
+            )
         found, roles = _system(crs), [axis_role(name) for name in coords[:2]]
         in_degrees = roles == ["lon", "lat"] and all(self.unit(name).startswith("degree") for name in coords[:2])
         # Longitudes beside a projection's own axes are not in its system.

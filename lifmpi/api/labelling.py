@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.frames import is_frame, is_xarray
-from lifmpi.api.output import Places, Raster, lattice_of, write_layers
+from lifmpi.api.output import Places, Raster, lattice_of, wants_raster, write_layers
+from lifmpi.api.truth import aligned, column_named
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.column_names import find
 from lifmpi.data.geometry import is_geometry
@@ -16,7 +17,7 @@ from lifmpi.data.meshes import reshaped
 from lifmpi.data.times import DATES, as_dates
 from lifmpi.io.grid_mapping import from_wkt
 from lifmpi.io.polygons import SUFFIXES, Polygons, write_polygons
-from lifmpi.io.writing import GRID_SUFFIXES, check_output
+from lifmpi.io.writing import check_output
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.grid import grid_coords
 from lifmpi.prediction.layers import Layer, all_layers
@@ -90,26 +91,17 @@ class Labels:
             self._save_polygons(prediction, path, self.polygons)
             return
         check_output(path)
-        if (as_raster := path.lower().endswith(GRID_SUFFIXES)) and len(places.names) - places.has_time != 2:
-            raise InputError(f"{path} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+        as_raster = wants_raster(path, len(places.names) - places.has_time)
         lattice = lattice_of(path, places, ALONE, self.raster) if as_raster else None
         write_layers(path, places, lattice, self._layers(prediction), ALONE)
 
     def score(self, prediction: Prediction, values: Any, variable: str | None) -> dict[str, float]:
         from lifmpi.prediction.accuracy import scores
 
-        if (variable is None) == bool(self.fit.variables):
-            raise InputError("variable names which of several variables to score, and only that")
-        label = self._label(variable)
-        if isinstance(values, str) and is_frame(self.given):
-            values = self.given.iloc[:, find(values, [*map(str, self.given.columns)], "Name a column of the targets")]
-        if is_xarray(values) and set(values.dims) == set(self.dims):
-            values = values.transpose(*self.dims)
-        elif not is_xarray(self.given):
-            check_same_index(coords=self.given, values=values)
-        own, truth = of_variable(self._flat(prediction), label), as_floats(values, "values")
-        if truth.size != own.mean.size:
-            raise InputError(f"values needs an entry for each of the {own.mean.size:,} predictions, not {truth.size:,}")
+        if self.fit.variables and variable is None:
+            raise InputError(f"say which variable the values are of, as in variable='{self.fit.variables[0]}'")
+        own = of_variable(self._flat(prediction), label := self._label(variable))
+        truth = self._truth(prediction, values)
         mean = own.mean.reshape(len(own.sd), -1)
         scaled = (self.fit.scale.of_variable(label), *own._normal) if own._normal else None
         return scores(truth.reshape(mean.shape), mean, own.sd_observed[:, None], ALONE, scaled)
@@ -121,7 +113,25 @@ class Labels:
         axes = list(prediction.axes or ()) if self.drawn_at is None else None
         coords = self._places(prediction).coords if self.drawn_at is None else self.drawn_at
         own = of_variable(self._flat(prediction), label := self._label(variable))
-        return users_figure(prediction_figure, self.marked[label], coords, own, axes)
+        return users_figure(prediction_figure, self.marked[label], coords, own, axes, self.polygons)
+
+    def _truth(self, prediction: Prediction, values: Any) -> np.ndarray:
+        """Return the values in the order of the targets, by their labels if they have any."""
+        shape, names = self._shape(prediction), self.fit.observations.value_names
+        if isinstance(values, str):
+            values = column_named(self.given, values)
+        if is_frame(values) and self.fit.replicates > 1 and {*names} <= {*values.columns}:
+            values = values[list(names)]
+        if is_xarray(values):
+            values = aligned(values, self.to_xarray(prediction), shape)
+        elif not is_xarray(self.given):
+            check_same_index(coords=self.given, values=values)
+        truth, more = as_floats(values, "values"), (self.fit.replicates,) * (self.fit.replicates > 1)
+        count = int(np.prod(shape))
+        forms = (*shape, *more), (count, *more), (count * self.fit.replicates,)
+        if truth.squeeze().shape not in (tuple(size for size in form if size != 1) for form in forms):
+            raise InputError(f"values needs an entry for each prediction, with the shape {forms[0]}, not {truth.shape}")
+        return truth
 
     def _save_polygons(self, prediction: Prediction, path: str, polygons: Polygons) -> None:
         check_output(path, suffixes=SUFFIXES)

@@ -9,7 +9,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times import DATES
 from lifmpi.io.lattice import Lattice, Times
-from lifmpi.io.writing import check_grid, write_grid, write_table
+from lifmpi.io.writing import GRID_SUFFIXES, check_grid, write_grid, write_table
 from lifmpi.prediction.layers import Layer
 from lifmpi.prediction.targets import Source, Targets
 from lifmpi.runtime.errors import InputError
@@ -38,6 +38,13 @@ def places_as_given(observations: Observations, targets: Targets, coords: np.nda
         units = source.reference.time_units[len(names) - 1 :]
         reference = replace(reference, time_units=units if any(units) else observations.time_units)
     return Places(coords, names, reference, observations.has_time)
+
+
+def wants_raster(path: str | None, dim: int) -> bool:
+    """`dim` counts the coordinates in space."""
+    if (is_raster := (path or "").lower().endswith(GRID_SUFFIXES)) and dim != 2:
+        raise InputError(f"{path} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+    return is_raster
 
 
 def lattice_of(path: str, places: Places, peers: Peers, raster: Raster | None = None) -> Lattice:

@@ -15,7 +15,7 @@ from lifmpi.api.output import Places, Raster, places_as_given
 from lifmpi.api.target_files import about_lacking, at_sites, masked_cells
 from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
 from lifmpi.data.geometry import is_geometry
-from lifmpi.data.meshes import mesh_axes, reshaped
+from lifmpi.data.meshes import as_mesh, reshaped
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import only_rows
@@ -24,7 +24,7 @@ from lifmpi.io.sites import read_sites
 from lifmpi.io.time_steps import times_for
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
-from lifmpi.prediction.results import Prediction, Questions
+from lifmpi.prediction.results import Prediction, Questions, with_arrays
 from lifmpi.prediction.targets import Targets, given_targets
 from lifmpi.prediction.timed_targets import given_in_time
 from lifmpi.reporting.sampling import with_few_sites
@@ -78,15 +78,20 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
     fit = own_part(peers, team.own[0])
     targets, places, shape, axes, polygons, raster = _placed(team, fit.observations, asked)
     prediction = predict(team, fit, targets, asked.neighbours, asked.samples, asked.seed, questions)
-    drawn_at = None if asked.is_grid else targets.coords
-    if not asked.distributed:
-        arrays: dict[str, Any] = {name: one for name, one in vars(prediction).items() if isinstance(one, np.ndarray)}
-        arrays = {name: gathered(peers, part) for name, part in arrays.items()}
-        arrays["_normal"] = prediction._normal and tuple(gathered(peers, part) for part in prediction._normal)
-        prediction, places = replace(prediction, **arrays), places._replace(coords=gathered(peers, places.coords))
-        drawn_at = None if drawn_at is None else gathered(peers, drawn_at)
-    if asked.is_raster and not (shape or asked.distributed) and peers.is_master and (axes := mesh_axes(places.coords)):
-        shape = len(axes[1]), len(axes[0])
+    drawn_at, is_at_times = (
+        targets.coords[: 0 if asked.is_grid else None],
+        asked.times is not None and not asked.is_grid,
+    )
+    if asked.distributed:
+        drawn_at = drawn_at.copy()
+    else:
+        places = places._replace(coords=gathered(peers, places.coords))
+        rows: Any = slice(None)
+        if asked.is_raster and peers.is_master and (mesh := as_mesh(places.coords)):
+            (axes, rows), is_at_times = mesh, False
+            shape, raster = tuple(map(len, axes[::-1])), raster if (np.diff(rows) == 1).all() else None
+        prediction = with_arrays(prediction, lambda part: gathered(peers, part)[rows])
+        drawn_at = gathered(peers, drawn_at)[rows].copy()
     if shape and (asked.distributed or peers.is_master):
         prediction = replace(prediction, **reshaped(vars(prediction), shape), axes=axes)
     labels = Labels(
@@ -95,8 +100,8 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
         questions,
         asked.over is not None,
         places,
-        None if drawn_at is None else drawn_at.copy(),
-        asked.times is not None and not asked.is_grid,
+        None if asked.is_grid else drawn_at,
+        is_at_times,
         polygons,
         raster,
     )

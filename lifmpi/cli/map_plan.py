@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.api.output import Places, Raster, lattice_of
+from lifmpi.api.output import Places, Raster, lattice_of, wants_raster
 from lifmpi.api.target_files import at_sites, masked_cells, rows_of, sample_of_file
 from lifmpi.api.targeting import Surroundings, cell_sides, on_grid, over_cells, over_polygons
 from lifmpi.cli.arguments import assignments
@@ -20,7 +20,6 @@ from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.time_steps import times_for
-from lifmpi.io.writing import GRID_SUFFIXES
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.targets import Targets, sampled
 from lifmpi.runtime import progress
@@ -52,10 +51,8 @@ class Plan:
 
 
 def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Plan:
-    as_raster, peers = (arguments.out or "").lower().endswith(GRID_SUFFIXES), team.peers
+    as_raster, peers = wants_raster(arguments.out, len(observations.without_time().coord_names)), team.peers
     times = times_for(observations, arguments.times, bool(arguments.fill or arguments.at), arguments.over)
-    if as_raster and len(observations.without_time().coord_names) != 2:
-        raise InputError(f"{arguments.out} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
     columns, rasters = split_rasters(arguments.covariates or ())
     if columns and arguments.command == "predict":
         raise InputError(f"--covariates needs NAME=FILE, with a raster, not '{columns[0]}': the fit knows its columns")

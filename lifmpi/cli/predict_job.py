@@ -91,7 +91,7 @@ def write_map(
         from lifmpi.reporting.maps import plot_prediction
 
         coords = targets.coords if plan.measured is None else plan.coords
-        plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers, plan.measured is None)
+        plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers, plan.measured is None, plan.polygons)
     # What makes a map misleading is said again, since whoever draws it may not have seen the fit.
     warnings = [*about_lacking(lacking, count), *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     record = {"format": 1, "n": count - empty, "targets": count, "empty": empty}

@@ -1,6 +1,6 @@
 """From a caller's arguments to matrices whose shapes and names go together. `checks.py` looks at their values."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -81,7 +81,8 @@ def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[
 
 def check_same_index(**arguments: Any) -> None:
     """Rows are paired by position, which a pandas user who has sorted one argument would not expect."""
-    indexed = [(name, data.index) for name, data in arguments.items() if hasattr(data, "iloc")]
+    parts = {name: data.values() if isinstance(data, Mapping) else [data] for name, data in arguments.items()}
+    indexed = [(name, one.index) for name, own in parts.items() for one in own if hasattr(one, "iloc")]
     for name, index in indexed[1:]:
         first_name, first = indexed[0]
         if len(index) == len(first) and not index.equals(first) and index.isin(first).all():

@@ -1,5 +1,6 @@
 """Targets given as the arrays of `numpy.meshgrid`, turned into rows."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -42,13 +43,18 @@ def reshaped(results: Mapping[str, Any], shape: tuple[int, ...], axes: int = 1) 
     }
 
 
-def mesh_axes(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return the x and y of (m, 2) places that fill a mesh row by row, or None if they do not."""
-    width = int((coords[:, 1] != coords[0, 1]).argmax()) or len(coords)
-    if coords.shape[1] != 2 or len(coords) % width:
+def as_mesh(coords: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray] | None:
+    """Return the axes of places that fill a mesh, each in the order given, and the rows with the first axis fastest."""
+    axes, places = [], []
+    for column in coords.T:
+        _, first, of_row = np.unique(column, return_index=True, return_inverse=True)
+        axes.append(column[np.sort(first)])
+        places.append(np.argsort(np.argsort(first))[of_row])
+    if math.prod(shape := [len(axis) for axis in axes]) != len(coords):
         return None
-    x, y = coords.T.reshape(2, -1, width)
-    return (x[0].copy(), y[:, 0].copy()) if (x == x[0]).all() and (y == y[:, :1]).all() else None
+    rows = np.full(len(coords), -1)
+    rows[np.ravel_multi_index(places[::-1], shape[::-1])] = np.arange(len(coords))
+    return None if (rows < 0).any() else (tuple(axes), rows)
 
 
 def _parts(coords: Any, dim: int) -> list[Any] | None:

@@ -1,6 +1,7 @@
 """`lifmpi.Prediction`, and the way to it from normal distributions on the model's scale."""
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -76,7 +77,8 @@ class Prediction:
     def score(self, values: Any, variable: str | None = None) -> dict[str, float]:
         """Compare with the values measured at the targets, as `--score` does. Of several variables, name one.
 
-        If the targets were a data frame, `values` may be the name of its column.
+        A DataArray is matched to the targets by its coordinates. If the targets were a data frame or a Dataset,
+        `values` may be the name of its column.
         """
         return self._labels.score(self, values, variable)
 
@@ -176,6 +178,15 @@ def of_variable(prediction: Prediction, label: int) -> Prediction:
         name: part[:, label] for name, part in vars(prediction).items() if isinstance(part, np.ndarray)
     }
     arrays["_normal"] = prediction._normal and tuple(part[:, label : label + 1] for part in prediction._normal)
+    return replace(prediction, **arrays)
+
+
+def with_arrays(prediction: Prediction, change: Callable[[np.ndarray], np.ndarray]) -> Prediction:
+    """Apply `change` to all that has a row for each target."""
+    arrays: dict[str, Any] = {
+        name: change(one) for name, one in vars(prediction).items() if isinstance(one, np.ndarray)
+    }
+    arrays["_normal"] = prediction._normal and tuple(map(change, prediction._normal))
     return replace(prediction, **arrays)
 
 

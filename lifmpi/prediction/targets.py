@@ -196,7 +196,7 @@ def _declared(source: Source, coords: np.ndarray, observations: Observations) ->
     roles, own = ([axis_role(name) for name in names[:2]] for names in (source.names, observations.coord_names))
     given = source.reference
     if given.crs or sorted(own) == ["lat", "lon"] or source.names[:2] == observations.coord_names[:2]:
-        return given if given.crs else replace(given, degrees=False)
+        return given.named(source.names) if given.crs else replace(given, degrees=False)
     if sorted(roles) != ["lat", "lon"]:
         return given
     are_degrees = _may_be_degrees(coords[:, [roles.index("lon"), roles.index("lat")]], source.rows.peers)

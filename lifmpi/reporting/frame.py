@@ -106,6 +106,17 @@ class Frame:
         _colour(panel, image, raster[np.isfinite(raster)], colours)
         self.dress(panel, title)
 
+    def draw_polygons(
+        self, panel: "Axes", title: str, outlines: list[list[np.ndarray]], values: np.ndarray, colours: Colours
+    ) -> None:
+        from matplotlib.collections import PathCollection
+        from matplotlib.path import Path
+
+        paths = [Path.make_compound_path(*(Path(self.place(ring), closed=True) for ring in own)) for own in outlines]
+        shapes = PathCollection(paths, array=values, edgecolors="0.4", linewidths=0.3 * (len(paths) < _MOST_DOTS))
+        _colour(panel, panel.add_collection(shapes), values, colours)
+        self.dress(panel, title)
+
     def rasterise(self, coords: np.ndarray, values: np.ndarray, pooled: bool) -> np.ndarray:
         """Cells beside a site take its value, up to about the sites' spacing. So gaps stay empty, but not a grid."""
         from scipy.ndimage import distance_transform_edt

@@ -7,6 +7,7 @@ import numpy as np
 from lifmpi.data.reference import Reference
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.lattice import Lattice, cell_size
+from lifmpi.io.polygons import Polygons
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.results import Prediction, of_variable
@@ -35,6 +36,7 @@ def plot_prediction(
     axes: list[np.ndarray] | None,
     peers: Peers = ALONE,
     marks_sites: bool = True,
+    polygons: Polygons | None = None,
 ) -> None:
     """Collective. `axes` are a grid's cell centres, or None for scattered targets. Of replicates, the first is drawn.
 
@@ -49,20 +51,28 @@ def plot_prediction(
         axes = [one[own] for one, own in zip(axes, kept, strict=True)]
     else:
         rows = drawn_rows(int(edges[-1]), peers)
+        polygons = polygons if len(rows) == edges[-1] else None
     coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
     each = with_few_sites(fit, peers, marks_sites)
 
     def draw() -> None:
         with drawing():
             shown = [of_variable(Prediction(mean, sd, sd, None), at) for at in range(len(each))]
-            pictures = [pixels(prediction_figure(own, coords, one, axes)) for own, one in zip(each, shown, strict=True)]
+            pictures = [
+                pixels(prediction_figure(own, coords, one, axes, polygons))
+                for own, one in zip(each, shown, strict=True)
+            ]
         write_bytes(path, png(np.concatenate(pictures)))
 
     peers.on_master(draw)
 
 
 def prediction_figure(
-    fit: FittedModel, coords: np.ndarray, prediction: Prediction, axes: list[np.ndarray] | None
+    fit: FittedModel,
+    coords: np.ndarray,
+    prediction: Prediction,
+    axes: list[np.ndarray] | None,
+    polygons: Polygons | None = None,
 ) -> "Figure":
     """The `fit` has only the sites that are to be marked."""
     observations = fit.observations
@@ -77,13 +87,15 @@ def prediction_figure(
         figure = new_figure(1.0)
         figure.text(0.5, 0.5, "No target has all its coordinates and covariates.", ha="center")
         return figure
+    if polygons:
+        return _on_polygons(fit, polygons, layers, titles)
     coords, layers = coords[usable], [layer[usable] for layer in layers]
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers, titles)
-    if lattice := _even_lattice(coords, fit.lonlat):
-        cells = lattice.spread(dict(zip(titles, layers, strict=True)))
-        return _on_grid(fit, [lattice.x, lattice.y], [*cells.values()], titles)
     shown, where = middle_slice(coords, names, observations.time_units)
+    if lattice := _even_lattice(coords[shown, :2], fit.lonlat):
+        cells = lattice.spread({title: layer[shown] for title, layer in zip(titles, layers, strict=True)})
+        return _on_grid(fit, [lattice.x, lattice.y], [*cells.values()], (titles[0] + where, titles[1] + where))
     frame = Frame.around(coords[shown], _with_units(fit), fit.lonlat)
     figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
@@ -94,7 +106,7 @@ def prediction_figure(
 
 def _even_lattice(coords: np.ndarray, lonlat: bool) -> Lattice | None:
     """Targets from a raster or a grid's table are drawn as its cells, though they came as a list."""
-    if coords.shape[1] != 2 or not _FEWEST_CELLS <= len(coords) <= _MOST_CELLS**2:
+    if not _FEWEST_CELLS <= len(coords) <= _MOST_CELLS**2:
         return None
     try:
         lattice = Lattice.through(coords, lonlat)
@@ -129,9 +141,19 @@ def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray],
     where = f"\nat {', '.join(levels)}" * bool(levels)
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
     frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.lonlat)
-    figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
+    figure = new_figure(frame.height + 0.3 + 0.2 * (titles[0] + where).count("\n"))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
+    _mark_sites(panel, frame, fit)
+    return figure
+
+
+def _on_polygons(fit: FittedModel, polygons: Polygons, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
+    outlines = polygons.outlines(Reference.of(fit.observations))
+    frame = Frame.around(np.concatenate([ring for rings in outlines for ring in rings]), _with_units(fit), fit.lonlat)
+    figure, kept = new_figure(frame.height + 0.3), np.flatnonzero(np.isfinite(layers[1]))
+    for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
+        frame.draw_polygons(panel, title, [outlines[at] for at in kept], layer[kept], colours)
     _mark_sites(panel, frame, fit)
     return figure
 

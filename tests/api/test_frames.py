@@ -144,3 +144,75 @@ from lifmpi import *
 estimate([0, 1, 2, 3, 5, 8], [1, 3, 2, 4, 3, 0], family="exponential").predict([0.5])
 print({"pandas", "xarray", "geopandas", "sklearn", "matplotlib", "IPython"} & set(sys.modules))"""
     assert run_python("-c", code).stdout == "set()\n"
+
+
+def test_scores_go_by_labels(cube, soil):
+    fit = lifmpi.estimate(cube, time="time", **MODEL)
+    expected = fit.predict(cube).score(cube.values)
+    grid = fit.grid(100, (-50, 4350, 750, 5050), times=cube.time.values)
+    for guess, values in (
+        (fit.predict(cube), cube.sortby("y").transpose("x", "time", "y")),
+        (fit.predict(cube[0], times=cube.time.values), cube),
+        (grid, cube.rename(x="east")),
+        (fit.predict(cube.to_dataset()), "sst"),
+    ):
+        assert guess.score(values) == pytest.approx(expected)
+    assert grid.score(cube[2:])["n"] == 2 * 56
+    for values, words in ((cube.values.T, "with the shape"), (cube.assign_coords(x=cube.x + 30), "lie at other 'x'")):
+        with pytest.raises(lifmpi.InputError, match=words):
+            grid.score(values)
+    guess = lifmpi.estimate(soil, value=["zinc", "dist"], **MODEL).predict(soil)
+    assert guess.score(soil[["dist", "zinc"]]) == guess.score(soil[["zinc", "dist"]].to_numpy())
+
+
+def test_the_path_of_a_cube_gives_its_shape(cube, tmp_path):
+    fit = lifmpi.estimate(cube, time="time", **MODEL)
+    cube.fillna(0).to_netcdf(tmp_path / "cube.nc", engine="h5netcdf")
+    guess = fit.predict(tmp_path / "cube.nc")
+    assert guess.mean == pytest.approx(fit.predict(cube).mean)
+    assert guess.to_xarray().indexes["time"].equals(cube.indexes["time"])
+    assert guess.score(cube) == pytest.approx(fit.predict(cube).score(cube))
+
+
+def test_a_declared_code_for_no_data_is_missing(cube):
+    image = (100 * cube[1]).round()
+    coded = image.fillna(-32768).astype("int16").assign_attrs(_FillValue=-32768)
+    fit = lifmpi.estimate(coded, **MODEL)
+    assert fit.n == 50 and fit.estimates == lifmpi.estimate(image, **MODEL).estimates
+    assert fit.predict(coded).score(coded)["n"] == 50
+
+
+def test_a_lost_reference_system_is_named(cube, caplog):
+    lifmpi.estimate(cube[0].drop_vars("spatial_ref").assign_attrs(grid_mapping="spatial_ref"), **MODEL)
+    assert "'spatial_ref' is missing" in caplog.text
+
+
+def test_covariates_in_another_order_are_refused(soil):
+    fit, shuffled = lifmpi.estimate(soil, "zinc", covariates=["dist"], **MODEL), soil.dist.sort_values()
+    for call in (
+        lambda: lifmpi.estimate(soil, "zinc", covariates={"dist": shuffled}),
+        lambda: fit.predict(soil, shuffled),
+        lambda: fit.predict(soil, {"dist": shuffled}),
+    ):
+        with pytest.raises(lifmpi.InputError, match="same index in a different order"):
+            call()
+
+
+def test_the_columns_that_agg_leaves(soil):
+    table, fit = (
+        soil.groupby(["x", "y"]).agg({"zinc": ["mean", "max"]}).reset_index(),
+        lifmpi.estimate(soil, "zinc", **MODEL),
+    )
+    assert lifmpi.estimate(table, "zinc_mean", **MODEL).estimates == fit.estimates
+    assert fit.predict(table).score(table["zinc", "max"]) == pytest.approx(fit.predict(soil).score("zinc"))
+
+
+@pytest.mark.parametrize("system", [{}, {"at_crs": 4326}])
+def test_targets_in_degrees_are_found_by_their_names(soil, system):
+    fit = lifmpi.estimate(soil, "zinc", covariates=["dist"], crs=28992, **MODEL)
+    points = gpd.GeoSeries.from_xy(soil.x, soil.y, crs=28992).to_crs(4326)
+    targets = pd.DataFrame({"lat": points.y, "lon": points.x, "dist": soil.dist})
+    assert fit.predict(targets, **system).mean == pytest.approx(fit.predict(soil).mean, rel=1e-3)
+    assert fit.predict(targets[["lat", "lon"]], soil.dist, **system).mean == pytest.approx(
+        fit.predict(soil).mean, rel=1e-3
+    )

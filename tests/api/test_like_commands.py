@@ -88,6 +88,9 @@ def test_polygons_keep_their_attributes(soil):
     for frame in (shaped, table, guess.to_frame()):
         assert list(frame.name) == ["low", "high"] and list(frame.sd_given) == [7, 8]
         assert list(frame.sd) == pytest.approx(guess.sd)
+    drawn = guess.plot().axes[0].collections[0]
+    assert list(drawn.get_array()) == list(guess.mean)
+    assert [path.get_extents().extents.tolist() for path in drawn.get_paths()] == [list(one.bounds) for one in shapes]
 
 
 def test_the_levels_of_an_index_are_columns(soil):
@@ -118,7 +121,7 @@ def test_a_series_by_name_keeps_its_dates(soil, capsys):
         "flow.csv", index=False
     )
     expected, series = printed(capsys, "detect flow.csv"), table.set_index("day").flow
-    for data in ("flow.csv", table, series.to_xarray()):
+    for data in ("flow.csv", table, series[::-1], series.to_xarray()):
         found = lifmpi.detect(data, "day")
         assert found.position == expected["position"] and "from 2024-02-01 on" in repr(found) and not found.warnings
     above = found.plot().axes[0]

@@ -1,0 +1,52 @@
+"""Finding, in labelled data, the values that a prediction is scored against."""
+
+from typing import Any
+
+import numpy as np
+
+from lifmpi.api.frames import is_frame, unfilled
+from lifmpi.data.arrays import as_floats
+from lifmpi.data.column_names import find
+from lifmpi.runtime.errors import InputError
+
+_NEAR = 0.02  # of the least step along an axis
+
+
+def column_named(targets: Any, name: str) -> Any:
+    if not (is_frame(targets) or hasattr(targets, "data_vars")):
+        raise InputError("a name serves only if the targets were a data frame or a Dataset: give the values themselves")
+    names = list(targets)
+    return targets[names[find(name, [*map(str, names)], "Name a column of the targets")]]
+
+
+def aligned(values: Any, results: Any, shape: tuple[int, ...]) -> Any:
+    """Return a DataArray in the order of the data set `results`, with NaN in the cells that it lacks."""
+    if hasattr(values, "data_vars"):
+        raise InputError("give one variable of the Dataset as the values")
+    dims = [dim for dim, size in zip(results[[*results][0]].dims, shape, strict=True) if size > 1]
+    values = unfilled(values.squeeze(drop=True))
+    # A grid's axes have the fit's names, which may not be these.
+    own, theirs = [dim for dim in dims if dim not in values.dims], [dim for dim in values.dims if dim not in dims]
+    if len(theirs) < len(own) or (len(dims) == 1 and own):
+        return values
+    values = values.drop_vars(own, errors="ignore").rename(dict(zip(theirs, own, strict=False))).transpose(*dims, ...)
+    for dim in (dim for dim in dims if dim in values.indexes and dim in results.indexes):
+        wanted, given = results.indexes[dim], values.indexes[dim]
+        if given.equals(wanted):
+            continue
+        at = np.full(len(wanted), -1)
+        if given.is_unique and given.dtype.kind == wanted.dtype.kind == "O":
+            at = given.get_indexer(wanted)
+        elif given.is_unique and {given.dtype.kind, wanted.dtype.kind} <= {*"iufM"}:
+            at = _places(as_floats(wanted, str(dim)), as_floats(given, str(dim)))
+        if (at < 0).all():
+            raise InputError(f"the values lie at other '{dim}' than the targets: predict at the values' own cells")
+        values = values.isel({dim: at}).drop_vars(dim).where(type(values)(at >= 0, dims=dim))
+    return values
+
+
+def _places(wanted: np.ndarray, given: np.ndarray) -> np.ndarray:
+    order = np.argsort(given)
+    steps = np.diff(given[order])
+    at = order[np.searchsorted(given[order][:-1] + steps / 2, wanted)]
+    return np.where(np.abs(given[at] - wanted) <= _NEAR * steps.min(), at, -1)
