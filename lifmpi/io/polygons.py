@@ -56,9 +56,9 @@ class Polygons:
     def outlines(self, reference: Reference) -> list[list[np.ndarray]]:
         """Return the rings of each, in that system and its order of axes. Holes run the other way round."""
         shapely, order = _shapely(), -1 if reference.swapped else 1
-        rings = (shapely.get_rings(shapely.get_parts(shapely.get_parts(one))) for one in shapely.normalize(self.shapes))
-        places = ([shapely.get_coordinates(ring) for ring in own] for own in rings)
-        return [[in_system(ring, self.reference, reference.system)[:, ::order] for ring in own] for own in places]
+        shapes = shapely.transform(self.shapes, lambda xy: in_system(xy, self.reference, reference.system)[:, ::order])
+        rings = (shapely.get_rings(shapely.get_parts(shapely.get_parts(one))) for one in shapely.normalize(shapes))
+        return [[shapely.get_coordinates(ring) for ring in own] for own in rings]
 
     def discretised(self) -> list[tuple[np.ndarray, np.ndarray]]:
         """Return for each some points, east first, and the shares of its area that they stand for."""

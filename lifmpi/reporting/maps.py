@@ -125,9 +125,9 @@ def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
     """They go on the map of the uncertainty, which they explain, and leave the mean clear."""
     if not len(fit.observations.coords):
         return
-    x, y = frame.place(fit.observations.coords).T[:2]
+    x, y = np.unique(frame.place(fit.observations.coords)[:, :2], axis=0).T
     x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
-    words = "sites" if len(x) == fit.n else "some of the sites"
+    words = "sites" if len(fit.observations.coords) == fit.n else "some of the sites"
     panel.plot(
         x, y, "o", color="#4fe3f0", markersize=np.clip(40 / len(x) ** 0.5, 0.9, 3), markeredgewidth=0, label=words
     )

@@ -1,6 +1,6 @@
 """Is the default as accurate as the likelihood at 100,000 sites, and what does accuracy cost?
 
-    mpirun -n 2 python scripts/studies/large.py [plane] [line] [--replicates 200]
+    mpirun -n 2 python scripts/studies/large.py [plane] [middle] [line] [--replicates 200]
     python scripts/studies/large.py trade --replicates 20
 
 Fields in the plane are exact draws on a fine torus, of whose cells the sites are some. `trade` times whole fits, so run
@@ -82,7 +82,7 @@ def scored_from_the_truth(fields, coords, smoothness, nugget):
     values = {"variance": 1.0, "range": RANGE, "smoothness": smoothness, "nugget": nugget}
     covariance = Covariance(Model("matern", "none", 2), values, truth_of(smoothness, nugget))
     layout = Layout(sort_rows(Team(threads=1), np.column_stack([coords, *fields]), np.eye(2), 0), False, np.empty(0))
-    sums, free = sum(scores_of(group, layout, covariance) for group in compact_groups(COUNT)), len(covariance.by)
+    sums, free = sum(scores_of(group, layout, covariance) for group in compact_groups(len(coords))), len(covariance.by)
     steps = np.linalg.solve(sums[:, :free], sums[:, free:])
     variance, reach = np.exp(steps[0]), RANGE * np.exp(steps[1])
     return np.column_stack([variance, reach, variance * reach ** (-2 * smoothness), *(nugget + steps[2:])])
@@ -109,8 +109,16 @@ def reference_of(case, smoothness):
     return scored_from_the_truth(*case[:2], smoothness, case[2])
 
 
-def plane(spread, replicates):
+def middle(spread, replicates):
+    """The same for the 15,000 sites nearest to a corner, where the default can end on the LIF loss."""
+    plane(spread, replicates, 15_000)
+
+
+def plane(spread, replicates, count=COUNT):
     designs, rows, gaps = {name: cells_of(name) for name in ("uniform", "clustered")}, [], []
+    designs = {
+        name: cells[np.sort(np.argsort(cells.max(axis=1), kind="stable")[:count])] for name, cells in designs.items()
+    }
     for smoothness in (0.5, 1.5):
         both = np.split(draw(spread, np.vstack([*designs.values()]), smoothness, replicates), 2, axis=1)
         for (name, cells), field in zip(designs.items(), both, strict=True):
@@ -226,4 +234,4 @@ def plot(points):
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, plane, line, trade)
+    run_parts(__doc__, plane, middle, line, trade)
