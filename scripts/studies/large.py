@@ -66,7 +66,9 @@ def fitted(values, coords, smoothness, nugget, options):
     fix = {"smoothness": smoothness} | ({} if nugget else {"nugget": 0})
     fit, names = lifmpi.estimate(coords, values, fix=fix, **{"threads": 1, **options}), truth_of(smoothness, nugget)
     ends = np.array([fit.intervals[name] or (np.nan, np.nan) for name in names]).T
-    return [[fit.estimates[name] for name in names], *ends], fit.settings.get("likelihood_neighbours")
+    return [[fit.estimates[name] for name in names], *ends], fit.settings.get(
+        "likelihood_neighbours", fit.settings.get("neighbours")
+    )
 
 
 def scores_of(group, layout, covariance):
