@@ -68,6 +68,7 @@ class Labels:
         system = self.places.reference.system
         if prediction.axes is not None:
             dims, meanings = names[::-1], from_wkt(system)[1][:: -1 if self.places.reference.swapped else 1]
+            meanings = [one | {"long_name": name} for one, name in zip(meanings, names, strict=False)]
             meanings = [*meanings * bool(system), *[{}] * len(names)]
             coords = {
                 name: (name, self._as_given(at, axis), meanings[at])
@@ -129,6 +130,8 @@ class Labels:
         truth, more = as_floats(values, "values"), (self.fit.replicates,) * (self.fit.replicates > 1)
         count = int(np.prod(shape))
         forms = (*shape, *more), (count, *more), (count * self.fit.replicates,)
+        if len(shape) == 1 and truth.size == forms[2][0] and truth.shape[truth.ndim - len(more) :] == more:
+            return truth  # the caller has unravelled the targets, and the values follow them
         if truth.squeeze().shape not in (tuple(size for size in form if size != 1) for form in forms):
             raise InputError(f"values needs an entry for each prediction, with the shape {forms[0]}, not {truth.shape}")
         return truth

@@ -155,6 +155,7 @@ def test_scores_go_by_labels(cube, soil):
         (fit.predict(cube[0], times=cube.time.values), cube),
         (grid, cube.rename(x="east")),
         (fit.predict(cube.to_dataset()), "sst"),
+        (fit.predict(cube.to_dataframe()), cube.values),
     ):
         assert guess.score(values) == pytest.approx(expected)
     assert grid.score(cube[2:])["n"] == 2 * 56
