@@ -3,7 +3,19 @@
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, Longs2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, below, float_at, gather, if_greater, load, lowest_bit, spread, store, work_space
+from lifmpi.linalg.lanes import (
+    LANES,
+    below,
+    float_at,
+    gather,
+    if_greater,
+    int_at,
+    load,
+    lowest_bit,
+    spread,
+    store,
+    work_space,
+)
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, LEAF
 
 # A distance is the bits of its square in single precision.
@@ -12,6 +24,9 @@ _NORMAL = 1 << 52  # added to every key, so that none is a subnormal double
 _LAST_SITE = 0x7FFFFFFF  # of a rank's own
 _MARGIN = 2.0  # of a first ball, in standard deviations of its number of sites
 _CROWD = 2  # times as many sites as are wanted, at which the ball shrinks
+_WORD = 64  # listed sites that are tested at once
+_OCTAVES = 32  # of the limits. The rows of one octave have balls of about one size
+_SPAN, _FEWEST = 3.5, 4  # a batch is at most so many radii wide, and needs so many rows to repay its shortlist
 
 
 @inlined
@@ -66,6 +81,15 @@ def _rank(keys: np.ndarray, found: int, ordered: np.ndarray) -> None:
 
 
 @inlined
+def _keep_least(keys: np.ndarray, found: int, ordered: np.ndarray, count: int) -> int:
+    """Move the least `count` keys to the front, and return the greatest of them."""
+    _rank(keys, found, ordered)
+    for at in range(count):
+        keys[at] = ordered[at]
+    return ordered[count - 1]
+
+
+@inlined
 def _scan(
     points: np.ndarray,
     priority: np.ndarray,
@@ -97,23 +121,24 @@ def _scan(
 
 
 @inlined
-def _encloses(boxes: np.ndarray, node: int, place: tuple, dim: int, radius: float) -> bool:
+def _room(boxes: np.ndarray, node: int, place: tuple, dim: int) -> float:
+    """Return the radius of the largest ball around a place that a box holds, with a margin for rounding."""
     (places, row, _, stretch), room = place, np.inf
     for axis in range(dim):
         low, high = float_at(boxes, 2 * node * dim + axis), float_at(boxes, (2 * node + 1) * dim + axis)
         gap = min(float_at(places, row * dim + axis) - low, high - float_at(places, row * dim + axis))
         room = min(room, gap * stretch if axis == dim - 1 else gap)
-    return room > radius
+    return 0.999 * room - 1e-20
 
 
 @inlined
 def _around(boxes: np.ndarray, node: int, place: tuple, dim: int, bound: int) -> int:
     """Return the least subtree that holds all of a ball, by way of one that held a ball nearby."""
-    radius = 1.001 * np.sqrt(_squared_distance(bound)) + 1e-20
-    while node > 1 and not _encloses(boxes, node, place, dim, radius):
+    radius = np.sqrt(_squared_distance(bound))
+    while node > 1 and not _room(boxes, node, place, dim) > radius:
         node >>= 1
     while 2 * node < len(boxes):
-        left, right = _encloses(boxes, 2 * node, place, dim, radius), _encloses(boxes, 2 * node + 1, place, dim, radius)
+        left, right = _room(boxes, 2 * node, place, dim) > radius, _room(boxes, 2 * node + 1, place, dim) > radius
         if not (left or right):
             break
         node = 2 * node + right
@@ -165,12 +190,116 @@ def _collect(
             if walls.size or barred[1].size:
                 found = _admitted(points, place, barred, keys, before, found)
             if found > _CROWD * count:
-                _rank(keys, found, ordered)
-                for at in range(count):
-                    keys[at] = ordered[at]
-                found, bound = count, ordered[count - 1]
+                found, bound = count, _keep_least(keys, found, ordered, count)
             break
     return found, top
+
+
+@inlined
+def _share(limit: float, dim: int) -> float:
+    """Return about how the squared radius of a ball with so many sites in it shrinks with the limit."""
+    return min(limit, 1.0) if dim < 3 else min(limit, 1.0) ** 0.75
+
+
+@inlined
+def _octave(limit: float) -> int:
+    return min(max(1022 - (np.float64(limit).view(np.int64) >> 52), 0), _OCTAVES - 1)
+
+
+@inlined
+def _sort_by_octave(limits: np.ndarray, starts: np.ndarray, order: np.ndarray) -> None:
+    for limit in limits:
+        starts[_octave(limit) + 1] += 1
+    for octave in range(_OCTAVES):
+        starts[octave + 1] += starts[octave]
+    for row in range(len(limits)):
+        order[starts[_octave(limits[row])]] = row
+        starts[_octave(limits[row])] += 1
+
+
+@inlined
+def _next_batch(query: tuple, order: np.ndarray, start: int, usual: float, box: np.ndarray) -> tuple[int, float]:
+    """Find a run of rows that lie close together, and a box around their balls. Return its end and highest limit."""
+    (places, limits, stretch), first, highest, stop = query, order[start], 0.0, start
+    dim, span = places.shape[1], _SPAN * np.sqrt(usual / _share(0.5 ** _octave(limits[first]), places.shape[1]))
+    for axis in range(dim):
+        box[0, 0, axis] = box[0, 1, axis] = box[1, 0, axis] = box[1, 1, axis] = places[first, axis]
+    while stop < len(order) and limits[order[stop]] > 0 and _octave(limits[order[stop]]) == _octave(limits[first]):
+        row = order[stop]
+        radius = 1.01 * np.sqrt(usual / _share(limits[row], dim))
+        for axis in range(dim):
+            low, high = min(box[1, 0, axis], places[row, axis]), max(box[1, 1, axis], places[row, axis])
+            box[1, 0, axis], box[1, 1, axis] = low, high
+            if (high - low) * (stretch if axis == dim - 1 else 1.0) > span:
+                return stop, highest
+        for axis in range(dim):
+            reach = radius / stretch if axis == dim - 1 else radius
+            box[0, 0, axis] = min(box[0, 0, axis], places[row, axis] - reach)
+            box[0, 1, axis] = max(box[0, 1, axis], places[row, axis] + reach)
+        stop, highest = stop + 1, max(highest, limits[row])
+    return stop, highest
+
+
+@inlined
+def _shortlist(tree: tuple, box: np.ndarray, limit: float, dim: int, nodes: np.ndarray, listed: tuple) -> int:
+    """List the sites in a box, with a row for each axis and then the priority. Return how many, or -1 if too many."""
+    (points, priority, boxes, earliest, skipped), (table, sites) = tree, listed
+    leaves, nodes[0], depth, found = len(boxes) // 2, 1, 1, 0
+    while depth:
+        depth -= 1
+        node = nodes[np.uint64(depth)]
+        if node < leaves:
+            for child in (2 * node + 1, 2 * node):
+                meets = float_at(earliest, child) < limit
+                for axis in range(dim):
+                    meets &= float_at(boxes, 2 * child * dim + axis) <= float_at(box, dim + axis)
+                    meets &= float_at(boxes, (2 * child + 1) * dim + axis) >= float_at(box, axis)
+                nodes[np.uint64(depth)] = child
+                depth += meets
+            continue
+        if found + LEAF + _WORD > len(sites):
+            return -1
+        leaf = (node - leaves) * LEAF - skipped
+        for site in range(max(leaf, 0), min(leaf + LEAF, len(points))):
+            own, at = float_at(priority, site), np.uint64(found)
+            if limit <= own < HIDDEN:
+                break
+            table[np.uint64(dim), at], sites[at], is_inside = own, site, own < limit
+            for axis in range(dim):
+                table[np.uint64(axis), at] = value = float_at(points, site * dim + axis)
+                is_inside &= (value >= float_at(box, axis)) & (value <= float_at(box, dim + axis))
+            found += is_inside
+    for spare in range(0, _WORD, LANES):
+        store(table, dim * table.shape[1] + found + spare, spread(HIDDEN))
+    return found
+
+
+@inlined
+def _collect_listed(
+    points: np.ndarray, listed: tuple, place: tuple, barred: tuple, dim: int, count: int, bound: int, work: tuple
+) -> int:
+    """Do as `_collect` for a ball that lies within the box of a shortlist."""
+    (table, sites, length), (places, row, limit, stretch), keys, squares = listed, place, work[0], work_space()
+    found, stride = 0, table.shape[1]
+    for start in range(0, length, _WORD):
+        beyond, near, before = _squared_distance(min(bound + (1 << 32), _NORMAL + (ANYWHERE << 32))), 0, found
+        for at in range(0, _WORD, LANES):
+            squared = spread(0.0)
+            for axis in range(dim):
+                gap = load(table, axis * stride + start + at) - float_at(places, row * dim + axis)
+                gap = gap * stretch if axis == dim - 1 else gap
+                squared = squared + gap * gap if axis else gap * gap
+            store(squares, at, squared)
+            near |= below(if_greater(limit, load(table, dim * stride + start + at), squared, np.inf), beyond) << at
+        while near:
+            at, near = lowest_bit(near), near & (near - 1)
+            keys[np.uint64(found)] = key = _key(float_at(squares, at)) | int_at(sites, start + at)
+            found += key < bound
+        if barred[0].size or barred[1].size:
+            found = _admitted(points, place, barred, keys, before, found)
+        if found > _CROWD * count:
+            found, bound = count, _keep_least(keys, found, work[1], count)
+    return found
 
 
 @kernel
@@ -192,28 +321,42 @@ def search(
 ) -> None:
     """Rows that follow each other lie in much the same density, so each first tries the ball that the last suggest.
 
+    Rows that are close in place and limit share a shortlist of sites, and only those that it fails walk the tree.
     There must be at least eight points.
     """
     count, dim, top = sites.shape[1], points.shape[1], 1
-    keys, ordered = np.zeros((2, _CROWD * count + LEAF + 2 * LANES), np.int64)
-    work, tree = (
-        (keys, ordered, np.empty(64, np.int64), np.empty(64, np.int64)),
-        (points, priority, boxes, earliest, skipped),
-    )
+    keys, ordered = np.zeros((2, _CROWD * count + _WORD + 2 * LANES), np.int64)
+    work = keys, ordered, np.empty(64, np.int64), np.empty(64, np.int64)
+    tree, barred = (points, priority, boxes, earliest, skipped), (walls, taken, first)
+    order, box, capacity = np.empty(len(places), np.int64), np.empty((2, 2, dim)), _WORD * (count + LANES)
+    table, numbers, length, stop = np.zeros((dim + 1, capacity + LANES)), np.empty(capacity, np.int32), -1, 0
+    _sort_by_octave(limits, np.zeros(_OCTAVES + 1, np.int64), order)
     usual, margin = np.inf, 1 + _MARGIN / np.sqrt(max(count, 1))  # a ball's squared radius times its row's limit
-    for row in range(len(places) if count else 0):
+    for turn in range(len(places) if count else 0):
+        row = order[turn]
         reach, limit = _NORMAL + (np.int64(reaches[row]) << 32) + _LAST_SITE, limits[row]
-        place, barred, found = (places, row, limit, stretch), (walls, taken, first), 0
-        share = min(limit, 1.0) if dim < 3 else min(limit, 1.0) ** 0.75
-        for attempt in range(3 if limit > 0 else 0):
-            guess = usual * margin * (1 + 2 * attempt) / share if attempt < 2 and count > 3 else np.inf
+        place, share, found = (places, row, limit, stretch), _share(limit, dim), 0
+        if turn >= stop and count > 3 and usual < np.inf:
+            (stop, highest), length = _next_batch((places, limits, stretch), order, turn, usual * margin, box), -1
+            if stop - turn >= _FEWEST:
+                length = _shortlist(tree, box, highest, dim, work[2], (table, numbers))
+        room = max(_room(box, 0, place, dim), 0.0) ** 2 if turn < stop and length >= 0 else 0.0
+        guess = usual * margin / share if count > 3 else np.inf
+        guess = min(guess, room) if room else guess
+        for attempt in range(4 if limit > 0 else 0):
             bound: int = min(_key(guess) + _LAST_SITE, reach)  # type: ignore[assignment]
-            if dim == 2:
+            listed = table, numbers, length
+            if room and guess <= room and dim == 2:
+                found = _collect_listed(points, listed, place, barred, 2, count, bound, work)
+            elif room and guess <= room:
+                found = _collect_listed(points, listed, place, barred, dim, count, bound, work)
+            elif dim == 2:
                 found, top = _collect(tree, top, place, barred, 2, count, bound, work)
             else:
                 found, top = _collect(tree, top, place, barred, dim, count, bound, work)
             if found >= count or bound == reach:
                 break
+            guess = np.inf if attempt > 1 else min(2 * guess, room) if 1.1 * guess < room else 2 * guess
         _rank(keys, found, ordered)
         for column in range(count):
             key = ordered[np.uint64(column)] if column < found else reach

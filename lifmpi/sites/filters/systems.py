@@ -4,7 +4,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import inlined
 from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store
-from lifmpi.linalg.triangles import row_start
+from lifmpi.linalg.triangles import dot, row_start
 
 _ABSENT = 1e60  # the noise of a neighbour that is not there
 # Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
@@ -86,6 +86,51 @@ def left_over(matrix: np.ndarray, diagonal: np.ndarray, row: int, known: int) ->
 
 
 @inlined
+def _pivot(matrix: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, column: int, width: int) -> Lanes:
+    pivot, floor = left_over(matrix, diagonal, column, column)
+    scale = 1.0 / sqrt(pivot)
+    if column < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
+        scale = if_greater(pivot, floor, scale, 0.0)
+    store(inverse, column * LANES, scale)
+    return scale
+
+
+@inlined
+def _load_two(matrix: np.ndarray, at: int) -> tuple[Lanes, Lanes]:
+    return load(matrix, at), load(matrix, at + LANES)
+
+
+@inlined
+def _added(sums: tuple, factors: tuple, entry: Lanes) -> tuple[Lanes, Lanes]:
+    return fma(factors[0], entry, sums[0]), fma(factors[1], entry, sums[1])
+
+
+@inlined
+def _store_two(matrix: np.ndarray, at: int, sums: tuple, scales: tuple) -> None:
+    store(matrix, at, sums[0] * scales[0])
+    store(matrix, at + LANES, fma(sums[0] * scales[0], scales[1], sums[1]) * scales[2])
+
+
+@inlined
+def _eliminate_two(matrix: np.ndarray, column: int, width: int, scales: tuple) -> None:
+    """Finish two columns below their pivots. Four rows at a time share loads; past the end, the last row stands in."""
+    upper, lower, at = row_start(column), row_start(column + 1), column * LANES
+    for i in range(column + 2, width, 4):
+        a, b = row_start(i), row_start(min(i + 1, width - 1))
+        c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
+        one, two = _load_two(matrix, a + at), _load_two(matrix, b + at)
+        three, four = _load_two(matrix, c + at), _load_two(matrix, d + at)
+        for p in range(LANES, at, LANES):
+            factors = 0.0 - load(matrix, upper + p), 0.0 - load(matrix, lower + p)
+            one, two = _added(one, factors, load(matrix, a + p)), _added(two, factors, load(matrix, b + p))
+            three, four = _added(three, factors, load(matrix, c + p)), _added(four, factors, load(matrix, d + p))
+        _store_two(matrix, a + at, one, scales)
+        _store_two(matrix, b + at, two, scales)
+        _store_two(matrix, c + at, three, scales)
+        _store_two(matrix, d + at, four, scales)
+
+
+@inlined
 def factorise(
     matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int, known: int
 ) -> None:
@@ -107,28 +152,12 @@ def factorise(
         store(diagonal, i * LANES, fma(slope, to_first, base + load(noise, i * LANES)))
     for i in range(1, width):
         store(matrix, row_start(i), (1.0 - load(matrix, row_start(i))) * root)
-    for j in range(1, known):
-        pivot_row, (pivot, floor) = row_start(j), left_over(matrix, diagonal, j, j)
-        scale = 1.0 / sqrt(pivot)
-        if j < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
-            scale = if_greater(pivot, floor, scale, 0.0)
-        store(inverse, j * LANES, scale)
-        # Four rows at a time hide the latency of the sums. Past the end, the last row stands in.
-        for i in range(j + 1, width, 4):
-            a, b = row_start(i), row_start(min(i + 1, width - 1))
-            c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
-            at = j * LANES
-            one, two, three, four = (
-                load(matrix, a + at),
-                load(matrix, b + at),
-                load(matrix, c + at),
-                load(matrix, d + at),
-            )
-            for p in range(LANES, at, LANES):
-                entry = 0.0 - load(matrix, pivot_row + p)
-                one, two = fma(entry, load(matrix, a + p), one), fma(entry, load(matrix, b + p), two)
-                three, four = fma(entry, load(matrix, c + p), three), fma(entry, load(matrix, d + p), four)
-            store(matrix, a + at, one * scale)
-            store(matrix, b + at, two * scale)
-            store(matrix, c + at, three * scale)
-            store(matrix, d + at, four * scale)
+    for j in range(1, known, 2):
+        scale, here, below = _pivot(matrix, inverse, diagonal, j, width), row_start(j), row_start(j + 1)
+        for i in range(j + 1, j + 2 if j + 1 < known else width):
+            at = row_start(i) + j * LANES
+            explained = dot(matrix, row_start(i) + LANES, matrix, here + LANES, j - 1)
+            store(matrix, at, (load(matrix, at) - explained) * scale)
+        if j + 1 < known:
+            scales = scale, 0.0 - load(matrix, below + j * LANES), _pivot(matrix, inverse, diagonal, j + 1, width)
+            _eliminate_two(matrix, j, width, scales)
