@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from lifmpi.data.checks import check_observations
 from lifmpi.inference import joint
@@ -15,6 +16,19 @@ from lifmpi.model.constraints import Constraints
 from lifmpi.model.joint import model_of
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
+
+SIDE, COUNT = 512, 32_000
+
+
+def exact_field(is_clustered, smoothness, nugget):
+    """Return sites on a torus, and a Matérn field of range 0.015 there. It is drawn without lifmpi."""
+    generator, lags = np.random.default_rng(1), np.fft.fftfreq(SIDE)
+    r = np.hypot(lags[:, None], lags) / 0.015
+    spectrum = fft.fft2(np.exp(-r) * (1 + r * (smoothness > 1))).real.clip(0)
+    field = fft.ifft2(np.sqrt(spectrum) * fft.fft2(generator.normal(size=r.shape))).real
+    chance = np.exp(4 * is_clustered * np.outer(np.sin(20 * lags), np.cos(20 * lags)))[:450, :450].ravel()
+    cells = np.divmod(generator.choice(450**2, COUNT, replace=False, p=chance / chance.sum()), 450)
+    return np.column_stack(cells) / SIDE, 5 + field[cells] + generator.normal(0, nugget**0.5, COUNT)
 
 
 def problem_of(
@@ -40,13 +54,12 @@ def problem_of(
 
 
 def loss_for(problem, settings, pilot, neighbours, filter_neighbours):
-    """Return the LIF loss of these settings, with its likelihood and groups."""
-    plan = plan_bins(problem, settings)
-    groups = list(plan.groups.held.values())
+    """Return the LIF loss of these settings, which keeps its filter, and its likelihood."""
+    plan = plan_bins(problem, settings, filter_neighbours)
     likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
-        return Loss.conditional(likelihood, plan, filter_neighbours), likelihood, groups
-    return Loss.with_rows(problem, plan, fixed_filter(problem, settings, pilot)[0]), likelihood, groups
+        return Loss.conditional(likelihood, plan, filter_neighbours, is_kept=True), likelihood
+    return Loss.with_rows(problem, plan, fixed_filter(problem, settings, pilot)[0]), likelihood
 
 
 def slopes_of(function, problem, values):
@@ -58,12 +71,28 @@ def slopes_of(function, problem, values):
     return np.array([(function(above) - function(below)) / 2e-5 for above, below in moved])
 
 
-def filters_by_bin(problem, loss, groups, width):
-    """Return the conditional filter as a dense matrix for each bin."""
-    bins = []
-    for number, group in enumerate(groups):
-        piece, rows = loss.pieces.held[number], np.zeros((len(group.rows), problem.count))
-        sites = piece.patch.sites[piece.patch.index[:, :width]]
-        np.add.at(rows, (np.arange(len(rows))[:, None], sites), piece.coefficients)
-        bins += np.split(rows, group.bin_starts[1:-1])
-    return bins
+def bins_of(loss):
+    """Yield the weight and the sites of each bin."""
+    for group in (piece.patch.group for piece in loss.pieces.held.values() if not piece.patch.group.bins.stripe):
+        members = np.split(group.sites[group.bins.members], group.bins.starts[1:])[:-1]
+        yield from zip(group.bins.weights, members, strict=True)
+
+
+def filter_and_pairs(loss):
+    """Return the filter as a dense matrix, and the weight of each pair of its rows. Levels count a pair once."""
+    rows, pairs = np.zeros((2, loss.problem.count, loss.problem.count))
+    for piece in loss.pieces.held.values():
+        own, sites = piece.patch.group.sites, piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
+        block = np.zeros((len(own), len(rows)))
+        np.add.at(block, (np.arange(len(own))[:, None], sites), piece.coefficients)
+        rows[own] = block
+    for weight, sites in bins_of(loss):
+        pairs[np.ix_(sites, sites)] += weight
+    return rows, np.minimum(pairs, 1) if loss.plan.coarse else pairs
+
+
+def dense_loss(loss, matrix, values):
+    """Return the paper's objective, given the covariance and the values of the sites in canonical order."""
+    (rows, pairs), values = filter_and_pairs(loss), values.reshape(len(matrix), -1)
+    kernel, y = rows @ matrix @ rows.T, rows @ values
+    return (pairs * kernel * (y @ y.T - y.shape[1] * kernel / 2)).sum()

@@ -24,6 +24,7 @@ class Fit(Summary):
     estimates : every parameter, fixed ones too, and the derived figures, in the units of the data and coordinates
     standard_errors, intervals : of what was estimated, with None for what the data do not identify. Intervals are 95%.
     coefficients : for each regressor of the mean, its "estimate", "standard_error" and "interval"
+    lif_estimates : LIF's own optimum, or None if LIF was not used. `settings["finished_by"]` says if it stands.
     log_likelihood : by which to compare models of the same data and seed
     transform, shift, limits, power : of the scale that the estimates are on
     selection : with family="auto", the models that were tried and their CRPS

@@ -14,6 +14,7 @@ from lifmpi.methods.settings import (
     BINNINGS,
     BLOCKINGS,
     FILTERS,
+    FINISHES,
     METHODS,
     REGRESSIONS,
     option_names,
@@ -77,11 +78,12 @@ def add_fitting(parser: Parser, family: str) -> None:
     method = parser.add_argument_group("method")
     method.add_argument("--method", default="lif", choices=METHODS, help="default lif")
     method.add_argument("--neighbours", type=int, metavar="K", help="other sites in a row (default: chosen)")
+    method.add_argument("--finish", choices=FINISHES, help="lif: whether the likelihood takes the last steps (auto)")
     method.add_argument("--filter", choices=FILTERS, help="lif: default conditional")
     method.add_argument("--order", type=int, metavar="M", help="lif, score: of the filter")
     method.add_argument("--bins", type=whole_number, metavar="B", help="lif: the number of bins")
     method.add_argument("--bin-size", type=whole_number, metavar="S", help="lif: sites in a bin")
-    method.add_argument("--binning", choices=BINNINGS, help="lif: default spatial")
+    method.add_argument("--binning", choices=BINNINGS, help="lif: default levels; spatial for the paper's filters")
     method.add_argument("--overlap", type=float, metavar="F", help="lif: widen each bin by this share")
     method.add_argument("--bin-weights", choices=BIN_WEIGHTS, help="lif: default equal")
     method.add_argument(

@@ -33,7 +33,8 @@ def without_copies(problem: Problem) -> Problem:
         trial = copy.copy(result)
         trial.warnings, trial.trace = [], []
         pilot = fit_pilot(trial)
-        error = np.sqrt(stable_inverse(pilot.fisher)[-1, -1] * max(1.0, trial.count / 4096))
+        fisher = pilot.sampled.at(pilot.values, pilot.neighbours, gradient=True).fisher
+        error = np.sqrt(stable_inverse(fisher)[-1, -1] * max(1.0, trial.count / 4096))
         own = readings_of(problem.team, blocks, len(problem.trend.names), problem.spread).own_nugget()
         if pilot.values[nugget] - 2 * error < _DISAGREEMENT * own:
             return problem

@@ -48,16 +48,22 @@ def holds_mean(problem: Problem, coefficients: np.ndarray) -> bool:
     return True
 
 
+def is_below_floor(problem: Problem, values: Values) -> bool:
+    """Say whether a floor under the nugget could be laid, and would raise it."""
+    nugget = problem.model.nugget
+    if problem.has_floor or nugget not in problem.space.free:  # several variables have floors from the start
+        return False
+    return values[nugget] < _FLOOR * problem.spread < problem.space.bounds[nugget][1]
+
+
 def floors_nugget(problem: Problem, values: Values) -> bool:
     """Keep a vanishing nugget above a tiny floor from now on, and say whether that was done.
 
     Smooth data without noise drive the covariance towards a singular one, until rounding decides the likelihood.
     """
-    nugget = problem.model.nugget
-    if problem.has_floor or nugget not in problem.space.free:  # several variables have floors from the start
+    if not is_below_floor(problem, values):
         return False
-    if not values[nugget] < (floor := _FLOOR * problem.spread) < problem.space.bounds[nugget][1]:
-        return False
+    nugget, floor = problem.model.nugget, _FLOOR * problem.spread
     problem.release_mean()
     problem.has_floor = True
     problem.narrow({nugget: (floor, problem.space.bounds[nugget][1])})

@@ -18,7 +18,7 @@ from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
-from lifmpi.sites.layout import Group, compact_groups, conditioning_patch, thrifty_patch
+from lifmpi.sites.layout import Group, compact_groups, thrifty_patch
 
 _MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
@@ -69,19 +69,15 @@ def standard_neighbours(problem: Problem) -> int:
 
 
 class Likelihood:
-    def __init__(
-        self, problem: Problem, groups: Sequence[Group] | Pieces, neighbours: int, is_thrifty: bool = False
-    ) -> None:
+    def __init__(self, problem: Problem, groups: Sequence[Group] | Pieces, neighbours: int) -> None:
         """`groups` are to be assigned, or have been."""
         self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
         found = self.neighbours if problem.patterns == 1 else min(int(_MOST_SPARE * neighbours), problem.count - 1)
         if isinstance(groups, Pieces):
-            self.patches = team.derive(
-                thrifty_patch if is_thrifty else conditioning_patch, groups, problem.layout, found
-            )
+            self.patches = team.derive(thrifty_patch, groups, problem.layout, found)
         else:
             costs = [len(group.rows) for group in groups]
-            self.patches = team.scatter(conditioning_patch, groups, costs, problem.layout, found)
+            self.patches = team.scatter(thrifty_patch, groups, costs, problem.layout, found)
 
     @classmethod
     def standard(cls, problem: Problem) -> "Likelihood":

@@ -8,28 +8,28 @@ from functools import cache
 
 import numpy as np
 
-from lifmpi.inference.ascent import best_step, maximise
-from lifmpi.inference.guards import floors_nugget, holds_mean
-from lifmpi.inference.likelihood import Evaluation, Likelihood
-from lifmpi.inference.moments import patch_moments
+from lifmpi.inference.ascent import best_step, maximise, shortened
+from lifmpi.inference.guards import floors_nugget, holds_mean, is_below_floor
+from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_starts
-from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
-from lifmpi.sites.layout import Group, Patch
+from lifmpi.sites.filters.systems import TABLE_ERROR
+from lifmpi.sites.layout import Group
 from lifmpi.sites.tree import HIDDEN, Tree
 
-MANY_SITES = 30_000  # above which every pass over the data counts
 _NEIGHBOURS = (12, 20, 32, 48)
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
+_SMOOTH = 1e-3  # the same, above which that error cannot show with any number of neighbours
+_FELT = 0.3  # in log-likelihood
 # The expected log-likelihood that a site may lose against the most neighbours. With the second, the errors of a
 # likelihood's estimates grow by a few percent.
 _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD = 0.012, 0.001
+_LOSS_IF_SCREENED = 0.0005  # what the last rung may add, where the nearest sites screen off the others
 
 
 @dataclass(frozen=True)
@@ -37,24 +37,34 @@ class Pilot:
     values: dict[str, float]
     neighbours: int  # that a conditional filter needs
     thorough: int  # the neighbours with which a likelihood loses next to nothing
-    fisher: np.ndarray  # an estimate of the information in all the data
+    is_screened: bool  # whether distant neighbours add nothing, as in a rough field
     coefficients: np.ndarray
-    # If they were asked for: the step that is left to the sample's own top, and the precision of that top.
-    step: np.ndarray | None = None
-    precision: np.ndarray | None = None
+    sampled: Likelihood
+    weight: float  # the sites that a sampled row stands for, on average
+    point: Evaluation | None = None  # of the sample at the `values`, with all neighbours and derivatives
+
+    def sharpened(self) -> "Pilot":
+        """Return the pilot after one more step, with the most neighbours.
+
+        With few, late rows seem to say much about the range. Their weights in a sample make that a large error.
+        """
+        problem, objective = self.sampled.problem, self.sampled.objective("pilot")
+        if self.weight == 1 or not problem.space.free or not np.isfinite((here := objective.at(self.values)).height):
+            return self
+        there = objective.at(next(shortened(problem, here, best_step(problem, here)[0])))
+        best = there if there.height > here.height else here
+        return replace(self, values=best.values, coefficients=best.coefficients, point=best)
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:
     return Likelihood(problem, _sample(problem, _size(problem)), _ladder(problem)[-1])
 
 
-def fit_pilot(
-    problem: Problem, found: Likelihood | None = None, fewest: int = 0, with_precision: bool = False
-) -> Pilot:
+def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0, most: int = 0) -> Pilot:
     """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support.
 
     A `pilot_likelihood` that has been `found` for another model of these sites spares the search for neighbours.
-    The last steps are taken with no fewer than the `fewest`.
+    The last steps are taken with no fewer than the `fewest`. The fit will use the standard number, or the `most`.
     """
     values, best, sampled = problem.first_guess(), None, None
     weight = max(1.0, problem.count / _size(problem))
@@ -82,27 +92,21 @@ def fit_pilot(
             problem.stretch(values, _NEIGHBOURS[-1])
 
     widest = likelihood.at(values)
-    neighbours, thorough = _enough_neighbours(likelihood, widest)
+    neighbours, thorough, is_screened = _enough_neighbours(likelihood, widest)
     if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:
         best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
         values = best.values
+    if _feels_rounding(problem, widest, values, most or standard_neighbours(problem)) and floors_nugget(
+        problem, values
+    ):
+        return fit_pilot(problem, None, fewest, most)
     if sampled and drop_unsupported(problem, sampled, values, weight):
         problem.release_mean()
-        return fit_pilot(problem, None, fewest, with_precision)
-    best, most = best or widest, problem.count - 1
-    pilot = Pilot(values, min(neighbours, most), min(thorough, most), best.fisher, best.coefficients)
-    if not (with_precision and problem.space.free):
-        return pilot
-    # A weighted row adds its weight's square to the score's variance.
-    given = problem.covariance(values, derivatives=True), neighbours
-    (variances,) = problem.team.stacked(_twice_weighted, likelihood.patches, *given)
-    precision = best.fisher @ stable_inverse(problem.replicates * variances.sum(axis=0)) @ best.fisher
-    return replace(pilot, step=best_step(problem, best)[0], precision=precision)
-
-
-def _twice_weighted(patch: Patch, covariance: Covariance, neighbours: int) -> tuple[np.ndarray]:
-    patch = replace(patch, group=Group(patch.group.rows, patch.weights**2))
-    return (patch_moments(patch, covariance, neighbours, False).fisher,)
+        return fit_pilot(problem, None, fewest, most)
+    best, others = best or widest, problem.count - 1
+    return Pilot(
+        values, min(neighbours, others), min(thorough, others), is_screened, best.coefficients, likelihood, weight
+    )
 
 
 def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
@@ -124,6 +128,23 @@ def _is_narrowed(likelihood: Likelihood, best: Evaluation) -> bool:
     return holds_mean(problem, best.coefficients)
 
 
+def _feels_rounding(problem: Problem, widest: Evaluation, values: Values, neighbours: int) -> bool:
+    """Say whether the look-up table's error shows with so many neighbours, if they are more than the pilot's, or all.
+
+    It does if a nugget of that size changes the likelihood. The error grows as the variogram's fourth
+    power, here taken across the neighbourhood.
+    """
+    sill, nugget = problem.model.sill(values), problem.model.nugget
+    is_wider = neighbours > _ladder(problem)[-1] or neighbours == problem.count - 1
+    is_smooth = 2 * widest.mean_log_sd < np.log(_SMOOTH * sill)
+    if not (problem.is_guarded and is_below_floor(problem, values) and is_smooth and is_wider):
+        return False
+    rise = np.exp(problem.level(values, np.sqrt(neighbours / _NEIGHBOURS[1]))).sum() / sill
+    wider = Likelihood(problem, _sample(problem, _size(problem)), neighbours)
+    plain, noisy = (wider.at({**values, nugget: values[nugget] + more}) for more in (0, TABLE_ERROR * sill * rise**4))
+    return not abs(noisy.height - plain.height) < _FELT
+
+
 def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
     problem = likelihood.problem
     sampled = Submodels(likelihood, tolerance, _ladder(problem)[0])
@@ -131,13 +152,16 @@ def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
     return _search(likelihood, tolerance) if again else sampled
 
 
-def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> list[int]:
-    """Return those of a filter, and of a likelihood."""
+def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> tuple[int, int, bool]:
+    """Return those of a filter and of a likelihood, and whether the nearer ones screen off the rest."""
     problem = likelihood.problem
     *fewer, most = _ladder(problem)
     loss = cache(lambda count: likelihood.at(widest.values, count).mean_log_sd - widest.mean_log_sd)
-    limits = _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD if problem.count > MANY_SITES else _LOSS_OF_A_FILTER
-    return [next((count for count in fewer if loss(count) < limit), most) for limit in limits]
+    of_filter, of_likelihood = (
+        next((count for count in fewer if loss(count) < limit), most)
+        for limit in (_LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD)
+    )
+    return of_filter, of_likelihood, of_likelihood < fewer[-1] or loss(fewer[-1]) < _LOSS_IF_SCREENED
 
 
 def _ladder(problem: Problem) -> list[int]:

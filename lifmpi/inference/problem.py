@@ -62,6 +62,7 @@ class Estimate:
     gain_over_noise: float | None = None  # log-likelihood above that of the same model without correlation
     warnings: list[Caution] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)  # as used, including what was chosen from the data
+    lif_values: dict[str, float] | None = None  # LIF's own optimum, whoever had the last word
     regions: list[dict[str, Any]] | None = None  # "centre", "n" and "estimates" of each
 
     def warn(self, code: Code, text: str) -> None:

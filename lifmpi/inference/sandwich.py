@@ -24,6 +24,14 @@ def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | Non
     return np.where(np.diag(slope) > 1e-270, covariance, np.diag(np.full(len(slope), np.inf)))
 
 
+def carry(covariance: np.ndarray, information: np.ndarray, new_information: np.ndarray) -> np.ndarray:
+    """Return the covariance that exceeds the inverse of `new_information` as this one does that of `information`."""
+    whiten, colour = whitening(information)
+    ratios, axes = np.linalg.eigh(whiten.T @ new_information @ whiten)
+    shrinkage = (whiten @ axes / np.sqrt(np.maximum(ratios, 1e-12))) @ (colour @ axes).T
+    return shrinkage @ covariance @ shrinkage.T
+
+
 def rescaled(variance: np.ndarray, slope: np.ndarray, new_slope: np.ndarray) -> np.ndarray:
     """Return the J of a score of `new_slope` that has, along the slopes' common axes, the same ratio of J to H."""
     whiten, colour = whitening(new_slope)

@@ -9,7 +9,7 @@ def require_room(problem: Problem, rows: int, neighbours: int, filter_neighbours
     team, columns = problem.team, problem.layout.tree.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
     per_row = (
-        4 * (neighbours + 1) * min(problem.patterns, 4)
+        2 * (neighbours + 1) * min(problem.patterns, 4)
         + 12 * (filter_neighbours + bool(filter_neighbours))
         + 13 * columns
         + 8 * problem.replicates

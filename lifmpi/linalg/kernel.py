@@ -23,6 +23,7 @@ from lifmpi.runtime.progress import explain_wait
 Floats = Annotated[np.ndarray, numba.float64[::1]]
 Floats2 = Annotated[np.ndarray, numba.float64[:, ::1]]
 Floats3 = Annotated[np.ndarray, numba.float64[:, :, ::1]]
+Shorts2 = Annotated[np.ndarray, numba.int16[:, ::1]]
 Ints = Annotated[np.ndarray, numba.int32[::1]]
 Ints2 = Annotated[np.ndarray, numba.int32[:, ::1]]
 Longs = Annotated[np.ndarray, numba.int64[::1]]

@@ -123,16 +123,21 @@ def _emit_trailing(builder: Any, x: Any, shift: Any) -> Any:
 
 
 def _emit_rows(builder: Any, table: Any, places: list[Any]) -> tuple[Any, ...]:
-    """Plain loads of pairs and a transposition: gather instructions are slower on most processors."""
-    columns = []
-    for half in (0, 2):
-        start, pair = builder.gep(table, [_LONG(half)]), ir.VectorType(_DOUBLE, 2)
-        pairs = [builder.load(_address(builder, start, place, pair), align=8) for place in places]
-        quads = [_shuffle(builder, pairs[lane], pairs[lane + 2], range(4)) for lane in (0, 4, 1, 5)]
-        even, odd = (_shuffle(builder, quads[at], quads[at + 1], range(8)) for at in (0, 2))
-        for part in (0, 1):
-            columns.append(_shuffle(builder, even, odd, [k + part + side for k in (0, 2, 4, 6) for side in (0, 8)]))
-    return tuple(columns)
+    """Plain loads of rows and a transposition: gather instructions are slower on most processors."""
+    rows = [builder.load(_address(builder, table, place, ir.VectorType(_DOUBLE, 4)), align=8) for place in places]
+    joined = [_shuffle(builder, rows[lane], rows[lane + 4], range(LANES)) for lane in range(4)]
+    return _swapped(builder, joined)
+
+
+def _swapped(builder: Any, vectors: list[Any]) -> tuple[Any, ...]:
+    """Transpose square blocks, by swapping single numbers between the vectors, then pairs, and so on."""
+    for bit in (bit for bit in (1, 2, 4) if bit < len(vectors)):
+        low = [lane - bit + LANES if lane & bit else lane for lane in range(LANES)]
+        vectors = [
+            _shuffle(builder, vectors[at & ~bit], vectors[at | bit], [lane + (at & bit) for lane in low])
+            for at in range(len(vectors))
+        ]
+    return tuple(vectors)
 
 
 def _emit_rows_at(builder: Any, table: Any, starts: Any) -> tuple[Any, ...]:
@@ -143,6 +148,11 @@ def _emit_rows_at(builder: Any, table: Any, starts: Any) -> tuple[Any, ...]:
 def _emit_rows_stored(builder: Any, table: Any, array: Any, at: Any) -> tuple[Any, ...]:
     addresses = _strided(builder, builder.bitcast(array, _LONG.as_pointer()), at, _LONG(1))
     return _emit_rows(builder, table, [builder.load(address) for address in addresses])
+
+
+def _emit_transposed(builder: Any, array: Any, at: Any) -> tuple[Any, ...]:
+    starts = _strided(builder, array, at, _LONG(LANES))
+    return _swapped(builder, [builder.load(builder.bitcast(start, _VECTOR.as_pointer()), align=8) for start in starts])
 
 
 def _emit_below(builder: Any, a: Any, b: Any) -> Any:
@@ -186,6 +196,12 @@ def gather(array: np.ndarray, at: int, stride: int) -> Lanes:
 @_compiled_as(_emit_scatter, types.none)
 def scatter(array: np.ndarray, at: int, stride: int, value: Lanes) -> None:
     array.reshape(-1)[_checked(at + stride * _STEPS)] = value
+
+
+@_compiled_as(_emit_transposed, types.UniTuple(_TYPE, LANES))
+def transposed(array: np.ndarray, at: int) -> tuple[Lanes, ...]:
+    """Return the columns of eight vectors that follow each other in memory."""
+    return tuple(array.reshape(-1)[_checked(at + np.arange(LANES * LANES))].reshape(LANES, LANES).T)
 
 
 @_compiled_as(lambda builder, array, at: builder.load(builder.gep(array, [at])), types.float64)

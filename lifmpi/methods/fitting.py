@@ -24,6 +24,7 @@ from lifmpi.model.constraints import Constraints
 from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.joint import JointModel, model_of
+from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import Transform
 from lifmpi.runtime.cautions import Caution
@@ -163,6 +164,7 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     result.settings |= {"regression": "ols"} if problem.is_ordinary else {}
     settle_coefficients(problem, result)
     result.warnings += review(problem, result)
+    result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
     renamed = conventional(problem.space, result.values)
     result.values, problem.space = renamed.values, renamed.space
     if result.covariance is not None:
@@ -174,7 +176,11 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
 def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
     """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
     assessment, constraints, team = Assessment(problem, result), problem.constraints, problem.team
-    estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **result.values}))
+
+    def reported(values: Values) -> dict[str, float]:
+        estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **values}))
+        return plain(estimates) | model.endless(estimates)
+
     unused = dict.fromkeys(name for name in model.names if name not in (*problem.model.names, *constraints.fix))
     warnings = [*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings]
     coefficients = problem.layout.offset + result.coefficients
@@ -189,7 +195,8 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         n=problem.kept_count,
         replicates=problem.replicates,
         dropped=observations.dropped,
-        estimates=plain(estimates) | model.endless(estimates),
+        estimates=reported(result.values),
+        lif_estimates=result.lif_values and reported(result.lif_values),
         standard_errors=plain(assessment.errors | unused),
         intervals=plain(assessment.intervals | unused),
         fixed=[name for name in model.names if name in constraints.fix],

@@ -9,7 +9,8 @@ from lifmpi.model.capabilities import OWN_BINS, STATIONARY, refuse_conflicts
 from lifmpi.runtime.errors import InputError, check_count, check_number, unknown_name
 
 FILTERS = ("conditional", "polynomial", "laplacian", "none")
-BINNINGS = ("spatial", "rectangular", "uniform", "nonuniform")
+FINISHES = ("auto", "never", "always")
+BINNINGS = ("levels", "spatial", "rectangular", "uniform", "nonuniform")
 BIN_WEIGHTS = ("equal", "inverse-size")
 REGRESSIONS = ("gls", "ols")
 BLOCKINGS = ("spatial", "random")
@@ -58,8 +59,7 @@ class LIF(Settings):
     """The local inversion-free estimator. What is None is chosen from the data.
 
     It maximises Σ_bins w · (yᵀKy - ½‖K‖²), where y are a bin's filtered values and K is their covariance.
-    With the default filter and bins, the Vecchia likelihood judges each step, and often takes the last ones. Above
-    30,000 sites it always does, unless `bin_size` is given.
+    L-BFGS-B searches the loss of all bins. The Vecchia likelihood then takes the last steps if `finish` says so.
 
     Parameters
     ----------
@@ -68,9 +68,12 @@ class LIF(Settings):
     neighbours : other sites in a row of the filter
     bins : their number, a label for each of the n sites, or a list with the row numbers (from 0) of each bin
     bin_size : sites in a bin, in place of `bins`
-    binning : "spatial", "rectangular", "uniform" or "nonuniform"
+    binning : "levels", "spatial", "rectangular", "uniform" or "nonuniform". The default is "levels", but "spatial"
+        with another filter, `bins`, `overlap` or `bin_weights`.
     overlap : the share of its width by which each bin grows
     bin_weights : the w: "equal", "inverse-size", or a number for each of the bins given
+    finish : "never" for LIF's own optimum, or "always" for the likelihood's. After the conditional filter, "auto" takes
+        the likelihood's where that is cheap, disagrees with LIF, or is clearly more precise.
     regions, penalty : let variance and range vary over so many regions, with this weight on their differences
     regression : "gls" or "ols", for the mean's coefficients
 
@@ -91,9 +94,10 @@ class LIF(Settings):
     neighbours: int | None = None
     bins: Any = None
     bin_size: int | None = None
-    binning: str = "spatial"
+    binning: str | None = None
     overlap: float = 0.0
     bin_weights: Any = "equal"
+    finish: str = "auto"
     regions: int | None = None
     penalty: float | None = None
     regression: str = "gls"
@@ -102,7 +106,9 @@ class LIF(Settings):
         self._check_regression()
         if self.filter not in FILTERS:
             raise unknown_name("filter", self.filter, FILTERS)
-        if self.binning not in BINNINGS:
+        if self.finish not in FINISHES:
+            raise unknown_name("finish", self.finish, FINISHES)
+        if self.binning not in (None, *BINNINGS):
             raise unknown_name("binning", self.binning, BINNINGS)
         if isinstance(self.bin_weights, str) and self.bin_weights not in BIN_WEIGHTS:
             raise unknown_name("bin weights", self.bin_weights, BIN_WEIGHTS)
@@ -120,6 +126,13 @@ class LIF(Settings):
 
     def _follows_likelihood(self) -> bool:
         return not self._features() & {"--filter", "--bins", "--binning", "--overlap", "--bin-weights"}
+
+    def _features(self) -> set[str]:
+        """The flag `--binning` alone stands for the paper's ways, since compact bins go with everything."""
+        return super()._features() - _given({"--binning": self.binning in ("levels", "spatial")})
+
+    def _binning(self) -> str:
+        return self.binning or ("levels" if self._follows_likelihood() else "spatial")
 
     @property
     def has_own_bins(self) -> bool:

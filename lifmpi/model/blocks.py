@@ -284,18 +284,20 @@ def weigh(
     sites: tuple[int, int],
     layers: np.ndarray,
     out: np.ndarray,
+    to: int,
 ) -> None:
-    """Turn what `fill` has put into the rows of `layers` into rows of `out`, each a matrix negated.
+    """Turn what `fill` has put into the rows of `layers`, from `to` on, into rows of `out`, each a matrix negated.
 
     A row of `weighing` names a layer and its constant, and has a weight for each pair of variables. The last row of
     `layers` is work space.
     """
     tags, weights = tag_row(terms), (len(layers) - 1) * layers.shape[1]
     for field in range(len(weighing)):
-        source, constant = int(weighing[field, 0]) * layers.shape[1], weighing[field, 1]
+        source, constant = int(weighing[field, 0]) * layers.shape[1] + to, weighing[field, 1]
+        target = field * out.shape[1] + to
         for lane in range(LANES):
             for other in range(terms[6].size):
                 layers[-1, other * LANES + lane] = weighing[field, 2 + int(places[tags, first + lane]) * LABELS + other]
         for site in range(sites[0], sites[1]):
             weight = load(layers, weights + int(float_at(others, tags * others.shape[1] + site)) * LANES)
-            store(out, field * out.shape[1] + site * LANES, (load(layers, source + site * LANES) - constant) * weight)
+            store(out, target + site * LANES, (load(layers, source + site * LANES) - constant) * weight)

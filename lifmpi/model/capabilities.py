@@ -125,6 +125,11 @@ CONFLICTS = (
     ),
     Conflict("--penalty", (STATIONARY,), "this method uses --penalty only with --regions"),
     Conflict(OWN_BINS, ("--binning", "--overlap"), "bins that are given take no binning or overlap"),
+    Conflict(
+        "--binning levels",
+        ("--bins", "--overlap", "--bin-weights"),
+        "bins in levels count every pair once, and take no {other}: give --bin-size, or --binning spatial",
+    ),
     Conflict("--bins", ("--bin-size",), "give --bins or --bin-size, not both"),
     Conflict(
         "--order",

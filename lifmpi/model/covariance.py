@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.data.points import corners, transformed
 from lifmpi.model.blocks import AXES, FORM, STEPS
 from lifmpi.model.families import tables
-from lifmpi.model.lookup import ROWS, look_up
+from lifmpi.model.lookup import look_up, stacked
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
@@ -220,9 +220,9 @@ def squared_distances(points: np.ndarray, others: np.ndarray, transform: np.ndar
 
 @lru_cache(maxsize=2)
 def _stacked(curves: tuple[tuple[str, float, int], ...]) -> np.ndarray:
-    return tables(*curves[0]) if len(curves) == 1 else np.concatenate([tables(*curve) for curve in curves])
+    return tables(*curves[0]) if len(curves) == 1 else stacked([one for curve in curves for one in tables(*curve)])
 
 
 @lru_cache(maxsize=2)
 def _of_times(curves: tuple[tuple[float, float, int], ...]) -> np.ndarray:
-    return np.concatenate([np.empty((0, ROWS, 4)), *(time_tables(*curve) for curve in curves)])
+    return stacked([one for curve in curves for one in time_tables(*curve)])

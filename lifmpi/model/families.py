@@ -6,7 +6,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.model.lookup import NODES, spline
+from lifmpi.model.lookup import NODES, spline, stacked
 from lifmpi.model.matern import matern_variogram
 from lifmpi.model.parameters import Interval
 
@@ -121,4 +121,4 @@ def tables(family: str, smoothness: float, dim: int) -> np.ndarray:
     """Return the spline of the variogram and, below it, that of its derivative in log ν: (2, segments, 4)."""
     curves = FAMILIES[family].variogram(smoothness, dim)
     variogram = spline(*curves[:2])
-    return np.array([variogram, spline(*curves[2:]) if curves[2:] else np.zeros_like(variogram)])
+    return stacked([variogram, spline(*curves[2:]) if curves[2:] else np.zeros_like(variogram)])

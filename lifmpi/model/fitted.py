@@ -75,11 +75,13 @@ class Summary:
     counts: dict[str, int] | None = None
     space_time: str | None = None
     time_unit: str | None = None
+    lif_estimates: dict[str, float] | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return what `--json` prints, as plain dictionaries, lists and numbers, with None for what is unknown."""
         record = {"format": JSON_FORMAT, **plain(summary_of(self))}
-        return {key: part for key, part in record.items() if part is not None or key not in _OPTIONAL}
+        optional = _OPTIONAL if "finished_by" in self.settings else (*_OPTIONAL, "lif_estimates")
+        return {key: part for key, part in record.items() if part is not None or key not in optional}
 
 
 @dataclass(kw_only=True, eq=False, repr=False)
@@ -107,6 +109,11 @@ class FittedModel(Summary):
         used = [one for one in self.model.structures if any(self.estimates[name] for name in one.variances)]
         model = self.model.with_only(used)
         return covariance_of(model, {name: self.estimates[name] for name in model.names})
+
+    @property
+    def screening_neighbours(self) -> int:
+        """How many nearly screen off all other sites, as far as the fit has found."""
+        return self.settings.get("screening_neighbours") or self.settings.get("neighbours") or 0
 
     def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
         """Yield fits with one mean and no gaps or transform, with their replicates and what to add to their means.
@@ -164,6 +171,7 @@ class FittedModel(Summary):
             variables=None,
             cross=None,
             counts=None,
+            lif_estimates=None,
             observations=observations,
             trend=trend,
             scaled_coefficients=self.scaled_coefficients[own],

@@ -15,6 +15,7 @@ from lifmpi.model.coupling import Coupling
 from lifmpi.model.covariance import NO_SHARES, Covariance, squared_distances
 from lifmpi.model.families import tables
 from lifmpi.model.joint import JointModel
+from lifmpi.model.lookup import stacked
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 
@@ -219,4 +220,4 @@ def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
 
 @lru_cache(maxsize=2)
 def _in_a_row(curves: tuple[tuple[str, float, int], ...]) -> np.ndarray:
-    return np.concatenate([tables(*curve) for curve in curves], axis=1)
+    return stacked([*np.concatenate([tables(*curve) for curve in curves], axis=1)])

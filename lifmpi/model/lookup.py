@@ -4,6 +4,8 @@ Each octave of x has 64 equal segments, so a look-up needs no square root, logar
 accuracy is the same at every distance.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
@@ -21,6 +23,7 @@ from lifmpi.linalg.lanes import (
     store,
     trailing,
 )
+from lifmpi.linalg.scratch import aligned
 
 SEGMENTS = 64
 FIRST_OCTAVE, LAST_OCTAVE = -90, 64
@@ -43,6 +46,15 @@ def spline(values: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
     )
     table[0] = 0.0  # a distance of zero lands here
     return table
+
+
+def stacked(splines: Sequence[np.ndarray]) -> np.ndarray:
+    """Return splines, or runs of them, as one array in which no segment straddles two cache lines."""
+    rows = len(splines[0]) if len(splines) else ROWS
+    out = aligned(len(splines), 4 * rows, zeroed=False).reshape(len(splines), rows, 4)
+    for target, source in zip(out, splines, strict=True):
+        target[:] = source
+    return out
 
 
 @inlined

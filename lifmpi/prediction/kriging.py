@@ -197,7 +197,7 @@ def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0)
     least, factor = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30, breadth(len(known.tree.by_variable))
     least = IN_TIME if fit.space_time else least
     usual = np.clip(
-        2 * fit.settings.get("neighbours", 0) - 8 * factor,
+        2 * fit.screening_neighbours - 8 * factor,
         min(least * factor, _MOST_USUAL),
         min(90 * factor, _MOST_USUAL),
     )

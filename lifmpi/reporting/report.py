@@ -261,7 +261,7 @@ def _trace(fit: FittedModel, names: tuple[str, ...]) -> Section:
         "Every evaluation in order, rejected steps included, with a colour for each stage.",
         "Dashed lines mark the estimates." * bool(free),
         "The pilot is a quick fit by the likelihood, of a sample if there are many sites." * ("pilot" in stages),
-        "The LIF objective jumps whenever the filter is rebuilt." * (fit.settings.get("filter") == "conditional"),
+        "The LIF objective jumps whenever the filter is rebuilt." * ("lif" in stages and bool(fit.regions)),
         "In the safeguard the likelihood takes the last steps." * ("safeguard" in stages),
     ]
     picture = pixels(figures.trace_figure(fit, free))

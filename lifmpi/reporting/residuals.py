@@ -49,7 +49,7 @@ class Residuals:
 def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> Residuals:
     """Collective, for the master. Of many sites a sample is taken, but each keeps its true neighbours."""
     sites = stratified(fit.n, min(_MOST_SITES, max(_MOST_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40))
-    neighbours = min(int(np.clip(fit.settings.get("neighbours") or 0, *_NEIGHBOURS)), fit.n - 1)
+    neighbours = min(int(np.clip(fit.screening_neighbours, *_NEIGHBOURS)), fit.n - 1)
     own = known.tree.own
     sites = sites[(sites >= own.start) & (sites < own.stop)]
     chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)] or [sites]

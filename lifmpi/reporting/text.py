@@ -12,12 +12,15 @@ from lifmpi.model.transforms import NONE, Transform
 from lifmpi.runtime.tables import aligned
 
 _CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
+_UNLISTED = ("safeguarded", "finished_by", "screening_neighbours")  # the heading has words for the first two
 
 
 def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
-    """Return the estimates as a table, with the `truth` beside them if it is known."""
-    head = ["", "estimate", "std. error", "95% interval", *["truth"] * bool(truth)]
-    rows = [[*row, _number(truth.get(row[0]))] if truth else row for row in estimate_rows(fit)]
+    """Return the estimates as a table, beside LIF's own if they differ, and the `truth` if it is known."""
+    own = fit.lif_estimates if fit.settings.get("safeguarded") else None
+    further = {name: figures for name, figures in (("lif alone", own), ("truth", truth)) if figures}
+    head = ["", "estimate", "std. error", "95% interval", *further]
+    rows = [[*row, *(_number(figures.get(row[0])) for figures in further.values())] for row in estimate_rows(fit)]
     state = "converged" if fit.converged else "NOT converged"
     cores = f"{_counted(fit.ranks, 'rank')} x {_counted(fit.threads, 'thread')}"
     footer = f"{state} after {_counted(fit.evaluations, 'evaluation')}, {fit.seconds['total']:.1f} s on {cores}"
@@ -89,7 +92,8 @@ def _parameters(fit: Summary) -> list[str]:
 def headline(fit: Summary) -> str:
     data = _counted(fit.n, _rows(fit)) + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
     data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
-    settings = ", ".join(_setting(name, value) for name, value in fit.settings.items() if value is not False)
+    shown = {name: value for name, value in fit.settings.items() if value is not False and name not in _UNLISTED}
+    settings = ", ".join(_setting(name, value) for name, value in shown.items())
     if fit.variables and fit.counts:
         counts = (f"{name} ({count:,})" for name, count in zip(_scaled_names(fit), fit.counts.values(), strict=True))
         data = f"{', '.join(counts)} at {data}"
@@ -98,7 +102,15 @@ def headline(fit: Summary) -> str:
         data += f", on the scale {_scaled_names(fit)[0]}"
     if fit.space_time:
         data += f", {fit.space_time} in time (time_range in {fit.time_unit})"
-    return f"{fit.family} covariance of {data}, by {fit.method}" + (f" ({settings})" if settings else "")
+    return f"{fit.family} covariance of {data}, by {_last_word(fit)}" + (f" ({settings})" if settings else "")
+
+
+def _last_word(fit: Summary) -> str:
+    if fit.method != "lif":
+        return fit.method
+    if fit.settings.get("bins") == 0:
+        return "the likelihood alone, as lif does not suit these data"
+    return "lif, finished by the likelihood" if fit.settings.get("safeguarded") else "lif alone"
 
 
 def _scaled_names(fit: Summary) -> list[str]:

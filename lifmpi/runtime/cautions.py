@@ -18,6 +18,7 @@ Code = Literal[
     "misfit",
     "misordered",
     "no-correlation",
+    "no-lif",
     "not-converged",
     "on-bound",
     "on-limits",

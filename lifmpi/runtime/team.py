@@ -166,9 +166,9 @@ class Team:
         """Return new pieces, `build(piece, *arguments)`, each kept where its source is."""
         return self._call(_build, build, arguments, pieces, keep=True)[0]
 
-    def thinned(self, pieces: Pieces, stride: int) -> Pieces:
-        """Return every `stride`-th of the pieces."""
-        return self._call(_thinned, pieces, stride, keep=True)[0]
+    def joined(self, *pieces: Pieces) -> Pieces:
+        """Return as one several sets of pieces whose numbers differ."""
+        return self._call(_joined, pieces, keep=True)[0]
 
     def each(self, function: Callable[..., Any], pieces: Pieces, *arguments: Any) -> list[Any]:
         """Return `function(piece, *arguments)` in the pieces' order, so that sums do not depend on the team."""
@@ -283,7 +283,7 @@ def run_on(
 
 def _in_order(shares: list[dict[int, Any]]) -> list[Any]:
     merged = {at: result for share in shares for at, result in share.items()}
-    return [merged[at] for at in range(len(merged))]
+    return [merged[at] for at in sorted(merged)]
 
 
 def _apply(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pieces) -> dict[int, Any]:
@@ -302,8 +302,8 @@ def _build(team: Team, function: Callable[..., Any], arguments: Any, pieces: Pie
     return team.name(Pieces(_apply(team, function, arguments, pieces)))
 
 
-def _thinned(team: Team, pieces: Pieces, stride: int) -> Pieces:
-    return team.name(Pieces({at // stride: piece for at, piece in pieces.held.items() if at % stride == 0}))
+def _joined(team: Team, sets: Sequence[Pieces]) -> Pieces:
+    return team.name(Pieces({at: piece for pieces in sets for at, piece in pieces.held.items()}))
 
 
 def _on_node(team: Team, function: Callable[..., None], items: Sequence[Any], arguments: Any) -> None:

@@ -1,5 +1,7 @@
 """Ways to divide the sites into bins. Each rank names the bins of its own sites, and most of this is collective."""
 
+import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -59,21 +61,34 @@ def compact_parts(peers: Peers, points: np.ndarray, middle: Middle) -> np.ndarra
     runs, edges = bisect(peers, points, ties, sites, total, lambda a, b: middle(a, b) if b - a > longest else None)
     route, held = deal_runs(peers, runs, edges)
     order, sites = np.argsort(route.send(runs), kind="stable").astype(np.int32), route.send(sites)
-    points, first, starts = (
-        route.send(points).take(order, axis=0),
-        int(held[peers.rank]),
-        np.empty(len(order), np.int64),
-    )
-    own = edges[(edges >= first) & (edges <= held[peers.rank + 1])].tolist()
-    waiting, ties = list(zip(own, own[1:], strict=False)), np.empty((len(points), 0))
-    while waiting:
-        low, high = waiting.pop()
+    points, first = route.send(points).take(order, axis=0), int(held[peers.rank])
+    own, starts = edges[(edges >= first) & (edges <= held[peers.rank + 1])].tolist(), np.empty(len(order), np.int64)
+    for low, high in _cut_runs(points, order, sites, [*itertools.pairwise(own)], first, middle):
+        starts[order[low - first : high - first]] = low
+    return route.back(starts)
+
+
+def own_parts(points: np.ndarray, middle: Middle) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same for points that are all here, and shuffle them. Return their rows part by part, and the starts."""
+    order = np.arange(len(points), dtype=np.int32)
+    parts = sorted(_cut_runs(points, order, order.astype(np.int64), [(0, len(points))] * bool(len(points)), 0, middle))
+    for low, high in parts:
+        order[low:high].sort()
+    return order, np.array([*(low for low, _ in parts), len(points)])
+
+
+def _cut_runs(
+    points: np.ndarray, order: np.ndarray, sites: np.ndarray, runs: list[tuple[int, int]], first: int, middle: Middle
+) -> Iterator[tuple[int, int]]:
+    """Rearrange the points, which begin at `first`, and their `order`. Yield the runs that are cut no further."""
+    ties = np.empty((len(points), 0))
+    while runs:
+        low, high = runs.pop()
         if cut := middle(low, high):
             split(points, order, ties, sites, low - first, cut - first, high - first)
-            waiting += [(low, cut), (cut, high)]
+            runs += [(low, cut), (cut, high)]
         else:
-            starts[order[low - first : high - first]] = low
-    return route.back(starts)
+            yield low, high
 
 
 def spatial_bins(points: np.ndarray, count: int, peers: Peers = ALONE) -> np.ndarray:

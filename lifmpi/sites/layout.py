@@ -1,6 +1,6 @@
 """The data in canonical order, and the patches of it that ranks keep."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree, group_size
 
 _PACKED = 2  # sites for each row, above which a patch is packed
+_SMALLEST_PACKED = 2048  # rows. Only few sites, or a sample of them, have smaller groups
 
 
 @dataclass(frozen=True)
@@ -55,7 +56,7 @@ class Patch:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
     def opened(self) -> "Patch":
-        return self
+        return replace(self, index=self.index.astype(np.int32, copy=False))
 
     def noise(self, covariance: Covariance) -> np.ndarray:
         return covariance.noise(self.known, self.points, self.shares)
@@ -125,14 +126,14 @@ def conditioning_patch(group: Group, layout: Layout, neighbours: int) -> Errand[
 
 
 def thrifty_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch | PackedPatch]:
-    """Do the same, but pack a patch whose copy would be large, as with many neighbours in space and time."""
+    """Do the same in narrow integers, and pack a patch whose copy would be large, as with many neighbours."""
     tree, own = layout.tree, layout.tree.own
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
-    if len(sites) <= _PACKED * len(index) or not own:
-        narrow = sites.astype(np.min_scalar_type(-tree.count))
+    index, narrow = index.astype(np.min_scalar_type(-len(sites))), sites.astype(np.min_scalar_type(-tree.count))
+    if len(sites) <= _PACKED * len(index) or len(index) < _SMALLEST_PACKED or not own:
         return Patch(group, index, narrow, *(yield from layout.take(sites)), len(layout.offset))
     (foreign,) = yield from tree.rows_at(sites[(sites < own.start) | (sites >= own.stop)], tree.table)
-    return PackedPatch(group, index.astype(np.min_scalar_type(-len(sites))), sites, foreign, layout)
+    return PackedPatch(group, index, sites, foreign, layout)
 
 
 def residuals(data: np.ndarray, coefficients: np.ndarray) -> np.ndarray:

@@ -203,7 +203,8 @@ def _share(limit: float, dim: int) -> float:
 
 @inlined
 def _octave(limit: float) -> int:
-    return min(max(1022 - (np.float64(limit).view(np.int64) >> 52), 0), _OCTAVES - 1)
+    exponent: int = np.float64(limit).view(np.int64) >> 52  # type: ignore[assignment]
+    return min(max(1022 - exponent, 0), _OCTAVES - 1)
 
 
 @inlined

@@ -64,16 +64,12 @@ FITS = {
     "sps": (lambda: survey(300, replicates=12), {"method": "sps", "blocks": 3, **EXPONENTIAL}),
     "sps, regions": (lambda: survey(240, replicates=12), {"method": "sps", "regions": 2, **EXPONENTIAL}),
 }
-# Results that were wrong as released, and are tested where they were mended.
-CORRECTED = {
-    # The model lacks the field's long scale, and the intercept's error was a fifth of the true one.
-    "lif, a model that fits badly": (
-        "/coefficients/intercept/s",
-        "/coefficients/intercept/i",
-        "/prediction/1",
-        "/prediction/2",
-        "/prediction/3",
-    ),
+# These are now better estimates of the same quantities: each lies nearer to the top of the likelihood, or to that of one
+# with more neighbours. The paper's filters and the other methods are not among them.
+IMPROVED = {
+    name
+    for name, (_, options) in FITS.items()
+    if name.startswith(("lif", "vecchia")) and not {"filter", "regions"} & set(options)
 }
 # Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown,
 # and no further than to Student's t with two degrees of freedom.
@@ -129,18 +125,37 @@ def leaves(record, path=""):
     return {path: record}
 
 
-@pytest.mark.parametrize("name", CASES)
+def released(name):
+    return json.loads(Path(__file__).with_name("results-1.json").read_text())[name]
+
+
+@pytest.mark.parametrize("name", sorted(IMPROVED))
+def test_improved_results_keep_their_keys_and_their_meaning(name):
+    then, now = released(name), CASES[name]()
+    assert leaves(then).keys() <= leaves(now).keys() and now["converged"]
+    if now["settings"].get("likelihood_neighbours") == 48:  # a model that fits badly, whose top moves with them
+        assert now["estimates"] == pytest.approx(then["estimates"], rel=0.1)
+    else:
+        assert now["log_likelihood"] > then["log_likelihood"] - 0.005 and now["warnings"] == then["warnings"]
+        # A point that lies L below the top is within √(2L) standard errors of it.
+        reach = np.sqrt(2 * abs(now["log_likelihood"] - then["log_likelihood"])) + 0.1
+        for key, error in then["standard_errors"].items():
+            assert now["estimates"][key] == pytest.approx(then["estimates"][key], abs=reach * (error or np.inf))
+            assert reach > 0.5 or now["standard_errors"][key] == pytest.approx(error, rel=0.1)
+    (mean, sd, *_), (new_mean, new_sd, *_) = then["prediction"], now["prediction"]
+    assert np.abs(np.subtract(new_mean, mean).T / sd).max() < 0.05 and new_sd == pytest.approx(sd, rel=0.03)
+
+
+@pytest.mark.parametrize("name", [name for name in CASES if name not in IMPROVED])
 def test_results_stay_as_released(name):
-    then = leaves(json.loads(Path(__file__).with_name("results-1.json").read_text())[name])
-    now = leaves(CASES[name]())
-    then = {key: old for key, old in then.items() if not key.startswith(CORRECTED.get(name, ()))}
+    then, now = leaves(released(name)), leaves(CASES[name]())
     for match in filter(None, map(INTERVAL.fullmatch, list(then))):
         old, error = then.pop(match[0]), then[match[0].replace(f"interval/{match[1]}", "standard_error")]
         assert -1e-4 < (now[match[0]] - old) / error * (1 if match[1] == "1" else -1) < WIDEST
     # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
     near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
     assert {key: now[key] for key in then} == near
-    assert name in CORRECTED or [key for key in now if key.startswith("/warnings") and key not in then] == []
+    assert [key for key in now if key.startswith("/warnings") and key not in then] == []
 
 
 if __name__ == "__main__":

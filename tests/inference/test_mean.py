@@ -170,18 +170,26 @@ def test_around_a_pole_a_linear_mean_is_linear_in_space():
     assert np.ptp(fit.predict([[0, 90], [120, 90], [-100, 90]]).mean) < 1e-9
 
 
-@pytest.mark.parametrize(("family", "method"), [("gaussian", "lif"), ("matern", "vecchia")])
-def test_smooth_data_without_noise_reach_the_dense_optimum_at_the_floor(family, method):
-    coords = MANY[:120]
+@pytest.mark.parametrize(
+    ("family", "method", "count", "seed"),
+    [
+        *(("gaussian", ("lif", "vecchia")[seed % 2], 120, seed) for seed in range(30)),
+        *(("gaussian", "lif", count, 0) for count in (50, 70, 200)),
+        *((family, "vecchia", 80, 0) for family in ("matern", "rational-quadratic")),
+    ],
+)
+def test_smooth_data_without_noise_reach_the_dense_optimum_at_the_floor(family, method, count, seed):
+    coords = np.random.default_rng(seed).random((count, 2))
     y = np.sin(6 * coords[:, 0]) * np.cos(4 * coords[:, 1])
     fit = lifmpi.estimate(coords, y, family=family, method=method)
     assert fit.converged and f"{fit.estimates['nugget']:.3g}" in fit._fitted.warnings_of("floor")[0]
 
     def loss(logs):
         values = {**fit.estimates, "variance": np.exp(logs[0]), "range": np.exp(logs[1])}
-        return -dense.gls(dense.covariance(family, values, coords), y, np.ones((120, 1)))[0]
+        return -dense.gls(dense.covariance(family, values, coords), y, np.ones((count, 1)))[0]
 
     start = np.log([fit.estimates["variance"], fit.estimates["range"]])
     assert loss(start) < optimize.minimize(loss, start, method="Nelder-Mead", tol=0.01).fun + 0.5
+    assert fit.log_likelihood == pytest.approx(-loss(start), abs=0.5)
     truth = np.sin(6 * TARGETS[:, 0]) * np.cos(4 * TARGETS[:, 1])
-    assert np.abs(fit.predict(TARGETS).mean - truth).max() < 0.01
+    assert count < 120 or np.abs(fit.predict(TARGETS).mean - truth).max() < 0.01

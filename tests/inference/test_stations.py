@@ -90,7 +90,9 @@ def test_the_estimate_is_that_of_dense_maximum_likelihood(method, jitter):
 def test_many_stations_take_the_lif_optimum_with_the_nugget_of_their_contrasts():
     coords = np.repeat(np.random.default_rng(3).random((6000, 2)), 4, axis=0)
     y = lifmpi.simulate(coords, family="exponential", parameters={**TRUTH, "range": 0.05})
-    fit, best = (lifmpi.estimate(coords, y, family="exponential", method=name) for name in ("lif", "vecchia"))
+    fit, best = (
+        lifmpi.estimate(coords, y, family="exponential", **one) for one in ({"finish": "never"}, {"method": "vecchia"})
+    )
     assert not fit.settings["safeguarded"] and fit.log_likelihood > best.log_likelihood - 1
     assert fit.standard_errors["nugget"] == pytest.approx(0.25 * np.sqrt(2 / 18_000), rel=0.15)
 

@@ -6,13 +6,14 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from launch import run_json
-from problems import loss_for, problem_of
+from problems import filter_and_pairs, loss_for, problem_of
 from scipy import optimize
 
 import lifmpi
 from lifmpi.inference.problem import Estimate
-from lifmpi.inference.sandwich import rescaled
+from lifmpi.inference.sandwich import carry, rescaled
 from lifmpi.inference.uncertainty import Z95, Assessment
+from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.lif import standard_errors as errors
 from lifmpi.methods.lif.optimiser import maximise_loss
 
@@ -26,29 +27,20 @@ def sites_for(filter, side):
 
 def loss_of(coords, method, replicates=1, seed=0, fix=None):
     problem = problem_of(coords, dense.draw("exponential", TRUTH, coords, seed, replicates), "exponential", fix=fix)
-    loss, likelihood, groups = loss_for(problem, method, TRUTH, 30, 30)
+    loss, likelihood = loss_for(problem, method, TRUTH, 30, 30)
     loss.filter_at(likelihood.at(TRUTH))
-    return loss, groups
-
-
-def bins_of(loss, groups):
-    """Yield each bin's weight and its rows as a dense matrix."""
-    for number, group in enumerate(groups):
-        piece, rows = loss.pieces.held[number], np.zeros((len(group.rows), loss.problem.count))
-        sites = piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
-        np.add.at(rows, (np.arange(len(rows))[:, None], sites), piece.coefficients)
-        yield from zip(group.bin_weights, np.split(rows, group.bin_starts[1:])[:-1], strict=True)
+    return loss
 
 
 def error_ratios(coords, method, replicates=1):
     """Return ours over the exact errors. A score is yᵀWy - const, so Hᵢⱼ = tr(Wᵢ ∂ⱼC) and Jᵢⱼ = 2 tr(WᵢCWⱼC)."""
-    loss, groups = loss_of(coords, method, replicates)
+    loss = loss_of(coords, method, replicates)
     ours = errors.lif_covariance(loss, loss.at(TRUTH, profile=False), method)
     points = coords[loss.problem.layout.tree.order]
     field = dense.covariance("exponential", TRUTH, points, points)
     slopes = [field, -field * np.log(field / TRUTH["variance"]), np.eye(len(points))]
-    bins, matrix = list(bins_of(loss, groups)), field + TRUTH["nugget"] * slopes[2]
-    forms = [sum(weight * a.T @ (a @ slope @ a.T) @ a for weight, a in bins) for slope in slopes]
+    (rows, pairs), matrix = filter_and_pairs(loss), field + TRUTH["nugget"] * slopes[2]
+    forms = [rows.T @ (pairs * (rows @ slope @ rows.T)) @ rows for slope in slopes]
     inverse = np.linalg.inv([[np.vdot(form, slope) for slope in slopes] for form in forms])
     products = [form @ matrix for form in forms]
     variance = np.array([[2 * np.vdot(one, other.T) for one in products] for other in products])
@@ -67,6 +59,10 @@ def many_fields(monkeypatch):
 def test_sandwich_of_every_filter_and_binning(filter, binning, many_fields):
     ratios = error_ratios(sites_for(filter, 17), lifmpi.LIF(filter=filter, binning=binning, bins=4))
     assert ratios == pytest.approx(1, abs=0.01 if filter == "conditional" else 0.1)
+
+
+def test_sandwich_of_bins_in_levels():
+    assert error_ratios(sites_for("", 24), lifmpi.LIF(bin_size=32)) == pytest.approx(1, abs=0.01)
 
 
 @pytest.mark.parametrize(
@@ -107,6 +103,17 @@ def test_rescaling_keeps_the_ratio_of_variance_to_slope(seed, size, ratio):
     assert rescaled(variance, slope, slope) / scale == pytest.approx(variance / scale, abs=1e-6)
 
 
+@settings(max_examples=25)
+@given(st.integers(0, 10**6), st.integers(1, 5))
+def test_a_carried_covariance_exceeds_the_new_bound_as_it_did_the_old(seed, size):
+    generator = np.random.default_rng(seed)
+    units = 10.0 ** generator.uniform(-6, 6, size)
+    old, new, own = (one @ one.T for one in units[:, None] * generator.normal(size=(3, size, size + 3)))
+    before, after = stable_inverse(own), carry(stable_inverse(own), old, new)
+    ratios = [np.sort(np.linalg.eigvals(one * units[:, None] / units).real) for one in (before @ old, after @ new)]
+    assert ratios[1] == pytest.approx(ratios[0], rel=1e-6)
+
+
 def assess(range_error, used_filter="conditional", fix=None):
     """Assess an estimate whose variance follows its range, as they do where the microergodic figure is known."""
     coords = sites_for("", 5)
@@ -145,8 +152,8 @@ def test_intervals_of_a_likelihood_lean_towards_long_ranges():
 @pytest.mark.parametrize("filter", ["polynomial", "laplacian", "none"])
 def test_the_optimiser_ends_as_high_as_a_search_without_derivatives(filter, seed):
     """After a filter, some of these fields have their optimum at an endless range."""
-    loss, _ = loss_of(sites_for(filter, 17), lifmpi.LIF(filter=filter, bins=4), seed=seed, fix={"nugget": 0.1})
-    point, converged = maximise_loss(loss, {**TRUTH, "range": 0.03}, tolerance=1e-3)
+    loss = loss_of(sites_for(filter, 17), lifmpi.LIF(filter=filter, bins=4), seed=seed, fix={"nugget": 0.1})
+    point, converged = maximise_loss(loss, loss.at({**TRUTH, "range": 0.03}))
     assert converged and len(loss.problem.trace) <= 25
     limits = np.log([0.01, loss.problem.space.bounds["range"][1]])
     found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).height, bounds=limits)

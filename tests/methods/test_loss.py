@@ -3,44 +3,36 @@
 import dense
 import numpy as np
 import pytest
-from problems import loss_for, problem_of
+from problems import bins_of, dense_loss, loss_for, problem_of
 
 import lifmpi
-from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.bins import level_sizes, plan_bins
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
 
 
-def dense_objective(problem, loss, groups, values):
+def dense_objective(problem, loss, values):
     order, observations = problem.layout.tree.order, problem.observations
     points = dense.on_sphere(observations.coords) if observations.lonlat else observations.coords
     matrix = dense.covariance(problem.model.family, values, points[order], dim=problem.model.dim)
     if observations.noise_sd is not None:
         matrix += np.diag(observations.noise_sd[order] ** 2)
-    total = 0.0
-    for number, group in enumerate(groups):
-        piece, rows = loss.pieces.held[number], np.zeros((len(group.rows), problem.count))
-        sites = piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
-        np.add.at(rows, (np.arange(len(rows))[:, None], sites), piece.coefficients)
-        for bin_rows, weight in zip(np.split(rows, group.bin_starts[1:-1]), group.bin_weights, strict=False):
-            kernel, y = bin_rows @ matrix @ bin_rows.T, bin_rows @ observations.values[order]
-            total += weight * ((y * (kernel @ y)).sum() - y.shape[1] * (kernel**2).sum() / 2) / group.stripes
-    return total
+    return dense_loss(loss, matrix, observations.values[order])
 
 
 def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, **data):
     y = np.random.default_rng(1).normal(size=(len(coords), replicates))
     values = geometry if "+" in family else {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
     problem = problem_of(coords, y, family, anisotropy, **data)
-    loss, likelihood, groups = loss_for(problem, settings, values, 7, 5)
+    loss, likelihood = loss_for(problem, settings, values, 7, 5)
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
     point = loss.at(values, profile=False)
     # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.
-    assert point.height == pytest.approx(dense_objective(problem, loss, groups, values), rel=1e-7)
+    assert point.height == pytest.approx(dense_objective(problem, loss, values), rel=1e-7)
     for name, slope in zip(problem.space.free, point.gradient, strict=True):
         trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]
-        above, below = (dense_objective(problem, loss, groups, trial) for trial in trials)
+        above, below = (dense_objective(problem, loss, trial) for trial in trials)
         assert slope == pytest.approx((above - below) / 2e-5, rel=1e-5, abs=1e-6 * np.abs(point.gradient).max())
 
 
@@ -50,6 +42,29 @@ def check_against_dense(coords, family, geometry, settings, anisotropy="none", r
 def test_every_family_filter_and_binning(family, filter, binning):
     coords = GRID if filter == "laplacian" else SCATTERED[:, :2]
     check_against_dense(coords, family, {"range": 0.2}, lifmpi.LIF(filter=filter, binning=binning, bins=2))
+
+
+@pytest.mark.parametrize("filter", ["conditional", "polynomial"])
+@pytest.mark.parametrize(("count", "size"), [(156, 16), (156, 11), (700, None), (700, 8), (1300, 400)])
+def test_bins_in_levels(count, size, filter):
+    coords, settings = (
+        np.random.default_rng(4).random((count, 2)),
+        lifmpi.LIF(filter=filter, binning="levels", bin_size=size),
+    )
+    check_against_dense(coords, "exponential", {"range": 0.1}, settings)
+
+
+@pytest.mark.parametrize(("count", "size"), [(40, None), (3000, 8), (9000, None), (9000, 50)])
+def test_each_level_parts_the_earliest_quarter_of_the_last_into_compact_bins(count, size):
+    problem = problem_of(np.random.default_rng(5).random((count, 2)), np.arange(float(count)), "exponential")
+    loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4)[0], problem.layout.tree
+    bins, levels = [sites for _, sites in bins_of(loss)], len(level_sizes(count, 4, size))
+    wanted = sum(tree.priority < 0.25**level for level in range(levels))
+    assert np.array_equal(np.bincount(np.concatenate(bins)), wanted) and loss.plan.bins == len(bins)
+    assert loss.plan.weighted_rows == count and loss.is_white
+    # Compact bins cover the square about once at each level, and the last level is one bin or two.
+    assert sum(np.ptp(tree.points[sites], axis=0).prod() for sites in bins) < 1.1 * levels
+    assert (wanted == levels).sum() < 2.5 * (size or 128)
 
 
 @pytest.mark.parametrize(
@@ -81,7 +96,9 @@ def test_bins_of_every_size_overlap_and_weight(options):
 )
 def test_every_geometry_with_replicates_and_known_noise(dim, anisotropy, geometry):
     noise_sd = np.linspace(0.1, 0.5, len(SCATTERED))
-    check_against_dense(SCATTERED[:, :dim], "matern", geometry, lifmpi.LIF(), anisotropy, 3, noise_sd=noise_sd)
+    check_against_dense(
+        SCATTERED[:, :dim], "matern", geometry, lifmpi.LIF(bin_size=32), anisotropy, 3, noise_sd=noise_sd
+    )
 
 
 @pytest.mark.parametrize("filter", ["conditional", "polynomial", "none"])

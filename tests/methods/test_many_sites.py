@@ -1,8 +1,8 @@
-"""The default fit above 30,000 sites, which ends on the likelihood after few passes."""
+"""Fits of more than 30,000 sites, in which the likelihood makes few passes."""
 
 import numpy as np
 import pytest
-from scipy import fft
+from problems import exact_field
 
 import lifmpi
 from lifmpi.runtime.errands import at_once
@@ -10,27 +10,16 @@ from lifmpi.runtime.team import Team
 from lifmpi.sites.layout import Group, Layout, PackedPatch, conditioning_patch, thrifty_patch
 from lifmpi.sites.sorting import sort_rows
 
-SIDE, COUNT = 512, 32_000
-
-
-def exact_field(is_clustered, smoothness, nugget):
-    """Return sites on a torus, and a Matérn field of range 0.015 there. It is drawn without lifmpi."""
-    generator, lags = np.random.default_rng(1), np.fft.fftfreq(SIDE)
-    r = np.hypot(lags[:, None], lags) / 0.015
-    spectrum = fft.fft2(np.exp(-r) * (1 + r * (smoothness > 1))).real.clip(0)
-    field = fft.ifft2(np.sqrt(spectrum) * fft.fft2(generator.normal(size=r.shape))).real
-    chance = np.exp(4 * is_clustered * np.outer(np.sin(20 * lags), np.cos(20 * lags)))[:450, :450].ravel()
-    cells = np.divmod(generator.choice(450**2, COUNT, replace=False, p=chance / chance.sum()), 450)
-    return np.column_stack(cells) / SIDE, 5 + field[cells] + generator.normal(0, nugget**0.5, COUNT)
-
 
 @pytest.mark.parametrize("case, neighbours", [((False, 0.5, 0.01), [20]), ((True, 1.5, 0.1), [32, 48])])
 def test_the_estimate_is_the_top_of_a_likelihood_with_enough_neighbours(case, neighbours):
     data, known = exact_field(*case), {"smoothness": case[1]}
-    fit = lifmpi.estimate(*data, fix=known)
-    assert fit.converged and not fit.warnings and fit.evaluations <= 3
+    fit = lifmpi.estimate(*data, fix=known, finish="always")
+    assert fit.converged and not fit.warnings and fit.evaluations <= 5
     assert fit.settings["likelihood_neighbours"] in neighbours and fit.settings["safeguarded"]
-    top = lifmpi.estimate(*data, fix=known, method="vecchia", neighbours=fit.settings["likelihood_neighbours"])
+    top = lifmpi.estimate(*data, fix=known, method="vecchia")
+    assert top.settings["neighbours"] == fit.settings["likelihood_neighbours"]
+    assert top.log_likelihood == pytest.approx(fit.log_likelihood, abs=0.5)  # both have the standard neighbours
     for name, truth in {"variance": 1, "range": 0.015, "nugget": case[2]}.items():
         error = top.standard_errors[name]
         assert abs(fit.estimates[name] - top.estimates[name]) < 0.25 * error
@@ -58,16 +47,11 @@ def test_a_very_smooth_field_is_followed_along_its_ridge():
     )
 
 
-def test_bins_that_are_asked_for_give_the_optimum_of_the_loss():
-    fit = lifmpi.estimate(*exact_field(False, 0.5, 0.01), family="exponential", bin_size=64)
-    assert fit.settings == {"filter": "conditional", "neighbours": 12, "bins": COUNT // 64, "safeguarded": False}
-
-
 def test_a_packed_patch_opens_as_the_plain_one():
-    table = np.random.default_rng(0).random((3000, 5))
+    table = np.random.default_rng(0).random((30_000, 5))
     layout = Layout(sort_rows(Team(threads=1), table, np.eye(3), 0), False, np.array([0.3]))
-    group = Group(range(256, 512), None)
-    plain, packed = (at_once(make(group, layout, 40)) for make in (conditioning_patch, thrifty_patch))
+    group = Group(range(2048, 4096), None)
+    plain, packed = (at_once(make(group, layout, 60)) for make in (conditioning_patch, thrifty_patch))
     assert isinstance(packed, PackedPatch) and packed.index.itemsize == 2
     for name in ("index", "sites", "points", "data"):
         assert np.array_equal(getattr(packed.opened(), name), getattr(plain, name))

@@ -77,7 +77,7 @@ def differences(function, position):
 def test_bins_hold_every_site_once(case):
     groups = case.evaluator.partition.plan.groups.held.values()
     assert sorted(np.concatenate([group.rows for group in groups])) == list(range(300))
-    assert all(group.bin_starts[-1] == len(group.rows) for group in groups)
+    assert all(group.bins.starts[-1] == len(group.rows) for group in groups)
 
 
 def test_likelihood_and_its_gradient(case):
@@ -95,7 +95,7 @@ def test_loss_and_its_gradient(case):
         local, total = case.evaluator.unknowns.local(position), 0.0
         for group in case.evaluator.partition.plan.groups.held.values():
             whole = covariance(case, local[group.region])
-            for sites in np.split(group.rows, group.bin_starts[1:-1]):
+            for sites in np.split(group.rows, group.bins.starts[1:-1]):
                 matrix, data = rows[sites] @ whole @ rows[sites].T, rows[sites] @ case.residuals
                 total += np.trace(data.T @ matrix @ data) - (matrix**2).sum()  # two replicates
         return total

@@ -7,7 +7,7 @@ import pytest
 import several
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import filters_by_bin, loss_for, problem_of, slopes_of
+from problems import dense_loss, loss_for, problem_of, slopes_of
 from shared_data import shared_file
 
 import lifmpi
@@ -78,15 +78,14 @@ def test_likelihood_and_gradient(name):
 def test_loss_and_gradient(name):
     coords, points, y = sample(name, 150)
     problem, values = problem_for(name, coords, y, "zero")
-    loss, likelihood, groups = loss_for(problem, lifmpi.LIF(bin_size=128), values, 9, 7)
+    loss, likelihood = loss_for(problem, lifmpi.LIF(bin_size=32), values, 9, 7)
     loss.filter_at(likelihood.at({**values, "nugget": 0.4}))
-    point, bins = loss.at(values, profile=False), filters_by_bin(problem, loss, groups, 8)
+    point = loss.at(values, profile=False)
     points, y = points[problem.layout.tree.order], y[problem.layout.tree.order]
 
     def height(trial):
         matrix = dense.covariance(MODELS[name][0], trial, points)
-        kernels = [rows @ matrix @ rows.T for rows in bins]
-        return sum(rows @ y @ one @ rows @ y - (one**2).sum() / 2 for rows, one in zip(bins, kernels, strict=True))
+        return dense_loss(loss, matrix, y)
 
     assert point.height == pytest.approx(height(values), rel=1e-7)
     expected = slopes_of(height, problem, values)

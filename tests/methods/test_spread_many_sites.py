@@ -1,4 +1,4 @@
-"""Run under mpirun with --with-mpi: a fit in few passes, and a map in boxes, have the bits of one process."""
+"""Run under mpirun with --with-mpi: a fit of bins in levels, and a map in boxes, have the bits of one process."""
 
 import numpy as np
 import pytest
@@ -17,7 +17,13 @@ def test_ranks_fit_and_map_as_one_process(comm, dim, count):
     def results(comm):
         fit = lifmpi.estimate(coords, values, **options, comm=comm)
         guess = fit.grid(0.001, extent=(0.3, 0.4, 0.45, 0.6), threads=1, comm=comm) if dim == 2 else None
-        return fit.estimates, fit.standard_errors, fit.settings, guess and (guess.mean.tobytes(), guess.sd.tobytes())
+        return (
+            fit.estimates,
+            fit.lif_estimates,
+            fit.standard_errors,
+            fit.settings,
+            guess and (guess.mean.tobytes(), guess.sd.tobytes()),
+        )
 
     found = results(comm)
     assert comm.rank or found == results(None)

@@ -6,7 +6,7 @@ import pytest
 import several
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from problems import filters_by_bin, loss_for, problem_of, slopes_of
+from problems import dense_loss, loss_for, problem_of, slopes_of
 from scipy import optimize
 from several import MODELS
 
@@ -56,16 +56,14 @@ def test_likelihood_gradient_and_information(name, sites):
 def test_loss_and_gradient(name, sites):
     family, (coords, data) = MODELS[name][0], several.sample(MODELS[name], 75, sites)
     problem, values = problem_for(MODELS[name], coords, data)
-    loss, likelihood, groups = loss_for(problem, lifmpi.LIF(bin_size=128), values, 9, 7)
+    loss, likelihood = loss_for(problem, lifmpi.LIF(bin_size=32), values, 9, 7)
     loss.filter_at(likelihood.at({**values, "nugget:a": 0.4, "variance:b": 1.0}))
     point = loss.at(values, profile=False)
     points, labels, y, _ = (part[problem.layout.tree.order] for part in several.stacked(coords, data))
-    bins = filters_by_bin(problem, loss, groups, 8)
 
     def height(trial):
         matrix = several.covariance(family, trial, points, labels)
-        kernels = [rows @ matrix @ rows.T for rows in bins]
-        return sum(rows @ y @ one @ rows @ y - (one**2).sum() / 2 for rows, one in zip(bins, kernels, strict=True))
+        return dense_loss(loss, matrix, y)
 
     assert point.height == pytest.approx(height(values), rel=1e-7)
     assert point.gradient == pytest.approx(

@@ -47,6 +47,7 @@ ATTEMPTS = [
     lambda: fit(method="sps", regions=2, blocking="random"),
     lambda: fit(method="vecchia", penalty=0),
     lambda: fit(bins=np.arange(60) % 2, binning="uniform"),
+    lambda: fit(binning="levels", bins=2),
     lambda: fit(bins=2, bin_size=30),
     lambda: fit(order=2),
     lambda: fit(filter="none", neighbours=5),

@@ -1,6 +1,6 @@
 """From the user's choice of bins to the groups that the master assigns."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,52 +9,23 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.points import unwrapped, western_edge
 from lifmpi.data.rows import row_numbers
 from lifmpi.inference.problem import Problem
-from lifmpi.methods.lif.tile_kernel import TILE
+from lifmpi.methods.lif.groups import BinGroup, Plan, assigned
+from lifmpi.methods.lif.levels import THINNING, level_groups
+from lifmpi.methods.lif.tiles import TILE, Bins
 from lifmpi.methods.settings import LIF
-from lifmpi.runtime.assignment import assign, spans
+from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 from lifmpi.runtime.routing import Route, fetched, gathered, owners
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.bins import Members, from_labels, random_bins, rectangular_bins, spatial_bins, topped_up, widened
-from lifmpi.sites.layout import Group
 from lifmpi.sites.tree import Tree, group_size
 
 # Pairs of rows within bins that one thread may be asked to go through in an evaluation: about ten minutes' work.
 MAX_PAIRS_A_THREAD = 2e10
 _ENOUGH_GROUPS = 64
-
-
-@dataclass(frozen=True)
-class BinGroup(Group):
-    """Whole bins, one after the other. A large bin is held by several groups, each with a stripe of its tile pairs."""
-
-    bin_starts: np.ndarray
-    bin_weights: np.ndarray
-    stripe: int = 0
-    stripes: int = 1
-
-
-@dataclass(frozen=True)
-class Plan:
-    """The `BinGroup`s, which their ranks keep, and what the master needs to know of them."""
-
-    groups: Pieces
-    count: int
-    bins: int
-    rows: int  # that the groups hold
-    weighted_rows: float
-    common_weight: float | None  # if all bins have the same
-    are_disjoint: bool  # every site is in exactly one bin
-    are_whole: bool  # no bin is striped
-
-    @classmethod
-    def of(cls, problem: Problem, groups: Pieces) -> "Plan":
-        (figures,) = problem.team.stacked(_figures, groups)
-        rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
-        weight = float(least.min()) if least.min() == most.max() else None
-        are_disjoint, are_whole = bool(binned.sum() == problem.count and not is_shared.any()), bool(stripes.max() == 1)
-        return cls(groups, len(rows), int(bins.sum()), int(rows.sum()), weighted.sum(), weight, are_disjoint, are_whole)
+# Up to so many rows, starting Python takes longer than the loss, so larger bins and filters buy accuracy cheaply.
+FEW_ROWS = 200_000
 
 
 def default_bin_size(count: int) -> int:
@@ -68,12 +39,28 @@ def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> Pla
     return Plan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
 
 
-def plan_bins(problem: Problem, settings: LIF) -> Plan:
+def level_sizes(count: int, neighbours: int, given: int | None = None) -> list[int]:
+    """Return the size of each level's bins, up to a level that is about one bin.
+
+    A filter with many neighbours reaches far beyond a small bin, so large ones then cost little more.
+    """
+    sizes: list[int] = []
+    while not sizes or count / THINNING ** (len(sizes) - 1) > 1.5 * sizes[-1]:
+        ample = 256 if sizes and neighbours > 20 else 128
+        sizes.append(given or (ample if count / THINNING ** len(sizes) <= FEW_ROWS else 64))
+    return sizes
+
+
+def plan_bins(problem: Problem, settings: LIF, neighbours: int = 0) -> Plan:
+    """The `neighbours` are the conditional filter's."""
     total, own_weights = problem.count, not isinstance(settings.bin_weights, str)
-    inverse_size = not own_weights and settings.bin_weights == "inverse-size"
+    inverse_size, binning = not own_weights and settings.bin_weights == "inverse-size", settings._binning()
+    if binning == "levels":
+        sizes = level_sizes(total, neighbours, settings.bin_size)
+        return Plan.of(problem, *problem.team.jointly(_in_levels, problem.layout.tree, sizes))
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024
-    if settings.bins is None and settings.binning == "spatial" and is_subtree and not settings.overlap:
+    if settings.bins is None and binning == "spatial" and is_subtree and not settings.overlap:
         return compact_bins(problem, size, inverse_size)
     team, tree, observations = problem.team, problem.layout.tree, problem.observations
     if settings.has_own_bins:
@@ -82,7 +69,7 @@ def plan_bins(problem: Problem, settings: LIF) -> Plan:
         return Plan.of(problem, team.jointly(_given_groups, tree, team.private(bins), weights, inverse_size))
     if settings.bins is not None and settings.bins > total:
         raise InputError(f"--bins must be at most the number of sites, {total:,}, not {settings.bins:,}")
-    counted = replace(settings, bins=settings.bins or -(-total // size), bin_size=None)
+    counted = replace(settings, bins=settings.bins or -(-total // size), bin_size=None, binning=binning)
     return Plan.of(problem, team.jointly(_drawn_groups, tree, observations, counted, problem.seed))
 
 
@@ -91,25 +78,16 @@ def own_coords(peers: Peers, tree: Tree, observations: Observations) -> np.ndarr
     return fetched(peers, peers.edges(len(observations.coords)), tree.order, observations.coords)[0]
 
 
-def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
-    """Collective: return the rank to which the master assigns each group."""
-    ranks = np.empty(len(costs), np.intp)
-    for rank, share in enumerate(assign(costs, peers.size) if peers.is_master else ()):
-        ranks[list(share)] = rank
-    return peers.broadcast(ranks)
-
-
 def _subtrees(rows: range, size: int, inverse_size: bool) -> BinGroup:
     starts = np.append(np.arange(0, len(rows), size), len(rows))
-    return BinGroup(rows, None, starts, 1 / np.diff(starts) if inverse_size else np.ones(len(starts) - 1))
+    weights = 1 / np.diff(starts) if inverse_size else np.ones(len(starts) - 1)
+    return BinGroup(rows, None, Bins.of_runs(starts, weights))
 
 
-def _figures(group: BinGroup) -> tuple[list[float]]:
-    weights, is_first = group.bin_weights, group.stripe == 0
-    counts = len(group.rows), len(weights) * is_first, group.bin_starts[-1] * is_first
-    weighted = np.diff(group.bin_starts) @ weights / group.stripes
-    is_shared = group.weights is not None and is_first and (group.weights != 1).any()
-    return ([*counts, weighted, weights.min(initial=np.inf), weights.max(initial=0), is_shared, group.stripes],)
+def _in_levels(team: Team, tree: Tree, sizes: list[int]) -> tuple[Pieces, Pieces]:
+    size = min(sizes[0], tree.count)
+    _check_work(team, tree.count * size / 2, size, tree.count // size)
+    return level_groups(team, tree, sizes)
 
 
 def _drawn_groups(team: Team, tree: Tree, observations: Observations, settings: LIF, seed: int) -> Pieces:
@@ -177,12 +155,11 @@ def _given_weights(given: Any, count: int) -> np.ndarray:
     return weights.astype(float)
 
 
-def _check_work(team: Team, sizes: np.ndarray) -> None:
-    pairs = float((sizes.astype(float) ** 2).sum() / 2)
-    limit = MAX_PAIRS_A_THREAD * min(team.peers.count(team.threads.count), max(_ENOUGH_GROUPS, len(sizes)))
+def _check_work(team: Team, pairs: float, largest: int, bins: int) -> None:
+    limit = MAX_PAIRS_A_THREAD * min(team.peers.count(team.threads.count), max(_ENOUGH_GROUPS, bins))
     if pairs > limit:
         raise InputError(
-            f"bins of up to {sizes.max():,} sites need {pairs:.1e} pairs in every evaluation, past the limit of "
+            f"bins of up to {largest:,} sites need {pairs:.1e} pairs in every evaluation, past the limit of "
             f"{limit:.1e} for this many cores: use more --bins, a smaller --bin-size or more cores"
         )
 
@@ -199,7 +176,7 @@ def _grouped(
     if not is_used.any():
         raise InputError("no bin has both sites and a weight above 0")
     sizes, weights, kept = sizes[is_used], weights[is_used], is_used[members.bins]
-    _check_work(team, sizes)
+    _check_work(team, float((sizes.astype(float) ** 2).sum() / 2), sizes.max(), len(sizes))
     bins, places = (np.cumsum(is_used) - 1)[members.bins[kept]], members.places[kept]
 
     # A pack is a run of bins, and has a group for each of its stripes.
@@ -224,10 +201,10 @@ def _grouped(
     for rows in from_labels(groups):
         rows, number = rows[np.argsort(bins[rows], kind="stable")], int(groups[rows[0]])
         if number >= first_groups[-1]:
-            held[number] = BinGroup(sites[rows], None, np.zeros(1, np.int64), np.empty(0))
+            held[number] = BinGroup(sites[rows], None, Bins.of_runs(np.zeros(1, np.int64), np.empty(0)))
             continue
         pack = packs[bins[rows[0]]]
         (first, last), stripe = firsts[pack : pack + 2], int(number - first_groups[pack])
         own = starts[first : last + 1] - starts[first], weights[first:last].copy()
-        held[number] = BinGroup(sites[rows], (stripe == 0) / uses[rows], *own, stripe, int(stripes[pack]))
+        held[number] = BinGroup(sites[rows], (stripe == 0) / uses[rows], Bins.of_runs(*own, stripe, int(stripes[pack])))
     return team.name(Pieces(held))

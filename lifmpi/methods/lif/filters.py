@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
-from lifmpi.methods.lif.bins import own_coords
+from lifmpi.methods.lif.bins import FEW_ROWS, own_coords
 from lifmpi.methods.lif.loss import RowMaker
 from lifmpi.methods.settings import LIF
 from lifmpi.model.parameters import Values
@@ -21,12 +21,20 @@ from lifmpi.sites.filters.polynomial import default_neighbours, monomial_count, 
 from lifmpi.sites.lattice import Lattice, find_lattice, occupants
 from lifmpi.sites.tree import Tree
 
-SMALL_DATA = 5000  # sites up to which more care costs nothing that anyone would notice
+
+def screening_neighbours(problem: Problem, pilot: Pilot) -> int:
+    """Return the fewest that nearly screen off all other sites, or for a few thousand sites 30, which cost nothing."""
+    return min(max(pilot.neighbours, problem.neighbours(30) * (problem.count <= 5000)), problem.count - 1)
 
 
 def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
-    """Return how many the conditional filter takes."""
-    chosen = max(pilot.neighbours, problem.neighbours(30)) if problem.count <= SMALL_DATA else pilot.neighbours
+    """Return how many the conditional filter takes.
+
+    In a smooth field distant neighbours still count. The slight correlations that leaving them out gives the filtered
+    data add up over a bin, and cost the range more than the likelihood's loss suggests.
+    """
+    is_worth_more = not pilot.is_screened and problem.count <= FEW_ROWS
+    chosen = max(screening_neighbours(problem, pilot), pilot.thorough * is_worth_more)
     return min(settings.neighbours or chosen, problem.count - 1)
 
 

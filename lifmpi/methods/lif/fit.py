@@ -1,32 +1,26 @@
-"""The local inversion-free estimator, from pilot to standard errors."""
+"""The local inversion-free estimator: pilot, filter, L-BFGS-B on the loss of all bins, and perhaps the likelihood."""
 
 from typing import Any
 
 import numpy as np
 
-from lifmpi.inference.ascent import maximise
+from lifmpi.inference.finishing import likelihood_top
+from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
-from lifmpi.inference.pilot import MANY_SITES, Pilot, fit_pilot
+from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.sizing import require_room
-from lifmpi.linalg.quadratic import larger_of, stable_inverse
 from lifmpi.methods import vecchia
-from lifmpi.methods.lif.bins import Plan, plan_bins
-from lifmpi.methods.lif.filters import SMALL_DATA, filter_neighbours, fixed_filter
-from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
-from lifmpi.methods.lif.optimiser import maximise_loss
-from lifmpi.methods.lif.passes import last_steps, step_of_loss
-from lifmpi.methods.lif.rounds import run_rounds
+from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
+from lifmpi.methods.lif.loss import KEPT_NEIGHBOURS, Filtered, Loss, LossPoint
+from lifmpi.methods.lif.optimiser import maximise_loss, optimiser_of
+from lifmpi.methods.lif.second_opinion import SMALL_DATA, SecondOpinion, misfit_warnings
 from lifmpi.methods.lif.standard_errors import lif_covariance
 from lifmpi.methods.settings import LIF
 from lifmpi.runtime.errors import InputError
 
-_OVERCONFIDENT = 2.0  # in variance, which leaves room for the error of the pilot's own figure
-_TOLERANCE = 0.125  # the gain of a step of half a standard error
-_NESTED_TOLERANCE = 0.005  # the ridges between structures are flat, and hide more than a step promises
-_SPARSE = 0.25
-_MISFIT = 5.0  # standard errors between the LIF optimum and the accepted estimate
+_SHORT = 0.125  # times the root of the number of sites: the log-likelihood that a last, unchecked step may promise
 
 
 def fit(problem: Problem, settings: LIF) -> Estimate:
@@ -34,144 +28,92 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         from lifmpi.methods.regions.fit import fit_regions
 
         return fit_regions(problem, settings)
-    standard = standard_neighbours(problem)
+    standard, is_conditional = standard_neighbours(problem), settings.filter == "conditional"
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), 0)
-    is_plain = settings._follows_likelihood() and not settings.bin_size
-    pilot = fit_pilot(problem, with_precision=is_plain and problem.count > MANY_SITES)
-    if settings._follows_likelihood() and not vecchia.suits_lif(problem):
-        result = vecchia.from_pilot(problem, pilot, standard)
-        result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
-        return result
-    plan = plan_bins(problem, settings)
-    if pilot.precision is not None:
-        return _in_few_passes(problem, plan, pilot, settings)
-    used: dict[str, Any]
-    if settings.filter == "conditional":
-        neighbours = filter_neighbours(problem, settings, pilot)
-        require_room(problem, plan.rows, max(standard, neighbours), neighbours)
-        likelihood = Likelihood(problem, plan.groups, max(standard, neighbours))
-        loss, used = Loss.conditional(likelihood, plan, neighbours), {"neighbours": neighbours}
-    else:
-        make_rows, used = fixed_filter(problem, settings, pilot.values)
-        likelihood, loss = Likelihood(problem, plan.groups, standard), Loss.with_rows(problem, plan, make_rows)
-        if not sum(problem.team.each(_live_rows, loss.pieces)):
-            raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
+    pilot = fit_pilot(problem).sharpened() if is_conditional else fit_pilot(problem)
+    if settings._follows_likelihood() and (obstacle := _obstacle(problem)):
+        return _without_lif(problem, pilot, settings, obstacle)
+    finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
+    loss, likelihood, used = _filtered(problem, pilot, settings, standard if finish == "never" else pilot.thorough)
 
     problem.clock.enter("optimise")
-    if loss.is_conditional and problem.space.free:
-        guide, result = _in_rounds(loss, likelihood, pilot, settings)
-    else:
-        guide, result = _in_one_search(loss, likelihood, pilot, settings)
-    is_reported = likelihood.neighbours == standard and guide.values == result.values
-    result.log_likelihood = (guide if is_reported else likelihood.at(result.values, standard)).log_likelihood
-    guide.describe_mean(result)
-    result.gain_over_noise = likelihood.gain_over_noise(guide)
-    result.settings = {"filter": settings.filter, **used, "bins": plan.bins, **result.settings}
-    return result
+    # The paper's filters can leave the range far from the truth, so their mean is that of all data at the pilot.
+    guide = None if is_conditional else likelihood.at(pilot.values, standard)
+    loss.filter_at(guide or pilot)
+    start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
+    first = loss.at(start, profile=not problem.model.variables)
+    optimum, reached = maximise_loss(loss, first)
+    covariance, is_white = lif_covariance(loss, optimum, settings) if problem.space.free else None, loss.is_white
+    del loss  # its filter is the largest thing that a rank holds
 
-
-def _in_few_passes(problem: Problem, plan: Plan, pilot: Pilot, settings: LIF) -> Estimate:
-    standard, neighbours = standard_neighbours(problem), filter_neighbours(problem, settings, pilot)
-    thorough = max(standard, settings.neighbours or pilot.thorough)
-    require_room(problem, problem.count, thorough, 0)
-    likelihood = Likelihood(problem, plan.groups, thorough, is_thrifty=True)
-    problem.clock.enter("optimise")
-    plan, optimum, start = step_of_loss(likelihood, plan, pilot, neighbours)
-    tolerance = _NESTED_TOLERANCE if _has_two_scales(problem) else _TOLERANCE
-    last, end, converged = last_steps(likelihood, start, standard, tolerance)
-    problem.clock.enter("uncertainty")
-    guide, covariance = end if thorough == standard else last, sandwich(last.fisher, last.fisher, last.score_scatter)
-    result = Estimate(end.values, guide.coefficients, converged, covariance, objective=optimum.height)
-    result.log_likelihood, result.gain_over_noise = end.log_likelihood, likelihood.gain_over_noise(end)
-    guide.describe_mean(result)
-    result.settings = {"filter": settings.filter, "neighbours": neighbours, "bins": plan.bins}
-    result.settings |= {"safeguarded": end.values != optimum.values, "likelihood_neighbours": thorough}
-    if not _is_overconfident(problem, plan, optimum, pilot):
-        own = sandwich(optimum.curvature, 2 * optimum.curvature, optimum.score_scatter)
-        _warn_of_gap(problem, result, optimum, larger_of(own, covariance * problem.count / plan.rows))
-    return result
-
-
-def _in_one_search(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) -> tuple[Evaluation, Estimate]:
-    """The mean comes from the pilot, since the paper's filters can leave the range far from the truth."""
-    problem, guide = loss.problem, likelihood.at(pilot.values)
-    loss.filter_at(guide)
-    start = problem.space.clipped({**pilot.values, **problem.constraints.start})
-    point, converged = maximise_loss(loss, start, tolerance=1e-3)
-    problem.clock.enter("uncertainty")
-    covariance = lif_covariance(loss, point, settings) if problem.space.free else None
-    result = Estimate(point.values, guide.coefficients, converged, covariance, objective=point.height)
-    if problem.model.is_nested and (lost := guide.height - likelihood.at(point.values).height) > _MISFIT**2:
-        result.warn(
-            "misfit",
-            f"with --filter {settings.filter} the structures are not told apart: the log-likelihood is {lost:,.0f} "
-            "below that of a rough likelihood fit. Use the default filter",
-        )
-    return guide, result
-
-
-def _in_rounds(loss: Loss, likelihood: Likelihood, pilot: Pilot, settings: LIF) -> tuple[Evaluation, Estimate]:
-    problem = loss.problem
-    # The few sites that have an exact likelihood need it only at the end.
-    judging_neighbours = min(
-        likelihood.neighbours, max(problem.neighbours(30), filter_neighbours(problem, settings, pilot))
+    opinion, is_small = SecondOpinion(likelihood, pilot, first, optimum), problem.count <= SMALL_DATA
+    is_finished = bool(problem.space.free) and (
+        finish == "always" or (finish == "auto" and (is_small or not reached or opinion.overrules()))
     )
-    rounds = run_rounds(loss, likelihood, pilot.values, judging_neighbours)
-    best, converged, optimum = rounds.accepted, rounds.converged, rounds.optimum
-    is_noisy = _is_overconfident(problem, loss.plan, optimum, pilot)
-    # Where the loss has led as far as it can, the likelihood takes the last steps. With few sites it is always
-    # asked. It takes over if it sees half a standard error to gain, or a fifth if it is too flat to judge well.
-    has_two_scales = _has_two_scales(problem)
-    if is_noisy or has_two_scales or not converged or problem.count <= SMALL_DATA:
-        tolerance = 0.02 if problem.count <= 500 else max(_TOLERANCE, 1e-5 * problem.count)
-        tolerance = _NESTED_TOLERANCE if has_two_scales else tolerance
-        best, converged = maximise(likelihood.objective("safeguard"), best.values, tolerance)
-    point = optimum
-    if not (rounds.is_current and best.values == optimum.values):
-        loss.filter_at(best)
-        point = loss.at(best.values, profile=False)
+    if is_finished:
+        short = 0.0 if is_small else _SHORT * np.sqrt(problem.count)
+        result = likelihood_top(likelihood, opinion.best_start(), standard, "safeguard", short)
+        used["likelihood_neighbours"] = likelihood.neighbours
+    else:
+        result = _as_it_stands(likelihood, optimum, reached, guide or opinion.of_all_data)
+        result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
+    result.objective, result.lif_values = optimum.height, optimum.values
+    if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
+        result.warnings += misfit_warnings(opinion, covariance, result, settings.filter)
+    result.settings = used | {"safeguarded": is_finished, "finished_by": "likelihood" if is_finished else "lif"}
+    return result
 
+
+def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> tuple[Loss, Likelihood, dict[str, Any]]:
+    """Assign the bins, and find their rows' neighbours. Return also the settings that this took."""
+    thorough = max(thorough, standard_neighbours(problem))
+    if settings.filter == "conditional":
+        neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
+        plan = plan_bins(problem, settings, neighbours)
+        require_room(problem, plan.rows, max(thorough, neighbours), neighbours * (neighbours <= KEPT_NEIGHBOURS))
+        likelihood = Likelihood(problem, plan.groups, max(thorough, neighbours))
+        loss, used = Loss.conditional(likelihood, plan, neighbours), {"neighbours": neighbours}
+        used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
+    else:
+        plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
+        likelihood, loss = Likelihood(problem, plan.groups, thorough), Loss.with_rows(problem, plan, make_rows)
+        if not problem.team.stacked(_live_rows, loss.pieces)[0].any():
+            raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
+    bins = {"binning": "given" if settings.has_own_bins else settings._binning(), "bins": plan.bins}
+    return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
+
+
+def _as_it_stands(likelihood: Likelihood, optimum: LossPoint, converged: bool, guide: Evaluation) -> Estimate:
+    """Return LIF's own estimate, with the mean of the `guide`."""
+    problem = likelihood.problem
     problem.clock.enter("uncertainty")
-    covariance = lif_covariance(loss, point, settings)
-    if best.fisher.size:
-        bound = sandwich(best.fisher, best.fisher, best.score_scatter if is_noisy else None)
-        covariance = bound if is_noisy or not np.isfinite(bound + covariance).all() else larger_of(covariance, bound)
-    result = Estimate(best.values, best.coefficients, converged, covariance, objective=point.height)
-    result.settings = {"safeguarded": best.values != optimum.values}
-    if has_two_scales:  # the estimate is the likelihood's, and so is its error
-        result.covariance = sandwich(best.fisher, best.fisher, best.score_scatter)
-    if not is_noisy:
-        _warn_of_gap(problem, result, optimum, covariance)
-    return best, result
+    there = guide if guide.values == optimum.values else likelihood.at(optimum.values, standard_neighbours(problem))
+    result = Estimate(optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
+    result.gain_over_noise = likelihood.gain_over_noise(guide)
+    guide.describe_mean(result)
+    return result
 
 
-def _has_two_scales(problem: Problem) -> bool:
-    """A long structure shows in pairs of early rows, which seldom share a bin. Nor do the rows of a sparse variable."""
-    return problem.model.is_nested or problem.counts.min() < _SPARSE * problem.counts.max()
+def _obstacle(problem: Problem) -> str | None:
+    """Return why the loss cannot be used, if so."""
+    if isinstance(problem, JointProblem):
+        return "its loss of several variables has no term for repeated readings" if problem.within else None
+    if problem.patterns > 1:
+        return "replicates with gaps would each need a filter of their own"
+    if problem.trend.is_per_replicate:
+        return "an intercept for each replicate would bias it"
+    return "at the nugget's floor its loss is all rounding" if problem.has_floor else None
 
 
-def _is_overconfident(problem: Problem, plan: Plan, optimum: LossPoint, pilot: Pilot) -> bool:
-    """No estimator beats the likelihood.
-
-    A loss that claims to is showing the look-up table's error, which the huge weights of a smooth, noise-free field
-    can amplify.
-    """
-    claimed = np.diag(2 * stable_inverse(optimum.curvature)) * plan.weighted_rows / problem.count
-    is_compared = [not problem.model.variables or name in problem.model.ranges for name in problem.space.free]
-    return bool((claimed < np.diag(stable_inverse(pilot.fisher)) / _OVERCONFIDENT)[is_compared].any())
-
-
-def _warn_of_gap(problem: Problem, result: Estimate, optimum: LossPoint, covariance: np.ndarray) -> None:
-    space = problem.space
-    gaps = np.abs(space.vector(optimum.values) - space.vector(result.values)) / np.sqrt(np.diag(covariance))
-    if gaps.max() > _MISFIT:
+def _without_lif(problem: Problem, pilot: Pilot, settings: LIF, obstacle: str) -> Estimate:
+    result = vecchia.from_pilot(problem, pilot)
+    result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
+    if settings.finish == "never":
         result.warn(
-            "misfit",
-            f"the model fits badly: the LIF loss alone would move {space.free[gaps.argmax()]} by "
-            f"{gaps.max():.0f} standard errors, which the likelihood rejects. Try another --family, "
-            "--anisotropy or covariates, or --method vecchia",
+            "no-lif", f"LIF was not used, since {obstacle}: despite --finish never, this is the likelihood's fit"
         )
+    return result
 
 
-def _live_rows(filtered: Filtered) -> int:
-    return 0 if filtered.coefficients is None else int(np.count_nonzero(filtered.coefficients[:, 0]))
+def _live_rows(filtered: Filtered) -> tuple[int]:
+    return (0 if filtered.coefficients is None else int(np.count_nonzero(filtered.coefficients[:, 0])),)

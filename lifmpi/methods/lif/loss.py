@@ -15,7 +15,7 @@ from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
-from lifmpi.methods.lif.bins import BinGroup, Plan
+from lifmpi.methods.lif.groups import BinGroup, Plan
 from lifmpi.methods.lif.tiles import Tiles, inner_products
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
@@ -23,24 +23,28 @@ from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.layout import Layout, PackedPatch, Patch
+from lifmpi.sites.layout import Layout, PackedPatch, Patch, thrifty_patch
 
 # From sites to their rows' index and coefficients.
 RowMaker = Callable[[np.ndarray], Errand[tuple[np.ndarray, np.ndarray]]]
+
+
+# A wider conditional filter would double a fit's memory. It is made anew for each evaluation, which adds a third.
+KEPT_NEIGHBOURS = 16
 
 
 @dataclass
 class Filtered:
     """All that a rank keeps of a group of bins."""
 
-    patch: Patch
+    patch: Patch | PackedPatch
     tiles: Tiles
     coefficients: np.ndarray | None = None
     data: np.ndarray | None = None
 
     def refilter(self, coefficients: np.ndarray, covariance: Covariance | None) -> None:
-        """Filter the residuals from a mean; first, if a pilot `correlation` is given, make its conditional rows."""
-        patch = self.patch
+        """Filter the residuals from a mean; first, if a pilot `covariance` is given, make its conditional rows."""
+        patch = self.patch.opened()
         if covariance is not None:
             noise, neighbours = patch.noise(covariance), self.tiles.index.shape[1] - 1
             self.coefficients = conditional_rows(covariance, patch.points, noise, patch.index, neighbours)
@@ -50,7 +54,7 @@ class Filtered:
     def products(self, covariance: Covariance, probes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
         """See `inner_products`. `probes` are unfiltered fields, with a row for each of the patch's sites."""
         assert self.coefficients is not None and self.data is not None
-        patch = self.patch
+        patch = self.patch if isinstance(self.patch, Patch) and probes is None else self.patch.opened()
         if probes is not None:
             probes = apply_rows(self.coefficients, patch.index, probes)
         diagonals = covariance.diagonals(patch.known, patch.points, patch.shares)
@@ -67,6 +71,8 @@ class LossPoint:
     curvature: np.ndarray  # Σ w ⟨∂ᵢK, ∂ⱼK⟩, the expected negative Hessian
     score_scatter: np.ndarray
     size: float  # Σ w ‖K‖²
+    mean_weight: float  # of a row
+    unprofiled_curvature: np.ndarray  # at the variances and nugget that were given
 
 
 class Loss:
@@ -77,22 +83,24 @@ class Loss:
         self._passing, self._is_stale = passing, False
 
     @classmethod
-    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int) -> "Loss":
+    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int, is_kept: bool = False) -> "Loss":
         """Use the likelihood's own patches, which were made from the same groups."""
-        problem = likelihood.problem
-        pieces = problem.team.derive(_tiled, likelihood.patches, neighbours)
-        return cls(problem, plan, pieces, True)
-
-    @classmethod
-    def in_passing(cls, likelihood: Likelihood, plan: Plan, neighbours: int, stride: int) -> "Loss":
-        """Return the same for one evaluation on every `stride`-th group. It keeps no filter, so needs no memory."""
-        problem = likelihood.problem
-        groups, patches = (problem.team.thinned(pieces, stride) for pieces in (plan.groups, likelihood.patches))
-        return cls(problem, Plan.of(problem, groups), patches, True, neighbours)
+        problem, team, patches = likelihood.problem, likelihood.problem.team, likelihood.patches
+        if plan.coarse:
+            patches = team.joined(patches, team.derive(thrifty_patch, plan.coarse, problem.layout, neighbours))
+        if neighbours > KEPT_NEIGHBOURS and not is_kept:
+            return cls(problem, plan, patches, True, neighbours)
+        return cls(problem, plan, team.derive(_tiled, patches, neighbours), True)
 
     @classmethod
     def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
-        return cls(problem, plan, problem.team.derive(_with_rows, plan.groups, problem.layout, make_rows), False)
+        groups = problem.team.joined(plan.groups, plan.coarse) if plan.coarse else plan.groups
+        return cls(problem, plan, problem.team.derive(_with_rows, groups, problem.layout, make_rows), False)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the filtered data are white at the pilot, and no pair counts twice or more than another."""
+        return self.is_conditional and self.plan.are_disjoint and bool(self.plan.common_weight)
 
     def filter_at(self, pilot: Evaluation | Pilot) -> None:
         """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
@@ -116,7 +124,10 @@ class Loss:
         *linear, height, size = record["figures"].tolist()
         best = {**values, **dict(zip(self.problem.model.linear_names, linear, strict=True))}
         self.problem.record("lif", height, best)
-        return LossPoint(best, height, record["gradient"], record["curvature"], record["score_scatter"], size)
+        derivatives = record["gradient"], record["curvature"], record["score_scatter"]
+        return LossPoint(
+            best, height, *derivatives, size, self.weighted_rows / self.problem.count, record["unprofiled"]
+        )
 
     def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
         problem, space, has_known = self.problem, self.problem.space, self.problem.layout.has_known_noise
@@ -138,6 +149,7 @@ class Loss:
         weights = best_in_box(products, data, low, high)
         best = {**values, **{name: weights[place] for name, place in places.items()}}
         jacobian, size = problem.covariance(best, derivatives=True).jacobian(has_known), weights @ of_sites @ weights
+        given = covariance.jacobian(has_known)
         scores = np.einsum(
             "ja,ga->gj", jacobian, grams[:, -1, :-1] - np.einsum("gab,b->ga", grams[:, :-1, :-1], weights)
         )
@@ -149,7 +161,8 @@ class Loss:
             ],
             "gradient": jacobian @ (data - products @ weights),
             "curvature": jacobian @ products @ jacobian.T,
-            "score_scatter": scatter(scores),
+            "score_scatter": scatter(scores) * self.plan.are_whole,
+            "unprofiled": given @ products @ given.T,
         }
 
     def _within_stations(self) -> tuple[float, float]:
@@ -164,13 +177,9 @@ class Loss:
         return 2 * problem.replicates * score + curvature * nugget, curvature
 
 
-def _tiles(group: BinGroup, index: np.ndarray) -> Tiles:
-    return Tiles.cut(index, group.bin_starts, group.bin_weights, group.stripe, group.stripes)
-
-
-def _tiled(patch: Patch, neighbours: int) -> Filtered:
+def _tiled(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
     assert isinstance(patch.group, BinGroup)
-    return Filtered(patch, _tiles(patch.group, patch.index[:, : neighbours + 1]))
+    return Filtered(patch, Tiles.cut(patch.group.bins, patch.index[:, : neighbours + 1]))
 
 
 def _in_passing(
@@ -184,7 +193,7 @@ def _in_passing(
 def _with_rows(group: BinGroup, layout: Layout, make_rows: RowMaker) -> Errand[Filtered]:
     index, coefficients = yield from make_rows(group.sites)
     patch = yield from layout.patch(group, index)
-    return Filtered(patch, _tiles(group, patch.index), coefficients)
+    return Filtered(patch, Tiles.cut(group.bins, patch.index), coefficients)
 
 
 def _gram(filtered: Filtered, covariance: Covariance) -> tuple[np.ndarray, ...]:

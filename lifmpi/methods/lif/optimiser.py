@@ -5,15 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.inference.ascent import best_step
-from lifmpi.inference.cones import Cones
+from lifmpi.inference.ascent import FisherScoring, best_step, climb, shortened
 from lifmpi.inference.lbfgsb import descend
+from lifmpi.inference.objective import Objective
+from lifmpi.inference.problem import Problem
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.methods.lif.loss import Loss, LossPoint
 from lifmpi.model.parameters import Values
 
+_BUDGET = 200  # evaluations
+_TOLERANCE = 1e-3  # standard errors
+_SHORT = 0.7, 0.2  # the most that a last step may be, in standard errors and in any parameter's logarithm
 _STEPS_A_SCALING = 6
 _STALE = 2.0  # change of the curvature that calls for a new scaling
+_CONTRACTION = 0.3  # and as a share of the step before. On data that the model misfits, steps shrink more slowly
+_LONG = 0.5  # a step over which secants say little, so that a fresh scaling does better
 _NEAR = 0.1  # standard errors from the optimum, within which a search may end for lack of progress
 
 
@@ -21,22 +27,29 @@ class _Interrupt(Exception):
     """Ends a run of L-BFGS-B."""
 
 
-def maximise_loss(
-    loss: Loss, start: Values, tolerance: float, reduction: float = 0.0, budget: int = 200
-) -> tuple[LossPoint, bool]:
-    """Climb until a Gauss-Newton step is shorter than `tolerance`, or than `reduction` times the first such step.
+def optimiser_of(problem: Problem) -> str:
+    """L-BFGS-B knows boxes, but not the cones in which the covariances between variables lie."""
+    return "Gauss-Newton" if problem.model.variables else "L-BFGS-B"
 
-    Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated.
-    `budget` limits the evaluations.
+
+def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
+    """Climb until a Gauss-Newton step is next to nothing. Return the best point, and whether that was reached.
+
+    Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated. After the
+    conditional filter they are, so the search can end sooner: its last, short step is taken without an evaluation.
     """
     if loss.problem.model.variables:
-        return _one_step(loss, start, tolerance)
-    search = _Search(loss, start, budget)
-    goal = max(tolerance, reduction * search.distance())
-    whiten = True
+        # A step promises the square of its length.
+        scoring = FisherScoring(_Unprofiled(loss), _NEAR**2 * len(loss.problem.space.free))
+        return climb(scoring, start)
+    search, goal, whiten = _Search(loss, start), _TOLERANCE, True
     while search.distance() > goal and search.budget:
         before = search.best
         stayed_inside = search.step_to_edge() or search.run(goal, whiten)
+        if search.best is not before and search.is_short():
+            step, promise = best_step(loss.problem, search.best)
+            values = next(shortened(loss.problem, search.best, step))
+            return replace(search.best, values=values, height=search.best.height + promise), True
         if search.best is before and (stayed_inside or not whiten):
             break  # rounding hides any further gain
         if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < _NEAR:
@@ -45,29 +58,54 @@ def maximise_loss(
     return search.best, search.distance() <= max(goal, _NEAR)
 
 
-def _one_step(loss: Loss, start: Values, tolerance: float) -> tuple[LossPoint, bool]:
-    """L-BFGS-B knows boxes but no cones. So several variables take one Gauss-Newton step, in all parameters.
+class _Unprofiled(Objective[LossPoint]):
+    def __init__(self, loss: Loss) -> None:
+        self._loss = loss
 
-    The loss is quadratic in the couplings, and the likelihood judges the step, so its end is not evaluated.
-    """
-    here = loss.at(start, profile=False)
-    step, promise = best_step(loss.problem, here)  # the square of a length, as the filtered data are white
-    if promise <= tolerance**2 * len(step):
-        return here, True
-    return replace(here, values=Cones(loss.problem, start).moved(step), height=here.height + promise), False
+    @property
+    def problem(self) -> Problem:
+        return self._loss.problem
+
+    def at(self, values: Values) -> LossPoint:
+        return self._loss.at(values, profile=False)
 
 
 class _Search:
-    def __init__(self, loss: Loss, start: Values, budget: int) -> None:
+    def __init__(self, loss: Loss, start: LossPoint) -> None:
         self.loss, self.space = loss, loss.problem.space
         self.names = [name for name in self.space.free if name in self.space.model.shape_names]
         self.places = [self.space.free.index(name) for name in self.names]
-        self.best, self.budget = loss.at(start), budget - 1
+        self.best, self.budget, self._last_distance = start, _BUDGET - 1, 0.0
 
     def distance(self) -> float:
+        return self._next_step()[1]
+
+    def is_short(self) -> bool:
+        """Say whether one more step will end at the top. The scatter of the groups' scores widens a standard error."""
+        step, length = self._next_step()
+        if not self.loss.is_conditional or np.abs(step).max(initial=0) > _SHORT[1]:
+            return False
+        is_contracting = length < _CONTRACTION * self._last_distance
+        return length / np.sqrt(self._overdispersion(step)) < (_SHORT[0] if is_contracting else _NEAR)
+
+    def _next_step(self) -> tuple[np.ndarray, float]:
         slope, curvature = self._quadratic()
         step = best_in_box(curvature, slope, *self.space.room(self.best.values, self.names))
-        return float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
+        return step, float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
+
+    def _overdispersion(self, step: np.ndarray) -> float:
+        """Return by how much the score along a step scatters more between the groups than the model says, or 1."""
+        point, whole = self.best, np.zeros(len(self.space.free))
+        linear, following = self._following()
+        whole[self.places], whole[linear] = step, -step @ following
+        expected = 2 * point.mean_weight * whole @ point.curvature @ whole
+        return max(float(whole @ point.score_scatter @ whole / expected), 1.0) if expected > 0 else 1.0
+
+    def _following(self) -> tuple[list[int], np.ndarray]:
+        """Return the places of the profiled parameters, and how fast they fall as each searched one grows."""
+        curvature, held = self.best.curvature, self.space.on_bound(self.best.values)
+        linear = [at for at, name in enumerate(self.space.free) if name not in self.names and name not in held]
+        return linear, curvature[np.ix_(self.places, linear)] @ stable_inverse(curvature[np.ix_(linear, linear)])
 
     def gain_over(self, point: LossPoint) -> float:
         return (self.best.height - point.height) / self._unit()
@@ -105,7 +143,7 @@ class _Search:
         if whiten and ((low[moving] < newton) & (newton < high[moving])).all():
             values, vectors = np.linalg.eigh(damped)
             basis[moving] = vectors / np.sqrt(np.maximum(values, 1e-12))
-            reach = 3 * np.abs(basis.T @ slope).max() + 1e-9
+            reach = (10 if self.loss.is_conditional else 3) * np.abs(basis.T @ slope).max() + 1e-9
             # With every variable boxed, L-BFGS-B tries the full step first, which here is the Gauss-Newton one.
             box, low, high = [(-reach, reach)] * basis.shape[1], 2 * low, 2 * high
         else:
@@ -129,7 +167,8 @@ class _Search:
                 point = self._evaluate(trial)
                 now = np.abs(np.linalg.eigvalsh(self._quadratic()[1]))
                 stale = ((now > _STALE * scaled_for) | (_STALE * now < scaled_for)).any()
-                if point is self.best and (stale or self.distance() <= goal):
+                stale |= self.loss.is_conditional and np.abs(self._next_step()[0]).max() > _LONG
+                if point is self.best and (stale or self.distance() <= goal or self.is_short()):
                     raise _Interrupt
             return (origin.height - point.height) / unit, -basis.T @ point.gradient[self.places] / unit
 
@@ -142,7 +181,7 @@ class _Search:
         point = self.loss.at(values)
         self.budget -= 1
         if point.height > self.best.height:
-            self.best = point
+            self._last_distance, self.best = self.distance(), point
         return point
 
     def _unit(self) -> float:
@@ -153,10 +192,8 @@ class _Search:
 
     def _quadratic(self) -> tuple[np.ndarray, np.ndarray]:
         """Return slope and curvature in the searched parameters, with the profiled ones following."""
-        point, places, held = self.best, self.places, self.space.on_bound(self.best.values)
-        linear = [at for at, name in enumerate(self.space.free) if name not in self.names and name not in held]
-        mixed = point.curvature[np.ix_(places, linear)]
-        explained = mixed @ stable_inverse(point.curvature[np.ix_(linear, linear)]) @ mixed.T
+        point, places, (linear, following) = self.best, self.places, self._following()
+        explained = following @ point.curvature[np.ix_(places, linear)].T
         own = point.curvature[np.ix_(places, places)]
         curvature = own - explained + 1e-11 * np.diag(np.diag(own))  # the ridge outweighs the subtraction's rounding
         return point.gradient[places] / self._unit(), curvature / self._unit()

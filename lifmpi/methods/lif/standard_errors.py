@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from lifmpi.inference.sandwich import ENOUGH_GROUPS, rescaled, sandwich
-from lifmpi.methods.lif.bins import BinGroup
+from lifmpi.methods.lif.groups import BinGroup
 from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.methods.settings import LIF
 from lifmpi.model.covariance import Covariance
@@ -26,11 +26,9 @@ _PARTS = 8
 
 def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
     plan = loss.plan
-    if loss.is_conditional and plan.are_disjoint and plan.common_weight:
-        # The filtered data are white, so J = 2 Σ w² ⟨∂K, ∂K⟩.
-        observed = point.score_scatter if plan.are_whole else None
-        return sandwich(point.curvature, 2 * plan.common_weight * point.curvature, observed)
-    compact = not settings.has_own_bins and settings.binning in ("spatial", "rectangular")
+    if loss.is_white:  # so J = 2 Σ w² ⟨∂K, ∂K⟩
+        return sandwich(point.curvature, 2 * point.mean_weight * point.curvature, point.score_scatter)
+    compact = not settings.has_own_bins and settings._binning() in ("spatial", "rectangular")
     local = _decorrelates(loss, point, settings)
     # Then the scores of compact groups are nearly uncorrelated, and each is a sample of its own.
     samples = plan.count if local and compact and plan.are_disjoint and plan.are_whole else 1
@@ -90,15 +88,15 @@ def _products(
     (fields,) = yield from tree.rows_at(filtered.patch.sites, fields)
     group, tiles = filtered.patch.group, filtered.tiles
     assert isinstance(group, BinGroup)
-    sizes = np.diff(group.bin_starts)
+    sizes = np.diff(group.bins.starts)
     if cut and sizes.max(initial=0) > _LARGEST_UNCUT:
         # Parts are runs of whole tiles, which are compact, as a bin's rows are in the tree's order.
         counts = np.diff(tiles.bin_starts)
-        lengths = np.where(sizes > _LARGEST_UNCUT, counts // _PARTS, counts)
+        lengths = np.where(sizes > _LARGEST_UNCUT, np.maximum(counts // _PARTS, 1), counts)
         runs = [np.arange(*span) for span in zip(tiles.bin_starts[:-1], tiles.bin_starts[1:], lengths, strict=True)]
         tiles = dataclasses.replace(
             tiles,
             bin_starts=np.concatenate([*runs, tiles.bin_starts[-1:]]).astype(np.int32),
-            bin_weights=np.repeat(tiles.bin_weights, [len(run) for run in runs]),
+            bins=dataclasses.replace(tiles.bins, weights=np.repeat(tiles.bins.weights, [len(run) for run in runs])),
         )
     return dataclasses.replace(filtered, tiles=tiles).products(covariance, fields)

@@ -1,13 +1,17 @@
-"""The hot loop, which forms and multiplies the matrices of `tiles.py` for one pair of tiles at a time."""
+"""The hot loop, which forms and multiplies the matrices of `tiles.py` for one pair of tiles at a time.
+
+With Γ the variograms between the two tiles' sites, and A and B their filter rows, it forms A Γ for a strip of Γ's
+columns at a time, transposes that, and applies B. A *table* has one vector for each site, and a *band* of sixteen
+rows or columns takes two tables for each matrix. So every coefficient that is read serves several vectors.
+"""
 
 import numpy as np
 
-from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, inlined, kernel
-from lifmpi.linalg.lanes import LANES, float_at, fma, gather, int_at, load, scatter, spread, store
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Shorts2, inlined, kernel
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, store, transposed
 from lifmpi.model.blocks import Terms, fill, place, tag_row, weigh
 
-TILE = 64
-BLOCK = TILE * LANES  # eight rows of one tile against all rows of the other
+BAND = 2 * LANES
 _ROOT_HALF = 0.5**0.5
 
 
@@ -16,134 +20,233 @@ def _place(
     terms: tuple, points: np.ndarray, sites: np.ndarray, origin: int, offsets: np.ndarray, places: np.ndarray
 ) -> None:
     dim, columns = terms[0].shape[2], points.shape[1]
-    for at in range(sites.size):
-        site = int_at(sites, at) * columns
-        for tag in range(columns - dim):
-            places[np.uint64(tag_row(terms) + tag), np.uint64(at)] = float_at(points, site + dim + tag)
-        for axis in range(dim):
-            offset = float_at(points, site + axis) - float_at(points, origin * columns + axis)
-            offsets[np.uint64(axis), np.uint64(at)] = offset
+    for axis in range(dim):
+        centre = float_at(points, origin * columns + axis)
+        for at in range(sites.size):
+            offsets[np.uint64(axis), np.uint64(at)] = float_at(points, int_at(sites, at) * columns + axis) - centre
+    for tag in range(columns - dim):
+        for at in range(sites.size):
+            value = float_at(points, int_at(sites, at) * columns + dim + tag)
+            places[np.uint64(tag_row(terms) + tag), np.uint64(at)] = value
     place(terms, offsets, sites.size, places)
 
 
 @inlined
+def _add_pair(source: np.ndarray, at: int, coefficient: float, sums: tuple) -> tuple[Lanes, Lanes]:
+    return fma(load(source, at), coefficient, sums[0]), fma(load(source, at + source.shape[1]), coefficient, sums[1])
+
+
+@inlined
+def _store_pair(target: np.ndarray, at: int, sums: tuple) -> None:
+    store(target, at, sums[0])
+    store(target, at + target.shape[1], sums[1])
+
+
+@inlined
+def _filter_two_rows(tile: tuple, rows: tuple, last: int, source: tuple, target: tuple, has_four: bool) -> None:
+    """Apply them to two tables, or four. Two rows at a time hide the latency of the sums."""
+    (index, coefficients, members), (tables, start), (out, to), width = tile, source, target, tile[0].shape[1]
+    upper, lower, further = int_at(members, rows[0]) * width, int_at(members, rows[1]) * width, 2 * tables.shape[1]
+    one = two = three = four = spread(0.0), spread(0.0)
+    for entry in range(width):
+        first = start + min(int_at(index, rows[0] * width + entry), last) * LANES
+        second = start + min(int_at(index, rows[1] * width + entry), last) * LANES
+        a, b = float_at(coefficients, upper + entry), float_at(coefficients, lower + entry)
+        one, two = _add_pair(tables, first, a, one), _add_pair(tables, second, b, two)
+        if has_four:
+            three, four = _add_pair(tables, first + further, a, three), _add_pair(tables, second + further, b, four)
+    _store_pair(out, to + rows[0] * LANES, one)
+    _store_pair(out, to + rows[1] * LANES, two)
+    if has_four:
+        _store_pair(out, to + 2 * out.shape[1] + rows[0] * LANES, three)
+        _store_pair(out, to + 2 * out.shape[1] + rows[1] * LANES, four)
+
+
+@inlined
 def _filter(
-    index: np.ndarray,
-    coefficients: np.ndarray,
-    first_row: int,
-    last_row: int,
-    source: np.ndarray,
-    source_at: int,
-    count: int,
-    target: np.ndarray,
-    target_at: int,
-    block_stride: int,
+    tile: tuple, rows: tuple, last: int, source: np.ndarray, source_at: int, target: np.ndarray, target_at: int
 ) -> None:
-    """Apply rows to `count` tables of one vector per site. With a `block_stride` the results are transposed."""
-    width = index.shape[1]
-    for matrix in range(0, count, 2):
-        one, paired = source_at + matrix * source.shape[1], matrix + 1 < count
-        two = one + source.shape[1]
-        for row in range(first_row, last_row):
-            first, second = spread(0.0), spread(0.0)
-            if paired:
-                for entry in range(row * width, (row + 1) * width):
-                    at, coefficient = int_at(index, entry) * LANES, float_at(coefficients, entry)
-                    first = fma(load(source, one + at), coefficient, first)
-                    second = fma(load(source, two + at), coefficient, second)
+    """Apply a run of a tile's rows to each table of `source`. Sites past the `last` count as that one."""
+    for table in range(0, len(source), 4):
+        tables, out = (source, source_at + table * source.shape[1]), (target, target_at + table * target.shape[1])
+        for row in range(rows[0], rows[1], 2):
+            both = row, min(row + 1, rows[1] - 1)
+            if table + 2 < len(source):
+                _filter_two_rows(tile, both, last, tables, out, True)
             else:
-                for entry in range(row * width, (row + 1) * width):
-                    first = fma(load(source, one + int_at(index, entry) * LANES), float_at(coefficients, entry), first)
-            at = target_at + matrix * target.shape[1]
-            if block_stride:
-                at += (row >> 3) * block_stride + (row & 7)
-                scatter(target, at, LANES, first)
-                if paired:
-                    scatter(target, at + target.shape[1], LANES, second)
-            else:
-                store(target, at + row * LANES, first)
-                if paired:
-                    store(target, at + target.shape[1] + row * LANES, second)
+                _filter_two_rows(tile, both, last, tables, out, False)
 
 
 @inlined
-def _clear(array: np.ndarray, first_matrix: int, last_matrix: int, start: int, length: int) -> None:
-    for matrix in range(first_matrix, last_matrix):
-        for at in range(start, start + length, LANES):
-            store(array, matrix * array.shape[1] + at, spread(0.0))
+def _clear(tables: np.ndarray, at: int, first: int, last: int) -> None:
+    """Zero a run of vectors in each table."""
+    for table in range(len(tables)):
+        for vector in range(first, last):
+            store(tables, table * tables.shape[1] + at + vector * LANES, spread(0.0))
 
 
 @inlined
-def _filter_variograms(
-    index: np.ndarray,
-    coefficients: np.ndarray,
-    sites: int,
-    other_sites: int,
-    same: bool,
-    terms: tuple,
-    weighing: np.ndarray,
-    places: np.ndarray,
-    other_places: np.ndarray,
-    layers: np.ndarray,
-    strip: np.ndarray,
-    half: np.ndarray,
+def _fill_strip(
+    terms: tuple, weighing: np.ndarray, places: tuple, start: int, sites: int, same: bool, work: tuple
 ) -> None:
-    """Set `half` to A Γ, eight columns at a time. Within one tile Γ = L + Lᵀ, and A L is enough."""
-    room, fields, rows = places.shape[1], len(strip), len(index)
-    first_row, farthest = 0, -1
-    for start in range(0, other_sites, LANES):
-        run = start if same else 0, sites
-        fill(terms, other_places, start, places, run, False, layers, 0, layers.shape[1])
-        weigh(terms, weighing, other_places, start, places, run, layers, strip)
-        if same:
-            for field in range(fields):
-                for site in range(start, min(start + LANES, sites)):
-                    at = field * strip.shape[1] + site * LANES
-                    store(strip, at, load(strip, at) * 0.5)
-            # Sites are numbered as they first appear, so the early rows touch none from here on.
-            while farthest < start:
-                for entry in range(first_row * index.shape[1], (first_row + 1) * index.shape[1]):
-                    farthest = max(farthest, int_at(index, entry))
-                first_row += 1
-        skipped = max(first_row - 1, 0)
-        for block in range(0, rows, LANES):
-            if block < skipped or block + LANES > rows:
-                _clear(half, 0, fields, block * room + start * LANES, LANES * LANES)
-        _filter(index, coefficients, skipped, rows, strip, 0, fields, half, start * LANES, room * LANES)
-        if same:
-            _clear(strip, 0, fields, start * LANES, LANES * LANES)
+    """Evaluate a band of Γ's columns. Within one tile Γ = L + Lᵀ, and L is enough."""
+    (own_places, other_places), (layers, strip) = places, work
+    for part in range(2):
+        first, length = start + part * LANES, strip.shape[1] // 2
+        run, to = (first if same else 0, sites), part * length
+        fill(terms, other_places, first, own_places, run, False, layers, to, layers.shape[1])
+        weigh(terms, weighing, other_places, first, own_places, run, layers, strip, to)
+        for field in range(len(strip) if same else 0):
+            at = field * strip.shape[1] + to
+            for site in range(max(first - BAND, 0), min(first, sites)):
+                store(strip, at + site * LANES, spread(0.0))
+            for site in range(first, min(first + LANES, sites)):
+                store(strip, at + site * LANES, load(strip, at + site * LANES) * 0.5)
 
 
 @inlined
-def _add_products(entries: np.ndarray, start: int, stop: int, weight: float, gram: np.ndarray) -> None:
-    for one in range(len(entries)):
-        for other in range(min(one + 1, len(entries) - 1)):
-            products = spread(0.0)
-            for at in range(start * LANES, stop * LANES, LANES):
-                first, second = load(entries, one * entries.shape[1] + at), load(entries, other * entries.shape[1] + at)
-                products = fma(first, second, products)
+def _first_product(
+    tile: tuple, reaches: np.ndarray, start: int, strip: np.ndarray, staged: np.ndarray, half: np.ndarray, room: int
+) -> None:
+    """Set a band of the columns of `half` to A times the strip, for the bands of rows that reach so far."""
+    rows = len(tile[0])
+    for top in range(0, rows, BAND):
+        if int_at(reaches, top // BAND) <= start:
+            continue
+        count = min(rows - top, BAND)
+        _filter(tile, (top, top + count), room, strip, 0, staged, -top * LANES)
+        _clear(staged, 0, count, BAND)
+        for table in range(len(strip)):
+            for part in range(2):
+                columns = transposed(staged, table * staged.shape[1] + part * LANES * LANES)
+                to = ((table & ~1) + part) * half.shape[1] + (top // BAND * room + start + (table & 1) * LANES) * LANES
+                for column in range(LANES):
+                    store(half, to + column * LANES, columns[column])
+
+
+@inlined
+def _scatter_noise(
+    tile: tuple, sites: np.ndarray, top: int, position: np.ndarray, diagonals: np.ndarray, tables: np.ndarray
+) -> None:
+    """Subtract a band of the rows of A D from the tables, for each diagonal D."""
+    (index, coefficients, members), width, count = tile, tile[0].shape[1], diagonals.shape[1]
+    for diagonal in range(count):
+        for row in range(top, min(top + BAND, len(index))):
+            table, own = np.uint64(2 * diagonal + (row >> 3 & 1)), int_at(members, row) * width
+            for entry in range(width):
+                site = int_at(sites, int_at(index, row * width + entry))
+                if int_at(position, site) >= 0:
+                    share = float_at(coefficients, own + entry) * float_at(diagonals, site * count + diagonal)
+                    tables[table, np.uint64(int_at(position, site) * LANES + (row & 7))] -= share
+
+
+@inlined
+def _describe_rows(tile: tuple, filtered: np.ndarray, labels: np.ndarray, out: np.ndarray) -> None:
+    """Store each row's sum, its filtered data and its labels, in rows of `out`. Zeros fill the last band."""
+    (index, coefficients, members), width, replicates = tile, tile[0].shape[1], filtered.shape[1]
+    for row in range(len(index)):
+        member, total = int_at(members, row), 0.0
+        for entry in range(width):
+            total += float_at(coefficients, member * width + entry)
+        out[0, row] = total
+        for replicate in range(replicates):
+            out[1 + replicate, row] = float_at(filtered, member * replicates + replicate)
+        for level in range(labels.shape[1] if len(labels) else 0):
+            out[1 + replicates + level, row] = labels[row, level]
+    for row in range(len(index), -(-len(index) // BAND) * BAND):
+        for part in range(len(out)):
+            out[part, row] = 0.0
+
+
+@inlined
+def _block_at(whole: np.ndarray, matrix: int, row: int, size: int) -> int:
+    """Return where the vectors begin that hold eight rows of a matrix, one for each of `size` columns."""
+    return (2 * matrix + (row >> 3 & 1)) * whole.shape[1] + row // BAND * size * LANES
+
+
+@inlined
+def _add_mirror_image(whole: np.ndarray, fields: int, top: int, columns: int, size: int) -> None:
+    for field in range(fields):
+        for start in range(top, columns, LANES):
+            mirrored = transposed(whole, _block_at(whole, field, start, size) + top * LANES)
+            at = _block_at(whole, field, top, size) + start * LANES
+            for column in range(LANES):
+                store(whole, at + column * LANES, load(whole, at + column * LANES) + mirrored[column])
+
+
+@inlined
+def _form_entries(
+    whole: np.ndarray, constants: np.ndarray, described: tuple, top: int, run: tuple, same: bool, entries: np.ndarray
+) -> None:
+    """Store eight rows of each matrix, and then of y yᵀ, scaled so that their products count each pair rightly.
+
+    An entry stands for its mirror image too, except in a block on the diagonal. One whose two rows share a label
+    does not count. The last row of `entries` takes these scales.
+    """
+    (left, right, replicates, levels), stride = described, entries.shape[1]
+    size, data, scales = left.shape[1], len(constants) * stride, (len(constants) + 1) * stride
+    for column in range(run[0], run[1]):
+        scale, value = spread(_ROOT_HALF if same and column < top + LANES else 1.0), spread(0.0)
+        for part in range(1 + replicates, 1 + replicates + levels):
+            gap = load(left, part * size + top) - float_at(right, part * size + column)
+            scale = if_greater(gap * gap, 0.0, scale, 0.0)
+        for part in range(1, 1 + replicates):
+            value = fma(load(left, part * size + top), float_at(right, part * size + column), value)
+        store(entries, scales + column * LANES, scale)
+        store(entries, data + column * LANES, value * scale * (1.0 / replicates))
+    for matrix in range(len(constants)):
+        at, sums = _block_at(whole, matrix, top, size), load(left, top) * float_at(constants, matrix)
+        for column in range(run[0], run[1]):
+            value = sums * float_at(right, column) - load(whole, at + column * LANES)
+            store(entries, matrix * stride + column * LANES, value * load(entries, scales + column * LANES))
+
+
+@inlined
+def _add_products(entries: np.ndarray, run: tuple, weight: float, gram: np.ndarray) -> None:
+    """The run of columns has an even length."""
+    stride = entries.shape[1]
+    for one in range(len(gram)):
+        for other in range(min(one + 1, len(gram) - 1)):
+            even, odd = spread(0.0), spread(0.0)
+            for at in range(run[0] * LANES, run[1] * LANES, 2 * LANES):
+                even = fma(load(entries, one * stride + at), load(entries, other * stride + at), even)
+                odd = fma(load(entries, one * stride + at + LANES), load(entries, other * stride + at + LANES), odd)
             at = one * gram.shape[1] + other * LANES
-            store(gram, at, fma(products, weight, load(gram, at)))
+            store(gram, at, fma(even + odd, weight, load(gram, at)))
 
 
 @inlined
 def _add_forms(
-    entries: np.ndarray, column: int, left: np.ndarray, right: np.ndarray, weight: float, out: np.ndarray
+    entries: np.ndarray, first: int, left: np.ndarray, right: np.ndarray, weight: float, out: np.ndarray
 ) -> None:
-    count = left.shape[1]
-    for matrix in range(len(out)):
-        for probe in range(0, count, LANES):
-            partial = spread(0.0)
-            for lane in range(len(left)):
-                entry = float_at(entries, matrix * entries.shape[1] + column * LANES + lane)
-                partial = fma(load(left, lane * count + probe), entry, partial)
-            at = matrix * count + probe
-            store(out, at, fma(partial * weight, load(right, column * count + probe), load(out, at)))
+    count, stride = left.shape[1], entries.shape[1]
+    for column in range(first, len(right)):
+        for matrix in range(len(out)):
+            for probe in range(0, count, LANES):
+                partial = spread(0.0)
+                for lane in range(len(left)):
+                    entry = float_at(entries, matrix * stride + column * LANES + lane)
+                    entry *= float_at(entries, (len(entries) - 1) * stride + column * LANES + lane)
+                    partial = fma(load(left, lane * count + probe), entry, partial)
+                at = matrix * count + probe
+                store(out, at, fma(partial * weight, load(right, column * count + probe), load(out, at)))
+
+
+@inlined
+def _find_reaches(index: np.ndarray, same: bool, sites: int, reaches: np.ndarray) -> None:
+    """Find how many of Γ's columns each band of rows needs. Within one tile those end with the band's own sites."""
+    furthest = 0
+    for top in range(0, len(index), BAND):
+        for entry in range(top * index.shape[1], min(top + BAND, len(index)) * index.shape[1]):
+            furthest = max(furthest, int_at(index, entry))
+        reaches[top // BAND] = (furthest // LANES + 1) * LANES if same else sites
 
 
 @kernel
 def accumulate(
-    index: Ints2,
+    index: Shorts2,
+    members: Ints,
+    labels: Floats2,
     sites: Ints,
     site_starts: Ints,
     row_starts: Ints,
@@ -160,100 +263,71 @@ def accumulate(
     constants: Floats,
     weighing: Floats2,
     position: Ints,
+    reaches: Ints,
     offsets: Floats2,
     places: Floats2,
     other_places: Floats2,
     layers: Floats2,
     strip: Floats2,
+    strip_tables: Floats2,
+    staged: Floats2,
     half: Floats2,
+    noise: Floats2,
     whole: Floats2,
     entries: Floats2,
     left: Floats2,
+    right: Floats2,
     gram: Floats2,
     quadratic_forms: Floats2,
 ) -> None:
-    """In variograms, A C Aᵀ = s sᵀ - A Γ Aᵀ with s the rows' sums, so `half` and `whole` hold each matrix negated."""
-    room, fields, matrices, replicates = places.shape[1], len(strip), len(half), filtered.shape[1]
-    width, extras, pair = index.shape[1], matrices - fields, 0
+    """In variograms, A C Bᵀ = s tᵀ - A Γ Bᵀ with s and t the rows' sums, so `whole` holds each matrix negated."""
+    room, size, fields, unlabelled, pair = places.shape[1], left.shape[1], len(strip), len(index) - len(labels), 0
     for number in range(bin_weights.size):
         for other in range(bin_starts[number], bin_starts[number + 1]):
-            other_sites = sites[site_starts[other] : site_starts[other + 1]]
             begin, end = row_starts[other], row_starts[other + 1]
-            other_index, other_coefficients, columns = index[begin:end], coefficients[begin:end], end - begin
+            other_tile, columns = (index[begin:end], coefficients, members[begin:end]), end - begin
+            other_sites, padded = sites[site_starts[other] : site_starts[other + 1]], -(-columns // LANES) * LANES
+            levels = labels.shape[1] if begin >= unlabelled else 0
             _place(terms, points, other_sites, other_sites[0], offsets, other_places)
+            _describe_rows(other_tile, filtered, labels[begin - unlabelled :] if levels else labels[:0], right)
             for at in range(other_sites.size):
                 position[other_sites[at]] = at
-            sums = np.empty(TILE)
-            # The tile meets itself first, which leaves its rows' sums for the pairs that follow.
-            for tile in range(other, bin_starts[number] - 1, -1):
-                same, top, rows = tile == other, row_starts[tile], row_starts[tile + 1] - row_starts[tile]
+            for own in range(other, bin_starts[number] - 1, -1):
+                same, first, last = own == other, row_starts[own], row_starts[own + 1]
                 pair += 1
-                if pair % stripes != stripe and not same:
-                    continue
-                own_sites = sites[site_starts[tile] : site_starts[tile + 1]]
-                own_index, own_coefficients = index[top : top + rows], coefficients[top : top + rows]
-                for row in range(-(-rows // LANES) * LANES):
-                    left[0, row] = 0.0
-                    for entry in range(width if row < rows else 0):
-                        left[0, row] += float_at(own_coefficients, row * width + entry)
-                    for replicate in range(replicates):
-                        left[1 + replicate, row] = filtered[top + row, replicate] / replicates if row < rows else 0.0
-                    if same:
-                        sums[row] = left[0, row]
                 if pair % stripes != stripe:
                     continue
+                tile, rows = (index[first:last], coefficients, members[first:last]), last - first
+                own_sites = sites[site_starts[own] : site_starts[own + 1]]
+                if not same:
+                    _place(terms, points, own_sites, other_sites[0], offsets, places)
+                    _describe_rows(tile, filtered, labels[first - unlabelled :] if levels else labels[:0], left)
+                frames = other_places if same else places, other_places
+                described = right if same else left, right, filtered.shape[1], levels
 
-                _place(terms, points, own_sites, other_sites[0], offsets, places)
-                _filter_variograms(
-                    own_index, own_coefficients, own_sites.size, other_sites.size, same, terms, weighing, places,
-                    other_places, layers, strip, half,
-                )  # fmt: skip
-                for block in range(0, rows, LANES):
-                    _clear(half, fields, matrices, block * room, other_sites.size * LANES)
-                    for diagonal in range(extras):
-                        matrix_row, halving = np.uint64(fields + diagonal), 0.5 if same else 1.0
-                        for row in range(block, min(block + LANES, rows)):
-                            for entry in range(row * width, (row + 1) * width):
-                                site = int_at(own_sites, int_at(own_index, entry))
-                                if int_at(position, site) >= 0:
-                                    slot = np.uint64(block * room + int_at(position, site) * LANES + row - block)
-                                    share = float_at(own_coefficients, entry) * halving
-                                    half[matrix_row, slot] -= share * float_at(diagonals, site * extras + diagonal)
-                    _filter(
-                        other_index,
-                        other_coefficients,
-                        0,
-                        columns,
-                        half,
-                        block * room,
-                        matrices,
-                        whole,
-                        block * TILE,
-                        0,
-                    )
-                    _clear(whole, 0, matrices, block * TILE + columns * LANES, (-columns % LANES) * LANES)
+                _find_reaches(tile[0], same, other_sites.size, reaches)
+                for start in range(0, other_sites.size, BAND):
+                    _fill_strip(terms, weighing, frames, start, own_sites.size, same, (layers, strip))
+                    _first_product(tile, reaches, start, strip_tables, staged, half, room)
 
-                # Every entry stands for its mirror image too, except in the blocks on the diagonal.
+                for top in range(0, rows, BAND):
+                    band, reach = top // BAND, int_at(reaches, top // BAND)
+                    _clear(half, band * room * LANES, reach, reach + 1)
+                    _filter(other_tile, (0, columns), reach, half, band * room * LANES, whole, band * size * LANES)
+                    _clear(noise, 0, 0, reach + 1)
+                    _scatter_noise(tile, own_sites, top, position, diagonals, noise)
+                    wanted = top if same else 0, columns
+                    _filter(other_tile, wanted, reach, noise, 0, whole[2 * fields :], band * size * LANES)
+                    _clear(whole, band * size * LANES, columns, padded)
+
                 weight = 2 * bin_weights[number]
-                for block in range(0, rows, LANES):
-                    start = block if same else 0
-                    for column in range(start, columns):
-                        scale = _ROOT_HALF if same and column < block + LANES else 1.0
-                        for matrix in range(matrices):
-                            at = matrix * whole.shape[1]
-                            value = load(whole, at + block * TILE + column * LANES)
-                            if same:
-                                value += gather(whole, at + (column >> 3) * BLOCK + block * LANES + (column & 7), LANES)
-                            base = load(left, block) * (float_at(sums, column) * float_at(constants, matrix))
-                            store(entries, matrix * entries.shape[1] + column * LANES, (base - value) * scale)
-                        value = spread(0.0)
-                        for replicate in range(replicates):
-                            datum = float_at(filtered, (begin + column) * replicates + replicate)
-                            value = fma(load(left, (1 + replicate) * TILE + block), datum, value)
-                        store(entries, matrices * entries.shape[1] + column * LANES, value * scale)
-                        if probes.size:
-                            near = probes[top + block : top + min(block + LANES, rows)]
-                            _add_forms(entries, column, near, probes[begin:end], weight * scale, quadratic_forms)
-                    _add_products(entries, start, columns, weight, gram)
+                for top in range(0, rows, LANES):
+                    run = top if same else 0, padded
+                    _add_mirror_image(whole, fields if same else 0, top, columns, size)
+                    _form_entries(whole, constants, described, top, run, same, entries)
+                    _add_products(entries, run, weight, gram)
+                    if probes.size:
+                        near = probes[first + top : min(first + top + LANES, last)]
+                        _add_forms(entries, run[0], near, probes[begin:end], weight, quadratic_forms)
             for at in range(other_sites.size):
                 position[other_sites[at]] = -1

@@ -11,36 +11,53 @@ import numpy as np
 
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.scratch import aligned
-from lifmpi.methods.lif.tile_kernel import BLOCK, TILE, accumulate
+from lifmpi.methods.lif.tile_kernel import BAND, accumulate
 from lifmpi.model.blocks import AXES
 from lifmpi.model.covariance import Covariance
 from lifmpi.sites.numbering import renumber
 
+TILE = 64  # rows. More would touch too many sites for the cache, unless they are compact
+
+
+@dataclass(frozen=True)
+class Bins:
+    """Sets of a patch's rows. A large bin is held by several patches, each with a stripe of its pairs of tiles."""
+
+    members: np.ndarray  # the rows, bin after bin
+    starts: np.ndarray
+    weights: np.ndarray
+    # For the last so many members, the bins that they have at finer levels. Two that share one are no pair here.
+    labels: np.ndarray
+    tile: int = TILE  # the most rows in one
+    stripe: int = 0
+    stripes: int = 1
+
+    @classmethod
+    def of_runs(cls, starts: np.ndarray, weights: np.ndarray, stripe: int = 0, stripes: int = 1) -> "Bins":
+        return cls(np.arange(starts[-1], dtype=np.int32), starts, weights, np.empty((0, 0)), TILE, stripe, stripes)
+
 
 @dataclass(frozen=True)
 class Tiles:
-    """A patch's bins, cut into runs of at most `TILE` rows, each with its own list of sites."""
+    """Bins that are cut into runs of rows, each with its own list of sites."""
 
-    index: np.ndarray  # (m, k + 1) into the tile's list
+    bins: Bins
+    index: np.ndarray  # (members, k + 1) into the tile's list
     sites: np.ndarray  # the lists, of the patch's sites, one after the other
     site_starts: np.ndarray
     row_starts: np.ndarray
     bin_starts: np.ndarray  # in tiles
-    bin_weights: np.ndarray
-    stripe: int
-    stripes: int
 
     @classmethod
-    def cut(cls, index: np.ndarray, bin_starts: np.ndarray, weights: np.ndarray, stripe: int, stripes: int) -> "Tiles":
-        counts = -(-np.diff(bin_starts) // TILE)
+    def cut(cls, bins: Bins, index: np.ndarray) -> "Tiles":
+        size = min(bins.tile, np.iinfo(np.int16).max // (BAND * index.shape[1]) * BAND)
+        counts = -(-np.diff(bins.starts) // size)
         first_tiles = np.append(0, np.cumsum(counts)).astype(np.int32)
-        starts = np.repeat(bin_starts[:-1] - TILE * first_tiles[:-1], counts) + TILE * np.arange(first_tiles[-1])
-        row_starts = np.append(starts, bin_starts[-1]).astype(np.int32)
-        local, sites, site_starts = renumber(index, row_starts)
-        sites = sites.astype(np.int32)
-        return cls(
-            np.maximum(local, 0, out=local), sites, site_starts, row_starts, first_tiles, weights, stripe, stripes
-        )
+        starts = np.repeat(bins.starts[:-1] - size * first_tiles[:-1], counts) + size * np.arange(first_tiles[-1])
+        row_starts = np.append(starts, bins.starts[-1]).astype(np.int32)
+        local, sites, site_starts = renumber(index.take(bins.members, axis=0), row_starts)
+        local = np.maximum(local, 0).astype(np.int16)
+        return cls(bins, local, sites.astype(np.int32), site_starts, row_starts, first_tiles)
 
 
 def inner_products(
@@ -57,39 +74,48 @@ def inner_products(
     The order is that of `covariance.weights`, and last the mean of y yᵀ over the columns of `filtered`. `probes` has a
     multiple of eight columns.
     """
-    fields = len(covariance.constants)
-    matrices = fields + diagonals.shape[1]
-    room = -(-int(np.diff(tiles.site_starts).max(initial=1)) // LANES) * LANES
-    probes = np.empty((0, 0)) if probes is None else probes
+    bins, fields, extras = tiles.bins, len(covariance.constants), diagonals.shape[1]
+    matrices, described = fields + extras, 1 + filtered.shape[1] + bins.labels.shape[1]
+    room = _in_bands(LANES + np.diff(tiles.site_starts).max(initial=0))
+    size = _in_bands(np.diff(tiles.row_starts).max(initial=1))
+    probes = np.empty((0, 0)) if probes is None else probes.take(bins.members, axis=0)
     gram, forms = np.zeros((matrices + 1, (matrices + 1) * LANES)), np.zeros((matrices, probes.shape[1]))
-    strip = _scratch(fields, room * LANES)
+    strip_tables = _tables(2 * fields, room)
+    strip = strip_tables.reshape(fields, -1)
     accumulate(
         tiles.index,
+        bins.members,
+        bins.labels,
         tiles.sites,
         tiles.site_starts,
         tiles.row_starts,
         tiles.bin_starts,
-        tiles.bin_weights,
-        tiles.stripe,
-        tiles.stripes,
+        bins.weights,
+        bins.stripe,
+        bins.stripes,
         coefficients,
         filtered,
         probes,
         points,
         diagonals,
         covariance.terms,
-        np.append(covariance.constants, np.zeros(diagonals.shape[1])),
+        np.append(covariance.constants, np.zeros(extras)),
         covariance.weighing,
         np.full(len(points), -1, dtype=np.int32),
+        np.empty(size // BAND, np.int32),
         aligned(AXES, room),
         aligned(covariance.place_rows, room),
         aligned(covariance.place_rows, room),
-        _scratch(len(covariance.layers) + 1, room * LANES) if covariance.weighing.size else strip,
+        aligned(len(covariance.layers) + 1, strip.shape[1], zeroed=False) if covariance.weighing.size else strip,
         strip,
-        _scratch(matrices, room * TILE),
-        _scratch(matrices, TILE * TILE),
-        _scratch(matrices + 1, BLOCK),
-        aligned(1 + filtered.shape[1], TILE),
+        strip_tables,
+        _tables(2 * fields, BAND),
+        _tables(2 * fields, room * size // BAND),
+        _tables(2 * extras, room),
+        _tables(2 * matrices, size * size // BAND),
+        _tables(matrices + 2, size),
+        aligned(described, size),
+        aligned(described, size),
         gram,
         forms,
     )
@@ -97,6 +123,10 @@ def inner_products(
     return lower + np.tril(lower, -1).T, forms
 
 
-def _scratch(rows: int, columns: int) -> np.ndarray:
-    """The padding keeps the rows from all mapping to the same cache sets."""
-    return aligned(rows, columns + 3 * LANES, zeroed=False)
+def _in_bands(count: int) -> int:
+    return -(-int(count) // BAND) * BAND
+
+
+def _tables(count: int, vectors: int) -> np.ndarray:
+    """The padding keeps the tables from all mapping to the same cache sets."""
+    return aligned(count, (vectors + 3) * LANES, zeroed=False)

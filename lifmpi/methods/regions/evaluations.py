@@ -15,7 +15,7 @@ from lifmpi.methods.regions.unknowns import Unknowns
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
-from lifmpi.sites.layout import Patch
+from lifmpi.sites.layout import PackedPatch, Patch
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class RegionalPoint:
 
 
 class Evaluator:
-    def __init__(self, likelihood: Likelihood, loss: Loss, partition: Partition, unknowns: Unknowns) -> None:
+    def __init__(self, likelihood: Likelihood, loss: Loss | None, partition: Partition, unknowns: Unknowns) -> None:
         self.problem, self.partition, self.unknowns = likelihood.problem, partition, unknowns
         self._likelihood, self._loss = likelihood, loss
         self.owners = partition.owners
@@ -59,6 +59,7 @@ class Evaluator:
     def lif(self, point: RegionalPoint) -> tuple[float, Slopes]:
         """Return the LIF objective, with the filter built at `point`, and the derivatives of half of it."""
         problem, loss = self.problem, self._loss
+        assert loss is not None
 
         def compute() -> dict[str, Any]:
             local, coefficients = self.unknowns.local(point.position), point.likelihood.coefficients
@@ -87,13 +88,13 @@ class Evaluator:
         return self.problem.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)
 
 
-def _own_covariance(patch: Patch, model: Model, local: list[Values], by: tuple[str, ...]) -> Covariance:
+def _own_covariance(patch: Patch | PackedPatch, model: Model, local: list[Values], by: tuple[str, ...]) -> Covariance:
     assert isinstance(patch.group, RegionGroup)
     return Covariance(model, local[patch.group.region], by)
 
 
 def _moments(
-    patch: Patch, model: Model, local: list[Values], by: tuple[str, ...], neighbours: int, own_means: bool
+    patch: Patch | PackedPatch, model: Model, local: list[Values], by: tuple[str, ...], neighbours: int, own_means: bool
 ) -> Moments:
     return patch_moments(patch, _own_covariance(patch, model, local, by), neighbours, own_means)
 

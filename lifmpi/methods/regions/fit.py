@@ -9,7 +9,7 @@ from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
 from lifmpi.methods.lif.bins import default_bin_size
-from lifmpi.methods.lif.filters import filter_neighbours
+from lifmpi.methods.lif.filters import screening_neighbours
 from lifmpi.methods.lif.loss import Loss
 from lifmpi.methods.regions.evaluations import Evaluator
 from lifmpi.methods.regions.partition import Partition
@@ -28,7 +28,7 @@ LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
 
 
 def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
-    """Both begin with rounds of LIF. Vecchia's goes on to the top of the likelihood, and LIF only if it must."""
+    """LIF goes in rounds, since the filter must follow each region's model. Vecchia's is the likelihood alone."""
     count, lif = _checked_count(problem, settings), settings if isinstance(settings, LIF) else None
     standard = standard_neighbours(problem)
     if not lif:
@@ -36,22 +36,27 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     require_room(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
     problem.has_one_variance = False
     pilot = fit_pilot(problem)
-    neighbours = filter_neighbours(problem, lif, pilot) if lif else min(pilot.neighbours, standard)
+    neighbours = min(lif.neighbours or screening_neighbours(problem, pilot), problem.count - 1) if lif else 0
     require_room(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
     plan, unknowns = partition.plan, Unknowns(problem.space, count)
     likelihood = Likelihood(problem, plan.groups, max(standard, neighbours))
     if lif:
         likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
-    evaluator = Evaluator(likelihood, Loss.conditional(likelihood, plan, neighbours), partition, unknowns)
+    loss = Loss.conditional(likelihood, plan, neighbours, is_kept=True) if lif else None
+    evaluator = Evaluator(likelihood, loss, partition, unknowns)
 
     problem.clock.enter("optimise")
     search = Search(evaluator, pilot.values, settings.penalty, "safeguard" if lif else "vecchia")
-    converged = search.follow_loss()
-    used: dict[str, Any] = {"neighbours": standard}
+    used: dict[str, Any] = {"neighbours": standard, "finished_by": "likelihood"}
+    lif_values = None
     if lif:
-        used = {"filter": lif.filter, "neighbours": neighbours, "safeguarded": not converged, "bins": plan.bins}
-        if not converged:
+        converged, lif_values = search.follow_loss(), search.here.likelihood.values
+        is_finished = lif.finish == "always" or (lif.finish == "auto" and not converged)
+        used = {"filter": lif.filter, "neighbours": neighbours, "binning": "regions", "bins": plan.bins}
+        used |= {"optimiser": "Gauss-Newton in rounds", "safeguarded": is_finished}
+        used["finished_by"] = "likelihood" if is_finished else "lif"
+        if is_finished:
             converged = search.follow_likelihood(max(0.05, 1e-5 * problem.count))
             search.objective = evaluator.lif(search.here)[0]
     else:
@@ -72,6 +77,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         coefficient_covariance=best.coefficient_covariance,
         widening=_widening(best, likelihood.at(pilot.values)),
         objective=search.objective,
+        lif_values=lif_values,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=min(likelihood.gain_over_noise(best), best.log_likelihood - uncorrelated.log_likelihood),
         warnings=_bound_warnings(problem, unknowns.varying, local),

@@ -7,7 +7,9 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import to_points
 from lifmpi.inference.problem import Problem
-from lifmpi.methods.lif.bins import BinGroup, Plan, assigned, own_coords
+from lifmpi.methods.lif.bins import own_coords
+from lifmpi.methods.lif.groups import BinGroup, Plan, assigned
+from lifmpi.methods.lif.tiles import Bins
 from lifmpi.runtime.routing import Route, owners
 from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.bins import compact_parts, equal_parts, from_labels, part_at, spatial_bins
@@ -115,7 +117,7 @@ def _groups(
     def grouped(rows: np.ndarray) -> tuple[int, RegionGroup, np.ndarray]:
         bins, number = _bins(points[rows], priority[rows], bin_size), int(numbers[rows[0]])
         ordered, starts = sites[rows[np.concatenate(bins)]], np.cumsum([0, *map(len, bins)])
-        group = RegionGroup(ordered, None, starts, np.ones(len(bins)), region=int(regions[number]))
+        group = RegionGroup(ordered, None, Bins.of_runs(starts, np.ones(len(bins))), region=int(regions[number]))
         return number, group, _sums(coords[rows], observations.lonlat)
 
     made = team.on_own(grouped, from_labels(numbers))

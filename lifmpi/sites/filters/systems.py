@@ -9,7 +9,7 @@ from lifmpi.linalg.triangles import dot, row_start
 _ABSENT = 1e60  # the noise of a neighbour that is not there
 # Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
 # outweigh rounding, and the look-up table's error, which for such a model grows as v⁴.
-_ROUNDING, _TABLE_ERROR = 1e-13, 2e-9
+_ROUNDING, TABLE_ERROR = 1e-13, 2e-9
 _LEAST_VARIANCE = 1e-40
 
 
@@ -80,7 +80,7 @@ def left_over(matrix: np.ndarray, diagonal: np.ndarray, row: int, known: int) ->
         entry = load(matrix, p)
         explained = fma(entry, entry, explained)
     size = if_greater(before, 1.0, 1.0, before)
-    floor = fma(before, fma(size * size * size, _TABLE_ERROR, _ROUNDING), _LEAST_VARIANCE)
+    floor = fma(before, fma(size * size * size, TABLE_ERROR, _ROUNDING), _LEAST_VARIANCE)
     pivot = before - explained + floor
     return if_greater(pivot, floor, pivot, floor), floor
 
