@@ -1,6 +1,7 @@
 """A method's input, for tests that look inside a fit."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 from scipy import fft
@@ -17,6 +18,7 @@ from lifmpi.model.joint import model_of
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 
+NORMAL = SimpleNamespace(has_heavy_tails=False)  # all that bins need to know of a pilot
 SIDE, COUNT = 512, 32_000
 
 
@@ -55,10 +57,10 @@ def problem_of(
 
 def loss_for(problem, settings, pilot, neighbours, filter_neighbours):
     """Return the LIF loss of these settings, which keeps its filter, and its likelihood."""
-    plan = plan_bins(problem, settings, filter_neighbours)
+    plan = plan_bins(problem, settings, NORMAL, filter_neighbours)
     likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
-        return Loss.conditional(likelihood, plan, filter_neighbours, is_kept=True), likelihood
+        return Loss.conditional(likelihood, plan, filter_neighbours), likelihood
     return Loss.with_rows(problem, plan, fixed_filter(problem, settings, pilot)[0]), likelihood
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from lifmpi.inference.ascent import FisherScoring, climb, shortened
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.objective import Objective
+from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import sandwich
 from lifmpi.linalg.quadratic import stable_inverse
@@ -16,7 +17,9 @@ _MISS = 0.3  # in standard errors. A step misses the top by about its length tim
 _STEEPEST = 8.0
 
 
-def likelihood_top(likelihood: Likelihood, start: Evaluation, reported: int, stage: str, short: float = 0) -> Estimate:
+def likelihood_top(
+    likelihood: Likelihood, pilot: Pilot, start: Evaluation, reported: int, stage: str, short: float = 0
+) -> Estimate:
     """Climb from a point with derivatives. The log-likelihood that is `reported` has so many neighbours.
 
     A straight step that promises less than `short` units is the last, and is taken without asking for the slope at
@@ -32,7 +35,7 @@ def likelihood_top(likelihood: Likelihood, start: Evaluation, reported: int, sta
     problem.clock.enter("uncertainty")
     guide, covariance = end if is_reported else last, sandwich(last.fisher, last.fisher, last.score_scatter)
     result = Estimate(end.values, guide.coefficients, converged, covariance, objective=guide.height)
-    result.log_likelihood, result.gain_over_noise = end.log_likelihood, likelihood.gain_over_noise(end)
+    result.log_likelihood, result.gain_over_noise = end.log_likelihood, pilot.gain_over_noise(likelihood, end)
     guide.describe_mean(result)
     return result
 

@@ -5,7 +5,7 @@ With a the conditional row of a site and e = aᵀ(y - Xβ), the site contributes
 
 import copy
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
-from lifmpi.sites.layout import Group, compact_groups, thrifty_patch
+from lifmpi.sites.layout import Group, PackedPatch, Patch, compact_groups, thrifty_patch
 
 _MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
@@ -106,6 +106,12 @@ class Likelihood:
         other.problem = problem
         return other
 
+    def unweighted(self) -> "Likelihood":
+        """Return that of the same rows, each counting once."""
+        other = copy.copy(self)
+        other.patches = self.problem.team.derive(_unweighted, self.patches)
+        return other
+
     def gain_over_noise(self, best: LikelihoodPoint) -> float:
         """Return how far the log-likelihood lies above the best one without any correlation between sites."""
         problem, model = self.problem, self.problem.model
@@ -122,6 +128,10 @@ class Likelihood:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
         flat = self.at({**widest, model.nugget: 0.0}, 0)
         return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)
+
+
+def _unweighted(patch: Patch | PackedPatch) -> Patch | PackedPatch:
+    return replace(patch, group=Group(patch.group.rows, None))
 
 
 def _rescaling(flat: Evaluation, problem: Problem) -> float:

@@ -4,7 +4,7 @@ Each sampled row keeps its true neighbours, so the pilot sees the short distance
 """
 
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, cached_property
 
 import numpy as np
 
@@ -14,22 +14,28 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbo
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_starts
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.filters.systems import TABLE_ERROR
-from lifmpi.sites.layout import Group
+from lifmpi.sites.layout import Group, PackedPatch, Patch
 from lifmpi.sites.tree import HIDDEN, Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
 _SMOOTH = 1e-3  # the same, above which that error cannot show with any number of neighbours
+_HEAVY = 4.0  # kurtosis. That of normal errors is 3, give or take 0.1 in a sample
+_BEYOND_DOUBT = 100.0  # log-likelihood, of the sample's own rows
+_BY_CHANCE = 4.0  # log-likelihood of the sample's own rows, beside one unit for each parameter
+_SHARP = 0.05  # the same, within which a sharpened pilot is of the top
 _FELT = 0.3  # in log-likelihood
 # The expected log-likelihood that a site may lose against the most neighbours. With the second, the errors of a
 # likelihood's estimates grow by a few percent.
 _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD = 0.012, 0.001
-_LOSS_IF_SCREENED = 0.0005  # what the last rung may add, where the nearest sites screen off the others
 
 
 @dataclass(frozen=True)
@@ -37,22 +43,52 @@ class Pilot:
     values: dict[str, float]
     neighbours: int  # that a conditional filter needs
     thorough: int  # the neighbours with which a likelihood loses next to nothing
-    is_screened: bool  # whether distant neighbours add nothing, as in a rough field
     coefficients: np.ndarray
     sampled: Likelihood
     weight: float  # the sites that a sampled row stands for, on average
-    point: Evaluation | None = None  # of the sample at the `values`, with all neighbours and derivatives
+    point: Evaluation  # of the sample at or near the `values`, with all its neighbours
+
+    @cached_property
+    def has_heavy_tails(self) -> bool:
+        """Whether the sample's standardised errors are far from normal, as where a field is rougher in places."""
+        problem = self.sampled.problem
+        given = problem.covariance(self.values), self.coefficients, self.neighbours
+
+        def compute() -> dict[str, np.ndarray]:
+            return {"powers": problem.team.stacked(_error_powers, self.sampled.patches, *given)[0].sum(axis=0)}
+
+        count, squares, fourths = problem.journal.recall("tails", self.values, compute)["powers"]
+        return bool(count * fourths > _HEAVY * squares**2)
+
+    def gain_over_noise(self, likelihood: Likelihood, best: Evaluation) -> float:
+        """Return that of all the data, or the sample's estimate of it where that leaves no doubt."""
+        gain = self.sampled.gain_over_noise(self.sampled.at(best.values, self.neighbours)) if self.weight > 1 else 0.0
+        return gain if gain > _BEYOND_DOUBT * self.weight else likelihood.gain_over_noise(best)
+
+    def allows(self, point: Evaluation) -> bool:
+        """Say whether chance could put a point of the sample's likelihood so far below the pilot's."""
+        return bool(
+            self.point.height - point.height < self.weight * (_BY_CHANCE + len(self.sampled.problem.space.free))
+        )
 
     def sharpened(self) -> "Pilot":
-        """Return the pilot after one more step, with the most neighbours.
+        """Return a better pilot of a sample, and its point with derivatives.
 
-        With few, late rows seem to say much about the range. Their weights in a sample make that a large error.
+        Late rows say little about the range, but their weights make a large error of that. Where the model holds, any
+        weights are right, and equal ones are best. Where it does not, a step with the most neighbours still helps.
         """
-        problem, objective = self.sampled.problem, self.sampled.objective("pilot")
-        if self.weight == 1 or not problem.space.free or not np.isfinite((here := objective.at(self.values)).height):
+        problem, weighted = self.sampled.problem, self.sampled.objective("pilot")
+        if self.weight == 1 or not problem.space.free:
             return self
-        there = objective.at(next(shortened(problem, here, best_step(problem, here)[0])))
-        best = there if there.height > here.height else here
+        best = None
+        if not self.has_heavy_tails:
+            equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _ladder(problem)[1]))
+            best = weighted.at(maximise(equal, self.values, _SHARP)[0].values)
+        if best is None or not self.allows(best):
+            best = weighted.at(self.values)
+            if np.isfinite(best.height):
+                there = weighted.at(next(shortened(problem, best, best_step(problem, best)[0])))
+                best = there if there.height > best.height else best
         return replace(self, values=best.values, coefficients=best.coefficients, point=best)
 
 
@@ -92,7 +128,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
             problem.stretch(values, _NEIGHBOURS[-1])
 
     widest = likelihood.at(values)
-    neighbours, thorough, is_screened = _enough_neighbours(likelihood, widest)
+    neighbours, thorough = _enough_neighbours(likelihood, widest)
     if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:
         best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
         values = best.values
@@ -104,9 +140,17 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
         problem.release_mean()
         return fit_pilot(problem, None, fewest, most)
     best, others = best or widest, problem.count - 1
-    return Pilot(
-        values, min(neighbours, others), min(thorough, others), is_screened, best.coefficients, likelihood, weight
-    )
+    counts = min(neighbours, others), min(thorough, others)
+    return Pilot(values, *counts, best.coefficients, likelihood, weight, widest)
+
+
+def _error_powers(
+    patch: Patch | PackedPatch, covariance: Covariance, mean: np.ndarray, neighbours: int
+) -> tuple[list[float]]:
+    patch = patch.opened()
+    rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index, neighbours)
+    squares = apply_rows(rows, patch.index, patch.residuals(mean)) ** 2
+    return ([(patch.weights * (squares**power).mean(axis=1)).sum() for power in range(3)],)
 
 
 def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
@@ -152,16 +196,13 @@ def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
     return _search(likelihood, tolerance) if again else sampled
 
 
-def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> tuple[int, int, bool]:
-    """Return those of a filter and of a likelihood, and whether the nearer ones screen off the rest."""
+def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> list[int]:
+    """Return those of a filter, and of a likelihood."""
     problem = likelihood.problem
     *fewer, most = _ladder(problem)
     loss = cache(lambda count: likelihood.at(widest.values, count).mean_log_sd - widest.mean_log_sd)
-    of_filter, of_likelihood = (
-        next((count for count in fewer if loss(count) < limit), most)
-        for limit in (_LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD)
-    )
-    return of_filter, of_likelihood, of_likelihood < fewer[-1] or loss(fewer[-1]) < _LOSS_IF_SCREENED
+    limits = _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD
+    return [next((count for count in fewer if loss(count) < limit), most) for limit in limits]
 
 
 def _ladder(problem: Problem) -> list[int]:

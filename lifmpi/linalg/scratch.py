@@ -1,5 +1,7 @@
 """Work space for kernels."""
 
+import ctypes
+
 import numpy as np
 
 from lifmpi.linalg.lanes import LANES
@@ -8,5 +10,5 @@ from lifmpi.linalg.lanes import LANES
 def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
     """Return an array in which no vector straddles two cache lines, if `columns` is a multiple of eight."""
     memory = (np.zeros if zeroed else np.empty)(rows * columns + LANES)
-    start = -(memory.__array_interface__["data"][0] // 8) % LANES
+    start = -(ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // 8) % LANES
     return memory[start : start + rows * columns].reshape(rows, columns)

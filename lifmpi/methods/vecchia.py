@@ -26,7 +26,8 @@ def from_pilot(problem: Problem, pilot: Pilot, given: int | None = None) -> Esti
     require_room(problem, problem.count, neighbours, 0)
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
     problem.clock.enter("optimise")
-    result = likelihood_top(likelihood, likelihood.objective("vecchia").at(pilot.values), reported, "vecchia")
+    start = likelihood.objective("vecchia").at(pilot.values)
+    result = likelihood_top(likelihood, pilot, start, reported, "vecchia")
     result.settings = {"neighbours": neighbours, "finished_by": "likelihood"}
     if neighbours != reported:
         result.settings["screening_neighbours"] = max(reported, pilot.neighbours)

@@ -1,4 +1,4 @@
-"""Is the default as accurate as the likelihood at 100,000 sites, and what does accuracy cost?
+"""Are the default and LIF alone as accurate as the likelihood at 100,000 sites, and what does accuracy cost?
 
     mpirun -n 2 python scripts/studies/large.py [plane] [middle] [line] [--replicates 200]
     python scripts/studies/large.py trade --replicates 20
@@ -9,6 +9,7 @@ it on a quiet machine. It needs the `benchmark` extra, and draws docs/images/tra
 
 from replicates import print_table, run_parts  # isort: skip
 
+import sys
 import time
 from pathlib import Path
 
@@ -25,7 +26,7 @@ from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.layout import Layout, compact_groups, conditioning_patch
 from lifmpi.sites.sorting import sort_rows
 
-COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 2026
+COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 1225
 TORUS, CELLS = 3072, 2700  # the unit square has so many cells a side, which leaves 17 ranges to spare
 REFERENCE, CHECKED = 60, 2
 
@@ -66,9 +67,13 @@ def fitted(values, coords, smoothness, nugget, options):
     fix = {"smoothness": smoothness} | ({} if nugget else {"nugget": 0})
     fit, names = lifmpi.estimate(coords, values, fix=fix, **{"threads": 1, **options}), truth_of(smoothness, nugget)
     ends = np.array([fit.intervals[name] or (np.nan, np.nan) for name in names]).T
-    return [[fit.estimates[name] for name in names], *ends], fit.settings.get(
-        "likelihood_neighbours", fit.settings.get("neighbours")
-    )
+    return [[fit.estimates[name] for name in names], *ends], fit.settings["finished_by"] == "lif"
+
+
+def both_ways(*case):
+    """Return the default fit, and that of `--finish never`, which is the same where LIF's estimate stands."""
+    default = fitted(*case, {})
+    return default, default if default[1] else fitted(*case, {"finish": "never"})
 
 
 def scores_of(group, layout, covariance):
@@ -100,11 +105,15 @@ def compared(case, found, reference, truth):
     cells = [
         f"{ratio:.2f} ± {error:.2f} ({share:.1f})" for ratio, error, share in zip(ratios, errors, covered, strict=True)
     ]
-    return [*case, int(np.median([neighbours for _, neighbours in found])), *cells, *[""] * (4 - len(cells))]
+    return [*case, f"{np.mean([stands for _, stands in found]):.0%}", *cells, *[""] * (4 - len(cells))]
 
 
-HEADS = ["Sites", "Smoothness", "Nugget", "Neighbours", "variance", "range", "microergodic", "nugget"]
-TITLE = "RMSE over that of {}, with its standard error (and coverage in %)"
+HEADS = ["Sites", "Smoothness", "Nugget", "LIF stands", "variance", "range", "microergodic", "nugget"]
+
+
+def print_ratios(reference, rows):
+    for name, own in zip(("Default", "LIF alone"), zip(*rows, strict=True), strict=False):
+        print_table(f"{name}: RMSE over that of {reference}, with its standard error (and coverage in %)", HEADS, own)
 
 
 def reference_of(case, smoothness):
@@ -112,7 +121,7 @@ def reference_of(case, smoothness):
 
 
 def middle(spread, replicates):
-    """The same for the 15,000 sites nearest to a corner, where the default can end on the LIF loss."""
+    """The same for the 15,000 sites nearest to a corner, where the likelihood always finishes."""
     plane(spread, replicates, 15_000)
 
 
@@ -126,12 +135,14 @@ def plane(spread, replicates, count=COUNT):
         for (name, cells), field in zip(designs.items(), both, strict=True):
             cases = [(with_noise(field, nugget), cells / CELLS, nugget) for nugget in (0, NOISE)]
             for (fields, coords, nugget), reference in zip(cases, spread(reference_of, cases, smoothness), strict=True):
-                found = spread(fitted, fields, coords, smoothness, nugget, {})
-                rows.append(compared((name, smoothness, nugget), found, reference, truth_of(smoothness, nugget)))
+                ways = zip(*spread(both_ways, fields, coords, smoothness, nugget), strict=True)
+                truth = truth_of(smoothness, nugget)
+                rows.append([compared((name, smoothness, nugget), found, reference, truth) for found in ways])
+                print(*rows[-1], sep="\n", file=sys.stderr)
                 full = {"method": "vecchia", "neighbours": REFERENCE}
                 tops = [one[0] for one, _ in spread(fitted, fields[:CHECKED], coords, smoothness, nugget, full)]
                 gaps.append((tops - reference[:CHECKED]).ravel() / np.tile(reference.std(axis=0), CHECKED))
-    print_table(TITLE.format(f"Vecchia with {REFERENCE} neighbours"), HEADS, rows)
+    print_ratios(f"Vecchia with {REFERENCE} neighbours", rows)
     gaps = np.concatenate(gaps)
     print(f"Whole vecchia fits lie {np.sqrt(np.mean(gaps**2)):.2f} standard errors from the reference.\n")
 
@@ -165,7 +176,7 @@ def on_a_line(number, places, reach, nugget):
     )
     (its_reach, ratio), variance = parameters(best.x), exact_deviance(gaps, values, *parameters(best.x))[1]
     exact = [variance, its_reach, variance / its_reach, *[ratio * variance] * bool(nugget)]
-    return fitted(values, places, 0.5, nugget, {}), exact
+    return both_ways(values, places, 0.5, nugget), exact
 
 
 def line(spread, replicates):
@@ -173,13 +184,15 @@ def line(spread, replicates):
     places, rows = np.cumsum(0.01 + np.random.default_rng(SEED).exponential(0.99, COUNT)), []
     for nugget in (0, NOISE):
         found, exact = zip(*spread(on_a_line, range(replicates), places, 50.0, nugget), strict=True)
-        rows.append(compared(("on a line", 0.5, nugget), found, np.array(exact), truth_of(0.5, nugget, 50.0)))
-    print_table(TITLE.format("the exact likelihood"), HEADS, rows)
+        truth, ways = truth_of(0.5, nugget, 50.0), zip(*found, strict=True)
+        rows.append([compared(("on a line", 0.5, nugget), one, np.array(exact), truth) for one in ways])
+    print_ratios("the exact likelihood", rows)
 
 
 OURS = {
     "the paper's LIF": {str(size): {"filter": "polynomial", "bin_size": size} for size in (64, 256)},
-    "LIF, conditional filter": {str(size): {"bin_size": size} for size in (64, 256)},
+    "LIF, compact bins": {str(size): {"binning": "spatial", "bin_size": size, "finish": "never"} for size in (64, 256)},
+    "LIF, bins in levels": {str(size): {"bin_size": size, "finish": "never"} for size in (32, 64, 256)},
     "vecchia": {str(count): {"method": "vecchia", "neighbours": count} for count in (10, 20, 40)},
     "default": {"": {}},
 }

@@ -64,8 +64,8 @@ FITS = {
     "sps": (lambda: survey(300, replicates=12), {"method": "sps", "blocks": 3, **EXPONENTIAL}),
     "sps, regions": (lambda: survey(240, replicates=12), {"method": "sps", "regions": 2, **EXPONENTIAL}),
 }
-# These are now better estimates of the same quantities: each lies nearer to the top of the likelihood, or to that of one
-# with more neighbours. The paper's filters and the other methods are not among them.
+# These are now better estimates of the same quantities: each lies nearer to the top of the likelihood, or to that of
+# one with more neighbours. The paper's filters and the other methods are not among them.
 IMPROVED = {
     name
     for name, (_, options) in FITS.items()
@@ -134,14 +134,17 @@ def test_improved_results_keep_their_keys_and_their_meaning(name):
     then, now = released(name), CASES[name]()
     assert leaves(then).keys() <= leaves(now).keys() and now["converged"]
     if now["settings"].get("likelihood_neighbours") == 48:  # a model that fits badly, whose top moves with them
-        assert now["estimates"] == pytest.approx(then["estimates"], rel=0.1)
+        assert all(
+            abs(now["estimates"][key] - then["estimates"][key]) < 2 * error
+            for key, error in then["standard_errors"].items()
+        )
     else:
         assert now["log_likelihood"] > then["log_likelihood"] - 0.005 and now["warnings"] == then["warnings"]
         # A point that lies L below the top is within √(2L) standard errors of it.
         reach = np.sqrt(2 * abs(now["log_likelihood"] - then["log_likelihood"])) + 0.1
         for key, error in then["standard_errors"].items():
             assert now["estimates"][key] == pytest.approx(then["estimates"][key], abs=reach * (error or np.inf))
-            assert reach > 0.5 or now["standard_errors"][key] == pytest.approx(error, rel=0.1)
+            assert not error or reach > 0.5 or now["standard_errors"][key] == pytest.approx(error, rel=0.1)
     (mean, sd, *_), (new_mean, new_sd, *_) = then["prediction"], now["prediction"]
     assert np.abs(np.subtract(new_mean, mean).T / sd).max() < 0.05 and new_sd == pytest.approx(sd, rel=0.03)
 

@@ -82,7 +82,7 @@ def test_the_likelihood_finishes_where_it_disagrees(misfit):
 
 
 def test_all_the_data_are_asked_where_the_sample_sees_nothing(misfit, monkeypatch):
-    monkeypatch.setattr(second_opinion, "_CHANCE_IN_SAMPLE", (np.inf, 0))
+    monkeypatch.setattr(second_opinion.SecondOpinion, "is_plausible", True)
     monkeypatch.setattr(second_opinion, "_LARGER", np.inf)
     assert misfit().settings["finished_by"] == "likelihood"
 
@@ -97,8 +97,8 @@ def test_the_errors_of_patchy_data_are_as_wide_as_the_likelihoods(clean):
 
 def test_the_likelihood_finishes_where_it_is_clearly_more_precise(clean, monkeypatch):
     """Tiny bins at one level hold next to nothing about the range."""
-    for name in ("_CHANCE_IN_SAMPLE", "_CHANCE_IN_ALL"):
-        monkeypatch.setattr(second_opinion, name, (np.inf, 0))
+    monkeypatch.setattr(second_opinion.SecondOpinion, "is_plausible", True)
+    monkeypatch.setattr(second_opinion, "_BY_CHANCE", (np.inf, 0))
     fit, alone = (
         lifmpi.estimate(*clean, binning="spatial", bin_size=8, finish=one, **OPTIONS) for one in ("auto", "never")
     )
@@ -139,7 +139,7 @@ def test_a_fit_that_lif_cannot_make_says_so(clean):
 def test_a_filter_that_is_made_anew_gives_the_loss_of_one_that_is_kept(clean):
     problem, values = problem_of(*(part[:3000] for part in clean), "exponential"), dict.fromkeys(NAMES, 0.1)
     kept, likelihood = loss_for(problem, lifmpi.LIF(), None, 24, 24)
-    anew = Loss.conditional(likelihood, kept.plan, 24)
+    anew = Loss.conditional(likelihood, kept.plan, 24, is_kept=False)
     for loss in (kept, anew):
         loss.filter_at(likelihood.at(values))
     assert not hasattr(anew.pieces.held[0], "coefficients") and anew.at(values).height == kept.at(values).height

@@ -3,7 +3,7 @@
 import dense
 import numpy as np
 import pytest
-from problems import bins_of, dense_loss, loss_for, problem_of
+from problems import NORMAL, bins_of, dense_loss, loss_for, problem_of
 
 import lifmpi
 from lifmpi.methods.lif.bins import level_sizes, plan_bins
@@ -58,7 +58,7 @@ def test_bins_in_levels(count, size, filter):
 def test_each_level_parts_the_earliest_quarter_of_the_last_into_compact_bins(count, size):
     problem = problem_of(np.random.default_rng(5).random((count, 2)), np.arange(float(count)), "exponential")
     loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4)[0], problem.layout.tree
-    bins, levels = [sites for _, sites in bins_of(loss)], len(level_sizes(count, 4, size))
+    bins, levels = [sites for _, sites in bins_of(loss)], len(level_sizes(count, 4, NORMAL, size))
     wanted = sum(tree.priority < 0.25**level for level in range(levels))
     assert np.array_equal(np.bincount(np.concatenate(bins)), wanted) and loss.plan.bins == len(bins)
     assert loss.plan.weighted_rows == count and loss.is_white

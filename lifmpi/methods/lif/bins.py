@@ -8,6 +8,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import unwrapped, western_edge
 from lifmpi.data.rows import row_numbers
+from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.groups import BinGroup, Plan, assigned
 from lifmpi.methods.lif.levels import THINNING, level_groups
@@ -24,8 +25,7 @@ from lifmpi.sites.tree import Tree, group_size
 # Pairs of rows within bins that one thread may be asked to go through in an evaluation: about ten minutes' work.
 MAX_PAIRS_A_THREAD = 2e10
 _ENOUGH_GROUPS = 64
-# Up to so many rows, starting Python takes longer than the loss, so larger bins and filters buy accuracy cheaply.
-FEW_ROWS = 200_000
+FEW_ROWS = 200_000  # up to which starting Python takes longer than the loss
 
 
 def default_bin_size(count: int) -> int:
@@ -39,24 +39,36 @@ def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> Pla
     return Plan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
 
 
-def level_sizes(count: int, neighbours: int, given: int | None = None) -> list[int]:
+def is_worth_care(rows: float, pilot: Pilot) -> bool:
+    """Say whether to buy a few percent of accuracy by larger bins and filters.
+
+    That is cheap for few rows. It is futile where the errors have heavy tails, which cost any estimator far more.
+    """
+    return rows <= FEW_ROWS and not pilot.has_heavy_tails
+
+
+def level_sizes(count: int, neighbours: int, pilot: Pilot, given: int | None = None) -> list[int]:
     """Return the size of each level's bins, up to a level that is about one bin.
 
-    A filter with many neighbours reaches far beyond a small bin, so large ones then cost little more.
+    The first level serves the nugget and the smoothness, which show in close pairs. A filter with many neighbours
+    reaches far beyond a small bin, so large ones then cost little more.
     """
     sizes: list[int] = []
     while not sizes or count / THINNING ** (len(sizes) - 1) > 1.5 * sizes[-1]:
-        ample = 256 if sizes and neighbours > 20 else 128
-        sizes.append(given or (ample if count / THINNING ** len(sizes) <= FEW_ROWS else 64))
+        if is_worth_care(count / THINNING ** len(sizes), pilot):
+            sizes.append(given or (256 if sizes and neighbours > 20 else 128))
+        else:
+            sizes.append(given or (64 if sizes else 32))
     return sizes
 
 
-def plan_bins(problem: Problem, settings: LIF, neighbours: int = 0) -> Plan:
-    """The `neighbours` are the conditional filter's."""
+def plan_bins(problem: Problem, settings: LIF, pilot: Pilot | None = None, neighbours: int = 0) -> Plan:
+    """Bins in levels need the `pilot`, and the `neighbours` of a conditional filter."""
     total, own_weights = problem.count, not isinstance(settings.bin_weights, str)
     inverse_size, binning = not own_weights and settings.bin_weights == "inverse-size", settings._binning()
     if binning == "levels":
-        sizes = level_sizes(total, neighbours, settings.bin_size)
+        assert pilot is not None
+        sizes = level_sizes(total, neighbours, pilot, settings.bin_size)
         return Plan.of(problem, *problem.team.jointly(_in_levels, problem.layout.tree, sizes))
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024

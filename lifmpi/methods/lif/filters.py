@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
-from lifmpi.methods.lif.bins import FEW_ROWS, own_coords
+from lifmpi.methods.lif.bins import is_worth_care, own_coords
 from lifmpi.methods.lif.loss import RowMaker
 from lifmpi.methods.settings import LIF
 from lifmpi.model.parameters import Values
@@ -30,11 +30,9 @@ def screening_neighbours(problem: Problem, pilot: Pilot) -> int:
 def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
     """Return how many the conditional filter takes.
 
-    In a smooth field distant neighbours still count. The slight correlations that leaving them out gives the filtered
-    data add up over a bin, and cost the range more than the likelihood's loss suggests.
+    The slight correlations that too few leave in the filtered data add up over a bin, and cost the range some percent.
     """
-    is_worth_more = not pilot.is_screened and problem.count <= FEW_ROWS
-    chosen = max(screening_neighbours(problem, pilot), pilot.thorough * is_worth_more)
+    chosen = max(screening_neighbours(problem, pilot), pilot.thorough * is_worth_care(problem.count, pilot))
     return min(settings.neighbours or chosen, problem.count - 1)
 
 

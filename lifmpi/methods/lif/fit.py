@@ -11,15 +11,16 @@ from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
 from lifmpi.methods import vecchia
-from lifmpi.methods.lif.bins import plan_bins
+from lifmpi.methods.lif.bins import FEW_ROWS, plan_bins
 from lifmpi.methods.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
-from lifmpi.methods.lif.loss import KEPT_NEIGHBOURS, Filtered, Loss, LossPoint
+from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.methods.lif.optimiser import maximise_loss, optimiser_of
 from lifmpi.methods.lif.second_opinion import SMALL_DATA, SecondOpinion, misfit_warnings
 from lifmpi.methods.lif.standard_errors import lif_covariance
 from lifmpi.methods.settings import LIF
 from lifmpi.runtime.errors import InputError
 
+_KEPT_NEIGHBOURS = 12  # a wider filter would add a third or more to the memory of a large fit
 _SHORT = 0.125  # times the root of the number of sites: the log-likelihood that a last, unchecked step may promise
 
 
@@ -52,10 +53,10 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     )
     if is_finished:
         short = 0.0 if is_small else _SHORT * np.sqrt(problem.count)
-        result = likelihood_top(likelihood, opinion.best_start(), standard, "safeguard", short)
+        result = likelihood_top(likelihood, pilot, opinion.best_start(), standard, "safeguard", short)
         used["likelihood_neighbours"] = likelihood.neighbours
     else:
-        result = _as_it_stands(likelihood, optimum, reached, guide or opinion.of_all_data)
+        result = _as_it_stands(likelihood, pilot, optimum, reached, guide or opinion.of_all_data)
         result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
     result.objective, result.lif_values = optimum.height, optimum.values
     if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
@@ -69,13 +70,14 @@ def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> t
     thorough = max(thorough, standard_neighbours(problem))
     if settings.filter == "conditional":
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        plan = plan_bins(problem, settings, neighbours)
-        require_room(problem, plan.rows, max(thorough, neighbours), neighbours * (neighbours <= KEPT_NEIGHBOURS))
+        plan = plan_bins(problem, settings, pilot, neighbours)
+        is_kept = neighbours <= _KEPT_NEIGHBOURS or problem.count <= FEW_ROWS
+        require_room(problem, plan.rows, max(thorough, neighbours), neighbours * is_kept)
         likelihood = Likelihood(problem, plan.groups, max(thorough, neighbours))
-        loss, used = Loss.conditional(likelihood, plan, neighbours), {"neighbours": neighbours}
+        loss, used = Loss.conditional(likelihood, plan, neighbours, is_kept), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
-        plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
+        plan, (make_rows, used) = plan_bins(problem, settings, pilot), fixed_filter(problem, settings, pilot.values)
         likelihood, loss = Likelihood(problem, plan.groups, thorough), Loss.with_rows(problem, plan, make_rows)
         if not problem.team.stacked(_live_rows, loss.pieces)[0].any():
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
@@ -83,13 +85,15 @@ def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> t
     return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
 
 
-def _as_it_stands(likelihood: Likelihood, optimum: LossPoint, converged: bool, guide: Evaluation) -> Estimate:
+def _as_it_stands(
+    likelihood: Likelihood, pilot: Pilot, optimum: LossPoint, converged: bool, guide: Evaluation
+) -> Estimate:
     """Return LIF's own estimate, with the mean of the `guide`."""
     problem = likelihood.problem
     problem.clock.enter("uncertainty")
     there = guide if guide.values == optimum.values else likelihood.at(optimum.values, standard_neighbours(problem))
     result = Estimate(optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
-    result.gain_over_noise = likelihood.gain_over_noise(guide)
+    result.gain_over_noise = pilot.gain_over_noise(likelihood, guide)
     guide.describe_mean(result)
     return result
 

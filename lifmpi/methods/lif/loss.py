@@ -29,10 +29,6 @@ from lifmpi.sites.layout import Layout, PackedPatch, Patch, thrifty_patch
 RowMaker = Callable[[np.ndarray], Errand[tuple[np.ndarray, np.ndarray]]]
 
 
-# A wider conditional filter would double a fit's memory. It is made anew for each evaluation, which adds a third.
-KEPT_NEIGHBOURS = 16
-
-
 @dataclass
 class Filtered:
     """All that a rank keeps of a group of bins."""
@@ -83,12 +79,15 @@ class Loss:
         self._passing, self._is_stale = passing, False
 
     @classmethod
-    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int, is_kept: bool = False) -> "Loss":
-        """Use the likelihood's own patches, which were made from the same groups."""
+    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int, is_kept: bool = True) -> "Loss":
+        """Use the likelihood's own patches, which were made from the same groups.
+
+        A filter that is not kept is made anew for each evaluation, which then takes about a third longer.
+        """
         problem, team, patches = likelihood.problem, likelihood.problem.team, likelihood.patches
         if plan.coarse:
             patches = team.joined(patches, team.derive(thrifty_patch, plan.coarse, problem.layout, neighbours))
-        if neighbours > KEPT_NEIGHBOURS and not is_kept:
+        if not is_kept:
             return cls(problem, plan, patches, True, neighbours)
         return cls(problem, plan, team.derive(_tiled, patches, neighbours), True)
 

@@ -19,6 +19,7 @@ _SHORT = 0.7, 0.2  # the most that a last step may be, in standard errors and in
 _STEPS_A_SCALING = 6
 _STALE = 2.0  # change of the curvature that calls for a new scaling
 _CONTRACTION = 0.3  # and as a share of the step before. On data that the model misfits, steps shrink more slowly
+_HIDDEN = 2.0  # standard errors from the top, which rounding can hide
 _LONG = 0.5  # a step over which secants say little, so that a fresh scaling does better
 _NEAR = 0.1  # standard errors from the optimum, within which a search may end for lack of progress
 
@@ -46,6 +47,8 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
     while search.distance() > goal and search.budget:
         before = search.best
         stayed_inside = search.step_to_edge() or search.run(goal, whiten)
+        if search.is_stuck:
+            return search.best, True
         if search.best is not before and search.is_short():
             step, promise = best_step(loss.problem, search.best)
             values = next(shortened(loss.problem, search.best, step))
@@ -71,6 +74,8 @@ class _Unprofiled(Objective[LossPoint]):
 
 
 class _Search:
+    is_stuck = False  # whether a short step has failed, so that rounding in a nearly singular model hides the top
+
     def __init__(self, loss: Loss, start: LossPoint) -> None:
         self.loss, self.space = loss, loss.problem.space
         self.names = [name for name in self.space.free if name in self.space.model.shape_names]
@@ -168,7 +173,7 @@ class _Search:
                 now = np.abs(np.linalg.eigvalsh(self._quadratic()[1]))
                 stale = ((now > _STALE * scaled_for) | (_STALE * now < scaled_for)).any()
                 stale |= self.loss.is_conditional and np.abs(self._next_step()[0]).max() > _LONG
-                if point is self.best and (stale or self.distance() <= goal or self.is_short()):
+                if self.is_stuck or point is self.best and (stale or self.distance() <= goal or self.is_short()):
                     raise _Interrupt
             return (origin.height - point.height) / unit, -basis.T @ point.gradient[self.places] / unit
 
@@ -182,6 +187,9 @@ class _Search:
         self.budget -= 1
         if point.height > self.best.height:
             self._last_distance, self.best = self.distance(), point
+        elif self.loss.is_conditional and self.distance() < _HIDDEN:
+            step = self.space.vector(values, self.names) - self.space.vector(self.best.values, self.names)
+            self.is_stuck = bool(np.abs(step).max() < _SHORT[1])
         return point
 
     def _unit(self) -> float:

@@ -19,8 +19,7 @@ from lifmpi.runtime.cautions import Caution
 
 SMALL_DATA = 30_000  # sites up to which the likelihood's last steps cost nothing that anyone would notice
 _LARGER = 1.08  # times the likelihood's standard error, from which on LIF's is clearly larger
-# Chance alone sets two estimators' optima apart. In log-likelihood it may cost a constant and so much a parameter:
-_CHANCE_IN_SAMPLE, _CHANCE_IN_ALL = (4.0, 1.0), (1.0, 0.25)
+_BY_CHANCE = 1.0, 0.25  # the log-likelihood between two estimators' optima: a constant, and so much a parameter
 _MISFIT = 5.0  # standard errors between LIF's optimum and the likelihood's
 
 
@@ -33,7 +32,8 @@ class SecondOpinion:
 
     @cached_property
     def at_pilot(self) -> Evaluation:
-        return self.pilot.point or self.pilot.sampled.at(self.pilot.values, gradient=True)
+        pilot = self.pilot
+        return pilot.point if pilot.point.fisher.size else pilot.sampled.at(pilot.values, gradient=True)
 
     @cached_property
     def of_sample(self) -> Evaluation:
@@ -45,15 +45,14 @@ class SecondOpinion:
 
     @cached_property
     def is_plausible(self) -> bool:
-        """Whether the pilot's sample allows the optimum."""
-        lost = self.at_pilot.height - self.of_sample.height
-        return bool(lost < self.pilot.weight * self._allowance(_CHANCE_IN_SAMPLE))
+        """Whether the pilot's sample allows the optimum. One with heavy tails is too erratic to vouch for it."""
+        return not self.pilot.has_heavy_tails and self.pilot.allows(self.of_sample)
 
     def overrules(self) -> bool:
         """Say whether the likelihood should take the last steps: it is clearly more precise, or it disagrees."""
         if not self.is_plausible or self.inefficiency() > _LARGER:
             return True
-        return self.shortfall() > self._allowance(_CHANCE_IN_ALL)
+        return self.shortfall() > _BY_CHANCE[0] + _BY_CHANCE[1] * len(self.problem.space.free)
 
     def shortfall(self) -> float:
         """Return about how far the optimum lies below the top of the likelihood of all the data."""
@@ -92,11 +91,9 @@ class SecondOpinion:
         if "of_all_data" in vars(self) and self._likelihood.neighbours == self._standard:
             self.problem.record("safeguard", self.of_all_data.height, self.optimum.values)
             return self.of_all_data
-        is_better = self.pilot.weight > 1 and self.is_plausible  # a pilot of all the data is at their top already
+        # A pilot of all the data is at their top already.
+        is_better = self.pilot.weight > 1 and self.is_plausible and self.inefficiency() <= _LARGER
         return self._likelihood.objective("safeguard").at(self.optimum.values if is_better else self.pilot.values)
-
-    def _allowance(self, chance: tuple[float, float]) -> float:
-        return chance[0] + chance[1] * len(self.problem.space.free)
 
 
 def misfit_warnings(opinion: SecondOpinion, covariance: np.ndarray, result: Estimate, filter: str) -> list[Caution]:

@@ -108,14 +108,17 @@ def _fill_strip(
 def _first_product(
     tile: tuple, reaches: np.ndarray, start: int, strip: np.ndarray, staged: np.ndarray, half: np.ndarray, room: int
 ) -> None:
-    """Set a band of the columns of `half` to A times the strip, for the bands of rows that reach so far."""
+    """Set a band of the columns of `half` to A times the strip, in the bands of rows that reach so far."""
     rows = len(tile[0])
     for top in range(0, rows, BAND):
-        if int_at(reaches, top // BAND) <= start:
+        first, last = top, min(top + BAND, rows)
+        if int_at(reaches, last - 1) <= start:
             continue
-        count = min(rows - top, BAND)
-        _filter(tile, (top, top + count), room, strip, 0, staged, -top * LANES)
-        _clear(staged, 0, count, BAND)
+        while int_at(reaches, first) <= start:
+            first += 1
+        _filter(tile, (first, last), room, strip, 0, staged, -top * LANES)
+        _clear(staged, 0, 0, first - top)
+        _clear(staged, 0, last - top, BAND)
         for table in range(len(strip)):
             for part in range(2):
                 columns = transposed(staged, table * staged.shape[1] + part * LANES * LANES)
@@ -125,19 +128,27 @@ def _first_product(
 
 
 @inlined
-def _scatter_noise(
-    tile: tuple, sites: np.ndarray, top: int, position: np.ndarray, diagonals: np.ndarray, tables: np.ndarray
-) -> None:
+def _locate_noise(sites: np.ndarray, position: np.ndarray, diagonals: np.ndarray, work: tuple) -> None:
+    """Store each site's entries of the diagonals, and its place in the other tile. Where it has none, they are 0."""
+    (slots, variances), count = work, diagonals.shape[1]
+    for at in range(sites.size if count else 0):
+        site, slot = int_at(sites, at), int_at(position, int_at(sites, at))
+        slots[np.uint64(at)] = max(slot, 0) * LANES
+        for diagonal in range(count):
+            variances[diagonal, np.uint64(at)] = float_at(diagonals, site * count + diagonal) if slot >= 0 else 0.0
+
+
+@inlined
+def _scatter_noise(tile: tuple, top: int, work: tuple, tables: np.ndarray) -> None:
     """Subtract a band of the rows of A D from the tables, for each diagonal D."""
-    (index, coefficients, members), width, count = tile, tile[0].shape[1], diagonals.shape[1]
-    for diagonal in range(count):
+    (index, coefficients, members), (slots, variances), width = tile, work, tile[0].shape[1]
+    for diagonal in range(len(variances)):
         for row in range(top, min(top + BAND, len(index))):
             table, own = np.uint64(2 * diagonal + (row >> 3 & 1)), int_at(members, row) * width
             for entry in range(width):
-                site = int_at(sites, int_at(index, row * width + entry))
-                if int_at(position, site) >= 0:
-                    share = float_at(coefficients, own + entry) * float_at(diagonals, site * count + diagonal)
-                    tables[table, np.uint64(int_at(position, site) * LANES + (row & 7))] -= share
+                site = int_at(index, row * width + entry)
+                share = float_at(coefficients, own + entry) * float_at(variances, diagonal * variances.shape[1] + site)
+                tables[table, np.uint64(int_at(slots, site) + (row & 7))] -= share
 
 
 @inlined
@@ -234,12 +245,12 @@ def _add_forms(
 
 @inlined
 def _find_reaches(index: np.ndarray, same: bool, sites: int, reaches: np.ndarray) -> None:
-    """Find how many of Γ's columns each band of rows needs. Within one tile those end with the band's own sites."""
+    """Find how many of Γ's columns the rows need, up to each. Within one tile those end with their own sites."""
     furthest = 0
-    for top in range(0, len(index), BAND):
-        for entry in range(top * index.shape[1], min(top + BAND, len(index)) * index.shape[1]):
+    for row in range(len(index)):
+        for entry in range(row * index.shape[1], (row + 1) * index.shape[1]):
             furthest = max(furthest, int_at(index, entry))
-        reaches[top // BAND] = (furthest // LANES + 1) * LANES if same else sites
+        reaches[row] = (furthest // LANES + 1) * LANES if same else sites
 
 
 @kernel
@@ -263,7 +274,6 @@ def accumulate(
     constants: Floats,
     weighing: Floats2,
     position: Ints,
-    reaches: Ints,
     offsets: Floats2,
     places: Floats2,
     other_places: Floats2,
@@ -282,6 +292,7 @@ def accumulate(
 ) -> None:
     """In variograms, A C Bᵀ = s tᵀ - A Γ Bᵀ with s and t the rows' sums, so `whole` holds each matrix negated."""
     room, size, fields, unlabelled, pair = places.shape[1], left.shape[1], len(strip), len(index) - len(labels), 0
+    reaches, slots, variances = np.empty(size, np.int32), np.empty(room, np.int32), np.empty((len(noise) // 2, room))
     for number in range(bin_weights.size):
         for other in range(bin_starts[number], bin_starts[number + 1]):
             begin, end = row_starts[other], row_starts[other + 1]
@@ -310,12 +321,13 @@ def accumulate(
                     _fill_strip(terms, weighing, frames, start, own_sites.size, same, (layers, strip))
                     _first_product(tile, reaches, start, strip_tables, staged, half, room)
 
+                _locate_noise(own_sites, position, diagonals, (slots, variances))
                 for top in range(0, rows, BAND):
-                    band, reach = top // BAND, int_at(reaches, top // BAND)
+                    band, reach = top // BAND, int_at(reaches, min(top + BAND, rows) - 1)
                     _clear(half, band * room * LANES, reach, reach + 1)
                     _filter(other_tile, (0, columns), reach, half, band * room * LANES, whole, band * size * LANES)
                     _clear(noise, 0, 0, reach + 1)
-                    _scatter_noise(tile, own_sites, top, position, diagonals, noise)
+                    _scatter_noise(tile, top, (slots, variances), noise)
                     wanted = top if same else 0, columns
                     _filter(other_tile, wanted, reach, noise, 0, whole[2 * fields :], band * size * LANES)
                     _clear(whole, band * size * LANES, columns, padded)

@@ -6,6 +6,7 @@ of tiles at a time, so memory does not grow with the square of a bin, and C is e
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -48,6 +49,12 @@ class Tiles:
     row_starts: np.ndarray
     bin_starts: np.ndarray  # in tiles
 
+    @cached_property
+    def room(self) -> tuple[int, int]:
+        """The most sites and rows that a tile needs space for."""
+        sites, rows = (np.diff(starts).max(initial=1) for starts in (self.site_starts, self.row_starts))
+        return _in_bands(sites + LANES), _in_bands(rows)
+
     @classmethod
     def cut(cls, bins: Bins, index: np.ndarray) -> "Tiles":
         size = min(bins.tile, np.iinfo(np.int16).max // (BAND * index.shape[1]) * BAND)
@@ -56,7 +63,7 @@ class Tiles:
         starts = np.repeat(bins.starts[:-1] - size * first_tiles[:-1], counts) + size * np.arange(first_tiles[-1])
         row_starts = np.append(starts, bins.starts[-1]).astype(np.int32)
         local, sites, site_starts = renumber(index.take(bins.members, axis=0), row_starts)
-        local = np.maximum(local, 0).astype(np.int16)
+        local = np.maximum(local, 0, out=local).astype(np.int16)
         return cls(bins, local, sites.astype(np.int32), site_starts, row_starts, first_tiles)
 
 
@@ -76,8 +83,7 @@ def inner_products(
     """
     bins, fields, extras = tiles.bins, len(covariance.constants), diagonals.shape[1]
     matrices, described = fields + extras, 1 + filtered.shape[1] + bins.labels.shape[1]
-    room = _in_bands(LANES + np.diff(tiles.site_starts).max(initial=0))
-    size = _in_bands(np.diff(tiles.row_starts).max(initial=1))
+    room, size = tiles.room
     probes = np.empty((0, 0)) if probes is None else probes.take(bins.members, axis=0)
     gram, forms = np.zeros((matrices + 1, (matrices + 1) * LANES)), np.zeros((matrices, probes.shape[1]))
     strip_tables = _tables(2 * fields, room)
@@ -102,7 +108,6 @@ def inner_products(
         np.append(covariance.constants, np.zeros(extras)),
         covariance.weighing,
         np.full(len(points), -1, dtype=np.int32),
-        np.empty(size // BAND, np.int32),
         aligned(AXES, room),
         aligned(covariance.place_rows, room),
         aligned(covariance.place_rows, room),
