@@ -89,7 +89,9 @@ class Pilot:
             if np.isfinite(best.height):
                 there = weighted.at(next(shortened(problem, best, best_step(problem, best)[0])))
                 best = there if there.height > best.height else best
-        return replace(self, values=best.values, coefficients=best.coefficients, point=best)
+        sharper = replace(self, values=best.values, coefficients=best.coefficients, point=best)
+        vars(sharper)["has_heavy_tails"] = self.has_heavy_tails  # as cached
+        return sharper
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:

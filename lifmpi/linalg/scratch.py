@@ -1,10 +1,16 @@
-"""Work space for kernels."""
+"""Memory for kernels: work space, and room for what is kept."""
 
 import ctypes
+import threading
+from typing import Any
 
 import numpy as np
 
 from lifmpi.linalg.lanes import LANES
+
+_CHUNK = 1 << 23  # bytes, for which NumPy asks the system for huge pages
+_LINE = 64
+_own = threading.local()
 
 
 def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
@@ -12,3 +18,17 @@ def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
     memory = (np.zeros if zeroed else np.empty)(rows * columns + LANES)
     start = -(ctypes.addressof(ctypes.c_char.from_buffer(memory.data)) // 8) % LANES
     return memory[start : start + rows * columns].reshape(rows, columns)
+
+
+def kept(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+    """Return a copy within a large chunk of memory, which takes far fewer page faults than many small arrays."""
+    dtype = np.dtype(dtype or array.dtype)
+    size, spare = array.size * dtype.itemsize, getattr(_own, "spare", ())
+    if size > len(spare):
+        spare = np.empty(max(size, _CHUNK), np.uint8)
+    copy, _own.spare = (
+        np.asarray(spare[:size], np.uint8).view(dtype).reshape(array.shape),
+        spare[-(-size // _LINE) * _LINE :],
+    )
+    copy[...] = array
+    return copy

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lifmpi.linalg.scratch import kept
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.trend import combination
 from lifmpi.runtime.assignment import spans
@@ -129,9 +130,9 @@ def thrifty_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch
     """Do the same in narrow integers, and pack a patch whose copy would be large, as with many neighbours."""
     tree, own = layout.tree, layout.tree.own
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
-    index, narrow = index.astype(np.min_scalar_type(-len(sites))), sites.astype(np.min_scalar_type(-tree.count))
+    index, narrow = kept(index, np.min_scalar_type(-len(sites))), kept(sites, np.min_scalar_type(-tree.count))
     if len(sites) <= _PACKED * len(index) or len(index) < _SMALLEST_PACKED or not own:
-        return Patch(group, index, narrow, *(yield from layout.take(sites)), len(layout.offset))
+        return Patch(group, index, narrow, *map(kept, (yield from layout.take(sites))), len(layout.offset))
     (foreign,) = yield from tree.rows_at(sites[(sites < own.start) | (sites >= own.stop)], tree.table)
     return PackedPatch(group, index, sites, foreign, layout)
 

@@ -5,7 +5,7 @@ profiled out exactly, as in (3.5). The same pass gives the gradient and the Gaus
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
+from lifmpi.linalg.scratch import kept
 from lifmpi.methods.lif.groups import BinGroup, Plan
 from lifmpi.methods.lif.tiles import Tiles, inner_products
 from lifmpi.model.covariance import Covariance
@@ -89,7 +90,7 @@ class Loss:
             patches = team.joined(patches, team.derive(thrifty_patch, plan.coarse, problem.layout, neighbours))
         if not is_kept:
             return cls(problem, plan, patches, True, neighbours)
-        return cls(problem, plan, team.derive(_tiled, patches, neighbours), True)
+        return cls(problem, plan, team.derive(_kept_tiles, patches, neighbours), True)
 
     @classmethod
     def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
@@ -113,8 +114,8 @@ class Loss:
             guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
             if self._passing:
                 return problem.team.stacked(_in_passing, self.pieces, self._passing, guide, function, *arguments)
-            problem.team.each(Filtered.refilter, self.pieces, *guide)
             self._is_stale = False
+            return problem.team.stacked(_refiltered, self.pieces, guide, function, *arguments)
         return problem.team.stacked(function, self.pieces, *arguments)
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
@@ -179,6 +180,18 @@ class Loss:
 def _tiled(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
     assert isinstance(patch.group, BinGroup)
     return Filtered(patch, Tiles.cut(patch.group.bins, patch.index[:, : neighbours + 1]))
+
+
+def _kept_tiles(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
+    tiles = _tiled(patch, neighbours).tiles
+    return Filtered(patch, replace(tiles, index=kept(tiles.index), sites=kept(tiles.sites)))
+
+
+def _refiltered(filtered: Filtered, guide: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
+    filtered.refilter(*guide)
+    assert filtered.coefficients is not None
+    filtered.coefficients = kept(filtered.coefficients)
+    return function(filtered, *arguments)
 
 
 def _in_passing(
