@@ -151,8 +151,10 @@ def _error_powers(
 ) -> tuple[list[float]]:
     patch = patch.opened()
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index, neighbours)
-    squares = apply_rows(rows, patch.index, patch.residuals(mean)) ** 2
-    return ([(patch.weights * (squares**power).mean(axis=1)).sum() for power in range(3)],)
+    errors = apply_rows(rows, patch.index, patch.residuals(mean))
+    is_complete = np.isfinite(errors)  # a row may touch a gap
+    weights, squares = np.broadcast_to(patch.weights[:, None], errors.shape)[is_complete], errors[is_complete] ** 2
+    return ([(weights * squares**power).sum() for power in range(3)],)
 
 
 def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:

@@ -31,8 +31,8 @@ from lifmpi.runtime.routing import even_edges, own_run
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
 # under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
 # classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
-# Format 4 may hold several variables, and a time.
-FORMAT = 4
+# Format 4 may hold several variables, and a time. Format 5 adds LIF's own estimates, and who had the last word.
+FORMAT = 5
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
 _LABELS = (

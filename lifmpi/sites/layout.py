@@ -132,7 +132,8 @@ def thrifty_patch(group: Group, layout: Layout, neighbours: int) -> Errand[Patch
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
     index, narrow = kept(index, np.min_scalar_type(-len(sites))), kept(sites, np.min_scalar_type(-tree.count))
     if len(sites) <= _PACKED * len(index) or len(index) < _SMALLEST_PACKED or not own:
-        return Patch(group, index, narrow, *map(kept, (yield from layout.take(sites))), len(layout.offset))
+        copied = Sites(*map(kept, (yield from layout.take(sites))))
+        return Patch(group, index, narrow, *copied, len(layout.offset))
     (foreign,) = yield from tree.rows_at(sites[(sites < own.start) | (sites >= own.stop)], tree.table)
     return PackedPatch(group, index, sites, foreign, layout)
 

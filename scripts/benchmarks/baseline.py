@@ -1,6 +1,6 @@
 """This checkout beside an earlier one, as whole processes that take turns.
 
-git worktree add ../earlier f3ff016
+git worktree add ../earlier COMMIT
 python scripts/benchmarks/baseline.py ../earlier [--repeats 3] [--data ../shared/data]
 """
 

@@ -3,6 +3,7 @@ instructions that it and the conditional solves compile to.
 
     OPENBLAS_NUM_THREADS=1 python scripts/benchmarks/kernel.py
 
+The bins are in levels.
 The arithmetic counted for a bin of m rows of w coefficients that touch u sites is: 15 for each of the u²/2 pairs of
 sites (distance, cubic and slope); for C and for its derivative, m·u·w + m²·w to form half of A C Aᵀ; and 3·m² for the
 inner products. The nugget's matrix, the Gauss-Newton matrix and all padding are computed but not counted.
@@ -11,6 +12,7 @@ inner products. The nugget's matrix, the Gauss-Newton matrix and all padding are
 import re
 import time
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 
@@ -20,8 +22,9 @@ from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.kernel import compile_afresh
 from lifmpi.methods.lif import tile_kernel
-from lifmpi.methods.lif.bins import compact_bins
+from lifmpi.methods.lif.bins import plan_bins
 from lifmpi.methods.lif.loss import Loss
+from lifmpi.methods.settings import LIF
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
 from lifmpi.runtime.progress import Clock
@@ -42,36 +45,45 @@ def best_seconds(work):
     return min(times)
 
 
-def objectives(family, values):
+def objectives(family, values, size=64, neighbours=NEIGHBOURS):
     generator, model = np.random.default_rng(0), Model(family, "none", 2)
     data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
     free = Constraints.checked(model, None, None, None)
     problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
-    plan = compact_bins(problem, 64)
-    likelihood = Likelihood(problem, plan.groups, 20)
-    loss = Loss.conditional(likelihood, plan, NEIGHBOURS)
+    plan = plan_bins(problem, LIF(bin_size=size), SimpleNamespace(has_heavy_tails=False))
+    likelihood = Likelihood(problem, plan.groups, max(20, neighbours))
+    loss = Loss.conditional(likelihood, plan, neighbours)
     loss.filter_at(likelihood.at(values))
-    evaluations = {
+    return loss, {
         "LIF loss and gradient": lambda: loss.at(values),
         "Vecchia likelihood": lambda: likelihood.at(values),
         "the same with gradient and information": lambda: likelihood.at(values, gradient=True),
     }
-    return loss, {name: best_seconds(work) for name, work in evaluations.items()}
+
+
+def operations(loss):
+    total = 0.0
+    for tiles in (piece.tiles for piece in loss.pieces.held.values()):
+        rows, sites = np.diff(tiles.row_starts).astype(float), np.diff(tiles.site_starts).astype(float)
+        total += (15 * sites**2 / 2 + 2 * tiles.index.shape[1] * rows * (sites + rows) + 3 * rows**2).sum()
+    return total
 
 
 def main():
-    (loss, one), (_, two) = objectives("exponential", VALUES), objectives("exponential+exponential", NESTED)
-    operations = 0.0
-    for piece in loss.pieces.held.values():
-        rows, sites = np.diff(piece.tiles.row_starts), np.diff(piece.tiles.site_starts)
-        operations += (15 * sites**2 / 2 + 2 * (NEIGHBOURS + 1) * rows * (sites + rows) + 3 * rows**2).sum()
-    matrix = np.random.default_rng(0).random((1500, 1500))
-    peak = 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
+    one, two = (
+        {name: best_seconds(work) for name, work in objectives(*model)[1].items()}
+        for model in (("exponential", VALUES), ("exponential+exponential", NESTED))
+    )
     print("| One thread | ns a site | With two structures | Ratio |\n|---|---|---|---|")
     for name, seconds in one.items():
         print(f"| {name} | {1e9 * seconds / SITES:.0f} | {1e9 * two[name] / SITES:.0f} | {two[name] / seconds:.2f} |")
-    rate = operations / one["LIF loss and gradient"]
-    print(f"\nThe loss runs at {rate / 1e9:.1f} GFLOP/s, which is {rate / peak:.0%} of matrix multiply's rate.")
+    print("\n| Bin size | Neighbours | ns a site | GFLOP/s | Share of matrix multiply's rate |\n|---|---|---|---|---|")
+    matrix = np.random.default_rng(0).random((1500, 1500))
+    for size, neighbours in ((32, 12), (64, 12), (128, 12), (128, 20), (128, 32)):
+        loss, evaluations = objectives("exponential", VALUES, size, neighbours)
+        seconds = best_seconds(evaluations["LIF loss and gradient"])
+        rate, peak = operations(loss) / seconds, 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
+        print(f"| {size} | {neighbours} | {1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} |")
     for kernel in (tile_kernel.accumulate, conditional._condition):
         (assembly,) = compile_afresh(kernel.__wrapped__).inspect_asm().values()
         fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", assembly, re.MULTILINE))
