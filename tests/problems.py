@@ -1,7 +1,6 @@
 """A method's input, for tests that look inside a fit."""
 
 from dataclasses import replace
-from types import SimpleNamespace
 
 import numpy as np
 from scipy import fft
@@ -18,7 +17,6 @@ from lifmpi.model.joint import model_of
 from lifmpi.runtime.progress import Clock
 from lifmpi.runtime.team import Team
 
-NORMAL = SimpleNamespace(has_heavy_tails=False)  # all that bins need to know of a pilot
 SIDE, COUNT = 512, 32_000
 
 
@@ -55,9 +53,9 @@ def problem_of(
     )
 
 
-def loss_for(problem, settings, pilot, neighbours, filter_neighbours):
+def loss_for(problem, settings, pilot, neighbours, filter_neighbours, with_care=False):
     """Return the LIF loss of these settings, which keeps its filter, and its likelihood."""
-    plan = plan_bins(problem, settings, NORMAL, filter_neighbours)
+    plan = plan_bins(problem, settings, with_care)
     likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
         return Loss.conditional(likelihood, plan, filter_neighbours), likelihood

@@ -80,16 +80,17 @@ class Pilot:
         problem, weighted = self.sampled.problem, self.sampled.objective("pilot")
         if self.weight == 1 or not problem.space.free:
             return self
-        best = None
+        best = top = None
         if not self.has_heavy_tails:
             equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _ladder(problem)[1]))
-            best = weighted.at(maximise(equal, self.values, _SHARP)[0].values)
+            top = maximise(equal, self.values, _SHARP)[0]
+            best = weighted.at(top.values)
         if best is None or not self.allows(best):
-            best = weighted.at(self.values)
+            best, top = weighted.at(self.values), None
             if np.isfinite(best.height):
                 there = weighted.at(next(shortened(problem, best, best_step(problem, best)[0])))
                 best = there if there.height > best.height else best
-        sharper = replace(self, values=best.values, coefficients=best.coefficients, point=best)
+        sharper = replace(self, values=best.values, coefficients=(top or best).coefficients, point=best)
         vars(sharper)["has_heavy_tails"] = self.has_heavy_tails  # as cached
         return sharper
 

@@ -12,7 +12,6 @@ inner products. The nugget's matrix, the Gauss-Newton matrix and all padding are
 import re
 import time
 from collections import Counter
-from types import SimpleNamespace
 
 import numpy as np
 
@@ -50,7 +49,7 @@ def objectives(family, values, size=64, neighbours=NEIGHBOURS):
     data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
     free = Constraints.checked(model, None, None, None)
     problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
-    plan = plan_bins(problem, LIF(bin_size=size), SimpleNamespace(has_heavy_tails=False))
+    plan = plan_bins(problem, LIF(bin_size=size))
     likelihood = Likelihood(problem, plan.groups, max(20, neighbours))
     loss = Loss.conditional(likelihood, plan, neighbours)
     loss.filter_at(likelihood.at(values))

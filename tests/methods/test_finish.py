@@ -55,8 +55,8 @@ def test_lifs_own_estimate_is_the_top_of_its_loss(clean):
         problem_of(*clean, "exponential", mean="constant"),
     )
     pilot = fit_pilot(problem).sharpened()
-    loss = loss_for(problem, lifmpi.LIF(), None, 20, fit.settings["neighbours"])[0]
-    loss.filter_at(pilot)
+    loss, likelihood = loss_for(problem, lifmpi.LIF(), None, 32, fit.settings["neighbours"], with_care=True)
+    loss.filter_at(likelihood.at(pilot.values, pilot.neighbours))
     top, reached = maximise(loss, pilot.values, 1e-6)  # by scoring, and without L-BFGS-B
     assert reached and fit.objective == pytest.approx(top.height, abs=0.05)
     assert all(abs(fit.estimates[name] - top.values[name]) < 0.1 * fit.standard_errors[name] for name in NAMES)

@@ -3,10 +3,10 @@
 import dense
 import numpy as np
 import pytest
-from problems import NORMAL, bins_of, dense_loss, loss_for, problem_of
+from problems import bins_of, dense_loss, loss_for, problem_of
 
 import lifmpi
-from lifmpi.methods.lif.bins import level_sizes, plan_bins
+from lifmpi.methods.lif.bins import plan_bins, plan_levels
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
@@ -21,11 +21,11 @@ def dense_objective(problem, loss, values):
     return dense_loss(loss, matrix, observations.values[order])
 
 
-def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, **data):
+def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, with_care=False, **data):
     y = np.random.default_rng(1).normal(size=(len(coords), replicates))
     values = geometry if "+" in family else {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
     problem = problem_of(coords, y, family, anisotropy, **data)
-    loss, likelihood = loss_for(problem, settings, values, 7, 5)
+    loss, likelihood = loss_for(problem, settings, values, 7, 5, with_care)
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
     point = loss.at(values, profile=False)
     # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.
@@ -44,22 +44,25 @@ def test_every_family_filter_and_binning(family, filter, binning):
     check_against_dense(coords, family, {"range": 0.2}, lifmpi.LIF(filter=filter, binning=binning, bins=2))
 
 
-@pytest.mark.parametrize("filter", ["conditional", "polynomial"])
+@pytest.mark.parametrize(
+    ("filter", "with_care"), [("conditional", True), ("conditional", False), ("polynomial", False)]
+)
 @pytest.mark.parametrize(("count", "size"), [(156, 16), (156, 11), (700, None), (700, 8), (1300, 400)])
-def test_bins_in_levels(count, size, filter):
+def test_bins_in_levels(count, size, filter, with_care):
     coords, settings = (
         np.random.default_rng(4).random((count, 2)),
         lifmpi.LIF(filter=filter, binning="levels", bin_size=size),
     )
-    check_against_dense(coords, "exponential", {"range": 0.1}, settings)
+    check_against_dense(coords, "exponential", {"range": 0.1}, settings, with_care=with_care)
 
 
 @pytest.mark.parametrize(("count", "size"), [(40, None), (3000, 8), (9000, None), (9000, 50)])
-def test_each_level_parts_the_earliest_quarter_of_the_last_into_compact_bins(count, size):
+@pytest.mark.parametrize("with_care", [False, True])
+def test_each_level_parts_the_earliest_rows_of_the_last_into_compact_bins(count, size, with_care):
     problem = problem_of(np.random.default_rng(5).random((count, 2)), np.arange(float(count)), "exponential")
-    loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4)[0], problem.layout.tree
-    bins, levels = [sites for _, sites in bins_of(loss)], len(level_sizes(count, 4, NORMAL, size))
-    wanted = sum(tree.priority < 0.25**level for level in range(levels))
+    loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4, with_care)[0], problem.layout.tree
+    bins, levels = [sites for _, sites in bins_of(loss)], len(plan_levels(count, with_care, size).sizes)
+    wanted = sum(tree.priority < (0.5 if with_care else 0.25) ** level for level in range(levels))
     assert np.array_equal(np.bincount(np.concatenate(bins)), wanted) and loss.plan.bins == len(bins)
     assert loss.plan.weighted_rows == count and loss.is_white
     # Compact bins cover the square about once at each level, and the last level is one bin or two.

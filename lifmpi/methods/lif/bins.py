@@ -11,7 +11,7 @@ from lifmpi.data.rows import row_numbers
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.methods.lif.groups import BinGroup, Plan, assigned
-from lifmpi.methods.lif.levels import THINNING, level_groups
+from lifmpi.methods.lif.levels import Levels, level_groups
 from lifmpi.methods.lif.tiles import TILE, Bins
 from lifmpi.methods.settings import LIF
 from lifmpi.runtime.assignment import spans
@@ -39,37 +39,29 @@ def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> Pla
     return Plan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
 
 
-def is_worth_care(rows: float, pilot: Pilot) -> bool:
-    """Say whether to buy a few percent of accuracy by larger bins and filters.
+def is_worth_care(count: int, pilot: Pilot) -> bool:
+    """Say whether to buy a few percent of accuracy by more pairs and a wider filter.
 
     That is cheap for few rows. It is futile where the errors have heavy tails, which cost any estimator far more.
     """
-    return rows <= FEW_ROWS and not pilot.has_heavy_tails
+    return count <= FEW_ROWS and not pilot.has_heavy_tails
 
 
-def level_sizes(count: int, neighbours: int, pilot: Pilot, given: int | None = None) -> list[int]:
-    """Return the size of each level's bins, up to a level that is about one bin.
-
-    The first level serves the nugget and the smoothness, which show in close pairs. A filter with many neighbours
-    reaches far beyond a small bin, so large ones then cost little more.
-    """
+def plan_levels(count: int, with_care: bool, size: int | None = None) -> Levels:
+    """Go on to a level that is about one bin. Coarse levels have few rows, and so can afford larger bins."""
+    thinning, usual = (2, (64, 128)) if with_care else (4, (32, 64, 128))
     sizes: list[int] = []
-    while not sizes or count / THINNING ** (len(sizes) - 1) > 1.5 * sizes[-1]:
-        if is_worth_care(count / THINNING ** len(sizes), pilot):
-            sizes.append(given or (256 if sizes and neighbours > 20 else 128))
-        else:
-            sizes.append(given or (64 if sizes else 32))
-    return sizes
+    while not sizes or count / thinning ** (len(sizes) - 1) > 1.5 * sizes[-1]:
+        sizes.append(size or usual[min(len(sizes), len(usual) - 1)])
+    return Levels(thinning, sizes)
 
 
-def plan_bins(problem: Problem, settings: LIF, pilot: Pilot | None = None, neighbours: int = 0) -> Plan:
-    """Bins in levels need the `pilot`, and the `neighbours` of a conditional filter."""
+def plan_bins(problem: Problem, settings: LIF, with_care: bool = False) -> Plan:
     total, own_weights = problem.count, not isinstance(settings.bin_weights, str)
     inverse_size, binning = not own_weights and settings.bin_weights == "inverse-size", settings._binning()
     if binning == "levels":
-        assert pilot is not None
-        sizes = level_sizes(total, neighbours, pilot, settings.bin_size)
-        return Plan.of(problem, *problem.team.jointly(_in_levels, problem.layout.tree, sizes))
+        levels = plan_levels(total, with_care, settings.bin_size)
+        return Plan.of(problem, *problem.team.jointly(_in_levels, problem.layout.tree, levels))
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024
     if settings.bins is None and binning == "spatial" and is_subtree and not settings.overlap:
@@ -96,10 +88,10 @@ def _subtrees(rows: range, size: int, inverse_size: bool) -> BinGroup:
     return BinGroup(rows, None, Bins.of_runs(starts, weights))
 
 
-def _in_levels(team: Team, tree: Tree, sizes: list[int]) -> tuple[Pieces, Pieces]:
-    size = min(sizes[0], tree.count)
+def _in_levels(team: Team, tree: Tree, levels: Levels) -> tuple[Pieces, Pieces]:
+    size = min(levels.sizes[0], tree.count)
     _check_work(team, tree.count * size / 2, size, tree.count // size)
-    return level_groups(team, tree, sizes)
+    return level_groups(team, tree, levels)
 
 
 def _drawn_groups(team: Team, tree: Tree, observations: Observations, settings: LIF, seed: int) -> Pieces:

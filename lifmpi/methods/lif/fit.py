@@ -11,7 +11,7 @@ from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
 from lifmpi.methods import vecchia
-from lifmpi.methods.lif.bins import FEW_ROWS, plan_bins
+from lifmpi.methods.lif.bins import FEW_ROWS, is_worth_care, plan_bins
 from lifmpi.methods.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
 from lifmpi.methods.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.methods.lif.optimiser import maximise_loss, optimiser_of
@@ -40,7 +40,11 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     problem.clock.enter("optimise")
     # The paper's filters can leave the range far from the truth, so their mean is that of all data at the pilot.
     guide = None if is_conditional else likelihood.at(pilot.values, standard)
-    loss.filter_at(guide or pilot)
+    # An error of the sample's mean would pass for a longer range.
+    needs_mean = is_conditional and pilot.weight > 1 and is_worth_care(problem.count, pilot)
+    loss.filter_at(
+        guide or (likelihood.at(pilot.values, min(pilot.neighbours, likelihood.neighbours)) if needs_mean else pilot)
+    )
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
     optimum, reached = maximise_loss(loss, first)
@@ -70,14 +74,14 @@ def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> t
     thorough = max(thorough, standard_neighbours(problem))
     if settings.filter == "conditional":
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        plan = plan_bins(problem, settings, pilot, neighbours)
+        plan = plan_bins(problem, settings, is_worth_care(problem.count, pilot))
         is_kept = neighbours <= _KEPT_NEIGHBOURS or problem.count <= FEW_ROWS
         require_room(problem, plan.rows, max(thorough, neighbours), neighbours * is_kept)
         likelihood = Likelihood(problem, plan.groups, max(thorough, neighbours))
         loss, used = Loss.conditional(likelihood, plan, neighbours, is_kept), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
-        plan, (make_rows, used) = plan_bins(problem, settings, pilot), fixed_filter(problem, settings, pilot.values)
+        plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
         likelihood, loss = Likelihood(problem, plan.groups, thorough), Loss.with_rows(problem, plan, make_rows)
         if not problem.team.stacked(_live_rows, loss.pieces)[0].any():
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")

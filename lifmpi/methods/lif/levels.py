@@ -1,4 +1,4 @@
-"""Bins in levels: all rows in compact bins, then the earliest quarter again, then the earliest sixteenth, and so on.
+"""Bins in levels: all rows in compact bins, then the earliest half or quarter of them again, and so on.
 
 After the conditional filter, what the data say about the range lies in pairs of early rows, which are far apart. A
 pair counts once, at the finest level at which it shares a bin. The levels cut at different places, so that a pair which
@@ -19,10 +19,14 @@ from lifmpi.runtime.team import Pieces, Team
 from lifmpi.sites.bins import from_labels, own_parts
 from lifmpi.sites.tree import Tree, capacity, group_size
 
-THINNING = 4  # from one level to the next
 _CUTS = (0.62, 0.38)  # the share of a run's bins that lies before its cut, by level. Unlike halves, they never align
-_BINS_A_GROUP, _FEWEST_BINS = 16, 4  # of a new group, and for a group to hold a further level
+_BINS_A_GROUP, _FEWEST_BINS = 16, 8  # of a new group, and for a group to hold a further level
 _LARGEST_TILE = 384
+
+
+class Levels(NamedTuple):
+    thinning: int  # from one level to the next; a power of two
+    sizes: list[int]  # of each level's bins
 
 
 class _Rows(NamedTuple):
@@ -30,23 +34,23 @@ class _Rows(NamedTuple):
     labels: np.ndarray  # each row's bin, with a column for each finer level
 
 
-def level_groups(team: Team, tree: Tree, sizes: list[int]) -> tuple[Pieces, Pieces]:
-    """Collective: return groups that hold every row once, and the coarser ones. `sizes` are the bins', by level."""
-    peers, level, number, held = team.peers, 0, 0, []
+def level_groups(team: Team, tree: Tree, levels: Levels) -> tuple[Pieces, Pieces]:
+    """Collective: return groups that hold every row once, and the coarser ones."""
+    (thinning, sizes), peers, level, number, held = levels, team.peers, 0, 0, []
     span = max(group_size(tree.count), capacity(sizes[0] * (1 if _is_subtree(sizes[0]) else _FEWEST_BINS)))
     runs = spans(tree.count, span)
     ranks = assigned(peers, np.array([*map(len, runs)]))
     own = {at: _Rows(runs[at], np.empty((len(runs[at]), 0))) for at in np.flatnonzero(ranks == peers.rank).tolist()}
     while True:
         stop = level + 1
-        while stop < len(sizes) and (span >= tree.count or span // THINNING**stop >= _FEWEST_BINS * sizes[stop]):
+        while stop < len(sizes) and (span >= tree.count or span // thinning**stop >= _FEWEST_BINS * sizes[stop]):
             stop += 1
-        made = team.on_own(_group, [*own.values()], tree, sizes[:stop])
+        made = team.on_own(_group, [*own.values()], tree, thinning, sizes[:stop])
         held.append({number + at: group for at, (group, _) in zip(own, made, strict=True)})
         if (level := stop) == len(sizes):
             coarse = {at: group for groups in held[1:] for at, group in groups.items()}
             return team.name(Pieces(held[0])), team.name(Pieces(coarse))
-        number, span = number + len(ranks), max(span, capacity(_BINS_A_GROUP * sizes[level] * THINNING**level))
+        number, span = number + len(ranks), max(span, capacity(_BINS_A_GROUP * sizes[level] * thinning**level))
         ranks = assigned(peers, np.array([*map(len, spans(tree.count, span))]))
         sites = np.concatenate([np.empty(0, np.int64), *(early.sites for _, early in made)])
         labels = np.concatenate([np.empty((0, level)), *(early.labels for _, early in made)])
@@ -61,7 +65,7 @@ def _is_subtree(size: int) -> bool:
     return size & (size - 1) == 0
 
 
-def _group(rows: _Rows, tree: Tree, sizes: list[int]) -> Errand[tuple[BinGroup, _Rows]]:
+def _group(rows: _Rows, tree: Tree, thinning: int, sizes: list[int]) -> Errand[tuple[BinGroup, _Rows]]:
     """Bin the rows at each level that they have no label for yet. Return also those that go on to the next level."""
     sites = np.arange(rows.sites.start, rows.sites.stop) if isinstance(rows.sites, range) else rows.sites
     points, priority = yield from tree.rows_at(sites, tree.points, tree.priority)
@@ -78,7 +82,7 @@ def _group(rows: _Rows, tree: Tree, sizes: list[int]) -> Errand[tuple[BinGroup, 
             finer.append(labels[order][:, np.minimum(np.arange(len(sizes) - 1), level - 1)])
         own = np.empty(len(places))
         own[order] = sites[places[order[starts[:-1]]]].repeat(counts[-1])  # a bin is named by a site in it
-        is_early = priority[places] < THINNING ** -(level + 1.0)
+        is_early = priority[places] < thinning ** -(level + 1.0)
         places, labels = places[is_early], np.column_stack([labels[is_early], own[is_early]])
     starts = np.append(0, np.cumsum(np.concatenate(counts)))
     bins = Bins(np.concatenate(members), starts, np.ones(len(starts) - 1), np.concatenate(finer), _LARGEST_TILE)
