@@ -26,7 +26,7 @@ from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.layout import Layout, compact_groups, conditioning_patch
 from lifmpi.sites.sorting import sort_rows
 
-COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 1225
+COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 1226
 TORUS, CELLS = 3072, 2700  # the unit square has so many cells a side, which leaves 17 ranges to spare
 REFERENCE, CHECKED = 60, 2
 

@@ -87,6 +87,19 @@ def test_all_the_data_are_asked_where_the_sample_sees_nothing(misfit, monkeypatc
     assert misfit().settings["finished_by"] == "likelihood"
 
 
+@pytest.mark.parametrize(("degrees", "is_heavy"), [(3, True), (1000, False)])
+def test_errors_with_heavy_tails_get_small_bins_and_the_likelihood(clean, degrees, is_heavy):
+    coords, values = clean
+    noisy = values + np.random.default_rng(0).standard_t(degrees, len(values)) / 2
+    assert fit_pilot(problem_of(coords, noisy, "exponential", mean="constant")).has_heavy_tails == is_heavy
+    settings = lifmpi.estimate(coords, noisy, **OPTIONS).settings
+    # Bins of 32 and then quarters, or of 64 and then halves.
+    assert settings["bins"] / len(values) == pytest.approx(
+        1 / 32 + 1 / 256 + 1 / 1536 if is_heavy else 3 / 128, rel=0.05
+    )
+    assert settings["finished_by"] == "likelihood" or not is_heavy
+
+
 def test_the_errors_of_patchy_data_are_as_wide_as_the_likelihoods(clean):
     """A few spots are thirty times as rough as the rest, so that the model's own errors are far too small."""
     coords, values = clean

@@ -32,6 +32,17 @@ def test_neighbours_are_the_nearest(count, dim, wanted, on_grid):
         assert all(len(set(row[row >= 0])) == (row >= 0).sum() for row in found)
 
 
+@pytest.mark.parametrize("dim", [1, 2, 3])
+def test_shortlists_miss_no_neighbour_where_the_density_jumps(dim):
+    generator = np.random.default_rng(dim)
+    centres, widths = generator.random((6, 1, dim)), np.geomspace(1e-4, 0.3, 6)[:, None, None]
+    tree = tree_of((centres + widths * generator.normal(size=(6, 400, dim))).reshape(-1, dim), dim)
+    distances = np.where(tree.priority < tree.priority[:, None], cdist(tree.points, tree.points), np.inf)
+    found = at_once(earlier_neighbours(tree, np.arange(2400), 12))[:, 1:]
+    got = np.where(found >= 0, np.take_along_axis(distances, found, axis=1), np.inf)
+    np.testing.assert_allclose(got, np.sort(distances)[:, :12], rtol=1e-6)
+
+
 def test_the_order_depends_on_neither_rows_nor_threads():
     generator = np.random.default_rng(0)
     table = np.column_stack([generator.integers(60, size=(20_000, 2)), generator.random(20_000)])

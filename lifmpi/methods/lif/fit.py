@@ -38,13 +38,8 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     loss, likelihood, used = _filtered(problem, pilot, settings, standard if finish == "never" else pilot.thorough)
 
     problem.clock.enter("optimise")
-    # The paper's filters can leave the range far from the truth, so their mean is that of all data at the pilot.
-    guide = None if is_conditional else likelihood.at(pilot.values, standard)
-    # An error of the sample's mean would pass for a longer range.
-    needs_mean = is_conditional and pilot.weight > 1 and is_worth_care(problem.count, pilot)
-    loss.filter_at(
-        guide or (likelihood.at(pilot.values, min(pilot.neighbours, likelihood.neighbours)) if needs_mean else pilot)
-    )
+    guide = _source_of_mean(likelihood, pilot, is_conditional)
+    loss.filter_at(guide or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
     optimum, reached = maximise_loss(loss, first)
@@ -60,7 +55,8 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         result = likelihood_top(likelihood, pilot, opinion.best_start(), standard, "safeguard", short)
         used["likelihood_neighbours"] = likelihood.neighbours
     else:
-        result = _as_it_stands(likelihood, pilot, optimum, reached, guide or opinion.of_all_data)
+        guide = opinion.of_all_data if is_conditional or guide is None else guide
+        result = _as_it_stands(likelihood, pilot, optimum, reached, guide)
         result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
     result.objective, result.lif_values = optimum.height, optimum.values
     if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
@@ -87,6 +83,19 @@ def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> t
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
     bins = {"binning": "given" if settings.has_own_bins else settings._binning(), "bins": plan.bins}
     return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
+
+
+def _source_of_mean(likelihood: Likelihood, pilot: Pilot, is_conditional: bool) -> Evaluation | None:
+    """Return the likelihood of all data at the pilot, unless the mean of the pilot's sample will do for the filter.
+
+    An error of the mean passes for a longer range. The paper's filters report this mean too, since they can leave the
+    range far from the truth.
+    """
+    problem = likelihood.problem
+    if not is_conditional:
+        return likelihood.at(pilot.values, standard_neighbours(problem))
+    is_needed = pilot.weight > 1 and is_worth_care(problem.count, pilot)
+    return likelihood.at(pilot.values, min(pilot.neighbours, likelihood.neighbours)) if is_needed else None
 
 
 def _as_it_stands(

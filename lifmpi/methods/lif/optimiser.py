@@ -16,9 +16,9 @@ from lifmpi.model.parameters import Values
 _BUDGET = 200  # evaluations
 _TOLERANCE = 1e-3  # standard errors
 _SHORT = 0.7, 0.2  # the most that a last step may be, in standard errors and in any parameter's logarithm
+_CONTRACTION = 0.3  # and as a share of the step before. On data that the model misfits, steps shrink more slowly
 _STEPS_A_SCALING = 6
 _STALE = 2.0  # change of the curvature that calls for a new scaling
-_CONTRACTION = 0.3  # and as a share of the step before. On data that the model misfits, steps shrink more slowly
 _HIDDEN = 2.0  # standard errors from the top, which rounding can hide
 _LONG = 0.5  # a step over which secants say little, so that a fresh scaling does better
 _NEAR = 0.1  # standard errors from the optimum, within which a search may end for lack of progress
@@ -148,6 +148,7 @@ class _Search:
         if whiten and ((low[moving] < newton) & (newton < high[moving])).all():
             values, vectors = np.linalg.eigh(damped)
             basis[moving] = vectors / np.sqrt(np.maximum(values, 1e-12))
+            # Where the model misfits, the Gauss-Newton matrix overstates the curvature, and secants need room.
             reach = (10 if self.loss.is_conditional else 3) * np.abs(basis.T @ slope).max() + 1e-9
             # With every variable boxed, L-BFGS-B tries the full step first, which here is the Gauss-Newton one.
             box, low, high = [(-reach, reach)] * basis.shape[1], 2 * low, 2 * high
