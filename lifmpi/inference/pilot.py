@@ -60,6 +60,11 @@ class Pilot:
         count, squares, fourths = problem.journal.recall("tails", self.values, compute)["powers"]
         return bool(count * fourths > _HEAVY * squares**2)
 
+    def likelihood_neighbours(self) -> int:
+        """Return those of a likelihood that is to be climbed. More than the standard pay only where the model holds."""
+        standard = standard_neighbours(self.sampled.problem)
+        return standard if self.thorough <= standard or self.has_heavy_tails else self.thorough
+
     def gain_over_noise(self, likelihood: Likelihood, best: Evaluation) -> float:
         """Return that of all the data, or the sample's estimate of it where that leaves no doubt."""
         gain = self.sampled.gain_over_noise(self.sampled.at(best.values, self.neighbours)) if self.weight > 1 else 0.0

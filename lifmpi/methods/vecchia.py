@@ -22,7 +22,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
 def from_pilot(problem: Problem, pilot: Pilot, given: int | None = None) -> Estimate:
     """Unless the neighbours are `given`, take enough to lose next to nothing, and report the standard likelihood."""
     reported = given or standard_neighbours(problem)
-    neighbours = given or max(reported, pilot.thorough)
+    neighbours = given or pilot.likelihood_neighbours()
     require_room(problem, problem.count, neighbours, 0)
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
     problem.clock.enter("optimise")

@@ -35,7 +35,8 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     if settings._follows_likelihood() and (obstacle := _obstacle(problem)):
         return _without_lif(problem, pilot, settings, obstacle)
     finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
-    loss, likelihood, used = _filtered(problem, pilot, settings, standard if finish == "never" else pilot.thorough)
+    thorough = standard if finish == "never" else pilot.likelihood_neighbours()
+    loss, likelihood, used = _filtered(problem, pilot, settings, thorough)
 
     problem.clock.enter("optimise")
     guide = _source_of_mean(likelihood, pilot, is_conditional)
@@ -46,6 +47,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     covariance, is_white = lif_covariance(loss, optimum, settings) if problem.space.free else None, loss.is_white
     del loss  # its filter is the largest thing that a rank holds
 
+    likelihood.neighbours = max(thorough, min(settings.neighbours or 0, likelihood.neighbours))
     opinion, is_small = SecondOpinion(likelihood, pilot, first, optimum), problem.count <= SMALL_DATA
     is_finished = bool(problem.space.free) and (
         finish == "always" or (finish == "auto" and (is_small or not reached or opinion.overrules()))
@@ -67,7 +69,6 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
 
 def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> tuple[Loss, Likelihood, dict[str, Any]]:
     """Assign the bins, and find their rows' neighbours. Return also the settings that this took."""
-    thorough = max(thorough, standard_neighbours(problem))
     if settings.filter == "conditional":
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
         plan = plan_bins(problem, settings, is_worth_care(problem.count, pilot))
