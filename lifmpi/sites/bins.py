@@ -1,7 +1,6 @@
 """Ways to divide the sites into bins. Each rank names the bins of its own sites, and most of this is collective."""
 
 import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -63,32 +62,28 @@ def compact_parts(peers: Peers, points: np.ndarray, middle: Middle) -> np.ndarra
     order, sites = np.argsort(route.send(runs), kind="stable").astype(np.int32), route.send(sites)
     points, first = route.send(points).take(order, axis=0), int(held[peers.rank])
     own, starts = edges[(edges >= first) & (edges <= held[peers.rank + 1])].tolist(), np.empty(len(order), np.int64)
-    for low, high in _cut_runs(points, order, sites, [*itertools.pairwise(own)], first, middle):
-        starts[order[low - first : high - first]] = low
+    cuts, parts = all_cuts(own, middle)
+    split(points, order, np.empty((len(points), 0)), sites, cuts - first)
+    starts[order] = parts[:-1].repeat(np.diff(parts))
     return route.back(starts)
 
 
-def own_parts(points: np.ndarray, middle: Middle) -> tuple[np.ndarray, np.ndarray]:
-    """Do the same for points that are all here, and shuffle them. Return their rows part by part, and the starts."""
-    order = np.arange(len(points), dtype=np.int32)
-    parts = sorted(_cut_runs(points, order, order.astype(np.int64), [(0, len(points))] * bool(len(points)), 0, middle))
-    for low, high in parts:
-        order[low:high].sort()
-    return order, np.array([*(low for low, _ in parts), len(points)])
+def own_parts(points: np.ndarray, cuts: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Do the same for points that are all here, given `all_cuts`, and shuffle them. Return their rows part by part."""
+    order, offsets = np.arange(len(points), dtype=np.int32), starts[:-1].repeat(np.diff(starts)) * len(points)
+    split(points, order, np.empty((len(points), 0)), np.arange(len(points)), cuts)
+    return np.sort(offsets + order) - offsets
 
 
-def _cut_runs(
-    points: np.ndarray, order: np.ndarray, sites: np.ndarray, runs: list[tuple[int, int]], first: int, middle: Middle
-) -> Iterator[tuple[int, int]]:
-    """Rearrange the points, which begin at `first`, and their `order`. Yield the runs that are cut no further."""
-    ties = np.empty((len(points), 0))
+def all_cuts(edges: list[int], middle: Middle) -> tuple[np.ndarray, np.ndarray]:
+    """Return each (start, middle, stop) by which to cut the runs between `edges`, and the edges of the parts."""
+    runs, cuts = [*itertools.pairwise(edges)], []
     while runs:
         low, high = runs.pop()
-        if cut := middle(low, high):
-            split(points, order, ties, sites, low - first, cut - first, high - first)
+        if low < high and (cut := middle(low, high)):
+            cuts.append((low, cut, high))
             runs += [(low, cut), (cut, high)]
-        else:
-            yield low, high
+    return np.array(cuts, np.int64).reshape(-1, 3), np.array(sorted({*edges, *(cut for _, cut, _ in cuts)}), np.int64)
 
 
 def spatial_bins(points: np.ndarray, count: int, peers: Peers = ALONE) -> np.ndarray:

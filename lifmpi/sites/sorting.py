@@ -9,7 +9,8 @@ from functools import partial
 import numpy as np
 
 from lifmpi.data.points import corners, transformed
-from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, inlined, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Longs2, inlined, kernel
+from lifmpi.linalg.lanes import float_at
 from lifmpi.model.specification import Model
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.bisection import bisect, deal_runs, longest_run, order_statistic
@@ -23,6 +24,7 @@ from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
 _ROWS_AT_ONCE = 1 << 16
+_AIMED_PIVOTS, _SHORT_RUN = 4, 6
 _TIME_BITS = 12
 _TURN = 2.0**-33  # of the priorities, for one site and variable
 
@@ -145,7 +147,7 @@ def _sort_subtrees(
     order, priority = np.arange(len(points), dtype=np.int32), np.empty(len(points))
 
     def halve(run: range) -> None:
-        split(points, order, table, numbers, run.start, run.start + size // 2, run.stop)
+        split(points, order, table, numbers, np.array([[run.start, run.start + size // 2, run.stop]]))
 
     def finish(run: range) -> None:
         priority[run.start : run.stop] = uniforms(start + run.start, start + run.stop, seed_bits(seed))
@@ -185,18 +187,65 @@ def _wins_tie(table: np.ndarray, numbers: np.ndarray, row: int, other: int) -> b
 
 
 @inlined
+def _widest_side(points: np.ndarray, start: int, stop: int) -> tuple[int, float, float]:
+    """Return its axis and its ends. Two axes share a pass, which hides the latency of their comparisons."""
+    dim, widest = points.shape[1], (0, 0.0, -1.0)
+    for axis in range(0, dim, 2):
+        other, low, high, other_low, other_high = min(axis + 1, dim - 1), np.inf, -np.inf, np.inf, -np.inf
+        for at in range(start * dim, stop * dim, dim):
+            value, other_value = float_at(points, at + axis), float_at(points, at + other)
+            low, high = value if value < low else low, value if value > high else high
+            other_low = other_value if other_value < other_low else other_low
+            other_high = other_value if other_value > other_high else other_high
+        for side in ((axis, low, high), (other, other_low, other_high)):
+            # The margin keeps rounding from choosing between the equal sides of a square.
+            if side[2] - side[1] > (widest[2] - widest[1]) * 1.000001:
+                widest = side
+    return widest
+
+
+@inlined
+def _partition(points: np.ndarray, dim: int, order: np.ndarray, run: tuple, axis: int, pivot: float) -> int:
+    """Move the points below the `pivot` to the front, and return where the others begin."""
+    edge = np.uint64(run[0])
+    for at in range(np.uint64(run[0]), np.uint64(run[1])):
+        is_below = points[at, np.uint64(axis)] < pivot
+        for column in range(dim):
+            points[at, column], points[edge, column] = points[edge, column], points[at, column]
+        order[at], order[edge] = order[edge], order[at]
+        edge += np.uint64(is_below)
+    return np.int64(edge)  # type: ignore[return-value]
+
+
+@inlined
+def _close_in(points: np.ndarray, order: np.ndarray, start: int, middle: int, stop: int) -> tuple[int, int, int]:
+    """Return the axis to cut, and a shorter run around `middle` that is still to be split.
+
+    Sites are about evenly spread within a small box, so interpolation gives far better pivots than chance does.
+    """
+    axis, low, high = _widest_side(points, start, stop)
+    for _ in range(_AIMED_PIVOTS):
+        if stop - start <= _SHORT_RUN or middle in (start, stop):
+            break
+        below, above = middle - start, stop - middle
+        overshoot = 1.5 * np.sqrt(min(below, above)) * (above - below) / (stop - start)  # to leave the short side
+        pivot = low + (high - low) * (below + overshoot) / (stop - start)
+        if points.shape[1] == 2:  # a constant gives the plane a loop of its own
+            edge = _partition(points, 2, order, (start, stop), axis, pivot)
+        else:
+            edge = _partition(points, points.shape[1], order, (start, stop), axis, pivot)
+        if edge <= middle:
+            start, low = edge, pivot
+        else:
+            stop, high = edge, pivot
+    return axis, start, stop if start < middle else start
+
+
+@inlined
 def _split(
     points: np.ndarray, order: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, middle: int, stop: int
 ) -> None:
-    axis, widest = 0, -1.0
-    for candidate in range(points.shape[1]):
-        low = high = points[start, candidate]
-        for at in range(start, stop):
-            value = points[np.uint64(at), candidate]
-            low, high = min(low, value), max(high, value)
-        # The margin keeps rounding from choosing between the equal sides of a square.
-        if high - low > widest * 1.000001:
-            axis, widest = candidate, high - low
+    axis, start, stop = _close_in(points, order, start, middle, stop)
     draw = 1
     while stop - start > 1:
         draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF
@@ -220,12 +269,13 @@ def _split(
 
 
 @kernel
-def split(points: Floats2, order: Ints, table: Floats2, numbers: Longs, start: int, middle: int, stop: int) -> None:
-    """Rearrange a run of points and their rows in `table`, so that its widest side is cut at `middle`.
+def split(points: Floats2, order: Ints, table: Floats2, numbers: Longs, cuts: Longs2) -> None:
+    """For each (start, middle, stop), rearrange that run of points and their `order` to cut its widest side there.
 
     It is the cut that `bisection.bisect` makes of rows on many ranks.
     """
-    _split(points, order, table, numbers, start, middle, stop)
+    for at in range(len(cuts)):
+        _split(points, order, table, numbers, cuts[at, 0], cuts[at, 1], cuts[at, 2])
 
 
 @kernel

@@ -5,6 +5,7 @@ pair counts once, at the finest level at which it shares a bin. The levels cut a
 one level parts can meet at the next. A group holds as many levels as it has rows for, since those share its filter.
 """
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,10 @@ import numpy as np
 from lifmpi.methods.lif.groups import BinGroup, assigned
 from lifmpi.methods.lif.tiles import Bins
 from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.bisection import Middle
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.routing import Route
 from lifmpi.runtime.team import Pieces, Team
-from lifmpi.sites.bins import from_labels, own_parts
+from lifmpi.sites.bins import all_cuts, from_labels, own_parts
 from lifmpi.sites.tree import Tree, capacity, group_size
 
 _CUTS = (0.62, 0.38)  # the share of a run's bins that lies before its cut, by level. Unlike halves, they never align
@@ -75,7 +75,8 @@ def _group(rows: _Rows, tree: Tree, thinning: int, sizes: list[int]) -> Errand[t
         if not level and _is_subtree(sizes[0]):
             order, starts = places, np.append(places[:: sizes[0]], len(places))
         else:
-            order, starts = own_parts(points[places], _uneven(sizes[level], _CUTS[level % 2]))
+            cuts, starts = _uneven_cuts(len(places), sizes[level], _CUTS[level % 2])
+            order = own_parts(points.take(places, axis=0), cuts, starts)
         members.append(places[order])
         counts.append(np.diff(starts))
         if level:  # the last label stands in for the levels that are still to come
@@ -89,9 +90,10 @@ def _group(rows: _Rows, tree: Tree, thinning: int, sizes: list[int]) -> Errand[t
     return BinGroup(rows.sites, None, bins), _Rows(sites[places], labels)
 
 
-def _uneven(size: int, share: float) -> Middle:
+@lru_cache(1024)
+def _uneven_cuts(rows: int, size: int, share: float) -> tuple[np.ndarray, np.ndarray]:
     def middle(low: int, high: int) -> int | None:
         count = round((high - low) / size)
         return low + (high - low) * min(max(round(share * count), 1), count - 1) // count if count > 1 else None
 
-    return middle
+    return all_cuts([0, rows], middle)
