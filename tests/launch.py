@@ -1,10 +1,12 @@
 """Running the command line as a user does."""
 
+import io
 import json
 import os
 import shutil
 import subprocess
 import sys
+from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
 
 # Open MPI needs these to run as root and with more ranks than cores. MPICH ignores them.
@@ -17,7 +19,8 @@ _OPEN_MPI = {
 
 
 def environment(**extra):
-    return {**os.environ, **_OPEN_MPI, **{name: str(value) for name, value in extra.items()}}
+    strict = {"PYTHONWARNINGS": "error::RuntimeWarning"}  # no library's warning may reach a user
+    return {**os.environ, **_OPEN_MPI, **strict, **{name: str(value) for name, value in extra.items()}}
 
 
 def python_command(*arguments, ranks=None):
@@ -50,5 +53,20 @@ def run_cli(*arguments, **options):
 def run_json(*arguments, **options):
     """Return the JSON of a command that must succeed."""
     done = run_cli(*arguments, "--json", **options)
+    assert done.returncode == 0, done.stderr
+    return json.loads(done.stdout)
+
+
+def run_here(*arguments):
+    """Do as `run_cli` in this process, which spares starting another."""
+    from lifmpi.cli.main import main
+
+    with redirect_stdout(io.StringIO()) as stdout, redirect_stderr(io.StringIO()) as stderr:
+        status = main([*map(str, arguments)])
+    return subprocess.CompletedProcess(arguments, status, stdout.getvalue(), stderr.getvalue())
+
+
+def json_here(*arguments):
+    done = run_here(*arguments, "--json")
     assert done.returncode == 0, done.stderr
     return json.loads(done.stdout)

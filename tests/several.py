@@ -55,8 +55,11 @@ def entry(values, variance, correlation, a, b):
     return share * np.sqrt(values[f"{variance}:{a}"] * values[f"{variance}:{b}"])
 
 
-def covariance(family, values, points, labels, others=None, their_labels=None):
-    """With the noise, unless `others` are given. Readings of one variable at one site have independent noise."""
+def covariance(family, values, points, labels, others=None, their_labels=None, dim=None):
+    """With the noise, unless `others` are given. Readings of one variable at one site have independent noise.
+
+    The noise of two variables' means at a site has the nuggets' correlation.
+    """
     is_square, names = others is None, names_of(values)
     others, their_labels = (points, labels) if is_square else (others, their_labels)
     total = np.zeros((len(points), len(others)))
@@ -68,9 +71,10 @@ def covariance(family, values, points, labels, others=None, their_labels=None):
             if f"smoothness:{a}" in values:
                 own["smoothness"] = (values[f"smoothness:{a}"] + values[f"smoothness:{b}"]) / 2
             own["variance"] = entry(values, f"variance{ending}", f"correlation{ending}", a, b)
-            total[block] += dense.covariance(one, own, here, there)
+            total[block] += dense.covariance(one, own, here, there, dim)
         if is_square:
             meets = np.eye(len(here)) if a == b else cdist(here, there) == 0
+            meets = meets / np.sqrt(np.outer(meets.sum(axis=1), meets.sum(axis=0)).clip(1))
             total[block] += entry(values, "nugget", "nugget_correlation", a, b) * meets
     return total
 

@@ -7,11 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.api.frames import as_targets, is_frame, is_xarray
+from lifmpi.api.frames import as_targets, is_frame
 from lifmpi.api.keywords import is_path
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, row_numbers
 from lifmpi.data.samples import Sample
+from lifmpi.io.xarrays import is_xarray
 from lifmpi.model.fitted import FittedModel
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
@@ -72,8 +73,12 @@ def _sample_like(team: Team, observations: Observations, like: Any, crs: str | N
 
 def save_own(team: Team, path: str | os.PathLike[str]) -> None:
     from lifmpi.io.fit_file import save_fit
+    from lifmpi.io.guard import guard_outputs
 
-    save_fit(own_part(team.peers, team.own), path, team.peers)
+    fitted = own_part(team.peers, team.own)
+    data = tuple(one for one in fitted.inputs if one.path != fitted.path)  # it may replace the file that it came from
+    team.peers.on_master(lambda: guard_outputs({"path": (path, ("",))}, (), replace(fitted, inputs=data)))
+    save_fit(replace(fitted, inputs=data), path, team.peers)
 
 
 def load_own(team: Team, path: str | os.PathLike[str]) -> FittedModel:

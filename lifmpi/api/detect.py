@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.api.collective import run_call
-from lifmpi.api.frames import Columns, as_names, is_xarray, picked
+from lifmpi.api.frames import Columns, as_names, picked
 from lifmpi.api.keywords import check_keywords, is_path
 from lifmpi.changepoints.detection import Question, detect_in, too_short
 from lifmpi.changepoints.result import Detection
@@ -16,6 +16,7 @@ from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.times import units_of
+from lifmpi.io.xarrays import is_xarray
 from lifmpi.reporting.canvas import users_figure
 from lifmpi.reporting.change import change_figure
 from lifmpi.runtime import progress

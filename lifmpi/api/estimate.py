@@ -12,12 +12,12 @@ from lifmpi.api.collective import excerpt_like, run_call
 from lifmpi.api.fit import Fit, fit_from
 from lifmpi.api.fitting import Fitting
 from lifmpi.api.frames import Columns, index_of
-from lifmpi.api.keywords import as_paths, check_keywords, without_rasters
+from lifmpi.api.keywords import as_paths, check_keywords, paths_of, without_rasters
 from lifmpi.api.order import Order
 from lifmpi.api.taking import Brought, Reading, observations_of
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
-from lifmpi.io.writing import check_output
+from lifmpi.io.guard import guard_outputs
 from lifmpi.methods.fitting import Request
 from lifmpi.methods.settings import Settings, option_names
 from lifmpi.model.fitted import plain
@@ -94,7 +94,8 @@ def estimate(
         "spherical" or "wendland". A sum of up to three, such as "matern+exponential", has parameters like "range.2".
         "auto" chooses by validation, and with it the anisotropy, mean, regression and transform unless you give them.
     method : "lif", "vecchia", "krylov", "score" or "sps", or settings such as `LIF(bins=64)`
-    covariates : (n,) or (n, p), further regressors of the mean. In a dictionary, one may be the path of a raster.
+    covariates : (n,) or (n, p), further regressors of the mean. In a dictionary, one may be a raster: its path, or an
+        xarray object.
     classes : the names of covariates that are categories. Text and pandas' categories are so anyway.
     transform : "none" (the default), "log", "sqrt", "boxcox", "normal-score" or "logit". The model is then for
         transform(value + `shift`), and predictions are for the value. `limits` are the logit's, by default (0, 1).
@@ -138,15 +139,24 @@ def estimate(
         request = replace(request.transformed(transform, shift, limits), cross=cross, space_time=space_time)
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
-        paths = as_paths(data)
-        if checkpoint is not None:
-            check_output(checkpoint, inputs=paths, suffixes=(".h5", ".hdf5"))
+        paths, inputs = as_paths(data), paths_of(data, like, *rasters.values())
+        guard_outputs({"checkpoint": (checkpoint, (".h5", ".hdf5"))}, inputs)
         several = bool(variables) if isinstance(variables, np.bool_) else variables
-        reading = Reading(bool(lonlat), crs, censored, classes, rasters, several, missing, select)
+        reading = Reading(
+            bool(lonlat),
+            crs,
+            censored,
+            classes,
+            rasters,
+            several,
+            missing,
+            select,
+            request.is_auto and anisotropy is None or bool(space_time),
+        )
         observations = team.jointly(observations_of, paths, bool(distributed), reading)
         excerpt = excerpt_like(team, observations, like, request.seed) if request.is_auto else None
         order = Order(request, _as_json(request.settings) if checkpoint else {}, lambda: False, clock)
-        fitting = Fitting(team, order, observations, excerpt, paths, checkpoint, True)
+        fitting = Fitting(team, order, observations, excerpt, paths, checkpoint, True, inputs)
         fitted, is_part = fitting.run(), distributed and team.size > 1
         if checkpoint is not None:
             from lifmpi.io.fit_file import save_fit

@@ -65,6 +65,7 @@ class Fit(Summary):
         mask: Any = None,
         max_distance: float | None = None,
         at_crs: Any = None,
+        unseen: str = "refuse",
         threads: int | None = None,
         comm: Any = None,
         distributed: bool = False,
@@ -82,7 +83,7 @@ class Fit(Summary):
         Parameters
         ----------
         covariates : (m, p), needed if the fit has any that did not come from a raster. In a dictionary, one may be
-            the path of a raster.
+            a raster: its path, or an xarray object.
         time : for a fit with a time, (m,) or one for all, unless `coords` have it as their last column
         times : in place of that, each target is kriged at each of these, and the results are (m, times). They may be
             given as "START:STOP:STEP".
@@ -92,8 +93,9 @@ class Fit(Summary):
         quantiles, exceeds : levels, and thresholds whose chance of being passed is wanted, for the noise-free value
         over : for block kriging, "cells" around the targets, which are a grid's or have a `cell_size`; or in place of
             `coords`, polygons as a path or a GeoDataFrame
-        mask, max_distance : targets outside polygons or a raster's file, or further than this from any site, get NaN
+        mask, max_distance : targets outside polygons or a raster, or further than this from any site, get NaN
         at_crs : the reference system of `coords`, if it is not the fit's and they do not declare it
+        unseen : "refuse", or "empty" for NaN at targets with a level that the fit never saw
         threads, comm : as in `estimate`
         distributed : whether each rank of `comm` gives its own targets, and gets the results for those alone
 
@@ -114,7 +116,15 @@ class Fit(Summary):
         }
         options |= {"over": over, "cell_size": cell_size, "mask": mask, "max_distance": max_distance, "at_crs": at_crs}
         return self._predict(
-            coords, covariates, threads, comm, time, times=times, distributed=bool(distributed), **options
+            coords,
+            covariates,
+            threads,
+            comm,
+            time,
+            times=times,
+            unseen=unseen,
+            distributed=bool(distributed),
+            **options,
         )
 
     def grid(
@@ -136,7 +146,7 @@ class Fit(Summary):
         ----------
         cell_size : one, or one for each coordinate; by default a round one
         extent : (x0, y0, x1, y1), the outer edges; by default the grid covers the data
-        covariates : a dictionary of the paths of rasters, where they are not those of the fit
+        covariates : a dictionary of rasters, where they are not those of the fit
         mask, threads, comm, options : as in `predict`
 
         Examples
@@ -150,7 +160,7 @@ class Fit(Summary):
         check_keywords(
             Fit.grid,
             options,
-            ("times", "neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance"),
+            ("times", "neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance", "unseen"),
         )
         return self._predict(
             None, covariates, threads, comm, is_grid=True, cell_size=cell_size, extent=extent, mask=mask, **options

@@ -11,10 +11,12 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.samples import row_prints
 from lifmpi.inference.journal import Diverged, Journal
 from lifmpi.inference.transforming import Scaling
+from lifmpi.io.guard import stamps_of
 from lifmpi.methods.fitting import fit_observations
 from lifmpi.model.fitted import FittedModel
 from lifmpi.runtime import progress
-from lifmpi.runtime.errors import Stopped
+from lifmpi.runtime.errors import STOPPED, Stopped
+from lifmpi.runtime.stopping import Signals
 from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
@@ -22,7 +24,10 @@ if TYPE_CHECKING:
 
 
 class Fitting:
-    """A fit with its checkpoint, if there is a file to keep one `beside`. A choice needs the `excerpt`."""
+    """A fit with its checkpoint, if there is a file to keep one `beside`. A choice needs the `excerpt`.
+
+    `sources` are the paths of the data, and `inputs` those of all that has been read.
+    """
 
     def __init__(
         self,
@@ -33,9 +38,11 @@ class Fitting:
         sources: Sequence[Any],
         beside: Any,
         resume: bool,
+        inputs: Sequence[Any],
     ) -> None:
         self._team, self._order, self._observations, self._excerpt = team, order, observations, excerpt
         self._sources = tuple(os.path.abspath(os.path.expanduser(path)) for path in sources)
+        self._inputs = stamps_of(inputs)
         self._checkpoint, self.journal = None, Journal()
         if beside:
             from lifmpi.io.checkpoint import Checkpoint
@@ -63,7 +70,10 @@ class Fitting:
         except Stopped:
             raise self._stopped() from None
 
-    def stop_if_asked(self) -> None:
+    def stop_on_signals(self, signals: Signals) -> None:
+        """Call this after the fit. What follows has no checkpoints to wait for."""
+        if self._checkpoint:
+            signals.stop_at_once(STOPPED, str(self._stopped()))
         if self._order.should_stop():
             raise self._stopped()
 
@@ -77,8 +87,8 @@ class Fitting:
         if self._excerpt and self._order.request.is_auto:
             from lifmpi.validation.selection import fit_the_best
 
-            return replace(fit_the_best(*given, self._excerpt), sources=self._sources)
-        return replace(fit_observations(*given), sources=self._sources)
+            return replace(fit_the_best(*given, self._excerpt), sources=self._sources, inputs=self._inputs)
+        return replace(fit_observations(*given), sources=self._sources, inputs=self._inputs)
 
     def _options(self) -> dict[str, Any]:
         request, observations = self._order.request, self._observations

@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,12 +11,12 @@ from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing,
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import DATES, as_dates
-from lifmpi.data.timing import time_column
+from lifmpi.data.times import unit_of
+from lifmpi.data.timing import parsed_dates
+from lifmpi.io.table import silent
+from lifmpi.io.xarrays import as_dataset, as_read, is_xarray, open_xarray, reference_of
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
-
-_FILLS = "_FillValue", "missing_value", "nodata"
 
 
 class Columns(NamedTuple):
@@ -46,10 +47,6 @@ def is_frame(data: Any) -> bool:
     return "pandas" in sys.modules and isinstance(data, sys.modules["pandas"].DataFrame)
 
 
-def is_xarray(data: Any) -> bool:
-    return "xarray" in sys.modules and isinstance(data, sys.modules["xarray"].DataArray | sys.modules["xarray"].Dataset)
-
-
 def index_of(*given: Any) -> Any:
     """Return a frame with no columns and the index of the first that has one, or None."""
     return next((one.index.to_frame()[[]] for one in given if hasattr(one, "iloc")), None)
@@ -63,8 +60,8 @@ def as_names(given: Any) -> list[str] | None:
     return list(given) if is_listed and all(isinstance(name, str) for name in given) else None
 
 
-def picked(data: Any, wanted: Columns, classes: Sequence[str]) -> tuple[Columns, Declared]:
-    """Return the `wanted` columns of a data frame or of an xarray object."""
+def picked(data: Any, wanted: Columns, classes: Sequence[str], finds_time: bool = False) -> tuple[Columns, Declared]:
+    """Return the `wanted` columns of a data frame or of an xarray object. See `read_observations` for `finds_time`."""
     if not (is_frame(data) or is_xarray(data)):
         raise InputError("names for value or coords need a data frame, an xarray object or a path as the data")
     table = _Cube(data) if is_xarray(data) else _Table(data)
@@ -83,6 +80,8 @@ def picked(data: Any, wanted: Columns, classes: Sequence[str]) -> tuple[Columns,
     )
     noise, time = named(wanted.noise_sd, "noise_sd"), named(wanted.time if isinstance(wanted.time, str) else (), "time")
     coords = named(wanted.coords, "coords") or table.usual_coords()
+    if finds_time and wanted.time is None and isinstance(table, _Cube):
+        time = [name for name in table.times() if name not in coords][:1]
     coords = [name for name in coords if name not in time]
     values = named(wanted.values, "value") or table.only_value([*coords, *regressors, *noise, *time])
     if twice := set(values) & {*coords, *regressors, *noise, *time}:
@@ -108,8 +107,9 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
             [*present, *(table.names[at] for name in placing for at in matches(name, table.names))], [], []
         )
         for at in matches(fitted.coord_names[-1], [*data.columns]) * (fitted.has_time and has_own_time):
-            if data.dtypes.iloc[at].kind == "O" and (times := time_column(data.iloc[:, at]))[1] == DATES:
-                data = data.assign(**{data.columns[at]: as_dates(times[0])})  # text, as `read_csv` leaves dates
+            if data.dtypes.iloc[at].kind == "O":  # text, as `read_csv` leaves dates
+                dates = np.array(parsed_dates(data.iloc[:, at]), dtype=object)
+                data = data.assign(**{data.columns[at]: sys.modules["pandas"].Series(dates, data.index, object)})
         is_unnamed = not (is_geometry(data) or any(matches(name, table.names) for name in placing))
         pair = _named_pair(table.names) if is_unnamed and len(placing) == 2 < data.shape[1] else []
         coords = table.flat(pair, [], [])[pair[:: -1 if Reference.of(fitted).swapped else 1]] if pair else data
@@ -122,17 +122,9 @@ def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequ
         coords = table.usual_coords()[:: -1 if Reference.of(fitted).swapped else 1]
         coords += [table.names[find(name, table.names, way_out)] for name in names[len(coords) :]]
     frame = table.flat([*coords, *present], [], [*coords, *present])
+    for name in (name for name in coords if frame[name].dtype.kind == "M"):  # as in a NetCDF file
+        frame[name] = frame[name].dt.tz_localize("UTC")
     return Labelled(frame[coords], frame[present] if present else None, table.reference(coords).system, table.sizes)
-
-
-def unfilled(array: Any) -> Any:
-    """Return a DataArray with NaN for the no-data codes in its attributes, which rioxarray leaves in by default."""
-    codes = [code for key in _FILLS for code in np.ravel(array.attrs.get(key, [])) if isinstance(code, np.number)]
-    if not codes or array.dtype.kind not in "iuf":
-        return array
-    with np.errstate(over="ignore"):
-        is_empty = np.isin(array.values, np.array(codes, array.dtype if array.dtype.kind == "f" else float))
-    return array.copy(data=np.where(is_empty, np.nan, array.values)) if is_empty.any() else array
 
 
 def _named_pair(names: Sequence[str]) -> list[str]:
@@ -202,13 +194,17 @@ class _Table:
 
 class _Cube:
     def __init__(self, data: Any) -> None:
-        self._data, is_array = data, not hasattr(data, "data_vars")
-        self._set = data.to_dataset(name=data.name if isinstance(data.name, str) else "value") if is_array else data
+        self._data, self._set = data, as_dataset(data)
         self.names = [name for name in self._set.variables if isinstance(name, str) and self._set[name].ndim]
         self.names += [name for name, one in self._set.coords.items() if not one.ndim and one.dtype.kind == "M"]
         self._layers = [name for name in self._set.data_vars if name in self.names]
 
     def usual_coords(self) -> list[str]:
+        with suppress(InputError):
+            table = open_xarray(self._data, silent)
+            placing = [table.names[at] for at in table.axes(()) if table.names[at] not in self.times()]
+            if len(placing) == 2:
+                return placing
         axes = [name for name in self._data.dims if name in self._set.coords]
         if pair := _named_pair(axes) or _named_pair(self.names):
             return pair
@@ -216,12 +212,17 @@ class _Cube:
             raise InputError(f"no variables are named like coordinates: choose among {listing(self.names)} with coords")
         return axes[::-1]
 
+    def times(self) -> list[str]:
+        """Return the axes that are dates."""
+        axes = [name for name in self._data.dims if name in self._set.coords and self._set.sizes[name] > 1]
+        return [name for name in axes if " since " in unit_of(self._set[name].values) + self.unit(name)]
+
     def only_value(self, taken: list[str]) -> list[str]:
         return _sole([name for name in self._layers if name not in taken and self._set[name].dtype.kind in "iuf"])
 
     def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
         """Return a row for each cell. The `values` may vary only along what the `placing` variables vary along."""
-        variables = {name: unfilled(self._set[name]).variable for name in names}
+        variables = {name: as_read(self._set[name]).variable for name in names}
         placed = {dim for name in placing for dim in variables[name].dims}
         for name in values:
             for dim in (dim for dim, size in variables[name].sizes.items() if size > 1 and dim not in placed):
@@ -240,19 +241,7 @@ class _Cube:
         return {**widest.sizes, **self._set.sizes}
 
     def reference(self, coords: list[str]) -> Reference:
-        layers = [self._set[name] for name in self._layers]
-        mappings = [{**one.encoding, **one.attrs}.get("grid_mapping") for one in layers] + ["spatial_ref", "crs"]
-        attributes = [self._set[name].attrs for name in mappings if name in self._set.variables]
-        attributes += [self._data.attrs, *(one.attrs for one in layers)]
-        crs = next((own[key] for own in attributes for key in ("crs_wkt", "spatial_ref", "crs") if key in own), None)
-        if crs is None and (lost := next((name for name in mappings[:-2] if name), None)):
-            progress.warn(
-                f"the reference system is unknown: '{lost}' is missing. Open the file with decode_coords='all'"
-            )
-        found, roles = _system(crs), [axis_role(name) for name in coords[:2]]
-        in_degrees = roles == ["lon", "lat"] and all(self.unit(name).startswith("degree") for name in coords[:2])
-        # Longitudes beside a projection's own axes are not in its system.
-        return Reference(degrees=True) if in_degrees and not found.degrees else found
+        return reference_of(self._data, coords[0], coords[1], progress.warn) if len(coords) > 1 else Reference()
 
     def unit(self, name: str) -> str:
         return str(self._set[name].attrs.get("units", ""))

@@ -5,6 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
+from lifmpi.io.xarrays import has_places, is_xarray
 from lifmpi.runtime.errors import unknown_name
 
 
@@ -15,13 +16,22 @@ def check_keywords(function: Callable[..., Any], given: Iterable[str], further: 
             raise unknown_name("keyword", keyword, [*[*inspect.signature(function).parameters][:-1], *further])
 
 
-def without_rasters(covariates: Any) -> tuple[Any, dict[str, str]]:
-    """Return the covariates that are given as numbers or labels, and the paths of the others."""
-    given = covariates if isinstance(covariates, Mapping) else {}
-    rasters = {name: os.fspath(path) for name, path in given.items() if is_path(path)}
-    return (
-        {name: column for name, column in given.items() if name not in rasters} or None
-    ) if rasters else covariates, rasters
+def without_rasters(covariates: Any) -> tuple[Any, dict[str, Any]]:
+    """Return the covariates that are given as numbers or labels, and the others: paths, and xarray's grids."""
+    given = covariates if isinstance(covariates, Mapping) and not is_xarray(covariates) else {}
+    rasters = {name: os.fspath(one) if is_path(one) else one for name, one in given.items() if _is_raster(one)}
+    columns = {name: column for name, column in given.items() if name not in rasters}
+    return (columns or None) if rasters else covariates, rasters
+
+
+def _is_raster(given: Any) -> bool:
+    return is_path(given) or (is_xarray(given) and len(given.sizes) > 1 and has_places(given))
+
+
+def paths_of(*given: Any) -> list[str]:
+    """Return the paths among a caller's arguments, and those of the files that its xarray objects come from."""
+    sources = [one.encoding.get("source") if is_xarray(one) else one for one in given]
+    return [path for one in sources for path in as_paths(one)]
 
 
 def is_path(given: Any) -> bool:

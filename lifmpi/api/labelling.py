@@ -6,18 +6,22 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.api.frames import is_frame, is_xarray
-from lifmpi.api.output import Places, Raster, lattice_of, wants_raster, write_layers
+from lifmpi.api.frames import is_frame
+from lifmpi.api.output import MAP_SUFFIXES, Places, Raster, lattice_of, wants_raster, write_layers
 from lifmpi.api.truth import aligned, column_named
 from lifmpi.data.arrays import as_floats
+from lifmpi.data.censoring import without_censoring
 from lifmpi.data.column_names import find
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.matrices import check_same_index
 from lifmpi.data.meshes import reshaped
 from lifmpi.data.times import DATES, as_dates
+from lifmpi.data.zones import as_datetimes, in_zone, is_local
+from lifmpi.io.features import SUFFIXES
 from lifmpi.io.grid_mapping import from_wkt
-from lifmpi.io.polygons import SUFFIXES, Polygons, write_polygons
-from lifmpi.io.writing import check_output
+from lifmpi.io.guard import guard_outputs
+from lifmpi.io.polygons import Polygons
+from lifmpi.io.xarrays import is_xarray
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.grid import grid_coords
 from lifmpi.prediction.layers import Layer, all_layers
@@ -40,12 +44,15 @@ class Labels:
     is_at_times: bool  # whether each target was taken at several times, which are a last axis
     polygons: Polygons | None
     raster: Raster | None  # if the targets are its cells
+    inputs: tuple[str, ...] = ()  # the files that were read beside the fit's
     given: Any = None  # the caller's frame, series or xarray object
     dims: tuple[Any, ...] = ()  # of that xarray object
 
     def to_frame(self, prediction: Prediction) -> Any:
         pandas, layers = require("pandas", "frames", "a data frame"), self._layers(prediction)
-        columns = {name + "_coordinate" * (name in layers): one for name, one in self._coordinates(prediction).items()}
+        columns = {
+            name + "_coordinate" * (name in layers): one for name, one in self._coordinates(prediction, True).items()
+        }
         results, given = {name: layer.values for name, layer in layers.items()}, self.given
         rows = None if given is None or is_xarray(given) else np.arange(len(given)).repeat(self._times(prediction))
         index = given.index[rows] if rows is not None and hasattr(given, "index") else None
@@ -56,7 +63,9 @@ class Labels:
                 times | results, index, geometry=geometry
             )
         else:
-            frame = pandas.DataFrame(columns | results | self._attributes(columns | results), index)
+            attributes = self._attributes(columns | results)
+            attributes = {name: _typed(pandas, one) for name, one in attributes.items()}
+            frame = pandas.DataFrame(columns | results | attributes, index)
             frame.attrs |= {"crs": system} if (system := self.places.reference.system) else {}
         frame.attrs |= (
             {"units": units} if (units := {name: one.unit for name, one in layers.items() if one.unit}) else {}
@@ -88,10 +97,10 @@ class Labels:
 
     def save(self, prediction: Prediction, path: str | os.PathLike[str]) -> None:
         path, places = os.fspath(path), self._places(prediction)
+        guard_outputs({"path": (path, MAP_SUFFIXES)}, self.inputs, self.fit)
         if self.polygons and path.lower().endswith(SUFFIXES):
             self._save_polygons(prediction, path, self.polygons)
             return
-        check_output(path)
         as_raster = wants_raster(path, len(places.names) - places.has_time)
         lattice = lattice_of(path, places, ALONE, self.raster) if as_raster else None
         write_layers(path, places, lattice, self._layers(prediction), ALONE)
@@ -127,6 +136,7 @@ class Labels:
             values = aligned(values, self.to_xarray(prediction), shape)
         elif not is_xarray(self.given):
             check_same_index(coords=self.given, values=values)
+        values = without_censoring(np.asarray(values), rule) if (rule := self.fit.observations.censored) else values
         truth, more = as_floats(values, "values"), (self.fit.replicates,) * (self.fit.replicates > 1)
         count = int(np.prod(shape))
         forms = (*shape, *more), (count, *more), (count * self.fit.replicates,)
@@ -137,12 +147,11 @@ class Labels:
         return truth
 
     def _save_polygons(self, prediction: Prediction, path: str, polygons: Polygons) -> None:
-        check_output(path, suffixes=SUFFIXES)
         results = {name: layer.values for name, layer in self._layers(prediction).items()}
         if path.lower().endswith(".csv"):  # its columns are in the order of `to_frame`
             first = self._coordinates(prediction) | results
             polygons, results = replace(polygons, attributes=first), self._attributes(first)
-        write_polygons(path, polygons, results, self.places.reference.system)
+        polygons.write(path, results, self.places.reference.system)
 
     def _attributes(self, taken: dict[str, Any]) -> dict[str, np.ndarray]:
         given, names = self.polygons.attributes if self.polygons else {}, {name.lower() for name in taken}
@@ -169,14 +178,21 @@ class Labels:
     def _places(self, prediction: Prediction) -> Places:
         return self.places if prediction.axes is None else self.places._replace(coords=grid_coords([*prediction.axes]))
 
-    def _as_given(self, axis: int, column: np.ndarray) -> np.ndarray:
+    def _as_given(self, axis: int, column: np.ndarray, has_zones: bool = False) -> Any:
+        """Dates are in UTC, unless they are for pandas, which `has_zones`."""
         units, is_time = self.places.reference.time_units, self.places.has_time and axis == len(self.places.names) - 1
         own = units[-1:] if is_time else units[axis : axis + 1] * (not self.places.has_time)
-        return as_dates(column) if own == (DATES,) else column
+        if own != (DATES,):
+            return column
+        zone = self.places.reference.zone if has_zones and is_time else ""
+        if is_local(zone) and self.places.reference.shows_zone:
+            distinct, of_row = np.unique(column, return_inverse=True)
+            return require("pandas", "frames", "a data frame").Index(as_datetimes(distinct, zone)).array[of_row]
+        return as_dates(in_zone(column, zone))
 
-    def _coordinates(self, prediction: Prediction) -> dict[str, np.ndarray]:
+    def _coordinates(self, prediction: Prediction, has_zones: bool = False) -> dict[str, np.ndarray]:
         coords, names, *_ = self._places(prediction)
-        return {name: self._as_given(axis, coords[:, axis]) for axis, name in enumerate(names)}
+        return {name: self._as_given(axis, coords[:, axis], has_zones) for axis, name in enumerate(names)}
 
     def _dims_and_coords(self, prediction: Prediction) -> tuple[tuple[Any, ...], dict[Any, Any]]:
         shape, columns = self._shape(prediction), self._coordinates(prediction)
@@ -196,3 +212,8 @@ class Labels:
         if times is None:
             return dims, coords
         return (*dims, name := self.places.names[-1]), coords | {name: (name, times)}
+
+
+def _typed(pandas: Any, attribute: np.ndarray) -> Any:
+    """Give whole numbers and truth values with gaps the types that pandas has for them."""
+    return pandas.array(attribute.tolist()) if {*map(type, attribute)} - {type(None)} in ({int}, {bool}) else attribute

@@ -7,20 +7,24 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import DATES
+from lifmpi.data.times import DATES, as_dates
+from lifmpi.data.zones import as_datetimes, in_utc, is_local
+from lifmpi.io.features import DRIVERS, as_objects, write_features
 from lifmpi.io.lattice import Lattice, Times
-from lifmpi.io.writing import GRID_SUFFIXES, check_grid, write_grid, write_table
+from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid, write_grid, write_table
 from lifmpi.prediction.layers import Layer
 from lifmpi.prediction.targets import Source, Targets
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.extras import require
 from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import own_run
+from lifmpi.runtime.routing import gathered, own_run
 
+MAP_SUFFIXES = (*TABLE_SUFFIXES, *GRID_SUFFIXES, *DRIVERS)
 Raster = tuple[int, int, tuple[float, ...]]  # as in `Table`
 
 
 class Places(NamedTuple):
-    """The targets as they were given."""
+    """The targets as they were given, but with any dates in UTC."""
 
     coords: np.ndarray
     names: tuple[str, ...]
@@ -37,13 +41,23 @@ def places_as_given(observations: Observations, targets: Targets, coords: np.nda
     if observations.has_time:  # times are written as they were given
         units = source.reference.time_units[len(names) - 1 :]
         reference = replace(reference, time_units=units if any(units) else observations.time_units)
+        reference = shown_as(reference, source.reference.zone, observations)
+        if units == (DATES,) and not source.reference.zone and is_local(observations.zone):
+            coords = np.column_stack([coords[:, :-1], in_utc(coords[:, -1], observations.zone)])
     return Places(coords, names, reference, observations.has_time)
+
+
+def shown_as(reference: Reference, given_zone: str, observations: Observations) -> Reference:
+    """Times that came without a zone are in the data's, and are written without one."""
+    return replace(reference, zone=given_zone or observations.zone, shows_zone=bool(given_zone))
 
 
 def wants_raster(path: str | None, dim: int) -> bool:
     """`dim` counts the coordinates in space."""
     if (is_raster := (path or "").lower().endswith(GRID_SUFFIXES)) and dim != 2:
         raise InputError(f"{path} would be a raster, which needs a fit of two coordinates: write .csv or .h5")
+    if (path or "").lower().endswith(tuple(DRIVERS)) and dim < 2:
+        raise InputError(f"{path} would hold points, which need two coordinates: write .csv or .h5")
     return is_raster
 
 
@@ -90,4 +104,21 @@ def write_layers(
     names = tuple(f"{name}_coordinate" if name in layers else name for name in places.names)
     columns = {**dict(zip(names, places.coords.T, strict=True)), **layers}
     dates = names[-1:] * (places.has_time and places.reference.time_units[-1:] == (DATES,))
-    write_table(path, {name: column[rows] for name, column in columns.items()}, dates=dates, peers=peers)
+    columns = {name: column[rows] for name, column in columns.items()}
+    if path and path.lower().endswith(tuple(DRIVERS)):
+        whole = {name: gathered(peers, np.ascontiguousarray(column)) for name, column in columns.items()}
+        peers.on_master(lambda: _write_points(path, whole, names, places.reference, bool(dates)))
+    else:
+        write_table(path, columns, dates=dict.fromkeys(dates, places.reference), peers=peers)
+
+
+def _write_points(
+    path: str, columns: dict[str, Any], names: tuple[str, ...], reference: Reference, has_dates: bool
+) -> None:
+    east, north = (columns[name] for name in names[:2][:: -1 if reference.swapped else 1])
+    points = require("shapely", "vector", "writing points").points(east, north)
+    points[np.isnan(east + north)] = None
+    if has_dates:
+        days, zone = columns[names[-1]], reference.zone
+        columns[names[-1]] = as_objects(as_datetimes(days, zone) if is_local(zone) else as_dates(days))
+    write_features(path, points, columns, reference.system)

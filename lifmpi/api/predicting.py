@@ -7,25 +7,27 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifmpi.api.cells import cell_sides
 from lifmpi.api.collective import own_part, run_call
-from lifmpi.api.frames import Labelled, as_targets, is_frame, is_xarray
-from lifmpi.api.keywords import is_path, without_rasters
+from lifmpi.api.frames import Labelled, as_targets, is_frame
+from lifmpi.api.keywords import is_path, paths_of, without_rasters
 from lifmpi.api.labelling import Labels
-from lifmpi.api.output import Places, Raster, places_as_given
+from lifmpi.api.output import Places, Raster, places_as_given, shown_as
 from lifmpi.api.target_files import about_lacking, at_sites, masked_cells
-from lifmpi.api.targeting import Surroundings, cell_sides, completed, on_grid, over_cells, over_polygons
+from lifmpi.api.targeting import Surroundings, completed, on_grid, over_polygons
 from lifmpi.data.geometry import is_geometry
 from lifmpi.data.meshes import as_mesh, reshaped
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import only_rows
-from lifmpi.io.raster_values import SUFFIXES
+from lifmpi.io.formats import holds_grid
 from lifmpi.io.sites import read_sites
-from lifmpi.io.time_steps import times_for
+from lifmpi.io.time_steps import parsed_times, times_for
+from lifmpi.io.xarrays import is_xarray
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.results import Prediction, Questions, with_arrays
-from lifmpi.prediction.targets import Targets, given_targets
+from lifmpi.prediction.targets import UNSEEN, Targets, given_targets, unused_variables
 from lifmpi.prediction.timed_targets import given_in_time
 from lifmpi.reporting.sampling import with_few_sites
 from lifmpi.runtime import progress
@@ -38,7 +40,7 @@ from lifmpi.runtime.team import Team
 class Asked:
     """The master's keywords."""
 
-    rasters: dict[str, str]
+    rasters: dict[str, Any]
     neighbours: int | None = None
     samples: int = 0
     seed: int | None = None
@@ -51,13 +53,11 @@ class Asked:
     max_distance: float | None = None
     at_crs: Any = None
     times: Any = None
+    unseen: str = UNSEEN[0]
     is_grid: bool = False
     distributed: bool = False
     path: str = ""  # of a file of targets
-
-    @property
-    def is_raster(self) -> bool:
-        return self.path.lower().endswith(SUFFIXES)
+    is_raster: bool = False  # whether that is one
 
     @property
     def is_over_cells(self) -> bool:
@@ -76,7 +76,10 @@ class _Placed(NamedTuple):
 def predict_own(team: Team, asked: Asked) -> Prediction:
     peers, questions = team.peers, Questions.given(asked.quantiles, asked.exceeds)
     fit = own_part(peers, team.own[0])
+    asked = replace(asked, is_raster=bool(asked.path) and peers.on_master(lambda: _is_raster(asked.path)))
     targets, places, shape, axes, polygons, raster = _placed(team, fit.observations, asked)
+    if asked.times is not None:
+        places = places._replace(reference=shown_as(places.reference, parsed_times(asked.times)[2], fit.observations))
     prediction = predict(team, fit, targets, asked.neighbours, asked.samples, asked.seed, questions)
     drawn_at, is_at_times = (
         targets.coords[: 0 if asked.is_grid else None],
@@ -104,9 +107,14 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
         is_at_times,
         polygons,
         raster,
+        tuple(paths_of(asked.path or None, asked.mask, asked.over, *asked.rasters.values())),
     )
     prediction = replace(prediction, _labels=labels)
     return team.name(prediction) if asked.distributed else prediction
+
+
+def _is_raster(path: str) -> bool:
+    return os.path.isfile(os.path.expanduser(path)) and not path.lower().endswith((".h5", ".hdf5")) and holds_grid(path)
 
 
 def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
@@ -117,7 +125,7 @@ def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
             raise failure
     times = times_for(observations, asked.times, not asked.is_grid, asked.over)
     around, has_polygons = (
-        Surroundings(asked.rasters, asked.mask, asked.max_distance),
+        Surroundings(asked.rasters, asked.mask, asked.max_distance, asked.unseen),
         asked.over is not None and not asked.is_over_cells,
     )
     if has_polygons and (asked.is_grid or asked.distributed or peers.broadcast(coords is not None)):
@@ -133,8 +141,7 @@ def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
         return _Placed(targets, Places(targets.coords, *own), polygons=polygons)
     if asked.is_grid:
         grid = grid_over(observations, None, asked.cell_size, asked.extent, peers, times)
-        targets, coords, _ = on_grid(team, observations, grid, around)
-        targets = over_cells(observations, targets, coords, np.diag(grid.steps)) if asked.is_over_cells else targets
+        targets, coords, _ = on_grid(team, observations, grid, around, asked.is_over_cells)
         return _Placed(targets, Places(coords[:0].copy(), *own), tuple(map(len, grid.axes[::-1])), tuple(grid.axes))
     if asked.path:
         if peers.broadcast(covariates is not None or time is not None):
@@ -149,9 +156,8 @@ def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
     given = given_targets(like, coords, covariates, peers, has_any, around.wanted_of(observations))
     given = given_in_time(observations, given, time if has_any else None, times, peers) if is_apart else given
     source = replace(given.source, reference=given.source.reference.declared(asked.at_crs, "at_crs"))
-    targets, _ = completed(team, observations, given.coords, given.covariates, source, around)
-    if asked.is_over_cells:
-        targets = over_cells(observations, targets, given.coords, cell_sides(given.coords, asked.cell_size, peers))
+    sides = cell_sides(given.coords, asked.cell_size, peers) if asked.is_over_cells else None
+    targets, _ = completed(team, observations, given.coords, given.covariates, source, around, sides)
     return _Placed(targets, places_as_given(observations, targets, given.coords.copy(), source), given.shape)
 
 
@@ -165,12 +171,12 @@ def _of_file(
     )
     sites = sites if times is None else sites.at_times(times, observations.coord_names[-1])
     sites = replace(sites, reference=sites.reference.declared(asked.at_crs, "at_crs"))
-    targets, places, skipped = at_sites(team, observations, sites, masked_cells(sites, asked.path, peers), around)
+    sides, is_masked = None, masked_cells(sites, asked.path, peers)
+    if asked.is_over_cells:
+        sides = cell_sides(sites.coords, asked.cell_size, peers, sites.raster, sites.reference.swapped)
+    targets, places, skipped = at_sites(team, observations, sites, is_masked, around, sides)
     count, usable = peers.sum([len(targets.coords), len(targets.usable)]).tolist()
     targets = replace(targets, warnings=(*about_lacking(count - usable - skipped, count), *targets.warnings))
-    if asked.is_over_cells:
-        sides = cell_sides(places.coords, asked.cell_size, peers, sites.raster, places.reference.swapped)
-        targets = over_cells(observations, targets, places.coords, sides)
     return _Placed(targets, places, None if times is None else (-1, len(times)), raster=sites.raster)
 
 
@@ -198,6 +204,9 @@ def predicted(
         or not (is_xarray(given) or is_frame(given) or is_geometry(given))
     ):
         return prediction
-    labels = replace(prediction._labels, given=copy.copy(given), dims=tuple(found.sizes or ()))
+    inputs = (*prediction._labels.inputs, *paths_of(given))
+    labels = replace(prediction._labels, inputs=inputs, given=copy.copy(given), dims=tuple(found.sizes or ()))
+    columns = [str(name) for name in getattr(given, "columns", getattr(given, "data_vars", ()))]
+    prediction = replace(prediction, warnings=(*prediction.warnings, *unused_variables(observations, columns)))
     shaped = reshaped(vars(prediction), tuple(found.sizes.values())) if found.sizes else {}
     return replace(prediction, **shaped, _labels=labels)

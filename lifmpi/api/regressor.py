@@ -17,6 +17,8 @@ _BASES: Any = (_base.RegressorMixin, _base.BaseEstimator) if _base else ()
 class Kriging(*_BASES):  # type: ignore[misc]
     """Kriging as a scikit-learn regressor. The first `dimensions` columns of X are coordinates, the rest covariates.
 
+    A covariate of words, or a pandas `category`, is a class.
+
     Parameters
     ----------
     dimensions : how many coordinates there are, from 1 to 3
@@ -59,6 +61,7 @@ class Kriging(*_BASES):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> "Kriging":
         """Estimate the mean and the covariance from X, (n, dimensions + covariates), and the values y, (n,)."""
         check_count("dimensions", self.dimensions, 1, 3)
+        X, labels = self._apart_from_labels(X)
         X, y = _checks().validate_data(
             self, X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=self.dimensions
         )
@@ -68,21 +71,44 @@ class Kriging(*_BASES):  # type: ignore[misc]
         model |= {"transform": self.transform_values, "threads": self.threads}
         if twice := {"coords", "values", "covariates", *model} & set(self.options or ()):
             raise InputError(f"options cannot hold '{twice.pop()}', which X, y or another parameter gives")
-        coords, covariates = self._parts(X)
+        coords, covariates = self._parts(X, labels)
         self.fit_ = estimate(coords, y, covariates=covariates, **model, **(self.options or {}))
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the kriged means and, with `return_std`, the standard deviations of new measurements around them."""
         _checks().check_is_fitted(self)
-        guess = self.fit_.predict(*self._parts(_checks().validate_data(self, X, reset=False)), threads=self.threads)
+        X, labels = self._apart_from_labels(X)
+        X = _checks().validate_data(self, X, reset=False)
+        guess = self.fit_.predict(*self._parts(X, labels), threads=self.threads)
         return (guess.mean, guess.sd_observed) if return_std else guess.mean
 
-    def _parts(self, X: np.ndarray) -> tuple[Any, Any]:
-        if not hasattr(self, "feature_names_in_"):
-            return X[:, : self.dimensions], X[:, self.dimensions :] if X.shape[1] > self.dimensions else None
-        columns = list(zip(self.feature_names_in_, X.T, strict=True))
-        return dict(columns[: self.dimensions]), dict(columns[self.dimensions :]) or None
+    def _apart_from_labels(self, X: Any) -> tuple[Any, dict[int, Any]]:
+        """Return X with zeros for its covariates of labels, since scikit-learn checks for numbers; and those labels."""
+        is_frame = hasattr(X, "iloc")
+        if getattr(X, "ndim", 0) != 2 or not (is_frame or X.dtype.kind in "OU"):
+            return X, {}
+        columns = {at: X.iloc[:, at] if is_frame else X[:, at] for at in range(self.dimensions, X.shape[1])}
+        labels = {at: one for at, one in columns.items() if _may_be_labels(one)}
+        X = (X.copy() if is_frame else X.astype(object)) if labels else X
+        for at in labels:
+            if is_frame:
+                X.isetitem(at, 0.0)
+            else:
+                X[:, at] = 0.0
+        return X, labels
+
+    def _parts(self, X: np.ndarray, labels: dict[int, Any]) -> tuple[Any, Any]:
+        names = getattr(self, "feature_names_in_", range(-self.dimensions, X.shape[1]))  # numbers are no names
+        columns = [(name, labels.get(at, one)) for at, (name, one) in enumerate(zip(names, X.T, strict=False))]
+        coords = dict(columns[: self.dimensions]) if hasattr(self, "feature_names_in_") else X[:, : self.dimensions]
+        return coords, dict(columns[self.dimensions :]) or None
+
+
+def _may_be_labels(column: Any) -> bool:
+    return str(column.dtype) == "category" or (
+        column.dtype.kind in "OUT" and any(isinstance(one, str) for one in column)
+    )
 
 
 def _checks() -> Any:

@@ -5,7 +5,9 @@ from collections.abc import Callable
 from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
-from lifmpi.io.writing import check_output, write_table
+from lifmpi.api.keywords import paths_of
+from lifmpi.io.guard import guard_outputs
+from lifmpi.io.writing import write_table
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.canvas import require_matplotlib, users_figure
 from lifmpi.reporting.report import SUFFIXES, Findings, examine, variogram_picture, write_report
@@ -21,8 +23,8 @@ if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
 
 
-def check_report(path: str | os.PathLike[str], inputs: list[str]) -> None:
-    check_output(path, inputs=inputs, suffixes=(*SUFFIXES, ".csv"))
+def check_report(path: str | os.PathLike[str], inputs: list[str], fit: FittedModel) -> None:
+    guard_outputs({"path": (path, (*SUFFIXES, ".csv"))}, inputs, fit)
     if not _is_table(path):
         require_matplotlib()
 
@@ -43,7 +45,7 @@ def write_any_report(
 def report_on(fit: Any, path: str | os.PathLike[str], like: Any, seed: int, threads: int | None, comm: Any) -> None:
     def job(team: Team) -> None:
         check_count("seed", seed, 0)
-        check_report(path, [])
+        check_report(path, paths_of(like), fit._origin)
         own, _ = team.jointly(fit_and_rows, False)
         _, validation, warnings = write_any_report(
             team, own, path, lambda: excerpt_like(team, own.observations, like, seed), seed

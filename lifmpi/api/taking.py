@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.api.frames import Columns, Declared, as_names, is_frame, is_xarray, picked
+from lifmpi.api.frames import Columns, Declared, as_names, is_frame, picked
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.censoring import without_censoring
 from lifmpi.data.checks import check_observations
@@ -16,6 +16,7 @@ from lifmpi.data.matrices import check_same_index
 from lifmpi.data.observations import Observations
 from lifmpi.data.timing import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables
+from lifmpi.io.xarrays import is_xarray
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.team import Team
@@ -36,10 +37,11 @@ class Reading(NamedTuple):
     crs: Any
     censored: str | None
     classes: Sequence[str]
-    rasters: dict[str, str]
+    rasters: dict[str, Any]
     variables: Any
     missing: Sequence[float]
     select: Mapping[str, Any] | None
+    finds_time: bool
 
 
 def observations_of(team: Team, paths: list[str], distributed: bool, given: Reading) -> Observations:
@@ -61,13 +63,13 @@ def _of_files(team: Team, paths: list[str], given: Reading) -> Observations:
         if values is not None or any(one is not None and as_names(one) is None for one in words.values()):
             raise InputError("beside the path of a file, give the names of its columns, as in value='zinc'")
         names = {keyword: as_names(one) or [] for keyword, one in words.items()}
-        names["covariates"] += [f"{name}={path}" for name, path in given.rasters.items()]
         if given.variables is True:
             names["variables"] = names.pop("value")
         return names | {"noise_sd": noise_sd, "time": time}
 
-    options = {"lonlat": given.lonlat, "censored": given.censored, "crs": given.crs}
+    options = {"lonlat": given.lonlat, "censored": given.censored, "crs": given.crs, "grids": given.rasters}
     options |= {
+        "finds_time": given.finds_time,
         "missing": np.ravel(given.missing).tolist(),
         "select": {dim: str(one) for dim, one in (given.select or {}).items()},
     }
@@ -81,7 +83,9 @@ def _columns(brought: Brought, given: Reading) -> tuple[Columns, Declared]:
         is_listed = not isinstance(given.variables, bool) and len(given.variables)
         if is_listed and value is not None:
             raise InputError("give value for one variable, or variables for several, not both")
-        return picked(data, columns._replace(values=given.variables if is_listed else value), given.classes)
+        return picked(
+            data, columns._replace(values=given.variables if is_listed else value), given.classes, given.finds_time
+        )
     if value is not None or (data is not None and columns.coords is not None):
         raise InputError("give either the coordinates and values, or data with the names of coords and value")
     return columns._replace(coords=columns.coords if data is None else data), Declared()
@@ -95,14 +99,16 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
         check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd, time=time)
         values, value_names = picked_variables(values, given.variables)
         (sites, own), values = located(coords), without_censoring(values, given.censored)
-        own = replace(declared.reference, time_units=own.time_units) if declared.reference.system else own
-        covariates, labelled = encoded(covariates, words)
+        own = (
+            replace(declared.reference, time_units=own.time_units, zone=own.zone) if declared.reference.system else own
+        )
+        covariates, labelled = encoded(covariates, words, as_names(given.classes) or ())
         if time is not None and coords is not None:
             if not given.variables and is_wide(values, time):
                 (sites, covariates, noise_sd), values, time = in_long_form((sites, covariates, noise_sd), values, time)
             sites, own = with_time(sites, own, time, coords)
     references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
-    if any(one != references[0] for one in references):
+    if any(replace(one, zone=references[0].zone) != references[0] for one in references):
         raise InputError("the ranks' coordinates differ in their reference system or unit of time")
     reference = references[0].declared(given.crs, lonlat=given.lonlat)
     lonlat, rasters = given.lonlat or reference.degrees, {}
@@ -131,4 +137,5 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
         )
     names = observations.covariate_names
     classes = [*class_names(given.classes, names), *(names[at] for own in peers.all_gather(labelled) for at in own)]
-    return team.name(replace(reference.attached_to(with_classes(observations, classes, words, peers)), rasters=rasters))
+    observations = reference.attached_to(with_classes(observations, classes, words, peers))
+    return team.name(replace(observations, rasters=rasters, censored=given.censored))

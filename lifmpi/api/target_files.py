@@ -1,5 +1,7 @@
 """Targets that come from a file. All of this is collective."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lifmpi.api.output import Places, places_as_given
@@ -9,7 +11,7 @@ from lifmpi.data.samples import Sample
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.sources import Paths
 from lifmpi.prediction.strays import Rows
-from lifmpi.prediction.targets import Source, Targets, check_places, sampled
+from lifmpi.prediction.targets import Source, Targets, check_places, sampled, unused_variables
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -17,12 +19,18 @@ from lifmpi.runtime.team import Team
 
 
 def at_sites(
-    team: Team, observations: Observations, sites: Sites, is_skipped: np.ndarray, around: Surroundings
+    team: Team,
+    observations: Observations,
+    sites: Sites,
+    is_skipped: np.ndarray,
+    around: Surroundings,
+    sides: np.ndarray | None = None,
 ) -> tuple[Targets, Places, int]:
     """Return also how many of all ranks' sites are skipped or masked."""
     coords = np.where(is_skipped[:, None], np.nan, sites.coords) if is_skipped.any() else sites.coords
     source = Source(sites.coord_names, sites.reference, rows_of(sites, team.peers), sites.words)
-    targets, left_out = completed(team, observations, coords, sites.covariates, source, around)
+    targets, left_out = completed(team, observations, coords, sites.covariates, source, around, sides)
+    targets = replace(targets, warnings=(*targets.warnings, *unused_variables(observations, sites.unread)))
     places = places_as_given(observations, targets, sites.coords, source)
     return targets, places, team.peers.count(is_skipped.sum()) + left_out
 

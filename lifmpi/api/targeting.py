@@ -4,29 +4,29 @@ All of this is collective.
 """
 
 import numbers
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.api.output import Raster
+from lifmpi.api.cells import averaged_over_cells, cells_around
+from lifmpi.api.keywords import is_path
+from lifmpi.data.arrays import as_floats
 from lifmpi.data.classes import Words, encoded
 from lifmpi.data.column_names import find, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.points import is_finite
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.lattice import Lattice
-from lifmpi.io.lattice import cell_size as spacing
-from lifmpi.io.raster_values import SUFFIXES, covariates_at, is_in_raster
-from lifmpi.prediction.areas import Cells, Points, Shapes
-from lifmpi.prediction.grid import Grid, cell_steps, distances_to_data, grid_coords
+from lifmpi.io.formats import holds_grid
+from lifmpi.io.raster_values import covariates_at, is_in_raster
+from lifmpi.io.xarrays import is_xarray
+from lifmpi.prediction.areas import Points, Shapes
+from lifmpi.prediction.grid import Grid, distances_to_data, grid_coords
 from lifmpi.prediction.strays import Rows
-from lifmpi.prediction.targets import Source, Targets, check_places, with_covariates
+from lifmpi.prediction.targets import UNSEEN, Source, Targets, check_places, with_covariates
 from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.runtime.errors import InputError, unknown_name
 from lifmpi.runtime.routing import even_edges, own_run
 from lifmpi.runtime.team import Team
 
@@ -38,17 +38,20 @@ if TYPE_CHECKING:
 class Surroundings:
     """What a user gives beside the places."""
 
-    rasters: Mapping[str, str] = field(default_factory=dict)  # by the covariate that each supplies
+    rasters: Mapping[str, Any] = field(default_factory=dict)  # by the covariate that each supplies
     mask: Any = None
     max_distance: float | None = None
+    unseen: str = UNSEEN[0]
 
     def __post_init__(self) -> None:
+        if not isinstance(self.unseen, str) or self.unseen not in UNSEEN:
+            raise unknown_name("unseen", self.unseen, UNSEEN)
         if self.max_distance is not None and not (
             isinstance(self.max_distance, numbers.Real) and float(self.max_distance) > 0
         ):
             raise InputError(f"--max-distance must be a positive number, not {self.max_distance!r}")
 
-    def named_as_in(self, observations: Observations) -> dict[str, str]:
+    def named_as_in(self, observations: Observations) -> dict[str, Any]:
         names = observations.given_covariates
         return {names[find(name, names, "Name a covariate of the fit")]: path for name, path in self.rasters.items()}
 
@@ -67,8 +70,12 @@ def completed(
     given: Mapping[str, np.ndarray],
     source: Source,
     around: Surroundings,
+    sides: np.ndarray | None = None,
 ) -> tuple[Targets, int]:
-    """Return the targets, and how many of all ranks' are left out by the mask or their distance."""
+    """Return the targets, and how many of all ranks' are left out by the mask or their distance.
+
+    If they are cells to average over, the rows of `sides` are the edges of one, in the targets' own system.
+    """
     peers, fitted, places = team.peers, Reference.of(observations), check_places(observations, coords, source)
     is_kept = is_placed = is_finite(places.coords)
     if around.mask is not None:
@@ -94,25 +101,28 @@ def completed(
     rasters = {name: path for name, path in observations.rasters.items() if name not in given} | around.named_as_in(
         observations
     )
-    given = {**given, **own, **covariates_at(rasters, places.coords, fitted, peers)}
-    return with_covariates(observations, places, given, source), left_out
+    given = {**given, **own}
+    if sides is not None:
+        places = replace(places, areas=cells_around(observations, places, coords, sides))
+        return averaged_over_cells(observations, places, given, rasters, source, around.unseen), left_out
+    given |= covariates_at(rasters, places.coords, fitted, peers)
+    return with_covariates(observations, places, given, source, around.unseen), left_out
 
 
 def _is_in_mask(team: Team, mask: Any, coords: np.ndarray, reference: Reference) -> np.ndarray:
     if coords.shape[1] < 2:
         raise InputError("a --mask needs two coordinates")
-    if isinstance(mask, str | os.PathLike) and os.fspath(mask).lower().endswith(SUFFIXES):
-        return is_in_raster(os.fspath(mask), coords, reference, team.peers)
-
+    if is_xarray(mask) or (is_path(mask) and team.peers.on_master(lambda: holds_grid(mask))):
+        return is_in_raster(mask, coords, reference, team.peers)
     from lifmpi.io.polygons import Polygons
 
-    polygons = team.peers.on_master(lambda: Polygons.of(mask))
+    polygons = team.peers.on_master(lambda: Polygons.of(mask, reference.degrees))
     with team.peers.agreeing():
         return polygons.hold(coords, reference)
 
 
 def on_grid(
-    team: Team, observations: Observations, grid: Grid, around: Surroundings
+    team: Team, observations: Observations, grid: Grid, around: Surroundings, is_average: bool
 ) -> tuple[Targets, np.ndarray, int]:
     """Return the targets, this rank's cell centres, and how many cells are left out."""
     on_axes = observations.coordinate_covariates(team.peers)
@@ -123,38 +133,9 @@ def on_grid(
             "gives a map on its own grid, as in --at layers.tif --out map.tif"
         )
     coords = grid_coords(grid.axes, team.peers)
-    targets, left_out = completed(team, observations, coords, {}, Source(rows=Rows(peers=team.peers)), around)
+    source, sides = Source(rows=Rows(peers=team.peers)), np.diag(grid.steps) if is_average else None
+    targets, left_out = completed(team, observations, coords, {}, source, around, sides)
     return replace(targets, steps=grid.steps), coords, left_out
-
-
-def cell_sides(
-    coords: np.ndarray, cell_size: Any, peers: Peers, raster: Raster | None = None, swapped: bool = False
-) -> np.ndarray:
-    """Return the edges of cells of this size, or else of those of the raster or grid that the targets lie on."""
-    if raster and cell_size is None:
-        return np.reshape(raster[2], (2, 3)).T[:2, :: -1 if swapped else 1]
-    if cell_size is not None or coords.shape[1] != 2:
-        return np.diag(cell_steps(1 if cell_size is None else cell_size, 2))
-    try:
-        lattice = Lattice.through(coords, False, peers)
-    except InputError:
-        return np.zeros((2, 2))
-    return np.diag([spacing(lattice.x), spacing(lattice.y)])
-
-
-def over_cells(observations: Observations, targets: Targets, given: np.ndarray, sides: np.ndarray) -> Targets:
-    """`given` are the targets in their own system, and the rows of `sides` are the edges of a cell there."""
-    _need_a_plane(observations)
-    if not np.linalg.det(sides):
-        raise InputError("--over cells needs evenly spaced cells, at least two along each axis, or a --cell-size")
-    if not (reference := targets.foreign):
-        return replace(targets, areas=Cells(np.broadcast_to(sides, (len(given), 2, 2))))
-    fitted = Reference.of(observations)
-    ends = [[in_system(given + sign * side / 2, reference, fitted.system) for sign in (1, -1)] for side in sides]
-    own = np.stack([first - second for first, second in ends], axis=1)
-    if fitted.degrees:
-        own[:, :, 0] = (own[:, :, 0] + 180) % 360 - 180
-    return replace(targets, areas=Cells(own[:, :, :: -1 if fitted.swapped else 1]))
 
 
 def over_polygons(
@@ -166,10 +147,10 @@ def over_polygons(
     """
     from lifmpi.io.polygons import Polygons
 
-    _need_a_plane(observations)
+    if len(observations.coord_names) != 2:
+        raise InputError("--over averages over polygons, which needs a fit of two coordinates")
     peers, fitted, words = team.peers, Reference.of(observations), Words()
-    whole = peers.on_master(lambda: Polygons.of(source))
-    whole = replace(whole, reference=whole.reference.declared(crs, "--at-crs"))
+    whole = peers.on_master(lambda: Polygons.of(source, fitted.degrees, crs))
     run = own_run(peers, even_edges(len(whole.shapes), peers.size))
     polygons, (needed, optional), on_axes = (
         whole.run(run),
@@ -185,12 +166,11 @@ def over_polygons(
             column = whole.attributes[
                 names[find(name, names, f"Give it as an attribute, or as --covariates {name}=FILE.tif")]
             ]
-            given[name] = np.asarray(encoded({name: column}, words)[0][name], dtype=float)[run.start : run.stop].repeat(
-                sizes
-            )
+            numbers = encoded({name: column}, words, [*observations.classes])[0][name]
+            given[name] = as_floats(numbers, f"the attribute '{name}'")[run.start : run.stop].repeat(sizes)
         coords = np.concatenate([np.empty((0, 2)), *(points for points, _ in each)])
         coords = in_system(coords, whole.reference, fitted.system)[:, :: -1 if fitted.swapped else 1].copy()
-    rows = Rows(np.arange(run.start + 1, run.stop + 1).repeat(sizes), "polygon", (), peers)
+    rows = Rows(np.arange(run.start + 1, run.stop + 1).repeat(sizes), "polygon", (), peers, are_parts=True)
     points, _ = completed(team, observations, coords, given, Source(rows=rows, words=words), around)
     is_usable, shapes, partial = np.zeros(len(coords), dtype=bool), [], 0
     is_usable[points.usable] = True
@@ -213,8 +193,3 @@ def over_polygons(
         whole,
         left_out,
     )
-
-
-def _need_a_plane(observations: Observations) -> None:
-    if len(observations.coord_names) != 2:
-        raise InputError("--over averages over areas, which needs a fit of two coordinates")

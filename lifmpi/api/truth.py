@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.api.frames import is_frame, unfilled
+from lifmpi.api.frames import is_frame
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.column_names import find
+from lifmpi.io.xarrays import as_read
 from lifmpi.runtime.errors import InputError
 
 _NEAR = 0.02  # of the least step along an axis
@@ -24,7 +25,7 @@ def aligned(values: Any, results: Any, shape: tuple[int, ...]) -> Any:
     if hasattr(values, "data_vars"):
         raise InputError("give one variable of the Dataset as the values")
     dims = [dim for dim, size in zip(results[[*results][0]].dims, shape, strict=True) if size > 1]
-    values = unfilled(values.squeeze(drop=True))
+    values = as_read(values.squeeze(drop=True))
     # A grid's axes have the fit's names, which may not be these.
     own, theirs = [dim for dim in dims if dim not in values.dims], [dim for dim in values.dims if dim not in dims]
     if len(theirs) < len(own) or (len(dims) == 1 and own):

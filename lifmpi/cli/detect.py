@@ -34,8 +34,8 @@ def run(arguments: Namespace, comm: Any) -> int:
     from lifmpi.runtime.team import Team, run_on
 
     def job(team: Team) -> int:
+        from lifmpi.cli.files import guard
         from lifmpi.io.reading import read_observations
-        from lifmpi.io.writing import check_output
 
         question = Question(
             arguments.test,
@@ -46,8 +46,7 @@ def run(arguments: Namespace, comm: Any) -> int:
             arguments.mean,
             arguments.seed,
         )
-        if arguments.plot is not None:
-            check_output(arguments.plot, inputs=[arguments.series], suffixes=(".png",))
+        guard(arguments)
         observations = read_observations(
             arguments.series,
             coords=arguments.coords,

@@ -1,8 +1,6 @@
 """`lifmpi fit`"""
 
 import importlib
-import signal
-import threading
 from argparse import Namespace
 from dataclasses import replace
 from typing import Any
@@ -128,7 +126,6 @@ def run(arguments: Namespace, comm: Any) -> int:
 
 def order_of(arguments: Namespace, clock: Clock) -> Order:
     """Check the flags of `add_fitting`. With a file to keep a `checkpoint` beside, catch the signals to stop."""
-    stop = threading.Event()
     if arguments.resume and not arguments.checkpoint:
         raise InputError("--resume needs --out, beside which the checkpoint is kept")
     if arguments.value and arguments.variables:
@@ -137,9 +134,7 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     settings = settings_for(arguments.method, options)
     fix, start = assignments("--fix", arguments.fix), assignments("--start", arguments.start)
     bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
-    if arguments.checkpoint:
-        for number in (getattr(signal, "SIGUSR1", signal.SIGTERM), signal.SIGTERM):  # Windows has no SIGUSR1
-            signal.signal(number, lambda *_: stop.set())
+    should_stop = arguments.signals.defer() if arguments.checkpoint else bool
 
     from lifmpi.methods.fitting import Request
 
@@ -153,7 +148,7 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     if not request.is_auto:
         has_time = bool(arguments.time or arguments.space_time)
         request.model((3 if "layered" in request.anisotropy else 2) + has_time, False, variables, has_time)
-    return Order(request, options, stop.is_set, clock)
+    return Order(request, options, should_stop, clock)
 
 
 def _interval(name: str, text: str) -> tuple[str | None, ...]:

@@ -10,6 +10,7 @@ from lifmpi.api.fitting import Fitting
 from lifmpi.api.order import Order
 from lifmpi.cli import console
 from lifmpi.cli.arguments import assignments
+from lifmpi.cli.files import guard, inputs_of
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows
@@ -33,15 +34,11 @@ _DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
 
 
 def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
-    from lifmpi.io.sources import find_files
-    from lifmpi.io.writing import check_output
-
     order.clock.enter("read")
     if arguments.out:
         from lifmpi.io.fit_file import SUFFIXES, save_fit
 
-        inputs = [file.name for paths in (arguments.data, arguments.like or ()) for file in find_files(paths)]
-        check_output(arguments.out, inputs=inputs, suffixes=SUFFIXES)
+        guard(arguments, out=SUFFIXES)
     observations, truth = (team.spread(read_data, arguments), None) if arguments.data else _demo(team, order.request)
     fitting = fitting_for(team, arguments, order, observations, _excerpt(team, arguments, order, observations))
     fit = fitting.run()
@@ -59,7 +56,8 @@ def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
 def fitting_for(
     team: Team, arguments: Namespace, order: Order, observations: Observations, excerpt: "Excerpt | None"
 ) -> Fitting:
-    return Fitting(team, order, observations, excerpt, arguments.data, arguments.checkpoint, arguments.resume)
+    files = arguments.data, arguments.checkpoint, arguments.resume, inputs_of(arguments)
+    return Fitting(team, order, observations, excerpt, *files)
 
 
 def _excerpt(team: Team, arguments: Namespace, order: Order, observations: Observations) -> "Excerpt | None":
@@ -74,13 +72,14 @@ def _excerpt(team: Team, arguments: Namespace, order: Order, observations: Obser
 def read_data(arguments: Namespace, peers: Peers) -> Observations:
     from lifmpi.io.reading import read_observations
 
+    is_chosen = arguments.family == AUTO or arguments.command == "map"
     return read_observations(
         arguments.data,
         coords=arguments.coords,
         value=arguments.value,
         variables=arguments.variables or (),
         time=arguments.time,
-        finds_time=arguments.family == AUTO and not arguments.anisotropy,
+        finds_time=bool(arguments.space_time) or (is_chosen and not arguments.anisotropy),
         covariates=arguments.covariates or (),
         noise_sd=arguments.noise_sd,
         missing=arguments.missing,

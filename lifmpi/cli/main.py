@@ -19,8 +19,9 @@ from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_shared
 from lifmpi.runtime import crashes
 from lifmpi.runtime.blas import load_blas_with_one_thread
-from lifmpi.runtime.errors import InputError, Stopped, unknown_name
+from lifmpi.runtime.errors import STOPPED, InputError, Stopped, unknown_name
 from lifmpi.runtime.launchers import launched_rank
+from lifmpi.runtime.stopping import Signals
 from lifmpi.runtime.world import world
 
 COMMANDS = {
@@ -49,12 +50,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         speaks = comm.rank == 0 if comm else speaks
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
             arguments = _parser(argv).parse_args(argv or ["--help"])
-        with console.showing_progress(speaks and not arguments.quiet):
+        with Signals(comm) as arguments.signals, console.showing_progress(speaks and not arguments.quiet):
             return importlib.import_module(f"lifmpi.cli.{arguments.command}").run(arguments, comm)
     except InputError as error:
         status, message = 2, f"error: {error}"
     except Stopped as stop:
-        status, message = 75, str(stop)
+        status, message = STOPPED, str(stop)
     except BrokenPipeError:  # the reader, such as head, has had enough
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0

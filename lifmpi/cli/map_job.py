@@ -9,13 +9,14 @@ from lifmpi.cli import console
 from lifmpi.cli.fit_job import fitting_for, read_data
 from lifmpi.cli.map_plan import excerpt_for, plan_map
 from lifmpi.cli.predict_job import check_outputs, write_map
+from lifmpi.inference.sparing import spared
 from lifmpi.io.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import NONE
 from lifmpi.prediction.kriging import check_request
 from lifmpi.prediction.results import Questions
 from lifmpi.reporting.text import in_short
-from lifmpi.runtime.errors import check_count
+from lifmpi.runtime.errors import InputError, check_count
 from lifmpi.runtime.team import Team
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import scores_in_short
@@ -35,11 +36,12 @@ def map_job(team: Team, arguments: Namespace, order: Order) -> int:
     fit = fitting.run()
     if arguments.save_fit:
         team.with_peers(save_fit, fit, arguments.save_fit)
+    fitting.stop_on_signals(arguments.signals)
     validation, warnings = validate_if_possible(team, fit, excerpt, arguments.seed)
-    fitting.stop_if_asked()
     record, scores = team.jointly(write_map, arguments, fit, plan, None)
     if arguments.report:
-        _report(team, arguments, fit, validation)
+        with spared(warnings, f"writing {arguments.report}", InputError):
+            _report(team, arguments, fit, validation)
     fitting.finish()
 
     warnings = list(dict.fromkeys([*fit.warnings, *record["warnings"], *warnings]))
@@ -51,13 +53,13 @@ def map_job(team: Team, arguments: Namespace, order: Order) -> int:
 
 def _check(arguments: Namespace) -> None:
     check_count("samples", arguments.samples, 0)
-    further: dict[str, tuple[str, tuple[str, ...]]] = {"--save-fit": (arguments.save_fit, SUFFIXES)}
+    further: dict[str, tuple[str, ...]] = {"save_fit": SUFFIXES}
     if arguments.report:
         from lifmpi.reporting import canvas, report
 
         canvas.require_matplotlib()
-        further["--report"] = arguments.report, report.SUFFIXES
-    check_outputs(arguments, [*arguments.data, *filter(None, [arguments.like])], further)
+        further["report"] = report.SUFFIXES
+    check_outputs(arguments, None, **further)
     features = bool(arguments.regions), arguments.transform not in (None, NONE), bool(arguments.over)
     check_request(
         arguments.method, *features, 0, arguments.samples, Questions.given(arguments.quantiles, arguments.exceeds)

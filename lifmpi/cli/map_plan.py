@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.api.output import Places, Raster, lattice_of, wants_raster
+from lifmpi.api.cells import cell_sides
+from lifmpi.api.output import Places, Raster, lattice_of, shown_as, wants_raster
 from lifmpi.api.target_files import at_sites, masked_cells, rows_of, sample_of_file
-from lifmpi.api.targeting import Surroundings, cell_sides, on_grid, over_cells, over_polygons
+from lifmpi.api.targeting import Surroundings, on_grid, over_polygons
 from lifmpi.cli.arguments import assignments
 from lifmpi.data.column_names import listing, matches
 from lifmpi.data.observations import Observations
@@ -19,7 +20,7 @@ from lifmpi.data.variables import only_variable
 from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
-from lifmpi.io.time_steps import times_for
+from lifmpi.io.time_steps import parsed_times, times_for
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.targets import Targets, sampled
 from lifmpi.runtime import progress
@@ -56,8 +57,10 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
     columns, rasters = split_rasters(arguments.covariates or ())
     if columns and arguments.command == "predict":
         raise InputError(f"--covariates needs NAME=FILE, with a raster, not '{columns[0]}': the fit knows its columns")
-    around = Surroundings(rasters if arguments.command == "predict" else {}, arguments.mask, arguments.max_distance)
-    own, sides = (observations.coord_names, Reference.of(observations)), None
+    around = Surroundings(
+        rasters if arguments.command == "predict" else {}, arguments.mask, arguments.max_distance, arguments.unseen
+    )
+    own = observations.coord_names, Reference.of(observations)
     if arguments.over not in (None, "cells"):
         targets, polygons, skipped = over_polygons(team, observations, arguments.over, around, arguments.at_crs)
         return team.name(Plan(targets, targets.coords, *own, skipped, polygons=polygons))
@@ -67,12 +70,10 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
         plan = _of_file(team, arguments, observations, around, as_raster, times)
     else:
         grid = grid_over(observations, arguments.grid, arguments.cell_size, arguments.extent, peers, times)
-        targets, coords, skipped = on_grid(team, observations, grid, around)
-        plan, sides = Plan(targets, coords, *own, skipped, grid.axes), np.diag(grid.steps)
-    if arguments.over:
-        if sides is None:
-            sides = cell_sides(plan.coords, arguments.cell_size, peers, plan.raster, plan.reference.swapped)
-        plan = replace(plan, targets=over_cells(observations, plan.targets, plan.coords, sides))
+        targets, coords, skipped = on_grid(team, observations, grid, around, bool(arguments.over))
+        plan = Plan(targets, coords, *own, skipped, grid.axes)
+    if times is not None:
+        plan = replace(plan, reference=shown_as(plan.reference, parsed_times(arguments.times)[2], observations))
     if as_raster:
         places = Places(plan.coords, plan.names, plan.reference, observations.has_time)
         plan = replace(plan, lattice=lattice_of(arguments.out, places, peers, plan.raster))
@@ -114,7 +115,11 @@ def _of_file(
     ):
         raise InputError(f"--select needs a dimension of a NetCDF file, and {arguments.at} has none called '{name}'")
     sites = replace(sites, reference=sites.reference.declared(arguments.at_crs, "--at-crs"))
-    plan = replace(_checked(team, sites, masked_cells(sites, arguments.at, peers), observations, around), scored=label)
+    sides = None
+    if arguments.over:
+        sides = cell_sides(sites.coords, arguments.cell_size, peers, sites.raster, sites.reference.swapped)
+    plan = _checked(team, sites, masked_cells(sites, arguments.at, peers), observations, around, sides)
+    plan = replace(plan, scored=label)
     return _with_truth(plan, sites, [*sites.columns], observations, peers)
 
 
@@ -157,9 +162,14 @@ def _read(
 
 
 def _checked(
-    team: Team, sites: Sites, is_skipped: np.ndarray, observations: Observations, around: Surroundings
+    team: Team,
+    sites: Sites,
+    is_skipped: np.ndarray,
+    observations: Observations,
+    around: Surroundings,
+    sides: np.ndarray | None = None,
 ) -> Plan:
-    targets, (coords, names, reference, _), skipped = at_sites(team, observations, sites, is_skipped, around)
+    targets, (coords, names, reference, _), skipped = at_sites(team, observations, sites, is_skipped, around, sides)
     return Plan(targets, coords, names, reference, skipped, raster=sites.raster)
 
 
@@ -186,5 +196,7 @@ def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observ
     if len(names) != (replicates := len(observations.value_names)):
         raise InputError(f"--score needs a column for each of the fit's {replicates} value columns")
     truth, targets = np.column_stack([sites.columns[name] for name in names]), plan.targets
+    if plan.measured is not None:  # only the gaps are scored
+        truth = np.where(np.isnan(plan.measured[:, plan.scored :][:, :replicates]), truth, np.nan)
     warnings = scoring_warnings(observations, targets.coords, truth, rows_of(sites, peers))
     return replace(plan, targets=replace(targets, warnings=(*targets.warnings, *warnings)), truth=truth)

@@ -14,13 +14,14 @@ def add_arguments(parser: Parser) -> None:
     add_targets(targets)
     targets.add_argument("--coords", type=names, metavar="A,B", help="those of SITES, if they are named otherwise")
     targets.add_argument("--covariates", type=names, action="extend", metavar="NAME=FILE", help="from rasters")
+    targets.add_argument("--censored", choices=("half", "limit", "drop"), help="for --score (default: as in the fit)")
     add_missing(targets)
     add_system(targets)
     kriging = parser.add_argument_group("kriging")
     kriging.add_argument("--neighbours", type=int, metavar="K", help="nearest observations (default 30 or more)")
     kriging.add_argument("--samples", type=int, default=0, metavar="K", help="conditional simulations to add")
     add_output(parser, " (default: print)")
-    parser.set_defaults(fill=False, censored=None)
+    parser.set_defaults(fill=False)
 
 
 def add_targets(group: Any) -> None:
@@ -32,6 +33,8 @@ def add_targets(group: Any) -> None:
     group.add_argument("--over", metavar="cells|POLYGONS", help="the average over each cell, or each polygon of a file")
     group.add_argument("--mask", metavar="FILE", help="a raster or polygons, outside which targets stay empty")
     group.add_argument("--max-distance", type=float, metavar="D", help="so do those further from any site")
+    unseen = "a target with a level that the fit never saw: refuse (default), or leave it empty"
+    group.add_argument("--unseen", choices=("refuse", "empty"), default="refuse", help=unseen)
     group.add_argument("--at-crs", metavar="CRS", help="the reference system of SITES, if they declare none")
 
 
@@ -40,7 +43,7 @@ def add_output(parser: Parser, default: str = "") -> Any:
     output.add_argument(
         "--out",
         metavar="FILE",
-        help=f".csv, .csv.gz, .h5; for a grid or raster also .nc, .tif; for polygons .csv, .gpkg, .geojson{default}",
+        help=f".csv, .gpkg, .geojson; unless for polygons .csv.gz, .h5; for a grid or raster .nc, .tif{default}",
     )
     output.add_argument("--quantiles", metavar="P,Q", help="of the noise-free value, such as 0.05,0.95")
     output.add_argument("--exceeds", metavar="V", help="the chance that it lies above V; or above each of V,W")

@@ -24,10 +24,11 @@ def run(arguments: Namespace, comm: Any) -> int:
     def job(team: Team) -> int:
         from lifmpi.api.collective import load_own
         from lifmpi.api.showing import check_report, write_any_report
+        from lifmpi.cli.files import inputs_of
         from lifmpi.cli.map_plan import excerpt_for
 
-        check_report(arguments.out, [arguments.fit])
         fit = team.jointly(load_own, arguments.fit)
+        check_report(arguments.out, inputs_of(arguments), fit)
         findings, validation, warnings = write_any_report(
             team, fit, arguments.out, lambda: excerpt_for(team, arguments, fit.observations), arguments.seed
         )

@@ -50,6 +50,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     import numpy as np
 
     from lifmpi.data.checks import check_sites, flat_degree_warnings
+    from lifmpi.data.reference import Reference
     from lifmpi.data.times import DATES, at_each_time
     from lifmpi.io.time_steps import parsed_times
     from lifmpi.model.fitted import plain
@@ -59,13 +60,13 @@ def run(arguments: Namespace, comm: Any) -> int:
     from lifmpi.simulation.sites import draw_sites
 
     def job(team: Team) -> int:
+        from lifmpi.cli.files import guard
         from lifmpi.io.sites import read_sites
-        from lifmpi.io.writing import TABLE_SUFFIXES, check_output, write_table
+        from lifmpi.io.writing import TABLE_SUFFIXES, write_table
 
-        if arguments.out:
-            check_output(arguments.out, inputs=[arguments.at], suffixes=TABLE_SUFFIXES)
+        guard(arguments, out=TABLE_SUFFIXES)
         warnings: list[str] = []
-        times, unit = parsed_times(arguments.times) if arguments.times else (None, "")
+        times, unit, zone = parsed_times(arguments.times) if arguments.times else (None, "", "")
         if arguments.at:
             sites = read_sites(
                 arguments.at,
@@ -79,6 +80,7 @@ def run(arguments: Namespace, comm: Any) -> int:
                 sites.coords[:, :dim], lonlat=arguments.lonlat, coord_names=sites.coord_names[:dim], rows=sites.rows
             )
             coords, unit = np.hstack([coords, sites.coords[:, dim:]]), unit or "".join(sites.reference.time_units[dim:])
+            zone = zone or sites.reference.zone
             warnings += [] if arguments.lonlat else flat_degree_warnings(sites.coord_names)
         else:
             coords = draw_sites(
@@ -125,7 +127,10 @@ def run(arguments: Namespace, comm: Any) -> int:
         stated = ", ".join(f"{name} {value:g}" for name, value in values.items())
         progress.note(f"{model.family} field at {len(coords):,} sites, by {simulator}: {stated}")
         write_table(
-            arguments.out, columns, attributes={"simulation": json.dumps(record)}, dates=["t"] * (unit == DATES)
+            arguments.out,
+            columns,
+            attributes={"simulation": json.dumps(record)},
+            dates={"t": Reference(zone=zone)} if unit == DATES else {},
         )
         empty = int((fields[:, 0] != fields[:, 0]).sum())
         warnings += [f"{empty:,} sites lack a coordinate and have no value"] * bool(empty)

@@ -5,19 +5,16 @@ from argparse import Namespace
 from lifmpi.api.collective import load_own
 from lifmpi.api.validating import named_groups
 from lifmpi.cli import console
+from lifmpi.cli.files import guard
 from lifmpi.cli.map_plan import excerpt_for
-from lifmpi.io.sources import find_files
-from lifmpi.io.writing import TABLE_SUFFIXES, check_output, write_table
+from lifmpi.io.writing import TABLE_SUFFIXES, write_table
 from lifmpi.runtime.team import Team
 from lifmpi.validation.validate import validate
 
 
 def validate_job(team: Team, arguments: Namespace) -> int:
     fit = team.jointly(load_own, arguments.fit)
-    given = find_files([*filter(None, [arguments.like]), *(arguments.data or ())])
-    for path, suffixes in ((arguments.out, TABLE_SUFFIXES), (arguments.plot, (".png",))):
-        if path:
-            check_output(path, inputs=[arguments.fit, *fit.sources, *(file.name for file in given)], suffixes=suffixes)
+    guard(arguments, fit, out=TABLE_SUFFIXES)
     excerpt = excerpt_for(team, arguments, fit.observations)
     source = arguments.data or (), "give that file as --data"
     groups = named_groups(team, fit, excerpt.observations, arguments.groups, *source) if arguments.groups else None

@@ -2,12 +2,14 @@
 
 import sys
 from collections.abc import Sequence
-from datetime import UTC, date, datetime
+from datetime import UTC, date, datetime, timedelta
 from typing import Any
 
 import numpy as np
 
 from lifmpi.runtime.errors import InputError
+
+_DAY = timedelta(days=1)
 
 
 def as_floats(data: Any, what: str) -> np.ndarray:
@@ -67,6 +69,11 @@ def stack(pairs: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
     return np.ascontiguousarray(columns[0][:, None]) if len(columns) == 1 else np.stack(columns, axis=1)
 
 
+def is_model_date(item: Any) -> bool:
+    """Say whether it is one of cftime's, in which xarray gives the dates of other calendars."""
+    return type(item).__module__.startswith("cftime")
+
+
 def _is_masked(data: Any) -> bool:
     """Naming numpy.ma imports it, which takes longer than reading a small table."""
     return "numpy.ma" in sys.modules and isinstance(data, np.ma.MaskedArray)
@@ -75,6 +82,8 @@ def _is_masked(data: Any) -> bool:
 def _as_float(item: Any, what: str) -> float:
     if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
         return np.nan
+    if is_model_date(item):
+        return (item - item.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)) / _DAY
     if isinstance(item, datetime) and item.tzinfo is not None:
         item = item.astimezone(UTC).replace(tzinfo=None)
     if isinstance(item, date | np.datetime64):

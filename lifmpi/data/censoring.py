@@ -9,23 +9,44 @@ from lifmpi.data.arrays import named_columns
 from lifmpi.runtime.errors import InputError, unknown_name
 
 RULES = ("half", "limit", "drop")
-_CENSORED = re.compile(
-    r"(?P<sign>[<>]=?|[≤≥])\s*(?:(?P<limit>[-+−]?[.,]?\d.*)|[a-z]{2,3})|n\.?d\.?|b\.?d\.?l\.?|lo[dq]|trace",
-    re.IGNORECASE,
-)
+# "None found", in the words and initials of laboratories.
+_WORD = r"n\.?[dn]\.?|b\.?d\.?l\.?|[blm][dlorq][dlq]|[drq]l|[bl]loq|trace|not? ?detect(?:ed|ion)?|non-?detect|u"
+_LIMIT = r"(?P<limit>[-+−]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?)"
+_SIGN = r"(?P<sign>[<>]=?|[≤≥＜＞]|lt|gt|less than|greater than|below|above)"
+# As in <0.5, ND<0.5, ND (<0.5), <LOD (0.5), ND@0.5, <0.5 U and 0.5U; and with no limit, as in n.d. and <LOD.
+_FORMS = [
+    re.compile(form, re.IGNORECASE)
+    for form in (
+        rf"(?:{_WORD})? ?[(\[]? ?{_SIGN} ?(?:(?:{_WORD}) ?[(\[=:]? ?)?{_LIMIT} ?[)\]]? ?\(?(?:{_WORD}|uj)?\)?",
+        rf"(?:{_WORD}) ?[(\[@=:]? ?{_LIMIT} ?[)\]]?",
+        rf"{_LIMIT} ?\(?(?:{_WORD}|uj)\)?",
+        rf"{_SIGN} ?(?:[a-z]{{2,4}})|{_WORD}",
+    )
+]
+_LONGEST = 60
+
+
+def _parsed(cell: str) -> tuple[str, bool] | None:
+    """Return the limit, or "" if the cell names none, and whether the value lies above it."""
+    for form in _FORMS if len(cell) < _LONGEST else ():
+        if match := form.fullmatch(" ".join(cell.split())):
+            parts = match.groupdict()
+            return (parts.get("limit") or "").strip(), (parts.get("sign") or "<")[0].lower() in ">≥＞ga"
+    return None
 
 
 def is_censored(cell: str) -> bool:
-    return bool(_CENSORED.fullmatch(cell))
+    return _parsed(cell) is not None
 
 
 def advice(cell: str) -> str:
-    if not (match := _CENSORED.fullmatch(cell)) or not match["limit"]:
+    limit, is_above = _parsed(cell) or ("", False)
+    if not limit:
         return (
             "a value below a limit of detection that it does not name. Write it like <0.5 and give --censored half. "
             "Leaving out such cells would bias the map upwards"
         )
-    side, rule, bias = ("above", "limit", "downwards") if match["sign"][0] in ">≥" else ("below", "half", "upwards")
+    side, rule, bias = ("above", "limit", "downwards") if is_above else ("below", "half", "upwards")
     return (
         f"a value {side} a limit of detection. For the value column, --censored {rule} puts a number in its place. "
         f"Leaving out such cells would bias the map {bias}"
@@ -34,12 +55,10 @@ def advice(cell: str) -> str:
 
 def uncensored(cell: str, rule: str) -> tuple[str, float]:
     """Return the number in a cell, as text, and the factor on it. A cell that names no limit can only be dropped."""
-    match = _CENSORED.fullmatch(cell)
-    if match and rule == "drop":
+    if (parsed := _parsed(cell)) and rule == "drop":
         return "", 1.0
-    if not (match and match["limit"]):
-        return cell, 1.0
-    return match["limit"], 0.5 if rule == "half" and match["sign"][0] in "<≤" else 1.0
+    limit, is_above = parsed or ("", False)
+    return limit or cell, 0.5 if limit and rule == "half" and not is_above else 1.0
 
 
 def without_censoring(values: Any, rule: Any) -> Any:

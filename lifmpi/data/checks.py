@@ -95,7 +95,7 @@ def check_observations(
     for name, column, least, most in zip(names, columns, low, high, strict=True):
         if max(-least, most) > MAX_MAGNITUDE:
             _refuse_huge(name, column, named)
-        warnings += sentinel_warnings(name, column, least, most, peers)
+        warnings += sentinel_warnings(name, column, least, most, name not in coord_names, peers)
     _check_variation(coords, count, value_names, low, high, lonlat, peers)
     if noise.shape[1] and low[-1] < 0 and (first := named.first(noise[:, 0] < 0, noise[:, 0])):
         raise InputError(f"noise_sd must not be negative, but it is {first[1]:g} in row {first[0]}")

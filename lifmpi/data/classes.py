@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, named_columns
-from lifmpi.data.column_names import find, listing
+from lifmpi.data.column_names import find, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
@@ -21,12 +21,27 @@ MOST_LEVELS = 200
 Words = dict[float, str]  # by the numbers that stand for them
 
 
-def label_number(label: str, words: Words | None = None) -> float:
-    """Return a number as it is, and for a word one that it has in every file and on every rank."""
-    label = unicodedata.normalize("NFC", label)
+class Stored(str):
+    """The text of a cell that holds a number, and so has no spelling of its own."""
+
+
+def as_number(label: str) -> float:
+    """Return NaN for a label that is no number."""
     with suppress(ValueError):
         if "_" not in label and np.isfinite(number := float(label)):
             return number
+    return np.nan
+
+
+def label_number(label: str, words: Words | None = None) -> float:
+    """Return a number for a label, the same in every file and on every rank.
+
+    That is its own value if it is the plain spelling of one, as a raster's cell would be. 1.10 and 07 are words.
+    """
+    number = as_number(label)
+    if isinstance(label, Stored) or (np.isfinite(number) and label in (label_of(number, {}), repr(number))):
+        return number
+    label = unicodedata.normalize("NFC", label)
     if label in ("True", "False"):
         return float(label == "True")
     number = int.from_bytes(hashlib.blake2b(label.encode(errors="replace"), digest_size=6).digest()) + 0.5
@@ -44,8 +59,11 @@ def label_of(number: float, words: Words) -> str:
     return words.get(number) or repr(float(number) + 0.0).removesuffix(".0")
 
 
-def encoded(covariates: Any, words: Words) -> tuple[Any, list[int]]:
-    """Return what a caller has given with numbers in place of labels, and the positions of the columns of labels."""
+def encoded(covariates: Any, words: Words, classes: Sequence[str | int] = ()) -> tuple[Any, list[int]]:
+    """Return what a caller has given with numbers in place of labels, and the positions of the columns of labels.
+
+    `classes` are the names or positions of columns that hold labels, whatever they look like.
+    """
     pairs = named_columns(covariates)
     if pairs is None:
         is_plain = covariates is None or getattr(covariates, "dtype", np.dtype("O")).kind in "biufMm"
@@ -56,26 +74,35 @@ def encoded(covariates: Any, words: Words) -> tuple[Any, list[int]]:
         except ValueError:
             return covariates, []
         pairs = [("", one) for one in ([cells] if cells.ndim == 1 else cells.T if cells.ndim == 2 else [])]
-    found = [at for at, (name, column) in enumerate(pairs) if _holds_labels(column)]
+    names = [name or f"covariate_{at + 1}" for at, (name, _) in enumerate(pairs)]
+    told = {at for one in classes for at in ([one] if isinstance(one, int) else matches(one, names))}
+    found = [
+        at for at, (_, one) in enumerate(pairs) if (at in told and np.ndim(one) == 1) or _holds_labels(names[at], one)
+    ]
     if not found:
         return covariates, []
     return {name or at: _numbers(one, words) if at in found else one for at, (name, one) in enumerate(pairs)}, found
 
 
-def _holds_labels(column: Any) -> bool:
-    """Text with a few words among its numbers is a damaged column of numbers."""
+def _holds_labels(name: str, column: Any) -> bool:
+    """Text with a few words among its numbers may be a damaged column of numbers."""
     if str(getattr(column, "dtype", "")) == "category":
         return True
     if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUST" or np.ndim(column) != 1:
         return False
     first = [cell for cell in np.asarray(column, dtype=object)[:1000] if isinstance(cell, str | bytes | float | int)]
-    first, words = [cell for cell in first if cell == cell], 0
+    first, words = [cell for cell in first if cell == cell], []
     for cell in first:
         try:
             as_floats([cell], "")
         except InputError:
-            words += 1
-    return 2 * words > len(first)
+            words.append(cell)
+    if 0 < 2 * len(words) <= len(first):
+        raise InputError(
+            f"the covariate '{name}' must hold numbers, but it holds {words[0]!r:.60}. Correct that, or if these are "
+            f"labels, give classes=['{name}']"
+        )
+    return bool(words)
 
 
 def _numbers(column: Any, words: Words) -> np.ndarray:
@@ -83,7 +110,15 @@ def _numbers(column: Any, words: Words) -> np.ndarray:
         is_missing = cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
         return "" if is_missing else (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
 
+    if isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.kind in "biuf":
+        return numbers_as_labels(np.asarray(column), words)
     return label_numbers([text(cell) for cell in np.asarray(column, dtype=object)], ("",), words)
+
+
+def numbers_as_labels(column: np.ndarray, words: Words) -> np.ndarray:
+    """Go by each number's own digits, which a double may not hold: a long code, or 1.1 in single precision."""
+    distinct, of_row = np.unique(column, return_inverse=True)
+    return label_numbers([str(one) for one in distinct], ("nan",), words)[of_row]
 
 
 def class_names(wanted: Any, names: Sequence[str]) -> list[str]:
@@ -99,7 +134,7 @@ def with_classes(observations: Observations, names: Collection[str], words: Word
     given, classes = dict(zip(observations.covariate_names, observations.covariates.T, strict=True)), {}
     for name in (name for name in given if name in names):
         numbers = np.unique(np.concatenate(peers.all_gather(np.unique(given[name])[: MOST_LEVELS + 1]))).tolist()
-        ordered = sorted(numbers, key=lambda number: (words.get(number, ""), number))
+        ordered = sorted(numbers, key=lambda number: _place(label_of(number, words)))
         classes[name] = levels = tuple(label_of(number, words) for number in ordered)
         if len(levels) > MOST_LEVELS:
             raise InputError(
@@ -112,10 +147,15 @@ def with_classes(observations: Observations, names: Collection[str], words: Word
     return replace(observations, covariates=matrix, covariate_names=tuple(columns), classes=classes, warnings=warnings)
 
 
+def _place(label: str) -> tuple[bool, float, str]:
+    """Numbers come first, by their size."""
+    return bool(np.isnan(number := as_number(label))), float(np.nan_to_num(number)), label
+
+
 def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[Caution]:
     for name, levels in classes.items():
         spellings: dict[str, list[str]] = {}
-        for level in (level for level in levels if level in words.values()):
+        for level in (level for level in levels if level in words.values() and np.isnan(as_number(level))):
             spellings.setdefault(re.sub(r"[\s.,;_]", "", unicodedata.normalize("NFKC", level).casefold()), []).append(
                 level
             )

@@ -9,6 +9,7 @@ from lifmpi.runtime.errors import InputError
 
 # Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.
 _COLLINEAR_EIGENVALUE = 1e-12
+_MOST_NAMED = 8
 
 
 def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
@@ -22,7 +23,19 @@ def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
     shares = (eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE] ** 2).sum(axis=1)
     involved = [name for name, share in zip(names, shares, strict=True) if share > 1e-8]
     if involved:
+        needless = [names[at] for at in _determined(eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE])]
+        whose = f"the regressors {listing(involved)} are" if len(involved) <= _MOST_NAMED else "some regressors are"
         raise InputError(
-            f"the regressors {listing(involved)} are collinear, so their coefficients cannot be told apart: "
-            "leave out those that the others determine"
+            f"{whose} collinear, so their coefficients cannot be told apart: leave out "
+            f"{listing(needless, len(needless))}, which the others determine"
         )
+
+
+def _determined(null_space: np.ndarray) -> list[int]:
+    """Return one regressor for each dependence, the latest that will do, so that those which stay are independent."""
+    found = []
+    for _ in range(null_space.shape[1]):
+        shares = (null_space**2).sum(axis=1)
+        found.append(at := int(np.flatnonzero(shares > 1e-3 * shares.max())[-1]))
+        null_space = null_space - np.outer(null_space @ null_space[at], null_space[at]) / shares[at]
+    return sorted(found)

@@ -19,7 +19,7 @@ _SPELLINGS = {
     "label": "id fid objectid index unnamed0 indexlevel0 rownames",
 }
 _ROLES = {spelling: role for role, spellings in _SPELLINGS.items() for spelling in spellings.split()}
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$|[ _.](m|km|ft|deg|degrees|dd|utc)$", re.IGNORECASE)
+_UNIT = re.compile(r"\s{0,8}[(\[].{0,100}[)\]]$|[ _.](m|km|ft|deg|degrees|dd|utc)$", re.IGNORECASE)
 _WORD = re.compile(r"[A-Z]?[a-z]+|[A-Z]+(?![a-z])")
 # Beside these words, a short one such as x or long still names a coordinate.
 _QUALIFIER = (

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.arrays import named_columns
 from lifmpi.data.reference import Reference
 from lifmpi.data.times import units_of
+from lifmpi.data.zones import zone_of
 from lifmpi.runtime.errors import InputError
 
 WKT_POINT = re.compile(
-    r"(?:SRID=(?P<srid>\d+);\s*)?(?:MULTI)?POINT\s*(?P<axes>ZM|Z|M)?\s*(?:EMPTY|\([\s(]*(?P<numbers>[^()]*)[\s)]*\))",
+    r"(?:SRID=(?P<srid>\d+);\s*)?(?:MULTI)?POINT\s*+(?P<axes>ZM|Z|M)?\s*+(?:EMPTY|\([\s(]*+(?P<numbers>[^()]*+)[\s)]*\))",
     re.IGNORECASE,
 )
 
@@ -32,6 +34,8 @@ def from_wkb(cells: Sequence[bytes | None], where: Callable[[int], str]) -> np.n
     for row, cell in enumerate(cells):
         try:
             points[row] = _wkb_point(cell) if cell else _NOWHERE
+        except struct.error:
+            raise InputError(f"{where(row)} is a damaged geometry") from None
         except ValueError as shape:
             raise InputError(f"{where(row)} is {shape}, not a point. {_WAY_OUT}") from None
     return points
@@ -64,7 +68,8 @@ def is_geometry(data: Any) -> bool:
 def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
     """Return a caller's coordinates, with geometries turned into `dim` columns, and what they say of themselves."""
     if not is_geometry(coords):
-        return coords, Reference(time_units=units_of(coords))
+        zones = [zone_of(column) for _, column in named_columns(coords) or [("", coords)]]
+        return coords, Reference(time_units=units_of(coords), zone=max(zones))
     series, reference = getattr(coords, "geometry", coords), Reference.parsed(coords.crs)
     points = from_wkb(
         sys.modules["shapely"].to_wkb(np.asarray(series)).tolist(), lambda row: f"row {row + 1} of coords"
@@ -76,8 +81,8 @@ def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
     return frame, replace(reference, time_units=("",) * dim)
 
 
-def _wkb_point(cell: bytes) -> tuple[float, ...]:
-    order = "<" if cell[0] else ">"
+def _wkb_point(cell: bytes, is_inner: bool = False) -> tuple[float, ...]:
+    order = ">" if cell[:1] == b"\0" else "<"
     (code,) = struct.unpack_from(f"{order}I", cell, 1)
     # ISO counts the further axes in thousands; PostGIS sets high bits for them, and for an SRID that follows.
     axes, shape = divmod(code & 0xFFFF, 1000)
@@ -89,6 +94,6 @@ def _wkb_point(cell: bytes) -> tuple[float, ...]:
     (parts,) = struct.unpack_from(f"{order}I", cell, start)
     if not parts:
         return _NOWHERE
-    if shape == 4 and parts == 1:
-        return _wkb_point(cell[start + 4 :])
+    if shape == 4 and parts == 1 and not is_inner:
+        return _wkb_point(cell[start + 4 :], True)
     raise ValueError(_SHAPES.get(shape, "a compound shape"))

@@ -1,6 +1,7 @@
 """Measurements that have passed the input check."""
 
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -33,9 +34,14 @@ class Observations:
     files: tuple[str, ...] = ()  # if there were several; see `rows.py`
     empty: Sample | None = None  # of the rows that were dropped for having a place but no value
     classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their levels; see `classes.py`
-    rasters: dict[str, str] = field(default_factory=dict)  # the absolute path of each covariate that came from one
+    rasters: dict[str, Any] = field(default_factory=dict)  # of covariates: absolute paths, or xarray objects
     unit: str = ""  # of the values, if the source declares one
     has_time: bool = False  # whether the last coordinate is modelled as a time
+    zone: str = ""  # of the dates as they were given; see `zones.py`
+    # The flags with which the source was read:
+    censored: str | None = None
+    missing: tuple[float, ...] = ()
+    select: dict[str, str] = field(default_factory=dict)
     # See `variables.py`:
     variables: tuple[str, ...] = ()  # if the value columns are variables, and not replicates
     units: tuple[str, ...] = ()  # of each
@@ -47,6 +53,10 @@ class Observations:
         if not self.has_time:
             return None
         return "".join(self.time_units[-1:]).partition(" since ")[0] or f"units of '{self.coord_names[-1]}'"
+
+    @property
+    def raster_paths(self) -> dict[str, str]:
+        return {name: one for name, one in self.rasters.items() if isinstance(one, str)}
 
     def without_time(self) -> "Observations":
         if not self.has_time:

@@ -27,14 +27,15 @@ class Reference:
     degrees: bool = False  # whether those are a longitude and a latitude, in either order
     swapped: bool = False  # whether the northward one comes first
     time_units: tuple[str, ...] = ()  # as in `Observations`
+    zone: str = ""  # of any dates; see `zones.py`
+    shows_zone: bool = True  # whether they are written with it
 
     @classmethod
     def of(cls, observations: Observations) -> "Reference":
         """Return what is known of a fit's coordinates, from its source or from their names."""
         degrees = observations.lonlat or is_geographic(observations.crs)
-        return cls(observations.crs, degrees, observations.swapped, observations.time_units).named(
-            observations.coord_names
-        )
+        own = cls(observations.crs, degrees, observations.swapped, observations.time_units, observations.zone)
+        return own.named(observations.coord_names)
 
     @classmethod
     def parsed(cls, crs: Any) -> "Reference":
@@ -76,7 +77,7 @@ class Reference:
     @property
     def unit(self) -> str:
         """Of the first two coordinates, or "" if it is not known."""
-        found = re.findall(r'UNIT\["([^"]*)"', self.crs)[-1:] or ["degree" * self.degrees]
+        found = re.findall(r'UNIT\["([^"]*)"', _horizontal(self.crs))[-1:] or ["degree" * self.degrees]
         return {"metre": "m", "meter": "m", "kilometre": "km", "degree": "°"}.get(found[0].lower(), found[0])
 
     @property
@@ -89,12 +90,18 @@ class Reference:
         return ("lon", "lat") if self.degrees else ("x", "y")
 
     def attached_to(self, observations: Observations) -> Observations:
-        return replace(observations, crs=self.crs, swapped=self.swapped, time_units=self.time_units)
+        return replace(observations, crs=self.crs, swapped=self.swapped, time_units=self.time_units, zone=self.zone)
 
 
 def is_geographic(wkt: str) -> bool:
     """Say whether a system is in degrees."""
-    return wkt.startswith(("GEOGCS", "GEOGCRS")) and 'UNIT["grad' not in wkt
+    return (own := _horizontal(wkt)).startswith(("GEOGCS", "GEOGCRS")) and 'UNIT["grad' not in own
+
+
+def _horizontal(wkt: str) -> str:
+    """Return the system of the first two axes, without any heights or shift of datum that are wrapped round it."""
+    first = re.search(r"\b(GEOGCS|GEOGCRS|PROJCS|PROJCRS)\[", wkt)
+    return re.split(r"\b(?:VERT_CS|VERTCS|VERTCRS|TARGETCRS)\[", wkt[first.start() if first else 0 :])[0]
 
 
 def is_rotated(wkt: str) -> bool:

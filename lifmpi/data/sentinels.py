@@ -8,22 +8,36 @@ from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.peers import ALONE, Peers
 
 _NINES = re.compile(r"-99+(\.9+|\.0|\.25)|999+(\.9+|\.0)")
+_SMALL_CODES = (-1, -2, -9, -9.9, -9.99, -99, -99.9, -999)
 _INTEGER_FILLS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 2**32 - 1, -8888, -7777)
 
 
-def sentinel_warnings(name: str, column: np.ndarray, low: float, high: float, peers: Peers) -> list[Caution]:
+def sentinel_warnings(
+    name: str, column: np.ndarray, low: float, high: float, is_measured: bool, peers: Peers
+) -> list[Caution]:
+    """A column that `is_measured` is no coordinate."""
     warnings = []
     for value in (float(low), float(high)):
         # Through single precision, in which -999.9 is often stored.
         usual = abs(value) >= 1e20 or value in _INTEGER_FILLS or _NINES.fullmatch(str(np.float32(value)))
-        if usual and stands_apart(column, value, peers):
+        is_apart = usual and stands_apart(column, value, peers)
+        if is_apart or (is_measured and value == low and _is_only_negative(column, value, peers)):
             text = repr(value).removesuffix(".0")
+            sign = "far outside the rest" if is_apart else "and no other value is negative"
             message = (
                 f"'{name}' is {text} in {peers.count((column == value).sum()):,} of {peers.count(len(column)):,} rows, "
-                f"far outside the rest: if that stands for no data, give --missing {text} (NaN in Python)"
+                f"{sign}: if that stands for no data, give --missing {text} (NaN in Python)"
             )
             warnings.append(Caution("sentinel", message))
     return warnings
+
+
+def _is_only_negative(column: np.ndarray, value: float, peers: Peers) -> bool:
+    """Amounts are often marked -1 or -9 where none was measured. A short scale such as -1, 0, 1 is something else."""
+    if value not in _SMALL_CODES or peers.count((column == value).sum()) < 3:
+        return False
+    rest = column[column > value]
+    return not peers.any((rest < 0).any()) and peers.any(((rest % 1 != 0) | (rest >= 10)).any())
 
 
 def stands_apart(column: np.ndarray, value: float, peers: Peers = ALONE) -> bool:

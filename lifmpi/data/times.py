@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
+from lifmpi.data.arrays import is_model_date, named_columns
 from lifmpi.runtime.peers import ALONE, Peers
 
 DATES, DURATIONS = "days since 1970-01-01", "days"
@@ -38,6 +38,8 @@ def unit_of(column: Any) -> str:
     kind = getattr(getattr(column, "dtype", None), "kind", "O")
     if kind == "O" and np.iterable(column):
         first = next((item for item in column if item is not None), None)
+        if first is not None and is_model_date(first):
+            return f"{DATES}, calendar {first.calendar}"
         kind = "M" if isinstance(first, date | np.datetime64) else kind
     return {"M": DATES, "m": DURATIONS}.get(kind, "")
 

@@ -10,18 +10,25 @@ from lifmpi.data.arrays import as_floats, as_matrix, named_columns
 from lifmpi.data.column_names import find
 from lifmpi.data.reference import Reference
 from lifmpi.data.times import unit_of
+from lifmpi.data.zones import zone_of
 from lifmpi.runtime.errors import InputError
 
 
-def time_column(time: Any) -> tuple[np.ndarray, str]:
-    """Return numbers, and the unit if they were dates or durations. Text must be dates by ISO 8601."""
+def time_column(time: Any) -> tuple[np.ndarray, str, str]:
+    """Return numbers, and the unit and the zone if they were dates or durations."""
+    cells = parsed_dates(time)
+    return as_floats(cells, "time"), unit_of(cells), zone_of(cells)
+
+
+def parsed_dates(time: Any) -> Any:
+    """Return the times as a column, with dates in place of text, which must follow ISO 8601."""
     cells = np.ravel(time) if np.ndim(time) == 0 else time
     if np.ndim(cells) == 1 and len(cells) and isinstance(next(iter(cells)), str):
         try:
             cells = np.array([datetime.fromisoformat(cell) if cell == cell and cell else None for cell in cells])
         except (TypeError, ValueError) as error:
             raise InputError(f"time must hold numbers or dates, such as 2024-03-01T06:00 ({error})") from None
-    return as_floats(cells, "time"), unit_of(cells)
+    return cells
 
 
 def with_time(sites: Any, reference: Reference, time: Any, source: Any) -> tuple[Any, Reference]:
@@ -32,7 +39,7 @@ def with_time(sites: Any, reference: Reference, time: Any, source: Any) -> tuple
         name, time = offered[find(time, [own for own, _ in offered], "Name a column of coords, or give the times")]
         pairs = pairs and [pair for pair in pairs if pair[0] != name]
     matrix, names = as_matrix(dict(pairs) if pairs and all(own for own, _ in pairs) else sites, "coords")
-    times, unit = time_column(time)
+    times, unit, zone = time_column(time)
     if times.shape != (len(matrix),):
         raise InputError(
             f"time needs an entry for each of the {len(matrix):,} sites, or in wide form for each column of the "
@@ -45,7 +52,7 @@ def with_time(sites: Any, reference: Reference, time: Any, source: Any) -> tuple
         if len(names) == matrix.shape[1]
         else np.column_stack([matrix, times])
     )
-    return columns, replace(reference, time_units=(*[""] * matrix.shape[1], unit))
+    return columns, replace(reference, time_units=(*[""] * matrix.shape[1], unit), zone=zone)
 
 
 def is_wide(values: Any, time: Any) -> bool:

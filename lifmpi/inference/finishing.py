@@ -8,6 +8,7 @@ from lifmpi.inference.objective import Objective
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.sparing import spared
 from lifmpi.linalg.quadratic import stable_inverse
 
 _TOLERANCE = 1e-3  # in log-likelihood
@@ -33,9 +34,13 @@ def likelihood_top(
         end = end if end.height > (last.height if is_reported else -np.inf) else None
     end = end or (last if is_reported else likelihood.at(last.values, reported))
     problem.clock.enter("uncertainty")
-    guide, covariance = end if is_reported else last, sandwich(last.fisher, last.fisher, last.score_scatter)
-    result = Estimate(end.values, guide.coefficients, converged, covariance, objective=guide.height)
-    result.log_likelihood, result.gain_over_noise = end.log_likelihood, pilot.gain_over_noise(likelihood, end)
+    guide = end if is_reported else last
+    result = Estimate(end.values, guide.coefficients, converged, None, objective=guide.height)
+    result.log_likelihood = end.log_likelihood
+    with spared(result.warnings, "working out the standard errors"):
+        result.covariance = sandwich(last.fisher, last.fisher, last.score_scatter)
+    with spared(result.warnings, "the check for spatial correlation"):
+        result.gain_over_noise = pilot.gain_over_noise(likelihood, end)
     guide.describe_mean(result)
     return result
 

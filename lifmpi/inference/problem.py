@@ -161,6 +161,11 @@ class Problem:
         return type(self)(self.team, observations, model or self.model, constraints or self.constraints, *settings)
 
     @property
+    def reading_count(self) -> int:
+        """The values in the likelihood, of which a station's mean stands for several."""
+        return self.value_count + (self.readings.count * self.replicates if self.readings else 0)
+
+    @property
     def untold(self) -> list[str]:
         """The free parameters for which the user has given no start, and the data give none by themselves."""
         return [name for name in self.space.free if name not in self.constraints.start and name not in self._known]

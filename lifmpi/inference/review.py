@@ -1,11 +1,14 @@
 """The last look at a fit: what would make a geostatistician doubt its map."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from lifmpi.inference import misfits, oddities
 from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.pilot import pilot_likelihood
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sparing import spared
 from lifmpi.model.specification import practical_range
 from lifmpi.runtime.cautions import Caution
 from lifmpi.runtime.errors import InputError
@@ -17,9 +20,24 @@ _LEAST_INFORMATION = 4.0  # with less, a 95% interval around 0 holds every corre
 def review(problem: Problem, estimate: Estimate) -> list[Caution]:
     """An outlier or a wrap distorts the fit so much that further advice about the model would be guesswork."""
     refuse_strangers(problem, estimate)
-    warnings = oddities.far_sites(problem) + oddities.unlike_replicates(problem)
-    distortions = oddities.wrapping(problem) or misfits.outliers(problem, estimate)
-    return warnings + (distortions or misfits.directions(problem, estimate) or misfits.scales(problem, estimate))
+    warnings: list[Caution] = []
+
+    def found_by(what: str, check: Callable[..., list[Caution]], *further: Estimate) -> bool:
+        with spared(warnings, f"the check for {what}"):
+            warnings.extend(found := check(problem, *further))
+            return bool(found)
+        return False
+
+    found_by("far sites", oddities.far_sites)
+    found_by("unlike replicates", oddities.unlike_replicates)
+    if found_by("directions that wrap", oddities.wrapping):
+        return warnings
+    # Beside an undeclared code for no data, it is the real values that would look like slips.
+    if any(one.code == "sentinel" for one in problem.observations.warnings):
+        return warnings
+    if not (found_by("outliers", misfits.outliers, estimate) or found_by("anisotropy", misfits.directions, estimate)):
+        found_by("a further scale", misfits.scales, estimate)
+    return warnings
 
 
 def refuse_strangers(problem: Problem, estimate: Estimate) -> None:

@@ -17,6 +17,8 @@ def scatter(scores: np.ndarray) -> np.ndarray:
 
 def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | None = None) -> np.ndarray:
     """Return the covariance. Where the `observed` J exceeds the model's, as on data that it fits badly, that counts."""
+    if not (np.isfinite(slope).all() and np.isfinite(variance).all()):
+        return np.diag(np.full(len(slope), np.inf))
     inverse = stable_inverse(slope)
     variance = variance if observed is None else larger_of(variance, observed)
     with np.errstate(over="ignore", invalid="ignore"):

@@ -226,7 +226,7 @@ def _with_best_power(
             likelihood = pilot_likelihood(problem)
             pilot = fit_pilot(problem, likelihood)
             height = likelihood.at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
-            heights[power] = height + problem.value_count * mean_log_slope(sample, own)
+            heights[power] = height + problem.reading_count * mean_log_slope(sample, own)
 
     for power in (low, min(high, 1.0) / 2, 1.0):
         attempt(power)

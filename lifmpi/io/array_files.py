@@ -48,6 +48,8 @@ def open_hdf5(file: Any, note: Note) -> Table:
     """Return the data sets of an open h5py file, in any group, as a table."""
     import h5py
 
+    from lifmpi.io.hdf5 import check_sources
+
     version = file.attrs.get("format")
     if str(file.attrs.get("kind")) == "table" and isinstance(version, np.integer) and version > FORMAT:
         raise InputError(f"it has table format {version}, but this lifmpi reads up to {FORMAT}: upgrade lifmpi")
@@ -56,6 +58,7 @@ def open_hdf5(file: Any, note: Note) -> Table:
     arrays: list[_Array] = []
 
     def read(dataset: Any, field: str | None, box: Box) -> np.ndarray:
+        check_sources(dataset)
         return read_box(dataset if field is None else _Field(dataset, field), box, dict(dataset.attrs))
 
     def collect(group: Any, ancestors: tuple[Any, ...]) -> None:

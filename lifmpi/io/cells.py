@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.data.censoring import advice, is_censored
 from lifmpi.data.geometry import WKT_POINT, from_wkt
-from lifmpi.io.dates import is_date, parse_dates
+from lifmpi.io.dates import Dates, is_date
 from lifmpi.io.table import DATE, NUMBER, TEXT, Parser
 from lifmpi.runtime.errors import InputError
 
@@ -21,14 +21,18 @@ MISSING = frozenset(
 # By decimal mark. Thousands may be set off by the other mark, a space or an apostrophe.
 _NUMBERS = {
     mark: re.compile(
-        rf"[-+−]?(?:(?:\d+[{mark}]?\d*|[{mark}]\d+)(?:[ed][-+−]?\d+)?|inf|infinity"
-        rf"|[1-9]\d{{0,2}}(?P<group>[{other} '’\xa0\u202f\u2009])(?:\d\d(?P=group))*\d{{3}}(?:(?P=group)\d{{3}})*"
+        rf"[-+−]?(?:(?:\d++(?:[{mark}]\d*+)?|[{mark}]\d+)(?:[ed][-+−]?\d+)?|inf|infinity"
+        rf"|[1-9]\d{{0,2}}(?P<group>[{other} '’\xa0\u202f\u2009])(?:\d\d(?P=group))*+\d{{3}}(?:(?P=group)\d{{3}})*"
         rf"(?:[{mark}]\d*)?)",
         re.IGNORECASE | re.ASCII,
     )
     for mark, other in (".,", ",.")
 }
 _TO_PLAIN = {mark: str.maketrans(f"{mark}−dD", ".-ee", f"{other} '’\xa0\u202f\u2009") for mark, other in (".,", ",.")}
+
+
+class NotANumber(InputError):
+    """A cell among numbers holds other text."""
 
 
 def kind_of(cell: str) -> str:
@@ -70,7 +74,9 @@ def plain_number(cell: str) -> float:
     return float(cell)
 
 
-def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+def parse_column(
+    cells: Sequence[str], mark: str, where: Callable[[int], str], dates: Dates | None = None
+) -> np.ndarray:
     """Return stripped cells as float64 or datetime64, with NaN or NaT where they are missing; or points as (n, 3).
 
     `mark` is the decimal mark that the rest of the file shows, or "". `where` describes a cell's place for messages.
@@ -84,7 +90,7 @@ def parse_column(cells: Sequence[str], mark: str, where: Callable[[int], str]) -
     known = [cells[position] for position in present]
     if known and kind_of(known[0]) == DATE:
         column = np.full(len(cells), "NaT", dtype="datetime64[us]")
-        column[present] = parse_dates(known, lambda position: where(present[position]))
+        column[present] = (dates or Dates())(known, lambda position: where(present[position]))
         return column
     if known and WKT_POINT.fullmatch(known[0]):
         points = np.full((len(cells), 3), np.nan)
@@ -117,7 +123,7 @@ def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], st
             raise InputError(f"{where(position)}: {cell!r:.60} is not a number, but {advice(cell)}")
         if any(pattern.fullmatch(cell) for pattern in _NUMBERS.values()):
             raise InputError(f"{where(position)}: '{cell}' has another decimal mark than the numbers above it")
-        raise InputError(f"{where(position)}: {cell!r:.60} is not a number. Correct it, or leave the cell empty")
+        raise NotANumber(f"{where(position)}: {cell!r:.60} is not a number. Correct it, or leave the cell empty")
     if len(fitting) == 1:
         return fitting[0]
     marked = [position for position, cell in enumerate(cells) if "," in cell or "." in cell]

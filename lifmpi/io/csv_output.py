@@ -52,6 +52,8 @@ def _header_cell(name: str) -> str:
 
 def _spelt(part: np.ndarray, dtype: np.dtype) -> np.ndarray:
     """Return numbers of eight bytes, or for dates their text."""
+    if dtype.kind == "S":
+        return part
     if dtype.kind != "M":
         return np.ascontiguousarray(part, float if dtype.kind == "f" else np.int64)
     dates, of_row = np.unique(part, return_inverse=True)

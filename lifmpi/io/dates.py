@@ -3,11 +3,14 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from datetime import UTC, datetime, timedelta
+from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 
 from lifmpi.data.times import MICROSECONDS, ORIGIN, seconds_into_day
+from lifmpi.data.zones import UNIVERSAL, Sighting, zone_seen
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -33,14 +36,76 @@ def is_date(cell: str) -> bool:
     return _DATE.fullmatch(cell) is not None
 
 
-def parse_dates(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
-    """Return the cells as datetime64, in UTC if they give a zone. `where` describes a cell's place for messages."""
-    try:
-        moments = map(datetime.fromisoformat, cells)
+@dataclass
+class Dates:
+    """Reads a column of dates, piece by piece. If it `may_wait`, later pieces may tell day from month."""
+
+    may_wait: bool = False
+    orders: tuple[str, ...] = _ORDERS  # of day, month and year, that fit all pieces so far
+    sightings: set[Sighting] = field(default_factory=set)
+    doubt: InputError | None = None  # about the first piece that could be read in two ways
+    has_zoneless: bool = False
+    settled: tuple[str, ...] = _ORDERS
+
+    def __call__(self, cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
+        """Return datetime64, in UTC if the cells give a zone. `where` describes a cell's place for messages."""
+        try:
+            moments = [*map(datetime.fromisoformat, cells)]
+        except ValueError:
+            moments = self._in_any_order(cells, where)
         ticks = [(moment - (_UTC_EPOCH if moment.tzinfo else _EPOCH)) // _MICROSECOND for moment in moments]
-    except ValueError:
-        ticks = _parse_any_order(cells, where)
-    return np.array(ticks, dtype=np.int64).view("datetime64[us]")
+        offsets = [moment.utcoffset() for moment in moments] if any(moment.tzinfo for moment in moments) else []
+        self.has_zoneless |= not offsets or None in offsets
+        seen = {(tick // 3_600_000_000, offset) for tick, offset in zip(ticks, offsets, strict=False)}
+        self.sightings |= {(hour, offset // timedelta(minutes=1)) for hour, offset in seen if offset is not None}
+        return np.array(ticks, dtype=np.int64).view("datetime64[us]")
+
+    def must_reread(self, peers: Peers) -> bool:
+        """Collective: after all pieces, settle what some left open. Say whether they must then be read again."""
+        doubt, self.may_wait = peers.first(self.doubt), False
+        if doubt is None:
+            return False
+        fitting = peers.all_gather(self.orders)
+        self.settled = tuple(order for order in _ORDERS if all(order in own for own in fitting))
+        if not self.settled:
+            raise doubt
+        return True
+
+    def zone(self, peers: Peers) -> str:
+        zone = zone_seen(set().union(*peers.all_gather(self.sightings)))
+        if peers.any(self.has_zoneless) and zone not in ("", UNIVERSAL) and peers.is_master:
+            progress.warn("some times have no zone, though others do. They are taken as UTC: give them their zone")
+        return zone
+
+    def _in_any_order(self, cells: Sequence[str], where: Callable[[int], str]) -> list[datetime]:
+        readings: dict[str, dict[str, datetime]] = {order: {} for order in self.settled}  # the orders that fit so far
+        days, clocks, zones = [], [], []
+        for position, cell in enumerate(cells):
+            match = _DATE.fullmatch(cell)
+            if match and match["day"] not in next(iter(readings.values())):
+                _narrow(readings, match["day"])
+            clock = _clock(match) if match else None
+            if not match or not readings or clock is None:
+                raise InputError(f"{where(position)}: {cell!r:.60} is not a date like those above it. Write YYYY-MM-DD")
+            days.append(match["day"])
+            clocks.append(clock)
+            zones.append(_zone(match))
+        self.orders = tuple(order for order in self.orders if order in readings)
+        first, *others = readings.values()
+        for other in (other for other in others if other != first):
+            position, day = next((i, day) for i, day in enumerate(days) if first[day] != other[day])
+            doubt = InputError(
+                f"{where(position)}: the date '{day}' is ambiguous: it may be {first[day]:%d %B %Y} or "
+                f"{other[day]:%d %B %Y}, and no other row tells day from month. Write dates as YYYY-MM-DD"
+            )
+            if not self.may_wait:
+                raise doubt
+            self.doubt = self.doubt or doubt
+        moments = (first[day] + clock for day, clock in zip(days, clocks, strict=True))
+        return [
+            moment.replace(tzinfo=UTC).astimezone(zone) if zone else moment
+            for moment, zone in zip(moments, zones, strict=True)
+        ]
 
 
 def from_digits(column: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
@@ -74,27 +139,11 @@ def from_offsets(column: np.ndarray, units: str, calendar: str) -> np.ndarray | 
     return None if (np.abs(offsets) > 1e18).any() else np.datetime64(origin, "us") + offsets.astype("timedelta64[us]")
 
 
-def _parse_any_order(cells: Sequence[str], where: Callable[[int], str]) -> list[int]:
-    readings: dict[str, dict[str, datetime]] = {order: {} for order in _ORDERS}  # the orders that fit so far
-    days, clocks = [], []
-    for position, cell in enumerate(cells):
-        match = _DATE.fullmatch(cell)
-        if match and match["day"] not in next(iter(readings.values())):
-            _narrow(readings, match["day"])
-        clock = _clock(match) if match else None
-        if not match or not readings or clock is None:
-            raise InputError(f"{where(position)}: {cell!r:.60} is not a date like those above it. Write YYYY-MM-DD")
-        days.append(match["day"])
-        clocks.append(clock)
-    first, *others = readings.values()
-    for other in others:
-        if other != first:
-            position, day = next((i, day) for i, day in enumerate(days) if first[day] != other[day])
-            raise InputError(
-                f"{where(position)}: the date '{day}' is ambiguous: it may be {first[day]:%d %B %Y} or "
-                f"{other[day]:%d %B %Y}, and no other row tells day from month. Write dates as YYYY-MM-DD"
-            )
-    return [(first[day] + clock - _EPOCH) // _MICROSECOND for day, clock in zip(days, clocks, strict=True)]
+def _zone(match: re.Match[str]) -> timezone | None:
+    if not match["sign"]:
+        return UTC if match[0].upper().endswith(("Z", "UTC", "GMT")) else None
+    offset = timedelta(hours=min(int(match["zone_hour"]), 23), minutes=min(int(match["zone_minute"] or 0), 59))
+    return timezone(-offset if match["sign"] == "-" else offset)
 
 
 def _narrow(readings: dict[str, dict[str, datetime]], day: str) -> None:

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
+from lifmpi.data.classes import Stored
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
 from lifmpi.io.table import TEXT, Loaded, Note, Part, Table
@@ -68,7 +69,7 @@ def _spelt(value: Any) -> str:
         # With no decimal mark, so that only the numbers stored as text decide which mark they use.
         mantissa, _, exponent = repr(value).partition("e")
         whole, _, fraction = mantissa.partition(".")
-        return f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}"
+        return Stored(f"{whole}{fraction}e{int(exponent or 0) - len(fraction)}")
     return "" if value is None else str(int(value) if isinstance(value, bool) else value).strip()
 
 

@@ -15,11 +15,12 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.samples import Sample
+from lifmpi.io.guard import stamps_of
 from lifmpi.io.joint_writing import write_hdf5
 from lifmpi.io.replacing import real_path
 from lifmpi.io.sources import File
 from lifmpi.io.table import PathLike
-from lifmpi.model.fitted import FittedModel, plain
+from lifmpi.model.fitted import FittedModel, Stamp, plain
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import Trend
 from lifmpi.runtime.errors import InputError
@@ -31,7 +32,8 @@ from lifmpi.runtime.routing import even_edges, own_run
 # Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
 # under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
 # classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
-# Format 4 may hold several variables, and a time. Format 5 adds LIF's own estimates, and who had the last word.
+# Format 4 may hold several variables, and a time. Format 5 adds LIF's own estimates, who had the last word, the
+# zone of the times, how the file was read, and a list of all files that were.
 FORMAT = 5
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
@@ -47,6 +49,10 @@ _LABELS = (
     "variables",
     "units",
     "has_time",
+    "zone",
+    "censored",
+    "missing",
+    "select",
 )
 
 
@@ -63,9 +69,10 @@ def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
         "trace": fit.trace,
         "warning_codes": fit.warning_codes,
         "scale": dataclasses.asdict(fit.scale),
-        "rasters": {name: _relative(one, real_path(path).parent) for name, one in observations.rasters.items()},
+        "rasters": {name: _relative(one, real_path(path).parent) for name, one in observations.raster_paths.items()},
         "empty": observations.empty,
         "sources": [_relative(source, real_path(path).parent) for source in fit.sources],
+        "inputs": [[_relative(one.path, real_path(path).parent), *one[1:]] for one in fit.inputs],
         "checksum": _checksum(arrays, peers),
     }
 
@@ -96,7 +103,10 @@ def load_fit(path: PathLike, peers: Peers = ALONE) -> FittedModel:
     with peers.agreeing(), _blaming(file):
         if checksum != record.get("checksum"):
             raise ValueError("its data have the wrong checksum")
-        return _rebuild(record, arrays, len(own_run(peers, edges)), real_path(file.path).parent)
+        fit = _rebuild(record, arrays, len(own_run(peers, edges)), real_path(file.path).parent)
+    # Before format 5 a fit lists no files, so its folders and patterns are searched again.
+    read = [file.path] if "inputs" in record else [file.path, *fit.sources, *fit.observations.rasters.values()]
+    return dataclasses.replace(fit, inputs=(*fit.inputs, *peers.on_master(lambda: stamps_of(read))), path=file.path)
 
 
 def _relative(source: str, folder: Path) -> str:
@@ -187,6 +197,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
         warning_codes=record["warning_codes"],
         scale=Transform.stored(record.get("scale", {})),
         sources=tuple(os.path.normpath(folder / source) for source in record.get("sources", ())),
+        inputs=tuple(Stamp(os.path.normpath(folder / name), *rest) for name, *rest in record.get("inputs", ())),
     )
     fit.estimates |= fit.model.endless(fit.estimates)
     return fit

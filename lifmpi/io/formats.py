@@ -4,12 +4,13 @@ import io
 import os
 import re
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, cast
 
+from lifmpi.io.partitions import with_partitions
 from lifmpi.io.table import EVERYTHING, Loaded, NoRows, Note, Part, PathLike, Selection, Table
 from lifmpi.runtime.errors import InputError
 
@@ -20,7 +21,9 @@ _ASCII_GRID_KEY = re.compile(
     rb"^[ \t]*(ncols|nrows|[xy]llcorner|[xy]llcenter|cellsize|d[xy])[ \t]+[-+.\d]", re.I | re.M
 )
 _SHAPEFILE = b"\0\0\x27\x0a"
-_VECTOR = (_SHAPEFILE, b"SQLite format 3\0", b"fgb\x03")
+_SQLITE = b"SQLite format 3\0"
+_VECTOR = (_SHAPEFILE, _SQLITE, b"fgb\x03")
+_TABLES = (_SHAPEFILE, b"fgb\x03", b"LASF", b"PAR1", b"\x93NUMPY", b"PK\x03\x04")
 _JSON = re.compile(rb'(?:\xef\xbb\xbf)?\s*\{\s*"')
 _FOREIGN = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
@@ -41,7 +44,7 @@ def open_table(
         stream: BinaryIO = stack.enter_context(file.open("rb"))
         if not stream.seekable():  # a pipe
             stream = io.BytesIO(stream.read())
-        table = _open(file, stream, stack, note, select)
+        table = with_partitions(_open(file, stream, stack, note, select), name)
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         with blamed():
@@ -101,12 +104,12 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Se
         from lifmpi.io.netcdf import open_classic
 
         return open_classic(stream, size, stack, note, select)
-    if start.startswith(_TIFF) or _is_ascii_grid(start):
+    if driver := _raster_driver(path, stream, start):
         from lifmpi.io.geotiff import open_raster
 
         if not isinstance(stream, io.BufferedReader):
             raise InputError("a raster must be a file of its own: unpack it first")
-        return open_raster(path, "GTiff" if start.startswith(_TIFF) else "AAIGrid", stack, note)
+        return open_raster(path, driver, stack, note)
     if start.startswith(_VECTOR) or (_JSON.match(start) and _has_features(stream)):
         from lifmpi.io.vector import open_vector
 
@@ -133,6 +136,49 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Se
     from lifmpi.io.text import open_text
 
     return open_text(stream, size)
+
+
+def holds_grid(path: PathLike) -> bool:
+    """Say whether a file is one of a raster's formats, as against those of polygons."""
+    with naming(path), reading_errors(), (file := Path(path).expanduser()).open("rb") as stream:
+        start = _start(stream)
+        return start.startswith((_HDF5, b"CDF")) or bool(_raster_driver(file, stream, start))
+
+
+def parts_of(path: str) -> list[str]:
+    """Return the further files that a file draws on, such as the tiles of a mosaic. A damaged file has none."""
+    with suppress(Exception), open(path, "rb") as stream:
+        if (start := _start(stream)).startswith(_HDF5):
+            from lifmpi.io import hdf5
+
+            with hdf5.reading(path) as file:
+                return hdf5.linked_files(file)
+        if _raster_driver(Path(path), stream, start) not in ("", "GTiff", "AAIGrid"):
+            from lifmpi.io.geotiff import driver_and_files
+
+            return driver_and_files(Path(path))[1]
+    return []
+
+
+def _raster_driver(path: Path, stream: BinaryIO, start: bytes) -> str:
+    """Return GDAL's name for the format, or "". Asking GDAL takes as long as a small fit, so tables are spared that."""
+    if start.startswith(_TIFF) or _is_ascii_grid(start):
+        return "GTiff" if start.startswith(_TIFF) else "AAIGrid"
+    is_table = start.startswith(_TABLES) or _JSON.match(start) or path.suffix.lower() in (".csv", ".tsv", ".xyz")
+    if is_table or not isinstance(stream, io.BufferedReader) or (start.startswith(_SQLITE) and _has_layers(path)):
+        return ""
+    from lifmpi.io.geotiff import driver_and_files
+
+    return driver_and_files(path)[0]
+
+
+def _has_layers(path: Path) -> bool:
+    """A GeoPackage may hold features, or tiles of a raster."""
+    import sqlite3
+
+    with suppress(sqlite3.Error), closing(sqlite3.connect(f"{path.resolve().as_uri()}?immutable=1", uri=True)) as base:
+        return bool(base.execute("select 1 from gpkg_contents where data_type = 'features'").fetchone())
+    return True
 
 
 def _start(stream: BinaryIO) -> bytes:
@@ -182,7 +228,7 @@ def _unpacked_size(stream: BinaryIO, size: int) -> int:
 
 def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection) -> Table:
     from lifmpi.io.array_files import open_hdf5
-    from lifmpi.io.hdf5 import reading
+    from lifmpi.io.hdf5 import check_sources, reading
 
     file = stack.enter_context(reading(stream.name if isinstance(stream, io.BufferedReader) else stream))
     if "_NCProperties" in file.attrs or any(
@@ -190,9 +236,13 @@ def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection
     ):
         from lifmpi.io.netcdf import open_netcdf4
 
+        for item in file.values():
+            check_sources(item)
+        # HDF5 cannot follow a virtual data set from a stream, nor open by name a file that is open with locks.
+        source = stream if file.driver == "fileobj" else stream.name
         file.close()
         stream.seek(0)
-        return open_netcdf4(stream, stack, note, select)
+        return open_netcdf4(source, isinstance(stream, io.BufferedReader), stack, note, select)
     return open_hdf5(file, note)
 
 

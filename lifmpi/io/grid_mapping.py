@@ -22,7 +22,7 @@ _WGS84_MAPPING = {
 
 def mappings_in(text: str) -> dict[str, list[str]]:
     """Return the variables that a `grid_mapping` attribute names, with their coordinates if it is like "crs: x y"."""
-    plain, *rest = re.split(r"(\S+):", text)
+    plain, *rest = re.split(r"(?<![^\s:])([^\s:]++):", text)
     listed = {name: coords.split() for name, coords in zip(rest[::2], rest[1::2], strict=True)}
     return listed or {name: [] for name in plain.split()}
 

@@ -1,7 +1,8 @@
 """Regular grids as NetCDF and GeoTIFF, placed so that xarray and GDAL find them."""
 
+import html
+import os
 import re
-import unicodedata
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -10,10 +11,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.reference import WGS84
+from lifmpi.data.reference import WGS84, system_name
+from lifmpi.data.times import DATES
 from lifmpi.io.geotiff import CACHE_BYTES
 from lifmpi.io.grid_mapping import from_wkt
 from lifmpi.io.lattice import Times, cell_size
+from lifmpi.io.replacing import real_path, replacing
+from lifmpi.io.table import PathLike
+from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 
 _TILE = 256
@@ -63,9 +68,9 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
 
         def add(name: str, dimensions: tuple[str, ...], data: Any, about: Mapping[str, Any], **options: Any) -> None:
             variable = file.create_variable(name, dimensions, data=data, **options)
-            # Fixed-length text is NetCDF's classic character type, which every reader understands.
+            # Fixed-length text is NetCDF's classic type, which every reader understands, but only as ASCII.
             for key, value in about.items():
-                variable.attrs[key] = np.bytes_(_ascii(value)) if isinstance(value, str) else value
+                variable.attrs[key] = np.bytes_(value) if isinstance(value, str) and value.isascii() else value
 
         file.attrs.update({**attributes, "Conventions": np.bytes_(b"CF-1.8")})
         file.dimensions = {y_name: len(grid.y), x_name: len(grid.x)}
@@ -75,8 +80,9 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
         if grid.times:
             dimensions = (name := _netcdf_name(grid.times.name, taken)), *dimensions
             units, _, calendar = grid.times.unit.partition(", calendar ")
+            calendar = calendar or ("proleptic_gregorian" if units == DATES else "standard")  # NumPy's, or CF's default
             about = (
-                {"standard_name": "time", "units": units, "calendar": calendar or "proleptic_gregorian"}
+                {"standard_name": "time", "units": units, "calendar": calendar}
                 if " since " in units
                 else {"units": units}
                 if units
@@ -144,9 +150,16 @@ def _in_whole_tiles(strips: Iterator[Strip]) -> Iterator[Strip]:
             waiting = [cells[:left]] * bool(left)
 
 
-def _ascii(text: str) -> bytes:
-    """Some readers fail on a degree sign or an accent, which stand only in a system's remarks and names."""
-    return unicodedata.normalize("NFKD", text).encode("ascii", "ignore")
+def keep_system_beside(path: PathLike, wkt: str) -> None:
+    """If a GeoTIFF's keys could not hold its reference system, write the side file in which GDAL then looks."""
+    import rasterio
+
+    with rasterio.open(real_path(path), driver="GTiff") as raster:
+        if not wkt or (raster.crs and raster.crs.is_geographic == rasterio.CRS.from_wkt(wkt).is_geographic):
+            return
+    with replacing(beside := f"{os.fspath(path)}.aux.xml") as temporary:
+        temporary.write_text(f"<PAMDataset><SRS>{html.escape(wkt)}</SRS></PAMDataset>\n", encoding="utf-8")
+    progress.warn(f"a GeoTIFF cannot hold {system_name(wkt)}, so that is in {beside}: keep the two files together")
 
 
 def _netcdf_name(name: str, taken: set[str]) -> str:

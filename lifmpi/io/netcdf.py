@@ -16,10 +16,12 @@ import numpy as np
 
 from lifmpi.data.column_names import listing, role
 from lifmpi.data.reference import Reference, is_geographic, is_rotated
+from lifmpi.data.zones import UNIVERSAL
 from lifmpi.io.dates import from_offsets
 from lifmpi.io.grid_mapping import decoded, mappings_in, to_wkt
+from lifmpi.io.packing import FILL_ATTRIBUTES
 from lifmpi.io.slices import Box, read_box, spread
-from lifmpi.io.table import NUMBER, TEXT, Loaded, Note, Part, Selection, Table, require_room, silent
+from lifmpi.io.table import NUMBER, TEXT, Layer, Loaded, Note, Part, Selection, Table, require_room, silent
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.memory import require_memory
@@ -28,7 +30,7 @@ _ACROSS = {"x": 0, "lon": 0, "easting": 0, "y": 1, "lat": 1, "northing": 1}
 
 
 @dataclass(frozen=True)
-class _Variable:
+class Variable:
     """A variable that has not been read yet."""
 
     name: str
@@ -50,16 +52,16 @@ def open_classic(stream: BinaryIO, size: int, stack: ExitStack, note: Note, sele
         require_memory(size, "reading NetCDF-3", "unpack the file, or cut out the variables that are needed")
     file = netcdf_file(stream, mmap=is_seekable)
     stack.callback(_close, file)
-    variables = [_variable(name, item, item._attributes, item.data) for name, item in file.variables.items()]
+    variables = [variable_of(name, item, item._attributes, item.data) for name, item in file.variables.items()]
     return _sliced_table(variables, select, file._attributes, is_seekable, note)
 
 
-def open_netcdf4(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection) -> Table:
+def open_netcdf4(source: str | BinaryIO, is_seekable: bool, stack: ExitStack, note: Note, select: Selection) -> Table:
     """Return the variables in the root group of a NetCDF-4 file."""
     h5netcdf = require("h5netcdf", "netcdf", "reading NetCDF-4")
-    file = stack.enter_context(h5netcdf.File(stream, "r", phony_dims="sort"))
-    variables = [_variable(name, item, dict(item.attrs), item) for name, item in file.variables.items()]
-    return _sliced_table(variables, select, file.attrs, isinstance(stream, io.BufferedReader), note)
+    file = stack.enter_context(h5netcdf.File(source, "r", phony_dims="sort", locking=False))
+    variables = [variable_of(name, item, dict(item.attrs), item) for name, item in file.variables.items()]
+    return _sliced_table(variables, select, file.attrs, is_seekable, note)
 
 
 def _close(file: Any) -> None:
@@ -67,9 +69,9 @@ def _close(file: Any) -> None:
         file.close()
 
 
-def _variable(name: str, item: Any, attributes: Mapping[str, Any], data: Any) -> _Variable:
+def variable_of(name: str, item: Any, attributes: Mapping[str, Any], data: Any) -> Variable:
     sizes = {dimension: size for dimension, size in zip(item.dimensions, item.shape, strict=True) if size != 1}
-    return _Variable(name, sizes, attributes, data, tuple(item.dimensions))
+    return Variable(name, sizes, attributes, data, tuple(item.dimensions))
 
 
 class _Slice:
@@ -85,7 +87,7 @@ class _Slice:
         return self._data[tuple(sides)]
 
 
-def _sliced_table(variables: list[_Variable], select: Selection, *further: Any) -> Table:
+def _sliced_table(variables: list[Variable], select: Selection, *further: Any) -> Table:
     lengths = {name: size for one in variables for name, size in zip(one.dimensions, one.data.shape, strict=True)}
     for dimension in (name for name in select if name in lengths):
         axis = next((one for one in variables if one.dimensions == (dimension,) == (one.name,)), None)
@@ -94,10 +96,10 @@ def _sliced_table(variables: list[_Variable], select: Selection, *further: Any) 
             if dimension in one.sizes:
                 sizes = {name: size for name, size in one.sizes.items() if name != dimension}
                 variables[at] = replace(one, sizes=sizes, data=_Slice(one.data, one.dimensions.index(dimension), step))
-    return replace(_table(variables, *further), selected=frozenset(select) & frozenset(lengths))
+    return replace(table_of(variables, *further), selected=frozenset(select) & frozenset(lengths))
 
 
-def _step(dimension: str, text: str, length: int, axis: _Variable | None) -> int:
+def _step(dimension: str, text: str, length: int, axis: Variable | None) -> int:
     """Find a number, a date or a word. A date may be as coarse as 2020-07 if one step lies in it."""
     steps: np.ndarray = np.arange(length)
     if axis:
@@ -121,7 +123,7 @@ def _step(dimension: str, text: str, length: int, axis: _Variable | None) -> int
     return int(is_found.argmax())
 
 
-def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: bool, note: Note) -> Table:
+def table_of(every: list[Variable], attributes: Mapping[str, Any], is_seekable: bool, note: Note) -> Table:
     variables = [variable for variable in every if math.prod(variable.sizes.values()) > 1]
     if not variables:
         raise InputError("it has no variables with more than one value in its root group")
@@ -166,10 +168,19 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: b
     def mesh(chosen: Sequence[int]) -> dict[str, int]:
         widest_first = sorted((variables[position] for position in chosen), key=lambda variable: -len(variable.sizes))
         sizes = {dimension: size for variable in widest_first for dimension, size in variable.sizes.items()}
-        if len(sizes) > len(widest_first[0].sizes) and any(position not in auxiliary for position in chosen):
-            found = ", ".join(f"'{names[position]}' has {tuple(variables[position].sizes)}" for position in chosen)
-            raise InputError(f"the variables do not share their dimensions: {found}")
+        data = [position for position in chosen if position not in auxiliary]
+        placed = {name for position in chosen if position in auxiliary for name in variables[position].sizes}
+        if len(sizes) > max(len(widest_first[0].sizes), len(placed)) and data:
+            raise unshared(chosen)
         return sizes
+
+    def check_values(coords: Sequence[int], values: Sequence[int]) -> None:
+        if len(mesh([*coords, *values])) > max(len(variables[position].sizes) for position in (*coords, *values)):
+            raise unshared([*coords, *values])
+
+    def unshared(chosen: Sequence[int]) -> InputError:
+        found = ", ".join(f"'{names[position]}' has {tuple(variables[position].sizes)}" for position in chosen)
+        return InputError(f"the variables do not share their dimensions: {found}")
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         sizes = mesh(chosen)
@@ -179,15 +190,30 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: b
 
     @cache
     def system(first: int, second: int) -> Reference:
-        across = [_axis_rank(variables[position], angles[position]) for position in (first, second)]
-        east, north = (second, first) if across[0] > across[1] else (first, second)
-        degrees = [angles[east], angles[north]] == ["lon", "lat"]
-        crs = _system(every, variables[east], variables[north], degrees, note)
-        return Reference(crs, degrees, swapped=sorted(across) == [0, 1] and east == second)
+        return plane_reference(every, attributes, variables[first], variables[second], note)
 
     def reference(coords: Sequence[int]) -> Reference:
         units = tuple(_time_unit(variables[position]) for position in coords)
-        return replace(system(*coords[:2]) if len(coords) > 1 and not any(units[:2]) else Reference(), time_units=units)
+        plane = system(*coords[:2]) if len(coords) > 1 and not any(units[:2]) else Reference()
+        return replace(plane, time_units=units, zone=UNIVERSAL * any(units))
+
+    def grid(position: int, coords: Sequence[int]) -> Layer | None:
+        one = variables[position]
+        if len(one.sizes) != 2:
+            return None
+
+        def read(box: Box) -> np.ndarray:
+            return read_box(one.data, box, one.attributes, netcdf=True).reshape(
+                [side.stop - side.start for side in box]
+            )
+
+        def centres(axis: Variable) -> np.ndarray:
+            sizes = {name: size for name, size in one.sizes.items() if name in axis.sizes}
+            values = _spread(axis, sizes, range(math.prod(sizes.values())), silent)
+            return values.astype(float).reshape([sizes.get(name, 1) for name in one.sizes])
+
+        marks_gaps = np.dtype(one.data.dtype).itemsize > 1 and any(name in one.attributes for name in FILL_ATTRIBUTES)
+        return Layer(read, marks_gaps, [centres(variables[at]) for at in coords])
 
     return Table(
         names,
@@ -198,15 +224,35 @@ def _table(every: list[_Variable], attributes: Mapping[str, Any], is_seekable: b
         axes=axes,
         reference=reference,
         check=check,
+        check_values=check_values,
         layers=layers,
+        grid=grid,
         units={position: one.text("units") for position, one in enumerate(variables)},
         length=lambda chosen: math.prod(mesh(chosen).values()) * is_seekable,
     )
 
 
-def _system(every: list[_Variable], east: _Variable, north: _Variable, degrees: bool, note: Note) -> str:
+def plane_reference(
+    every: list[Variable], attributes: Mapping[str, Any], first: Variable, second: Variable, note: Note
+) -> Reference:
+    """Return what the variables and the file's `attributes` say of two coordinates."""
+    across = [_axis_rank(one, _angle(one)) for one in (first, second)]
+    east, north = (second, first) if across[0] > across[1] else (first, second)
+    degrees = [_angle(east), _angle(north)] == ["lon", "lat"]
+    crs = _system(every, east, north, degrees, note)
+    for text in [own["crs"] for own in (attributes, *(one.attributes for one in every)) if "crs" in own][: not crs]:
+        try:  # outside CF, several libraries leave a code or a PROJ string in this attribute
+            found = Reference().declared(decoded(text) if isinstance(text, bytes) else text, "its attribute crs")
+            crs = found.crs if found.degrees or not degrees else ""
+        except InputError as error:
+            note(f"the reference system is ignored: {error}")
+    return Reference(crs, degrees or is_geographic(crs), swapped=sorted(across) == [0, 1] and east is second)
+
+
+def _system(every: list[Variable], east: Variable, north: Variable, degrees: bool, note: Note) -> str:
     """Return the WKT of the one grid mapping that is about these two coordinates, or ""."""
     named = {name: coords for one in every for name, coords in mappings_in(one.text("grid_mapping")).items()}
+    named = named or {name: [] for name in ("spatial_ref", "crs")}  # rioxarray's, whose mention is easily lost
     meaning = east.text("standard_name")
     on_axes = all(one.name in one.sizes for one in (east, north))
     true_degrees = degrees and meaning != "grid_longitude" and not on_axes
@@ -226,7 +272,7 @@ def _system(every: list[_Variable], east: _Variable, north: _Variable, degrees: 
     return found.pop() if len(found) == 1 else ""
 
 
-def _only_counts(axis: _Variable) -> bool:
+def _only_counts(axis: Variable) -> bool:
     """Say whether an axis numbers the cells, and says nothing of where they are."""
     numbers = np.ravel(axis.data[...])
     unitless = axis.text("units").lower() in ("", "1", "none", "index", "count")
@@ -251,12 +297,12 @@ def _pooled(name: str, further: Mapping[str, int], coords: list[str], names: lis
     )
 
 
-def _time_unit(variable: _Variable) -> str:
+def _time_unit(variable: Variable) -> str:
     units, calendar = variable.text("units").strip(), variable.text("calendar").lower()
     return (f"{units}, calendar {calendar}" if calendar else units) if " since " in units else ""
 
 
-def _spread(variable: _Variable, sizes: Mapping[str, int], cells: range, note: Note) -> np.ndarray:
+def _spread(variable: Variable, sizes: Mapping[str, int], cells: range, note: Note) -> np.ndarray:
     """Return the variable's value in these cells of the dimensions `sizes`, the last of which runs fastest."""
     if np.dtype(variable.data.dtype).kind not in "biuf":
         raise InputError(f"the variable '{variable.name}' holds text, not numbers")
@@ -275,7 +321,7 @@ def _spread(variable: _Variable, sizes: Mapping[str, int], cells: range, note: N
     return values if dates is None else dates
 
 
-def _angle(variable: _Variable) -> str:
+def _angle(variable: Variable) -> str:
     """Return "lon" or "lat" for a variable in degrees, and otherwise ""."""
     units = variable.text("units").lower().replace("degrees", "degree").replace("_", "").replace(" ", "")
     meaning = variable.text("standard_name").removeprefix("grid_")
@@ -283,11 +329,18 @@ def _angle(variable: _Variable) -> str:
         if units in (f"degree{direction}", f"degree{direction[0]}"):
             return angle
         if units in ("", "degree", "deg") and (meaning == standard or role(variable.name) == angle):
-            return angle
+            return angle if units or not _is_beyond_a_turn(variable) else ""
     return ""
 
 
-def _axis_rank(variable: _Variable, angle: str) -> int:
+def _is_beyond_a_turn(variable: Variable) -> bool:
+    """Projected axes are sometimes just called lon and lat."""
+    if len(variable.sizes) != 1 or np.dtype(variable.data.dtype).kind not in "iuf":
+        return False
+    return bool((np.abs(read_box(variable.data, (slice(None),), variable.attributes, netcdf=True)) > 720).mean() > 0.5)
+
+
+def _axis_rank(variable: Variable, angle: str) -> int:
     projected = variable.text("standard_name").removeprefix("projection_").removesuffix("_coordinate")
     words = (angle, variable.text("axis").lower(), projected, role(variable.name))
     return next((_ACROSS[word] for word in words if word in _ACROSS), 2)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-_FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata", "_NoData")
+FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata", "_NoData")
 _UNWRITTEN = 9.969209968386869e36  # what NetCDF leaves in floating-point cells that were never written
 _UNWRITTEN_INTEGERS = {
     "i2": -32767,
@@ -41,7 +41,7 @@ def unpack(
 def _decoded(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool) -> tuple[np.ndarray, ...]:
     """Return the values, and their gaps if the valid range is in stored units and if it is in those of its type."""
     gaps = np.zeros(stored.shape, dtype=bool)
-    fills = [fill for name in _FILL_ATTRIBUTES for fill in _numbers(attributes, name)]
+    fills = [fill for name in FILL_ATTRIBUTES for fill in _numbers(attributes, name)]
     for fill in [*fills, _UNWRITTEN]:
         gaps |= equals(stored, fill)
     if netcdf and "_FillValue" not in attributes and stored.dtype.str[1:] in _UNWRITTEN_INTEGERS:

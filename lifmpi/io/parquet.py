@@ -3,14 +3,17 @@
 import io
 import json
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import Any, BinaryIO
 
 import numpy as np
 
 from lifmpi.data.geometry import from_wkb
 from lifmpi.data.reference import Reference
+from lifmpi.data.zones import zone_named
 from lifmpi.io.cells import parse_objects
 from lifmpi.io.geometry_columns import has_named_pair, with_points, with_wkt
+from lifmpi.io.parsers import Labels
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Parser, Part, Table, require_room
 from lifmpi.io.text_blocks import arrow_numbers
 from lifmpi.runtime.errors import InputError
@@ -26,6 +29,7 @@ def open_parquet(stream: BinaryIO) -> Table:
     file = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
     names = file.schema_arrow.names
     geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", "{}"))
+    geo = geo or _native_geometry(file.schema)
     geometry = geo.get("primary_column")
 
     kinds = [_kind(field.type) for field in file.schema_arrow]
@@ -36,7 +40,7 @@ def open_parquet(stream: BinaryIO) -> Table:
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         rows, wanted = part.of(file.metadata.num_rows), [names[position] for position in chosen]
-        parsers = {names[position]: parser for position, parser in part.parsers.items()}
+        parsers = {names[position]: parser for position, parser in part.parsers.items() if position in chosen}
         require_room(len(rows), len(chosen), part)
         for start, table in [(0, file.read(columns=wanted))] if has_text(chosen) else _batches(file, wanted, rows):
             yield (
@@ -50,10 +54,15 @@ def open_parquet(stream: BinaryIO) -> Table:
     def length(chosen: Sequence[int]) -> int:
         return file.metadata.num_rows * (isinstance(stream, io.BufferedReader) and not has_text(chosen))
 
-    table = Table(names, kinds, load, reloads=True, length=length)
+    zones = {at: zone_named(one.type.tz) for at, one in enumerate(file.schema_arrow) if getattr(one.type, "tz", None)}
+    table = Table(names, kinds, load, reloads=True, length=length, zones=zones)
     if geometry in names:
         about = geo["columns"][geometry]
         has_z = any(shape.endswith(" Z") for shape in about.get("geometry_types", ()))
+        if not about.get("geometry_types") and file.metadata.num_rows:
+            first = next(file.iter_batches(_SAMPLE_ROWS, columns=[geometry]))[geometry]
+            with suppress(InputError):
+                has_z = bool(np.isfinite(_points("", first, 0)[:, 2]).any())
         # A file with columns for its coordinates can do without pyproj.
         paired = has_named_pair(names) and not optional("pyproj")
         reference = Reference.parsed(None if paired else about.get("crs", "OGC:CRS84"))
@@ -63,6 +72,16 @@ def open_parquet(stream: BinaryIO) -> Table:
         return table
     rows = next(file.iter_batches(_SAMPLE_ROWS, columns=texts)).to_pylist()
     return with_wkt(table, [[str(row.get(name, "")) for name in names] for row in rows])
+
+
+def _native_geometry(schema: Any) -> dict[str, Any]:
+    """Describe the first column of Parquet's own type Geometry or Geography as GeoParquet would."""
+    for column in map(schema.column, range(len(schema))):
+        if str(column.logical_type).startswith(("Geometry", "Geography")):
+            crs = json.loads(column.logical_type.to_json()).get("crs") or "OGC:CRS84"
+            crs = crs.replace("srid:", "EPSG:") if isinstance(crs, str) else crs
+            return {"primary_column": column.name, "columns": {column.name: {"crs": None if crs == "EPSG:0" else crs}}}
+    return {}
 
 
 def _batches(file: Any, names: list[str], rows: range) -> Iterator[tuple[int, Any]]:
@@ -83,7 +102,7 @@ def _batches(file: Any, names: list[str], rows: range) -> Iterator[tuple[int, An
 
 
 def _points(name: str, column: Any, start: int) -> np.ndarray:
-    cells = column.to_pylist()
+    cells = column.cast(getattr(column.type, "storage_type", column.type)).to_pylist()
     first = next((cell for cell in cells if cell is not None), b"")
     if isinstance(first, bytes):
         return from_wkb(cells, lambda row: f"row {start + row + 1} of '{name}'")
@@ -105,7 +124,8 @@ def _to_numpy(name: str, column: Any, parser: Parser | None) -> np.ndarray:
     from pyarrow import types
 
     stored = column.type
-    if types.is_floating(stored) or types.is_integer(stored):
+    has_long_labels = isinstance(parser, Labels) and types.is_integer(stored) and column.null_count  # NaN rounds them
+    if (types.is_floating(stored) or types.is_integer(stored)) and not has_long_labels:
         letter = "f" if types.is_floating(stored) else "i" if types.is_signed_integer(stored) else "u"
         return arrow_numbers(column, f"{letter}{stored.byte_width}")
     if types.is_duration(stored):

@@ -7,9 +7,10 @@ from itertools import islice
 import numpy as np
 
 from lifmpi.data.censoring import is_censored, uncensored
-from lifmpi.data.classes import Words, label_numbers
-from lifmpi.io.cells import MISSING, kind_of, parse_column
+from lifmpi.data.classes import Words, label_number, label_numbers
+from lifmpi.io.cells import MISSING, NotANumber, kind_of, parse_column
 from lifmpi.io.table import TEXT
+from lifmpi.runtime.errors import InputError
 
 
 @dataclass
@@ -22,12 +23,22 @@ class Labels:
 
     def __call__(self, cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
         first = list(islice((cell for cell in cells if cell not in MISSING), 1000))
-        if not self.is_sure and 2 * sum(kind_of(cell) == TEXT and not is_censored(cell) for cell in first) <= len(
-            first
-        ):
-            return parse_column(cells, mark, where)
+        words = sum(kind_of(cell) == TEXT and not is_censored(cell) for cell in first)
+        if not self.is_sure and 2 * words <= len(first):
+            return numbers_or_classes(cells, mark, where)
         self.has_words = True
         return label_numbers(cells, MISSING, self.words)
+
+    def of_cell(self, cell: str) -> float:
+        return np.nan if (cell := cell.strip()) in MISSING else label_number(cell, self.words)
+
+
+def numbers_or_classes(cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+    """Read a covariate as numbers."""
+    try:
+        return parse_column(cells, mark, where)
+    except NotANumber as error:
+        raise InputError(f"{error}. If the column holds labels, name it in --classes") from None
 
 
 @dataclass

@@ -1,26 +1,19 @@
 """Polygons: as a mask, and as the areas of block kriging, with their attributes in the output."""
 
-import csv
-import io
 import os
-import sys
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.csv_output import guarded
+from lifmpi.io.features import attribute_of, read_features, write_features
 from lifmpi.io.formats import naming, reading_errors
-from lifmpi.io.replacing import replacing
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 
-DRIVERS = {".gpkg": "GPKG", ".geojson": "GeoJSON"}
-SUFFIXES = (".csv", *DRIVERS)
 _POINTS, _FINER, _MOST_TRIES = 400, 4, 1 << 21  # in a polygon; each stands for so many a side, which find its edge
 _POLYGON_TYPES = -1, 3, 6  # missing, single and multiple
 
@@ -32,15 +25,18 @@ class Polygons:
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
 
     @classmethod
-    def of(cls, source: Any) -> "Polygons":
-        """Take a path, a GeoSeries or GeoDataFrame, or shapely's own shapes."""
+    def of(cls, source: Any, are_degrees: bool = False, crs: Any = None) -> "Polygons":
+        """Take a path, a GeoSeries or GeoDataFrame, or shapely's own shapes.
+
+        If they declare no system, they are in `crs`, or else in the fit's, whose coordinates may be degrees.
+        """
         if isinstance(source, str | os.PathLike):
             with naming(source), reading_errors():
-                return _read(os.path.abspath(os.path.expanduser(source)))._checked()
+                return _read(os.path.abspath(os.path.expanduser(source)))._checked(are_degrees, crs)
         shapes = np.atleast_1d(np.array(getattr(source, "geometry", source), dtype=object))
         names = [name for name in getattr(source, "columns", ()) if name != source.geometry.name]
-        attributes = {str(name): np.asarray(source[name]) for name in names}
-        return cls(shapes, Reference.parsed(getattr(source, "crs", None)), attributes)._checked()
+        attributes = {str(name): attribute_of(source[name]) for name in names}
+        return cls(shapes, Reference.parsed(getattr(source, "crs", None)), attributes)._checked(are_degrees, crs)
 
     def run(self, rows: range) -> "Polygons":
         own = slice(rows.start, rows.stop)
@@ -64,18 +60,30 @@ class Polygons:
         """Return for each some points, east first, and the shares of its area that they stand for."""
         return [_discretised(shape, self.reference.degrees) for shape in self.shapes]
 
-    def _checked(self) -> "Polygons":
+    def write(self, path: str | None, results: Mapping[str, np.ndarray], crs: str) -> None:
+        """Write the attributes and then the results. `crs` is for polygons that declare none."""
+        taken = {name.lower() for name in results}
+        columns = {name + "_given" * (name.lower() in taken): one for name, one in self.attributes.items()}
+        columns = (columns or {"polygon": np.arange(1, len(self.shapes) + 1)}) | dict(results)
+        write_features(path, self.shapes, columns, self.reference.crs or crs)
+
+    def _checked(self, are_degrees: bool, crs: Any) -> "Polygons":
         shapely = _shapely()
         if self.shapes.ndim != 1 or not shapely.is_valid_input(self.shapes).all():
             raise InputError("polygons must be a file's name, a GeoSeries or GeoDataFrame, or shapes from shapely")
         for at in np.flatnonzero(~np.isin(shapely.get_type_id(self.shapes), _POLYGON_TYPES))[:1]:
             raise InputError(f"feature {at + 1} is a {self.shapes[at].geom_type}, not a polygon")
-        shapes, reference = shapely.make_valid(self.shapes), self.reference
+        shapes, reference, bounds = self.shapes.copy(), self.reference, shapely.bounds(self.shapes)
+        # GeoJSON is in degrees by definition, but many programs write projected coordinates into it without a word.
+        may_be_degrees = not (np.abs(bounds) > (720, 90, 720, 90)).any()
+        reference = (reference if may_be_degrees or not reference.degrees else Reference()).declared(crs, "--at-crs")
+        if are_degrees and may_be_degrees and not reference.crs:
+            reference = Reference(degrees=True)
+        for at in np.flatnonzero((bounds[:, 2] - bounds[:, 0] > 180) & reference.degrees):
+            shapes[at] = _short_way_round(shapes[at]) if _has_jump(shapes[at]) else shapes[at]
+        shapes = shapely.make_valid(shapes)
         if not (shapely.area(shapes) > 0).any():
             raise InputError("there is no polygon with any area")
-        # GeoJSON is in degrees by definition, but many programs write projected coordinates into it without a word.
-        if reference.degrees and (np.abs(shapely.total_bounds(shapes)) > (720, 90, 720, 90)).any():
-            reference = Reference()
         return Polygons(shapes, reference, self.attributes)
 
 
@@ -91,9 +99,8 @@ def _read(path: str) -> Polygons:
         found = [name for name, shape in layers if "Polygon" in shape] or [name for name, _ in layers]
         if len(found) != 1:
             raise InputError(f"it must have one layer of polygons, but it has {len(found)}")
-        meta, _, shapes, fields = pyogrio.raw.read(path, layer=found[0], force_2d=True)
-    attributes = dict(zip(meta["fields"], fields, strict=True))
-    return Polygons(_shapely().from_wkb(shapes), Reference.parsed(meta["crs"]), attributes)
+        crs, shapes, attributes = read_features(path, found[0])
+    return Polygons(_shapely().from_wkb(shapes), Reference.parsed(crs), attributes)
 
 
 def _discretised(shape: Any, degrees: bool) -> tuple[np.ndarray, np.ndarray]:
@@ -123,38 +130,30 @@ def _discretised(shape: Any, degrees: bool) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack([np.bincount(of_point, weights * one) / totals for one in fine.T]), totals / totals.sum()
 
 
-def write_polygons(path: str | None, polygons: Polygons, results: Mapping[str, np.ndarray], crs: str) -> None:
-    """Write the attributes and then the results. `crs` is for polygons that declare none."""
-    taken = {name.lower() for name in results}
-    columns = {name + "_given" * (name.lower() in taken): one for name, one in polygons.attributes.items()}
-    columns = (columns or {"polygon": np.arange(1, len(polygons.shapes) + 1)}) | dict(results)
-    if path is None:
-        sys.stdout.write(_as_csv(columns))
-        return
-    with replacing(path) as temporary, warnings.catch_warnings(action="ignore"):
-        if (suffix := Path(path).suffix.lower()) not in DRIVERS:
-            temporary.write_bytes(_as_csv(columns).encode())
-            return
-        buffer, shapely = io.BytesIO(), _shapely()
-        is_single = (shapely.get_type_id(polygons.shapes) <= 3).all()
-        require("pyogrio", "vector", "writing polygons").raw.write(
-            buffer,
-            shapely.to_wkb(polygons.shapes),
-            [*columns.values()],
-            [*columns],
-            layer=Path(path).stem,
-            driver=DRIVERS[suffix],
-            geometry_type="Polygon" if is_single else "Unknown",
-            crs=polygons.reference.crs or crs or None,
-        )
-        temporary.write_bytes(buffer.getvalue())
+def _short_way_round(shape: Any) -> Any:
+    """Return the shape with no jump in its longitudes, where a ring steps over the date line."""
+    shapely, parts = _shapely(), []
+    for part in shapely.get_parts(shape):
+        shell, *holes = (_unwrapped(shapely.get_coordinates(ring)) for ring in shapely.get_rings(part))
+        middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
+        parts.append(shapely.Polygon(shell, [one + [360 * np.rint((middle - one[0, 0]) / 360), 0] for one in holes]))
+    return parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts))
 
 
-def _as_csv(columns: Mapping[str, np.ndarray]) -> str:
-    def cell(value: Any) -> Any:
-        return "" if value is None or value != value else guarded(value) if isinstance(value, str) else value
+def _unwrapped(ring: np.ndarray) -> np.ndarray:
+    """A ring that is cut along the edges of the chart, such as the outline of the world or of Antarctica, stays."""
+    east, north = np.unwrap(ring[:, 0], period=360), ring[:, 1]
+    steps, is_edge = np.abs(np.diff(ring[:, 0])), np.abs(ring[:, 0]) == 180
+    is_cut, is_closed = np.isclose(steps, 360).any(), abs(east[-1] - east[0]) < 180
+    reaches_edge = ((is_edge[1:] | is_edge[:-1]) & (steps <= 270))[steps > 180].all()
+    if reaches_edge or (is_cut and (not is_closed or np.ptp(east) < 1e-9)):
+        return ring
+    if is_closed:
+        return np.column_stack([east, north])
+    pole = np.copysign(90, north.mean())  # which it goes round
+    return np.column_stack([np.append(east, east[[-1, 0]]), np.append(north, [pole, pole])])
 
-    text = io.StringIO()
-    rows = zip(*(one.tolist() for one in columns.values()), strict=True)
-    csv.writer(text, lineterminator="\n").writerows(map(cell, row) for row in (columns, *rows))
-    return text.getvalue()
+
+def _has_jump(shape: Any) -> bool:
+    rings = _shapely().get_rings(_shapely().get_parts(shape))
+    return any((np.abs(np.diff(_shapely().get_coordinates(ring)[:, 0])) > 180).any() for ring in rings)

@@ -1,109 +1,148 @@
-"""A raster's values at given places, in any reference system. Only the tiles that hold a place are read."""
+"""A grid's values at given places, in any reference system. It is read as it would be as data, but only in windows.
+
+A *raster* here is the path of a file, or an xarray object.
+"""
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from typing import Any
+from contextlib import ExitStack, contextmanager
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifmpi.data.arrays import as_floats
 from lifmpi.data.column_names import listing, matches
+from lifmpi.data.meshes import as_mesh
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.formats import naming, reading_errors
-from lifmpi.io.geotiff import band_names, for_reading, unpacked, unplaced_allowed
+from lifmpi.io.cell_search import CellSearch, affine_search, centre_search
+from lifmpi.io.columns import choose_coords
+from lifmpi.io.formats import naming, open_table, reading_errors
+from lifmpi.io.table import NUMBER, WHOLE, Layer, Table, silent
+from lifmpi.io.xarrays import is_xarray, open_xarray
 from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.extras import require
 from lifmpi.runtime.peers import Peers
 
-SUFFIXES = (".tif", ".tiff", ".asc", ".nc")
-_DRIVERS = ["GTiff", "AAIGrid", "netCDF"]
+_SUFFIXES = (".tif", ".tiff", ".asc", ".nc")
 _TILE = 1024
 
 
-def split_rasters(covariates: Sequence[str]) -> tuple[list[str], dict[str, str]]:
+class _Grid(NamedTuple):
+    layer: Layer
+    search: CellSearch
+    reference: Reference
+
+    def cells_at(self, coords: np.ndarray, reference: Reference) -> np.ndarray:
+        """Return the row and column of each place, or -1."""
+        own = self.reference
+        # Degrees on a datum that nobody declared are taken to be on the other one.
+        places = in_system(coords, reference, "" if reference.plain_degrees and not own.crs else own.system)
+        if own.degrees or (reference.degrees and not own.crs):
+            places[:, 0] -= 360 * np.floor((places[:, 0] - self.search.west) / 360)
+        return self.search.find(places)
+
+
+def split_rasters(covariates: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
     """Return the names of columns, and apart from them each NAME=FILE."""
-    rasters = {
-        name.strip(): path.strip()
-        for name, _, path in (entry.partition("=") for entry in covariates)
-        if _is_raster(path)
-    }
-    return [entry for entry in covariates if not _is_raster(entry.partition("=")[2])], rasters
+    entries = {entry: [part.strip() for part in entry.partition("=")] for entry in covariates}
+    rasters = {name: path for name, _, path in entries.values() if _is_file(path)}
+    return [entry for entry in covariates if not _is_file(entries[entry][2])], rasters
 
 
-def absolute(rasters: Mapping[str, str]) -> dict[str, str]:
-    return {name: os.path.abspath(os.path.expanduser(path)) for name, path in rasters.items()}
+def absolute(rasters: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: one if is_xarray(one) else os.path.abspath(os.path.expanduser(one)) for name, one in rasters.items()}
 
 
-def _is_raster(path: str) -> bool:
-    return path.strip().lower().endswith(SUFFIXES) or os.path.isfile(os.path.expanduser(path.strip()))
+def _is_file(path: str) -> bool:
+    return path.lower().endswith(_SUFFIXES) or os.path.isfile(os.path.expanduser(path))
 
 
 def covariates_at(
-    rasters: Mapping[str, str], coords: np.ndarray, reference: Reference, peers: Peers
+    rasters: Mapping[str, Any], coords: np.ndarray, reference: Reference, peers: Peers
 ) -> dict[str, np.ndarray]:
     """Collective: return the value of the cell that each place lies in, with NaN where there is none."""
-    return {name: _values(path, name, coords, reference, peers)[0] for name, path in rasters.items()}
+    return {name: _values(one, name, coords, reference, peers)[0] for name, one in rasters.items()}
 
 
-def is_in_raster(path: str, coords: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
-    """Collective. A mask marks what is outside by its nodata value, or by 0 if it has none or is of bytes."""
-    values, has_zero_outside = _values(path, None, coords, reference, peers)
-    return np.isfinite(values) & ((values != 0) | (not has_zero_outside))
+def is_in_raster(raster: Any, coords: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
+    """Collective. A mask marks what is outside as no data; or by 0 if it has no nodata value, or only 0 and 1."""
+    values, marks_gaps = _values(raster, None, coords, reference, peers)
+    has_gaps = is_xarray(raster) and peers.any(np.isnan(values).any()) and not marks_gaps
+    keeps_zeros = (marks_gaps or has_gaps) and peers.any((np.isfinite(values) & (values != 0) & (values != 1)).any())
+    return np.isfinite(values) & ((values != 0) | keeps_zeros)
+
+
+def cells_crossed(raster: Any, name: str, ends: np.ndarray, reference: Reference, peers: Peers) -> tuple[int, int]:
+    """Collective: return the fewest and the most of the raster's cells that lie between pairs of places, (2, m, d)."""
+    with peers.agreeing(), _opened(raster, name) as grid:
+        first, second = (grid.cells_at(one, reference) for one in ends)
+    steps = np.abs(first - second)[(first[:, 0] >= 0) & (second[:, 0] >= 0)].max(axis=1)
+    fewest, most = peers.extremes(steps.min(initial=1 << 30), steps.max(initial=0))
+    return int(min(fewest, most)), int(most)
 
 
 def _values(
-    path: str, name: str | None, coords: np.ndarray, reference: Reference, peers: Peers
+    raster: Any, name: str | None, coords: np.ndarray, reference: Reference, peers: Peers
 ) -> tuple[np.ndarray, bool]:
     if coords.ndim < 2 or coords.shape[1] < 2:
-        raise InputError(f"{path} is a raster, which needs two coordinates")
-    with peers.agreeing(), _opened(path) as raster:
-        band, crs = _band(raster, name), raster.crs.to_wkt() if raster.crs else ""
-        places = in_system(coords, reference, crs)
-        if raster.crs and raster.crs.is_geographic:
-            west = min(raster.bounds.left, raster.bounds.right)
-            places[:, 0] -= 360 * np.floor((places[:, 0] - west) / 360)
-        a, b, c, d, e, f = tuple(~raster.transform)[:6]
-        cells = np.floor(
-            np.column_stack([d * places[:, 0] + e * places[:, 1] + f, a * places[:, 0] + b * places[:, 1] + c])
-        )
-        inside, values = (
-            np.flatnonzero(((cells >= 0) & (cells < raster.shape)).all(axis=1)),
-            np.full(len(coords), np.nan),
-        )
-        cells = cells[inside].astype(np.int64)
+        raise InputError(f"{_title(raster, name)} is a raster, which needs two coordinates")
+    with peers.agreeing(), _opened(raster, name) as grid:
+        cells, values = grid.cells_at(coords, reference), np.full(len(coords), np.nan)
+        cells = cells[inside := np.flatnonzero(cells[:, 0] >= 0)]
         tiles = (cells[:, 0] // _TILE << 32) + cells[:, 1] // _TILE
         order = np.argsort(tiles, kind="stable")
         for among in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(order) else ():
             low, high = cells[among].min(axis=0), cells[among].max(axis=0) + 1
-            window = unpacked(raster, band, tuple(zip(low.tolist(), high.tolist(), strict=True)))
+            window = grid.layer.read(tuple(map(slice, low.tolist(), high.tolist())))
             values[inside[among]] = window[*(cells[among] - low).T]
-        span = "{0:.7g} to {2:.7g} and {1:.7g} to {3:.7g}".format(*raster.bounds)
-        has_zero_outside = raster.nodatavals[band - 1] is None or np.dtype(raster.dtypes[band - 1]).itemsize == 1
     if not peers.any(len(inside)) and peers.any(np.isfinite(coords).all(axis=1).any()):
         way_out = "" if reference.crs or reference.degrees else ". If they are in another system, name it with --crs"
-        raise InputError(f"{path}: it spans {span}, and none of the places lies on it{way_out}")
-    return values, has_zero_outside
+        span = "{0:.7g} to {2:.7g} and {1:.7g} to {3:.7g}".format(*grid.search.bounds)
+        raise InputError(f"{_title(raster, name)}: it spans {span}, and none of the places lies on it{way_out}")
+    return values, grid.layer.marks_gaps
+
+
+def _title(raster: Any, name: str | None) -> str:
+    return os.fspath(raster) if not is_xarray(raster) else f"the grid of '{name}'" if name else "the mask"
 
 
 @contextmanager
-def _opened(path: str) -> Iterator[Any]:
-    rasterio, file = require("rasterio", "geotiff", "reading a raster"), os.path.abspath(os.path.expanduser(path))
-    with naming(path), reading_errors(), for_reading(rasterio):
-        os.stat(file)
-        with unplaced_allowed(rasterio):
-            raster = rasterio.io.DatasetReader(file, driver=_DRIVERS)
-        with raster:
-            if not raster.count:
-                raise InputError("it has several variables: save the one that is wanted in a file of its own")
-            if raster.transform.is_identity:
-                raise InputError("it is not georeferenced, so no place can be found on it")
-            yield raster
+def _opened(raster: Any, name: str | None) -> Iterator[_Grid]:
+    with ExitStack() as stack, naming(_title(raster, name)), reading_errors():
+        table = open_xarray(raster, silent) if is_xarray(raster) else open_table(raster, stack, silent)
+        position = _chosen(table, name)
+        at = choose_coords(table, [position], [])
+        if len(at) != 2:
+            along = listing([table.names[axis] for axis in at])
+            raise InputError(f"'{table.names[position]}' varies along {along}: give one layer on two coordinates")
+        table.check(at, [position])
+        reference = table.reference(at)
+        layer = table.grid(position, at) or _from_rows(table, at, position)
+        if table.raster and table.raster[2] == (1, 0, 0, 0, 1, 0):
+            raise InputError("it is not georeferenced, so no place can be found on it")
+        search = affine_search(*table.raster) if table.raster else centre_search(layer.centres, reference.degrees)
+        yield _Grid(layer, search, reference)
 
 
-def _band(raster: Any, name: str | None) -> int:
-    names = band_names(raster)
-    if name is None or raster.count == 1:
-        return 1
-    if len(found := matches(name, names)) != 1:
-        raise InputError(f"it has the bands {listing(names)}: name the covariate as one of them")
-    return found[0] + 1
+def _chosen(table: Table, name: str | None) -> int:
+    """Return the layer of that name, or else the only one. A mask is a raster's first band."""
+    numbers = [at for at, kind in enumerate(table.kinds) if kind == NUMBER and at not in table.auxiliary]
+    if len(found := matches(name or "mask", [table.names[at] for at in numbers])) == 1:
+        return numbers[found[0]]
+    coords = choose_coords(table, [], [])
+    layers = [at for at in numbers if at not in coords]
+    layers = [at for at in layers if at in table.layers(coords[:2])] or layers
+    if len(layers) == 1 or (layers and table.raster and name is None):
+        return layers[0]
+    what = "bands" if table.raster else "variables"
+    way_out = "name the covariate as one of them" if name else "keep one of them, or call it mask"
+    raise InputError(f"it has the {what} {listing([table.names[at] for at in layers])}: {way_out}")
+
+
+def _from_rows(table: Table, at: list[int], position: int) -> Layer:
+    """Take a table with a row for each cell, such as an HDF5 file's layers or XYZ text."""
+    pieces = [np.column_stack([as_floats(one, "it") for one in own]) for own, _ in table.load([*at, position], WHOLE)]
+    rows = np.concatenate(pieces)
+    if not (mesh := as_mesh(rows[:, :2])):
+        raise InputError("it is no raster, and its rows do not fill a grid")
+    (east, north), order = mesh
+    return Layer(rows[order, 2].reshape(len(north), len(east)).__getitem__, True, [east[None], north[:, None]])

@@ -2,23 +2,26 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from lifmpi.data.arrays import as_floats, stack
 from lifmpi.data.checks import check_observations
-from lifmpi.data.classes import Words, with_classes
+from lifmpi.data.classes import Words, numbers_as_labels, with_classes
 from lifmpi.data.column_names import listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.data.sentinels import stands_apart
 from lifmpi.data.times import unit_of
+from lifmpi.io.cells import parse_column
 from lifmpi.io.columns import choose_coords, choose_values, resolve
-from lifmpi.io.dates import from_digits
+from lifmpi.io.dates import Dates, from_digits
 from lifmpi.io.formats import naming
 from lifmpi.io.packing import equals
-from lifmpi.io.parsers import Censored, Labels
+from lifmpi.io.parsers import Censored, Labels, numbers_or_classes
 from lifmpi.io.raster_values import absolute, covariates_at, split_rasters
 from lifmpi.io.sharing_out import Reading
 from lifmpi.io.sources import Paths, Source, open_source
@@ -44,6 +47,7 @@ def read_observations(
     censored: str | None = None,
     crs: str | None = None,
     select: Selection = EVERYTHING,
+    grids: Mapping[str, Any] | None = None,
     note: Note = silent,
     peers: Peers = ALONE,
 ) -> Observations:
@@ -51,11 +55,13 @@ def read_observations(
 
     `dim` is the number of coordinates required. With 1, a file that has none is a series by row number.
     With `finds_time`, a last coordinate of several that has a unit of time is taken as the `time`.
+    `grids` are covariates from rasters, beside any that `covariates` give as NAME=FILE.
     The result's `rows` are line numbers for a text file. Among `peers`, each gets a run of the rows.
     """
 
     value, flag = (variables, "--variables") if variables else (value, "--value")
     covariates, rasters = split_rasters(covariates or ())
+    rasters |= grids or {}
     covariates += [name for name in classes if not matches(name, [*covariates, *rasters])]
 
     def choose(table: Table) -> list[list[int]]:
@@ -76,6 +82,7 @@ def read_observations(
         values = values or choose_values(table, at + when + regressors + noise)
         check_choice(table, at, values, regressors + noise + when, dim)
         at += when
+        table.check_values(at, values)
         if not coords or not value:
             origin = "" if table.named else "no header, so by position: "
             note(f"{origin}coordinates {listed(table, at) or 'by row number'}; {flag[2:]} {listed(table, values)}")
@@ -91,7 +98,8 @@ def read_observations(
         table, (at, values, regressors, noise, labelled) = source.first, source.decide(choose)
         words, limits = Words(), Censored(censored or "")
         labels = {i: Labels(words, i in labelled) for i in regressors if i in labelled or table.kinds[i] == TEXT}
-        parsers: dict[int, Parser] = {**labels, **dict.fromkeys(values if censored else (), limits)}
+        parsers: dict[int, Parser] = {i: numbers_or_classes for i in regressors if i not in at}
+        parsers |= {**labels, **dict.fromkeys(values if censored else (), limits)}
         columns, rows, reference = load_columns(source, at, values + regressors + noise, missing, note, parsers)
         reference = reference.declared(crs, lonlat=lonlat)
         if changed := peers.count(sum(limits.counts)):
@@ -135,6 +143,7 @@ def read_observations(
         found = [names[regressors.index(i)] for i, one in labels.items() if i in labelled or peers.any(one.has_words)]
         found += [name for name in rasters if any(matches(one, [name]) for one in classes)]
         observations = replace(with_classes(observations, found, words, peers), rasters=absolute(rasters))
+        observations = replace(observations, censored=censored, missing=tuple(missing), select=dict(select))
         observations = replace(observations, unit=table.units.get(values[0], ""))
         if variables:
             units = tuple(table.units.get(position, "") for position in values)
@@ -173,12 +182,22 @@ def load_columns(
     def clean(position: int, piece: np.ndarray) -> np.ndarray:
         if piece.ndim > 1:
             raise InputError(f"column '{table.names[position]}' holds points, not numbers")
+        if isinstance(labels := parsers.get(position), Labels) and labels.is_sure and piece.dtype != np.float64:
+            return np.where(np.isnan(_without(piece, missing)), np.nan, numbers_as_labels(piece, labels.words))
         return piece if position in at else _without(piece, missing)
 
     source.decide(lambda table: table.check(at, others))
     reference = source.decide(lambda table: table.reference(at))
     units, columns = dict(zip(at, reference.time_units, strict=False)), {}
-    loaded, rows = Reading(source, at, chosen, reference, clean, note, parsers).columns()
+    dates = {position: Dates(may_wait=bool(source.names)) for position in at}
+    parsers = {**{position: partial(parse_column, dates=own) for position, own in dates.items()}, **parsers}
+    reading = Reading(source, at, chosen, reference, clean, note, parsers)
+    loaded, rows = reading.columns()
+    if sum(own.must_reread(peers) for own in dates.values()):
+        loaded, rows = replace(reading, is_again=True, note=silent).columns()
+    zones = [table.zones.get(position) or own.zone(peers) for position, own in dates.items()]
+    reference = replace(reference, zone=max(zones, default="") or reference.zone)
+    count = peers.count(len(loaded[0]))
     for position in chosen:
         name, column = table.names[position], loaded.pop(0)
         if column.dtype.kind in "iuf":
@@ -198,6 +217,9 @@ def load_columns(
                         f"{table.row_word} {row}, column '{name}': the number is infinite. Correct it, or if it "
                         f"stands for no data, give --missing={column[first]}"
                     )
+    if reference.crs and reference.degrees and 2 * peers.count((np.abs(columns[at[0]]) > 720).sum()) > count:
+        note("the coordinates cannot be degrees, as the file has it, so their reference system is taken as unknown")
+        reference = replace(reference, crs="", degrees=False)
     return columns, rows, replace(reference, time_units=tuple(units.get(position, "") for position in at))
 
 

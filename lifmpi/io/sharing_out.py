@@ -44,6 +44,7 @@ class Reading:
     clean: Callable[[int, np.ndarray], np.ndarray]
     note: Note
     parsers: Mapping[int, Parser]  # as in `Part`
+    is_again: bool = False  # whether the first file has been read, and so must be opened anew
     _empty: list[str] = field(default_factory=list)
 
     def columns(self) -> tuple[list[np.ndarray], np.ndarray | None]:
@@ -96,7 +97,7 @@ class Reading:
     def _open(self, number: int, stack: ExitStack, is_told: bool = True) -> tuple[Table, list[int]] | None:
         """Return a file's table and its positions of the chosen columns, or None if it has no rows."""
         first, file = self.source.first, self.source.files[number]
-        if number == 0 and self.source.peers.is_master:
+        if number == 0 and self.source.peers.is_master and not self.is_again:
             return first, self.chosen
         try:
             table = melted(

@@ -15,7 +15,7 @@ from lifmpi.io.columns import choose_coords, rejoined, resolve
 from lifmpi.io.parsers import Censored, Labels
 from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
 from lifmpi.io.sources import Paths, open_source
-from lifmpi.io.table import DATE, EVERYTHING, Note, Parser, Selection, Table, silent
+from lifmpi.io.table import DATE, EVERYTHING, NUMBER, Note, Parser, Selection, Table, silent
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import ALONE, Peers
 
@@ -38,6 +38,7 @@ class Sites:
     raster: tuple[int, int, tuple[float, ...]] | None  # as in `Table`, if the coordinates are its cell centres
     files: tuple[str, ...]  # as in `Observations`
     selected: frozenset[str]  # as in `Table`
+    unread: tuple[str, ...] = ()  # the names of its other columns of numbers
 
     def at_times(self, times: np.ndarray, name: str) -> "Sites":
         """Return each site at each of the times, which are in the fit's unit. A raster stays one only at one time."""
@@ -107,11 +108,15 @@ def read_sites(
         layers = [position for position in regressors if position in layers] or layers
         return at, extra, list(layers), covariates
 
+    if like and columns:  # values are read as the fit's were
+        censored, select = censored or like.censored, {**like.select, **select}
     with open_source(path, note, peers, select, _time_of(like)) as source:
         table, columns, words = source.first, rejoined(source.first, columns), Words()
         at, extra, layers, found = source.decide(choose)
         parsers: dict[int, Parser] = {extra[name]: Censored(censored) for name in columns if censored}
         parsers |= {extra[name]: Labels(words) for name in found if like and name in like.classes}
+        if like and set(layers) <= set(extra.values()):  # other layers need not share the data's codes
+            missing = [*dict.fromkeys([*missing, *like.missing])]
         loaded, rows, reference = load_columns(source, at, [*extra.values(), *layers], missing, note, parsers)
     return Sites(
         matrix_of(loaded, at),
@@ -126,6 +131,9 @@ def read_sites(
         table.raster if set(at) == {0, 1} and not source.names else None,
         source.names,
         table.selected,
+        tuple(
+            name for i, name in enumerate(table.names) if table.kinds[i] == NUMBER and i not in (*at, *extra.values())
+        ),
     )
 
 
@@ -139,9 +147,11 @@ def read_labels(
         label = resolve(table, column, "Choose with --groups")[0]
         return at, [position for position in matches(like.value_names[0], table.names)[:1] if position != label], label
 
-    with open_source(path, note, peers, time=_time_of(like)) as source:
+    with open_source(path, note, peers, like.select, _time_of(like)) as source:
         at, value, label = source.decide(choose)
-        loaded, _, _ = load_columns(source, at, [*value, label], (), note, {} if label in at else {label: Labels({})})
+        parsers: dict[int, Parser] = {position: Censored(like.censored or "drop") for position in value}
+        parsers |= {} if label in at else {label: Labels({})}
+        loaded, _, _ = load_columns(source, at, [*value, label], like.missing, note, parsers)
     return matrix_of(loaded, at), loaded[value[0]] if value else None, loaded[label]
 
 

@@ -74,7 +74,7 @@ def open_source(
                     note(f"{files.pop(0).name} has no rows of data, and is passed over")
             return files, {
                 name: getattr(opened[0], name)
-                for name in ("names", "kinds", "named", "row_word", "raster", "units", "selected")
+                for name in ("names", "kinds", "named", "row_word", "raster", "units", "selected", "zones")
             }
 
         files, labels = peers.on_master(open_first)
@@ -87,7 +87,7 @@ def open_source(
             )
 
 
-def find_files(paths: Paths) -> list[File]:
+def find_files(paths: Paths, may_repeat: bool = False) -> list[File]:
     """Return the files that are named, that lie in a named folder or below it, or that match a pattern."""
     files: dict[str, File] = {}
     for given in _as_list(paths):
@@ -102,7 +102,7 @@ def find_files(paths: Paths) -> list[File]:
             if not names:
                 raise InputError(f"{given}: no such file, and none matches it as a pattern")
         for file in map(File.at, names):
-            if files.setdefault(os.path.realpath(file.path), file) is not file:
+            if files.setdefault(os.path.realpath(file.path), file) is not file and not may_repeat:
                 first = files[os.path.realpath(file.path)].name
                 raise InputError(f"{first}{f', which is also {file.name},' * (first != file.name)} is given twice")
     return list(files.values())

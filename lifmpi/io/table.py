@@ -44,6 +44,14 @@ class Part(NamedTuple):
 WHOLE = Part()
 
 
+class Layer(NamedTuple):
+    """One variable of a grid."""
+
+    read: Callable[[tuple[slice, ...]], np.ndarray]  # a window of rows and columns, with NaN for no data
+    marks_gaps: bool  # whether it has a nodata value, and is not of bytes. If not, a mask's 0 is outside too
+    centres: Sequence[np.ndarray] = ()  # east and north, which broadcast to its shape; none beside an affine transform
+
+
 @dataclass(frozen=True)
 class Table:
     """An open file's columns, of which only the chosen ones are ever loaded."""
@@ -62,12 +70,15 @@ class Table:
     length: Callable[[Sequence[int]], int] = lambda chosen: 0  # rows or bytes, if these columns can be read in parts
     survey: Callable[[range], tuple[int, int]] = lambda span: (0, 0)  # the lines and the quotes in a part of a text
     check: Callable[[Sequence[int], Sequence[int]], None] = lambda coords, others: None  # refuses an unsound choice
+    check_values: Callable[[Sequence[int], Sequence[int]], None] = lambda coords, values: None  # that would repeat
     layers: Callable[[Sequence[int]], Sequence[int]] = lambda coords: ()  # a raster's data on these coordinates
     units: Mapping[int, str] = field(default_factory=dict)  # of the columns that declare one
+    zones: Mapping[int, str] = field(default_factory=dict)  # of the columns of dates that declare one
     selected: frozenset[str] = frozenset()  # the dimensions of `--select` that it has
     is_melted: bool = False  # whether the last two columns are made from those of a wide form
     unnamed: Sequence[int] = ()  # bands whose names are made up
     raster: tuple[int, int, tuple[float, ...]] | None = None  # height, width and affine transform, if it has them
+    grid: Callable[[int, Sequence[int]], Layer | None] = lambda position, coords: None  # if it can be read in windows
 
 
 def silent(line: str) -> None:

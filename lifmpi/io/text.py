@@ -3,10 +3,11 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cache
 from itertools import chain
 from typing import BinaryIO, cast
 
@@ -16,14 +17,15 @@ from lifmpi.data.geometry import WKT_POINT
 from lifmpi.io.cells import MISSING, is_plain, may_be_thousands
 from lifmpi.io.geometry_columns import with_wkt
 from lifmpi.io.header import Header, Row, find_header
+from lifmpi.io.parsers import Labels
 from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, NoRows, Parser, Part, Table, require_room
-from lifmpi.io.text_blocks import parse_file_with_arrow, parse_with_arrow, parse_with_numpy
+from lifmpi.io.text_blocks import CellReaders, parse_file_with_arrow, parse_with_arrow, parse_with_numpy
 from lifmpi.io.text_rows import BLANKS, decode, parse_rows, split_rows
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import optional
 
 _HEAD_BYTES = 1 << 20
-_HEAD_LINES = 1000
+_FEWEST_LINES, _HEAD_LINES = 5, 1000
 _BLOCK_BYTES = 8 << 20
 _BYTES_THAT_REPAY_ARROW = 4_000_000
 _DELIMITERS = (",", "\t", ";", "|", BLANKS)
@@ -83,6 +85,8 @@ def open_text(stream: BinaryIO, size: int) -> Table:
             "Give CSV, HDF5, .npy, .npz, Parquet, .xlsx, NetCDF, GeoTIFF, a GeoPackage, the .shp of a shapefile, or LAS"
         )
     head += stream.readline()
+    for _ in range(_FEWEST_LINES - head.count(b"\n")):  # a very wide table
+        head += stream.readline()
     *raw_lines, beyond = (head + b"\n").split(b"\n", _HEAD_LINES)
     delimiter, header = _find_layout([decode(line) for line in raw_lines])
     start = sum(len(line) + 1 for line in raw_lines[: header.first_line - 1])
@@ -105,7 +109,12 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         own = len(part.of(size))
         require_room(expected_rows * own / size, len(chosen), part)
-        is_simple = part == WHOLE and is_seekable and head.find(b'"', start) < 0
+        is_simple = (
+            part._replace(parsers={}) == WHOLE
+            and not _labels(part.parsers)
+            and is_seekable
+            and head.find(b'"', start) < 0
+        )
         if is_simple and (loaded := _parse_at_once(stream.name, skipped + start, header, delimiter, chosen, size)):
             yield loaded
             return
@@ -123,6 +132,11 @@ def open_text(stream: BinaryIO, size: int) -> Table:
     return with_wkt(table, header.sample)
 
 
+def _labels(parsers: Mapping[int, Parser]) -> dict[int, Callable[[str], float]]:
+    """Return a reader of single cells for each column whose spelling matters, though it may look like numbers."""
+    return {at: cache(one.of_cell) for at, one in parsers.items() if isinstance(one, Labels) and one.is_sure}
+
+
 def _wide_encoding(head: bytes) -> str:
     for mark, encoding in _WIDE_ENCODINGS:
         if head.startswith(mark):
@@ -136,7 +150,10 @@ def _wide_encoding(head: bytes) -> str:
 
 def _as_plain_lines(data: bytes, encoding: str) -> BinaryIO:
     if encoding:
-        data = data.decode(encoding).encode()
+        try:
+            data = data.decode(encoding).encode()
+        except UnicodeError:
+            raise InputError(f"it begins like {encoding.upper()} text, but is truncated or damaged") from None
     return io.BytesIO(data.replace(b"\r\n", b"\n").replace(b"\r", b"\n"))
 
 
@@ -259,14 +276,22 @@ def _parse(
         yield parse_rows(chain.from_iterable(block.rows(delimiter) for block in blocks), header, mark, chosen, parsers)
         return
     looks_plain, use_arrow = _looks_plain(header, delimiter, mark, chosen), _arrow_repays(size, delimiter)
-    gappy = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}
+    gappy, labels = {i for i in chosen if any(row[i] in MISSING for row in header.sample)}, _labels(parsers)
     for block in blocks:
-        fast = _parse_fast(block, header, delimiter, mark or ".", chosen, gappy, use_arrow) if looks_plain else None
+        form = delimiter, mark or ".", chosen, gappy, labels
+        fast = _parse_fast(block, header, *form, use_arrow) if looks_plain else None
         yield fast or parse_rows(block.rows(delimiter), header, mark, chosen, parsers)
 
 
 def _parse_fast(
-    block: _Block, header: Header, delimiter: str, mark: str, chosen: Sequence[int], gappy: set[int], use_arrow: bool
+    block: _Block,
+    header: Header,
+    delimiter: str,
+    mark: str,
+    chosen: Sequence[int],
+    gappy: set[int],
+    labels: CellReaders,
+    use_arrow: bool,
 ) -> tuple[list[np.ndarray], np.ndarray] | None:
     """Return the columns and their lines, or None if anything in the block needs the careful reader."""
     data = block.data
@@ -277,10 +302,10 @@ def _parse_fast(
     columns = None
     if use_arrow:
         with suppress(ValueError):
-            columns = parse_with_arrow(data, delimiter, mark, header.fields, wanted)
+            columns = parse_with_arrow(data, delimiter, mark, header.fields, wanted, labels)
     if columns is None:
         try:
-            columns = parse_with_numpy(data, delimiter, mark, header.fields, wanted, gappy)
+            columns = parse_with_numpy(data, delimiter, mark, header.fields, wanted, gappy, labels)
         except ValueError:
             return None
     lines = np.arange(block.first_line, block.first_line + block.line_count)

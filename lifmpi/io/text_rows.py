@@ -37,7 +37,11 @@ def split_rows(lines: Sequence[str], delimiter: str, first_line: int = 1) -> Ite
             if len(cells) > 1 or lines[start].strip(" \t\r\x1a"):
                 yield first_line + start, [cell.strip() for cell in cells]
             start = reader.line_num
-    except csv.Error:
+    except csv.Error as error:
+        if "field limit" in str(error) and '"' not in lines[start]:
+            raise InputError(
+                f"line {first_line + start} has a cell of over {csv.field_size_limit():,} letters"
+            ) from None
         raise InputError(f"line {first_line + start} has a quote that is not closed, or a stray line break") from None
 
 

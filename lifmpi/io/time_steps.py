@@ -7,10 +7,13 @@ import numpy as np
 
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.observations import Observations
-from lifmpi.data.times import DATES, MICROSECONDS, converted, unit_of
-from lifmpi.io.dates import is_date, parse_dates
+from lifmpi.data.times import DATES, MICROSECONDS, converted
+from lifmpi.data.timing import time_column
+from lifmpi.data.zones import in_utc
+from lifmpi.io.dates import Dates, is_date
 from lifmpi.model.capabilities import TIME, refuse_conflicts
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.peers import ALONE
 
 _MOST = 100_000
 _STEP = re.compile(r"(?P<size>\d*\.?\d+(?:e[-+]?\d+)?) ?(?P<unit>[a-z]*?)s?", re.IGNORECASE)
@@ -28,16 +31,18 @@ def times_for(observations: Observations, given: Any, may_lack: bool, over: Any 
         if may_lack:
             return None
         raise InputError(f"a grid in space and time needs --times, {_FORMS}")
-    (times, unit), own = parsed_times(given), "".join(observations.time_units[-1:])
+    (times, unit, zone), own = parsed_times(given), "".join(observations.time_units[-1:])
+    if unit and not zone:
+        times = in_utc(times, observations.zone)
     if unit and (times := converted(times, unit, own)) is None:  # type: ignore[assignment]
         raise InputError(f"--times are dates, but the fit's are {own or 'plain numbers'}: give them in the same way")
     return times
 
 
-def parsed_times(given: Any) -> tuple[np.ndarray, str]:
-    """Return the times, and `DATES` if they are days since 1970."""
+def parsed_times(given: Any) -> tuple[np.ndarray, str, str]:
+    """Return the times, their unit if they are dates, and their zone."""
     if isinstance(given, str) and (ends := _range(given)):
-        (start, stop), unit = _moments(ends[:2])
+        (start, stop), unit, zone = _moments(ends[:2])
         match = _STEP.fullmatch(ends[2].strip())
         word = match and (match["unit"].lower() or "s" * ends[2].lower().endswith("s"))
         if not match or not float(match["size"]) or (word and not (unit and word in MICROSECONDS)):
@@ -46,15 +51,15 @@ def parsed_times(given: Any) -> tuple[np.ndarray, str]:
         if not 0 <= (count := np.floor((stop - start) / step + 1e-6)) < _MOST:
             raise InputError(f"--times {given} must run forwards, and hold no more than {_MOST:,} times")
         times = start + step * np.arange(count + 1)
-        return (np.rint(times * 864e5) / 864e5 if unit else times), unit
+        return (np.rint(times * 864e5) / 864e5 if unit else times), unit, zone
     words = given.split(",") if isinstance(given, str) else np.ravel(given) if np.ndim(given) == 0 else given
     if np.ndim(words) != 1 or not len(words):
         raise InputError(f"--times needs a list of times, {_FORMS}")
     is_text = all(isinstance(word, str) for word in words)
-    times, unit = _moments(list(words)) if is_text else (as_floats(words, "times"), unit_of(words))
+    times, unit, zone = _moments(list(words)) if is_text else time_column(words)
     if not np.isfinite(times).all() or not (np.diff(times) > 0).all():
         raise InputError("--times must all be given, and rise from one to the next")
-    return times, unit
+    return times, unit, zone
 
 
 def _range(text: str) -> list[str] | None:
@@ -76,10 +81,11 @@ def _are_numbers(words: list[str]) -> bool:
         return False
 
 
-def _moments(words: list[str]) -> tuple[np.ndarray, str]:
+def _moments(words: list[str]) -> tuple[np.ndarray, str, str]:
     words = [word.strip() for word in words]
     if _are_numbers(words):
-        return np.array(words, dtype=float), ""
+        return np.array(words, dtype=float), "", ""
     if not all(map(is_date, words)):
         raise InputError(f"--times needs numbers or dates, {_FORMS}, not '{','.join(words):.60}'")
-    return as_floats(parse_dates(words, lambda at: "--times"), "times"), DATES
+    dates = Dates()
+    return as_floats(dates(words, lambda at: "--times"), "times"), DATES, dates.zone(ALONE)

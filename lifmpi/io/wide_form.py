@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.data.column_names import matches
 from lifmpi.data.reference import Reference
-from lifmpi.io.dates import from_digits, is_date, parse_dates
+from lifmpi.io.dates import Dates, from_digits, is_date
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table
 
 # R puts an X before a name that begins with a digit, and others the variable's name.
@@ -53,6 +53,7 @@ def melted(table: Table, time: str, note: Note) -> Table:
         axes=lambda values: table.axes(dated),
         length=lambda chosen: table.length([*real(chosen), *dated]),
         check=lambda coords, others: table.check(real(coords), [*real(others), *dated]),
+        check_values=lambda coords, values: table.check_values(real(coords), [*real(values), *dated]),
         layers=lambda coords: (),
         units={**table.units, count + 1: table.units.get(dated[0], "")},
         raster=None,
@@ -74,4 +75,4 @@ def _dated(names: Sequence[str]) -> tuple[list[int], np.ndarray] | None:
     positions, texts = list(series[0]), list(series[0].values())
     if all(map(_NUMBER.fullmatch, texts)):
         return positions, from_digits(np.array(texts, dtype=float))
-    return positions, parse_dates(texts, lambda at: f"the name of column {positions[at] + 1}")
+    return positions, Dates()(texts, lambda at: f"the name of column {positions[at] + 1}")

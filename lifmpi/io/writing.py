@@ -3,28 +3,31 @@
 import itertools
 import os
 import sys
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from lifmpi.data.reference import is_rotated
+from lifmpi.data.reference import Reference, is_rotated
 from lifmpi.data.times import as_dates
+from lifmpi.data.zones import in_zone, is_local, with_offsets
 from lifmpi.io.joint_writing import through_master, write_hdf5
 from lifmpi.io.lattice import Times, cell_size
-from lifmpi.io.replacing import cannot_write, check_replaceable, create_beside, real_path, replacing
+from lifmpi.io.replacing import cannot_write, check_replaceable, real_path, replacing
 from lifmpi.io.table import PathLike
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.extras import require
 from lifmpi.runtime.peers import ALONE, Peers
 from lifmpi.runtime.routing import streamed
+from lifmpi.runtime.stopping import partial_file
 
 FORMAT = 1
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".h5", ".hdf5")
 GRID_SUFFIXES = (".nc", ".tif", ".tiff")
+_MOST_BANDS = 65_535
 
-_SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")
+SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")
 _LIBRARIES = {
     ".nc": ("h5netcdf", "netcdf", "writing NetCDF"),
     ".tif": ("rasterio", "geotiff", "writing GeoTIFF"),
@@ -43,24 +46,15 @@ def suffix_of(path: PathLike, suffixes: Sequence[str]) -> str:
     raise InputError(f"cannot write {path}: the name must end in one of {', '.join(suffixes)}")
 
 
-def check_output(
-    path: PathLike, *, inputs: Iterable[PathLike | None] = (), suffixes: Sequence[str] | None = None
-) -> None:
-    """Refuse, before any work, a path that could not be written. `suffixes` defaults to those of tables and grids."""
+def check_output(path: PathLike, suffixes: Sequence[str]) -> None:
+    """Refuse a path that could not be written."""
     target = real_path(path)
     try:
-        for source in inputs:
-            if (
-                source is not None
-                and target.exists()
-                and real_path(source).exists()
-                and target.samefile(real_path(source))
-            ):
-                raise InputError(f"cannot write {path}: it is the input {source}. Choose another name")
         check_replaceable(path, target)
-        suffix = suffix_of(path, TABLE_SUFFIXES + GRID_SUFFIXES if suffixes is None else suffixes)
+        suffix = suffix_of(path, suffixes)
         # Only trying shows a read-only mount or an access list.
-        create_beside(target).unlink()
+        with partial_file(target):
+            pass
     except OSError as error:
         raise cannot_write(path, error) from None
     if suffix in _LIBRARIES:
@@ -72,12 +66,12 @@ def write_table(
     columns: Mapping[str, np.ndarray],
     *,
     attributes: Mapping[str, Any] | None = None,
-    dates: Sequence[str] = (),
+    dates: Mapping[str, Reference] | None = None,
     peers: Peers = ALONE,
 ) -> None:
     """Write numeric columns of one length as CSV or HDF5, or with no path as CSV on standard output.
 
-    Only HDF5 keeps `attributes`. CSV spells out the columns of `dates`, which are in days since 1970.
+    Only HDF5 keeps `attributes`. CSV spells out the columns of `dates`, in days since 1970, each in its zone.
     """
     from lifmpi.io.csv_output import csv_chunks
 
@@ -86,7 +80,7 @@ def write_table(
     if len(shapes) != 1 or len(min(shapes)) != 1:
         raise ValueError(f"the columns must be vectors of one length, not of shapes {sorted(shapes)}")
     if path is None or suffix_of(path, TABLE_SUFFIXES).startswith(".csv"):
-        columns |= {name: as_dates(columns[name], peers) for name in dates}
+        columns |= {name: _spelt(columns[name], one, peers) for name, one in (dates or {}).items()}
         through_master(peers, csv_chunks(columns, peers), lambda chunks: _write_text(path, chunks))
         return
     # HDF5 takes "/" for a group and "." for the current one.
@@ -98,6 +92,17 @@ def write_table(
             file[link].attrs["column_name"] = links[link]
 
     write_hdf5(peers, path, {link: columns[name] for link, name in links.items()}, describe, track_order=True)
+
+
+def _spelt(days: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
+    if reference.shows_zone and is_local(reference.zone):
+        return with_offsets(days, reference.zone).astype("S29")
+    return as_dates(in_zone(days, reference.zone), peers)
+
+
+def check_layers(path: PathLike | None, count: int) -> None:
+    if count > _MOST_BANDS and os.fspath(path or "").lower().endswith(GRID_SUFFIXES[1:]):
+        raise InputError(f"a GeoTIFF holds at most {_MOST_BANDS:,} bands, not {count:,}: write .nc or .h5")
 
 
 def check_grid(path: PathLike, x: np.ndarray, y: np.ndarray, crs: str, transform: tuple[float, ...] | None) -> None:
@@ -128,7 +133,7 @@ def write_grid(
     A GeoTIFF is placed by `transform` instead, if that is given. `meanings` are each layer's words and unit.
     With `times`, the rows of each time follow those of the one before.
     """
-    from lifmpi.io.grid_output import Grid, Strip, write_geotiff, write_netcdf
+    from lifmpi.io.grid_output import Grid, Strip, keep_system_beside, write_geotiff, write_netcdf
 
     suffix = suffix_of(path, GRID_SUFFIXES)
     grid = Grid(
@@ -146,6 +151,7 @@ def write_grid(
     if any((peers.count(len(layer)), *np.shape(layer)[1:]) != shape for layer in layers.values()):
         raise ValueError(f"every layer must have shape {shape}")
     check_grid(path, grid.x, grid.y, crs, transform)
+    check_layers(path, len(layers))
 
     def write(strips: Iterator[Strip]) -> None:
         require(*_LIBRARIES[suffix])
@@ -153,6 +159,8 @@ def write_grid(
             writer = write_netcdf if suffix == ".nc" else write_geotiff
             writer(temporary, grid, strips, {"format": FORMAT, "kind": "grid"})
         _remove_side_files(path)
+        if suffix != ".nc":
+            keep_system_beside(path, grid.wkt)
 
     strips = (
         Strip(number, *strip)
@@ -164,7 +172,7 @@ def write_grid(
 
 def _remove_side_files(path: PathLike) -> None:
     # A GIS would go on showing the old map's overviews, statistics and mask.
-    for name, ending in itertools.product({os.path.expanduser(path), str(real_path(path))}, _SIDE_FILES):
+    for name, ending in itertools.product({os.path.expanduser(path), str(real_path(path))}, SIDE_FILES):
         try:
             Path(name + ending).unlink(missing_ok=True)
         except OSError as error:

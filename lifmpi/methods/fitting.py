@@ -15,6 +15,7 @@ from lifmpi.inference.journal import Journal
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.regression import interval_reach, settle_coefficients
 from lifmpi.inference.review import review
+from lifmpi.inference.sparing import spared
 from lifmpi.inference.transforming import Scaling, mean_log_slope, off_scale, on_scale, suited
 from lifmpi.inference.uncertainty import Assessment
 from lifmpi.methods.settings import METHODS, SPS, Krylov, Settings, settings_for
@@ -143,7 +144,7 @@ def on_data_scale(problem: Problem, fit: FittedModel, transform: Transform, give
     if not transform:
         return fit
     given = given or problem.team.spread(off_scale, fit.observations, transform)
-    jacobian = problem.value_count * problem.team.with_peers(mean_log_slope, given, transform)
+    jacobian = problem.reading_count * problem.team.with_peers(mean_log_slope, given, transform)
     return replace(
         fit,
         observations=given,
@@ -162,7 +163,8 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
     ):
         result = method.fit(problem, settings)
     result.settings |= {"regression": "ols"} if problem.is_ordinary else {}
-    settle_coefficients(problem, result)
+    with spared(result.warnings, "the check of the mean's standard errors"):
+        settle_coefficients(problem, result)
     result.warnings += review(problem, result)
     result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
     renamed = conventional(problem.space, result.values)
@@ -175,14 +177,19 @@ def _estimate(problem: Problem, settings: Settings) -> Estimate:
 
 def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
     """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
-    assessment, constraints, team = Assessment(problem, result), problem.constraints, problem.team
+    constraints, team, doubts = problem.constraints, problem.team, list[Caution]()
+    errors: dict[str, Any] = dict.fromkeys(problem.space.free)
+    intervals = errors
+    with spared(doubts, "working out the standard errors"):
+        assessment = Assessment(problem, result)
+        errors, intervals, doubts = assessment.errors, assessment.intervals, assessment.warnings
 
     def reported(values: Values) -> dict[str, float]:
         estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **values}))
         return plain(estimates) | model.endless(estimates)
 
     unused = dict.fromkeys(name for name in model.names if name not in (*problem.model.names, *constraints.fix))
-    warnings = [*observations.warnings, *problem.warnings, *assessment.warnings, *result.warnings]
+    warnings = [*observations.warnings, *problem.warnings, *doubts, *result.warnings]
     coefficients = problem.layout.offset + result.coefficients
     if problem.trend.is_per_replicate:
         coefficients[:, 0] += problem.levels
@@ -197,8 +204,8 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         dropped=observations.dropped,
         estimates=reported(result.values),
         lif_estimates=result.lif_values and reported(result.lif_values),
-        standard_errors=plain(assessment.errors | unused),
-        intervals=plain(assessment.intervals | unused),
+        standard_errors=plain(errors | unused),
+        intervals=plain(intervals | unused),
         fixed=[name for name in model.names if name in constraints.fix],
         coefficients=_coefficient_table(problem, result, coefficients),
         objective=plain(result.objective),

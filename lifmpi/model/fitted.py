@@ -6,7 +6,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -84,6 +84,14 @@ class Summary:
         return {key: part for key, part in record.items() if part is not None or key not in optional}
 
 
+class Stamp(NamedTuple):
+    """A file as it was when it was read."""
+
+    path: str
+    size: int
+    changed: int  # in nanoseconds
+
+
 @dataclass(kw_only=True, eq=False, repr=False)
 class FittedModel(Summary):
     observations: Observations  # in a team, this rank's run of the `n` rows
@@ -93,6 +101,8 @@ class FittedModel(Summary):
     trace: list[dict[str, Any]]
     warning_codes: dict[str, str]  # by the warning's text
     sources: tuple[str, ...] = ()  # the DATA that were fitted, as absolute paths
+    inputs: tuple[Stamp, ...] = ()  # every file that was read for it, which no output may replace
+    path: str = ""  # of the file that it was loaded from, which is among those
     scale: Transform = Transform()  # on which the model holds; the observations are as they were given
 
     @cached_property

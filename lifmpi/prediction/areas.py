@@ -6,39 +6,54 @@ from typing import NamedTuple
 import numpy as np
 
 _PANEL = 4  # Gauss's points a side
-_MOST_PANELS = 6
+_MOST_PANELS = 16, 6, 2  # by the number of coordinates
 
 
 class Points(NamedTuple):
     """Of m areas with P points each."""
 
-    coords: np.ndarray  # (m, P, 2)
+    coords: np.ndarray  # (m, P, d)
     covariates: np.ndarray  # (m, P, p)
     weights: np.ndarray  # (P,), which add up to 1
 
 
 @dataclass(frozen=True)
 class Cells:
-    """Parallelograms around the targets, whose covariates hold throughout."""
+    """Parallelograms around the targets, or their like on a line or in space."""
 
-    sides: np.ndarray  # (m, 2, 2): the two vectors along the edges of each
+    sides: np.ndarray  # (m, d, d): the vectors along the edges of each
+    covariates: np.ndarray | None = None  # (m, s, s, p) in equal parts along the first two, unless they hold throughout
+    has_point_a_part: bool = False  # whether no point may stand for several of those
+
+    @property
+    def dim(self) -> int:
+        return self.sides.shape[1]
 
     def points(self, centres: np.ndarray, covariates: np.ndarray, rows: np.ndarray, fineness: float) -> Points:
         """`fineness` is how many points a side the field and the data call for."""
         nodes, weights = np.polynomial.legendre.leggauss(_PANEL)
-        panels = int(np.clip(np.ceil(fineness / _PANEL), 1, _MOST_PANELS))
-        steps, weights = (
-            ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels - 0.5).ravel(),
-            np.tile(weights, panels),
-        )
-        first, second = self.sides[rows, 0, None], self.sides[rows, 1, None]
-        coords = (
-            centres[rows, None]
-            + steps.repeat(len(steps))[:, None] * first
-            + np.tile(steps, len(steps))[:, None] * second
-        )
-        shares = np.outer(weights, weights).ravel()
-        return Points(coords, covariates[rows, None].repeat(len(shares), axis=1), shares / shares.sum())
+        panels = int(np.clip(np.ceil(fineness / _PANEL), 1, _MOST_PANELS[self.dim - 1]))
+        steps = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels - 0.5).ravel()
+        weights = np.tile(weights, panels)
+        if self.has_point_a_part and self.covariates is not None and self.dim == 2:
+            count = -(-len(steps) // self.covariates.shape[1]) * self.covariates.shape[1]
+            steps, weights = (np.arange(count) + 0.5) / count - 0.5, np.ones(count)
+        along = np.indices([len(steps)] * self.dim).reshape(self.dim, -1)
+        coords = centres[rows, None]
+        for axis, places in enumerate(along):
+            coords = coords + steps[places, None] * self.sides[rows, axis, None]
+        shares = weights[along].prod(axis=0)
+        if self.covariates is None:
+            return Points(coords, covariates[rows, None].repeat(len(shares), axis=1), shares / shares.sum())
+        overlaps = _overlaps(weights / weights.sum(), self.covariates.shape[1])
+        own = np.einsum("jb,mibp->mijp", overlaps, np.einsum("ia,mabp->mibp", overlaps, self.covariates[rows]))
+        return Points(coords, own[:, along[0], along[1]], shares / shares.sum())
+
+
+def _overlaps(weights: np.ndarray, parts: int) -> np.ndarray:
+    """Each point stands for a stretch as long as its weight. Return the share of that in each of the equal parts."""
+    ends, edges = np.append(0, np.cumsum(weights)), np.linspace(0, 1, parts + 1)
+    return np.diff(np.clip(edges, ends[:-1, None], ends[1:, None]), axis=1) / weights[:, None]
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 That gives their whole covariance, and so the variance of their average on the data's scale too. This is collective.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -56,13 +57,15 @@ def block_kriging(
     if isinstance(cells := targets.areas, Cells):
         some = usable[np.isfinite(cells.sides[usable]).all(axis=(1, 2))]
         ends = [to_points(targets.coords[some] + step, fit.lonlat) for step in (0, cells.sides[some].sum(axis=1))]
-        side = team.peers.most(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(2)
+        side = team.peers.most(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
         reach = min(
             practical_range([one], fit.estimates)
             for one in fit.covariance.model.of_variable(label)
             if fit.estimates[one.variance]
         )
         fineness = float(side / min(known.tree.spacing() / 3, reach / 6))
+        if transform:  # the way back is not linear in the covariates
+            targets = replace(targets, areas=(cells := replace(cells, has_point_a_part=True)))
         size = max(
             _POINTS_A_CHUNK // len(cells.points(targets.coords, targets.covariates, usable[:0], fineness).weights), 1
         )
@@ -85,7 +88,12 @@ def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
     targets, known = job.targets, job.known
     assert targets.areas
     areas = targets.areas.points(targets.coords, targets.covariates, rows, job.fineness)
-    points = to_points(areas.coords.reshape(-1, 2), job.fit.lonlat).reshape(*areas.coords.shape[:2], -1)
+    points = to_points(np.concatenate(areas.coords), job.fit.lonlat).reshape(*areas.coords.shape[:2], -1)
+    if whole := known.whole:
+        tagged = known.as_targets(points, job.label)
+        white = whole.whitened(np.concatenate(tagged)).T.reshape(*points.shape[:2], -1).copy()
+        job.results[:, rows] = _averages(job, areas, points, white @ whole.data, white @ white.transpose(0, 2, 1))
+        return
     index, sites, _ = renumber((yield from _sites_near(job, to_points(targets.coords[rows], job.fit.lonlat), points)))
     places, data, noise = yield from known.take(sites)
     yield None
@@ -97,9 +105,8 @@ def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
             own = alike[run.start : run.stop]
             near = index[own, :width]
             part = Points(areas.coords[own], areas.covariates[own], areas.weights)
-            job.results[:, rows[own]] = _solved(
-                job, part, points[own], near >= 0, places[near], data[near], noise[near]
-            )
+            kriged = _solved(job, points[own], near >= 0, places[near], data[near], noise[near])
+            job.results[:, rows[own]] = _averages(job, part, points[own], *kriged)
 
 
 def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> Errand[np.ndarray]:
@@ -130,15 +137,10 @@ def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> Errand[np
 
 
 def _solved(
-    job: _Job,
-    areas: Points,
-    points: np.ndarray,
-    is_site: np.ndarray,
-    places: np.ndarray,
-    data: np.ndarray,
-    noise: np.ndarray,
-) -> np.ndarray:
-    fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
+    job: _Job, points: np.ndarray, is_site: np.ndarray, places: np.ndarray, data: np.ndarray, noise: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the simple kriging of the data at each area's points, and the covariance that it explains."""
+    covariance = job.known.covariance
     tagged, sills = job.known.as_targets(points, job.label), covariance.sills_at(places)
     matrix = covariance.between(places, places) + covariance.noise_between(places)
     matrix *= is_site[:, :, None] & is_site[:, None]
@@ -146,11 +148,16 @@ def _solved(
     towards = covariance.between(places, tagged) * is_site[:, :, None]
     units = 2.0 ** -np.round(np.log2(sills) / 2)[:, :, None]  # so that the pivots do not depend on the variables' own
     solved = np.linalg.solve(matrix * units, towards * units).transpose(0, 2, 1)
-    flat = areas.coords.reshape(-1, 2)
+    return solved @ data, solved @ towards
+
+
+def _averages(job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, explained: np.ndarray) -> np.ndarray:
+    fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
+    flat, tagged = np.concatenate(areas.coords), job.known.as_targets(points, job.label)
     design = fit.trend.design(flat, areas.covariates.reshape(len(flat), areas.covariates.shape[2]), job.label)
-    design, kriged = design.reshape(*points.shape[:2], design.shape[1]), solved @ data
+    design = design.reshape(*points.shape[:2], design.shape[1])
     means = (design * fit.scaled_coefficients).sum(axis=2)[:, :, None] + kriged[:, :, :replicates] + job.shifts
-    errors, left = covariance.between(tagged, tagged) - solved @ towards, design - kriged[:, :, replicates:]
+    errors, left = covariance.between(tagged, tagged) - explained, design - kriged[:, :, replicates:]
     if fit.coefficient_covariance is not None:
         errors += left @ fit.coefficient_covariance @ left.transpose(0, 2, 1)
     errors += _between_the_points(job, points, errors)[:, None, None]

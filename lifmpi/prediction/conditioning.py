@@ -1,6 +1,6 @@
 """A fit in the form that kriging needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Literal
 
 import numpy as np
@@ -10,6 +10,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
+from lifmpi.prediction.exact import MOST_SITES, AllSites
 from lifmpi.prediction.pooling import pooled
 from lifmpi.runtime.errands import Errand
 from lifmpi.runtime.team import Team
@@ -33,6 +34,7 @@ class Conditioning:
     covariance: Covariance
     tree: Tree
     local: LocalParameters | None
+    whole: AllSites | None = None  # on every rank, if all targets are kriged from all sites
 
     @classmethod
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
@@ -45,6 +47,15 @@ class Conditioning:
             tree = sort_rows(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
         tree = stretched_for(team, tree, covariance, IN_TIME, for_targets=True)
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
+
+    @classmethod
+    def of_all_sites(cls, team: Team, fit: FittedModel) -> "Conditioning | None":
+        """Collective: return None unless the data are small enough to be kriged exactly."""
+        if fit.n > MOST_SITES or fit.regions or fit.model.taper:
+            return None
+        known = cls.of(team, fit, "exact")
+        whole = AllSites.of(known.covariance, *known.unpacked(np.concatenate(team.peers.all_gather(known.tree.table))))
+        return replace(known, whole=whole) if whole else None
 
     def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:
         return as_targets(points, label) if self.tree.by_variable else points

@@ -1,4 +1,4 @@
-"""Universal kriging from each target's neighbours.
+"""Universal kriging from each target's neighbours, or from all sites if they are few.
 
 With b the simple kriging weights and u = x - Xᵀb, the mean is xᵀβ + bᵀ(y - Xβ), and the variance is that of simple
 kriging plus uᵀ Cov(β) u.
@@ -70,7 +70,8 @@ def predict(
 
     parts, steps = [], targets.steps if not neighbours and suits_boxes(fit, targets.steps, peers) else None
     for columns, shifts, part in fit.complete_parts(peers):
-        known = Conditioning.of(team, part, usual_pooling(part, neighbours))
+        known = None if neighbours else Conditioning.of_all_sites(team, part)
+        known = known or Conditioning.of(team, part, usual_pooling(part, neighbours))
         nearest = usual_neighbours(part, known, neighbours)
         if targets.areas:
             averages = [
@@ -238,6 +239,10 @@ def _simple_kriging(
     """Return the prediction of every column of the data, and its variance."""
     if fit.model.taper:
         return _tapered_kriging(team, known, points)
+    if whole := known.whole:
+        runs = spans(len(points), _CHUNK // 4) or [range(0)]
+        parts = team.threads.map(lambda run: whole.kriged(points[run.start : run.stop]), runs)
+        return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts])
     route, leaves = _near_their_sites(team.peers, known.tree, points if centres is None else centres)
     points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
     kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.data.arrays import named_columns
 from lifmpi.data.checks import check_site_values
-from lifmpi.data.classes import Words, encoded, indicators, label_number, label_of
+from lifmpi.data.classes import MOST_LEVELS, Words, as_number, encoded, indicators, label_number, label_of
 from lifmpi.data.column_names import axis_role, find, listing, matches
 from lifmpi.data.geometry import is_geometry, located
 from lifmpi.data.matrices import alike, check_same_index, site_matrices
@@ -17,13 +17,15 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.points import is_finite
 from lifmpi.data.reference import Reference, reprojected, system_name
 from lifmpi.data.samples import Sample, sample_of
-from lifmpi.data.times import converted
+from lifmpi.data.times import DATES, converted
+from lifmpi.data.zones import MIXED, in_utc, is_local
 from lifmpi.prediction.areas import Cells, Shapes
 from lifmpi.prediction.strays import Rows, far_sites, far_values
 from lifmpi.runtime import progress
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
 
+UNSEEN = ("refuse", "empty")  # what becomes of a target with a level that the fit never saw
 _EASTWARD, _NORTHWARD = ("x", "lon", "easting"), ("y", "lat", "northing")
 
 
@@ -78,7 +80,8 @@ def given_targets(
             labels = [name for name, _ in named_columns(covariates) or () if name]
             further = [name for name in wanted[1] if (matches(name, labels) if labels else covariates is not None)]
             names = [name for name in observations.given_covariates if name in (*wanted[0], *further)]
-            options = {"covariates": encoded(covariates, words)[0], "covariate_names": names}
+            classes = [name if labels else at for at, name in enumerate(names) if name in observations.classes]
+            options = {"covariates": encoded(covariates, words, classes)[0], "covariate_names": names}
             *matrices, _ = site_matrices(
                 coords, dim=dim, coord_names=source.names * (len(source.names) == dim), **options
             )
@@ -115,7 +118,11 @@ def check_places(observations: Observations, coords: np.ndarray, source: Source)
 
 
 def with_covariates(
-    observations: Observations, places: Targets, given: Mapping[str, np.ndarray], source: Source
+    observations: Observations,
+    places: Targets,
+    given: Mapping[str, np.ndarray],
+    source: Source,
+    unseen: str = UNSEEN[0],
 ) -> Targets:
     """Collective. `given` has a column for each of the fit's `given_covariates`."""
     names, rows, warnings = observations.given_covariates, source.rows, list(places.warnings)
@@ -124,8 +131,10 @@ def with_covariates(
     is_placed = is_finite(places.coords)
     given = {name: np.where(is_placed, given[name], np.nan) for name in names}
     for name, column in given.items():
-        _check_labels(name, column, observations.classes.get(name), source)
-        if name not in observations.classes:
+        if name in observations.classes:
+            given[name] = _known_levels(name, column, observations.classes[name], source, unseen, warnings)
+        else:
+            _refuse_labels(name, column, np.isin(column, list(source.words)), source, "the fit takes it as a number")
             check_site_values(column[:, None], places.covariates, [name], False, rows.numbers, rows.files, rows.peers)
             known = observations.covariates[:, observations.covariate_names.index(name)]
             warnings += far_values(f"the covariate '{name}'", known, column, rows)
@@ -133,19 +142,42 @@ def with_covariates(
     return replace(places, covariates=matrix, warnings=tuple(warnings))
 
 
-def _check_labels(name: str, column: np.ndarray, levels: Sequence[str] | None, source: Source) -> None:
-    if levels is None:
-        is_wrong = np.isin(column, list(source.words))
-    else:
-        is_wrong = np.isfinite(column) & ~np.isin(column, [label_number(level) for level in levels])
+def _known_levels(
+    name: str, column: np.ndarray, levels: Sequence[str], source: Source, unseen: str, warnings: list[str]
+) -> np.ndarray:
+    """A raster or a spreadsheet cannot tell 07 from 7, so a label may stand for the one level of the same number."""
+    known, peers = [label_number(level) for level in levels], source.rows.peers
+    is_new = np.isfinite(column) & ~np.isin(column, known)
+    labels = {number: label_of(number, source.words) for number in np.unique(column[is_new]).tolist()}
+    for number, label in sorted({pair for own in peers.all_gather([*labels.items()][:MOST_LEVELS]) for pair in own}):
+        alike = [level for level in levels if as_number(level) == as_number(label)]
+        if len(alike) == 1:
+            is_new, column = is_new & (column != number), np.where(column == number, label_number(alike[0]), column)
+            if as_number(label) % 1:
+                warnings.append(f"the targets' '{name}' of '{label}' is taken for the fit's level '{alike[0]}'")
+    if unseen == "empty":
+        if source.rows.count(is_new):
+            progress.note(f"'{name}' has a level that the fit never saw at {source.rows.named(is_new)}")
+        return np.where(is_new, np.nan, column)
+    cause = f"the fit never saw that level. It knows {listing(levels)}: use one of them, or give --unseen empty"
+    _refuse_labels(name, column, is_new, source, cause)
+    return column
+
+
+def _refuse_labels(name: str, column: np.ndarray, is_wrong: np.ndarray, source: Source, cause: str) -> None:
     if source.rows.count(is_wrong):
         label = source.rows.peers.first(label_of(column[is_wrong.argmax()], source.words) if is_wrong.any() else None)
-        cause = "the fit takes it as a number"
-        if levels:
-            cause = (
-                f"the fit never saw that level. It knows {listing(levels)}: use one of them, or leave such cells empty"
-            )
         raise InputError(f"'{name}' is '{label}' at the first of {source.rows.named(is_wrong)}, but {cause}")
+
+
+def unused_variables(observations: Observations, columns: Sequence[str]) -> list[str]:
+    """Warn of values of the fit's variables among the targets' `columns`, since cokriging would gain from them."""
+    found = [name for name in observations.variables if matches(name, columns)]
+    message = (
+        f"the targets have values of {listing(found)}, which this map does not use. To cokrige with them, add those "
+        "rows to the data, with the other variables' cells empty"
+    )
+    return [message] * bool(found)
 
 
 def sampled(targets: Targets, peers: Peers) -> Sample:
@@ -171,7 +203,8 @@ def _from_python(coords: Any, observations: Observations, fitted: Reference) -> 
             )
         if fitted.swapped:
             points = points.iloc[:, [1, 0, *range(2, points.shape[1])]]
-        coords, reference = points, replace(reference, swapped=fitted.swapped, time_units=located(points)[1].time_units)
+        own = located(points)[1]
+        coords, reference = points, replace(reference, swapped=fitted.swapped, time_units=own.time_units, zone=own.zone)
     else:
         coords, reference = located(_in_fit_order(coords, names))
     return coords, Source(tuple(name for name, _ in named_columns(coords) or () if name), reference)
@@ -240,9 +273,26 @@ def _order_warnings(given: tuple[str, ...], own: tuple[str, ...]) -> list[str]:
     return [f"the targets' {listing(given[:2])} look swapped: they are taken for the fit's {listing(own[:2])}"]
 
 
+def _in_fit_zone(times: np.ndarray, own: str, fitted: str) -> tuple[np.ndarray, list[str]]:
+    if not own and is_local(fitted):
+        progress.note("the targets' times have no zone, and are taken to be in that of the data")
+        return in_utc(times, fitted), []
+    if not own and fitted == MIXED:
+        return times, ["the targets' times have no zone, and the data have several: they are taken as UTC"]
+    if is_local(own) and not fitted:
+        return times, ["the targets' times have a zone, but the data's had none, and are taken as UTC: give both alike"]
+    return times, []
+
+
 def _in_fit_times(coords: np.ndarray, given: Reference, observations: Observations) -> tuple[np.ndarray, list[str]]:
-    warnings = []
+    warnings: list[str] = []
     for axis, (source, target) in enumerate(zip(given.time_units, observations.time_units, strict=False)):
+        if source == target == DATES:
+            column, about_zones = _in_fit_zone(coords[:, axis], given.zone, observations.zone)
+            coords, warnings = (
+                np.column_stack([coords[:, :axis], column, coords[:, axis + 1 :]]),
+                warnings + about_zones,
+            )
         if not source or source == target:  # plain numbers are in the fit's unit, or else they lie far from the data
             continue
         name, times = observations.coord_names[axis], converted(coords[:, axis], source, target)

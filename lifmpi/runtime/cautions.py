@@ -29,6 +29,7 @@ Code = Literal[
     "replicates-differ",
     "sentinel",
     "taper",
+    "unchecked",
     "unidentified",
     "unsupported-structure",
     "worse-than-noise",

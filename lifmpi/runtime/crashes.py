@@ -11,6 +11,7 @@ from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.stopping import remove_partial_files
 
 OUT_OF_MEMORY = "the job ran out of memory: use fewer sites, more nodes or a higher limit"
 FAULT = "this is a fault of lifmpi's, not of the input"
@@ -63,6 +64,7 @@ def abort(comm: Any, error: BaseException) -> None:
     """End all ranks, with the exit status that the command line has for this error."""
     status = 2 if isinstance(error, MemoryError) else 130 if isinstance(error, KeyboardInterrupt) else 1
     try:
+        remove_partial_files()
         cause = {2: f"error: {OUT_OF_MEMORY}", 130: "interrupted"}.get(status)
         cause = cause or f"{FAULT}:\n{''.join(traceback.format_exception(error))}"
         sys.stderr.flush()

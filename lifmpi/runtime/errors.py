@@ -5,6 +5,8 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+STOPPED = 75  # the exit status with which a job asks to be resumed
+
 
 class InputError(ValueError):
     """Bad input or usage. The message names the cause and, where there is one, the way out.

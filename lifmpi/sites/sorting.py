@@ -26,6 +26,7 @@ _SUBTREES = 64  # a rank splits level by level until it has so many, which its t
 _ROWS_AT_ONCE = 1 << 16
 _AIMED_PIVOTS, _SHORT_RUN = 4, 6
 _TIME_BITS = 12
+_CELLS, _OFF_EDGE = 2.0**24, 0.381966  # a side of the box; no regular grid then lies on the edges of cells
 _TURN = 2.0**-33  # of the priorities, for one site and variable
 
 
@@ -72,7 +73,9 @@ def sort_rows(
         del runs, route, order
     points = placed(table)
     variables, has_time = (len(model.variables), bool(model.space_time)) if model else (0, False)
-    turns = _turns_by_site(table, dim, seed, bool(variables), has_time) if variables or has_time else np.empty(0)
+    turns = np.empty(0)
+    if variables or has_time:
+        turns = _turns_by_site(table, (low, high), seed, bool(variables), has_time)
     order, priority = _sort_subtrees(team, points, table, numbers, turns, int(held[peers.rank]), size, seed, first)
     edges = group_edges(count, peers.size)
     table = team.name(recut(peers, _reordered(team, table, order), held, edges))
@@ -83,6 +86,8 @@ def sort_rows(
     regions = boxes.of_regions(peers) if peers.size > 1 else None
     tree = Tree(table, points, numbers, priority, boxes, skipped, centre, metric, leaf_size, edges, peers.rank, regions)
     views = tuple(team.name(tree.showing(table[:, dim] == label, peers)) for label in range(variables))
+    for view in views:
+        team.name(view.priority)
     return team.name(replace(tree, by_variable=views))
 
 
@@ -117,18 +122,23 @@ def _middle(start: int, stop: int, longest: int) -> int | None:
     return start + capacity(stop - start) // 2 if stop - start > longest else None
 
 
-def _turns_by_site(table: np.ndarray, dim: int, seed: int, has_labels: bool, has_time: bool) -> np.ndarray:
+def _turns_by_site(
+    table: np.ndarray, box: tuple[np.ndarray, np.ndarray], seed: int, has_labels: bool, has_time: bool
+) -> np.ndarray:
     """Return the leading bits of priorities under which the times and variables of a place follow each other.
 
     An earlier neighbour then comes with all that was measured there, which is what makes the others informative.
+    The draws go by places within the `box`, so that they depend on no origin or unit.
     """
+    (low, high), dim = box, len(box[0])
+    cells = np.floor((table[:, :dim] - low) * (_CELLS / np.where(high > low, high - low, 1.0)) + _OFF_EDGE)
 
     def drawn(columns: np.ndarray, bits: int) -> np.ndarray:
         prints = fingerprints([np.array([seed_bits(seed, 2)]), *(column + 0.0 for column in columns.T)])
         return (prints >> np.uint64(64 - bits)).astype(float)
 
-    turns = drawn(table[:, : dim - has_time], 30 - _TIME_BITS * has_time)
-    turns = turns * 2**_TIME_BITS + drawn(table[:, dim - 1 : dim], _TIME_BITS) if has_time else turns
+    turns = drawn(cells[:, : dim - has_time], 30 - _TIME_BITS * has_time)
+    turns = turns * 2**_TIME_BITS + drawn(cells[:, -1:], _TIME_BITS) if has_time else turns
     return (turns * 8 + (table[:, dim] if has_labels else 0)) * _TURN
 
 

@@ -19,7 +19,7 @@ from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, edge_labels
 from lifmpi.validation.forecasts import Times
 from lifmpi.validation.places import Places, around
 
-_SCORED = 8000  # at most
+_FEWEST_SCORED, _SCORED = 100, 8000  # held-out values, at least and at most
 _SINGLE_POOL, _BLOCK_POOL = 8000, 4000  # held-out sites from which to choose: in all, and for each size
 _SINGLE_FOLDS, _BLOCK_FOLDS = 25, {False: 5, True: 8}  # the latter by whether the data are small
 _SMALL = 2000  # places, up to which hiding many at once would thin the data
@@ -159,4 +159,9 @@ def _matched(
     asked = offered[alike[np.arange(len(alike)), generator.integers(alike.shape[1], size=len(alike))]]
     each = int(np.clip(_SCORED // len(wanted), 2 if len(pool) > _SCORED // 2 else 4, max(len(pool) // 50, 4)))
     offered, asked = (exact + _BLUR * generator.standard_normal(exact.shape) for exact in (offered, asked))
-    return np.bincount(most_alike(offered, asked, each).ravel(), minlength=len(pool)).astype(float)
+    # Few targets, or targets that are all alike, would choose too few sites to tell models apart.
+    while np.count_nonzero(weights := np.bincount(most_alike(offered, asked, each).ravel(), minlength=len(pool))) < min(
+        _FEWEST_SCORED, len(pool) // 2
+    ):
+        each *= 2
+    return weights.astype(float)

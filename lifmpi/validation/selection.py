@@ -99,7 +99,7 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
         leader = search.leader()
         search.test(leader._replace(mean=mean, regression=regression) for mean in means for regression in regressions)
 
-    families = (*candidates.SINGLE, *candidates.NESTED)
+    families = (PARSIMONIOUS,) if request.cross == PARSIMONIOUS else (*candidates.SINGLE, *candidates.NESTED)
     cross = request.cross or (COREGIONAL if observations.variables else None)
     search.begin(
         Candidate(family, kinds[0], means[0], regressions[0], transforms[0], cross, in_time[0]) for family in families

@@ -8,6 +8,7 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import masters_rows, only_rows, row_numbers
 from lifmpi.inference.journal import Journal
+from lifmpi.inference.sparing import spared
 from lifmpi.methods.fitting import Request, fit_observations
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.transforms import Transform
@@ -96,7 +97,7 @@ def _of_one(
         | {"share": weights[among].sum() / weights[is_tested].sum(), **scored(among)}
         for among in classes
     ]
-    warnings = verdicts.against_baselines(trial, errors, theirs)
+    warnings = verdicts.against_baselines(trial, errors, theirs, bool(fit.selection))
     warnings += verdicts.about_intervals(trial, covered)
     warnings += verdicts.about_reach(trial, distances[is_tested], weights[is_tested])
     columns = {"observed": trial.truth, "mean": mean, "sd_observed": sd, "distance": distances}
@@ -117,11 +118,14 @@ def validate_if_possible(
     team: Team, fit: FittedModel, excerpt: Excerpt, seed: int
 ) -> tuple[Validation | None, list[str]]:
     """Return the default validation and its warnings, or else None and the reason."""
+    warnings: list[str] = []
     try:
-        found = validate(team, fit, excerpt, seed)
+        with spared(warnings, "the validation", InputError):
+            found = validate(team, fit, excerpt, seed)
+            return found, [*found.warnings]
     except InputError as error:
-        return None, [f"the map is not validated: {error}"]
-    return found, found.warnings
+        warnings.append(f"the map is not validated: {error}")
+    return None, warnings
 
 
 def _scores(errors: np.ndarray, ranked: np.ndarray, covered: np.ndarray, weights: np.ndarray) -> dict[str, float]:

@@ -12,7 +12,7 @@ _CLOSER = 0.6  # times the typical held-out distance
 _FURTHER, _MANY = 1.25, 0.05  # times the held-out distances; and the share of targets beyond that which matters
 
 
-def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.ndarray]) -> list[str]:
+def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.ndarray], is_chosen: bool) -> list[str]:
     """Warn of the best baseline that wins, or else of one that may well win at the targets."""
     own = np.sqrt(mean_and_error(trial.by_stretch(errors**2))[0])
     rmse = {name: np.sqrt(mean_and_error(trial.by_stretch(one**2))[0]) for name, one in theirs.items()}
@@ -20,7 +20,7 @@ def against_baselines(trial: Trial, errors: np.ndarray, theirs: dict[str, np.nda
     if own > _LOSES * rmse[best := names[0]]:
         return [
             f"the map loses to {BASELINES[best]}: its RMSE on held-out values is {own:.4g}, against "
-            f"{rmse[best]:.4g}. Try --family auto if you have not, and covariates or transformed values if you have"
+            f"{rmse[best]:.4g}. Try {'covariates, or look for wrong values' if is_chosen else '--family auto'}"
         ]
     sampling = np.sqrt(1 + np.divide(*trial.independent))  # the errors at the targets are a sample too
     for name in names:

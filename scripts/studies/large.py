@@ -242,6 +242,7 @@ def plot(points):
             axes.annotate(label, place, xytext=(4, 5), textcoords="offset points", fontsize=8)
     axes.set(xlabel="Seconds for a fit", ylabel="RMSE of the microergodic figure (%)")
     axes.set_title("100,000 clustered sites, smooth and noisy. Labels: bin size or neighbours", fontsize=10)
+    axes.margins(y=0.09)
     axes.legend(fontsize=8)
     plain_log_ticks(axes.xaxis)
     plain_log_ticks(axes.yaxis)

@@ -48,8 +48,9 @@ def test_the_command_fits_as_python_does_and_scores_one_variable(cli):
     stems = "mean", "sd", "sd_observed", "sample_1"
     assert list(written) == ["x", "y", *(f"{stem}_{name}" for name in ("cost", "cheap") for stem in stems)]
     assert written[["sd_cost", "sd_cheap"]].to_numpy() == pytest.approx(guess.sd)
-    assert record["mae"] == pytest.approx(np.abs(guess.mean[:, 0] - hidden.cost).mean()) and not record["warnings"]
-    assert "flatter" in cli("predict", "fit.h5", "--at", "test.csv", "--score", "cheap")[1]["warnings"][0]
+    assert record["mae"] == pytest.approx(np.abs(guess.mean[:, 0] - hidden.cost).mean())
+    assert ["values of 'cheap'" in warning for warning in record["warnings"]] == [True]
+    assert "flatter" in cli("predict", "fit.h5", "--at", "test.csv", "--score", "cheap")[1]["warnings"][-1]
 
 
 def test_validation_shows_the_gain_only_where_the_targets_will_have_it(cli):

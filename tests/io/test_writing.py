@@ -4,7 +4,7 @@ import csv
 import errno
 import fcntl
 import sys
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 
 import h5py
 import numpy as np
@@ -16,11 +16,13 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lifmpi
 from lifmpi.io import csv_output
+from lifmpi.io.guard import guard_outputs
 from lifmpi.io.reading import read_observations
-from lifmpi.io.replacing import create_beside, replacing
+from lifmpi.io.replacing import replacing
 from lifmpi.io.sites import read_sites
-from lifmpi.io.writing import check_output, write_grid, write_table
+from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
 from lifmpi.runtime.errors import InputError
+from lifmpi.runtime.stopping import partial_file
 
 COLUMNS = {"x": np.array([0.1, 1e-300, -2 / 3]), "count": np.array([1, -2, 3]), "mean": np.array([np.nan, 1e22, 5])}
 X, Y = np.array([10.0, 12, 14, 16]), np.array([40.0, 41, 42])
@@ -138,21 +140,21 @@ def test_bad_output_is_refused_and_nothing_is_touched(name, expected, save, tmp_
     (tmp_path / "link.csv").symlink_to(source)
     (tmp_path / "folder.csv").mkdir()
     with pytest.raises(InputError) as caught:
-        check_output(tmp_path / name, inputs=[None, source])
+        guard_outputs({"--out": (tmp_path / name, TABLE_SUFFIXES + GRID_SUFFIXES)}, [source])
     assert str(caught.value).startswith(f"cannot write {tmp_path / name}: ")
     assert expected in str(caught.value)
     assert (len(list(tmp_path.iterdir())), source.read_text()) == (3, "kept")
 
 
 def test_checking_a_good_output_leaves_nothing(tmp_path):
-    check_output(tmp_path / "out.csv")
+    check_output(tmp_path / "out.csv", TABLE_SUFFIXES)
     assert not list(tmp_path.iterdir())
 
 
 def test_absent_writer_is_found_before_the_work(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "rasterio", None)
     with pytest.raises(InputError, match="install the 'geotiff' extra"):
-        check_output(tmp_path / "out.tif")
+        check_output(tmp_path / "out.tif", GRID_SUFFIXES)
 
 
 @pytest.mark.parametrize(
@@ -192,12 +194,13 @@ def test_hdf5_is_written_without_locks(fit, tmp_path, monkeypatch):
     """A lock that is already taken makes `flock` fail, as a file system without locks does."""
     with ExitStack() as stack:
 
+        @contextmanager
         def locked(target):
-            temporary = create_beside(target)
-            fcntl.flock(stack.enter_context(temporary.open("rb")), fcntl.LOCK_EX)
-            return temporary
+            with partial_file(target) as temporary:
+                fcntl.flock(stack.enter_context(temporary.open("rb")), fcntl.LOCK_EX)
+                yield temporary
 
-        monkeypatch.setattr("lifmpi.io.replacing.create_beside", locked)
+        monkeypatch.setattr("lifmpi.io.replacing.partial_file", locked)
         fit.save(tmp_path / "fit.h5")
         write_table(tmp_path / "table.h5", {"x": np.arange(3.0), "v": np.arange(3.0)})
         assert lifmpi.load(tmp_path / "fit.h5").estimates == fit.estimates

@@ -75,3 +75,14 @@ def test_normal_scores_follow_the_ranks_and_ties_keep_their_probability():
     assert scores[~is_wet] == pytest.approx(ranked[~is_wet].mean(), abs=0.1)
     assert stats.norm.sf(SCORES.above(np.zeros(1))) == pytest.approx(is_wet.mean(), abs=0.05)
     assert SCORES.moments(np.zeros(1), np.ones(1))[0] == pytest.approx(RAIN.mean(), rel=0.02)
+
+
+def test_the_log_likelihood_counts_the_slope_at_every_repeated_reading():
+    generator = np.random.default_rng(0)
+    coords, normal = generator.random((30, 2)).repeat(3, axis=0), generator.normal(2, 0.5, 90)
+    fix = {"family": "exponential", "fix": {"variance": 0.2, "range": 0.2, "nugget": 0.1}}
+    plain, logged = (
+        lifmpi.estimate(coords, normal, **fix),
+        lifmpi.estimate(coords, np.exp(normal), transform="log", **fix),
+    )
+    assert logged.log_likelihood == pytest.approx(plain.log_likelihood - normal.sum())

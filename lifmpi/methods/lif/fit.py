@@ -10,6 +10,7 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbo
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
+from lifmpi.inference.sparing import spared
 from lifmpi.methods import vecchia
 from lifmpi.methods.lif.bins import FEW_ROWS, is_worth_care, plan_bins
 from lifmpi.methods.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
@@ -44,7 +45,9 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
     optimum, reached = maximise_loss(loss, first)
-    covariance, is_white = lif_covariance(loss, optimum, settings) if problem.space.free else None, loss.is_white
+    covariance, is_white = None, loss.is_white
+    with spared(problem.warnings, "working out LIF's standard errors"):
+        covariance = lif_covariance(loss, optimum, settings) if problem.space.free else None
     del loss  # its filter is the largest thing that a rank holds
 
     likelihood.neighbours = max(thorough, min(settings.neighbours or 0, likelihood.neighbours))
@@ -59,10 +62,12 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     else:
         guide = opinion.of_all_data if is_conditional or guide is None else guide
         result = _as_it_stands(likelihood, pilot, optimum, reached, guide)
-        result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
+        with spared(result.warnings, "working out the standard errors"):
+            result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
     result.objective, result.lif_values = optimum.height, optimum.values
     if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
-        result.warnings += misfit_warnings(opinion, covariance, result, settings.filter)
+        with spared(result.warnings, "the comparison of LIF with the likelihood"):
+            result.warnings += misfit_warnings(opinion, covariance, result, settings.filter)
     result.settings = used | {"safeguarded": is_finished, "finished_by": "likelihood" if is_finished else "lif"}
     return result
 
@@ -107,7 +112,8 @@ def _as_it_stands(
     problem.clock.enter("uncertainty")
     there = guide if guide.values == optimum.values else likelihood.at(optimum.values, standard_neighbours(problem))
     result = Estimate(optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
-    result.gain_over_noise = pilot.gain_over_noise(likelihood, guide)
+    with spared(result.warnings, "the check for spatial correlation"):
+        result.gain_over_noise = pilot.gain_over_noise(likelihood, guide)
     guide.describe_mean(result)
     return result
 

@@ -1,0 +1,1 @@
+"""Cases that cover every pair of options of `fit`, `predict`, `validate` and `map`, with their checks."""
