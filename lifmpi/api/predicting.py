@@ -114,7 +114,7 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
 
 
 def _is_raster(path: str) -> bool:
-    return os.path.isfile(os.path.expanduser(path)) and not path.lower().endswith((".h5", ".hdf5")) and holds_grid(path)
+    return not path.lower().endswith((".h5", ".hdf5")) and holds_grid(path)
 
 
 def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:

@@ -10,7 +10,6 @@ from importlib import import_module
 from pathlib import Path
 from typing import BinaryIO, cast
 
-from lifmpi.io.partitions import with_partitions
 from lifmpi.io.table import EVERYTHING, Loaded, NoRows, Note, Part, PathLike, Selection, Table
 from lifmpi.runtime.errors import InputError
 
@@ -44,7 +43,7 @@ def open_table(
         stream: BinaryIO = stack.enter_context(file.open("rb"))
         if not stream.seekable():  # a pipe
             stream = io.BytesIO(stream.read())
-        table = with_partitions(_open(file, stream, stack, note, select), name)
+        table = _open(file, stream, stack, note, select)
 
     def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
         with blamed():
@@ -140,7 +139,9 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Se
 
 def holds_grid(path: PathLike) -> bool:
     """Say whether a file is one of a raster's formats, as against those of polygons."""
-    with naming(path), reading_errors(), (file := Path(path).expanduser()).open("rb") as stream:
+    if not (file := Path(path).expanduser()).is_file():
+        return False
+    with naming(path), reading_errors(), file.open("rb") as stream:
         start = _start(stream)
         return start.startswith((_HDF5, b"CDF")) or bool(_raster_driver(file, stream, start))
 

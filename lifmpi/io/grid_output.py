@@ -81,6 +81,9 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
             dimensions = (name := _netcdf_name(grid.times.name, taken)), *dimensions
             units, _, calendar = grid.times.unit.partition(", calendar ")
             calendar = calendar or ("proleptic_gregorian" if units == DATES else "standard")  # NumPy's, or CF's default
+            steps = grid.times.steps
+            if units == DATES and (steps % 1).any():  # a third of a day has no exact double, and would come back askew
+                units, steps = DATES.replace("days", "seconds"), np.rint(steps * 864e5) / 1e3
             about = (
                 {"standard_name": "time", "units": units, "calendar": calendar}
                 if " since " in units
@@ -89,7 +92,7 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
                 else {}
             )
             file.dimensions[name] = len(grid.times.steps)
-            add(name, (name,), grid.times.steps, {"axis": "T", **about})
+            add(name, (name,), steps, {"axis": "T", **about})
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)

@@ -2,18 +2,17 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from pathlib import PurePath
 from urllib.parse import unquote
 
 from lifmpi.io.cells import kind_of, parse_column
-from lifmpi.io.table import TEXT, Loaded, Part, PathLike, Table
+from lifmpi.io.table import TEXT, Loaded, Part, Table
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
-def with_partitions(table: Table, path: PathLike) -> Table:
-    """Add a column for each such folder in the path. None is taken for the value unless it is asked for."""
-    pairs = (map(unquote, folder.split("=", 1)) for folder in PurePath(path).parts[:-1] if "=" in folder[1:])
+def with_partitions(table: Table, folders: Sequence[str]) -> Table:
+    """Add a column for each of the `folders` that is named so. None is taken for the value unless it is asked for."""
+    pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
     cells = {name: "" if cell == _NULL else cell for name, cell in pairs if name not in table.names}
     if not cells or not table.named or table.axes(()) and not table.planar:
         return table

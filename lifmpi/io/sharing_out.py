@@ -15,10 +15,9 @@ import numpy as np
 from lifmpi.data.column_names import listing
 from lifmpi.data.reference import Reference, is_same_system
 from lifmpi.data.rows import ROWS_A_FILE
-from lifmpi.io.formats import naming, open_table
+from lifmpi.io.formats import naming
 from lifmpi.io.sources import Source
 from lifmpi.io.table import WHOLE, NoRows, Note, Parser, Part, Table, silent
-from lifmpi.io.wide_form import melted
 from lifmpi.runtime.assignment import spans
 from lifmpi.runtime.errors import InputError
 from lifmpi.runtime.peers import Peers
@@ -100,9 +99,7 @@ class Reading:
         if number == 0 and self.source.peers.is_master and not self.is_again:
             return first, self.chosen
         try:
-            table = melted(
-                open_table(file.name, stack, silent, file.path, self.source.select), self.source.time, silent
-            )
+            table = file.table(stack, silent, self.source.select, self.source.time)
         except NoRows:
             self._empty += [file.name] * (is_told and file.name not in self._empty)
             return None

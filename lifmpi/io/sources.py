@@ -6,9 +6,11 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
 from lifmpi.io.formats import naming, open_table
+from lifmpi.io.partitions import with_partitions
 from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
 from lifmpi.io.wide_form import melted
 from lifmpi.runtime.errors import InputError
@@ -25,11 +27,16 @@ class File(NamedTuple):
     name: str  # as messages give it
     path: str
     stamp: tuple[int, int] | None  # size and time of change; None for a pipe, or for what is not there
+    folders: tuple[str, ...] = ()  # between it and the root of its data set
 
     @classmethod
     def at(cls, name: PathLike) -> "File":
         path = os.path.abspath(os.path.expanduser(name))
         return cls(os.fspath(name), path, _stamp(path))
+
+    def table(self, stack: ExitStack, note: Note, select: Selection, time: str) -> Table:
+        table = with_partitions(open_table(self.name, stack, note, self.path, select), self.folders)
+        return melted(table, time, note)
 
     def is_here(self) -> bool:
         """Say whether this rank sees the file that the master has seen."""
@@ -67,7 +74,7 @@ def open_source(
             files = find_files(paths)
             while not opened:
                 try:
-                    opened.append(melted(open_table(files[0].name, stack, note, select=select), time, note))
+                    opened.append(files[0].table(stack, note, select, time))
                 except NoRows:
                     if len(files) == 1:
                         raise
@@ -105,7 +112,11 @@ def find_files(paths: Paths, may_repeat: bool = False) -> list[File]:
             if files.setdefault(os.path.realpath(file.path), file) is not file and not may_repeat:
                 first = files[os.path.realpath(file.path)].name
                 raise InputError(f"{first}{f', which is also {file.name},' * (first != file.name)} is given twice")
-    return list(files.values())
+    named = [os.path.abspath(os.path.expanduser(path)) for path in _as_list(paths)]
+    root = os.path.commonpath(
+        [*filter(os.path.isdir, named), *(os.path.dirname(one.path) for one in files.values())] or [os.sep]
+    )
+    return [file._replace(folders=PurePath(file.path).relative_to(root).parts[:-1]) for file in files.values()]
 
 
 def _as_list(paths: Paths) -> list[str]:

@@ -154,6 +154,10 @@ def with_covariates(case, results, source):
     names = coord_names(case)
     if case["covariate"] not in ("number", "class"):
         return results
+    if case["targets"] == "--fill":  # a site may come twice
+        return results.assign(
+            cover=source[source[value_names(case)].isna().any(axis=1)]["cover"].to_numpy()[results.index]
+        )
     return results.assign(cover=source["cover"].to_numpy()[cdist(results[names], source[names]).argmin(axis=1)])
 
 

@@ -167,7 +167,10 @@ def cube(calendar="standard", units="days since 2020-01-01"):
     return xr.Dataset(layers, {"time": time, "lat": np.arange(4.0), "lon": np.arange(5.0)})
 
 
-@pytest.mark.parametrize(("calendar", "units"), [("", "hours since 1-1-1"), ("noleap", "days since 2020-01-01")])
+@pytest.mark.parametrize(
+    ("calendar", "units"),
+    [("", "hours since 1-1-1"), ("standard", "hours since 2020-01-01"), ("noleap", "days since 2020-01-01")],
+)
 def test_a_cube_is_filled_in_its_own_calendar_and_unit(calendar, units):
     cube(calendar, units).to_netcdf("cube.nc")
     json_here("map", "cube.nc", "--value", "z", "--fill", *FLAGS, "--out", "map.nc", "--save-fit", "fit.h5")

@@ -6,6 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import special, stats
 
+import lifmpi
 from lifmpi.data.checks import check_observations
 from lifmpi.inference.transforming import Scaling, suited
 from lifmpi.model.transforms import Transform

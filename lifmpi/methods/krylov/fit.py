@@ -8,6 +8,7 @@ from lifmpi.inference.objective import Recorded
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.sparing import spared
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.methods.krylov.likelihood import TaperedEvaluation, TaperedLikelihood
 from lifmpi.methods.krylov.system import NEIGHBOURS
@@ -47,7 +48,8 @@ def fit(problem: Problem, settings: Krylov) -> Estimate:
         estimate.settings["probe_error"] = best.probe_error
     del likelihood  # frees the matrix
     if problem.space.free:
-        _assess(problem, estimate, best, taper)
+        with spared(estimate.warnings, "working out the standard errors"):
+            _assess(problem, estimate, best, taper)
     return estimate
 
 

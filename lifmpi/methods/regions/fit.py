@@ -8,6 +8,7 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbo
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
+from lifmpi.inference.sparing import spared
 from lifmpi.methods.lif.bins import default_bin_size
 from lifmpi.methods.lif.filters import screening_neighbours
 from lifmpi.methods.lif.loss import Loss
@@ -69,11 +70,14 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     # Variances that differ would beat stationary noise without any correlation, so their noise is a rival too.
     uncorrelated = evaluator.likelihood(position, False, 0).likelihood
     local = unknowns.local(position)
+    covariance = None
+    with spared(problem.warnings, "working out the standard errors"):
+        covariance = search.quadratic.covariance(search.weights)
     return Estimate(
         values=best.values,
         coefficients=best.coefficients,
         converged=converged,
-        covariance=search.quadratic.covariance(search.weights),
+        covariance=covariance,
         coefficient_covariance=best.coefficient_covariance,
         widening=_widening(best, likelihood.at(pilot.values)),
         objective=search.objective,

@@ -9,6 +9,7 @@ from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sizing import require_room
+from lifmpi.inference.sparing import spared
 from lifmpi.methods.score.equations import BLOCK, Equations
 from lifmpi.methods.score.products import torus_around
 from lifmpi.methods.score.roots import ScoreObjective, find_root
@@ -39,15 +40,17 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     point = objective.at(start.values)
     if point.scores is None:
         raise unsolvable(settings.order)
-    values, converged, covariance, warnings = point.values, True, None, []
+    values, converged, covariance, warnings = point.values, True, None, list[Caution]()
     if space.free:
         values, point, converged = find_root(objective, point)
     scores, vecchia = point.scores, point.vecchia
     assert scores and vecchia
     if space.free:
         problem.clock.enter("uncertainty")
-        covariance, share = covariance_at(problem, system, scores, vecchia)
-        used.update(probes=probes, probe_error=share)
+        used["probes"], share = probes, 0.0
+        with spared(warnings, "working out the standard errors"):
+            covariance, share = covariance_at(problem, system, scores, vecchia)
+            used["probe_error"] = share
         if share > _NOTABLE_ERROR:
             message = (
                 f"the probes' error is up to {share:.0%} of a standard error. The intervals include it: more "

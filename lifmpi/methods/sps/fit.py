@@ -6,6 +6,7 @@ from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.preparation import ordinary_coefficients
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.sparing import spared
 from lifmpi.methods.settings import SPS
 from lifmpi.methods.sps.blocks import Batch
 from lifmpi.methods.sps.least_squares import Squares, minimise, profile
@@ -58,7 +59,8 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
 
     problem.clock.enter("uncertainty")
     if problem.space.free:
-        _check_by_likelihood(problem, estimate)
+        with spared(estimate.warnings, "the check against the likelihood"):
+            _check_by_likelihood(problem, estimate)
     if settings.regression == "gls":
         best_mean = Likelihood.standard(problem).at(estimate.values)
         estimate.coefficients, estimate.settings["regression"] = best_mean.coefficients, "gls"
