@@ -64,6 +64,11 @@ class Cones:
         result = shaped | {name: shaped[name] * factor for name, factor in zip(self._linear, factors, strict=True)}
         for coupling, matrix, roots in zip(model.couplings, matrices, np.sqrt(growth), strict=True):
             result = coupling.with_mixing(result, matrix / np.outer(roots, roots))
+        # A step is only linear in the levels, so one that was aimed at a variance's bound would end beside it.
+        for name, change in zip(space.free, step, strict=True):
+            for bound in space.bounds[name] if name in model.variances else ():
+                if abs(1 + change - bound / self._values[name]) < 1e-9:
+                    result[name] = bound
         return space.clipped(result)
 
     def _at(self, values: Values) -> tuple[np.ndarray, np.ndarray]:

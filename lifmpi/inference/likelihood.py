@@ -20,7 +20,7 @@ from lifmpi.model.parameters import Values
 from lifmpi.runtime.team import Pieces
 from lifmpi.sites.layout import Group, PackedPatch, Patch, compact_groups, thrifty_patch
 
-_MOST_USUAL = 120
+MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
 _MOST_SPARE = 4.0  # times as many neighbours are found as are used, where values are missing
 
@@ -64,7 +64,7 @@ class Evaluation(LikelihoodPoint):
 def standard_neighbours(problem: Problem) -> int:
     """Return the neighbours of a reported log-likelihood. They depend on the data alone, so models can be compared."""
     rows = problem.count * problem.patterns
-    usual = min(problem.neighbours(80 if rows <= 2500 else 30 if rows <= 5000 else 20), _MOST_USUAL)
+    usual = min(problem.neighbours(80 if rows <= 2500 else 30 if rows <= 5000 else 20), MOST_USUAL)
     return min(problem.count - 1, rows if rows <= 200 else usual)
 
 

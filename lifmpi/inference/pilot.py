@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.inference.ascent import best_step, maximise, shortened
 from lifmpi.inference.guards import floors_nugget, holds_mean, is_below_floor
-from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import MOST_USUAL, Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.nesting import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starts import best_starts
@@ -26,6 +26,7 @@ from lifmpi.sites.layout import Group, PackedPatch, Patch
 from lifmpi.sites.tree import HIDDEN, Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
+_CHEAP_PAIRS = 120_000  # sites times neighbours, whose likelihood takes no time that anyone would notice
 _SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
 _SMOOTH = 1e-3  # the same, above which that error cannot show with any number of neighbours
 _HEAVY = 4.0  # kurtosis. That of normal errors is 3, give or take 0.1 in a sample
@@ -61,9 +62,14 @@ class Pilot:
         return bool(count * fourths > _HEAVY * squares**2)
 
     def likelihood_neighbours(self) -> int:
-        """Return those of a likelihood that is to be climbed. More than the standard pay only where the model holds."""
-        standard = standard_neighbours(self.sampled.problem)
-        return standard if self.thorough <= standard or self.has_heavy_tails else self.thorough
+        """Return those of a likelihood that is to be climbed. More than the standard pay only where the model holds.
+
+        Few sites get as many as cost next to nothing, since the pilot's own ladder may not reach across a cluster.
+        """
+        problem = self.sampled.problem
+        standard, cheap = standard_neighbours(problem), _CHEAP_PAIRS // (problem.count * problem.patterns)
+        wanted = max(self.thorough, min(cheap, MOST_USUAL, problem.count - 1))
+        return standard if wanted <= standard or self.has_heavy_tails else wanted
 
     def gain_over_noise(self, likelihood: Likelihood, best: Evaluation) -> float:
         """Return that of all the data, or the sample's estimate of it where that leaves no doubt."""

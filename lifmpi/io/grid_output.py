@@ -5,6 +5,7 @@ import os
 import re
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -124,7 +125,7 @@ def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: M
     transform = rasterio.Affine(*(grid.transform or north_up))
     shape = {"width": len(grid.x), "height": len(grid.y), "count": len(grid.layers), "dtype": "float64"}
     placing, written = {"crs": grid.wkt or None, "transform": transform, "nodata": np.nan}, []
-    with rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False):
+    with _naming_the_cause(path), rasterio.Env(GDAL_CACHEMAX=CACHE_BYTES, GDAL_PAM_ENABLED=False):
         with rasterio.open(path, "w", driver="GTiff", **_LAYOUT, **placing, **shape) as raster:
             raster.update_tags(**attributes)
             raster.descriptions = tuple(grid.layers)
@@ -140,6 +141,17 @@ def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: M
         with rasterio.open(path, driver="GTiff") as raster:
             if any(zlib.crc32(raster.read(band, window=window).data) != check for band, window, check in written):
                 raise OSError("it does not read back as it was written, so the disk may be full")
+
+
+@contextmanager
+def _naming_the_cause(path: Path) -> Iterator[None]:
+    """GDAL does not say why a write failed. Appending to the same file raises the system's own error, if it has one."""
+    try:
+        yield
+    except OSError:
+        with open(path, "ab") as file:
+            file.write(bytes(1 << 20))
+        raise
 
 
 def _in_whole_tiles(strips: Iterator[Strip]) -> Iterator[Strip]:

@@ -47,7 +47,7 @@ def check_replaceable(path: PathLike, target: Path) -> None:
 
 def cannot_write(path: PathLike, error: BaseException) -> InputError:
     """HDF5 gives the system's error only within a long account of its own state."""
-    causes = (getattr(cause, "errno", None) for cause in (error, error.__context__))
+    causes = (cause.errno for cause in (error, error.__context__) if isinstance(cause, OSError))
     quoted = re.search(r"errno = (\d+)", f"{error} {error.__context__}")
     code = int(quoted[1]) if quoted else next(filter(None, causes), None)
     return InputError(f"cannot write {path}: {os.strerror(code) if code else error}")

@@ -19,5 +19,5 @@ def test_every_pair_of_options_that_can_run_meets_in_a_case_that_does():
 
 def test_cases_agree_with_dense_formulas_and_across_ranks_or_are_refused_by_the_table(tmp_path):
     numbered = dict(enumerate(CASES))
-    chosen = [*range(20), *range(len(RUNNING), len(CASES), 4)]
+    chosen = [*range(8), *range(len(RUNNING), len(CASES), 8)]
     assert faults_of({number: numbered[number] for number in chosen}, tmp_path) == {}

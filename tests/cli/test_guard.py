@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from launch import environment, json_here, python_command, run_here
+from launch import environment, json_here, python_command, run_here, run_python
 
 import lifmpi
 from lifmpi.io.replacing import cannot_write
@@ -127,3 +127,10 @@ def test_a_full_disk_and_too_many_bands_are_named():
     assert str(cannot_write("map.h5", error)) == "cannot write map.h5: No space left on device"
     done = run_here("map", "data.csv", *MODEL.split(), "--grid", "2x2", "--samples", "70000", "--out", "map.tif")
     assert "at most 65,535 bands" in done.stderr
+
+
+def test_a_geotiff_that_outgrows_the_disk_names_the_cause():
+    limit = "import resource, runpy; resource.setrlimit(resource.RLIMIT_FSIZE, (20_000, 20_000))"
+    program = f"{limit}; runpy.run_module('lifmpi', {{}}, '__main__')"
+    done = run_python("-B", "-c", program, "map", "data.csv", *MODEL.split(), "--grid", "100x100", "--out", "map.tif")
+    assert done.returncode == 2 and "cannot write map.tif: File too large" in done.stderr

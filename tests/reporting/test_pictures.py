@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from lifmpi.prediction.grid import grid_coords
-from lifmpi.prediction.kriging import Prediction
+from lifmpi.prediction.results import Prediction
 from lifmpi.reporting.canvas import drawing, new_figure, pixels, png
 from lifmpi.reporting.frame import Frame, draw_dots, middle_slice
 from lifmpi.reporting.maps import plot_prediction, prediction_figure
