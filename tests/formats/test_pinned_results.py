@@ -1,14 +1,19 @@
-"""The results of commit f3ff016, in `results-1.json`. They may move by rounding, and a corrected one must say why.
+"""Results as they were released: those of commit f3ff016 in `results-1.json`, and the latest in `results-2.json`.
+
+The latest may move only by rounding. A change that improves one on purpose must say why, and check it as the earlier
+ones are checked here.
 
 The data come from NumPy alone, so no change to lifmpi reaches them. Run as a script, this prints the results.
 """
 
 import json
 import re
+import tempfile
 from pathlib import Path
 
 import numpy as np
 import pytest
+from launch import run_here
 from scipy import stats
 
 import lifmpi
@@ -82,12 +87,13 @@ SIMULATIONS += [(simulator, "matern") for simulator in ("cholesky", "circulant",
 
 
 def fitted(name):
-    make, options = FITS[name]
+    make, options = (FITS | FURTHER_FITS)[name]
     coords, values, *extras = make()
     options = {**dict(*extras), **options}
     fit = lifmpi.estimate(coords, values, threads=1, **options)
     targets, cover = coords[:6] * 0.9 + coords[6:12] * 0.1, np.linspace(-1, 1, 6) if "covariates" in options else None
-    guess = fit.predict(targets, cover, samples=2 * (fit.method != "krylov"), seed=5, threads=1)
+    when = {"time": options["time"][:6]} if "time" in options else {}
+    guess = fit.predict(targets, cover, samples=2 * (fit.method != "krylov"), seed=5, threads=1, **when)
     drawn = None if guess.samples is None else guess.samples.tolist()
     return {
         **{key: fit.to_dict()[key] for key in KEYS},
@@ -118,6 +124,59 @@ CASES = {
 }
 
 
+def with_variables(count):
+    coords, fields = survey(count, replicates=2)
+    values = fields @ [[1, 0.8], [0, 0.6]]
+    values[count // 2 :, 0] = np.nan
+    return coords, values, {"variables": True}
+
+
+def in_time(stations, days):
+    coords, values = survey(stations * days, 3)
+    places = np.column_stack([coords[:stations, :2].repeat(days, axis=0), np.tile(np.arange(days) / 50, stations)])
+    nearest = ((places[:, None] - coords) ** 2).sum(axis=2).argmin(axis=1)
+    return places[:, :2], values[nearest] + 0.1 * values, {"time": places[:, 2]}
+
+
+def with_repeats(count):
+    coords, values = survey(count)
+    return coords.repeat(2, axis=0), values.repeat(2) + 0.1 * survey(2 * count)[1]
+
+
+FURTHER_FITS = {
+    "lif, large": (lambda: survey(60_000), EXPONENTIAL),
+    "lif, large and unfinished": (lambda: survey(40_000), {"finish": "never"}),
+    "lif, nested": (lambda: survey(3000), {"family": "spherical+exponential"}),
+    "lif, repeated sites": (lambda: with_repeats(300), EXPONENTIAL),
+    "lif, box-cox": (lambda: survey(500), {"transform": "boxcox", "shift": 2, **EXPONENTIAL}),
+    "lif, two variables": (lambda: with_variables(400), EXPONENTIAL),
+    "vecchia, two variables": (lambda: with_variables(300), {"method": "vecchia", "cross": "matern"}),
+    "lif, time": (lambda: in_time(40, 30), {"space_time": "separable", **EXPONENTIAL}),
+    "vecchia, ols": (lambda: with_extras(1500), {"method": "vecchia", "regression": "ols", **EXPONENTIAL}),
+}
+
+
+def mapped(count):
+    coords, values = survey(count)
+    with tempfile.TemporaryDirectory() as folder:
+        data, out = Path(folder, "data.csv"), Path(folder, "map.csv")
+        np.savetxt(data, np.column_stack([coords, np.exp(values / 2)]), delimiter=",", header="x,y,z", comments="")
+        record = json.loads(run_here("map", data, "--grid", "3x2", "--exceeds", 5, "--out", out, "--json").stdout)
+        return {
+            **{key: record["fit"][key] for key in (*KEYS, "family", "anisotropy", "transform", "selection")},
+            "scores": {key: record["validation"][key] for key in ("n", "rmse", "mae", "crps")},
+            "map": np.loadtxt(out, delimiter=",", skiprows=1).tolist(),
+        }
+
+
+LATEST = {
+    **CASES,
+    **{name: lambda name=name: fitted(name) for name in FURTHER_FITS},
+    "map, few sites": lambda: mapped(300),
+    "map, more sites": lambda: mapped(2500),
+}
+
+
 def leaves(record, path=""):
     if isinstance(record, dict | list):
         parts = record.items() if isinstance(record, dict) else enumerate(record)
@@ -125,8 +184,20 @@ def leaves(record, path=""):
     return {path: record}
 
 
-def released(name):
-    return json.loads(Path(__file__).with_name("results-1.json").read_text())[name]
+def released(name, number=1):
+    return json.loads(Path(__file__).with_name(f"results-{number}.json").read_text())[name]
+
+
+def assert_only_rounding(then, now):
+    # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
+    near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
+    assert {key: now[key] for key in then} == near
+    assert [key for key in now if key.startswith("/warnings") and key not in then] == []
+
+
+@pytest.mark.parametrize("name", LATEST)
+def test_the_latest_results_move_only_by_rounding(name):
+    assert_only_rounding(leaves(released(name, 2)), leaves(LATEST[name]()))
 
 
 @pytest.mark.parametrize("name", sorted(IMPROVED))
@@ -156,11 +227,8 @@ def test_results_stay_as_released(name, monkeypatch):
     for match in filter(None, map(INTERVAL.fullmatch, list(then))):
         old, error = then.pop(match[0]), then[match[0].replace(f"interval/{match[1]}", "standard_error")]
         assert -1e-4 < (now[match[0]] - old) / error * (1 if match[1] == "1" else -1) < WIDEST
-    # Rounding grows through the optimiser's steps, and through the solves of krylov and score. Keys may be added.
-    near = {key: pytest.approx(old, rel=1e-5, abs=1e-9) if type(old) is float else old for key, old in then.items()}
-    assert {key: now[key] for key in then} == near
-    assert [key for key in now if key.startswith("/warnings") and key not in then] == []
+    assert_only_rounding(then, now)
 
 
 if __name__ == "__main__":
-    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(case())}" for name, case in CASES.items()) + "\n}")
+    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(case())}" for name, case in LATEST.items()) + "\n}")
