@@ -18,13 +18,13 @@ _HOMES = {
     "Prediction": "lifmpi.prediction.results",
     "Validation": "lifmpi.validation.result",
     "Detection": "lifmpi.changepoints.result",
-    "LIF": "lifmpi.methods.settings",
-    "Vecchia": "lifmpi.methods.settings",
-    "Krylov": "lifmpi.methods.settings",
-    "Score": "lifmpi.methods.settings",
-    "SPS": "lifmpi.methods.settings",
+    "LIF": "lifmpi.estimators.settings",
+    "Vecchia": "lifmpi.estimators.settings",
+    "Krylov": "lifmpi.estimators.settings",
+    "Score": "lifmpi.estimators.settings",
+    "SPS": "lifmpi.estimators.settings",
     "Kriging": "lifmpi.api.regressor",
-    "InputError": "lifmpi.runtime.errors",
+    "InputError": "lifmpi.system.errors",
 }
 __all__ = [name for name in _HOMES if name != "Kriging"]  # `import *` should not import scikit-learn
 

@@ -17,8 +17,8 @@ import pandas as pd
 import xarray as xr
 
 from lifmpi.cli.main import main
-from lifmpi.io.writing import write_grid
-from lifmpi.runtime.team import Team
+from lifmpi.io.writers.outputs import write_grid
+from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -19,9 +19,9 @@ mypy
 mkdocs build --site-dir "$VENV/site"
 pytest -q -rs --numprocesses 2 --dist loadfile
 # Uncompiled, the kernels check every index.
-NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/methods/test_loss.py \
+NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/estimators/test_loss.py \
     -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional" &
 uncompiled=$!
-MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/runtime/test_collective.py tests/*/test_spread_*.py
+MPIEXEC_TIMEOUT=400 mpirun -n 3 python -m pytest -q --with-mpi -p no:cacheprovider tests/parallel/test_collective.py tests/*/test_spread_*.py
 wait "$uncompiled"
 wait "$wheel"

@@ -6,16 +6,16 @@ import numpy as np
 from scipy import fft
 
 from lifmpi.data.checks import check_observations
+from lifmpi.estimators.lif.bins import plan_bins
+from lifmpi.estimators.lif.filters import fixed_filter
+from lifmpi.estimators.lif.loss import Loss
 from lifmpi.inference import joint
-from lifmpi.inference.journal import Journal
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.methods.lif.filters import fixed_filter
-from lifmpi.methods.lif.loss import Loss
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.joint import model_of
-from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team
+from lifmpi.system.progress import Clock
 
 SIDE, COUNT = 512, 32_000
 
@@ -73,7 +73,7 @@ def slopes_of(function, problem, values):
 
 def bins_of(loss):
     """Yield the weight and the sites of each bin."""
-    for group in (piece.patch.group for piece in loss.pieces.held.values() if not piece.patch.group.bins.stripe):
+    for group in (piece.patch.group for piece in loss.pieces.local.values() if not piece.patch.group.bins.stripe):
         members = np.split(group.sites[group.bins.members], group.bins.starts[1:])[:-1]
         yield from zip(group.bins.weights, members, strict=True)
 
@@ -81,7 +81,7 @@ def bins_of(loss):
 def filter_and_pairs(loss):
     """Return the filter as a dense matrix, and the weight of each pair of its rows. Levels count a pair once."""
     rows, pairs = np.zeros((2, loss.problem.count, loss.problem.count))
-    for piece in loss.pieces.held.values():
+    for piece in loss.pieces.local.values():
         own, sites = piece.patch.group.sites, piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
         block = np.zeros((len(own), len(rows)))
         np.add.at(block, (np.arange(len(own))[:, None], sites), piece.coefficients)

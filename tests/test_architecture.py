@@ -55,8 +55,8 @@ def test_no_imports_form_a_circle():
     graphlib.TopologicalSorter({module: imported_by(module) & TREES.keys() for module in TREES}).prepare()
 
 
-def test_only_the_runtime_knows_mpi():
-    assert {part(module) for module in TREES if "mpi4py" in imported_by(module)} == {"runtime"}
+def test_only_the_parallel_package_knows_mpi():
+    assert {part(module) for module in TREES if "mpi4py" in imported_by(module)} == {"parallel"}
 
 
 def test_only_the_model_spells_families_and_parameters():

@@ -9,15 +9,14 @@ import numpy as np
 from lifmpi.api.output import Raster
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.lattice import Lattice
-from lifmpi.io.lattice import cell_size as spacing
 from lifmpi.io.raster_values import cells_crossed, covariates_at
+from lifmpi.io.writers.lattice import Lattice
+from lifmpi.io.writers.lattice import cell_size as spacing
+from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.prediction.areas import Cells
 from lifmpi.prediction.grid import cell_steps
 from lifmpi.prediction.targets import Source, Targets, with_covariates
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.memory import require_share
-from lifmpi.runtime.peers import Peers
+from lifmpi.system.errors import InputError
 
 _MOST_PARTS = 32  # a side. A finer raster is sampled, as it is for a polygon
 _OFF_EDGE = 0.013  # of a cell, so that no corner of it lies on an edge of the raster's cells

@@ -10,15 +10,15 @@ import numpy as np
 from lifmpi.api.frames import as_targets, is_frame
 from lifmpi.api.keywords import is_path
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import masters_rows, row_numbers
+from lifmpi.data.rows import row_numbers, scatter_observations
 from lifmpi.data.samples import Sample
-from lifmpi.io.xarrays import is_xarray
+from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.model.fitted import FittedModel
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import gathered
-from lifmpi.runtime.team import Result, Team, run_on
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.routing import gather_rows
+from lifmpi.parallel.team import Result, Team, master_only, run_on
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
@@ -35,11 +35,11 @@ def run_call(comm: Any, threads: int | None, job: Callable[[Team], Result], own:
 
 
 def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
-    """Return the fit with counterparts for its data and, if asked, the numbers of all its rows."""
+    """Return the fit with its data registered and, if asked, the numbers of all its rows."""
     fitted = own_part(team.peers, team.own)
-    fitted = replace(fitted, observations=team.name(replace(fitted.observations)))
+    fitted = replace(fitted, observations=team.register(replace(fitted.observations)))
     numbers = row_numbers(fitted.observations, team.peers)
-    return fitted, gathered(team.peers, numbers if with_rows else numbers[:0])
+    return fitted, gather_rows(team.peers, numbers if with_rows else numbers[:0])
 
 
 def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -> "Excerpt":
@@ -49,12 +49,14 @@ def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -
     if is_path(like):
         from lifmpi.api.target_files import sample_of_file
 
-        return team.jointly(take_excerpt, observations, team.with_peers(sample_of_file, like, observations), seed)
+        return team.run(
+            take_excerpt, team, observations, team.run(sample_of_file, like, observations, team.peers), seed
+        )
     crs = None
     if is_frame(like) or is_xarray(like):
         like, _, crs, _ = as_targets(like, observations, True, ())
-    sample = None if like is None else team.jointly(_sample_like, observations, team.private(like), crs or None)
-    return team.jointly(take_excerpt, observations, sample, seed)
+    sample = None if like is None else team.run(_sample_like, team, observations, master_only(like), crs or None)
+    return team.run(take_excerpt, team, observations, sample, seed)
 
 
 def _sample_like(team: Team, observations: Observations, like: Any, crs: str | None) -> Sample:
@@ -72,8 +74,8 @@ def _sample_like(team: Team, observations: Observations, like: Any, crs: str | N
 
 
 def save_own(team: Team, path: str | os.PathLike[str]) -> None:
-    from lifmpi.io.fit_file import save_fit
-    from lifmpi.io.guard import guard_outputs
+    from lifmpi.io.storage.fit_file import save_fit
+    from lifmpi.io.writers.guard import guard_outputs
 
     fitted = own_part(team.peers, team.own)
     data = tuple(one for one in fitted.inputs if one.path != fitted.path)  # it may replace the file that it came from
@@ -82,19 +84,21 @@ def save_own(team: Team, path: str | os.PathLike[str]) -> None:
 
 
 def load_own(team: Team, path: str | os.PathLike[str]) -> FittedModel:
-    from lifmpi.io.fit_file import load_fit
+    from lifmpi.io.storage.fit_file import load_fit
 
     fitted = load_fit(path, team.peers)
-    team.name(fitted.observations)
+    team.register(fitted.observations)
     return fitted
 
 
 def own_part(peers: Peers, fit: Any) -> FittedModel:
     """Return the master's fit with this rank's run of its data, which is dealt out unless the ranks have parts."""
     fitted = fit._fitted
-    is_part, labels = peers.broadcast((fit._is_part, replace(fitted, observations=None)))
+    is_part, labels = peers.bcast((fit._is_part, replace(fitted, observations=None)))
     if not is_part:
-        return replace(labels, observations=masters_rows(fitted.observations if peers.is_master else None, peers))
+        return replace(
+            labels, observations=scatter_observations(fitted.observations if peers.is_master else None, peers)
+        )
     if peers.any(not fit._is_part) or peers.count(len(fitted.observations.values)) != labels.n:
         raise InputError("this fit's data are spread over ranks: call it on all of them, with the `comm` that made it")
     return replace(labels, observations=fitted.observations)

@@ -16,12 +16,12 @@ from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.times import units_of
-from lifmpi.io.xarrays import is_xarray
+from lifmpi.io.formats.xarray_objects import is_xarray
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.canvas import users_figure
 from lifmpi.reporting.change import change_figure
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike

@@ -9,9 +9,9 @@ from typing import Any
 
 from lifmpi import __version__
 from lifmpi.linalg.cache import cache_folder, has_locks
-from lifmpi.runtime import survey
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team, run_on
+from lifmpi.parallel import survey
+from lifmpi.parallel.team import Team, run_on
+from lifmpi.system.errors import InputError
 
 
 def doctor(*, threads: int | None = None, comm: Any = None) -> dict[str, Any]:
@@ -33,7 +33,7 @@ def doctor(*, threads: int | None = None, comm: Any = None) -> dict[str, Any]:
 
 def diagnosis(team: Team, library: Callable[[], Any], errors: Sequence[str] = ()) -> dict[str, Any]:
     """Run on the master. `errors` are those of joining the other ranks."""
-    ranks = team.together(_describe)
+    ranks = team.gather(_describe, team)
     record: dict[str, Any] = {"format": 1, "version": __version__, "python": sys.executable, "library": None}
     with suppress(InputError):
         record["library"] = library()

@@ -17,14 +17,14 @@ from lifmpi.api.order import Order
 from lifmpi.api.taking import Brought, Reading, observations_of
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
-from lifmpi.io.guard import guard_outputs
-from lifmpi.methods.fitting import Request
-from lifmpi.methods.settings import Settings, option_names
+from lifmpi.estimators.fitting import FitRequest
+from lifmpi.estimators.settings import Settings, option_names
+from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.model.fitted import plain
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Team
+from lifmpi.system.errors import InputError
+from lifmpi.system.progress import Clock
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -135,7 +135,7 @@ def estimate(
     def job(team: Team) -> Fit:
         clock = Clock("read")
         check_keywords(estimate, options, option_names())
-        request = Request.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
+        request = FitRequest.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
         request = replace(request.transformed(transform, shift, limits), cross=cross, space_time=space_time)
         if like is not None and not request.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
@@ -153,20 +153,20 @@ def estimate(
             select,
             request.is_auto and anisotropy is None or bool(space_time),
         )
-        observations = team.jointly(observations_of, paths, bool(distributed), reading)
+        observations = team.run(observations_of, team, paths, bool(distributed), reading)
         excerpt = excerpt_like(team, observations, like, request.seed) if request.is_auto else None
         order = Order(request, _as_json(request.settings) if checkpoint else {}, lambda: False, clock)
         fitting = Fitting(team, order, observations, excerpt, paths, checkpoint, True, inputs)
         fitted, is_part = fitting.run(), distributed and team.size > 1
         if checkpoint is not None:
-            from lifmpi.io.fit_file import save_fit
+            from lifmpi.io.storage.fit_file import save_fit
 
-            team.with_peers(save_fit, fitted, checkpoint)
+            team.run(save_fit, fitted, checkpoint, team.peers)
             fitting.finish()
         kept = (
-            team.spread(_detached, fitted.observations)
+            team.run(_detached, fitted.observations, team.peers)
             if is_part
-            else team.with_peers(all_rows, fitted.observations).detached()
+            else team.run(all_rows, fitted.observations, team.peers).detached()
         )
         return fit_from(
             replace(fitted, observations=kept), is_part, None if is_part else index_of(data, values, coords)

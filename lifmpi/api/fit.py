@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.keywords import check_keywords
 from lifmpi.model.fitted import FittedModel, Summary, summary_of
-from lifmpi.runtime.cautions import with_warnings
+from lifmpi.system.fit_warnings import with_warnings
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -279,9 +279,9 @@ class Fit(Summary):
         With `comm` the call is collective, and the ranks write side by side.
         """
         from lifmpi.api.collective import save_own
-        from lifmpi.runtime.team import run_on
+        from lifmpi.parallel.team import run_on
 
-        run_on(comm, 1, lambda team: team.jointly(save_own, path), own=self)
+        run_on(comm, 1, lambda team: team.run(save_own, team, path), own=self)
 
     def __repr__(self) -> str:
         from lifmpi.reporting.text import describe
@@ -315,6 +315,6 @@ def load(path: str | os.PathLike[str], comm: Any = None) -> Fit:
     True
     """
     from lifmpi.api.collective import load_own
-    from lifmpi.runtime.team import run_on
+    from lifmpi.parallel.team import run_on
 
-    return run_on(comm, 1, lambda team: fit_from(team.jointly(load_own, path), team.size > 1))
+    return run_on(comm, 1, lambda team: fit_from(team.run(load_own, team, path), team.size > 1))

@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 from lifmpi.api.order import Order
 from lifmpi.data.observations import Observations
 from lifmpi.data.samples import row_prints
-from lifmpi.inference.journal import Diverged, Journal
-from lifmpi.inference.transforming import Scaling
-from lifmpi.io.guard import stamps_of
-from lifmpi.methods.fitting import fit_observations
+from lifmpi.estimators.fitting import fit_observations
+from lifmpi.inference.transform_choice import TransformRequest
+from lifmpi.io.writers.guard import stamps_of
 from lifmpi.model.fitted import FittedModel
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import STOPPED, Stopped
-from lifmpi.runtime.stopping import Signals
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Diverged, Journal
+from lifmpi.parallel.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import STOPPED, Stopped
+from lifmpi.system.stopping import Signals
 
 if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
@@ -45,9 +45,9 @@ class Fitting:
         self._inputs = stamps_of(inputs)
         self._checkpoint, self.journal = None, Journal()
         if beside:
-            from lifmpi.io.checkpoint import Checkpoint
+            from lifmpi.io.storage.checkpoint import Checkpoint
 
-            self._checkpoint = found = Checkpoint(beside, observations, self._options(), team.with_peers)
+            self._checkpoint = found = Checkpoint(beside, observations, self._options(), team)
             entries = found.read() if resume else {}
             self.journal = Journal(entries, found.write, order.should_stop, is_foreign=bool(found.written_with))
             if self.journal.offered:
@@ -97,7 +97,7 @@ class Fitting:
             words |= {"time": True, "space_time": request.space_time}
         if observations.variables:
             words |= {"variables": observations.variables, "cross": request.cross}
-        if request.scaling != Scaling():
+        if request.scaling != TransformRequest():
             words |= {
                 "transform": request.scaling.kind,
                 "shift": request.scaling.shift,

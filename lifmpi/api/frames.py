@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
-from lifmpi.data.geometry import is_geometry
 from lifmpi.data.observations import Observations
+from lifmpi.data.point_geometries import is_geometry
 from lifmpi.data.reference import Reference
+from lifmpi.data.time_column import parsed_dates
 from lifmpi.data.times import unit_of
-from lifmpi.data.timing import parsed_dates
+from lifmpi.io.formats.xarray_objects import as_dataset, as_read, is_xarray, open_xarray, reference_of
 from lifmpi.io.table import silent
-from lifmpi.io.xarrays import as_dataset, as_read, is_xarray, open_xarray, reference_of
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 
 class Columns(NamedTuple):

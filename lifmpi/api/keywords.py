@@ -5,8 +5,8 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from lifmpi.io.xarrays import has_places, is_xarray
-from lifmpi.runtime.errors import unknown_name
+from lifmpi.io.formats.xarray_objects import has_places, is_xarray
+from lifmpi.system.errors import unknown_name
 
 
 def check_keywords(function: Callable[..., Any], given: Iterable[str], further: Sequence[str] = ()) -> None:

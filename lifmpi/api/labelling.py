@@ -12,23 +12,23 @@ from lifmpi.api.truth import aligned, column_named
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.censoring import without_censoring
 from lifmpi.data.column_names import find
-from lifmpi.data.geometry import is_geometry
 from lifmpi.data.matrices import check_same_index
 from lifmpi.data.meshes import reshaped
+from lifmpi.data.point_geometries import is_geometry
 from lifmpi.data.times import DATES, as_dates
 from lifmpi.data.zones import as_datetimes, in_zone, is_local
-from lifmpi.io.features import SUFFIXES
-from lifmpi.io.grid_mapping import from_wkt
-from lifmpi.io.guard import guard_outputs
+from lifmpi.io.formats.grid_mapping import from_wkt
+from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.io.polygons import Polygons
-from lifmpi.io.xarrays import is_xarray
+from lifmpi.io.writers.guard import guard_outputs
+from lifmpi.io.writers.vectors import SUFFIXES
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import ALONE
 from lifmpi.prediction.grid import grid_coords
 from lifmpi.prediction.layers import Layer, all_layers
 from lifmpi.prediction.results import Prediction, Questions, of_variable
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.extras import require
-from lifmpi.runtime.peers import ALONE
+from lifmpi.system.errors import InputError
+from lifmpi.system.extras import require
 
 _MAPPING = "spatial_ref"  # as rioxarray calls it
 

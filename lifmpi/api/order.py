@@ -3,14 +3,14 @@
 from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from lifmpi.runtime.progress import Clock
+from lifmpi.system.progress import Clock
 
 if TYPE_CHECKING:
-    from lifmpi.methods.fitting import Request
+    from lifmpi.estimators.fitting import FitRequest
 
 
 class Order(NamedTuple):
-    request: "Request"
+    request: "FitRequest"
     options: dict[str, Any]  # of the method, as they were given
     should_stop: Callable[[], bool]
     clock: Clock

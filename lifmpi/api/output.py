@@ -9,15 +9,15 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times import DATES, as_dates
 from lifmpi.data.zones import as_datetimes, in_utc, is_local
-from lifmpi.io.features import DRIVERS, as_objects, write_features
-from lifmpi.io.lattice import Lattice, Times
-from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid, write_grid, write_table
+from lifmpi.io.writers.lattice import Lattice, Times
+from lifmpi.io.writers.outputs import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid, write_grid, write_table
+from lifmpi.io.writers.vectors import DRIVERS, as_objects, write_features
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.routing import gather_rows, own_run
 from lifmpi.prediction.layers import Layer
 from lifmpi.prediction.targets import Source, Targets
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.extras import require
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import gathered, own_run
+from lifmpi.system.errors import InputError
+from lifmpi.system.extras import require
 
 MAP_SUFFIXES = (*TABLE_SUFFIXES, *GRID_SUFFIXES, *DRIVERS)
 Raster = tuple[int, int, tuple[float, ...]]  # as in `Table`
@@ -106,7 +106,7 @@ def write_layers(
     dates = names[-1:] * (places.has_time and places.reference.time_units[-1:] == (DATES,))
     columns = {name: column[rows] for name, column in columns.items()}
     if path and path.lower().endswith(tuple(DRIVERS)):
-        whole = {name: gathered(peers, np.ascontiguousarray(column)) for name, column in columns.items()}
+        whole = {name: gather_rows(peers, np.ascontiguousarray(column)) for name, column in columns.items()}
         peers.on_master(lambda: _write_points(path, whole, names, places.reference, bool(dates)))
     else:
         write_table(path, columns, dates=dict.fromkeys(dates, places.reference), peers=peers)

@@ -15,25 +15,26 @@ from lifmpi.api.labelling import Labels
 from lifmpi.api.output import Places, Raster, places_as_given, shown_as
 from lifmpi.api.target_files import about_lacking, at_sites, masked_cells
 from lifmpi.api.targeting import Surroundings, completed, on_grid, over_polygons
-from lifmpi.data.geometry import is_geometry
 from lifmpi.data.meshes import as_mesh, reshaped
 from lifmpi.data.observations import Observations
+from lifmpi.data.point_geometries import is_geometry
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import only_rows
-from lifmpi.io.formats import holds_grid
+from lifmpi.io.formats.detection import holds_grid
+from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.io.sites import read_sites
 from lifmpi.io.time_steps import parsed_times, times_for
-from lifmpi.io.xarrays import is_xarray
+from lifmpi.parallel.distributed import PerRank
+from lifmpi.parallel.routing import gather_rows
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.results import Prediction, Questions, with_arrays
 from lifmpi.prediction.targets import UNSEEN, Targets, given_targets, unused_variables
 from lifmpi.prediction.timed_targets import given_in_time
 from lifmpi.reporting.sampling import with_few_sites
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.routing import gathered
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -73,7 +74,7 @@ class _Placed(NamedTuple):
     raster: Raster | None = None
 
 
-def predict_own(team: Team, asked: Asked) -> Prediction:
+def predict_own(team: Team, asked: Asked) -> Prediction | PerRank[Prediction]:
     peers, questions = team.peers, Questions.given(asked.quantiles, asked.exceeds)
     fit = own_part(peers, team.own[0])
     asked = replace(asked, is_raster=bool(asked.path) and peers.on_master(lambda: _is_raster(asked.path)))
@@ -88,13 +89,13 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
     if asked.distributed:
         drawn_at = drawn_at.copy()
     else:
-        places = places._replace(coords=gathered(peers, places.coords))
+        places = places._replace(coords=gather_rows(peers, places.coords))
         rows: Any = slice(None)
         if asked.is_raster and peers.is_master and (mesh := as_mesh(places.coords)):
             (axes, rows), is_at_times = mesh, False
             shape, raster = tuple(map(len, axes[::-1])), raster if (np.diff(rows) == 1).all() else None
-        prediction = with_arrays(prediction, lambda part: gathered(peers, part)[rows])
-        drawn_at = gathered(peers, drawn_at)[rows].copy()
+        prediction = with_arrays(prediction, lambda part: gather_rows(peers, part)[rows])
+        drawn_at = gather_rows(peers, drawn_at)[rows].copy()
     if shape and (asked.distributed or peers.is_master):
         prediction = replace(prediction, **reshaped(vars(prediction), shape), axes=axes)
     labels = Labels(
@@ -110,7 +111,7 @@ def predict_own(team: Team, asked: Asked) -> Prediction:
         tuple(paths_of(asked.path or None, asked.mask, asked.over, *asked.rasters.values())),
     )
     prediction = replace(prediction, _labels=labels)
-    return team.name(prediction) if asked.distributed else prediction
+    return PerRank(prediction) if asked.distributed else prediction
 
 
 def _is_raster(path: str) -> bool:
@@ -120,7 +121,7 @@ def _is_raster(path: str) -> bool:
 def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
     own = observations.coord_names, Reference.of(observations), observations.has_time
     (_, coords, covariates, time, failure), peers = team.own, team.peers
-    with peers.agreeing():
+    with peers.failing_together():
         if failure and (asked.distributed or peers.is_master):
             raise failure
     times = times_for(observations, asked.times, not asked.is_grid, asked.over)
@@ -128,11 +129,11 @@ def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
         Surroundings(asked.rasters, asked.mask, asked.max_distance, asked.unseen),
         asked.over is not None and not asked.is_over_cells,
     )
-    if has_polygons and (asked.is_grid or asked.distributed or peers.broadcast(coords is not None)):
+    if has_polygons and (asked.is_grid or asked.distributed or peers.bcast(coords is not None)):
         raise InputError(
             'the polygons of `over` are the targets, which rank 0 gives: leave out any others, or give over="cells"'
         )
-    if (has_polygons or asked.is_grid) and peers.broadcast(covariates is not None):
+    if (has_polygons or asked.is_grid) and peers.bcast(covariates is not None):
         raise InputError("a grid or polygons take covariates as a dictionary of the paths of rasters")
     if asked.cell_size is not None and not (asked.is_grid or asked.is_over_cells):
         raise InputError('cell_size needs over="cells". For a grid of such cells, use `Fit.grid`')
@@ -144,7 +145,7 @@ def _placed(team: Team, observations: Observations, asked: Asked) -> _Placed:
         targets, coords, _ = on_grid(team, observations, grid, around, asked.is_over_cells)
         return _Placed(targets, Places(coords[:0].copy(), *own), tuple(map(len, grid.axes[::-1])), tuple(grid.axes))
     if asked.path:
-        if peers.broadcast(covariates is not None or time is not None):
+        if peers.bcast(covariates is not None or time is not None):
             raise InputError(
                 "a file of targets brings its own covariates and time: give only rasters or times beside it"
             )
@@ -196,7 +197,8 @@ def predicted(
         found = found if covariates is None else found._replace(covariates=covariates)
     asked = replace(asked, at_crs=found.crs or None) if asked.at_crs is None else asked
     own = fit, found.coords, found.covariates, time, failure
-    prediction = run_call(comm, threads, lambda team: team.jointly(predict_own, asked), own=own)
+    result = run_call(comm, threads, lambda team: team.run(predict_own, team, asked), own=own)
+    prediction = result.local if isinstance(result, PerRank) else result
     given = asked.over if coords is None else coords
     if (
         failure

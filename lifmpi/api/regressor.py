@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.estimate import estimate
-from lifmpi.runtime.errors import InputError, check_count
-from lifmpi.runtime.extras import optional, require
+from lifmpi.system.errors import InputError, check_count
+from lifmpi.system.extras import optional, require
 
 _base = optional("sklearn.base")
 # Without scikit-learn the name still exists, so that `help(lifmpi)` works.

@@ -6,16 +6,16 @@ from typing import TYPE_CHECKING, Any
 
 from lifmpi.api.collective import excerpt_like, fit_and_rows, run_call
 from lifmpi.api.keywords import paths_of
-from lifmpi.io.guard import guard_outputs
-from lifmpi.io.writing import write_table
+from lifmpi.io.writers.guard import guard_outputs
+from lifmpi.io.writers.outputs import write_table
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.canvas import require_matplotlib, users_figure
 from lifmpi.reporting.report import SUFFIXES, Findings, examine, variogram_picture, write_report
 from lifmpi.reporting.variogram_table import USUAL_BINS, variogram_table
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import check_count
-from lifmpi.runtime.extras import require
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import check_count
+from lifmpi.system.extras import require
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate_if_possible
 
@@ -34,9 +34,9 @@ def write_any_report(
 ) -> tuple[Findings | None, Validation | None, list[str]]:
     """On the master. A table has no findings and no validation, nor any warnings about that."""
     if _is_table(path):
-        write_table(path, team.jointly(variogram_table, fit, USUAL_BINS, None, seed))
+        write_table(path, team.run(variogram_table, team, fit, USUAL_BINS, None, seed))
         return None, None, []
-    excerpt, findings = excerpt_of(), team.jointly(examine, fit, seed)
+    excerpt, findings = excerpt_of(), team.run(examine, team, fit, seed)
     validation, warnings = validate_if_possible(team, fit, excerpt, seed)
     write_report(findings, path, validation)
     return findings, validation, warnings
@@ -46,7 +46,7 @@ def report_on(fit: Any, path: str | os.PathLike[str], like: Any, seed: int, thre
     def job(team: Team) -> None:
         check_count("seed", seed, 0)
         check_report(path, paths_of(like), fit._origin)
-        own, _ = team.jointly(fit_and_rows, False)
+        own, _ = team.run(fit_and_rows, team, False)
         _, validation, warnings = write_any_report(
             team, own, path, lambda: excerpt_like(team, own.observations, like, seed), seed
         )
@@ -58,7 +58,7 @@ def report_on(fit: Any, path: str | os.PathLike[str], like: Any, seed: int, thre
 
 def variogram_of(fit: Any, bins: Any, directions: Any, seed: int, threads: int | None, comm: Any) -> Any:
     def job(team: Team) -> dict[str, Any]:
-        return team.jointly(variogram_table, team.jointly(fit_and_rows, False)[0], bins, directions, seed)
+        return team.run(variogram_table, team, team.run(fit_and_rows, team, False)[0], bins, directions, seed)
 
     table = run_call(comm, threads, job, own=fit)
     if fit.variables:
@@ -72,7 +72,7 @@ def figure_of(fit: Any, seed: int, threads: int | None, comm: Any) -> Any:
     def job(team: Team) -> None:
         check_count("seed", seed, 0)
         require_matplotlib()
-        findings = team.jointly(examine, team.jointly(fit_and_rows, False)[0], seed)
+        findings = team.run(examine, team, team.run(fit_and_rows, team, False)[0], seed)
         figures.append(users_figure(variogram_picture, findings))
 
     run_call(comm, threads, job, own=fit)

@@ -8,12 +8,12 @@ import numpy as np
 from lifmpi.api.collective import run_call
 from lifmpi.data.arrays import as_matrix
 from lifmpi.data.checks import check_sites
-from lifmpi.data.geometry import located
+from lifmpi.data.point_geometries import located
 from lifmpi.data.reference import Reference
-from lifmpi.data.timing import with_time
+from lifmpi.data.time_column import with_time
 from lifmpi.data.variables import variable_names
 from lifmpi.model.joint import model_of
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.team import Team
 from lifmpi.simulation.fields import simulate_at
 
 if TYPE_CHECKING:

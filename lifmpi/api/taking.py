@@ -11,15 +11,15 @@ from lifmpi.data.arrays import as_matrix
 from lifmpi.data.censoring import without_censoring
 from lifmpi.data.checks import check_observations
 from lifmpi.data.classes import Words, class_names, encoded, with_classes
-from lifmpi.data.geometry import located
 from lifmpi.data.matrices import check_same_index
 from lifmpi.data.observations import Observations
-from lifmpi.data.timing import in_long_form, is_wide, with_time
+from lifmpi.data.point_geometries import located
+from lifmpi.data.time_column import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables
-from lifmpi.io.xarrays import is_xarray
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team
+from lifmpi.io.formats.xarray_objects import is_xarray
+from lifmpi.parallel.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 
 class Brought(NamedTuple):
@@ -47,7 +47,7 @@ class Reading(NamedTuple):
 def observations_of(team: Team, paths: list[str], distributed: bool, given: Reading) -> Observations:
     """Collective: return this rank's rows."""
     if paths:
-        return team.name(_of_files(team, paths, given))
+        return _of_files(team, paths, given)
     if np.size(given.missing) or given.select:
         raise InputError("missing and select are for files: in other data, set such values to NaN, or take the slice")
     return _of_arrays(team, distributed, given)
@@ -93,7 +93,7 @@ def _columns(brought: Brought, given: Reading) -> tuple[Columns, Declared]:
 
 def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
     peers, words = team.peers, Words()
-    with peers.agreeing():
+    with peers.failing_together():
         brought = team.own if distributed or peers.is_master else Brought(None, None, Columns(*[None] * 5))
         (coords, values, covariates, noise_sd, time), declared = _columns(brought, given)
         check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd, time=time)
@@ -107,7 +107,7 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
             if not given.variables and is_wide(values, time):
                 (sites, covariates, noise_sd), values, time = in_long_form((sites, covariates, noise_sd), values, time)
             sites, own = with_time(sites, own, time, coords)
-    references = [one for one in peers.all_gather(None if coords is None else own) if one] or [own]
+    references = [one for one in peers.allgather(None if coords is None else own) if one] or [own]
     if any(replace(one, zone=references[0].zone) != references[0] for one in references):
         raise InputError("the ranks' coordinates differ in their reference system or unit of time")
     reference = references[0].declared(given.crs, lonlat=given.lonlat)
@@ -115,7 +115,7 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
     if given.rasters:
         from lifmpi.io.raster_values import absolute, covariates_at
 
-        with peers.agreeing():
+        with peers.failing_together():
             places, names = (np.empty((0, 2)), ()) if sites is None else as_matrix(sites, "coords")
         sampled = covariates_at(given.rasters, places, replace(reference, degrees=lonlat).named(names), peers)
         covariates, rasters = {**(covariates or {}), **sampled}, absolute(given.rasters)
@@ -136,6 +136,6 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
             replace(observations, units=units) if observations.variables else replace(observations, unit=units[0])
         )
     names = observations.covariate_names
-    classes = [*class_names(given.classes, names), *(names[at] for own in peers.all_gather(labelled) for at in own)]
+    classes = [*class_names(given.classes, names), *(names[at] for own in peers.allgather(labelled) for at in own)]
     observations = reference.attached_to(with_classes(observations, classes, words, peers))
-    return team.name(replace(observations, rasters=rasters, censored=given.censored))
+    return replace(observations, rasters=rasters, censored=given.censored)

@@ -10,12 +10,12 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.samples import Sample
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.sources import Paths
-from lifmpi.prediction.strays import Rows
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.extrapolation import Rows
 from lifmpi.prediction.targets import Source, Targets, check_places, sampled, unused_variables
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 
 def at_sites(

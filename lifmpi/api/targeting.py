@@ -15,20 +15,20 @@ from lifmpi.api.keywords import is_path
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.classes import Words, encoded
 from lifmpi.data.column_names import find, matches
+from lifmpi.data.geometry import is_finite
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import is_finite
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.formats import holds_grid
+from lifmpi.io.formats.detection import holds_grid
+from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.io.raster_values import covariates_at, is_in_raster
-from lifmpi.io.xarrays import is_xarray
+from lifmpi.parallel.routing import even_edges, own_run
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.areas import Points, Shapes
+from lifmpi.prediction.extrapolation import Rows
 from lifmpi.prediction.grid import Grid, distances_to_data, grid_coords
-from lifmpi.prediction.strays import Rows
 from lifmpi.prediction.targets import UNSEEN, Source, Targets, check_places, with_covariates
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError, unknown_name
-from lifmpi.runtime.routing import even_edges, own_run
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
     from lifmpi.io.polygons import Polygons
@@ -117,7 +117,7 @@ def _is_in_mask(team: Team, mask: Any, coords: np.ndarray, reference: Reference)
     from lifmpi.io.polygons import Polygons
 
     polygons = team.peers.on_master(lambda: Polygons.of(mask, reference.degrees))
-    with team.peers.agreeing():
+    with team.peers.failing_together():
         return polygons.hold(coords, reference)
 
 
@@ -157,7 +157,7 @@ def over_polygons(
         around.wanted_of(observations),
         observations.coordinate_covariates(peers),
     )
-    with peers.agreeing():
+    with peers.failing_together():
         each, names, given = polygons.discretised(), list(whole.attributes), {}
         sizes = np.array([len(weights) for _, weights in each], dtype=int)
         for name in (

@@ -7,8 +7,8 @@ import numpy as np
 from lifmpi.api.frames import is_frame
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.column_names import find
-from lifmpi.io.xarrays import as_read
-from lifmpi.runtime.errors import InputError
+from lifmpi.io.formats.xarray_objects import as_read
+from lifmpi.system.errors import InputError
 
 _NEAR = 0.02  # of the least step along an axis
 

@@ -13,11 +13,11 @@ from lifmpi.data.matrices import check_same_index
 from lifmpi.data.observations import Observations
 from lifmpi.io.sites import read_labels
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.validation import with_plots
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 from lifmpi.validation.groups import given_groups, joined_groups, numbered
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate
@@ -28,7 +28,7 @@ def validated(team: Team, like: Any, folds: str | None, groups: Any, refit: bool
     if folds is not None and groups is not None:
         raise InputError("give folds or groups, not both")
     check_same_index(data=team.own._index, groups=groups)
-    fit, rows = team.jointly(fit_and_rows, groups is not None)
+    fit, rows = team.run(fit_and_rows, team, groups is not None)
     excerpt = excerpt_like(team, fit.observations, like, seed)
     if isinstance(groups, str):
         groups = named_groups(team, fit, excerpt.observations, groups, (), "give the labels themselves as groups")
@@ -48,8 +48,10 @@ def named_groups(
     if not given and not (paths and all(glob.glob(path, recursive=True) or os.path.exists(path) for path in paths)):
         where = f"its data are no longer at {', '.join(paths[:3])}" if paths else "it does not name its data's file"
         raise InputError(f"the fit has no column '{column}', and {where}: {way_out}")
-    return team.with_peers(_read_groups, paths, column, fit.observations, rows)
+    return team.run(_read_groups, paths, column, fit.observations, rows, team.peers)
 
 
-def _read_groups(paths: list[str], column: str, fitted: Observations, rows: Observations, peers: Peers) -> np.ndarray:
+def _read_groups(
+    paths: Sequence[str], column: str, fitted: Observations, rows: Observations, peers: Peers
+) -> np.ndarray:
     return joined_groups(rows, *read_labels(paths, column, fitted, progress.note, peers), peers)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.changepoints import cautions
+from lifmpi.changepoints import diagnostics as cautions
 from lifmpi.changepoints.comparison import compare, likely_covariances
 from lifmpi.changepoints.fitting import Fitter
 from lifmpi.changepoints.result import Detection
@@ -17,9 +17,9 @@ from lifmpi.data.observations import Observations
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import checked_values
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errors import InputError, check_count, unknown_name
-from lifmpi.runtime.memory import require_memory
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.team import Team
+from lifmpi.system.errors import InputError, check_count, unknown_name
+from lifmpi.system.memory import require_memory
 
 _TESTS, _MEANS = ("glrt", "cusum"), ("constant", "zero")
 _LEAST_TO_ESTIMATE = 20

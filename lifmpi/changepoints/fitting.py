@@ -4,17 +4,17 @@ import numpy as np
 
 from lifmpi.changepoints.series import Series
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import all_rows, masters_rows
-from lifmpi.inference.journal import Journal
+from lifmpi.data.rows import all_rows, scatter_observations
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team, master_only
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
+from lifmpi.system.progress import Clock
 
 _LEAST_RUNS = 100
 
@@ -30,10 +30,10 @@ class Fitter:
     def free(self) -> list[str]:
         return [name for name in self.model.names if name not in self.fix]
 
-    def settle_repeats(self, observations: Observations) -> tuple[Observations, list[Caution]]:
+    def settle_repeats(self, observations: Observations) -> tuple[Observations, list[FitWarning]]:
         """Keep, merge or refuse repeated coordinates as `fit` does. Return the data to use, and the warnings."""
         problem = self._problem(observations)
-        return self._team.with_peers(all_rows, problem.observations), problem.warnings
+        return self._team.run(all_rows, problem.observations, self._team.peers), problem.warnings
 
     def run_length(self, series: Series) -> int:
         """Return over how many points to average before a field shows above the noise.
@@ -90,7 +90,7 @@ class Fitter:
 
     def _problem(self, observations: Observations) -> Problem:
         constraints = Constraints(self.fix, {}, {})
-        observations = self._team.spread(masters_rows, self._team.private(observations))
+        observations = self._team.run(scatter_observations, master_only(observations), self._team.peers)
         problem = Problem(
             self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock("")
         )

@@ -7,7 +7,7 @@ import numpy as np
 
 from lifmpi.changepoints.series import Series
 from lifmpi.model.fitted import JSON_FORMAT, plain
-from lifmpi.runtime.cautions import with_warnings
+from lifmpi.system.fit_warnings import with_warnings
 
 _ARRAYS = ("candidates", "statistics")
 

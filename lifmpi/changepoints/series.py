@@ -7,7 +7,7 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.times import DATES
-from lifmpi.runtime.errors import InputError, check_number
+from lifmpi.system.errors import InputError, check_number
 
 _MARGIN = 10  # a tenth of the points at either end is not searched: the thesis's α
 LEAST_POINTS = 10

@@ -10,8 +10,8 @@ from lifmpi.changepoints.scans import Scan, cusums, likelihood_ratios
 from lifmpi.changepoints.series import Series
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 _MOST_ROUNDING = 1e-5  # of one step; over many, errors grow to some hundred times this
 _PROBE = 4096  # points that show most trouble with rounding before the whole series is spent on it

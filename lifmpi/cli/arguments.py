@@ -6,7 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.system.errors import InputError, unknown_name
 
 
 class Parser(argparse.ArgumentParser):

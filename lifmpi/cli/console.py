@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from lifmpi.runtime.display import Display
+from lifmpi.system.display import Display
 
 
 class _Progress(logging.Handler):

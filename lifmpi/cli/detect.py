@@ -5,7 +5,7 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, assignments, names
-from lifmpi.runtime import progress
+from lifmpi.system import progress
 
 
 def add_arguments(parser: Parser) -> None:
@@ -31,7 +31,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     fix = assignments("--fix", arguments.fix)
 
     from lifmpi.changepoints.detection import Question, detect_in
-    from lifmpi.runtime.team import Team, run_on
+    from lifmpi.parallel.team import Team, run_on
 
     def job(team: Team) -> int:
         from lifmpi.cli.files import guard

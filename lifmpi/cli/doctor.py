@@ -6,10 +6,10 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.launchers import launched_rank
-from lifmpi.runtime.memory import UNKNOWN
-from lifmpi.runtime.world import world
+from lifmpi.parallel.world import world
+from lifmpi.system.errors import InputError
+from lifmpi.system.launchers import launched_rank
+from lifmpi.system.memory import UNKNOWN
 
 
 def add_arguments(parser: Parser) -> None:
@@ -18,8 +18,8 @@ def add_arguments(parser: Parser) -> None:
 
 def run(arguments: Namespace, _: Any) -> int:
     from lifmpi.api.doctor import diagnosis
-    from lifmpi.runtime.survey import library
-    from lifmpi.runtime.team import Team, run_on
+    from lifmpi.parallel.survey import library
+    from lifmpi.parallel.team import Team, run_on
 
     try:
         comm, errors = world(), []

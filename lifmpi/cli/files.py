@@ -3,8 +3,8 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from lifmpi.io.guard import guard_outputs
 from lifmpi.io.raster_values import split_rasters
+from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.model.fitted import FittedModel
 
 _INPUTS = ("data", "series", "fit", "at", "like", "mask", "over")

@@ -7,7 +7,7 @@ from typing import Any
 
 from lifmpi.api.order import Order
 from lifmpi.cli.arguments import Parser, add_missing, add_model, add_system, assignments, names, numbers, whole_number
-from lifmpi.methods.settings import (
+from lifmpi.estimators.settings import (
     BIN_WEIGHTS,
     BINNINGS,
     BLOCKINGS,
@@ -19,8 +19,8 @@ from lifmpi.methods.settings import (
     settings_for,
 )
 from lifmpi.model.candidates import AUTO
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.progress import Clock
+from lifmpi.system.errors import InputError
+from lifmpi.system.progress import Clock
 
 
 def add_arguments(parser: Parser) -> None:
@@ -119,7 +119,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     order = order_of(arguments, clock)
 
     from lifmpi.cli.fit_job import fit_job
-    from lifmpi.runtime.team import run_on
+    from lifmpi.parallel.team import run_on
 
     return run_on(comm, arguments.threads, lambda team: fit_job(team, arguments, order))
 
@@ -136,11 +136,11 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
     should_stop = arguments.signals.defer() if arguments.checkpoint else bool
 
-    from lifmpi.methods.fitting import Request
+    from lifmpi.estimators.fitting import FitRequest
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
     model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
-    request = Request.given(arguments.method, options, *model, arguments.seed)
+    request = FitRequest.given(arguments.method, options, *model, arguments.seed)
     request = request.transformed(arguments.transform, arguments.shift, arguments.limits)
     request = replace(request, cross=arguments.cross, space_time=arguments.space_time)
     # Refuse what is misspelt before a long read. One name may yet stand for several columns.

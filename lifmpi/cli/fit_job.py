@@ -13,17 +13,17 @@ from lifmpi.cli.arguments import assignments
 from lifmpi.cli.files import guard, inputs_of
 from lifmpi.data.checks import check_observations
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import masters_rows
-from lifmpi.methods.fitting import Request
+from lifmpi.data.rows import scatter_observations
+from lifmpi.estimators.fitting import FitRequest
 from lifmpi.model.candidates import AUTO, SINGLE
 from lifmpi.model.conventions import conventional
-from lifmpi.model.space import Space
+from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.transforms import NONE
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Team, master_only
 from lifmpi.reporting.text import describe
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
@@ -36,17 +36,19 @@ _DEMO_NUGGET, _DEMO_ANGLE, _DEMO_AXES = 0.01, 30.0, (4 / 3, 2 / 3)
 def fit_job(team: Team, arguments: Namespace, order: Order) -> int:
     order.clock.enter("read")
     if arguments.out:
-        from lifmpi.io.fit_file import SUFFIXES, save_fit
+        from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 
         guard(arguments, out=SUFFIXES)
-    observations, truth = (team.spread(read_data, arguments), None) if arguments.data else _demo(team, order.request)
+    observations, truth = (
+        (team.run(read_data, arguments, team.peers), None) if arguments.data else _demo(team, order.request)
+    )
     fitting = fitting_for(team, arguments, order, observations, _excerpt(team, arguments, order, observations))
     fit = fitting.run()
     record = {**fit.to_dict(), **({"truth": truth} if truth else {})}
     record["usage"] = {"computed": fitting.journal.computed, "resumed": fitting.journal.recalled, "ranks": team.usage()}
     try:
         if arguments.out:
-            team.with_peers(save_fit, fit, arguments.out)
+            team.run(save_fit, fit, arguments.out, team.peers)
             fitting.finish()
     finally:  # a result that cannot be saved is still shown
         console.finish(arguments.json, record, describe(fit, truth), fit.warnings)
@@ -93,7 +95,7 @@ def read_data(arguments: Namespace, peers: Peers) -> Observations:
     )
 
 
-def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]:
+def _demo(team: Team, request: FitRequest) -> tuple[Observations, dict[str, float]]:
     from lifmpi.simulation.fields import completed, simulate_at
     from lifmpi.simulation.sites import draw_sites
 
@@ -105,9 +107,11 @@ def _demo(team: Team, request: Request) -> tuple[Observations, dict[str, float]]
     for structure in (one for one in model.structures if one.anisotropy != "none"):
         truth |= {name: round(truth[name] * share, 9) for name, share in zip(structure.ranges, _DEMO_AXES, strict=True)}
         truth |= {structure.angle: _DEMO_ANGLE} if structure.angle else {}
-    anywhere = Space(model, {}, dict.fromkeys(model.names, (-np.inf, np.inf)))
+    anywhere = ParameterSpace(model, {}, dict.fromkeys(model.names, (-np.inf, np.inf)))
     truth = conventional(anywhere, {**truth, **constraints.fix}).values
     if request.scaling.kind != NONE:
         raise InputError("--transform needs a DATA file")
     fields, _, _ = simulate_at(team, coords, model, truth, 1, "auto", request.seed)
-    return team.spread(masters_rows, team.private(check_observations(coords, fields))), model.estimates(truth)
+    return team.run(scatter_observations, master_only(check_observations(coords, fields)), team.peers), model.estimates(
+        truth
+    )

@@ -17,12 +17,12 @@ from collections.abc import Sequence
 from lifmpi import __version__
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_shared
-from lifmpi.runtime import crashes
-from lifmpi.runtime.blas import load_blas_with_one_thread
-from lifmpi.runtime.errors import STOPPED, InputError, Stopped, unknown_name
-from lifmpi.runtime.launchers import launched_rank
-from lifmpi.runtime.stopping import Signals
-from lifmpi.runtime.world import world
+from lifmpi.parallel import crashes
+from lifmpi.parallel.world import world
+from lifmpi.system.blas import load_blas_with_one_thread
+from lifmpi.system.errors import STOPPED, InputError, Stopped, unknown_name
+from lifmpi.system.launchers import launched_rank
+from lifmpi.system.stopping import Signals
 
 COMMANDS = {
     "map": "choose and fit a model, say how good it is, and map the field",

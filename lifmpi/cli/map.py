@@ -5,8 +5,8 @@ from typing import Any
 
 from lifmpi.cli import fit, predict
 from lifmpi.cli.arguments import Parser
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.progress import Clock
+from lifmpi.system.errors import InputError
+from lifmpi.system.progress import Clock
 
 
 def add_arguments(parser: Parser) -> None:
@@ -33,6 +33,6 @@ def run(arguments: Namespace, comm: Any) -> int:
     order = fit.order_of(arguments, clock)
 
     from lifmpi.cli.map_job import map_job
-    from lifmpi.runtime.team import run_on
+    from lifmpi.parallel.team import run_on
 
     return run_on(comm, arguments.threads, lambda team: map_job(team, arguments, order))

@@ -9,15 +9,15 @@ from lifmpi.cli import console
 from lifmpi.cli.fit_job import fitting_for, read_data
 from lifmpi.cli.map_plan import excerpt_for, plan_map
 from lifmpi.cli.predict_job import check_outputs, write_map
-from lifmpi.inference.sparing import spared
-from lifmpi.io.fit_file import SUFFIXES, save_fit
+from lifmpi.inference.nonfatal import warn_on_failure
+from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import NONE
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.kriging import check_request
 from lifmpi.prediction.results import Questions
 from lifmpi.reporting.text import in_short
-from lifmpi.runtime.errors import InputError, check_count
-from lifmpi.runtime.team import Team
+from lifmpi.system.errors import InputError, check_count
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import scores_in_short
 from lifmpi.validation.validate import validate_if_possible
@@ -28,19 +28,19 @@ def map_job(team: Team, arguments: Namespace, order: Order) -> int:
     _check(arguments)
     if arguments.over and (arguments.quantiles or arguments.exceeds):  # which no chosen transform may rule out
         order = order._replace(request=replace(order.request, left_open=order.request.left_open - {"transform"}))
-    observations = team.spread(read_data, arguments)
-    plan = team.jointly(plan_map, arguments, observations)
+    observations = team.run(read_data, arguments, team.peers)
+    plan = team.run(plan_map, team, arguments, observations)
     excerpt = excerpt_for(team, arguments, observations, plan)
 
     fitting = fitting_for(team, arguments, order, observations, excerpt)
     fit = fitting.run()
     if arguments.save_fit:
-        team.with_peers(save_fit, fit, arguments.save_fit)
+        team.run(save_fit, fit, arguments.save_fit, team.peers)
     fitting.stop_on_signals(arguments.signals)
     validation, warnings = validate_if_possible(team, fit, excerpt, arguments.seed)
-    record, scores = team.jointly(write_map, arguments, fit, plan, None)
+    record, scores = team.run(write_map, team, arguments, fit, plan, None)
     if arguments.report:
-        with spared(warnings, f"writing {arguments.report}", InputError):
+        with warn_on_failure(warnings, f"writing {arguments.report}", InputError):
             _report(team, arguments, fit, validation)
     fitting.finish()
 
@@ -69,7 +69,7 @@ def _check(arguments: Namespace) -> None:
 def _report(team: Team, arguments: Namespace, fit: FittedModel, validation: Validation | None) -> None:
     from lifmpi.reporting.report import examine, write_report
 
-    write_report(team.jointly(examine, fit, arguments.seed), arguments.report, validation)
+    write_report(team.run(examine, team, fit, arguments.seed), arguments.report, validation)
 
 
 def _results(arguments: Namespace, record: dict[str, Any], scores: dict[str, float]) -> list[str]:

@@ -17,16 +17,17 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.samples import Sample
 from lifmpi.data.variables import only_variable
-from lifmpi.io.lattice import Lattice
 from lifmpi.io.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.time_steps import parsed_times, times_for
+from lifmpi.io.writers.lattice import Lattice
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.grid import grid_over
 from lifmpi.prediction.targets import Targets, sampled
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
     from lifmpi.io.polygons import Polygons
@@ -34,7 +35,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True)
-class Plan:
+class Plan(Distributed):
     """This rank's run of the rows of the output. `coords`, `names` and `reference` are as the targets were given."""
 
     targets: Targets  # NaN where nothing is to be kriged
@@ -63,7 +64,7 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
     own = observations.coord_names, Reference.of(observations)
     if arguments.over not in (None, "cells"):
         targets, polygons, skipped = over_polygons(team, observations, arguments.over, around, arguments.at_crs)
-        return team.name(Plan(targets, targets.coords, *own, skipped, polygons=polygons))
+        return Plan(targets, targets.coords, *own, skipped, polygons=polygons)
     if arguments.fill:
         plan = _of_gaps(team, arguments, observations, around, as_raster)
     elif arguments.at is not None:
@@ -77,7 +78,7 @@ def plan_map(team: Team, arguments: Namespace, observations: Observations) -> Pl
     if as_raster:
         places = Places(plan.coords, plan.names, plan.reference, observations.has_time)
         plan = replace(plan, lattice=lattice_of(arguments.out, places, peers, plan.raster))
-    return team.name(plan)
+    return plan
 
 
 def excerpt_for(team: Team, arguments: Namespace, observations: Observations, plan: Plan | None = None) -> "Excerpt":
@@ -86,10 +87,10 @@ def excerpt_for(team: Team, arguments: Namespace, observations: Observations, pl
 
     like = None
     if arguments.like:
-        like = team.with_peers(sample_of_file, arguments.like, observations)
+        like = team.run(sample_of_file, arguments.like, observations, team.peers)
     elif plan:
-        like = team.with_peers(_sample_of_plan, plan)
-    return team.jointly(take_excerpt, observations, like, arguments.seed)
+        like = team.run(_sample_of_plan, plan, team.peers)
+    return team.run(take_excerpt, team, observations, like, arguments.seed)
 
 
 def _sample_of_plan(plan: Plan, peers: Peers) -> Sample:

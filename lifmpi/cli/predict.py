@@ -5,7 +5,7 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, add_system, names
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 
 def add_arguments(parser: Parser) -> None:
@@ -84,10 +84,10 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--json needs --out, --score or --plot, since the table cannot share standard output with it")
 
     from lifmpi.cli.predict_job import predict_job
-    from lifmpi.runtime.team import Team, run_on
+    from lifmpi.parallel.team import Team, run_on
 
     def job(team: Team) -> int:
-        record, scores = team.jointly(predict_job, arguments)
+        record, scores = team.run(predict_job, team, arguments)
         text = "\n".join(f"{name:<8} {value:.7g}" for name, value in scores.items())
         console.finish(arguments.json, record, text, record["warnings"])
         return 0

@@ -11,22 +11,28 @@ from lifmpi.api.target_files import about_lacking
 from lifmpi.cli.files import guard
 from lifmpi.cli.map_plan import Plan, plan_map
 from lifmpi.data.reference import Reference
-from lifmpi.io import features
-from lifmpi.io.writing import check_layers
+from lifmpi.io.writers import vectors as features
+from lifmpi.io.writers.outputs import check_layers
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.routing import gather_rows
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.layers import Layer, all_layers
 from lifmpi.prediction.results import Questions, of_variable, with_measured
-from lifmpi.runtime.cautions import Code
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import gathered
-from lifmpi.runtime.team import Team
+from lifmpi.system.fit_warnings import WarningCode
 
-_MISLEADING: tuple[Code, ...] = ("no-correlation", "not-converged", "worse-than-noise", "wraps", "regressions-differ")
+_MISLEADING: tuple[WarningCode, ...] = (
+    "no-correlation",
+    "not-converged",
+    "worse-than-noise",
+    "wraps",
+    "regressions-differ",
+)
 
 
 def predict_job(team: Team, arguments: Namespace) -> tuple[dict[str, Any], dict[str, float]]:
-    from lifmpi.io.fit_file import load_fit
+    from lifmpi.io.storage.fit_file import load_fit
 
     fit = load_fit(arguments.fit, team.peers)
     team.peers.on_master(lambda: check_outputs(arguments, fit))
@@ -83,7 +89,7 @@ def write_map(
 
 def _write(path: str | None, plan: Plan, named: dict[str, Layer], has_time: bool, peers: Peers) -> None:
     if shapes := plan.polygons:
-        whole = {name: gathered(peers, layer.values) for name, layer in named.items()}
+        whole = {name: gather_rows(peers, layer.values) for name, layer in named.items()}
         peers.on_master(lambda: shapes.write(path, whole, plan.reference.system))
         return
     rows = slice(None) if plan.measured is None else np.isnan(plan.measured).any(axis=1)

@@ -5,7 +5,7 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
-from lifmpi.runtime.errors import check_count
+from lifmpi.system.errors import check_count
 
 
 def add_arguments(parser: Parser) -> None:
@@ -19,7 +19,7 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace, comm: Any) -> int:
     check_count("seed", arguments.seed, 0)
 
-    from lifmpi.runtime.team import Team, run_on
+    from lifmpi.parallel.team import Team, run_on
 
     def job(team: Team) -> int:
         from lifmpi.api.collective import load_own
@@ -27,7 +27,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         from lifmpi.cli.files import inputs_of
         from lifmpi.cli.map_plan import excerpt_for
 
-        fit = team.jointly(load_own, arguments.fit)
+        fit = team.run(load_own, team, arguments.fit)
         check_report(arguments.out, inputs_of(arguments), fit)
         findings, validation, warnings = write_any_report(
             team, fit, arguments.out, lambda: excerpt_for(team, arguments, fit.observations), arguments.seed

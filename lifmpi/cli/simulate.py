@@ -6,9 +6,9 @@ from typing import Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
 from lifmpi.simulation.choices import SIMULATORS
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 _DESIGN = {"n": 10_000, "dim": 2, "extent": 1.0, "sites": "uniform", "delta": None}
 
@@ -55,14 +55,14 @@ def run(arguments: Namespace, comm: Any) -> int:
     from lifmpi.io.time_steps import parsed_times
     from lifmpi.model.fitted import plain
     from lifmpi.model.joint import COREGIONAL, model_of
-    from lifmpi.runtime.team import Team, run_on
+    from lifmpi.parallel.team import Team, run_on
     from lifmpi.simulation.fields import simulate_at
     from lifmpi.simulation.sites import draw_sites
 
     def job(team: Team) -> int:
         from lifmpi.cli.files import guard
         from lifmpi.io.sites import read_sites
-        from lifmpi.io.writing import TABLE_SUFFIXES, write_table
+        from lifmpi.io.writers.outputs import TABLE_SUFFIXES, write_table
 
         guard(arguments, out=TABLE_SUFFIXES)
         warnings: list[str] = []

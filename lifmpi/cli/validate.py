@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli.arguments import Parser
-from lifmpi.runtime.errors import InputError, check_count
+from lifmpi.system.errors import InputError, check_count
 from lifmpi.validation.schemes import SCHEMES
 
 
@@ -29,6 +29,6 @@ def run(arguments: Namespace, comm: Any) -> int:
         raise InputError("--data needs --groups, the column to take from it")
 
     from lifmpi.cli.validate_job import validate_job
-    from lifmpi.runtime.team import run_on
+    from lifmpi.parallel.team import run_on
 
     return run_on(comm, arguments.threads, lambda team: validate_job(team, arguments))

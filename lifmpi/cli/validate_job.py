@@ -7,13 +7,13 @@ from lifmpi.api.validating import named_groups
 from lifmpi.cli import console
 from lifmpi.cli.files import guard
 from lifmpi.cli.map_plan import excerpt_for
-from lifmpi.io.writing import TABLE_SUFFIXES, write_table
-from lifmpi.runtime.team import Team
+from lifmpi.io.writers.outputs import TABLE_SUFFIXES, write_table
+from lifmpi.parallel.team import Team
 from lifmpi.validation.validate import validate
 
 
 def validate_job(team: Team, arguments: Namespace) -> int:
-    fit = team.jointly(load_own, arguments.fit)
+    fit = team.run(load_own, team, arguments.fit)
     guard(arguments, fit, out=TABLE_SUFFIXES)
     excerpt = excerpt_for(team, arguments, fit.observations)
     source = arguments.data or (), "give that file as --data"

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 _DAY = timedelta(days=1)
 

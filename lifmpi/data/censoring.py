@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.arrays import named_columns
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.system.errors import InputError, unknown_name
 
 RULES = ("half", "limit", "drop")
 # "None found", in the words and initials of laboratories.

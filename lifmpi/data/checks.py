@@ -12,9 +12,9 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name
 from lifmpi.data.samples import sample_of
 from lifmpi.data.sentinels import sentinel_warnings
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
 
 MAX_MAGNITUDE = 1e60  # the objective holds fourth powers of the values
 
@@ -61,7 +61,7 @@ def check_observations(
     Among `peers` each gives its own rows, or None for `coords` if it has none.
     """
     own = None
-    with peers.agreeing():
+    with peers.failing_together():
         if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
             own = observation_matrices(coords, values, covariates, noise_sd, lonlat, has_time)
     blocks, (own_coord_names, own_value_names, own_covariate_names) = alike(peers, own)
@@ -146,13 +146,13 @@ def check_site_values(
         _check_degrees(coords, names[: coords.shape[1]], _Rows(peers, rows, files))
 
 
-def flat_degree_warnings(coord_names: Sequence[str]) -> list[Caution]:
+def flat_degree_warnings(coord_names: Sequence[str]) -> list[FitWarning]:
     """Return a warning if coordinates that are taken as flat are named like longitude and latitude."""
     message = (
         f"the coordinates {listing(coord_names)} look like degrees but are treated as flat: give --lonlat "
         "(lonlat=True in Python) for distances on the sphere, in km"
     )
-    return [Caution("degrees", message)] if {"lon", "lat"} <= {axis_role(name) for name in coord_names} else []
+    return [FitWarning("degrees", message)] if {"lon", "lat"} <= {axis_role(name) for name in coord_names} else []
 
 
 def _extremes(

@@ -13,9 +13,9 @@ import numpy as np
 from lifmpi.data.arrays import as_floats, named_columns
 from lifmpi.data.column_names import find, listing, matches
 from lifmpi.data.observations import Observations
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
 
 MOST_LEVELS = 200
 Words = dict[float, str]  # by the numbers that stand for them
@@ -130,10 +130,10 @@ def with_classes(observations: Observations, names: Collection[str], words: Word
     """Collective: replace these covariates by a column for each level but the first."""
     if not names:
         return observations
-    words = {number: word for own in peers.all_gather(words) for number, word in own.items()}
+    words = {number: word for own in peers.allgather(words) for number, word in own.items()}
     given, classes = dict(zip(observations.covariate_names, observations.covariates.T, strict=True)), {}
     for name in (name for name in given if name in names):
-        numbers = np.unique(np.concatenate(peers.all_gather(np.unique(given[name])[: MOST_LEVELS + 1]))).tolist()
+        numbers = np.unique(np.concatenate(peers.allgather(np.unique(given[name])[: MOST_LEVELS + 1]))).tolist()
         ordered = sorted(numbers, key=lambda number: _place(label_of(number, words)))
         classes[name] = levels = tuple(label_of(number, words) for number in ordered)
         if len(levels) > MOST_LEVELS:
@@ -152,7 +152,7 @@ def _place(label: str) -> tuple[bool, float, str]:
     return bool(np.isnan(number := as_number(label))), float(np.nan_to_num(number)), label
 
 
-def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[Caution]:
+def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[FitWarning]:
     for name, levels in classes.items():
         spellings: dict[str, list[str]] = {}
         for level in (level for level in levels if level in words.values() and np.isnan(as_number(level))):
@@ -160,7 +160,7 @@ def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterato
                 level
             )
         for alike in (alike for alike in spellings.values() if len(alike) > 1):
-            yield Caution(
+            yield FitWarning(
                 "levels", f"{listing(alike)} count as different levels of '{name}': if they are one, spell them alike"
             )
 

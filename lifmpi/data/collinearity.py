@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lifmpi.data.column_names import listing
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 # Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.
 _COLLINEAR_EIGENVALUE = 1e-12

@@ -5,7 +5,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 _SPELLINGS = {
     "x": "x coordx coordsx xcoord xcoordinate pointx posx xpos xloc locx",

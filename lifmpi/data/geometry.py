@@ -1,99 +1,96 @@
-"""Points as GIS software holds them: well-known binary, well-known text, and geopandas' series."""
+"""Where sites lie: on a line, a plane, in space or on the sphere, with or without a time.
 
-import re
-import struct
-import sys
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+Distances are Euclidean between *points*. Those are the coordinates, except that on the sphere longitude and latitude
+become three Cartesian coordinates in km, so that distances are chords. Functions with `peers` are collective.
+"""
+
+from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
-from lifmpi.data.reference import Reference
-from lifmpi.data.times import units_of
-from lifmpi.data.zones import zone_of
-from lifmpi.runtime.errors import InputError
+from lifmpi.parallel.bisection import order_statistic
+from lifmpi.parallel.peers import ALONE, Peers
 
-WKT_POINT = re.compile(
-    r"(?:SRID=(?P<srid>\d+);\s*)?(?:MULTI)?POINT\s*+(?P<axes>ZM|Z|M)?\s*+(?:EMPTY|\([\s(]*+(?P<numbers>[^()]*+)[\s)]*\))",
-    re.IGNORECASE,
-)
-
-_NOWHERE = (np.nan, np.nan, np.nan)
-_SHAPES = {2: "a line", 3: "a polygon", 4: "several points", 5: "several lines", 6: "several polygons"}
-_WAY_OUT = "Give one point for each row, such as its centroid"
+EARTH_RADIUS = 6371.0  # km
 
 
-def from_wkb(cells: Sequence[bytes | None], where: Callable[[int], str]) -> np.ndarray:
-    """Return x, y and z of each point, with NaN for what is missing. `where` describes a row's place for messages."""
-    if all(cell is not None and len(cell) == 21 and cell[:2] == b"\1\1" for cell in cells):
-        flat = np.frombuffer(b"".join(cells), dtype=[("head", "V5"), ("xy", "<f8", 2)])["xy"]  # type: ignore[arg-type]
-        return np.column_stack([flat, np.full(len(flat), np.nan)])
-    points = np.empty((len(cells), 3))
-    for row, cell in enumerate(cells):
-        try:
-            points[row] = _wkb_point(cell) if cell else _NOWHERE
-        except struct.error:
-            raise InputError(f"{where(row)} is a damaged geometry") from None
-        except ValueError as shape:
-            raise InputError(f"{where(row)} is {shape}, not a point. {_WAY_OUT}") from None
-    return points
+@dataclass(frozen=True)
+class Geometry:
+    dim: int  # the coordinates in space, from 1 to 3. Any time follows them
+    lonlat: bool = False  # whether the first two are longitude and latitude in degrees
+    has_time: bool = False
+
+    @property
+    def spatial_axes(self) -> int:
+        """The number of columns of the points, without the time."""
+        return self.dim + self.lonlat
+
+    @property
+    def axes(self) -> int:
+        return self.spatial_axes + self.has_time
+
+    def points(self, coords: np.ndarray) -> np.ndarray:
+        return to_cartesian(coords) if self.lonlat else coords
 
 
-def from_wkt(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
-    """Do as `from_wkb` for cells such as POINT (1 2)."""
-    points, systems = np.full((len(cells), 3), np.nan), set()
-    for row, cell in enumerate(cells):
-        match = WKT_POINT.fullmatch(cell)
-        try:
-            numbers = [float(word) for word in (match["numbers"] or "nan nan").split()] if match else []
-        except ValueError:
-            numbers = []
-        if not match or not 2 <= len(numbers) <= 4:
-            raise InputError(f"{where(row)}: {cell!r:.60} is not a point like POINT (1.5 2). {_WAY_OUT}")
-        systems.add(match["srid"])
-        if len(systems - {None}) > 1:
-            raise InputError(f"{where(row)}: its SRID differs from those above it. Convert all points to one system")
-        numbers = numbers[: 2 if (match["axes"] or "").upper() == "M" else 3]
-        points[row, : len(numbers)] = numbers
-    return points
+def to_points(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    return to_cartesian(coords) if lonlat else coords
 
 
-def is_geometry(data: Any) -> bool:
-    """Say whether `data` is one of geopandas' series, frames or arrays."""
-    return hasattr(type(data), "geom_type") and hasattr(data, "crs")
-
-
-def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
-    """Return a caller's coordinates, with geometries turned into `dim` columns, and what they say of themselves."""
-    if not is_geometry(coords):
-        zones = [zone_of(column) for _, column in named_columns(coords) or [("", coords)]]
-        return coords, Reference(time_units=units_of(coords), zone=max(zones))
-    series, reference = getattr(coords, "geometry", coords), Reference.parsed(coords.crs)
-    points = from_wkb(
-        sys.modules["shapely"].to_wkb(np.asarray(series)).tolist(), lambda row: f"row {row + 1} of coords"
+def to_cartesian(coords: np.ndarray) -> np.ndarray:
+    """Return the coordinates, with longitude and latitude replaced by a place in space, in km."""
+    # Rounding to about 0.1 mm gives a site the same bits in every convention of longitude.
+    longitude = np.radians(np.round(coords[:, 0] % 360, 9) % 360)
+    latitude = np.radians(coords[:, 1])
+    ring = np.where(np.abs(coords[:, 1]) == 90, 0.0, EARTH_RADIUS * np.cos(latitude))
+    return np.column_stack(
+        [ring * np.cos(longitude), ring * np.sin(longitude), EARTH_RADIUS * np.sin(latitude), coords[:, 2:]]
     )
-    dim = 3 if dim == 3 and np.isfinite(points[:, 2]).any() else 2
-    columns = dict(zip((*reference.names, "z"), points.T[:dim], strict=False))
-    # The index is kept, so that values in another order are noticed.
-    frame = sys.modules["pandas"].DataFrame(columns, index=getattr(series, "index", None))
-    return frame, replace(reference, time_units=("",) * dim)
 
 
-def _wkb_point(cell: bytes, is_inner: bool = False) -> tuple[float, ...]:
-    order = ">" if cell[:1] == b"\0" else "<"
-    (code,) = struct.unpack_from(f"{order}I", cell, 1)
-    # ISO counts the further axes in thousands; PostGIS sets high bits for them, and for an SRID that follows.
-    axes, shape = divmod(code & 0xFFFF, 1000)
-    start = 9 if code & 0x20000000 else 5
-    if shape == 1 and (axes in (1, 3) or code & 0x80000000):
-        return struct.unpack_from(f"{order}3d", cell, start)
-    if shape == 1:
-        return (*struct.unpack_from(f"{order}2d", cell, start), np.nan)
-    (parts,) = struct.unpack_from(f"{order}I", cell, start)
-    if not parts:
-        return _NOWHERE
-    if shape == 4 and parts == 1 and not is_inner:
-        return _wkb_point(cell[start + 4 :], True)
-    raise ValueError(_SHAPES.get(shape, "a compound shape"))
+def transformed(points: np.ndarray, transform: np.ndarray) -> np.ndarray:
+    """Return T s for every point. BLAS is avoided: its last bit can depend on a row's position."""
+    result = np.empty((len(points), len(transform)))
+    for axis, weights in enumerate(transform):
+        result[:, axis] = sum(weight * column for weight, column in zip(weights, points.T, strict=True) if weight)
+    return result
+
+
+def corners(points: np.ndarray, peers: Peers = ALONE) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the greatest value of each column."""
+    low = np.array([column.min(initial=np.inf) for column in points.T])
+    return peers.extremes(low, np.array([column.max(initial=-np.inf) for column in points.T]))
+
+
+def is_finite(rows: np.ndarray) -> np.ndarray:
+    """Mark the rows that lack nothing. Column by column, that is several times as fast as along each short row."""
+    return reduce(np.logical_and, map(np.isfinite, rows.T), np.ones(len(rows), dtype=bool))
+
+
+def western_edge(longitudes: np.ndarray, peers: Peers = ALONE) -> float:
+    """Return a meridian in the widest gap between the sites, from which their longitudes rise without a jump."""
+    occupied, gaps = _meridians(longitudes, peers)
+    if gaps.max() <= 30:  # the sites go all round, so the jump stays where the user has it
+        edge = -180.0 if peers.any((longitudes < 0).any()) else 0.0
+    else:
+        edge = occupied[gaps.argmax()] + (gaps.max() + 1) / 2
+    # Of the turns of the circle, take the one that leaves most longitudes as they were given.
+    middle = order_statistic(peers, longitudes, lambda count: (count - 1) // 2) or 0.0
+    return float(edge + 360 * np.floor((middle - edge) / 360))
+
+
+def unwrapped(longitudes: np.ndarray, edge: float) -> np.ndarray:
+    return (longitudes - edge) % 360 + edge
+
+
+def has_no_flat_chart(coords: np.ndarray, peers: Peers = ALONE) -> bool:
+    """Say whether the sites surround a pole or come near one, where a slope in longitude has no meaning."""
+    highest = peers.max(np.abs(coords[:, 1]).max(initial=0.0))
+    return bool(highest >= 85 or (highest >= 60 and _meridians(coords[:, 0], peers)[1].max() <= 180))
+
+
+def _meridians(longitudes: np.ndarray, peers: Peers) -> tuple[np.ndarray, np.ndarray]:
+    """Return the whole degrees that hold a site, and the way from each to the next."""
+    occupied = np.flatnonzero(peers.sum(np.bincount((longitudes % 360).astype(int) % 360, minlength=360)))
+    return occupied, np.diff(occupied, append=occupied[0] + 360)

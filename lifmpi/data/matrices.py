@@ -7,8 +7,8 @@ import numpy as np
 
 from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
 from lifmpi.data.column_names import find, listing, matches
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
+from lifmpi.system.errors import InputError
 
 MAX_COVARIATES = 500
 MAX_REPLICATES = 10_000
@@ -67,7 +67,7 @@ def site_matrices(
 
 def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
     """Return this rank's matrices and their labels. If it has none, they are empty ones like the others'."""
-    forms = peers.all_gather(own and ([block.shape[1] for block in own[0]], own[1]))
+    forms = peers.allgather(own and ([block.shape[1] for block in own[0]], own[1]))
     given = {rank: form for rank, form in enumerate(forms) if form}
     if not given:
         raise InputError("there are no sites: coords is empty")

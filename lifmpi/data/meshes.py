@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 
 def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[int, ...] | None]:

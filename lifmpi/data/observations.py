@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.data.samples import Sample
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.registry import Distributed
+from lifmpi.system.fit_warnings import FitWarning
 
 
 @dataclass(frozen=True)
-class Observations:
+class Observations(Distributed):
     """Finite, C-contiguous float64 data in the user's units and row order.
 
     In a team each rank has one run of the rows, and all else is the same on every rank.
@@ -26,7 +28,7 @@ class Observations:
     covariate_names: tuple[str, ...]
     lonlat: bool = False
     dropped: int = 0
-    warnings: tuple[Caution, ...] = ()
+    warnings: tuple[FitWarning, ...] = ()
     crs: str = ""  # the source's reference system as WKT, if it had one
     rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
     swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
@@ -46,6 +48,13 @@ class Observations:
     variables: tuple[str, ...] = ()  # if the value columns are variables, and not replicates
     units: tuple[str, ...] = ()  # of each
     tags: np.ndarray | None = None  # (n, 2), if they are stacked
+
+    @property
+    def geometry(self) -> Geometry:
+        return Geometry(self.coords.shape[1] - self.has_time, self.lonlat, self.has_time)
+
+    def points(self) -> np.ndarray:
+        return self.geometry.points(self.coords)
 
     @property
     def time_unit(self) -> str | None:

@@ -9,9 +9,9 @@ import numpy as np
 
 from lifmpi.data.column_names import axis_role
 from lifmpi.data.observations import Observations
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.extras import require
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.errors import InputError
+from lifmpi.system.extras import require
 
 WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
@@ -140,7 +140,7 @@ def reprojected(places: np.ndarray, source: str, target: str, peers: Peers = ALO
     """
     if source == target:
         return None
-    with peers.agreeing():
+    with peers.failing_together():
         pyproj = require("pyproj", "crs", "comparing two reference systems")
     try:
         if is_same_system(source, target):

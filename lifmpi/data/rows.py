@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.routing import even_edges, fetched, gathered, recut
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.routing import even_edges, fetch_rows, gather_rows, redistribute
 
 ROWS_A_FILE = 1 << 44  # a row's number is so many for each file before its own, and then its place in that
 _UNEVEN = 1.05
@@ -47,7 +47,7 @@ def only_rows(observations: Observations, kept: np.ndarray, peers: Peers = ALONE
 def rows_at(observations: Observations, positions: np.ndarray, peers: Peers) -> Observations:
     """Return the rows at these places among those of all ranks."""
     edges = peers.edges(len(observations.values))
-    return with_rows(observations, lambda array: fetched(peers, edges, positions, array)[0], peers)
+    return with_rows(observations, lambda array: fetch_rows(peers, edges, positions, array)[0], peers)
 
 
 def evened(observations: Observations, peers: Peers) -> Observations:
@@ -55,21 +55,23 @@ def evened(observations: Observations, peers: Peers) -> Observations:
     edges = peers.edges(len(observations.values))
     if np.diff(edges).max() <= _UNEVEN * edges[-1] / peers.size:
         return observations
-    return with_rows(observations, lambda array: recut(peers, array, edges, even_edges(edges[-1], peers.size)), peers)
+    return with_rows(
+        observations, lambda array: redistribute(peers, array, edges, even_edges(edges[-1], peers.size)), peers
+    )
 
 
 def all_rows(observations: Observations, peers: Peers) -> Observations:
     """Return all rows on the master, and none on the others."""
-    return observations if peers.size == 1 else with_rows(observations, lambda array: gathered(peers, array), peers)
+    return observations if peers.size == 1 else with_rows(observations, lambda array: gather_rows(peers, array), peers)
 
 
-def masters_rows(observations: Observations | None, peers: Peers) -> Observations:
+def scatter_observations(observations: Observations | None, peers: Peers) -> Observations:
     """Return this rank's share of the observations that the master has."""
     if observations is not None:
         if peers.size == 1:
             return observations
         observations = dataclasses.replace(observations, rows=row_numbers(observations))
-    nothing = peers.broadcast(observations and only_rows(observations, np.empty(0, int)))
+    nothing = peers.bcast(observations and only_rows(observations, np.empty(0, int)))
     return evened(observations or nothing, peers)
 
 
@@ -82,6 +84,6 @@ def gap_patterns(present: np.ndarray, peers: Peers = ALONE) -> list[tuple[np.nda
     seen: dict[bytes, int] = {}
     own = [seen.setdefault(packed.tobytes(), len(seen)) for packed in np.packbits(present, axis=0).T]
     columns: dict[tuple[int, ...], list[int]] = {}
-    for replicate, labels in enumerate(zip(*peers.all_gather(own), strict=True)):
+    for replicate, labels in enumerate(zip(*peers.allgather(own), strict=True)):
         columns.setdefault(labels, []).append(replicate)
     return [(present[:, alike[0]], alike) for alike in columns.values()]

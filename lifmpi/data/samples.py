@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.reductions import fingerprints
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.reductions import fingerprints
 
 MOST_PLACES = 3000
 
@@ -24,7 +24,7 @@ def row_prints(*matrices: np.ndarray) -> np.ndarray:
 def sample_of(coords: np.ndarray, peers: Peers) -> Sample:
     """Collective: return on every rank the same distinct rows. Those that lack a coordinate do not count."""
     coords = coords[np.isfinite(coords).all(axis=1)]
-    return Sample(_first(np.concatenate(peers.all_gather(_first(coords)))), peers.count(len(coords)))
+    return Sample(_first(np.concatenate(peers.allgather(_first(coords)))), peers.count(len(coords)))
 
 
 def _first(coords: np.ndarray) -> np.ndarray:

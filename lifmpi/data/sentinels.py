@@ -4,8 +4,8 @@ import re
 
 import numpy as np
 
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.fit_warnings import FitWarning
 
 _NINES = re.compile(r"-99+(\.9+|\.0|\.25)|999+(\.9+|\.0)")
 _SMALL_CODES = (-1, -2, -9, -9.9, -9.99, -99, -99.9, -999)
@@ -14,7 +14,7 @@ _INTEGER_FILLS = (-32768, -32767, 32767, 65535, -(2**31), 1 - 2**31, 2**31 - 1, 
 
 def sentinel_warnings(
     name: str, column: np.ndarray, low: float, high: float, is_measured: bool, peers: Peers
-) -> list[Caution]:
+) -> list[FitWarning]:
     """A column that `is_measured` is no coordinate."""
     warnings = []
     for value in (float(low), float(high)):
@@ -28,7 +28,7 @@ def sentinel_warnings(
                 f"'{name}' is {text} in {peers.count((column == value).sum()):,} of {peers.count(len(column)):,} rows, "
                 f"{sign}: if that stands for no data, give --missing {text} (NaN in Python)"
             )
-            warnings.append(Caution("sentinel", message))
+            warnings.append(FitWarning("sentinel", message))
     return warnings
 
 

@@ -13,13 +13,12 @@ import numpy as np
 from lifmpi.data.arrays import named_columns
 from lifmpi.data.column_names import find
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import to_points
 from lifmpi.data.rows import evened, only_rows, row_numbers, with_rows
 from lifmpi.data.samples import row_prints
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.reductions import exact_mean
-from lifmpi.runtime.routing import Route
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.reductions import exact_mean
+from lifmpi.parallel.routing import Route
+from lifmpi.system.errors import InputError
 
 TAGS = 2
 
@@ -48,7 +47,7 @@ def as_targets(points: np.ndarray, label: int) -> np.ndarray:
 
 
 def points_of(observations: Observations) -> np.ndarray:
-    points = to_points(observations.coords, observations.lonlat)
+    points = observations.points()
     return points if observations.tags is None else np.hstack([points, observations.tags])
 
 
@@ -82,7 +81,7 @@ def only_variable(observations: Observations, label: int, peers: Peers = ALONE) 
 
 def stacked(observations: Observations, peers: Peers = ALONE) -> Stacked:
     """Collective. The readings of one variable at one site are averaged."""
-    prints = row_prints(to_points(observations.coords, observations.lonlat))
+    prints = row_prints(observations.points())
     route = Route(peers, (prints % np.uint64(peers.size)).astype(np.intp))
     if not peers.any((np.diff(np.sort(prints := route.send(prints))) == 0).any()):
         return Stacked(evened(_one_a_row(observations, peers), peers), observations.values, [])

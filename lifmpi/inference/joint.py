@@ -14,12 +14,12 @@ from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
+from lifmpi.sites.store import SiteStore
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
 
 NUGGET_FLOOR = 1e-9  # of a variable's spread. At 0, its correlations would have no slope.
 _ALIKE = 1e-4  # the least eigenvalue of the values' correlations. Copies that were rounded lie below it too.
@@ -35,7 +35,7 @@ class JointProblem(Problem):
     def with_data(
         self, observations: Observations, model: Model | None = None, constraints: Constraints | None = None
     ) -> Problem:
-        return super().with_data(self.team.spread(side_by_side, observations), model, constraints)
+        return super().with_data(self.team.run(side_by_side, observations, self.team.peers), model, constraints)
 
     def within_sites(self, covariance: Covariance, means: int) -> Moments | None:
         """The contrasts of different variables are taken as independent, so they inform only the nuggets."""
@@ -61,7 +61,7 @@ class JointProblem(Problem):
 
     def _prepare(self, observations: Observations, model: Model, constraints: Constraints) -> None:
         team, self.kept = self.team, observations
-        long, self.kept_count, self.shared, self.within = team.jointly(_stacked_and_compared, observations)
+        long, self.kept_count, self.shared, self.within = team.run(_stacked_and_compared, team, observations)
         self.counts, self.replicates, self.levels = np.diag(self.shared), 1, np.zeros(1)
         self._adopt(model, constraints)
         self._check_size()
@@ -71,7 +71,7 @@ class JointProblem(Problem):
         self._find_rough_mean()
         if repeats := self.value_count - self.count:
             message = f"{repeats:,} values repeat a site and a variable: they are averaged, and inform the nuggets"
-            self.warnings.append(Caution("repeats", message))
+            self.warnings.append(FitWarning("repeats", message))
 
     def _adopt(self, model: Model, constraints: Constraints) -> None:
         """Fix at 0 the correlations that have no meaning: of what has no variance, or of noise that never meets."""
@@ -108,10 +108,10 @@ class JointProblem(Problem):
         runs, sizes = spans(self.count, 1 << 15), None
         for _ in range(2):  # the second pass removes the rounding of the first
             gram, products, squares = (
-                np.sum(one, axis=0) for one in zip(*self.team.map(_plain_sums, runs, self.layout), strict=True)
+                np.sum(one, axis=0) for one in zip(*self.team.map(_plain_sums, runs, self.store), strict=True)
             )
             change, sizes = stable_inverse(gram) @ products, squares if sizes is None else sizes
-            self.layout = dataclasses.replace(self.layout, offset=self.layout.offset + change)
+            self.store = dataclasses.replace(self.store, offset=self.store.offset + change)
         self.spreads, self._products = squares / self.counts, gram
         # The first of a variable's regressors is its intercept, unless the mean is zero and so never held.
         self.average_regressors = gram[:: max(len(self.trend.centres), 1)] / self.counts[: len(gram), None]
@@ -131,7 +131,7 @@ class JointProblem(Problem):
         change, count = np.zeros((len(gram), 1 + len(self.trend.names))), len(gram) - 1
         stop = 1 + self.trend.columns_of(label).stop
         change[1:, stop - count : stop] = np.diag(1 / np.array(self.trend.scales[len(self.trend.scales) - count :]))
-        change[:, 0] = np.append(1.0, -change[1:, 1:] @ self.layout.offset)
+        change[:, 0] = np.append(1.0, -change[1:, 1:] @ self.store.offset)
         return change.T @ gram @ change
 
 
@@ -139,10 +139,10 @@ def problem_of(team: Team, observations: Observations, *rest: Any, **options: An
     return (JointProblem if observations.variables else Problem)(team, observations, *rest, **options)
 
 
-def _plain_sums(run: range, layout: Layout) -> Errand[tuple[np.ndarray, ...]]:
-    points, data, _, _ = yield from layout.take(np.arange(run.start, run.stop))
+def _plain_sums(run: range, store: SiteStore) -> RemoteTask[tuple[np.ndarray, ...]]:
+    points, data, _, _ = yield from store.take(np.arange(run.start, run.stop))
     gram = np.einsum("an,bn->ab", columns := data.T.copy(), columns)
-    return gram[1:, 1:], gram[1:, 0], np.bincount(labels_of(points), columns[0] ** 2, len(layout.tree.by_variable))
+    return gram[1:, 1:], gram[1:, 0], np.bincount(labels_of(points), columns[0] ** 2, len(store.tree.by_variable))
 
 
 def _stacked_and_compared(team: Team, observations: Observations) -> tuple[Observations, int, np.ndarray, list[Within]]:
@@ -154,7 +154,7 @@ def _stacked_and_compared(team: Team, observations: Observations) -> tuple[Obser
     for labels in [*itertools.combinations(range(len(present)), 2), *everything]:
         values = at_sites.T[[*labels]].compress(present[[*labels]].all(axis=0), axis=1)
         _refuse_copies(team, values, [observations.variables[label] for label in labels])
-    return team.name(long), peers.count(len(observations.coords)), shared, within
+    return long, peers.count(len(observations.coords)), shared, within
 
 
 def _refuse_copies(team: Team, values: np.ndarray, names: list[str]) -> None:
@@ -163,7 +163,7 @@ def _refuse_copies(team: Team, values: np.ndarray, names: list[str]) -> None:
     if (count := peers.count(values.shape[1])) < _FEWEST_TO_COMPARE + len(names):
         return
     values = values - peers.sum(values.sum(axis=1))[:, None] / count
-    gram = peers.broadcast(peers.sum(values @ values.T))
+    gram = peers.bcast(peers.sum(values @ values.T))
     if not np.diag(gram).all():
         return
     sizes, axes = np.linalg.eigh(gram / np.outer(*[np.sqrt(np.diag(gram))] * 2))

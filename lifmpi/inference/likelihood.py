@@ -9,16 +9,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lifmpi.inference.ascent import maximise
-from lifmpi.inference.mean import solve_mean, solve_own_intercepts, widening
+from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, widening
 from lifmpi.inference.moments import Moments, patch_moments
-from lifmpi.inference.objective import Recorded
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
-from lifmpi.runtime.team import Pieces
-from lifmpi.sites.layout import Group, PackedPatch, Patch, compact_groups, thrifty_patch
+from lifmpi.optimise.fisher_scoring import maximise
+from lifmpi.optimise.objective import Recorded
+from lifmpi.parallel.team import Scattered
+from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch
 
 MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
@@ -69,15 +69,15 @@ def standard_neighbours(problem: Problem) -> int:
 
 
 class Likelihood:
-    def __init__(self, problem: Problem, groups: Sequence[Group] | Pieces, neighbours: int) -> None:
+    def __init__(self, problem: Problem, groups: Sequence[Group] | Scattered, neighbours: int) -> None:
         """`groups` are to be assigned, or have been."""
         self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
         found = self.neighbours if problem.patterns == 1 else min(int(_MOST_SPARE * neighbours), problem.count - 1)
-        if isinstance(groups, Pieces):
-            self.patches = team.derive(thrifty_patch, groups, problem.layout, found)
+        if isinstance(groups, Scattered):
+            self.patches = groups.derive(compact_patch, problem.store, found)
         else:
             costs = [len(group.rows) for group in groups]
-            self.patches = team.scatter(thrifty_patch, groups, costs, problem.layout, found)
+            self.patches = team.scatter(compact_patch, groups, costs, problem.store, found)
 
     @classmethod
     def standard(cls, problem: Problem) -> "Likelihood":
@@ -90,7 +90,7 @@ class Likelihood:
 
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, gradient)
-            parts = problem.team.stacked(patch_moments, self.patches, covariance, count, problem.trend.is_per_replicate)
+            parts = self.patches.stack(patch_moments, covariance, count, problem.trend.is_per_replicate)
             return profile(problem, Moments(*parts), covariance)[0]
 
         record = problem.journal.recall(f"likelihood {count}", values, compute)
@@ -109,7 +109,7 @@ class Likelihood:
     def unweighted(self) -> "Likelihood":
         """Return that of the same rows, each counting once."""
         other = copy.copy(self)
-        other.patches = self.problem.team.derive(_unweighted, self.patches)
+        other.patches = self.patches.derive(_unweighted)
         return other
 
     def gain_over_noise(self, best: LikelihoodPoint) -> float:
@@ -124,7 +124,7 @@ class Likelihood:
             apart = problem.with_only_free(best.values, model.linear_names)
             start = apart.space.clipped({**widest, model.nugget: problem.readings.own_nugget()})
             return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].log_likelihood
-        if problem.layout.has_known_noise:
+        if problem.store.has_known_noise:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
         flat = self.at({**widest, model.nugget: 0.0}, 0)
         return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.rows import gap_patterns
-from lifmpi.inference.readings import Contrasts
+from lifmpi.inference.repeats.readings import Contrasts
 from lifmpi.model.covariance import Covariance
 from lifmpi.sites.filters.conditional import rows_and_derivatives
-from lifmpi.sites.layout import PackedPatch, Patch
+from lifmpi.sites.store import PackedPatch, Patch
 
 
 class Moments(NamedTuple):

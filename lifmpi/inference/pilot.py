@@ -8,21 +8,21 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from lifmpi.inference.ascent import best_step, maximise, shortened
-from lifmpi.inference.guards import floors_nugget, holds_mean, is_below_floor
 from lifmpi.inference.likelihood import MOST_USUAL, Evaluation, Likelihood, standard_neighbours
-from lifmpi.inference.nesting import Submodels, drop_unsupported
+from lifmpi.inference.nested_models import Submodels, drop_unsupported
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.starts import best_starts
+from lifmpi.inference.restrictions import floors_nugget, holds_mean, is_below_floor
+from lifmpi.inference.starting_values import best_starts
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.fisher_scoring import best_step, maximise, shortened
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.filters.systems import TABLE_ERROR
-from lifmpi.sites.layout import Group, PackedPatch, Patch
+from lifmpi.sites.store import Group, PackedPatch, Patch
 from lifmpi.sites.tree import HIDDEN, Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
@@ -56,7 +56,7 @@ class Pilot:
         given = problem.covariance(self.values), self.coefficients, self.neighbours
 
         def compute() -> dict[str, np.ndarray]:
-            return {"powers": problem.team.stacked(_error_powers, self.sampled.patches, *given)[0].sum(axis=0)}
+            return {"powers": self.sampled.patches.stack(_error_powers, *given)[0].sum(axis=0)}
 
         count, squares, fourths = problem.journal.recall("tails", self.values, compute)["powers"]
         return bool(count * fourths > _HEAVY * squares**2)
@@ -131,7 +131,7 @@ def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0
                 peaks = [_climb(likelihood, start, tolerance, _ladder(problem)[0]) for start in starts]
                 best = max(peaks, key=lambda peak: peak.height)
             values = best.values
-        distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.layout.tree.metric))
+        distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.store.tree.metric))
         has_time = bool(problem.model.space_time)  # then stretches make up for much
         is_sorted = distortion < (3.0 if has_time else 1.5)
         if (is_sorted and (attempt or not has_time)) or attempt == 3:
@@ -232,7 +232,7 @@ def _size(problem: Problem) -> int:
 def _sample(problem: Problem, size: int) -> list[Group]:
     if problem.count <= size:
         return [Group(rows, None) for rows in spans(problem.count, 512)]
-    drawn = problem.team.together(_draw_own, problem.layout.tree, size, seed_bits(problem.seed, 1))
+    drawn = problem.team.gather(_draw_own, problem.team, problem.store.tree, size, seed_bits(problem.seed, 1))
     rows, weights = (np.concatenate(part) for part in zip(*(pair for own in drawn for pair in own), strict=True))
     weights *= problem.count / weights.sum()
     groups = min(64, len(rows) // 512)
@@ -240,7 +240,7 @@ def _sample(problem: Problem, size: int) -> list[Group]:
 
 
 def _draw_own(team: Team, tree: Tree, size: int, bits: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    return team.on_own(weighted_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
+    return team.map_local(weighted_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
 
 
 def weighted_draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,28 +7,30 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.collinearity import check_collinearity
+from lifmpi.data.geometry import corners
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, to_points
 from lifmpi.data.rows import gap_patterns, has_gaps
-from lifmpi.inference.mean import solve_mean
+from lifmpi.inference.least_squares import solve_mean
 from lifmpi.model.specification import Model
 from lifmpi.model.trend import Trend
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.reductions import exact_mean
-from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout, residuals, sites_of
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.distributed import PerRank
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.reductions import exact_mean
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.store import SiteStore, residuals, sites_of
 from lifmpi.sites.tree import Tree
+from lifmpi.system.errors import InputError
 
 _SAMPLE = 8192  # sites for the rough mean and spread
 
 
 @dataclass(frozen=True)
-class SiteTable:
-    """The unsorted rows of a `Layout`, and what is known of all ranks' rows."""
+class SiteTable(Distributed):
+    """The unsorted rows of a `SiteStore`, and what is known of all ranks' rows."""
 
     rows: np.ndarray
     count: int
@@ -40,13 +42,18 @@ class SiteTable:
 
     @classmethod
     def of(
-        cls, observations: Observations, trend: Trend, levels: np.ndarray, shares: np.ndarray | None, peers: Peers
+        cls,
+        observations: Observations,
+        trend: Trend,
+        levels: np.ndarray,
+        shares: PerRank[np.ndarray] | None,
+        peers: Peers,
     ) -> "SiteTable":
         """`levels` are taken off the replicates. A missing value's deviation is infinite, which unlike NaN sorts."""
-        points = to_points(observations.coords, observations.lonlat)
+        points = observations.points()
         design = trend.design(observations.coords, observations.covariates, observations.labels)
         if len(trend.centres) > (trend.mean != "zero") and shares is None:
-            check_collinearity(peers.broadcast(peers.sum(design.T @ design)), trend.names)
+            check_collinearity(peers.bcast(peers.sum(design.T @ design)), trend.names)
         values = observations.values - levels if levels.any() else observations.values
         count, blocks = peers.count(len(points)), [points, values, design]
         patterns, value_count = 1, count * values.shape[1]
@@ -57,11 +64,11 @@ class SiteTable:
             centre = (np.nanmean if is_gappy else np.mean)(values, axis=1, keepdims=True)
             blocks = [points, centre, design, np.nan_to_num(values - centre, copy=False, nan=np.inf)]
         blocks[1:1] = [] if observations.tags is None else [observations.tags]
-        blocks += [] if shares is None else [shares[:, None]]
+        blocks += [] if shares is None else [shares.local[:, None]]
         blocks += [] if observations.noise_sd is None else [observations.noise_sd[:, None] ** 2]
         first = observations.values[:, 0]
         low, high = peers.extremes(np.fmin.reduce(first, initial=np.inf), np.fmax.reduce(first, initial=-np.inf))
-        share = 1.0 if shares is None else exact_mean(peers, shares)
+        share = 1.0 if shares is None else exact_mean(peers, shares.local)
         rows = np.concatenate(blocks, axis=1, out=np.empty((len(points), sum(block.shape[1] for block in blocks))))
         return cls(rows, count, corners(points, peers), patterns, value_count, (float(low), float(high)), share)
 
@@ -74,15 +81,15 @@ def own_levels(observations: Observations, peers: Peers) -> np.ndarray:
     return np.array([exact_mean(peers, column) for column in observations.values.T])
 
 
-def sample_data(team: Team, layout: Layout) -> np.ndarray:
-    count = layout.tree.count
-    return team.ask(sites_of, np.arange(0, count, -(-count // _SAMPLE)), layout).data
+def sample_data(team: Team, store: SiteStore) -> np.ndarray:
+    count = store.tree.count
+    return team.map(sites_of, [np.arange(0, count, -(-count // _SAMPLE))], store)[0].data
 
 
-def rough_mean(team: Team, layout: Layout, sample: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
+def rough_mean(team: Team, store: SiteStore, sample: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
     """Return coefficients by least squares on a sample, the variance that they leave, and the regressors' average."""
-    regressors = len(layout.offset)
-    for total in (lambda *call: call[0](sample, *call[1:]), lambda *call: summed(team, layout, *call)):
+    regressors = len(store.offset)
+    for total in (lambda *call: call[0](sample, *call[1:]), lambda *call: summed(team, store, *call)):
         gram, offset = total(_plain_gram, regressors), np.zeros(regressors)
         inverse = np.linalg.pinv(gram[2:, 2:])
         for _ in range(2):  # the second pass removes the rounding of the first
@@ -97,18 +104,20 @@ def rough_mean(team: Team, layout: Layout, sample: np.ndarray) -> tuple[np.ndarr
     return offset, spread, gram[0, 2:] / gram[0, 0]
 
 
-def ordinary_coefficients(team: Team, layout: Layout) -> np.ndarray:
+def ordinary_coefficients(team: Team, store: SiteStore) -> np.ndarray:
     """Return those of ordinary least squares on all values, relative to the layout's offset."""
-    return solve_mean(summed(team, layout, _products, len(layout.offset)))[0]
+    return solve_mean(summed(team, store, _products, len(store.offset)))[0]
 
 
-def summed(team: Team, layout: Layout, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
+def summed(team: Team, store: SiteStore, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
     """Return the sum of `function(data, *arguments)` over fixed runs of all sites."""
-    return np.sum(team.map(_of_run, spans(layout.tree.count, 1 << 15), layout, function, arguments), axis=0)
+    return np.sum(team.map(_of_run, spans(store.tree.count, 1 << 15), store, function, arguments), axis=0)
 
 
-def _of_run(run: range, layout: Layout, function: Callable[..., np.ndarray], arguments: Any) -> Errand[np.ndarray]:
-    return function((yield from layout.take(np.arange(run.start, run.stop))).data, *arguments)
+def _of_run(
+    run: range, store: SiteStore, function: Callable[..., np.ndarray], arguments: Any
+) -> RemoteTask[np.ndarray]:
+    return function((yield from store.take(np.arange(run.start, run.stop))).data, *arguments)
 
 
 def _plain_gram(data: np.ndarray, regressors: int) -> np.ndarray:

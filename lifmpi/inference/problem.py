@@ -9,11 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.geometry import transformed
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import transformed
 from lifmpi.data.rows import rows_at
-from lifmpi.inference.journal import Journal
-from lifmpi.inference.merging import readings_of, station_means, station_rows
 from lifmpi.inference.moments import Moments, of_contrasts
 from lifmpi.inference.preparation import (
     SiteTable,
@@ -23,28 +21,31 @@ from lifmpi.inference.preparation import (
     sample_data,
     sorted_table,
 )
-from lifmpi.inference.readings import Readings
+from lifmpi.inference.repeats.merging import readings_of, station_means, station_rows
+from lifmpi.inference.repeats.readings import Readings
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.joint_covariance import covariance_of
+from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.parameters import Parameter, Values
-from lifmpi.model.space import Space
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import Trend
-from lifmpi.runtime import progress
-from lifmpi.runtime.cautions import Caution, Code
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import fetched
-from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.distributed import PerRank
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.routing import fetch_rows
+from lifmpi.parallel.team import Team, master_only
 from lifmpi.sites.mixing import breadth
 from lifmpi.sites.repeats import find_repeats
 from lifmpi.sites.sorting import sort_rows, whole_tree
 from lifmpi.sites.stations import Stations, find_stations
+from lifmpi.sites.store import SiteStore
 from lifmpi.sites.stretching import UNINFORMED, stretched_for, with_stretches
 from lifmpi.sites.tree import Tree
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning, WarningCode
 
 _ENOUGH_CONTRASTS = 10  # within stations, for them to say where the search for the nugget starts
 
@@ -60,13 +61,13 @@ class Estimate:
     objective: float | None = None
     log_likelihood: float | None = None
     gain_over_noise: float | None = None  # log-likelihood above that of the same model without correlation
-    warnings: list[Caution] = field(default_factory=list)
+    warnings: list[FitWarning] = field(default_factory=list)
     settings: dict[str, Any] = field(default_factory=dict)  # as used, including what was chosen from the data
     lif_values: dict[str, float] | None = None  # LIF's own optimum, whoever had the last word
     regions: list[dict[str, Any]] | None = None  # "centre", "n" and "estimates" of each
 
-    def warn(self, code: Code, text: str) -> None:
-        self.warnings.append(Caution(code, text))
+    def warn(self, code: WarningCode, text: str) -> None:
+        self.warnings.append(FitWarning(code, text))
 
 
 class Problem:
@@ -76,8 +77,8 @@ class Problem:
     With `by_station`, the sites are stations, and `readings` holds what else their rows say.
     """
 
-    layout: Layout
-    space: Space
+    store: SiteStore
+    space: ParameterSpace
     spreads: np.ndarray  # each variable's variance about a rough mean
     counts: np.ndarray  # and its number of values
     readings: Readings | None = None
@@ -106,9 +107,9 @@ class Problem:
     ) -> None:
         self.team, self.seed = team, seed
         self.journal, self.clock, self._by_station, self.is_ordinary = journal, clock, by_station, is_ordinary
-        self.warnings: list[Caution] = []
+        self.warnings: list[FitWarning] = []
         self.trace: list[dict[str, Any]] = []
-        self.trend = team.with_peers(Trend.of, observations, mean)
+        self.trend = team.run(Trend.of, observations, mean, team.peers)
         self._prepare(observations, model, constraints)
         self._open_space()
 
@@ -118,11 +119,11 @@ class Problem:
         self.replicates = observations.values.shape[1]
         self.levels = np.zeros(self.replicates)
         if self.trend.is_per_replicate:
-            self.levels = team.with_peers(own_levels, observations)
+            self.levels = team.run(own_levels, observations, team.peers)
         self._load(observations)
         self.input_rows = self.count + observations.dropped
         self.kept, self.kept_count = observations, self.count  # what the fit will hold
-        repeats = team.jointly(find_repeats, self.layout, observations, constraints.fix.get(model.nugget))
+        repeats = team.run(find_repeats, team, self.store, observations, constraints.fix.get(model.nugget))
         self.warnings += repeats.warnings
         if repeats.merged is not None:
             self._load(repeats.merged)
@@ -130,16 +131,16 @@ class Problem:
             self.kept, self.kept_count = self.observations, self.count
         self._distinct = self.count - repeats.kept, self.value_count
         self._check_size()
-        self._sample = sample_data(team, self.layout)
-        offset, self.spread, self.average_regressors = rough_mean(team, self.layout, self._sample)
-        self.layout = dataclasses.replace(self.layout, offset=offset)
+        self._sample = sample_data(team, self.store)
+        offset, self.spread, self.average_regressors = rough_mean(team, self.store, self._sample)
+        self.store = dataclasses.replace(self.store, offset=offset)
         self.spreads, self.counts = np.array([self.spread]), np.array([self.count])
         if self.is_ordinary:
-            self.layout = dataclasses.replace(self.layout, offset=offset + ordinary_coefficients(team, self.layout))
+            self.store = dataclasses.replace(self.store, offset=offset + ordinary_coefficients(team, self.store))
         self.unmerged, self.stations = self.observations, None
         if self.patterns == 1:
             may_differ = constraints.fix.get(model.nugget) != 0 and not model.space_time  # a history is no crowd
-            self.stations = team.jointly(find_stations, self.layout, repeats.kept > 0, may_differ)
+            self.stations = team.run(find_stations, team, self.store, repeats.kept > 0, may_differ)
         if self.stations and self._by_station:
             self._merge(self.stations)
         self._needs_nugget = repeats.need_nugget or bool(self.stations and self.stations.width)
@@ -166,7 +167,7 @@ class Problem:
         return self.value_count + (self.readings.count * self.replicates if self.readings else 0)
 
     @property
-    def untold(self) -> list[str]:
+    def unspecified(self) -> list[str]:
         """The free parameters for which the user has given no start, and the data give none by themselves."""
         return [name for name in self.space.free if name not in self.constraints.start and name not in self._known]
 
@@ -199,12 +200,12 @@ class Problem:
     def with_only_free(self, values: Values, names: Collection[str]) -> "Problem":
         """Return a view in which all other parameters are fixed at these values."""
         other, bounds = copy.copy(self), {name: ends for name, ends in self.space.bounds.items() if name in names}
-        other.space = Space(self.model, {name: values[name] for name in values if name not in bounds}, bounds)
+        other.space = ParameterSpace(self.model, {name: values[name] for name in values if name not in bounds}, bounds)
         return other
 
     def regressor_products(self) -> np.ndarray:
         """Return the mean of x xᵀ over a sample of the sites."""
-        sample = sample_data(self.team, self.layout) if self._sample is None else self._sample
+        sample = sample_data(self.team, self.store) if self._sample is None else self._sample
         design = sample[:, 1 : 1 + len(self.trend.names)]
         return np.einsum("na,nb->ab", design, design) / len(design)
 
@@ -222,24 +223,24 @@ class Problem:
 
     def sort(self, values: Values) -> None:
         """Order the sites, and from now on find neighbours, in the metric of these parameters."""
-        old, metric = self.layout.tree, self.metric(values)
-        tree = self.team.jointly(sort_rows, old.table, metric, self.seed, old.order, 0, self.box, self.model)
-        self.layout, self._sample = dataclasses.replace(self.layout, tree=tree), None
+        old, metric = self.store.tree, self.metric(values)
+        tree = self.team.run(sort_rows, self.team, old.table, metric, self.seed, old.order, 0, self.box, self.model)
+        self.store, self._sample = dataclasses.replace(self.store, tree=tree), None
 
     def stretch(self, values: Values, neighbours: int) -> None:
         """With a time, from now on take the mix of neighbours that is best at these parameters."""
-        tree = self.team.jointly(stretched_for, self.layout.tree, self.covariance(values), neighbours)
-        self.layout = dataclasses.replace(self.layout, tree=tree)
+        tree = self.team.run(stretched_for, self.team, self.store.tree, self.covariance(values), neighbours)
+        self.store = dataclasses.replace(self.store, tree=tree)
 
-    def whole_layout(self) -> Layout:
+    def whole_store(self) -> SiteStore:
         """Return the layout with all sites on every node, for the methods that need that."""
-        if self._whole is None or self._whole[0] is not self.layout.tree:
-            self._whole = self.layout.tree, whole_tree(self.team, self.layout.tree)
-        return dataclasses.replace(self.layout, tree=self._whole[1])
+        if self._whole is None or self._whole[0] is not self.store.tree:
+            self._whole = self.store.tree, whole_tree(self.team, self.store.tree)
+        return dataclasses.replace(self.store, tree=self._whole[1])
 
     def observations_at(self, sites: np.ndarray) -> Observations:
         """Return those of some sites. They are counterparts, of which the master's has all rows."""
-        return self.team.spread(observations_at, self.observations, self.layout.tree, self.team.private(sites))
+        return self.team.run(observations_at, self.observations, self.store.tree, master_only(sites), self.team.peers)
 
     def record(self, stage: str, objective: float, values: Values) -> None:
         """Add an evaluation to the trace, and show it. All but those of the stage "pilot" count as the fit's."""
@@ -256,7 +257,7 @@ class Problem:
 
         Or take a `share` of that distance.
         """
-        tree = self.layout.tree
+        tree = self.store.tree
         if self._lags[0] is not tree:
             lags = np.linalg.inv(tree.metric).T * tree.leaf_size / (3 * np.sqrt(len(tree.metric)))
             lags[:, -1] *= not self.model.structures[0].temporal  # ψ has a ridge of its own
@@ -284,37 +285,37 @@ class Problem:
             )
 
     def _open_space(self) -> None:
-        self.space = self._widest = Space.around(self.model, self.constraints, self._default_bounds())
+        self.space = self._widest = ParameterSpace.around(self.model, self.constraints, self._default_bounds())
         self.release_mean()
 
-    def _load(self, observations: Observations, shares: np.ndarray | None = None) -> None:
-        table = self.team.spread(SiteTable.of, observations, self.trend, self.levels, shares)
+    def _load(self, observations: Observations, shares: PerRank[np.ndarray] | None = None) -> None:
+        table = self.team.run(SiteTable.of, observations, self.trend, self.levels, shares, self.team.peers)
         self.observations, self.count, self.box, self.span = observations, table.count, table.box, table.span
         self.patterns, self.value_count, self.average_share = table.patterns, table.value_count, table.average_share
         self.extents, self._sample = self._extents(), None
         metric = self.metric(self._guess(np.ones(len(self.model.nuggets))))
-        tree = self.team.jointly(sorted_table, table, metric, self.seed, self.model)
-        tree = self.team.jointly(with_stretches, tree, UNINFORMED) if self.model.space_time else tree
-        self.layout = Layout(
+        tree = self.team.run(sorted_table, self.team, table, metric, self.seed, self.model)
+        tree = self.team.run(with_stretches, self.team, tree, UNINFORMED) if self.model.space_time else tree
+        self.store = SiteStore(
             tree, observations.noise_sd is not None, np.zeros(len(self.trend.names)), shares is not None
         )
 
     def _merge(self, stations: Stations) -> None:
-        blocks = self.team.jointly(station_rows, stations, self.observations)
+        blocks = self.team.run(station_rows, self.team, stations, self.observations)
         self.readings = readings = readings_of(self.team, blocks, len(self.trend.names), self.spread)
-        nugget, offset = self.constraints.fix.get(self.model.nugget), self.layout.offset
+        nugget, offset = self.constraints.fix.get(self.model.nugget), self.store.offset
         if nugget is None:
             nugget = readings.own_nugget()
             self._known = {self.model.nugget: nugget} if readings.count * self.replicates >= _ENOUGH_CONTRASTS else {}
-        self._load(*self.team.jointly(station_means, self.observations, blocks, readings.blocks, nugget))
-        self.layout = dataclasses.replace(self.layout, offset=offset)
+        self._load(*self.team.run(station_means, self.team, self.observations, blocks, readings.blocks, nugget))
+        self.store = dataclasses.replace(self.store, offset=offset)
         if stations.width:
             self.warnings = [warning for warning in self.warnings if warning.code != "repeats"]
             message = (
                 f"{readings.count:,} rows lie within {stations.width:.2g} of another: they count as readings at "
                 f"{self.count:,} stations, and inform the nugget"
             )
-            self.warnings.append(Caution("repeats", message))
+            self.warnings.append(FitWarning("repeats", message))
 
     def _extents(self) -> dict[str, float]:
         sides = self.box[1] - self.box[0]
@@ -351,4 +352,4 @@ class Problem:
 def observations_at(observations: Observations, tree: Tree, sites: np.ndarray | None, peers: Peers) -> Observations:
     """Collective: return the rows of the sites that each rank names."""
     sites = np.empty(0, np.int64) if sites is None else sites
-    return rows_at(observations, fetched(peers, tree.edges, sites, tree.order)[0], peers)
+    return rows_at(observations, fetch_rows(peers, tree.edges, sites, tree.order)[0], peers)

@@ -20,7 +20,7 @@ from lifmpi.model.parameters import (
 )
 from lifmpi.model.specification import PRACTICAL_RANGE, TOTAL_VARIANCE
 from lifmpi.model.structure import Structure
-from lifmpi.runtime.cautions import Caution, Code
+from lifmpi.system.fit_warnings import FitWarning, WarningCode
 
 Z95 = 1.959963984540054
 NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
@@ -44,7 +44,7 @@ class Assessment:
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
         self._problem, self._estimate = problem, estimate
-        self.warnings: list[Caution] = []
+        self.warnings: list[FitWarning] = []
         self.errors: dict[str, float | None] = {}
         self.intervals: dict[str, list[float] | None] = {}
         self._unknown: set[str] = set()
@@ -71,8 +71,8 @@ class Assessment:
                 "--fix for a parameter that the data hardly see, or another --method",
             )
 
-    def _warn(self, code: Code, text: str) -> None:
-        self.warnings.append(Caution(code, text))
+    def _warn(self, code: WarningCode, text: str) -> None:
+        self.warnings.append(FitWarning(code, text))
 
     def _check_vagueness(self, parameter: Parameter, error: float) -> None:
         name, kind = parameter.name, parameter.kind

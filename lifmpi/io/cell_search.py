@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.data.points import to_points
-from lifmpi.runtime.errors import InputError
+from lifmpi.data.geometry import to_points
+from lifmpi.system.errors import InputError
 
 
 class CellSearch(NamedTuple):

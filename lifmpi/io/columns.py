@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
 from lifmpi.io.table import DATE, NUMBER, TEXT, Table
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 _COORDINATE_MATRICES = ("coords", "coordinates", "locs", "locations", "sites", "points", "xy", "xyz", "X")
 _VALUE_NAME = re.compile(r"values?(_\d+)?", re.IGNORECASE)

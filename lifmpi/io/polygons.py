@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.features import attribute_of, read_features, write_features
-from lifmpi.io.formats import naming, reading_errors
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.extras import require
+from lifmpi.io.formats.detection import naming, reading_errors
+from lifmpi.io.writers.vectors import attribute_of, read_features, write_features
+from lifmpi.system.errors import InputError
+from lifmpi.system.extras import require
 
 _POINTS, _FINER, _MOST_TRIES = 400, 4, 1 << 21  # in a polygon; each stands for so many a side, which find its edge
 _POLYGON_TYPES = -1, 3, 6  # missing, single and multiple

@@ -16,11 +16,11 @@ from lifmpi.data.meshes import as_mesh
 from lifmpi.data.reference import Reference, in_system
 from lifmpi.io.cell_search import CellSearch, affine_search, centre_search
 from lifmpi.io.columns import choose_coords
-from lifmpi.io.formats import naming, open_table, reading_errors
+from lifmpi.io.formats.detection import naming, open_table, reading_errors
+from lifmpi.io.formats.xarray_objects import is_xarray, open_xarray
 from lifmpi.io.table import NUMBER, WHOLE, Layer, Table, silent
-from lifmpi.io.xarrays import is_xarray, open_xarray
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
+from lifmpi.system.errors import InputError
 
 _SUFFIXES = (".tif", ".tiff", ".asc", ".nc")
 _TILE = 1024
@@ -73,7 +73,7 @@ def is_in_raster(raster: Any, coords: np.ndarray, reference: Reference, peers: P
 
 def cells_crossed(raster: Any, name: str, ends: np.ndarray, reference: Reference, peers: Peers) -> tuple[int, int]:
     """Collective: return the fewest and the most of the raster's cells that lie between pairs of places, (2, m, d)."""
-    with peers.agreeing(), _opened(raster, name) as grid:
+    with peers.failing_together(), _opened(raster, name) as grid:
         first, second = (grid.cells_at(one, reference) for one in ends)
     steps = np.abs(first - second)[(first[:, 0] >= 0) & (second[:, 0] >= 0)].max(axis=1)
     fewest, most = peers.extremes(steps.min(initial=1 << 30), steps.max(initial=0))
@@ -85,7 +85,7 @@ def _values(
 ) -> tuple[np.ndarray, bool]:
     if coords.ndim < 2 or coords.shape[1] < 2:
         raise InputError(f"{_title(raster, name)} is a raster, which needs two coordinates")
-    with peers.agreeing(), _opened(raster, name) as grid:
+    with peers.failing_together(), _opened(raster, name) as grid:
         cells, values = grid.cells_at(coords, reference), np.full(len(coords), np.nan)
         cells = cells[inside := np.flatnonzero(cells[:, 0] >= 0)]
         tiles = (cells[:, 0] // _TILE << 32) + cells[:, 1] // _TILE

@@ -16,18 +16,18 @@ from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.data.sentinels import stands_apart
 from lifmpi.data.times import unit_of
-from lifmpi.io.cells import parse_column
 from lifmpi.io.columns import choose_coords, choose_values, resolve
-from lifmpi.io.dates import Dates, from_digits
-from lifmpi.io.formats import naming
-from lifmpi.io.packing import equals
-from lifmpi.io.parsers import Censored, Labels, numbers_or_classes
+from lifmpi.io.distribution import Reading
+from lifmpi.io.formats.detection import naming
+from lifmpi.io.formats.packing import equals
 from lifmpi.io.raster_values import absolute, covariates_at, split_rasters
-from lifmpi.io.sharing_out import Reading
 from lifmpi.io.sources import Paths, Source, open_source
 from lifmpi.io.table import EVERYTHING, TEXT, Note, Parser, Selection, Table, silent
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.io.text.dates import Dates, from_digits
+from lifmpi.io.text.labels import Censored, Labels, numbers_or_classes
+from lifmpi.io.text.numbers import parse_column
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.errors import InputError
 
 
 def read_observations(
@@ -209,7 +209,7 @@ def load_columns(
             units[position] = unit_of(column)
             note(f"'{name}' is read in days" + (" since 1970-01-01" if column.dtype.kind == "M" else ""))
         columns[position] = column = as_floats(column, f"column '{name}'")
-        with peers.agreeing():
+        with peers.failing_together():
             for first in np.flatnonzero(np.isinf(column))[:1].tolist():
                 file, row = divmod(first + 1 if rows is None else int(rows[first]), ROWS_A_FILE)
                 with naming(source.files[file].name):

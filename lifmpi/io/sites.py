@@ -12,12 +12,12 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times import at_each_time
 from lifmpi.io.columns import choose_coords, rejoined, resolve
-from lifmpi.io.parsers import Censored, Labels
 from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
 from lifmpi.io.sources import Paths, open_source
 from lifmpi.io.table import DATE, EVERYTHING, NUMBER, Note, Parser, Selection, Table, silent
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.io.text.labels import Censored, Labels
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.errors import InputError
 
 _WAY_OUT = "Name the columns as in the fit"
 

@@ -9,12 +9,12 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
-from lifmpi.io.formats import naming, open_table
-from lifmpi.io.partitions import with_partitions
+from lifmpi.io.formats.detection import naming, open_table
+from lifmpi.io.formats.partitions import with_partitions
+from lifmpi.io.formats.wide_form import melted
 from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
-from lifmpi.io.wide_form import melted
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
+from lifmpi.system.errors import InputError
 
 Paths = PathLike | Sequence[PathLike]
 Result = TypeVar("Result")

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.reference import Reference
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.memory import require_memory
+from lifmpi.system.errors import InputError
+from lifmpi.system.memory import require_memory
 
 PathLike = str | os.PathLike[str]
 Note = Callable[[str], object]
@@ -95,7 +95,7 @@ def numbered_names(count: int) -> list[str]:
     return [f"column_{number}" for number in range(1, count + 1)]
 
 
-def require_room(rows: float, columns: int, part: Part = WHOLE, bytes_per_cell: int = 24) -> None:
+def require_fit_memory(rows: float, columns: int, part: Part = WHOLE, bytes_per_cell: int = 24) -> None:
     """Refuse to load what cannot be held. By default a cell is held as read, as float64, and without the gaps."""
     require_memory(
         part.crowd * rows * (columns * bytes_per_cell + 16),

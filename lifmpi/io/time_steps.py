@@ -7,13 +7,13 @@ import numpy as np
 
 from lifmpi.data.arrays import as_floats
 from lifmpi.data.observations import Observations
+from lifmpi.data.time_column import time_column
 from lifmpi.data.times import DATES, MICROSECONDS, converted
-from lifmpi.data.timing import time_column
 from lifmpi.data.zones import in_utc
-from lifmpi.io.dates import Dates, is_date
+from lifmpi.io.text.dates import Dates, is_date
 from lifmpi.model.capabilities import TIME, refuse_conflicts
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE
+from lifmpi.parallel.peers import ALONE
+from lifmpi.system.errors import InputError
 
 _MOST = 100_000
 _STEP = re.compile(r"(?P<size>\d*\.?\d+(?:e[-+]?\d+)?) ?(?P<unit>[a-z]*?)s?", re.IGNORECASE)

@@ -17,7 +17,7 @@ from numba.core.caching import FunctionCache
 from numba.core.runtime import rtsys
 
 from lifmpi.linalg.cache import cache_folder, sole_writer, source_stamp
-from lifmpi.runtime.progress import explain_wait
+from lifmpi.system.progress import explain_wait
 
 # C-contiguous, writable arrays; the digit is the number of axes.
 Floats = Annotated[np.ndarray, numba.float64[::1]]

@@ -6,7 +6,7 @@ A *feature* is a flag, a flag with its value, or a fact about the job, in the wo
 from collections.abc import Collection
 from dataclasses import dataclass
 
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 NESTED = "several structures"
 COMPACT = "a compactly supported family"

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.model.parameters import SMOOTHNESS, TIME_RANGE, Interval
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.system.errors import InputError, unknown_name
 
 
 @dataclass(frozen=True)

@@ -10,19 +10,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.model import rotation
+from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.parameters import RANGE, Values
-from lifmpi.model.space import Space
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
-from lifmpi.runtime.cautions import Caution
+from lifmpi.system.fit_warnings import FitWarning
 
 
 @dataclass(frozen=True)
 class Renamed:
     values: dict[str, float]
-    space: Space  # in which the bounds of an angle have turned with it
+    space: ParameterSpace  # in which the bounds of an angle have turned with it
     sources: list[int]  # where each free parameter stood before
-    warnings: list[Caution]
+    warnings: list[FitWarning]
     turns: list[tuple[list[int], np.ndarray]]  # for an ellipsoid: its parameters' places, and the slopes of new in old
 
     def covariance(self, old: np.ndarray) -> np.ndarray:
@@ -33,7 +33,7 @@ class Renamed:
         return new
 
 
-def conventional(space: Space, given: Values) -> Renamed:
+def conventional(space: ParameterSpace, given: Values) -> Renamed:
     values, origins, bounds, warnings = dict(given), {name: name for name in given}, dict(space.bounds), []
 
     def swap(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
@@ -55,7 +55,7 @@ def conventional(space: Space, given: Values) -> Renamed:
                 f"structure {first.number} has a longer range than structure {second.number}, but they differ in "
                 "anisotropy, and so keep their numbers: swap the words of --anisotropy to have the shortest first"
             )
-            warnings.append(Caution("misordered", message))
+            warnings.append(FitWarning("misordered", message))
     turns = []
     for structure in space.model.structures:
         if not (angle := structure.angle):
@@ -67,7 +67,7 @@ def conventional(space: Space, given: Values) -> Renamed:
                 turns.append(([space.free.index(name) for name in names], slopes))
             elif any(values[long] < values[short] for long, short in itertools.pairwise(structure.ranges)):
                 message = f"{', '.join(structure.ranges)} are not in falling order: free them and the angles"
-                warnings.append(Caution("crossed-ranges", message))
+                warnings.append(FitWarning("crossed-ranges", message))
             continue
         (long, short), before = structure.ranges, values[angle]
         if values[long] < values[short]:
@@ -78,13 +78,13 @@ def conventional(space: Space, given: Values) -> Renamed:
                     f"{short} exceeds {long}: the longer range lies across the angle. Turn the angle by 90 degrees, "
                     "or free it and the ranges"
                 )
-                warnings.append(Caution("crossed-ranges", message))
+                warnings.append(FitWarning("crossed-ranges", message))
         values[angle] = values[angle] % 180 % 180  # twice, since -1e-20 % 180 rounds to 180
         if angle in bounds:
             low, high = (values[angle] + (end - before) for end in bounds[angle])
             bounds[angle] = low, high
     sources = [space.free.index(origins[name]) for name in space.free]
-    return Renamed(values, Space(space.model, space.fixed, bounds), sources, warnings, turns)
+    return Renamed(values, ParameterSpace(space.model, space.fixed, bounds), sources, warnings, turns)
 
 
 def _upright(structure: Structure, values: Values) -> tuple[dict[str, float], np.ndarray]:

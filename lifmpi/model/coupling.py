@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.model.parameters import Interval, Values
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 LEAST_EIGENVALUE = 1e-6  # of a valid `Coupling.mixing`
 _HALVINGS, _PROJECTIONS = 40, 200

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import corners, transformed
+from lifmpi.data.geometry import corners, transformed
 from lifmpi.model.blocks import AXES, FORM, STEPS
 from lifmpi.model.families import tables
 from lifmpi.model.lookup import look_up, stacked
@@ -14,7 +14,7 @@ from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
 from lifmpi.model.time_tables import time_tables
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
 
 TAPER = ("wendland", 0.0, 3)
 # In `Covariance.slopes`, in place of a layer: the derivative that scales the whole field, and that of the noise.
@@ -97,7 +97,7 @@ class Covariance:
         transforms = [structure.frame(values) for structure in structures]
         curves = [structure.curve(values) for structure in structures]
         if taper:
-            transforms, curves = [*transforms, np.eye(self.model.axes) / taper], [*curves, TAPER]
+            transforms, curves = [*transforms, np.eye(self.model.geometry.axes) / taper], [*curves, TAPER]
         forms, plan = np.zeros((len(structures), FORM, FORM)), np.zeros((len(structures), STEPS), np.int32)
         for at, structure in enumerate(structures):
             geometric = [name for name in structure.geometric if name in self.by]
@@ -177,7 +177,7 @@ class Covariance:
 
     def between(self, points: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Return the dense covariance of the field, without noise. The two may be stacks of sets of points."""
-        plain = squared_distances(points, others, np.eye(self.model.axes)) if self.model.taper else 0.0
+        plain = squared_distances(points, others, np.eye(self.model.geometry.axes)) if self.model.taper else 0.0
         result = np.zeros((*points.shape[:-1], others.shape[-2]))
         for structure in self.model.structures:
             variogram = structure.variogram_by(self.values, partial(squared_distances, points, others))

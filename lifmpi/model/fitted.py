@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
 from lifmpi.data.variables import only_variable, stacked
@@ -19,8 +20,8 @@ from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import NONE, Transform
 from lifmpi.model.trend import Trend
-from lifmpi.runtime.cautions import Code
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.fit_warnings import WarningCode
 
 JSON_FORMAT = 1
 _OPTIONAL = (
@@ -113,6 +114,10 @@ class FittedModel(Summary):
         model = model_of(self.family, self.anisotropy, dim, self.lonlat, *further)
         return dataclasses.replace(model, taper=self.settings.get("taper"))
 
+    @property
+    def geometry(self) -> Geometry:
+        return self.observations.geometry
+
     @cached_property
     def covariance(self) -> Covariance:
         """Of the structures that have a variance."""
@@ -189,7 +194,7 @@ class FittedModel(Summary):
             scale=scale,
         )
 
-    def warnings_of(self, *codes: Code) -> list[str]:
+    def warnings_of(self, *codes: WarningCode) -> list[str]:
         return [text for text in self.warnings if self.warning_codes.get(text) in codes]
 
 

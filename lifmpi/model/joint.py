@@ -11,7 +11,7 @@ from lifmpi.model.coupling import Coupling
 from lifmpi.model.parameters import CORRELATION, NOISE_CORRELATION, NUGGET, VARIANCE, Kind, Parameter, Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import GNEITING, METRIC, Structure
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.system.errors import InputError, unknown_name
 
 COREGIONAL, PARSIMONIOUS = CROSSES = ("coregional", "matern")
 MOST_VARIABLES = 8

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from lifmpi.data.points import to_points, transformed
+from lifmpi.data.geometry import to_points, transformed
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.assignment import spans
+from lifmpi.parallel.assignment import spans
 
 _NEAREST = 16  # centres that take part at one place
 _WIDTH = 0.6  # of the weights, squared, in squared distances between centres

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.model import capabilities
 from lifmpi.model.coupling import Coupling
 from lifmpi.model.families import FAMILIES
 from lifmpi.model.lookup import NODES
 from lifmpi.model.parameters import NUGGET, RANGE, VARIANCE, Parameter, Values
 from lifmpi.model.structure import METRIC, SPACE_TIMES, Structure
-from lifmpi.runtime.errors import InputError, unknown_name
+from lifmpi.system.errors import InputError, unknown_name
 
 ANISOTROPIES = ("none", "layered", "axes", "rotated")
 MOST_STRUCTURES = 3
@@ -94,9 +95,8 @@ class Model:
         return max(self.structures, key=lambda structure: ANISOTROPIES.index(structure.anisotropy))
 
     @property
-    def axes(self) -> int:
-        """The number of columns of the points."""
-        return self.dim + self.lonlat + bool(self.space_time)
+    def geometry(self) -> Geometry:
+        return Geometry(self.dim, self.lonlat, bool(self.space_time))
 
     @cached_property
     def parameters(self) -> dict[str, Parameter]:
@@ -183,7 +183,7 @@ class Model:
         if not self.is_nested:
             return transforms[0]
         if not self.space_time and all(structure.anisotropy == "none" for structure in self.structures):
-            return np.eye(self.axes)
+            return np.eye(self.geometry.axes)
         weighted = np.vstack([values[name] * one for name, one in zip(self.variances, transforms, strict=True)])
         return np.linalg.qr(weighted / self.sill(values)).R
 
@@ -220,7 +220,7 @@ class Model:
         features |= {capabilities.NESTED} if structure.number else set()
         if self.space_time:
             features |= {capabilities.TIME, f"--space-time {self.space_time}"}
-            features |= {capabilities.METRIC_IN_FOUR} if self.space_time == METRIC and self.axes > 3 else set()
+            features |= {capabilities.METRIC_IN_FOUR} if self.space_time == METRIC and self.geometry.axes > 3 else set()
         return features | (set() if structure.traits.mixture else {capabilities.COMPACT})
 
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lifmpi.data.geometry import corners, has_no_flat_chart, to_cartesian, unwrapped, western_edge
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, has_no_flat_chart, to_points, unwrapped, western_edge
-from lifmpi.runtime.errors import InputError, unknown_name
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.system.errors import InputError, unknown_name
 
 MEANS = ("constant", "zero", "linear", "per-replicate")
 _SPACE = ("sphere_x", "sphere_y", "sphere_z")
@@ -60,7 +60,7 @@ class Trend:
         """Return the scaled regressors, (n, p), for rows of these variables."""
         columns = [np.ones(len(coords))] * (self.mean != "zero")
         if self.in_space:
-            columns += list(to_points(coords, True).T)
+            columns += list(to_cartesian(coords).T)
         elif self.mean == "linear":
             first = coords[:, 0] if self.western_edge is None else unwrapped(coords[:, 0], self.western_edge)
             columns += [first, *coords.T[1:]]

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import to_points
 from lifmpi.data.samples import row_prints
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.transforms import Transform, normal_nodes
-from lifmpi.prediction.strays import Rows, far_values
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.reductions import exact_mean
-from lifmpi.runtime.routing import Route
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.reductions import exact_mean
+from lifmpi.parallel.routing import Route
+from lifmpi.prediction.extrapolation import Rows, far_values
+from lifmpi.system.errors import InputError
 
 _REACH, _ROWS_AT_ONCE = 6.0, 1024
 
@@ -79,7 +78,7 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
     """Warn of values that were not held out, or that cannot be of the fitted variable. `truth` is (m, replicates)."""
     values, first = observations.values[:, 0], truth[:, 0]
     warnings = far_values("the --score column", values, first, rows)
-    sites, targets = (to_points(places, observations.lonlat) for places in (observations.coords, coords))
+    sites, targets = (observations.geometry.points(places) for places in (observations.coords, coords))
     scored = np.isfinite(first) & np.isfinite(targets).all(axis=1)
     on_sites = scored & _are_among(rows.peers, [*targets.T], [*sites.T])
     if not rows.count(on_sites):

@@ -8,20 +8,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.data.points import to_points
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.specification import practical_range
 from lifmpi.model.transforms import Transform
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.areas import Cells, Points
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.targets import Targets
-from lifmpi.runtime import progress
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.team import Team
 from lifmpi.sites.neighbours import nearest, nearest_of_each
 from lifmpi.sites.numbering import renumber
+from lifmpi.system import progress
 
 _AT_A_POINT, _MOST_SITES = (12, 5, 2, 1), 1200  # the most nearest sites that keep an area's within bounds
 _PADDING = 8  # areas are solved together if their numbers of sites round up alike
@@ -56,8 +55,8 @@ def block_kriging(
     usable, fineness, size = targets.usable, 0.0, 1
     if isinstance(cells := targets.areas, Cells):
         some = usable[np.isfinite(cells.sides[usable]).all(axis=(1, 2))]
-        ends = [to_points(targets.coords[some] + step, fit.lonlat) for step in (0, cells.sides[some].sum(axis=1))]
-        side = team.peers.most(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
+        ends = [fit.geometry.points(targets.coords[some] + step) for step in (0, cells.sides[some].sum(axis=1))]
+        side = team.peers.max(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
         reach = min(
             practical_range([one], fit.estimates)
             for one in fit.covariance.model.of_variable(label)
@@ -75,26 +74,26 @@ def block_kriging(
         spans(len(usable), size),
     )
     turns, total = (
-        int(team.peers.most(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count)))),
+        int(team.peers.max(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count)))),
         team.peers.count(len(usable)),
     )
     for turn in range(turns):
         progress.step(f"averaging over {total:,} areas", turn / turns)
-        team.on_own(_average, [usable[run.start : run.stop] for run in chunks[turn::turns]], job)
+        team.map_local(_average, [usable[run.start : run.stop] for run in chunks[turn::turns]], job)
     return results
 
 
-def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
+def _average(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
     targets, known = job.targets, job.known
     assert targets.areas
     areas = targets.areas.points(targets.coords, targets.covariates, rows, job.fineness)
-    points = to_points(np.concatenate(areas.coords), job.fit.lonlat).reshape(*areas.coords.shape[:2], -1)
+    points = job.fit.geometry.points(np.concatenate(areas.coords)).reshape(*areas.coords.shape[:2], -1)
     if whole := known.whole:
         tagged = known.as_targets(points, job.label)
         white = whole.whitened(np.concatenate(tagged)).T.reshape(*points.shape[:2], -1).copy()
         job.results[:, rows] = _averages(job, areas, points, white @ whole.data, white @ white.transpose(0, 2, 1))
         return
-    index, sites, _ = renumber((yield from _sites_near(job, to_points(targets.coords[rows], job.fit.lonlat), points)))
+    index, sites, _ = renumber((yield from _sites_near(job, job.fit.geometry.points(targets.coords[rows]), points)))
     places, data, noise = yield from known.take(sites)
     yield None
     widths = -(-(index >= 0).sum(axis=1) // _PADDING) * _PADDING
@@ -109,7 +108,7 @@ def _average(rows: np.ndarray, job: _Job) -> Errand[None]:
             job.results[:, rows[own]] = _averages(job, part, points[own], *kriged)
 
 
-def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> Errand[np.ndarray]:
+def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> RemoteTask[np.ndarray]:
     """Return each area's distinct sites, followed by -1: those of its centre, and the nearest to each point."""
     known, tree, count, neighbours = job.known, job.known.tree, len(points), job.neighbours
     groups = yield from kriging_neighbours(

@@ -6,7 +6,7 @@ size of the cells, but not on which others are mapped.
 
 import numpy as np
 
-from lifmpi.data.points import corners
+from lifmpi.data.geometry import corners
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, kernel
 from lifmpi.linalg.lanes import LANES, scatter, spread
 from lifmpi.linalg.scratch import aligned
@@ -14,10 +14,10 @@ from lifmpi.linalg.triangles import dot, forward_solve, row_start
 from lifmpi.model.blocks import AXES, Terms, fill, place
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.remote import RemoteTask
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.peers import Peers
 from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, left_over, scale_noise
 from lifmpi.sites.numbering import renumber
 
@@ -58,7 +58,7 @@ def _boxes(coords: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 def kriged_in_boxes(
     known: Conditioning, points: np.ndarray, centres: np.ndarray, neighbours: int
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return what simple kriging gives, with a variance of NaN where a box is too wide for the sites around it."""
     tree, count = known.tree, min(round(_WIDER * neighbours), known.tree.present)
     members = _members(centres)

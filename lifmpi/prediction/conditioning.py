@@ -10,10 +10,10 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.exact import MOST_SITES, AllSites
 from lifmpi.prediction.pooling import pooled
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.numbering import renumber
@@ -54,7 +54,7 @@ class Conditioning:
         if fit.n > MOST_SITES or fit.regions or fit.model.taper:
             return None
         known = cls.of(team, fit, "exact")
-        whole = AllSites.of(known.covariance, *known.unpacked(np.concatenate(team.peers.all_gather(known.tree.table))))
+        whole = AllSites.of(known.covariance, *known.unpacked(np.concatenate(team.peers.allgather(known.tree.table))))
         return replace(known, whole=whole) if whole else None
 
     def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:
@@ -65,11 +65,11 @@ class Conditioning:
         dim = self.tree.columns
         return rows[:, :dim].copy(), rows[:, dim:-1].copy(), rows[:, -1].copy()
 
-    def take(self, sites: np.ndarray) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        return self.unpacked(*(yield from self.tree.rows_at(sites, self.tree.table)))
+    def take(self, sites: np.ndarray) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        return self.unpacked(*(yield from self.tree.take(sites, "table")))
 
 
-def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
+def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return the data less their prediction from earlier sites, over its standard deviation; and the local factors."""
     index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
     points, data, noise = yield from known.take(touched)

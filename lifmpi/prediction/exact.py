@@ -11,7 +11,7 @@ from lifmpi.linalg.kernel import Floats2, Floats3, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, load, spread, store
 from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.assignment import spans
+from lifmpi.parallel.assignment import spans
 
 MOST_SITES = 1000  # a target costs their number squared
 _LEAST_PIVOT = 1e-7  # of the sill. Below it the errors of the covariance's look-up table would show

@@ -5,18 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from lifmpi.data.geometry import corners, to_points, unwrapped, western_edge
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, to_points, unwrapped, western_edge
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.memory import require_share
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.routing import even_edges, own_run
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import ALONE, Peers, require_share
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import even_edges, own_run
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
+from lifmpi.system.errors import InputError
 
 _ROUNDING = 1e-9  # of a cell
 _CHUNK = 1 << 14
@@ -149,14 +148,14 @@ def distances_to_data(team: Team, observations: Observations, coords: np.ndarray
     """Collective: return the distance to the nearest site in the first two coordinates, for the `wanted` targets."""
     observations = observations.without_time()
     coords = coords[:, : observations.coords.shape[1]]
-    sites, rows = to_points(observations.coords[:, :2], observations.lonlat).copy(), np.flatnonzero(wanted)
+    sites, rows = observations.geometry.points(observations.coords[:, :2]).copy(), np.flatnonzero(wanted)
     tree, distances = sort_rows(team, sites, np.eye(sites.shape[1]), 0), np.full(len(coords), np.nan)
     chunks = [rows[run.start : run.stop] for run in spans(len(rows), _CHUNK)]
-    team.on_own(_measure, chunks, tree, coords, observations.lonlat, distances)
+    team.map_local(_measure, chunks, tree, coords, observations.lonlat, distances)
     return distances
 
 
-def _measure(rows: np.ndarray, tree: Tree, coords: np.ndarray, lonlat: bool, distances: np.ndarray) -> Errand[None]:
+def _measure(rows: np.ndarray, tree: Tree, coords: np.ndarray, lonlat: bool, distances: np.ndarray) -> RemoteTask[None]:
     points = to_points(coords[rows, :2], lonlat)
-    (sites,) = yield from tree.rows_at((yield from nearest(tree, tree.place(points), 1))[:, 0], tree.table)
+    (sites,) = yield from tree.take((yield from nearest(tree, tree.place(points), 1))[:, 0], "table")
     distances[rows] = np.linalg.norm(sites - points, axis=1)

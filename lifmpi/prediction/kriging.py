@@ -9,12 +9,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.data.points import to_points
-from lifmpi.methods.settings import MAX_NEIGHBOURS
+from lifmpi.estimators.settings import MAX_NEIGHBOURS
 from lifmpi.model.capabilities import TRANSFORMED_AVERAGE, refuse_conflicts
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import Peers, require_share
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import Route, even_edges, gather_rows, owners, scatter_rows
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.block_kriging import block_kriging
 from lifmpi.prediction.boxes import box_centres, box_order, kriged_in_boxes, suits_boxes
 from lifmpi.prediction.conditioning import IN_TIME, Conditioning, Pooling
@@ -22,19 +26,13 @@ from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Prediction, Questions, answered, side_by_side
 from lifmpi.prediction.samples import conditional_errors, own_seed
 from lifmpi.prediction.targets import Targets
-from lifmpi.runtime import progress
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import check_count
-from lifmpi.runtime.memory import require_share
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import Route, dealt, even_edges, gathered, owners
-from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.mixing import breadth
 from lifmpi.sites.neighbours import nearest_regions
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
+from lifmpi.system import progress
+from lifmpi.system.errors import check_count
 
 _CHUNK, _CHUNK_OF_BOXES = 4096, 16_384
 _FEW_NEGATIVE = 0.001  # of the predictions
@@ -158,7 +156,7 @@ def _krige(
     drawn = np.full((*mean.shape, samples), np.nan)
     if samples and total:
         progress.step(f"drawing {samples:,} samples", 0.9)
-        points = np.stack([known.as_targets(to_points(coords[usable], fit.lonlat), label) for label in labels], axis=1)
+        points = np.stack([known.as_targets(fit.geometry.points(coords[usable]), label) for label in labels], axis=1)
         stacked = (
             points.reshape(-1, points.shape[2]),
             variance[usable].ravel(),
@@ -171,10 +169,10 @@ def _krige(
     return mean, variance, drawn
 
 
-def _turns(targets: Targets, usable: np.ndarray, total: int, threads: int, at_once: bool) -> Iterator[np.ndarray]:
+def _turns(targets: Targets, usable: np.ndarray, total: int, threads: int, run_locally: bool) -> Iterator[np.ndarray]:
     """Yield positions in `usable`, equally often on all ranks, which have `total` targets and `threads` between them.
 
-    Each turn takes chunks from everywhere, so that all ranks have work. A tapered system is solved `at_once`.
+    Each turn takes chunks from everywhere, so that all ranks have work. A tapered system is solved `run_locally`.
     """
     steps = targets.steps
     if steps is None:
@@ -182,7 +180,7 @@ def _turns(targets: Targets, usable: np.ndarray, total: int, threads: int, at_on
     else:  # boxes need several whole rows of a grid
         turns = -(-total // (2 * _TARGETS_A_THREAD * threads))
         length = -(-len(usable) // max(turns, 1)) or 1
-    chunks, turns = spans(len(usable), length), min(turns, 1) if at_once else turns
+    chunks, turns = spans(len(usable), length), min(turns, 1) if run_locally else turns
     for turn in range(turns):
         progress.step(f"kriging {total:,} sites", turn / turns)
         own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
@@ -219,8 +217,8 @@ def kriged_at(
 
     Given the `steps` of a grid, they are its cells in the order of their boxes.
     """
-    points = known.as_targets(to_points(coords, fit.lonlat), label)
-    centres = None if steps is None else to_points(box_centres(coords, steps), fit.lonlat)
+    points = known.as_targets(fit.geometry.points(coords), label)
+    centres = None if steps is None else fit.geometry.points(box_centres(coords, steps))
     kriged, spread = _simple_kriging(team, fit, known, points, centres, neighbours)
     design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
@@ -249,11 +247,11 @@ def _simple_kriging(
     results = known, neighbours, kriged, variance
     if centres is not None:
         chunks = [order[run.start : run.stop] for run in spans(len(order), _CHUNK_OF_BOXES)]
-        team.on_own(_krige_boxes, chunks, points, route.send(np.ascontiguousarray(centres)), *results)
+        team.map_local(_krige_boxes, chunks, points, route.send(np.ascontiguousarray(centres)), *results)
         order = order[np.isnan(variance[order])]
     # A few targets still go round all threads.
     length = int(np.clip(len(order) // (2 * team.threads.count), _CHUNK // 4, _CHUNK))
-    team.on_own(_krige_chunk, [order[run.start : run.stop] for run in spans(len(order), length)], points, *results)
+    team.map_local(_krige_chunk, [order[run.start : run.stop] for run in spans(len(order), length)], points, *results)
     return route.back(kriged), route.back(variance)
 
 
@@ -267,7 +265,7 @@ def _near_their_sites(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Rou
     leaves = nearest_regions(tree, tree.place(points))
     counts = np.bincount(leaves, minlength=peers.size * BOXES_A_RANK)
     leaves, totals = leaves.astype(np.min_scalar_type(len(counts))), peers.sum(counts)
-    starts, places = np.cumsum(totals) - totals + peers.before(counts), np.empty(len(points), np.int64)
+    starts, places = np.cumsum(totals) - totals + peers.exscan(counts), np.empty(len(points), np.int64)
     places[np.argsort(leaves, kind="stable")] = np.arange(len(points)) + (starts - np.cumsum(counts) + counts).repeat(
         counts
     )
@@ -282,7 +280,7 @@ def _krige_boxes(
     neighbours: int,
     kriged: np.ndarray,
     variance: np.ndarray,
-) -> Errand[None]:
+) -> RemoteTask[None]:
     own = points.take(chunk, axis=0), centres.take(chunk, axis=0)
     kriged[chunk], variance[chunk] = yield from kriged_in_boxes(known, *own, neighbours)
 
@@ -294,7 +292,7 @@ def _krige_chunk(
     neighbours: int,
     kriged: np.ndarray,
     variance: np.ndarray,
-) -> Errand[None]:
+) -> RemoteTask[None]:
     """Fill in the rows `chunk` of the last two."""
     systems = []
     for among, found in (yield from kriging_neighbours(known.tree, points[chunk], neighbours, known.covariance.model)):
@@ -313,10 +311,10 @@ def _krige_chunk(
 
 def _tapered_kriging(team: Team, known: Conditioning, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Like its fit, this has all sites on every node, and the master leads it."""
-    from lifmpi.methods.krylov.kriging import tapered_kriging
+    from lifmpi.estimators.krylov.kriging import tapered_kriging
 
     peers, edges = team.peers, team.peers.edges(len(points))
-    (sites, data, noise), targets = known.unpacked(gathered(peers, known.tree.table)), gathered(peers, points)
+    (sites, data, noise), targets = known.unpacked(gather_rows(peers, known.tree.table)), gather_rows(peers, points)
     results = team.lead(lambda: tapered_kriging(team, known.covariance, sites, noise, data, targets), False)
-    kriged, variance = (dealt(peers, part, edges) for part in results or (None, None))
+    kriged, variance = (scatter_rows(peers, part, edges) for part in results or (None, None))
     return kriged, variance

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.data.variables import TAGS, labels_of
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errands import Errand
+from lifmpi.parallel.remote import RemoteTask
 from lifmpi.sites.neighbours import nearest, nearest_of_each
 from lifmpi.sites.tree import Tree
 
@@ -28,7 +28,7 @@ _TURN = 0.1  # radians, so that no wall runs along the lines of a grid
 
 def kriging_neighbours(
     tree: Tree, points: np.ndarray, count: int, model: Model
-) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+) -> RemoteTask[list[tuple[np.ndarray, np.ndarray]]]:
     """Return pairs of some targets' positions and their neighbours. With several variables, all are of one."""
     places = tree.place(points)
     if not tree.by_variable:
@@ -41,7 +41,7 @@ def kriging_neighbours(
 
 def _around(
     tree: Tree, points: np.ndarray, places: np.ndarray, index: np.ndarray, model: Model
-) -> Errand[list[tuple[np.ndarray, np.ndarray]]]:
+) -> RemoteTask[list[tuple[np.ndarray, np.ndarray]]]:
     """Add to the nearest sites those that a gap or a long structure calls for."""
     present = index
     if model.space_time:  # stretches that agree leave the last columns empty, and the furthest site stands in
@@ -67,9 +67,9 @@ def _around(
     return found
 
 
-def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np.ndarray]:
-    def seen(rows: np.ndarray | slice, columns: list[int] | slice) -> Errand[tuple[np.ndarray, np.ndarray]]:
-        (offsets,) = yield from tree.rows_at(index[rows][:, columns], tree.points)
+def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> RemoteTask[np.ndarray]:
+    def seen(rows: np.ndarray | slice, columns: list[int] | slice) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+        (offsets,) = yield from tree.take(index[rows][:, columns], "points")
         offsets -= places[rows, None]
         return offsets, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets))
 
@@ -81,9 +81,9 @@ def _are_in_gaps(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np
     return in_gap
 
 
-def _are_beyond(tree: Tree, places: np.ndarray, index: np.ndarray) -> Errand[np.ndarray]:
+def _are_beyond(tree: Tree, places: np.ndarray, index: np.ndarray) -> RemoteTask[np.ndarray]:
     """A target whose neighbours are all on one side in time, as a forecast's are, also looks far back and around."""
-    (near,) = yield from tree.rows_at(index, tree.points)
+    (near,) = yield from tree.take(index, "points")
     lags = near[:, :, -1] - places[:, -1:]
     return (lags < 0).all(axis=1) | (lags > 0).all(axis=1)
 

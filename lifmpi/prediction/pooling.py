@@ -8,14 +8,14 @@ collective.
 
 import numpy as np
 
-from lifmpi.data.points import corners
+from lifmpi.data.geometry import corners
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.assignment import runs_of
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.reductions import fingerprints
-from lifmpi.runtime.routing import Route
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.assignment import runs_of
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.reductions import fingerprints
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import Route
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import all_neighbours, earlier_copies
 from lifmpi.sites.tree import Tree
@@ -36,7 +36,7 @@ def pooled(team: Team, tree: Tree, covariance: Covariance, exactly: bool) -> tup
     `exactly` pools only what is at the same site.
     """
     peers, stride = team.peers, -(-tree.count // (8 * _SAMPLE))
-    has_repeats = peers.any((team.on_own(_copies, [tree.own_sample(stride)], tree)[0] >= 0).any())
+    has_repeats = peers.any((team.map_local(_copies, [tree.own_sample(stride)], tree)[0] >= 0).any())
     stride *= -(-len(range(0, tree.count, stride)) // _SAMPLE)
     is_noisy = not exactly and _are_too_few(team, tree, covariance, stride)
     if not (has_repeats or is_noisy):
@@ -51,33 +51,33 @@ def pooled(team: Team, tree: Tree, covariance: Covariance, exactly: bool) -> tup
     return _in_cells(peers, rows, places, sites, tree, covariance) if is_noisy else (rows, sites)
 
 
-def _copies(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
+def _copies(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
     return (yield from earlier_copies(tree, sites))
 
 
 def _are_too_few(team: Team, tree: Tree, covariance: Covariance, stride: int) -> bool:
     if tree.count <= 4 * _NEIGHBOURS:
         return False
-    signals = team.peers.all_gather(*team.on_own(_signals, [tree.own_sample(stride)], tree, covariance))
+    signals = team.peers.allgather(*team.map_local(_signals, [tree.own_sample(stride)], tree, covariance))
     signal = np.quantile(np.concatenate(signals), _FEW)
     if not _DROWNED < signal < _CLEAR:
         return bool(signal <= _DROWNED)
-    variances = team.peers.all_gather(*team.on_own(_variances, [tree.own_sample(4 * stride)], tree, covariance))
+    variances = team.peers.allgather(*team.map_local(_variances, [tree.own_sample(4 * stride)], tree, covariance))
     few, many = np.concatenate(variances, axis=1).sum(axis=1)
     return bool(few > _GAIN * many)
 
 
-def _signals(sites: np.ndarray, tree: Tree, covariance: Covariance) -> Errand[np.ndarray]:
+def _signals(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
     index = yield from all_neighbours(tree, sites, _NEIGHBOURS)
-    places, rows = yield from tree.rows_at(index, tree.points, tree.table)
+    places, rows = yield from tree.take(index, "points", "table")
     reach = np.linalg.norm(places[:, -1] - places[:, 0], axis=1)
     return _variogram(covariance, tree, reach) * _precisions(rows[:, :, -1], covariance).sum(axis=1)
 
 
-def _variances(sites: np.ndarray, tree: Tree, covariance: Covariance) -> Errand[np.ndarray]:
+def _variances(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
     """Return those of kriging from the usual neighbours, and from four times as many."""
     index = yield from all_neighbours(tree, sites, 4 * _NEIGHBOURS)
-    (rows,) = yield from tree.rows_at(index.ravel(), tree.table)
+    (rows,) = yield from tree.take(index.ravel(), "table")
     own = np.arange(index.size, dtype=np.int32).reshape(index.shape)
     points, noise = rows[:, : len(tree.metric)].copy(), rows[:, -1].copy()
     noise[own[:, 0]] = 0.0

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from lifmpi.model.transforms import Transform
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.cautions import with_warnings
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.threads import Threads
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.threads import Threads
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import with_warnings
 
 _VALUES_AT_ONCE = 1024
 

@@ -5,10 +5,10 @@ import hashlib
 import numpy as np
 
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.routing import fetch_rows, place_rows
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import fetched, placed
-from lifmpi.runtime.team import Team
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.stretching import with_stretches
@@ -59,11 +59,11 @@ def conditional_errors(
     local = known.local.at(places) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
     count = min(tree.count - 1, max(neighbours, 300)) if neighbours >= given else neighbours
-    (variances,) = fetched(peers, edges, tree.order[targets] - given, variances)
+    (variances,) = fetch_rows(peers, edges, tree.order[targets] - given, variances)
     fields = stable_fields(
         team, tree, places, covariance, noise, replicates * samples, count, generator, variances, local
     )
-    errors = placed(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
+    errors = place_rows(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
     units = np.sqrt(np.diag(coefficient_covariance)) if tree.by_variable else np.ones(len(coefficient_covariance))
     variances, axes = np.linalg.eigh(coefficient_covariance / np.maximum(np.outer(units, units), 1e-300))
     shifts = units[:, None] * axes * np.sqrt(np.maximum(variances, 0)) @ generator.standard_normal((len(axes), samples))

@@ -10,20 +10,20 @@ from lifmpi.data.arrays import named_columns
 from lifmpi.data.checks import check_site_values
 from lifmpi.data.classes import MOST_LEVELS, Words, as_number, encoded, indicators, label_number, label_of
 from lifmpi.data.column_names import axis_role, find, listing, matches
-from lifmpi.data.geometry import is_geometry, located
+from lifmpi.data.geometry import is_finite
 from lifmpi.data.matrices import alike, check_same_index, site_matrices
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import is_finite
+from lifmpi.data.point_geometries import is_geometry, located
 from lifmpi.data.reference import Reference, reprojected, system_name
 from lifmpi.data.samples import Sample, sample_of
 from lifmpi.data.times import DATES, converted
 from lifmpi.data.zones import MIXED, in_utc, is_local
+from lifmpi.parallel.peers import Peers
 from lifmpi.prediction.areas import Cells, Shapes
-from lifmpi.prediction.strays import Rows, far_sites, far_values
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.prediction.extrapolation import Rows, far_sites, far_values
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 UNSEEN = ("refuse", "empty")  # what becomes of a target with a level that the fit never saw
 _EASTWARD, _NORTHWARD = ("x", "lon", "easting"), ("y", "lat", "northing")
@@ -72,7 +72,7 @@ def given_targets(
 ) -> Given:
     """Collective: return this rank's, if it `has_any`. Of the `wanted` covariates, the second kind may be left out."""
     own, shape, dim, words = None, None, observations.coords.shape[1], Words()
-    with peers.agreeing():
+    with peers.failing_together():
         if has_any:
             coords, covariates, shape = flattened(coords, covariates, dim)
             coords, source = _from_python(coords, observations, Reference.of(observations))
@@ -149,7 +149,7 @@ def _known_levels(
     known, peers = [label_number(level) for level in levels], source.rows.peers
     is_new = np.isfinite(column) & ~np.isin(column, known)
     labels = {number: label_of(number, source.words) for number in np.unique(column[is_new]).tolist()}
-    for number, label in sorted({pair for own in peers.all_gather([*labels.items()][:MOST_LEVELS]) for pair in own}):
+    for number, label in sorted({pair for own in peers.allgather([*labels.items()][:MOST_LEVELS]) for pair in own}):
         alike = [level for level in levels if as_number(level) == as_number(label)]
         if len(alike) == 1:
             is_new, column = is_new & (column != number), np.where(column == number, label_number(alike[0]), column)

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
+from lifmpi.data.time_column import time_column
 from lifmpi.data.times import at_each_time
-from lifmpi.data.timing import time_column
+from lifmpi.parallel.peers import Peers
 from lifmpi.prediction.targets import Given
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.system.errors import InputError
 
 
 def given_in_time(observations: Observations, given: Given, time: Any, times: np.ndarray | None, peers: Peers) -> Given:
     """Collective: add each target's own `time`, or else take each at all the `times`, which are in the fit's unit."""
     count, shape, covariates, unit, zone = len(given.coords), given.shape, given.covariates, "", ""
-    with peers.agreeing():
+    with peers.failing_together():
         if not observations.has_time or (time is not None and times is not None):
             raise InputError("give time or times, not both, and only for a fit that was made with a time")
         if times is None:

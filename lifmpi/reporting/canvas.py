@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lifmpi.io.replacing import replacing
 from lifmpi.io.table import PathLike
-from lifmpi.runtime.extras import require
+from lifmpi.io.writers.atomic import replacing
+from lifmpi.system.extras import require
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

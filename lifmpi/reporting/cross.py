@@ -6,15 +6,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.data.points import to_points
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint_covariance import JointCovariance
 from lifmpi.model.trend import combination
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.canvas import BLUE, GREY, RED, label, new_figure
 from lifmpi.reporting.figures import direction, shown_reach
 from lifmpi.reporting.variogram import Variogram, empirical_variograms
-from lifmpi.runtime.team import Team
 from lifmpi.sites.sorting import sort_rows
 
 if TYPE_CHECKING:
@@ -39,7 +38,7 @@ def cross_variograms(team: Team, fit: FittedModel, seed: int) -> dict[tuple[int,
     )
     designs = (fit.trend.design(observations.coords, observations.covariates, at) for at in range(count))
     residuals = observations.values - np.column_stack([combination(one, fit.scaled_coefficients) for one in designs])
-    points, found, first = to_points(observations.coords, fit.lonlat), {}, fit.alone(0, team.peers)
+    points, found, first = observations.points(), {}, fit.alone(0, team.peers)
     metric = fit.covariance.metric(observations.coords, team.peers)
     for pair in itertools.combinations(range(count), 2):
         present = ~np.isnan(own := residuals[:, pair])

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.data.points import corners, unwrapped, western_edge
+from lifmpi.data.geometry import corners, unwrapped, western_edge
 from lifmpi.data.times import in_words
 from lifmpi.reporting.canvas import BLUE, label, plain_log_ticks
 

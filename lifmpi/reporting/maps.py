@@ -6,17 +6,17 @@ import numpy as np
 
 from lifmpi.data.reference import Reference
 from lifmpi.inference.uncertainty import Z95
-from lifmpi.io.lattice import Lattice, cell_size
 from lifmpi.io.polygons import Polygons
 from lifmpi.io.table import PathLike
+from lifmpi.io.writers.lattice import Lattice, cell_size
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.routing import fetch_rows
 from lifmpi.prediction.results import Prediction, of_variable
 from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
 from lifmpi.reporting.frame import Colours, Frame, draw_dots, level_words, middle_slice
 from lifmpi.reporting.sampling import drawn_rows, with_few_sites
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.routing import fetched
+from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -52,7 +52,7 @@ def plot_prediction(
     else:
         rows = drawn_rows(int(edges[-1]), peers)
         polygons = polygons if len(rows) == edges[-1] else None
-    coords, mean, sd = fetched(peers, edges, rows, coords, prediction.mean, prediction.sd)
+    coords, mean, sd = fetch_rows(peers, edges, rows, coords, prediction.mean, prediction.sd)
     each = with_few_sites(fit, peers, marks_sites)
 
     def draw() -> None:

@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import corners
+from lifmpi.data.geometry import corners
 from lifmpi.data.rows import rows_at
 from lifmpi.io.table import PathLike
-from lifmpi.io.writing import suffix_of
+from lifmpi.io.writers.outputs import suffix_of
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import require_share
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting import figures
 from lifmpi.reporting.canvas import RED, drawing, label, new_figure, pixels, png, write_bytes
@@ -23,9 +25,7 @@ from lifmpi.reporting.space_time import space_time_figure, space_time_sums
 from lifmpi.reporting.text import headline, shown_estimates
 from lifmpi.reporting.validation import validation_sections
 from lifmpi.reporting.variogram import Variogram, empirical_variograms
-from lifmpi.runtime import progress
-from lifmpi.runtime.memory import require_share
-from lifmpi.runtime.team import Team
+from lifmpi.system import progress
 from lifmpi.validation.result import Validation
 
 SUFFIXES = (".html", ".htm", ".png")

@@ -10,12 +10,12 @@ import numpy as np
 
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import gather_rows
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning, standardised
 from lifmpi.reporting.sampling import stratified
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.routing import gathered
-from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits
 
 _MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
@@ -53,14 +53,14 @@ def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, se
     own = known.tree.own
     sites = sites[(sites >= own.start) & (sites < own.stop)]
     chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)] or [sites]
-    parts = team.on_own(_standardise, chunks, known, neighbours, fit.replicates)
-    values, local = (gathered(team.peers, np.concatenate(part)) for part in zip(*parts, strict=True))
-    rows = gathered(team.peers, known.tree.order[sites - own.start])
+    parts = team.map_local(_standardise, chunks, known, neighbours, fit.replicates)
+    values, local = (gather_rows(team.peers, np.concatenate(part)) for part in zip(*parts, strict=True))
+    rows = gather_rows(team.peers, known.tree.order[sites - own.start])
     return Residuals(rows, values, local if known.local else None, neighbours)
 
 
 def _standardise(
     sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     columns, local = yield from standardised(sites, known, neighbours)
     return columns[:, :replicates].copy(), local

@@ -6,7 +6,7 @@ import numpy as np
 
 from lifmpi.data.rows import rows_at
 from lifmpi.model.fitted import FittedModel
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
 from lifmpi.sites.draws import seed_bits, uniforms
 
 MOST_DRAWN = 1 << 20  # rows that a picture shows, which are several for each of its pixels

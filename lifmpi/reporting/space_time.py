@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.data.points import corners, to_points
+from lifmpi.data.geometry import corners
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.canvas import BLUE, RED, label, new_figure, plain_log_ticks
 from lifmpi.reporting.variogram import bins_of, measured_pairs, merged, summed_over_levels
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.team import Team
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -27,14 +27,14 @@ _COLOURS = ("black", BLUE, "#2e7d4f", "#d08a1e", RED)
 
 def space_time_sums(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> np.ndarray:
     """Collective: return (distances, lags, 5): the pairs, and the sums of distance, lag, empirical and fitted value."""
-    low, high = corners(to_points(fit.observations.coords, fit.lonlat), team.peers)
+    low, high = corners(fit.observations.points(), team.peers)
     extents = float(np.linalg.norm((high - low)[:-1])) or 1.0, float(high[-1] - low[-1]) or 1.0
     return summed_over_levels(team, fit, _level_sums, known, seed, extents)
 
 
 def _level_sums(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, extents: tuple[float, float]
-) -> Errand[np.ndarray]:
+) -> RemoteTask[np.ndarray]:
     covariance = known.covariance
     lags, empirical = yield from measured_pairs(level, known, replicates, most, seed)
     fitted = covariance.nugget + covariance.sill - covariance.between(lags, 0 * lags[:1]).ravel()

@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.model.fitted import Summary
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
 from lifmpi.model.transforms import NONE, Transform
-from lifmpi.runtime.tables import aligned
+from lifmpi.system.tables import aligned
 
 _CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
 _UNLISTED = ("safeguarded", "finished_by", "screening_neighbours")  # the heading has words for the first two

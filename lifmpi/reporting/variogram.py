@@ -10,14 +10,14 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import transformed
+from lifmpi.data.geometry import transformed
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.sampling import stratified
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits
 
 _PAIRS_A_LEVEL, _DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21
@@ -56,7 +56,7 @@ def empirical_variograms(
 
 
 def summed_over_levels(
-    team: Team, fit: FittedModel, sums_of: Callable[..., Errand[np.ndarray]], known: Conditioning, *given: Any
+    team: Team, fit: FittedModel, sums_of: Callable[..., RemoteTask[np.ndarray]], known: Conditioning, *given: Any
 ) -> np.ndarray:
     """Collective: add up `sums_of(level, known, replicates, the most pairs, *given)` over the levels of the tree."""
     most = int(np.clip(_DIFFERENCES_A_LEVEL // fit.replicates, 1024, _PAIRS_A_LEVEL))
@@ -64,8 +64,8 @@ def summed_over_levels(
     by_level: dict[int, np.ndarray] = {}
     for turn in spans(len(levels), team.size):  # one level at a time for each rank, as its pairs are many
         own = turn[team.rank : team.rank + 1]
-        by_level |= dict(zip(own, team.on_own(sums_of, own, known, fit.replicates, most, *given), strict=True))
-    by_level = {level: one for own in team.peers.all_gather(by_level) for level, one in own.items()}
+        by_level |= dict(zip(own, team.map_local(sums_of, own, known, fit.replicates, most, *given), strict=True))
+    by_level = {level: one for own in team.peers.allgather(by_level) for level, one in own.items()}
     return np.sum([by_level[level] for level in levels], axis=0)
 
 
@@ -93,7 +93,7 @@ def level_pairs(count: int, level: int, most: int, seed: int) -> tuple[np.ndarra
 
 def measured_pairs(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None = None
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return the lags of a level's pairs, and their semivariances."""
     first, second, figures = yield from ends_of_pairs(level, known, replicates, most, seed, measure)
     return first - second, figures
@@ -101,7 +101,7 @@ def measured_pairs(
 
 def ends_of_pairs(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None = None
-) -> Errand[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     pairs = np.concatenate(level_pairs(known.tree.count, level, most, seed))
     points, data, noise = (np.split(part, 2) for part in (yield from known.take(pairs)))
     if measure:
@@ -124,7 +124,7 @@ def bins_of(squared: np.ndarray, lowest: int = -_OCTAVES, count: int = _BINS) ->
 
 def _level_sums(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, measure: Measure | None
-) -> Errand[np.ndarray]:
+) -> RemoteTask[np.ndarray]:
     """Return (ranges, bins, 3): the number of pairs, and the sums of their distances in ranges and semivariances."""
     structure, values = known.covariance.model.most_anisotropic, known.covariance.values
     lags, figures = yield from measured_pairs(level, known, replicates, most, seed, measure)
@@ -147,11 +147,11 @@ def merged(sums: np.ndarray) -> np.ndarray:
     """Join neighbouring bins until each has enough pairs. Repeated sites stay apart, as they show the nugget."""
     fewest = np.clip(sums[:, 0].sum() / 100, *_FEWEST_PAIRS)
     furthest = np.flatnonzero(sums[:, 0]).max(initial=0)
-    kept, gathered = [sums[0]] * bool(sums[0, 0]), 0 * sums[0]
+    kept, gather_rows = [sums[0]] * bool(sums[0, 0]), 0 * sums[0]
     for at in range(1, furthest + 1):
         if at > furthest - _BINS_AN_OCTAVE and len(kept) >= 3:
             break
-        gathered = gathered + sums[at]
-        if gathered[0] >= fewest or (at == furthest and not kept):
-            kept, gathered = [*kept, gathered], 0 * gathered
+        gather_rows = gather_rows + sums[at]
+        if gather_rows[0] >= fewest or (at == furthest and not kept):
+            kept, gather_rows = [*kept, gather_rows], 0 * gather_rows
     return np.array(kept).reshape(-1, sums.shape[1])

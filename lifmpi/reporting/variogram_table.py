@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import corners, to_points
+from lifmpi.data.geometry import corners
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.specification import practical_range
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.reporting.variogram import at_one_time, ends_of_pairs, pairs_of_level, summed_over_levels
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError, check_count
-from lifmpi.runtime.team import Team
+from lifmpi.system.errors import InputError, check_count
 
 USUAL_BINS = 15
 _MOST_BINS, _MOST_DIRECTIONS = 1000, 36
@@ -74,7 +74,7 @@ def _edges(bins: Any, fit: FittedModel, team: Team) -> np.ndarray:
             raise InputError(f"bins needs a number, or rising edges from 0 or more, not {bins!r:.60}")
         return edges
     check_count("bins", bins, 1, _MOST_BINS)
-    low, high = corners(to_points(fit.observations.without_time().coords, fit.lonlat), team.peers)
+    low, high = corners(fit.geometry.points(fit.observations.without_time().coords), team.peers)
     across, covariance = float(np.linalg.norm(high - low)), fit.covariance
     reach = 2.5 * practical_range(covariance.model.structures, covariance.values)
     return np.linspace(0, min(across / 2, max(reach, 10 * across / fit.n ** (1 / fit.model.dim))), int(bins) + 1)
@@ -82,7 +82,7 @@ def _edges(bins: Any, fit: FittedModel, team: Team) -> np.ndarray:
 
 def _level_sums(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, edges: np.ndarray, angles: np.ndarray
-) -> Errand[np.ndarray]:
+) -> RemoteTask[np.ndarray]:
     """Return (directions, bins, 5): sums of 1, lag, empirical and model over all the level's pairs, and those seen."""
     first, second, figures = yield from ends_of_pairs(level, known, replicates, most, seed)
     covariance, lags, model = known.covariance, first - second, known.covariance.model

@@ -5,10 +5,10 @@ from functools import partial, reduce
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.memory import available_memory, require_memory
+from lifmpi.parallel.assignment import spans
 from lifmpi.simulation.sequential import note_added_noise
 from lifmpi.sites.lattice import Lattice
+from lifmpi.system.memory import available_memory, require_memory
 
 _NEGLIGIBLE = 1e-8  # share of the variance in negative eigenvalues: a little above the look-up table's error
 _MOST_CELLS = 2**26

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import corners, to_points
+from lifmpi.data.geometry import corners
 from lifmpi.data.variables import as_targets
 from lifmpi.model.constraints import checked_values
 from lifmpi.model.coupling import Coupling
@@ -16,19 +16,19 @@ from lifmpi.model.joint import JointModel
 from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.specification import Model
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError, check_count, unknown_name
-from lifmpi.runtime.memory import require_memory
-from lifmpi.runtime.routing import gathered, placed
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.routing import gather_rows, place_rows
+from lifmpi.parallel.team import Team, master_only
 from lifmpi.simulation.choices import SIMULATORS
 from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
 from lifmpi.sites.mixing import breadth
-from lifmpi.sites.sorting import sort_masters_rows
+from lifmpi.sites.sorting import scatter_and_sort
 from lifmpi.sites.stretching import stretched_for
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError, check_count, unknown_name
+from lifmpi.system.memory import require_memory
 
 _CHOLESKY_SITES = 5000
 _NEIGHBOURS = 40
@@ -53,10 +53,10 @@ def simulate_at(
     usable = np.isfinite(coords).all(axis=1)
     if not usable.any():
         raise InputError("no site has all of its coordinates")
-    points = to_points(coords if usable.all() else coords[usable], model.lonlat)
+    points = model.geometry.points(coords if usable.all() else coords[usable])
     low, high = corners(points)
     covariance = covariance_of(
-        model, completed(model, given, float((high - low)[: model.dim + model.lonlat].max()), (high - low)[-1])
+        model, completed(model, given, float((high - low)[: model.geometry.spatial_axes].max()), (high - low)[-1])
     )
     generator, points = np.random.default_rng([seed or 0, 6]), points - (low + high) / 2
     draw = _several if model.variables else _one
@@ -166,7 +166,7 @@ def _draw(
             "in space and time, a sequential field forgets the distant past too soon, and a fit to it may find as "
             f"little as half the time range. The default is exact up to {_CHOLESKY_SITES:,} values"
         )
-    return team.jointly(_draw_in_sequence, team.private(points), covariance, count, generator), "sequential"
+    return team.run(_draw_in_sequence, team, master_only(points), covariance, count, generator), "sequential"
 
 
 def _draw_in_sequence(
@@ -174,9 +174,11 @@ def _draw_in_sequence(
 ) -> np.ndarray:
     """Collective: return the fields on the master, which alone has the points."""
     variables = len(covariance.model.variables)
-    metric = team.peers.broadcast(None if points is None else covariance.metric(points[:, : covariance.model.axes]))
-    tree = sort_masters_rows(team, points, metric, int(generator.integers(2**62)), covariance.model)
+    metric = team.peers.bcast(
+        None if points is None else covariance.metric(points[:, : covariance.model.geometry.axes])
+    )
+    tree = scatter_and_sort(team, points, metric, int(generator.integers(2**62)), covariance.model)
     neighbours = round(_NEIGHBOURS * breadth(variables))
     tree = stretched_for(team, tree, covariance, neighbours)
     fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
-    return gathered(team.peers, placed(team.peers, tree.edges, tree.order, fields)[0])
+    return gather_rows(team.peers, place_rows(team.peers, tree.edges, tree.order, fields)[0])

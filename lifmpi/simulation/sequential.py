@@ -3,11 +3,9 @@
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime import progress
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.routing import fetched
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import fetch_rows
+from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import own_normals
 from lifmpi.sites.filters.colouring import sequential_fields
 from lifmpi.sites.filters.conditional import conditional_rows
@@ -15,6 +13,8 @@ from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
 
 
 def stable_fields(
@@ -40,7 +40,7 @@ def stable_fields(
     edges = peers.edges(len(drawn))
     step = -(-edges[-1] // 2000)
     places = drawn[-edges[peers.rank] % step :: step]
-    (sample,) = team.on_own(_with_neighbours, [tree.own.start + places], tree)
+    (sample,) = team.map_local(_with_neighbours, [tree.own.start + places], tree)
     for share in (0.0, *10.0 ** np.arange(-12, -1, 2)):
         padded, fields = noise + share * variance * (tree.priority > 0), np.zeros((len(points), count))
         fields[drawn] = own_normals(peers, generator, len(drawn), count)
@@ -49,10 +49,10 @@ def stable_fields(
         if peers.any(not (np.maximum(fields.max(axis=1), -fields.min(axis=1))[drawn] < reach).all()):
             continue
         index, sites, _ = renumber(sample)
-        near, its_noise, values = fetched(peers, tree.edges, sites, points, padded, fields)
+        near, its_noise, values = fetch_rows(peers, tree.edges, sites, points, padded, fields)
         rows = conditional_rows(covariance, near, its_noise, index, local=None if local is None else local[places])
         errors = apply_rows(rows, index, values)
-        squares, size = peers.broadcast(peers.sum([np.sum(errors**2), errors.size]))
+        squares, size = peers.bcast(peers.sum([np.sum(errors**2), errors.size]))
         # Far beyond chance, as neighbours' errors correlate. Local parameters make each row a model of its own.
         if local is not None or squares / size < 1.1 + 12 / np.sqrt(size) + 30 / size:
             note_added_noise(share)
@@ -60,7 +60,7 @@ def stable_fields(
     raise InputError("the field is too smooth to be drawn at sites this close: use fewer, or a rougher model")
 
 
-def _with_neighbours(sites: np.ndarray, tree: Tree) -> Errand[np.ndarray]:
+def _with_neighbours(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
     return (yield from all_neighbours(tree, sites, min(12, tree.count - 1)))
 
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from lifmpi.runtime.errors import InputError, check_count, check_number
-from lifmpi.runtime.memory import require_memory
+from lifmpi.system.errors import InputError, check_count, check_number
+from lifmpi.system.memory import require_memory
 
 
 def draw_sites(design: str, count: int, dim: int, extent: float, delta: float | None, seed: int) -> np.ndarray:

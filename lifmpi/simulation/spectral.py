@@ -8,11 +8,12 @@ import math
 
 import numpy as np
 
-from lifmpi.data.points import transformed
+from lifmpi.data.geometry import transformed
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, load, spread, total
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.node_memory import shared_copy
+from lifmpi.parallel.team import Team
 
 WAVES = 150_000  # p of the thesis's (2.15), as in its §2.4; the LIF paper names no number
 _ROUNDER = 1.5 * 2.0**52  # adding and subtracting it rounds to a whole number
@@ -27,7 +28,7 @@ def spectral_fields(
     chunks = np.array_split(places, -(-len(places) // 256))
     for _ in range(count):
         frequencies = structure.frequencies(values, WAVES, generator) / (2 * np.pi)
-        waves = team.share(np.vstack([frequencies, generator.random(WAVES)]))
+        waves = shared_copy(team, np.vstack([frequencies, generator.random(WAVES)]))
         fields.append(np.concatenate(team.map(_superpose, chunks, waves)))
     return np.sqrt(2 * covariance.sill / WAVES) * np.column_stack(fields)
 

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.data.points import corners
-from lifmpi.runtime.bisection import Middle, bisect, deal_runs, longest_run
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.data.geometry import corners
+from lifmpi.parallel.bisection import Middle, bisect, deal_runs, longest_run
+from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.sorting import split
 from lifmpi.sites.tree import LEAF

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, kernel
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import Peers
 
 _NORMALS_AT_ONCE = 1 << 18
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.runtime.bisection import sorted_values
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.routing import Route, even_edges, own_run, owners
+from lifmpi.parallel.bisection import sorted_values
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.routing import Route, even_edges, own_run, owners
 
 _TOLERANCE = 2e-3  # of a cell: published grids have rounded coordinates
 
@@ -25,10 +25,10 @@ def find_lattice(coords: np.ndarray, tolerance: float = _TOLERANCE, peers: Peers
     for column in coords.T:
         levels = sorted_values(peers, np.unique(column))
         low, high = peers.extremes(levels.min(initial=np.inf), levels.max(initial=-np.inf))
-        below = max([low, *peers.all_gather(levels.max(initial=-np.inf))[: peers.rank]])
+        below = max([low, *peers.allgather(levels.max(initial=-np.inf))[: peers.rank]])
         width, gaps = high - low, np.diff(levels, prepend=below)
         gaps = gaps[gaps > 1e-9 * width]
-        intervals = peers.count(np.round(gaps / peers.least(gaps.min(initial=np.inf))).sum())
+        intervals = peers.count(np.round(gaps / peers.min(gaps.min(initial=np.inf))).sum())
         step = width / intervals if intervals else 1.0
         position = (column - low) / step
         if peers.any((np.abs(position - np.round(position)) > tolerance).any()):

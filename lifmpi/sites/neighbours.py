@@ -1,7 +1,7 @@
 """Exact nearest neighbours, among all sites or among the earlier ones.
 
-These are errands. The rank whose region holds a place searches first. What it finds bounds a ball, and just the ranks
-whose regions that ball touches are asked for anything nearer.
+These are remote tasks. The rank whose region holds a place searches first. What it finds bounds a ball, and just the
+ranks whose regions that ball touches are asked for anything nearer.
 With several variables a site's neighbours are a mix of the nearest in each. With a time they are a mix of the
 nearest under the tree's stretches.
 """
@@ -13,8 +13,9 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Longs, Longs2, Longs3, kernel
 from lifmpi.linalg.lanes import LANES
-from lifmpi.runtime.errands import Errand, Request
-from lifmpi.runtime.routing import owners
+from lifmpi.parallel.distributed import DistributedArray
+from lifmpi.parallel.remote import RemoteRequest, RemoteTask
+from lifmpi.parallel.routing import owners
 from lifmpi.sites.mixing import columns_by_variable
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, touched
@@ -34,17 +35,17 @@ class _Query(NamedTuple):
     reach: int = ANYWHERE
 
 
-def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
+def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> RemoteTask[np.ndarray]:
     """Return a row for each site: the site itself, then its nearest earlier ones in order, padded with -1."""
     return (yield from _led_by(tree, sites, True, count, ANYWHERE))
 
 
-def all_neighbours(tree: Tree, sites: np.ndarray, count: int) -> Errand[np.ndarray]:
+def all_neighbours(tree: Tree, sites: np.ndarray, count: int) -> RemoteTask[np.ndarray]:
     """Return a row for each site: the site itself, then the nearest others in order, padded with -1."""
     return (yield from _led_by(tree, sites, False, count, ANYWHERE))
 
 
-def earlier_copies(tree: Tree, sites: np.ndarray) -> Errand[np.ndarray]:
+def earlier_copies(tree: Tree, sites: np.ndarray) -> RemoteTask[np.ndarray]:
     """Return for each site an earlier one at the same place, or -1."""
     return (yield from _led_by(tree, sites, True, 1, SAME_PLACE))[:, 1]
 
@@ -57,7 +58,7 @@ def nearest(
     walls: np.ndarray | None = None,
     share: float = 1.0,
     stretch: float | None = None,
-) -> Errand[np.ndarray]:
+) -> RemoteTask[np.ndarray]:
     """Return the `count` sites nearest to each of the `places`, which are in the tree's frame, padded with -1.
 
     No site counts that is in the place's row of `taken`, or that lies behind one of the planes through it whose
@@ -71,7 +72,7 @@ def nearest(
 
 def stretched_nearest(
     tree: Tree, stretch: float, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray
-) -> Errand[np.ndarray]:
+) -> RemoteTask[np.ndarray]:
     """Return the nearest of the sites whose priority is below the `limits`, with time stretched."""
     return (yield from _under(stretch, tree, count, _Query(places, limits, taken, _homes_of(tree, places))))
 
@@ -83,7 +84,9 @@ def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
     return index
 
 
-def nearest_of_each(tree: Tree, places: np.ndarray, label: int, count: int) -> Errand[tuple[np.ndarray, np.ndarray]]:
+def nearest_of_each(
+    tree: Tree, places: np.ndarray, label: int, count: int
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return the neighbours of one variable's targets, and the columns that are of that variable."""
     query = _Query(places, np.ones(len(places)), np.empty((len(places), 0), np.int64), _homes_of(tree, places))
     return (yield from _mixed(tree, label, count, query))
@@ -97,27 +100,30 @@ def nearest_regions(tree: Tree, places: np.ndarray) -> np.ndarray:
     return leaves
 
 
-def compacted(tree: Tree, index: np.ndarray, *arrays: np.ndarray) -> Errand[tuple[np.ndarray, ...]]:
-    """Return `index` in the 32 bits of a kernel, and as much of these counterparts as it then points into."""
+def compacted(tree: Tree, index: np.ndarray, *arrays: DistributedArray) -> RemoteTask[list[np.ndarray]]:
+    """Return `index` in the 32 bits of a kernel, and then as much of each array as it points into."""
     if tree.regions is None:
-        return index.astype(np.int32), *arrays
+        return [index.astype(np.int32), *(array.local for array in arrays)]
     local, sites, _ = renumber(index)
-    return local, *(yield from tree.rows_at(sites, *arrays))
+    parts = [local]
+    for array in arrays:
+        parts.append((yield from array.take(sites)))
+    return parts
 
 
 def _homes_of(tree: Tree, places: np.ndarray) -> np.ndarray | None:
     return None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
 
 
-def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int) -> Errand[np.ndarray]:
+def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int) -> RemoteTask[np.ndarray]:
     own = np.array(sites, np.int64)[:, None]
-    places, priority = yield from tree.rows_at(own[:, 0], tree.points, tree.priority)
+    places, priority = yield from tree.take(own[:, 0], "points", "priority")
     limits = priority if only_earlier else np.ones(len(own))
     homes = None if tree.regions is None else owners(tree.edges, own[:, 0])
     if not tree.by_variable:
         taken = own[:, : 1 - only_earlier]  # no site is earlier than itself
         return np.hstack([own, (yield from _nearest(tree, count, _Query(places, limits, taken, homes, reach=reach)))])
-    index, (rows,) = np.repeat(own, 1 + count, axis=1), (yield from tree.rows_at(own[:, 0], tree.table))
+    index, (rows,) = np.repeat(own, 1 + count, axis=1), (yield from tree.take(own[:, 0], "table"))
     for label in range(len(tree.by_variable)):
         at = np.flatnonzero(rows[:, len(tree.metric)] == label)
         query = _Query(places[at], limits[at], own[at], None if homes is None else homes[at])
@@ -125,7 +131,7 @@ def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach
     return index
 
 
-def _mixed(tree: Tree, label: int, count: int, query: _Query) -> Errand[tuple[np.ndarray, np.ndarray]]:
+def _mixed(tree: Tree, label: int, count: int, query: _Query) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return neighbours for rows of one variable, and the columns that are of that variable.
 
     The nearest sites of a far denser variable all lie close by. But what it says there can only be used if it is also
@@ -145,17 +151,17 @@ def _mixed(tree: Tree, label: int, count: int, query: _Query) -> Errand[tuple[np
     return index, columns[label]
 
 
-def _beside(tree: Tree, sites: np.ndarray, limits: np.ndarray, taken: np.ndarray) -> Errand[np.ndarray]:
+def _beside(tree: Tree, sites: np.ndarray, limits: np.ndarray, taken: np.ndarray) -> RemoteTask[np.ndarray]:
     """Return the nearest to each of a row's `sites` that the row has not yet, or -1."""
     rows, columns = np.nonzero(sites >= 0)
-    (places,) = yield from tree.rows_at(sites[rows, columns], tree.points)
+    (places,) = yield from tree.take(sites[rows, columns], "points")
     query = _Query(places, limits[rows], taken[rows], owners(tree.edges, sites[rows, columns]))
     found = np.full(sites.shape, -1)
     found[rows, columns] = (yield from _nearest(tree, 1, query))[:, 0]
     return np.where(np.tril(found[:, :, None] == found[:, None], -1).any(axis=2), -1, found)
 
 
-def _nearest(tree: Tree, count: int, query: _Query) -> Errand[np.ndarray]:
+def _nearest(tree: Tree, count: int, query: _Query) -> RemoteTask[np.ndarray]:
     if not tree.stretches or count < 2 or count >= tree.present - 1:
         return (yield from _under(1.0, tree, count, query))
     stretches, plan = np.unique(np.resize(tree.stretches, count), return_inverse=True)
@@ -167,15 +173,17 @@ def _nearest(tree: Tree, count: int, query: _Query) -> Errand[np.ndarray]:
     return interleaved(lists, plan.tolist())
 
 
-def _under(stretch: float, tree: Tree, count: int, asked: _Query) -> Errand[np.ndarray]:
+def _under(stretch: float, tree: Tree, count: int, asked: _Query) -> RemoteTask[np.ndarray]:
     places, limits, taken, homes, walls, reach = asked
     walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
     query = places, limits, walls, reaches, np.ascontiguousarray(taken)
     if homes is None or tree.regions is None or not count:
         return _among_own(tree, count, stretch, *query)[0]
 
-    def asking(rows: np.ndarray, ranks: np.ndarray) -> Request:
-        return Request(_among_own, (tree,), (count, stretch), ranks, tuple(part.take(rows, axis=0) for part in query))
+    def asking(rows: np.ndarray, ranks: np.ndarray) -> RemoteRequest:
+        return RemoteRequest(
+            _among_own, (tree,), (count, stretch), ranks, tuple(part.take(rows, axis=0) for part in query)
+        )
 
     away = np.flatnonzero(homes != tree.rank)
     from_homes = yield asking(away, homes[away])

@@ -6,15 +6,15 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import only_rows, row_name, row_numbers
-from lifmpi.runtime.cautions import Caution
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.routing import Route, fetched, owners
-from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import Route, fetch_rows, owners
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import earlier_copies
+from lifmpi.sites.store import SiteStore
 from lifmpi.sites.tree import Tree
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
 
 
 @dataclass(frozen=True)
@@ -22,16 +22,18 @@ class Repeats:
     kept: int = 0  # of the rows that the estimate uses
     need_nugget: bool = False
     merged: Observations | None = None  # the data without exact copies, if the estimate must do without them
-    warnings: tuple[Caution, ...] = ()
+    warnings: tuple[FitWarning, ...] = ()
 
 
-def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_nugget: float | None) -> Repeats:
-    tree, peers = layout.tree, team.peers
-    pairs = np.concatenate([np.empty((0, 2), np.int64), *team.on_own(_copies, tree.own_groups, tree)])
+def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed_nugget: float | None) -> Repeats:
+    tree, peers = store.tree, team.peers
+    pairs = np.concatenate([np.empty((0, 2), np.int64), *team.map_local(_copies, tree.own_groups, tree)])
     if not (repeats := peers.count(len(pairs))):
         return Repeats()
-    pairs = _among_exact(peers, tree, pairs) if layout.has_known_noise else pairs
-    (one, place), (other, its_place) = (fetched(peers, tree.edges, sites, tree.table, tree.order) for sites in pairs.T)
+    pairs = _among_exact(peers, tree, pairs) if store.has_known_noise else pairs
+    (one, place), (other, its_place) = (
+        fetch_rows(peers, tree.edges, sites, tree.table, tree.order) for sites in pairs.T
+    )
     is_same = (one == other)[:, len(tree.metric) :].all(axis=1)
     compared, same = peers.sum([len(pairs), is_same.sum()]).tolist()
     if not compared or fixed_nugget or (fixed_nugget is None and same < compared):
@@ -41,11 +43,13 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
                 f". {same:,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
-        return Repeats(repeats, bool(compared), None, (Caution("repeats", message),))
+        return Repeats(repeats, bool(compared), None, (FitWarning("repeats", message),))
     edges, numbers = peers.edges(len(observations.values)), row_numbers(observations, peers)
     if same < compared:
-        rows = np.column_stack([fetched(peers, edges, places[~is_same], numbers)[0] for places in (place, its_place)])
-        earliest = min(filter(None, peers.all_gather(min(np.sort(rows, axis=1).tolist(), default=None))))
+        rows = np.column_stack(
+            [fetch_rows(peers, edges, places[~is_same], numbers)[0] for places in (place, its_place)]
+        )
+        earliest = min(filter(None, peers.allgather(min(np.sort(rows, axis=1).tolist(), default=None))))
         first, second = (row_name(number, observations.files) for number in earliest)
         raise InputError(
             f"rows {first} and {second} give different values at the same site (one of {compared - same:,} such "
@@ -56,8 +60,8 @@ def find_repeats(team: Team, layout: Layout, observations: Observations, fixed_n
     # With a free nugget, exact copies alone would make the likelihood infinite at 0, whatever the other rows say.
     fate = "with the nugget fixed at 0 they are merged" if fixed_nugget == 0 else "they are kept, but count once"
     message = f"{compared:,} rows repeat a site and its value: {fate}"
-    merged = team.name(only_rows(observations, keep, peers))
-    return Repeats(repeats - compared, False, merged, (Caution("repeats", message),))
+    merged = team.register(only_rows(observations, keep, peers))
+    return Repeats(repeats - compared, False, merged, (FitWarning("repeats", message),))
 
 
 def roots_of(peers: Peers, tree: Tree, places: np.ndarray, partners: np.ndarray) -> np.ndarray:
@@ -65,7 +69,7 @@ def roots_of(peers: Peers, tree: Tree, places: np.ndarray, partners: np.ndarray)
     roots = np.arange(tree.own.start, tree.own.stop)
     roots[places] = partners
     while peers.any(len(places)):
-        (further,) = fetched(peers, tree.edges, roots[places], roots)
+        (further,) = fetch_rows(peers, tree.edges, roots[places], roots)
         has_moved = further != roots[places]
         roots[places], places = further, places[has_moved]
     return roots
@@ -82,7 +86,7 @@ def _among_exact(peers: Peers, tree: Tree, pairs: np.ndarray) -> np.ndarray:
     return np.column_stack([sites, sites[first[place]]])[sites != sites[first[place]]]
 
 
-def _copies(run: range, tree: Tree) -> Errand[np.ndarray]:
+def _copies(run: range, tree: Tree) -> RemoteTask[np.ndarray]:
     sites = np.arange(run.start, run.stop)
     partners = yield from earlier_copies(tree, sites)
     return np.column_stack([sites, partners])[partners >= 0]

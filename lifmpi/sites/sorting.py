@@ -8,18 +8,19 @@ from functools import partial
 
 import numpy as np
 
-from lifmpi.data.points import corners, transformed
+from lifmpi.data.geometry import corners, transformed
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Longs2, inlined, kernel
 from lifmpi.linalg.lanes import float_at
 from lifmpi.model.specification import Model
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.bisection import bisect, deal_runs, longest_run, order_statistic
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.reductions import fingerprints
-from lifmpi.runtime.routing import dealt, even_edges, gathered, recut
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.bisection import bisect, deal_runs, longest_run, order_statistic
+from lifmpi.parallel.node_memory import shared_copy
+from lifmpi.parallel.reductions import fingerprints
+from lifmpi.parallel.routing import even_edges, gather_rows, redistribute, scatter_rows
+from lifmpi.parallel.team import Team, master_only
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
+from lifmpi.system.errors import InputError
 
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
@@ -78,44 +79,42 @@ def sort_rows(
         turns = _turns_by_site(table, (low, high), seed, bool(variables), has_time)
     order, priority = _sort_subtrees(team, points, table, numbers, turns, int(held[peers.rank]), size, seed, first)
     edges = group_edges(count, peers.size)
-    table = team.name(recut(peers, _reordered(team, table, order), held, edges))
-    numbers = team.name(recut(peers, _reordered(team, numbers, order), held, edges))
-    points, priority = (team.name(recut(peers, array, held, edges)) for array in (points, priority))
+    table = redistribute(peers, _reordered(team, table, order), held, edges)
+    numbers = redistribute(peers, _reordered(team, numbers, order), held, edges)
+    points, priority = (redistribute(peers, array, held, edges) for array in (points, priority))
     boxes, skipped = Boxes.around(points, priority, int(edges[peers.rank]))
     leaf_size = order_statistic(peers, boxes.leaf_diagonals(), lambda leaves: leaves // 2) or 1.0
     regions = boxes.of_regions(peers) if peers.size > 1 else None
     tree = Tree(table, points, numbers, priority, boxes, skipped, centre, metric, leaf_size, edges, peers.rank, regions)
-    views = tuple(team.name(tree.showing(table[:, dim] == label, peers)) for label in range(variables))
-    for view in views:
-        team.name(view.priority)
-    return team.name(replace(tree, by_variable=views))
+    views = tuple(team.register(tree.showing(table[:, dim] == label, peers)) for label in range(variables))
+    return team.register(replace(tree, by_variable=views))
 
 
 def whole_tree(team: Team, tree: Tree) -> Tree:
     """On the master: return the tree with all its sites, of which each node holds one copy."""
     if tree.regions is None:
         return tree
-    table, points, order, priority = map(team.share, team.jointly(_gathered_arrays, tree))
-    boxes = Boxes(*map(team.share, Boxes.around(points, priority, 0)[0]))
+    table, points, order, priority = map(partial(shared_copy, team), team.run(_gathered_arrays, team, tree))
+    boxes = Boxes(*map(partial(shared_copy, team), Boxes.around(points, priority, 0)[0]))
     frame = tree.centre, tree.metric, tree.leaf_size
     return Tree(table, points, order, priority, boxes, 0, *frame, np.array([0, tree.count]))
 
 
 def build_tree(team: Team, table: np.ndarray, metric: np.ndarray, seed: int) -> Tree:
     """On the master: return the `whole_tree` of its own `table`."""
-    return whole_tree(team, team.jointly(sort_masters_rows, team.private(table), metric, seed))
+    return whole_tree(team, team.run(scatter_and_sort, team, master_only(table), metric, seed))
 
 
-def sort_masters_rows(
+def scatter_and_sort(
     team: Team, table: np.ndarray | None, metric: np.ndarray, seed: int, model: Model | None = None
 ) -> Tree:
     """Collective: do as `sort_rows` for a `table` that the master alone has."""
     edges = even_edges(team.peers.count(0 if table is None else len(table)), team.size)
-    return sort_rows(team, np.ascontiguousarray(dealt(team.peers, table, edges)), metric, seed, model=model)
+    return sort_rows(team, np.ascontiguousarray(scatter_rows(team.peers, table, edges)), metric, seed, model=model)
 
 
 def _gathered_arrays(team: Team, tree: Tree) -> list[np.ndarray]:
-    return [gathered(team.peers, array) for array in (tree.table, tree.points, tree.order, tree.priority)]
+    return [gather_rows(team.peers, array) for array in (tree.table, tree.points, tree.order, tree.priority)]
 
 
 def _middle(start: int, stop: int, longest: int) -> int | None:

@@ -9,15 +9,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.bisection import sorted_values
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.peers import ALONE, Peers
-from lifmpi.runtime.routing import Route, fetched, owners
-from lifmpi.runtime.team import Team
-from lifmpi.sites.layout import Layout, residuals
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.bisection import sorted_values
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import Route, fetch_rows, owners
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.repeats import roots_of
+from lifmpi.sites.store import SiteStore, residuals
 from lifmpi.sites.tree import Tree
 
 # A station's links, against the usual distance between stations. Close pairs are a design for seeing short distances,
@@ -30,24 +31,24 @@ _COPY = 0.01  # a variance within stations below this share of that between neig
 
 
 @dataclass(frozen=True)
-class Stations:
-    layout: Layout  # of the rows
+class Stations(Distributed):
+    store: SiteStore  # of the rows
     roots: np.ndarray  # for each of a rank's own sites, the earliest of its station
     width: float  # the longest link within one, in the points' units; 0 if all sites of a station are the same
     are_copies: bool  # stations have few rows, with nearly the same value
 
 
-def find_stations(team: Team, layout: Layout, has_repeats: bool, may_differ: bool) -> Stations | None:
+def find_stations(team: Team, store: SiteStore, has_repeats: bool, may_differ: bool) -> Stations | None:
     """Return None if every row has a site of its own. Sites that only almost coincide count if `may_differ`."""
-    tree, peers = layout.tree, team.peers
+    tree, peers = store.tree, team.peers
     if not (has_repeats or (may_differ and _shows_short_links(team, tree))):
         return None
     partners, lengths = _own_links(team, tree, np.arange(tree.own.start, tree.own.stop))
     loose, tight = _natural_widths(peers, lengths, _LOOSE, _TIGHT) if may_differ else (0.0, 0.0)
-    values = residuals(layout.own().data, np.zeros(len(layout.offset)))
+    values = residuals(store.own().data, np.zeros(len(store.offset)))
 
     def mean_square(others: np.ndarray, among: np.ndarray) -> float:
-        squares = np.mean((values[among] - fetched(peers, tree.edges, others[among], values)[0]) ** 2, axis=1)
+        squares = np.mean((values[among] - fetch_rows(peers, tree.edges, others[among], values)[0]) ** 2, axis=1)
         total, count = peers.sum([squares.sum(), len(squares)])
         return total / count if count else np.nan
 
@@ -64,7 +65,7 @@ def find_stations(team: Team, layout: Layout, has_repeats: bool, may_differ: boo
             if not is_white or (is_loose and not is_crowded):
                 continue
         are_copies = bool(not is_crowded and linked < _COPY * mean_square(partners, ~inner & np.isfinite(lengths)))
-        return Stations(layout, team.name(roots), limit / float(np.linalg.norm(tree.metric, 2)), are_copies)
+        return Stations(store, roots, limit / float(np.linalg.norm(tree.metric, 2)), are_copies)
     return None
 
 
@@ -78,14 +79,14 @@ def _shows_short_links(team: Team, tree: Tree) -> bool:
 
 
 def _own_links(team: Team, tree: Tree, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    parts = team.on_own(_links, [sites[run.start : run.stop] for run in spans(len(sites), 4096)] or [sites], tree)
+    parts = team.map_local(_links, [sites[run.start : run.stop] for run in spans(len(sites), 4096)] or [sites], tree)
     partners, lengths = map(np.concatenate, zip(*parts, strict=True))
     return partners, lengths
 
 
-def _links(sites: np.ndarray, tree: Tree) -> Errand[tuple[np.ndarray, np.ndarray]]:
+def _links(sites: np.ndarray, tree: Tree) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     pairs = yield from earlier_neighbours(tree, sites, 1)
-    (ends,) = yield from tree.rows_at(np.where(pairs < 0, pairs[:, :1], pairs), tree.points)
+    (ends,) = yield from tree.take(np.where(pairs < 0, pairs[:, :1], pairs), "points")
     lengths = np.sqrt(((ends[:, 0] - ends[:, 1]) ** 2).sum(axis=1))
     return pairs[:, 1], np.where(pairs[:, 1] < 0, np.inf, lengths)
 
@@ -96,7 +97,7 @@ def _natural_widths(peers: Peers, lengths: np.ndarray, *shares: float) -> list[f
     edges = peers.edges(len(ordered))
     below = np.arange(edges[peers.rank], min(edges[peers.rank + 1], edges[-1] - _FEWEST_STATIONS + 1)) + 1
     above = edges[-1] - below
-    ratios = ordered[: len(below)] / fetched(peers, edges, below + above // 2, ordered)[0]
+    ratios = ordered[: len(below)] / fetch_rows(peers, edges, below + above // 2, ordered)[0]
     # Sites on a line, where chance gives the most short links, set the standard.
     expected, widths = above * ratios, []
     for share in shares:
@@ -106,5 +107,5 @@ def _natural_widths(peers: Peers, lengths: np.ndarray, *shares: float) -> list[f
             count, mean = int(below[at]), float(expected[at])
             log_chance = count * math.log(mean) - mean - math.lgamma(count + 1)
             own = float(excess[at]), float(ordered[at]) if log_chance < math.log(_BY_CHANCE) else 0.0
-        widths.append(max(peers.all_gather(own), key=lambda pair: pair[0])[1])
+        widths.append(max(peers.allgather(own), key=lambda pair: pair[0])[1])
     return widths

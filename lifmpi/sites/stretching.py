@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import interleaved, stretched_nearest
 from lifmpi.sites.numbering import renumber
@@ -26,8 +26,8 @@ UNINFORMED = (1.0, 16.0, 1 / 16) * 2
 
 def with_stretches(team: Team, tree: Tree, stretches: tuple[float, ...]) -> Tree:
     """Collective: return the tree, with a stretch for each column of its neighbours."""
-    views = tuple(team.name(replace(view, stretches=stretches)) for view in tree.by_variable)
-    return team.name(replace(tree, stretches=stretches, by_variable=views))
+    views = tuple(team.register(replace(view, stretches=stretches)) for view in tree.by_variable)
+    return team.register(replace(tree, stretches=stretches, by_variable=views))
 
 
 def stretched_for(team: Team, tree: Tree, covariance: Covariance, count: int, for_targets: bool = False) -> Tree:
@@ -35,13 +35,13 @@ def stretched_for(team: Team, tree: Tree, covariance: Covariance, count: int, fo
     if not covariance.model.space_time:
         return tree
     view = max(tree.by_variable or [tree], key=lambda one: one.present)
-    found = team.on_own(_best_stretches, [count] * team.peers.is_master, tree, view, covariance, for_targets)
-    return with_stretches(team, tree, team.peers.broadcast(found)[0])
+    found = team.map_local(_best_stretches, [count] * team.peers.is_master, tree, view, covariance, for_targets)
+    return with_stretches(team, tree, team.peers.bcast(found)[0])
 
 
-def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, for_targets: bool) -> Errand[tuple]:
+def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, for_targets: bool) -> RemoteTask[tuple]:
     sites = tree.spread_sites(_LOOKED_AT)
-    rows, priority = yield from tree.rows_at(sites, tree.table, view.priority)
+    rows, priority = yield from view.take(sites, "table", "priority")
     kept = np.flatnonzero((priority > 0) & (priority <= 1))
     kept = kept[:: -(-len(kept) // _SAMPLE) or 1]
     points, limits, taken = rows[kept, : tree.columns], priority[kept], sites[kept, None]
@@ -53,7 +53,7 @@ def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, 
     for stretch in _STRETCHES:
         lists.append((yield from stretched_nearest(view, stretch, count, tree.place(points), limits, taken)))
     index, touched, _ = renumber(np.concatenate(lists))
-    (near,) = yield from tree.rows_at(touched, tree.table)
+    (near,) = yield from tree.take(touched, "table")
     every = np.concatenate([near[:, : tree.columns], points])
     noise = covariance.noise(np.empty(0), every)
     noise[len(near) :] *= not for_targets

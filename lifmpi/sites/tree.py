@@ -6,16 +6,17 @@ also has a random priority in (0, 1): "earlier" means of lower priority. Leaves 
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.points import transformed
+from lifmpi.data.geometry import transformed
 from lifmpi.data.variables import TAGS, labels_of
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, kernel
-from lifmpi.runtime.assignment import runs_of, spans
-from lifmpi.runtime.errands import Errand, rows_at
-from lifmpi.runtime.peers import ALONE, Peers
+from lifmpi.parallel.assignment import runs_of, spans
+from lifmpi.parallel.peers import ALONE, Peers
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.remote import RemoteTask, take_rows
 
 LEAF = 32
 HIDDEN = np.inf  # in place of a priority, for a site that no search finds
@@ -45,8 +46,8 @@ class Boxes(NamedTuple):
         own = slice(leaves + peers.rank * BOXES_A_RANK, leaves + peers.rank * BOXES_A_RANK + level)
         corners[own], earliest[own] = self.corners[level : 2 * level] * [[1], [-1]], self.earliest[level : 2 * level]
         corners[leaves:], earliest[leaves:] = (
-            peers.least(corners[leaves:]) * [[1], [-1]],
-            peers.least(earliest[leaves:]),
+            peers.min(corners[leaves:]) * [[1], [-1]],
+            peers.min(earliest[leaves:]),
         )
         _bound(np.empty((0, corners.shape[2])), np.empty(0), 0, corners, earliest, leaves // 2)
         return Boxes(corners, earliest)
@@ -60,7 +61,7 @@ class Boxes(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Tree:
+class Tree(Distributed):
     """A site's number is its place in the whole order. The arrays have a row for each of this rank's own sites."""
 
     table: np.ndarray  # the rows that were sorted
@@ -139,9 +140,9 @@ class Tree:
         """Return this rank's ones of the sites whose number is a multiple of `stride`."""
         return np.arange(-(-self.own.start // stride) * stride, self.own.stop, stride)
 
-    def rows_at(self, sites: np.ndarray, *arrays: np.ndarray) -> Errand[list[np.ndarray]]:
-        """Return the rows for any sites, of counterparts that have one for each of a rank's own."""
-        return rows_at(self.edges, self.rank, sites, *arrays)
+    def take(self, sites: np.ndarray, *arrays: Literal["table", "points", "priority"]) -> RemoteTask[list[np.ndarray]]:
+        """Return the rows of these arrays for any sites, whichever ranks hold them."""
+        return take_rows(self, self.edges, self.rank, sites, *arrays)
 
 
 def capacity(count: int) -> int:

@@ -2,10 +2,10 @@
 
 import numpy as np
 
+from lifmpi.data.geometry import unwrapped, western_edge
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import unwrapped, western_edge
 from lifmpi.data.samples import MOST_PLACES, Sample, sample_of
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
 
 _FEWEST_EMPTY, _LEAST_EMPTY_SHARE = 30, 1e-3  # fewer are failed readings, and no gaps that anyone means to fill
 _DIRECTIONS, _TRIES = 128, 8 * MOST_PLACES

@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.data.rows import gap_patterns
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.trend import Trend
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.team import Team
 from lifmpi.validation.folds import Fold
 from lifmpi.validation.places import around
 from lifmpi.validation.trial import Trial

@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from lifmpi.data.points import to_points
 from lifmpi.data.variables import only_variable
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.team import Team
 from lifmpi.validation.folds import Fold
 from lifmpi.validation.places import Places, around
 from lifmpi.validation.trial import Trial
@@ -23,11 +22,9 @@ class Companions:
         assert trial.excerpt.among is not None
         self._places, (self.observations, self.label) = trial.places, trial.excerpt.among
         tree, observations = trial.places.tree, self.observations
-        nearest, distances = (
-            one[:, 0] for one in around(tree, tree.place(to_points(observations.coords, observations.lonlat)), 1)
-        )
+        nearest, distances = (one[:, 0] for one in around(tree, tree.place(observations.points()), 1))
         self.leaders = np.repeat(nearest[:, None], len(observations.variables), axis=1)
-        targets, own = to_points(trial.excerpt.targets.coords, observations.lonlat), np.median(trial.target_distances)
+        targets, own = observations.geometry.points(trial.excerpt.targets.coords), np.median(trial.target_distances)
         for label in set(range(len(observations.variables))) - {self.label}:
             theirs = Places.of(team, only_variable(observations, label), tree.metric)
             distance = theirs.unit * np.median(around(theirs.tree, theirs.tree.place(targets), 1)[1])

@@ -4,19 +4,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lifmpi.data.geometry import corners
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import corners, to_points
 from lifmpi.data.rows import all_rows, only_rows
 from lifmpi.data.samples import Sample, row_prints, sample_of
 from lifmpi.data.variables import only_variable
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.errors import check_count
-from lifmpi.runtime.peers import ALONE
-from lifmpi.runtime.routing import fetched, gathered, placed
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.peers import ALONE
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import fetch_rows, gather_rows, place_rows
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
+from lifmpi.system.errors import check_count
 from lifmpi.validation.area import usual_targets
 
 MOST_ROWS = 250_000
@@ -65,7 +65,7 @@ def take_excerpt(team: Team, observations: Observations, like: Sample | None, se
         is_inner[is_sparse] |= np.isin(row_prints(observations.coords[is_sparse]), row_prints(tested))
         is_kept |= is_sparse
         observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
-    whole, is_inner = all_rows(observations, peers), gathered(peers, is_inner)
+    whole, is_inner = all_rows(observations, peers), gather_rows(peers, is_inner)
     order = np.argsort(row_prints(whole.coords, whole.values, whole.covariates), kind="stable")
     return Excerpt(only_rows(whole, order), is_inner[order], total, targets, words, bool(like))
 
@@ -75,7 +75,7 @@ def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: 
 
     Kept are some whole patches, the sites next to each target, and a thinned sample of the rest.
     """
-    peers, points = team.peers, to_points(observations.coords, observations.lonlat)
+    peers, points = team.peers, observations.points()
     (low, high), scales = corners(points, peers), np.ones(points.shape[1])
     level = min(2, observations.coords.shape[1] - observations.has_time) + observations.lonlat
     for axis in range(level, len(scales)):  # a depth and a time have units of their own
@@ -83,15 +83,15 @@ def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: 
     ties = (row_prints(observations.values, observations.covariates) >> np.uint64(12)).astype(float)
     tree = sort_rows(team, np.column_stack([points, ties]), np.diag(scales), seed, box=(low, high))
     centres = ((np.arange(_PATCHES * peers.is_master) + 0.5) * tree.count / _PATCHES).astype(np.int64)
-    queries = [(fetched(peers, tree.edges, centres, tree.points)[0], _PATCH)]
-    queries += [(tree.place(to_points(targets, observations.lonlat)), _AT_A_TARGET)]
-    patches, near = peers.broadcast(team.on_own(_nearest, queries * peers.is_master, tree))
+    queries = [(fetch_rows(peers, tree.edges, centres, tree.points)[0], _PATCH)]
+    queries += [(tree.place(observations.geometry.points(targets)), _AT_A_TARGET)]
+    patches, near = peers.bcast(team.map_local(_nearest, queries * peers.is_master, tree))
     sites = np.arange(tree.own.start, tree.own.stop)
     is_kept = np.isin(sites, np.append(patches, near)) | (tree.priority < _THINNED / tree.count)
     is_inner = np.isin(sites, patches[:, : _PATCH * 2 // 3])
-    is_kept, is_inner = placed(peers, peers.edges(len(points)), tree.order, is_kept, is_inner)
+    is_kept, is_inner = place_rows(peers, peers.edges(len(points)), tree.order, is_kept, is_inner)
     return is_kept, is_inner
 
 
-def _nearest(query: tuple[np.ndarray, int], tree: Tree) -> Errand[np.ndarray]:
+def _nearest(query: tuple[np.ndarray, int], tree: Tree) -> RemoteTask[np.ndarray]:
     return (yield from nearest(tree, *query))

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.reductions import fingerprints
+from lifmpi.parallel.reductions import fingerprints
+from lifmpi.system.errors import InputError
 from lifmpi.validation.places import Places
 
 _FOLDS, _BLOCKS = 10, 40

@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
@@ -132,7 +132,7 @@ def _situations(tree: Tree, points: np.ndarray, has_time: bool) -> np.ndarray:
     across = others(1, (points - tree.points[index[:, 0]])[:, None])[1][:, 0]
     found = [distances[:, 0], distances[:, -1], np.minimum(across, _ONE_SIDED * distances[:, -1])]
     if has_time:
-        offsets = tree.points[at_once(nearest(tree, points, 2, stretch=_SAME_TIME))] - points[:, None]
+        offsets = tree.points[run_locally(nearest(tree, points, 2, stretch=_SAME_TIME))] - points[:, None]
         offsets[..., -1] *= _SAME_TIME
         first, second = np.linalg.norm(offsets, axis=2).T
         found.append(np.where(first > 0, first, second))

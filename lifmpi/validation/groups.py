@@ -7,8 +7,8 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_numbers
 from lifmpi.data.samples import row_prints
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
+from lifmpi.parallel.peers import Peers
+from lifmpi.system.errors import InputError
 
 
 def numbered(labels: np.ndarray) -> np.ndarray:
@@ -47,7 +47,7 @@ def joined_groups(
         at = distinct.searchsorted(offered).clip(max=len(distinct) - 1)
         is_hit, least = distinct[at] == offered, np.full(len(distinct), np.inf)
         np.minimum.at(least, at[is_hit], np.nan_to_num(labels[is_hit], nan=-np.inf))
-        found = np.where(found == np.inf, peers.least(least)[of_row], found)
+        found = np.where(found == np.inf, peers.min(least)[of_row], found)
     if lacking := int((found == np.inf).sum()):
         raise InputError(
             f"{lacking:,} of {len(found):,} rows of the fit are not in the file with the groups: give the file that "

@@ -8,16 +8,16 @@ import numpy as np
 from lifmpi.data.rows import only_rows
 from lifmpi.data.samples import row_prints
 from lifmpi.data.variables import points_of
+from lifmpi.estimators.settings import METHODS
 from lifmpi.inference.pilot import weighted_draw
-from lifmpi.methods.settings import METHODS
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.accuracy import graded
 from lifmpi.prediction.conditioning import Conditioning, standardised
 from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
 from lifmpi.sites.draws import seed_bits
 from lifmpi.validation.companions import Companions
 from lifmpi.validation.folds import FEWEST_LEFT, Fold
@@ -99,7 +99,7 @@ class _Map:
     def __init__(self, team: Team, fit: FittedModel, scheme: str, is_quick: bool, is_refit: bool) -> None:
         observations = fit.observations
         assert observations.rows is not None
-        self.rows, self._fit, self._team, self._is_refit = observations.rows, fit, team.alone(), is_refit
+        self.rows, self._fit, self._team, self._is_refit = observations.rows, fit, team.serial(), is_refit
         self._known = known = Conditioning.of(team, fit, "exact" if is_quick else usual_pooling(fit))
         prints, first = np.unique(row_prints(points_of(observations)), return_index=True)
         self._is_masked = known.tree.count == len(prints) and (known.tree.count == fit.n or scheme != "groups")
@@ -176,7 +176,7 @@ class _Map:
         if not sites.size:
             return self._products
         neighbours = known.tree.count - 1 if known.tree.count <= _DENSE else _NEIGHBOURS
-        columns = at_once(standardised(sites, known, neighbours))[0] * np.sqrt(weights)[:, None]
+        columns = run_locally(standardised(sites, known, neighbours))[0] * np.sqrt(weights)[:, None]
         return _products(columns, self._fit.replicates)
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.points import to_points
 from lifmpi.data.samples import row_prints
 from lifmpi.model.fitted import FittedModel
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
@@ -27,7 +26,7 @@ class Places:
     @classmethod
     def of(cls, team: Team, observations: Observations, metric: np.ndarray) -> "Places":
         """The `team` is of one rank."""
-        points = to_points(observations.coords, observations.lonlat)
+        points = observations.points()
         _, first, of_row = np.unique(row_prints(points), return_index=True, return_inverse=True)
         tree = sort_rows(team, points[first], metric, 0)
         return cls(tree, np.argsort(tree.order)[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
@@ -54,7 +53,7 @@ def around(
     tree: Tree, points: np.ndarray, count: int, walls: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the nearest sites to points in the tree's frame, and their distances, which are infinite for none."""
-    index = at_once(nearest(tree, points, count, walls=walls))
+    index = run_locally(nearest(tree, points, count, walls=walls))
     offsets = tree.points[index] - points[:, None]
     return index, np.where(index < 0, np.inf, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)))
 

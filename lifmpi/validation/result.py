@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.model.fitted import JSON_FORMAT, plain
-from lifmpi.runtime.cautions import with_warnings
+from lifmpi.system.fit_warnings import with_warnings
 
 SCORES = ("mae", "rmse", "bias", "crps", "coverage")
 

@@ -11,19 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import masters_rows
-from lifmpi.inference.journal import Journal
-from lifmpi.methods.fitting import Request, fit_observations
-from lifmpi.methods.sketches import Sketches
+from lifmpi.data.rows import scatter_observations
+from lifmpi.estimators.candidate_fits import CandidateFits
+from lifmpi.estimators.fitting import FitRequest, fit_observations
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import COREGIONAL, PARSIMONIOUS
 from lifmpi.model.structure import SPACE_TIMES
 from lifmpi.model.transforms import NONE
-from lifmpi.runtime import progress
-from lifmpi.runtime.cautions import Code
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team, master_only
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.holding_out import held_out
 from lifmpi.validation.places import metric_of_distances
@@ -36,7 +36,7 @@ _SOME = 0.005  # of the held-out predictions, which show that
 _WORSE_RMSE = 1.02, 1.1  # the latter even if it may be by chance
 _MATTERS = 1.005  # the worst CRPS among the means, over the best
 # Warnings that advise what the search has tried, unless the user has ruled that out.
-_ADVICE: dict[Code, str] = {
+_ADVICE: dict[WarningCode, str] = {
     "anisotropy": "anisotropy",
     "further-scale": "family",
     "misfit": "family",
@@ -58,7 +58,7 @@ class Candidate(NamedTuple):
     def with_family(self, family: str, usual_cross: str | None) -> "Candidate":
         return self if family == self.family else self._replace(family=family, cross=usual_cross)
 
-    def request(self, base: Request) -> Request:
+    def request(self, base: FitRequest) -> FitRequest:
         settings = replace(base.settings, regression=self.regression)
         base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
         base = replace(base, cross=self.cross, space_time=self.space_time)
@@ -66,7 +66,12 @@ class Candidate(NamedTuple):
 
 
 def fit_the_best(
-    team: Team, observations: Observations, request: Request, journal: Journal, clock: progress.Clock, excerpt: Excerpt
+    team: Team,
+    observations: Observations,
+    request: FitRequest,
+    journal: Journal,
+    clock: progress.Clock,
+    excerpt: Excerpt,
 ) -> FittedModel:
     """Do as `fit_observations` for the model that is chosen on the `excerpt`."""
     clock.enter("choose")
@@ -76,7 +81,9 @@ def fit_the_best(
     return replace(fit, selection=selection, warnings=[text for text in fit.warnings if text not in tried])
 
 
-def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> tuple[Request, list[dict[str, Any]]]:
+def choose(
+    team: Team, excerpt: Excerpt, request: FitRequest, journal: Journal
+) -> tuple[FitRequest, list[dict[str, Any]]]:
     """Run on the master of a team. Return the request for the chosen model, and a record of all that were tried."""
     observations, search = excerpt.observations, _Search(team, excerpt, request, journal)
 
@@ -133,9 +140,11 @@ def choose(team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> 
 
 
 class _Search:
-    def __init__(self, team: Team, excerpt: Excerpt, request: Request, journal: Journal) -> None:
+    def __init__(self, team: Team, excerpt: Excerpt, request: FitRequest, journal: Journal) -> None:
         self._team, self._excerpt, self._request, self._journal = team, excerpt, request, journal
-        self._sketches = Sketches(team, team.spread(masters_rows, team.private(excerpt.observations)))
+        self._sketches = CandidateFits(
+            team, team.run(scatter_observations, master_only(excerpt.observations), team.peers)
+        )
         self._refusals: dict[Candidate, InputError] = {}
         self._fits: dict[Candidate, FittedModel] = {}
         self._squares: dict[Candidate, np.ndarray] = {}

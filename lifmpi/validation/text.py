@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.runtime.tables import aligned
+from lifmpi.system.tables import aligned
 from lifmpi.validation.result import SCORES, Validation
 from lifmpi.validation.trial import Trial
 

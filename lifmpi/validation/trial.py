@@ -7,10 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.points import to_points
-from lifmpi.inference.mean import student_factor
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.team import Team
+from lifmpi.inference.least_squares import student_factor
+from lifmpi.parallel.team import Team
+from lifmpi.system.errors import InputError
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds import Fold, independent_count, plain_folds
 from lifmpi.validation.forecasts import Times
@@ -45,11 +44,11 @@ class Trial:
         scheme: str = "gaps",
         groups: np.ndarray | None = None,
     ) -> "Trial":
-        alone, observations, generator = team.alone(team.threads), excerpt.observations, np.random.default_rng(seed)
+        alone, observations, generator = team.serial(team.threads), excerpt.observations, np.random.default_rng(seed)
         places = Places.of(alone, observations, metric)
         if places.count < FEWEST_PLACES:
             raise InputError(f"{places.count} distinct sites are too few to hold any out: it takes {FEWEST_PLACES}")
-        points = to_points(excerpt.targets.coords, observations.lonlat)
+        points = observations.geometry.points(excerpt.targets.coords)
         targets = places.tree.place(points)
         trial = cls(excerpt, scheme, places, [], targets, places.unit * around(places.tree, targets, 1)[1][:, 0])
         if scheme != "gaps":
@@ -109,7 +108,7 @@ class Trial:
 
         Every rank has the whole excerpt, and takes some of the folds.
         """
-        by_rank = team.together(_own_folds, self, prepare, given)
+        by_rank = team.gather(_own_folds, team, self, prepare, given)
         return np.concatenate([by_rank[at % team.size][at // team.size] for at in range(len(self.folds))])
 
 
@@ -128,5 +127,5 @@ def small_sample_factor(sums: np.ndarray) -> float:
 
 def _own_folds(team: Team, trial: Trial, prepare: Callable[..., Any], given: tuple) -> list[np.ndarray]:
     own = trial.folds[team.rank :: team.size]
-    with team.peers.agreeing():
-        return team.threads.map(prepare(team.alone(team.threads), trial, *given), own) if own else []
+    with team.peers.failing_together():
+        return team.threads.map(prepare(team.serial(team.threads), trial, *given), own) if own else []

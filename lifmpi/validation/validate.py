@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import masters_rows, only_rows, row_numbers
-from lifmpi.inference.journal import Journal
-from lifmpi.inference.sparing import spared
-from lifmpi.methods.fitting import Request, fit_observations
+from lifmpi.data.rows import only_rows, row_numbers, scatter_observations
+from lifmpi.estimators.fitting import FitRequest, fit_observations
+from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.transforms import Transform
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team, master_only
 from lifmpi.prediction.accuracy import graded
-from lifmpi.runtime import progress
-from lifmpi.runtime.errors import InputError, unknown_name
-from lifmpi.runtime.team import Team
-from lifmpi.validation import verdicts
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError, unknown_name
+from lifmpi.validation import diagnostics as verdicts
 from lifmpi.validation.baselines import baselines
 from lifmpi.validation.companions import Companions
 from lifmpi.validation.excerpt import Excerpt
@@ -120,7 +120,7 @@ def validate_if_possible(
     """Return the default validation and its warnings, or else None and the reason."""
     warnings: list[str] = []
     try:
-        with spared(warnings, "the validation", InputError):
+        with warn_on_failure(warnings, "the validation", InputError):
             found = validate(team, fit, excerpt, seed)
             return found, [*found.warnings]
     except InputError as error:
@@ -167,16 +167,16 @@ def _rest(team: Team, trial: Trial, fold: Fold) -> Observations:
     if trial.excerpt.among is None:
         return only_rows(trial.excerpt.observations, ~fold.hidden)
     whole = trial.excerpt.among[0]
-    values = np.where(Companions(team.alone(team.threads), trial).hidden(fold), np.nan, whole.values)
+    values = np.where(Companions(team.serial(team.threads), trial).hidden(fold), np.nan, whole.values)
     return only_rows(replace(whole, values=values), np.flatnonzero(np.isfinite(values).any(axis=1)))
 
 
 def _refitted(team: Team, trial: Trial, fit: FittedModel) -> np.ndarray:
     """Estimate all parameters again for each fold."""
-    request, results = Request.like(fit), []
+    request, results = FitRequest.like(fit), []
     for number, fold in enumerate(trial.folds):
         progress.step(f"fitting fold {number + 1} of {len(trial.folds)}", number / len(trial.folds))
-        rest = team.spread(masters_rows, team.private(_rest(team, trial, fold)))
+        rest = team.run(scatter_observations, master_only(_rest(team, trial, fold)), team.peers)
         try:
             with progress.hushed():
                 again = fit_observations(team, rest, request, Journal(), progress.Clock("setup"))

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.signal import lfilter
 
 import lifmpi
-from lifmpi.runtime.memory import peak_memory
+from lifmpi.system.memory import peak_memory
 
 RANGE = 1000.0  # in points
 CASES = {  # the nugget, whether the spacing is even, and what is told

@@ -16,19 +16,19 @@ from collections import Counter
 import numpy as np
 
 from lifmpi.data.checks import check_observations
-from lifmpi.inference.journal import Journal
+from lifmpi.estimators.lif import tile_kernel
+from lifmpi.estimators.lif.bins import plan_bins
+from lifmpi.estimators.lif.loss import Loss
+from lifmpi.estimators.settings import LIF
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.kernel import compile_afresh
-from lifmpi.methods.lif import tile_kernel
-from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.methods.lif.loss import Loss
-from lifmpi.methods.settings import LIF
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
-from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters import conditional
+from lifmpi.system.progress import Clock
 
 SITES, NEIGHBOURS = 250_000, 12
 VALUES = {"variance": 1.0, "range": 0.05, "nugget": 0.01}
@@ -62,7 +62,7 @@ def objectives(family, values, size=64, neighbours=NEIGHBOURS):
 
 def operations(loss):
     total = 0.0
-    for tiles in (piece.tiles for piece in loss.pieces.held.values()):
+    for tiles in (piece.tiles for piece in loss.pieces.local.values()):
         rows, sites = np.diff(tiles.row_starts).astype(float), np.diff(tiles.site_starts).astype(float)
         total += (15 * sites**2 / 2 + 2 * tiles.index.shape[1] * rows * (sites + rows) + 3 * rows**2).sum()
     return total

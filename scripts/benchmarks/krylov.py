@@ -98,7 +98,7 @@ def beside_cholesky(count):
 def large_fit(count, threads):
     """Fit through the command line, in a process of its own, whose peak memory is then the fit's alone."""
     program = (
-        "import atexit, sys; from lifmpi.cli.main import main; from lifmpi.runtime.memory import peak_memory; "
+        "import atexit, sys; from lifmpi.cli.main import main; from lifmpi.system.memory import peak_memory; "
         "atexit.register(lambda: print(peak_memory(), file=sys.stderr)); sys.exit(main())"
     )
     with tempfile.TemporaryDirectory() as folder:

@@ -16,8 +16,8 @@ from pathlib import Path
 import numpy as np
 
 from lifmpi.io.reading import read_observations
-from lifmpi.io.writing import write_table
-from lifmpi.runtime.extras import optional
+from lifmpi.io.writers.outputs import write_table
+from lifmpi.system.extras import optional
 
 TARGET = 1.5
 

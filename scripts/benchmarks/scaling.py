@@ -23,10 +23,10 @@ from pathlib import Path
 
 from scaling_study import tables
 from scaling_study.projection import efficiency, of_a_billion, of_same_ranks
-from scaling_study.runs import ONE_CORE, Layout, Run, Runner
+from scaling_study.runs import ONE_CORE, Run, Runner, SiteStore
 
-from lifmpi.runtime.extras import optional
-from lifmpi.runtime.threads import usable_cores
+from lifmpi.parallel.threads import usable_cores
+from lifmpi.system.extras import optional
 
 LEGEND = """\
 *Fit* runs from the file to the saved fit, and leaves out start-up. *Speed-up* compares sites a second with the first
@@ -42,14 +42,14 @@ def parse() -> argparse.Namespace:
             raise ValueError
         return int(float(text))
 
-    def layouts(text: str) -> list[Layout]:
-        found = [Layout(*map(int, (word if "x" in word else word + "x1").split("x"))) for word in text.split(",")]
+    def layouts(text: str) -> list[SiteStore]:
+        found = [SiteStore(*map(int, (word if "x" in word else word + "x1").split("x"))) for word in text.split(",")]
         if min(map(min, found)) < 1:
             raise ValueError
         return found
 
     cores = len(usable_cores())
-    usual = [*(Layout(2**power, 1) for power in range(cores.bit_length())), Layout(1, cores)]
+    usual = [*(SiteStore(2**power, 1) for power in range(cores.bit_length())), SiteStore(1, cores)]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("--layouts", type=layouts, default=usual, metavar="1x1,2x1,1x2", help="ranks x threads; the first is the base")
@@ -95,21 +95,21 @@ def study(runner: Runner, options: argparse.Namespace) -> Sections:
         jobs = [(layout, runner.uniform(options.sites_a_core * layout.cores)) for layout in options.layouts]
         weak = medians(runner, jobs, options.repeats)
         sections["Weak scaling"] = tables.scaling(weak)
-    if {ONE_CORE, Layout(2, 1), Layout(1, 2)} <= set(options.layouts):
+    if {ONE_CORE, SiteStore(2, 1), SiteStore(1, 2)} <= set(options.layouts):
         sections["Targets"] = tables.two_cores(strong)
     return sections, {"strong": strong, **{f"weak, {run.layout}": [run] for run in weak}}
 
 
 def work(runner: Runner, options: argparse.Namespace) -> Sections:
     data, runner = runner.uniform(options.sites), dataclasses.replace(runner, replays=options.repeats)
-    one, many = (runner.fit(layout, data) for layout in (ONE_CORE, Layout(options.work, 1)))
+    one, many = (runner.fit(layout, data) for layout in (ONE_CORE, SiteStore(options.work, 1)))
     sections = {f"Work, {options.sites:,} sites": tables.work(one, many, efficiency(one, many))}
     return sections | {"Projection": of_same_ranks(one, many)}, {"uniform": [one, many]}
 
 
 def memory(runner: Runner, options: argparse.Namespace) -> Sections:
     """The targets are even in both cases, so among clusters most of them lie where few of the sites do."""
-    layouts, pairs, runs = (ONE_CORE, Layout(options.memory, 1)), {}, {}
+    layouts, pairs, runs = (ONE_CORE, SiteStore(options.memory, 1)), {}, {}
     for kind, make in (("even", runner.uniform), ("clustered", runner.clustered)):
         runs[kind] = [runner.fit(layout, make(options.sites)) for layout in layouts]
         pairs[f"Fit, {kind} sites"] = tuple(runs[kind])

@@ -19,12 +19,12 @@ from scipy import fft, linalg, optimize
 import lifmpi
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.canvas import plain_log_ticks
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
 from lifmpi.sites.filters.conditional import rows_and_derivatives
-from lifmpi.sites.layout import Layout, compact_groups, conditioning_patch
 from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.store import SiteStore, compact_groups, conditioning_patch
 
 COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 1226
 TORUS, CELLS = 3072, 2700  # the unit square has so many cells a side, which leaves 17 ranges to spare
@@ -76,8 +76,8 @@ def both_ways(*case):
     return default, default if default[1] else fitted(*case, {"finish": "never"})
 
 
-def scores_of(group, layout, covariance):
-    patch = at_once(conditioning_patch(group, layout, REFERENCE))
+def scores_of(group, store, covariance):
+    patch = run_locally(conditioning_patch(group, store, REFERENCE))
     given = patch.points, patch.noise(covariance), patch.index
     found, fisher = rows_and_derivatives(covariance, *given, table=patch.data)
     scores = (found[1:, 0] / found[0, 0]).sum(axis=1)[:, None] - np.einsum("jrn,rn->jr", found[1:, 1:], found[0, 1:])
@@ -88,8 +88,8 @@ def scored_from_the_truth(fields, coords, smoothness, nugget):
     """Return the end of one step of scoring, for all fields at once. It is as accurate as the top."""
     values = {"variance": 1.0, "range": RANGE, "smoothness": smoothness, "nugget": nugget}
     covariance = Covariance(Model("matern", "none", 2), values, truth_of(smoothness, nugget))
-    layout = Layout(sort_rows(Team(threads=1), np.column_stack([coords, *fields]), np.eye(2), 0), False, np.empty(0))
-    sums, free = sum(scores_of(group, layout, covariance) for group in compact_groups(len(coords))), len(covariance.by)
+    store = SiteStore(sort_rows(Team(threads=1), np.column_stack([coords, *fields]), np.eye(2), 0), False, np.empty(0))
+    sums, free = sum(scores_of(group, store, covariance) for group in compact_groups(len(coords))), len(covariance.by)
     steps = np.linalg.solve(sums[:, :free], sums[:, free:])
     variance, reach = np.exp(steps[0]), RANGE * np.exp(steps[1])
     return np.column_stack([variance, reach, variance * reach ** (-2 * smoothness), *(nugget + steps[2:])])
@@ -231,7 +231,7 @@ def trade(spread, replicates):
 def plot(points):
     from matplotlib.figure import Figure
 
-    axes = (figure := Figure(figsize=(6.5, 4), layout="constrained")).subplots()
+    axes = (figure := Figure(figsize=(6.5, 4), store="constrained")).subplots()
     for name in dict.fromkeys(name for name, _ in points):
         own = [case for case in points if case[0] == name]
         seconds, errors, _ = np.array([points[case] for case in own]).T

@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import lifmpi
-from lifmpi.data.points import to_points
+from lifmpi.data.geometry import to_points
 from lifmpi.io.reading import read_observations
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"

@@ -8,17 +8,17 @@ from scipy.interpolate import CubicSpline
 
 import lifmpi
 from lifmpi.data.checks import check_observations
-from lifmpi.inference.journal import Journal
+from lifmpi.estimators.lif.bins import plan_bins
+from lifmpi.estimators.lif.filters import fixed_filter
+from lifmpi.estimators.lif.loss import Filtered, Loss
 from lifmpi.inference.problem import Problem
-from lifmpi.methods.lif.bins import plan_bins
-from lifmpi.methods.lif.filters import fixed_filter
-from lifmpi.methods.lif.loss import Filtered, Loss
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
-from lifmpi.runtime.progress import Clock
-from lifmpi.runtime.team import Team
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team
 from lifmpi.simulation.sites import draw_sites
+from lifmpi.system.progress import Clock
 
 
 @dataclass(frozen=True)
@@ -80,9 +80,9 @@ def profiles(experiment, sites, fields, settings, ranges):
     constraints = Constraints.checked(model, known, None, None)
     problem = Problem(Team(threads=1), observations, model, constraints, "zero", 0, Journal(), Clock("setup"))
     loss = Loss.with_rows(problem, plan_bins(problem, settings), fixed_filter(problem, settings, known)[0])
-    problem.team.each(Filtered.refilter, loss.pieces, np.empty(0), None)
+    loss.pieces.map(Filtered.refilter, np.empty(0), None)
     count = fields.shape[1]
-    probes = np.pad(np.ascontiguousarray(fields[problem.layout.tree.order]), ((0, 0), (0, -count % 8)))
+    probes = np.pad(np.ascontiguousarray(fields[problem.store.tree.order]), ((0, 0), (0, -count % 8)))
     variances, objectives = [], []
     for length in ranges:
         covariance = Covariance(model, {"variance": 1.0, "range": length, **known})

@@ -12,8 +12,8 @@ for _variable in ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OMP_NUM_THREADS"):
 
 def run_study(study):
     """Call `study(spread)` on the master. `spread(function, items, *arguments)` maps over the ranks, in order."""
-    from lifmpi.runtime.team import run_on
-    from lifmpi.runtime.world import world
+    from lifmpi.parallel.team import run_on
+    from lifmpi.parallel.world import world
 
     run_on(world(), 1, lambda team: study(team.map), share_result=False)
 

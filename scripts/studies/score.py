@@ -11,15 +11,16 @@ from scipy import linalg, signal, special
 from scipy.sparse.linalg import LinearOperator, eigsh
 
 import lifmpi
+from lifmpi.estimators.score.products import Toeplitz
+from lifmpi.estimators.score.sites import Sites
+from lifmpi.estimators.score.whitening import Conditional, Laplacian, Rows
 from lifmpi.linalg.conjugate_gradients import solve_block
-from lifmpi.methods.score.products import Toeplitz
-from lifmpi.methods.score.sites import Sites
-from lifmpi.methods.score.whitening import Conditional, Laplacian, Rows
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.precise import precise_layer
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.distributed import DistributedArray
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.differences import added_rows, difference_rows
 from lifmpi.sites.filters.laplacian import laplacian_rows
 from lifmpi.sites.lattice import find_lattice
@@ -71,7 +72,8 @@ def grid_systems(size):
     conditional = Conditional(TEAM, sites, np.arange(count), correlation.metric(), 0)
     for whitening in (circulant, laplacian, conditional):
         whitening.update(TEAM, correlation)
-    index, coefficients = at_once(laplacian_rows(sites.lattice, np.arange(count), np.arange(count), 1))
+    in_order = DistributedArray.of(np.arange(count), TEAM.peers)
+    index, coefficients = run_locally(laplacian_rows(sites.lattice, in_order, in_order, np.arange(count), 1))
     live = coefficients.any(axis=1)
 
     def around(whitening):

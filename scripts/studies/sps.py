@@ -21,11 +21,11 @@ from scipy.linalg import cho_factor, cho_solve
 from scipy.spatial import KDTree
 
 import lifmpi
-from lifmpi.methods.sps.admm import distance_weights, log_det_prox
-from lifmpi.methods.sps.blocks import Block
-from lifmpi.methods.sps.least_squares import minimise, profile
+from lifmpi.estimators.sps.admm import distance_weights, log_det_prox
+from lifmpi.estimators.sps.blocks import Block
+from lifmpi.estimators.sps.least_squares import minimise, profile
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.space import Space
+from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.specification import Model
 from lifmpi.sites.bins import rectangular_bins
 
@@ -70,7 +70,7 @@ def frozen_covariance(points, values):
 def frozen_fit(coords, values, blocks, family, fix):
     kept = [Block(coords[sites], frozen_covariance(coords[sites], values[sites])) for sites in blocks]
     bounds = {"variance": (1e-8, np.inf), "range": (1e-3, 100 * math.sqrt(2)), "nugget": (0.0, np.inf)}
-    space = Space(Model(family, "none", 2), fix, bounds)
+    space = ParameterSpace(Model(family, "none", 2), fix, bounds)
 
     def evaluate(trial):
         correlation = Covariance(space.model, trial, space.free)

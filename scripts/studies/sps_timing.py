@@ -17,7 +17,7 @@ import numpy as np
 from sps import BLOCKED_TRUTH, blocked_values
 
 import lifmpi
-from lifmpi.runtime.world import world
+from lifmpi.parallel.world import world
 
 
 def main():

@@ -5,7 +5,7 @@ from jupyter_client.manager import start_new_kernel
 
 START = """
 import matplotlib.pyplot as plt, numpy as np, lifmpi
-from lifmpi.runtime import progress
+from lifmpi.system import progress
 coords = np.random.default_rng(0).random((100, 2))
 fit = lifmpi.estimate(coords, lifmpi.simulate(coords), family="exponential")
 """
@@ -49,7 +49,7 @@ def test_a_bar_appears_and_goes(cell):
 def test_a_compilation_is_explained_at_once(cell):
     code = """
 from lifmpi.linalg import kernel
-from lifmpi.runtime.threads import Threads
+from lifmpi.parallel.threads import Threads
 def twice(x: float): return 2 * x
 kernel.cache_folder, kernel.source_stamp, progress._PATIENCE = lambda: None, str, 1000
 with progress.shown_to_a_caller():

@@ -13,7 +13,7 @@ from scipy.spatial.distance import pdist
 import lifmpi
 from lifmpi.cli.main import main
 from lifmpi.inference.problem import Problem
-from lifmpi.runtime import progress
+from lifmpi.system import progress
 
 TRUTH = {"variance": 2.0, "range_1": 0.3, "range_2": 0.1, "angle": 30.0, "nugget": 0.2}
 MODEL = {"family": "exponential", "anisotropy": "rotated", "mean": "zero"}

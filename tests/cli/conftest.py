@@ -12,7 +12,7 @@ from launch import environment, python_command
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.io.writing import write_table
+from lifmpi.io.writers.outputs import write_table
 
 
 def _main(*arguments):

@@ -30,15 +30,15 @@ def run_on(table, line):
 @pytest.mark.parametrize(
     "name",
     [
-        "inference.misfits.outliers",
-        "inference.misfits.directions",
-        "inference.oddities.far_sites",
-        "inference.finishing.sandwich",
+        "diagnostics.model_checks.outliers",
+        "diagnostics.model_checks.directions",
+        "diagnostics.data_checks.far_sites",
+        "inference.final_steps.sandwich",
         "inference.pilot.Pilot.gain_over_noise",
-        "methods.lif.fit.lif_covariance",
-        "methods.lif.fit.misfit_warnings",
-        "methods.fitting.settle_coefficients",
-        "methods.fitting.Assessment",
+        "estimators.lif.lif_fit.lif_covariance",
+        "estimators.lif.lif_fit.misfit_warnings",
+        "estimators.fitting.settle_coefficients",
+        "estimators.fitting.Assessment",
         "validation.validate.validate",
     ],
 )

@@ -11,10 +11,10 @@ from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from lifmpi.data.checks import check_observations
-from lifmpi.inference.journal import Diverged, Journal
-from lifmpi.io import checkpoint
-from lifmpi.io.checkpoint import Checkpoint
-from lifmpi.runtime.errors import InputError, Stopped
+from lifmpi.io.storage import checkpoint
+from lifmpi.io.storage.checkpoint import Checkpoint
+from lifmpi.optimise.journal import Diverged, Journal
+from lifmpi.system.errors import InputError, Stopped
 
 FORMATS = Path(__file__).parents[1] / "formats"
 SITES = check_observations([0.0, 1.0, 2.0, 4.0, 7.0], [1.0, 3.0, 2.0, 5.0, 4.0])

@@ -13,7 +13,7 @@ from launch import run_cli, run_json, run_python
 import lifmpi
 from lifmpi.cli import console
 from lifmpi.cli.main import main
-from lifmpi.inference import ascent
+from lifmpi.optimise import fisher_scoring as ascent
 
 
 @pytest.fixture(scope="module")

@@ -15,7 +15,7 @@ import xarray as xr
 from launch import environment, json_here, python_command, run_here, run_python
 
 import lifmpi
-from lifmpi.io.replacing import cannot_write
+from lifmpi.io.writers.atomic import cannot_write
 
 MODEL = "--family exponential --fix variance=1,range=0.3,nugget=0.1"
 
@@ -94,7 +94,7 @@ def test_python_has_the_same_guard():
 WAITING = """
 import sys, time
 from lifmpi.cli.main import main
-from lifmpi.io import csv_output
+from lifmpi.io.writers import csv_text as csv_output
 def chunks(columns, peers):
     yield b"x"
     time.sleep(300)

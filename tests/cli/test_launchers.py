@@ -8,9 +8,9 @@ from pathlib import Path
 import pytest
 from launch import run_cli, run_json
 
-from lifmpi.runtime.launchers import launch, launched_rank
-from lifmpi.runtime.threads import usable_cores
-from lifmpi.runtime.world import world
+from lifmpi.parallel.threads import usable_cores
+from lifmpi.parallel.world import world
+from lifmpi.system.launchers import launch, launched_rank
 
 NO_LIBRARY = {"MPI4PY_LIBMPI": "/nonexistent/libmpi.so"}
 

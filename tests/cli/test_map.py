@@ -11,7 +11,7 @@ from formats.test_pinned_results import survey
 from launch import run_json
 
 import lifmpi
-from lifmpi.io.checkpoint import Checkpoint
+from lifmpi.io.storage.checkpoint import Checkpoint
 
 QUICK = ("--threads", 1, "--quiet")
 NARROW = ("--anisotropy", "none", "--mean", "constant", "--regression", "gls", *QUICK)

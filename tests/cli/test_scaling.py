@@ -25,15 +25,15 @@ def test_ranks_are_replayed_step_for_step(tmp_path):
     master, worker = json.loads((tmp_path / "work.json").read_text())["uniform"][1]["probe"]
     assert [step[0] for step in master["steps"]] == [step[0] for step in worker["steps"]]
     # About half of its 4,096 rows belong to the master: two coordinates, the value and a regressor.
-    assert sum(step[2] for step in worker["steps"] if step[0] == "swap") > 1900 * 32
+    assert sum(step[2] for step in worker["steps"] if step[0] == "sendrecv") > 1900 * 32
 
 
 def test_the_projection_of_a_case_that_can_be_worked_out_by_hand(monkeypatch):
     monkeypatch.syspath_prepend(SCRIPTS)
     model, runs = (importlib.import_module(f"scaling_study.{name}") for name in ("projection", "runs"))
     times = [(1, 7), (2, 3), (3, 4), (4, 2)]
-    ranks = [{"steps": [["Bcast", first, 0, 0], ["swap", second, 2e9, 3]]} for first, second in times]
-    run = runs.Run(runs.Layout(4, 1), {"n": 10**3}, ranks)
+    ranks = [{"steps": [["Bcast", first, 0, 0], ["sendrecv", second, 2e9, 3]]} for first, second in times]
+    run = runs.Run(runs.SiteStore(4, 1), {"n": 10**3}, ranks)
     expected = {"Work": 6, "Waiting for the slowest": 2, "Master": 3, "Messages": 1 + (4 + 4) * 2e-6}
     assert model.parts(run, 10**3, 4) == pytest.approx(expected)
     # A thousand times the sites on four times the ranks: each has 250 times as many, and log(sites) doubles.

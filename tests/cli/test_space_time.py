@@ -9,9 +9,9 @@ import pytest
 import xarray as xr
 
 import lifmpi
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.report import examine
 from lifmpi.reporting.space_time import curves
-from lifmpi.runtime.team import Team
 
 QUICK = ("--threads", 1, "--quiet")
 MODEL = ("--coords", "x,y", "--time", "day", "--family", "exponential", "--space-time", "separable")

@@ -10,9 +10,9 @@ import several
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.io.checkpoint import Checkpoint
+from lifmpi.io.storage.checkpoint import Checkpoint
+from lifmpi.parallel.team import Team
 from lifmpi.reporting.report import examine
-from lifmpi.runtime.team import Team
 
 QUICK = ("--threads", 1, "--quiet")
 MODEL = ("--variables", "cost,cheap", "--family", "exponential")

@@ -84,7 +84,7 @@ def faults_of(numbered_cases, root):
 
 
 if __name__ == "__main__":
-    from lifmpi.runtime.launchers import launched_rank
+    from lifmpi.system.launchers import launched_rank
 
     warnings.simplefilter("error", RuntimeWarning)
     for given in sys.argv[2:]:

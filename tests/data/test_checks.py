@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from lifmpi.data.checks import check_observations, check_site_values
 from lifmpi.data.collinearity import check_collinearity
 from lifmpi.data.matrices import site_matrices
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 COORDS = np.array([[0.0, 1], [2, 0], [1, 3], [4, 4], [3, 2]])
 VALUES = np.array([1.0, 3, 2, 5, 4])

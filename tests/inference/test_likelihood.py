@@ -5,7 +5,7 @@ from problems import problem_of
 
 import lifmpi
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.sites.layout import compact_groups
+from lifmpi.sites.store import compact_groups
 
 GENERATOR = np.random.default_rng(0)
 COORDS, COVARIATE, NOISE_SD = GENERATOR.random((70, 2)), GENERATOR.normal(1000, 5, 70), GENERATOR.uniform(0, 0.3, 70)

@@ -8,9 +8,9 @@ from scipy import optimize, stats
 from scipy.linalg import block_diag
 
 import lifmpi
+from lifmpi.inference.least_squares import student_factor
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.mean import student_factor
-from lifmpi.sites.layout import compact_groups
+from lifmpi.sites.store import compact_groups
 
 TRUTH = {"variance": 1.0, "range": 0.15, "nugget": 0.1}
 GENERATOR = np.random.default_rng(0)

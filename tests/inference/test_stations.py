@@ -7,7 +7,7 @@ from problems import problem_of
 
 import lifmpi
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.sites.layout import compact_groups
+from lifmpi.sites.store import compact_groups
 
 TRUTH = {"variance": 1.0, "range": 0.2, "nugget": 0.25}
 GENERATOR = np.random.default_rng(0)

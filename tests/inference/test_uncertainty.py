@@ -10,12 +10,12 @@ from problems import filter_and_pairs, loss_for, problem_of
 from scipy import optimize
 
 import lifmpi
+from lifmpi.estimators.lif import standard_errors as errors
+from lifmpi.estimators.lif.optimiser import maximise_loss
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import carry, rescaled
 from lifmpi.inference.uncertainty import Z95, Assessment
 from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.methods.lif import standard_errors as errors
-from lifmpi.methods.lif.optimiser import maximise_loss
 
 TRUTH = {"variance": 1.5, "range": 0.12, "nugget": 0.1}
 
@@ -36,7 +36,7 @@ def error_ratios(coords, method, replicates=1):
     """Return ours over the exact errors. A score is yᵀWy - const, so Hᵢⱼ = tr(Wᵢ ∂ⱼC) and Jᵢⱼ = 2 tr(WᵢCWⱼC)."""
     loss = loss_of(coords, method, replicates)
     ours = errors.lif_covariance(loss, loss.at(TRUTH, profile=False), method)
-    points = coords[loss.problem.layout.tree.order]
+    points = coords[loss.problem.store.tree.order]
     field = dense.covariance("exponential", TRUTH, points, points)
     slopes = [field, -field * np.log(field / TRUTH["variance"]), np.eye(len(points))]
     (rows, pairs), matrix = filter_and_pairs(loss), field + TRUTH["nugget"] * slopes[2]

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
-from lifmpi.io import text
 from lifmpi.io.reading import read_observations
-from lifmpi.runtime.errors import InputError
+from lifmpi.io.text import delimited as text
+from lifmpi.system.errors import InputError
 
 
 @pytest.fixture

@@ -13,15 +13,15 @@ from lifmpi.cli.arguments import assignments, names
 from lifmpi.data.censoring import advice, uncensored
 from lifmpi.data.classes import label_number
 from lifmpi.data.column_names import axis_role, matches
-from lifmpi.data.geometry import from_wkb, from_wkt
+from lifmpi.data.point_geometries import from_wkb, from_wkt
 from lifmpi.data.times import DATES, converted
-from lifmpi.io.cells import kind_of, parse_column
-from lifmpi.io.dates import from_offsets
-from lifmpi.io.grid_mapping import mappings_in
+from lifmpi.io.formats.grid_mapping import mappings_in
 from lifmpi.io.table import WHOLE
-from lifmpi.io.text import open_text
+from lifmpi.io.text.dates import from_offsets
+from lifmpi.io.text.delimited import open_text
+from lifmpi.io.text.numbers import kind_of, parse_column
 from lifmpi.io.time_steps import parsed_times
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 WORDS = [
     *"0123456789,;.-+/:<>\"'()#%eTZ =x\t\n\r\0é²٣",

@@ -18,7 +18,7 @@ from launch import json_here, run_here
 
 import lifmpi
 from lifmpi.data.censoring import uncensored
-from lifmpi.io import text
+from lifmpi.io.text import delimited as text
 
 FIX = {"family": "exponential", "fix": {"variance": 1, "range": 0.3, "nugget": 0.1}}
 FLAGS = ["--family", "exponential", "--fix", "variance=1,range=0.3,nugget=0.1"]

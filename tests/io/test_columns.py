@@ -7,7 +7,7 @@ from numpy.testing import assert_array_equal
 from lifmpi.cli.arguments import names
 from lifmpi.io.reading import read_observations
 from lifmpi.io.sites import read_sites
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 
 @pytest.fixture

@@ -17,7 +17,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifmpi.io.reading import read_observations
-from lifmpi.io.writing import write_grid, write_table
+from lifmpi.io.writers.outputs import write_grid, write_table
 
 
 def named(data):

@@ -9,9 +9,9 @@ import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lifmpi.io.formats.slices import spread
 from lifmpi.io.reading import read_observations
-from lifmpi.io.slices import spread
-from lifmpi.runtime.errors import InputError
+from lifmpi.system.errors import InputError
 
 
 @pytest.fixture

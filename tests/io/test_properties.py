@@ -8,8 +8,8 @@ from numpy.testing import assert_array_equal
 
 from lifmpi.io.reading import read_observations
 from lifmpi.io.sites import read_sites
-from lifmpi.io.writing import write_table
-from lifmpi.runtime.errors import InputError
+from lifmpi.io.writers.outputs import write_table
+from lifmpi.system.errors import InputError
 
 seeded = settings(derandomize=True, max_examples=100, deadline=None, suppress_health_check=list(HealthCheck))
 numbers = st.floats(-1e30, 1e30) | st.integers(-3, 3).map(float)

@@ -9,8 +9,8 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 from lifmpi.io.reading import read_observations
-from lifmpi.io.writing import write_grid
-from lifmpi.runtime.errors import InputError
+from lifmpi.io.writers.outputs import write_grid
+from lifmpi.system.errors import InputError
 
 
 @pytest.fixture(params=["scipy", "h5netcdf"])

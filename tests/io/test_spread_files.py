@@ -16,13 +16,15 @@ import lifmpi
 from lifmpi.api.collective import load_own
 from lifmpi.cli.predict_job import predict_job
 from lifmpi.data.rows import row_numbers
-from lifmpi.io import joint_writing, sources, text
-from lifmpi.io.fit_file import load_fit, save_fit
+from lifmpi.io import sources
 from lifmpi.io.reading import read_observations
+from lifmpi.io.storage.fit_file import load_fit, save_fit
+from lifmpi.io.text import delimited as text
+from lifmpi.io.writers import parallel_files as joint_writing
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import run_on
 from lifmpi.reporting.report import examine
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.peers import Peers
-from lifmpi.runtime.team import run_on
+from lifmpi.system.errors import InputError
 
 pytestmark = pytest.mark.mpi
 
@@ -199,7 +201,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
     def run(comm, prefix):
         outputs = {key: str(common_folder / (prefix + flags[key])) for key in ("out", "plot") if key in flags}
         arguments = Namespace(**plain | flags | outputs | {"fit": str(saved), "at": at})
-        return run_on(comm, 1, lambda team: team.jointly(predict_job, arguments)), outputs.values()
+        return run_on(comm, 1, lambda team: team.run(predict_job, team, arguments)), outputs.values()
 
     record, paths = run(comm, "many-")
     if comm.rank == 0:
@@ -209,7 +211,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
 
 def test_ranks_find_what_the_report_of_one_process_shows(comm, saved):
     def findings(team):
-        found = team.jointly(examine, team.jointly(load_own, saved), 0)
+        found = team.run(examine, team, team.run(load_own, team, saved), 0)
         return [
             *vars(found.residuals).values(),
             *vars(found.variograms[0]).values(),

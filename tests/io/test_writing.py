@@ -15,14 +15,14 @@ import xarray
 from numpy.testing import assert_allclose, assert_array_equal
 
 import lifmpi
-from lifmpi.io import csv_output
-from lifmpi.io.guard import guard_outputs
 from lifmpi.io.reading import read_observations
-from lifmpi.io.replacing import replacing
 from lifmpi.io.sites import read_sites
-from lifmpi.io.writing import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
-from lifmpi.runtime.errors import InputError
-from lifmpi.runtime.stopping import partial_file
+from lifmpi.io.writers import csv_text as csv_output
+from lifmpi.io.writers.atomic import replacing
+from lifmpi.io.writers.guard import guard_outputs
+from lifmpi.io.writers.outputs import GRID_SUFFIXES, TABLE_SUFFIXES, check_output, write_grid, write_table
+from lifmpi.system.errors import InputError
+from lifmpi.system.stopping import partial_file
 
 COLUMNS = {"x": np.array([0.1, 1e-300, -2 / 3]), "count": np.array([1, -2, 3]), "mean": np.array([np.nan, 1e22, 5])}
 X, Y = np.array([10.0, 12, 14, 16]), np.array([40.0, 41, 42])
@@ -200,7 +200,7 @@ def test_hdf5_is_written_without_locks(fit, tmp_path, monkeypatch):
                 fcntl.flock(stack.enter_context(temporary.open("rb")), fcntl.LOCK_EX)
                 yield temporary
 
-        monkeypatch.setattr("lifmpi.io.replacing.partial_file", locked)
+        monkeypatch.setattr("lifmpi.io.writers.atomic.partial_file", locked)
         fit.save(tmp_path / "fit.h5")
         write_table(tmp_path / "table.h5", {"x": np.arange(3.0), "v": np.arange(3.0)})
         assert lifmpi.load(tmp_path / "fit.h5").estimates == fit.estimates

@@ -8,17 +8,17 @@ from scipy import special, stats
 
 import lifmpi
 from lifmpi.data.checks import check_observations
-from lifmpi.inference.transforming import Scaling, suited
+from lifmpi.inference.transform_choice import TransformRequest, choose_transform
 from lifmpi.model.transforms import Transform
+from lifmpi.parallel.team import Team
 from lifmpi.prediction.accuracy import graded
-from lifmpi.runtime.team import Team
 
 RAIN = np.maximum(np.random.default_rng(0).normal(0.3, 1, 500), 0) ** 2
 
 
 def normal_scores(values):
     observations = check_observations(np.arange(len(values)), values)
-    return suited(Team(threads=1), observations, Scaling("normal-score"), None, "constant", 0)
+    return choose_transform(Team(threads=1), observations, TransformRequest("normal-score"), None, "constant", 0)
 
 
 CASES = {

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import lifmpi
+from lifmpi.parallel.team import run_on
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.runtime.team import run_on
 
 
 @pytest.fixture(scope="session")

@@ -6,8 +6,8 @@ import pytest
 
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.laplacian import stencil
 from lifmpi.sites.filters.polynomial import default_neighbours, polynomial_rows
@@ -28,7 +28,7 @@ def monomials(offsets, order):
 @pytest.mark.parametrize(("dim", "order", "width"), [(1, 2, 6), (2, 1, 4), (2, 2, 7), (2, 3, 11), (3, 2, 8)])
 def test_polynomial_rows_are_the_least_norm_solution(dim, order, width):
     tree = tree_of(np.random.default_rng(0).random((60, dim)))
-    index, rows = at_once(polynomial_rows(tree, np.arange(60), order, default_neighbours(order, dim)))
+    index, rows = run_locally(polynomial_rows(tree, np.arange(60), order, default_neighbours(order, dim)))
     assert rows.shape == (60, width)
     for sites, row in zip(index, rows, strict=True):
         system = monomials(tree.points[sites] - tree.points[sites[0]], order)
@@ -39,7 +39,7 @@ def test_polynomial_rows_are_the_least_norm_solution(dim, order, width):
 def test_a_site_beside_a_line_takes_more_neighbours():
     line = np.column_stack([np.linspace(0, 1, 30), np.zeros(30)])
     tree = tree_of(np.vstack([line, line + [0, 0.4], [[0.5, 0.05]]]))
-    index, rows = at_once(polynomial_rows(tree, np.arange(61), 2, 6))
+    index, rows = run_locally(polynomial_rows(tree, np.arange(61), 2, 6))
     assert rows.shape[1] > 7 and (rows[:, 0] > 0).all()
     for sites, row in zip(index, rows, strict=True):
         assert np.abs(monomials(tree.points[sites], 2) @ row).max() < 1e-9
@@ -56,7 +56,7 @@ def test_iterated_laplacian_is_the_biharmonic_stencil():
 def test_conditional_rows_are_those_of_the_inverse_covariance(family):
     generator, values = np.random.default_rng(1), {"variance": 2.0, "range": 0.2, **dense.FAMILIES[family]}
     tree, noise = tree_of(generator.random((45, 2))), generator.uniform(0.01, 0.1, 45)
-    index = at_once(earlier_neighbours(tree, np.arange(45), 9)).astype(np.int32)
+    index = run_locally(earlier_neighbours(tree, np.arange(45), 9)).astype(np.int32)
     rows = conditional_rows(Covariance(Model(family, "none", 2), values), tree.points, noise, index)
     for sites, row in zip(index, rows, strict=True):
         present = sites[sites >= 0]

@@ -4,8 +4,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.spatial.distance import cdist
 
-from lifmpi.runtime.errands import at_once
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.remote import run_locally
+from lifmpi.parallel.team import Team
 from lifmpi.sites.bins import from_labels, random_bins, rectangular_bins, spatial_bins, widened
 from lifmpi.sites.lattice import find_lattice
 from lifmpi.sites.neighbours import all_neighbours, earlier_neighbours
@@ -25,7 +25,7 @@ def test_neighbours_are_the_nearest(count, dim, wanted, on_grid):
     distances = cdist(tree.points, tree.points)
     earlier, others = tree.priority < tree.priority[:, None], sites != sites[:, None]
     for search, allowed in ((earlier_neighbours, earlier), (all_neighbours, others)):
-        found = at_once(search(tree, sites, wanted))[:, 1:]
+        found = run_locally(search(tree, sites, wanted))[:, 1:]
         expected = np.sort(np.pad(np.where(allowed, distances, np.inf), ((0, 0), (0, 40)), constant_values=np.inf))
         got = np.where((found >= 0) & allowed[sites[:, None], found], distances[sites[:, None], found], np.inf)
         np.testing.assert_allclose(got, expected[:, :wanted], rtol=1e-6)  # keys are in single precision
@@ -38,7 +38,7 @@ def test_shortlists_miss_no_neighbour_where_the_density_jumps(dim):
     centres, widths = generator.random((6, 1, dim)), np.geomspace(1e-4, 0.3, 6)[:, None, None]
     tree = tree_of((centres + widths * generator.normal(size=(6, 400, dim))).reshape(-1, dim), dim)
     distances = np.where(tree.priority < tree.priority[:, None], cdist(tree.points, tree.points), np.inf)
-    found = at_once(earlier_neighbours(tree, np.arange(2400), 12))[:, 1:]
+    found = run_locally(earlier_neighbours(tree, np.arange(2400), 12))[:, 1:]
     got = np.where(found >= 0, np.take_along_axis(distances, found, axis=1), np.inf)
     np.testing.assert_allclose(got, np.sort(distances)[:, :12], rtol=1e-6)
 

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 
 import lifmpi
 from lifmpi.data.checks import check_observations
-from lifmpi.runtime.peers import ALONE
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.peers import ALONE
+from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.validation import excerpt
 from lifmpi.validation.area import usual_targets

@@ -12,10 +12,11 @@ import numpy as np
 from lifmpi.linalg.buckets import bucket
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
 from lifmpi.model.covariance import Covariance
-from lifmpi.runtime.assignment import spans
-from lifmpi.runtime.errands import Errand
-from lifmpi.runtime.routing import Route, fetched, owners
-from lifmpi.runtime.team import Team
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.distributed import DistributedArray
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.routing import Route, fetch_rows, owners
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import compacted, earlier_neighbours
 from lifmpi.sites.tree import Tree
@@ -94,30 +95,29 @@ def _bands(
     direction: int,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield the places, index and coefficients of own rows, from the earliest sites on or from the latest back."""
-    points, noise = team.name(points.view()), team.name(noise.view())
+    spread = [team.register(DistributedArray(array, tree.edges, tree.rank)) for array in (points, noise)]
     edges = np.linspace(0, 1, min(-(-tree.count // (_BAND * team.size)), _MOST_BANDS) + 1)
     for low, high in list(zip(edges[:-1], edges[1:], strict=True))[::direction]:
         places = np.flatnonzero((tree.priority > low) & (tree.priority <= high))
         shape = len(places), 1 + min(neighbours, tree.count - 1)
         index, rows = np.empty(shape, np.int64), np.empty(shape)
-        team.on_own(_fill_rows, spans(len(places), _CHUNK), tree, points, covariance, noise, local, places, index, rows)
+        team.map_local(_fill_rows, spans(len(places), _CHUNK), tree, covariance, spread, local, places, index, rows)
         yield places, index, rows
 
 
 def _fill_rows(
     run: range,
     tree: Tree,
-    points: np.ndarray,
     covariance: Covariance,
-    noise: np.ndarray,
+    points_and_noise: list[DistributedArray],
     local: np.ndarray | None,
     places: np.ndarray,
     index: np.ndarray,
     rows: np.ndarray,
-) -> Errand[None]:
+) -> RemoteTask[None]:
     part = slice(run.start, run.stop)
     index[part] = yield from earlier_neighbours(tree, tree.own.start + places[part], index.shape[1] - 1)
-    near, points, noise = yield from compacted(tree, index[part], points, noise)
+    near, points, noise = yield from compacted(tree, index[part], *points_and_noise)
     rows[part] = conditional_rows(covariance, points, noise, near, local=None if local is None else local[places[part]])
 
 
@@ -133,8 +133,8 @@ def _solve(team: Team, tree: Tree, equations: _Equations, values: np.ndarray) ->
     waiting = np.arange(len(equations.places))
     while peers.any(len(waiting)):
         lacking = np.flatnonzero(is_unknown[len(own) :])
-        ready = lacking[fetched(peers, tree.edges, foreign[lacking], is_unknown)[0] == 0]
-        borrowed[ready], is_unknown[len(own) + ready] = fetched(peers, tree.edges, foreign[ready], values)[0], 0
+        ready = lacking[fetch_rows(peers, tree.edges, foreign[lacking], is_unknown)[0] == 0]
+        borrowed[ready], is_unknown[len(own) + ready] = fetch_rows(peers, tree.edges, foreign[ready], values)[0], 0
         waiting = waiting[: _sweep(waiting, *equations._replace(sources=sources), values, borrowed, is_unknown)]
 
 

@@ -4,9 +4,9 @@ from collections import defaultdict
 
 import numpy as np
 
-from lifmpi.runtime.errands import Errand, rows_at
-from lifmpi.sites.lattice import Lattice, cell_edges
-from lifmpi.sites.tree import Tree
+from lifmpi.parallel.distributed import DistributedArray
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.sites.lattice import Lattice
 
 
 def stencil(lattice: Lattice, iterations: int) -> tuple[np.ndarray, np.ndarray]:
@@ -25,18 +25,14 @@ def stencil(lattice: Lattice, iterations: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def laplacian_rows(
-    lattice: Lattice, occupants: np.ndarray, sites: np.ndarray, iterations: int, tree: Tree | None = None
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
-    """Return index and coefficients, given the site in each cell or -1. Rows at an edge or a hole are 0.
-
-    The `tree` says how the sites are spread, if they are.
-    """
+    lattice: Lattice, own_cells: DistributedArray, occupants: DistributedArray, sites: np.ndarray, iterations: int
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+    """Return index and coefficients, given each site's cell and each cell's site or -1. Rows at an edge are 0."""
     offsets, coefficients = stencil(lattice, iterations)
-    edges, rank = (tree.edges, tree.rank) if tree else (np.array([0, len(lattice.cells)]), 0)
-    (own,) = yield from rows_at(edges, rank, sites, lattice.cells)
+    own = yield from own_cells.take(sites)
     places = np.column_stack(np.unravel_index(own, lattice.shape))[:, None] + offsets
     inside = ((places >= 0) & (places < lattice.shape)).all(axis=2)
     cells = np.ravel_multi_index(tuple(np.moveaxis(places, 2, 0)), lattice.shape, mode="clip")
-    (found,) = yield from rows_at(cell_edges(lattice, len(edges) - 1), rank, cells, occupants)
+    found = yield from occupants.take(cells)
     index = np.ascontiguousarray(np.where(inside, found, -1))
     return index, np.outer((index >= 0).all(axis=1), coefficients)

@@ -6,7 +6,7 @@ import math
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Ints2, inlined, kernel
-from lifmpi.runtime.errands import Errand
+from lifmpi.parallel.remote import RemoteTask
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
@@ -25,7 +25,7 @@ def default_neighbours(order: int, dim: int) -> int:
 
 def polynomial_rows(
     tree: Tree, sites: np.ndarray, order: int, neighbours: int
-) -> Errand[tuple[np.ndarray, np.ndarray]]:
+) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return index and coefficients: 1 on the site, the least norm on its neighbours, then scaled to unit norm.
 
     A row whose neighbours are degenerate (on a line, or repeated) takes more of them.
@@ -38,7 +38,7 @@ def polynomial_rows(
     while True:
         found = yield from all_neighbours(tree, sites[unsolved], count)
         (local, touched, _), solved = renumber(found), np.zeros(found.shape)
-        (points,) = yield from tree.rows_at(touched, tree.points)
+        (points,) = yield from tree.take(touched, "points")
         _annihilate(points, local, exponents, np.empty((len(exponents) + 1, count + 1)), solved)
         if solved.any() or not index.size:
             growth = ((0, 0), (0, count + 1 - index.shape[1]))

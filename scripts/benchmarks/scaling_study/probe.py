@@ -18,16 +18,17 @@ import time
 from pathlib import Path
 from unittest import mock
 
+from lifmpi.parallel import node_memory, team
+
 os.environ.update(OPENBLAS_NUM_THREADS="1", MKL_NUM_THREADS="1")  # as the command line does before it loads numpy
 
 import numpy as np  # noqa: E402
 from replay import Tape  # noqa: E402
 
 from lifmpi.cli.main import main  # noqa: E402
-from lifmpi.runtime import team  # noqa: E402
-from lifmpi.runtime.launchers import launched_rank  # noqa: E402
-from lifmpi.runtime.memory import peak_memory  # noqa: E402
-from lifmpi.runtime.peers import Peers  # noqa: E402
+from lifmpi.parallel.peers import Peers  # noqa: E402
+from lifmpi.system.launchers import launched_rank  # noqa: E402
+from lifmpi.system.memory import peak_memory  # noqa: E402
 
 
 def size_of(buffer):
@@ -37,7 +38,7 @@ def size_of(buffer):
 
 def timed(command):
     """Return the exit status and the figures of a command."""
-    collective, swap, on_node = Peers._collective, Peers.swap, team._on_node
+    collective, sendrecv, on_node = Peers._collective, Peers.sendrecv, node_memory._fill
     steps, is_started, node_seconds, started, since = [], [], 0.0, time.perf_counter(), time.process_time()
 
     def step(kind, sent, messages, exchange):
@@ -49,9 +50,9 @@ def timed(command):
     def timed_collective(peers, name, *arguments):
         step(name, max(map(size_of, arguments[:2])), 0, lambda: collective(peers, name, *arguments))
 
-    def timed_swap(peers, outgoing, incoming):
+    def timed_sendrecv(peers, outgoing, incoming):
         messages = max(len(outgoing), len(incoming))
-        step("swap", sum(map(size_of, outgoing.values())), messages, lambda: swap(peers, outgoing, incoming))
+        step("sendrecv", sum(map(size_of, outgoing.values())), messages, lambda: sendrecv(peers, outgoing, incoming))
 
     def timed_node(*arguments):
         nonlocal node_seconds
@@ -59,7 +60,10 @@ def timed(command):
         on_node(*arguments)
         node_seconds += time.process_time()
 
-    timed_node.__module__, timed_node.__qualname__ = team.__name__, "_on_node"  # by which the master's order names it
+    timed_node.__module__, timed_node.__qualname__ = (
+        node_memory.__name__,
+        "_fill",
+    )  # by which the master's order names it
 
     def timed_lead(*arguments, lead=team.Team.lead):
         nonlocal started, since
@@ -70,8 +74,8 @@ def timed(command):
         return lead(*arguments)
 
     with (
-        mock.patch.multiple(Peers, _collective=timed_collective, swap=timed_swap),
-        mock.patch.object(team, "_on_node", timed_node),
+        mock.patch.multiple(Peers, _collective=timed_collective, sendrecv=timed_sendrecv),
+        mock.patch.object(node_memory, "_fill", timed_node),
         mock.patch.object(team.Team, "lead", timed_lead),
     ):
         status = main(command)

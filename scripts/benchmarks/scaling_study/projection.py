@@ -26,11 +26,11 @@ def parts(run: Run, sites: int, ranks: int) -> dict[str, float]:
     """Return the seconds of each part of a fit of so many sites on so many ranks."""
     times, sent, messages = run.steps
     share, wider = sites / ranks / (run.sites / run.layout.ranks), ranks / run.layout.ranks
-    growth, is_swap = (
+    growth, is_sendrecv = (
         share * math.log(sites) / math.log(run.sites),
-        np.array([step[0] == "swap" for step in run.ranks[0]["steps"]]),
+        np.array([step[0] == "sendrecv" for step in run.ranks[0]["steps"]]),
     )
-    hops = np.where(is_swap, 1 + messages.max(axis=0) * wider, 2 * math.log2(ranks)).sum() * max(share, 1)
+    hops = np.where(is_sendrecv, 1 + messages.max(axis=0) * wider, 2 * math.log2(ranks)).sum() * max(share, 1)
     bandwidth = BANDWIDTH if ranks <= CORES_A_NODE else NETWORK / CORES_A_NODE
     even = times[1:].mean(axis=0).sum()
     return {

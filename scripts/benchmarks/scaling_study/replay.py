@@ -9,10 +9,10 @@ import os
 from collections import deque
 from unittest import mock
 
-from lifmpi.io import joint_writing
-from lifmpi.runtime.counterparts import Counterparts
-from lifmpi.runtime.peers import Peers, pieces
-from lifmpi.runtime.team import Team
+from lifmpi.io.writers import parallel_files as joint_writing
+from lifmpi.parallel.peers import Peers, pieces
+from lifmpi.parallel.registry import Registry
+from lifmpi.parallel.team import Team
 
 
 def filled_by(name, arguments):
@@ -27,14 +27,14 @@ class Tape:
 
     @contextlib.contextmanager
     def recording(self):
-        collective, swap, form = Peers._collective, Peers.swap, Team.__init__
+        collective, sendrecv, form = Peers._collective, Peers.sendrecv, Team.__init__
 
         def recorded_collective(peers, name, *arguments):
             collective(peers, name, *arguments)
             self.received.append([b"".join(pieces(filled_by(name, arguments)))])
 
-        def recorded_swap(peers, outgoing, incoming):
-            swap(peers, outgoing, incoming)
+        def recorded_sendrecv(peers, outgoing, incoming):
+            sendrecv(peers, outgoing, incoming)
             self.received.append([b"".join(pieces(buffer)) for buffer in incoming.values()])
 
         def recorded_form(team, *arguments):
@@ -44,7 +44,7 @@ class Tape:
             del self.received[before:]
 
         with (
-            mock.patch.multiple(Peers, _collective=recorded_collective, swap=recorded_swap),
+            mock.patch.multiple(Peers, _collective=recorded_collective, sendrecv=recorded_sendrecv),
             mock.patch.multiple(Team, __init__=recorded_form, close=lambda team: None),
         ):
             yield
@@ -61,11 +61,11 @@ class Tape:
                     piece[:] = data
 
         def same_team(team, *arguments):
-            vars(team).update(vars(self.team), _counterparts=Counterparts(self.team.rank == 0))
+            vars(team).update(vars(self.team), registry=Registry(self.team.rank == 0, team, self.team.peers))
 
         played = {
             "_collective": lambda peers, name, *arguments: fill([filled_by(name, arguments)]),
-            "swap": lambda peers, outgoing, incoming: fill(incoming.values()),
+            "sendrecv": lambda peers, outgoing, incoming: fill(incoming.values()),
         }
         with (
             mock.patch.multiple(Peers, **played),

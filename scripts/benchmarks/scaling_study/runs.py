@@ -16,7 +16,7 @@ FIT = ("--family", "exponential", "--neighbours", "12")
 PHASES = ("setup", "optimise", "uncertainty")
 
 
-class Layout(NamedTuple):
+class SiteStore(NamedTuple):
     ranks: int
     threads: int
 
@@ -28,12 +28,12 @@ class Layout(NamedTuple):
         return f"{self.ranks} × {self.threads}"
 
 
-ONE_CORE = Layout(1, 1)
+ONE_CORE = SiteStore(1, 1)
 
 
 @dataclass(frozen=True)
 class Run:
-    layout: Layout
+    layout: SiteStore
     record: dict  # the JSON of the command
     ranks: list[dict]  # what the probe has found on each
 
@@ -84,7 +84,7 @@ class Run:
 class Runner:
     launcher: str  # with {ranks} and {threads}
     folder: Path  # for the simulated data
-    widest: Layout  # which simulates
+    widest: SiteStore  # which simulates
     replays: int = 0  # see probe.py
 
     @property
@@ -92,7 +92,7 @@ class Runner:
         """The latest fit."""
         return self.folder / "fit.h5"
 
-    def fit(self, layout: Layout, data: Path, flags: tuple[str, ...] = FIT, is_simulated: bool = True) -> Run:
+    def fit(self, layout: SiteStore, data: Path, flags: tuple[str, ...] = FIT, is_simulated: bool = True) -> Run:
         """Data of another kind are their own warm-up."""
         small = self.uniform(max(8192, 512 * layout.ranks)) if is_simulated else data
         warm_up = "fit", small, *flags, "--out", self.folder / "small.h5"
@@ -101,7 +101,7 @@ class Runner:
             sys.exit(f"the launcher gave {run.record['ranks']} ranks for {layout}: it needs {{ranks}}")
         return run
 
-    def predict(self, layout: Layout, *targets: object) -> Run:
+    def predict(self, layout: SiteStore, *targets: object) -> Run:
         """Map the latest fit."""
         out = "--out", self.folder / "map.h5"
         warm_up = "predict", self.folder / "small.h5", "--at", self.uniform(8192), *out
@@ -113,7 +113,7 @@ class Runner:
 
     def clustered(self, sites: int) -> Path:
         """Return a file with nine tenths of the sites in 40 clusters, whose sizes and widths differ a hundredfold."""
-        from lifmpi.io.writing import write_table
+        from lifmpi.io.writers.outputs import write_table
 
         if (path := self.folder / f"clustered-{sites}.h5").exists():
             return path
@@ -133,7 +133,7 @@ class Runner:
             self._python(self.widest, "-m", "lifmpi", *arguments)
         return path
 
-    def _probed(self, layout: Layout, warm_up: tuple, command: tuple) -> Run:
+    def _probed(self, layout: SiteStore, warm_up: tuple, command: tuple) -> Run:
         shared, probe = ("--threads", layout.threads, "--json", "--quiet"), Path(__file__).with_name("probe.py")
         with tempfile.TemporaryDirectory(dir=self.folder) as folder:
             record = self._python(layout, probe, folder, self.replays, *warm_up, *shared, "--", *command, *shared)
@@ -143,7 +143,7 @@ class Runner:
         print(f"{command[0]}, {record['n']:,} on {layout}: {ranks[0]['seconds']:.2f} s", file=sys.stderr, flush=True)
         return Run(layout, record, ranks)
 
-    def _python(self, layout: Layout, *arguments: object) -> dict:
+    def _python(self, layout: SiteStore, *arguments: object) -> dict:
         command = [*shlex.split(self.launcher.format(**layout._asdict())), sys.executable, *map(str, arguments)]
         try:
             done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from math import log
 
-from scaling_study.runs import ONE_CORE, PHASES, Layout, Run
+from scaling_study.runs import ONE_CORE, PHASES, Run, SiteStore
 
 
 def markdown(rows: Sequence[dict[str, object]]) -> str:
@@ -60,7 +60,7 @@ def targets(rows: Iterable[tuple[str, float, str, float]]) -> str:
 
 def two_cores(strong: Sequence[Run]) -> str:
     runs = {run.layout: run for run in strong}
-    pairs = ("ranks", Layout(2, 1)), ("threads", Layout(1, 2))
+    pairs = ("ranks", SiteStore(2, 1)), ("threads", SiteStore(1, 2))
     return targets(
         (f"Speed-up on two {name}", speed_up(runs[one], runs[ONE_CORE]), "at least", 1.8) for name, one in pairs
     )

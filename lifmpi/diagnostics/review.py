@@ -1,0 +1,65 @@
+"""The last look at a fit: what would make a geostatistician doubt its map."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from lifmpi.diagnostics import data_checks as oddities
+from lifmpi.diagnostics import model_checks as misfits
+from lifmpi.inference.joint import JointProblem
+from lifmpi.inference.nonfatal import warn_on_failure
+from lifmpi.inference.pilot import pilot_likelihood
+from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.model.specification import practical_range
+from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
+
+_NEIGHBOURS = 12
+_LEAST_INFORMATION = 4.0  # with less, a 95% interval around 0 holds every correlation
+
+
+def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
+    """An outlier or a wrap distorts the fit so much that further advice about the model would be guesswork."""
+    refuse_strangers(problem, estimate)
+    warnings: list[FitWarning] = []
+
+    def found_by(what: str, check: Callable[..., list[FitWarning]], *further: Estimate) -> bool:
+        with warn_on_failure(warnings, f"the check for {what}"):
+            warnings.extend(found := check(problem, *further))
+            return bool(found)
+        return False
+
+    found_by("far sites", oddities.far_sites)
+    found_by("unlike replicates", oddities.unlike_replicates)
+    if found_by("directions that wrap", oddities.wrapping):
+        return warnings
+    # Beside an undeclared code for no data, it is the real values that would look like slips.
+    if any(one.code == "sentinel" for one in problem.observations.warnings):
+        return warnings
+    if not (found_by("outliers", misfits.outliers, estimate) or found_by("anisotropy", misfits.directions, estimate)):
+        found_by("a further scale", misfits.scales, estimate)
+    return warnings
+
+
+def refuse_strangers(problem: Problem, estimate: Estimate) -> None:
+    """Refuse a variable whose correlation with any other the sites cannot show, however strong it were."""
+    if not isinstance(problem, JointProblem):
+        return
+    model, free = problem.model, problem.space.free
+    apart = [label for label, shared in enumerate(problem.shared) if np.count_nonzero(shared) == 1]
+    correlations = [name for one in model.couplings[:-1] for name in one.correlations]
+    if not apart or not set(correlations) & set(free):
+        return
+    unrelated = {**estimate.values, **dict.fromkeys(correlations, 0.0)}
+    fisher = pilot_likelihood(problem).at(unrelated, problem.neighbours(_NEIGHBOURS), gradient=True).fisher
+    for label in apart:
+        own = [name for one in model.couplings[:-1] for name in one.names_of(label) if name in correlations]
+        if (
+            set(own) <= set(free)
+            and sum(fisher[free.index(name), free.index(name)] for name in own) < _LEAST_INFORMATION
+        ):
+            reach = practical_range(model.of_variable(label), estimate.values)
+            raise InputError(
+                f"the sites of '{model.variables[label]}' lie too far from those of the other variables to tell a "
+                f"correlation, since its own ends at about {reach:.3g}: fit it alone, or --fix {own[0]}"
+            )

@@ -1,0 +1,60 @@
+"""The groups of bins that the master assigns to the ranks, and what it knows of them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.estimators.lif.tiles import Bins
+from lifmpi.inference.problem import Problem
+from lifmpi.parallel.assignment import assign
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Scattered
+from lifmpi.sites.store import Group
+
+
+@dataclass(frozen=True)
+class BinGroup(Group):
+    """Rows, with the bins among them."""
+
+    bins: Bins
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The `BinGroup`s, which their ranks keep, and the totals over them."""
+
+    groups: Scattered  # between them they count every site once in the likelihood
+    coarse: Scattered | None  # further groups, of early rows, if the bins are in levels
+    count: int
+    bins: int
+    rows: int  # that the groups hold
+    weighted_rows: float  # the weights of the bins in which a row is paired with itself, summed over the rows
+    common_weight: float | None  # if all bins have the same
+    are_disjoint: bool  # every site is in a bin, and no pair counts twice
+    are_whole: bool  # no bin is striped
+
+    @classmethod
+    def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "Plan":
+        (figures,) = (groups | coarse if coarse else groups).stack(_figures)
+        rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
+        weight = float(least.min()) if least.min() == most.max() else None
+        are_disjoint, are_whole = bool(binned.sum() == problem.count and not is_shared.any()), bool(stripes.max() == 1)
+        totals = len(rows), int(bins.sum()), int(rows.sum()), weighted.sum()
+        return cls(groups, coarse, *totals, weight, are_disjoint, are_whole)
+
+
+def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
+    """Collective: return the rank to which the master assigns each group."""
+    ranks = np.empty(len(costs), np.intp)
+    for rank, share in enumerate(assign(costs, peers.size) if peers.is_master else ()):
+        ranks[list(share)] = rank
+    return peers.bcast(ranks)
+
+
+def _figures(group: BinGroup) -> tuple[list[float]]:
+    bins, finest = group.bins, len(group.bins.members) - len(group.bins.labels)
+    weights, is_first = bins.weights, bins.stripe == 0
+    counts = len(group.rows), len(weights) * is_first, finest * is_first
+    weighted = np.diff(np.minimum(bins.starts, finest)) @ weights / bins.stripes
+    is_shared = group.weights is not None and is_first and (group.weights != 1).any()
+    return ([*counts, weighted, weights.min(initial=np.inf), weights.max(initial=0), is_shared, bins.stripes],)

@@ -1,0 +1,118 @@
+"""What the likelihood says of LIF's optimum: whether it may stand, and where to go on from if not.
+
+The pilot's sample is asked first, since that costs next to nothing. One pass over all the data then settles it, and
+that pass is needed anyway, for the mean and the reported log-likelihood.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from lifmpi.estimators.lif.loss import LossPoint
+from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.pilot import Pilot
+from lifmpi.inference.problem import Estimate
+from lifmpi.inference.sandwich import carry, sandwich
+from lifmpi.linalg.quadratic import larger_of, stable_inverse
+from lifmpi.optimise.fisher_scoring import best_step
+from lifmpi.system.fit_warnings import FitWarning
+
+SMALL_DATA = 30_000  # sites up to which the likelihood's last steps cost nothing that anyone would notice
+_LARGER = 1.08  # times the likelihood's standard error, from which on LIF's is clearly larger
+_BY_CHANCE = 1.0, 0.25  # the log-likelihood between two estimators' optima: a constant, and so much a parameter
+_MISFIT = 5.0  # standard errors between LIF's optimum and the likelihood's
+
+
+class SecondOpinion:
+    """`first` is the loss at the pilot."""
+
+    def __init__(self, likelihood: Likelihood, pilot: Pilot, first: LossPoint, optimum: LossPoint) -> None:
+        self.problem, self.pilot, self.optimum, self._first = likelihood.problem, pilot, optimum, first
+        self._likelihood, self._standard = likelihood, standard_neighbours(self.problem)
+
+    @cached_property
+    def at_pilot(self) -> Evaluation:
+        pilot = self.pilot
+        return pilot.point if pilot.point.fisher.size else pilot.sampled.at(pilot.values, gradient=True)
+
+    @cached_property
+    def of_sample(self) -> Evaluation:
+        return self.pilot.sampled.at(self.optimum.values, gradient=True)
+
+    @cached_property
+    def of_all_data(self) -> Evaluation:
+        return self._likelihood.at(self.optimum.values, self._standard, gradient=bool(self.problem.space.free))
+
+    @cached_property
+    def is_plausible(self) -> bool:
+        """Whether the pilot's sample allows the optimum. One with heavy tails is too erratic to vouch for it."""
+        return not self.pilot.has_heavy_tails and self.pilot.allows(self.of_sample)
+
+    def overrules(self) -> bool:
+        """Say whether the likelihood should take the last steps: it is clearly more precise, or it disagrees."""
+        if not self.is_plausible or self.inefficiency() > _LARGER:
+            return True
+        return self.shortfall() > _BY_CHANCE[0] + _BY_CHANCE[1] * len(self.problem.space.free)
+
+    def shortfall(self) -> float:
+        """Return about how far the optimum lies below the top of the likelihood of all the data."""
+        there = self.of_all_data
+        if not np.isfinite(there.height):
+            return np.inf
+        rival = there if self.is_plausible else self._likelihood.at(self.pilot.values, self._standard)
+        return max(best_step(self.problem, there)[1], rival.height - there.height)
+
+    def inefficiency(self) -> float:
+        """Return the largest ratio of LIF's standard error to the likelihood's, if the model holds."""
+        return float(np.sqrt((np.diag(self._at_pilot) / np.diag(stable_inverse(self.at_pilot.fisher))).max()))
+
+    def own_covariance(self) -> np.ndarray:
+        """Return that of LIF's optimum, for a loss that `is_white`.
+
+        Only at the pilot are the filtered data white, so that the score's variance is twice its slope. So the
+        likelihood's covariance at the optimum is widened by as much as LIF's exceeds it there. It is never narrowed:
+        only a filter that is not quite white can claim that. Where the groups' scores scatter more, that counts.
+        """
+        fisher, optimum = self.of_sample.fisher, self.optimum
+        modelled = sandwich(fisher, fisher)
+        if not np.isfinite(modelled + self._at_pilot).all():
+            return modelled
+        carried = carry(self._at_pilot, self.at_pilot.fisher, fisher)
+        observed = sandwich(optimum.curvature, optimum.score_scatter)
+        return larger_of(larger_of(modelled, carried), observed if np.isfinite(observed).all() else modelled)
+
+    @cached_property
+    def _at_pilot(self) -> np.ndarray:
+        curvature = self._first.unprofiled_curvature
+        return sandwich(curvature, 2 * self._first.mean_weight * curvature)
+
+    def best_start(self) -> Evaluation:
+        """Return a point from which to climb the likelihood."""
+        if "of_all_data" in vars(self) and self._likelihood.neighbours == self._standard:
+            self.problem.record("safeguard", self.of_all_data.height, self.optimum.values)
+            return self.of_all_data
+        # A pilot of all the data is at their top already.
+        is_better = self.pilot.weight > 1 and self.is_plausible and self.inefficiency() <= _LARGER
+        return self._likelihood.objective("safeguard").at(self.optimum.values if is_better else self.pilot.values)
+
+
+def misfit_warnings(opinion: SecondOpinion, covariance: np.ndarray, result: Estimate, filter: str) -> list[FitWarning]:
+    """Warn if LIF and the likelihood lie far apart. The `covariance` is LIF's own."""
+    problem, own = opinion.problem, opinion.optimum.values
+    if result.values == own:
+        lost = opinion.shortfall()
+        way_out = "Leave out --finish" if filter == "conditional" else "Use the default filter"
+        cause = "the structures are not told apart" if problem.model.is_nested else "the model may fit badly"
+        message = (
+            f"the likelihood disagrees with this estimate, and would rise by about {lost:,.0f}: {cause}. {way_out}"
+        )
+        return [FitWarning("misfit", message)] * (lost > _MISFIT**2)
+    assert result.covariance is not None
+    errors = np.sqrt(np.diag(covariance) + np.diag(result.covariance))
+    gaps = np.abs(problem.space.vector(own) - problem.space.vector(result.values)) / errors
+    message = (
+        f"the model fits badly: the LIF loss alone would move {problem.space.free[gaps.argmax()]} by "
+        f"{gaps.max():.0f} standard errors, which the likelihood rejects. Try another --family, "
+        "--anisotropy or covariates, or --method vecchia"
+    )
+    return [FitWarning("misfit", message)] * bool(gaps.max() > _MISFIT)

@@ -1,0 +1,212 @@
+"""The LIF objective Σ_bins w (yᵀKy - ½‖K‖²) of the paper's (3.2), spread over the ranks.
+
+K is linear in the variances and the nugget, so one pass gives the objective for all of their values, and they are
+profiled out exactly, as in (3.5). The same pass gives the gradient and the Gauss-Newton matrix.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from lifmpi.estimators.lif.groups import BinGroup, Plan
+from lifmpi.estimators.lif.tiles import Tiles, inner_products
+from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.pilot import Pilot
+from lifmpi.inference.problem import Problem
+from lifmpi.inference.sandwich import scatter
+from lifmpi.linalg.quadratic import best_in_box
+from lifmpi.linalg.scratch import kept
+from lifmpi.model.covariance import Covariance
+from lifmpi.model.parameters import Values
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.parallel.team import Scattered
+from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.rows import apply_rows
+from lifmpi.sites.store import PackedPatch, Patch, SiteStore, compact_patch
+
+# From sites to their rows' index and coefficients.
+RowMaker = Callable[[np.ndarray], RemoteTask[tuple[np.ndarray, np.ndarray]]]
+
+
+@dataclass
+class Filtered:
+    """All that a rank keeps of a group of bins."""
+
+    patch: Patch | PackedPatch
+    tiles: Tiles
+    coefficients: np.ndarray | None = None
+    data: np.ndarray | None = None
+
+    def refilter(self, coefficients: np.ndarray, covariance: Covariance | None) -> None:
+        """Filter the residuals from a mean; first, if a pilot `covariance` is given, make its conditional rows."""
+        patch = self.patch.opened()
+        if covariance is not None:
+            noise, neighbours = patch.noise(covariance), self.tiles.index.shape[1] - 1
+            self.coefficients = conditional_rows(covariance, patch.points, noise, patch.index, neighbours)
+        assert self.coefficients is not None
+        self.data = apply_rows(self.coefficients, patch.index, patch.residuals(coefficients))
+
+    def products(self, covariance: Covariance, probes: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """See `inner_products`. `probes` are unfiltered fields, with a row for each of the patch's sites."""
+        assert self.coefficients is not None and self.data is not None
+        patch = self.patch if isinstance(self.patch, Patch) and probes is None else self.patch.opened()
+        if probes is not None:
+            probes = apply_rows(self.coefficients, patch.index, probes)
+        diagonals = covariance.diagonals(patch.known, patch.points, patch.shares)
+        return inner_products(self.tiles, self.coefficients, self.data, patch.points, diagonals, covariance, probes)
+
+
+@dataclass(frozen=True)
+class LossPoint:
+    """Derivatives are in the free parameters, on the search scale."""
+
+    values: dict[str, float]
+    height: float
+    gradient: np.ndarray
+    curvature: np.ndarray  # Σ w ⟨∂ᵢK, ∂ⱼK⟩, the expected negative Hessian
+    score_scatter: np.ndarray
+    size: float  # Σ w ‖K‖²
+    mean_weight: float  # of a row
+    unprofiled_curvature: np.ndarray  # at the variances and nugget that were given
+
+
+class Loss:
+    def __init__(self, problem: Problem, plan: Plan, pieces: Scattered, is_conditional: bool, passing: int = 0) -> None:
+        """The `pieces` are `Filtered`, or patches if a filter of `passing` neighbours is made for each evaluation."""
+        self.problem, self.pieces, self.is_conditional = problem, pieces, is_conditional
+        self.plan, self.weighted_rows = plan, plan.weighted_rows
+        self._passing, self._is_stale = passing, False
+
+    @classmethod
+    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int, is_kept: bool = True) -> "Loss":
+        """Use the likelihood's own patches, which were made from the same groups.
+
+        A filter that is not kept is made anew for each evaluation, which then takes about a third longer.
+        """
+        problem, patches = likelihood.problem, likelihood.patches
+        if plan.coarse:
+            patches = patches | plan.coarse.derive(compact_patch, problem.store, neighbours)
+        if not is_kept:
+            return cls(problem, plan, patches, True, neighbours)
+        return cls(problem, plan, patches.derive(_kept_tiles, neighbours), True)
+
+    @classmethod
+    def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
+        groups = plan.groups | plan.coarse if plan.coarse else plan.groups
+        return cls(problem, plan, groups.derive(_with_rows, problem.store, make_rows), False)
+
+    @property
+    def is_white(self) -> bool:
+        """Whether the filtered data are white at the pilot, and no pair counts twice or more than another."""
+        return self.is_conditional and self.plan.are_disjoint and bool(self.plan.common_weight)
+
+    def filter_at(self, pilot: Evaluation | Pilot) -> None:
+        """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
+        self._pilot, self._is_stale = pilot, True
+
+    def stacked(self, function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
+        """Return the arrays of `function(filtered, *arguments)`, stacked over the groups."""
+        problem = self.problem
+        if self._is_stale:
+            pilot = self._pilot
+            guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
+            if self._passing:
+                return self.pieces.stack(_in_passing, self._passing, guide, function, *arguments)
+            self._is_stale = False
+            return self.pieces.stack(_refiltered, guide, function, *arguments)
+        return self.pieces.stack(function, *arguments)
+
+    def at(self, values: Values, profile: bool = True) -> LossPoint:
+        """Evaluate at these correlations, and if `profile` at their best variances and nugget."""
+        record = self.problem.journal.recall(f"lif {profile}", values, lambda: self._compute(values, profile))
+        *linear, height, size = record["figures"].tolist()
+        best = {**values, **dict(zip(self.problem.model.linear_names, linear, strict=True))}
+        self.problem.record("lif", height, best)
+        derivatives = record["gradient"], record["curvature"], record["score_scatter"]
+        return LossPoint(
+            best, height, *derivatives, size, self.weighted_rows / self.problem.count, record["unprofiled"]
+        )
+
+    def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
+        problem, space, has_known = self.problem, self.problem.space, self.problem.store.has_known_noise
+        covariance = problem.covariance(values, derivatives=True)
+        grams = problem.replicates * self.stacked(_gram, covariance)[0]
+        gram = grams.sum(axis=0)
+        products, data = gram[:-1, :-1], gram[-1, :-1]
+        # K as a combination of the matrices, with its free weights at their best.
+        low, high = covariance.weights(has_known), covariance.weights(has_known)
+        places = {name: at for at, name in enumerate(covariance.matrices) if name in problem.model.linear_names}
+        places = places if profile else {}
+        for name in places.keys() & space.free:
+            low[places[name]], high[places[name]] = space.bounds[name]
+        of_sites = products.copy()
+        if problem.model.nugget in space.free:
+            at, (slope, curvature) = covariance.matrices.index(problem.model.nugget), self._within_stations()
+            products[at, at] += curvature
+            data[at] += slope
+        weights = best_in_box(products, data, low, high)
+        best = {**values, **{name: weights[place] for name, place in places.items()}}
+        jacobian, size = problem.covariance(best, derivatives=True).jacobian(has_known), weights @ of_sites @ weights
+        given = covariance.jacobian(has_known)
+        scores = np.einsum(
+            "ja,ga->gj", jacobian, grams[:, -1, :-1] - np.einsum("gab,b->ga", grams[:, :-1, :-1], weights)
+        )
+        return {
+            "figures": [
+                *(best[name] for name in problem.model.linear_names),
+                weights @ (data - products @ weights / 2),
+                size,
+            ],
+            "gradient": jacobian @ (data - products @ weights),
+            "curvature": jacobian @ products @ jacobian.T,
+            "score_scatter": scatter(scores) * self.plan.are_whole,
+            "unprofiled": given @ products @ given.T,
+        }
+
+    def _within_stations(self) -> tuple[float, float]:
+        """Return b and c of b · nugget - c · nugget² / 2, which the contrasts between readings add to the objective."""
+        problem = self.problem
+        if not problem.readings:
+            return 0.0, 0.0
+        nugget = self._pilot.values[problem.model.nugget]
+        contrasts = problem.readings.contrasts(nugget)
+        score = contrasts.score(np.atleast_2d(self._pilot.coefficients)[0])
+        curvature = 2 * problem.replicates * contrasts.information
+        return 2 * problem.replicates * score + curvature * nugget, curvature
+
+
+def _tiled(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
+    assert isinstance(patch.group, BinGroup)
+    return Filtered(patch, Tiles.cut(patch.group.bins, patch.index[:, : neighbours + 1]))
+
+
+def _kept_tiles(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
+    tiles = _tiled(patch, neighbours).tiles
+    return Filtered(patch, replace(tiles, index=kept(tiles.index), sites=kept(tiles.sites)))
+
+
+def _refiltered(filtered: Filtered, guide: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
+    filtered.refilter(*guide)
+    assert filtered.coefficients is not None
+    filtered.coefficients = kept(filtered.coefficients)
+    return function(filtered, *arguments)
+
+
+def _in_passing(
+    patch: Patch | PackedPatch, neighbours: int, guide: tuple, function: Callable[..., Any], *arguments: Any
+) -> Any:
+    filtered = _tiled(patch.opened(), neighbours)
+    filtered.refilter(*guide)
+    return function(filtered, *arguments)
+
+
+def _with_rows(group: BinGroup, store: SiteStore, make_rows: RowMaker) -> RemoteTask[Filtered]:
+    index, coefficients = yield from make_rows(group.sites)
+    patch = yield from store.patch(group, index)
+    return Filtered(patch, Tiles.cut(group.bins, patch.index), coefficients)
+
+
+def _gram(filtered: Filtered, covariance: Covariance) -> tuple[np.ndarray, ...]:
+    return filtered.products(covariance)[:1]

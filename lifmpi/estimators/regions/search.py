@@ -1,0 +1,104 @@
+"""Rounds of the penalised LIF loss, each with the filter rebuilt at every region's latest model.
+
+As in the stationary fit, the Vecchia likelihood judges each step, and takes the last ones where the loss leads astray.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
+from lifmpi.estimators.regions.penalised import Penalty, Quadratic, Secant
+from lifmpi.model.parameters import Values
+from lifmpi.optimise.fisher_scoring import at_level, climb
+
+_MOST_ROUNDS = 12
+_STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
+
+
+class Search:
+    """`here` is the best point, and `quadratic` describes the objective around it. It is the driver's `Stepper`."""
+
+    quadratic: Quadratic
+    objective: float  # of the LIF loss, without the penalty
+    tolerance, hidden_gain = 0.05, 0.5
+
+    def __init__(self, evaluator: Evaluator, start: Values, penalty: float | None, stage: str) -> None:
+        self._evaluator, self._choose, self._stage, self._steps = evaluator, penalty is None, stage, 0
+        self._penalty = Penalty(evaluator.unknowns, evaluator.partition.pairs)
+        self._secants: list[Secant] = []
+        self.weights = np.full(len(evaluator.unknowns.varying), penalty or 0.0)
+        self.here = evaluator.likelihood(evaluator.unknowns.uniform(start))
+
+    def follow_loss(self) -> bool:
+        """Return whether the rounds reached a point from which the loss asks for no further step."""
+        settled, self._steps = False, 0
+        for _ in range(_MOST_ROUNDS):
+            self.objective, slopes = self._evaluator.lif(self.here)
+            step, promise = self._propose(self.here, slopes)
+            # LIF and the likelihood are different estimators, and chance sets their optima apart in every parameter.
+            allowance = 0.5 + 0.1 * self.quadratic.effective_parameters(self.weights)
+            small = promise < 0.3 * allowance
+            if promise < 0.05 or (small and settled):
+                return True
+            trials = self._trials(self.here, step, (1.0, 0.5), False)
+            accepted = next((trial for trial in trials if self._gain(self.here, trial) > -allowance), None)
+            if accepted is None:
+                break
+            gain, self.here, settled = self._gain(self.here, accepted), accepted, small
+            if gain < 0.2 * promise - allowance:
+                break
+        return False
+
+    def follow_likelihood(self, tolerance: float) -> bool:
+        """Climb by Fisher scoring. Return whether the top was reached."""
+        self.tolerance, self._steps = tolerance, 0
+        self.here, converged = climb(self, self._evaluator.likelihood(self.here.position, gradient=True))
+        if not converged:
+            self.quadratic = Quadratic(self._evaluator, self._penalty, self.here, self.here.slopes)
+        return converged
+
+    def propose(self, here: RegionalPoint) -> tuple[np.ndarray, float]:
+        return self._propose(here, here.slopes)
+
+    def trials(self, here: RegionalPoint, step: np.ndarray) -> Iterator[RegionalPoint]:
+        return self._trials(here, step, (1.0, 0.5, 0.2, 0.05, 0.01), True)
+
+    def is_better(self, here: RegionalPoint, trial: RegionalPoint) -> bool:
+        return self._gain(here, trial) > 0
+
+    def forget(self) -> bool:
+        return False  # a region's secant is checked before it is used
+
+    def _propose(self, here: RegionalPoint, slopes: Slopes) -> tuple[np.ndarray, float]:
+        quadratic = Quadratic(self._evaluator, self._penalty, here, slopes)
+        self._secants = [*self._secants[-1:], quadratic.secant(self.quadratic)] if self._steps else []
+        self.quadratic, self._steps = quadratic, self._steps + 1
+        if self._choose and self._steps <= _STEPS_OF_CHOICE:
+            self.weights = self.quadratic.best_weights(self.weights if self.weights.any() else None)
+        return self.quadratic.step(self.weights, self._secants)
+
+    def _trials(
+        self, here: RegionalPoint, step: np.ndarray, shares: tuple[float, ...], gradient: bool
+    ) -> Iterator[RegionalPoint]:
+        for share in shares:
+            trial = self._evaluator.likelihood(self._moved(here, share * step), gradient)
+            if gradient:
+                self._evaluator.problem.record(self._stage, self._height(trial), trial.likelihood.values)
+            yield trial
+
+    def _moved(self, here: RegionalPoint, step: np.ndarray) -> np.ndarray:
+        """Take a step, bent along the ridge of `at_level` by a common factor on the variances."""
+        problem, unknowns, position = self._evaluator.problem, self._evaluator.unknowns, here.position
+        if (variance := problem.model.sole.variance) in unknowns.varying:
+            level, end = problem.level(here.likelihood.values), unknowns.typical(position + step)
+            growth = (problem.level(unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
+            bend = np.log(at_level(problem, end, level + growth)[variance] / end[variance])
+            step = step + bend * (unknowns.names == variance)
+        return position + np.clip(step, *unknowns.bounds(position))
+
+    def _height(self, point: RegionalPoint) -> float:
+        return point.likelihood.height - self._penalty.value(point.position, self.weights)
+
+    def _gain(self, here: RegionalPoint, trial: RegionalPoint) -> float:
+        return self._height(trial) - self._height(here)

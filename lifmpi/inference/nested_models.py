@@ -1,0 +1,120 @@
+"""Nested models: finding the highest of their likelihood's several peaks, and which structures the data support."""
+
+import numpy as np
+
+from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.memory_check import require_fit_memory
+from lifmpi.inference.problem import Problem
+from lifmpi.inference.starting_values import best_starts, starts_with
+from lifmpi.model.conventions import misordered
+from lifmpi.model.parameters import Values
+from lifmpi.model.structure import Structure
+from lifmpi.optimise.fisher_scoring import maximise
+from lifmpi.sites.store import compact_groups
+from lifmpi.system.fit_warnings import FitWarning
+
+Structures = tuple[Structure, ...]
+
+_TOLERANCE = 0.05  # in log-likelihood, of the fits that a test compares
+_CLEAR = 10.0  # times the gain that chance would give a sample
+
+
+class Submodels:
+    """The best fit of any of a model's structures together, each built on the best fits with one structure fewer."""
+
+    def __init__(self, likelihood: Likelihood, tolerance: float, neighbours: int) -> None:
+        self._likelihood, self._tolerance, self._neighbours = likelihood, tolerance, neighbours
+        self._found: dict[Structures, Evaluation] = {}
+
+    def best(self, structures: Structures) -> Evaluation:
+        if structures not in self._found:
+            likelihood = _restricted(self._likelihood, structures)
+            objective = likelihood.objective("pilot", self._neighbours)
+            peaks = [maximise(objective, start, self._tolerance)[0] for start in self._starts(likelihood)]
+            self._found[structures] = max(peaks, key=lambda peak: (_is_as_asked(likelihood.problem, peak), peak.height))
+        return self._found[structures]
+
+    def _starts(self, likelihood: Likelihood) -> list[dict[str, float]]:
+        problem, structures = likelihood.problem, likelihood.problem.model.structures
+        if not problem.space.free or (
+            problem.model.is_nested and not set(problem.unspecified) & set(problem.model.ranges)
+        ):
+            return [problem.first_guess()]
+        if not problem.model.is_nested:
+            return best_starts(likelihood)
+        return [
+            start
+            for added in _unlike(problem, structures)
+            for start in starts_with(likelihood, added, self.best(_without(structures, added)).values, self._neighbours)
+        ]
+
+
+def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weight: float) -> bool:
+    """Take from the model the structure that the data need least, if it gains no more than chance. Say whether.
+
+    A test of the likelihood ratio at about 2% asks for two units of log-likelihood, and one more for each parameter.
+    All the data are asked only where the sample, whose rows have about this `weight`, leaves a doubt.
+    """
+    structures, space = problem.model.structures, problem.space
+    needed = {
+        structure: 2.0 + len(set(structure.names) & set(space.free))
+        for structure in _unlike(problem, structures)
+        if all(name in space.free and not problem.constraints.bounds.get(name, (0,))[0] for name in structure.variances)
+    }
+    rivals = {structure: sampled.best(_without(structures, structure)) for structure in needed}
+    height = sampled.best(structures).height
+    doubted = [one for one in needed if height - rivals[one].height < _CLEAR * weight * needed[one]]
+    if not doubted:
+        return False
+
+    neighbours = min(standard_neighbours(problem), problem.neighbours(30))
+    require_fit_memory(problem, problem.count, neighbours, 0)
+    likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
+    without = {}
+    for structure in doubted:
+        objective = _restricted(likelihood, _without(structures, structure)).objective("pilot")
+        without[structure] = maximise(objective, objective.problem.space.clipped(rivals[structure].values), _TOLERANCE)[
+            0
+        ].height
+    weakest = max(reversed(doubted), key=lambda one: without[one] + needed[one])
+    gain = likelihood.at(values).height - without[weakest]
+    if gain < needed[weakest]:
+        gain = maximise(likelihood.objective("pilot"), values, _TOLERANCE)[0].height - without[weakest]
+    if gain >= needed[weakest]:
+        return False
+    problem.change_model(problem.model.with_only(_without(structures, weakest)))
+    message = (
+        f"the data do not support structure {weakest.number} ({weakest.family}): it adds {max(gain, 0):.1f} to the "
+        f"log-likelihood, where chance adds up to {needed[weakest]:g}. So {weakest.variance} is 0 and its other "
+        "parameters mean nothing: leave it out of --family"
+    )
+    problem.warnings.append(FitWarning("unsupported-structure", message))
+    return True
+
+
+def _restricted(likelihood: Likelihood, structures: Structures) -> Likelihood:
+    problem = likelihood.problem
+    return likelihood.of(problem.with_model(problem.model.with_only(structures)))
+
+
+def _without(structures: Structures, structure: Structure) -> Structures:
+    return tuple(other for other in structures if other != structure)
+
+
+def _unlike(problem: Problem, structures: Structures) -> list[Structure]:
+    """Of structures that could change places, return only the last."""
+    told = problem.constraints
+
+    def signature(structure: Structure) -> tuple:
+        constraints = [given.get(name) for name in structure.names for given in (told.fix, told.start, told.bounds)]
+        return structure.family, structure.anisotropy, *constraints
+
+    return list({signature(structure): structure for structure in structures}.values())
+
+
+def _is_as_asked(problem: Problem, peak: Evaluation) -> bool:
+    """Structures of one family stand shortest first, so where their anisotropies differ, that says which is which."""
+    told = {*problem.constraints.fix, *problem.constraints.start, *problem.constraints.bounds}
+    pairs = misordered(problem.model.structures, peak.values)
+    wrong = (one.anisotropy != other.anisotropy and not told & {*one.ranges, *other.ranges} for one, other in pairs)
+    return bool(np.isfinite(peak.height)) and not any(wrong)

@@ -1,0 +1,91 @@
+"""Where a search begins, for whatever the user has left open."""
+
+import bisect
+import itertools
+
+import numpy as np
+
+from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.problem import Problem
+from lifmpi.model.parameters import RANGE, Values
+from lifmpi.model.structure import Structure
+from lifmpi.optimise.fisher_scoring import at_level, best_step
+
+_NEIGHBOURS = 6
+_RUNG = 4.0  # between the ranges at which a further structure is tried
+_NEWCOMER = 0.1  # its share of the variogram between neighbours
+
+
+def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
+    """Try a few ranges and directions of a single structure, each at its best scale. Return the best.
+
+    Along a track, time alone can explain the near neighbours, which is a false peak. So the best of the candidates
+    that last longest follows.
+    """
+    problem = likelihood.problem
+    space, model, unspecified, guess = problem.space, problem.model, problem.unspecified, problem.first_guess()
+    structure = model.sole
+    candidates = [structure.rescaled(guess, factor, unspecified) for factor in (1.0, 0.1, 0.01)]
+    candidates = [turned for candidate in candidates for turned in structure.directions(candidate, unspecified)]
+    scored: list[tuple[float, dict[str, float]]] = []
+    for candidate in space.distinct(candidates):
+        result = likelihood.at(candidate, problem.neighbours(_NEIGHBOURS))
+        if scored and result.mean_log_sd > problem.white_log_sd(candidate) - 0.03:
+            continue  # a range so short that it gives white noise has no slope by which to leave it
+        scale = result.mean_square if set(structure.variances) <= set(unspecified) else 1.0
+        scaled = {name: scale * candidate[name] for name in unspecified if name in model.linear_names}
+        loss = result.mean_log_sd + (np.log(scale) + result.mean_square / scale) / 2
+        scored.append((loss, space.clipped({**candidate, **scaled})))
+    ranked = [candidate for _, candidate in sorted(scored, key=lambda pair: pair[0])]
+    lasting = max(ranked, key=lambda one: one[structure.time_range] if structure.time_range else 0.0)
+    return ranked[:1] + [lasting] * (lasting is not ranked[0])
+
+
+def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighbours: int) -> list[dict[str, float]]:
+    """Return `fitted` values of the other structures with a small one added: below, between and above their ranges.
+
+    In each of these stretches, the range is the one from which a step of scoring promises most.
+    """
+    problem = likelihood.problem
+    others = [structure for structure in problem.model.structures if structure != added]
+    scales = sorted(structure.distance_unit(fitted) for structure in others)
+    best: dict[int, tuple[float, dict[str, float]]] = {}
+    for candidate in problem.space.distinct(_ladder(problem, added, others, fitted)):
+        point = likelihood.at(candidate, neighbours, gradient=True)
+        merit = point.height + best_step(problem, point)[1]
+        stretch = bisect.bisect(scales, added.distance_unit(candidate))
+        if stretch not in best or merit > best[stretch][0]:
+            best[stretch] = merit, candidate
+    return [candidate for _, candidate in best.values()]
+
+
+def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted: Values) -> list[dict[str, float]]:
+    """Return the added structure at ranges from the distance between neighbours up to the extent of the data."""
+    unspecified, model = problem.unspecified, problem.model
+    guess = added.directions({**problem.first_guess(), **fitted}, unspecified)[0]
+    # A direction that one scale has shown is the best guess for another.
+    for like in (other for other in others if other.anisotropy == added.anisotropy):
+        own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
+        pairs = zip((*added.ranges, *added.angles), (*like.ranges, *like.angles), strict=True)
+        guess = {**guess, **{name: own[source] for name, source in pairs if name in unspecified}}
+    shortest, ladder = min(problem.store.tree.leaf_size / 6, 0.1), []
+    shares = np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG)))
+    for start, share in itertools.product(_lifetimes(problem, added, others[0], guess), shares):
+        values = problem.space.clipped(added.rescaled(start, share / RANGE.guess, unspecified))
+        level = problem.level(values)
+        for new in (one for one in added.marginals if one.variance in unspecified):
+            rest = [at for at, one in enumerate(model.marginals) if one.label == new.label and one != new]
+            wanted = np.log(_NEWCOMER * (np.exp(level[rest]).sum() + values[model.nuggets[new.label]]))
+            grown = at_level(problem, values, np.where(np.array(model.variances) == new.variance, wanted, level))
+            values[new.variance] = min(grown[new.variance], float(problem.spreads[new.label]) / 2)
+        ladder.append(values)
+    return ladder
+
+
+def _lifetimes(problem: Problem, added: Structure, like: Structure, guess: dict[str, float]) -> list[dict[str, float]]:
+    """A further structure may last as long as another, or all the time, as what is a station's own does."""
+    if not (added.time_range and like.time_range and added.time_range in problem.unspecified):
+        return [guess]
+    return [
+        {**guess, added.time_range: length} for length in (guess[like.time_range], problem.extents[added.time_range])
+    ]

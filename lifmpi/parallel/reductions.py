@@ -1,0 +1,41 @@
+"""Summaries of spread arrays whose bits depend neither on the ranks nor on the order of the rows."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import Peers
+
+_ROWS_AT_ONCE = 1 << 15
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+
+
+def exact_mean(peers: Peers, column: np.ndarray) -> float:
+    """Return the mean of what is not NaN. Whole numbers add up alike in any order, so the sum is in fixed point."""
+    column = column[~np.isnan(column)]
+    power = 62 - int(np.frexp(peers.max(np.abs(column).max(initial=0.0)))[1])
+    steps = np.rint(np.ldexp(column, power)).astype(np.int64)
+    high, low, count = peers.sum([(steps >> 31).sum(), (steps & 0x7FFFFFFF).sum(), len(steps)]).tolist()
+    return float(np.ldexp(((high << 31) + low) / count, -power))
+
+
+def fingerprints(columns: Iterable[np.ndarray]) -> np.ndarray:
+    """Return a number for each row of these columns of eight bytes. Any change of one cell changes it."""
+    mixed = np.zeros((), np.uint64)
+    for column in columns:
+        mixed = (mixed ^ column.view(np.uint64)) * _GOLDEN
+        mixed ^= mixed >> np.uint64(32)
+        mixed *= _GOLDEN
+        mixed ^= mixed >> np.uint64(29)
+    return mixed
+
+
+def digest(peers: Peers, arrays: list[np.ndarray], start: int | None = None) -> int:
+    """Return a checksum of the rows of matrices side by side. Their order counts if this rank's `start` is given."""
+    total = 0
+    for run in spans(len(arrays[0]), _ROWS_AT_ONCE):
+        positions = [] if start is None else [np.arange(start + run.start + 1, start + run.stop + 1)]
+        columns = [column for array in arrays for column in array[run.start : run.stop].T]
+        total += int(fingerprints([*positions, *columns]).sum())
+    return sum(peers.allgather(total)) % 2**64
