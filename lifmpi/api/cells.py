@@ -13,9 +13,9 @@ from lifmpi.io.raster_values import cells_crossed, covariates_at
 from lifmpi.io.writers.lattice import Lattice
 from lifmpi.io.writers.lattice import cell_size as spacing
 from lifmpi.parallel.peers import Peers, require_share
-from lifmpi.prediction.areas import Cells
-from lifmpi.prediction.grid import cell_steps
-from lifmpi.prediction.targets import Source, Targets, with_covariates
+from lifmpi.prediction.targets.areas import Cells
+from lifmpi.prediction.targets.checks import Source, Targets, with_covariates
+from lifmpi.prediction.targets.grid import cell_steps
 from lifmpi.system.errors import InputError
 
 _MOST_PARTS = 32  # a side. A finer raster is sampled, as it is for a polygon

@@ -61,7 +61,8 @@ def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -
 
 def _sample_like(team: Team, observations: Observations, like: Any, crs: str | None) -> Sample:
     """Return some of the master's targets, of which only the places count."""
-    from lifmpi.prediction.targets import check_places, given_targets, sampled
+    from lifmpi.prediction.targets.arguments import given_targets
+    from lifmpi.prediction.targets.checks import check_places, sampled
 
     peers = team.peers
     given = given_targets(observations, like, None, peers, peers.is_master)

@@ -18,8 +18,8 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.times import units_of
 from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.canvas import users_figure
-from lifmpi.reporting.change import change_figure
+from lifmpi.reporting.plots.canvas import users_figure
+from lifmpi.reporting.plots.change import change_figure
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 

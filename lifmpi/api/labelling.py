@@ -24,9 +24,9 @@ from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.io.writers.vectors import SUFFIXES
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE
-from lifmpi.prediction.grid import grid_coords
 from lifmpi.prediction.layers import Layer, all_layers
 from lifmpi.prediction.results import Prediction, Questions, of_variable
+from lifmpi.prediction.targets.grid import grid_coords
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 
@@ -106,7 +106,7 @@ class Labels:
         write_layers(path, places, lattice, self._layers(prediction), ALONE)
 
     def score(self, prediction: Prediction, values: Any, variable: str | None) -> dict[str, float]:
-        from lifmpi.prediction.accuracy import scores
+        from lifmpi.prediction.scores import scores
 
         if self.fit.variables and variable is None:
             raise InputError(f"say which variable the values are of, as in variable='{self.fit.variables[0]}'")
@@ -117,8 +117,8 @@ class Labels:
         return scores(truth.reshape(mean.shape), mean, own.sd_observed[:, None], ALONE, scaled)
 
     def plot(self, prediction: Prediction, variable: str | None) -> Any:
-        from lifmpi.reporting.canvas import users_figure
-        from lifmpi.reporting.maps import prediction_figure
+        from lifmpi.reporting.plots.canvas import users_figure
+        from lifmpi.reporting.plots.maps import prediction_figure
 
         axes = list(prediction.axes or ()) if self.drawn_at is None else None
         coords = self._places(prediction).coords if self.drawn_at is None else self.drawn_at

@@ -15,7 +15,7 @@ from lifmpi.io.writers.vectors import DRIVERS, as_objects, write_features
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import gather_rows, own_run
 from lifmpi.prediction.layers import Layer
-from lifmpi.prediction.targets import Source, Targets
+from lifmpi.prediction.targets.checks import Source, Targets
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 

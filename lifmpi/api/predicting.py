@@ -27,11 +27,11 @@ from lifmpi.io.time_steps import parsed_times, times_for
 from lifmpi.parallel.distributed import PerRank
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.grid import grid_over
-from lifmpi.prediction.kriging import predict
+from lifmpi.prediction.predict import predict
 from lifmpi.prediction.results import Prediction, Questions, with_arrays
-from lifmpi.prediction.targets import UNSEEN, Targets, given_targets, unused_variables
-from lifmpi.prediction.timed_targets import given_in_time
+from lifmpi.prediction.targets.arguments import given_in_time, given_targets
+from lifmpi.prediction.targets.checks import UNSEEN, Targets, unused_variables
+from lifmpi.prediction.targets.grid import grid_over
 from lifmpi.reporting.sampling import with_few_sites
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError

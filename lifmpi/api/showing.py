@@ -10,9 +10,10 @@ from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.io.writers.outputs import write_table
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.canvas import require_matplotlib, users_figure
-from lifmpi.reporting.report import SUFFIXES, Findings, examine, variogram_picture, write_report
-from lifmpi.reporting.variogram_table import USUAL_BINS, variogram_table
+from lifmpi.reporting.plots.canvas import require_matplotlib, users_figure
+from lifmpi.reporting.report import SUFFIXES, variogram_picture, write_report
+from lifmpi.reporting.report_data import Findings, examine
+from lifmpi.reporting.variograms.table import USUAL_BINS, variogram_table
 from lifmpi.system import progress
 from lifmpi.system.errors import check_count
 from lifmpi.system.extras import require

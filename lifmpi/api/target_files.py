@@ -12,8 +12,8 @@ from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.sources import Paths
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.extrapolation import Rows
-from lifmpi.prediction.targets import Source, Targets, check_places, sampled, unused_variables
+from lifmpi.prediction.targets.checks import Source, Targets, check_places, sampled, unused_variables
+from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 

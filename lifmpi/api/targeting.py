@@ -23,10 +23,10 @@ from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.io.raster_values import covariates_at, is_in_raster
 from lifmpi.parallel.routing import even_edges, own_run
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.areas import Points, Shapes
-from lifmpi.prediction.extrapolation import Rows
-from lifmpi.prediction.grid import Grid, distances_to_data, grid_coords
-from lifmpi.prediction.targets import UNSEEN, Source, Targets, check_places, with_covariates
+from lifmpi.prediction.targets.areas import Points, Shapes
+from lifmpi.prediction.targets.checks import UNSEEN, Source, Targets, check_places, with_covariates
+from lifmpi.prediction.targets.grid import Grid, distances_to_data, grid_coords
+from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 

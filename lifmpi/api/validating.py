@@ -15,10 +15,10 @@ from lifmpi.io.sites import read_labels
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.validation import with_plots
+from lifmpi.reporting.plots.validation import with_plots
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
-from lifmpi.validation.groups import given_groups, joined_groups, numbered
+from lifmpi.validation.folds.groups import given_groups, joined_groups, numbered
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate
 

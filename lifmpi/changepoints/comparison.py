@@ -9,8 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from lifmpi.changepoints.fitting import Fitter
+from lifmpi.changepoints.scan import Curve, Trial
 from lifmpi.changepoints.series import Series
-from lifmpi.changepoints.trials import Curve, Trial
 
 _MOST_REFITS = 3
 

@@ -10,9 +10,9 @@ from lifmpi.changepoints import diagnostics as cautions
 from lifmpi.changepoints.comparison import compare, likely_covariances
 from lifmpi.changepoints.fitting import Fitter
 from lifmpi.changepoints.result import Detection
-from lifmpi.changepoints.scans import threshold
+from lifmpi.changepoints.scan import Trial
 from lifmpi.changepoints.series import LEAST_POINTS, Series
-from lifmpi.changepoints.trials import Trial
+from lifmpi.changepoints.statistics import threshold
 from lifmpi.data.observations import Observations
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import checked_values

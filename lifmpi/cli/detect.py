@@ -58,7 +58,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         found = detect_in(team, observations, question)
         try:
             if arguments.plot is not None:
-                from lifmpi.reporting.change import plot_change
+                from lifmpi.reporting.plots.change import plot_change
 
                 plot_change(arguments.plot, found)
         finally:  # a result that cannot be drawn is still shown

@@ -14,7 +14,7 @@ from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import NONE
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.kriging import check_request
+from lifmpi.prediction.predict import check_request
 from lifmpi.prediction.results import Questions
 from lifmpi.reporting.text import in_short
 from lifmpi.system.errors import InputError, check_count
@@ -55,7 +55,8 @@ def _check(arguments: Namespace) -> None:
     check_count("samples", arguments.samples, 0)
     further: dict[str, tuple[str, ...]] = {"save_fit": SUFFIXES}
     if arguments.report:
-        from lifmpi.reporting import canvas, report
+        from lifmpi.reporting import report
+        from lifmpi.reporting.plots import canvas
 
         canvas.require_matplotlib()
         further["report"] = report.SUFFIXES
@@ -67,7 +68,8 @@ def _check(arguments: Namespace) -> None:
 
 
 def _report(team: Team, arguments: Namespace, fit: FittedModel, validation: Validation | None) -> None:
-    from lifmpi.reporting.report import examine, write_report
+    from lifmpi.reporting.report import write_report
+    from lifmpi.reporting.report_data import examine
 
     write_report(team.run(examine, team, fit, arguments.seed), arguments.report, validation)
 

@@ -24,8 +24,8 @@ from lifmpi.io.writers.lattice import Lattice
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.grid import grid_over
-from lifmpi.prediction.targets import Targets, sampled
+from lifmpi.prediction.targets.checks import Targets, sampled
+from lifmpi.prediction.targets.grid import grid_over
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 
@@ -191,7 +191,7 @@ def _with_truth(plan: Plan, sites: Sites, names: list[str], observations: Observ
     if not names:
         return plan
 
-    from lifmpi.prediction.accuracy import scoring_warnings
+    from lifmpi.prediction.scores import scoring_warnings
 
     observations = only_variable(observations, plan.scored, peers) if observations.variables else observations
     if len(names) != (replicates := len(observations.value_names)):

@@ -17,8 +17,8 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.kriging import predict
 from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.predict import predict
 from lifmpi.prediction.results import Questions, of_variable, with_measured
 from lifmpi.system.fit_warnings import WarningCode
 
@@ -59,7 +59,7 @@ def write_map(
     count, empty = peers.count(len(targets.coords)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
     lacking = empty - plan.skipped
     if plan.truth is not None:
-        from lifmpi.prediction.accuracy import scores
+        from lifmpi.prediction.scores import scores
 
         own = of_variable(prediction, plan.scored)
         mean = own.mean.reshape(plan.truth.shape)
@@ -77,7 +77,7 @@ def write_map(
             peers,
         )
     if arguments.plot:
-        from lifmpi.reporting.maps import plot_prediction
+        from lifmpi.reporting.plots.maps import plot_prediction
 
         coords = targets.coords if plan.measured is None else plan.coords
         plot_prediction(arguments.plot, fit, coords, prediction, plan.axes, peers, plan.measured is None, plan.polygons)

@@ -5,7 +5,7 @@ from typing import Any
 
 from lifmpi.cli.arguments import Parser
 from lifmpi.system.errors import InputError, check_count
-from lifmpi.validation.schemes import SCHEMES
+from lifmpi.validation.folds.schemes import SCHEMES
 
 
 def add_arguments(parser: Parser) -> None:

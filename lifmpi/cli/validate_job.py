@@ -22,7 +22,7 @@ def validate_job(team: Team, arguments: Namespace) -> int:
     if arguments.out:
         write_table(arguments.out, found.held_out)
     if arguments.plot:
-        from lifmpi.reporting.validation import plot_validation
+        from lifmpi.reporting.plots.validation import plot_validation
 
         plot_validation(arguments.plot, fit, found)
     console.finish(arguments.json, found.to_dict(), repr(found), found.warnings)

@@ -14,10 +14,10 @@ from lifmpi.model.transforms import Transform
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.areas import Cells, Points
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
-from lifmpi.prediction.targets import Targets
+from lifmpi.prediction.targets.areas import Cells, Points
+from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.neighbours import nearest, nearest_of_each
 from lifmpi.sites.numbering import renumber
 from lifmpi.system import progress

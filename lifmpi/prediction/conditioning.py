@@ -12,7 +12,7 @@ from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.exact import MOST_SITES, AllSites
+from lifmpi.prediction.global_kriging import MOST_SITES, AllSites
 from lifmpi.prediction.pooling import pooled
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours

@@ -9,8 +9,8 @@ import numpy as np
 
 from lifmpi import __version__
 from lifmpi.model.fitted import FittedModel
-from lifmpi.reporting.canvas import png
 from lifmpi.reporting.formula import formula
+from lifmpi.reporting.plots.canvas import png
 from lifmpi.reporting.text import estimate_rows, flags_of, headline, selection_rows
 
 _MOST_NAMES = 4

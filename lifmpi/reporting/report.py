@@ -1,78 +1,28 @@
 """The report: check a fit against its data, draw the result, and say how to read it."""
 
 import textwrap
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lifmpi.data.geometry import corners
-from lifmpi.data.rows import rows_at
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.outputs import suffix_of
 from lifmpi.model.fitted import FittedModel
-from lifmpi.parallel.peers import require_share
-from lifmpi.parallel.team import Team
-from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.reporting import figures
-from lifmpi.reporting.canvas import RED, drawing, label, new_figure, pixels, png, write_bytes
-from lifmpi.reporting.cross import Cross, cross_figure, cross_variograms
-from lifmpi.reporting.frame import Frame
 from lifmpi.reporting.page import Section, page
-from lifmpi.reporting.residuals import Residuals, standardised_residuals
-from lifmpi.reporting.sampling import drawn_rows
-from lifmpi.reporting.space_time import space_time_figure, space_time_sums
+from lifmpi.reporting.plots.canvas import RED, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.plots.diagnostics import data_figure, region_figure, residual_figure, trace_figure
+from lifmpi.reporting.plots.frame import Frame
+from lifmpi.reporting.plots.validation import validation_sections
+from lifmpi.reporting.plots.variograms import cross_figure, direction, space_time_figure, variogram_figure
+from lifmpi.reporting.report_data import Findings
+from lifmpi.reporting.residuals import Residuals
 from lifmpi.reporting.text import headline, shown_estimates
-from lifmpi.reporting.validation import validation_sections
-from lifmpi.reporting.variogram import Variogram, empirical_variograms
+from lifmpi.reporting.variograms.empirical import Variogram
 from lifmpi.system import progress
 from lifmpi.validation.result import Validation
 
 SUFFIXES = (".html", ".htm", ".png")
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What the master draws. Its size is bounded, whatever that of the data."""
-
-    whole: FittedModel  # for its labels and figures
-    part: FittedModel  # the largest of its complete parts, with a sample of the rows
-    has_other_parts: bool
-    span: tuple[float, float]  # of all values of the part's first replicate
-    residuals: Residuals  # whose rows are among those of the sample
-    variograms: list[Variogram]
-    in_time: np.ndarray | None  # see `space_time_sums`
-    # With several variables, the fields above are the first's, but the residuals are those of all.
-    each: tuple["Findings", ...] = ()
-    cross: dict[tuple[int, int], Cross] = field(default_factory=dict)
-
-
-def examine(team: Team, whole: FittedModel, seed: int) -> Findings:
-    """Collective. The `seed` picks the samples of sites and pairs that large data need."""
-    if whole.variables:
-        each = tuple(examine(team, whole.alone(at, team.peers), seed) for at in range(len(whole.variables)))
-        cross = cross_variograms(team, whole, seed) | {(at, at): Cross(one.variograms) for at, one in enumerate(each)}
-        residuals = replace(each[0].residuals, values=np.concatenate([one.residuals.values for one in each]))
-        return replace(each[0], whole=whole, residuals=residuals, each=each, cross=cross)
-    peers, parts = team.peers, [part for _, _, part in whole.complete_parts(team.peers)]
-    fit = max(parts, key=lambda part: part.n * part.replicates)
-    columns = 3 * fit.observations.coords.shape[1] + 3 * (fit.replicates + len(fit.trend.names)) + 8
-    require_share(peers, 8 * columns * fit.n / peers.size, f"a report on {fit.n:,} sites", "use more memory or nodes")
-    progress.step(f"sorting {fit.n:,} sites", 0.1)
-    known = Conditioning.of(team, fit)
-    progress.step("standardising the residuals", 0.4)
-    residuals = standardised_residuals(team, fit, known, seed)
-    progress.step("comparing pairs of sites", 0.55)
-    variograms, shown = (
-        empirical_variograms(team, fit, known, seed),
-        np.union1d(drawn_rows(fit.n, peers), residuals.rows),
-    )
-    in_time = space_time_sums(team, fit, known, seed) if fit.space_time else None
-    (low,), (high,) = corners(fit.observations.values[:, :1], peers)
-    names = tuple(map(whole.scale.named, fit.observations.value_names))
-    sample = replace(fit, observations=replace(rows_at(fit.observations, shown, peers), value_names=names))
-    residuals = replace(residuals, rows=shown.searchsorted(residuals.rows))
-    return Findings(whole, sample, len(parts) > 1, (low, high), residuals, variograms, in_time)
 
 
 def write_report(findings: Findings, path: PathLike, validation: Validation | None = None) -> None:
@@ -95,7 +45,7 @@ def variogram_picture(findings: Findings) -> Any:
         return cross_figure(findings.whole, [one.part for one in findings.each], findings.cross)
     if findings.in_time is not None:
         return space_time_figure(findings.part, findings.in_time)
-    return figures.variogram_figure(findings.part, findings.variograms, findings.residuals.local)
+    return variogram_figure(findings.part, findings.variograms, findings.residuals.local)
 
 
 def _of_one(findings: Findings, checks: list[Section]) -> list[Section]:
@@ -125,7 +75,7 @@ def _of_several(findings: Findings, checks: list[Section]) -> list[Section]:
         "is half the mean product of two variables' differences, between sites that have both.",
         "Two variables that share few sites have their mean product, the covariance, in place of that."
         * any(one.is_covariance for one in findings.cross.values()),
-        f"The pairs lie {figures.direction(findings.part, leading.ranges[0])}."
+        f"The pairs lie {direction(findings.part, leading.ranges[0])}."
         * (len(leading.ranges) > 1 and len(leading.angles) != 1),
         "The pairs lie at nearly one time." * bool(whole.space_time),
     ]
@@ -174,12 +124,12 @@ def _data(fit: FittedModel, frame: Frame, span: tuple[float, float]) -> Section:
         f"The map shows a slice through the middle of {further}." * bool(further),
         "Sites that share a pixel are averaged." * frame.is_raster(fit.n),
     ]
-    picture = pixels(figures.data_figure(fit, frame))
+    picture = pixels(data_figure(fit, frame))
     return Section("Data", picture, "The values at their sites, and their histogram", [_joined(words)])
 
 
 def _variogram(fit: FittedModel, variograms: list[Variogram], residuals: Residuals) -> Section:
-    figure = figures.variogram_figure(fit, variograms, residuals.local)
+    figure = variogram_figure(fit, variograms, residuals.local)
     method = [
         "Half the mean squared difference of the values, less their fitted mean, in "
         f"{sum(one.pairs.sum() for one in variograms):,.0f} pairs of sites.",
@@ -236,7 +186,7 @@ def _residuals(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str 
         "areas call for --regions, and patches of one colour for a covariate. Quantiles that bend away at the ends "
         "mean outliers or heavy tails: transform the values, or expect more large errors than the intervals allow."
     )
-    picture = pixels(figures.residual_figure(fit, frame, residuals, whose))
+    picture = pixels(residual_figure(fit, frame, residuals, whose))
     shows = "The standardised residuals at their sites, and against normal quantiles"
     return Section(f"Residuals{whose}", picture, shows, [found, _joined(method), advice])
 
@@ -250,7 +200,7 @@ def _regions(fit: FittedModel, frame: Frame, residuals: Residuals, range_names: 
         f"The regions have {spans}. Prediction blends these between the regions' centres, as shown.",
         "It changes all ranges by the same factor." * (len(range_names) > 1),
     ]
-    picture = pixels(figures.region_figure(fit, frame, residuals, range_names[0]))
+    picture = pixels(region_figure(fit, frame, residuals, range_names[0]))
     return Section("Regions", picture, "The local variance and range at the sites", [_joined(words)])
 
 
@@ -264,7 +214,7 @@ def _trace(fit: FittedModel, names: tuple[str, ...]) -> Section:
         "The LIF objective jumps whenever the filter is rebuilt." * ("lif" in stages and bool(fit.regions)),
         "In the safeguard the likelihood takes the last steps." * ("safeguard" in stages),
     ]
-    picture = pixels(figures.trace_figure(fit, free))
+    picture = pixels(trace_figure(fit, free))
     return Section("Optimiser", picture, "The objective and the parameters at each evaluation", [_joined(words)])
 
 

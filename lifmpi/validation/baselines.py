@@ -8,9 +8,9 @@ from lifmpi.data.rows import gap_patterns
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.trend import Trend
 from lifmpi.parallel.team import Team
-from lifmpi.validation.folds import Fold
-from lifmpi.validation.places import around
-from lifmpi.validation.trial import Trial
+from lifmpi.validation.folds.design import Trial
+from lifmpi.validation.folds.partitions import Fold
+from lifmpi.validation.folds.places import around
 
 BASELINES = {
     "average": "the plain average",

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lifmpi.validation.baselines import BASELINES
-from lifmpi.validation.trial import Trial, mean_and_error, small_sample_factor
+from lifmpi.validation.folds.design import Trial, mean_and_error, small_sample_factor
 
 _LOSES = 1.02  # times a baseline's RMSE
 _UNLIKELY = 1.645  # standard errors, for one chance in twenty

@@ -17,7 +17,7 @@ from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
 from lifmpi.system.errors import check_count
-from lifmpi.validation.area import usual_targets
+from lifmpi.validation.default_targets import usual_targets
 
 MOST_ROWS = 250_000
 _PATCHES, _PATCH, _THINNED, _AT_A_TARGET = 32, 2048, 40_000, 12

@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lifmpi.validation.trial import mean_and_error, small_sample_factor
+from lifmpi.validation.folds.design import mean_and_error, small_sample_factor
 
 Name = TypeVar("Name")
 

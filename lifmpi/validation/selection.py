@@ -25,10 +25,10 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.validation.excerpt import Excerpt
-from lifmpi.validation.holding_out import held_out
-from lifmpi.validation.places import metric_of_distances
+from lifmpi.validation.folds.design import Trial, mean_and_error
+from lifmpi.validation.folds.places import metric_of_distances
+from lifmpi.validation.held_out_kriging import held_out
 from lifmpi.validation.ranking import Score, leader
-from lifmpi.validation.trial import Trial, mean_and_error
 
 _COEFFICIENT = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
 _NEGATIVE = 2  # likewise, for a map that can be negative where the values cannot; a transform counts as one

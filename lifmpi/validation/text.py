@@ -3,8 +3,8 @@
 import numpy as np
 
 from lifmpi.system.tables import aligned
+from lifmpi.validation.folds.design import Trial
 from lifmpi.validation.result import SCORES, Validation
-from lifmpi.validation.trial import Trial
 
 _HEADS = ("MAE", "RMSE", "bias", "CRPS", "coverage")
 _HOW = {

@@ -13,20 +13,20 @@ from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.transforms import Transform
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
-from lifmpi.prediction.accuracy import graded
+from lifmpi.prediction.scores import graded
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.validation import diagnostics as verdicts
 from lifmpi.validation.baselines import baselines
-from lifmpi.validation.companions import Companions
 from lifmpi.validation.excerpt import Excerpt
-from lifmpi.validation.folds import Fold
-from lifmpi.validation.holding_out import held_out
-from lifmpi.validation.places import metric_of_distances
+from lifmpi.validation.folds.design import Trial
+from lifmpi.validation.folds.partitions import Fold
+from lifmpi.validation.folds.places import metric_of_distances
+from lifmpi.validation.folds.schemes import SCHEMES
+from lifmpi.validation.folds.secondary import Companions
+from lifmpi.validation.held_out_kriging import held_out
 from lifmpi.validation.result import SCORES, Validation
-from lifmpi.validation.schemes import SCHEMES
 from lifmpi.validation.text import headline, tables
-from lifmpi.validation.trial import Trial
 
 _CLASSES, _FEWEST_A_CLASS = 5, 20
 

@@ -16,8 +16,8 @@ from scipy.stats import mannwhitneyu
 
 import lifmpi
 from lifmpi.changepoints.exponentials import Exponentials, approximate
-from lifmpi.changepoints.scans import cusums, likelihood_ratios
 from lifmpi.changepoints.series import Series
+from lifmpi.changepoints.statistics import cusums, likelihood_ratios
 from lifmpi.model.specification import Model
 
 RATE = 0.05

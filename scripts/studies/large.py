@@ -21,7 +21,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.canvas import plain_log_ticks
+from lifmpi.reporting.plots.canvas import plain_log_ticks
 from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.store import SiteStore, compact_groups, conditioning_patch

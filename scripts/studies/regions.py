@@ -14,7 +14,7 @@ import lifmpi
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.specification import Model
-from lifmpi.prediction.accuracy import scores
+from lifmpi.prediction.scores import scores
 
 LOG_3 = np.log(3)
 # Whether the variance changes, and whether the range does.

@@ -8,7 +8,7 @@ from launch import run_json
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.prediction.accuracy import scores
+from lifmpi.prediction.scores import scores
 
 BCEF = {"variance": 46.01, "range": 0.1519, "nugget": 3.505, "microergodic": 46.01 / 0.1519}
 

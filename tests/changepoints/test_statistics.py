@@ -10,7 +10,8 @@ from scipy.special import gamma, kv
 from scipy.stats import chi2
 
 import lifmpi
-from lifmpi.changepoints import exponentials, recursions
+from lifmpi.changepoints import exponentials
+from lifmpi.changepoints import semiseparable as recursions
 
 CORRELATIONS = {
     "matern": lambda r, nu: 2 ** (1 - nu) / gamma(nu) * r**nu * kv(nu, r),

@@ -10,8 +10,8 @@ import xarray as xr
 
 import lifmpi
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.report import examine
-from lifmpi.reporting.space_time import curves
+from lifmpi.reporting.report_data import examine
+from lifmpi.reporting.variograms.space_time import curves
 
 QUICK = ("--threads", 1, "--quiet")
 MODEL = ("--coords", "x,y", "--time", "day", "--family", "exponential", "--space-time", "separable")

@@ -12,7 +12,7 @@ from shared_data import shared_file
 import lifmpi
 from lifmpi.io.storage.checkpoint import Checkpoint
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.report import examine
+from lifmpi.reporting.report_data import examine
 
 QUICK = ("--threads", 1, "--quiet")
 MODEL = ("--variables", "cost,cheap", "--family", "exponential")

@@ -15,7 +15,7 @@ from lifmpi.model.regional import LocalParameters
 from lifmpi.model.specification import Model
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import run_on
-from lifmpi.prediction.accuracy import scores
+from lifmpi.prediction.scores import scores
 from lifmpi.system.progress import Clock
 
 LOG_3 = np.log(3)

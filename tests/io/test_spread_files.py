@@ -23,7 +23,7 @@ from lifmpi.io.text import delimited as text
 from lifmpi.io.writers import parallel_files as joint_writing
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import run_on
-from lifmpi.reporting.report import examine
+from lifmpi.reporting.report_data import examine
 from lifmpi.system.errors import InputError
 
 pytestmark = pytest.mark.mpi

@@ -11,7 +11,7 @@ from lifmpi.data.checks import check_observations
 from lifmpi.inference.transform_choice import TransformRequest, choose_transform
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.accuracy import graded
+from lifmpi.prediction.scores import graded
 
 RAIN = np.maximum(np.random.default_rng(0).normal(0.3, 1, 500), 0) ** 2
 

@@ -5,7 +5,7 @@ import pytest
 from scipy import integrate, stats
 
 import lifmpi
-from lifmpi.prediction.accuracy import scores
+from lifmpi.prediction.scores import scores
 
 GENERATOR = np.random.default_rng(0)
 SITES, TARGETS = GENERATOR.random((60, 3)), GENERATOR.random((25, 3)) * 1.3

@@ -14,7 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.prediction.extrapolation import Rows, far_values
+from lifmpi.prediction.targets.extrapolation import far_values
+from lifmpi.prediction.targets.rows import Rows
 
 CORNER, SIDE = np.array([500_000, 5_540_000]), 10_000  # in UTM zone 33
 SITES = CORNER + SIDE * np.random.default_rng(0).random((80, 2))

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import lifmpi
-from lifmpi.reporting import residuals, variogram
+from lifmpi.reporting import residuals
 from lifmpi.reporting.residuals import standardised_residuals
-from lifmpi.reporting.variogram import empirical_variograms, level_pairs, structure_variograms
+from lifmpi.reporting.variograms import empirical as variogram
+from lifmpi.reporting.variograms.empirical import empirical_variograms, level_pairs, structure_variograms
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 ROTATED = {"variance": 2.0, "range_1": 0.4, "range_2": 0.05, "angle": 30.0, "nugget": 0.1}

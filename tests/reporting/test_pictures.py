@@ -7,11 +7,11 @@ import pytest
 from matplotlib import colormaps
 from PIL import Image
 
-from lifmpi.prediction.grid import grid_coords
 from lifmpi.prediction.results import Prediction
-from lifmpi.reporting.canvas import drawing, new_figure, pixels, png
-from lifmpi.reporting.frame import Frame, draw_dots, middle_slice
-from lifmpi.reporting.maps import plot_prediction, prediction_figure
+from lifmpi.prediction.targets.grid import grid_coords
+from lifmpi.reporting.plots.canvas import drawing, new_figure, pixels, png
+from lifmpi.reporting.plots.frame import Frame, draw_dots, middle_slice
+from lifmpi.reporting.plots.maps import plot_prediction, prediction_figure
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 

@@ -19,10 +19,10 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.reporting.canvas import drawing
-from lifmpi.reporting.figures import variogram_figure
 from lifmpi.reporting.formula import formula
-from lifmpi.reporting.variogram import empirical_variograms
+from lifmpi.reporting.plots.canvas import drawing
+from lifmpi.reporting.plots.variograms import variogram_figure
+from lifmpi.reporting.variograms.empirical import empirical_variograms
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 

@@ -16,8 +16,8 @@ from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.validation import excerpt
-from lifmpi.validation.area import usual_targets
-from lifmpi.validation.places import around
+from lifmpi.validation.default_targets import usual_targets
+from lifmpi.validation.folds.places import around
 
 TRUTH = {"variance": 1.0, "range": 0.1, "nugget": 0.1}
 KNOWN = {"family": "exponential", "fix": TRUTH, "threads": 1}

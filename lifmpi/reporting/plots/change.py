@@ -6,7 +6,17 @@ import numpy as np
 
 from lifmpi.changepoints.result import Detection, headline
 from lifmpi.io.table import PathLike
-from lifmpi.reporting.canvas import BLUE, RED, drawing, label, new_figure, pixels, png, require_matplotlib, write_bytes
+from lifmpi.reporting.plots.canvas import (
+    BLUE,
+    RED,
+    drawing,
+    label,
+    new_figure,
+    pixels,
+    png,
+    require_matplotlib,
+    write_bytes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -10,7 +10,7 @@ from lifmpi.model.specification import practical_range
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.reporting.variogram import at_one_time, ends_of_pairs, pairs_of_level, summed_over_levels
+from lifmpi.reporting.variograms.empirical import at_one_time, ends_of_pairs, pairs_of_level, summed_over_levels
 from lifmpi.system.errors import InputError, check_count
 
 USUAL_BINS = 15

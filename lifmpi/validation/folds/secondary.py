@@ -4,9 +4,9 @@ import numpy as np
 
 from lifmpi.data.variables import only_variable
 from lifmpi.parallel.team import Team
-from lifmpi.validation.folds import Fold
-from lifmpi.validation.places import Places, around
-from lifmpi.validation.trial import Trial
+from lifmpi.validation.folds.design import Trial
+from lifmpi.validation.folds.partitions import Fold
+from lifmpi.validation.folds.places import Places, around
 
 _CLOSER = 0.5  # times as far from the targets as the tested variable
 

@@ -4,20 +4,16 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.specification import practical_range
-from lifmpi.reporting.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
-from lifmpi.reporting.frame import Colours, Frame, middle_slice
+from lifmpi.reporting.plots.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
+from lifmpi.reporting.plots.frame import Colours, Frame, middle_slice
 from lifmpi.reporting.residuals import Residuals
-from lifmpi.reporting.variogram import Variogram, structure_variograms
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _STAGE_COLOURS = (BLUE, RED, "#2e7d4f", "#8a5aa8")
-_STRUCTURE_LINES = ("--", "-.", ":")
 _TRACES_A_ROW = 4
 _NARROWEST_SCALE = 2.0  # greatest over least, for a local parameter
 
@@ -40,67 +36,6 @@ def data_figure(fit: FittedModel, frame: Frame) -> "Figure":
     right.locator_params(axis="x", nbins=5)
     right.locator_params(axis="y", nbins=5, integer=True)
     return figure
-
-
-def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.ndarray | None) -> "Figure":
-    """Rotated directions share a row. Each axis has its own, as their units may differ."""
-    covariance, leading = fit.covariance, fit.covariance.model.most_anisotropic
-    groups = [variograms] if len(leading.angles) == 1 else [[one] for one in variograms]
-    figure = new_figure(0.6 + 3.0 * len(groups))
-    for (linear, logarithmic), group in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
-        name = group[0].range_name
-        along = "" if leading.anisotropy == "none" or len(group) > 1 else f" {direction(fit, name)}"
-        unit = " (km)" if fit.lonlat and name == leading.ranges[0] else ""
-        for panel, title in ((linear, f"Variogram{along}"), (logarithmic, "The same on logarithmic axes")):
-            panel.set(title=title, xlabel=f"distance{unit}", ylabel="semivariance")
-        apart = np.concatenate([one.distances[one.distances > 0] for one in group])
-        if not apart.size:
-            linear.text(0.5, 0.5, "no pair of sites lies this way", ha="center", transform=linear.transAxes)
-            logarithmic.remove()
-            continue
-        reach = shown_reach(fit, group)
-        spans = np.linspace(0, reach, 300), np.geomspace(apart.min() / 1.5, apart.max() * 1.2, 200)
-        for one, colours in zip(group, [(BLUE, RED)] if len(group) == 1 else [(BLUE, BLUE), (RED, RED)], strict=True):
-            words = f" {direction(fit, one.range_name)}" if len(group) > 1 else ""
-            kept = one.distances <= reach, (one.distances > 0) & (one.semivariances > 0)
-            for panel, span, shown in zip((linear, logarithmic), spans, kept, strict=True):
-                points = one.distances[shown], one.semivariances[shown]
-                panel.plot(*points, "o", markersize=4, color=colours[0], clip_on=False, label=f"data{words}")
-                parts = structure_variograms(covariance, one.range_name, span, local)
-                panel.plot(span, covariance.nugget + parts.sum(axis=0), color=colours[1], label=f"fitted{words}")
-                if covariance.model.is_nested:
-                    _draw_structures(panel, covariance, span, parts, colours[1], one is group[0])
-        linear.set(xlim=(0, reach), ylim=(min(0, linear.dataLim.y0), None))
-        linear.locator_params(nbins=6)
-        (logarithmic if covariance.model.is_nested else linear).legend(loc="best")
-        logarithmic.set(xscale="log", yscale="log")
-        if covariance.model.is_nested:  # a long, smooth structure falls through many decades
-            least = min((one.semivariances[one.semivariances > 0].min(initial=np.inf) for one in group), default=0)
-            logarithmic.set_ylim(bottom=max(logarithmic.get_ylim()[0], min(least, covariance.sill) / 30))
-        plain_log_ticks(logarithmic.xaxis)
-        plain_log_ticks(logarithmic.yaxis)
-    return figure
-
-
-def shown_reach(fit: FittedModel, variograms: list[Variogram]) -> float:
-    """Return up to what distance variograms that share a panel are worth showing."""
-    apart = np.concatenate([one.distances[one.distances > 0] for one in variograms])
-    return 1.05 * min(apart.max(), max(2.5 * _practical_range(fit, variograms[0].range_name), 10 * apart.min()))
-
-
-def direction(fit: FittedModel, range_name: str) -> str:
-    """Say which way a range of an anisotropic fit lies."""
-    leading = fit.covariance.model.most_anisotropic
-    axis = leading.ranges.index(range_name)
-    if len(leading.angles) > 1:
-        return f"along the axis of {range_name}"
-    if leading.angle:
-        return f"at {round(fit.estimates[leading.angle] + 90 * axis) % 180}°"
-    if fit.lonlat and axis == 0:
-        return "on the sphere"
-    if leading.anisotropy == "layered" and axis == 0:
-        return "within a layer"
-    return f"along {label(fit.observations.coord_names[leading.axis_ranges.index(range_name) - fit.lonlat])}"
 
 
 def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals, whose: str = "") -> "Figure":
@@ -160,26 +95,6 @@ def trace_figure(fit: FittedModel, free: list[str]) -> "Figure":
             panel.set_yscale("log")
             plain_log_ticks(panel.yaxis)
     return figure
-
-
-def _draw_structures(
-    panel: "Axes", covariance: Covariance, distances: np.ndarray, parts: np.ndarray, colour: str, labelled: bool
-) -> None:
-    for structure, part in zip(covariance.model.structures, parts, strict=True):
-        name = f"{structure.number}: {structure.family}" if labelled else None
-        line = _STRUCTURE_LINES[structure.number - 1]
-        panel.plot(distances, part, color=colour, linestyle=line, linewidth=1, label=name)
-
-
-def _practical_range(fit: FittedModel, range_name: str) -> float:
-    """Return the longest of the structures' along a range."""
-    model, values = fit.covariance.model, fit.covariance.values
-    way = model.most_anisotropic.direction(values, range_name)
-    reaches = [
-        practical_range([one], values) / one.distance_unit(values) / np.linalg.norm(one.transform(values) @ way)
-        for one in model.structures
-    ]
-    return float(min(max(reaches), model.taper or np.inf))
 
 
 def _draw_quantiles(panel: "Axes", ordered: np.ndarray) -> None:

@@ -11,10 +11,10 @@ from lifmpi.inference.least_squares import student_factor
 from lifmpi.parallel.team import Team
 from lifmpi.system.errors import InputError
 from lifmpi.validation.excerpt import Excerpt
-from lifmpi.validation.folds import Fold, independent_count, plain_folds
-from lifmpi.validation.forecasts import Times
-from lifmpi.validation.gaps import gap_folds
-from lifmpi.validation.places import FEWEST_PLACES, Places, around, stations_of
+from lifmpi.validation.folds.distance_matching import gap_folds
+from lifmpi.validation.folds.forecasts import Times
+from lifmpi.validation.folds.partitions import Fold, independent_count, plain_folds
+from lifmpi.validation.folds.places import FEWEST_PLACES, Places, around, stations_of
 
 _SAME_STATION = 1e-6  # of the data's extent
 _STRETCHES = 4, 24  # the fewest and the most

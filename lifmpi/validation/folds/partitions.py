@@ -6,7 +6,7 @@ import numpy as np
 
 from lifmpi.parallel.reductions import fingerprints
 from lifmpi.system.errors import InputError
-from lifmpi.validation.places import Places
+from lifmpi.validation.folds.places import Places
 
 _FOLDS, _BLOCKS = 10, 40
 _MOST_FOLDS = 512

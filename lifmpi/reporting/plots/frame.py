@@ -7,7 +7,7 @@ import numpy as np
 
 from lifmpi.data.geometry import corners, unwrapped, western_edge
 from lifmpi.data.times import in_words
-from lifmpi.reporting.canvas import BLUE, label, plain_log_ticks
+from lifmpi.reporting.plots.canvas import BLUE, label, plain_log_ticks
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

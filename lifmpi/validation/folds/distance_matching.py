@@ -15,9 +15,9 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
-from lifmpi.validation.folds import FEWEST_LEFT, Fold, block_labels, edge_labels, random_labels
-from lifmpi.validation.forecasts import Times
-from lifmpi.validation.places import Places, around
+from lifmpi.validation.folds.forecasts import Times
+from lifmpi.validation.folds.partitions import FEWEST_LEFT, Fold, block_labels, edge_labels, random_labels
+from lifmpi.validation.folds.places import Places, around
 
 _FEWEST_SCORED, _SCORED = 100, 8000  # held-out values, at least and at most
 _SINGLE_POOL, _BLOCK_POOL = 8000, 4000  # held-out sites from which to choose: in all, and for each size

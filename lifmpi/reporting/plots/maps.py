@@ -13,8 +13,8 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.prediction.results import Prediction, of_variable
-from lifmpi.reporting.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
-from lifmpi.reporting.frame import Colours, Frame, draw_dots, level_words, middle_slice
+from lifmpi.reporting.plots.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.plots.frame import Colours, Frame, draw_dots, level_words, middle_slice
 from lifmpi.reporting.sampling import drawn_rows, with_few_sites
 from lifmpi.system.errors import InputError
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.changepoints.exponentials import Exponentials, approximate
-from lifmpi.changepoints.recursions import solve, whiten
-from lifmpi.changepoints.scans import Scan, cusums, likelihood_ratios
+from lifmpi.changepoints.semiseparable import solve, whiten
 from lifmpi.changepoints.series import Series
+from lifmpi.changepoints.statistics import Scan, cusums, likelihood_ratios
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.system import progress

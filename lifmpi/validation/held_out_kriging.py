@@ -15,13 +15,13 @@ from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.accuracy import graded
 from lifmpi.prediction.conditioning import Conditioning, standardised
 from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
+from lifmpi.prediction.scores import graded
 from lifmpi.sites.draws import seed_bits
-from lifmpi.validation.companions import Companions
-from lifmpi.validation.folds import FEWEST_LEFT, Fold
-from lifmpi.validation.trial import Trial
+from lifmpi.validation.folds.design import Trial
+from lifmpi.validation.folds.partitions import FEWEST_LEFT, Fold
+from lifmpi.validation.folds.secondary import Companions
 
 _MOST_PATTERNS = 8  # of gaps among replicates, each of which is a map of its own
 _ROUNDING, _LITTLE, _TOUCHED = 1e-13, 0.01, 0.01

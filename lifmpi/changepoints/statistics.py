@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.changepoints.exponentials import Exponentials
-from lifmpi.changepoints.recursions import solve, sums_from, sums_of_earlier
+from lifmpi.changepoints.semiseparable import solve, sums_from, sums_of_earlier
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,8 @@ from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.routing import Route
-from lifmpi.prediction.extrapolation import Rows, far_values
+from lifmpi.prediction.targets.extrapolation import far_values
+from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system.errors import InputError
 
 _REACH, _ROWS_AT_ONCE = 6.0, 1024

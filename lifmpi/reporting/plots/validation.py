@@ -8,8 +8,19 @@ import numpy as np
 
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
-from lifmpi.reporting.canvas import BLUE, GREY, RED, drawing, label, new_figure, pixels, png, users_figure, write_bytes
 from lifmpi.reporting.page import Section
+from lifmpi.reporting.plots.canvas import (
+    BLUE,
+    GREY,
+    RED,
+    drawing,
+    label,
+    new_figure,
+    pixels,
+    png,
+    users_figure,
+    write_bytes,
+)
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import gain_in_words, score_rows
 

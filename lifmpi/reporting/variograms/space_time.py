@@ -13,16 +13,14 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.reporting.canvas import BLUE, RED, label, new_figure, plain_log_ticks
-from lifmpi.reporting.variogram import bins_of, measured_pairs, merged, summed_over_levels
+from lifmpi.reporting.variograms.empirical import bins_of, measured_pairs, merged, summed_over_levels
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
+    pass
 
 _LOWEST, _BINS = -24, 100  # the octave below the data's extent at which the bins begin, and their number
 _SHARES = (0.1, 0.3, 0.55, 0.8)  # of the pairs, at which the curves' classes end
 _OWN_CLASS = 0.005  # of the pairs, from which those at one time, or one place, have a curve of their own
-_COLOURS = ("black", BLUE, "#2e7d4f", "#d08a1e", RED)
 
 
 def space_time_sums(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> np.ndarray:
@@ -50,26 +48,3 @@ def curves(sums: np.ndarray) -> list[np.ndarray]:
     ends = sorted({*[1] * int(shares[0] >= _OWN_CLASS), *(shares.searchsorted(_SHARES) + 1)})
     bins = [merged(part.sum(axis=1)) for part in np.split(sums, ends, axis=1)[:-1] if part[..., 0].any()]
     return [one[:, 1:] / one[:, :1] for one in bins if len(one)]
-
-
-def space_time_figure(fit: FittedModel, sums: np.ndarray) -> "Figure":
-    figure = new_figure(4.8)
-    names = "distance" + " (km)" * fit.lonlat, f"time lag ({label(str(fit.time_unit))})"
-    for axis, (panel, title) in enumerate(zip(figure.subplots(1, 2), ("in space", "in time"), strict=True)):
-        found = curves(sums.swapaxes(0, axis))
-        for means, colour in zip(found, _COLOURS, strict=False):
-            words = f"{float(f'{means[:, 1 - axis].mean():.2g}'):g}"
-            panel.plot(means[:, axis], means[:, 2], "o", markersize=3.5, color=colour, label=words)
-            panel.plot(means[:, axis], means[:, 3], color=colour, linewidth=1.2)
-        panel.set(title=f"Variogram {title}", xlabel=names[axis], ylabel="semivariance", ylim=(0, None))
-        lengths = np.concatenate([np.empty(0), *(means[:, axis] for means in found)])
-        if lengths.any():
-            if lengths.all():
-                panel.set_xscale("log")
-                plain_log_ticks(panel.xaxis)
-            else:
-                panel.set_xscale("symlog", linthresh=10 ** np.floor(np.log10(lengths[lengths > 0].min())), linscale=0.4)
-                panel.xaxis.set_major_formatter("{x:g}")
-                panel.set_xlim(left=0)
-            panel.legend(title=f"mean {names[1 - axis]}", loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3)
-    return figure
