@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import fft
 
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.lif.bins import plan_bins
 from lifmpi.estimators.lif.filters import fixed_filter
 from lifmpi.estimators.lif.loss import Loss

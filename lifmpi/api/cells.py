@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.api.output import Raster
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.raster_values import cells_crossed, covariates_at
+from lifmpi.io.gis.raster_values import cells_crossed, covariates_at
 from lifmpi.io.writers.lattice import Lattice
 from lifmpi.io.writers.lattice import cell_size as spacing
 from lifmpi.parallel.peers import Peers, require_share

@@ -12,7 +12,7 @@ from lifmpi.api.keywords import is_path
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_numbers, scatter_observations
 from lifmpi.data.samples import Sample
-from lifmpi.io.formats.xarray_objects import is_xarray
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import gather_rows

@@ -12,11 +12,11 @@ from lifmpi.api.frames import Columns, as_names, picked
 from lifmpi.api.keywords import check_keywords, is_path
 from lifmpi.changepoints.detection import Question, detect_in, too_short
 from lifmpi.changepoints.result import Detection
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
+from lifmpi.data.columns.arrays import as_matrix
 from lifmpi.data.observations import Observations
-from lifmpi.data.times import units_of
-from lifmpi.io.formats.xarray_objects import is_xarray
+from lifmpi.data.times.units import units_of
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.parallel.team import Team
 from lifmpi.reporting.plots.canvas import users_figure
 from lifmpi.reporting.plots.change import change_figure

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.observations import Observations
-from lifmpi.data.point_geometries import is_geometry
 from lifmpi.data.reference import Reference
-from lifmpi.data.time_column import parsed_dates
-from lifmpi.data.times import unit_of
-from lifmpi.io.formats.xarray_objects import as_dataset, as_read, is_xarray, open_xarray, reference_of
+from lifmpi.data.times.time_column import parsed_dates
+from lifmpi.data.times.units import unit_of
+from lifmpi.io.arrays.xarray_objects import as_dataset, as_read, is_xarray, open_xarray, reference_of
 from lifmpi.io.table import silent
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError

@@ -5,7 +5,7 @@ import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
-from lifmpi.io.formats.xarray_objects import has_places, is_xarray
+from lifmpi.io.arrays.xarray_objects import has_places, is_xarray
 from lifmpi.system.errors import unknown_name
 
 

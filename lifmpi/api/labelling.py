@@ -9,17 +9,17 @@ import numpy as np
 from lifmpi.api.frames import is_frame
 from lifmpi.api.output import MAP_SUFFIXES, Places, Raster, lattice_of, wants_raster, write_layers
 from lifmpi.api.truth import aligned, column_named
-from lifmpi.data.arrays import as_floats
-from lifmpi.data.censoring import without_censoring
-from lifmpi.data.column_names import find
-from lifmpi.data.matrices import check_same_index
+from lifmpi.data.checks.shapes import check_same_index
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.censoring import without_censoring
+from lifmpi.data.columns.names import find
+from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.meshes import reshaped
-from lifmpi.data.point_geometries import is_geometry
-from lifmpi.data.times import DATES, as_dates
-from lifmpi.data.zones import as_datetimes, in_zone, is_local
-from lifmpi.io.formats.grid_mapping import from_wkt
-from lifmpi.io.formats.xarray_objects import is_xarray
-from lifmpi.io.polygons import Polygons
+from lifmpi.data.times.units import DATES, as_dates
+from lifmpi.data.times.zones import as_datetimes, in_zone, is_local
+from lifmpi.io.arrays.grid_mapping import from_wkt
+from lifmpi.io.arrays.xarray_objects import is_xarray
+from lifmpi.io.gis.polygons import Polygons
 from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.io.writers.vectors import SUFFIXES
 from lifmpi.model.fitted import FittedModel

@@ -7,8 +7,8 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import DATES, as_dates
-from lifmpi.data.zones import as_datetimes, in_utc, is_local
+from lifmpi.data.times.units import DATES, as_dates
+from lifmpi.data.times.zones import as_datetimes, in_utc, is_local
 from lifmpi.io.writers.lattice import Lattice, Times
 from lifmpi.io.writers.outputs import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid, write_grid, write_table
 from lifmpi.io.writers.vectors import DRIVERS, as_objects, write_features

@@ -15,13 +15,13 @@ from lifmpi.api.labelling import Labels
 from lifmpi.api.output import Places, Raster, places_as_given, shown_as
 from lifmpi.api.target_files import about_lacking, at_sites, masked_cells
 from lifmpi.api.targeting import Surroundings, completed, on_grid, over_polygons
+from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.meshes import as_mesh, reshaped
 from lifmpi.data.observations import Observations
-from lifmpi.data.point_geometries import is_geometry
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import only_rows
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.io.formats.detection import holds_grid
-from lifmpi.io.formats.xarray_objects import is_xarray
 from lifmpi.io.sites import read_sites
 from lifmpi.io.time_steps import parsed_times, times_for
 from lifmpi.parallel.distributed import PerRank

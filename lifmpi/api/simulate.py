@@ -6,11 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.api.collective import run_call
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.checks import check_sites
-from lifmpi.data.point_geometries import located
+from lifmpi.data.checks.values import check_sites
+from lifmpi.data.columns.arrays import as_matrix
+from lifmpi.data.columns.points import located
 from lifmpi.data.reference import Reference
-from lifmpi.data.time_column import with_time
+from lifmpi.data.times.time_column import with_time
 from lifmpi.data.variables import variable_names
 from lifmpi.model.joint import model_of
 from lifmpi.parallel.team import Team

@@ -7,16 +7,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.api.frames import Columns, Declared, as_names, is_frame, picked
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.censoring import without_censoring
-from lifmpi.data.checks import check_observations
-from lifmpi.data.classes import Words, class_names, encoded, with_classes
-from lifmpi.data.matrices import check_same_index
+from lifmpi.data.checks.shapes import check_same_index
+from lifmpi.data.checks.values import check_observations
+from lifmpi.data.columns.arrays import as_matrix
+from lifmpi.data.columns.censoring import without_censoring
+from lifmpi.data.columns.classes import Words, class_names, encoded, with_classes
+from lifmpi.data.columns.points import located
 from lifmpi.data.observations import Observations
-from lifmpi.data.point_geometries import located
-from lifmpi.data.time_column import in_long_form, is_wide, with_time
+from lifmpi.data.times.time_column import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables
-from lifmpi.io.formats.xarray_objects import is_xarray
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.parallel.team import Team
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
@@ -113,7 +113,7 @@ def _of_arrays(team: Team, distributed: bool, given: Reading) -> Observations:
     reference = references[0].declared(given.crs, lonlat=given.lonlat)
     lonlat, rasters = given.lonlat or reference.degrees, {}
     if given.rasters:
-        from lifmpi.io.raster_values import absolute, covariates_at
+        from lifmpi.io.gis.raster_values import absolute, covariates_at
 
         with peers.failing_together():
             places, names = (np.empty((0, 2)), ()) if sites is None else as_matrix(sites, "coords")

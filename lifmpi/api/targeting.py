@@ -12,15 +12,15 @@ import numpy as np
 
 from lifmpi.api.cells import averaged_over_cells, cells_around
 from lifmpi.api.keywords import is_path
-from lifmpi.data.arrays import as_floats
-from lifmpi.data.classes import Words, encoded
-from lifmpi.data.column_names import find, matches
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.classes import Words, encoded
+from lifmpi.data.columns.names import find, matches
 from lifmpi.data.geometry import is_finite
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, in_system
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.io.formats.detection import holds_grid
-from lifmpi.io.formats.xarray_objects import is_xarray
-from lifmpi.io.raster_values import covariates_at, is_in_raster
+from lifmpi.io.gis.raster_values import covariates_at, is_in_raster
 from lifmpi.parallel.routing import even_edges, own_run
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.targets.areas import Points, Shapes
@@ -31,7 +31,7 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
-    from lifmpi.io.polygons import Polygons
+    from lifmpi.io.gis.polygons import Polygons
 
 
 @dataclass(frozen=True)
@@ -114,7 +114,7 @@ def _is_in_mask(team: Team, mask: Any, coords: np.ndarray, reference: Reference)
         raise InputError("a --mask needs two coordinates")
     if is_xarray(mask) or (is_path(mask) and team.peers.on_master(lambda: holds_grid(mask))):
         return is_in_raster(mask, coords, reference, team.peers)
-    from lifmpi.io.polygons import Polygons
+    from lifmpi.io.gis.polygons import Polygons
 
     polygons = team.peers.on_master(lambda: Polygons.of(mask, reference.degrees))
     with team.peers.failing_together():
@@ -145,7 +145,7 @@ def over_polygons(
 
     A polygon is averaged over the part of it that can be mapped. Covariates come from rasters or its attributes.
     """
-    from lifmpi.io.polygons import Polygons
+    from lifmpi.io.gis.polygons import Polygons
 
     if len(observations.coord_names) != 2:
         raise InputError("--over averages over polygons, which needs a fit of two coordinates")

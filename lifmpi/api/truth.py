@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.frames import is_frame
-from lifmpi.data.arrays import as_floats
-from lifmpi.data.column_names import find
-from lifmpi.io.formats.xarray_objects import as_read
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.names import find
+from lifmpi.io.arrays.xarray_objects import as_read
 from lifmpi.system.errors import InputError
 
 _NEAR = 0.02  # of the least step along an axis

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.collective import excerpt_like, fit_and_rows
-from lifmpi.data.column_names import matches
-from lifmpi.data.matrices import check_same_index
+from lifmpi.data.checks.shapes import check_same_index
+from lifmpi.data.columns.names import matches
 from lifmpi.data.observations import Observations
 from lifmpi.io.sites import read_labels
 from lifmpi.model.fitted import FittedModel

@@ -6,7 +6,7 @@ from datetime import datetime, timedelta
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.times import DATES
+from lifmpi.data.times.units import DATES
 from lifmpi.system.errors import InputError, check_number
 
 _MARGIN = 10  # a tenth of the points at either end is not searched: the thesis's α

@@ -3,7 +3,7 @@
 from argparse import Namespace
 from collections.abc import Sequence
 
-from lifmpi.io.raster_values import split_rasters
+from lifmpi.io.gis.raster_values import split_rasters
 from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.model.fitted import FittedModel
 

@@ -11,7 +11,7 @@ from lifmpi.api.order import Order
 from lifmpi.cli import console
 from lifmpi.cli.arguments import assignments
 from lifmpi.cli.files import guard, inputs_of
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import scatter_observations
 from lifmpi.estimators.fitting import FitRequest

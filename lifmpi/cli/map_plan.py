@@ -12,12 +12,12 @@ from lifmpi.api.output import Places, Raster, lattice_of, shown_as, wants_raster
 from lifmpi.api.target_files import at_sites, masked_cells, rows_of, sample_of_file
 from lifmpi.api.targeting import Surroundings, on_grid, over_polygons
 from lifmpi.cli.arguments import assignments
-from lifmpi.data.column_names import listing, matches
+from lifmpi.data.columns.names import listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.samples import Sample
 from lifmpi.data.variables import only_variable
-from lifmpi.io.raster_values import split_rasters
+from lifmpi.io.gis.raster_values import split_rasters
 from lifmpi.io.sites import Sites, read_sites
 from lifmpi.io.time_steps import parsed_times, times_for
 from lifmpi.io.writers.lattice import Lattice
@@ -30,7 +30,7 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 
 if TYPE_CHECKING:
-    from lifmpi.io.polygons import Polygons
+    from lifmpi.io.gis.polygons import Polygons
     from lifmpi.validation.excerpt import Excerpt
 
 

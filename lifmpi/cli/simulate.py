@@ -49,9 +49,9 @@ def run(arguments: Namespace, comm: Any) -> int:
 
     import numpy as np
 
-    from lifmpi.data.checks import check_sites, flat_degree_warnings
+    from lifmpi.data.checks.values import check_sites, flat_degree_warnings
     from lifmpi.data.reference import Reference
-    from lifmpi.data.times import DATES, at_each_time
+    from lifmpi.data.times.units import DATES, at_each_time
     from lifmpi.io.time_steps import parsed_times
     from lifmpi.model.fitted import plain
     from lifmpi.model.joint import COREGIONAL, model_of

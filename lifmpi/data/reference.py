@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.column_names import axis_role
+from lifmpi.data.columns.names import axis_role
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.system.errors import InputError

@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
-from lifmpi.data.column_names import find
+from lifmpi.data.columns.arrays import named_columns
+from lifmpi.data.columns.names import find
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import evened, only_rows, row_numbers, with_rows
 from lifmpi.data.samples import row_prints

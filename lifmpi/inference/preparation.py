@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.collinearity import check_collinearity
+from lifmpi.data.checks.collinearity import check_collinearity
 from lifmpi.data.geometry import corners
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import gap_patterns, has_gaps

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.data.column_names import listing
+from lifmpi.data.columns.names import listing
 from lifmpi.data.reference import Reference, is_same_system
 from lifmpi.data.rows import ROWS_A_FILE
 from lifmpi.io.formats.detection import naming

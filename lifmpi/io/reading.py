@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats, stack
-from lifmpi.data.checks import check_observations
-from lifmpi.data.classes import Words, numbers_as_labels, with_classes
-from lifmpi.data.column_names import listing, matches, role
+from lifmpi.data.checks.sentinels import stands_apart
+from lifmpi.data.checks.values import check_observations
+from lifmpi.data.columns.arrays import as_floats, stack
+from lifmpi.data.columns.classes import Words, numbers_as_labels, with_classes
+from lifmpi.data.columns.names import listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_A_FILE
-from lifmpi.data.sentinels import stands_apart
-from lifmpi.data.times import unit_of
-from lifmpi.io.columns import choose_coords, choose_values, resolve
+from lifmpi.data.times.units import unit_of
+from lifmpi.io.arrays.packing import equals
+from lifmpi.io.columns.choice import choose_coords, choose_values, resolve
 from lifmpi.io.distribution import Reading
 from lifmpi.io.formats.detection import naming
-from lifmpi.io.formats.packing import equals
-from lifmpi.io.raster_values import absolute, covariates_at, split_rasters
+from lifmpi.io.gis.raster_values import absolute, covariates_at, split_rasters
 from lifmpi.io.sources import Paths, Source, open_source
 from lifmpi.io.table import EVERYTHING, TEXT, Note, Parser, Selection, Table, silent
 from lifmpi.io.text.dates import Dates, from_digits

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.classes import Words
-from lifmpi.data.column_names import axis_role, listing, matches, role
+from lifmpi.data.columns.classes import Words
+from lifmpi.data.columns.names import axis_role, listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import at_each_time
-from lifmpi.io.columns import choose_coords, rejoined, resolve
+from lifmpi.data.times.units import at_each_time
+from lifmpi.io.columns.choice import choose_coords, rejoined, resolve
 from lifmpi.io.reading import check_choice, coord_names_of, listed, load_columns, matrix_of
 from lifmpi.io.sources import Paths, open_source
 from lifmpi.io.table import DATE, EVERYTHING, NUMBER, Note, Parser, Selection, Table, silent

@@ -9,9 +9,9 @@ from dataclasses import dataclass
 from pathlib import PurePath
 from typing import NamedTuple, TypeVar
 
+from lifmpi.io.columns.partitions import with_partitions
+from lifmpi.io.columns.wide_form import melted
 from lifmpi.io.formats.detection import naming, open_table
-from lifmpi.io.formats.partitions import with_partitions
-from lifmpi.io.formats.wide_form import melted
 from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats
+from lifmpi.data.columns.arrays import as_floats
 from lifmpi.data.observations import Observations
-from lifmpi.data.time_column import time_column
-from lifmpi.data.times import DATES, MICROSECONDS, converted
-from lifmpi.data.zones import in_utc
+from lifmpi.data.times.time_column import time_column
+from lifmpi.data.times.units import DATES, MICROSECONDS, converted
+from lifmpi.data.times.zones import in_utc
 from lifmpi.io.text.dates import Dates, is_date
 from lifmpi.model.capabilities import TIME, refuse_conflicts
 from lifmpi.parallel.peers import ALONE

@@ -15,7 +15,7 @@ from collections import Counter
 
 import numpy as np
 
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.lif import tile_kernel
 from lifmpi.estimators.lif.bins import plan_bins
 from lifmpi.estimators.lif.loss import Loss

@@ -10,7 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.io.storage import checkpoint
 from lifmpi.io.storage.checkpoint import Checkpoint
 from lifmpi.optimise.journal import Diverged, Journal

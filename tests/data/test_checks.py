@@ -10,9 +10,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from numpy.testing import assert_array_equal
 
-from lifmpi.data.checks import check_observations, check_site_values
-from lifmpi.data.collinearity import check_collinearity
-from lifmpi.data.matrices import site_matrices
+from lifmpi.data.checks.collinearity import check_collinearity
+from lifmpi.data.checks.shapes import site_matrices
+from lifmpi.data.checks.values import check_observations, check_site_values
 from lifmpi.system.errors import InputError
 
 COORDS = np.array([[0.0, 1], [2, 0], [1, 3], [4, 4], [3, 2]])

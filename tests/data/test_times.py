@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lifmpi.data.times import DATES, converted
+from lifmpi.data.times.units import DATES, converted
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,7 @@ from scipy.spatial.distance import cdist
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.fitting import FitRequest, fit_observations
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters

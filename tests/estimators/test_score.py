@@ -7,7 +7,7 @@ from scipy import linalg, optimize, special
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.fitting import FitRequest, fit_observations
 from lifmpi.estimators.score.equations import Equations
 from lifmpi.estimators.score.roots import ScoreObjective, find_root

@@ -10,12 +10,12 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from lifmpi.cli.arguments import assignments, names
-from lifmpi.data.censoring import advice, uncensored
-from lifmpi.data.classes import label_number
-from lifmpi.data.column_names import axis_role, matches
-from lifmpi.data.point_geometries import from_wkb, from_wkt
-from lifmpi.data.times import DATES, converted
-from lifmpi.io.formats.grid_mapping import mappings_in
+from lifmpi.data.columns.censoring import advice, uncensored
+from lifmpi.data.columns.classes import label_number
+from lifmpi.data.columns.names import axis_role, matches
+from lifmpi.data.columns.points import from_wkb, from_wkt
+from lifmpi.data.times.units import DATES, converted
+from lifmpi.io.arrays.grid_mapping import mappings_in
 from lifmpi.io.table import WHOLE
 from lifmpi.io.text.dates import from_offsets
 from lifmpi.io.text.delimited import open_text

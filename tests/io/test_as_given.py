@@ -17,7 +17,7 @@ import shapely
 from launch import json_here, run_here
 
 import lifmpi
-from lifmpi.data.censoring import uncensored
+from lifmpi.data.columns.censoring import uncensored
 from lifmpi.io.text import delimited as text
 
 FIX = {"family": "exponential", "fix": {"variance": 1, "range": 0.3, "nugget": 0.1}}

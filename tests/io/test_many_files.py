@@ -9,7 +9,7 @@ import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lifmpi.io.formats.slices import spread
+from lifmpi.io.arrays.slices import spread
 from lifmpi.io.reading import read_observations
 from lifmpi.system.errors import InputError
 

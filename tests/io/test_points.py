@@ -14,7 +14,7 @@ import pytest
 import shapely
 from numpy.testing import assert_allclose, assert_array_equal
 
-from lifmpi.data.point_geometries import from_wkb
+from lifmpi.data.columns.points import from_wkb
 from lifmpi.io.reading import read_observations
 from lifmpi.io.sites import read_sites
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special, stats
 
 import lifmpi
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.inference.transform_choice import TransformRequest, choose_transform
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.team import Team

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
 
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.parallel import bisection, peers
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.reductions import digest, exact_mean

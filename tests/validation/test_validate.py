@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 import lifmpi
-from lifmpi.data.checks import check_observations
+from lifmpi.data.checks.values import check_observations
 from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows

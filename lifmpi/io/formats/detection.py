@@ -104,7 +104,7 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Se
 
         return open_classic(stream, size, stack, note, select)
     if driver := _raster_driver(path, stream, start):
-        from lifmpi.io.formats.geotiff import open_raster
+        from lifmpi.io.formats.raster import open_raster
 
         if not isinstance(stream, io.BufferedReader):
             raise InputError("a raster must be a file of its own: unpack it first")
@@ -122,7 +122,7 @@ def _open(path: Path, stream: BinaryIO, stack: ExitStack, note: Note, select: Se
 
         return open_parquet(stream)
     if start.startswith(b"\x93NUMPY"):
-        from lifmpi.io.formats.arrays import open_npy
+        from lifmpi.io.arrays.named_arrays import open_npy
 
         return open_npy(stream, note)
     if start.startswith(b"PK\x03\x04"):
@@ -155,7 +155,7 @@ def parts_of(path: str) -> list[str]:
             with hdf5.reading(path) as file:
                 return hdf5.linked_files(file)
         if _raster_driver(Path(path), stream, start) not in ("", "GTiff", "AAIGrid"):
-            from lifmpi.io.formats.geotiff import driver_and_files
+            from lifmpi.io.formats.raster import driver_and_files
 
             return driver_and_files(Path(path))[1]
     return []
@@ -168,7 +168,7 @@ def _raster_driver(path: Path, stream: BinaryIO, start: bytes) -> str:
     is_table = start.startswith(_TABLES) or _JSON.match(start) or path.suffix.lower() in (".csv", ".tsv", ".xyz")
     if is_table or not isinstance(stream, io.BufferedReader) or (start.startswith(_SQLITE) and _has_layers(path)):
         return ""
-    from lifmpi.io.formats.geotiff import driver_and_files
+    from lifmpi.io.formats.raster import driver_and_files
 
     return driver_and_files(path)[0]
 
@@ -228,7 +228,7 @@ def _unpacked_size(stream: BinaryIO, size: int) -> int:
 
 
 def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection) -> Table:
-    from lifmpi.io.formats.arrays import open_hdf5
+    from lifmpi.io.arrays.named_arrays import open_hdf5
     from lifmpi.io.formats.hdf5 import check_sources, reading
 
     file = stack.enter_context(reading(stream.name if isinstance(stream, io.BufferedReader) else stream))
@@ -250,7 +250,7 @@ def _open_hdf5(stream: BinaryIO, stack: ExitStack, note: Note, select: Selection
 def _open_zip(path: Path, stream: BinaryIO, stack: ExitStack, note: Note) -> Table:
     import zipfile
 
-    from lifmpi.io.formats.arrays import open_npz
+    from lifmpi.io.arrays.named_arrays import open_npz
     from lifmpi.io.formats.excel import open_excel
 
     archive = stack.enter_context(zipfile.ZipFile(stream))

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 from itertools import chain, islice
 from typing import Any, BinaryIO
 
-from lifmpi.data.classes import Stored
-from lifmpi.io.formats.geometry_columns import with_wkt
+from lifmpi.data.columns.classes import Stored
+from lifmpi.io.columns.point_columns import with_wkt
 from lifmpi.io.table import TEXT, Loaded, Note, Part, Table
-from lifmpi.io.text.general_rows import parse_rows
 from lifmpi.io.text.header import Header, Row, find_header
+from lifmpi.io.text.slow_rows import parse_rows
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 

@@ -14,12 +14,12 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.data.column_names import listing, role
+from lifmpi.data.columns.names import listing, role
 from lifmpi.data.reference import Reference, is_geographic, is_rotated
-from lifmpi.data.zones import UNIVERSAL
-from lifmpi.io.formats.grid_mapping import decoded, mappings_in, to_wkt
-from lifmpi.io.formats.packing import FILL_ATTRIBUTES
-from lifmpi.io.formats.slices import Box, read_box, spread
+from lifmpi.data.times.zones import UNIVERSAL
+from lifmpi.io.arrays.grid_mapping import decoded, mappings_in, to_wkt
+from lifmpi.io.arrays.packing import FILL_ATTRIBUTES
+from lifmpi.io.arrays.slices import Box, read_box, spread
 from lifmpi.io.table import NUMBER, TEXT, Layer, Loaded, Note, Part, Selection, Table, require_fit_memory, silent
 from lifmpi.io.text.dates import from_offsets
 from lifmpi.system.errors import InputError

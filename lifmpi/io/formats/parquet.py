@@ -8,10 +8,10 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.data.point_geometries import from_wkb
+from lifmpi.data.columns.points import from_wkb
 from lifmpi.data.reference import Reference
-from lifmpi.data.zones import zone_named
-from lifmpi.io.formats.geometry_columns import has_named_pair, with_points, with_wkt
+from lifmpi.data.times.zones import zone_named
+from lifmpi.io.columns.point_columns import has_named_pair, with_points, with_wkt
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Parser, Part, Table, require_fit_memory
 from lifmpi.io.text.fast_blocks import arrow_numbers
 from lifmpi.io.text.labels import Labels

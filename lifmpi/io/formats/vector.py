@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.column_names import axis_role, listing
-from lifmpi.data.point_geometries import from_wkb
+from lifmpi.data.columns.names import axis_role, listing
+from lifmpi.data.columns.points import from_wkb
 from lifmpi.data.reference import Reference
-from lifmpi.io.formats.geometry_columns import with_points
+from lifmpi.io.columns.point_columns import with_points
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, NoRows, Note, Part, Table, require_fit_memory
 from lifmpi.io.text.numbers import kind_of, parse_objects
 from lifmpi.system.errors import InputError

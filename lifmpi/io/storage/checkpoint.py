@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 
+import lifmpi
 from lifmpi.data.observations import Observations
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.atomic import replacing
@@ -157,7 +158,7 @@ class Checkpoint:
 def code_digest() -> str:
     """Identify the package by its source, since an install from a clone changes without a new version number."""
     sources = hashlib.sha256()
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in sorted(Path(lifmpi.__file__).parent.rglob("*.py")):
         sources.update(source.read_bytes())
     return sources.hexdigest()
 

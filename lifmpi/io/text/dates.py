@@ -8,8 +8,8 @@ from datetime import UTC, datetime, timedelta, timezone
 
 import numpy as np
 
-from lifmpi.data.times import MICROSECONDS, ORIGIN, seconds_into_day
-from lifmpi.data.zones import UNIVERSAL, Sighting, zone_seen
+from lifmpi.data.times.units import MICROSECONDS, ORIGIN, seconds_into_day
+from lifmpi.data.times.zones import UNIVERSAL, Sighting, zone_seen
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError

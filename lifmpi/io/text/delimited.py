@@ -13,14 +13,14 @@ from typing import BinaryIO, cast
 
 import numpy as np
 
-from lifmpi.data.point_geometries import WKT_POINT
-from lifmpi.io.formats.geometry_columns import with_wkt
+from lifmpi.data.columns.points import WKT_POINT
+from lifmpi.io.columns.point_columns import with_wkt
 from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, NoRows, Parser, Part, Table, require_fit_memory
 from lifmpi.io.text.fast_blocks import CellReaders, parse_file_with_arrow, parse_with_arrow, parse_with_numpy
-from lifmpi.io.text.general_rows import BLANKS, decode, parse_rows, split_rows
 from lifmpi.io.text.header import Header, Row, find_header
 from lifmpi.io.text.labels import Labels
 from lifmpi.io.text.numbers import MISSING, is_plain, may_be_thousands
+from lifmpi.io.text.slow_rows import BLANKS, decode, parse_rows, split_rows
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import optional
 

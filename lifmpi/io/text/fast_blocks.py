@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.io.text.general_rows import BLANKS, decode
 from lifmpi.io.text.numbers import MISSING, plain_number
+from lifmpi.io.text.slow_rows import BLANKS, decode
 
 CellReaders = Mapping[int, Callable[[str], float]]  # by column
 

@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from lifmpi.data.column_names import role
+from lifmpi.data.columns.names import role
 from lifmpi.io.table import DATE, NUMBER, TEXT, numbered_names
 from lifmpi.io.text.numbers import MISSING, decimal_marks, kind_of
 from lifmpi.io.writers.csv_text import unguarded

@@ -6,8 +6,8 @@ from itertools import islice
 
 import numpy as np
 
-from lifmpi.data.censoring import is_censored, uncensored
-from lifmpi.data.classes import Words, label_number, label_numbers
+from lifmpi.data.columns.censoring import is_censored, uncensored
+from lifmpi.data.columns.classes import Words, label_number, label_numbers
 from lifmpi.io.table import TEXT
 from lifmpi.io.text.numbers import MISSING, NotANumber, kind_of, parse_column
 from lifmpi.system.errors import InputError

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.censoring import advice, is_censored
-from lifmpi.data.point_geometries import WKT_POINT, from_wkt
+from lifmpi.data.columns.censoring import advice, is_censored
+from lifmpi.data.columns.points import WKT_POINT, from_wkt
 from lifmpi.io.table import DATE, NUMBER, TEXT, Parser
 from lifmpi.io.text.dates import Dates, is_date
 from lifmpi.system.errors import InputError

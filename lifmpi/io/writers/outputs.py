@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.reference import Reference, is_rotated
-from lifmpi.data.times import as_dates
-from lifmpi.data.zones import in_zone, is_local, with_offsets
+from lifmpi.data.times.units import as_dates
+from lifmpi.data.times.zones import in_zone, is_local, with_offsets
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.atomic import cannot_write, check_replaceable, real_path, replacing
 from lifmpi.io.writers.lattice import Times, cell_size

@@ -13,9 +13,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.reference import WGS84, system_name
-from lifmpi.data.times import DATES
-from lifmpi.io.formats.geotiff import CACHE_BYTES
-from lifmpi.io.formats.grid_mapping import from_wkt
+from lifmpi.data.times.units import DATES
+from lifmpi.io.arrays.grid_mapping import from_wkt
+from lifmpi.io.formats.raster import CACHE_BYTES
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.atomic import real_path, replacing
 from lifmpi.io.writers.lattice import Times, cell_size

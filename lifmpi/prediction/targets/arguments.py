@@ -6,16 +6,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
-from lifmpi.data.classes import Words, encoded
-from lifmpi.data.column_names import find, listing, matches
-from lifmpi.data.matrices import alike, check_same_index, site_matrices
+from lifmpi.data.checks.shapes import alike, check_same_index, site_matrices
+from lifmpi.data.columns.arrays import named_columns
+from lifmpi.data.columns.classes import Words, encoded
+from lifmpi.data.columns.names import find, listing, matches
+from lifmpi.data.columns.points import is_geometry, located
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
-from lifmpi.data.point_geometries import is_geometry, located
 from lifmpi.data.reference import Reference
-from lifmpi.data.time_column import time_column
-from lifmpi.data.times import at_each_time
+from lifmpi.data.times.time_column import time_column
+from lifmpi.data.times.units import at_each_time
 from lifmpi.parallel.peers import Peers
 from lifmpi.prediction.targets.checks import Source
 from lifmpi.prediction.targets.rows import Rows

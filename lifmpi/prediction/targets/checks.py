@@ -5,9 +5,9 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from lifmpi.data.checks import check_site_values
-from lifmpi.data.classes import MOST_LEVELS, Words, as_number, indicators, label_number, label_of
-from lifmpi.data.column_names import listing, matches
+from lifmpi.data.checks.values import check_site_values
+from lifmpi.data.columns.classes import MOST_LEVELS, Words, as_number, indicators, label_number, label_of
+from lifmpi.data.columns.names import listing, matches
 from lifmpi.data.geometry import is_finite
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.data.column_names import axis_role, listing
+from lifmpi.data.columns.names import axis_role, listing
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, reprojected, system_name
-from lifmpi.data.times import DATES, converted
-from lifmpi.data.zones import MIXED, in_utc, is_local
+from lifmpi.data.times.units import DATES, converted
+from lifmpi.data.times.zones import MIXED, in_utc, is_local
 from lifmpi.parallel.peers import Peers
 from lifmpi.system import progress
 

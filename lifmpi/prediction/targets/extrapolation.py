@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.data.column_names import role
+from lifmpi.data.columns.names import role
 from lifmpi.data.geometry import corners, to_points
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.bisection import median

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.data.geometry import corners, unwrapped, western_edge
-from lifmpi.data.times import in_words
+from lifmpi.data.times.units import in_words
 from lifmpi.reporting.plots.canvas import BLUE, label, plain_log_ticks
 
 if TYPE_CHECKING:

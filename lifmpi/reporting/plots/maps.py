@@ -6,7 +6,7 @@ import numpy as np
 
 from lifmpi.data.reference import Reference
 from lifmpi.inference.uncertainty import Z95
-from lifmpi.io.polygons import Polygons
+from lifmpi.io.gis.polygons import Polygons
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.lattice import Lattice, cell_size
 from lifmpi.model.fitted import FittedModel

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats
-from lifmpi.data.column_names import axis_role
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.names import axis_role
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import DATES, unit_of
+from lifmpi.data.times.units import DATES, unit_of
+from lifmpi.io.arrays.packing import unpack
 from lifmpi.io.formats.netcdf import Variable, plane_reference, table_of, variable_of
-from lifmpi.io.formats.packing import unpack
 from lifmpi.io.table import Note, Table
 from lifmpi.io.text.dates import from_offsets
 

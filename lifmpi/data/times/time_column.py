@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats, as_matrix, named_columns
-from lifmpi.data.column_names import find
+from lifmpi.data.columns.arrays import as_floats, as_matrix, named_columns
+from lifmpi.data.columns.names import find
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import unit_of
-from lifmpi.data.zones import zone_of
+from lifmpi.data.times.units import unit_of
+from lifmpi.data.times.zones import zone_of
 from lifmpi.system.errors import InputError
 
 

@@ -10,14 +10,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats
-from lifmpi.data.column_names import listing, matches
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.names import listing, matches
 from lifmpi.data.meshes import as_mesh
 from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.cell_search import CellSearch, affine_search, centre_search
-from lifmpi.io.columns import choose_coords
+from lifmpi.io.arrays.xarray_objects import is_xarray, open_xarray
+from lifmpi.io.columns.choice import choose_coords
 from lifmpi.io.formats.detection import naming, open_table, reading_errors
-from lifmpi.io.formats.xarray_objects import is_xarray, open_xarray
+from lifmpi.io.gis.cell_search import CellSearch, affine_search, centre_search
 from lifmpi.io.table import NUMBER, WHOLE, Layer, Table, silent
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError

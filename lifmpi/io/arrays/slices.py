@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.io.formats.packing import unpack
+from lifmpi.io.arrays.packing import unpack
 from lifmpi.parallel.assignment import spans
 
 Box = tuple[slice, ...]

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
+from lifmpi.data.columns.arrays import named_columns
 from lifmpi.system.errors import InputError, unknown_name
 
 RULES = ("half", "limit", "drop")

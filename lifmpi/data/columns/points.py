@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import named_columns
+from lifmpi.data.columns.arrays import named_columns
 from lifmpi.data.reference import Reference
-from lifmpi.data.times import units_of
-from lifmpi.data.zones import zone_of
+from lifmpi.data.times.units import units_of
+from lifmpi.data.times.zones import zone_of
 from lifmpi.system.errors import InputError
 
 WKT_POINT = re.compile(

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats, named_columns
-from lifmpi.data.column_names import find, listing, matches
+from lifmpi.data.columns.arrays import as_floats, named_columns
+from lifmpi.data.columns.names import find, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError

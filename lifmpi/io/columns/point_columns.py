@@ -5,8 +5,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, role
-from lifmpi.data.point_geometries import WKT_POINT
+from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, role
+from lifmpi.data.columns.points import WKT_POINT
 from lifmpi.data.reference import Reference
 from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, Part, Table, pair_reference
 

@@ -10,9 +10,9 @@ from typing import Any, BinaryIO
 
 import numpy as np
 
-from lifmpi.data.column_names import COORDINATE_PAIRS, role
-from lifmpi.data.matrices import MAX_REPLICATES
-from lifmpi.io.formats.slices import Box, read_box, spread
+from lifmpi.data.checks.shapes import MAX_REPLICATES
+from lifmpi.data.columns.names import COORDINATE_PAIRS, role
+from lifmpi.io.arrays.slices import Box, read_box, spread
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table, numbered_names, require_fit_memory
 from lifmpi.io.text.numbers import parse_objects
 from lifmpi.io.writers.outputs import FORMAT

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from lifmpi.data.column_names import listing
+from lifmpi.data.columns.names import listing
 from lifmpi.system.errors import InputError
 
 # Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.reference import Reference
-from lifmpi.io.formats.packing import equals
-from lifmpi.io.formats.slices import Box, spread
+from lifmpi.io.arrays.packing import equals
+from lifmpi.io.arrays.slices import Box, spread
 from lifmpi.io.table import NUMBER, Layer, Loaded, Note, Part, Table, pair_reference, require_fit_memory
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import optional, require

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from lifmpi.data.column_names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
 from lifmpi.io.table import DATE, NUMBER, TEXT, Table
 from lifmpi.system.errors import InputError
 

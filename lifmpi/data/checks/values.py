@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.arrays import as_matrix
-from lifmpi.data.column_names import axis_role, listing
-from lifmpi.data.matrices import alike, checked_names, numbered_names, observation_matrices, site_matrices
+from lifmpi.data.checks.sentinels import sentinel_warnings
+from lifmpi.data.checks.shapes import alike, checked_names, numbered_names, observation_matrices, site_matrices
+from lifmpi.data.columns.arrays import as_matrix
+from lifmpi.data.columns.names import axis_role, listing
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name
 from lifmpi.data.samples import sample_of
-from lifmpi.data.sentinels import sentinel_warnings
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from lifmpi.data.column_names import matches
+from lifmpi.data.columns.names import matches
 from lifmpi.data.reference import Reference
 from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table
 from lifmpi.io.text.dates import Dates, from_digits, is_date

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import is_model_date, named_columns
+from lifmpi.data.columns.arrays import is_model_date, named_columns
 from lifmpi.parallel.peers import ALONE, Peers
 
 DATES, DURATIONS = "days since 1970-01-01", "days"

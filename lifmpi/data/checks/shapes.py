@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.arrays import as_floats, as_matrix, named_columns, stack
-from lifmpi.data.column_names import find, listing, matches
+from lifmpi.data.columns.arrays import as_floats, as_matrix, named_columns, stack
+from lifmpi.data.columns.names import find, listing, matches
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
 
