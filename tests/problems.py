@@ -9,13 +9,12 @@ from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.lif.bins import plan_bins
 from lifmpi.estimators.lif.filters import fixed_filter
 from lifmpi.estimators.lif.loss import Loss
-from lifmpi.inference import joint
+from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.joint import model_of
-from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
-from lifmpi.system.progress import Clock
 
 SIDE, COUNT = 512, 32_000
 
@@ -48,9 +47,7 @@ def problem_of(
     dim, further = observations.coords.shape[1], (cross, bool(space_time), space_time)
     model = model_of(family, anisotropy, dim, observations.lonlat, observations.variables, *further)
     constraints = Constraints.checked(model, fix, None, None)
-    return joint.problem_of(
-        Team(threads=1), observations, model, constraints, mean, 0, Journal(), Clock("setup"), by_station
-    )
+    return prepare_problem(Context(Team(threads=1), 0), observations, model, constraints, mean, by_station=by_station)
 
 
 def loss_for(problem, settings, pilot, neighbours, filter_neighbours, with_care=False):

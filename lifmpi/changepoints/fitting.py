@@ -1,20 +1,22 @@
 """The covariance of a series, where it is not given."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lifmpi.changepoints.series import Series
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, scatter_observations
+from lifmpi.inference.context import Context
 from lifmpi.inference.pilot import fit_pilot
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.preparation import prepare_problem
+from lifmpi.inference.problem import Problem, Restrictions
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
-from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
-from lifmpi.system.progress import Clock
 
 _LEAST_RUNS = 100
 
@@ -33,7 +35,7 @@ class Fitter:
     def settle_repeats(self, observations: Observations) -> tuple[Observations, list[FitWarning]]:
         """Keep, merge or refuse repeated coordinates as `fit` does. Return the data to use, and the warnings."""
         problem = self._problem(observations)
-        return self._team.run(all_rows, problem.observations, self._team.peers), problem.warnings
+        return self._team.run(all_rows, problem.data.observations, self._team.peers), list(problem.warnings)
 
     def run_length(self, series: Series) -> int:
         """Return over how many points to average before a field shows above the noise.
@@ -91,11 +93,9 @@ class Fitter:
     def _problem(self, observations: Observations) -> Problem:
         constraints = Constraints(self.fix, {}, {})
         observations = self._team.run(scatter_observations, master_only(observations), self._team.peers)
-        problem = Problem(
-            self._team, observations, self.model, constraints, self.mean, self._seed, Journal(), Clock("")
-        )
-        problem.is_guarded = False  # the guards serve maps; here a variance held down would raise false alarms
-        return problem
+        problem = prepare_problem(Context(self._team, self._seed), observations, self.model, constraints, self.mean)
+        # Restrictions serve maps. Here a variance that is held down would raise false alarms.
+        return replace(problem, restrictions=Restrictions(are_allowed=False))
 
 
 def _averages(values: np.ndarray, length: int) -> np.ndarray:

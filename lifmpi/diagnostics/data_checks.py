@@ -37,13 +37,15 @@ def named_rows(numbers: np.ndarray, count: int, files: Sequence[str]) -> str:
 
 def far_sites(problem: Problem) -> list[FitWarning]:
     """A position that was lost is often written as 0, 0."""
-    tree = (problem.stations.store if problem.stations else problem.store).tree
+    tree = (problem.data.repeats.stations.store if problem.data.repeats.stations else problem.store).tree
     sample = problem.team.map(_points, [np.arange(0, tree.count, -(-tree.count // SAMPLE))], tree)[0]
     middle = np.median(sample, axis=0)
     reach = _FAR * np.quantile(np.linalg.norm(sample - middle, axis=1), 0.95, method="lower")
     if tree.count < 20 or not reach or np.linalg.norm(np.abs(tree.box - middle).max(axis=0)) < reach:
         return []
-    count, first = problem.team.run(_beyond_a_gap, tree, problem.unmerged, middle, reach, problem.team.peers)
+    count, first = problem.team.run(
+        _beyond_a_gap, tree, problem.data.repeats.unmerged, middle, reach, problem.team.peers
+    )
     if first is None or first.rows is None:
         return []
     place = ", ".join(f"{value:g}" for value in first.coords[0])
@@ -77,11 +79,11 @@ def _with_nearest(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
 
 def wrapping(problem: Problem) -> list[FitWarning]:
     """Between neighbours, directions jump by nearly a whole turn more often than by half of one."""
-    low, high = problem.span
+    low, high = problem.data.summary.value_range
     for turn, name in () if problem.model.variables else ((360.0, "360"), (2 * np.pi, "2π")):
         if 0.9 * turn < high - low <= 1.001 * turn and min(abs(low), abs(low + turn / 2)) < 0.1 * turn:
             sites = problem.team.map(_with_nearest, [sample_of(problem)], problem.store.tree)[0]
-            pairs = problem.observations_at(sites.ravel()).values[:, 0].reshape(sites.shape)
+            pairs = problem.data.observations_at(problem.team, sites.ravel()).values[:, 0].reshape(sites.shape)
             jumps = np.abs(pairs[:, 0] - pairs[:, 1]) / turn
             whole, half = (jumps > 0.8).sum(), (np.abs(jumps - 0.5) < 0.15).sum()
             if whole >= max(4, 2 * half):
@@ -94,12 +96,12 @@ def wrapping(problem: Problem) -> list[FitWarning]:
 
 
 def unlike_replicates(problem: Problem) -> list[FitWarning]:
-    if problem.replicates == 1 or problem.count < 16:
+    if problem.data.replicates == 1 or problem.count < 16:
         return []
     store, sites, names = (
         problem.store,
-        sample_of(problem, max(64, 2**20 // problem.replicates)),
-        problem.observations.value_names,
+        sample_of(problem, max(64, 2**20 // problem.data.replicates)),
+        problem.data.observations.value_names,
     )
     own, beside = (
         np.ma.masked_invalid(
@@ -108,10 +110,10 @@ def unlike_replicates(problem: Problem) -> list[FitWarning]:
         for column in problem.team.map(_with_nearest, [sites], store.tree)[0].T
     )
     warnings, averages = [], own.mean(axis=0)
-    if not problem.trend.is_per_replicate:
+    if not problem.mean.trend.is_per_replicate:
         between = averages.var(ddof=1)
         quarters = np.ma.array([part.mean(axis=0) for part in np.array_split(own, 4)]).var(axis=0, ddof=1).mean()
-        by_chance = (1 + 2.33 * np.sqrt(2 / 9 / (problem.replicates - 1) + 2 / 27 / problem.replicates)) ** 3
+        by_chance = (1 + 2.33 * np.sqrt(2 / 9 / (problem.data.replicates - 1) + 2 / 27 / problem.data.replicates)) ** 3
         if between > _SEASONAL * by_chance * quarters and between > own.var(axis=0).mean() / 4:
             message = (
                 f"the replicates' averages differ by up to {np.ptp(averages.compressed()):.3g}, as seasons do, and "

@@ -8,6 +8,7 @@ from lifmpi.data.rows import row_numbers
 from lifmpi.diagnostics.data_checks import SAMPLE, named_rows, sample_of
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.preparation import prepare_like
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.uncertainty import NO_CORRELATION
 from lifmpi.model.constraints import Constraints
@@ -51,7 +52,7 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
             np.concatenate(
                 [
                     problem.team.run(_suspects, store.tree, label, problem.team.peers)
-                    for label in range(len(problem.counts))
+                    for label in range(len(problem.data.counts))
                 ]
             )
         )
@@ -63,9 +64,9 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
         np.concatenate,
         zip(*problem.team.map(_left_out, groups, store, covariance, estimate.coefficients), strict=True),
     )
-    squares, count = errors**2, problem.value_count
+    squares, count = errors**2, problem.data.summary.value_count
     if problem.model.variables:  # a value weighs among those of its own variable
-        count = problem.counts[problem.observations_at(sites).labels]
+        count = problem.data.counts[problem.data.observations_at(problem.team, sites).labels]
     worst = squares.max(axis=1)
     # An outlier inflates the fitted variance, and its neighbours' errors too.
     scale = np.sqrt(
@@ -77,10 +78,10 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     if not wild.any():
         return []
     site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
-    found = problem.observations_at(np.append(sites[site], sites[wild]))
+    found = problem.data.observations_at(problem.team, np.append(sites[site], sites[wild]))
     rows = named_rows(row_numbers(found)[1:], int(wild.sum()), found.files)
     label = int(np.ravel(found.labels)[0])
-    value = problem.scale.of_variable(label).inverse(found.values[0, replicate])
+    value = problem.response.transform.of_variable(label).inverse(found.values[0, replicate])
     whose = f"{found.variables[label]} = " if found.variables else ""
     message = (
         f"the neighbours predict other values than those in {rows}: "
@@ -134,7 +135,7 @@ def scales(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     spacing = 3 * tree.spacing() / np.sqrt(model.dim) / LEAF ** (1 / model.dim)
     if model.sole.anisotropy == "none" and not model.space_time and reach < spacing:
         found = f"the correlation ends at {reach:.3g}, within the usual distance between sites, {spacing:.2g}"
-    elif estimate.widening is not None and problem.trend.mean != "zero" and estimate.widening[0] > _FAR_APART:
+    elif estimate.widening is not None and problem.mean.trend.mean != "zero" and estimate.widening[0] > _FAR_APART:
         found = "large areas differ in level by more than the fitted covariance allows"
     else:
         return []
@@ -147,7 +148,7 @@ def scales(problem: Problem, estimate: Estimate) -> list[FitWarning]:
 
 def directions(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     """Say if one range is made to serve directions, or units, that need several."""
-    model, observations = problem.model, problem.observations
+    model, observations = problem.model, problem.data.observations
     times = [
         name for name, unit in zip(observations.coord_names[: model.dim], observations.time_units, strict=False) if unit
     ]
@@ -159,8 +160,8 @@ def directions(problem: Problem, estimate: Estimate) -> list[FitWarning]:
         return [FitWarning("anisotropy", message)]
     if model.is_nested or model.sole.anisotropy != "none" or model.lonlat or model.dim == 1 or problem.count < 30:
         return []
-    sides = (problem.box[1] - problem.box[0])[: model.dim]
-    if not set(model.ranges) <= set(problem.space.free) or not sides.all() or problem.has_floor:
+    sides = problem.data.summary.sides[: model.dim]
+    if not set(model.ranges) <= set(problem.space.free) or not sides.all() or problem.restrictions.has_nugget_floor:
         return []
     unlike = model.dim == 3 or sides.max() > 8 * sides.min()
     found = _refitted(problem) if unlike else _scored(problem, estimate.values)
@@ -176,17 +177,16 @@ def directions(problem: Problem, estimate: Estimate) -> list[FitWarning]:
 
 def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
     """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
-    round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.patterns, 6))
+    round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.data.summary.gap_patterns, 6))
     groups = _in_pieces(problem, sites)
     likelihood = Likelihood(problem, groups, problem.neighbours(_NEIGHBOURS))
-    view = problem.with_model(problem.model)
-    view.model = dataclasses.replace(problem.model, anisotropy="rotated")
-    turned, gains, stretches = view.model.sole, [], []
+    rotated = dataclasses.replace(problem.model, anisotropy="rotated")
+    turned, gains, stretches = rotated.sole, [], []
     assert turned.angle
     for angle in (0.0, 45.0):
         start = {**values, **dict.fromkeys(turned.ranges, round_.mean_range(values)), turned.angle: angle}
-        view.space = ParameterSpace(view.model, start, dict.fromkeys(turned.ranges, (0.0, np.inf)))
-        point = likelihood.of(view).at(view.space.clipped(start), gradient=True)
+        space = ParameterSpace(rotated, start, dict.fromkeys(turned.ranges, (0.0, np.inf)))
+        point = likelihood.of(dataclasses.replace(problem, space=space)).at(space.clipped(start), gradient=True)
         # One range grows as the other shrinks, which leaves the rest of the fit as it is.
         slope, curvature = point.gradient @ [1, -1], point.curvature @ [1, -1] @ [1, -1]
         gains.append(slope**2 / (2 * curvature) if curvature > 0 else 0.0)
@@ -201,14 +201,15 @@ def _refitted(problem: Problem) -> tuple[str, float, int] | None:
     starts = np.unique(np.linspace(0, max(problem.count // _PATCH - 1, 0), _PATCHES).astype(int)) * _PATCH
     near = (starts[:, None] + np.arange(_PATCH)).ravel()
     sites = np.union1d(near[near < problem.count], sample_of(problem, _PATCHES * _PATCH // 2))
-    part, heights = problem.observations_at(sites), []
+    part, heights = problem.data.observations_at(problem.team, sites), []
     told = Constraints(problem.constraints.fix, {}, {})
     for word in ("none", "axes"):
         try:
-            trial = problem.with_data(part, dataclasses.replace(problem.model, anisotropy=word), told)
+            trial = prepare_like(problem, part, dataclasses.replace(problem.model, anisotropy=word), told)
         except InputError:  # the part is too poor to tell, as when a covariate is constant in it
             return None
-        found = fit_pilot(trial).values
+        pilot = fit_pilot(trial)
+        trial, found = pilot.problem, pilot.values
         heights.append(Likelihood(trial, compact_groups(trial.count), trial.neighbours(20)).at(found).height)
     ranges = [found[name] for name in trial.model.ranges]
     if heights[1] - heights[0] < _DIRECTIONAL or max(ranges) < _ELONGATED * min(ranges):

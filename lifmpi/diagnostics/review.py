@@ -6,7 +6,6 @@ import numpy as np
 
 from lifmpi.diagnostics import data_checks as oddities
 from lifmpi.diagnostics import model_checks as misfits
-from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import pilot_likelihood
 from lifmpi.inference.problem import Estimate, Problem
@@ -34,7 +33,7 @@ def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     if found_by("directions that wrap", oddities.wrapping):
         return warnings
     # Beside an undeclared code for no data, it is the real values that would look like slips.
-    if any(one.code == "sentinel" for one in problem.observations.warnings):
+    if any(one.code == "sentinel" for one in problem.data.observations.warnings):
         return warnings
     if not (found_by("outliers", misfits.outliers, estimate) or found_by("anisotropy", misfits.directions, estimate)):
         found_by("a further scale", misfits.scales, estimate)
@@ -43,10 +42,10 @@ def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
 
 def refuse_strangers(problem: Problem, estimate: Estimate) -> None:
     """Refuse a variable whose correlation with any other the sites cannot show, however strong it were."""
-    if not isinstance(problem, JointProblem):
+    if not problem.model.variables:
         return
     model, free = problem.model, problem.space.free
-    apart = [label for label, shared in enumerate(problem.shared) if np.count_nonzero(shared) == 1]
+    apart = [label for label, shared in enumerate(problem.data.shared_sites) if np.count_nonzero(shared) == 1]
     correlations = [name for one in model.couplings[:-1] for name in one.correlations]
     if not apart or not set(correlations) & set(free):
         return

@@ -1,41 +1,39 @@
 """Quick fits of many models to the same data, which share the order of the sites and their neighbours."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.estimators.fitting import FitRequest, as_fitted, on_data_scale
 from lifmpi.inference.coefficients import rough_ordinary_covariance
-from lifmpi.inference.joint import problem_of
+from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
-from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.preparation import pose_problem, prepare_problem
+from lifmpi.inference.problem import Estimate
 from lifmpi.inference.repeats.copies import without_copies
-from lifmpi.inference.transform_choice import choose_transform, on_scale
+from lifmpi.inference.transform_choice import choose_transform
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.transforms import Transform
-from lifmpi.optimise.journal import Journal
+from lifmpi.model.response import GaussianResponse
 from lifmpi.parallel.team import Team
-from lifmpi.system.progress import Clock
 
 _NEIGHBOURS = 32  # with fewer, a model that is not quite right may get other parameters than its final fit's
 
 
 @dataclass
 class _Shared:
-    problem: Problem
     sampled: Likelihood
     whole: Likelihood | None = None
 
 
 class CandidateFits:
-    """A sketch has the pilot's parameters, and at those the coefficients and the likelihood of all the data."""
+    """Such a fit has the pilot's parameters, and at those the coefficients and the likelihood of all the data."""
 
     def __init__(self, team: Team, observations: Observations) -> None:
         self._team, self._observations = team, observations
         self._shared: dict[tuple[str, str, str], _Shared] = {}
-        self._scaled: dict[str, tuple[Transform, Observations]] = {}
+        self._scaled: dict[str, tuple[GaussianResponse, Observations]] = {}
 
     def of(self, request: FitRequest) -> FittedModel:
         observations, is_ordinary = self._observations, request.settings.regression == "ols"
@@ -43,32 +41,34 @@ class CandidateFits:
         key, seed = (request.mean, request.anisotropy, kind := request.scaling.kind), int(request.seed or 0)
         if kind not in self._scaled:
             transform = choose_transform(self._team, observations, request.scaling, model, request.mean, seed)
-            self._scaled[kind] = (
-                transform,
-                self._team.run(on_scale, observations, transform, self._team.peers) if transform else observations,
-            )
-        transform, observations = self._scaled[kind]
+            response = GaussianResponse(transform)
+            self._scaled[kind] = response, self._team.run(response.to_field_scale, observations, self._team.peers)
+        (response, observations), context = self._scaled[kind], Context(self._team, seed)
         if key not in self._shared:
-            settings = request.mean, seed, Journal(), Clock("setup")
-            first = problem_of(
-                self._team, observations, model, constraints, *settings, by_station=True, is_ordinary=True
+            first = without_copies(
+                prepare_problem(
+                    context, observations, model, constraints, request.mean, by_station=True, is_ordinary=True
+                )
             )
-            first = without_copies(first)
-            self._shared[key] = _Shared(first, pilot_likelihood(first))
+            self._shared[key] = _Shared(pilot_likelihood(first))
         shared = self._shared[key]
-        problem = shared.problem.afresh(model, constraints, is_ordinary)
-        pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS))
+        first = shared.sampled.problem
+        mean = replace(first.mean, is_ordinary=is_ordinary)
+        problem = pose_problem(first.context.for_side_fit(), first.data, mean, model, constraints, first.warnings)
+        pilot = fit_pilot(replace(problem, response=response), shared.sampled, problem.neighbours(_NEIGHBOURS))
+        problem = pilot.problem
         if shared.whole is None or shared.whole.problem.store is not problem.store:
             shared.whole = Likelihood.standard(problem)
-        if problem.store is not shared.problem.store:  # the next of this anisotropy will want this order too
-            shared.problem.store = problem.store
-            shared.sampled = pilot_likelihood(shared.problem)
+        if problem.store is not first.store:  # the next of this anisotropy will want this order too
+            shared.sampled = pilot_likelihood(replace(first, data=problem.data))
         point = shared.whole.of(problem).at(pilot.values)
         used = {"neighbours": pilot.neighbours, "regression": request.settings.regression}
-        result = Estimate(pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used)
+        result = Estimate(
+            problem, pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used
+        )
         result.coefficient_covariance = point.coefficient_covariance
-        if is_ordinary and problem.trend.names and not problem.trend.is_per_replicate:
-            variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.replicates)
+        if is_ordinary and problem.mean.trend.names and not problem.mean.trend.is_per_replicate:
+            variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.data.replicates)
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
-        fit = as_fitted(problem, result, model, observations, request.settings.name)
-        return on_data_scale(problem, fit, transform, self._observations)
+        fit = as_fitted(result, model, observations, request.settings.name)
+        return on_data_scale(problem, fit, self._observations)

@@ -1,6 +1,7 @@
 """From data and a choice of model and method to a fitted model."""
 
 import importlib
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -11,12 +12,13 @@ from lifmpi.data.rows import evened, has_gaps, only_rows
 from lifmpi.diagnostics.review import review
 from lifmpi.estimators.settings import METHODS, SPS, Krylov, Settings, settings_for
 from lifmpi.inference.coefficients import interval_reach, settle_coefficients
-from lifmpi.inference.joint import problem_of
+from lifmpi.inference.context import Context
 from lifmpi.inference.nonfatal import warn_on_failure
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.repeats.copies import without_copies
-from lifmpi.inference.restrictions import floors_nugget, holds_mean
-from lifmpi.inference.transform_choice import TransformRequest, choose_transform, mean_log_slope, off_scale, on_scale
+from lifmpi.inference.restrictions import with_mean_held, with_nugget_floor
+from lifmpi.inference.transform_choice import TransformRequest, choose_transform
 from lifmpi.inference.uncertainty import Assessment
 from lifmpi.model.candidates import AUTO
 from lifmpi.model.capabilities import refuse_conflicts
@@ -25,8 +27,8 @@ from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.parameters import Values
+from lifmpi.model.response import GaussianResponse
 from lifmpi.model.specification import Model
-from lifmpi.model.transforms import Transform
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.parallel.team import Team
@@ -129,55 +131,62 @@ def fit_observations(
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
     )
-    transform = choose_transform(team, observations, request.scaling, model, request.mean, seed)
-    scaled = team.run(on_scale, observations, transform, team.peers) if transform else observations
+    response = GaussianResponse(choose_transform(team, observations, request.scaling, model, request.mean, seed))
+    scaled = team.run(response.to_field_scale, observations, team.peers)
     # krylov and sps have ordinary least squares of their own.
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
-    problem = problem_of(team, scaled, model, constraints, request.mean, seed, journal, clock, by_station, is_ordinary)
-    problem = without_copies(problem)
-    problem.scale = transform
-    fit = as_fitted(problem, _estimate(problem, settings), model, scaled, settings.name)
-    return on_data_scale(problem, fit, transform, observations if problem.kept is scaled else None)
+
+    def prepared() -> Problem:
+        context, options = Context(team, seed, journal, clock), {"by_station": by_station, "is_ordinary": is_ordinary}
+        problem = prepare_problem(context, scaled, model, constraints, request.mean, **options)
+        return without_copies(replace(problem, response=response))
+
+    result = _estimate(prepared, settings)
+    fit = as_fitted(result, model, scaled, settings.name)
+    return on_data_scale(result.problem, fit, observations if result.problem.data.rows.kept is scaled else None)
 
 
-def on_data_scale(problem: Problem, fit: FittedModel, transform: Transform, given: Observations | None) -> FittedModel:
+def on_data_scale(problem: Problem, fit: FittedModel, given: Observations | None) -> FittedModel:
     """Return the fit of transformed values as one of the values. Those are `given`, unless rows have been merged."""
-    if not transform:
+    team, response = problem.team, problem.response
+    if not response.transform:
         return fit
-    given = given or problem.team.run(off_scale, fit.observations, transform, problem.team.peers)
-    jacobian = problem.reading_count * problem.team.run(mean_log_slope, given, transform, problem.team.peers)
+    given = given or team.run(response.to_data_scale, fit.observations)
+    jacobian = problem.data.reading_count * team.run(response.mean_log_jacobian, given, team.peers)
     return replace(
         fit,
         observations=given,
-        scale=transform,
+        scale=response.transform,
         log_likelihood=None if fit.log_likelihood is None else fit.log_likelihood + jacobian,
-        **transform.stated(),
+        **response.transform.stated(),
     )
 
 
-def _estimate(problem: Problem, settings: Settings) -> Estimate:
-    method = importlib.import_module(settings.module)
-    result: Estimate = method.fit(problem, settings)
-    # The pilot sees only a sample, and so may have missed what calls for a guard.
-    if settings._follows_likelihood() and (
-        (not result.converged and floors_nugget(problem, result.values)) or holds_mean(problem, result.coefficients)
-    ):
-        result = method.fit(problem, settings)
-    result.settings |= {"regression": "ols"} if problem.is_ordinary else {}
+def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
+    """Run the estimator, and then the checks. It alone holds the first problem, and so frees that if it sorts again."""
+    estimator = importlib.import_module(settings.module)
+    result: Estimate = estimator.fit(prepared(), settings)
+    if settings._follows_likelihood():  # the pilot sees only a sample, and so may have missed the need for these
+        restricted = None if result.converged else with_nugget_floor(result.problem, result.values)
+        if restricted := restricted or with_mean_held(result.problem, result.coefficients):
+            result = estimator.fit(restricted, settings)
+    problem = result.problem
+    result.settings |= {"regression": "ols"} if problem.mean.is_ordinary else {}
     with warn_on_failure(result.warnings, "the check of the mean's standard errors"):
         settle_coefficients(problem, result)
     result.warnings += review(problem, result)
     result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
     renamed = conventional(problem.space, result.values)
-    result.values, problem.space = renamed.values, renamed.space
+    result.values, result.problem = renamed.values, replace(problem, space=renamed.space)
     if result.covariance is not None:
         result.covariance = renamed.covariance(result.covariance)
     result.warnings += renamed.warnings
     return result
 
 
-def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
+def as_fitted(result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
     """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
+    problem = result.problem
     constraints, team, doubts = problem.constraints, problem.team, list[FitWarning]()
     errors: dict[str, Any] = dict.fromkeys(problem.space.free)
     intervals = errors
@@ -192,16 +201,16 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
     unused = dict.fromkeys(name for name in model.names if name not in (*problem.model.names, *constraints.fix))
     warnings = [*observations.warnings, *problem.warnings, *doubts, *result.warnings]
     coefficients = problem.store.offset + result.coefficients
-    if problem.trend.is_per_replicate:
-        coefficients[:, 0] += problem.levels
+    if problem.mean.trend.is_per_replicate:
+        coefficients[:, 0] += problem.mean.replicate_levels
     return FittedModel(
         method=method,
         family=model.family,
         anisotropy=model.anisotropy,
         lonlat=model.lonlat,
-        mean=problem.trend.mean,
-        n=problem.kept_count,
-        replicates=problem.replicates,
+        mean=problem.mean.trend.mean,
+        n=problem.data.rows.kept_count,
+        replicates=problem.data.replicates,
         dropped=observations.dropped,
         estimates=reported(result.values),
         lif_estimates=result.lif_values and reported(result.lif_values),
@@ -213,21 +222,21 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
         log_likelihood=plain(result.log_likelihood),
         converged=bool(result.converged),
         warnings=plain(warnings),
-        evaluations=sum(entry["stage"] != "pilot" for entry in problem.trace),
+        evaluations=sum(entry["stage"] != "pilot" for entry in problem.context.trace),
         settings=plain(result.settings),
-        seed=problem.seed,
+        seed=problem.context.seed,
         ranks=team.size,
         threads=team.threads.count,
-        seconds=problem.clock.seconds(),
+        seconds=problem.context.clock.seconds(),
         regions=plain(result.regions),
         **_about_variables(model, problem),
         space_time=model.space_time,
         time_unit=observations.time_unit,
-        observations=problem.kept,
-        trend=problem.trend,
+        observations=problem.data.rows.kept,
+        trend=problem.mean.trend,
         scaled_coefficients=coefficients,
         coefficient_covariance=result.coefficient_covariance,
-        trace=plain(problem.trace),
+        trace=plain(problem.context.trace),
         warning_codes={str(warning): warning.code for warning in warnings},
     )
 
@@ -235,7 +244,7 @@ def as_fitted(problem: Problem, result: Estimate, model: Model, observations: Ob
 def _about_variables(model: Model, problem: Problem) -> dict[str, Any]:
     if not isinstance(model, JointModel):
         return {}
-    counts = dict(zip(model.variables, problem.counts.tolist(), strict=True))
+    counts = dict(zip(model.variables, problem.data.counts.tolist(), strict=True))
     return {"variables": [*model.variables], "cross": model.cross, "counts": counts}
 
 
@@ -264,11 +273,11 @@ def _complete(observations: Observations, peers: Peers) -> Observations:
 
 
 def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray) -> dict[str, Any]:
-    trend, covariance, table = problem.trend, estimate.coefficient_covariance, {}
+    trend, covariance, table = problem.mean.trend, estimate.coefficient_covariance, {}
     entries = [(name, at, scaled, covariance) for at, name in enumerate(trend.names)]
     if trend.is_per_replicate:
         assert covariance is not None
-        own = zip(problem.observations.value_names, scaled, covariance, strict=True)
+        own = zip(problem.data.observations.value_names, scaled, covariance, strict=True)
         entries = [(f"intercept:{name}", 0, row, spread) for name, row, spread in own]
         entries += [(name, at, scaled[0], covariance[0]) for at, name in enumerate(trend.names) if at]
     for name, at, coefficients, spread in entries:

@@ -16,16 +16,19 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         return fit_regions(problem, settings)
     given = settings.neighbours and min(settings.neighbours, problem.count - 1)
     require_fit_memory(problem, problem.count, given or standard_neighbours(problem), 0)
-    return from_pilot(problem, fit_pilot(problem, most=given or 0).sharpened(), given)
+    pilot = fit_pilot(problem, most=given or 0).sharpened()
+    del problem  # the pilot's may have another order of the sites
+    return from_pilot(pilot, given)
 
 
-def from_pilot(problem: Problem, pilot: Pilot, given: int | None = None) -> Estimate:
+def from_pilot(pilot: Pilot, given: int | None = None) -> Estimate:
     """Unless the neighbours are `given`, take enough to lose next to nothing, and report the standard likelihood."""
+    problem = pilot.problem
     reported = given or standard_neighbours(problem)
     neighbours = given or pilot.likelihood_neighbours()
     require_fit_memory(problem, problem.count, neighbours, 0)
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     start = likelihood.objective("vecchia").at(pilot.values)
     result = likelihood_top(likelihood, pilot, start, reported, "vecchia")
     result.settings = {"neighbours": neighbours, "finished_by": "likelihood"}

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.inference.least_squares import student_factor
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.inference.restrictions import FURTHEST_MEAN
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.covariance import Covariance
@@ -24,8 +24,8 @@ def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
     """Return (XᵀX)⁻¹ XᵀΣX (XᵀX)⁻¹ for one replicate, with the Σ that the Vecchia likelihood takes."""
     covariance = problem.covariance(estimate.values)
     gram, form, typical = problem.team.run(_ordinary_sums, problem.team, problem.store, covariance)
-    if problem.readings:
-        within = problem.readings.contrasts(covariance.nugget).gram[1:, 1:] * typical
+    if problem.data.repeats.readings:
+        within = problem.data.repeats.readings.contrasts(covariance.nugget).gram[1:, 1:] * typical
         gram, form = gram + within, form + within * typical
     inverse = stable_inverse(gram)
     return inverse @ form @ inverse
@@ -53,7 +53,7 @@ def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarra
         return ordinary_covariance(problem, estimate)
     sites, covariance = np.arange(0, problem.count, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
     points, data, known, shares = problem.team.map(sites_of, [sites], problem.store)[0]
-    design = data[:, 1 : 1 + len(problem.trend.names)]
+    design = data[:, 1 : 1 + len(problem.mean.trend.names)]
     sums, matrix = design / shares[:, None] if shares.size else design, covariance.between(points, points)
     np.fill_diagonal(matrix, (covariance.sill + covariance.noise(known, points, shares)) * len(points) / problem.count)
     solver = stable_inverse(sums.T @ design) @ sums.T
@@ -62,16 +62,16 @@ def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarra
 
 def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
     """Give the coefficients their final covariance, and warn if the mean is far from the ordinary regression's."""
-    if estimate.coefficient_covariance is None or not problem.trend.names:
+    if estimate.coefficient_covariance is None or not problem.mean.trend.names:
         return
-    if problem.is_ordinary:
-        single, count = ordinary_covariance(problem, estimate), problem.replicates
+    if problem.mean.is_ordinary:
+        single, count = ordinary_covariance(problem, estimate), problem.data.replicates
         estimate.coefficient_covariance = single / count
-        if problem.trend.is_per_replicate:  # an intercept averages one replicate, and the rest all of them
-            average, own = problem.average_regressors, single / count
+        if problem.mean.trend.is_per_replicate:  # an intercept averages one replicate, and the rest all of them
+            average, own = problem.mean.average_regressors[0], single / count
             own[0, 0] += average @ single @ average * (1 - 1 / count)
             estimate.coefficient_covariance = np.tile(own, (count, 1, 1))
-    elif problem.held_mean is None and problem.space.free and estimate.settings.get("regression") != "ols":
+    elif problem.mean.held is None and problem.space.free and estimate.settings.get("regression") != "ols":
         _compare_regressions(problem, estimate)
     if problem.model.space_time:
         _allow_for_long_memory(problem, estimate)
@@ -87,19 +87,19 @@ def _allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
     With K the covariance of a sample of the sites, its level has the variance 1 / 1ᵀK⁻¹1. Kriging its ones gives
     at least a share s at most other sites. That part of the field alone gives their level the variance s² / 1ᵀK⁻¹1.
     """
-    if problem.count <= 2 * _SAMPLE or problem.trend.mean in ("zero", "per-replicate"):
+    if problem.count <= 2 * _SAMPLE or problem.mean.trend.mean in ("zero", "per-replicate"):
         return
     covariance, sites = problem.covariance(estimate.values), problem.store.tree.spread_sites(2 * _SAMPLE)
     points, data, known, shares = problem.team.map(sites_of, [sites], problem.store)[0]
     noise = covariance.noise(known, points, shares) + _JITTER * covariance.sills_at(points)
     found = np.array(estimate.coefficient_covariance)
-    for at in (problem.trend.columns_of(label).start for label in range(len(problem.spreads))):
+    for at in (problem.mean.trend.columns_of(label).start for label in range(len(problem.data.variances))):
         own = np.flatnonzero(data[:, 1 + at])
         if len(own) < 2:
             continue
         matrix = covariance.between(points[own], points[own[::2]])
         weights = np.linalg.solve(matrix[::2] + np.diag(noise[own[::2]]), np.ones(matrix.shape[1]))
-        least = max(np.quantile(matrix[1::2] @ weights, 0.25), 0) ** 2 / weights.sum() / problem.replicates
+        least = max(np.quantile(matrix[1::2] @ weights, 0.25), 0) ** 2 / weights.sum() / problem.data.replicates
         if least > found[at, at] > 0:
             if estimate.widening is not None:  # blocks disagree for the same reason
                 estimate.widening = estimate.widening.copy()
@@ -119,8 +119,8 @@ def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: floa
     free = set(problem.space.free)
     if is_widened or not (free & set(problem.model.variances) and free & set(problem.model.ranges) and variance > 0):
         return Z95
-    patches = problem.model.sills(estimate.values)[at // len(problem.trend.centres)] / variance
-    patches *= problem.replicates if problem.trend.is_per_replicate else 1
+    patches = problem.model.sills(estimate.values)[at // len(problem.mean.trend.centres)] / variance
+    patches *= problem.data.replicates if problem.mean.trend.is_per_replicate else 1
     degrees = max((patches - 1) / 2, _FEWEST_DEGREES)
     factor = float(student_factor(degrees) * np.sqrt(1 + 1 / degrees))
     # It fades out where the plain interval is as good as makes no difference.
@@ -129,17 +129,19 @@ def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: floa
 
 def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
     """Far from the data a map tends to the mean, so a mean that the data do not show makes a map that they do not."""
-    if problem.trend.is_per_replicate or estimate.coefficient_covariance is None:
+    if problem.mean.trend.is_per_replicate or estimate.coefficient_covariance is None:
         return
-    products, excess = problem.regressor_products(), None
-    for label, spread in enumerate(np.sqrt(problem.spreads)):
-        own = problem.trend.columns_of(label)
+    products, excess = problem.mean.regressor_products, None
+    for label, spread in enumerate(np.sqrt(problem.data.variances)):
+        own = problem.mean.trend.columns_of(label)
         gap = float(np.sqrt(estimate.coefficients[own] @ products[own, own] @ estimate.coefficients[own]))
         if gap < _MATTERS * spread:
             continue
         if excess is None:
-            excess = rough_ordinary_covariance(problem, estimate) / problem.replicates - estimate.coefficient_covariance
-        if gap**2 > _BEYOND_CHANCE**2 * np.sum((excess * products)[own, own]) or gap > FURTHEST_MEAN * spread:
+            excess = (
+                rough_ordinary_covariance(problem, estimate) / problem.data.replicates - estimate.coefficient_covariance
+            )
+        if gap**2 > _BEYOND_CHANCE**2 * np.sum((excess * products)[own, own]) or gap > rules.FURTHEST_MEAN * spread:
             whose = "".join(f" of '{name}'" for name in problem.model.variables[label : label + 1])
             estimate.warn(
                 "regressions-differ",

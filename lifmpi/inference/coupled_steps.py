@@ -7,6 +7,7 @@ most of the way to its edge. An optimum on the edge, such as a nugget of 0, is s
 
 import numpy as np
 
+from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.quadratic import best_in_cones
 from lifmpi.model.coupling import LEAST_EIGENVALUE
@@ -75,6 +76,7 @@ class CoupledSteps:
         """Return the log levels of unit variances, (couplings, variables), and the couplings' matrices."""
         model = self._problem.model
         levels = np.append(
-            self._problem.level({**values, **dict.fromkeys(model.variances, 1.0)}), [0.0] * len(model.nuggets)
+            neighbour_variogram(self._problem, {**values, **dict.fromkeys(model.variances, 1.0)}),
+            [0.0] * len(model.nuggets),
         )
         return levels.reshape(len(model.couplings), -1), np.array([one.mixing(values) for one in model.couplings])

@@ -7,9 +7,9 @@ from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.steps import ModelObjective, shortened
 from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.optimise.fisher_scoring import FisherScoring, climb, shortened
-from lifmpi.optimise.objective import Objective
+from lifmpi.optimise.fisher_scoring import FisherScoring, climb
 
 _TOLERANCE = 1e-3  # in log-likelihood
 # A step is nearly straight if it keeps within both of these:
@@ -33,9 +33,9 @@ def likelihood_top(
         end = likelihood.at(next(shortened(problem, last, scoring.step)), reported)
         end = end if end.height > (last.height if is_reported else -np.inf) else None
     end = end or (last if is_reported else likelihood.at(last.values, reported))
-    problem.clock.enter("uncertainty")
+    problem.context.clock.enter("uncertainty")
     guide = end if is_reported else last
-    result = Estimate(end.values, guide.coefficients, converged, None, objective=guide.height)
+    result = Estimate(problem, end.values, guide.coefficients, converged, None, objective=guide.height)
     result.log_likelihood = end.log_likelihood
     with warn_on_failure(result.warnings, "working out the standard errors"):
         result.covariance = sandwich(last.fisher, last.fisher, last.score_scatter)
@@ -46,9 +46,9 @@ def likelihood_top(
 
 
 class _UntilShort(FisherScoring[Evaluation]):
-    def __init__(self, objective: Objective[Evaluation], short: float) -> None:
+    def __init__(self, objective: ModelObjective[Evaluation], short: float) -> None:
         super().__init__(objective, _TOLERANCE)
-        self._short = short
+        self._short, self.space = short, objective.problem.space
 
     def propose(self, here: Evaluation) -> tuple[np.ndarray, float]:
         self.step, promise = super().propose(here)

@@ -13,10 +13,10 @@ from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, wid
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
+from lifmpi.inference.steps import ModelObjective
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import maximise
-from lifmpi.optimise.objective import Recorded
 from lifmpi.parallel.team import Scattered
 from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch
 
@@ -63,7 +63,7 @@ class Evaluation(LikelihoodPoint):
 
 def standard_neighbours(problem: Problem) -> int:
     """Return the neighbours of a reported log-likelihood. They depend on the data alone, so models can be compared."""
-    rows = problem.count * problem.patterns
+    rows = problem.count * problem.data.summary.gap_patterns
     usual = min(problem.neighbours(80 if rows <= 2500 else 30 if rows <= 5000 else 20), MOST_USUAL)
     return min(problem.count - 1, rows if rows <= 200 else usual)
 
@@ -72,7 +72,11 @@ class Likelihood:
     def __init__(self, problem: Problem, groups: Sequence[Group] | Scattered, neighbours: int) -> None:
         """`groups` are to be assigned, or have been."""
         self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
-        found = self.neighbours if problem.patterns == 1 else min(int(_MOST_SPARE * neighbours), problem.count - 1)
+        found = (
+            self.neighbours
+            if problem.data.summary.gap_patterns == 1
+            else min(int(_MOST_SPARE * neighbours), problem.count - 1)
+        )
         if isinstance(groups, Scattered):
             self.patches = groups.derive(compact_patch, problem.store, found)
         else:
@@ -90,15 +94,15 @@ class Likelihood:
 
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, gradient)
-            parts = self.patches.stack(patch_moments, covariance, count, problem.trend.is_per_replicate)
+            parts = self.patches.stack(patch_moments, covariance, count, problem.mean.trend.is_per_replicate)
             return profile(problem, Moments(*parts), covariance)[0]
 
-        record = problem.journal.recall(f"likelihood {count}", values, compute)
+        record = problem.context.journal.recall(f"likelihood {count}", values, compute)
         return as_evaluation(values, record)
 
-    def objective(self, stage: str, neighbours: int | None = None) -> Recorded[Evaluation]:
+    def objective(self, stage: str, neighbours: int | None = None) -> ModelObjective[Evaluation]:
         gradient = bool(self.problem.space.free)
-        return Recorded(self.problem, stage, lambda values: self.at(values, neighbours, gradient))
+        return ModelObjective(self.problem, lambda values: self.at(values, neighbours, gradient), stage)
 
     def of(self, problem: Problem) -> "Likelihood":
         """Return the likelihood of another model of the same sites, with the neighbours that have been found."""
@@ -119,10 +123,10 @@ class Likelihood:
             short = {name: _NO_RANGE * extent for name, extent in problem.extents.items()}
             flat = self.at({**best.values, **short}, len(model.variables))
             return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)
-        widest = model.with_sill(best.values, problem.spread)
-        if problem.readings:  # those of one station are alike even so
-            apart = problem.with_only_free(best.values, model.linear_names)
-            start = apart.space.clipped({**widest, model.nugget: problem.readings.own_nugget()})
+        widest = model.with_sill(best.values, problem.data.variance)
+        if problem.data.repeats.readings:  # those of one station are alike even so
+            apart = replace(problem, space=problem.space.with_only_free(best.values, model.linear_names))
+            start = apart.space.clipped({**widest, model.nugget: problem.data.repeats.readings.own_nugget()})
             return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].log_likelihood
         if problem.store.has_known_noise:
             return best.log_likelihood - max(self.at(values, 0).log_likelihood for values in (best.values, widest))
@@ -136,7 +140,7 @@ def _unweighted(patch: Patch | PackedPatch) -> Patch | PackedPatch:
 
 def _rescaling(flat: Evaluation, problem: Problem) -> float:
     """Return what the best common factor on all variances would gain."""
-    return float((flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.value_count)
+    return float((flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.data.summary.value_count)
 
 
 def profile(
@@ -147,18 +151,18 @@ def profile(
     Return the record of an `Evaluation`, and for each patch its scores, information and sum of squares.
     """
     products, logs, fisher = parts
-    of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.replicates
-    if extra := problem.within_sites(covariance, products.shape[2]):  # every patch takes an equal share
+    of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.data.replicates
+    if extra := problem.data.repeats.moments(covariance, products.shape[2]):  # every patch takes an equal share
         products, logs, fisher = (
             own + more / len(of_sites) for own, more in zip((products, logs, fisher), extra, strict=True)
         )
     grams, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
     if not (is_finite := np.isfinite(grams).all()):
         grams, log_precision = np.broadcast_to(np.eye(grams.shape[1]), grams.shape), -np.inf
-    if problem.trend.is_per_replicate:
-        coefficients, inverse = solve_own_intercepts(grams, problem.held_mean is not None)
+    if problem.mean.trend.is_per_replicate:
+        coefficients, inverse = solve_own_intercepts(grams, problem.mean.held is not None)
     else:
-        coefficients, inverse = solve_mean(grams[0], problem.held_mean)
+        coefficients, inverse = solve_mean(grams[0], problem.mean.held)
     contrasts = np.column_stack([np.ones(len(grams)), -np.atleast_2d(coefficients)])
     forms = np.einsum("gjrab,ra,rb->gj", products, contrasts, contrasts)
     squares = max(sum(contrast @ gram @ contrast for contrast, gram in zip(contrasts, grams, strict=True)), 1e-300)
@@ -167,7 +171,7 @@ def profile(
     if is_finite and len(grams) == 1:
         factors = widening(replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:])
     restriction = 0.0
-    if is_finite and problem.trend.is_per_replicate:
+    if is_finite and problem.mean.trend.is_per_replicate:
         restriction, slopes = _restriction(products[:, :, :, 1, 1].sum(axis=0))
         scores += slopes / len(scores)
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)

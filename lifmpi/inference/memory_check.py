@@ -9,10 +9,10 @@ def require_fit_memory(problem: Problem, rows: int, neighbours: int, filter_neig
     team, columns = problem.team, problem.store.tree.table.shape[1]
     # Neighbour lists; filter coefficients with their own index; patches, which hold about 1.6 sites a row.
     per_row = (
-        2 * (neighbours + 1) * min(problem.patterns, 4)
+        2 * (neighbours + 1) * min(problem.data.summary.gap_patterns, 4)
         + 12 * (filter_neighbours + bool(filter_neighbours))
         + 13 * columns
-        + 8 * problem.replicates
+        + 8 * problem.data.replicates
         + 32
     )
     scratch = (len(problem.space.free) + 2 + len(problem.model.structures)) * (

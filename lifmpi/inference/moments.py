@@ -57,7 +57,7 @@ def patch_moments(patch: Patch | PackedPatch, covariance: Covariance, neighbours
     return Moments(products if own_means else products.sum(axis=1, keepdims=True), logs, fisher)
 
 
-def of_contrasts(contrasts: Contrasts, covariance: Covariance, means: int) -> Moments:
+def contrast_moments(contrasts: Contrasts, covariance: Covariance, means: int) -> Moments:
     """Return the moments of the readings within stations."""
     slopes = len(covariance.by)
     products, logs = np.zeros((1 + slopes, means, *contrasts.gram.shape)), np.zeros(2 + slopes)

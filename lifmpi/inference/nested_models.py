@@ -5,13 +5,12 @@ import numpy as np
 from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.starting_values import best_starts, starts_with
+from lifmpi.inference.starting_values import best_starts, first_guess, starts_with, without_start
 from lifmpi.model.conventions import misordered
 from lifmpi.model.parameters import Values
 from lifmpi.model.structure import Structure
 from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.sites.store import compact_groups
-from lifmpi.system.fit_warnings import FitWarning
 
 Structures = tuple[Structure, ...]
 
@@ -37,9 +36,9 @@ class Submodels:
     def _starts(self, likelihood: Likelihood) -> list[dict[str, float]]:
         problem, structures = likelihood.problem, likelihood.problem.model.structures
         if not problem.space.free or (
-            problem.model.is_nested and not set(problem.unspecified) & set(problem.model.ranges)
+            problem.model.is_nested and not set(without_start(problem)) & set(problem.model.ranges)
         ):
-            return [problem.first_guess()]
+            return [first_guess(problem)]
         if not problem.model.is_nested:
             return best_starts(likelihood)
         return [
@@ -49,8 +48,8 @@ class Submodels:
         ]
 
 
-def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weight: float) -> bool:
-    """Take from the model the structure that the data need least, if it gains no more than chance. Say whether.
+def without_unsupported(problem: Problem, sampled: Submodels, values: Values, weight: float) -> Problem | None:
+    """Return the problem without the structure that the data need least, if that gains no more than chance would.
 
     A test of the likelihood ratio at about 2% asks for two units of log-likelihood, and one more for each parameter.
     All the data are asked only where the sample, whose rows have about this `weight`, leaves a doubt.
@@ -65,7 +64,7 @@ def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weigh
     height = sampled.best(structures).height
     doubted = [one for one in needed if height - rivals[one].height < _CLEAR * weight * needed[one]]
     if not doubted:
-        return False
+        return None
 
     neighbours = min(standard_neighbours(problem), problem.neighbours(30))
     require_fit_memory(problem, problem.count, neighbours, 0)
@@ -81,15 +80,14 @@ def drop_unsupported(problem: Problem, sampled: Submodels, values: Values, weigh
     if gain < needed[weakest]:
         gain = maximise(likelihood.objective("pilot"), values, _TOLERANCE)[0].height - without[weakest]
     if gain >= needed[weakest]:
-        return False
-    problem.change_model(problem.model.with_only(_without(structures, weakest)))
+        return None
     message = (
         f"the data do not support structure {weakest.number} ({weakest.family}): it adds {max(gain, 0):.1f} to the "
         f"log-likelihood, where chance adds up to {needed[weakest]:g}. So {weakest.variance} is 0 and its other "
         "parameters mean nothing: leave it out of --family"
     )
-    problem.warnings.append(FitWarning("unsupported-structure", message))
-    return True
+    simpler = problem.with_model(problem.model.with_only(_without(structures, weakest)))
+    return simpler.with_warning("unsupported-structure", message)
 
 
 def _restricted(likelihood: Likelihood, structures: Structures) -> Likelihood:

@@ -8,21 +8,27 @@ from functools import cache, cached_property
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.inference.likelihood import MOST_USUAL, Evaluation, Likelihood, standard_neighbours
-from lifmpi.inference.nested_models import Submodels, drop_unsupported
+from lifmpi.inference.neighbour_variogram import neighbour_variogram
+from lifmpi.inference.nested_models import Submodels, without_unsupported
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.restrictions import floors_nugget, holds_mean, is_below_floor
-from lifmpi.inference.starting_values import best_starts
+from lifmpi.inference.restrictions import is_below_floor, with_mean_held, with_mean_released, with_nugget_floor
+from lifmpi.inference.starting_values import best_starts, first_guess
+from lifmpi.inference.steps import best_step, shortened
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import best_step, maximise, shortened
+from lifmpi.model.specification import Model
+from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.filters.systems import TABLE_ERROR
+from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.store import Group, PackedPatch, Patch
+from lifmpi.sites.stretching import stretched_for
 from lifmpi.sites.tree import HIDDEN, Tree
 
 _NEIGHBOURS = (12, 20, 32, 48)
@@ -49,16 +55,20 @@ class Pilot:
     weight: float  # the sites that a sampled row stands for, on average
     point: Evaluation  # of the sample at or near the `values`, with all its neighbours
 
+    @property
+    def problem(self) -> Problem:
+        return self.sampled.problem
+
     @cached_property
     def has_heavy_tails(self) -> bool:
         """Whether the sample's standardised errors are far from normal, as where a field is rougher in places."""
-        problem = self.sampled.problem
+        problem = self.problem
         given = problem.covariance(self.values), self.coefficients, self.neighbours
 
         def compute() -> dict[str, np.ndarray]:
             return {"powers": self.sampled.patches.stack(_error_powers, *given)[0].sum(axis=0)}
 
-        count, squares, fourths = problem.journal.recall("tails", self.values, compute)["powers"]
+        count, squares, fourths = problem.context.journal.recall("tails", self.values, compute)["powers"]
         return bool(count * fourths > _HEAVY * squares**2)
 
     def likelihood_neighbours(self) -> int:
@@ -66,8 +76,11 @@ class Pilot:
 
         Few sites get as many as cost next to nothing, since the pilot's own ladder may not reach across a cluster.
         """
-        problem = self.sampled.problem
-        standard, cheap = standard_neighbours(problem), _CHEAP_PAIRS // (problem.count * problem.patterns)
+        problem = self.problem
+        standard, cheap = (
+            standard_neighbours(problem),
+            _CHEAP_PAIRS // (problem.count * problem.data.summary.gap_patterns),
+        )
         wanted = max(self.thorough, min(cheap, MOST_USUAL, problem.count - 1))
         return standard if wanted <= standard or self.has_heavy_tails else wanted
 
@@ -78,9 +91,7 @@ class Pilot:
 
     def allows(self, point: Evaluation) -> bool:
         """Say whether chance could put a point of the sample's likelihood so far below the pilot's."""
-        return bool(
-            self.point.height - point.height < self.weight * (_BY_CHANCE + len(self.sampled.problem.space.free))
-        )
+        return bool(self.point.height - point.height < self.weight * (_BY_CHANCE + len(self.problem.space.free)))
 
     def sharpened(self) -> "Pilot":
         """Return a better pilot of a sample, and its point with derivatives.
@@ -88,7 +99,7 @@ class Pilot:
         Late rows say little about the range, but their weights make a large error of that. Where the model holds, any
         weights are right, and equal ones are best. Where it does not, a step with the most neighbours still helps.
         """
-        problem, weighted = self.sampled.problem, self.sampled.objective("pilot")
+        problem, weighted = self.problem, self.sampled.objective("pilot")
         if self.weight == 1 or not problem.space.free:
             return self
         best = top = None
@@ -110,52 +121,76 @@ def pilot_likelihood(problem: Problem) -> Likelihood:
     return Likelihood(problem, _sample(problem, _size(problem)), _ladder(problem)[-1])
 
 
-def fit_pilot(problem: Problem, found: Likelihood | None = None, fewest: int = 0, most: int = 0) -> Pilot:
-    """This leaves the problem sorted in the pilot's metric, and without structures that the data do not support.
+def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 0, most: int = 0) -> Pilot:
+    """The pilot's `problem` is sorted in its metric, and has lost any structures that the data do not support.
 
-    A `pilot_likelihood` that has been `found` for another model of these sites spares the search for neighbours.
-    The last steps are taken with no fewer than the `fewest`. The fit will use the standard number, or the `most`.
+    A `pilot_likelihood` of another model of these sites can be `reused`, which spares the search for neighbours.
+    The last steps are taken with at least the `fewest` neighbours. The fit will use the standard number, or the `most`.
     """
-    values, best, sampled = problem.first_guess(), None, None
+    values, best, submodels = first_guess(problem), None, None
     weight = max(1.0, problem.count / _size(problem))
-    tolerance = 0.05 * weight  # a tenth of the sample's own error, or less
+    tolerance, narrowest = rules.PILOT_TOLERANCE * weight, _ladder(problem)[0]
 
-    for attempt in range(4):
-        likelihood = found.of(problem) if found and not attempt else pilot_likelihood(problem)
-        if problem.space.free:
-            if not attempt and problem.model.is_nested:
-                sampled = _search(likelihood, tolerance)
-                best = sampled.best(problem.model.structures)
-            else:
-                starts = [values] if attempt else best_starts(likelihood)
-                peaks = [_climb(likelihood, start, tolerance, _ladder(problem)[0]) for start in starts]
-                best = max(peaks, key=lambda peak: peak.height)
-            values = best.values
-        distortion = np.linalg.cond(problem.metric(values) @ np.linalg.inv(problem.store.tree.metric))
-        has_time = bool(problem.model.space_time)  # then stretches make up for much
-        is_sorted = distortion < (3.0 if has_time else 1.5)
-        if (is_sorted and (attempt or not has_time)) or attempt == 3:
+    # Which sites are neighbours depends on the anisotropy, so fitting and sorting take turns until they agree.
+    for attempt in range(rules.MOST_SORTS):
+        likelihood = reused.of(problem) if reused and not attempt else pilot_likelihood(problem)
+        if problem.space.free and not attempt and problem.model.is_nested:
+            likelihood, submodels = _search_submodels(likelihood, tolerance)
+            best = submodels.best(problem.model.structures)
+        elif problem.space.free:
+            peaks = []
+            for start in [values] if attempt else best_starts(likelihood):
+                likelihood, peak = _maximise_restricted(likelihood, start, tolerance, narrowest)
+                peaks.append(peak)
+            best = max(peaks, key=lambda peak: peak.height)
+        problem, values = likelihood.problem, best.values if best else values
+        if attempt == rules.MOST_SORTS - 1 or not (resorted := _sorted_again(problem, values, not attempt)):
             break
-        if not is_sorted:
-            problem.sort(values)
-        if has_time:
-            problem.stretch(values, _NEIGHBOURS[-1])
+        problem = resorted
 
     widest = likelihood.at(values)
     neighbours, thorough = _enough_neighbours(likelihood, widest)
-    if max(neighbours, fewest) > _ladder(problem)[0] and problem.space.free:
-        best = _climb(likelihood, values, tolerance, max(neighbours, fewest))
-        values = best.values
-    if _feels_rounding(problem, widest, values, most or standard_neighbours(problem)) and floors_nugget(
-        problem, values
-    ):
-        return fit_pilot(problem, None, fewest, most)
-    if sampled and drop_unsupported(problem, sampled, values, weight):
-        problem.release_mean()
-        return fit_pilot(problem, None, fewest, most)
+    if max(neighbours, fewest) > narrowest and problem.space.free:
+        likelihood, best = _maximise_restricted(likelihood, values, tolerance, max(neighbours, fewest))
+        problem, values = likelihood.problem, best.values
+    changed = None
+    if _feels_rounding(problem, widest, values, most or standard_neighbours(problem)):
+        changed = with_nugget_floor(problem, values)
+    if not changed and submodels and (simpler := without_unsupported(problem, submodels, values, weight)):
+        changed = with_mean_released(simpler)
+    if changed:
+        return fit_pilot(changed, None, fewest, most)
     best, others = best or widest, problem.count - 1
-    counts = min(neighbours, others), min(thorough, others)
-    return Pilot(values, *counts, best.coefficients, likelihood, weight, widest)
+    return Pilot(values, min(neighbours, others), min(thorough, others), best.coefficients, likelihood, weight, widest)
+
+
+def sorted_for(problem: Problem, values: Values) -> Problem:
+    """Return the problem with its sites ordered, and so its neighbours found, in the metric of these parameters."""
+    team, old, box = problem.team, problem.store.tree, problem.data.summary.box
+    tree = team.run(_sort, team, old, _metric(problem, values), problem.context.seed, box, problem.model)
+    return replace(problem, data=problem.data.with_tree(tree))
+
+
+def _sort(team: Team, old: Tree, metric: np.ndarray, seed: int, box: tuple, model: Model) -> Tree:
+    return sort_rows(team, old.table, metric, seed, old.order, box=box, model=model)
+
+
+def _metric(problem: Problem, values: Values) -> np.ndarray:
+    return problem.model.metric(values, problem.data.summary.sides[-1], problem.count)
+
+
+def _sorted_again(problem: Problem, values: Values, is_first: bool) -> Problem | None:
+    """Return the problem with the neighbours that suit these parameters, or None if those that it has will do."""
+    distortion = np.linalg.cond(_metric(problem, values) @ np.linalg.inv(problem.store.tree.metric))
+    if not problem.model.geometry.has_time:
+        return None if distortion < rules.MOST_DISTORTION else sorted_for(problem, values)
+    if distortion >= rules.MOST_DISTORTION_IN_TIME:
+        problem = sorted_for(problem, values)
+    elif not is_first:
+        return None
+    team, covariance = problem.team, problem.covariance(values)
+    tree = team.run(stretched_for, team, problem.store.tree, covariance, _NEIGHBOURS[-1])
+    return replace(problem, data=problem.data.with_tree(tree))
 
 
 def _error_powers(
@@ -169,23 +204,33 @@ def _error_powers(
     return ([(weights * squares**power).sum() for power in range(3)],)
 
 
-def _climb(likelihood: Likelihood, start: Values, tolerance: float, neighbours: int) -> Evaluation:
-    problem, objective = likelihood.problem, likelihood.objective("pilot", neighbours)
-    best = maximise(objective, start, tolerance)[0]
-    if _is_narrowed(likelihood, best):
-        return _climb(likelihood, problem.space.clipped(start), tolerance, neighbours)
-    return best
+def _maximise_restricted(
+    likelihood: Likelihood, start: Values, tolerance: float, neighbours: int
+) -> tuple[Likelihood, Evaluation]:
+    """Maximise, and do so again under any restriction that the maximum calls for. Return the last likelihood too."""
+    best = maximise(likelihood.objective("pilot", neighbours), start, tolerance)[0]
+    if problem := _restricted(likelihood, best):
+        return _maximise_restricted(likelihood.of(problem), problem.space.clipped(start), tolerance, neighbours)
+    return likelihood, best
 
 
-def _is_narrowed(likelihood: Likelihood, best: Evaluation) -> bool:
+def _search_submodels(likelihood: Likelihood, tolerance: float) -> tuple[Likelihood, Submodels]:
+    """Do the same for a nested model."""
+    submodels = Submodels(likelihood, tolerance, _ladder(likelihood.problem)[0])
+    if problem := _restricted(likelihood, submodels.best(likelihood.problem.model.structures)):
+        return _search_submodels(likelihood.of(problem), tolerance)
+    return likelihood, submodels
+
+
+def _restricted(likelihood: Likelihood, best: Evaluation) -> Problem | None:
     problem, sill = likelihood.problem, likelihood.problem.model.sill(best.values)
-    if not problem.is_guarded:
-        return False
+    if not problem.restrictions.are_allowed:
+        return None
     if not problem.model.variables and 2 * best.mean_log_sd < np.log(1e4 * _SINGULAR * sill):
         is_singular = 2 * likelihood.at(best.values).mean_log_sd < np.log(_SINGULAR * sill)
-        if is_singular and floors_nugget(problem, best.values):
-            return True
-    return holds_mean(problem, best.coefficients)
+        if is_singular and (floored := with_nugget_floor(problem, best.values)):
+            return floored
+    return with_mean_held(problem, best.coefficients)
 
 
 def _feels_rounding(problem: Problem, widest: Evaluation, values: Values, neighbours: int) -> bool:
@@ -197,19 +242,12 @@ def _feels_rounding(problem: Problem, widest: Evaluation, values: Values, neighb
     sill, nugget = problem.model.sill(values), problem.model.nugget
     is_wider = neighbours > _ladder(problem)[-1] or neighbours == problem.count - 1
     is_smooth = 2 * widest.mean_log_sd < np.log(_SMOOTH * sill)
-    if not (problem.is_guarded and is_below_floor(problem, values) and is_smooth and is_wider):
+    if not (problem.restrictions.are_allowed and is_below_floor(problem, values) and is_smooth and is_wider):
         return False
-    rise = np.exp(problem.level(values, np.sqrt(neighbours / _NEIGHBOURS[1]))).sum() / sill
+    rise = np.exp(neighbour_variogram(problem, values, np.sqrt(neighbours / _NEIGHBOURS[1]))).sum() / sill
     wider = Likelihood(problem, _sample(problem, _size(problem)), neighbours)
     plain, noisy = (wider.at({**values, nugget: values[nugget] + more}) for more in (0, TABLE_ERROR * sill * rise**4))
     return not abs(noisy.height - plain.height) < _FELT
-
-
-def _search(likelihood: Likelihood, tolerance: float) -> Submodels:
-    problem = likelihood.problem
-    sampled = Submodels(likelihood, tolerance, _ladder(problem)[0])
-    again = _is_narrowed(likelihood, sampled.best(problem.model.structures))
-    return _search(likelihood, tolerance) if again else sampled
 
 
 def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> list[int]:
@@ -232,7 +270,7 @@ def _size(problem: Problem) -> int:
 def _sample(problem: Problem, size: int) -> list[Group]:
     if problem.count <= size:
         return [Group(rows, None) for rows in spans(problem.count, 512)]
-    drawn = problem.team.gather(_draw_own, problem.team, problem.store.tree, size, seed_bits(problem.seed, 1))
+    drawn = problem.team.gather(_draw_own, problem.team, problem.store.tree, size, seed_bits(problem.context.seed, 1))
     rows, weights = (np.concatenate(part) for part in zip(*(pair for own in drawn for pair in own), strict=True))
     weights *= problem.count / weights.sum()
     groups = min(64, len(rows) // 512)

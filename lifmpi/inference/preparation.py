@@ -1,140 +1,199 @@
-"""From observations to the table of sites that a method works on, and to a first, rough mean."""
+"""From observations and a model to a `Problem`: sort the sites, deal with repeats, and fit a rough mean."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from lifmpi.data.checks.collinearity import check_collinearity
-from lifmpi.data.geometry import corners
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import gap_patterns, has_gaps
-from lifmpi.inference.least_squares import solve_mean
+from lifmpi.data.variables import side_by_side
+from lifmpi.inference import rules
+from lifmpi.inference.context import Context
+from lifmpi.inference.problem import Problem
+from lifmpi.inference.repeats.by_variable import VariableRepeats
+from lifmpi.inference.repeats.merging import readings_of, station_means, station_rows
+from lifmpi.inference.rough_mean import column_means, ordinary_coefficients, rough_mean, rough_means
+from lifmpi.inference.site_data import InputRows, Repeats, SiteData
+from lifmpi.inference.site_table import build_store
+from lifmpi.inference.stacking import stack_variables
+from lifmpi.model.constraints import Constraints
+from lifmpi.model.defaults import default_space
+from lifmpi.model.mean import Mean
 from lifmpi.model.specification import Model
 from lifmpi.model.trend import Trend
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.distributed import PerRank
-from lifmpi.parallel.peers import Peers
-from lifmpi.parallel.reductions import exact_mean
-from lifmpi.parallel.registry import Distributed
-from lifmpi.parallel.remote import RemoteTask
-from lifmpi.parallel.team import Team
-from lifmpi.sites.sorting import sort_rows
-from lifmpi.sites.store import SiteStore, residuals, sites_of
-from lifmpi.sites.tree import Tree
+from lifmpi.sites.repeats import find_repeats
+from lifmpi.sites.stations import find_stations
 from lifmpi.system.errors import InputError
-
-_SAMPLE = 8192  # sites for the rough mean and spread
-
-
-@dataclass(frozen=True)
-class SiteTable(Distributed):
-    """The unsorted rows of a `SiteStore`, and what is known of all ranks' rows."""
-
-    rows: np.ndarray
-    count: int
-    box: tuple[np.ndarray, np.ndarray]
-    patterns: int  # of gaps among the replicates
-    value_count: int
-    span: tuple[float, float]  # of the first replicate
-    average_share: float  # of the nugget
-
-    @classmethod
-    def of(
-        cls,
-        observations: Observations,
-        trend: Trend,
-        levels: np.ndarray,
-        shares: PerRank[np.ndarray] | None,
-        peers: Peers,
-    ) -> "SiteTable":
-        """`levels` are taken off the replicates. A missing value's deviation is infinite, which unlike NaN sorts."""
-        points = observations.points()
-        design = trend.design(observations.coords, observations.covariates, observations.labels)
-        if len(trend.centres) > (trend.mean != "zero") and shares is None:
-            check_collinearity(peers.bcast(peers.sum(design.T @ design)), trend.names)
-        values = observations.values - levels if levels.any() else observations.values
-        count, blocks = peers.count(len(points)), [points, values, design]
-        patterns, value_count = 1, count * values.shape[1]
-        if is_gappy := has_gaps(observations, peers):
-            present = ~np.isnan(values)
-            patterns, value_count = len(gap_patterns(present, peers)), peers.count(present.sum())
-        if values.shape[1] > 1:
-            centre = (np.nanmean if is_gappy else np.mean)(values, axis=1, keepdims=True)
-            blocks = [points, centre, design, np.nan_to_num(values - centre, copy=False, nan=np.inf)]
-        blocks[1:1] = [] if observations.tags is None else [observations.tags]
-        blocks += [] if shares is None else [shares.local[:, None]]
-        blocks += [] if observations.noise_sd is None else [observations.noise_sd[:, None] ** 2]
-        first = observations.values[:, 0]
-        low, high = peers.extremes(np.fmin.reduce(first, initial=np.inf), np.fmax.reduce(first, initial=-np.inf))
-        share = 1.0 if shares is None else exact_mean(peers, shares.local)
-        rows = np.concatenate(blocks, axis=1, out=np.empty((len(points), sum(block.shape[1] for block in blocks))))
-        return cls(rows, count, corners(points, peers), patterns, value_count, (float(low), float(high)), share)
+from lifmpi.system.fit_warnings import FitWarning
 
 
-def sorted_table(team: Team, table: SiteTable, metric: np.ndarray, seed: int, model: Model) -> Tree:
-    return sort_rows(team, table.rows, metric, seed, box=table.box, model=model)
+def prepare_problem(
+    context: Context,
+    observations: Observations,
+    model: Model,
+    constraints: Constraints,
+    mean: str,
+    *,
+    by_station: bool = False,
+    is_ordinary: bool = False,
+) -> Problem:
+    """With `by_station`, the readings of a station become one site. `is_ordinary` asks for ordinary least squares."""
+    trend = context.team.run(Trend.of, observations, mean, context.team.peers)
+    prepare = _prepare_stacked if observations.variables else _prepare_single
+    data, fitted_mean, warnings = prepare(context, observations, model, constraints, trend, by_station, is_ordinary)
+    return pose_problem(context, data, fitted_mean, model, constraints, warnings)
 
 
-def own_levels(observations: Observations, peers: Peers) -> np.ndarray:
-    return np.array([exact_mean(peers, column) for column in observations.values.T])
-
-
-def sample_data(team: Team, store: SiteStore) -> np.ndarray:
-    count = store.tree.count
-    return team.map(sites_of, [np.arange(0, count, -(-count // _SAMPLE))], store)[0].data
-
-
-def rough_mean(team: Team, store: SiteStore, sample: np.ndarray) -> tuple[np.ndarray, float, np.ndarray]:
-    """Return coefficients by least squares on a sample, the variance that they leave, and the regressors' average."""
-    regressors = len(store.offset)
-    for total in (lambda *call: call[0](sample, *call[1:]), lambda *call: summed(team, store, *call)):
-        gram, offset = total(_plain_gram, regressors), np.zeros(regressors)
-        inverse = np.linalg.pinv(gram[2:, 2:])
-        for _ in range(2):  # the second pass removes the rounding of the first
-            offset += inverse @ total(_left_over, offset)[2:]
-        squares, count = total(_left_over, offset)[:2]
-        if (spread := float(squares / count)) > 1e-28 * gram[1, 1] / gram[0, 0]:
-            break
+def pose_problem(
+    context: Context,
+    data: SiteData,
+    mean: Mean,
+    model: Model,
+    constraints: Constraints,
+    warnings: Sequence[FitWarning] = (),
+) -> Problem:
+    """Return the problem of fitting any model to data that have been prepared."""
+    model, constraints = _without_meaningless(model, constraints, data.shared_sites, data.repeats.by_variable)
+    if model.variables:
+        _check_each_size(model, constraints, mean.trend, data.counts)
     else:
-        raise InputError("nothing can be estimated: the mean's regressors explain the values exactly")
-    if spread < 1e-120:
-        raise InputError(f"the values vary by about {spread**0.5:.0e}, below the limit of 1e-60: rescale them")
-    return offset, spread, gram[0, 2:] / gram[0, 0]
+        _check_size(model, constraints, mean.trend, data.replicates, data.repeats.distinct_sites, data.reading_count)
+    space = default_space(model, constraints, data.summary.sides, data.variances, data.repeats.need_nugget)
+    return Problem(context, data, mean, space, constraints, warnings=tuple(warnings))
 
 
-def ordinary_coefficients(team: Team, store: SiteStore) -> np.ndarray:
-    """Return those of ordinary least squares on all values, relative to the layout's offset."""
-    return solve_mean(summed(team, store, _products, len(store.offset)))[0]
+def prepare_like(problem: Problem, observations: Observations, model: Model, constraints: Constraints) -> Problem:
+    """Return a problem with the same kind of mean and response for other rows, which may be stacked."""
+    team, mean = problem.team, problem.mean
+    if observations.variables:
+        observations = team.run(side_by_side, observations, team.peers)
+    options = {"by_station": problem.data.rows.by_station, "is_ordinary": mean.is_ordinary}
+    other = prepare_problem(
+        problem.context.for_side_fit(), observations, model, constraints, mean.trend.mean, **options
+    )
+    return replace(other, response=problem.response)
 
 
-def summed(team: Team, store: SiteStore, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
-    """Return the sum of `function(data, *arguments)` over fixed runs of all sites."""
-    return np.sum(team.map(_of_run, spans(store.tree.count, 1 << 15), store, function, arguments), axis=0)
+def _prepare_single(
+    context: Context,
+    given: Observations,
+    model: Model,
+    constraints: Constraints,
+    trend: Trend,
+    by_station: bool,
+    is_ordinary: bool,
+) -> tuple[SiteData, Mean, list[FitWarning]]:
+    team, replicates, fixed_nugget = context.team, given.values.shape[1], constraints.fix.get(model.nugget)
+    levels = team.run(column_means, given, team.peers) if trend.is_per_replicate else np.zeros(replicates)
+    build = partial(
+        build_store, context, trend=trend, levels=levels, model=_present(model, constraints), constraints=constraints
+    )
+    observations, (store, summary) = given, build(given)
+    rows = InputRows(store.tree.count + given.dropped, given, store.tree.count, by_station)
+    found = team.run(find_repeats, team, store, given, fixed_nugget)
+    if found.merged is not None:
+        observations, (store, summary) = found.merged, build(found.merged)
+    count, warnings = store.tree.count, list(found.warnings)
+    if fixed_nugget is not None:
+        rows = replace(rows, kept=observations, kept_count=count)
+    _check_size(_present(model, constraints), constraints, trend, replicates, count - found.kept, summary.value_count)
+
+    store, variance, averages, products = rough_mean(team, store)
+    if is_ordinary:
+        store = replace(store, offset=store.offset + ordinary_coefficients(team, store))
+
+    stations = None
+    if summary.gap_patterns == 1:
+        may_differ = fixed_nugget != 0 and not model.geometry.has_time  # readings at other times are no repeats
+        stations = team.run(find_stations, team, store, found.kept > 0, may_differ)
+    need_nugget = found.need_nugget or bool(stations and stations.width)
+    repeats = Repeats(count - found.kept, observations, need_nugget, stations)
+    if stations and by_station:
+        blocks = team.run(station_rows, team, stations, observations)
+        readings = readings_of(team, blocks, len(trend.names), variance)
+        nugget = readings.own_nugget() if fixed_nugget is None else fixed_nugget
+        is_informed = fixed_nugget is None and readings.count * replicates >= rules.CONTRASTS_FOR_A_START
+        repeats = replace(repeats, readings=readings, nugget_start=nugget if is_informed else None)
+        observations, shares = team.run(station_means, team, observations, blocks, readings.blocks, nugget)
+        merged, summary = build(observations, shares=shares)
+        store = replace(merged, offset=store.offset)
+        if stations.width:
+            message = (
+                f"{readings.count:,} rows lie within {stations.width:.2g} of another: they count as readings at "
+                f"{store.tree.count:,} stations, and inform the nugget"
+            )
+            warnings = [*(one for one in warnings if one.code != "repeats"), FitWarning("repeats", message)]
+    data = SiteData(observations, store, summary, np.array([variance]), np.array([[count]]), repeats, rows)
+    return data, Mean(trend, is_ordinary, levels, averages, products), warnings
 
 
-def _of_run(
-    run: range, store: SiteStore, function: Callable[..., np.ndarray], arguments: Any
-) -> RemoteTask[np.ndarray]:
-    return function((yield from store.take(np.arange(run.start, run.stop))).data, *arguments)
+def _prepare_stacked(
+    context: Context,
+    given: Observations,
+    model: Model,
+    constraints: Constraints,
+    trend: Trend,
+    by_station: bool,
+    is_ordinary: bool,
+) -> tuple[SiteData, Mean, list[FitWarning]]:
+    """Several variables get a row for each site and variable, in which any repeated values are averaged."""
+    team, levels, warnings = context.team, np.zeros(1), []
+    observations, row_count, shared, within = team.run(stack_variables, team, given)
+    model, constraints = _without_meaningless(model, constraints, shared, None)
+    _check_each_size(model, constraints, trend, np.diag(shared))
+    store, summary = build_store(context, observations, trend, levels, model, constraints)
+    store, variances, averages, products = rough_means(team, store, trend, model.variables, np.diag(shared))
+    contrasts = VariableRepeats.of(within, trend, store.offset) if within else None
+    if extra := sum(own.contrasts for own in within):
+        summary = replace(summary, value_count=summary.value_count + extra)
+        message = f"{extra:,} values repeat a site and a variable: they are averaged, and inform the nuggets"
+        warnings.append(FitWarning("repeats", message))
+    repeats = Repeats(store.tree.count, observations, by_variable=contrasts)
+    rows = InputRows(row_count + given.dropped, given, row_count, by_station)
+    data = SiteData(observations, store, summary, variances, shared, repeats, rows)
+    return data, Mean(trend, is_ordinary, levels, averages, products), warnings
 
 
-def _plain_gram(data: np.ndarray, regressors: int) -> np.ndarray:
-    """Of ones, the values and the regressors."""
-    columns = np.vstack([np.ones(len(data)), data[:, : 1 + regressors].T])
-    return np.einsum("in,jn->ij", columns, columns)
+def _present(model: Model, constraints: Constraints) -> Model:
+    """Return the model without the structures whose variances are fixed at 0."""
+    return model.with_only([one for one in model.structures if any(constraints.fix.get(n) != 0 for n in one.variances)])
 
 
-def _left_over(data: np.ndarray, offset: np.ndarray) -> np.ndarray:
-    """Return the residuals' sum of squares, their number, and their products with the regressors."""
-    left = residuals(data, offset)
-    present = np.isfinite(left)
-    products = np.einsum("ni,n->i", data[:, 1 : 1 + len(offset)], left.mean(axis=1, where=present))
-    return np.concatenate([[np.sum(left**2, where=present), present.sum()], products])
+def _without_meaningless(
+    model: Model, constraints: Constraints, shared_sites: np.ndarray, repeats: VariableRepeats | None
+) -> tuple[Model, Constraints]:
+    """Drop structures without variance. Fix at 0 the correlations of those, and of noise that shares no site."""
+    model, fix = _present(model, constraints), dict(constraints.fix)
+    for coupling in model.couplings:
+        for (a, b), name in zip(coupling.pairs, coupling.correlations, strict=True):
+            is_apart = coupling == model.couplings[-1] and not shared_sites[a, b]
+            if is_apart or 0 in (fix.get(coupling.variances[a]), fix.get(coupling.variances[b])):
+                fix.setdefault(name, 0.0)
+    for variable, name, own in zip(model.variables, model.nuggets, repeats.within if repeats else (), strict=False):
+        if own.contrasts and fix.get(name) == 0:
+            raise InputError(
+                f"'{variable}' has different values at the same site, which {name} fixed at 0 rules out: free "
+                "it, or average the repeats"
+            )
+    return model, replace(constraints, fix=fix)
 
 
-def _products(data: np.ndarray, regressors: int) -> np.ndarray:
-    columns, deviations = np.split(data, [1 + regressors], axis=1)
-    counts = np.maximum(np.isfinite(deviations).sum(axis=1, keepdims=True), 1)
-    return np.einsum("na,nb->ab", columns * counts, columns)
+def _check_size(model: Model, constraints: Constraints, trend: Trend, replicates: int, sites: int, values: int) -> None:
+    free = sum(name not in constraints.fix for name in model.names) + len(trend.names)
+    free += replicates - 1 if trend.is_per_replicate else 0
+    if values < free + 2 or sites < (3 if free > 2 else 2):
+        raise InputError(
+            f"nothing can be estimated: {sites} distinct sites are too few for {free} parameters and "
+            "coefficients. Bring more, or --fix some parameters"
+        )
+
+
+def _check_each_size(model: Model, constraints: Constraints, trend: Trend, counts: np.ndarray) -> None:
+    for label, (variable, count) in enumerate(zip(model.variables, counts, strict=True)):
+        own = {name for one in model.couplings for name in one.names_of(label)} - set(constraints.fix)
+        if count < (needed := len(own) + len(trend.centres) + (2 if own else 0)):
+            raise InputError(
+                f"'{variable}' has too few values: {count} for its {len(own)} parameters and "
+                f"{len(trend.centres)} coefficients, which need {needed}. Bring more, or leave it out"
+            )

@@ -6,14 +6,31 @@ import itertools
 import numpy as np
 
 from lifmpi.inference.likelihood import Likelihood
+from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Problem
+from lifmpi.inference.steps import at_level, best_step
+from lifmpi.model.defaults import default_values
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.structure import Structure
-from lifmpi.optimise.fisher_scoring import at_level, best_step
 
 _NEIGHBOURS = 6
 _RUNG = 4.0  # between the ranges at which a further structure is tried
 _NEWCOMER = 0.1  # its share of the variogram between neighbours
+
+
+def first_guess(problem: Problem) -> dict[str, float]:
+    """Return the user's starting values, completed by ones that only know the data's scales."""
+    data, model, constraints = problem.data, problem.model, problem.constraints
+    values = default_values(model, constraints, data.summary.sides, data.variances)
+    if data.repeats.nugget_start is not None and model.nugget not in constraints.start:
+        values[model.nugget] = data.repeats.nugget_start
+    return problem.space.clipped(values)
+
+
+def without_start(problem: Problem) -> list[str]:
+    """Return the free parameters for which neither the user nor repeated readings give a start."""
+    known = () if problem.data.repeats.nugget_start is None else (problem.model.nugget,)
+    return [name for name in problem.space.free if name not in (*problem.constraints.start, *known)]
 
 
 def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
@@ -23,14 +40,14 @@ def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
     that last longest follows.
     """
     problem = likelihood.problem
-    space, model, unspecified, guess = problem.space, problem.model, problem.unspecified, problem.first_guess()
+    space, model, unspecified, guess = problem.space, problem.model, without_start(problem), first_guess(problem)
     structure = model.sole
     candidates = [structure.rescaled(guess, factor, unspecified) for factor in (1.0, 0.1, 0.01)]
     candidates = [turned for candidate in candidates for turned in structure.directions(candidate, unspecified)]
     scored: list[tuple[float, dict[str, float]]] = []
     for candidate in space.distinct(candidates):
         result = likelihood.at(candidate, problem.neighbours(_NEIGHBOURS))
-        if scored and result.mean_log_sd > problem.white_log_sd(candidate) - 0.03:
+        if scored and result.mean_log_sd > _uncorrelated_log_sd(problem, candidate) - 0.03:
             continue  # a range so short that it gives white noise has no slope by which to leave it
         scale = result.mean_square if set(structure.variances) <= set(unspecified) else 1.0
         scaled = {name: scale * candidate[name] for name in unspecified if name in model.linear_names}
@@ -39,6 +56,13 @@ def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
     ranked = [candidate for _, candidate in sorted(scored, key=lambda pair: pair[0])]
     lasting = max(ranked, key=lambda one: one[structure.time_range] if structure.time_range else 0.0)
     return ranked[:1] + [lasting] * (lasting is not ranked[0])
+
+
+def _uncorrelated_log_sd(problem: Problem, values: Values) -> float:
+    """Return the mean log standard deviation of an observation, given no others."""
+    model, data = problem.model, problem.data
+    totals = model.sills(values) + [values[name] * data.summary.average_share for name in model.nuggets]
+    return float(np.log(totals) @ (data.counts / data.counts.sum()) / 2)
 
 
 def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighbours: int) -> list[dict[str, float]]:
@@ -61,8 +85,8 @@ def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighb
 
 def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted: Values) -> list[dict[str, float]]:
     """Return the added structure at ranges from the distance between neighbours up to the extent of the data."""
-    unspecified, model = problem.unspecified, problem.model
-    guess = added.directions({**problem.first_guess(), **fitted}, unspecified)[0]
+    unspecified, model = without_start(problem), problem.model
+    guess = added.directions({**first_guess(problem), **fitted}, unspecified)[0]
     # A direction that one scale has shown is the best guess for another.
     for like in (other for other in others if other.anisotropy == added.anisotropy):
         own = like.rescaled(fitted, added.mean_range(guess) / like.mean_range(fitted), like.ranges)
@@ -72,19 +96,19 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
     shares = np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG)))
     for start, share in itertools.product(_lifetimes(problem, added, others[0], guess), shares):
         values = problem.space.clipped(added.rescaled(start, share / RANGE.guess, unspecified))
-        level = problem.level(values)
+        level = neighbour_variogram(problem, values)
         for new in (one for one in added.marginals if one.variance in unspecified):
             rest = [at for at, one in enumerate(model.marginals) if one.label == new.label and one != new]
             wanted = np.log(_NEWCOMER * (np.exp(level[rest]).sum() + values[model.nuggets[new.label]]))
             grown = at_level(problem, values, np.where(np.array(model.variances) == new.variance, wanted, level))
-            values[new.variance] = min(grown[new.variance], float(problem.spreads[new.label]) / 2)
+            values[new.variance] = min(grown[new.variance], float(problem.data.variances[new.label]) / 2)
         ladder.append(values)
     return ladder
 
 
 def _lifetimes(problem: Problem, added: Structure, like: Structure, guess: dict[str, float]) -> list[dict[str, float]]:
     """A further structure may last as long as another, or all the time, as what is a station's own does."""
-    if not (added.time_range and like.time_range and added.time_range in problem.unspecified):
+    if not (added.time_range and like.time_range and added.time_range in without_start(problem)):
         return [guess]
     return [
         {**guess, added.time_range: length} for length in (guess[like.time_range], problem.extents[added.time_range])

@@ -10,21 +10,20 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows, row_name, row_numbers
 from lifmpi.data.samples import row_prints
 from lifmpi.data.variables import only_variable
+from lifmpi.inference.context import Context
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.joint import JointModel
+from lifmpi.model.response import GaussianResponse
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import BOXCOX, LOG, LOGIT, NONE, SCORES, SQRT, TRANSFORMS, Transform, Transforms
-from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.bisection import sorted_values
-from lifmpi.parallel.peers import ALONE, Peers
-from lifmpi.parallel.reductions import exact_mean
+from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.parallel.team import Team
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
-from lifmpi.system.fit_warnings import FitWarning
 
 _KNOTS = 49
 _SAMPLE = 1500  # rows, which give the power to about 0.03
@@ -134,26 +133,6 @@ def _suited(team: Team, observations: Observations, asked: Transform, model: Mod
         return _with_best_power(team.serial(team.threads), sample, transform, has_zeros, model, mean, seed)
 
 
-def on_scale(observations: Observations, transform: Transform, peers: Peers = ALONE) -> Observations:
-    """Return the transformed observations, with a warning if any had to be moved."""
-    scaled = transform.applied_to(observations)
-    moved = peers.count(transform.is_on_limits(observations.values).sum())
-    message = f"{moved:,} values lie on the --limits, where the logit is infinite: they count as half as far from them"
-    warning = FitWarning("on-limits", f"{message} as the nearest others. Widen the limits if the values can pass them")
-    return replace(scaled, warnings=(*scaled.warnings, *[warning] * bool(moved)))
-
-
-def off_scale(scaled: Observations, transform: Transform, peers: Peers) -> Observations:
-    values = transform.inverse(scaled.values)
-    noise_sd = None if scaled.noise_sd is None else scaled.noise_sd / np.nanmean(transform.slope(values), axis=1)
-    return replace(scaled, values=values, noise_sd=noise_sd)
-
-
-def mean_log_slope(observations: Observations, transform: Transform, peers: Peers = ALONE) -> float:
-    """Return what each value adds to a log-likelihood on the way to the data's scale."""
-    return exact_mean(peers, np.log(transform.slope(observations.values)).ravel())
-
-
 def _from_values(observations: Observations, transform: Transform, peers: Peers) -> Transform:
     shifted = observations.values + transform.shift
     present = shifted[np.isfinite(shifted)]
@@ -224,12 +203,12 @@ def _with_best_power(
     def attempt(power: float) -> None:
         if (power := round(float(np.clip(power, low, high)), 2)) not in heights:
             own = replace(transform, power=power)
-            settings = "constant" if mean == "zero" else mean, seed, Journal(), progress.Clock("setup")
-            problem = Problem(team, own.applied_to(sample), model, free, *settings, by_station=True)
+            kind = "constant" if mean == "zero" else mean
+            problem = prepare_problem(Context(team, seed), own.applied_to(sample), model, free, kind, by_station=True)
             likelihood = pilot_likelihood(problem)
             pilot = fit_pilot(problem, likelihood)
-            height = likelihood.at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
-            heights[power] = height + problem.reading_count * mean_log_slope(sample, own)
+            height = likelihood.of(pilot.problem).at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
+            heights[power] = height + problem.data.reading_count * GaussianResponse(own).mean_log_jacobian(sample)
 
     for power in (low, min(high, 1.0) / 2, 1.0):
         attempt(power)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.model.parameters import (
     ANGLE,
@@ -156,7 +157,10 @@ class Assessment:
 
     def _nugget_ends(self, parameter: Parameter, value: float, error: float) -> list[float]:
         """The closest pairs of sites tell the nugget. Its error grows with it and their variogram, so it reaches up."""
-        rises, marginals = np.exp(self._problem.level(self._estimate.values, 0.1)), self._problem.model.marginals
+        rises, marginals = (
+            np.exp(neighbour_variogram(self._problem, self._estimate.values, 0.1)),
+            self._problem.model.marginals,
+        )
         total = value + sum(rise for rise, one in zip(rises, marginals, strict=True) if one.label == parameter.label)
         growth = min(Z95 * error / total, 0.5)
         return [value - Z95 * error, value + Z95 * error / (1 - growth)]
@@ -205,7 +209,7 @@ class Assessment:
         problem, estimate = self._problem, self._estimate
         model, space, values = problem.model, problem.space, estimate.values
         gain = np.inf if estimate.gain_over_noise is None else estimate.gain_over_noise
-        if problem.constraints.fix and gain < -_FAR_WORSE * max(problem.value_count, 20):
+        if problem.constraints.fix and gain < -_FAR_WORSE * max(problem.data.summary.value_count, 20):
             self._warn(
                 "worse-than-noise",
                 f"with the fixed parameters the model is far worse than uncorrelated noise, by {-gain:.3g} in "
@@ -219,7 +223,9 @@ class Assessment:
                 "map would show little but the mean. Check the columns, any outliers and any fixed parameters, or "
                 "sample more densely",
             )
-            if set(space.free) & set(model.ranges) and not problem.readings:  # those tell variance from nugget
+            if (
+                set(space.free) & set(model.ranges) and not problem.data.repeats.readings
+            ):  # those tell variance from nugget
                 self._unknown |= {*space.free, *model.derived(values)}
                 return
         for structure in model.structures:
@@ -241,7 +247,7 @@ class Assessment:
                     "on-bound", "nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same"
                 )
             elif name in model.nuggets and (
-                problem.has_floor or (model.variables and name not in problem.constraints.bounds)
+                problem.restrictions.has_nugget_floor or (model.variables and name not in problem.constraints.bounds)
             ):
                 continue  # the floor has a warning of its own, or else is as good as 0
             elif model.parameters[name].kind in (INTERACTION, TIME_SMOOTHNESS) and values[name] in (0, 1):

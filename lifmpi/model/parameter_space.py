@@ -1,7 +1,7 @@
 """Which parameters are free, where they may lie, and how an optimiser moves among them."""
 
 import itertools
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -57,6 +57,14 @@ class ParameterSpace:
         return ParameterSpace(
             model, self.fixed, {name: ends for name, ends in self.bounds.items() if name in model.names}
         )
+
+    def with_only_free(self, values: Values, names: Collection[str]) -> "ParameterSpace":
+        """Return the space in which all other parameters are fixed at these values."""
+        bounds = {name: ends for name, ends in self.bounds.items() if name in names}
+        return ParameterSpace(self.model, {name: values[name] for name in values if name not in bounds}, bounds)
+
+    def with_bounds(self, bounds: Mapping[str, Interval]) -> "ParameterSpace":
+        return ParameterSpace(self.model, self.fixed, {**self.bounds, **bounds})
 
     def clipped(self, values: Values) -> dict[str, float]:
         """Return all parameters, with the fixed ones in place and the free ones valid and inside their bounds."""

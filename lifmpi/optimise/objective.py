@@ -1,11 +1,10 @@
 """What a method gives an optimiser: a height, a gradient and a curvature at any parameters."""
 
-from collections.abc import Callable
-from typing import Generic, Protocol, TypeVar
+from collections.abc import Iterator
+from typing import Protocol, TypeVar
 
 import numpy as np
 
-from lifmpi.inference.problem import Problem
 from lifmpi.model.parameters import Values
 
 
@@ -31,19 +30,13 @@ AnyPoint = TypeVar("AnyPoint", bound=Point, covariant=True)
 
 
 class Objective(Protocol[AnyPoint]):
-    @property
-    def problem(self) -> Problem: ...
-
     def at(self, values: Values) -> AnyPoint: ...
 
+    def vector(self, values: Values) -> np.ndarray:
+        """Return the free parameters on the search scale."""
 
-class Recorded(Generic[AnyPoint]):
-    """An objective whose evaluations enter the problem's trace, as those of a `stage`."""
+    def best_step(self, point: Point, curvature: np.ndarray) -> tuple[np.ndarray, float]:
+        """Return the feasible step x that maximises gradient · x - xᵀ curvature x / 2, and that maximum."""
 
-    def __init__(self, problem: Problem, stage: str, evaluate: Callable[[Values], AnyPoint]) -> None:
-        self.problem, self._stage, self._evaluate = problem, stage, evaluate
-
-    def at(self, values: Values) -> AnyPoint:
-        point = self._evaluate(values)
-        self.problem.record(self._stage, point.height, values)
-        return point
+    def along(self, point: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
+        """Yield the parameters at the end of a step, and then at those of ever shorter ones."""

@@ -18,18 +18,18 @@ from lifmpi.system.fit_warnings import FitWarning
 
 
 @dataclass(frozen=True)
-class Repeats:
+class RepeatedSites:
     kept: int = 0  # of the rows that the estimate uses
     need_nugget: bool = False
     merged: Observations | None = None  # the data without exact copies, if the estimate must do without them
     warnings: tuple[FitWarning, ...] = ()
 
 
-def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed_nugget: float | None) -> Repeats:
+def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed_nugget: float | None) -> RepeatedSites:
     tree, peers = store.tree, team.peers
     pairs = np.concatenate([np.empty((0, 2), np.int64), *team.map_local(_copies, tree.own_groups, tree)])
     if not (repeats := peers.count(len(pairs))):
-        return Repeats()
+        return RepeatedSites()
     pairs = _among_exact(peers, tree, pairs) if store.has_known_noise else pairs
     (one, place), (other, its_place) = (
         fetch_rows(peers, tree.edges, sites, tree.table, tree.order) for sites in pairs.T
@@ -43,7 +43,7 @@ def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed
                 f". {same:,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
-        return Repeats(repeats, bool(compared), None, (FitWarning("repeats", message),))
+        return RepeatedSites(repeats, bool(compared), None, (FitWarning("repeats", message),))
     edges, numbers = peers.edges(len(observations.values)), row_numbers(observations, peers)
     if same < compared:
         rows = np.column_stack(
@@ -61,7 +61,7 @@ def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed
     fate = "with the nugget fixed at 0 they are merged" if fixed_nugget == 0 else "they are kept, but count once"
     message = f"{compared:,} rows repeat a site and its value: {fate}"
     merged = team.register(only_rows(observations, keep, peers))
-    return Repeats(repeats - compared, False, merged, (FitWarning("repeats", message),))
+    return RepeatedSites(repeats - compared, False, merged, (FitWarning("repeats", message),))
 
 
 def roots_of(peers: Peers, tree: Tree, places: np.ndarray, partners: np.ndarray) -> np.ndarray:

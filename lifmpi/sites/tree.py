@@ -6,6 +6,7 @@ also has a random priority in (0, 1): "earlier" means of lower priority. Leaves 
 """
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -127,6 +128,11 @@ class Tree(Distributed):
         boxes, hidden = Boxes.around(self.points, priority, self.own.start)[0], peers.count((priority == HIDDEN).sum())
         regions = self.regions and boxes.of_regions(peers)
         return replace(self, priority=priority, boxes=boxes, regions=regions, hidden=hidden, by_variable=())
+
+    @cached_property
+    def neighbour_lags(self) -> np.ndarray:
+        """A row for each axis of the metric, in the points' own units. Together they are as long as `spacing`."""
+        return np.linalg.inv(self.metric).T * self.leaf_size / (3 * np.sqrt(len(self.metric)))
 
     def spacing(self) -> float:
         """Return a distance, in the points' own units, within which a typical site has some twenty others."""

@@ -20,15 +20,14 @@ from lifmpi.estimators.lif import tile_kernel
 from lifmpi.estimators.lif.bins import plan_bins
 from lifmpi.estimators.lif.loss import Loss
 from lifmpi.estimators.settings import LIF
+from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.linalg.kernel import compile_afresh
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
-from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
 from lifmpi.sites.filters import conditional
-from lifmpi.system.progress import Clock
 
 SITES, NEIGHBOURS = 250_000, 12
 VALUES = {"variance": 1.0, "range": 0.05, "nugget": 0.01}
@@ -48,7 +47,7 @@ def objectives(family, values, size=64, neighbours=NEIGHBOURS):
     generator, model = np.random.default_rng(0), Model(family, "none", 2)
     data = check_observations(generator.random((SITES, 2)), generator.normal(size=SITES))
     free = Constraints.checked(model, None, None, None)
-    problem = Problem(Team(threads=1), data, model, free, "constant", 0, Journal(), Clock("setup"))
+    problem = prepare_problem(Context(Team(threads=1), 0), data, model, free, "constant")
     plan = plan_bins(problem, LIF(bin_size=size))
     likelihood = Likelihood(problem, plan.groups, max(20, neighbours))
     loss = Loss.conditional(likelihood, plan, neighbours)

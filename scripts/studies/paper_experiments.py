@@ -11,14 +11,13 @@ from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.lif.bins import plan_bins
 from lifmpi.estimators.lif.filters import fixed_filter
 from lifmpi.estimators.lif.loss import Filtered, Loss
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.context import Context
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.specification import Model
-from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
 from lifmpi.simulation.sites import draw_sites
-from lifmpi.system.progress import Clock
 
 
 @dataclass(frozen=True)
@@ -78,7 +77,7 @@ def profiles(experiment, sites, fields, settings, ranges):
     observations, model = check_observations(sites, fields[:, 0]), Model(experiment.family, "none", 2)
     known = {"smoothness": experiment.smoothness, "nugget": 0.0}
     constraints = Constraints.checked(model, known, None, None)
-    problem = Problem(Team(threads=1), observations, model, constraints, "zero", 0, Journal(), Clock("setup"))
+    problem = prepare_problem(Context(Team(threads=1), 0), observations, model, constraints, "zero")
     loss = Loss.with_rows(problem, plan_bins(problem, settings), fixed_filter(problem, settings, known)[0])
     loss.pieces.map(Filtered.refilter, np.empty(0), None)
     count = fields.shape[1]

@@ -69,7 +69,7 @@ def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, monkeypatch, caplog):
 
     def interrupted(problem, *step):
         record(problem, *step)
-        if len(problem.trace) == 3:
+        if len(problem.context.trace) == 3:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):

@@ -16,6 +16,7 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.estimators.krylov.likelihood import TaperedLikelihood
+from lifmpi.inference.pilot import sorted_for
 from lifmpi.parallel.halo import balanced_edges
 from lifmpi.parallel.team import Team
 from lifmpi.sites.radius import compact_blocks, count_within, sites_within
@@ -66,7 +67,7 @@ def test_likelihood_and_gradient_match_dense(family, anisotropy, dim, values):
     points = np.random.default_rng(1).uniform(size=(301, dim))
     y = dense.draw(family, values, points)
     problem = problem_of(points, y, family, anisotropy, mean="constant")
-    problem.sort(values)
+    problem = sorted_for(problem, values)
     found = TaperedLikelihood(problem, 0.4, 200, "gls").at(values)
 
     def exact(values):

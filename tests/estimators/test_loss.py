@@ -13,7 +13,7 @@ SCATTERED = np.random.default_rng(0).random((156, 3))
 
 
 def dense_objective(problem, loss, values):
-    order, observations = problem.store.tree.order, problem.observations
+    order, observations = problem.store.tree.order, problem.data.observations
     points = dense.on_sphere(observations.coords) if observations.lonlat else observations.coords
     matrix = dense.covariance(problem.model.family, values, points[order], dim=problem.model.dim)
     if observations.noise_sd is not None:

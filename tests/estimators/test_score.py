@@ -10,11 +10,12 @@ import lifmpi
 from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.fitting import FitRequest, fit_observations
 from lifmpi.estimators.score.equations import Equations
-from lifmpi.estimators.score.roots import ScoreObjective, find_root
+from lifmpi.estimators.score.roots import find_root, score_objective
 from lifmpi.estimators.score.sites import arrange
 from lifmpi.estimators.score.system import choose_system
+from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.problem import Problem
+from lifmpi.inference.preparation import prepare_problem
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
 from lifmpi.optimise.journal import Journal
@@ -79,10 +80,10 @@ def triple(figures):
 
 def set_up(observations, model, order, values, probes):
     constraints = Constraints.checked(model, None, None, None)
-    problem = Problem(Team(None, 1), observations, model, constraints, "constant", 0, Journal(), Clock("setup"))
+    problem = prepare_problem(Context(Team(None, 1), 0), observations, model, constraints, "constant")
     sites = arrange(problem)
     system = choose_system(problem, sites, order, values)[0]
-    return problem, system, Equations(problem, sites, system, probes, np.full(len(problem.trend.names), 0.1))
+    return problem, system, Equations(problem, sites, system, probes, np.full(len(problem.mean.trend.names), 0.1))
 
 
 @pytest.mark.parametrize(
@@ -107,7 +108,7 @@ def test_equations_are_the_dense_ones(coords, family, anisotropy, order, replica
     scores = equations.at(values)
 
     inverse = np.linalg.inv(covariance(coords, family, values) + np.diag(noise_sd**2))
-    design = problem.trend.design(observations.coords, observations.covariates)
+    design = problem.mean.trend.design(observations.coords, observations.covariates)
     spread = np.linalg.inv(design.T @ inverse @ design)
     coefficients = spread @ design.T @ inverse @ data.mean(axis=1)
     weights = inverse @ (data - (design @ coefficients)[:, None])
@@ -140,7 +141,7 @@ def test_root_is_found_from_afar():
     values = draw(coords, "gaussian")
     problem, _, equations = set_up(check_observations(coords, values), Model("gaussian", "none", 2), None, start, 64)
     likelihood = Likelihood(problem, compact_groups(len(coords)), 6)  # a poor slope must not move the root
-    objective = ScoreObjective(equations, likelihood)
+    objective = score_objective(equations, likelihood)
     root, _, converged = find_root(objective, objective.at(start))
     logs, errors = dense_maximum(coords, values, "gaussian", triple(TRUTH))
     assert converged

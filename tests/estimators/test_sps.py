@@ -1,5 +1,7 @@
 """`--method sps` as a user meets it."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -134,7 +136,7 @@ def test_blocks_hold_every_site_once(settings, sizes):
 def test_a_stopped_fit_resumes_to_the_same_result():
     def run(journal):
         problem = problem_of(*field(100, 3), "exponential")
-        problem.journal = journal
+        problem = replace(problem, context=replace(problem.context, journal=journal))
         return sps.fit(problem, lifmpi.SPS(blocks=6)).values
 
     saved = {}

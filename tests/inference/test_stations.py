@@ -59,7 +59,7 @@ def test_likelihood_coefficients_and_map_are_the_dense_ones(design, noise, repli
 def test_gradient_and_information_are_the_dense_ones(noise):
     data, covariance = survey("mixed", noise)
     problem = problem_of(family="exponential", mean="constant", by_station=True, **data)
-    values = {**TRUTH, "nugget": problem.readings.own_nugget()}
+    values = {**TRUTH, "nugget": problem.data.repeats.readings.own_nugget()}
     found, inverse = (
         Likelihood(problem, compact_groups(60), 59).at(values, gradient=True),
         np.linalg.inv(covariance(values)),

@@ -154,7 +154,7 @@ def test_the_optimiser_ends_as_high_as_a_search_without_derivatives(filter, seed
     """After a filter, some of these fields have their optimum at an endless range."""
     loss = loss_of(sites_for(filter, 17), lifmpi.LIF(filter=filter, bins=4), seed=seed, fix={"nugget": 0.1})
     point, converged = maximise_loss(loss, loss.at({**TRUTH, "range": 0.03}))
-    assert converged and len(loss.problem.trace) <= 25
+    assert converged and len(loss.problem.context.trace) <= 25
     limits = np.log([0.01, loss.problem.space.bounds["range"][1]])
     found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).height, bounds=limits)
     assert point.height == pytest.approx(-found.fun, rel=1e-6)

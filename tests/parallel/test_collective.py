@@ -80,4 +80,4 @@ def element(at, array):
 
 
 def twins_held(team):
-    return len(team._registry._objects)
+    return len(team.registry._kept_alive)

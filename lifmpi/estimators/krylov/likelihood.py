@@ -52,9 +52,9 @@ class _Task:
 class TaperedLikelihood:
     def __init__(self, problem: Problem, taper: float, probes: int | None, regression: str) -> None:
         self.problem = problem.with_model(dataclasses.replace(problem.model, taper=taper))
-        self._systems = distribute(problem.team, problem.whole_store(), taper)
+        self._systems = distribute(problem.team, problem.whole_store, taper)
         self._least_squares: np.ndarray | None = None
-        regressors, replicates = len(problem.trend.names), problem.replicates
+        regressors, replicates = len(problem.mean.trend.names), problem.data.replicates
         if regression == "ols" and regressors:
             self._least_squares = problem.team.gather(_take_off_least_squares, problem.team, self._systems, regressors)[
                 0
@@ -63,8 +63,8 @@ class TaperedLikelihood:
         columns = 1 + regressors + replicates * (replicates > 1)
         # Columns are solved eight at once, so the probes that fill the last panel are free.
         self.probes = probes or _LEAST_PROBES + -(columns + _LEAST_PROBES) % LANES
-        held = problem.held_mean if regressors else None
-        self._task = _Task(regressors, replicates, self.probes, seed_bits(problem.seed, _PROBE_STREAM), held)
+        held = problem.mean.held if regressors else None
+        self._task = _Task(regressors, replicates, self.probes, seed_bits(problem.context.seed, _PROBE_STREAM), held)
         self._latest: TaperedEvaluation | None = None
 
     def at(self, values: Values) -> TaperedEvaluation:
@@ -75,7 +75,7 @@ class TaperedLikelihood:
             return problem.team.gather(_evaluate, problem.team, self._systems, covariance, self._task)[0]
 
         if self._latest is None or self._latest.values != values:
-            record = dict(problem.journal.recall("krylov", values, compute))
+            record = dict(problem.context.journal.recall("krylov", values, compute))
             if self._least_squares is not None:
                 record["coefficients"] = self._least_squares
             log_likelihood, probe_error = record.pop("figures").tolist()
@@ -89,7 +89,7 @@ class TaperedLikelihood:
         spread = self.problem.team.gather(
             _least_squares_covariance, self.problem.team, self._systems, covariance, count
         )[0]
-        return spread / self.problem.replicates
+        return spread / self.problem.data.replicates
 
 
 def _take_off_least_squares(team: Team, systems: Scattered, regressors: int) -> np.ndarray:

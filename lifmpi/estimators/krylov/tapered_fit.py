@@ -11,9 +11,10 @@ from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import sandwich
+from lifmpi.inference.starting_values import first_guess
+from lifmpi.inference.steps import ModelObjective, best_step
 from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.optimise.fisher_scoring import best_step, maximise
-from lifmpi.optimise.objective import Recorded
+from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 
@@ -23,19 +24,24 @@ _ACCEPTED_SHIFT = 1.0  # standard errors, in the direction in which the taper mo
 
 def fit(problem: Problem, settings: Krylov) -> Estimate:
     if settings.taper is not None:
-        require_rough_room(problem.team, problem.whole_store(), settings.taper, NEIGHBOURS)
+        require_rough_room(problem.team, problem.whole_store, settings.taper, NEIGHBOURS)
         if problem.space.free:
-            require_pairs(problem.whole_store().tree, settings.taper)
-    start = fit_pilot(problem).values if problem.space.free else problem.first_guess()
-    taper = float(settings.taper or default_taper(problem.whole_store().tree, problem.model.sole, start))
+            require_pairs(problem.whole_store.tree, settings.taper)
+    start = first_guess(problem)
+    if problem.space.free:
+        pilot = fit_pilot(problem)
+        problem, start = pilot.problem, pilot.values
+        del pilot
+    taper = float(settings.taper or default_taper(problem.whole_store.tree, problem.model.sole, start))
     if settings.taper is None:
         progress.note(f"tapering the covariance to zero at a distance of {taper:.4g}; --taper sets another")
     likelihood = TaperedLikelihood(problem, taper, settings.probes, settings.regression)
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     best, converged = _maximise(likelihood, start)
 
-    problem.clock.enter("uncertainty")
+    problem.context.clock.enter("uncertainty")
     estimate = Estimate(
+        problem,
         values=best.values,
         coefficients=best.coefficients,
         converged=converged,
@@ -66,7 +72,7 @@ def _maximise(likelihood: TaperedLikelihood, start: dict[str, float]) -> tuple[T
         )
     # A step that the probes' error in the gradient could explain is not worth an evaluation.
     noise = float(np.sum(stable_inverse(first.fisher) * first.probe_scatter)) if likelihood.probes > 1 else 0.02
-    return maximise(Recorded(problem, "krylov", likelihood.at), start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5))
+    return maximise(ModelObjective(problem, likelihood.at, "krylov"), start, min(max(_LEAST_TOLERANCE, 2 * noise), 0.5))
 
 
 def _assess(problem: Problem, estimate: Estimate, best: TaperedEvaluation, taper: float) -> None:

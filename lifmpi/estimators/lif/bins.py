@@ -66,7 +66,7 @@ def plan_bins(problem: Problem, settings: LIF, with_care: bool = False) -> Plan:
     is_subtree = size & (size - 1) == 0 and size <= 1024
     if settings.bins is None and binning == "spatial" and is_subtree and not settings.overlap:
         return compact_bins(problem, size, inverse_size)
-    team, tree, observations = problem.team, problem.store.tree, problem.observations
+    team, tree, observations = problem.team, problem.store.tree, problem.data.observations
     if settings.has_own_bins:
         bins = _given_bins(problem, settings.bins)
         weights = _given_weights(settings.bin_weights, len(bins)) if own_weights else None
@@ -74,7 +74,7 @@ def plan_bins(problem: Problem, settings: LIF, with_care: bool = False) -> Plan:
     if settings.bins is not None and settings.bins > total:
         raise InputError(f"--bins must be at most the number of sites, {total:,}, not {settings.bins:,}")
     counted = replace(settings, bins=settings.bins or -(-total // size), bin_size=None, binning=binning)
-    return Plan.of(problem, team.run(_drawn_groups, team, tree, observations, counted, problem.seed))
+    return Plan.of(problem, team.run(_drawn_groups, team, tree, observations, counted, problem.context.seed))
 
 
 def own_coords(peers: Peers, tree: Tree, observations: Observations) -> np.ndarray:
@@ -129,20 +129,20 @@ def _source_rows(tree: Tree, observations: Observations, peers: Peers) -> np.nda
 def _given_bins(problem: Problem, given: Any) -> list[np.ndarray]:
     """Translate the caller's rows, some of which may have been dropped or merged, into canonical numbers."""
     given = given if isinstance(given, list | tuple) else np.asarray(given)
-    source = problem.team.run(_source_rows, problem.store.tree, problem.observations, problem.team.peers)
+    source = problem.team.run(_source_rows, problem.store.tree, problem.data.observations, problem.team.peers)
     if len(given) and np.ndim(given[0]) == 0:
-        if len(given) != problem.input_rows:
-            raise InputError(f"bins has {len(given):,} labels, but there are {problem.input_rows:,} sites")
+        if len(given) != problem.data.rows.given:
+            raise InputError(f"bins has {len(given):,} labels, but there are {problem.data.rows.given:,} sites")
         names, labels = np.unique(given, return_inverse=True)
         bins = [np.empty(0, np.int64)] * len(names)
         for sites in from_labels(labels[source]):
             bins[labels[source[sites[0]]]] = sites
         return bins
-    canonical, bins = np.full(problem.input_rows, -1), []
+    canonical, bins = np.full(problem.data.rows.given, -1), []
     canonical[source] = np.arange(problem.count)
     for number, rows in enumerate(map(np.asarray, given)):
-        if rows.size and not (rows.dtype.kind in "iu" and 0 <= rows.min() <= rows.max() < problem.input_rows):
-            raise InputError(f"bin {number} must list whole row numbers from 0 to {problem.input_rows - 1:,}")
+        if rows.size and not (rows.dtype.kind in "iu" and 0 <= rows.min() <= rows.max() < problem.data.rows.given):
+            raise InputError(f"bin {number} must list whole row numbers from 0 to {problem.data.rows.given - 1:,}")
         sites = np.unique(canonical[rows.astype(np.int64)])
         bins.append(sites[sites >= 0])
     return bins

@@ -63,7 +63,7 @@ def _laplacian(problem: Problem, order: int) -> tuple[RowMaker, dict[str, Any]]:
     if order % 2:
         raise InputError(f"the laplacian filter's --order must be even, as each iteration adds 2, not {order}")
     tree = problem.store.tree
-    grid = problem.team.run(_lattice_of, problem.team, tree, problem.observations)
+    grid = problem.team.run(_lattice_of, problem.team, tree, problem.data.observations)
     return partial(laplacian_rows, *grid, iterations=order // 2), {"order": order}
 
 

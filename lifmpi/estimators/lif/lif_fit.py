@@ -13,13 +13,13 @@ from lifmpi.estimators.lif.optimiser import maximise_loss, optimiser_of
 from lifmpi.estimators.lif.standard_errors import lif_covariance
 from lifmpi.estimators.settings import LIF
 from lifmpi.inference.final_steps import likelihood_top
-from lifmpi.inference.joint import JointProblem
 from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import FitWarning
 
 _KEPT_NEIGHBOURS = 12  # a wider filter would add a third or more to the memory of a large fit
 _SHORT = 0.125  # times the root of the number of sites: the log-likelihood that a last, unchecked step may promise
@@ -33,20 +33,21 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     standard, is_conditional = standard_neighbours(problem), settings.filter == "conditional"
     require_fit_memory(problem, problem.count, max(standard, settings.neighbours or 0), 0)
     pilot = fit_pilot(problem).sharpened() if is_conditional else fit_pilot(problem)
+    problem = pilot.problem
     if settings._follows_likelihood() and (obstacle := _obstacle(problem)):
-        return _without_lif(problem, pilot, settings, obstacle)
+        return _without_lif(pilot, settings, obstacle)
     finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
     thorough = standard if finish == "never" else pilot.likelihood_neighbours()
     loss, likelihood, used = _filtered(problem, pilot, settings, thorough)
 
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     guide = _source_of_mean(likelihood, pilot, is_conditional)
     loss.filter_at(guide or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
     optimum, reached = maximise_loss(loss, first)
-    covariance, is_white = None, loss.is_white
-    with warn_on_failure(problem.warnings, "working out LIF's standard errors"):
+    covariance, is_white, failures = None, loss.is_white, list[FitWarning]()
+    with warn_on_failure(failures, "working out LIF's standard errors"):
         covariance = lif_covariance(loss, optimum, settings) if problem.space.free else None
     del loss  # its filter is the largest thing that a rank holds
 
@@ -64,6 +65,7 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         result = _as_it_stands(likelihood, pilot, optimum, reached, guide)
         with warn_on_failure(result.warnings, "working out the standard errors"):
             result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
+    result.warnings += failures
     result.objective, result.lif_values = optimum.height, optimum.values
     if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
         with warn_on_failure(result.warnings, "the comparison of LIF with the likelihood"):
@@ -109,9 +111,9 @@ def _as_it_stands(
 ) -> Estimate:
     """Return LIF's own estimate, with the mean of the `guide`."""
     problem = likelihood.problem
-    problem.clock.enter("uncertainty")
+    problem.context.clock.enter("uncertainty")
     there = guide if guide.values == optimum.values else likelihood.at(optimum.values, standard_neighbours(problem))
-    result = Estimate(optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
+    result = Estimate(problem, optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
     with warn_on_failure(result.warnings, "the check for spatial correlation"):
         result.gain_over_noise = pilot.gain_over_noise(likelihood, guide)
     guide.describe_mean(result)
@@ -120,17 +122,21 @@ def _as_it_stands(
 
 def _obstacle(problem: Problem) -> str | None:
     """Return why the loss cannot be used, if so."""
-    if isinstance(problem, JointProblem):
-        return "its loss of several variables has no term for repeated readings" if problem.within else None
-    if problem.patterns > 1:
+    if problem.model.variables:
+        return (
+            "its loss of several variables has no term for repeated readings"
+            if problem.data.repeats.by_variable
+            else None
+        )
+    if problem.data.summary.gap_patterns > 1:
         return "replicates with gaps would each need a filter of their own"
-    if problem.trend.is_per_replicate:
+    if problem.mean.trend.is_per_replicate:
         return "an intercept for each replicate would bias it"
-    return "at the nugget's floor its loss is all rounding" if problem.has_floor else None
+    return "at the nugget's floor its loss is all rounding" if problem.restrictions.has_nugget_floor else None
 
 
-def _without_lif(problem: Problem, pilot: Pilot, settings: LIF, obstacle: str) -> Estimate:
-    result = vecchia.from_pilot(problem, pilot)
+def _without_lif(pilot: Pilot, settings: LIF, obstacle: str) -> Estimate:
+    result = vecchia.from_pilot(pilot)
     result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
     if settings.finish == "never":
         result.warn(

@@ -13,8 +13,8 @@ from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbo
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import carry, sandwich
+from lifmpi.inference.steps import best_step
 from lifmpi.linalg.quadratic import larger_of, stable_inverse
-from lifmpi.optimise.fisher_scoring import best_step
 from lifmpi.system.fit_warnings import FitWarning
 
 SMALL_DATA = 30_000  # sites up to which the likelihood's last steps cost nothing that anyone would notice
@@ -89,7 +89,7 @@ class SecondOpinion:
     def best_start(self) -> Evaluation:
         """Return a point from which to climb the likelihood."""
         if "of_all_data" in vars(self) and self._likelihood.neighbours == self._standard:
-            self.problem.record("safeguard", self.of_all_data.height, self.optimum.values)
+            self.problem.context.record("safeguard", self.of_all_data.height, self.optimum.values)
             return self.of_all_data
         # A pilot of all the data is at their top already.
         is_better = self.pilot.weight > 1 and self.is_plausible and self.inefficiency() <= _LARGER

@@ -120,10 +120,10 @@ class Loss:
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
         """Evaluate at these correlations, and if `profile` at their best variances and nugget."""
-        record = self.problem.journal.recall(f"lif {profile}", values, lambda: self._compute(values, profile))
+        record = self.problem.context.journal.recall(f"lif {profile}", values, lambda: self._compute(values, profile))
         *linear, height, size = record["figures"].tolist()
         best = {**values, **dict(zip(self.problem.model.linear_names, linear, strict=True))}
-        self.problem.record("lif", height, best)
+        self.problem.context.record("lif", height, best)
         derivatives = record["gradient"], record["curvature"], record["score_scatter"]
         return LossPoint(
             best, height, *derivatives, size, self.weighted_rows / self.problem.count, record["unprofiled"]
@@ -132,7 +132,7 @@ class Loss:
     def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
         problem, space, has_known = self.problem, self.problem.space, self.problem.store.has_known_noise
         covariance = problem.covariance(values, derivatives=True)
-        grams = problem.replicates * self.stacked(_gram, covariance)[0]
+        grams = problem.data.replicates * self.stacked(_gram, covariance)[0]
         gram = grams.sum(axis=0)
         products, data = gram[:-1, :-1], gram[-1, :-1]
         # K as a combination of the matrices, with its free weights at their best.
@@ -168,13 +168,13 @@ class Loss:
     def _within_stations(self) -> tuple[float, float]:
         """Return b and c of b · nugget - c · nugget² / 2, which the contrasts between readings add to the objective."""
         problem = self.problem
-        if not problem.readings:
+        if not problem.data.repeats.readings:
             return 0.0, 0.0
         nugget = self._pilot.values[problem.model.nugget]
-        contrasts = problem.readings.contrasts(nugget)
+        contrasts = problem.data.repeats.readings.contrasts(nugget)
         score = contrasts.score(np.atleast_2d(self._pilot.coefficients)[0])
-        curvature = 2 * problem.replicates * contrasts.information
-        return 2 * problem.replicates * score + curvature * nugget, curvature
+        curvature = 2 * problem.data.replicates * contrasts.information
+        return 2 * problem.data.replicates * score + curvature * nugget, curvature
 
 
 def _tiled(patch: Patch | PackedPatch, neighbours: int) -> Filtered:

@@ -2,16 +2,17 @@
 
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from lifmpi.estimators.lif.loss import Loss, LossPoint
 from lifmpi.inference.problem import Problem
+from lifmpi.inference.steps import ModelObjective, best_step, shortened
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import FisherScoring, best_step, climb, shortened
+from lifmpi.optimise.fisher_scoring import FisherScoring, climb
 from lifmpi.optimise.lbfgsb import descend
-from lifmpi.optimise.objective import Objective
 
 _BUDGET = 200  # evaluations
 _TOLERANCE = 1e-3  # standard errors
@@ -41,7 +42,9 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
     """
     if loss.problem.model.variables:
         # A step promises the square of its length.
-        scoring = FisherScoring(_Unprofiled(loss), _NEAR**2 * len(loss.problem.space.free))
+        scoring = FisherScoring(
+            ModelObjective(loss.problem, partial(loss.at, profile=False)), _NEAR**2 * len(loss.problem.space.free)
+        )
         return climb(scoring, start)
     search, goal, whiten = _Search(loss, start), _TOLERANCE, True
     while search.distance() > goal and search.budget:
@@ -59,18 +62,6 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
             break  # a flat ridge, such as that of a range which grows without end
         whiten = stayed_inside
     return search.best, search.distance() <= max(goal, _NEAR)
-
-
-class _Unprofiled(Objective[LossPoint]):
-    def __init__(self, loss: Loss) -> None:
-        self._loss = loss
-
-    @property
-    def problem(self) -> Problem:
-        return self._loss.problem
-
-    def at(self, values: Values) -> LossPoint:
-        return self._loss.at(values, profile=False)
 
 
 class _Search:
@@ -196,7 +187,7 @@ class _Search:
     def _unit(self) -> float:
         """Return the change of the objective that counts as one unit of log-likelihood."""
         problem = self.loss.problem
-        mean_square = self.best.size / (self.loss.weighted_rows * problem.replicates)
+        mean_square = self.best.size / (self.loss.weighted_rows * problem.data.replicates)
         return max(2 * mean_square * self.loss.weighted_rows / problem.count, 1e-300)
 
     def _quadratic(self) -> tuple[np.ndarray, np.ndarray]:

@@ -34,7 +34,9 @@ def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
     samples = plan.count if local and compact and plan.are_disjoint and plan.are_whole else 1
     if samples >= ENOUGH_GROUPS:
         return sandwich(point.curvature, point.score_scatter)
-    record = loss.problem.journal.recall("lif scores", point.values, lambda: _simulated(loss, point, local, samples))
+    record = loss.problem.context.journal.recall(
+        "lif scores", point.values, lambda: _simulated(loss, point, local, samples)
+    )
     return sandwich(point.curvature, rescaled(record["scatter"], record["slope"], point.curvature))
 
 
@@ -56,7 +58,7 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     store, covariance = problem.store, problem.covariance(values, derivatives=True)
     count = min(_FIELDS, 8 * -(-_SAMPLES // (8 * samples)))
     batch = int(np.clip(_BYTES_AT_ONCE // (64 * problem.count) * 8, 8, count))
-    generator, forms = np.random.default_rng([problem.seed, 4]), []
+    generator, forms = np.random.default_rng([problem.context.seed, 4]), []
     for _ in range(0, count, batch):
         fields = problem.team.run(_draw_fields, problem.team, store, covariance, generator, batch)
         grams, by_group = loss.stacked(_products, covariance, fields, cut)
@@ -65,8 +67,8 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     scores = np.einsum("ja,gas->gjs", jacobian, np.concatenate(forms, axis=2))
     scores -= scores.mean(axis=2, keepdims=True)
     return {
-        "slope": problem.replicates * jacobian @ grams.sum(axis=0)[:-1, :-1] @ jacobian.T,
-        "scatter": problem.replicates * np.einsum("gis,gjs->ij", scores, scores) / (scores.shape[2] - 1),
+        "slope": problem.data.replicates * jacobian @ grams.sum(axis=0)[:-1, :-1] @ jacobian.T,
+        "scatter": problem.data.replicates * np.einsum("gis,gjs->ij", scores, scores) / (scores.shape[2] - 1),
     }
 
 

@@ -47,7 +47,7 @@ class Evaluator:
         def compute() -> dict[str, np.ndarray]:
             local = self.unknowns.local(position)
             parts = self._likelihood.patches.stack(
-                _moments, problem.model, local, names, count, problem.trend.is_per_replicate
+                _moments, problem.model, local, names, count, problem.mean.trend.is_per_replicate
             )
             record, by_group = profile(problem, Moments(*parts), problem.covariance(local[0], gradient))
             return record | by_group
@@ -71,21 +71,21 @@ class Evaluator:
             fitted = np.einsum("gab,gb->ga", products, weights)
             scores = np.einsum("gja,ga->gj", jacobians, data - fitted) / 2
             information = np.einsum("gia,gab,gjb->gij", jacobians, products, jacobians) / 2
-            objective = problem.replicates * (weights * (data - fitted / 2)).sum()
-            if problem.readings and problem.model.nugget in problem.space.free:  # it comes last
-                contrasts = problem.readings.contrasts(own[0].nugget)
+            objective = problem.data.replicates * (weights * (data - fitted / 2)).sum()
+            if problem.data.repeats.readings and problem.model.nugget in problem.space.free:  # it comes last
+                contrasts = problem.data.repeats.readings.contrasts(own[0].nugget)
                 scores[:, -1] += contrasts.score(np.atleast_2d(coefficients)[0]) / len(scores)
                 information[:, -1, -1] += contrasts.information / len(scores)
-            scores, information = problem.replicates * scores, problem.replicates * information
+            scores, information = problem.data.replicates * scores, problem.data.replicates * information
             return {"objective": objective, "scores": scores, "information": information, "squares": squares}
 
         record = self._recall("lif", point.position, compute)
         objective = record["objective"].item()
-        problem.record("lif", objective, point.likelihood.values)
+        problem.context.record("lif", objective, point.likelihood.values)
         return objective, Slopes(record["scores"], record["information"], record["squares"])
 
     def _recall(self, label: str, position: np.ndarray, compute: Callable[[], Any]) -> dict[str, np.ndarray]:
-        return self.problem.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)
+        return self.problem.context.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)
 
 
 def _own_covariance(patch: Patch | PackedPatch, model: Model, local: list[Values], by: tuple[str, ...]) -> Covariance:

@@ -36,7 +36,9 @@ class Partition:
     @classmethod
     def of(cls, problem: Problem, count: int, bin_size: int) -> "Partition":
         tree, lonlat = problem.store.tree, problem.model.lonlat
-        groups, regions, sums = problem.team.run(_groups, problem.team, tree, problem.observations, count, bin_size)
+        groups, regions, sums = problem.team.run(
+            _groups, problem.team, tree, problem.data.observations, count, bin_size
+        )
         centres = np.array([_centre_of(sums[own], lonlat) for own in from_labels(regions)])
         sizes, pairs = (
             np.bincount(regions, sums[:, 0]).astype(int),

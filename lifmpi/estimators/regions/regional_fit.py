@@ -1,5 +1,6 @@
 """Nonstationary fits (the LIF paper's section 6): a variance and a range for each region, with changes penalised."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -35,8 +36,8 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     if not lif:
         standard = min(settings.neighbours or standard, problem.count - 1)
     require_fit_memory(problem, problem.count, max(standard, settings.neighbours or 0), settings.neighbours or 12)
-    problem.has_one_variance = False
-    pilot = fit_pilot(problem)
+    pilot = fit_pilot(replace(problem, restrictions=replace(problem.restrictions, may_cap_variance=False)))
+    problem = pilot.problem
     neighbours = min(lif.neighbours or screening_neighbours(problem, pilot), problem.count - 1) if lif else 0
     require_fit_memory(problem, problem.count, max(standard, neighbours), neighbours)
     partition = Partition.of(problem, count, (lif and lif.bin_size) or default_bin_size(problem.count))
@@ -47,7 +48,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     loss = Loss.conditional(likelihood, plan, neighbours) if lif else None
     evaluator = Evaluator(likelihood, loss, partition, unknowns)
 
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     search = Search(evaluator, pilot.values, settings.penalty, "safeguard" if lif else "vecchia")
     used: dict[str, Any] = {"neighbours": standard, "finished_by": "likelihood"}
     lif_values = None
@@ -64,16 +65,17 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         converged = search.follow_likelihood(0.05)
         search.objective = search.here.likelihood.log_likelihood
 
-    problem.clock.enter("uncertainty")
+    problem.context.clock.enter("uncertainty")
     position, best = search.here.position, search.here.likelihood
     reported = best if likelihood.neighbours == standard else evaluator.likelihood(position, False, standard).likelihood
     # Variances that differ would beat stationary noise without any correlation, so their noise is a rival too.
     uncorrelated = evaluator.likelihood(position, False, 0).likelihood
     local = unknowns.local(position)
-    covariance = None
-    with warn_on_failure(problem.warnings, "working out the standard errors"):
+    covariance, warnings = None, _bound_warnings(problem, unknowns.varying, local)
+    with warn_on_failure(warnings, "working out the standard errors"):
         covariance = search.quadratic.covariance(search.weights)
     return Estimate(
+        problem,
         values=best.values,
         coefficients=best.coefficients,
         converged=converged,
@@ -84,7 +86,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         lif_values=lif_values,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=min(likelihood.gain_over_noise(best), best.log_likelihood - uncorrelated.log_likelihood),
-        warnings=_bound_warnings(problem, unknowns.varying, local),
+        warnings=warnings,
         settings={
             **used,
             "regions": count,

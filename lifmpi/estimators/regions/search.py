@@ -9,8 +9,10 @@ import numpy as np
 
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic, Secant
+from lifmpi.inference.neighbour_variogram import neighbour_variogram
+from lifmpi.inference.steps import at_level
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import at_level, climb
+from lifmpi.optimise.fisher_scoring import climb
 
 _MOST_ROUNDS = 12
 _STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
@@ -84,15 +86,15 @@ class Search:
         for share in shares:
             trial = self._evaluator.likelihood(self._moved(here, share * step), gradient)
             if gradient:
-                self._evaluator.problem.record(self._stage, self._height(trial), trial.likelihood.values)
+                self._evaluator.problem.context.record(self._stage, self._height(trial), trial.likelihood.values)
             yield trial
 
     def _moved(self, here: RegionalPoint, step: np.ndarray) -> np.ndarray:
         """Take a step, bent along the ridge of `at_level` by a common factor on the variances."""
         problem, unknowns, position = self._evaluator.problem, self._evaluator.unknowns, here.position
         if (variance := problem.model.sole.variance) in unknowns.varying:
-            level, end = problem.level(here.likelihood.values), unknowns.typical(position + step)
-            growth = (problem.level(unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
+            level, end = neighbour_variogram(problem, here.likelihood.values), unknowns.typical(position + step)
+            growth = (neighbour_variogram(problem, unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
             bend = np.log(at_level(problem, end, level + growth)[variance] / end[variance])
             step = step + bend * (unknowns.names == variance)
         return position + np.clip(step, *unknowns.bounds(position))

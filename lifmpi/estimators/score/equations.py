@@ -50,7 +50,12 @@ class Equations:
         rows, first = sites.data.T.copy(), 1 + len(coefficients)
         rows[0] = residuals(sites.data[:, :first], coefficients)[:, 0]
         self._shared = _Shared(
-            system, shared_copy(problem.team, rows), first - 1, problem.space.free, problem.seed, problem.held_mean
+            system,
+            shared_copy(problem.team, rows),
+            first - 1,
+            problem.space.free,
+            problem.context.seed,
+            problem.mean.held,
         )
         self._allowed = MOST_ITERATIONS
         self._blocks = [("mean", range(first))]
@@ -60,7 +65,7 @@ class Equations:
 
     def at(self, values: Values) -> Scores | None:
         """Return None if the covariance is too near singular for the solves."""
-        record = self.problem.journal.recall("score", values, lambda: self._compute(values))
+        record = self.problem.context.journal.recall("score", values, lambda: self._compute(values))
         iterations = float(record["iterations"])
         if not np.isfinite(iterations):
             return None
@@ -70,7 +75,7 @@ class Equations:
         return Scores(dict(values), iterations=int(iterations), **arrays)
 
     def _compute(self, values: Values) -> dict[str, np.ndarray | float]:
-        problem, replicates = self.problem, self.problem.replicates
+        problem, replicates = self.problem, self.problem.data.replicates
         self._system.update(problem.team, problem.covariance(values, derivatives=True))
         results = problem.team.map(_solve, self._blocks, self._shared, self._allowed)
         iterations = max(result[0] for result in results)

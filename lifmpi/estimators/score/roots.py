@@ -11,8 +11,9 @@ import numpy as np
 from lifmpi.estimators.score.equations import Equations, Scores
 from lifmpi.inference.likelihood import Evaluation, Likelihood
 from lifmpi.inference.problem import Problem
+from lifmpi.inference.steps import ModelObjective, best_step
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import FisherScoring, best_step, climb
+from lifmpi.optimise.fisher_scoring import FisherScoring, climb
 
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors
 _LINEAR = 0.01
@@ -30,19 +31,18 @@ class ScorePoint:
     vecchia: Evaluation | None = None
 
 
-class ScoreObjective:
-    def __init__(self, equations: Equations, likelihood: Likelihood) -> None:
-        self.problem, self._equations, self._vecchia = equations.problem, equations, likelihood.objective("score")
-
-    def at(self, values: Values) -> ScorePoint:
-        scores = self._equations.at(values)
+def score_objective(equations: Equations, likelihood: Likelihood) -> ModelObjective[ScorePoint]:
+    def evaluate(values: Values) -> ScorePoint:
+        scores = equations.at(values)
         if scores is None:
             return ScorePoint(dict(values), -np.inf, np.empty(0), np.empty((0, 0)))
-        vecchia = self._vecchia.at(values)
+        vecchia = likelihood.objective("score").at(values)
         return ScorePoint(scores.values, vecchia.height, scores.gradient, vecchia.fisher, scores, vecchia)
 
+    return ModelObjective(equations.problem, evaluate)
 
-def find_root(objective: ScoreObjective, start: ScorePoint) -> tuple[dict[str, float], ScorePoint, bool]:
+
+def find_root(objective: ModelObjective[ScorePoint], start: ScorePoint) -> tuple[dict[str, float], ScorePoint, bool]:
     """Return the root, the last point evaluated, which is next to it, and whether the root was reached."""
     stepper = _TowardsRoot(objective, _TOLERANCE)
     last, converged = climb(stepper, start)
@@ -51,6 +51,7 @@ def find_root(objective: ScoreObjective, start: ScorePoint) -> tuple[dict[str, f
 
 
 class _TowardsRoot(FisherScoring[ScorePoint]):
+    objective: ModelObjective[ScorePoint]
     hidden_gain = 0.05
     unchecked: np.ndarray | None = None  # a last step that is too short to need an evaluation
 
@@ -67,7 +68,7 @@ class _TowardsRoot(FisherScoring[ScorePoint]):
         """There is no likelihood to compare: take its rise by the trapezoid rule, or else the equations' residuals."""
         if trial.scores is None:
             return False
-        moved = self.space.vector(trial.values) - self.space.vector(here.values)
+        moved = self.objective.vector(trial.values) - self.objective.vector(here.values)
         left, before = (best_step(self.objective.problem, point)[1] for point in (trial, here))
         return bool((here.gradient + trial.gradient) @ moved > 0) or left < before
 
@@ -78,7 +79,7 @@ def _is_linear(problem: Problem, fisher: np.ndarray, step: np.ndarray) -> bool:
     Confounded parameters magnify what the linear model leaves out, by the root of the condition number.
     """
     scales = np.sqrt(np.maximum(np.diag(fisher), 1e-280))
-    relative = scales * np.sqrt(2 / (problem.count * problem.replicates))
+    relative = scales * np.sqrt(2 / (problem.count * problem.data.replicates))
     change = np.abs(step) * np.maximum(relative, [name != problem.model.nugget for name in problem.space.free])
     least = np.linalg.eigvalsh(fisher / np.outer(scales, scales))[0]
     return bool(change.max() ** 2 < _LINEAR**2 * least)

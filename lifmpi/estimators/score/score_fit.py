@@ -6,7 +6,7 @@ import numpy as np
 
 from lifmpi.estimators.score.equations import BLOCK, Equations
 from lifmpi.estimators.score.products import torus_around
-from lifmpi.estimators.score.roots import ScoreObjective, find_root
+from lifmpi.estimators.score.roots import find_root, score_objective
 from lifmpi.estimators.score.sites import Sites, arrange
 from lifmpi.estimators.score.standard_errors import covariance_at
 from lifmpi.estimators.score.system import check_order, choose_system, unsolvable
@@ -28,15 +28,16 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     sites, space = arrange(problem), problem.space
     check_order(sites, settings.order)
     # Replicates shrink the statistical error, and leave that of the probes as it is.
-    probes = settings.probes or int(np.clip(16 * problem.replicates, 64, 2048))
+    probes = settings.probes or int(np.clip(16 * problem.data.replicates, 64, 2048))
     _require_room(problem, sites, probes)
     pilot = fit_pilot(problem)
+    problem = pilot.problem
     likelihood = Likelihood.standard(problem)
     start = maximise(likelihood.objective("pilot"), pilot.values, 0.02)[0]
     system, used = choose_system(problem, sites, settings.order, start.values)
-    objective = ScoreObjective(Equations(problem, sites, system, probes, start.coefficients), likelihood)
+    objective = score_objective(Equations(problem, sites, system, probes, start.coefficients), likelihood)
 
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     point = objective.at(start.values)
     if point.scores is None:
         raise unsolvable(settings.order)
@@ -46,7 +47,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
     scores, vecchia = point.scores, point.vecchia
     assert scores and vecchia
     if space.free:
-        problem.clock.enter("uncertainty")
+        problem.context.clock.enter("uncertainty")
         used["probes"], share = probes, 0.0
         with warn_on_failure(warnings, "working out the standard errors"):
             covariance, share = covariance_at(problem, system, scores, vecchia)
@@ -59,6 +60,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
             warnings.append(FitWarning("probes", message))
     reported = vecchia if values == point.values else likelihood.at(values)
     return Estimate(
+        problem,
         values=values,
         coefficients=scores.coefficients,
         converged=converged,
@@ -79,8 +81,8 @@ def _require_room(problem: Problem, sites: Sites, probes: int) -> None:
     parts = 1 + sum(name in problem.space.free for name in problem.model.shape_names)
     torus = math.prod(torus_around(sites.lattice)) if sites.lattice else 0
     shared = parts * (4 * torus or 8 * count**2) + count * (12 * NEIGHBOURS + 16 * sites.data.shape[1] + 100)
-    workers = min(team.ranks_on_node * team.threads.count, 2 + (probes + problem.replicates) // BLOCK)
-    each = 40 * torus + 80 * count * max(BLOCK, 1 + len(problem.trend.names), 2 + len(problem.space.free))
+    workers = min(team.ranks_on_node * team.threads.count, 2 + (probes + problem.data.replicates) // BLOCK)
+    each = 40 * torus + 80 * count * max(BLOCK, 1 + len(problem.mean.trend.names), 2 + len(problem.space.free))
     require_memory(
         shared + workers * each,
         f"the method score on {count:,} sites",

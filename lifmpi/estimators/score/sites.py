@@ -25,7 +25,7 @@ class Sites:
 
 
 def arrange(problem: Problem) -> Sites:
-    points, data, known, _ = problem.whole_store().own()
+    points, data, known, _ = problem.whole_store.own()
     known = known if known.size else np.zeros(len(points))
     lattice = None if problem.model.lonlat else find_lattice(points)
     if lattice:

@@ -20,7 +20,7 @@ _TOLERANCE = 1e-4  # of the solves; the information errs by about its square
 
 def covariance_at(problem: Problem, system: System, scores: Scores, vecchia: Evaluation) -> tuple[np.ndarray, float]:
     """Return the covariance, and the largest ratio of the probes' error to a standard error."""
-    rough, traces, replicates = vecchia.fisher, scores.traces, problem.replicates
+    rough, traces, replicates = vecchia.fisher, scores.traces, problem.data.replicates
     # In a direction that the data hardly see, a few probes can give any figure, even a negative one.
     fisher = larger_of(rough / 4, _information(problem, system, scores, vecchia))
     variance = fisher + rescaled(larger_of(rough, vecchia.score_scatter) - rough, rough, fisher)
@@ -38,16 +38,18 @@ def _information(problem: Problem, system: System, scores: Scores, vecchia: Eval
     """Where the solves fail, Vecchia's information stands in."""
     free, first = problem.space.free, len(scores.traces)
     # A logarithm with the standard error s rests on about 2/s² eigenvalues, over which each probe averages.
-    variances = np.diag(stable_inverse(vecchia.fisher))[np.array(free) != problem.model.nugget] * problem.replicates
+    variances = (
+        np.diag(stable_inverse(vecchia.fisher))[np.array(free) != problem.model.nugget] * problem.data.replicates
+    )
     count = int(np.clip(variances.max(initial=0.0) / (2 * _ACCURACY) ** 2, 4, 32))
 
     def compute() -> dict[str, np.ndarray]:
         system.update(problem.team, problem.covariance(scores.values, derivatives=True))
-        terms = problem.team.map(_one_probe, range(first, first + count), system, free, problem.seed)
+        terms = problem.team.map(_one_probe, range(first, first + count), system, free, problem.context.seed)
         return {"mean": np.mean(terms, axis=0)}
 
-    mean = problem.journal.recall("information", scores.values, compute)["mean"]
-    return problem.replicates * (mean + mean.T) / 4 if np.isfinite(mean).all() else vecchia.fisher
+    mean = problem.context.journal.recall("information", scores.values, compute)["mean"]
+    return problem.data.replicates * (mean + mean.T) / 4 if np.isfinite(mean).all() else vecchia.fisher
 
 
 def _one_probe(number: int, system: System, free: tuple[str, ...], seed: int) -> np.ndarray:

@@ -91,10 +91,10 @@ def choose_system(problem: Problem, sites: Sites, order: int | None, values: Val
     products, known = (Toeplitz if sites.lattice else Dense)(team, sites, parts), shared_copy(team, sites.known)
     for candidate in [*_likely_orders(problem, sites, values), None] if order is None else [order]:
         whitening, used = _whitening(problem, sites, candidate, covariance.metric())
-        system = System(products, whitening, known, problem.replicates)
+        system = System(products, whitening, known, problem.data.replicates)
         system.update(team, covariance)
         allowed = MOST_ITERATIONS if candidate == order else _SUITABLE
-        if system.solve(system.probes(range(2), problem.seed), allowed)[1] <= allowed:
+        if system.solve(system.probes(range(2), problem.context.seed), allowed)[1] <= allowed:
             return system, used
     raise unsolvable(order)
 
@@ -126,9 +126,11 @@ def _whitening(
 ) -> tuple[Whitening, dict[str, Any]]:
     team = problem.team
     if order is None:
-        return Conditional(team, sites, np.arange(problem.count), metric, problem.seed), {"filter": "conditional"}
+        return Conditional(team, sites, np.arange(problem.count), metric, problem.context.seed), {
+            "filter": "conditional"
+        }
     name = "augmented laplacian" if sites.positions is None else "augmented differences"
     used = {"filter": name if order else "none", "order": order}
     if sites.positions is None:
-        return Laplacian(team, sites, order, metric, problem.seed), used
+        return Laplacian(team, sites, order, metric, problem.context.seed), used
     return Differences(team, sites, order), used

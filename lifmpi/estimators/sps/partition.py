@@ -26,10 +26,10 @@ def partition(problem: Problem, settings: SPS) -> list[list[np.ndarray]]:
     parts = -(-size // USUAL_BLOCK) if settings.regions and size > LARGEST_WHOLE_REGION else 1
     _check(problem, settings, count, parts)
     if settings.blocking == "random":
-        shuffled = np.argsort(uniforms(0, total, seed_bits(problem.seed, 11)), kind="stable")
+        shuffled = np.argsort(uniforms(0, total, seed_bits(problem.context.seed, 11)), kind="stable")
         return [[np.sort(sites)] for sites in np.array_split(shuffled, count)]
     # Every few sites in the canonical order make an even sample of the whole region.
-    blocks = from_labels(spatial_bins(problem.whole_store().tree.points, count))
+    blocks = from_labels(spatial_bins(problem.whole_store.tree.points, count))
     return [[sites[part::parts] for part in range(parts)] for sites in blocks]
 
 
@@ -60,7 +60,9 @@ def _check(problem: Problem, settings: SPS, batches: int, parts: int) -> None:
         )
     ranks = min(team.ranks_on_node, batches)
     kept = ranks * -(-batches // team.size) * parts * size * (4 * size + 250)
-    scratch = min(ranks * team.threads.count, batches) * 8 * size * (_SQUARES_IN_ADMM * size + 6 * problem.replicates)
+    scratch = (
+        min(ranks * team.threads.count, batches) * 8 * size * (_SQUARES_IN_ADMM * size + 6 * problem.data.replicates)
+    )
     require_memory(
         kept + scratch,
         f"sps on {total:,} sites in blocks of {size:,}",

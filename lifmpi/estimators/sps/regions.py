@@ -8,6 +8,7 @@ from lifmpi.estimators.regions.partition import centre
 from lifmpi.estimators.sps.blocks import Batch
 from lifmpi.estimators.sps.least_squares import Squares, minimise, profile
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.starting_values import first_guess
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.parameters import Values
@@ -21,14 +22,14 @@ def add_regions(problem: Problem, estimate: Estimate, batches: Scattered, sites:
     held = {name: pooled[name] for name in model.shape_names if name not in model.ranges}
     bounds = {name: ends for name, ends in problem.space.bounds.items() if name not in held}
     space = ParameterSpace(model, {**problem.space.fixed, **held}, bounds)
-    guess = {**pooled, **{name: problem.first_guess()[name] for name in model.ranges}}
+    guess = {**pooled, **{name: first_guess(problem)[name] for name in model.ranges}}
 
     def compute() -> dict[str, Any]:
         return {"rows": batches.map(_fit_region, space, guess, list(problem.constraints.start))}
 
-    rows = problem.journal.recall("sps regions", pooled, compute)["rows"]
+    rows = problem.context.journal.recall("sps regions", pooled, compute)["rows"]
     local = [dict(zip(model.names, row[2:].tolist(), strict=True)) for row in rows]
-    coords = [problem.observations_at(own).coords for own in sites]
+    coords = [problem.data.observations_at(problem.team, own).coords for own in sites]
     estimate.regions = [
         {"centre": centre(own, model.lonlat), "n": len(own), "estimates": model.estimates(values)}
         for own, values in zip(coords, local, strict=True)

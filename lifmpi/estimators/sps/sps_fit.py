@@ -1,5 +1,7 @@
 """Sparse precision selection (Davanloo Tajbakhsh, Aybat and Del Castillo): their Algorithm 2."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from lifmpi.estimators.settings import SPS
@@ -9,8 +11,9 @@ from lifmpi.estimators.sps.partition import partition
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import fit_pilot
-from lifmpi.inference.preparation import ordinary_coefficients
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.rough_mean import ordinary_coefficients
+from lifmpi.inference.starting_values import first_guess
 from lifmpi.model.conventions import conventional
 from lifmpi.model.parameters import Values
 from lifmpi.parallel.assignment import spans
@@ -29,10 +32,11 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
     coefficients = ordinary_coefficients(problem.team, problem.store)  # for a constant mean, the paper's average
     batches = problem.team.scatter(Batch, list(enumerate(sites)), np.ones(len(sites)))
 
-    problem.clock.enter("optimise")
+    problem.context.clock.enter("optimise")
     iterations, solved = _first_stage(problem, batches, len(sites), coefficients, settings.penalty).T
     best, converged = _second_stage(problem, batches)
     estimate = Estimate(
+        problem,
         values=conventional(problem.space, best.values).values,  # now, so that the regions name theirs alike
         coefficients=coefficients,
         converged=converged and bool(solved.all()),
@@ -57,12 +61,12 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
         estimate.settings["regions"] = len(sites)
     del batches
 
-    problem.clock.enter("uncertainty")
+    problem.context.clock.enter("uncertainty")
     if problem.space.free:
         with warn_on_failure(estimate.warnings, "the check against the likelihood"):
             _check_by_likelihood(problem, estimate)
     if settings.regression == "gls":
-        best_mean = Likelihood.standard(problem).at(estimate.values)
+        best_mean = Likelihood.standard(estimate.problem).at(estimate.values)
         estimate.coefficients, estimate.settings["regression"] = best_mean.coefficients, "gls"
         best_mean.describe_mean(estimate)
     return estimate
@@ -78,8 +82,8 @@ def _first_stage(
     team, reports = problem.team, []
     for turn in spans(count, _TURN * team.size * team.threads.count):
         progress.step(f"precision matrices: {turn.start:,} of {count:,} done", 0.05 + 0.9 * turn.start / count)
-        problem.journal.recall("sps turn", {}, dict)
-        for rows in batches.map(Batch.solve, turn, problem.whole_store(), coefficients, penalty):
+        problem.context.journal.recall("sps turn", {}, dict)
+        for rows in batches.map(Batch.solve, turn, problem.whole_store, coefficients, penalty):
             reports += rows
     return np.array(reports, dtype=int)
 
@@ -92,23 +96,21 @@ def _second_stage(problem: Problem, batches: Scattered) -> tuple[Squares, bool]:
             covariance = problem.covariance(values, derivatives=True)
             return {"sums": np.sum(batches.map(Batch.moments, covariance), axis=0)}
 
-        point = profile(space, values, problem.journal.recall("sps", values, compute)["sums"])
-        problem.record("sps", point.loss, point.values)
+        point = profile(space, values, problem.context.journal.recall("sps", values, compute)["sums"])
+        problem.context.record("sps", point.loss, point.values)
         return point
 
-    return minimise(evaluate, space, problem.first_guess(), problem.constraints.start)
+    return minimise(evaluate, space, first_guess(problem), problem.constraints.start)
 
 
 def _check_by_likelihood(problem: Problem, estimate: Estimate) -> None:
     """Warn where least squares went astray. It has no standard errors to show that, and the pilot costs little."""
-    warnings = list(problem.warnings)
     pilot = fit_pilot(problem)
-    problem.warnings = warnings  # the pilot's guards are not those of this estimate
-    likelihood = Likelihood(problem, compact_groups(problem.count), pilot.neighbours)
+    estimate.problem = replace(problem, data=pilot.problem.data)  # the pilot's order, but not its restrictions
+    likelihood = Likelihood(pilot.problem, compact_groups(problem.count), pilot.neighbours)
     ours, rival = likelihood.at(estimate.values), likelihood.at(pilot.values)
     estimate.gain_over_noise = likelihood.gain_over_noise(max(ours, rival, key=lambda one: one.log_likelihood))
-    problem.release_mean()
-    shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.replicates
+    shortfall, count = rival.log_likelihood - ours.log_likelihood, problem.count * problem.data.replicates
     if shortfall > max(min(_MISFIT * count, _LOST_SHARE * estimate.gain_over_noise), _CLEAR_MISFIT):
         estimate.warn(
             "misfit",
