@@ -122,7 +122,8 @@ def assess(range_error, used_filter="conditional", fix=None):
     covariance[:2, :2] += range_error**2
     free = [list(TRUTH).index(name) for name in problem.space.free]
     return Assessment(
-        problem, Estimate(TRUTH, np.empty(0), True, covariance[np.ix_(free, free)], settings={"filter": used_filter})
+        problem,
+        Estimate(problem, TRUTH, np.empty(0), True, covariance[np.ix_(free, free)], settings={"filter": used_filter}),
     )
 
 
