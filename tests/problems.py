@@ -50,9 +50,9 @@ def problem_of(
     return prepare_problem(Context(Team(threads=1), 0), observations, model, constraints, mean, by_station=by_station)
 
 
-def loss_for(problem, settings, pilot, neighbours, filter_neighbours, with_care=False):
+def loss_for(problem, settings, pilot, neighbours, filter_neighbours, is_accurate=False):
     """Return the LIF loss of these settings, which keeps its filter, and its likelihood."""
-    plan = plan_bins(problem, settings, with_care)
+    plan = plan_bins(problem, settings, is_accurate)
     likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
         return Loss.conditional(likelihood, plan, filter_neighbours), likelihood
@@ -70,7 +70,7 @@ def slopes_of(function, problem, values):
 
 def bins_of(loss):
     """Yield the weight and the sites of each bin."""
-    for group in (piece.patch.group for piece in loss.pieces.local.values() if not piece.patch.group.bins.stripe):
+    for group in (piece.patch.group for piece in loss.groups.local.values() if not piece.patch.group.bins.stripe):
         members = np.split(group.sites[group.bins.members], group.bins.starts[1:])[:-1]
         yield from zip(group.bins.weights, members, strict=True)
 
@@ -78,7 +78,7 @@ def bins_of(loss):
 def filter_and_pairs(loss):
     """Return the filter as a dense matrix, and the weight of each pair of its rows. Levels count a pair once."""
     rows, pairs = np.zeros((2, loss.problem.count, loss.problem.count))
-    for piece in loss.pieces.local.values():
+    for piece in loss.groups.local.values():
         own, sites = piece.patch.group.sites, piece.patch.sites[piece.patch.index[:, : piece.coefficients.shape[1]]]
         block = np.zeros((len(own), len(rows)))
         np.add.at(block, (np.arange(len(own))[:, None], sites), piece.coefficients)

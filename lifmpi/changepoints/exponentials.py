@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, kernel
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.lookup import NODES
+from lifmpi.model.kernels.lookup import NODES
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.sites.filters.conditional import conditional_rows

@@ -6,6 +6,7 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name, rows_at
+from lifmpi.diagnostics import rules
 from lifmpi.inference.problem import Problem
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
@@ -15,32 +16,26 @@ from lifmpi.sites.store import residuals, sites_of
 from lifmpi.sites.tree import Tree
 from lifmpi.system.fit_warnings import FitWarning
 
-SAMPLE = 2048
-_FAR = 20.0  # times the distance from the middle that holds nearly all sites
 _MOST_NAMED = 5
-# The variance of replicates' averages over that of their quarters' averages, at which no field explains it. Under an
-# exponential covariance whose range is half the area's side, the ratio is about 2.
-_SEASONAL = 3.0
-_SCALES_APART = 3.0
 
 
-def sample_of(problem: Problem, size: int = SAMPLE) -> np.ndarray:
+def sample_of(problem: Problem, size: int = rules.SAMPLE_SITES) -> np.ndarray:
     return np.arange(0, problem.count, -(-problem.count // size))
 
 
 def named_rows(numbers: np.ndarray, count: int, files: Sequence[str]) -> str:
     """Name the first `numbers` of `count` rows. For a text file these are line numbers."""
     words, more = [row_name(number, files) for number in np.sort(numbers)[:_MOST_NAMED]], count - _MOST_NAMED
-    words += [f"{more:,} more"] * (more > 0)
+    words += [f"{more:,} more"] if more > 0 else []
     return f"row {words[0]}" if len(words) == 1 else f"rows {', '.join(words[:-1])} and {words[-1]}"
 
 
 def far_sites(problem: Problem) -> list[FitWarning]:
-    """A position that was lost is often written as 0, 0."""
+    """Warn of sites far from all others. A position that was lost is often written as 0, 0."""
     tree = (problem.data.repeats.stations.store if problem.data.repeats.stations else problem.store).tree
-    sample = problem.team.map(_points, [np.arange(0, tree.count, -(-tree.count // SAMPLE))], tree)[0]
+    sample = problem.team.map(_points, [np.arange(0, tree.count, -(-tree.count // rules.SAMPLE_SITES))], tree)[0]
     middle = np.median(sample, axis=0)
-    reach = _FAR * np.quantile(np.linalg.norm(sample - middle, axis=1), 0.95, method="lower")
+    reach = rules.FAR_SITES * np.quantile(np.linalg.norm(sample - middle, axis=1), 0.95, method="lower")
     if tree.count < 20 or not reach or np.linalg.norm(np.abs(tree.box - middle).max(axis=0)) < reach:
         return []
     count, first = problem.team.run(
@@ -78,7 +73,7 @@ def _with_nearest(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
 
 
 def wrapping(problem: Problem) -> list[FitWarning]:
-    """Between neighbours, directions jump by nearly a whole turn more often than by half of one."""
+    """Warn of values that are angles: between neighbours they jump by nearly a whole turn more often than by half."""
     low, high = problem.data.summary.value_range
     for turn, name in () if problem.model.variables else ((360.0, "360"), (2 * np.pi, "2π")):
         if 0.9 * turn < high - low <= 1.001 * turn and min(abs(low), abs(low + turn / 2)) < 0.1 * turn:
@@ -96,6 +91,7 @@ def wrapping(problem: Problem) -> list[FitWarning]:
 
 
 def unlike_replicates(problem: Problem) -> list[FitWarning]:
+    """Warn of replicates that differ in their level or their scale."""
     if problem.data.replicates == 1 or problem.count < 16:
         return []
     store, sites, names = (
@@ -114,7 +110,7 @@ def unlike_replicates(problem: Problem) -> list[FitWarning]:
         between = averages.var(ddof=1)
         quarters = np.ma.array([part.mean(axis=0) for part in np.array_split(own, 4)]).var(axis=0, ddof=1).mean()
         by_chance = (1 + 2.33 * np.sqrt(2 / 9 / (problem.data.replicates - 1) + 2 / 27 / problem.data.replicates)) ** 3
-        if between > _SEASONAL * by_chance * quarters and between > own.var(axis=0).mean() / 4:
+        if between > rules.SEASONAL_RATIO * by_chance * quarters and between > own.var(axis=0).mean() / 4:
             message = (
                 f"the replicates' averages differ by up to {np.ptp(averages.compressed()):.3g}, as seasons do, and "
                 "the fit takes that for a long range: give --mean per-replicate"
@@ -123,7 +119,7 @@ def unlike_replicates(problem: Problem) -> list[FitWarning]:
     # Neighbours' differences show a replicate's scale far more precisely than its spread does.
     differences = own - beside
     scales = np.ma.masked_where(differences.count(axis=0) < 16, np.ma.sqrt((differences**2).mean(axis=0)))
-    ratio = _SCALES_APART * np.exp(6 / np.sqrt(max(differences.count(axis=0).mean(), 1)))
+    ratio = rules.REPLICATE_SCALE_RATIO * np.exp(6 / np.sqrt(max(differences.count(axis=0).mean(), 1)))
     if scales.count() > 1 and scales.max() > ratio * scales.min():
         message = (
             f"'{names[scales.argmax()]}' varies {scales.max() / max(scales.min(), 1e-300):.2g} times as much as "

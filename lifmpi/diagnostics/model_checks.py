@@ -5,12 +5,13 @@ import dataclasses
 import numpy as np
 
 from lifmpi.data.rows import row_numbers
-from lifmpi.diagnostics.data_checks import SAMPLE, named_rows, sample_of
+from lifmpi.diagnostics import rules
+from lifmpi.diagnostics.data_checks import named_rows, sample_of
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.preparation import prepare_like
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.inference.uncertainty import NO_CORRELATION
+from lifmpi.inference.rules import NO_CORRELATION
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameter_space import ParameterSpace
@@ -22,21 +23,12 @@ from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
-from lifmpi.sites.mixing import breadth
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.store import Group, SiteStore, compact_groups
 from lifmpi.sites.tree import LEAF, Tree
+from lifmpi.sites.variable_neighbours import neighbour_factor
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
-
-_NEIGHBOURS = 12
-_SUSPECTS = 8192
-_WILD = 7.0  # a leave-one-out error, in the standard deviations that the other values have
-_WEIGHTY = 0.05  # its share of all squared errors
-_DIRECTIONAL = 10.0  # log-likelihood that further ranges must gain on a sample,
-_ELONGATED = 1.7  # and how far they must differ
-_FAR_APART = 10.0  # a factor on the intercept's variance; see `mean.widening`
-_PATCHES, _PATCH = 4, 256
 
 
 def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
@@ -47,11 +39,11 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     # To weigh among many, a value must stand out.
     sites = (
         np.arange(problem.count)
-        if problem.count <= _SUSPECTS
+        if problem.count <= rules.OUTLIER_CANDIDATES
         else np.unique(
             np.concatenate(
                 [
-                    problem.team.run(_suspects, store.tree, label, problem.team.peers)
+                    problem.team.run(_extreme_values, store.tree, label, problem.team.peers)
                     for label in range(len(problem.data.counts))
                 ]
             )
@@ -59,10 +51,10 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     )
     if not sites.size:
         return []
-    groups = _in_pieces(problem, sites)
+    groups = _in_groups(problem, sites)
     errors, partners = map(
         np.concatenate,
-        zip(*problem.team.map(_left_out, groups, store, covariance, estimate.coefficients), strict=True),
+        zip(*problem.team.map(_leave_one_out_errors, groups, store, covariance, estimate.coefficients), strict=True),
     )
     squares, count = errors**2, problem.data.summary.value_count
     if problem.model.variables:  # a value weighs among those of its own variable
@@ -74,12 +66,16 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     )
     places = np.minimum(np.searchsorted(sites, partners), len(sites) - 1)
     beside = np.where(sites[places] == partners, worst[places], 0.0)
-    wild = (worst > (_WILD * scale) ** 2) & (worst > np.maximum(_WEIGHTY * count, 12.0)) & (worst >= beside.max(axis=1))
-    if not wild.any():
+    is_outlier = (
+        (worst > (rules.OUTLIER_SCORE * scale) ** 2)
+        & (worst > np.maximum(rules.OUTLIER_SHARE * count, 12.0))
+        & (worst >= beside.max(axis=1))
+    )
+    if not is_outlier.any():
         return []
-    site, replicate = np.unravel_index(np.where(wild[:, None], squares, 0).argmax(), squares.shape)
-    found = problem.data.observations_at(problem.team, np.append(sites[site], sites[wild]))
-    rows = named_rows(row_numbers(found)[1:], int(wild.sum()), found.files)
+    site, replicate = np.unravel_index(np.where(is_outlier[:, None], squares, 0).argmax(), squares.shape)
+    found = problem.data.observations_at(problem.team, np.append(sites[site], sites[is_outlier]))
+    rows = named_rows(row_numbers(found)[1:], int(is_outlier.sum()), found.files)
     label = int(np.ravel(found.labels)[0])
     value = problem.response.transform.of_variable(label).inverse(found.values[0, replicate])
     whose = f"{found.variables[label]} = " if found.variables else ""
@@ -91,34 +87,34 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     return [FitWarning("outlier", message)]
 
 
-def _in_pieces(problem: Problem, sites: np.ndarray) -> list[Group]:
-    """Beside a large fit, small pieces of a sample are worth their calls."""
+def _in_groups(problem: Problem, sites: np.ndarray) -> list[Group]:
+    """Cut a sample into groups: one for a small fit, and more where many ranks may be at hand."""
     length = min(-(-len(sites) // min(1 + problem.count // 16384, 64)), 2048)
     return [Group(sites[run.start : run.stop], None) for run in spans(len(sites), length)]
 
 
-def _suspects(tree: Tree, label: int, peers: Peers) -> np.ndarray:
+def _extreme_values(tree: Tree, label: int, peers: Peers) -> np.ndarray:
     """Return on the master the sites whose values are furthest out among those of one variable, in order."""
     is_own = tree.labels == label if tree.by_variable else np.ones(len(tree.own), dtype=bool)
     values, view = tree.table[:, tree.columns], tree.by_variable[label] if tree.by_variable else tree
     # An odd stride cannot keep in step with two variables that take turns.
-    places = tree.own_sample(-(-view.present // SAMPLE) | bool(tree.by_variable)) - tree.own.start
+    places = tree.own_sample(-(-view.present // rules.SAMPLE_SITES) | bool(tree.by_variable)) - tree.own.start
     sample = gather_rows(peers, values[places[is_own[places]]])
     middle = np.median(sample) if len(sample) else 0.0
     middle, limit = peers.bcast((middle, 3 * np.quantile(np.abs(sample - middle), 0.9)) if len(sample) else (0, np.inf))
     departures = np.abs(values - middle)
     own = np.flatnonzero((departures > limit) & is_own)
-    own = np.sort(own[np.argsort(-departures[own], kind="stable")[:_SUSPECTS]])
+    own = np.sort(own[np.argsort(-departures[own], kind="stable")[: rules.OUTLIER_CANDIDATES]])
     sites, departures = gather_rows(peers, tree.own.start + own), gather_rows(peers, departures[own])
-    return np.sort(sites[np.argsort(-departures, kind="stable")[:_SUSPECTS]])
+    return np.sort(sites[np.argsort(-departures, kind="stable")[: rules.OUTLIER_CANDIDATES]])
 
 
-def _left_out(
+def _leave_one_out_errors(
     group: Group, store: SiteStore, covariance: Covariance, coefficients: np.ndarray
 ) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return standardised errors, which are 0 wherever a value is missing, and the neighbours."""
     index = yield from all_neighbours(
-        store.tree, group.sites, round(_NEIGHBOURS * breadth(len(store.tree.by_variable)))
+        store.tree, group.sites, round(rules.NEIGHBOURS * neighbour_factor(len(store.tree.by_variable)))
     )
     patch = yield from store.patch(group, index)
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
@@ -126,7 +122,7 @@ def _left_out(
 
 
 def scales(problem: Problem, estimate: Estimate) -> list[FitWarning]:
-    """The shortest distances decide a single range, so in gaps the map may fall back on the mean too soon."""
+    """Warn if the field seems to have a longer scale than the one that the shortest distances gave the model."""
     model, tree = problem.model, problem.store.tree
     is_correlated = estimate.gain_over_noise is not None and estimate.gain_over_noise >= NO_CORRELATION
     if model.is_nested or not set(model.ranges) <= set(problem.space.free) or not is_correlated or estimate.regions:
@@ -135,7 +131,11 @@ def scales(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     spacing = 3 * tree.spacing() / np.sqrt(model.dim) / LEAF ** (1 / model.dim)
     if model.sole.anisotropy == "none" and not model.space_time and reach < spacing:
         found = f"the correlation ends at {reach:.3g}, within the usual distance between sites, {spacing:.2g}"
-    elif estimate.widening is not None and problem.mean.trend.mean != "zero" and estimate.widening[0] > _FAR_APART:
+    elif (
+        estimate.variance_inflation is not None
+        and problem.mean.trend.mean != "zero"
+        and estimate.variance_inflation[0] > rules.FURTHER_SCALE_INFLATION
+    ):
         found = "large areas differ in level by more than the fitted covariance allows"
     else:
         return []
@@ -164,7 +164,7 @@ def directions(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     if not set(model.ranges) <= set(problem.space.free) or not sides.all() or problem.restrictions.has_nugget_floor:
         return []
     unlike = model.dim == 3 or sides.max() > 8 * sides.min()
-    found = _refitted(problem) if unlike else _scored(problem, estimate.values)
+    found = _anisotropy_by_refit(problem) if unlike else _anisotropy_by_score(problem, estimate.values)
     if found is None:
         return []
     word, gain, count = found
@@ -175,11 +175,11 @@ def directions(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     return [FitWarning("anisotropy", message)]
 
 
-def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
+def _anisotropy_by_score(problem: Problem, values: Values) -> tuple[str, float, int] | None:
     """Ask the slope of the likelihood, at the fit, for a stretch along the axes and along the diagonals."""
     round_, sites = problem.model.sole, sample_of(problem, 1536 // min(problem.data.summary.gap_patterns, 6))
-    groups = _in_pieces(problem, sites)
-    likelihood = Likelihood(problem, groups, problem.neighbours(_NEIGHBOURS))
+    groups = _in_groups(problem, sites)
+    likelihood = Likelihood(problem, groups, problem.neighbours(rules.NEIGHBOURS))
     rotated = dataclasses.replace(problem.model, anisotropy="rotated")
     turned, gains, stretches = rotated.sole, [], []
     assert turned.angle
@@ -191,27 +191,34 @@ def _scored(problem: Problem, values: Values) -> tuple[str, float, int] | None:
         slope, curvature = point.gradient @ [1, -1], point.curvature @ [1, -1] @ [1, -1]
         gains.append(slope**2 / (2 * curvature) if curvature > 0 else 0.0)
         stretches.append(2 * slope / curvature if curvature > 0 else 0.0)
-    if sum(gains) < _DIRECTIONAL or np.linalg.norm(stretches) < np.log(_ELONGATED):
+    if sum(gains) < rules.ANISOTROPY_GAIN or np.linalg.norm(stretches) < np.log(rules.ANISOTROPY_RATIO):
         return None
     return "axes" if gains[1] < gains[0] / 10 else "rotated", sum(gains), len(sites)
 
 
-def _refitted(problem: Problem) -> tuple[str, float, int] | None:
+def _anisotropy_by_refit(problem: Problem) -> tuple[str, float, int] | None:
     """Where units differ, the fit may be too far off for its slope to tell. Fit a few patches both ways."""
-    starts = np.unique(np.linspace(0, max(problem.count // _PATCH - 1, 0), _PATCHES).astype(int)) * _PATCH
-    near = (starts[:, None] + np.arange(_PATCH)).ravel()
-    sites = np.union1d(near[near < problem.count], sample_of(problem, _PATCHES * _PATCH // 2))
-    part, heights = problem.data.observations_at(problem.team, sites), []
-    told = Constraints(problem.constraints.fix, {}, {})
+    starts = (
+        np.unique(np.linspace(0, max(problem.count // rules.REFIT_PATCH_SITES - 1, 0), rules.REFIT_PATCHES).astype(int))
+        * rules.REFIT_PATCH_SITES
+    )
+    near = (starts[:, None] + np.arange(rules.REFIT_PATCH_SITES)).ravel()
+    sites = np.union1d(
+        near[near < problem.count], sample_of(problem, rules.REFIT_PATCHES * rules.REFIT_PATCH_SITES // 2)
+    )
+    part, log_likelihoods = problem.data.observations_at(problem.team, sites), []
+    given = Constraints(problem.constraints.fix, {}, {})
     for word in ("none", "axes"):
         try:
-            trial = prepare_like(problem, part, dataclasses.replace(problem.model, anisotropy=word), told)
+            trial = prepare_like(problem, part, dataclasses.replace(problem.model, anisotropy=word), given)
         except InputError:  # the part is too poor to tell, as when a covariate is constant in it
             return None
         pilot = fit_pilot(trial)
         trial, found = pilot.problem, pilot.values
-        heights.append(Likelihood(trial, compact_groups(trial.count), trial.neighbours(20)).at(found).height)
+        log_likelihoods.append(Likelihood(trial, compact_groups(trial.count), trial.neighbours(20)).at(found).objective)
     ranges = [found[name] for name in trial.model.ranges]
-    if heights[1] - heights[0] < _DIRECTIONAL or max(ranges) < _ELONGATED * min(ranges):
+    if log_likelihoods[1] - log_likelihoods[0] < rules.ANISOTROPY_GAIN or max(ranges) < rules.ANISOTROPY_RATIO * min(
+        ranges
+    ):
         return None
-    return "axes", heights[1] - heights[0], len(sites)
+    return "axes", log_likelihoods[1] - log_likelihoods[0], len(sites)

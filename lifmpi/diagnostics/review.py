@@ -1,4 +1,4 @@
-"""The last look at a fit: what would make a geostatistician doubt its map."""
+"""The checks that follow every fit, in order."""
 
 from collections.abc import Callable
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from lifmpi.diagnostics import data_checks as oddities
 from lifmpi.diagnostics import model_checks as misfits
+from lifmpi.diagnostics import rules
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import pilot_likelihood
 from lifmpi.inference.problem import Estimate, Problem
@@ -13,13 +14,10 @@ from lifmpi.model.specification import practical_range
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
-_NEIGHBOURS = 12
-_LEAST_INFORMATION = 4.0  # with less, a 95% interval around 0 holds every correlation
-
 
 def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
-    """An outlier or a wrap distorts the fit so much that further advice about the model would be guesswork."""
-    refuse_strangers(problem, estimate)
+    """Return the warnings. After an outlier or wrapped directions, any advice about the model would be guesswork."""
+    refuse_distant_variables(problem, estimate)
     warnings: list[FitWarning] = []
 
     def found_by(what: str, check: Callable[..., list[FitWarning]], *further: Estimate) -> bool:
@@ -40,7 +38,7 @@ def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     return warnings
 
 
-def refuse_strangers(problem: Problem, estimate: Estimate) -> None:
+def refuse_distant_variables(problem: Problem, estimate: Estimate) -> None:
     """Refuse a variable whose correlation with any other the sites cannot show, however strong it were."""
     if not problem.model.variables:
         return
@@ -50,12 +48,12 @@ def refuse_strangers(problem: Problem, estimate: Estimate) -> None:
     if not apart or not set(correlations) & set(free):
         return
     unrelated = {**estimate.values, **dict.fromkeys(correlations, 0.0)}
-    fisher = pilot_likelihood(problem).at(unrelated, problem.neighbours(_NEIGHBOURS), gradient=True).fisher
+    fisher = pilot_likelihood(problem).at(unrelated, problem.neighbours(rules.NEIGHBOURS), gradient=True).fisher
     for label in apart:
         own = [name for one in model.couplings[:-1] for name in one.names_of(label) if name in correlations]
         if (
             set(own) <= set(free)
-            and sum(fisher[free.index(name), free.index(name)] for name in own) < _LEAST_INFORMATION
+            and sum(fisher[free.index(name), free.index(name)] for name in own) < rules.LEAST_CORRELATION_INFORMATION
         ):
             reach = practical_range(model.of_variable(label), estimate.values)
             raise InputError(

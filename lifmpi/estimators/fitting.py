@@ -11,7 +11,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import evened, has_gaps, only_rows
 from lifmpi.diagnostics.review import review
 from lifmpi.estimators.settings import METHODS, SPS, Krylov, Settings, settings_for
-from lifmpi.inference.coefficients import interval_reach, settle_coefficients
+from lifmpi.inference.coefficients import finalise_coefficients, interval_half_width
 from lifmpi.inference.context import Context
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.preparation import prepare_problem
@@ -19,7 +19,7 @@ from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.repeats.copies import without_copies
 from lifmpi.inference.restrictions import with_mean_held, with_nugget_floor
 from lifmpi.inference.transform_choice import TransformRequest, choose_transform
-from lifmpi.inference.uncertainty import Assessment
+from lifmpi.inference.uncertainty import Uncertainty
 from lifmpi.model.candidates import AUTO
 from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.model.constraints import Constraints
@@ -67,7 +67,7 @@ class FitRequest:
 
     @classmethod
     def like(cls, fit: FittedModel) -> "FitRequest":
-        """Return one that fits the same model to other rows. What followed from their number is chosen again."""
+        """Return the request that fits the same model to other rows. What depends on their number is left open."""
         kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
         options = {name: value for name, value in fit.settings.items() if name in kept}
         settings = settings_for(fit.method, options | ({"regions": len(fit.regions)} if fit.regions else {}))
@@ -122,7 +122,7 @@ class FitRequest:
 def fit_observations(
     team: Team, observations: Observations, request: FitRequest, journal: Journal, clock: Clock
 ) -> FittedModel:
-    """Run on the master of a team. The `observations` are counterparts, as are those of the result."""
+    """Run on the master of a team. The `observations` are distributed, as are the result's."""
     clock.enter("setup")
     check_count("seed", request.seed, 0)
     model, constraints = request.checked(observations)
@@ -173,7 +173,7 @@ def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
     problem = result.problem
     result.settings |= {"regression": "ols"} if problem.mean.is_ordinary else {}
     with warn_on_failure(result.warnings, "the check of the mean's standard errors"):
-        settle_coefficients(problem, result)
+        finalise_coefficients(problem, result)
     result.warnings += review(problem, result)
     result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
     renamed = conventional(problem.space, result.values)
@@ -191,8 +191,8 @@ def as_fitted(result: Estimate, model: Model, observations: Observations, method
     errors: dict[str, Any] = dict.fromkeys(problem.space.free)
     intervals = errors
     with warn_on_failure(doubts, "working out the standard errors"):
-        assessment = Assessment(problem, result)
-        errors, intervals, doubts = assessment.errors, assessment.intervals, assessment.warnings
+        uncertainty = Uncertainty(problem, result)
+        errors, intervals, doubts = uncertainty.errors, uncertainty.intervals, uncertainty.warnings
 
     def reported(values: Values) -> dict[str, float]:
         estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **values}))
@@ -285,7 +285,7 @@ def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray)
         value, error, interval = row @ coefficients, None, None
         if spread is not None:
             error = np.sqrt(row @ spread @ row)
-            reach = error * interval_reach(problem, estimate, at, spread[at, at])
+            reach = error * interval_half_width(problem, estimate, at, spread[at, at])
             interval = [value - reach, value + reach]
         table[name] = {"estimate": value, "standard_error": error, "interval": interval}
     return plain(table)

@@ -1,7 +1,7 @@
 """Maximum Vecchia likelihood, from the pilot on."""
 
 from lifmpi.estimators.settings import Vecchia
-from lifmpi.inference.final_steps import likelihood_top
+from lifmpi.inference.final_steps import maximise_likelihood
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.pilot import Pilot, fit_pilot
@@ -16,7 +16,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         return fit_regions(problem, settings)
     given = settings.neighbours and min(settings.neighbours, problem.count - 1)
     require_fit_memory(problem, problem.count, given or standard_neighbours(problem), 0)
-    pilot = fit_pilot(problem, most=given or 0).sharpened()
+    pilot = fit_pilot(problem, most=given or 0).refined()
     del problem  # the pilot's may have another order of the sites
     return from_pilot(pilot, given)
 
@@ -30,7 +30,7 @@ def from_pilot(pilot: Pilot, given: int | None = None) -> Estimate:
     likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
     problem.context.clock.enter("optimise")
     start = likelihood.objective("vecchia").at(pilot.values)
-    result = likelihood_top(likelihood, pilot, start, reported, "vecchia")
+    result = maximise_likelihood(likelihood, pilot, start, reported, "vecchia")
     result.settings = {"neighbours": neighbours, "finished_by": "likelihood"}
     if neighbours != reported:
         result.settings["screening_neighbours"] = max(reported, pilot.neighbours)

@@ -10,14 +10,10 @@ from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.bisection import median
 from lifmpi.parallel.team import Team
-from lifmpi.sites.filters.colouring import covariance_root
+from lifmpi.sites.filters.inverse import covariance_root
 from lifmpi.sites.store import SiteStore, sites_of
 
-_MATTERS = 0.5  # of the data's standard deviation about the ordinary regression
-_SAMPLE = 400
 _JITTER = 1e-6
-_BEYOND_CHANCE = 3.0  # standard deviations of the difference between the regressions
-_FEWEST_DEGREES, _ENOUGH_PATCHES = 2.0, 100.0
 
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
@@ -48,10 +44,13 @@ def _ordinary_sums(team: Team, store: SiteStore, covariance: Covariance) -> tupl
 
 
 def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:
-    """Return the same from the pairs in a sample of the sites, which is good enough for a warning or a sketch."""
+    """Estimate `ordinary_covariance` from the pairs in a sample, which is good enough for a warning or a candidate."""
     if problem.model.variables:  # a sample could miss one
         return ordinary_covariance(problem, estimate)
-    sites, covariance = np.arange(0, problem.count, -(-problem.count // _SAMPLE)), problem.covariance(estimate.values)
+    sites, covariance = (
+        np.arange(0, problem.count, -(-problem.count // rules.DENSE_SAMPLE)),
+        problem.covariance(estimate.values),
+    )
     points, data, known, shares = problem.team.map(sites_of, [sites], problem.store)[0]
     design = data[:, 1 : 1 + len(problem.mean.trend.names)]
     sums, matrix = design / shares[:, None] if shares.size else design, covariance.between(points, points)
@@ -60,7 +59,7 @@ def rough_ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarra
     return solver @ matrix @ solver.T
 
 
-def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
+def finalise_coefficients(problem: Problem, estimate: Estimate) -> None:
     """Give the coefficients their final covariance, and warn if the mean is far from the ordinary regression's."""
     if estimate.coefficient_covariance is None or not problem.mean.trend.names:
         return
@@ -75,9 +74,9 @@ def settle_coefficients(problem: Problem, estimate: Estimate) -> None:
         _compare_regressions(problem, estimate)
     if problem.model.space_time:
         _allow_for_long_memory(problem, estimate)
-    if estimate.widening is not None:
+    if estimate.variance_inflation is not None:
         estimate.coefficient_covariance = estimate.coefficient_covariance * np.sqrt(
-            np.outer(estimate.widening, estimate.widening)
+            np.outer(estimate.variance_inflation, estimate.variance_inflation)
         )
 
 
@@ -87,9 +86,9 @@ def _allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
     With K the covariance of a sample of the sites, its level has the variance 1 / 1ᵀK⁻¹1. Kriging its ones gives
     at least a share s at most other sites. That part of the field alone gives their level the variance s² / 1ᵀK⁻¹1.
     """
-    if problem.count <= 2 * _SAMPLE or problem.mean.trend.mean in ("zero", "per-replicate"):
+    if problem.count <= 2 * rules.DENSE_SAMPLE or problem.mean.trend.mean in ("zero", "per-replicate"):
         return
-    covariance, sites = problem.covariance(estimate.values), problem.store.tree.spread_sites(2 * _SAMPLE)
+    covariance, sites = problem.covariance(estimate.values), problem.store.tree.spread_sites(2 * rules.DENSE_SAMPLE)
     points, data, known, shares = problem.team.map(sites_of, [sites], problem.store)[0]
     noise = covariance.noise(known, points, shares) + _JITTER * covariance.sills_at(points)
     found = np.array(estimate.coefficient_covariance)
@@ -101,47 +100,52 @@ def _allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
         weights = np.linalg.solve(matrix[::2] + np.diag(noise[own[::2]]), np.ones(matrix.shape[1]))
         least = max(np.quantile(matrix[1::2] @ weights, 0.25), 0) ** 2 / weights.sum() / problem.data.replicates
         if least > found[at, at] > 0:
-            if estimate.widening is not None:  # blocks disagree for the same reason
-                estimate.widening = estimate.widening.copy()
-                estimate.widening[at] = max(estimate.widening[at] * found[at, at] / least, 1.0)
+            if estimate.variance_inflation is not None:  # blocks disagree for the same reason
+                estimate.variance_inflation = estimate.variance_inflation.copy()
+                estimate.variance_inflation[at] = max(estimate.variance_inflation[at] * found[at, at] / least, 1.0)
             found[at, at] = least
     estimate.coefficient_covariance = found
 
 
-def interval_reach(problem: Problem, estimate: Estimate, at: int, variance: float) -> float:
+def interval_half_width(problem: Problem, estimate: Estimate, at: int, variance: float) -> float:
     """Return in standard errors how far the 95% interval of scaled coefficient `at`, of this variance, reaches.
 
     Under a long range the data hold only a few independent patches. The error is then uncertain, and comes out too
     small since the mean takes one of them, just as in a small sample. With the range estimated too, the information
     of an exponential field, on a line or a plane, gives its square half a degree of freedom for each patch.
     """
-    is_widened = estimate.widening is not None and estimate.widening[at] > 1  # that allows for few patches already
+    is_widened = (
+        estimate.variance_inflation is not None and estimate.variance_inflation[at] > 1
+    )  # that allows for few patches already
     free = set(problem.space.free)
     if is_widened or not (free & set(problem.model.variances) and free & set(problem.model.ranges) and variance > 0):
         return Z95
     patches = problem.model.sills(estimate.values)[at // len(problem.mean.trend.centres)] / variance
     patches *= problem.data.replicates if problem.mean.trend.is_per_replicate else 1
-    degrees = max((patches - 1) / 2, _FEWEST_DEGREES)
+    degrees = max((patches - 1) / 2, rules.FEWEST_DEGREES)
     factor = float(student_factor(degrees) * np.sqrt(1 + 1 / degrees))
     # It fades out where the plain interval is as good as makes no difference.
-    return Z95 * (1 + (factor - 1) * float(np.clip(2 - 2 * patches / _ENOUGH_PATCHES, 0, 1)))
+    return Z95 * (1 + (factor - 1) * float(np.clip(2 - 2 * patches / rules.ENOUGH_PATCHES, 0, 1)))
 
 
 def _compare_regressions(problem: Problem, estimate: Estimate) -> None:
-    """Far from the data a map tends to the mean, so a mean that the data do not show makes a map that they do not."""
+    """Warn if the fitted mean is far from the ordinary regression, since away from the data a map tends to it."""
     if problem.mean.trend.is_per_replicate or estimate.coefficient_covariance is None:
         return
     products, excess = problem.mean.regressor_products, None
     for label, spread in enumerate(np.sqrt(problem.data.variances)):
         own = problem.mean.trend.columns_of(label)
         gap = float(np.sqrt(estimate.coefficients[own] @ products[own, own] @ estimate.coefficients[own]))
-        if gap < _MATTERS * spread:
+        if gap < rules.REGRESSION_GAP * spread:
             continue
         if excess is None:
             excess = (
                 rough_ordinary_covariance(problem, estimate) / problem.data.replicates - estimate.coefficient_covariance
             )
-        if gap**2 > _BEYOND_CHANCE**2 * np.sum((excess * products)[own, own]) or gap > rules.FURTHEST_MEAN * spread:
+        if (
+            gap**2 > rules.REGRESSION_GAP_ERRORS**2 * np.sum((excess * products)[own, own])
+            or gap > rules.FURTHEST_MEAN * spread
+        ):
             whose = "".join(f" of '{name}'" for name in problem.model.variables[label : label + 1])
             estimate.warn(
                 "regressions-differ",

@@ -1,8 +1,8 @@
 """Steps for several variables, all of which end in a valid covariance.
 
-The likelihood is closest to quadratic in the entries of the couplings' matrices, taken at the distance between
-neighbours. So a step runs straight in those. The positive definite matrices are a convex cone, and a step may go only
-most of the way to its edge. An optimum on the edge, such as a nugget of 0, is so approached geometrically.
+Each structure, and the noise, has a matrix of covariances between the variables (a `Coupling`). The likelihood is
+closest to quadratic in their entries, scaled by the variogram between neighbours, so a step is linear in those. A step
+may go only most of the way to a singular matrix. An optimum there, such as a nugget of 0, is approached geometrically.
 """
 
 import numpy as np
@@ -45,7 +45,7 @@ class CoupledSteps:
             change += self._matrices * (growth[:, :, None] + growth[:, None]) / 2
 
     def best_step(self, curvature: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        space, (low, high) = self._problem.space, self._problem.space.room(self._values)
+        space, (low, high) = self._problem.space, self._problem.space.step_limits(self._values)
         for at, name in enumerate(space.free):
             if name in self._problem.model.variances:
                 least, most = np.array(space.bounds[name]) / self._values[name]

@@ -2,10 +2,8 @@
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.linalg.quadratic import stable_inverse
-
-_BLOCKS = (4, 8, 16, 32)
-_RARE = 2.9  # standard deviations: once in 500 times
 
 
 def solve_mean(gram: np.ndarray, held: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -41,7 +39,7 @@ def solve_own_intercepts(grams: np.ndarray, is_held: bool) -> tuple[np.ndarray, 
     return coefficients * (not is_held), covariances
 
 
-def widening(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
+def variance_inflation(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     """Return factors on the coefficients' variances, given the scores and information of compact groups in order.
 
     If the field has a longer scale than the model, large blocks of sites disagree about a coefficient by more than
@@ -50,12 +48,14 @@ def widening(scores: np.ndarray, information: np.ndarray) -> np.ndarray:
     inverse, factors = stable_inverse(information.sum(axis=0)), np.ones(scores.shape[1])
     is_rare = np.zeros(len(factors), dtype=bool)
     influences, variances = scores @ inverse, ((information @ inverse) * inverse).sum(axis=1)
-    for count in (count for count in _BLOCKS if count <= len(scores)):
+    for count in (count for count in rules.INFLATION_BLOCKS if count <= len(scores)):
         starts, degrees = np.arange(count) * len(scores) // count, count - 1
         pulls, spreads = (np.add.reduceat(part, starts) for part in (influences, variances))
         spreads = np.maximum(spreads, 1e-12 * spreads.sum(axis=0))
         excess = ((pulls - spreads * pulls.sum(axis=0) / spreads.sum(axis=0)) ** 2 / spreads).sum(axis=0) / degrees
-        limit = (1 - 2 / (9 * degrees) + _RARE * np.sqrt(2 / (9 * degrees))) ** 3  # Wilson and Hilferty's
+        limit = (
+            1 - 2 / (9 * degrees) + rules.INFLATION_BY_CHANCE * np.sqrt(2 / (9 * degrees))
+        ) ** 3  # Wilson and Hilferty's
         factors, is_rare = np.maximum(factors, excess * student_factor(degrees) ** 2), is_rare | (excess > limit)
     return np.where(is_rare, factors, 1.0)
 

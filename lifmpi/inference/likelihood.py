@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, widening
+from lifmpi.inference import rules
+from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, variance_inflation
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.sandwich import scatter
@@ -20,9 +21,7 @@ from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.parallel.team import Scattered
 from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch
 
-MOST_USUAL = 120
 _NO_RANGE = 1e-12  # of the extent
-_MOST_SPARE = 4.0  # times as many neighbours are found as are used, where values are missing
 
 
 @dataclass(frozen=True)
@@ -37,7 +36,7 @@ class LikelihoodPoint:
     fisher: np.ndarray
 
     @property
-    def height(self) -> float:
+    def objective(self) -> float:
         return self.log_likelihood
 
     @property
@@ -46,36 +45,41 @@ class LikelihoodPoint:
 
 
 @dataclass(frozen=True)
-class Evaluation(LikelihoodPoint):
+class VecchiaPoint(LikelihoodPoint):
     mean_square: float  # of the sites' standardised errors e
     mean_log_sd: float  # of their conditional distributions
     score_scatter: np.ndarray
-    widening: np.ndarray  # see `mean.widening`
+    variance_inflation: np.ndarray  # see `least_squares.variance_inflation`
     restriction: float  # see `_restriction`; the gradient includes it
 
     @property
-    def height(self) -> float:
+    def objective(self) -> float:
         return self.log_likelihood + self.restriction
 
-    def describe_mean(self, estimate: Estimate) -> None:
-        estimate.coefficient_covariance, estimate.widening = self.coefficient_covariance, self.widening
+    def copy_mean_errors_to(self, estimate: Estimate) -> None:
+        estimate.coefficient_covariance, estimate.variance_inflation = (
+            self.coefficient_covariance,
+            self.variance_inflation,
+        )
 
 
 def standard_neighbours(problem: Problem) -> int:
     """Return the neighbours of a reported log-likelihood. They depend on the data alone, so models can be compared."""
     rows = problem.count * problem.data.summary.gap_patterns
-    usual = min(problem.neighbours(80 if rows <= 2500 else 30 if rows <= 5000 else 20), MOST_USUAL)
-    return min(problem.count - 1, rows if rows <= 200 else usual)
+    if rows <= rules.EXACT_LIKELIHOOD_ROWS:
+        return problem.count - 1
+    usual = next(count for most_rows, count in rules.STANDARD_NEIGHBOURS if rows <= most_rows)
+    return min(problem.neighbours(usual), rules.MOST_NEIGHBOURS, problem.count - 1)
 
 
 class Likelihood:
     def __init__(self, problem: Problem, groups: Sequence[Group] | Scattered, neighbours: int) -> None:
-        """`groups` are to be assigned, or have been."""
+        """`groups` are the rows to sum over: a list that is yet to be assigned to the ranks, or one that has been."""
         self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
         found = (
             self.neighbours
             if problem.data.summary.gap_patterns == 1
-            else min(int(_MOST_SPARE * neighbours), problem.count - 1)
+            else min(int(rules.SPARE_NEIGHBOURS_FOR_GAPS * neighbours), problem.count - 1)
         )
         if isinstance(groups, Scattered):
             self.patches = groups.derive(compact_patch, problem.store, found)
@@ -85,10 +89,10 @@ class Likelihood:
 
     @classmethod
     def standard(cls, problem: Problem) -> "Likelihood":
-        """Return the one that is reported."""
+        """Return the likelihood of all sites with the `standard_neighbours`, which is the one that a fit reports."""
         return cls(problem, compact_groups(problem.count), standard_neighbours(problem))
 
-    def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> Evaluation:
+    def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> VecchiaPoint:
         """Evaluate with all the neighbours that were found, or with the nearest of them."""
         problem, count = self.problem, self.neighbours if neighbours is None else neighbours
 
@@ -98,9 +102,9 @@ class Likelihood:
             return profile(problem, Moments(*parts), covariance)[0]
 
         record = problem.context.journal.recall(f"likelihood {count}", values, compute)
-        return as_evaluation(values, record)
+        return as_vecchia_point(values, record)
 
-    def objective(self, stage: str, neighbours: int | None = None) -> ModelObjective[Evaluation]:
+    def objective(self, stage: str, neighbours: int | None = None) -> ModelObjective[VecchiaPoint]:
         gradient = bool(self.problem.space.free)
         return ModelObjective(self.problem, lambda values: self.at(values, neighbours, gradient), stage)
 
@@ -111,7 +115,7 @@ class Likelihood:
         return other
 
     def unweighted(self) -> "Likelihood":
-        """Return that of the same rows, each counting once."""
+        """Return the likelihood of the same sampled rows, each with the weight 1."""
         other = copy.copy(self)
         other.patches = self.patches.derive(_unweighted)
         return other
@@ -124,7 +128,7 @@ class Likelihood:
             flat = self.at({**best.values, **short}, len(model.variables))
             return best.log_likelihood - flat.log_likelihood - _rescaling(flat, problem)
         widest = model.with_sill(best.values, problem.data.variance)
-        if problem.data.repeats.readings:  # those of one station are alike even so
+        if problem.data.repeats.readings:  # the readings of one station stay correlated
             apart = replace(problem, space=problem.space.with_only_free(best.values, model.linear_names))
             start = apart.space.clipped({**widest, model.nugget: problem.data.repeats.readings.own_nugget()})
             return best.log_likelihood - maximise(self.of(apart).objective("pilot", 0), start, 0.05)[0].log_likelihood
@@ -138,17 +142,17 @@ def _unweighted(patch: Patch | PackedPatch) -> Patch | PackedPatch:
     return replace(patch, group=Group(patch.group.rows, None))
 
 
-def _rescaling(flat: Evaluation, problem: Problem) -> float:
-    """Return what the best common factor on all variances would gain."""
+def _rescaling(flat: VecchiaPoint, problem: Problem) -> float:
+    """Return what the log-likelihood would gain by the best common factor s on all variances: n (s - 1 - log s) / 2."""
     return float((flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.data.summary.value_count)
 
 
 def profile(
     problem: Problem, parts: Moments, covariance: Covariance
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """Add the patches' stacked moments in order, and solve for the coefficients by generalised least squares.
+    """Sum the groups' moments in order, which gives the gradient, and solve for β by generalised least squares.
 
-    Return the record of an `Evaluation`, and for each patch its scores, information and sum of squares.
+    Return the journal's record of a `VecchiaPoint`, and for each group its scores, information and sum of squares.
     """
     products, logs, fisher = parts
     of_sites, (sites, site_precision), replicates = products[:, 0], logs[:, :2].sum(axis=0), problem.data.replicates
@@ -169,7 +173,9 @@ def profile(
     site_squares = np.einsum("grab,ra,rb->g", of_sites, contrasts, contrasts)
     scores, factors = replicates * (logs[:, 2:] - forms[:, 1:]), np.ones(contrasts.shape[1] - 1)
     if is_finite and len(grams) == 1:
-        factors = widening(replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:])
+        factors = variance_inflation(
+            replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:]
+        )
     restriction = 0.0
     if is_finite and problem.mean.trend.is_per_replicate:
         restriction, slopes = _restriction(products[:, :, :, 1, 1].sum(axis=0))
@@ -199,14 +205,15 @@ def _restriction(ones: np.ndarray) -> tuple[float, np.ndarray]:
     return -float(np.log(ones[0]).sum()) / 2, -(ones[1:] / ones[0]).sum(axis=1)
 
 
-def as_evaluation(values: Values, record: dict[str, np.ndarray]) -> Evaluation:
+def as_vecchia_point(values: Values, record: dict[str, np.ndarray]) -> VecchiaPoint:
     log_likelihood, mean_square, mean_log_sd, restriction = record["figures"].tolist()
-    arrays = {name: array for name, array in record.items() if name != "figures"}
-    return Evaluation(
+    arrays = {name: array for name, array in record.items() if name not in ("figures", "widening")}
+    return VecchiaPoint(
         dict(values),
         log_likelihood,
         mean_square=mean_square,
         mean_log_sd=mean_log_sd,
         restriction=restriction,
+        variance_inflation=record["widening"],  # the name that checkpoints have for it
         **arrays,
     )

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference import rules
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.starting_values import best_starts, first_guess, starts_with, without_start
@@ -14,23 +15,22 @@ from lifmpi.sites.store import compact_groups
 
 Structures = tuple[Structure, ...]
 
-_TOLERANCE = 0.05  # in log-likelihood, of the fits that a test compares
-_CLEAR = 10.0  # times the gain that chance would give a sample
-
 
 class Submodels:
     """The best fit of any of a model's structures together, each built on the best fits with one structure fewer."""
 
     def __init__(self, likelihood: Likelihood, tolerance: float, neighbours: int) -> None:
         self._likelihood, self._tolerance, self._neighbours = likelihood, tolerance, neighbours
-        self._found: dict[Structures, Evaluation] = {}
+        self._found: dict[Structures, VecchiaPoint] = {}
 
-    def best(self, structures: Structures) -> Evaluation:
+    def best(self, structures: Structures) -> VecchiaPoint:
         if structures not in self._found:
             likelihood = _restricted(self._likelihood, structures)
             objective = likelihood.objective("pilot", self._neighbours)
             peaks = [maximise(objective, start, self._tolerance)[0] for start in self._starts(likelihood)]
-            self._found[structures] = max(peaks, key=lambda peak: (_is_as_asked(likelihood.problem, peak), peak.height))
+            self._found[structures] = max(
+                peaks, key=lambda peak: (_is_as_asked(likelihood.problem, peak), peak.objective)
+            )
         return self._found[structures]
 
     def _starts(self, likelihood: Likelihood) -> list[dict[str, float]]:
@@ -43,7 +43,7 @@ class Submodels:
             return best_starts(likelihood)
         return [
             start
-            for added in _unlike(problem, structures)
+            for added in _distinguishable(problem, structures)
             for start in starts_with(likelihood, added, self.best(_without(structures, added)).values, self._neighbours)
         ]
 
@@ -57,12 +57,12 @@ def without_unsupported(problem: Problem, sampled: Submodels, values: Values, we
     structures, space = problem.model.structures, problem.space
     needed = {
         structure: 2.0 + len(set(structure.names) & set(space.free))
-        for structure in _unlike(problem, structures)
+        for structure in _distinguishable(problem, structures)
         if all(name in space.free and not problem.constraints.bounds.get(name, (0,))[0] for name in structure.variances)
     }
     rivals = {structure: sampled.best(_without(structures, structure)) for structure in needed}
-    height = sampled.best(structures).height
-    doubted = [one for one in needed if height - rivals[one].height < _CLEAR * weight * needed[one]]
+    value = sampled.best(structures).objective
+    doubted = [one for one in needed if value - rivals[one].objective < rules.CLEAR_SUPPORT * weight * needed[one]]
     if not doubted:
         return None
 
@@ -72,13 +72,13 @@ def without_unsupported(problem: Problem, sampled: Submodels, values: Values, we
     without = {}
     for structure in doubted:
         objective = _restricted(likelihood, _without(structures, structure)).objective("pilot")
-        without[structure] = maximise(objective, objective.problem.space.clipped(rivals[structure].values), _TOLERANCE)[
-            0
-        ].height
+        without[structure] = maximise(
+            objective, objective.problem.space.clipped(rivals[structure].values), rules.PILOT_TOLERANCE
+        )[0].objective
     weakest = max(reversed(doubted), key=lambda one: without[one] + needed[one])
-    gain = likelihood.at(values).height - without[weakest]
+    gain = likelihood.at(values).objective - without[weakest]
     if gain < needed[weakest]:
-        gain = maximise(likelihood.objective("pilot"), values, _TOLERANCE)[0].height - without[weakest]
+        gain = maximise(likelihood.objective("pilot"), values, rules.PILOT_TOLERANCE)[0].objective - without[weakest]
     if gain >= needed[weakest]:
         return None
     message = (
@@ -99,20 +99,20 @@ def _without(structures: Structures, structure: Structure) -> Structures:
     return tuple(other for other in structures if other != structure)
 
 
-def _unlike(problem: Problem, structures: Structures) -> list[Structure]:
-    """Of structures that could change places, return only the last."""
-    told = problem.constraints
+def _distinguishable(problem: Problem, structures: Structures) -> list[Structure]:
+    """Return the structures, but only the last of any that have the same family, anisotropy and constraints."""
+    given = problem.constraints
 
     def signature(structure: Structure) -> tuple:
-        constraints = [given.get(name) for name in structure.names for given in (told.fix, told.start, told.bounds)]
+        constraints = [one.get(name) for name in structure.names for one in (given.fix, given.start, given.bounds)]
         return structure.family, structure.anisotropy, *constraints
 
     return list({signature(structure): structure for structure in structures}.values())
 
 
-def _is_as_asked(problem: Problem, peak: Evaluation) -> bool:
-    """Structures of one family stand shortest first, so where their anisotropies differ, that says which is which."""
-    told = {*problem.constraints.fix, *problem.constraints.start, *problem.constraints.bounds}
+def _is_as_asked(problem: Problem, peak: VecchiaPoint) -> bool:
+    """Say whether the structures stand in the order that their anisotropies were given in: shortest range first."""
+    given = {*problem.constraints.fix, *problem.constraints.start, *problem.constraints.bounds}
     pairs = misordered(problem.model.structures, peak.values)
-    wrong = (one.anisotropy != other.anisotropy and not told & {*one.ranges, *other.ranges} for one, other in pairs)
-    return bool(np.isfinite(peak.height)) and not any(wrong)
+    wrong = (one.anisotropy != other.anisotropy and not given & {*one.ranges, *other.ranges} for one, other in pairs)
+    return bool(np.isfinite(peak.objective)) and not any(wrong)

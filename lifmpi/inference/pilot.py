@@ -9,13 +9,13 @@ from functools import cache, cached_property
 import numpy as np
 
 from lifmpi.inference import rules
-from lifmpi.inference.likelihood import MOST_USUAL, Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.nested_models import Submodels, without_unsupported
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.restrictions import is_below_floor, with_mean_held, with_mean_released, with_nugget_floor
 from lifmpi.inference.starting_values import best_starts, first_guess
-from lifmpi.inference.steps import best_step, shortened
+from lifmpi.inference.steps import backtracking, best_step
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
@@ -28,32 +28,19 @@ from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.filters.systems import TABLE_ERROR
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.store import Group, PackedPatch, Patch
-from lifmpi.sites.stretching import stretched_for
+from lifmpi.sites.time_neighbours import stretched_for
 from lifmpi.sites.tree import HIDDEN, Tree
-
-_NEIGHBOURS = (12, 20, 32, 48)
-_CHEAP_PAIRS = 120_000  # sites times neighbours, whose likelihood takes no time that anyone would notice
-_SINGULAR = 1e-11  # a site's variance given its neighbours, over the sill, at which the look-up table's error shows
-_SMOOTH = 1e-3  # the same, above which that error cannot show with any number of neighbours
-_HEAVY = 4.0  # kurtosis. That of normal errors is 3, give or take 0.1 in a sample
-_BEYOND_DOUBT = 100.0  # log-likelihood, of the sample's own rows
-_BY_CHANCE = 4.0  # log-likelihood of the sample's own rows, beside one unit for each parameter
-_SHARP = 0.05  # the same, within which a sharpened pilot is of the top
-_FELT = 0.3  # in log-likelihood
-# The expected log-likelihood that a site may lose against the most neighbours. With the second, the errors of a
-# likelihood's estimates grow by a few percent.
-_LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD = 0.012, 0.001
 
 
 @dataclass(frozen=True)
 class Pilot:
     values: dict[str, float]
     neighbours: int  # that a conditional filter needs
-    thorough: int  # the neighbours with which a likelihood loses next to nothing
+    accurate_neighbours: int  # the neighbours with which a likelihood loses next to nothing
     coefficients: np.ndarray
     sampled: Likelihood
     weight: float  # the sites that a sampled row stands for, on average
-    point: Evaluation  # of the sample at or near the `values`, with all its neighbours
+    point: VecchiaPoint  # of the sample at or near the `values`, with all its neighbours
 
     @property
     def problem(self) -> Problem:
@@ -69,56 +56,60 @@ class Pilot:
             return {"powers": self.sampled.patches.stack(_error_powers, *given)[0].sum(axis=0)}
 
         count, squares, fourths = problem.context.journal.recall("tails", self.values, compute)["powers"]
-        return bool(count * fourths > _HEAVY * squares**2)
+        return bool(count * fourths > rules.HEAVY_KURTOSIS * squares**2)
 
     def likelihood_neighbours(self) -> int:
-        """Return those of a likelihood that is to be climbed. More than the standard pay only where the model holds.
+        """Return the neighbours for the last steps. More than the standard ones pay only if the model holds.
 
-        Few sites get as many as cost next to nothing, since the pilot's own ladder may not reach across a cluster.
+        Few sites get as many as cost next to nothing, since the pilot's own choices may not reach across a cluster.
         """
         problem = self.problem
         standard, cheap = (
             standard_neighbours(problem),
-            _CHEAP_PAIRS // (problem.count * problem.data.summary.gap_patterns),
+            rules.CHEAP_PAIRS // (problem.count * problem.data.summary.gap_patterns),
         )
-        wanted = max(self.thorough, min(cheap, MOST_USUAL, problem.count - 1))
+        wanted = max(self.accurate_neighbours, min(cheap, rules.MOST_NEIGHBOURS, problem.count - 1))
         return standard if wanted <= standard or self.has_heavy_tails else wanted
 
-    def gain_over_noise(self, likelihood: Likelihood, best: Evaluation) -> float:
-        """Return that of all the data, or the sample's estimate of it where that leaves no doubt."""
+    def gain_over_noise(self, likelihood: Likelihood, best: VecchiaPoint) -> float:
+        """Return the log-likelihood ratio to white noise: from the sample, or from all data if it is in doubt."""
         gain = self.sampled.gain_over_noise(self.sampled.at(best.values, self.neighbours)) if self.weight > 1 else 0.0
-        return gain if gain > _BEYOND_DOUBT * self.weight else likelihood.gain_over_noise(best)
+        return gain if gain > rules.GAIN_BEYOND_DOUBT * self.weight else likelihood.gain_over_noise(best)
 
-    def allows(self, point: Evaluation) -> bool:
-        """Say whether chance could put a point of the sample's likelihood so far below the pilot's."""
-        return bool(self.point.height - point.height < self.weight * (_BY_CHANCE + len(self.problem.space.free)))
+    def allows(self, point: VecchiaPoint) -> bool:
+        """Say whether a point is so near the maximum of the sample's likelihood that chance could explain the gap."""
+        return bool(
+            self.point.objective - point.objective
+            < self.weight * (rules.SAMPLE_GAP_BY_CHANCE + len(self.problem.space.free))
+        )
 
-    def sharpened(self) -> "Pilot":
-        """Return a better pilot of a sample, and its point with derivatives.
+    def refined(self) -> "Pilot":
+        """Return a more accurate pilot, if this one is of a sample. Its `point` has derivatives.
 
-        Late rows say little about the range, but their weights make a large error of that. Where the model holds, any
-        weights are right, and equal ones are best. Where it does not, a step with the most neighbours still helps.
+        The sample weights its rows by their inverse chance, which adds to the error of the range. If the model holds,
+        any weights are unbiased and equal ones are best. If it does not, one weighted step with the most neighbours
+        still helps.
         """
         problem, weighted = self.problem, self.sampled.objective("pilot")
         if self.weight == 1 or not problem.space.free:
             return self
         best = top = None
         if not self.has_heavy_tails:
-            equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _ladder(problem)[1]))
-            top = maximise(equal, self.values, _SHARP)[0]
+            equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _neighbour_choices(problem)[1]))
+            top = maximise(equal, self.values, rules.PILOT_TOLERANCE)[0]
             best = weighted.at(top.values)
         if best is None or not self.allows(best):
             best, top = weighted.at(self.values), None
-            if np.isfinite(best.height):
-                there = weighted.at(next(shortened(problem, best, best_step(problem, best)[0])))
-                best = there if there.height > best.height else best
-        sharper = replace(self, values=best.values, coefficients=(top or best).coefficients, point=best)
-        vars(sharper)["has_heavy_tails"] = self.has_heavy_tails  # as cached
-        return sharper
+            if np.isfinite(best.objective):
+                there = weighted.at(next(backtracking(problem, best, best_step(problem, best)[0])))
+                best = there if there.objective > best.objective else best
+        better = replace(self, values=best.values, coefficients=(top or best).coefficients, point=best)
+        vars(better)["has_heavy_tails"] = self.has_heavy_tails  # as cached
+        return better
 
 
 def pilot_likelihood(problem: Problem) -> Likelihood:
-    return Likelihood(problem, _sample(problem, _size(problem)), _ladder(problem)[-1])
+    return Likelihood(problem, _sample(problem, _size(problem)), _neighbour_choices(problem)[-1])
 
 
 def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 0, most: int = 0) -> Pilot:
@@ -129,7 +120,7 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
     """
     values, best, submodels = first_guess(problem), None, None
     weight = max(1.0, problem.count / _size(problem))
-    tolerance, narrowest = rules.PILOT_TOLERANCE * weight, _ladder(problem)[0]
+    tolerance, narrowest = rules.PILOT_TOLERANCE * weight, _neighbour_choices(problem)[0]
 
     # Which sites are neighbours depends on the anisotropy, so fitting and sorting take turns until they agree.
     for attempt in range(rules.MOST_SORTS):
@@ -142,14 +133,14 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
             for start in [values] if attempt else best_starts(likelihood):
                 likelihood, peak = _maximise_restricted(likelihood, start, tolerance, narrowest)
                 peaks.append(peak)
-            best = max(peaks, key=lambda peak: peak.height)
+            best = max(peaks, key=lambda peak: peak.objective)
         problem, values = likelihood.problem, best.values if best else values
         if attempt == rules.MOST_SORTS - 1 or not (resorted := _sorted_again(problem, values, not attempt)):
             break
         problem = resorted
 
     widest = likelihood.at(values)
-    neighbours, thorough = _enough_neighbours(likelihood, widest)
+    neighbours, accurate_neighbours = _enough_neighbours(likelihood, widest)
     if max(neighbours, fewest) > narrowest and problem.space.free:
         likelihood, best = _maximise_restricted(likelihood, values, tolerance, max(neighbours, fewest))
         problem, values = likelihood.problem, best.values
@@ -161,7 +152,9 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
     if changed:
         return fit_pilot(changed, None, fewest, most)
     best, others = best or widest, problem.count - 1
-    return Pilot(values, min(neighbours, others), min(thorough, others), best.coefficients, likelihood, weight, widest)
+    return Pilot(
+        values, min(neighbours, others), min(accurate_neighbours, others), best.coefficients, likelihood, weight, widest
+    )
 
 
 def sorted_for(problem: Problem, values: Values) -> Problem:
@@ -189,13 +182,14 @@ def _sorted_again(problem: Problem, values: Values, is_first: bool) -> Problem |
     elif not is_first:
         return None
     team, covariance = problem.team, problem.covariance(values)
-    tree = team.run(stretched_for, team, problem.store.tree, covariance, _NEIGHBOURS[-1])
+    tree = team.run(stretched_for, team, problem.store.tree, covariance, rules.PILOT_NEIGHBOURS[-1])
     return replace(problem, data=problem.data.with_tree(tree))
 
 
 def _error_powers(
     patch: Patch | PackedPatch, covariance: Covariance, mean: np.ndarray, neighbours: int
 ) -> tuple[list[float]]:
+    """Return the weighted count of the standardised errors, and the sums of their squares and fourth powers."""
     patch = patch.opened()
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index, neighbours)
     errors = apply_rows(rows, patch.index, patch.residuals(mean))
@@ -206,7 +200,7 @@ def _error_powers(
 
 def _maximise_restricted(
     likelihood: Likelihood, start: Values, tolerance: float, neighbours: int
-) -> tuple[Likelihood, Evaluation]:
+) -> tuple[Likelihood, VecchiaPoint]:
     """Maximise, and do so again under any restriction that the maximum calls for. Return the last likelihood too."""
     best = maximise(likelihood.objective("pilot", neighbours), start, tolerance)[0]
     if problem := _restricted(likelihood, best):
@@ -216,55 +210,55 @@ def _maximise_restricted(
 
 def _search_submodels(likelihood: Likelihood, tolerance: float) -> tuple[Likelihood, Submodels]:
     """Do the same for a nested model."""
-    submodels = Submodels(likelihood, tolerance, _ladder(likelihood.problem)[0])
+    submodels = Submodels(likelihood, tolerance, _neighbour_choices(likelihood.problem)[0])
     if problem := _restricted(likelihood, submodels.best(likelihood.problem.model.structures)):
         return _search_submodels(likelihood.of(problem), tolerance)
     return likelihood, submodels
 
 
-def _restricted(likelihood: Likelihood, best: Evaluation) -> Problem | None:
+def _restricted(likelihood: Likelihood, best: VecchiaPoint) -> Problem | None:
     problem, sill = likelihood.problem, likelihood.problem.model.sill(best.values)
     if not problem.restrictions.are_allowed:
         return None
-    if not problem.model.variables and 2 * best.mean_log_sd < np.log(1e4 * _SINGULAR * sill):
-        is_singular = 2 * likelihood.at(best.values).mean_log_sd < np.log(_SINGULAR * sill)
+    if not problem.model.variables and 2 * best.mean_log_sd < np.log(1e4 * rules.SINGULAR_VARIANCE * sill):
+        is_singular = 2 * likelihood.at(best.values).mean_log_sd < np.log(rules.SINGULAR_VARIANCE * sill)
         if is_singular and (floored := with_nugget_floor(problem, best.values)):
             return floored
     return with_mean_held(problem, best.coefficients)
 
 
-def _feels_rounding(problem: Problem, widest: Evaluation, values: Values, neighbours: int) -> bool:
-    """Say whether the look-up table's error shows with so many neighbours, if they are more than the pilot's, or all.
+def _feels_rounding(problem: Problem, widest: VecchiaPoint, values: Values, neighbours: int) -> bool:
+    """Say whether the spline's error in the covariance would show in a likelihood with so many neighbours.
 
-    It does if a nugget of that size changes the likelihood. The error grows as the variogram's fourth
-    power, here taken across the neighbourhood.
+    It does if adding a nugget of that size changes the likelihood. The error grows as the fourth power of the variogram
+    across the neighbourhood.
     """
     sill, nugget = problem.model.sill(values), problem.model.nugget
-    is_wider = neighbours > _ladder(problem)[-1] or neighbours == problem.count - 1
-    is_smooth = 2 * widest.mean_log_sd < np.log(_SMOOTH * sill)
+    is_wider = neighbours > _neighbour_choices(problem)[-1] or neighbours == problem.count - 1
+    is_smooth = 2 * widest.mean_log_sd < np.log(rules.SMOOTH_VARIANCE * sill)
     if not (problem.restrictions.are_allowed and is_below_floor(problem, values) and is_smooth and is_wider):
         return False
-    rise = np.exp(neighbour_variogram(problem, values, np.sqrt(neighbours / _NEIGHBOURS[1]))).sum() / sill
+    rise = np.exp(neighbour_variogram(problem, values, np.sqrt(neighbours / rules.PILOT_NEIGHBOURS[1]))).sum() / sill
     wider = Likelihood(problem, _sample(problem, _size(problem)), neighbours)
     plain, noisy = (wider.at({**values, nugget: values[nugget] + more}) for more in (0, TABLE_ERROR * sill * rise**4))
-    return not abs(noisy.height - plain.height) < _FELT
+    return not abs(noisy.objective - plain.objective) < rules.NOTICEABLE_ROUNDING
 
 
-def _enough_neighbours(likelihood: Likelihood, widest: Evaluation) -> list[int]:
-    """Return those of a filter, and of a likelihood."""
+def _enough_neighbours(likelihood: Likelihood, widest: VecchiaPoint) -> list[int]:
+    """Return the fewest neighbours that lose next to nothing: for a filter, and for a likelihood."""
     problem = likelihood.problem
-    *fewer, most = _ladder(problem)
+    *fewer, most = _neighbour_choices(problem)
     loss = cache(lambda count: likelihood.at(widest.values, count).mean_log_sd - widest.mean_log_sd)
-    limits = _LOSS_OF_A_FILTER, _LOSS_OF_A_LIKELIHOOD
+    limits = rules.LOSS_OF_A_FILTER, rules.LOSS_OF_A_LIKELIHOOD
     return [next((count for count in fewer if loss(count) < limit), most) for limit in limits]
 
 
-def _ladder(problem: Problem) -> list[int]:
-    return [problem.neighbours(count) for count in _NEIGHBOURS]
+def _neighbour_choices(problem: Problem) -> list[int]:
+    return [problem.neighbours(count) for count in rules.PILOT_NEIGHBOURS]
 
 
 def _size(problem: Problem) -> int:
-    return int(np.clip(problem.count // 16, 4096, 32768))
+    return int(np.clip(problem.count * rules.PILOT_SHARE, *rules.PILOT_ROWS))
 
 
 def _sample(problem: Problem, size: int) -> list[Group]:
@@ -282,7 +276,7 @@ def _draw_own(team: Team, tree: Tree, size: int, bits: int) -> list[tuple[np.nda
 
 
 def weighted_draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Spend half the sample evenly, and half on early rows, whose distant neighbours tell most about the range."""
+    """Return sampled sites and their weights. Half go to early rows, which tell most about the range."""
     count, sites = tree.count, tree.own[run.start : run.stop]
     if count <= size:
         return np.arange(sites.start, sites.stop), np.ones(len(sites))

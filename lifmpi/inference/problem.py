@@ -18,9 +18,9 @@ from lifmpi.model.parameters import Values
 from lifmpi.model.response import GaussianResponse
 from lifmpi.model.specification import Model
 from lifmpi.parallel.team import Team
-from lifmpi.sites.mixing import breadth
 from lifmpi.sites.sorting import whole_tree
 from lifmpi.sites.store import SiteStore
+from lifmpi.sites.variable_neighbours import neighbour_factor
 from lifmpi.system.fit_warnings import FitWarning, WarningCode
 
 
@@ -78,7 +78,7 @@ class Problem:
 
     def neighbours(self, for_one_variable: int) -> int:
         """Scale a number of neighbours up, so that it serves several variables as well as it serves one."""
-        return round(for_one_variable * breadth(len(self.model.variables)))
+        return round(for_one_variable * neighbour_factor(len(self.model.variables)))
 
     def with_model(self, model: Model) -> "Problem":
         """Return the problem of a model that has the same parameters, or fewer."""
@@ -96,7 +96,9 @@ class Estimate:
     converged: bool
     covariance: np.ndarray | None = None  # of the free parameters, on the search scale
     coefficient_covariance: np.ndarray | None = None
-    widening: np.ndarray | None = None  # factors on the coefficients' variances; see `mean.widening`
+    variance_inflation: np.ndarray | None = (
+        None  # factors on the coefficients' variances; see `least_squares.variance_inflation`
+    )
     objective: float | None = None
     log_likelihood: float | None = None
     gain_over_noise: float | None = None  # log-likelihood above that of the same model without correlation

@@ -26,8 +26,8 @@ def sandwich(slope: np.ndarray, variance: np.ndarray, observed: np.ndarray | Non
     return np.where(np.diag(slope) > 1e-270, covariance, np.diag(np.full(len(slope), np.inf)))
 
 
-def carry(covariance: np.ndarray, information: np.ndarray, new_information: np.ndarray) -> np.ndarray:
-    """Return the covariance that exceeds the inverse of `new_information` as this one does that of `information`."""
+def transfer_covariance(covariance: np.ndarray, information: np.ndarray, new_information: np.ndarray) -> np.ndarray:
+    """Carry an estimator's covariance to other parameters, keeping its ratio to the inverse of the information."""
     whiten, colour = whitening(information)
     ratios, axes = np.linalg.eigh(whiten.T @ new_information @ whiten)
     shrinkage = (whiten @ axes / np.sqrt(np.maximum(ratios, 1e-12))) @ (colour @ axes).T

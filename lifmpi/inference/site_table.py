@@ -19,7 +19,7 @@ from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.store import SiteStore
-from lifmpi.sites.stretching import UNINFORMED, with_stretches
+from lifmpi.sites.time_neighbours import UNINFORMED, with_stretches
 from lifmpi.sites.tree import Tree
 
 

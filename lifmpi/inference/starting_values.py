@@ -5,17 +5,14 @@ import itertools
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.steps import at_level, best_step
+from lifmpi.inference.steps import best_step, with_neighbour_variogram
 from lifmpi.model.defaults import default_values
 from lifmpi.model.parameters import RANGE, Values
 from lifmpi.model.structure import Structure
-
-_NEIGHBOURS = 6
-_RUNG = 4.0  # between the ranges at which a further structure is tried
-_NEWCOMER = 0.1  # its share of the variogram between neighbours
 
 
 def first_guess(problem: Problem) -> dict[str, float]:
@@ -46,7 +43,7 @@ def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
     candidates = [turned for candidate in candidates for turned in structure.directions(candidate, unspecified)]
     scored: list[tuple[float, dict[str, float]]] = []
     for candidate in space.distinct(candidates):
-        result = likelihood.at(candidate, problem.neighbours(_NEIGHBOURS))
+        result = likelihood.at(candidate, problem.neighbours(rules.START_NEIGHBOURS))
         if scored and result.mean_log_sd > _uncorrelated_log_sd(problem, candidate) - 0.03:
             continue  # a range so short that it gives white noise has no slope by which to leave it
         scale = result.mean_square if set(structure.variances) <= set(unspecified) else 1.0
@@ -55,7 +52,7 @@ def best_starts(likelihood: Likelihood) -> list[dict[str, float]]:
         scored.append((loss, space.clipped({**candidate, **scaled})))
     ranked = [candidate for _, candidate in sorted(scored, key=lambda pair: pair[0])]
     lasting = max(ranked, key=lambda one: one[structure.time_range] if structure.time_range else 0.0)
-    return ranked[:1] + [lasting] * (lasting is not ranked[0])
+    return [lasting] if lasting is ranked[0] else [ranked[0], lasting]
 
 
 def _uncorrelated_log_sd(problem: Problem, values: Values) -> float:
@@ -68,22 +65,24 @@ def _uncorrelated_log_sd(problem: Problem, values: Values) -> float:
 def starts_with(likelihood: Likelihood, added: Structure, fitted: Values, neighbours: int) -> list[dict[str, float]]:
     """Return `fitted` values of the other structures with a small one added: below, between and above their ranges.
 
-    In each of these stretches, the range is the one from which a step of scoring promises most.
+    In each of these stretches, the range is the one from which a step of scoring is predicted to gain most.
     """
     problem = likelihood.problem
     others = [structure for structure in problem.model.structures if structure != added]
     scales = sorted(structure.distance_unit(fitted) for structure in others)
     best: dict[int, tuple[float, dict[str, float]]] = {}
-    for candidate in problem.space.distinct(_ladder(problem, added, others, fitted)):
+    for candidate in problem.space.distinct(_range_trials(problem, added, others, fitted)):
         point = likelihood.at(candidate, neighbours, gradient=True)
-        merit = point.height + best_step(problem, point)[1]
+        merit = point.objective + best_step(problem, point)[1]
         stretch = bisect.bisect(scales, added.distance_unit(candidate))
         if stretch not in best or merit > best[stretch][0]:
             best[stretch] = merit, candidate
     return [candidate for _, candidate in best.values()]
 
 
-def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted: Values) -> list[dict[str, float]]:
+def _range_trials(
+    problem: Problem, added: Structure, others: list[Structure], fitted: Values
+) -> list[dict[str, float]]:
     """Return the added structure at ranges from the distance between neighbours up to the extent of the data."""
     unspecified, model = without_start(problem), problem.model
     guess = added.directions({**first_guess(problem), **fitted}, unspecified)[0]
@@ -93,14 +92,16 @@ def _ladder(problem: Problem, added: Structure, others: list[Structure], fitted:
         pairs = zip((*added.ranges, *added.angles), (*like.ranges, *like.angles), strict=True)
         guess = {**guess, **{name: own[source] for name, source in pairs if name in unspecified}}
     shortest, ladder = min(problem.store.tree.leaf_size / 6, 0.1), []
-    shares = np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(_RUNG)))
+    shares = np.geomspace(shortest, 0.5, 1 + round(np.log(0.5 / shortest) / np.log(rules.START_RANGE_FACTOR)))
     for start, share in itertools.product(_lifetimes(problem, added, others[0], guess), shares):
         values = problem.space.clipped(added.rescaled(start, share / RANGE.guess, unspecified))
         level = neighbour_variogram(problem, values)
         for new in (one for one in added.marginals if one.variance in unspecified):
             rest = [at for at, one in enumerate(model.marginals) if one.label == new.label and one != new]
-            wanted = np.log(_NEWCOMER * (np.exp(level[rest]).sum() + values[model.nuggets[new.label]]))
-            grown = at_level(problem, values, np.where(np.array(model.variances) == new.variance, wanted, level))
+            wanted = np.log(rules.NEW_STRUCTURE_SHARE * (np.exp(level[rest]).sum() + values[model.nuggets[new.label]]))
+            grown = with_neighbour_variogram(
+                problem, values, np.where(np.array(model.variances) == new.variance, wanted, level)
+            )
             values[new.variance] = min(grown[new.variance], float(problem.data.variances[new.label]) / 2)
         ladder.append(values)
     return ladder

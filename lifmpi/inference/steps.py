@@ -28,7 +28,7 @@ class ModelObjective(Generic[AnyPoint]):
     def at(self, values: Values) -> AnyPoint:
         point = self._evaluate(values)
         if self._stage:
-            self.problem.context.record(self._stage, point.height, values)
+            self.problem.context.record(self._stage, point.objective, values)
         return point
 
     def vector(self, values: Values) -> np.ndarray:
@@ -38,20 +38,20 @@ class ModelObjective(Generic[AnyPoint]):
         return best_step(self.problem, point, curvature)
 
     def along(self, point: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
-        return shortened(self.problem, point, step)
+        return backtracking(self.problem, point, step)
 
 
 def best_step(problem: Problem, point: Point, curvature: np.ndarray | None = None) -> tuple[np.ndarray, float]:
-    """Return the best step of the quadratic model within one stride, and the gain that it promises."""
+    """Return the feasible step x that maximises gradient · x - xᵀ curvature x / 2, and that predicted gain."""
     curvature = point.curvature if curvature is None else curvature
     if problem.model.variables:
         step = CoupledSteps(problem, point.values).best_step(curvature, point.gradient)
     else:
-        step = best_in_box(curvature, point.gradient, *problem.space.room(point.values))
+        step = best_in_box(curvature, point.gradient, *problem.space.step_limits(point.values))
     return step, float(point.gradient @ step - step @ curvature @ step / 2)
 
 
-def at_level(problem: Problem, values: Values, level: np.ndarray) -> dict[str, float]:
+def with_neighbour_variogram(problem: Problem, values: Values, level: np.ndarray) -> dict[str, float]:
     """Return `values` with the variances, where free, that give each structure this `neighbour_variogram`."""
     growth = np.exp(np.clip(level - neighbour_variogram(problem, values), -50, 50))
     grown = {name: values[name] * factor for name, factor in zip(problem.model.variances, growth, strict=True)}
@@ -74,8 +74,8 @@ def _on_time_ridge(problem: Problem, here: Point, trial: dict[str, float]) -> di
     return trial
 
 
-def shortened(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
-    """Yield the end of a step, and then of ever shorter ones."""
+def backtracking(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[str, float]]:
+    """Yield the parameters at the end of a step, and then at those of ever shorter ones."""
     values, bend = here.values, partial(_on_time_ridge, problem, here)
     if problem.model.variables:
         cones = CoupledSteps(problem, values)
@@ -86,7 +86,7 @@ def shortened(problem: Problem, here: Point, step: np.ndarray) -> Iterator[dict[
     for share in STEP_SHARES:
         # Scoring is exact for a variance on the linear scale, not on that of its logarithm.
         target = level + np.log(np.maximum(1 + share * growth, 0.1))
-        trial = at_level(problem, bend(space.moved(values, share * step)), target)
+        trial = with_neighbour_variogram(problem, bend(space.moved(values, share * step)), target)
         yield trial
         if share == 1 and trial[nugget] < 0.01 * values[nugget]:  # it may be small without being 0
             yield {**trial, nugget: 0.05 * values[nugget]}

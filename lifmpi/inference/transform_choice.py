@@ -10,6 +10,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows, row_name, row_numbers
 from lifmpi.data.samples import row_prints
 from lifmpi.data.variables import only_variable
+from lifmpi.inference import rules
 from lifmpi.inference.context import Context
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.preparation import prepare_problem
@@ -24,13 +25,6 @@ from lifmpi.parallel.routing import fetch_rows
 from lifmpi.parallel.team import Team
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
-
-_KNOTS = 49
-_SAMPLE = 1500  # rows, which give the power to about 0.03
-_POWERS = 0.0, 2.0  # below the first, a value has no expectation
-_MOST_DIGITS = 9  # that tiny values may lose when 1 is taken off their power
-_LEAST_POWER_WITH_ZEROS = 0.2
-_NARROW, _SKEWED = 0.15, 1.0  # positive values whose spread is below this share of their mean gain nothing
 
 
 @dataclass(frozen=True)
@@ -86,9 +80,9 @@ class TransformRequest:
 
 def _worth_trying(shifted: np.ndarray) -> list[str]:
     mean, sd, least = shifted.mean(), shifted.std(), shifted.min()
-    if least >= 0 and sd > _NARROW * mean:
+    if least >= 0 and sd > rules.NARROW_VALUES * mean:
         return [SQRT, LOG] if least > 0 else [SQRT]
-    return [SCORES] if abs(np.mean(((shifted - mean) / sd) ** 3)) > _SKEWED else []
+    return [SCORES] if abs(np.mean(((shifted - mean) / sd) ** 3)) > rules.SKEWED_VALUES else []
 
 
 def _listed(given: Any) -> list[Any]:
@@ -113,15 +107,19 @@ def choose_transform(
     """On the master of a team: return the transform, or refuse values that it cannot take."""
     asked = scaling.for_each(len(observations.variables))
     if not isinstance(model, JointModel):
-        return _suited(team, observations, asked[0], model, mean, seed)
+        return _choose_one(team, observations, asked[0], model, mean, seed)
     alone = (
         team.run(only_variable, observations, label, team.peers) if one else observations
         for label, one in enumerate(asked)
     )
-    return Transforms.of([_suited(team, *pair, model.single, mean, seed) for pair in zip(alone, asked, strict=True)])
+    return Transforms.of(
+        [_choose_one(team, *pair, model.single, mean, seed) for pair in zip(alone, asked, strict=True)]
+    )
 
 
-def _suited(team: Team, observations: Observations, asked: Transform, model: Model, mean: str, seed: int) -> Transform:
+def _choose_one(
+    team: Team, observations: Observations, asked: Transform, model: Model, mean: str, seed: int
+) -> Transform:
     if not asked:
         return Transform()
     transform = team.run(_from_values, observations, asked, team.peers)
@@ -154,15 +152,15 @@ def _refuse(observations: Observations, transform: Transform, is_outside: np.nda
     for row, column in np.argwhere(is_outside)[:1]:
         where = row_name(numbers[row], observations.files)
         own = f"'{observations.value_names[column]}' is {values[row, column]:g} in row {where}"
-    first = f"{peers.first(own)}" + f", and {count - 1:,} more values are like it" * (count > 1)
+    first = f"{peers.first(own)}" + (f", and {count - 1:,} more values are like it" if count > 1 else "")
     if transform.limits:
         raise InputError(
             f"the logit needs values from {transform.limits[0]:g} to {transform.limits[1]:g}, but {first}: set --limits"
         )
     least = float(peers.min(np.nanmin(values, initial=np.inf)))
     need, other = ("positive values", ", or --transform sqrt") if transform.kind == LOG else ("no negative values", "")
-    way_out = f"give a --shift above {-least + 0.0:g}, such as half the smallest step of the values" + other * (
-        least == 0
+    way_out = f"give a --shift above {-least + 0.0:g}, such as half the smallest step of the values" + (
+        other if least == 0 else ""
     )
     raise InputError(f"--transform {transform.kind} needs {need}, but {first}: {way_out}")
 
@@ -172,7 +170,7 @@ def _with_knots(transform: Transform, values: np.ndarray, peers: Peers) -> Trans
     from scipy.special import ndtr, ndtri
 
     ordered, count = sorted_values(peers, values), peers.count(len(values))
-    scores = np.linspace(-1, 1, _KNOTS) * ndtri(1 - 0.5 / count)
+    scores = np.linspace(-1, 1, rules.NORMAL_SCORE_KNOTS) * ndtri(1 - 0.5 / count)
     places = np.clip(np.round(ndtr(scores) * count - 0.5, 6), 0, count - 1)
     ranks = np.concatenate([np.floor(places), np.ceil(places)]).astype(np.int64)
     lower, upper = fetch_rows(peers, peers.edges(len(ordered)), ranks, ordered)[0].reshape(2, -1)
@@ -183,7 +181,9 @@ def _with_knots(transform: Transform, values: np.ndarray, peers: Peers) -> Trans
 
 def _sample(observations: Observations, shift: float, peers: Peers) -> tuple[Observations, bool]:
     prints, count = row_prints(observations.coords, observations.values), peers.count(len(observations.coords))
-    sample = all_rows(only_rows(observations, prints.astype(float) / 2.0**64 * count <= _SAMPLE, peers), peers)
+    sample = all_rows(
+        only_rows(observations, prints.astype(float) / 2.0**64 * count <= rules.BOXCOX_ROWS, peers), peers
+    )
     order = np.argsort(row_prints(sample.coords, sample.values, sample.covariates))
     return only_rows(sample, order), peers.any((observations.values + shift == 0).any())
 
@@ -192,30 +192,40 @@ def _with_best_power(
     team: Team, sample: Observations, transform: Transform, has_zeros: bool, model: Model, mean: str, seed: int
 ) -> Transform:
     """Maximise the likelihood of the spatial model, by parabolas. A histogram would mistake a trend for skew."""
-    heights: dict[float, float] = {}
-    low, free = _LEAST_POWER_WITH_ZEROS if has_zeros else _POWERS[0], Constraints.checked(model, None, None, None)
-    high = min(_POWERS[1], _MOST_DIGITS / max(-np.log10(np.nanmax(sample.values) + transform.shift), 1.0))
+    log_likelihoods: dict[float, float] = {}
+    low, free = (
+        rules.BOXCOX_POWER_WITH_ZEROS if has_zeros else rules.BOXCOX_POWERS[0],
+        Constraints.checked(model, None, None, None),
+    )
+    high = min(
+        rules.BOXCOX_POWERS[1],
+        rules.BOXCOX_LOST_DIGITS / max(-np.log10(np.nanmax(sample.values) + transform.shift), 1.0),
+    )
     # A rare class may be missing from the sample.
     varies = np.ptp(sample.covariates, axis=0) > 0
     names = tuple(name for name, is_kept in zip(sample.covariate_names, varies, strict=True) if is_kept)
     sample = replace(sample, covariates=np.ascontiguousarray(sample.covariates[:, varies]), covariate_names=names)
 
     def attempt(power: float) -> None:
-        if (power := round(float(np.clip(power, low, high)), 2)) not in heights:
+        if (power := round(float(np.clip(power, low, high)), 2)) not in log_likelihoods:
             own = replace(transform, power=power)
             kind = "constant" if mean == "zero" else mean
             problem = prepare_problem(Context(team, seed), own.applied_to(sample), model, free, kind, by_station=True)
             likelihood = pilot_likelihood(problem)
             pilot = fit_pilot(problem, likelihood)
-            height = likelihood.of(pilot.problem).at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
-            heights[power] = height + problem.data.reading_count * GaussianResponse(own).mean_log_jacobian(sample)
+            log_likelihood = (
+                likelihood.of(pilot.problem).at(pilot.values, min(20, likelihood.neighbours)).log_likelihood
+            )
+            log_likelihoods[power] = log_likelihood + problem.data.reading_count * GaussianResponse(
+                own
+            ).mean_log_jacobian(sample)
 
     for power in (low, min(high, 1.0) / 2, 1.0):
         attempt(power)
     for _ in range(2):
-        if len(heights) < 3:
+        if len(log_likelihoods) < 3:
             break
-        best = sorted(heights, key=lambda power: -heights[power])[:3]
-        curvature, slope, _ = np.polyfit(best, [heights[power] for power in best], 2)
+        best = sorted(log_likelihoods, key=lambda power: -log_likelihoods[power])[:3]
+        curvature, slope, _ = np.polyfit(best, [log_likelihoods[power] for power in best], 2)
         attempt(-slope / (2 * curvature) if curvature < 0 else 2 * best[0] - best[-1])
-    return replace(transform, power=max(heights, key=heights.__getitem__))
+    return replace(transform, power=max(log_likelihoods, key=log_likelihoods.__getitem__))

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.model.parameters import (
@@ -24,9 +25,6 @@ from lifmpi.model.structure import Structure
 from lifmpi.system.fit_warnings import FitWarning, WarningCode
 
 Z95 = 1.959963984540054
-NO_CORRELATION = 3.0  # log-likelihood gain over white noise: a test at about 5% on two parameters
-_FAR_WORSE = 1.0  # log-likelihood a value below white noise: errors about twice the claimed ones
-_VAGUE = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
 _VAGUE_ERRORS = {
     NUGGET: np.inf,
     **dict.fromkeys((ANGLE, DIP, ROLL), np.pi / 2 / Z95),
@@ -34,13 +32,11 @@ _VAGUE_ERRORS = {
     CORRELATION: 1.0,
     NOISE_CORRELATION: 1.0,
 }
-_FAINT = 0.1  # of the nugget, for a sill that may be 0
-_EDGE = 1e-3  # the least eigenvalue of a coupling
 
 Skew = tuple[np.ndarray, np.ndarray]  # the slopes of a log range, and how far its interval reaches down and up
 
 
-class Assessment:
+class Uncertainty:
     """`errors` and `intervals` have a key for every figure that was estimated, with None if it is not identified."""
 
     def __init__(self, problem: Problem, estimate: Estimate) -> None:
@@ -58,10 +54,10 @@ class Assessment:
         for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
             self._check_vagueness(model.parameters[name], self._search_error(slopes))
             self._record(model.parameters[name], values[name], slopes, space.bounds[name])
-        for label in range(len(model.nuggets) * bool(model.structures[0].number)):
+        for label in range(len(model.nuggets) if model.structures[0].number else 0):
             self._follow_structures(model.of_variable(label))
         for name, value, slopes in self._derived():
-            if name.startswith(PRACTICAL_RANGE) and self._search_error(slopes) > _VAGUE:
+            if name.startswith(PRACTICAL_RANGE) and self._search_error(slopes) > rules.UNIDENTIFIED_ERROR:
                 self._unknown.add(name)
             if slopes.any():
                 self._record(Parameter(name, RANGE, RANGE.bounds), value, slopes, (0.0, np.inf))
@@ -78,7 +74,7 @@ class Assessment:
     def _check_vagueness(self, parameter: Parameter, error: float) -> None:
         name, kind = parameter.name, parameter.kind
         if (
-            error > _VAGUE_ERRORS.get(kind, _VAGUE)
+            error > _VAGUE_ERRORS.get(kind, rules.UNIDENTIFIED_ERROR)
             and name not in self._unknown
             and self._estimate.covariance is not None
         ):
@@ -99,7 +95,7 @@ class Assessment:
                 self._skews[stem + longest.suffix] = self._skews[own]
 
     def _range_skew(self, structure: Structure) -> Skew | None:
-        """Return that of the mean range ρ.
+        """Return how far the interval of the geometric mean range ρ reaches down and up, in log ρ.
 
         The longer ρ is, the less the data tell about it, so an interval that is symmetric in log ρ ends too low.
         The error is about constant in ρ^-p instead. For a likelihood p = d/2, as the data hold (extent / ρ)^d
@@ -156,7 +152,7 @@ class Assessment:
         self.intervals[name] = np.clip(ends, *bounds).tolist()
 
     def _nugget_ends(self, parameter: Parameter, value: float, error: float) -> list[float]:
-        """The closest pairs of sites tell the nugget. Its error grows with it and their variogram, so it reaches up."""
+        """Return the interval of one variable's nugget. It is skewed, since the error grows with the nugget."""
         rises, marginals = (
             np.exp(neighbour_variogram(self._problem, self._estimate.values, 0.1)),
             self._problem.model.marginals,
@@ -166,6 +162,7 @@ class Assessment:
         return [value - Z95 * error, value + Z95 * error / (1 - growth)]
 
     def _search_error(self, slopes: np.ndarray) -> float:
+        """Return by the delta method the standard error of a figure that has these slopes on the search scale."""
         covariance, used = self._estimate.covariance, slopes != 0
         if covariance is None:
             return np.inf
@@ -186,10 +183,11 @@ class Assessment:
     def _check_variables(self) -> None:
         model, free, values = self._problem.model, self._problem.space.free, self._estimate.values
         for structure, coupling in zip(model.structures, model.couplings, strict=False):
-            if coupling.margin(values) < _EDGE and set(coupling.correlations) & set(free):
+            if coupling.margin(values) < rules.EDGE_OF_VALIDITY and set(coupling.correlations) & set(free):
+                which = f" of structure {structure.number}" if structure.number else ""
                 self._warn(
                     "on-bound",
-                    f"the correlations{f' of structure {structure.number}' * bool(structure.number)} are as strong as "
+                    f"the correlations{which} are as strong as "
                     "a valid covariance allows: at that scale some variable follows from the others. The map holds, "
                     "but their standard errors are only a guide",
                 )
@@ -197,7 +195,7 @@ class Assessment:
             own = [one.variance for one in model.of_variable(label)]
             error = self._search_error(np.array([values[name] * (name in own) for name in free]))
             if set(own) <= set(free) and model.sills(values)[label] < min(
-                Z95 * error, _FAINT * values[model.nuggets[label]]
+                Z95 * error, rules.FAINT_SILL * values[model.nuggets[label]]
             ):
                 self._warn(
                     "no-correlation",
@@ -209,14 +207,14 @@ class Assessment:
         problem, estimate = self._problem, self._estimate
         model, space, values = problem.model, problem.space, estimate.values
         gain = np.inf if estimate.gain_over_noise is None else estimate.gain_over_noise
-        if problem.constraints.fix and gain < -_FAR_WORSE * max(problem.data.summary.value_count, 20):
+        if problem.constraints.fix and gain < -rules.WORSE_THAN_NOISE * max(problem.data.summary.value_count, 20):
             self._warn(
                 "worse-than-noise",
                 f"with the fixed parameters the model is far worse than uncorrelated noise, by {-gain:.3g} in "
                 "log-likelihood, so its map and standard deviations can be wild. Most often the nugget is too small: "
                 "free it, or fix it at the variance of the measurements' errors",
             )
-        if space.free and gain < NO_CORRELATION:
+        if space.free and gain < rules.NO_CORRELATION:
             self._warn(
                 "no-correlation",
                 "no spatial correlation found: the model explains the data no better than uncorrelated noise, and a "

@@ -19,8 +19,8 @@ _SHARED_SOURCES = (
     "linalg/kernel.py",
     "linalg/lanes.py",
     "linalg/triangles.py",
-    "model/lookup.py",
-    "model/blocks.py",
+    "model/kernels/lookup.py",
+    "model/kernels/blocks.py",
     "sites/filters/systems.py",
 )
 

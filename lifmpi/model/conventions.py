@@ -105,7 +105,7 @@ def _upright(structure: Structure, values: Values) -> tuple[dict[str, float], np
 
 
 def with_placeholders(model: Model, fitted: Model, values: Values) -> dict[str, float]:
-    """Complete the values of a `fitted` part of `model`. Other structures get no variance, and the longest's range."""
+    """Extend the values of the `fitted` structures to all of `model`. Others get variance 0 and the longest range."""
     longest = max(structure.distance_unit(values) for structure in fitted.structures)
     defaults = {name: longest if one.kind is RANGE else one.kind.guess for name, one in model.parameters.items()}
     for structure in model.structures:

@@ -98,5 +98,5 @@ class Coupling:
             sizes, axes = np.linalg.eigh(self.mixing(point))
             point = allowed(self.with_mixing(point, axes * np.maximum(sizes, floor) @ axes.T))
         given = ", ".join(f"{name}={point[name]:g}" for name in self.correlations if point[name])
-        cause = " at these smoothnesses, whose difference limits them" * bool(self.smoothnesses)
+        cause = " at these smoothnesses, whose difference limits them" if self.smoothnesses else ""
         raise InputError(f"no valid covariance has the correlations {given}{cause}: bring them nearer to 0")

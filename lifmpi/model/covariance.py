@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.geometry import corners, transformed
-from lifmpi.model.blocks import AXES, FORM, STEPS
 from lifmpi.model.families import tables
-from lifmpi.model.lookup import look_up, stacked
+from lifmpi.model.kernels.blocks import AXES, FORM, STEPS
+from lifmpi.model.kernels.lookup import look_up, stacked
+from lifmpi.model.kernels.time_tables import time_tables
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
-from lifmpi.model.time_tables import time_tables
 from lifmpi.parallel.peers import ALONE, Peers
 
 TAPER = ("wendland", 0.0, 3)
@@ -50,7 +50,7 @@ class Covariance:
         names = []
         for structure in self.model.structures:
             names += [structure.variance, *(name for name in structure.geometric if name in self.by)]
-            names += [str(structure.smoothness)] * self._is_by_smoothness(structure)
+            names += [str(structure.smoothness)] if self._is_by_smoothness(structure) else []
             names += [name for name in structure.temporal if name in self.by]
         return tuple(names)
 
@@ -60,7 +60,7 @@ class Covariance:
 
     @property
     def unit(self) -> float:
-        """Of the covariances that the conditional kernel forms."""
+        """The variance by which the conditional kernel divides all covariances."""
         return self.sill
 
     def sills_at(self, points: np.ndarray) -> np.ndarray:
@@ -139,7 +139,7 @@ class Covariance:
     @property
     def matrices(self) -> tuple[str, ...]:
         """Each is named after its parameter. That of known noise, if there is any, follows them and has no name."""
-        return self.layers + (self.model.nugget,) * bool(self.nugget or self.model.nugget in self.by)
+        return (*self.layers, self.model.nugget) if self.nugget or self.model.nugget in self.by else self.layers
 
     @property
     def weighing(self) -> np.ndarray:
@@ -158,7 +158,7 @@ class Covariance:
     def weights(self, has_known_noise: bool) -> np.ndarray:
         """Return the covariance as a combination of the matrices."""
         own = [self.values[name] if name in self.model.linear_names else 0.0 for name in self.matrices]
-        return np.array(own + [1.0] * has_known_noise)
+        return np.array([*own, 1.0] if has_known_noise else own)
 
     def jacobian(self, has_known_noise: bool) -> np.ndarray:
         """Return a row for each of `by`: its derivative as a combination of the matrices."""

@@ -47,6 +47,6 @@ def _units(model: Model, constraints: Constraints, sides: np.ndarray, variances:
                 f"coordinate out, or --fix {name}"
             )
     return {
-        name: float(variances[one.label]) if one.kind.unit == "spread" else extents.get(name, 1.0)
+        name: float(variances[one.label]) if one.kind.unit == "variance" else extents.get(name, 1.0)
         for name, one in model.parameters.items()
     }

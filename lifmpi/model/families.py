@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.model.lookup import NODES, spline, stacked
-from lifmpi.model.matern import matern_variogram
+from lifmpi.model.kernels.lookup import NODES, spline, stacked
+from lifmpi.model.kernels.matern import matern_variogram
 from lifmpi.model.parameters import Interval
 
 Curves = tuple[np.ndarray, ...]

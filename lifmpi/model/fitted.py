@@ -120,20 +120,21 @@ class FittedModel(Summary):
 
     @cached_property
     def covariance(self) -> Covariance:
-        """Of the structures that have a variance."""
+        """The fitted covariance, without the structures whose variance is 0."""
         used = [one for one in self.model.structures if any(self.estimates[name] for name in one.variances)]
         model = self.model.with_only(used)
         return covariance_of(model, {name: self.estimates[name] for name in model.names})
 
     @property
     def screening_neighbours(self) -> int:
-        """How many nearly screen off all other sites, as far as the fit has found."""
+        """How many neighbours nearly screen off all other sites, as far as the fit has found."""
         return self.settings.get("screening_neighbours") or self.settings.get("neighbours") or 0
 
     def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
-        """Yield fits with one mean and no gaps or transform, with their replicates and what to add to their means.
+        """Split the fit into parts that have one mean, no gaps and no transform, which is what kriging needs.
 
-        Several variables give one, whose rows are stacked.
+        Yield for each the numbers of its replicates, what to add to their means, and the part. Several variables give
+        one part, whose rows are stacked.
         """
         if self.scale:
             scaled = self.scale.applied_to(self.observations)
@@ -170,7 +171,7 @@ class FittedModel(Summary):
             yield columns, shifts, part
 
     def alone(self, label: int, peers: Peers = ALONE) -> "FittedModel":
-        """Return what a fit of several variables says of one, with that one's data. A fit of one is its own."""
+        """Return the marginal fit of one variable, with its data alone. A fit of one variable returns itself."""
         if not isinstance(model := self.model, JointModel):
             return self
         variable, own, scale = model.variables[label], self.trend.columns_of(label), self.scale.of_variable(label)

@@ -10,12 +10,12 @@ from functools import cached_property, lru_cache, partial
 import numpy as np
 
 from lifmpi.data.variables import TAGS, labels_of
-from lifmpi.model.blocks import LABELS
 from lifmpi.model.coupling import Coupling
 from lifmpi.model.covariance import NO_SHARES, Covariance, squared_distances
 from lifmpi.model.families import tables
 from lifmpi.model.joint import JointModel
-from lifmpi.model.lookup import stacked
+from lifmpi.model.kernels.blocks import LABELS
+from lifmpi.model.kernels.lookup import stacked
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 

@@ -96,10 +96,10 @@ class ParameterSpace:
         near = [end for end in (low, high) if abs(value - end) <= 1e-12 * abs(values[name])]
         return near[0] if near else min(max(value, low), high)
 
-    def room(self, values: Values, names: Sequence[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the least and the greatest step that stays inside the bounds and within one stride."""
+    def step_limits(self, values: Values, names: Sequence[str] | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """Return the least and the greatest step that the bounds and each parameter's `longest_step` allow."""
         model, names = self.model, self.free if names is None else names
-        up = np.array([model.parameters[name].kind.stride for name in names])
+        up = np.array([model.parameters[name].kind.longest_step for name in names])
         down = np.where([model.is_nested and name in model.variances for name in names], _NESTED_FALL, up)
         low, high = (
             self.vector({name: self.bounds[name][end] for name in names}, names) - self.vector(values, names)

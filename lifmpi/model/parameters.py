@@ -15,25 +15,25 @@ class Kind:
     """`bounds` and `guess` are multiples of the data's own `unit`: their variance about the mean, or their extent."""
 
     stem: str
-    unit: Literal["spread", "extent", "none"]
+    unit: Literal["variance", "extent", "none"]
     scale: Literal["logarithm", "radians", "linear"]
     bounds: Interval  # of an estimate, unless the user or the family gives others
     guess: float
-    stride: float  # how far one step of an optimiser may go, on the search scale
+    longest_step: float  # how far one step of an optimiser may go, on the search scale
     default: float  # of a simulation; for a range, as a share of the widest side
 
 
-VARIANCE = Kind("variance", "spread", "logarithm", (1e-8, 1e16), guess=0.9, stride=12.0, default=1.0)
-RANGE = Kind("range", "extent", "logarithm", (1e-8, 100.0), guess=0.1, stride=1.5, default=0.1)
-ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, stride=0.6, default=0.0)
-SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, stride=0.6, default=1.0)
+VARIANCE = Kind("variance", "variance", "logarithm", (1e-8, 1e16), guess=0.9, longest_step=12.0, default=1.0)
+RANGE = Kind("range", "extent", "logarithm", (1e-8, 100.0), guess=0.1, longest_step=1.5, default=0.1)
+ANGLE = Kind("angle", "none", "radians", (-np.inf, np.inf), guess=0.0, longest_step=0.6, default=0.0)
+SMOOTHNESS = Kind("smoothness", "none", "logarithm", (0.0, np.inf), guess=0.8, longest_step=0.6, default=1.0)
 DIP, ROLL = replace(ANGLE, stem="dip"), replace(ANGLE, stem="roll")
-TIME_RANGE = replace(RANGE, stem="time_range", stride=3.0)
-TIME_SMOOTHNESS = Kind("time_smoothness", "none", "logarithm", (0.01, 1.0), guess=0.5, stride=0.6, default=0.5)
-INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, stride=0.5, default=0.5)
+TIME_RANGE = replace(RANGE, stem="time_range", longest_step=3.0)
+TIME_SMOOTHNESS = Kind("time_smoothness", "none", "logarithm", (0.01, 1.0), guess=0.5, longest_step=0.6, default=0.5)
+INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, longest_step=0.5, default=0.5)
 # On the linear scale it can reach 0.
-NUGGET = Kind("nugget", "spread", "linear", (0.0, np.inf), guess=0.1, stride=np.inf, default=0.0)
-CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, stride=np.inf, default=0.0)
+NUGGET = Kind("nugget", "variance", "linear", (0.0, np.inf), guess=0.1, longest_step=np.inf, default=0.0)
+CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, longest_step=np.inf, default=0.0)
 NOISE_CORRELATION = replace(CORRELATION, stem="nugget_correlation")
 
 

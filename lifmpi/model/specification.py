@@ -12,7 +12,7 @@ from lifmpi.data.geometry import Geometry
 from lifmpi.model import capabilities
 from lifmpi.model.coupling import Coupling
 from lifmpi.model.families import FAMILIES
-from lifmpi.model.lookup import NODES
+from lifmpi.model.kernels.lookup import NODES
 from lifmpi.model.parameters import NUGGET, RANGE, VARIANCE, Parameter, Values
 from lifmpi.model.structure import METRIC, SPACE_TIMES, Structure
 from lifmpi.system.errors import InputError, unknown_name
@@ -76,7 +76,7 @@ class Model:
 
     @property
     def couplings(self) -> tuple[Coupling, ...]:
-        """With several variables, that of each structure and last that of the noise."""
+        """With several variables, their matrix of covariances in each structure, and last that in the noise."""
         return ()
 
     @property
@@ -138,7 +138,7 @@ class Model:
         }
 
     def endless(self, values: Mapping[str, float | None]) -> dict[str, float]:
-        """Return the time ranges that are infinite, or in JSON null."""
+        """Return the time ranges that are infinite, which JSON writes as null."""
         return {
             one.time_range: np.inf
             for one in self.structures
@@ -155,7 +155,7 @@ class Model:
         return sum(values[name] for name in self.variances)
 
     def sills(self, values: Values) -> np.ndarray:
-        """Return that of each variable."""
+        """Return the variance of the field for each variable."""
         return np.array([self.sill(values)])
 
     def of_variable(self, label: int) -> list[Structure]:

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from lifmpi.model.families import FAMILIES
-from lifmpi.model.lookup import NODES
+from lifmpi.model.kernels.lookup import NODES
 
 _LENGTHS = 2.0 ** np.concatenate([np.arange(-12, 8, 1 / 32), np.arange(8, 40, 1 / 4)])  # of ω; the tail is a power law
 

@@ -7,9 +7,10 @@ from functools import cached_property
 import numpy as np
 
 from lifmpi.model import rotation
-from lifmpi.model.blocks import AXES, FORM, PRODUCTS
 from lifmpi.model.families import FAMILIES, Family, tables
-from lifmpi.model.lookup import NODES, look_up
+from lifmpi.model.kernels.blocks import AXES, FORM, PRODUCTS
+from lifmpi.model.kernels.lookup import NODES, look_up
+from lifmpi.model.kernels.time_tables import time_tables
 from lifmpi.model.parameters import (
     ANGLE,
     DIP,
@@ -24,7 +25,6 @@ from lifmpi.model.parameters import (
     Values,
 )
 from lifmpi.model.spectrum import draw_frequencies
-from lifmpi.model.time_tables import time_tables
 
 GNEITING, SEPARABLE, METRIC = SPACE_TIMES = ("gneiting", "separable", "metric")
 
@@ -65,7 +65,7 @@ class Structure:
 
     @property
     def marginals(self) -> tuple["Structure", ...]:
-        """Its part in each variable."""
+        """This structure as each variable sees it."""
         return (self,)
 
     @cached_property
@@ -188,7 +188,7 @@ class Structure:
         return smoothness, sum(interaction, 0.0), len(self.axis_ranges)
 
     def matched_time_range(self, values: Values, lag: float) -> float:
-        """Return the time that counts as one range, if this `lag` counts as the distance that decorrelates as much."""
+        """Return the time range under which this `lag`, as a distance, decorrelates as the model says."""
         length = values[str(self.time_range)]
         if not self.temporal or not lag / length:
             return length

@@ -1,4 +1,4 @@
-"""Transforms of the values, on whose scale the model holds, and the way back for whole normal distributions."""
+"""Transforms z = f(value + shift), on whose scale the model holds, and back-transforms of normal distributions."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
@@ -18,7 +18,7 @@ _LARGEST = 300.0  # exponent
 
 @dataclass(frozen=True)
 class Transform:
-    """z = f(value + shift). Below the least z that a value can have, the way back is flat."""
+    """z = f(value + shift). Below the least z that a value can have, the inverse is flat."""
 
     kind: str = NONE
     shift: float = 0.0
@@ -128,7 +128,7 @@ class Transform:
     def covariances(self, mean: np.ndarray, matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Do the same for z that are jointly normal, with means (..., n) and covariances (..., n, n).
 
-        By Mehler's formula, each Hermite polynomial of the way back has the correlation to the power of its degree.
+        By Mehler's formula, each Hermite polynomial of the inverse has the correlation to the power of its degree.
         """
         sd = np.sqrt(np.maximum(np.diagonal(matrix, axis1=-2, axis2=-1), 1e-200))
         middle, variance = self.moments(mean, sd)
@@ -157,7 +157,7 @@ class Transform:
         return -1 / self.power if self.power else 0.0 if self.kind == SQRT else -np.inf
 
     def _tilt(self, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
-        """Return by how many standard deviations a steep way back moves the weight of the squares."""
+        """Return by how many standard deviations a steep inverse moves the weight of the squares."""
         if not self.power:
             return np.full(np.shape(mean), 2.0 * (self.kind == SQRT))
         return np.minimum(2 * sd / np.maximum(self.power * mean + 1, 1e-100), np.sqrt(2 / self.power))

@@ -34,7 +34,8 @@ class Trend:
         linear = mean == "linear"
         in_space = linear and observations.lonlat and has_no_flat_chart(observations.coords, peers)
         coord_names = (*_SPACE, *observations.coord_names[2:]) if in_space else observations.coord_names
-        names = ("intercept",) * (mean != "zero") + coord_names * linear + observations.covariate_names
+        names: tuple[str, ...] = () if mean == "zero" else ("intercept", *coord_names) if linear else ("intercept",)
+        names += observations.covariate_names
         for name in names:
             if names.count(name) > 1:
                 raise InputError(f"'{name}' is collinear with the {mean} mean, which has it already: leave it out")
@@ -42,8 +43,9 @@ class Trend:
         edge = western_edge(observations.coords[:, 0], peers) if has_edge else None
         plain = cls(mean, names, (0.0,) * len(names), (1.0,) * len(names), edge, in_space)
         low, high = corners(plain.design(observations.coords, observations.covariates), peers)
-        centres = (low + high) / 2 * (mean != "zero")
-        centres[: mean != "zero"] = 0.0
+        centres = np.zeros(len(names))
+        if mean != "zero":  # only an intercept can make up for centring the others
+            centres[1:] = (low + high)[1:] / 2
         scales = np.maximum(high - centres, centres - low)
         scaling = tuple(centres.tolist()), tuple(np.where(scales > 0, scales, 1.0).tolist())
         names = tuple(f"{name}:{variable}" for variable in observations.variables for name in names) or names
@@ -58,7 +60,7 @@ class Trend:
 
     def design(self, coords: np.ndarray, covariates: np.ndarray, labels: np.ndarray | int = 0) -> np.ndarray:
         """Return the scaled regressors, (n, p), for rows of these variables."""
-        columns = [np.ones(len(coords))] * (self.mean != "zero")
+        columns = [] if self.mean == "zero" else [np.ones(len(coords))]
         if self.in_space:
             columns += list(to_cartesian(coords).T)
         elif self.mean == "linear":

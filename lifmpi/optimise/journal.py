@@ -3,8 +3,8 @@
 A fit is deterministic, so it needs no other state: it starts again, and is handed each result that it had before.
 
 On another kind of processor the same steps differ in their last bits, so there they need only be close. But rounding
-can also break ties between neighbours otherwise, and an optimiser must not compare heights of two such models. So the
-last evaluation is done again, and has to agree.
+can also break ties between neighbours otherwise, and an optimiser must not compare objectives of two such models. So
+the last evaluation is done again, and has to agree.
 """
 
 import itertools

@@ -1,4 +1,4 @@
-"""What a method gives an optimiser: a height, a gradient and a curvature at any parameters."""
+"""What an estimator gives an optimiser: the objective, its gradient and its curvature at any parameters."""
 
 from collections.abc import Iterator
 from typing import Protocol, TypeVar
@@ -15,7 +15,7 @@ class Point(Protocol):
     def values(self) -> dict[str, float]: ...
 
     @property
-    def height(self) -> float:
+    def objective(self) -> float:
         """What is maximised: -∞ where it cannot be computed."""
 
     @property

@@ -1,4 +1,4 @@
-"""Who does what."""
+"""Load balancing: which rank gets which items of work."""
 
 import heapq
 from collections.abc import Sequence

@@ -1,4 +1,4 @@
-"""Cutting spread rows at exact counts, without moving or gathering them.
+"""Cutting distributed rows at exact counts, without moving or gathering them.
 
 A cut is found by histograms that narrow in on it, so ranks exchange counts alone.
 """

@@ -1,4 +1,4 @@
-"""Vectors whose rows are spread over the ranks, for use inside `Team.together`.
+"""Vectors whose rows are spread over the ranks, for use inside `Team.run`.
 
 Every rank must create these objects, and call what communicates, in the same order.
 """

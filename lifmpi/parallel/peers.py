@@ -1,6 +1,7 @@
-"""The ranks of a job as equals, for code that all of them run side by side on their own rows.
+"""MPI's collectives, for code that all ranks run side by side on their own rows.
 
-Every method is collective. With one rank none of them sends or copies anything, so the same code serves one process.
+Every method is collective, and cuts its messages into pieces below MPI's 2 GiB limit. With one rank none of them sends
+or copies anything, so the same code serves one process.
 """
 
 import pickle
@@ -129,7 +130,7 @@ class Peers:
         return self.bcast(result)
 
     def sum(self, numbers: Any) -> np.ndarray:
-        """The last bits of a sum of floats depend on the ranks. For results, see `reductions.py`."""
+        """`MPI_Allreduce`. The last bits of a sum of floats depend on the ranks, so results use `reductions.py`."""
         return self._reduced(numbers, "SUM")
 
     def min(self, numbers: Any) -> np.ndarray:
@@ -150,20 +151,20 @@ class Peers:
         return both[0], -both[1]
 
     def edges(self, count: int) -> np.ndarray:
-        """Return where each rank's `count` rows begin among those of all, and last their total."""
+        """Return the displacements of a block distribution with `count` rows here, and last the total."""
         edges = np.zeros(self.size + 1, np.int64)
         edges[1 + self.rank] = count
         return np.cumsum(self.sum(edges))
 
     def exscan(self, counts: np.ndarray) -> np.ndarray:
-        """Return the sum of the lower ranks' `counts`."""
+        """`MPI_Exscan`: return the sum of the lower ranks' `counts`."""
         result, step = np.zeros_like(counts), MESSAGE_BYTES // counts.itemsize
         for start in range(0, len(counts) if self.size > 1 else 0, step):
             self._collective("Exscan", counts[start : start + step], result[start : start + step])
         return result * (self.rank > 0)
 
     def alltoall_counts(self, counts: np.ndarray) -> np.ndarray:
-        """Give each rank its one of this rank's numbers. Return what each gave this one."""
+        """`MPI_Alltoall` of one integer: send `counts[r]` to rank r, and return what each rank sent here."""
         received = np.empty(self.size, np.int64)
         self._collective("Alltoall", np.ascontiguousarray(counts, np.int64), received)
         return received

@@ -1,4 +1,4 @@
-"""Summaries of spread arrays whose bits depend neither on the ranks nor on the order of the rows."""
+"""Summaries of distributed arrays whose bits depend neither on the ranks nor on the order of the rows."""
 
 from collections.abc import Iterable
 

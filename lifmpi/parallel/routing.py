@@ -1,7 +1,7 @@
 """Moving rows between ranks. All of this is collective.
 
-An array is *spread* if each rank has one run of its rows, in the order of the ranks. Its `edges` say where each run
-begins, and last how many rows there are.
+Arrays have a block distribution: each rank has one run of the rows, in the order of the ranks. The `edges` say where
+each run begins, and last how many rows there are.
 """
 
 from collections.abc import Iterator
@@ -55,14 +55,14 @@ def owners(edges: np.ndarray, positions: np.ndarray) -> np.ndarray:
 
 
 def fetch_rows(peers: Peers, edges: np.ndarray, positions: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Return the rows at these positions of each spread array."""
+    """Return the rows at these positions of each distributed array."""
     route = Route(peers, owners(edges, positions))
     wanted = route.send(positions) - edges[peers.rank]
     return [route.back(array.take(wanted, axis=0)) for array in arrays]
 
 
 def place_rows(peers: Peers, edges: np.ndarray, positions: np.ndarray, *arrays: np.ndarray) -> list[np.ndarray]:
-    """Return spread arrays that have these rows at these positions. The ranks must name each position once."""
+    """Return distributed arrays that have these rows at these positions. The ranks must name each position once."""
     route = Route(peers, owners(edges, positions))
     places, results = route.send(positions) - edges[peers.rank], []
     for array in arrays:
@@ -73,7 +73,7 @@ def place_rows(peers: Peers, edges: np.ndarray, positions: np.ndarray, *arrays: 
 
 
 def redistribute(peers: Peers, rows: np.ndarray, edges: np.ndarray, new_edges: np.ndarray) -> np.ndarray:
-    """Return this rank's run between other edges, which may cover only a part of the array."""
+    """Return this rank's rows under `new_edges`, which may cover only a part of the array."""
     if np.array_equal(edges, new_edges):
         return rows
     own, wanted = own_run(peers, edges), own_run(peers, new_edges)

@@ -11,9 +11,9 @@ from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, kernel
 from lifmpi.linalg.lanes import LANES, scatter, spread
 from lifmpi.linalg.scratch import aligned
 from lifmpi.linalg.triangles import dot, forward_solve, row_start
-from lifmpi.model.blocks import AXES, Terms, fill, place
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.prediction.conditioning import Conditioning

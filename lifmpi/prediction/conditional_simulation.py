@@ -11,7 +11,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.sites.sorting import sort_rows
-from lifmpi.sites.stretching import with_stretches
+from lifmpi.sites.time_neighbours import with_stretches
 
 
 def own_seed(fit: FittedModel, coords: np.ndarray, peers: Peers) -> int:

@@ -18,7 +18,7 @@ from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.sorting import sort_rows
-from lifmpi.sites.stretching import stretched_for
+from lifmpi.sites.time_neighbours import stretched_for
 from lifmpi.sites.tree import Tree
 
 IN_TIME = 64  # the usual neighbours of a target in space and time

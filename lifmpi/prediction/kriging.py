@@ -21,10 +21,10 @@ from lifmpi.prediction.conditioning import IN_TIME, Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.filters.conditional import standardised_errors
-from lifmpi.sites.mixing import breadth
 from lifmpi.sites.neighbours import nearest_regions
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import BOXES_A_RANK, Tree
+from lifmpi.sites.variable_neighbours import neighbour_factor
 from lifmpi.system import progress
 
 _CHUNK, _CHUNK_OF_BOXES = 4096, 16_384
@@ -90,7 +90,10 @@ def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
 
 def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
     """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
-    least, factor = _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30, breadth(len(known.tree.by_variable))
+    least, factor = (
+        _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30,
+        neighbour_factor(len(known.tree.by_variable)),
+    )
     least = IN_TIME if fit.space_time else least
     usual = np.clip(
         2 * fit.screening_neighbours - 8 * factor,

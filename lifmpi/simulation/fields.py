@@ -23,9 +23,9 @@ from lifmpi.simulation.exact import cholesky_fields, circulant_fields
 from lifmpi.simulation.sequential import stable_fields
 from lifmpi.simulation.spectral import spectral_fields
 from lifmpi.sites.lattice import find_lattice
-from lifmpi.sites.mixing import breadth
 from lifmpi.sites.sorting import scatter_and_sort
-from lifmpi.sites.stretching import stretched_for
+from lifmpi.sites.time_neighbours import stretched_for
+from lifmpi.sites.variable_neighbours import neighbour_factor
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, check_count, unknown_name
 from lifmpi.system.memory import require_memory
@@ -178,7 +178,7 @@ def _draw_in_sequence(
         None if points is None else covariance.metric(points[:, : covariance.model.geometry.axes])
     )
     tree = scatter_and_sort(team, points, metric, int(generator.integers(2**62)), covariance.model)
-    neighbours = round(_NEIGHBOURS * breadth(variables))
+    neighbours = round(_NEIGHBOURS * neighbour_factor(variables))
     tree = stretched_for(team, tree, covariance, neighbours)
     fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
     return gather_rows(team.peers, place_rows(team.peers, tree.edges, tree.order, fields)[0])

@@ -7,8 +7,8 @@ from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import own_normals
-from lifmpi.sites.filters.colouring import sequential_fields
 from lifmpi.sites.filters.conditional import conditional_rows
+from lifmpi.sites.filters.inverse import sequential_fields
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.numbering import renumber

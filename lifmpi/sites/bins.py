@@ -53,7 +53,7 @@ def part_at(place: "int | np.ndarray", total: int, count: int) -> "int | np.ndar
 
 
 def compact_parts(peers: Peers, points: np.ndarray, middle: Middle) -> np.ndarray:
-    """Cut the points across their widest side, again and again. Return for each where its part begins among all."""
+    """Split the points by recursive bisection. Return for each point the global position at which its part begins."""
     given = peers.edges(len(points))
     total, sites = int(given[-1]), given[peers.rank] + np.arange(len(points))
     longest, ties = longest_run(peers, total), np.empty((len(points), 0))
@@ -69,7 +69,7 @@ def compact_parts(peers: Peers, points: np.ndarray, middle: Middle) -> np.ndarra
 
 
 def own_parts(points: np.ndarray, cuts: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Do the same for points that are all here, given `all_cuts`, and shuffle them. Return their rows part by part."""
+    """Bisect points that this rank holds, at `all_cuts`. This reorders them. Return their former rows, part by part."""
     order, offsets = np.arange(len(points), dtype=np.int32), starts[:-1].repeat(np.diff(starts)) * len(points)
     split(points, order, np.empty((len(points), 0)), np.arange(len(points)), cuts)
     return np.sort(offsets + order) - offsets

@@ -16,10 +16,10 @@ from lifmpi.linalg.lanes import LANES
 from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import RemoteRequest, RemoteTask
 from lifmpi.parallel.routing import owners
-from lifmpi.sites.mixing import columns_by_variable
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, touched
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, Tree
+from lifmpi.sites.variable_neighbours import columns_by_variable
 
 _DENSER = 2  # times as many sites
 
@@ -30,24 +30,24 @@ class _Query(NamedTuple):
     places: np.ndarray
     limits: np.ndarray  # only sites of a lower priority count
     taken: np.ndarray  # sites that do not count
-    homes: np.ndarray | None  # the rank that is asked first
+    first_ranks: np.ndarray | None  # the rank that is asked first
     walls: np.ndarray | None = None  # as in `nearest`
     reach: int = ANYWHERE
 
 
 def earlier_neighbours(tree: Tree, sites: np.ndarray, count: int) -> RemoteTask[np.ndarray]:
     """Return a row for each site: the site itself, then its nearest earlier ones in order, padded with -1."""
-    return (yield from _led_by(tree, sites, True, count, ANYWHERE))
+    return (yield from _neighbours_of_sites(tree, sites, True, count, ANYWHERE))
 
 
 def all_neighbours(tree: Tree, sites: np.ndarray, count: int) -> RemoteTask[np.ndarray]:
     """Return a row for each site: the site itself, then the nearest others in order, padded with -1."""
-    return (yield from _led_by(tree, sites, False, count, ANYWHERE))
+    return (yield from _neighbours_of_sites(tree, sites, False, count, ANYWHERE))
 
 
 def earlier_copies(tree: Tree, sites: np.ndarray) -> RemoteTask[np.ndarray]:
     """Return for each site an earlier one at the same place, or -1."""
-    return (yield from _led_by(tree, sites, True, 1, SAME_PLACE))[:, 1]
+    return (yield from _neighbours_of_sites(tree, sites, True, 1, SAME_PLACE))[:, 1]
 
 
 def nearest(
@@ -66,15 +66,15 @@ def nearest(
     tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
-    query = _Query(places, np.full(len(places), float(share)), taken, _homes_of(tree, places), walls)
-    return (yield from _nearest(tree, count, query) if stretch is None else _under(stretch, tree, count, query))
+    query = _Query(places, np.full(len(places), float(share)), taken, _nearest_ranks(tree, places), walls)
+    return (yield from _nearest(tree, count, query) if stretch is None else _search_ranks(stretch, tree, count, query))
 
 
 def stretched_nearest(
     tree: Tree, stretch: float, count: int, places: np.ndarray, limits: np.ndarray, taken: np.ndarray
 ) -> RemoteTask[np.ndarray]:
     """Return the nearest of the sites whose priority is below the `limits`, with time stretched."""
-    return (yield from _under(stretch, tree, count, _Query(places, limits, taken, _homes_of(tree, places))))
+    return (yield from _search_ranks(stretch, tree, count, _Query(places, limits, taken, _nearest_ranks(tree, places))))
 
 
 def interleaved(lists: np.ndarray, plan: Sequence[int]) -> np.ndarray:
@@ -88,8 +88,8 @@ def nearest_of_each(
     tree: Tree, places: np.ndarray, label: int, count: int
 ) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return the neighbours of one variable's targets, and the columns that are of that variable."""
-    query = _Query(places, np.ones(len(places)), np.empty((len(places), 0), np.int64), _homes_of(tree, places))
-    return (yield from _mixed(tree, label, count, query))
+    query = _Query(places, np.ones(len(places)), np.empty((len(places), 0), np.int64), _nearest_ranks(tree, places))
+    return (yield from _mixed_variables(tree, label, count, query))
 
 
 def nearest_regions(tree: Tree, places: np.ndarray) -> np.ndarray:
@@ -111,27 +111,31 @@ def compacted(tree: Tree, index: np.ndarray, *arrays: DistributedArray) -> Remot
     return parts
 
 
-def _homes_of(tree: Tree, places: np.ndarray) -> np.ndarray | None:
+def _nearest_ranks(tree: Tree, places: np.ndarray) -> np.ndarray | None:
     return None if tree.regions is None else nearest_regions(tree, places) // BOXES_A_RANK
 
 
-def _led_by(tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int) -> RemoteTask[np.ndarray]:
+def _neighbours_of_sites(
+    tree: Tree, sites: np.ndarray, only_earlier: bool, count: int, reach: int
+) -> RemoteTask[np.ndarray]:
     own = np.array(sites, np.int64)[:, None]
     places, priority = yield from tree.take(own[:, 0], "points", "priority")
     limits = priority if only_earlier else np.ones(len(own))
-    homes = None if tree.regions is None else owners(tree.edges, own[:, 0])
+    first_ranks = None if tree.regions is None else owners(tree.edges, own[:, 0])
     if not tree.by_variable:
         taken = own[:, : 1 - only_earlier]  # no site is earlier than itself
-        return np.hstack([own, (yield from _nearest(tree, count, _Query(places, limits, taken, homes, reach=reach)))])
+        return np.hstack(
+            [own, (yield from _nearest(tree, count, _Query(places, limits, taken, first_ranks, reach=reach)))]
+        )
     index, (rows,) = np.repeat(own, 1 + count, axis=1), (yield from tree.take(own[:, 0], "table"))
     for label in range(len(tree.by_variable)):
         at = np.flatnonzero(rows[:, len(tree.metric)] == label)
-        query = _Query(places[at], limits[at], own[at], None if homes is None else homes[at])
-        index[at, 1:], _ = yield from _mixed(tree, label, count, query)
+        query = _Query(places[at], limits[at], own[at], None if first_ranks is None else first_ranks[at])
+        index[at, 1:], _ = yield from _mixed_variables(tree, label, count, query)
     return index
 
 
-def _mixed(tree: Tree, label: int, count: int, query: _Query) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+def _mixed_variables(tree: Tree, label: int, count: int, query: _Query) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
     """Return neighbours for rows of one variable, and the columns that are of that variable.
 
     The nearest sites of a far denser variable all lie close by. But what it says there can only be used if it is also
@@ -163,43 +167,47 @@ def _beside(tree: Tree, sites: np.ndarray, limits: np.ndarray, taken: np.ndarray
 
 def _nearest(tree: Tree, count: int, query: _Query) -> RemoteTask[np.ndarray]:
     if not tree.stretches or count < 2 or count >= tree.present - 1:
-        return (yield from _under(1.0, tree, count, query))
+        return (yield from _search_ranks(1.0, tree, count, query))
     stretches, plan = np.unique(np.resize(tree.stretches, count), return_inverse=True)
     lists = np.full((len(stretches), len(query.places), count), -1)
     for at, stretch in enumerate(stretches.tolist()):
         own = np.flatnonzero(plan == at)
         wanted = (len(own) + own[-1] + 2) // 2  # as if half of the others before them were the same sites
-        lists[at, :, :wanted] = yield from _under(stretch, tree, int(wanted), query)
+        lists[at, :, :wanted] = yield from _search_ranks(stretch, tree, int(wanted), query)
     return interleaved(lists, plan.tolist())
 
 
-def _under(stretch: float, tree: Tree, count: int, asked: _Query) -> RemoteTask[np.ndarray]:
-    places, limits, taken, homes, walls, reach = asked
+def _search_ranks(stretch: float, tree: Tree, count: int, asked: _Query) -> RemoteTask[np.ndarray]:
+    places, limits, taken, first_ranks, walls, reach = asked
     walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
     query = places, limits, walls, reaches, np.ascontiguousarray(taken)
-    if homes is None or tree.regions is None or not count:
-        return _among_own(tree, count, stretch, *query)[0]
+    if first_ranks is None or tree.regions is None or not count:
+        return _search_locally(tree, count, stretch, *query)[0]
 
     def asking(rows: np.ndarray, ranks: np.ndarray) -> RemoteRequest:
         return RemoteRequest(
-            _among_own, (tree,), (count, stretch), ranks, tuple(part.take(rows, axis=0) for part in query)
+            _search_locally, (tree,), (count, stretch), ranks, tuple(part.take(rows, axis=0) for part in query)
         )
 
-    away = np.flatnonzero(homes != tree.rank)
-    from_homes = yield asking(away, homes[away])
+    away = np.flatnonzero(first_ranks != tree.rank)
+    first_answers = yield asking(away, first_ranks[away])
     # A limit of 0 admits no site, which spares picking out the rows that are at home here.
-    sites, distances = _among_own(tree, count, stretch, places, np.where(homes == tree.rank, limits, 0.0), *query[2:])
-    sites[away], distances[away] = from_homes
+    sites, distances = _search_locally(
+        tree, count, stretch, places, np.where(first_ranks == tree.rank, limits, 0.0), *query[2:]
+    )
+    sites[away], distances[away] = first_answers
     reaches[:] = distances[:, -1]
     pairs = np.empty((2, 2 * len(places) + 4 * len(tree.edges)), np.int64)
-    while (found := touched(*tree.regions, stretch, places, limits, walls, reaches, homes, pairs)) > pairs.shape[1]:
+    while (found := touched(*tree.regions, stretch, places, limits, walls, reaches, first_ranks, pairs)) > pairs.shape[
+        1
+    ]:
         pairs = np.empty((2, found), np.int64)
     further_sites, further_distances = yield asking(*pairs[:, :found])
     merge(pairs[0, :found], further_sites, further_distances, sites, distances)
     return sites
 
 
-def _among_own(
+def _search_locally(
     tree: Tree,
     count: int,
     stretch: float,

@@ -41,7 +41,7 @@ def sort_rows(
     box: tuple[np.ndarray, np.ndarray] | None = None,
     model: Model | None = None,
 ) -> Tree:
-    """Collective: sort the rows of a spread `table`, which begin with the points, in the distance ‖metric (s - t)‖.
+    """Collective: sort a distributed `table`, whose rows begin with the points, in the distance ‖metric (s - t)‖.
 
     Further columns break ties between repeated sites, and then the rows' `numbers`, by default their places. Rows
     whose number is below `first` get priority 0. `box` spares finding the corners of the points again.
@@ -74,10 +74,12 @@ def sort_rows(
         del runs, route, order
     points = placed(table)
     variables, has_time = (len(model.variables), bool(model.space_time)) if model else (0, False)
-    turns = np.empty(0)
+    leading_bits = np.empty(0)
     if variables or has_time:
-        turns = _turns_by_site(table, (low, high), seed, bool(variables), has_time)
-    order, priority = _sort_subtrees(team, points, table, numbers, turns, int(held[peers.rank]), size, seed, first)
+        leading_bits = _priorities_by_place(table, (low, high), seed, bool(variables), has_time)
+    order, priority = _sort_subtrees(
+        team, points, table, numbers, leading_bits, int(held[peers.rank]), size, seed, first
+    )
     edges = group_edges(count, peers.size)
     table = redistribute(peers, _reordered(team, table, order), held, edges)
     numbers = redistribute(peers, _reordered(team, numbers, order), held, edges)
@@ -121,7 +123,7 @@ def _middle(start: int, stop: int, longest: int) -> int | None:
     return start + capacity(stop - start) // 2 if stop - start > longest else None
 
 
-def _turns_by_site(
+def _priorities_by_place(
     table: np.ndarray, box: tuple[np.ndarray, np.ndarray], seed: int, has_labels: bool, has_time: bool
 ) -> np.ndarray:
     """Return the leading bits of priorities under which the times and variables of a place follow each other.
@@ -136,9 +138,9 @@ def _turns_by_site(
         prints = fingerprints([np.array([seed_bits(seed, 2)]), *(column + 0.0 for column in columns.T)])
         return (prints >> np.uint64(64 - bits)).astype(float)
 
-    turns = drawn(cells[:, : dim - has_time], 30 - _TIME_BITS * has_time)
-    turns = turns * 2**_TIME_BITS + drawn(cells[:, -1:], _TIME_BITS) if has_time else turns
-    return (turns * 8 + (table[:, dim] if has_labels else 0)) * _TURN
+    leading_bits = drawn(cells[:, : dim - has_time], 30 - _TIME_BITS * has_time)
+    leading_bits = leading_bits * 2**_TIME_BITS + drawn(cells[:, -1:], _TIME_BITS) if has_time else leading_bits
+    return (leading_bits * 8 + (table[:, dim] if has_labels else 0)) * _TURN
 
 
 def _sort_subtrees(
@@ -146,7 +148,7 @@ def _sort_subtrees(
     points: np.ndarray,
     table: np.ndarray,
     numbers: np.ndarray,
-    turns: np.ndarray,
+    leading_bits: np.ndarray,
     start: int,
     size: int,
     seed: int,
@@ -160,7 +162,7 @@ def _sort_subtrees(
 
     def finish(run: range) -> None:
         priority[run.start : run.stop] = uniforms(start + run.start, start + run.stop, seed_bits(seed))
-        _sort_subtree(points, order, table, numbers, turns, priority, run.start, run.stop, size, first)
+        _sort_subtree(points, order, table, numbers, leading_bits, priority, run.start, run.stop, size, first)
 
     while size > max(len(points) // _SUBTREES, 8192):
         team.threads.map(halve, [run for run in spans(len(points), size) if len(run) > size // 2])
@@ -293,7 +295,7 @@ def _sort_subtree(
     order: Ints,
     table: Floats2,
     numbers: Longs,
-    turns: Floats,
+    leading_bits: Floats,
     priority: Floats,
     start: int,
     stop: int,
@@ -314,8 +316,8 @@ def _sort_subtree(
                     break
                 _swap(points, order, at, at - 1)
         for site in range(leaf, end):
-            if turns.size:
-                priority[site] = turns[order[site]] + priority[site] * _TURN
+            if leading_bits.size:
+                priority[site] = leading_bits[order[site]] + priority[site] * _TURN
             if numbers[order[site]] < first:
                 priority[site] = 0.0
             for at in range(site, leaf, -1):

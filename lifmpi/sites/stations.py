@@ -16,18 +16,11 @@ from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route, fetch_rows, owners
 from lifmpi.parallel.team import Team
+from lifmpi.sites import rules
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.repeats import roots_of
 from lifmpi.sites.store import SiteStore, residuals
 from lifmpi.sites.tree import Tree
-
-# A station's links, against the usual distance between stations. Close pairs are a design for seeing short distances,
-# and the likelihood copes with them, so only crowds get the wider limit.
-_TIGHT, _LOOSE, _CROWD = 1e-4, 0.03, 5.0
-_FEWEST_STATIONS = 4
-_SAMPLE = 4096
-_BY_CHANCE = 1e-3
-_COPY = 0.01  # a variance within stations below this share of that between neighbours is no measurement's noise
 
 
 @dataclass(frozen=True)
@@ -44,7 +37,9 @@ def find_stations(team: Team, store: SiteStore, has_repeats: bool, may_differ: b
     if not (has_repeats or (may_differ and _shows_short_links(team, tree))):
         return None
     partners, lengths = _own_links(team, tree, np.arange(tree.own.start, tree.own.stop))
-    loose, tight = _natural_widths(peers, lengths, _LOOSE, _TIGHT) if may_differ else (0.0, 0.0)
+    loose, tight = (
+        _natural_widths(peers, lengths, rules.CROWDED_STATION_WIDTH, rules.STATION_WIDTH) if may_differ else (0.0, 0.0)
+    )
     values = residuals(store.own().data, np.zeros(len(store.offset)))
 
     def mean_square(others: np.ndarray, among: np.ndarray) -> float:
@@ -58,24 +53,26 @@ def find_stations(team: Team, store: SiteStore, has_repeats: bool, may_differ: b
             continue
         roots = roots_of(peers, tree, np.flatnonzero(inner), partners[inner])
         further = np.bincount(Route(peers, owners(tree.edges, roots[inner])).send(roots[inner]) - tree.own.start)
-        is_crowded, linked = peers.sum(further @ (further + 1.0)) >= _CROWD * links, mean_square(partners, inner)
+        is_crowded, linked = peers.sum(further @ (further + 1.0)) >= rules.CROWD * links, mean_square(partners, inner)
         if limit:
             # If neighbours within a station are more alike than any two of its rows, the field varies inside it.
             is_white = linked > mean_square(roots, inner) * (0.9 - 3 / np.sqrt(links))
             if not is_white or (is_loose and not is_crowded):
                 continue
-        are_copies = bool(not is_crowded and linked < _COPY * mean_square(partners, ~inner & np.isfinite(lengths)))
+        are_copies = bool(
+            not is_crowded and linked < rules.COPY_VARIANCE * mean_square(partners, ~inner & np.isfinite(lengths))
+        )
         return Stations(store, roots, limit / float(np.linalg.norm(tree.metric, 2)), are_copies)
     return None
 
 
 def _shows_short_links(team: Team, tree: Tree) -> bool:
     """An even sample shows twins, and the earliest sites show crowded stations, whose long links are all early."""
-    even = tree.own_sample(-(-tree.count // _SAMPLE))
-    early = tree.own.start + np.flatnonzero(tree.priority < _SAMPLE / 4 / tree.count)
+    even = tree.own_sample(-(-tree.count // rules.STATION_SAMPLE))
+    early = tree.own.start + np.flatnonzero(tree.priority < rules.STATION_SAMPLE / 4 / tree.count)
     parts = team.peers.gather(np.split(_own_links(team, tree, np.append(even, early))[1], [len(even)]))
     samples = map(np.concatenate, zip(*parts, strict=True))
-    return team.peers.any(any(_natural_widths(ALONE, lengths, _LOOSE)[0] for lengths in samples))
+    return team.peers.any(any(_natural_widths(ALONE, lengths, rules.CROWDED_STATION_WIDTH)[0] for lengths in samples))
 
 
 def _own_links(team: Team, tree: Tree, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -95,7 +92,7 @@ def _natural_widths(peers: Peers, lengths: np.ndarray, *shares: float) -> list[f
     """Return the lengths, at most these `shares` of a typical longer one, below which links most exceed chance."""
     ordered = sorted_values(peers, lengths[(lengths > 0) & np.isfinite(lengths)])
     edges = peers.edges(len(ordered))
-    below = np.arange(edges[peers.rank], min(edges[peers.rank + 1], edges[-1] - _FEWEST_STATIONS + 1)) + 1
+    below = np.arange(edges[peers.rank], min(edges[peers.rank + 1], edges[-1] - rules.FEWEST_STATIONS + 1)) + 1
     above = edges[-1] - below
     ratios = ordered[: len(below)] / fetch_rows(peers, edges, below + above // 2, ordered)[0]
     # Sites on a line, where chance gives the most short links, set the standard.
@@ -106,6 +103,6 @@ def _natural_widths(peers: Peers, lengths: np.ndarray, *shares: float) -> list[f
             at = int(excess.argmax())
             count, mean = int(below[at]), float(expected[at])
             log_chance = count * math.log(mean) - mean - math.lgamma(count + 1)
-            own = float(excess[at]), float(ordered[at]) if log_chance < math.log(_BY_CHANCE) else 0.0
+            own = float(excess[at]), float(ordered[at]) if log_chance < math.log(rules.STATIONS_BY_CHANCE) else 0.0
         widths.append(max(peers.allgather(own), key=lambda pair: pair[0])[1])
     return widths

@@ -1,4 +1,4 @@
-"""The data in canonical order, and the patches of it that ranks keep."""
+"""What a rank holds of the data: its run of the sorted sites, and a `Patch` for each group of rows that it sums."""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -57,6 +57,7 @@ class Patch:
         return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
 
     def opened(self) -> "Patch":
+        """Return the patch as kernels take it, with a 32-bit index."""
         return replace(self, index=self.index.astype(np.int32, copy=False))
 
     def noise(self, covariance: Covariance) -> np.ndarray:
@@ -68,7 +69,11 @@ class Patch:
 
 @dataclass(frozen=True)
 class SiteStore:
-    """The tree's table has a row for each site: point, data, and any share of the nugget and known noise variance."""
+    """The tree's table has a row for each site, which `unpacked` turns into named columns.
+
+    In order, the columns are the point with any tags, the value, the regressors, any deviations of the replicates, any
+    share of the nugget, and any known noise variance.
+    """
 
     tree: Tree
     has_known_noise: bool
@@ -127,7 +132,7 @@ def conditioning_patch(group: Group, store: SiteStore, neighbours: int) -> Remot
 
 
 def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask[Patch | PackedPatch]:
-    """Do the same in narrow integers, and pack a patch whose copy would be large, as with many neighbours."""
+    """Return a group's patch in narrow integers, and packed if its copy would be large, as with many neighbours."""
     tree, own = store.tree, store.tree.own
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
     index, narrow = kept(index, np.min_scalar_type(-len(sites))), kept(sites, np.min_scalar_type(-tree.count))

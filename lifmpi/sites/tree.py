@@ -80,7 +80,7 @@ class Tree(Distributed):
     hidden: int = 0  # see `without`
     # With several variables, a "site" is a stacked row. Then these are views that each show one variable:
     by_variable: tuple["Tree", ...] = ()
-    stretches: tuple[float, ...] = ()  # if the last axis is time, one for each neighbour: see `stretching.py`
+    stretches: tuple[float, ...] = ()  # if the last axis is time, one for each neighbour: see `time_neighbours.py`
 
     @property
     def columns(self) -> int:
@@ -123,7 +123,7 @@ class Tree(Distributed):
         return replace(tree, by_variable=tuple(one.showing(~hidden, ALONE) for one in self.by_variable))
 
     def showing(self, shown: np.ndarray, peers: Peers) -> "Tree":
-        """Collective: return a view in which searches find only some of the sites that they find now."""
+        """Collective: return a view in which searches find only the sites that are `shown` and not yet hidden."""
         priority = np.where(shown, self.priority, HIDDEN)
         boxes, hidden = Boxes.around(self.points, priority, self.own.start)[0], peers.count((priority == HIDDEN).sum())
         regions = self.regions and boxes.of_regions(peers)
@@ -139,11 +139,11 @@ class Tree(Distributed):
         return self.leaf_size / float(np.linalg.norm(self.metric, 2)) / 3
 
     def spread_sites(self, most: int) -> np.ndarray:
-        """Return sites from all over the order. An irrational step keeps in time with none of its patterns."""
+        """Return a low-discrepancy sample of the sites, by the golden ratio, which no periodic design can alias."""
         return np.unique((np.arange(most) * 0.6180339887498949 % 1 * self.count).astype(np.int64))
 
     def own_sample(self, stride: int) -> np.ndarray:
-        """Return this rank's ones of the sites whose number is a multiple of `stride`."""
+        """Return this rank's sites whose global number is a multiple of `stride`."""
         return np.arange(-(-self.own.start // stride) * stride, self.own.stop, stride)
 
     def take(self, sites: np.ndarray, *arrays: Literal["table", "points", "priority"]) -> RemoteTask[list[np.ndarray]]:

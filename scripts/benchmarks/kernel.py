@@ -61,7 +61,7 @@ def objectives(family, values, size=64, neighbours=NEIGHBOURS):
 
 def operations(loss):
     total = 0.0
-    for tiles in (piece.tiles for piece in loss.pieces.local.values()):
+    for tiles in (piece.tiles for piece in loss.groups.local.values()):
         rows, sites = np.diff(tiles.row_starts).astype(float), np.diff(tiles.site_starts).astype(float)
         total += (15 * sites**2 / 2 + 2 * tiles.index.shape[1] * rows * (sites + rows) + 3 * rows**2).sum()
     return total

@@ -79,7 +79,7 @@ def profiles(experiment, sites, fields, settings, ranges):
     constraints = Constraints.checked(model, known, None, None)
     problem = prepare_problem(Context(Team(threads=1), 0), observations, model, constraints, "zero")
     loss = Loss.with_rows(problem, plan_bins(problem, settings), fixed_filter(problem, settings, known)[0])
-    loss.pieces.map(Filtered.refilter, np.empty(0), None)
+    loss.groups.map(Filtered.refilter, np.empty(0), None)
     count = fields.shape[1]
     probes = np.pad(np.ascontiguousarray(fields[problem.store.tree.order]), ((0, 0), (0, -count % 8)))
     variances, objectives = [], []

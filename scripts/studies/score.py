@@ -16,7 +16,7 @@ from lifmpi.estimators.score.sites import Sites
 from lifmpi.estimators.score.whitening import Conditional, Laplacian, Rows
 from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.precise import precise_layer
+from lifmpi.model.kernels.precise import precise_layer
 from lifmpi.model.specification import Model
 from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import run_locally

@@ -37,8 +37,8 @@ def run_on(table, line):
         "inference.pilot.Pilot.gain_over_noise",
         "estimators.lif.lif_fit.lif_covariance",
         "estimators.lif.lif_fit.misfit_warnings",
-        "estimators.fitting.settle_coefficients",
-        "estimators.fitting.Assessment",
+        "estimators.fitting.finalise_coefficients",
+        "estimators.fitting.Uncertainty",
         "validation.validate.validate",
     ],
 )

@@ -6,7 +6,7 @@ from problems import exact_field, loss_for, problem_of
 
 import lifmpi
 from lifmpi.estimators.lif import likelihood_check as second_opinion
-from lifmpi.estimators.lif import optimiser
+from lifmpi.estimators.lif import search as optimiser
 from lifmpi.estimators.lif.loss import Loss
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.optimise.fisher_scoring import maximise
@@ -55,11 +55,11 @@ def test_lifs_own_estimate_is_the_top_of_its_loss(clean):
         lifmpi.estimate(*clean, finish="never", **OPTIONS),
         problem_of(*clean, "exponential", mean="constant"),
     )
-    pilot = fit_pilot(problem).sharpened()
-    loss, likelihood = loss_for(problem, lifmpi.LIF(), None, 32, fit.settings["neighbours"], with_care=True)
+    pilot = fit_pilot(problem).refined()
+    loss, likelihood = loss_for(problem, lifmpi.LIF(), None, 32, fit.settings["neighbours"], is_accurate=True)
     loss.filter_at(likelihood.at(pilot.values, pilot.neighbours))
     top, reached = maximise(loss, pilot.values, 1e-6)  # by scoring, and without L-BFGS-B
-    assert reached and fit.objective == pytest.approx(top.height, abs=0.05)
+    assert reached and fit.objective == pytest.approx(top.objective, abs=0.05)
     assert all(abs(fit.estimates[name] - top.values[name]) < 0.1 * fit.standard_errors[name] for name in NAMES)
 
 
@@ -83,7 +83,7 @@ def test_the_likelihood_finishes_where_it_disagrees(misfit):
 
 
 def test_all_the_data_are_asked_where_the_sample_sees_nothing(misfit, monkeypatch):
-    monkeypatch.setattr(second_opinion.SecondOpinion, "is_plausible", True)
+    monkeypatch.setattr(second_opinion.LikelihoodCheck, "is_plausible", True)
     monkeypatch.setattr(second_opinion, "_LARGER", np.inf)
     assert misfit().settings["finished_by"] == "likelihood"
 
@@ -111,7 +111,7 @@ def test_the_errors_of_patchy_data_are_as_wide_as_the_likelihoods(clean):
 
 def test_the_likelihood_finishes_where_it_is_clearly_more_precise(clean, monkeypatch):
     """Tiny bins at one level hold next to nothing about the range."""
-    monkeypatch.setattr(second_opinion.SecondOpinion, "is_plausible", True)
+    monkeypatch.setattr(second_opinion.LikelihoodCheck, "is_plausible", True)
     monkeypatch.setattr(second_opinion, "_BY_CHANCE", (np.inf, 0))
     fit, alone = (
         lifmpi.estimate(*clean, binning="spatial", bin_size=8, finish=one, **OPTIONS) for one in ("auto", "never")
@@ -156,4 +156,4 @@ def test_a_filter_that_is_made_anew_gives_the_loss_of_one_that_is_kept(clean):
     anew = Loss.conditional(likelihood, kept.plan, 24, is_kept=False)
     for loss in (kept, anew):
         loss.filter_at(likelihood.at(values))
-    assert not hasattr(anew.pieces.local[0], "coefficients") and anew.at(values).height == kept.at(values).height
+    assert not hasattr(anew.groups.local[0], "coefficients") and anew.at(values).objective == kept.at(values).objective

@@ -21,15 +21,15 @@ def dense_objective(problem, loss, values):
     return dense_loss(loss, matrix, observations.values[order])
 
 
-def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, with_care=False, **data):
+def check_against_dense(coords, family, geometry, settings, anisotropy="none", replicates=1, is_accurate=False, **data):
     y = np.random.default_rng(1).normal(size=(len(coords), replicates))
     values = geometry if "+" in family else {"variance": 1.5, **geometry, **dense.FAMILIES[family], "nugget": 0.1}
     problem = problem_of(coords, y, family, anisotropy, **data)
-    loss, likelihood = loss_for(problem, settings, values, 7, 5, with_care)
+    loss, likelihood = loss_for(problem, settings, values, 7, 5, is_accurate)
     loss.filter_at(likelihood.at({**values, "nugget": 0.3}))
     point = loss.at(values, profile=False)
     # The table is good to 1e-9 of the variance, and a filter's rows can amplify that a hundredfold.
-    assert point.height == pytest.approx(dense_objective(problem, loss, values), rel=1e-7)
+    assert point.objective == pytest.approx(dense_objective(problem, loss, values), rel=1e-7)
     for name, slope in zip(problem.space.free, point.gradient, strict=True):
         trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]
         above, below = (dense_objective(problem, loss, trial) for trial in trials)
@@ -48,21 +48,21 @@ def test_every_family_filter_and_binning(family, filter, binning):
     ("filter", "with_care"), [("conditional", True), ("conditional", False), ("polynomial", False)]
 )
 @pytest.mark.parametrize(("count", "size"), [(156, 16), (156, 11), (700, None), (700, 8), (1300, 400)])
-def test_bins_in_levels(count, size, filter, with_care):
+def test_bins_in_levels(count, size, filter, is_accurate):
     coords, settings = (
         np.random.default_rng(4).random((count, 2)),
         lifmpi.LIF(filter=filter, binning="levels", bin_size=size),
     )
-    check_against_dense(coords, "exponential", {"range": 0.1}, settings, with_care=with_care)
+    check_against_dense(coords, "exponential", {"range": 0.1}, settings, is_accurate=is_accurate)
 
 
 @pytest.mark.parametrize(("count", "size"), [(40, None), (3000, 8), (9000, None), (9000, 50)])
 @pytest.mark.parametrize("with_care", [False, True])
-def test_each_level_parts_the_earliest_rows_of_the_last_into_compact_bins(count, size, with_care):
+def test_each_level_parts_the_earliest_rows_of_the_last_into_compact_bins(count, size, is_accurate):
     problem = problem_of(np.random.default_rng(5).random((count, 2)), np.arange(float(count)), "exponential")
-    loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4, with_care)[0], problem.store.tree
-    bins, levels = [sites for _, sites in bins_of(loss)], len(plan_levels(count, with_care, size).sizes)
-    wanted = sum(tree.priority < (0.5 if with_care else 0.25) ** level for level in range(levels))
+    loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4, is_accurate)[0], problem.store.tree
+    bins, levels = [sites for _, sites in bins_of(loss)], len(plan_levels(count, is_accurate, size).sizes)
+    wanted = sum(tree.priority < (0.5 if is_accurate else 0.25) ** level for level in range(levels))
     assert np.array_equal(np.bincount(np.concatenate(bins)), wanted) and loss.plan.bins == len(bins)
     assert loss.plan.weighted_rows == count and loss.is_white
     # Compact bins cover the square about once at each level, and the last level is one bin or two.

@@ -11,7 +11,7 @@ from lifmpi.estimators.score.sites import Sites
 from lifmpi.estimators.score.whitening import Conditional, Differences, Laplacian, Rows
 from lifmpi.linalg.conjugate_gradients import solve_block
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.precise import precise_layer
+from lifmpi.model.kernels.precise import precise_layer
 from lifmpi.model.specification import Model
 from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.differences import added_rows, difference_rows

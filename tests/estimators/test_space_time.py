@@ -87,7 +87,7 @@ def test_loss_and_gradient(name):
         matrix = dense.covariance(MODELS[name][0], trial, points)
         return dense_loss(loss, matrix, y)
 
-    assert point.height == pytest.approx(height(values), rel=1e-7)
+    assert point.objective == pytest.approx(height(values), rel=1e-7)
     expected = slopes_of(height, problem, values)
     assert point.gradient == pytest.approx(expected, rel=1e-5, abs=1e-6 * abs(expected).max())
 

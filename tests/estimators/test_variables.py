@@ -65,7 +65,7 @@ def test_loss_and_gradient(name, sites):
         matrix = several.covariance(family, trial, points, labels)
         return dense_loss(loss, matrix, y)
 
-    assert point.height == pytest.approx(height(values), rel=1e-7)
+    assert point.objective == pytest.approx(height(values), rel=1e-7)
     assert point.gradient == pytest.approx(
         slopes_of(height, problem, values), rel=1e-5, abs=1e-6 * abs(point.gradient).max()
     )
@@ -199,11 +199,11 @@ def test_the_best_step_in_a_cone_is_the_nearest_definite_matrix():
 
 def test_fixed_and_bounded_correlations_hold():
     coords, data = several.sample(MODELS["three"], 120)
-    told = {
+    given = {
         "fix": {"correlation:b:a": 0.9, "correlation:a:c": -0.5, "nugget:c": 0},
         "bounds": {"variance:a": (0.1, 0.5)},
     }
-    fit = fit_of(MODELS["three"], coords, data, method="vecchia", **told)
+    fit = fit_of(MODELS["three"], coords, data, method="vecchia", **given)
     assert fit.converged and fit.estimates["correlation:a:b"] == 0.9 and fit.estimates["correlation:b:c"] < -0.072
     assert fit.estimates["variance:a"] == 0.5 and {"nugget_correlation:a:c", "nugget_correlation:b:c"} < set(fit.fixed)
 

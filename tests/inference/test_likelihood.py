@@ -36,7 +36,7 @@ def test_height_gradient_and_fisher_information_are_the_dense_ones(family, aniso
     y, fix = dense.draw(family, values, COORDS, replicates=2), dict(list(values.items())[:fixed])
     problem = problem_of(COORDS, y, family, anisotropy, mean="constant", fix=fix)
     found = Likelihood(problem, compact_groups(70), 69).at(values, gradient=True)
-    assert found.height == pytest.approx(dense.gls(dense.covariance(family, values, COORDS), y, DESIGN[:, :1])[0])
+    assert found.objective == pytest.approx(dense.gls(dense.covariance(family, values, COORDS), y, DESIGN[:, :1])[0])
     slopes, changes = [], []
     for name in list(values)[fixed:]:
         trials = [{**values, name: problem.space.moved(values, [step], [name])[name]} for step in (1e-5, -1e-5)]

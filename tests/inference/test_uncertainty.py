@@ -11,10 +11,10 @@ from scipy import optimize
 
 import lifmpi
 from lifmpi.estimators.lif import standard_errors as errors
-from lifmpi.estimators.lif.optimiser import maximise_loss
+from lifmpi.estimators.lif.search import maximise_loss
 from lifmpi.inference.problem import Estimate
-from lifmpi.inference.sandwich import carry, rescaled
-from lifmpi.inference.uncertainty import Z95, Assessment
+from lifmpi.inference.sandwich import rescaled, transfer_covariance
+from lifmpi.inference.uncertainty import Z95, Uncertainty
 from lifmpi.linalg.quadratic import stable_inverse
 
 TRUTH = {"variance": 1.5, "range": 0.12, "nugget": 0.1}
@@ -109,7 +109,7 @@ def test_a_carried_covariance_exceeds_the_new_bound_as_it_did_the_old(seed, size
     generator = np.random.default_rng(seed)
     units = 10.0 ** generator.uniform(-6, 6, size)
     old, new, own = (one @ one.T for one in units[:, None] * generator.normal(size=(3, size, size + 3)))
-    before, after = stable_inverse(own), carry(stable_inverse(own), old, new)
+    before, after = stable_inverse(own), transfer_covariance(stable_inverse(own), old, new)
     ratios = [np.sort(np.linalg.eigvals(one * units[:, None] / units).real) for one in (before @ old, after @ new)]
     assert ratios[1] == pytest.approx(ratios[0], rel=1e-6)
 
@@ -121,7 +121,7 @@ def assess(range_error, used_filter="conditional", fix=None):
     covariance = np.diag([1e-4, 0, 1e-4])
     covariance[:2, :2] += range_error**2
     free = [list(TRUTH).index(name) for name in problem.space.free]
-    return Assessment(
+    return Uncertainty(
         problem,
         Estimate(problem, TRUTH, np.empty(0), True, covariance[np.ix_(free, free)], settings={"filter": used_filter}),
     )
@@ -157,8 +157,8 @@ def test_the_optimiser_ends_as_high_as_a_search_without_derivatives(filter, seed
     point, converged = maximise_loss(loss, loss.at({**TRUTH, "range": 0.03}))
     assert converged and len(loss.problem.context.trace) <= 25
     limits = np.log([0.01, loss.problem.space.bounds["range"][1]])
-    found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).height, bounds=limits)
-    assert point.height == pytest.approx(-found.fun, rel=1e-6)
+    found = optimize.minimize_scalar(lambda x: -loss.at({**TRUTH, "range": np.exp(x)}).objective, bounds=limits)
+    assert point.objective == pytest.approx(-found.fun, rel=1e-6)
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 import lifmpi
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.families import FAMILIES, Family
-from lifmpi.model.lookup import NODES, look_up
-from lifmpi.model.precise import precise_layer
+from lifmpi.model.kernels.lookup import NODES, look_up
+from lifmpi.model.kernels.precise import precise_layer
 from lifmpi.model.specification import Model
 from lifmpi.model.structure import Structure
 from lifmpi.reporting.formula import formula

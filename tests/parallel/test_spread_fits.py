@@ -11,7 +11,7 @@ from lifmpi.inference.repeats import merging
 from lifmpi.parallel import bisection, peers
 from lifmpi.parallel import remote as tasks
 from lifmpi.prediction import kriging, pooling
-from lifmpi.sites.filters import colouring
+from lifmpi.sites.filters import inverse as colouring
 
 pytestmark = pytest.mark.mpi
 

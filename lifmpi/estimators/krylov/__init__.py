@@ -1,0 +1,1 @@
+"""The likelihood of a tapered covariance, by conjugate gradients. Start with `tapered_fit.py`."""

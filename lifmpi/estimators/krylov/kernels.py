@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
-from lifmpi.model.blocks import AXES, Terms, fill, place
+from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 
 _SLOTS_A_PASS = 256  # slots whose derivatives stay in the first-level cache
 

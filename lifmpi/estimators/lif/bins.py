@@ -8,7 +8,8 @@ import numpy as np
 from lifmpi.data.geometry import unwrapped, western_edge
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_numbers
-from lifmpi.estimators.lif.groups import BinGroup, Plan, assigned
+from lifmpi.estimators.lif import rules
+from lifmpi.estimators.lif.groups import BinGroup, BinPlan, assigned
 from lifmpi.estimators.lif.levels import Levels, level_groups
 from lifmpi.estimators.lif.tiles import TILE, Bins
 from lifmpi.estimators.settings import LIF
@@ -22,46 +23,40 @@ from lifmpi.sites.bins import Members, from_labels, random_bins, rectangular_bin
 from lifmpi.sites.tree import Tree, group_size
 from lifmpi.system.errors import InputError
 
-# Pairs of rows within bins that one thread may be asked to go through in an evaluation: about ten minutes' work.
-MAX_PAIRS_A_THREAD = 2e10
-_ENOUGH_GROUPS = 64
-FEW_ROWS = 200_000  # up to which starting Python takes longer than the loss
-
 
 def default_bin_size(count: int) -> int:
-    """Larger bins are more accurate and cost more in proportion, which only matters for many sites."""
-    return 512 if count <= 2500 else 256 if count <= 10_000 else 128 if count <= 30_000 else 64
+    return next(size for most_sites, size in rules.SPATIAL_BIN_SIZES if count <= most_sites)
 
 
-def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> Plan:
+def compact_bins(problem: Problem, size: int, inverse_size: bool = False) -> BinPlan:
     """Return bins that are subtrees, for a `size` that is a power of two. They need no list of sites."""
     runs = spans(problem.count, max(size, group_size(problem.count)))
-    return Plan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
+    return BinPlan.of(problem, problem.team.scatter(_subtrees, runs, [*map(len, runs)], size, inverse_size))
 
 
-def is_worth_care(count: int, pilot: Pilot) -> bool:
+def affords_accuracy(count: int, pilot: Pilot) -> bool:
     """Say whether to buy a few percent of accuracy by more pairs and a wider filter.
 
     That is cheap for few rows. It is futile where the errors have heavy tails, which cost any estimator far more.
     """
-    return count <= FEW_ROWS and not pilot.has_heavy_tails
+    return count <= rules.FEW_ROWS and not pilot.has_heavy_tails
 
 
-def plan_levels(count: int, with_care: bool, size: int | None = None) -> Levels:
+def plan_levels(count: int, is_accurate: bool, size: int | None = None) -> Levels:
     """Go on to a level that is about one bin. Coarse levels have few rows, and so can afford larger bins."""
-    thinning, usual = (2, (64, 128)) if with_care else (4, (32, 64, 128))
+    thinning, usual = rules.ACCURATE_LEVELS if is_accurate else rules.FAST_LEVELS
     sizes: list[int] = []
     while not sizes or count / thinning ** (len(sizes) - 1) > 1.5 * sizes[-1]:
         sizes.append(size or usual[min(len(sizes), len(usual) - 1)])
     return Levels(thinning, sizes)
 
 
-def plan_bins(problem: Problem, settings: LIF, with_care: bool = False) -> Plan:
+def plan_bins(problem: Problem, settings: LIF, is_accurate: bool = False) -> BinPlan:
     total, own_weights = problem.count, not isinstance(settings.bin_weights, str)
     inverse_size, binning = not own_weights and settings.bin_weights == "inverse-size", settings._binning()
     if binning == "levels":
-        levels = plan_levels(total, with_care, settings.bin_size)
-        return Plan.of(problem, *problem.team.run(_in_levels, problem.team, problem.store.tree, levels))
+        levels = plan_levels(total, is_accurate, settings.bin_size)
+        return BinPlan.of(problem, *problem.team.run(_in_levels, problem.team, problem.store.tree, levels))
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024
     if settings.bins is None and binning == "spatial" and is_subtree and not settings.overlap:
@@ -70,11 +65,11 @@ def plan_bins(problem: Problem, settings: LIF, with_care: bool = False) -> Plan:
     if settings.has_own_bins:
         bins = _given_bins(problem, settings.bins)
         weights = _given_weights(settings.bin_weights, len(bins)) if own_weights else None
-        return Plan.of(problem, team.run(_given_groups, team, tree, master_only(bins), weights, inverse_size))
+        return BinPlan.of(problem, team.run(_given_groups, team, tree, master_only(bins), weights, inverse_size))
     if settings.bins is not None and settings.bins > total:
         raise InputError(f"--bins must be at most the number of sites, {total:,}, not {settings.bins:,}")
     counted = replace(settings, bins=settings.bins or -(-total // size), bin_size=None, binning=binning)
-    return Plan.of(problem, team.run(_drawn_groups, team, tree, observations, counted, problem.context.seed))
+    return BinPlan.of(problem, team.run(_drawn_groups, team, tree, observations, counted, problem.context.seed))
 
 
 def own_coords(peers: Peers, tree: Tree, observations: Observations) -> np.ndarray:
@@ -160,7 +155,7 @@ def _given_weights(given: Any, count: int) -> np.ndarray:
 
 
 def _check_work(team: Team, pairs: float, largest: int, bins: int) -> None:
-    limit = MAX_PAIRS_A_THREAD * min(team.peers.count(team.threads.count), max(_ENOUGH_GROUPS, bins))
+    limit = rules.MOST_PAIRS_A_THREAD * min(team.peers.count(team.threads.count), max(rules.ENOUGH_GROUPS, bins))
     if pairs > limit:
         raise InputError(
             f"bins of up to {largest:,} sites need {pairs:.1e} pairs in every evaluation, past the limit of "
@@ -186,7 +181,7 @@ def _grouped(
     # A pack is a run of bins, and has a group for each of its stripes.
     starts = np.append(0, np.cumsum(sizes))
     _, firsts, packs = np.unique(starts[:-1] // length, return_index=True, return_inverse=True)
-    stripes = np.clip(np.maximum.reduceat(sizes, firsts) // (32 * TILE), 1, max(_ENOUGH_GROUPS // len(sizes), 1))
+    stripes = np.clip(np.maximum.reduceat(sizes, firsts) // (32 * TILE), 1, max(rules.ENOUGH_GROUPS // len(sizes), 1))
     costs = np.add.reduceat(sizes * (sizes + 2.0 * TILE), firsts) / stripes + TILE * np.add.reduceat(sizes, firsts)
     first_groups, firsts = np.append(0, np.cumsum(stripes)), np.append(firsts, len(sizes))
     copies = stripes[packs[bins]]

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.estimators.lif.bins import is_worth_care, own_coords
+from lifmpi.estimators.lif import rules
+from lifmpi.estimators.lif.bins import affords_accuracy, own_coords
 from lifmpi.estimators.lif.loss import RowMaker
 from lifmpi.estimators.settings import LIF
 from lifmpi.inference.pilot import Pilot
@@ -25,8 +26,11 @@ from lifmpi.system.errors import InputError
 
 
 def screening_neighbours(problem: Problem, pilot: Pilot) -> int:
-    """Return the fewest that nearly screen off all other sites, or for a few thousand sites 30, which cost nothing."""
-    return min(max(pilot.neighbours, problem.neighbours(30) * (problem.count <= 5000)), problem.count - 1)
+    """Return the fewest neighbours that nearly screen off all other sites. Few sites get more, which cost nothing."""
+    most_sites, cheap = rules.CHEAP_FILTER
+    return min(
+        max(pilot.neighbours, problem.neighbours(cheap) if problem.count <= most_sites else 0), problem.count - 1
+    )
 
 
 def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
@@ -34,7 +38,9 @@ def filter_neighbours(problem: Problem, settings: LIF, pilot: Pilot) -> int:
 
     The slight correlations that too few leave in the filtered data add up over a bin, and cost the range some percent.
     """
-    chosen = max(screening_neighbours(problem, pilot), pilot.thorough * is_worth_care(problem.count, pilot))
+    chosen = max(
+        screening_neighbours(problem, pilot), pilot.accurate_neighbours if affords_accuracy(problem.count, pilot) else 0
+    )
     return min(settings.neighbours or chosen, problem.count - 1)
 
 

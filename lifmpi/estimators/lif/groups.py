@@ -20,7 +20,7 @@ class BinGroup(Group):
 
 
 @dataclass(frozen=True)
-class Plan:
+class BinPlan:
     """The `BinGroup`s, which their ranks keep, and the totals over them."""
 
     groups: Scattered  # between them they count every site once in the likelihood
@@ -34,7 +34,7 @@ class Plan:
     are_whole: bool  # no bin is striped
 
     @classmethod
-    def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "Plan":
+    def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "BinPlan":
         (figures,) = (groups | coarse if coarse else groups).stack(_figures)
         rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
         weight = float(least.min()) if least.min() == most.max() else None
@@ -44,7 +44,7 @@ class Plan:
 
 
 def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
-    """Collective: return the rank to which the master assigns each group."""
+    """Collective: the master assigns the groups by their costs. Return the rank of each."""
     ranks = np.empty(len(costs), np.intp)
     for rank, share in enumerate(assign(costs, peers.size) if peers.is_master else ()):
         ranks[list(share)] = rank

@@ -5,24 +5,22 @@ from typing import Any
 import numpy as np
 
 from lifmpi.estimators import vecchia
-from lifmpi.estimators.lif.bins import FEW_ROWS, is_worth_care, plan_bins
+from lifmpi.estimators.lif import rules
+from lifmpi.estimators.lif.bins import affords_accuracy, plan_bins
 from lifmpi.estimators.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
-from lifmpi.estimators.lif.likelihood_check import SMALL_DATA, SecondOpinion, misfit_warnings
+from lifmpi.estimators.lif.likelihood_check import LikelihoodCheck, misfit_warnings
 from lifmpi.estimators.lif.loss import Filtered, Loss, LossPoint
-from lifmpi.estimators.lif.optimiser import maximise_loss, optimiser_of
+from lifmpi.estimators.lif.search import maximise_loss, optimiser_of
 from lifmpi.estimators.lif.standard_errors import lif_covariance
 from lifmpi.estimators.settings import LIF
-from lifmpi.inference.final_steps import likelihood_top
-from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.final_steps import maximise_likelihood
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
-
-_KEPT_NEIGHBOURS = 12  # a wider filter would add a third or more to the memory of a large fit
-_SHORT = 0.125  # times the root of the number of sites: the log-likelihood that a last, unchecked step may promise
 
 
 def fit(problem: Problem, settings: LIF) -> Estimate:
@@ -32,17 +30,17 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         return fit_regions(problem, settings)
     standard, is_conditional = standard_neighbours(problem), settings.filter == "conditional"
     require_fit_memory(problem, problem.count, max(standard, settings.neighbours or 0), 0)
-    pilot = fit_pilot(problem).sharpened() if is_conditional else fit_pilot(problem)
+    pilot = fit_pilot(problem).refined() if is_conditional else fit_pilot(problem)
     problem = pilot.problem
-    if settings._follows_likelihood() and (obstacle := _obstacle(problem)):
-        return _without_lif(pilot, settings, obstacle)
+    if settings._follows_likelihood() and (reason := _why_not_lif(problem)):
+        return _without_lif(pilot, settings, reason)
     finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
-    thorough = standard if finish == "never" else pilot.likelihood_neighbours()
-    loss, likelihood, used = _filtered(problem, pilot, settings, thorough)
+    accurate_neighbours = standard if finish == "never" else pilot.likelihood_neighbours()
+    loss, likelihood, used = _filtered(problem, pilot, settings, accurate_neighbours)
 
     problem.context.clock.enter("optimise")
-    guide = _source_of_mean(likelihood, pilot, is_conditional)
-    loss.filter_at(guide or pilot)
+    mean_source = _source_of_mean(likelihood, pilot, is_conditional)
+    loss.filter_at(mean_source or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
     optimum, reached = maximise_loss(loss, first)
@@ -51,49 +49,54 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         covariance = lif_covariance(loss, optimum, settings) if problem.space.free else None
     del loss  # its filter is the largest thing that a rank holds
 
-    likelihood.neighbours = max(thorough, min(settings.neighbours or 0, likelihood.neighbours))
-    opinion, is_small = SecondOpinion(likelihood, pilot, first, optimum), problem.count <= SMALL_DATA
+    likelihood.neighbours = max(accurate_neighbours, min(settings.neighbours or 0, likelihood.neighbours))
+    check, is_small = LikelihoodCheck(likelihood, pilot, first, optimum), problem.count <= rules.SMALL_DATA
     is_finished = bool(problem.space.free) and (
-        finish == "always" or (finish == "auto" and (is_small or not reached or opinion.overrules()))
+        finish == "always" or (finish == "auto" and (is_small or not reached or check.overrules()))
     )
     if is_finished:
-        short = 0.0 if is_small else _SHORT * np.sqrt(problem.count)
-        result = likelihood_top(likelihood, pilot, opinion.best_start(), standard, "safeguard", short)
+        short = 0.0 if is_small else rules.UNCHECKED_GAIN * np.sqrt(problem.count)
+        result = maximise_likelihood(likelihood, pilot, check.best_start(), standard, "safeguard", short)
         used["likelihood_neighbours"] = likelihood.neighbours
     else:
-        guide = opinion.of_all_data if is_conditional or guide is None else guide
-        result = _as_it_stands(likelihood, pilot, optimum, reached, guide)
+        mean_source = check.of_all_data if is_conditional or mean_source is None else mean_source
+        result = _lif_estimate(likelihood, pilot, optimum, reached, mean_source)
         with warn_on_failure(result.warnings, "working out the standard errors"):
-            result.covariance = opinion.own_covariance() if problem.space.free and is_white else covariance
+            result.covariance = check.own_covariance() if problem.space.free and is_white else covariance
     result.warnings += failures
-    result.objective, result.lif_values = optimum.height, optimum.values
+    result.objective, result.lif_values = optimum.objective, optimum.values
     if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
         with warn_on_failure(result.warnings, "the comparison of LIF with the likelihood"):
-            result.warnings += misfit_warnings(opinion, covariance, result, settings.filter)
+            result.warnings += misfit_warnings(check, covariance, result, settings.filter)
     result.settings = used | {"safeguarded": is_finished, "finished_by": "likelihood" if is_finished else "lif"}
     return result
 
 
-def _filtered(problem: Problem, pilot: Pilot, settings: LIF, thorough: int) -> tuple[Loss, Likelihood, dict[str, Any]]:
+def _filtered(
+    problem: Problem, pilot: Pilot, settings: LIF, accurate_neighbours: int
+) -> tuple[Loss, Likelihood, dict[str, Any]]:
     """Assign the bins, and find their rows' neighbours. Return also the settings that this took."""
     if settings.filter == "conditional":
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        plan = plan_bins(problem, settings, is_worth_care(problem.count, pilot))
-        is_kept = neighbours <= _KEPT_NEIGHBOURS or problem.count <= FEW_ROWS
-        require_fit_memory(problem, plan.rows, max(thorough, neighbours), neighbours * is_kept)
-        likelihood = Likelihood(problem, plan.groups, max(thorough, neighbours))
+        plan = plan_bins(problem, settings, affords_accuracy(problem.count, pilot))
+        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= rules.FEW_ROWS
+        require_fit_memory(problem, plan.rows, max(accurate_neighbours, neighbours), neighbours if is_kept else 0)
+        likelihood = Likelihood(problem, plan.groups, max(accurate_neighbours, neighbours))
         loss, used = Loss.conditional(likelihood, plan, neighbours, is_kept), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
         plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
-        likelihood, loss = Likelihood(problem, plan.groups, thorough), Loss.with_rows(problem, plan, make_rows)
-        if not loss.pieces.stack(_live_rows)[0].any():
+        likelihood, loss = (
+            Likelihood(problem, plan.groups, accurate_neighbours),
+            Loss.with_rows(problem, plan, make_rows),
+        )
+        if not loss.groups.stack(_live_rows)[0].any():
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
     bins = {"binning": "given" if settings.has_own_bins else settings._binning(), "bins": plan.bins}
     return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
 
 
-def _source_of_mean(likelihood: Likelihood, pilot: Pilot, is_conditional: bool) -> Evaluation | None:
+def _source_of_mean(likelihood: Likelihood, pilot: Pilot, is_conditional: bool) -> VecchiaPoint | None:
     """Return the likelihood of all data at the pilot, unless the mean of the pilot's sample will do for the filter.
 
     An error of the mean passes for a longer range. The paper's filters report this mean too, since they can leave the
@@ -102,25 +105,29 @@ def _source_of_mean(likelihood: Likelihood, pilot: Pilot, is_conditional: bool) 
     problem = likelihood.problem
     if not is_conditional:
         return likelihood.at(pilot.values, standard_neighbours(problem))
-    is_needed = pilot.weight > 1 and is_worth_care(problem.count, pilot)
+    is_needed = pilot.weight > 1 and affords_accuracy(problem.count, pilot)
     return likelihood.at(pilot.values, min(pilot.neighbours, likelihood.neighbours)) if is_needed else None
 
 
-def _as_it_stands(
-    likelihood: Likelihood, pilot: Pilot, optimum: LossPoint, converged: bool, guide: Evaluation
+def _lif_estimate(
+    likelihood: Likelihood, pilot: Pilot, optimum: LossPoint, converged: bool, mean_source: VecchiaPoint
 ) -> Estimate:
-    """Return LIF's own estimate, with the mean of the `guide`."""
+    """Return LIF's own estimate, with the mean of the `mean_source`."""
     problem = likelihood.problem
     problem.context.clock.enter("uncertainty")
-    there = guide if guide.values == optimum.values else likelihood.at(optimum.values, standard_neighbours(problem))
-    result = Estimate(problem, optimum.values, guide.coefficients, converged, log_likelihood=there.log_likelihood)
+    there = (
+        mean_source
+        if mean_source.values == optimum.values
+        else likelihood.at(optimum.values, standard_neighbours(problem))
+    )
+    result = Estimate(problem, optimum.values, mean_source.coefficients, converged, log_likelihood=there.log_likelihood)
     with warn_on_failure(result.warnings, "the check for spatial correlation"):
-        result.gain_over_noise = pilot.gain_over_noise(likelihood, guide)
-    guide.describe_mean(result)
+        result.gain_over_noise = pilot.gain_over_noise(likelihood, mean_source)
+    mean_source.copy_mean_errors_to(result)
     return result
 
 
-def _obstacle(problem: Problem) -> str | None:
+def _why_not_lif(problem: Problem) -> str | None:
     """Return why the loss cannot be used, if so."""
     if problem.model.variables:
         return (
@@ -135,13 +142,11 @@ def _obstacle(problem: Problem) -> str | None:
     return "at the nugget's floor its loss is all rounding" if problem.restrictions.has_nugget_floor else None
 
 
-def _without_lif(pilot: Pilot, settings: LIF, obstacle: str) -> Estimate:
+def _without_lif(pilot: Pilot, settings: LIF, reason: str) -> Estimate:
     result = vecchia.from_pilot(pilot)
     result.settings = {"filter": settings.filter, **result.settings, "bins": 0, "safeguarded": True}
     if settings.finish == "never":
-        result.warn(
-            "no-lif", f"LIF was not used, since {obstacle}: despite --finish never, this is the likelihood's fit"
-        )
+        result.warn("no-lif", f"LIF was not used, since {reason}: despite --finish never, this is the likelihood's fit")
     return result
 
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.estimators.lif.groups import BinGroup, Plan
+from lifmpi.estimators.lif.groups import BinGroup, BinPlan
 from lifmpi.estimators.lif.tiles import Tiles, inner_products
-from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
@@ -32,7 +32,7 @@ RowMaker = Callable[[np.ndarray], RemoteTask[tuple[np.ndarray, np.ndarray]]]
 
 @dataclass
 class Filtered:
-    """All that a rank keeps of a group of bins."""
+    """What a rank keeps of one group of bins: a copy of its sites, its filter, and its filtered data."""
 
     patch: Patch | PackedPatch
     tiles: Tiles
@@ -63,7 +63,7 @@ class LossPoint:
     """Derivatives are in the free parameters, on the search scale."""
 
     values: dict[str, float]
-    height: float
+    objective: float
     gradient: np.ndarray
     curvature: np.ndarray  # Σ w ⟨∂ᵢK, ∂ⱼK⟩, the expected negative Hessian
     score_scatter: np.ndarray
@@ -73,14 +73,16 @@ class LossPoint:
 
 
 class Loss:
-    def __init__(self, problem: Problem, plan: Plan, pieces: Scattered, is_conditional: bool, passing: int = 0) -> None:
-        """The `pieces` are `Filtered`, or patches if a filter of `passing` neighbours is made for each evaluation."""
-        self.problem, self.pieces, self.is_conditional = problem, pieces, is_conditional
+    def __init__(
+        self, problem: Problem, plan: BinPlan, groups: Scattered, is_conditional: bool, temporary_neighbours: int = 0
+    ) -> None:
+        """The `groups` are `Filtered`, or patches if each evaluation makes a filter of `temporary_neighbours`."""
+        self.problem, self.groups, self.is_conditional = problem, groups, is_conditional
         self.plan, self.weighted_rows = plan, plan.weighted_rows
-        self._passing, self._is_stale = passing, False
+        self._temporary_neighbours, self._is_stale = temporary_neighbours, False
 
     @classmethod
-    def conditional(cls, likelihood: Likelihood, plan: Plan, neighbours: int, is_kept: bool = True) -> "Loss":
+    def conditional(cls, likelihood: Likelihood, plan: BinPlan, neighbours: int, is_kept: bool = True) -> "Loss":
         """Use the likelihood's own patches, which were made from the same groups.
 
         A filter that is not kept is made anew for each evaluation, which then takes about a third longer.
@@ -93,7 +95,7 @@ class Loss:
         return cls(problem, plan, patches.derive(_kept_tiles, neighbours), True)
 
     @classmethod
-    def with_rows(cls, problem: Problem, plan: Plan, make_rows: RowMaker) -> "Loss":
+    def with_rows(cls, problem: Problem, plan: BinPlan, make_rows: RowMaker) -> "Loss":
         groups = plan.groups | plan.coarse if plan.coarse else plan.groups
         return cls(problem, plan, groups.derive(_with_rows, problem.store, make_rows), False)
 
@@ -102,7 +104,7 @@ class Loss:
         """Whether the filtered data are white at the pilot, and no pair counts twice or more than another."""
         return self.is_conditional and self.plan.are_disjoint and bool(self.plan.common_weight)
 
-    def filter_at(self, pilot: Evaluation | Pilot) -> None:
+    def filter_at(self, pilot: VecchiaPoint | Pilot) -> None:
         """Take the mean, and a conditional filter, from `pilot`. The work waits until an evaluation needs it."""
         self._pilot, self._is_stale = pilot, True
 
@@ -111,25 +113,30 @@ class Loss:
         problem = self.problem
         if self._is_stale:
             pilot = self._pilot
-            guide = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
-            if self._passing:
-                return self.pieces.stack(_in_passing, self._passing, guide, function, *arguments)
+            pilot_model = pilot.coefficients, problem.covariance(pilot.values) if self.is_conditional else None
+            if self._temporary_neighbours:
+                return self.groups.stack(
+                    _with_temporary_filter, self._temporary_neighbours, pilot_model, function, *arguments
+                )
             self._is_stale = False
-            return self.pieces.stack(_refiltered, guide, function, *arguments)
-        return self.pieces.stack(function, *arguments)
+            return self.groups.stack(_refiltered, pilot_model, function, *arguments)
+        return self.groups.stack(function, *arguments)
 
     def at(self, values: Values, profile: bool = True) -> LossPoint:
         """Evaluate at these correlations, and if `profile` at their best variances and nugget."""
         record = self.problem.context.journal.recall(f"lif {profile}", values, lambda: self._compute(values, profile))
-        *linear, height, size = record["figures"].tolist()
+        *linear, value, size = record["figures"].tolist()
         best = {**values, **dict(zip(self.problem.model.linear_names, linear, strict=True))}
-        self.problem.context.record("lif", height, best)
+        self.problem.context.record("lif", value, best)
         derivatives = record["gradient"], record["curvature"], record["score_scatter"]
-        return LossPoint(
-            best, height, *derivatives, size, self.weighted_rows / self.problem.count, record["unprofiled"]
-        )
+        return LossPoint(best, value, *derivatives, size, self.weighted_rows / self.problem.count, record["unprofiled"])
 
     def _compute(self, values: Values, profile: bool) -> dict[str, Any]:
+        """Gather each group's Gram matrix from its rank, add them in order, and derive the loss and its gradient.
+
+        With K = Σₐ wₐ Bₐ, the Gram matrix holds P = ⟨Bₐ, Bᵦ⟩ and d = ⟨Bₐ, y yᵀ⟩. The loss is wᵀd - wᵀP w / 2, and its
+        gradient is J (d - P w), where J holds the derivatives of K in the same basis.
+        """
         problem, space, has_known = self.problem, self.problem.space, self.problem.store.has_known_noise
         covariance = problem.covariance(values, derivatives=True)
         grams = problem.data.replicates * self.stacked(_gram, covariance)[0]
@@ -187,18 +194,18 @@ def _kept_tiles(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
     return Filtered(patch, replace(tiles, index=kept(tiles.index), sites=kept(tiles.sites)))
 
 
-def _refiltered(filtered: Filtered, guide: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
-    filtered.refilter(*guide)
+def _refiltered(filtered: Filtered, pilot_model: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
+    filtered.refilter(*pilot_model)
     assert filtered.coefficients is not None
     filtered.coefficients = kept(filtered.coefficients)
     return function(filtered, *arguments)
 
 
-def _in_passing(
-    patch: Patch | PackedPatch, neighbours: int, guide: tuple, function: Callable[..., Any], *arguments: Any
+def _with_temporary_filter(
+    patch: Patch | PackedPatch, neighbours: int, pilot_model: tuple, function: Callable[..., Any], *arguments: Any
 ) -> Any:
     filtered = _tiled(patch.opened(), neighbours)
-    filtered.refilter(*guide)
+    filtered.refilter(*pilot_model)
     return function(filtered, *arguments)
 
 

@@ -4,6 +4,7 @@ import dataclasses
 
 import numpy as np
 
+from lifmpi.estimators.lif import rules
 from lifmpi.estimators.lif.groups import BinGroup
 from lifmpi.estimators.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.estimators.settings import LIF
@@ -13,15 +14,10 @@ from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import own_normals
-from lifmpi.sites.filters.colouring import sequential_fields
+from lifmpi.sites.filters.inverse import sequential_fields
 from lifmpi.sites.store import SiteStore
 
-_FIELDS = 64  # which leave a standard error uncertain by 9% at most
-_SAMPLES = 256  # of groups' scores, where these are enough
-_NEIGHBOURS = 16  # of a simulated site
 _BYTES_AT_ONCE = 2**29
-_LARGEST_UNCUT = 512
-_PARTS = 8
 
 
 def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
@@ -56,7 +52,7 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     """
     problem, values = loss.problem, point.values
     store, covariance = problem.store, problem.covariance(values, derivatives=True)
-    count = min(_FIELDS, 8 * -(-_SAMPLES // (8 * samples)))
+    count = min(rules.SIMULATED_FIELDS, 8 * -(-rules.SIMULATED_SCORES // (8 * samples)))
     batch = int(np.clip(_BYTES_AT_ONCE // (64 * problem.count) * 8, 8, count))
     generator, forms = np.random.default_rng([problem.context.seed, 4]), []
     for _ in range(0, count, batch):
@@ -80,7 +76,7 @@ def _draw_fields(
         own_normals(team.peers, generator, len(own.points), count),
         covariance.noise(own.known, own.points),
     )
-    sequential_fields(team, store.tree, own.points, covariance, noise, fields, _NEIGHBOURS)
+    sequential_fields(team, store.tree, own.points, covariance, noise, fields, rules.SIMULATION_NEIGHBOURS)
     return DistributedArray.of(fields, team.peers)
 
 
@@ -91,10 +87,10 @@ def _products(
     group, tiles = filtered.patch.group, filtered.tiles
     assert isinstance(group, BinGroup)
     sizes = np.diff(group.bins.starts)
-    if cut and sizes.max(initial=0) > _LARGEST_UNCUT:
+    if cut and sizes.max(initial=0) > rules.LARGEST_UNCUT_BIN:
         # Parts are runs of whole tiles, which are compact, as a bin's rows are in the tree's order.
         counts = np.diff(tiles.bin_starts)
-        lengths = np.where(sizes > _LARGEST_UNCUT, np.maximum(counts // _PARTS, 1), counts)
+        lengths = np.where(sizes > rules.LARGEST_UNCUT_BIN, np.maximum(counts // rules.PARTS_OF_A_BIN, 1), counts)
         runs = [np.arange(*span) for span in zip(tiles.bin_starts[:-1], tiles.bin_starts[1:], lengths, strict=True)]
         tiles = dataclasses.replace(
             tiles,

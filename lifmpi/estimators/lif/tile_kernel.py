@@ -9,7 +9,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Shorts2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, store, transposed
-from lifmpi.model.blocks import Terms, fill, place, tag_row, weigh
+from lifmpi.model.kernels.blocks import Terms, fill, place, tag_row, weigh
 
 BAND = 2 * LANES
 _ROOT_HALF = 0.5**0.5

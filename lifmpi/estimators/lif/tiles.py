@@ -13,8 +13,8 @@ import numpy as np
 from lifmpi.estimators.lif.tile_kernel import BAND, accumulate
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.scratch import aligned
-from lifmpi.model.blocks import AXES
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.kernels.blocks import AXES
 from lifmpi.sites.numbering import renumber
 
 TILE = 64  # rows. More would touch too many sites for the cache, unless they are compact

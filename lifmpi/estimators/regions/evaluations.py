@@ -10,7 +10,7 @@ import numpy as np
 from lifmpi.estimators.lif.loss import Filtered, Loss
 from lifmpi.estimators.regions.partition import Partition, RegionGroup
 from lifmpi.estimators.regions.unknowns import Unknowns
-from lifmpi.inference.likelihood import Evaluation, Likelihood, as_evaluation, profile
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, as_vecchia_point, profile
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
@@ -30,7 +30,7 @@ class Slopes:
 @dataclass(frozen=True)
 class RegionalPoint:
     position: np.ndarray
-    likelihood: Evaluation  # of all regions together, with the typical values
+    likelihood: VecchiaPoint  # of all regions together, with the typical values
     slopes: Slopes  # of the likelihood; empty unless asked for
 
 
@@ -54,7 +54,7 @@ class Evaluator:
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))
         slopes = Slopes(record.pop("scores"), record.pop("information"), record.pop("squares"))
-        return RegionalPoint(position, as_evaluation(self.unknowns.typical(position), record), slopes)
+        return RegionalPoint(position, as_vecchia_point(self.unknowns.typical(position), record), slopes)
 
     def lif(self, point: RegionalPoint) -> tuple[float, Slopes]:
         """Return the LIF objective, with the filter built at `point`, and the derivatives of half of it."""

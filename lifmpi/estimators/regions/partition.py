@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.data.geometry import to_cartesian, to_points
 from lifmpi.data.observations import Observations
 from lifmpi.estimators.lif.bins import own_coords
-from lifmpi.estimators.lif.groups import BinGroup, Plan, assigned
+from lifmpi.estimators.lif.groups import BinGroup, BinPlan, assigned
 from lifmpi.estimators.lif.tiles import Bins
 from lifmpi.inference.problem import Problem
 from lifmpi.parallel.routing import Route, owners
@@ -30,7 +30,7 @@ class Partition:
     sizes: np.ndarray
     centres: np.ndarray  # in the user's coordinates
     pairs: np.ndarray  # (pairs, 2) adjacent regions
-    plan: Plan
+    plan: BinPlan
     owners: np.ndarray  # each group's region
 
     @classmethod
@@ -44,7 +44,7 @@ class Partition:
             np.bincount(regions, sums[:, 0]).astype(int),
             adjacent_pairs(tree.place(to_points(centres, lonlat))),
         )
-        return cls(sizes, centres, pairs, Plan.of(problem, groups), regions)
+        return cls(sizes, centres, pairs, BinPlan.of(problem, groups), regions)
 
 
 def centre(coords: np.ndarray, lonlat: bool) -> np.ndarray:

@@ -13,7 +13,7 @@ from lifmpi.estimators.regions.partition import Partition
 from lifmpi.estimators.regions.search import Search
 from lifmpi.estimators.regions.unknowns import Unknowns, varying_names
 from lifmpi.estimators.settings import LIF, Vecchia
-from lifmpi.inference.likelihood import Evaluation, Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import fit_pilot
@@ -81,7 +81,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         converged=converged,
         covariance=covariance,
         coefficient_covariance=best.coefficient_covariance,
-        widening=_widening(best, likelihood.at(pilot.values)),
+        variance_inflation=_variance_inflation(best, likelihood.at(pilot.values)),
         objective=search.objective,
         lif_values=lif_values,
         log_likelihood=reported.log_likelihood,
@@ -107,7 +107,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     )
 
 
-def _widening(regional: Evaluation, stationary: Evaluation) -> np.ndarray:
+def _variance_inflation(regional: VecchiaPoint, stationary: VecchiaPoint) -> np.ndarray:
     """Where one model for all sites leaves a coefficient far more uncertain, that counts.
 
     The mean rests on the earliest rows, which reach across many regions and yet take the model of their own.
@@ -115,8 +115,8 @@ def _widening(regional: Evaluation, stationary: Evaluation) -> np.ndarray:
     own, common = (
         np.atleast_2d(np.diagonal(one.coefficient_covariance, 0, -2, -1))[0] for one in (regional, stationary)
     )
-    ratios = common * stationary.widening / own
-    return np.maximum(regional.widening, np.where(ratios > _NOTABLE_RATIO, ratios, 1.0))
+    ratios = common * stationary.variance_inflation / own
+    return np.maximum(regional.variance_inflation, np.where(ratios > _NOTABLE_RATIO, ratios, 1.0))
 
 
 def _checked_count(problem: Problem, settings: LIF | Vecchia) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic, Secant
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
-from lifmpi.inference.steps import at_level
+from lifmpi.inference.steps import with_neighbour_variogram
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import climb
+from lifmpi.optimise.fisher_scoring import ascend
 
 _MOST_ROUNDS = 12
 _STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
@@ -23,7 +23,7 @@ class Search:
 
     quadratic: Quadratic
     objective: float  # of the LIF loss, without the penalty
-    tolerance, hidden_gain = 0.05, 0.5
+    tolerance, rounding_gain = 0.05, 0.5
 
     def __init__(self, evaluator: Evaluator, start: Values, penalty: float | None, stage: str) -> None:
         self._evaluator, self._choose, self._stage, self._steps = evaluator, penalty is None, stage, 0
@@ -37,25 +37,25 @@ class Search:
         settled, self._steps = False, 0
         for _ in range(_MOST_ROUNDS):
             self.objective, slopes = self._evaluator.lif(self.here)
-            step, promise = self._propose(self.here, slopes)
+            step, predicted_gain = self._propose(self.here, slopes)
             # LIF and the likelihood are different estimators, and chance sets their optima apart in every parameter.
             allowance = 0.5 + 0.1 * self.quadratic.effective_parameters(self.weights)
-            small = promise < 0.3 * allowance
-            if promise < 0.05 or (small and settled):
+            small = predicted_gain < 0.3 * allowance
+            if predicted_gain < 0.05 or (small and settled):
                 return True
             trials = self._trials(self.here, step, (1.0, 0.5), False)
             accepted = next((trial for trial in trials if self._gain(self.here, trial) > -allowance), None)
             if accepted is None:
                 break
             gain, self.here, settled = self._gain(self.here, accepted), accepted, small
-            if gain < 0.2 * promise - allowance:
+            if gain < 0.2 * predicted_gain - allowance:
                 break
         return False
 
     def follow_likelihood(self, tolerance: float) -> bool:
-        """Climb by Fisher scoring. Return whether the top was reached."""
+        """Ascend by Fisher scoring. Return whether the maximum was reached."""
         self.tolerance, self._steps = tolerance, 0
-        self.here, converged = climb(self, self._evaluator.likelihood(self.here.position, gradient=True))
+        self.here, converged = ascend(self, self._evaluator.likelihood(self.here.position, gradient=True))
         if not converged:
             self.quadratic = Quadratic(self._evaluator, self._penalty, self.here, self.here.slopes)
         return converged
@@ -86,21 +86,21 @@ class Search:
         for share in shares:
             trial = self._evaluator.likelihood(self._moved(here, share * step), gradient)
             if gradient:
-                self._evaluator.problem.context.record(self._stage, self._height(trial), trial.likelihood.values)
+                self._evaluator.problem.context.record(self._stage, self._penalised(trial), trial.likelihood.values)
             yield trial
 
     def _moved(self, here: RegionalPoint, step: np.ndarray) -> np.ndarray:
-        """Take a step, bent along the ridge of `at_level` by a common factor on the variances."""
+        """Take a step, bent along the ridge of `with_neighbour_variogram` by a common factor on the variances."""
         problem, unknowns, position = self._evaluator.problem, self._evaluator.unknowns, here.position
         if (variance := problem.model.sole.variance) in unknowns.varying:
             level, end = neighbour_variogram(problem, here.likelihood.values), unknowns.typical(position + step)
             growth = (neighbour_variogram(problem, unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
-            bend = np.log(at_level(problem, end, level + growth)[variance] / end[variance])
+            bend = np.log(with_neighbour_variogram(problem, end, level + growth)[variance] / end[variance])
             step = step + bend * (unknowns.names == variance)
         return position + np.clip(step, *unknowns.bounds(position))
 
-    def _height(self, point: RegionalPoint) -> float:
-        return point.likelihood.height - self._penalty.value(point.position, self.weights)
+    def _penalised(self, point: RegionalPoint) -> float:
+        return point.likelihood.objective - self._penalty.value(point.position, self.weights)
 
     def _gain(self, here: RegionalPoint, trial: RegionalPoint) -> float:
-        return self._height(trial) - self._height(here)
+        return self._penalised(trial) - self._penalised(here)

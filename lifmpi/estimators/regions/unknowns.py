@@ -10,8 +10,8 @@ from lifmpi.model.parameters import Values
 def varying_names(space: ParameterSpace) -> list[str]:
     """Return what differs between regions. The first range stands for all: they keep their ratios."""
     ranges = space.model.ranges
-    return [name for name in space.model.variances if name in space.free] + [ranges[0]] * (
-        set(ranges) <= set(space.free)
+    return [name for name in space.model.variances if name in space.free] + (
+        [ranges[0]] if set(ranges) <= set(space.free) else []
     )
 
 
@@ -30,14 +30,14 @@ class Unknowns:
         self.names = np.repeat(space.free, np.diff([0, *ends]))
         rows, columns = [], []
         for at, name in enumerate(space.free):
-            for source in [name] + [first] * (name in self._ratios):
+            for source in [name, first] if name in self._ratios else [name]:
                 rows.append(np.arange(regions) * len(ends) + at)
                 columns.append(np.broadcast_to(self.places[source], regions))
         entries = np.concatenate(rows), np.concatenate(columns)
         # From the unknowns to the free parameters of one region after the other.
         self.spread = sparse.csr_array((np.ones(len(entries[0])), entries), shape=(regions * len(ends), ends[-1]))
         self._ends = [space.vector({name: ends[side] for name, ends in space.bounds.items()}) for side in (0, 1)]
-        strides = np.array([space.model.parameters[name].kind.stride for name in space.free])
+        strides = np.array([space.model.parameters[name].kind.longest_step for name in space.free])
         self.strides = self._unknowns(strides, np.zeros(1))
 
     def uniform(self, values: Values) -> np.ndarray:

@@ -10,7 +10,7 @@ from scipy import fft
 
 from lifmpi.estimators.score.sites import Sites
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.precise import precise_layer
+from lifmpi.model.kernels.precise import precise_layer
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.node_memory import fill_shared, shared_copy, shared_zeros
 from lifmpi.parallel.team import Team

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.estimators.score.equations import Equations, Scores
-from lifmpi.inference.likelihood import Evaluation, Likelihood
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.steps import ModelObjective, best_step
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import FisherScoring, climb
+from lifmpi.optimise.fisher_scoring import FisherScoring, ascend
 
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors
 _LINEAR = 0.01
@@ -21,14 +21,14 @@ _LINEAR = 0.01
 
 @dataclass(frozen=True)
 class ScorePoint:
-    """Where the solves fail there are no `scores`, and the height is -∞. Otherwise it is Vecchia's, for the trace."""
+    """Where the solves fail there are no `scores`, and the objective is -∞. Otherwise it is Vecchia's."""
 
     values: dict[str, float]
-    height: float
+    objective: float
     gradient: np.ndarray
     curvature: np.ndarray
     scores: Scores | None = None
-    vecchia: Evaluation | None = None
+    vecchia: VecchiaPoint | None = None
 
 
 def score_objective(equations: Equations, likelihood: Likelihood) -> ModelObjective[ScorePoint]:
@@ -37,7 +37,7 @@ def score_objective(equations: Equations, likelihood: Likelihood) -> ModelObject
         if scores is None:
             return ScorePoint(dict(values), -np.inf, np.empty(0), np.empty((0, 0)))
         vecchia = likelihood.objective("score").at(values)
-        return ScorePoint(scores.values, vecchia.height, scores.gradient, vecchia.fisher, scores, vecchia)
+        return ScorePoint(scores.values, vecchia.objective, scores.gradient, vecchia.fisher, scores, vecchia)
 
     return ModelObjective(equations.problem, evaluate)
 
@@ -45,21 +45,21 @@ def score_objective(equations: Equations, likelihood: Likelihood) -> ModelObject
 def find_root(objective: ModelObjective[ScorePoint], start: ScorePoint) -> tuple[dict[str, float], ScorePoint, bool]:
     """Return the root, the last point evaluated, which is next to it, and whether the root was reached."""
     stepper = _TowardsRoot(objective, _TOLERANCE)
-    last, converged = climb(stepper, start)
+    last, converged = ascend(stepper, start)
     root = last.values if stepper.unchecked is None else objective.problem.space.moved(last.values, stepper.unchecked)
     return root, last, converged
 
 
 class _TowardsRoot(FisherScoring[ScorePoint]):
     objective: ModelObjective[ScorePoint]
-    hidden_gain = 0.05
+    rounding_gain = 0.05
     unchecked: np.ndarray | None = None  # a last step that is too short to need an evaluation
 
     def propose(self, here: ScorePoint) -> tuple[np.ndarray, float]:
-        step, promise = super().propose(here)
-        if promise < 0.5 and _is_linear(self.objective.problem, here.curvature, step):
-            self.unchecked, promise = step, 0.0
-        return step, promise
+        step, predicted_gain = super().propose(here)
+        if predicted_gain < 0.5 and _is_linear(self.objective.problem, here.curvature, step):
+            self.unchecked, predicted_gain = step, 0.0
+        return step, predicted_gain
 
     def has_stalled(self, before: ScorePoint, here: ScorePoint) -> bool:
         return False

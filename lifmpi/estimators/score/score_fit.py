@@ -66,7 +66,7 @@ def fit(problem: Problem, settings: Score) -> Estimate:
         converged=converged,
         covariance=covariance,
         coefficient_covariance=scores.coefficient_covariance,
-        widening=reported.widening,
+        variance_inflation=reported.variance_inflation,
         objective=reported.log_likelihood,
         log_likelihood=reported.log_likelihood,
         gain_over_noise=likelihood.gain_over_noise(reported),

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.estimators.score.equations import Scores
 from lifmpi.estimators.score.system import System
-from lifmpi.inference.likelihood import Evaluation
+from lifmpi.inference.likelihood import VecchiaPoint
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import rescaled, sandwich
 from lifmpi.linalg.quadratic import larger_of, stable_inverse
@@ -18,7 +18,7 @@ _ACCURACY = 0.02  # of a standard error
 _TOLERANCE = 1e-4  # of the solves; the information errs by about its square
 
 
-def covariance_at(problem: Problem, system: System, scores: Scores, vecchia: Evaluation) -> tuple[np.ndarray, float]:
+def covariance_at(problem: Problem, system: System, scores: Scores, vecchia: VecchiaPoint) -> tuple[np.ndarray, float]:
     """Return the covariance, and the largest ratio of the probes' error to a standard error."""
     rough, traces, replicates = vecchia.fisher, scores.traces, problem.data.replicates
     # In a direction that the data hardly see, a few probes can give any figure, even a negative one.
@@ -34,7 +34,7 @@ def covariance_at(problem: Problem, system: System, scores: Scores, vecchia: Eva
     return covariance, float(np.sqrt(shares.max(initial=0.0)))
 
 
-def _information(problem: Problem, system: System, scores: Scores, vecchia: Evaluation) -> np.ndarray:
+def _information(problem: Problem, system: System, scores: Scores, vecchia: VecchiaPoint) -> np.ndarray:
     """Where the solves fail, Vecchia's information stands in."""
     free, first = problem.space.free, len(scores.traces)
     # A logarithm with the standard error s rests on about 2/s² eigenvalues, over which each probe averages.

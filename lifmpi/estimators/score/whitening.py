@@ -14,7 +14,7 @@ from lifmpi.estimators.score.products import convolve, squeezed
 from lifmpi.estimators.score.sites import Sites
 from lifmpi.linalg.kernel import Floats, Floats2, Ints2, Longs, kernel
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.precise import precise_layer
+from lifmpi.model.kernels.precise import precise_layer
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.node_memory import fill_shared, shared_copy, shared_zeros
 from lifmpi.parallel.remote import run_locally

@@ -1,0 +1,1 @@
+"""Sparse precision selection. Start with `sps_fit.py`."""

@@ -7,8 +7,8 @@ import numpy as np
 from lifmpi.estimators.sps import admm
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, if_greater, load, spread, store
-from lifmpi.model.blocks import AXES, Terms, fill, place
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 from lifmpi.sites.store import SiteStore, residuals
 from lifmpi.system.blas import one_blas_thread
 

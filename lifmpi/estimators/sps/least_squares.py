@@ -46,11 +46,11 @@ def profile(space: ParameterSpace, values: Values, sums: np.ndarray) -> Squares:
 
 
 def minimise(
-    evaluate: Callable[[Values], Squares], space: ParameterSpace, guess: Values, told: Collection[str]
+    evaluate: Callable[[Values], Squares], space: ParameterSpace, guess: Values, given: Collection[str]
 ) -> tuple[Squares, bool]:
-    """Return the best point, and whether it was reached. Ranges and angle are scanned first, unless they are `told`."""
+    """Return the best point, and whether it was reached. Ranges and angle are scanned first, unless `given`."""
     names = [name for name in space.free if name in space.model.shape_names]
-    best = _scan(evaluate, space, guess, [name for name in names if name not in told])
+    best = _scan(evaluate, space, guess, [name for name in names if name not in given])
     converged = not names
     # The curvature jumps where the nugget meets 0, which can stall a search that a fresh start then finishes.
     for _ in range(_MOST_SEARCHES):

@@ -44,11 +44,11 @@ def add_regions(problem: Problem, estimate: Estimate, batches: Scattered, sites:
         )
 
 
-def _fit_region(batch: Batch, space: ParameterSpace, guess: Values, told: list[str]) -> list[float]:
+def _fit_region(batch: Batch, space: ParameterSpace, guess: Values, given: list[str]) -> list[float]:
     def evaluate(values: Values) -> Squares:
         return profile(space, values, batch.moments(Covariance(space.model, values, space.free)))
 
-    best, converged = minimise(evaluate, space, guess, told)
+    best, converged = minimise(evaluate, space, guess, given)
     return [converged, best.loss, *(best.values[name] for name in space.model.names)]
 
 

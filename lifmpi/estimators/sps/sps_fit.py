@@ -68,7 +68,7 @@ def fit(problem: Problem, settings: SPS) -> Estimate:
     if settings.regression == "gls":
         best_mean = Likelihood.standard(estimate.problem).at(estimate.values)
         estimate.coefficients, estimate.settings["regression"] = best_mean.coefficients, "gls"
-        best_mean.describe_mean(estimate)
+        best_mean.copy_mean_errors_to(estimate)
     return estimate
 
 

@@ -8,14 +8,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from lifmpi.inference import rules
 from lifmpi.inference.pilot import fit_pilot
 from lifmpi.inference.preparation import prepare_like
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.repeats.merging import readings_of, station_means, station_rows
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.system.errors import InputError
-
-_DISAGREEMENT = 4.0  # between the noise that other sites show, at its lowest, and that between the repeats
 
 
 def without_copies(problem: Problem) -> Problem:
@@ -32,9 +31,9 @@ def without_copies(problem: Problem) -> Problem:
     if not stations.width:
         pilot = fit_pilot(replace(result, context=result.context.for_side_fit()))
         fisher = pilot.sampled.at(pilot.values, pilot.neighbours, gradient=True).fisher
-        error = np.sqrt(stable_inverse(fisher)[-1, -1] * max(1.0, result.count / 4096))
+        error = np.sqrt(stable_inverse(fisher)[-1, -1] * max(1.0, result.count / rules.PILOT_ROWS[0]))
         own = readings_of(problem.team, blocks, len(problem.mean.trend.names), problem.data.variance).own_nugget()
-        if pilot.values[nugget] - 2 * error < _DISAGREEMENT * own:
+        if pilot.values[nugget] - 2 * error < rules.COPY_NOISE_RATIO * own:
             return problem
     place = f"lie within {stations.width:.2g} of another" if stations.width else "repeat a site"
     message = (

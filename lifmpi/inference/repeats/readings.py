@@ -34,7 +34,7 @@ class Contrasts:
 
 
 class Readings:
-    """Those of all stations, on the master."""
+    """The contrasts between the readings within each station, summed on the master from the ranks' blocks."""
 
     def __init__(self, team: Team, blocks: Scattered, spread: float) -> None:
         self._team, self.blocks, self._spread = team, blocks, spread
@@ -42,7 +42,7 @@ class Readings:
 
     @property
     def count(self) -> int:
-        """How many there are besides the first of each station."""
+        """The number of contrasts: all readings but the first of each station."""
         return int(self.contrasts(self._last[0] if self._last else self._spread).count)
 
     def contrasts(self, nugget: float) -> Contrasts:
@@ -64,7 +64,7 @@ class Readings:
 
 
 class ReadingsBlock:
-    """Those of some stations.
+    """The readings of some stations, on the rank that keeps them.
 
     A *cell* is the readings of one station that have the same known noise. Most stations have only one.
     """

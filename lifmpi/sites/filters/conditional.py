@@ -21,9 +21,9 @@ from lifmpi.linalg.lanes import (
 )
 from lifmpi.linalg.scratch import aligned
 from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, symmetric_product
-from lifmpi.model.blocks import AXES, LABELS, Terms, fill, place, tag_row
 from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
-from lifmpi.model.lookup import row_of
+from lifmpi.model.kernels.blocks import AXES, LABELS, Terms, fill, place, tag_row
+from lifmpi.model.kernels.lookup import row_of
 from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, scale_noise
 
 _OWN_VECTORS = 5

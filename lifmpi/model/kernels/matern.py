@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Floats3, kernel
 from lifmpi.linalg.lanes import LANES, fma, load, spread, store
-from lifmpi.model.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS
+from lifmpi.model.kernels.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS
 
 _STEPS = 4  # quadrature nodes in an octave of S
 _LOWEST, _HIGHEST = _STEPS * (FIRST_OCTAVE - 8), _STEPS * 7  # S = 2^(j / 4); beyond them r² / 4S > 64 or S > 128

@@ -12,15 +12,12 @@ import numpy as np
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
+from lifmpi.sites import rules
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import interleaved, stretched_nearest
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
 
-_STRETCHES = tuple(4.0**power for power in (0, 1, -1, 2, -2, 3, -3, 4, -4))
-_BLOCKS = (2, 2, 2, 2, 4, 4, 4, 4, 8, 8, 8, 16, 16, 16)
-_MOST_STRETCHES, _SAMPLE, _LOOKED_AT = 3, 96, 768
-_TRIFLE = 1e-4  # in the mean log standard deviation, which a further stretch must gain
 UNINFORMED = (1.0, 16.0, 1 / 16) * 2
 
 
@@ -35,22 +32,24 @@ def stretched_for(team: Team, tree: Tree, covariance: Covariance, count: int, fo
     if not covariance.model.space_time:
         return tree
     view = max(tree.by_variable or [tree], key=lambda one: one.present)
-    found = team.map_local(_best_stretches, [count] * team.peers.is_master, tree, view, covariance, for_targets)
+    found = team.map_local(
+        _best_stretches, [count] if team.peers.is_master else [], tree, view, covariance, for_targets
+    )
     return with_stretches(team, tree, team.peers.bcast(found)[0])
 
 
 def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, for_targets: bool) -> RemoteTask[tuple]:
-    sites = tree.spread_sites(_LOOKED_AT)
+    sites = tree.spread_sites(rules.STRETCH_CANDIDATES)
     rows, priority = yield from view.take(sites, "table", "priority")
     kept = np.flatnonzero((priority > 0) & (priority <= 1))
-    kept = kept[:: -(-len(kept) // _SAMPLE) or 1]
+    kept = kept[:: -(-len(kept) // rules.STRETCH_SAMPLE) or 1]
     points, limits, taken = rows[kept, : tree.columns], priority[kept], sites[kept, None]
     if not kept.size or count >= view.present - 1:
         return UNINFORMED
     if for_targets:
         points, limits = _half_between(points, tree), np.ones(len(kept))
     lists = []
-    for stretch in _STRETCHES:
+    for stretch in rules.TIME_STRETCHES:
         lists.append((yield from stretched_nearest(view, stretch, count, tree.place(points), limits, taken)))
     index, touched, _ = renumber(np.concatenate(lists))
     (near,) = yield from tree.take(touched, "table")
@@ -64,14 +63,17 @@ def _best_stretches(count: int, tree: Tree, view: Tree, covariance: Covariance, 
         return -float(np.log(conditional_rows(covariance, every, noise, chosen)[:, 0]).mean())
 
     plan: list[int] = []
-    for block in _BLOCKS:
+    for block in rules.STRETCH_BLOCKS:
         if not (block := min(block, count - len(plan))):
             break
-        offered = sorted(set(plan)) if len(set(plan)) == _MOST_STRETCHES else range(len(_STRETCHES))
+        offered = sorted(set(plan)) if len(set(plan)) == rules.MOST_STRETCHES else range(len(rules.TIME_STRETCHES))
         plan += [
-            min(offered, key=lambda at: log_sd(plan + [at] * block) + _TRIFLE * (at not in plan) * (1 + at))
+            min(
+                offered,
+                key=lambda at: log_sd(plan + [at] * block) + rules.LEAST_STRETCH_GAIN * (at not in plan) * (1 + at),
+            )
         ] * block
-    return tuple(_STRETCHES[at] for at in plan)
+    return tuple(rules.TIME_STRETCHES[at] for at in plan)
 
 
 def _half_between(points: np.ndarray, tree: Tree) -> np.ndarray:

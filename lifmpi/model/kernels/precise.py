@@ -14,7 +14,7 @@ import numpy as np
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.families import FAMILIES
-from lifmpi.model.lookup import FIRST_OCTAVE, NODES, SEGMENTS
+from lifmpi.model.kernels.lookup import FIRST_OCTAVE, NODES, SEGMENTS
 
 _POINTS = 10
 

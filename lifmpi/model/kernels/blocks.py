@@ -12,7 +12,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import inlined
 from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, spread, store, work_space
-from lifmpi.model.lookup import ROWS, SHELF, choose_spline, cubic, cubic_located, locate
+from lifmpi.model.kernels.lookup import ROWS, SHELF, choose_spline, cubic, cubic_located, locate
 
 AXES = 4  # the most columns that points have
 LABELS = 8  # the most variables

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.model.lookup import NODES, spline
+from lifmpi.model.kernels.lookup import NODES, spline
 
 
 @lru_cache(maxsize=8)

@@ -6,23 +6,14 @@ from functools import partial
 
 import numpy as np
 
+from lifmpi.estimators.lif import rules
 from lifmpi.estimators.lif.loss import Loss, LossPoint
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.steps import ModelObjective, best_step, shortened
+from lifmpi.inference.steps import ModelObjective, backtracking, best_step
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
 from lifmpi.model.parameters import Values
-from lifmpi.optimise.fisher_scoring import FisherScoring, climb
+from lifmpi.optimise.fisher_scoring import FisherScoring, ascend
 from lifmpi.optimise.lbfgsb import descend
-
-_BUDGET = 200  # evaluations
-_TOLERANCE = 1e-3  # standard errors
-_SHORT = 0.7, 0.2  # the most that a last step may be, in standard errors and in any parameter's logarithm
-_CONTRACTION = 0.3  # and as a share of the step before. On data that the model misfits, steps shrink more slowly
-_STEPS_A_SCALING = 6
-_STALE = 2.0  # change of the curvature that calls for a new scaling
-_HIDDEN = 2.0  # standard errors from the top, which rounding can hide
-_LONG = 0.5  # a step over which secants say little, so that a fresh scaling does better
-_NEAR = 0.1  # standard errors from the optimum, within which a search may end for lack of progress
 
 
 class _Interrupt(Exception):
@@ -35,58 +26,61 @@ def optimiser_of(problem: Problem) -> str:
 
 
 def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
-    """Climb until a Gauss-Newton step is next to nothing. Return the best point, and whether that was reached.
+    """Ascend until a Gauss-Newton step is next to nothing. Return the best point, and whether that was reached.
 
     Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated. After the
     conditional filter they are, so the search can end sooner: its last, short step is taken without an evaluation.
     """
     if loss.problem.model.variables:
-        # A step promises the square of its length.
+        # A step's predicted gain is the square of its length.
         scoring = FisherScoring(
-            ModelObjective(loss.problem, partial(loss.at, profile=False)), _NEAR**2 * len(loss.problem.space.free)
+            ModelObjective(loss.problem, partial(loss.at, profile=False)),
+            rules.NEAR_OPTIMUM**2 * len(loss.problem.space.free),
         )
-        return climb(scoring, start)
-    search, goal, whiten = _Search(loss, start), _TOLERANCE, True
+        return ascend(scoring, start)
+    search, goal, whiten = _Search(loss, start), rules.TOLERANCE, True
     while search.distance() > goal and search.budget:
         before = search.best
         stayed_inside = search.step_to_edge() or search.run(goal, whiten)
         if search.is_stuck:
             return search.best, True
         if search.best is not before and search.is_short():
-            step, promise = best_step(loss.problem, search.best)
-            values = next(shortened(loss.problem, search.best, step))
-            return replace(search.best, values=values, height=search.best.height + promise), True
+            step, predicted_gain = best_step(loss.problem, search.best)
+            values = next(backtracking(loss.problem, search.best, step))
+            return replace(search.best, values=values, objective=search.best.objective + predicted_gain), True
         if search.best is before and (stayed_inside or not whiten):
             break  # rounding hides any further gain
-        if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < _NEAR:
+        if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < rules.NEAR_OPTIMUM:
             break  # a flat ridge, such as that of a range which grows without end
         whiten = stayed_inside
-    return search.best, search.distance() <= max(goal, _NEAR)
+    return search.best, search.distance() <= max(goal, rules.NEAR_OPTIMUM)
 
 
 class _Search:
-    is_stuck = False  # whether a short step has failed, so that rounding in a nearly singular model hides the top
+    is_stuck = False  # whether a short step has failed, so that rounding in a nearly singular model hides the maximum
 
     def __init__(self, loss: Loss, start: LossPoint) -> None:
         self.loss, self.space = loss, loss.problem.space
         self.names = [name for name in self.space.free if name in self.space.model.shape_names]
         self.places = [self.space.free.index(name) for name in self.names]
-        self.best, self.budget, self._last_distance = start, _BUDGET - 1, 0.0
+        self.best, self.budget, self._last_distance = start, rules.MOST_EVALUATIONS - 1, 0.0
 
     def distance(self) -> float:
         return self._next_step()[1]
 
     def is_short(self) -> bool:
-        """Say whether one more step will end at the top. The scatter of the groups' scores widens a standard error."""
+        """Say whether one more step will end at the maximum, within errors that allow for any overdispersion."""
         step, length = self._next_step()
-        if not self.loss.is_conditional or np.abs(step).max(initial=0) > _SHORT[1]:
+        if not self.loss.is_conditional or np.abs(step).max(initial=0) > rules.LAST_STEP_LOG:
             return False
-        is_contracting = length < _CONTRACTION * self._last_distance
-        return length / np.sqrt(self._overdispersion(step)) < (_SHORT[0] if is_contracting else _NEAR)
+        is_contracting = length < rules.LAST_STEP_CONTRACTION * self._last_distance
+        return length / np.sqrt(self._overdispersion(step)) < (
+            rules.LAST_STEP_ERRORS if is_contracting else rules.NEAR_OPTIMUM
+        )
 
     def _next_step(self) -> tuple[np.ndarray, float]:
         slope, curvature = self._quadratic()
-        step = best_in_box(curvature, slope, *self.space.room(self.best.values, self.names))
+        step = best_in_box(curvature, slope, *self.space.step_limits(self.best.values, self.names))
         return step, float(np.sqrt(max(2 * slope @ step - step @ curvature @ step, 0.0)))
 
     def _overdispersion(self, step: np.ndarray) -> float:
@@ -104,16 +98,16 @@ class _Search:
         return linear, curvature[np.ix_(self.places, linear)] @ stable_inverse(curvature[np.ix_(linear, linear)])
 
     def gain_over(self, point: LossPoint) -> float:
-        return (self.best.height - point.height) / self._unit()
+        return (self.best.objective - point.objective) / self._unit()
 
     def step_to_edge(self) -> bool:
-        """Take a Gauss-Newton step that a bound or a stride cuts short, if there is one. Return whether it gained.
+        """Take a Gauss-Newton step that a bound or a step limit cuts short, if there is one. Return whether it gained.
 
         Along a flat ridge towards a bound, L-BFGS-B would take a long series of tiny steps.
         """
         origin = self.best
         slope, curvature = self._quadratic()
-        low, high = self.space.room(origin.values, self.names)
+        low, high = self.space.step_limits(origin.values, self.names)
         step = best_in_box(curvature, slope, low, high)
         if (((step == low) | (step == high)) & (step != 0)).any():
             for share in (1.0, 0.3):
@@ -125,7 +119,7 @@ class _Search:
         """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
         origin, unit = self.best, self._unit()
         slope, curvature = self._quadratic()
-        low, high = self.space.room(origin.values, self.names)
+        low, high = self.space.step_limits(origin.values, self.names)
         moving = ~(((low == 0) & (slope <= 0)) | ((high == 0) & (slope >= 0)))
         # A direction that the data hardly see is damped until its step is just under 1, which |slope| ensures.
         scaled_for = np.abs(np.linalg.eigvalsh(curvature))
@@ -163,25 +157,25 @@ class _Search:
                 seen.add(place)
                 point = self._evaluate(trial)
                 now = np.abs(np.linalg.eigvalsh(self._quadratic()[1]))
-                stale = ((now > _STALE * scaled_for) | (_STALE * now < scaled_for)).any()
-                stale |= self.loss.is_conditional and np.abs(self._next_step()[0]).max() > _LONG
+                stale = ((now > rules.STALE_CURVATURE * scaled_for) | (rules.STALE_CURVATURE * now < scaled_for)).any()
+                stale |= self.loss.is_conditional and np.abs(self._next_step()[0]).max() > rules.LONG_STEP
                 if self.is_stuck or point is self.best and (stale or self.distance() <= goal or self.is_short()):
                     raise _Interrupt
-            return (origin.height - point.height) / unit, -basis.T @ point.gradient[self.places] / unit
+            return (origin.objective - point.objective) / unit, -basis.T @ point.gradient[self.places] / unit
 
         with suppress(_Interrupt):
             if moving.any():
-                descend(negative, box, _STEPS_A_SCALING, tries=8)
+                descend(negative, box, rules.STEPS_A_SCALING, tries=8)
         return inside
 
     def _evaluate(self, values: Values) -> LossPoint:
         point = self.loss.at(values)
         self.budget -= 1
-        if point.height > self.best.height:
+        if point.objective > self.best.objective:
             self._last_distance, self.best = self.distance(), point
-        elif self.loss.is_conditional and self.distance() < _HIDDEN:
+        elif self.loss.is_conditional and self.distance() < rules.HIDDEN_BY_ROUNDING:
             step = self.space.vector(values, self.names) - self.space.vector(self.best.values, self.names)
-            self.is_stuck = bool(np.abs(step).max() < _SHORT[1])
+            self.is_stuck = bool(np.abs(step).max() < rules.LAST_STEP_LOG)
         return point
 
     def _unit(self) -> float:

@@ -5,7 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 
-def breadth(variables: int) -> float:
+def neighbour_factor(variables: int) -> float:
     """Return how many times as many neighbours a row needs as it would with one variable."""
     return 0.75 * (1 + np.sqrt(variables - 1)) if variables else 1.0
 
