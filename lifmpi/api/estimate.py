@@ -17,7 +17,7 @@ from lifmpi.api.order import Order
 from lifmpi.api.taking import Brought, Reading, observations_of
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows
-from lifmpi.estimators.fitting import FitRequest
+from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.settings import Settings, option_names
 from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.model.fitted import plain

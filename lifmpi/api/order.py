@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from lifmpi.system.progress import Clock
 
 if TYPE_CHECKING:
-    from lifmpi.estimators.fitting import FitRequest
+    from lifmpi.estimators.request import FitRequest
 
 
 class Order(NamedTuple):

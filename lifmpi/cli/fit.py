@@ -136,7 +136,7 @@ def order_of(arguments: Namespace, clock: Clock) -> Order:
     bounds = {name: _interval(name, text) for name, text in assignments("--bounds", arguments.bounds).items()}
     should_stop = arguments.signals.defer() if arguments.checkpoint else bool
 
-    from lifmpi.estimators.fitting import FitRequest
+    from lifmpi.estimators.request import FitRequest
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
     model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds

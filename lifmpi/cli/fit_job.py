@@ -14,7 +14,7 @@ from lifmpi.cli.files import guard, inputs_of
 from lifmpi.data.checks.values import check_observations
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import scatter_observations
-from lifmpi.estimators.fitting import FitRequest
+from lifmpi.estimators.request import FitRequest
 from lifmpi.model.candidates import AUTO, SINGLE
 from lifmpi.model.conventions import conventional
 from lifmpi.model.parameter_space import ParameterSpace

@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.estimators.fitting import FitRequest, as_fitted, on_data_scale
+from lifmpi.estimators.request import FitRequest
+from lifmpi.estimators.results import as_fitted, on_data_scale
 from lifmpi.inference.coefficients import rough_ordinary_covariance
 from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood

@@ -9,7 +9,7 @@ from lifmpi.data.geometry import corners
 from lifmpi.parallel.bisection import Middle, bisect, deal_runs, longest_run
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.sites.draws import seed_bits, uniforms
-from lifmpi.sites.sorting import split
+from lifmpi.sites.kd_sort import split
 from lifmpi.sites.tree import LEAF
 
 

@@ -9,8 +9,6 @@ from functools import partial
 import numpy as np
 
 from lifmpi.data.geometry import corners, transformed
-from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Longs2, inlined, kernel
-from lifmpi.linalg.lanes import float_at
 from lifmpi.model.specification import Model
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.bisection import bisect, deal_runs, longest_run, order_statistic
@@ -19,16 +17,15 @@ from lifmpi.parallel.reductions import fingerprints
 from lifmpi.parallel.routing import even_edges, gather_rows, redistribute, scatter_rows
 from lifmpi.parallel.team import Team, master_only
 from lifmpi.sites.draws import seed_bits, uniforms
+from lifmpi.sites.kd_sort import TIE_BREAK, sort_subtree, split
 from lifmpi.sites.tree import LEAF, Boxes, Tree, capacity, group_edges
 from lifmpi.system.errors import InputError
 
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
 _ROWS_AT_ONCE = 1 << 16
-_AIMED_PIVOTS, _SHORT_RUN = 4, 6
-_TIME_BITS = 12
+_TIME_BITS = 12  # of a priority's 30 leading ones, which order the times of one place
 _CELLS, _OFF_EDGE = 2.0**24, 0.381966  # a side of the box; no regular grid then lies on the edges of cells
-_TURN = 2.0**-33  # of the priorities, for one site and variable
 
 
 def sort_rows(
@@ -140,7 +137,7 @@ def _priorities_by_place(
 
     leading_bits = drawn(cells[:, : dim - has_time], 30 - _TIME_BITS * has_time)
     leading_bits = leading_bits * 2**_TIME_BITS + drawn(cells[:, -1:], _TIME_BITS) if has_time else leading_bits
-    return (leading_bits * 8 + (table[:, dim] if has_labels else 0)) * _TURN
+    return (leading_bits * 8 + (table[:, dim] if has_labels else 0)) * TIE_BREAK
 
 
 def _sort_subtrees(
@@ -162,7 +159,7 @@ def _sort_subtrees(
 
     def finish(run: range) -> None:
         priority[run.start : run.stop] = uniforms(start + run.start, start + run.stop, seed_bits(seed))
-        _sort_subtree(points, order, table, numbers, leading_bits, priority, run.start, run.stop, size, first)
+        sort_subtree(points, order, table, numbers, leading_bits, priority, run.start, run.stop, size, first)
 
     while size > max(len(points) // _SUBTREES, 8192):
         team.threads.map(halve, [run for run in spans(len(points), size) if len(run) > size // 2])
@@ -179,149 +176,3 @@ def _reordered(team: Team, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
 
     team.threads.map(fill, spans(len(rows), _ROWS_AT_ONCE))
     return result
-
-
-@inlined
-def _swap(points: np.ndarray, order: np.ndarray, a: int, b: int) -> None:
-    first, second = np.uint64(a), np.uint64(b)  # unsigned indices need no test for wrapping
-    for axis in range(points.shape[1]):
-        points[first, axis], points[second, axis] = points[second, axis], points[first, axis]
-    order[first], order[second] = order[second], order[first]
-
-
-@inlined
-def _wins_tie(table: np.ndarray, numbers: np.ndarray, row: int, other: int) -> bool:
-    for column in range(table.shape[1]):
-        if table[row, column] != table[other, column]:
-            return table[row, column] < table[other, column]
-    return numbers[row] < numbers[other]  # identical rows, which may stand in either order
-
-
-@inlined
-def _widest_side(points: np.ndarray, start: int, stop: int) -> tuple[int, float, float]:
-    """Return its axis and its ends. Two axes share a pass, which hides the latency of their comparisons."""
-    dim, widest = points.shape[1], (0, 0.0, -1.0)
-    for axis in range(0, dim, 2):
-        other, low, high, other_low, other_high = min(axis + 1, dim - 1), np.inf, -np.inf, np.inf, -np.inf
-        for at in range(start * dim, stop * dim, dim):
-            value, other_value = float_at(points, at + axis), float_at(points, at + other)
-            low, high = value if value < low else low, value if value > high else high
-            other_low = other_value if other_value < other_low else other_low
-            other_high = other_value if other_value > other_high else other_high
-        for side in ((axis, low, high), (other, other_low, other_high)):
-            # The margin keeps rounding from choosing between the equal sides of a square.
-            if side[2] - side[1] > (widest[2] - widest[1]) * 1.000001:
-                widest = side
-    return widest
-
-
-@inlined
-def _partition(points: np.ndarray, dim: int, order: np.ndarray, run: tuple, axis: int, pivot: float) -> int:
-    """Move the points below the `pivot` to the front, and return where the others begin."""
-    edge = np.uint64(run[0])
-    for at in range(np.uint64(run[0]), np.uint64(run[1])):
-        is_below = points[at, np.uint64(axis)] < pivot
-        for column in range(dim):
-            points[at, column], points[edge, column] = points[edge, column], points[at, column]
-        order[at], order[edge] = order[edge], order[at]
-        edge += np.uint64(is_below)
-    return np.int64(edge)  # type: ignore[return-value]
-
-
-@inlined
-def _close_in(points: np.ndarray, order: np.ndarray, start: int, middle: int, stop: int) -> tuple[int, int, int]:
-    """Return the axis to cut, and a shorter run around `middle` that is still to be split.
-
-    Sites are about evenly spread within a small box, so interpolation gives far better pivots than chance does.
-    """
-    axis, low, high = _widest_side(points, start, stop)
-    for _ in range(_AIMED_PIVOTS):
-        if stop - start <= _SHORT_RUN or middle in (start, stop):
-            break
-        below, above = middle - start, stop - middle
-        overshoot = 1.5 * np.sqrt(min(below, above)) * (above - below) / (stop - start)  # to leave the short side
-        pivot = low + (high - low) * (below + overshoot) / (stop - start)
-        if points.shape[1] == 2:  # a constant gives the plane a loop of its own
-            edge = _partition(points, 2, order, (start, stop), axis, pivot)
-        else:
-            edge = _partition(points, points.shape[1], order, (start, stop), axis, pivot)
-        if edge <= middle:
-            start, low = edge, pivot
-        else:
-            stop, high = edge, pivot
-    return axis, start, stop if start < middle else start
-
-
-@inlined
-def _split(
-    points: np.ndarray, order: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, middle: int, stop: int
-) -> None:
-    axis, start, stop = _close_in(points, order, start, middle, stop)
-    draw = 1
-    while stop - start > 1:
-        draw = (draw * 1103515245 + 12345) & 0x7FFFFFFF
-        _swap(points, order, start + (draw * (stop - start) >> 31), stop - 1)
-        pivot, pivot_row, edge = points[stop - 1, axis], order[stop - 1], start
-        # Swapping always, and only counting conditionally, leaves no branch to mispredict.
-        for at in range(start, stop - 1):
-            value = points[np.uint64(at), axis]
-            before = value < pivot
-            if value == pivot:
-                before = _wins_tie(table, numbers, order[at], pivot_row)
-            _swap(points, order, at, edge)
-            edge += before
-        _swap(points, order, edge, stop - 1)
-        if edge < middle - 1:
-            start = edge + 1
-        elif edge > middle:
-            stop = edge
-        else:
-            break
-
-
-@kernel
-def split(points: Floats2, order: Ints, table: Floats2, numbers: Longs, cuts: Longs2) -> None:
-    """For each (start, middle, stop), rearrange that run of points and their `order` to cut its widest side there.
-
-    It is the cut that `bisection.bisect` makes of rows on many ranks.
-    """
-    for at in range(len(cuts)):
-        _split(points, order, table, numbers, cuts[at, 0], cuts[at, 1], cuts[at, 2])
-
-
-@kernel
-def _sort_subtree(
-    points: Floats2,
-    order: Ints,
-    table: Floats2,
-    numbers: Longs,
-    leading_bits: Floats,
-    priority: Floats,
-    start: int,
-    stop: int,
-    size: int,
-    first: int,
-) -> None:
-    while size > LEAF:
-        for node in range(start, stop - size // 2, size):
-            _split(points, order, table, numbers, node, node + size // 2, min(node + size, stop))
-        size //= 2
-    for leaf in range(start, stop, LEAF):
-        end = min(leaf + LEAF, stop)
-        # First into an order that the data alone decide, in which the sites receive their priorities.
-        for site in range(leaf + 1, end):
-            for at in range(site, leaf, -1):
-                here, left = points[at, 0], points[at - 1, 0]
-                if here > left or (here == left and not _wins_tie(table, numbers, order[at], order[at - 1])):
-                    break
-                _swap(points, order, at, at - 1)
-        for site in range(leaf, end):
-            if leading_bits.size:
-                priority[site] = leading_bits[order[site]] + priority[site] * _TURN
-            if numbers[order[site]] < first:
-                priority[site] = 0.0
-            for at in range(site, leaf, -1):
-                if priority[at] >= priority[at - 1]:
-                    break
-                _swap(points, order, at, at - 1)
-                priority[at], priority[at - 1] = priority[at - 1], priority[at]

@@ -13,7 +13,8 @@ import numpy as np
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import scatter_observations
 from lifmpi.estimators.candidate_fits import CandidateFits
-from lifmpi.estimators.fitting import FitRequest, fit_observations
+from lifmpi.estimators.fitting import fit_observations
+from lifmpi.estimators.request import FitRequest
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import COREGIONAL, PARSIMONIOUS

@@ -7,7 +7,8 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import only_rows, row_numbers, scatter_observations
-from lifmpi.estimators.fitting import FitRequest, fit_observations
+from lifmpi.estimators.fitting import fit_observations
+from lifmpi.estimators.request import FitRequest
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.transforms import Transform

@@ -1,6 +1,6 @@
 """Speed and memory, as whole processes with a warm compile cache, beside GPBoost at the same number of threads.
 
-    python scripts/benchmarks/commands.py [peers] [start] [paper] [grid] [methods] [maps] [variables]
+    python scripts/benchmarks/commands.py [peers] [start] [paper] [detect] [methods] [maps] [variables]
         [in_time] [peers_in_time] [gstat] [throughput] [--rscript Rscript] [--data ../shared/data]
 
 Run it on a quiet machine, with the `benchmark` extra. `peers` takes about ten minutes, nearly all of it GPBoost's.
@@ -17,6 +17,9 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
+
+import numpy as np
+from scipy.signal import lfilter
 
 HERE = Path(__file__).resolve().parent
 
@@ -160,17 +163,18 @@ def paper(options):
         row(name, run.seconds, run.result["evaluations"], *(found["variance"] / found[f"range_{k}"] for k in (1, 2)))
 
 
-def grid(options):
-    head("10⁶ sites", "Seconds", "Peak (MB)")
-    for name, line in (
-        ("simulate", "simulate --n 1e6 --family exponential --set range=0.02,nugget=0.01 --out million.h5"),
-        ("fit, exponential", "fit million.h5 --family exponential --out fit.h5"),
-        ("fit, smoothness free", "fit million.h5"),
-        ("predict on a 2,000 × 2,000 grid", "predict fit.h5 --grid 2000x2000 --out grid.h5"),
-        ("report", "report fit.h5 --out fit.html"),
-    ):
-        run = lifmpi(options, line)
-        row(name, run.seconds, round(run.peak_bytes / 1e6))
+def detect(options):
+    """A series of a million points with a shift of three standard deviations, of known and of unknown covariance."""
+    head("Covariance", "Nugget", "Seconds", "Peak (MB)", "Points from the true change")
+    count, keep, generator = 10**6, np.exp(-1e-3), np.random.default_rng(0)
+    field = lfilter([np.sqrt(1 - keep**2)], [1, -keep], generator.normal(size=count), zi=[generator.normal()])[0]
+    for nugget in (0.0, 1.0):
+        values = field + generator.normal(0, nugget**0.5, count) + 3 * (np.arange(count) >= 600_000)
+        np.savez("series.npz", t=np.arange(count), value=values)
+        known = f"--family exponential --fix variance=1,range=1000,nugget={nugget}"
+        for name, flags in (("known", known), ("estimated", "")):
+            run = lifmpi(options, f"detect series.npz {flags}", repeats=3)
+            row(name, nugget, run.seconds, round(run.peak_bytes / 1e6), run.result["index"] - 600_000)
 
 
 def methods(options):
@@ -257,7 +261,7 @@ def peers_in_time(options):
 
 
 def main():
-    every = peers, gstat, start, paper, grid, methods, maps, variables, in_time, peers_in_time, throughput
+    every = peers, gstat, start, paper, detect, methods, maps, variables, in_time, peers_in_time, throughput
     parts = {part.__name__: part for part in every}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("parts", nargs="*", help="default: all")

@@ -38,7 +38,7 @@ def run_on(table, line):
         "estimators.lif.lif_fit.lif_covariance",
         "estimators.lif.lif_fit.misfit_warnings",
         "estimators.fitting.finalise_coefficients",
-        "estimators.fitting.Uncertainty",
+        "estimators.results.Uncertainty",
         "validation.validate.validate",
     ],
 )

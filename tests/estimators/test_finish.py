@@ -6,9 +6,10 @@ from problems import exact_field, loss_for, problem_of
 
 import lifmpi
 from lifmpi.estimators.lif import likelihood_check as second_opinion
-from lifmpi.estimators.lif import search as optimiser
+from lifmpi.estimators.lif import rules, search
 from lifmpi.estimators.lif.loss import Loss
 from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.steps import ModelObjective
 from lifmpi.optimise.fisher_scoring import maximise
 
 OPTIONS = {"family": "exponential", "threads": 1}
@@ -35,8 +36,8 @@ def gaps(fit, top):
 
 
 def test_where_the_model_holds_the_estimate_is_that_of_lbfgsb_on_all_bins(clean, monkeypatch):
-    searches, rows, descend, at = [], set(), optimiser.descend, Loss.at
-    monkeypatch.setattr(optimiser, "descend", lambda *given, **more: searches.append(1) or descend(*given, **more))
+    searches, rows, descend, at = [], set(), search.descend, Loss.at
+    monkeypatch.setattr(search, "descend", lambda *given, **more: searches.append(1) or descend(*given, **more))
     monkeypatch.setattr(
         Loss, "at", lambda loss, *given, **more: rows.add(loss.weighted_rows) or at(loss, *given, **more)
     )
@@ -47,7 +48,7 @@ def test_where_the_model_holds_the_estimate_is_that_of_lbfgsb_on_all_bins(clean,
     assert top.settings["finished_by"] == "likelihood" and top.to_dict()["lif_estimates"] is None
     # Errors that are a tenth larger put the two 0.46 standard errors apart, in the mean square.
     assert max(gaps(fit, top)) < 1.4 and fit.log_likelihood > top.log_likelihood - 2
-    assert fit.standard_errors == pytest.approx(top.standard_errors, rel=0.3)
+    assert fit.standard_errors == pytest.approx(top.standard_errors, rel=0.15)
 
 
 def test_lifs_own_estimate_is_the_top_of_its_loss(clean):
@@ -58,7 +59,7 @@ def test_lifs_own_estimate_is_the_top_of_its_loss(clean):
     pilot = fit_pilot(problem).refined()
     loss, likelihood = loss_for(problem, lifmpi.LIF(), None, 32, fit.settings["neighbours"], is_accurate=True)
     loss.filter_at(likelihood.at(pilot.values, pilot.neighbours))
-    top, reached = maximise(loss, pilot.values, 1e-6)  # by scoring, and without L-BFGS-B
+    top, reached = maximise(ModelObjective(problem, loss.at), pilot.values, 1e-6)  # by scoring, and without L-BFGS-B
     assert reached and fit.objective == pytest.approx(top.objective, abs=0.05)
     assert all(abs(fit.estimates[name] - top.values[name]) < 0.1 * fit.standard_errors[name] for name in NAMES)
 
@@ -84,7 +85,7 @@ def test_the_likelihood_finishes_where_it_disagrees(misfit):
 
 def test_all_the_data_are_asked_where_the_sample_sees_nothing(misfit, monkeypatch):
     monkeypatch.setattr(second_opinion.LikelihoodCheck, "is_plausible", True)
-    monkeypatch.setattr(second_opinion, "_LARGER", np.inf)
+    monkeypatch.setattr(rules, "LARGER_ERROR", np.inf)
     assert misfit().settings["finished_by"] == "likelihood"
 
 
@@ -112,7 +113,7 @@ def test_the_errors_of_patchy_data_are_as_wide_as_the_likelihoods(clean):
 def test_the_likelihood_finishes_where_it_is_clearly_more_precise(clean, monkeypatch):
     """Tiny bins at one level hold next to nothing about the range."""
     monkeypatch.setattr(second_opinion.LikelihoodCheck, "is_plausible", True)
-    monkeypatch.setattr(second_opinion, "_BY_CHANCE", (np.inf, 0))
+    monkeypatch.setattr(rules, "GAP_BY_CHANCE", (np.inf, 0))
     fit, alone = (
         lifmpi.estimate(*clean, binning="spatial", bin_size=8, finish=one, **OPTIONS) for one in ("auto", "never")
     )

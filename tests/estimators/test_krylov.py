@@ -170,7 +170,7 @@ def test_white_noise_is_reported():
 
 def test_default_taper_is_printed_and_keeps_to_its_budget(caplog):
     points = np.random.default_rng(0).uniform(size=(2500, 2))
-    with caplog.with_neighbour_variogram(logging.INFO, "lifmpi"):
+    with caplog.at_level(logging.INFO, "lifmpi"):
         taper = krylov(points, points.sum(axis=1), fix=TRUTH).settings["taper"]
     assert f"distance of {taper:.4g}" in caplog.text
     assert (cdist(points, points) < taper).sum() / 2500 == pytest.approx(1000, rel=0.1)

@@ -45,7 +45,7 @@ def test_every_family_filter_and_binning(family, filter, binning):
 
 
 @pytest.mark.parametrize(
-    ("filter", "with_care"), [("conditional", True), ("conditional", False), ("polynomial", False)]
+    ("filter", "is_accurate"), [("conditional", True), ("conditional", False), ("polynomial", False)]
 )
 @pytest.mark.parametrize(("count", "size"), [(156, 16), (156, 11), (700, None), (700, 8), (1300, 400)])
 def test_bins_in_levels(count, size, filter, is_accurate):
@@ -57,7 +57,7 @@ def test_bins_in_levels(count, size, filter, is_accurate):
 
 
 @pytest.mark.parametrize(("count", "size"), [(40, None), (3000, 8), (9000, None), (9000, 50)])
-@pytest.mark.parametrize("with_care", [False, True])
+@pytest.mark.parametrize("is_accurate", [False, True])
 def test_each_level_parts_the_earliest_rows_of_the_last_into_compact_bins(count, size, is_accurate):
     problem = problem_of(np.random.default_rng(5).random((count, 2)), np.arange(float(count)), "exponential")
     loss, tree = loss_for(problem, lifmpi.LIF(bin_size=size), None, 4, 4, is_accurate)[0], problem.store.tree

@@ -9,7 +9,8 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.data.checks.values import check_observations
-from lifmpi.estimators.fitting import FitRequest, fit_observations
+from lifmpi.estimators.fitting import fit_observations
+from lifmpi.estimators.request import FitRequest
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.specification import Model
@@ -84,7 +85,8 @@ def test_one_model_everywhere_agrees_with_the_likelihood(options):
     assert np.ptp(np.log(column(result, "variance"))) < 1e-5
     for name in ("variance", "range", "nugget"):
         assert abs(result.estimates[name] - plain.estimates[name]) < plain.standard_errors[name]
-        assert result.standard_errors[name] == pytest.approx(plain.standard_errors[name], rel=0.3)
+        own, expected = (one.standard_errors[name] for one in (result, plain))
+        assert own == pytest.approx(expected, rel=0.3)  # LIF's range differs by chance, and the errors grow with it
 
 
 def test_penalty_flattens_the_map(small):

@@ -8,7 +8,8 @@ from shared_data import shared_file
 
 import lifmpi
 from lifmpi.data.checks.values import check_observations
-from lifmpi.estimators.fitting import FitRequest, fit_observations
+from lifmpi.estimators.fitting import fit_observations
+from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.score.equations import Equations
 from lifmpi.estimators.score.roots import find_root, score_objective
 from lifmpi.estimators.score.sites import arrange

@@ -109,7 +109,8 @@ def test_clusters_with_a_field_inside_them_are_no_stations():
     coords = np.repeat(SITES[:10], 60, axis=0) + 1e-3 * np.random.default_rng(5).random((600, 2))
     y = dense.draw("exponential", {**TRUTH, "range": 4e-4, "nugget": 0.05}, coords)
     fit = lifmpi.estimate(coords, y, family="exponential")
-    assert not fit.warnings and fit.estimates["range"] == pytest.approx(4e-4, rel=0.5)
+    exact = dense.maximum_likelihood("exponential", coords, y, {**TRUTH, "range": 4e-4, "nugget": 0.05})
+    assert not fit.warnings and {name: fit.estimates[name] for name in exact} == pytest.approx(exact, rel=0.02)
 
 
 @pytest.mark.parametrize("apart", [0, 0.003])
@@ -125,8 +126,10 @@ def test_twins_with_nearly_the_same_value_count_once(apart):
 
 def test_precise_repeats_that_the_other_sites_agree_with_are_kept():
     coords = SITES[np.r_[0:60, 0:30]]
-    fit = lifmpi.estimate(coords, dense.draw("exponential", {**TRUTH, "nugget": 1e-4}, coords), family="exponential")
-    assert fit.n == 90 and fit.estimates["nugget"] == pytest.approx(1e-4, rel=0.8)
+    y = dense.draw("exponential", {**TRUTH, "nugget": 1e-4}, coords)
+    fit = lifmpi.estimate(coords, y, family="exponential")
+    # The field cancels between the two readings of a site, so those alone all but fix the nugget.
+    assert fit.n == 90 and fit.estimates["nugget"] == pytest.approx(np.mean((y[:30] - y[60:]) ** 2) / 2, rel=0.01)
 
 
 def test_repeats_do_not_pass_for_spatial_correlation():

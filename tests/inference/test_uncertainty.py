@@ -10,6 +10,7 @@ from problems import filter_and_pairs, loss_for, problem_of
 from scipy import optimize
 
 import lifmpi
+from lifmpi.estimators.lif import rules
 from lifmpi.estimators.lif import standard_errors as errors
 from lifmpi.estimators.lif.search import maximise_loss
 from lifmpi.inference.problem import Estimate
@@ -50,8 +51,8 @@ def error_ratios(coords, method, replicates=1):
 @pytest.fixture
 def many_fields(monkeypatch):
     """So that chance, at 2.2% and a little more for skewed scores, hides no fault of the formula."""
-    monkeypatch.setattr(errors, "_FIELDS", 1024)
-    monkeypatch.setattr(errors, "_SAMPLES", 1024)
+    monkeypatch.setattr(rules, "SIMULATED_FIELDS", 1024)
+    monkeypatch.setattr(rules, "SIMULATED_SCORES", 1024)
 
 
 @pytest.mark.parametrize("binning", ["spatial", "rectangular", "uniform", "nonuniform"])
