@@ -16,7 +16,7 @@ from lifmpi.sites.store import residuals, sites_of
 from lifmpi.sites.tree import Tree
 from lifmpi.system.fit_warnings import FitWarning
 
-_MOST_NAMED = 5
+_MOST_NAMED = 5  # rows in a message, which should fit on a few lines
 
 
 def sample_of(problem: Problem, size: int = rules.SAMPLE_SITES) -> np.ndarray:

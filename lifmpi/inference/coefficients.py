@@ -13,7 +13,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.inverse import covariance_root
 from lifmpi.sites.store import SiteStore, sites_of
 
-_JITTER = 1e-6
+_JITTER = 1e-6  # of the sill, which keeps a dense covariance invertible
 
 
 def ordinary_covariance(problem: Problem, estimate: Estimate) -> np.ndarray:

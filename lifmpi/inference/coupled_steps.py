@@ -14,7 +14,7 @@ from lifmpi.model.coupling import LEAST_EIGENVALUE
 from lifmpi.model.parameters import Values
 
 _KEPT = 0.02  # of a matrix, in every direction
-_NUDGE = 1e-6
+_NUDGE = 1e-6  # the step of a finite difference
 
 
 class CoupledSteps:

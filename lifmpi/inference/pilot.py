@@ -272,7 +272,7 @@ def _sample(problem: Problem, size: int) -> list[Group]:
 
 
 def _draw_own(team: Team, tree: Tree, size: int, bits: int) -> list[tuple[np.ndarray, np.ndarray]]:
-    return team.map_local(weighted_draw, spans(len(tree.own), 1 << 15), tree, size, bits)
+    return team.map_local(weighted_draw, spans(len(tree.own)), tree, size, bits)
 
 
 def weighted_draw(run: range, tree: Tree, size: int, bits: int) -> tuple[np.ndarray, np.ndarray]:

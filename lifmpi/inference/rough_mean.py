@@ -21,8 +21,6 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.store import SiteStore, residuals, sites_of
 from lifmpi.system.errors import InputError
 
-_SITES_A_TASK = 1 << 15
-
 
 class RoughMean(NamedTuple):
     store: SiteStore  # with the coefficients as its `offset`
@@ -53,7 +51,7 @@ def rough_mean(team: Team, store: SiteStore) -> RoughMean:
 
 def rough_means(team: Team, store: SiteStore, trend: Trend, variables: Sequence[str], counts: np.ndarray) -> RoughMean:
     """Fit several variables on all their values, since a sample could miss a sparse one."""
-    runs, sizes = spans(store.tree.count, _SITES_A_TASK), None
+    runs, sizes = spans(store.tree.count), None
     for _ in range(2):
         gram, products, squares = (
             np.sum(one, axis=0) for one in zip(*team.map(_stacked_sums, runs, store), strict=True)
@@ -81,7 +79,7 @@ def _check_variance(variance: float, mean_square: float, subject: str, verb: str
 
 def _sum_over_sites(team: Team, store: SiteStore, function: Callable[..., np.ndarray], *arguments: Any) -> np.ndarray:
     """Return the sum of `function(data, *arguments)` over fixed runs of all sites."""
-    return np.sum(team.map(_of_run, spans(store.tree.count, _SITES_A_TASK), store, function, arguments), axis=0)
+    return np.sum(team.map(_of_run, spans(store.tree.count), store, function, arguments), axis=0)
 
 
 def _of_run(

@@ -47,7 +47,7 @@ MOST_DISTORTION, MOST_DISTORTION_IN_TIME = 1.5, 3.0
 
 # Restrictions, in the data's own standard deviation and variance about the ordinary regression.
 FURTHEST_MEAN = 3.0  # hardly any value lies that far out
-LARGEST_HELD_SILL = 2.0
+LARGEST_HELD_SILL = 2.0  # leaves room for a long range, under which the data show less than the sill
 NUGGET_FLOOR = 3e-7  # the look-up table's error then costs a few tenths of a log-likelihood unit at most
 # A site's variance given its neighbours, over the sill: below the first the look-up table's error shows, and above
 # the second it cannot, with any number of neighbours.

@@ -24,7 +24,7 @@ from lifmpi.model.specification import PRACTICAL_RANGE, TOTAL_VARIANCE
 from lifmpi.model.structure import Structure
 from lifmpi.system.fit_warnings import FitWarning, WarningCode
 
-Z95 = 1.959963984540054
+Z95 = 1.959963984540054  # the 97.5% point of the normal distribution
 _VAGUE_ERRORS = {
     NUGGET: np.inf,
     **dict.fromkeys((ANGLE, DIP, ROLL), np.pi / 2 / Z95),

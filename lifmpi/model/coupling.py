@@ -11,7 +11,7 @@ from lifmpi.model.parameters import Interval, Values
 from lifmpi.system.errors import InputError
 
 LEAST_EIGENVALUE = 1e-6  # of a valid `Coupling.mixing`
-_HALVINGS, _PROJECTIONS = 40, 200
+_HALVINGS, _PROJECTIONS = 40, 200  # steps of a bisection and of alternating projections
 
 
 @dataclass(frozen=True)

@@ -14,7 +14,7 @@ from lifmpi.model.structure import GNEITING, METRIC, Structure
 from lifmpi.system.errors import InputError, unknown_name
 
 COREGIONAL, PARSIMONIOUS = CROSSES = ("coregional", "matern")
-MOST_VARIABLES = 8
+MOST_VARIABLES = 8  # the kernels' table of pairs has 64 rows
 
 
 @dataclass(frozen=True, kw_only=True)

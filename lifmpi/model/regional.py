@@ -8,7 +8,7 @@ from lifmpi.parallel.assignment import spans
 
 _NEAREST = 16  # centres that take part at one place
 _WIDTH = 0.6  # of the weights, squared, in squared distances between centres
-_CORRECTIONS = 4
+_CORRECTIONS = 4  # rounds that bring the map near each region's estimate
 
 
 class LocalParameters:

@@ -18,7 +18,7 @@ from lifmpi.model.structure import METRIC, SPACE_TIMES, Structure
 from lifmpi.system.errors import InputError, unknown_name
 
 ANISOTROPIES = ("none", "layered", "axes", "rotated")
-MOST_STRUCTURES = 3
+MOST_STRUCTURES = 3  # a row of the kernels' table has room for three and the noise
 TOTAL_VARIANCE, PRACTICAL_RANGE = VARIANCE.stem, "practical_range"
 DERIVED = ("microergodic", PRACTICAL_RANGE)  # how the names begin of the figures that follow from the parameters
 

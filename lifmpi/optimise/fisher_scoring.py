@@ -9,7 +9,7 @@ from lifmpi.linalg.quadratic import secant_update
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.objective import Objective, Point
 
-_MOST_STEPS = 80
+_MOST_STEPS = 80  # a sound fit takes about ten
 STEP_SHARES = (1.0, 0.5, 0.2, 0.05, 0.01, 1e-3)  # that backtracking tries, one after the other
 Place = TypeVar("Place")
 Scored = TypeVar("Scored", bound=Point)

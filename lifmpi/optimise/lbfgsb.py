@@ -14,8 +14,8 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 # The compiled routine is private to SciPy, so it is called directly only in releases that the tests have checked.
 _CHECKED_RELEASES = ("1.17.",)
-_MEMORY = 10
-_WANTS_EVALUATION, _TOOK_STEP = 3, 1
+_MEMORY = 10  # secant pairs, as in SciPy
+_WANTS_EVALUATION, _TOOK_STEP = 3, 1  # the routine's task codes
 
 
 def descend(objective: Objective, box: Sequence[tuple[float, float]], steps: int, tries: int) -> None:

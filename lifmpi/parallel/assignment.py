@@ -5,6 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+# How many rows are taken at a time: in a pass of NumPy, whose temporary arrays then stay in the cache; and in a task
+# that works on each row's neighbours, which is then worth its call and still leaves many for the threads to share.
+ROWS_A_PASS, ROWS_A_TASK = 1 << 15, 2048
 _UNEVEN = 1.05  # how much heavier the heaviest rank may get for the sake of runs
 
 
@@ -34,6 +37,6 @@ def runs_of(costs: np.ndarray, ranks: int) -> np.ndarray:
     return firsts
 
 
-def spans(count: int, size: int) -> list[range]:
+def spans(count: int, size: int = ROWS_A_PASS) -> list[range]:
     """Cut `count` items into runs of `size`. Unlike a split by ranks, this is the same for every team."""
     return [range(start, min(start + size, count)) for start in range(0, count, size)]

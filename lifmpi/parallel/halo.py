@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.parallel.assignment import runs_of, spans
+from lifmpi.parallel.routing import owners
 from lifmpi.parallel.team import Team
 
 
@@ -39,18 +40,14 @@ class Share:
         """
         sums = np.zeros((len(self.groups), *shape))
         self.run(function, self.group, sums, *arguments)
-        if self.team.comm:
-            groups = -(-np.diff(self.edges) // self.group)
-            mine, sums = sums, np.empty((groups.sum(), *shape))
-            self.team.comm.Allgatherv(mine, (sums, (groups * int(np.prod(shape))).tolist()))
-        return sums.sum(axis=0)
+        return np.concatenate(self.team.peers.allgather(sums)).sum(axis=0)
 
     def deliver(self, rows: np.ndarray, parcels: np.ndarray) -> list[np.ndarray]:
         """Send each parcel to the owner of its row. Return what came from each rank, in the order sent."""
-        owners = np.searchsorted(self.edges, rows, side="right") - 1
-        ends = np.cumsum(np.bincount(owners, minlength=self.team.size))
-        piles = np.split(parcels[np.argsort(owners, kind="stable")], ends[:-1])
-        return self.team.comm.alltoall(piles) if self.team.comm else piles
+        ranks = owners(self.edges, rows)
+        ends = np.cumsum(np.bincount(ranks, minlength=self.team.size))
+        piles = np.split(parcels[np.argsort(ranks, kind="stable")], ends[:-1])
+        return self.team.peers.alltoall(dict(enumerate(piles))) if self.team.size > 1 else piles
 
     def is_foreign(self, rows: np.ndarray) -> np.ndarray:
         return (rows < self.start) | (rows >= self.stop)
@@ -85,9 +82,5 @@ class Halo:
 
     def fill(self, vector: np.ndarray) -> None:
         """Fetch the other ranks' rows, and give them what they want of ours."""
-        comm = self._share.team.comm
-        parcels = {rank: vector.take(rows, axis=0) for rank, rows in self._outgoing.items()}
-        requests = [comm.Irecv(vector[rows], rank) for rank, rows in self._incoming.items()]
-        requests += [comm.Isend(parcel, rank) for rank, parcel in parcels.items()]
-        for request in requests:
-            request.Wait()
+        outgoing = {rank: vector.take(rows, axis=0) for rank, rows in self._outgoing.items()}
+        self._share.team.peers.sendrecv(outgoing, {rank: vector[rows] for rank, rows in self._incoming.items()})

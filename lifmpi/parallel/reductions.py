@@ -7,7 +7,6 @@ import numpy as np
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import Peers
 
-_ROWS_AT_ONCE = 1 << 15
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 
 
@@ -34,7 +33,7 @@ def fingerprints(columns: Iterable[np.ndarray]) -> np.ndarray:
 def digest(peers: Peers, arrays: list[np.ndarray], start: int | None = None) -> int:
     """Return a checksum of the rows of matrices side by side. Their order counts if this rank's `start` is given."""
     total = 0
-    for run in spans(len(arrays[0]), _ROWS_AT_ONCE):
+    for run in spans(len(arrays[0])):
         positions = [] if start is None else [np.arange(start + run.start + 1, start + run.stop + 1)]
         columns = [column for array in arrays for column in array[run.start : run.stop].T]
         total += int(fingerprints([*positions, *columns]).sum())

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import ROWS_A_TASK, spans
 from lifmpi.parallel.crashes import abort_on_error
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed, Registry
@@ -20,7 +20,6 @@ from lifmpi.parallel.threads import Threads
 
 _TASKS_A_THREAD = 8  # under way at once, which bounds their memory
 _ROWS_A_THREAD = 1 << 15  # that a rank answers at once, however many others ask it
-_ROWS_A_CALL = 2048
 
 Result = TypeVar("Result")
 
@@ -135,7 +134,7 @@ def _answers(
 
     def answered(route: Route, rows: list[np.ndarray]) -> list[np.ndarray]:
         arrived = [route.send(part) for part in rows]
-        runs = spans(route.arrivals, max(_ROWS_A_CALL, -(-route.arrivals // threads.count))) or [range(0)]
+        runs = spans(route.arrivals, max(ROWS_A_TASK, -(-route.arrivals // threads.count))) or [range(0)]
         parts = threads.map(
             lambda run: serve(*subjects, *options, *(one[run.start : run.stop] for one in arrived)), runs
         )

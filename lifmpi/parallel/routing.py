@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.parallel.peers import Peers
 
-_BYTES_AT_ONCE = 1 << 22
+_BYTES_AT_ONCE = 1 << 22  # that the master holds of a streamed array
 
 
 class Route:

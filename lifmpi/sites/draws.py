@@ -6,8 +6,6 @@ from lifmpi.linalg.kernel import Floats, kernel
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import Peers
 
-_NORMALS_AT_ONCE = 1 << 18
-
 
 def seed_bits(seed: int, stream: int = 0) -> int:
     """Return a number from which `uniforms` draws, for one use of a seed."""
@@ -26,7 +24,7 @@ def own_normals(peers: Peers, generator: np.random.Generator, rows: int, columns
     edges = peers.edges(rows)
 
     def pass_over(count: int) -> None:
-        for run in spans(count * columns, _NORMALS_AT_ONCE):
+        for run in spans(count * columns):
             generator.standard_normal(len(run))
 
     pass_over(edges[peers.rank])

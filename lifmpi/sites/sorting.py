@@ -23,7 +23,6 @@ from lifmpi.system.errors import InputError
 
 MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
-_ROWS_AT_ONCE = 1 << 16
 _TIME_BITS = 12  # of a priority's 30 leading ones, which order the times of one place
 _CELLS, _OFF_EDGE = 2.0**24, 0.381966  # a side of the box; no regular grid then lies on the edges of cells
 
@@ -58,7 +57,7 @@ def sort_rows(
         def fill(run: range) -> None:
             points[run.start : run.stop] = transformed(table[run.start : run.stop, :dim] - centre, metric)
 
-        team.threads.map(fill, spans(len(table), _ROWS_AT_ONCE))
+        team.threads.map(fill, spans(len(table)))
         return points
 
     size, held = capacity(count), given
@@ -174,5 +173,5 @@ def _reordered(team: Team, rows: np.ndarray, order: np.ndarray) -> np.ndarray:
     def fill(run: range) -> None:
         rows.take(order[run.start : run.stop], axis=0, out=result[run.start : run.stop], mode="clip")
 
-    team.threads.map(fill, spans(len(rows), _ROWS_AT_ONCE))
+    team.threads.map(fill, spans(len(rows)))
     return result

@@ -18,7 +18,7 @@ from lifmpi.sites.neighbours import interleaved, stretched_nearest
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree
 
-UNINFORMED = (1.0, 16.0, 1 / 16) * 2
+UNINFORMED = (1.0, 16.0, 1 / 16) * 2  # the stretches before any fit: a mix, led by the plain distance
 
 
 def with_stretches(team: Team, tree: Tree, stretches: tuple[float, ...]) -> Tree:

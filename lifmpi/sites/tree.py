@@ -19,7 +19,7 @@ from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask, take_rows
 
-LEAF = 32
+LEAF = 32  # sites in a leaf: four vectors of eight, and about one neighbourhood
 HIDDEN = np.inf  # in place of a priority, for a site that no search finds
 BOXES_A_RANK = 64  # by which the others know its region
 

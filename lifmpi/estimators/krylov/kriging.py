@@ -3,14 +3,14 @@
 import numpy as np
 
 from lifmpi.estimators.krylov import kernels
-from lifmpi.estimators.krylov.system import distribute, own_system
+from lifmpi.estimators.krylov.system import System, distribute
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import ROWS_A_TASK, spans
 from lifmpi.parallel.node_memory import shared_copy
 from lifmpi.parallel.remote import run_locally
-from lifmpi.parallel.team import Scattered, Team
+from lifmpi.parallel.team import Team
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.numbering import renumber
@@ -19,9 +19,8 @@ from lifmpi.sites.sorting import build_tree
 from lifmpi.sites.store import SiteStore
 from lifmpi.system.errors import InputError
 
-_VARIANCE_NEIGHBOURS = 60
+_VARIANCE_NEIGHBOURS = 60  # a solve with all sites for each target would cost too much
 _TOLERANCE = 1e-16  # of the squared relative residual
-_TARGETS_A_TASK = 1024
 
 
 def tapered_kriging(
@@ -44,23 +43,22 @@ def tapered_kriging(
     assert taper
     table = np.column_stack([points, residuals, noise])
     store = SiteStore(build_tree(team, table, covariance.metric(), 0), True, np.empty(0))
-    parts: list = team.gather(_weights, team, distribute(team, store, taper), covariance)
+    parts: list = team.gather(_weights, distribute(team, store, taper), covariance)
     if parts[0] is None:
         raise InputError("the tapered covariance is singular to rounding: fit again with a small --fix nugget")
     weights = shared_copy(team, np.concatenate(parts))
 
     # Targets that lie together share their columns.
     order = build_tree(team, targets, covariance.metric(), 0).order
-    tasks = [order[run.start : run.stop] for run in spans(len(targets), _TARGETS_A_TASK)]
+    tasks = [order[run.start : run.stop] for run in spans(len(targets), ROWS_A_TASK)]
     results = team.map(_predict, [targets[rows] for rows in tasks], store, weights, covariance, taper)
     for rows, result in zip(tasks, results, strict=True):
         prediction[rows], variance[rows] = result
     return prediction, variance
 
 
-def _weights(team: Team, systems: Scattered, covariance: Covariance) -> np.ndarray | None:
+def _weights(system: System, covariance: Covariance) -> np.ndarray | None:
     """Return this rank's rows of Γ⁻¹ residuals."""
-    system = own_system(systems)
     system.assemble(covariance)
     weights = np.empty_like(system.data)
     for first in range(0, weights.shape[1], LANES):

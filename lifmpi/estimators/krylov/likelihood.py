@@ -14,7 +14,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.estimators.krylov.system import Solution, System, distribute, own_system
+from lifmpi.estimators.krylov.system import Solution, System, distribute
 from lifmpi.inference.least_squares import solve_mean
 from lifmpi.inference.likelihood import LikelihoodPoint
 from lifmpi.inference.problem import Problem
@@ -23,11 +23,10 @@ from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.trend import combination
-from lifmpi.parallel.team import Scattered, Team
 from lifmpi.sites.draws import seed_bits, uniforms
 
-_LEAST_PROBES = 5
-_PROBE_STREAM = 11
+_LEAST_PROBES = 5  # fewer could not show their own error
+_PROBE_STREAM = 11  # see `seed_bits`
 
 
 @dataclass(frozen=True)
@@ -52,13 +51,11 @@ class _Task:
 class TaperedLikelihood:
     def __init__(self, problem: Problem, taper: float, probes: int | None, regression: str) -> None:
         self.problem = problem.with_model(dataclasses.replace(problem.model, taper=taper))
-        self._systems = distribute(problem.team, problem.whole_store, taper)
+        self._system = distribute(problem.team, problem.whole_store, taper)
         self._least_squares: np.ndarray | None = None
         regressors, replicates = len(problem.mean.trend.names), problem.data.replicates
         if regression == "ols" and regressors:
-            self._least_squares = problem.team.gather(_take_off_least_squares, problem.team, self._systems, regressors)[
-                0
-            ]
+            self._least_squares = problem.team.run(_take_off_least_squares, self._system, regressors)
             regressors = 0
         columns = 1 + regressors + replicates * (replicates > 1)
         # Columns are solved eight at once, so the probes that fill the last panel are free.
@@ -72,7 +69,7 @@ class TaperedLikelihood:
 
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, derivatives=True)
-            return problem.team.gather(_evaluate, problem.team, self._systems, covariance, self._task)[0]
+            return problem.team.run(_evaluate, self._system, covariance, self._task)
 
         if self._latest is None or self._latest.values != values:
             record = dict(problem.context.journal.recall("krylov", values, compute))
@@ -86,14 +83,11 @@ class TaperedLikelihood:
         if self._least_squares is None:
             return best.coefficient_covariance
         covariance, count = self.problem.covariance(best.values), len(self._least_squares)
-        spread = self.problem.team.gather(
-            _least_squares_covariance, self.problem.team, self._systems, covariance, count
-        )[0]
+        spread = self.problem.team.run(_least_squares_covariance, self._system, covariance, count)
         return spread / self.problem.data.replicates
 
 
-def _take_off_least_squares(team: Team, systems: Scattered, regressors: int) -> np.ndarray:
-    system = own_system(systems)
+def _take_off_least_squares(system: System, regressors: int) -> np.ndarray:
     design = system.data[:, 1 : 1 + regressors]
     columns = system.data[:, : 1 + regressors]
     coefficients = solve_mean(system.gram(columns, columns))[0]
@@ -103,9 +97,8 @@ def _take_off_least_squares(team: Team, systems: Scattered, regressors: int) -> 
     return coefficients
 
 
-def _least_squares_covariance(team: Team, systems: Scattered, covariance: Covariance, regressors: int) -> np.ndarray:
+def _least_squares_covariance(system: System, covariance: Covariance, regressors: int) -> np.ndarray:
     """Return (XᵀX)⁻¹ XᵀΓX (XᵀX)⁻¹."""
-    system = own_system(systems)
     design, parts = system.data[:, -regressors:], []
     system.matrix.assemble(covariance)
     for first in range(0, regressors, LANES):
@@ -115,8 +108,8 @@ def _least_squares_covariance(team: Team, systems: Scattered, covariance: Covari
     return inverse @ np.hstack(parts)[:, :regressors] @ inverse
 
 
-def _evaluate(team: Team, systems: Scattered, covariance: Covariance, task: _Task) -> dict:
-    system, replicates, free = own_system(systems), task.replicates, covariance.by
+def _evaluate(system: System, covariance: Covariance, task: _Task) -> dict:
+    replicates, free = task.replicates, covariance.by
     traces = system.assemble(covariance)
     sweep = _Sweep(system, covariance, task)
     if traces.singular or not all(map(sweep.add_panel, range(0, sweep.columns + task.probes, LANES))):

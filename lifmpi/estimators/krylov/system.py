@@ -5,18 +5,19 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.estimators.krylov.operators import Preconditioner, TaperedMatrix, Traces
-from lifmpi.estimators.krylov.taper import require_fit_memory
+from lifmpi.estimators.krylov.taper import require_taper_memory
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, load, spread, store
 from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.halo import Share, balanced_edges
-from lifmpi.parallel.team import Scattered, Team
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.team import Team
 from lifmpi.sites.store import SiteStore
 from lifmpi.sites.tree import group_size
 
 NEIGHBOURS = 20  # in a row of G
-_MOST_ITERATIONS = 400
+_MOST_ITERATIONS = 400  # many times the usual, so that only a singular matrix needs more
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,7 @@ class Solution:
     turns: np.ndarray  # their β
 
 
-class System:
+class System(Distributed):
     """One rank's part. All ranks call every method together."""
 
     def __init__(self, share: Share, store: SiteStore, taper: float) -> None:
@@ -82,28 +83,16 @@ class System:
         return self.share.total(_gram, (left.shape[1], right.shape[1]), left, right)
 
 
-def distribute(team: Team, store: SiteStore, taper: float) -> Scattered:
-    """On the master: have every rank build its `System`, which `own_system` then finds."""
+def distribute(team: Team, store: SiteStore, taper: float) -> System:
+    """On the master: have every rank build its part of the system."""
     count, group = store.tree.count, group_size(store.tree.count)
-    entries = require_fit_memory(team, store, taper, group, NEIGHBOURS)
+    entries = require_taper_memory(team, store, taper, group, NEIGHBOURS)
     edges = balanced_edges(entries + 8 * NEIGHBOURS * group, group, count, team.size)
-    systems = team.scatter(_empty_holder, range(team.size), np.ones(team.size))
-    team.gather(_build, team, systems, store, taper, edges, group)
-    return systems
+    return team.run(_build, team, store, taper, edges, group)
 
 
-def own_system(systems: Scattered) -> System:
-    (holder,) = systems.local.values()
-    return holder[0]
-
-
-def _empty_holder(rank: int) -> list[System]:
-    return []
-
-
-def _build(team: Team, systems: Scattered, store: SiteStore, taper: float, edges: np.ndarray, group: int) -> None:
-    (holder,) = systems.local.values()
-    holder.append(System(Share(team, edges, group), store, taper))
+def _build(team: Team, store: SiteStore, taper: float, edges: np.ndarray, group: int) -> System:
+    return System(Share(team, edges, group), store, taper)
 
 
 def _gram(start: int, stop: int, group: int, sums: np.ndarray, left: np.ndarray, right: np.ndarray) -> None:

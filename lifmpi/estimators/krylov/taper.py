@@ -57,7 +57,7 @@ def require_rough_room(team: Team, store: SiteStore, taper: float, neighbours: i
         _require(need, store, taper)
 
 
-def require_fit_memory(team: Team, store: SiteStore, taper: float, group: int, neighbours: int) -> np.ndarray:
+def require_taper_memory(team: Team, store: SiteStore, taper: float, group: int, neighbours: int) -> np.ndarray:
     """Return how many entries of the matrix each group of rows stores, if they fit."""
     require_rough_room(team, store, taper, neighbours)
     entries = np.array(team.map(_stored_entries, spans(store.tree.count, group), store.tree, taper))

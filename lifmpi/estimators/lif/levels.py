@@ -21,7 +21,7 @@ from lifmpi.sites.tree import Tree, capacity, group_size
 
 _CUTS = (0.62, 0.38)  # the share of a run's bins that lies before its cut, by level. Unlike halves, they never align
 _BINS_A_GROUP, _FEWEST_BINS = 16, 8  # of a new group, and for a group to hold a further level
-_LARGEST_TILE = 384
+_LARGEST_TILE = 384  # rows of a compact bin whose sites still fit in the cache
 
 
 class Levels(NamedTuple):

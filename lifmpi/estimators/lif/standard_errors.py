@@ -17,7 +17,7 @@ from lifmpi.sites.draws import own_normals
 from lifmpi.sites.filters.inverse import sequential_fields
 from lifmpi.sites.store import SiteStore
 
-_BYTES_AT_ONCE = 2**29
+_BYTES_AT_ONCE = 2**29  # of simulated fields
 
 
 def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:

@@ -23,8 +23,8 @@ from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
 FEWEST_SITES = 20  # in a region
-MOST_REGIONS = 4096
-LARGEST_BIN = 4096
+MOST_REGIONS = 4096  # the master solves a system with unknowns for each
+LARGEST_BIN = 4096  # a bin is not split among ranks here
 _NOTABLE_RATIO = 1.5  # of variances
 LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
 

@@ -14,7 +14,7 @@ from lifmpi.inference.steps import with_neighbour_variogram
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import ascend
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 12  # after which the likelihood takes over
 _STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
 
 

@@ -16,7 +16,7 @@ from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import FisherScoring, ascend
 
 _TOLERANCE = 1e-3  # of log-likelihood: a step of 0.045 standard errors
-_LINEAR = 0.01
+_LINEAR = 0.01  # the relative change of the covariance that needs no check
 
 
 @dataclass(frozen=True)

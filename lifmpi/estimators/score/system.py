@@ -18,11 +18,11 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.system.errors import InputError
 
-MOST_ITERATIONS = 500
+MOST_ITERATIONS = 500  # of conjugate gradients; a filter that suits needs about 20
 _SUITABLE = 25  # iterations, beyond which a difference filter does not suit the model
 # The norm of a residual, where the whitened data have norm √n. It moves a score by about so many standard deviations.
 _RESIDUAL = 0.01
-_PROBE_STREAM = 7
+_PROBE_STREAM = 7  # see `seed_bits`
 
 Whitening = Conditional | Differences | Laplacian
 

@@ -27,7 +27,7 @@ from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.sorting import build_tree
 from lifmpi.sites.tree import Tree
 
-NEIGHBOURS = 30
+NEIGHBOURS = 30  # of the conditional filter, where it serves as the preconditioner
 
 
 class Rows:

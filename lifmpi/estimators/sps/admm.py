@@ -11,9 +11,9 @@ import numpy as np
 from lifmpi.estimators.sps.eigen import eigh_single
 from lifmpi.estimators.sps.metric import Metric
 
-TOLERANCE = 3e-3
-MOST_ITERATIONS = 300
-_RELAXATION = 1.7
+TOLERANCE = 3e-3  # of the residuals, relative to the iterates
+MOST_ITERATIONS = 300  # after which a block counts as not converged
+_RELAXATION = 1.7  # over-relaxation, for which 1.5 to 1.8 is usual
 _FIRST_RHO = 50.0
 _GROWTH, _LEAP = 1.05, 1.5
 _CLOSEST = 0.01  # of the typical distance between neighbours

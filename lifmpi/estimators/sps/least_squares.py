@@ -9,8 +9,8 @@ from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.model.parameters import Values
 
 _RANGE_FACTORS = 10.0 ** np.arange(1, -4, -0.5)  # on a first guess of a tenth of the extent
-_MOST_SEARCHES = 3
-_MOST_STEPS = 100
+_MOST_SEARCHES = 3  # each from the best point of the last
+_MOST_STEPS = 100  # of L-BFGS-B in one search
 _FLAT = 1e-5  # slope of the logarithm of the explained squares, at which a search has converged
 
 

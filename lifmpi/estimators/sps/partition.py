@@ -9,8 +9,8 @@ from lifmpi.sites.draws import seed_bits, uniforms
 from lifmpi.system.errors import InputError
 from lifmpi.system.memory import require_memory
 
-USUAL_BLOCK = 500
-LARGEST_BLOCK = 4000
+USUAL_BLOCK = 500  # sites; the cost of each grows with the square of that
+LARGEST_BLOCK = 4000  # sites, whose arrays take 2 GB for each thread
 LARGEST_WHOLE_REGION = 1000
 FEWEST_SITES = {"blocks": 5, "regions": 20}
 MOST_WORK = 5e11  # Σ (sites of a block)³ on one thread: about half an hour

@@ -25,8 +25,8 @@ from lifmpi.linalg.lanes import (
 )
 from lifmpi.linalg.scratch import aligned
 
-SEGMENTS = 64
-FIRST_OCTAVE, LAST_OCTAVE = -90, 64
+SEGMENTS = 64  # in an octave, which leaves an error of about 1e-10
+FIRST_OCTAVE, LAST_OCTAVE = -90, 64  # r from 3e-14 to 4e9 ranges
 NODES = np.outer(2.0 ** np.arange(FIRST_OCTAVE, LAST_OCTAVE + 1), 1 + np.arange(SEGMENTS) / SEGMENTS).ravel()
 ROWS = len(NODES) - 1  # of a spline
 SHELF = WORK // 8  # a part of a work space

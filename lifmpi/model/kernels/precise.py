@@ -16,7 +16,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.families import FAMILIES
 from lifmpi.model.kernels.lookup import FIRST_OCTAVE, NODES, SEGMENTS
 
-_POINTS = 10
+_POINTS = 10  # nodes of each interpolating polynomial
 
 
 def precise_layer(covariance: Covariance, lags: Sequence[np.ndarray], layer: int = 0) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 from lifmpi.linalg.buckets import bucket
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
 from lifmpi.model.covariance import Covariance
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import ROWS_A_TASK, spans
 from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route, fetch_rows, owners
@@ -22,8 +22,7 @@ from lifmpi.sites.neighbours import compacted, earlier_neighbours
 from lifmpi.sites.tree import Tree
 
 _BAND, _MOST_BANDS = 1 << 17, 32  # a rank's sites whose rows are held at once, unless that makes more bands
-_CHUNK = 2048
-_FORM_NEIGHBOURS = 20
+_FORM_NEIGHBOURS = 20  # as in the likelihood of many sites
 
 
 class _Equations(NamedTuple):
@@ -101,7 +100,9 @@ def _bands(
         places = np.flatnonzero((tree.priority > low) & (tree.priority <= high))
         shape = len(places), 1 + min(neighbours, tree.count - 1)
         index, rows = np.empty(shape, np.int64), np.empty(shape)
-        team.map_local(_fill_rows, spans(len(places), _CHUNK), tree, covariance, spread, local, places, index, rows)
+        team.map_local(
+            _fill_rows, spans(len(places), ROWS_A_TASK), tree, covariance, spread, local, places, index, rows
+        )
         yield places, index, rows
 
 
