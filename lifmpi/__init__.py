@@ -1,6 +1,6 @@
 """Fast covariance estimation and kriging for large Gaussian random fields.
 
-The names in `__all__`, and `Kriging`, are the whole public interface. Every submodule is private, and may change.
+The names in `__all__`, `map` and `Kriging` are the whole public interface. Every submodule is private, and may change.
 """
 
 import importlib as _importlib
@@ -9,12 +9,13 @@ __version__ = "0.1.0"
 
 # Loaded late, so that `lifmpi --help` and an idle rank import almost nothing.
 _HOMES = {
+    "map": "lifmpi.api.mapping",
     "estimate": "lifmpi.api.estimate",
     "simulate": "lifmpi.api.simulate",
     "detect": "lifmpi.api.detect",
     "doctor": "lifmpi.api.doctor",
-    "load": "lifmpi.api.fit",
-    "Fit": "lifmpi.api.fit",
+    "load": "lifmpi.api.fit_result",
+    "Fit": "lifmpi.api.fit_result",
     "Prediction": "lifmpi.prediction.results",
     "Validation": "lifmpi.validation.result",
     "Detection": "lifmpi.changepoints.result",
@@ -26,7 +27,8 @@ _HOMES = {
     "Kriging": "lifmpi.api.regressor",
     "InputError": "lifmpi.system.errors",
 }
-__all__ = [name for name in _HOMES if name != "Kriging"]  # `import *` should not import scikit-learn
+# `import *` should neither hide the builtin `map` nor import scikit-learn.
+__all__ = [name for name in _HOMES if name not in ("map", "Kriging")]
 
 
 def __getattr__(name: str) -> object:

@@ -1,6 +1,5 @@
 """A hook for MkDocs, which adds the README and a reference made from the parsers and the docstrings."""
 
-import importlib
 import inspect
 import re
 from pathlib import Path
@@ -9,7 +8,7 @@ from mkdocs.structure.files import File
 
 import lifmpi
 from lifmpi.cli.arguments import Parser, add_shared
-from lifmpi.cli.main import COMMANDS
+from lifmpi.cli.main import COMMANDS, command_module
 
 STYLE = ".rst-content table.docutils td, .wy-table-responsive table td { white-space: normal }"
 SECTION = re.compile(r"^(\w+)\n-+\n", re.MULTILINE)
@@ -32,7 +31,7 @@ def commands():
     parts = ["# Every flag"]
     for name, purpose in COMMANDS.items():
         parser = Parser(prog=f"lifmpi {name}", usage="%(prog)s ...")
-        importlib.import_module(f"lifmpi.cli.{name}").add_arguments(parser)
+        command_module(name).add_arguments(parser)
         add_shared(parser, seed=None if name == "predict" else 0)
         flags = parser.format_help().partition("\n\n")[2]
         parts.append(f"## lifmpi {name}\n\n{purpose[0].upper()}{purpose[1:]}.\n\n```text\n{flags}```")

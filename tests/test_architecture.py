@@ -18,7 +18,7 @@ TREES = {
     if path.name != "__init__.py"
 }
 PROMISED = {"estimate", "simulate", "detect", "load", "Fit", "Prediction", "Validation", "Detection", "InputError"}
-PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS", "Kriging", "doctor"}
+PROMISED |= {"LIF", "Vecchia", "Krylov", "Score", "SPS", "Kriging", "doctor", "map"}
 
 
 def layers():
@@ -77,7 +77,8 @@ def test_the_folders_of_tests_mirror_the_package():
 
 
 def test_the_public_names():
-    assert {*lifmpi.__all__, "Kriging"} == PROMISED == {name for name in dir(lifmpi) if name[0] != "_"}
+    assert {name for name in dir(lifmpi) if name[0] != "_"} == PROMISED
+    assert set(lifmpi.__all__) == PROMISED - {"Kriging", "map"}
 
 
 @pytest.mark.parametrize("name", sorted(PROMISED))

@@ -1,105 +1,58 @@
-"""What every rank does in the methods of a `Fit`. `team.own` holds the arguments of its own caller."""
+"""How a call from Python runs on the ranks of `comm`.
 
-import os
+All ranks make the call, but only the master's keywords count, so only it builds the request. Arrays and fits are too
+large to broadcast, and may differ between ranks. Each caller wraps its own in a `PerRank`, and a request that holds the
+master's wrapper shows every rank its own.
+"""
+
 from collections.abc import Callable
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, replace
+from typing import Any
 
-import numpy as np
-
-from lifmpi.api.frames import as_targets, is_frame
-from lifmpi.api.keywords import is_path
-from lifmpi.data.observations import Observations
-from lifmpi.data.rows import row_numbers, scatter_observations
-from lifmpi.data.samples import Sample
-from lifmpi.io.arrays.xarray_objects import is_xarray
+from lifmpi.data.rows import scatter_observations
 from lifmpi.model.fitted import FittedModel
-from lifmpi.parallel.peers import Peers
-from lifmpi.parallel.routing import gather_rows
-from lifmpi.parallel.team import Result, Team, master_only, run_on
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.team import Result, Team, run_on
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 
-if TYPE_CHECKING:
-    from lifmpi.validation.excerpt import Excerpt
+
+@dataclass(frozen=True, eq=False)
+class LocalFit(Distributed):
+    """The fit of this rank's caller."""
+
+    fitted: FittedModel
+    is_part: bool  # whether other ranks have the rest of its data
 
 
-def run_call(comm: Any, threads: int | None, job: Callable[[Team], Result], own: Any = None) -> Result:
-    """Do as `run_on` for a call from Python, whose master shows its progress."""
+def run_call(comm: Any, threads: int | None, job: Callable[[Team], Result], *local: Distributed) -> Result:
+    """Run `job` on the master, with its progress shown. Every rank gives its `local` values, in the same order."""
 
-    def watched(team: Team) -> Result:
+    def lead(team: Team) -> Result:
+        team.run(_local_values, team)  # which registers them
         with progress.shown_to_a_caller():
             return job(team)
 
-    return run_on(comm, threads, watched, own=own)
+    return run_on(comm, threads, lead, own=local)
 
 
-def fit_and_rows(team: Team, with_rows: bool) -> tuple[FittedModel, np.ndarray]:
-    """Return the fit with its data registered and, if asked, the numbers of all its rows."""
-    fitted = own_part(team.peers, team.own)
-    fitted = replace(fitted, observations=team.register(replace(fitted.observations)))
-    numbers = row_numbers(fitted.observations, team.peers)
-    return fitted, gather_rows(team.peers, numbers if with_rows else numbers[:0])
+def run_with_fit(
+    comm: Any, threads: int | None, fit: LocalFit, job: Callable[[Team, FittedModel], Result], *local: Distributed
+) -> Result:
+    """Do as `run_call` for a method of a fit. The job gets the master's fit, with its data distributed."""
+    return run_call(comm, threads, lambda team: job(team, team.run(_distributed, team, fit)), fit, *local)
 
 
-def excerpt_like(team: Team, observations: Observations, like: Any, seed: int) -> "Excerpt":
-    """On the master: return the data to validate on, for its caller's targets if there are any."""
-    from lifmpi.validation.excerpt import take_excerpt
-
-    if is_path(like):
-        from lifmpi.api.target_files import sample_of_file
-
-        return team.run(
-            take_excerpt, team, observations, team.run(sample_of_file, like, observations, team.peers), seed
-        )
-    crs = None
-    if is_frame(like) or is_xarray(like):
-        like, _, crs, _ = as_targets(like, observations, True, ())
-    sample = None if like is None else team.run(_sample_like, team, observations, master_only(like), crs or None)
-    return team.run(take_excerpt, team, observations, sample, seed)
+def _local_values(team: Team) -> tuple[Distributed, ...]:
+    return team.own
 
 
-def _sample_like(team: Team, observations: Observations, like: Any, crs: str | None) -> Sample:
-    """Return some of the master's targets, of which only the places count."""
-    from lifmpi.prediction.targets.arguments import given_targets
-    from lifmpi.prediction.targets.checks import check_places, sampled
-
-    peers = team.peers
-    given = given_targets(observations, like, None, peers, peers.is_master)
-    targets = check_places(
-        observations, given.coords, replace(given.source, reference=given.source.reference.declared(crs))
-    )
-    for warning in targets.warnings * peers.is_master:
-        progress.warn(f"like: {warning}")
-    return sampled(targets, peers)
-
-
-def save_own(team: Team, path: str | os.PathLike[str]) -> None:
-    from lifmpi.io.storage.fit_file import save_fit
-    from lifmpi.io.writers.guard import guard_outputs
-
-    fitted = own_part(team.peers, team.own)
-    data = tuple(one for one in fitted.inputs if one.path != fitted.path)  # it may replace the file that it came from
-    team.peers.on_master(lambda: guard_outputs({"path": (path, ("",))}, (), replace(fitted, inputs=data)))
-    save_fit(replace(fitted, inputs=data), path, team.peers)
-
-
-def load_own(team: Team, path: str | os.PathLike[str]) -> FittedModel:
-    from lifmpi.io.storage.fit_file import load_fit
-
-    fitted = load_fit(path, team.peers)
-    team.register(fitted.observations)
-    return fitted
-
-
-def own_part(peers: Peers, fit: Any) -> FittedModel:
-    """Return the master's fit with this rank's run of its data, which is dealt out unless the ranks have parts."""
-    fitted = fit._fitted
-    is_part, labels = peers.bcast((fit._is_part, replace(fitted, observations=None)))
+def _distributed(team: Team, fit: LocalFit) -> FittedModel:
+    """Collective: scatter the master's data, unless the ranks already have their parts."""
+    peers, observations = team.peers, fit.fitted.observations
+    is_part, fitted = peers.bcast((fit.is_part, replace(fit.fitted, observations=None)))  # type: ignore[arg-type]
     if not is_part:
-        return replace(
-            labels, observations=scatter_observations(fitted.observations if peers.is_master else None, peers)
-        )
-    if peers.any(not fit._is_part) or peers.count(len(fitted.observations.values)) != labels.n:
+        observations = scatter_observations(observations if peers.is_master else None, peers)
+    elif peers.any(not fit.is_part) or peers.count(len(observations.values)) != fitted.n:
         raise InputError("this fit's data are spread over ranks: call it on all of them, with the `comm` that made it")
-    return replace(labels, observations=fitted.observations)
+    return replace(fitted, observations=team.register(replace(observations)))

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.api.collective import run_call
-from lifmpi.api.frames import Columns, as_names, picked
-from lifmpi.api.keywords import check_keywords, is_path
-from lifmpi.changepoints.detection import Question, detect_in, too_short
+from lifmpi.api.frames import Columns, as_names, select_columns
+from lifmpi.api.keywords import check_keywords
+from lifmpi.changepoints.detection import Question, too_short
 from lifmpi.changepoints.result import Detection
 from lifmpi.data.checks.values import check_observations
 from lifmpi.data.columns.arrays import as_matrix
@@ -20,8 +20,10 @@ from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.parallel.team import Team
 from lifmpi.reporting.plots.canvas import users_figure
 from lifmpi.reporting.plots.change import change_figure
-from lifmpi.system import progress
 from lifmpi.system.errors import InputError
+from lifmpi.workflows.detection import run_detect
+from lifmpi.workflows.paths import as_paths, is_path
+from lifmpi.workflows.requests import DataFiles, DetectRequest
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -70,25 +72,23 @@ def detect(
     def job(team: Team) -> Detection:
         check_keywords(detect, unknown)
         question = Question(test, false_alarm, burn_in, family, fix, mean, seed)
-        observations, warnings = _observations(values, coords, value)
-        found = detect_in(team, observations, question)
+        series, warnings = _series(values, coords, value)
+        found = run_detect(team, DetectRequest(series, question))
         return replace(found, warnings=warnings + found.warnings, _draw=partial(users_figure, change_figure))
 
     return run_call(comm, threads, job)
 
 
-def _observations(data: Any, coords: Any, value: str | None) -> tuple[Observations, list[str]]:
+def _series(data: Any, coords: Any, value: str | None) -> tuple[DataFiles | Observations, list[str]]:
     if is_path(data):
-        from lifmpi.io.reading import read_observations
-
         if coords is not None and as_names(coords) is None:
             raise InputError("beside the path of a file, give the name of the column as coords")
-        return read_observations(data, coords=as_names(coords), value=as_names(value), dim=1, note=progress.note), []
+        return DataFiles(as_paths(data), as_names(coords), as_names(value)), []
     if isinstance(coords, str) or value is not None:
         if coords is None:
             raise InputError("beside value, name the column of the times as coords")
         data = data.to_frame() if hasattr(data, "iloc") and data.ndim == 1 else data
-        coords, data, *_ = picked(data, Columns(coords, value, None, None, None), ())[0]
+        coords, data, *_ = select_columns(data, Columns(coords, value, None, None, None), ())[0]
     count, warnings = len(as_matrix(data, "values")[0]), []
     if count < 2:
         raise too_short(count)

@@ -1,30 +1,19 @@
 """`lifmpi.estimate`"""
 
 import os
-import zlib
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from lifmpi.api.collective import excerpt_like, run_call
-from lifmpi.api.fit import Fit, fit_from
-from lifmpi.api.fitting import Fitting
-from lifmpi.api.frames import Columns, index_of
-from lifmpi.api.keywords import as_paths, check_keywords, paths_of, without_rasters
-from lifmpi.api.order import Order
-from lifmpi.api.taking import Brought, Reading, observations_of
-from lifmpi.data.observations import Observations
-from lifmpi.data.rows import all_rows
-from lifmpi.estimators.request import FitRequest
+from lifmpi.api.collective import run_call
+from lifmpi.api.estimate_keywords import EstimateKeywords
+from lifmpi.api.fit_result import Fit
+from lifmpi.api.keywords import check_keywords
 from lifmpi.estimators.settings import Settings, option_names
-from lifmpi.io.writers.guard import guard_outputs
-from lifmpi.model.fitted import plain
-from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
 from lifmpi.system.errors import InputError
 from lifmpi.system.progress import Clock
+from lifmpi.workflows.checkpointing import RunControl
+from lifmpi.workflows.estimation import run_estimate
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -127,63 +116,15 @@ def estimate(
     >>> low < 0.05 < high
     True
     """
-
-    if isinstance(values, str) and value is None:
-        value, values = values, None
-    covariates, rasters = without_rasters(covariates)
+    keywords = EstimateKeywords(**locals())
+    local = keywords.local_data()
 
     def job(team: Team) -> Fit:
-        clock = Clock("read")
+        control = RunControl(Clock("read"))
         check_keywords(estimate, options, option_names())
-        request = FitRequest.given(method, options, family, anisotropy, mean, fix, start, bounds, seed)
-        request = replace(request.transformed(transform, shift, limits), cross=cross, space_time=space_time)
-        if like is not None and not request.is_auto:
+        request = keywords.request(local)
+        if request.like and not request.model.is_auto:
             raise InputError('like needs family="auto", whose choice it guides')
-        paths, inputs = as_paths(data), paths_of(data, like, *rasters.values())
-        guard_outputs({"checkpoint": (checkpoint, (".h5", ".hdf5"))}, inputs)
-        several = bool(variables) if isinstance(variables, np.bool_) else variables
-        reading = Reading(
-            bool(lonlat),
-            crs,
-            censored,
-            classes,
-            rasters,
-            several,
-            missing,
-            select,
-            request.is_auto and anisotropy is None or bool(space_time),
-        )
-        observations = team.run(observations_of, team, paths, bool(distributed), reading)
-        excerpt = excerpt_like(team, observations, like, request.seed) if request.is_auto else None
-        order = Order(request, _as_json(request.settings) if checkpoint else {}, lambda: False, clock)
-        fitting = Fitting(team, order, observations, excerpt, paths, checkpoint, True, inputs)
-        fitted, is_part = fitting.run(), distributed and team.size > 1
-        if checkpoint is not None:
-            from lifmpi.io.storage.fit_file import save_fit
+        return keywords.result(team, run_estimate(team, request, control))
 
-            team.run(save_fit, fitted, checkpoint, team.peers)
-            fitting.finish()
-        kept = (
-            team.run(_detached, fitted.observations, team.peers)
-            if is_part
-            else team.run(all_rows, fitted.observations, team.peers).detached()
-        )
-        return fit_from(
-            replace(fitted, observations=kept), is_part, None if is_part else index_of(data, values, coords)
-        )
-
-    return run_call(comm, threads, job, own=Brought(data, value, Columns(coords, values, covariates, noise_sd, time)))
-
-
-def _as_json(settings: Settings) -> dict[str, Any]:
-    """Return the settings that differ from their defaults. Bins and weights of one's own count by their checksum."""
-    given = {name: one for name, one in vars(settings).items() if one is not getattr(type(settings), name)}
-    return {
-        name: plain(one) if np.isscalar(one) else zlib.crc32(repr([np.asarray(part).tolist() for part in one]).encode())
-        for name, one in given.items()
-        if not np.isscalar(one) or one != getattr(type(settings), name)
-    }
-
-
-def _detached(observations: Observations, peers: Peers) -> Observations:
-    return observations.detached()
+    return run_call(comm, threads, job, local)

@@ -20,7 +20,7 @@ from lifmpi.system.errors import InputError
 
 
 class Columns(NamedTuple):
-    """Each is given as numbers, or by name for data that have names."""
+    """The columns of a data set. Each is an array, or a name if the data are a frame or an xarray object."""
 
     coords: Any
     values: Any
@@ -29,18 +29,23 @@ class Columns(NamedTuple):
     time: Any
 
 
-class Declared(NamedTuple):
+class Metadata(NamedTuple):
     """What the attributes of the data say."""
 
     reference: Reference = Reference()
     units: tuple[str, ...] = ()  # of the value columns
+    sizes: dict[Any, int] | None = None  # of xarray's dimensions that the rows came from
 
 
-class Labelled(NamedTuple):
+class TargetColumns(NamedTuple):
     coords: Any
     covariates: Any
     crs: str
-    sizes: dict[Any, int] | None = None  # of the dimensions that the rows came from
+    sizes: dict[Any, int] | None = None  # as in `Metadata`
+
+
+def is_labelled(data: Any) -> bool:
+    return is_frame(data) or is_xarray(data)
 
 
 def is_frame(data: Any) -> bool:
@@ -48,7 +53,7 @@ def is_frame(data: Any) -> bool:
 
 
 def index_of(*given: Any) -> Any:
-    """Return a frame with no columns and the index of the first that has one, or None."""
+    """Return an empty frame with the index of the first pandas object, or None if there is none."""
     return next((one.index.to_frame()[[]] for one in given if hasattr(one, "iloc")), None)
 
 
@@ -60,11 +65,13 @@ def as_names(given: Any) -> list[str] | None:
     return list(given) if is_listed and all(isinstance(name, str) for name in given) else None
 
 
-def picked(data: Any, wanted: Columns, classes: Sequence[str], finds_time: bool = False) -> tuple[Columns, Declared]:
+def select_columns(
+    data: Any, wanted: Columns, classes: Sequence[str], finds_time: bool = False
+) -> tuple[Columns, Metadata]:
     """Return the `wanted` columns of a data frame or of an xarray object. See `read_observations` for `finds_time`."""
-    if not (is_frame(data) or is_xarray(data)):
+    if not is_labelled(data):
         raise InputError("names for value or coords need a data frame, an xarray object or a path as the data")
-    table = _Cube(data) if is_xarray(data) else _Table(data)
+    table = _XarrayColumns(data) if is_xarray(data) else _FrameColumns(data)
 
     def named(given: Any, keyword: str) -> list[str]:
         return [table.names[find(name, table.names, f"Choose with {keyword}")] for name in as_names(given) or ()]
@@ -80,7 +87,7 @@ def picked(data: Any, wanted: Columns, classes: Sequence[str], finds_time: bool 
     )
     noise, time = named(wanted.noise_sd, "noise_sd"), named(wanted.time if isinstance(wanted.time, str) else (), "time")
     coords = named(wanted.coords, "coords") or table.usual_coords()
-    if finds_time and wanted.time is None and isinstance(table, _Cube):
+    if finds_time and wanted.time is None and isinstance(table, _XarrayColumns):
         time = [name for name in table.times() if name not in coords][:1]
     coords = [name for name in coords if name not in time]
     values = named(wanted.values, "value") or table.only_value([*coords, *regressors, *noise, *time])
@@ -94,40 +101,52 @@ def picked(data: Any, wanted: Columns, classes: Sequence[str], finds_time: bool 
         frame[noise[0]] if noise else wanted.noise_sd,
         frame[time[0]] if time else wanted.time,
     )
-    return found, Declared(table.reference(coords), tuple(map(table.unit, values)))
+    return found, Metadata(table.reference(coords), tuple(map(table.unit, values)), table.sizes)
 
 
-def as_targets(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequence[str]) -> Labelled:
+def target_columns(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequence[str]) -> TargetColumns:
     """Return the columns of labelled targets, with those of the `wanted` covariates that they have."""
-    table = _Cube(data) if is_xarray(data) else _Table(data)
+    table = _XarrayColumns(data) if is_xarray(data) else _FrameColumns(data)
     present = [table.names[found[0]] for name in wanted if (found := matches(name, table.names))]
-    if isinstance(table, _Table):
-        placing = (fitted if has_own_time else fitted.without_time()).coord_names
-        data = table.flat(
-            [*present, *(table.names[at] for name in placing for at in matches(name, table.names))], [], []
-        )
-        for at in matches(fitted.coord_names[-1], [*data.columns]) * (fitted.has_time and has_own_time):
-            if data.dtypes.iloc[at].kind == "O":  # text, as `read_csv` leaves dates
-                dates = np.array(parsed_dates(data.iloc[:, at]), dtype=object)
-                data = data.assign(**{data.columns[at]: sys.modules["pandas"].Series(dates, data.index, object)})
-        is_unnamed = not (is_geometry(data) or any(matches(name, table.names) for name in placing))
-        pair = _named_pair(table.names) if is_unnamed and len(placing) == 2 < data.shape[1] else []
-        coords = table.flat(pair, [], [])[pair[:: -1 if Reference.of(fitted).swapped else 1]] if pair else data
-        return Labelled(coords, data[present] if present else None, table.reference([]).crs)
     names = (fitted if has_own_time else fitted.without_time()).coord_names
+    if isinstance(table, _XarrayColumns):
+        return _xarray_targets(table, fitted, names, present)
+    data = table.flat([*present, *(table.names[at] for name in names for at in matches(name, table.names))], [], [])
+    if fitted.has_time and has_own_time:
+        data = _with_parsed_dates(data, fitted.coord_names[-1])
+    is_unnamed = not (is_geometry(data) or any(matches(name, table.names) for name in names))
+    pair = _named_pair(table.names) if is_unnamed and len(names) == 2 < data.shape[1] else []
+    coords = table.flat(pair, [], [])[pair[:: -1 if Reference.of(fitted).swapped else 1]] if pair else data
+    return TargetColumns(coords, data[present] if present else None, table.reference([]).crs)
+
+
+def _xarray_targets(
+    table: "_XarrayColumns", fitted: Observations, names: Sequence[str], covariates: list[str]
+) -> TargetColumns:
     if all(matches(name, table.names) for name in names):
         coords = [table.names[find(name, table.names, "Name the coordinates as in the fit")] for name in names]
     else:
-        way_out = "Name it as in the fit" + ", or give time" * fitted.has_time
+        way_out = "Name it as in the fit, or give time" if fitted.has_time else "Name it as in the fit"
         coords = table.usual_coords()[:: -1 if Reference.of(fitted).swapped else 1]
         coords += [table.names[find(name, table.names, way_out)] for name in names[len(coords) :]]
-    frame = table.flat([*coords, *present], [], [*coords, *present])
+    frame = table.flat([*coords, *covariates], [], [*coords, *covariates])
     for name in (name for name in coords if frame[name].dtype.kind == "M"):  # as in a NetCDF file
         frame[name] = frame[name].dt.tz_localize("UTC")
-    return Labelled(frame[coords], frame[present] if present else None, table.reference(coords).system, table.sizes)
+    system = table.reference(coords).system
+    return TargetColumns(frame[coords], frame[covariates] if covariates else None, system, table.sizes)
+
+
+def _with_parsed_dates(frame: Any, name: str) -> Any:
+    """`read_csv` leaves dates as text."""
+    for at in matches(name, [*frame.columns]):
+        if frame.dtypes.iloc[at].kind == "O":
+            dates = np.array(parsed_dates(frame.iloc[:, at]), dtype=object)
+            frame = frame.assign(**{frame.columns[at]: sys.modules["pandas"].Series(dates, frame.index, object)})
+    return frame
 
 
 def _named_pair(names: Sequence[str]) -> list[str]:
+    """Return the two columns that are named like x and y, or like longitude and latitude, if there are any."""
     for role_of in (role, axis_role):
         pairs = [[name for own in pair for name in names if role_of(name) == own] for pair in COORDINATE_PAIRS]
         found = [pair for pair in pairs if len(pair) == 2 and role_of(pair[0]) != role_of(pair[1])]
@@ -138,7 +157,7 @@ def _named_pair(names: Sequence[str]) -> list[str]:
     return []
 
 
-def _system(attribute: Any) -> Reference:
+def _declared_system(attribute: Any) -> Reference:
     try:
         return Reference().declared(attribute, "its attribute")
     except InputError as error:
@@ -146,7 +165,7 @@ def _system(attribute: Any) -> Reference:
         return Reference()
 
 
-def _sole(candidates: list[str]) -> list[str]:
+def _only_candidate(candidates: list[str]) -> list[str]:
     if not candidates:
         raise InputError("the data have no numeric column left to fit: give the values too")
     if len(candidates) > 1:
@@ -154,8 +173,10 @@ def _sole(candidates: list[str]) -> list[str]:
     return candidates
 
 
-class _Table:
-    """The named levels of its index count as further columns, as after `set_index` or xarray's `to_dataframe`."""
+class _FrameColumns:
+    """A data frame. Named levels of its index count as columns, as after `set_index` or xarray's `to_dataframe`."""
+
+    sizes = None
 
     def __init__(self, frame: Any) -> None:
         if not all(isinstance(name, str) for name in frame.columns):  # `agg` leaves names such as ("zinc", "mean")
@@ -168,7 +189,7 @@ class _Table:
         self.names: list[str] = self._columns + self._levels
 
     def usual_coords(self) -> list[str]:
-        """A geometry needs none."""
+        """Return the columns that are named like coordinates. A GeoDataFrame has its geometry instead."""
         if is_geometry(self._frame):
             return []
         if not (pair := _named_pair(self._columns) or _named_pair(self.names)):
@@ -177,22 +198,24 @@ class _Table:
 
     def only_value(self, taken: list[str]) -> list[str]:
         numeric = [name for name, kind in zip(self._columns, self._frame.dtypes, strict=True) if kind.kind in "iuf"]
-        return _sole([name for name in numeric if name not in taken and role(name) != "label"])
+        return _only_candidate([name for name in numeric if name not in taken and role(name) != "label"])
 
     def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
         levels = {name: self._frame.index.get_level_values(name) for name in self._levels if name in names}
         return self._frame.assign(**levels) if levels else self._frame
 
     def reference(self, coords: list[str]) -> Reference:
-        """A geometry tells its own, and columns beside it may be in any."""
-        return Reference() if is_geometry(self._frame) else _system(self._frame.attrs.get("crs"))
+        """A geometry declares its own system, and columns beside it may be in any other."""
+        return Reference() if is_geometry(self._frame) else _declared_system(self._frame.attrs.get("crs"))
 
     def unit(self, name: str) -> str:
         units = self._frame.attrs.get("units")
         return str(units.get(name, "")) if isinstance(units, Mapping) else ""
 
 
-class _Cube:
+class _XarrayColumns:
+    """A DataArray or Dataset, whose variables and coordinates count as columns with a row for each cell."""
+
     def __init__(self, data: Any) -> None:
         self._data, self._set = data, as_dataset(data)
         self.names = [name for name in self._set.variables if isinstance(name, str) and self._set[name].ndim]
@@ -218,7 +241,9 @@ class _Cube:
         return [name for name in axes if " since " in unit_of(self._set[name].values) + self.unit(name)]
 
     def only_value(self, taken: list[str]) -> list[str]:
-        return _sole([name for name in self._layers if name not in taken and self._set[name].dtype.kind in "iuf"])
+        return _only_candidate(
+            [name for name in self._layers if name not in taken and self._set[name].dtype.kind in "iuf"]
+        )
 
     def flat(self, names: list[str], values: list[str], placing: list[str]) -> Any:
         """Return a row for each cell. The `values` may vary only along what the `placing` variables vary along."""

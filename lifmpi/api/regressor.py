@@ -61,7 +61,7 @@ class Kriging(*_BASES):  # type: ignore[misc]
     def fit(self, X: Any, y: Any) -> "Kriging":
         """Estimate the mean and the covariance from X, (n, dimensions + covariates), and the values y, (n,)."""
         check_count("dimensions", self.dimensions, 1, 3)
-        X, labels = self._apart_from_labels(X)
+        X, labels = self._split_off_labels(X)
         X, y = _checks().validate_data(
             self, X, y, y_numeric=True, ensure_min_samples=2, ensure_min_features=self.dimensions
         )
@@ -71,20 +71,20 @@ class Kriging(*_BASES):  # type: ignore[misc]
         model |= {"transform": self.transform_values, "threads": self.threads}
         if twice := {"coords", "values", "covariates", *model} & set(self.options or ()):
             raise InputError(f"options cannot hold '{twice.pop()}', which X, y or another parameter gives")
-        coords, covariates = self._parts(X, labels)
+        coords, covariates = self._coords_and_covariates(X, labels)
         self.fit_ = estimate(coords, y, covariates=covariates, **model, **(self.options or {}))
         return self
 
     def predict(self, X: Any, return_std: bool = False) -> Any:
         """Return the kriged means and, with `return_std`, the standard deviations of new measurements around them."""
         _checks().check_is_fitted(self)
-        X, labels = self._apart_from_labels(X)
+        X, labels = self._split_off_labels(X)
         X = _checks().validate_data(self, X, reset=False)
-        guess = self.fit_.predict(*self._parts(X, labels), threads=self.threads)
-        return (guess.mean, guess.sd_observed) if return_std else guess.mean
+        prediction = self.fit_.predict(*self._coords_and_covariates(X, labels), threads=self.threads)
+        return (prediction.mean, prediction.sd_observed) if return_std else prediction.mean
 
-    def _apart_from_labels(self, X: Any) -> tuple[Any, dict[int, Any]]:
-        """Return X with zeros for its covariates of labels, since scikit-learn checks for numbers; and those labels."""
+    def _split_off_labels(self, X: Any) -> tuple[Any, dict[int, Any]]:
+        """Return X with zeros in its categorical columns, since scikit-learn checks for numbers, and those columns."""
         is_frame = hasattr(X, "iloc")
         if getattr(X, "ndim", 0) != 2 or not (is_frame or X.dtype.kind in "OU"):
             return X, {}
@@ -98,7 +98,7 @@ class Kriging(*_BASES):  # type: ignore[misc]
                 X[:, at] = 0.0
         return X, labels
 
-    def _parts(self, X: np.ndarray, labels: dict[int, Any]) -> tuple[Any, Any]:
+    def _coords_and_covariates(self, X: np.ndarray, labels: dict[int, Any]) -> tuple[Any, Any]:
         names = getattr(self, "feature_names_in_", range(-self.dimensions, X.shape[1]))  # numbers are no names
         columns = [(name, labels.get(at, one)) for at, (name, one) in enumerate(zip(names, X.T, strict=False))]
         coords = dict(columns[: self.dimensions]) if hasattr(self, "feature_names_in_") else X[:, : self.dimensions]

@@ -12,9 +12,9 @@ from lifmpi.data.columns.points import located
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import with_time
 from lifmpi.data.variables import variable_names
-from lifmpi.model.joint import model_of
 from lifmpi.parallel.team import Team
-from lifmpi.simulation.fields import simulate_at
+from lifmpi.workflows.requests import SimulateRequest
+from lifmpi.workflows.simulation import run_simulate
 
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
@@ -62,16 +62,24 @@ def simulate(
 
     def job(team: Team) -> np.ndarray:
         sites, has_time = located(coords)[0], time is not None
-        columns = as_matrix(with_time(sites, Reference(), time, coords)[0] if has_time else sites, "coords")[0]
-        sites = check_sites(columns[:, :-1] if has_time else sites, lonlat=lonlat)
-        sites = columns if has_time else sites
-        model, count = (
-            model_of(
-                family, anisotropy, sites.shape[1], bool(lonlat), variable_names(variables), cross, has_time, space_time
-            ),
-            1 if replicates is None else replicates,
+        if has_time:
+            sites = as_matrix(with_time(sites, Reference(), time, coords)[0], "coords")[0]
+            check_sites(sites[:, :-1], lonlat=lonlat)
+        else:
+            sites = check_sites(sites, lonlat=lonlat)
+        request = SimulateRequest(
+            family=family,
+            anisotropy=anisotropy,
+            lonlat=bool(lonlat),
+            variables=variable_names(variables),
+            cross=cross,
+            space_time=space_time,
+            parameters=parameters,
+            replicates=1 if replicates is None else replicates,
+            simulator=simulator,
+            seed=seed,
         )
-        fields, _, _ = simulate_at(team, sites, model, parameters, count, simulator, seed)
+        fields = run_simulate(team, request, sites, has_time).fields
         return fields[..., 0] if replicates is None else fields
 
     return run_call(comm, threads, job)

@@ -4,9 +4,12 @@ import argparse
 import difflib
 import re
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from lifmpi.system.errors import InputError, unknown_name
+
+if TYPE_CHECKING:
+    from lifmpi.workflows.requests import TargetFile
 
 
 class Parser(argparse.ArgumentParser):
@@ -52,15 +55,14 @@ def add_shared(parser: Parser, seed: int | None = 0) -> None:
 
 
 def add_model(group: Any, family: str = "matern", may_choose: bool = False) -> None:
-    """What `--family auto` may choose is None unless it is given."""
+    """With `may_choose`, what `--family auto` may choose defaults to None."""
+    auto, unless = ("auto, which chooses by validation; ", ", unless chosen") if may_choose else ("", "")
     families = (
-        "auto, which chooses by validation; "
-        * may_choose
-        + "matern, exponential, gaussian, powered-exponential, rational-quadratic, spherical or wendland; "
+        f"{auto}matern, exponential, gaussian, powered-exponential, rational-quadratic, spherical or wendland; "
         f"or a sum of up to three, such as matern+exponential (default {family})"
     )
     group.add_argument("--family", default=family, help=families)
-    kinds = f"none (default{', unless chosen' * may_choose}), axes, rotated or layered; or one for each structure"
+    kinds = f"none (default{unless}), axes, rotated or layered; or one for each structure"
     group.add_argument("--anisotropy", default=None if may_choose else "none", help=kinds)
     group.add_argument("--space-time", help="for --time: gneiting (default), separable or metric")
     crosses = "for --variables: coregional (default), or matern, in which each has its own smoothness"
@@ -75,6 +77,12 @@ def add_missing(group: Any) -> None:
 def add_system(group: Any) -> None:
     group.add_argument("--crs", help="the reference system of data that declare none, such as EPSG:28992")
     group.add_argument("--select", action="append", metavar="DIM=VALUE", help="one slice of a NetCDF variable")
+
+
+def like_file(arguments: argparse.Namespace) -> "TargetFile | None":
+    from lifmpi.workflows.requests import TargetFile
+
+    return TargetFile(arguments.like) if arguments.like else None
 
 
 def names(text: str) -> list[str]:

@@ -1,6 +1,7 @@
-"""The command line. A command is a module with `add_arguments(parser)` and `run(arguments, comm) -> exit status`.
+"""The entry point, which parses the flags, runs a command, and turns any error into a message and an exit status.
 
-Those modules import the library only inside `run`, so that help and usage errors come at once.
+Each `*_command.py` has `add_arguments(parser)` and `run(arguments, comm) -> exit status`. It imports the library only
+inside `run`, so that help and usage errors come at once.
 """
 
 import atexit
@@ -13,6 +14,7 @@ import sys
 import time
 import traceback
 from collections.abc import Sequence
+from types import ModuleType
 
 from lifmpi import __version__
 from lifmpi.cli import console
@@ -43,15 +45,15 @@ def main(argv: Sequence[str] | None = None) -> int:
     # Importing numba makes many objects and no garbage, and nothing needs collecting on the way out.
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
-    comm, speaks = None, launched_rank() == 0
+    comm, is_master = None, launched_rank() == 0
     try:
         comm = None if argv[:1] == [_DIAGNOSES_MPI] else world()
         crashes.trace_crashes()
-        speaks = comm.rank == 0 if comm else speaks
-        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+        is_master = comm.rank == 0 if comm else is_master
+        with contextlib.redirect_stdout(sys.stdout if is_master else io.StringIO()):
             arguments = _parser(argv).parse_args(argv or ["--help"])
-        with Signals(comm) as arguments.signals, console.showing_progress(speaks and not arguments.quiet):
-            return importlib.import_module(f"lifmpi.cli.{arguments.command}").run(arguments, comm)
+        with Signals(comm) as arguments.signals, console.showing_progress(is_master and not arguments.quiet):
+            return command_module(arguments.command).run(arguments, comm)
     except InputError as error:
         status, message = 2, f"error: {error}"
     except Stopped as stop:
@@ -68,11 +70,15 @@ def main(argv: Sequence[str] | None = None) -> int:
             status, message = 2, f"error: {crashes.OUT_OF_MEMORY}"
         else:
             status, message = 1, f"{crashes.FAULT}:\n{traceback.format_exc()}"
-    if speaks:
+    if is_master:
         print(f"lifmpi: {message}", file=sys.stderr, flush=True)
     elif comm is None:
-        time.sleep(2)  # with no MPI to wait in, leaving first could get the speaker killed before it speaks
+        time.sleep(2)  # with no MPI to wait in, leaving first could get rank 0 killed before it prints
     return status
+
+
+def command_module(name: str) -> ModuleType:
+    return importlib.import_module(f"lifmpi.cli.{name}_command")
 
 
 def _parser(argv: list[str]) -> Parser:
@@ -84,6 +90,6 @@ def _parser(argv: list[str]) -> Parser:
     for name, purpose in COMMANDS.items():
         command = commands.add_parser(name, help=purpose, description=purpose.capitalize() + ".")
         if argv[:1] == [name]:
-            importlib.import_module(f"lifmpi.cli.{name}").add_arguments(command)
+            command_module(name).add_arguments(command)
             add_shared(command, seed=None if name == "predict" else 0)
     return parser

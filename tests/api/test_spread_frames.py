@@ -32,3 +32,18 @@ def test_ranks_take_and_return_frames_as_one_process(comm, common_folder):
     assert by_path.to_frame().equals(alone.predict(soil).to_frame())
     assert found.rmse == alone.validate(soil, groups=soil.dist).rmse
     assert len(by_path.plot().axes[1].lines[0].get_xdata()) == 600
+
+
+def test_every_rank_gets_the_map_of_one_process(comm):
+    x, y = np.arange(24.0), np.arange(20.0)
+    image = xr.DataArray(np.sin(x / 4) * np.cos(y[:, None] / 3), {"y": y, "x": x}, name="sst")
+    image += np.random.default_rng(0).normal(0, 0.05, image.shape)
+    image[5:9, 10:16] = np.nan
+    for targets in ({"fill": True}, {"at": image[::2, ::3]}, {"grid": (5, 4), "samples": 2}):
+        keywords = {"data": image, "family": "exponential", "threads": 1, **targets}
+        together, alone = lifmpi.map(**keywords if comm.rank == 0 else {}, comm=comm), lifmpi.map(**keywords)
+        assert np.array_equal(together.mean, alone.mean) and together.to_frame().equals(alone.to_frame())
+        assert together.validation.to_dict() == alone.validation.to_dict()
+        assert together.fit.estimates == alone.fit.estimates and together.fit.ranks == comm.size
+    with pytest.raises(lifmpi.InputError, match="in one way"):
+        lifmpi.map(image, fill=True, grid=(5, 4) if comm.rank == 0 else None, comm=comm)

@@ -2,7 +2,6 @@
 
 import gzip
 import os
-from argparse import Namespace
 from pathlib import Path
 
 import h5py
@@ -13,8 +12,6 @@ import rasterio
 import xarray as xr
 
 import lifmpi
-from lifmpi.api.collective import load_own
-from lifmpi.cli.predict_job import predict_job
 from lifmpi.data.rows import row_numbers
 from lifmpi.io import sources
 from lifmpi.io.reading import read_observations
@@ -25,6 +22,9 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import run_on
 from lifmpi.reporting.report_data import examine
 from lifmpi.system.errors import InputError
+from lifmpi.workflows.loading import load_distributed
+from lifmpi.workflows.prediction import run_predict
+from lifmpi.workflows.requests import PredictRequest, TargetFile, TargetRequest
 
 pytestmark = pytest.mark.mpi
 
@@ -179,29 +179,16 @@ def content(path):
 )
 def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
     at = flags.get("at") and str(written(comm, common_folder / flags["at"], WRITERS[flags["at"]]))
-    plain = {**dict.fromkeys(["grid", "coords", "neighbours", "seed", "score", "plot"]), "samples": 0, "missing": []}
-    plain |= {"command": "predict", "fill": False, "cell_size": None}
-    plain |= dict.fromkeys(
-        [
-            "extent",
-            "over",
-            "times",
-            "mask",
-            "max_distance",
-            "at_crs",
-            "crs",
-            "select",
-            "covariates",
-            "censored",
-            "quantiles",
-            "exceeds",
-        ]
-    )
+    targets = TargetRequest(at=at and TargetFile(at), grid=flags.get("grid"), score=flags.get("score", ()))
 
     def run(comm, prefix):
         outputs = {key: str(common_folder / (prefix + flags[key])) for key in ("out", "plot") if key in flags}
-        arguments = Namespace(**plain | flags | outputs | {"fit": str(saved), "at": at})
-        return run_on(comm, 1, lambda team: team.run(predict_job, team, arguments)), outputs.values()
+        request = PredictRequest(targets, samples=flags.get("samples", 0), **outputs)
+
+        def job(team):
+            return run_predict(team, team.run(load_distributed, team, saved), request).to_dict()
+
+        return run_on(comm, 1, job), outputs.values()
 
     record, paths = run(comm, "many-")
     if comm.rank == 0:
@@ -211,7 +198,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
 
 def test_ranks_find_what_the_report_of_one_process_shows(comm, saved):
     def findings(team):
-        found = team.run(examine, team, team.run(load_own, team, saved), 0)
+        found = team.run(examine, team, team.run(load_distributed, team, saved), 0)
         return [
             *vars(found.residuals).values(),
             *vars(found.variograms[0]).values(),

@@ -5,7 +5,7 @@ from launch import run_python
 
 COMMAND = """
 import ctypes, sys
-from lifmpi.cli import main, report
+from lifmpi.cli import main, report_command
 
 class Huge:
     def __reduce__(self):
@@ -26,7 +26,7 @@ def crash():
 def reply(make):
     return make()
 
-report.run = run
+report_command.run = run
 sys.exit(main.main(["report", "fit.h5", "--out", "fit.html"]))
 """
 

@@ -1,0 +1,111 @@
+"""The workflow of `lifmpi map` and `lifmpi.map`: choose a model, fit it, validate it, and krige."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from lifmpi.data.samples import Sample
+from lifmpi.inference.nonfatal import warn_on_failure
+from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import NONE
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.predict import check_request
+from lifmpi.prediction.results import Questions
+from lifmpi.prediction.targets.checks import sampled
+from lifmpi.system.errors import InputError
+from lifmpi.validation.result import Validation
+from lifmpi.validation.validate import validate_if_possible
+from lifmpi.workflows.checkpointing import CheckpointedFit, RunControl
+from lifmpi.workflows.estimation import finds_time
+from lifmpi.workflows.excerpts import excerpt_for
+from lifmpi.workflows.loading import read_data
+from lifmpi.workflows.paths import paths_of
+from lifmpi.workflows.prediction import KrigedMap, check_map_outputs, krige_map
+from lifmpi.workflows.requests import DataFiles, EstimateRequest, MapRequest, PredictRequest, TargetFile
+from lifmpi.workflows.targets.planning import MapPlan, plan_map
+
+
+@dataclass(frozen=True)
+class MapResult:
+    fit: FittedModel
+    validation: Validation | None  # None if the data allow none, and then a warning says why
+    kriged: KrigedMap
+    warnings: list[str]  # of all three
+
+    def to_dict(self) -> dict[str, Any]:
+        parts = {"fit": self.fit.to_dict(), "validation": self.validation and self.validation.to_dict()}
+        return {**self.kriged.to_dict(), "warnings": self.warnings, **parts}
+
+
+def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
+    """The targets are planned before the fit, so that bad ones are refused early and the model is chosen for them."""
+    control.clock.enter("read")
+    inputs = paths_of(*request.estimate.inputs, *request.predict.targets.inputs)
+    _check(request, inputs)
+    estimate, predict = _linked(request.estimate, request.predict)
+    assert estimate.data is not None
+    seed = estimate.model.seed
+
+    observations = team.run(read_data, estimate.data, finds_time(estimate.model, True), team.peers)
+    plan = team.run(plan_map, team, observations, predict)
+    excerpt = excerpt_for(team, observations, estimate.like or team.run(_sample_of_plan, plan, team.peers), seed)
+    fitting = CheckpointedFit(team, estimate, observations, excerpt, control, predict.out or estimate.out, inputs)
+    fit = fitting.run()
+    if estimate.out:
+        team.run(save_fit, fit, estimate.out, team.peers)
+    fitting.stop_at_once_on_signals()
+
+    validation, warnings = validate_if_possible(team, fit, excerpt, seed)
+    kriged = team.run(krige_map, team, fit, plan, predict)
+    if request.report:
+        with warn_on_failure(warnings, f"writing {request.report}", InputError):
+            _write_report(team, fit, validation, request.report, seed)
+    fitting.remove_checkpoint()
+    return MapResult(fit, validation, kriged, list(dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings])))
+
+
+def _check(request: MapRequest, inputs: list[str]) -> None:
+    """Refuse before the fit what would otherwise fail after it."""
+    model, predict = request.estimate.model, request.predict
+    outputs: dict[str, Any] = {"--save-fit": (request.estimate.out, SUFFIXES)}
+    if request.report:
+        from lifmpi.reporting import report
+        from lifmpi.reporting.plots.canvas import require_matplotlib
+
+        require_matplotlib()
+        outputs["--report"] = request.report, report.SUFFIXES
+    check_map_outputs(predict, inputs, None, outputs)
+    check_request(
+        model.settings.name,
+        has_regions=bool(getattr(model.settings, "regions", None)),
+        has_transform=model.scaling.kind != NONE,
+        is_average=predict.targets.over is not None,
+        neighbours=0,
+        samples=predict.samples,
+        questions=Questions.given(predict.quantiles, predict.exceeds),
+    )
+
+
+def _linked(estimate: EstimateRequest, predict: PredictRequest) -> tuple[EstimateRequest, PredictRequest]:
+    """Return the two requests with what each takes from the other."""
+    model, data, targets = estimate.model, estimate.data, predict.targets
+    # Block averages of a transformed field have no quantiles, so the choice must not bring in a transform.
+    if targets.over is not None and (predict.quantiles is not None or predict.exceeds is not None):
+        model = replace(model, left_open=model.left_open - {"transform"})
+    if isinstance(targets.at, TargetFile) and isinstance(data, DataFiles):
+        file = TargetFile(targets.at.path, None, data.censored, data.missing, data.select, shares_data_options=True)
+        targets = replace(targets, at=file)
+    # With the default seed of 0, the samples are those of `predict`, whose seed follows from the data.
+    return replace(estimate, model=model), replace(predict, targets=targets, seed=model.seed or None)
+
+
+def _sample_of_plan(plan: MapPlan, peers: Peers) -> Sample:
+    return sampled(plan.targets, peers)
+
+
+def _write_report(team: Team, fit: FittedModel, validation: Validation | None, path: str, seed: int) -> None:
+    from lifmpi.reporting.report import write_report
+    from lifmpi.reporting.report_data import examine
+
+    write_report(team.run(examine, team, fit, seed), path, validation)

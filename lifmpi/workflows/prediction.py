@@ -1,0 +1,107 @@
+"""The workflow of `lifmpi predict`, `Fit.predict` and `Fit.grid`: plan the targets, krige, score and write."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from lifmpi.data.geometry import is_finite
+from lifmpi.io.writers import vectors
+from lifmpi.io.writers.guard import Outputs, guard_outputs
+from lifmpi.io.writers.outputs import check_layers
+from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.registry import Distributed
+from lifmpi.parallel.routing import gather_rows
+from lifmpi.parallel.team import Team
+from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.predict import predict
+from lifmpi.prediction.results import Prediction, Questions, of_variable, with_measured
+from lifmpi.system.errors import check_count
+from lifmpi.system.fit_warnings import WarningCode
+from lifmpi.workflows.map_output import MAP_SUFFIXES, write_layers
+from lifmpi.workflows.paths import paths_of
+from lifmpi.workflows.requests import PredictRequest
+from lifmpi.workflows.scoring import score_map
+from lifmpi.workflows.targets.planning import MapPlan, plan_map
+
+# The fit's warnings that are repeated with a map, since whoever draws it may not have seen the fit.
+_MISLEADING: tuple[WarningCode, ...] = (
+    "no-correlation",
+    "not-converged",
+    "worse-than-noise",
+    "wraps",
+    "regressions-differ",
+)
+
+
+@dataclass(frozen=True)
+class KrigedMap(Distributed):
+    """The plan and the prediction are this rank's block. The rest is about all ranks."""
+
+    plan: MapPlan
+    prediction: Prediction
+    questions: Questions
+    targets: int  # not counting the measured cells of `--fill`
+    empty: int
+    scores: dict[str, float]
+    about_empty: list[str]  # a warning, if targets lack a coordinate or covariate
+    warnings: list[str]  # that one, the prediction's, and those of the fit that make a map misleading
+
+    def to_dict(self) -> dict[str, Any]:
+        counts = {"n": self.targets - self.empty, "targets": self.targets, "empty": self.empty}
+        return {"format": 1, **counts, **self.scores, "warnings": self.warnings}
+
+
+def run_predict(team: Team, fit: FittedModel, request: PredictRequest) -> KrigedMap:
+    """The fit's data must be distributed over the team."""
+    check_map_outputs(request, paths_of(*request.targets.inputs), fit)
+    Questions.given(request.quantiles, request.exceeds)  # refuse them before the targets are read
+    plan = team.run(plan_map, team, fit.observations, request)
+    return team.run(krige_map, team, fit, plan, request)
+
+
+def check_map_outputs(
+    request: PredictRequest, inputs: list[str], fit: FittedModel | None, further: Outputs | None = None
+) -> None:
+    formats = vectors.SUFFIXES if request.targets.is_over_polygons else MAP_SUFFIXES
+    guard_outputs(
+        {"--out": (request.out, formats), **(further or {}), "--plot": (request.plot, (".png",))}, inputs, fit
+    )
+    check_count("samples", request.samples, 0)
+    check_layers(request.out, 3 + (request.samples or 0))
+
+
+def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictRequest) -> KrigedMap:
+    """Collective: krige, score, and write the outputs."""
+    peers, questions = team.peers, Questions.given(request.quantiles, request.exceeds)
+    prediction = predict(team, fit, plan.targets, request.neighbours, request.samples, request.seed, questions)
+    count, empty = peers.count(len(prediction.sd)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
+    lacking = empty - plan.skipped
+    scores = {} if plan.truth is None else score_map(fit, prediction, plan.scored_variable, plan.truth, peers)
+    if plan.measured is not None:
+        known = peers.count(is_finite(plan.measured).sum())
+        prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
+    if request.out or not (request.in_memory or request.targets.score or request.plot):
+        _write(request.out, plan, all_layers(prediction, fit, questions, request.targets.over is not None), peers)
+    if request.plot:
+        from lifmpi.reporting.plots.maps import plot_prediction
+
+        marks_sites = plan.measured is None
+        plot_prediction(
+            request.plot, fit, plan.plotted_coords, prediction, plan.axes, peers, marks_sites, plan.polygons
+        )
+    about_empty = []
+    if lacking:
+        about_empty.append(f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty")
+    warnings = [*about_empty, *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
+    return KrigedMap(plan, prediction, questions, count, empty, scores, about_empty, warnings)
+
+
+def _write(path: str | None, plan: MapPlan, layers: dict[str, Layer], peers: Peers) -> None:
+    if polygons := plan.polygons:
+        columns = {name: gather_rows(peers, layer.values) for name, layer in layers.items()}
+        peers.on_master(lambda: polygons.write(path, columns, plan.places.reference.system))
+        return
+    rows = slice(None) if plan.measured is None else np.isnan(plan.measured).any(axis=1)
+    write_layers(path, plan.places, plan.lattice, layers, peers, rows)
