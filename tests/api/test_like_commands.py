@@ -70,7 +70,7 @@ def test_a_raster_gives_a_map_on_its_own_grid(soil, capsys, over):
     fit = lifmpi.estimate(soil, "zinc", covariates=["dist"], crs=28992, **MODEL)
     fit.save("fit.h5")
     (guess := fit.predict("dist.tif", over=over)).save("ours.tif")
-    printed(capsys, "predict fit.h5 --at dist.tif --out theirs.tif" + " --over cells" * bool(over))
+    printed(capsys, "predict fit.h5 --at dist.tif --out theirs.tif" + (" --over cells" if over else ""))
     with rasterio.open("ours.tif") as ours, rasterio.open("theirs.tif") as theirs:
         assert np.array_equal(ours.read(), theirs.read(), equal_nan=True) and ours.transform == placing
         assert np.array_equal(guess.mean, theirs.read(1), equal_nan=True) and np.isnan(guess.mean).sum() == 1

@@ -115,7 +115,7 @@ def test_sigterm_while_writing_stops_at_once_and_leaves_no_partial_file(command,
         sightings = 0
         while sightings < 10 and job.poll() is None:  # the check of the output makes one too, for a moment
             time.sleep(0.03)
-            sightings = (sightings + 1) * any(Path().glob(".partial-*-map.csv"))
+            sightings = sightings + 1 if any(Path().glob(".partial-*-map.csv")) else 0
         job.send_signal(signal.SIGTERM)
         assert "stopped by a signal" in job.communicate(timeout=200)[1]
     assert ranks or job.returncode == status

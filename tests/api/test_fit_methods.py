@@ -1,4 +1,4 @@
-"""What a fit shows of itself, its progress, and its checkpoint."""
+"""A fit's variogram and report, its progress, and its checkpoint."""
 
 import io
 import logging
@@ -12,7 +12,7 @@ from scipy.spatial.distance import pdist
 
 import lifmpi
 from lifmpi.cli.main import main
-from lifmpi.inference.problem import Problem
+from lifmpi.io.storage.checkpoint import Checkpoint
 from lifmpi.system import progress
 
 TRUTH = {"variance": 2.0, "range_1": 0.3, "range_2": 0.1, "angle": 30.0, "nugget": 0.2}
@@ -65,21 +65,21 @@ def test_the_report_writes_the_table_and_the_page(tmp_path):
 
 
 def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, monkeypatch, caplog):
-    data, path, record = survey(300), tmp_path / "fit.h5", Problem.record
+    data, path, write = survey(300), tmp_path / "fit.h5", Checkpoint.write
 
-    def interrupted(problem, *step):
-        record(problem, *step)
-        if len(problem.context.trace) == 3:
+    def interrupted(checkpoint, entries):
+        write(checkpoint, entries)
+        if len(entries) == 3:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
-        patched.setattr(Problem, "record", interrupted)
+        patched.setattr(Checkpoint, "write", interrupted)
         lifmpi.estimate(*data, **MODEL, neighbours=20, checkpoint=path)
     with pytest.raises(lifmpi.InputError, match="neighbours"):
         lifmpi.estimate(*data, **MODEL, neighbours=21, checkpoint=path)
     with caplog.at_level(logging.INFO, "lifmpi"):
         fit = lifmpi.estimate(*data, **MODEL, method=lifmpi.LIF(neighbours=20), checkpoint=path)
-    assert "resuming from" in caplog.text and [*tmp_path.iterdir()] == [path]
+    assert "with 3 finished evaluations" in caplog.text and [*tmp_path.iterdir()] == [path]
     assert lifmpi.load(path).estimates == fit.estimates == lifmpi.estimate(*data, **MODEL, neighbours=20).estimates
 
 
@@ -89,7 +89,7 @@ def test_long_work_shows_its_progress_to_whoever_watches(place, monkeypatch):
     stream.isatty = lambda: place in ("terminal", "own logger")
     monkeypatch.setattr(sys, "stderr", stream)
     monkeypatch.setattr(progress, "_PATIENCE", 0.0)
-    monkeypatch.setattr(logging.getLogger("lifmpi"), "level", logging.WARNING * (place == "own logger"))
+    monkeypatch.setattr(logging.getLogger("lifmpi"), "level", logging.WARNING if place == "own logger" else 0)
     monkeypatch.setenv("SLURM_JOB_ID", "1") if place == "slurm" else monkeypatch.delenv("SLURM_JOB_ID", False)
     lifmpi.estimate(*survey(100), **MODEL)
     text = stream.getvalue()
