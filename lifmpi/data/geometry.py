@@ -17,9 +17,21 @@ EARTH_RADIUS = 6371.0  # km
 
 @dataclass(frozen=True)
 class Geometry:
+    """All that differs between the plane, the sphere and time, so that callers need not ask which they have."""
+
     dim: int  # the coordinates in space, from 1 to 3. Any time follows them
     lonlat: bool = False  # whether the first two are longitude and latitude in degrees
     has_time: bool = False
+
+    @property
+    def coordinates(self) -> int:
+        """The number of coordinates, with the time."""
+        return self.dim + self.has_time
+
+    @property
+    def horizontal_axes(self) -> int:
+        """The number of columns of the points, without a depth and the time."""
+        return min(self.dim, 2) + self.lonlat
 
     @property
     def spatial_axes(self) -> int:
@@ -30,8 +42,105 @@ class Geometry:
     def axes(self) -> int:
         return self.spatial_axes + self.has_time
 
+    @property
+    def limits(self) -> np.ndarray:
+        """The greatest absolute value of each coordinate in space. Only a latitude has one."""
+        limits = np.full(self.dim, np.inf)
+        if self.lonlat:
+            limits[1] = 90
+        return limits
+
     def points(self, coords: np.ndarray) -> np.ndarray:
-        return to_cartesian(coords) if self.lonlat else coords
+        return to_points(coords, self.lonlat)
+
+    def spatial(self, rows: np.ndarray) -> np.ndarray:
+        """Return a view of coordinates, points or lags without their time."""
+        return rows[..., :-1] if self.has_time else rows
+
+    def with_unit(self, distance: str) -> str:
+        """Return the label of a distance, with its unit if that is known."""
+        return f"{distance} (km)" if self.lonlat else distance
+
+    def local_axes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the unit vectors that point east and north at each point. On a plane they are the first two axes."""
+        east, north = np.zeros((2, *points.shape))
+        if not self.lonlat:
+            east[:, 0] = north[:, 1] = 1.0
+            return east, north
+        longitude = np.arctan2(points[:, 1], points[:, 0])
+        east[:, 0], east[:, 1] = -np.sin(longitude), np.cos(longitude)
+        north[:, :3] = np.cross(points[:, :3] / np.linalg.norm(points[:, :3], axis=1)[:, None], east[:, :3])
+        return east, north
+
+    def bearings(self, start: np.ndarray, end: np.ndarray) -> np.ndarray:
+        """Return the directions between points in degrees anticlockwise from east, or NaN for points at one place.
+
+        On the sphere, east is taken halfway between the two.
+        """
+        lags = (end - start).T
+        east, north = lags[:2]
+        if self.lonlat:  # the lag along the local axes, times a common factor that spares a division at the poles
+            x, y, z = (start + end).T[:3]
+            east = (x * lags[1] - y * lags[0]) * np.sqrt(x * x + y * y + z * z)
+            north = (x * x + y * y) * lags[2] - z * (x * lags[0] + y * lags[1])
+        return np.where((east == 0) & (north == 0), np.nan, np.degrees(np.arctan2(north, east)))
+
+    def bounds(self, coords: np.ndarray, peers: Peers = ALONE) -> tuple[np.ndarray, np.ndarray]:
+        """Return the corners of the box around the sites. Across the date line it runs from 170 to 190, for example."""
+        low, high = corners(coords, peers)
+        if self.lonlat and high[0] - low[0] > 180:
+            (west,), (east,) = corners(self.unwrap(coords[:, :1], peers), peers)
+            if high[0] - low[0] > east - west + 3:  # sites that go all round keep their own longitudes
+                low[0], high[0] = west, east
+        return low, high
+
+    def unwrap(self, coords: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
+        """Return the coordinates with longitudes that do not jump among the sites."""
+        return self.east_of(western_edge(coords[:, 0], peers), coords) if self.lonlat else coords
+
+    def east_of(self, west: float, coords: np.ndarray) -> np.ndarray:
+        """Return the coordinates with longitudes from `west` to `west` + 360."""
+        return np.column_stack([unwrapped(coords[:, 0], west), coords[:, 1:]]) if self.lonlat else coords
+
+    def x_scale(self, y: float) -> float:
+        """Return the length of a unit of the first coordinate over that of the second, at the latitude `y`."""
+        return float(np.cos(np.radians(y))) if self.lonlat else 1.0
+
+    def to_equal_area(self, coords: np.ndarray) -> np.ndarray:
+        """Return coordinates in which equal boxes have equal areas: on the sphere, Lambert's cylindrical projection."""
+        chart = self.unwrap(coords)
+        if self.lonlat:
+            chart[:, 1] = np.sin(np.radians(chart[:, 1]))
+        return chart
+
+    def from_equal_area(self, chart: np.ndarray) -> np.ndarray:
+        if not self.lonlat:
+            return chart
+        return np.column_stack([chart[:, 0], np.degrees(np.arcsin(np.clip(chart[:, 1], -1, 1))), chart[:, 2:]])
+
+    def centre_sums(self, coords: np.ndarray) -> np.ndarray:
+        """Return what `centre` needs to know of a group of sites: their count, and the sum of their coordinates.
+
+        On the sphere the sum of their Cartesian coordinates follows, and the longitude of a central site.
+        """
+        sums = [len(coords), *coords.sum(axis=0)]
+        if self.lonlat:
+            x, y, z = to_cartesian(coords).sum(axis=0)[:3]
+            sums += [x, y, z, _nearest_longitude(coords[:, 0], np.degrees(np.arctan2(y, x)))]
+        return np.array(sums)
+
+    def centre(self, sums: np.ndarray) -> np.ndarray:
+        """Return the centroid of some sites, from a row of `centre_sums` for each group of them.
+
+        On the sphere the mean is taken in space, and keeps the sites' convention of longitude.
+        """
+        mean = sums[:, 1:].sum(axis=0) / sums[:, 0].sum()
+        if not self.lonlat:
+            return mean
+        centre, (x, y, z) = mean[:-4], mean[-4:-1]
+        centre[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
+        centre[0] += 360 * np.round((_nearest_longitude(sums[:, -1], centre[0]) - centre[0]) / 360)
+        return centre
 
 
 def to_points(coords: np.ndarray, lonlat: bool) -> np.ndarray:
@@ -64,7 +173,7 @@ def corners(points: np.ndarray, peers: Peers = ALONE) -> tuple[np.ndarray, np.nd
 
 
 def is_finite(rows: np.ndarray) -> np.ndarray:
-    """Mark the rows that lack nothing. Column by column, that is several times as fast as along each short row."""
+    """Mark the rows that are all finite. Column by column, that is several times as fast as along each short row."""
     return reduce(np.logical_and, map(np.isfinite, rows.T), np.ones(len(rows), dtype=bool))
 
 
@@ -91,6 +200,11 @@ def has_no_flat_chart(coords: np.ndarray, peers: Peers = ALONE) -> bool:
 
 
 def _meridians(longitudes: np.ndarray, peers: Peers) -> tuple[np.ndarray, np.ndarray]:
-    """Return the whole degrees that hold a site, and the way from each to the next."""
+    """Return the whole degrees of longitude that hold a site, and the gap from each to the next."""
     occupied = np.flatnonzero(peers.sum(np.bincount((longitudes % 360).astype(int) % 360, minlength=360)))
     return occupied, np.diff(occupied, append=occupied[0] + 360)
+
+
+def _nearest_longitude(longitudes: np.ndarray, meridian: float) -> float:
+    turns = (longitudes - meridian) / 360
+    return longitudes[np.abs(turns - np.round(turns)).argmin()]

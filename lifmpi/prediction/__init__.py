@@ -1,0 +1,11 @@
+"""Kriging and conditional simulation. Start at `predict.py`, and then read `kriging.py`.
+
+| Step | Where |
+|---|---|
+| Check and convert the targets | `targets/` |
+| Sort the data, and pool noisy ones | `conditioning.py`, `pooling.py` |
+| Choose each target's neighbours | `neighbourhoods.py`, with the numbers in `rules.py` |
+| Solve | `kriging.py`; `global_kriging.py` for few data, `boxes.py` for fine grids, `block_kriging.py` for areas |
+| Simulate | `conditional_simulation.py` |
+| Transform back, name and score the results | `results.py`, `layers.py`, `scores.py` |
+"""

@@ -1,6 +1,7 @@
-"""The average of the field over an area. Its points are kriged together, from the sites near any of them.
+"""Block kriging: the average of the field over an area, which is discretised into weighted points.
 
-That gives their whole covariance, and so the variance of their average on the data's scale too. This is collective.
+The points are kriged together, from the sites near any of them. That gives the whole covariance Σ of their errors,
+and so the variance wᵀΣw of their average, also after a back-transform. All of this is collective.
 """
 
 from dataclasses import replace
@@ -12,19 +13,22 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.specification import practical_range
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
+from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
+from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.areas import Cells, Points
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.neighbours import nearest, nearest_of_each
 from lifmpi.sites.numbering import renumber
 from lifmpi.system import progress
 
-_AT_A_POINT, _MOST_SITES = (12, 5, 2, 1), 1200  # the most nearest sites that keep an area's within bounds
 _PADDING = 8  # areas are solved together if their numbers of sites round up alike
-_POINTS_A_CHUNK, _CHUNKS_A_THREAD, _ENTRIES_AT_ONCE = 4096, 16, 1 << 18
+_POINTS_A_CHUNK, _CHUNKS_A_THREAD = 4096, 16  # in a task; and in a round, between two reports of progress
+_ENTRIES_AT_ONCE = 1 << 18  # of the matrices that are solved together
 _JITTER = 1e-9  # of the sill, which outweighs the look-up table's error
 _LATTICE = 0.23  # Matheron's: the variance of the mean of N points on a lattice is this times γ(spacing) / N
 
@@ -34,9 +38,9 @@ class _Job(NamedTuple):
     known: Conditioning
     targets: Targets
     neighbours: int
-    fineness: float
+    points_a_side: float  # of a cell
     transform: Transform
-    shifts: np.ndarray
+    shifts: np.ndarray  # of the replicates' means
     label: int
     results: np.ndarray  # (2, m, replicates): means and variances
 
@@ -47,51 +51,68 @@ def block_kriging(
     known: Conditioning,
     targets: Targets,
     neighbours: int,
+    scale: Transform,
+    shifts: np.ndarray,
+) -> Kriged:
+    """Return the averages on the scale of the data, for a complete part of a fit that was made on this `scale`."""
+    labels = range(len(fit.model.nuggets))
+    each = [_of_variable(team, fit, known, targets, neighbours, scale.of_variable(one), shifts, one) for one in labels]
+    mean, variance = np.concatenate(each, axis=2)
+    # Only a transform makes the variance depend on the values, and so on the replicate.
+    return Kriged(mean, variance if scale else variance[:, : len(labels)], np.empty((*mean.shape, 0)))
+
+
+def _of_variable(
+    team: Team,
+    fit: FittedModel,
+    known: Conditioning,
+    targets: Targets,
+    neighbours: int,
     transform: Transform,
     shifts: np.ndarray,
     label: int,
 ) -> np.ndarray:
-    """Return the means and the variances (m, replicates) on the data's scale, for one variable of a complete part."""
-    usable, fineness, size = targets.usable, 0.0, 1
+    usable, points_a_side, areas_a_chunk = targets.usable, 0.0, 1
     if isinstance(cells := targets.areas, Cells):
-        some = usable[np.isfinite(cells.sides[usable]).all(axis=(1, 2))]
-        ends = [fit.geometry.points(targets.coords[some] + step) for step in (0, cells.sides[some].sum(axis=1))]
-        side = team.peers.max(np.linalg.norm(ends[1] - ends[0], axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
-        reach = min(
-            practical_range([one], fit.estimates)
-            for one in fit.covariance.model.of_variable(label)
-            if fit.estimates[one.variance]
-        )
-        fineness = float(side / min(known.tree.spacing() / 3, reach / 6))
-        if transform:  # the way back is not linear in the covariates
-            targets = replace(targets, areas=(cells := replace(cells, has_point_a_part=True)))
-        size = max(
-            _POINTS_A_CHUNK // len(cells.points(targets.coords, targets.covariates, usable[:0], fineness).weights), 1
-        )
+        points_a_side = _points_a_side(team.peers, fit, known, targets, cells, label)
+        if transform:  # the back-transform is not linear in the covariates, so they cannot be averaged first
+            cells = replace(cells, resolves_subcells=True)
+            targets = replace(targets, areas=cells)
+        points = len(cells.points(targets.coords, targets.covariates, usable[:0], points_a_side).weights)
+        areas_a_chunk = max(_POINTS_A_CHUNK // points, 1)
     results = np.full((2, len(targets.coords), fit.replicates), np.nan)
-    job, chunks = (
-        _Job(fit, known, targets, neighbours, fineness, transform, shifts, label, results),
-        spans(len(usable), size),
-    )
-    turns, total = (
-        int(team.peers.max(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count)))),
-        team.peers.count(len(usable)),
-    )
-    for turn in range(turns):
-        progress.step(f"averaging over {total:,} areas", turn / turns)
-        team.map_local(_average, [usable[run.start : run.stop] for run in chunks[turn::turns]], job)
+    job = _Job(fit, known, targets, neighbours, points_a_side, transform, shifts, label, results)
+    chunks = [usable[run.start : run.stop] for run in spans(len(usable), areas_a_chunk)]
+    rounds = int(team.peers.max(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count))))
+    total = team.peers.count(len(usable))
+    for number in range(rounds):
+        progress.step(f"averaging over {total:,} areas", number / rounds)
+        team.map_local(_krige_areas, chunks[number::rounds], job)
     return results
 
 
-def _average(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
+def _points_a_side(
+    peers: Peers, fit: FittedModel, known: Conditioning, targets: Targets, cells: Cells, label: int
+) -> float:
+    """Return how many points along a side of the largest cell resolve both the data and the shortest range."""
+    rows = targets.usable
+    rows = rows[np.isfinite(cells.sides[rows]).all(axis=(1, 2))]
+    start, end = (fit.geometry.points(targets.coords[rows] + step) for step in (0, cells.sides[rows].sum(axis=1)))
+    side = peers.max(np.linalg.norm(end - start, axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
+    structures = [one for one in fit.covariance.model.of_variable(label) if fit.estimates[one.variance]]
+    shortest = min(practical_range([one], fit.estimates) for one in structures)
+    return float(side / min(known.tree.spacing() / rules.POINTS_A_SPACING, shortest / rules.POINTS_A_RANGE))
+
+
+def _krige_areas(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
     targets, known = job.targets, job.known
     assert targets.areas
-    areas = targets.areas.points(targets.coords, targets.covariates, rows, job.fineness)
+    areas = targets.areas.points(targets.coords, targets.covariates, rows, job.points_a_side)
     points = job.fit.geometry.points(np.concatenate(areas.coords)).reshape(*areas.coords.shape[:2], -1)
-    if whole := known.whole:
+    if system := known.global_kriging:
         tagged = known.as_targets(points, job.label)
-        white = whole.whitened(np.concatenate(tagged)).T.reshape(*points.shape[:2], -1).copy()
-        job.results[:, rows] = _averages(job, areas, points, white @ whole.data, white @ white.transpose(0, 2, 1))
+        white = system.whitened(np.concatenate(tagged)).T.reshape(*points.shape[:2], -1).copy()
+        job.results[:, rows] = _block_moments(job, areas, points, white @ system.data, white @ white.transpose(0, 2, 1))
         return
     index, sites, _ = renumber((yield from _sites_near(job, job.fit.geometry.points(targets.coords[rows]), points)))
     places, data, noise = yield from known.take(sites)
@@ -104,8 +125,8 @@ def _average(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
             own = alike[run.start : run.stop]
             near = index[own, :width]
             part = Points(areas.coords[own], areas.covariates[own], areas.weights)
-            kriged = _solved(job, points[own], near >= 0, places[near], data[near], noise[near])
-            job.results[:, rows[own]] = _averages(job, part, points[own], *kriged)
+            kriged = _simple_kriging(job, points[own], near >= 0, places[near], data[near], noise[near])
+            job.results[:, rows[own]] = _block_moments(job, part, points[own], *kriged)
 
 
 def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> RemoteTask[np.ndarray]:
@@ -117,25 +138,25 @@ def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> RemoteTas
     central = np.full((count, max(found.shape[1] for _, found in groups)), -1)
     for among, found in groups:
         central[among, : found.shape[1]] = found
-    places, most = tree.place(points.reshape(-1, points.shape[2])), min(_AT_A_POINT[0], tree.count)
+    places, most = tree.place(points.reshape(-1, points.shape[2])), min(rules.NEIGHBOURS_A_POINT[0], tree.count)
     if tree.by_variable:
         each, _ = yield from nearest_of_each(tree, places, job.label, most)
     else:
         each = yield from nearest(tree, places, most)
     each = each.reshape(*points.shape[:2], -1)
     index, waiting = np.full((count, central.shape[1] + each[0].size), -1), np.arange(count)
-    for taken in _AT_A_POINT:
+    for taken in rules.NEIGHBOURS_A_POINT:
         own = np.sort(np.hstack([central[waiting], each[waiting, :, :taken].reshape(len(waiting), -1)]), axis=1)
         own[:, 1:][np.diff(own) == 0] = -1
         index[waiting] = -1
         index[waiting, : own.shape[1]] = np.sort(own, axis=1)[:, ::-1]
-        waiting = waiting[(own >= 0).sum(axis=1) > neighbours + _MOST_SITES]
+        waiting = waiting[(own >= 0).sum(axis=1) > neighbours + rules.MOST_AREA_NEIGHBOURS]
         if not waiting.size:
             break
     return index[:, : (index >= 0).sum(axis=1).max()].copy()
 
 
-def _solved(
+def _simple_kriging(
     job: _Job, points: np.ndarray, is_site: np.ndarray, places: np.ndarray, data: np.ndarray, noise: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the simple kriging of the data at each area's points, and the covariance that it explains."""
@@ -150,7 +171,10 @@ def _solved(
     return solved @ data, solved @ towards
 
 
-def _averages(job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, explained: np.ndarray) -> np.ndarray:
+def _block_moments(
+    job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, explained: np.ndarray
+) -> np.ndarray:
+    """Add the trend and its error to the simple kriging, and return the mean and variance of each area's average."""
     fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
     flat, tagged = np.concatenate(areas.coords), job.known.as_targets(points, job.label)
     design = fit.trend.design(flat, areas.covariates.reshape(len(flat), areas.covariates.shape[2]), job.label)
@@ -159,7 +183,7 @@ def _averages(job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, 
     errors, left = covariance.between(tagged, tagged) - explained, design - kriged[:, :, replicates:]
     if fit.coefficient_covariance is not None:
         errors += left @ fit.coefficient_covariance @ left.transpose(0, 2, 1)
-    errors += _between_the_points(job, points, errors)[:, None, None]
+    errors += _discretisation_variance(job, points, errors)[:, None, None]
     results = np.empty((2, len(points), replicates))
     for replicate in range(replicates):
         own = means[:, :, replicate], errors
@@ -172,8 +196,8 @@ def _averages(job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, 
     return results
 
 
-def _between_the_points(job: _Job, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
-    """Return the variance of what the points miss of the area. Their own errors cover that, unless data are denser."""
+def _discretisation_variance(job: _Job, points: np.ndarray, errors: np.ndarray) -> np.ndarray:
+    """Return the variance that discretising adds. The kriging errors at the points cover it, unless data are denser."""
     count = points.shape[1]
     if count < 2:
         return np.zeros(len(points))
@@ -181,7 +205,7 @@ def _between_the_points(job: _Job, points: np.ndarray, errors: np.ndarray) -> np
     offsets = some[:, :, None] - points[:, None]
     nearest_two = np.argsort((offsets**2).sum(axis=3), axis=2, kind="stable")[:, :, 1:3, None]
     steps = np.take_along_axis(offsets, nearest_two, 2).reshape(len(points), -1, points.shape[2])
-    origin, *ends = (job.known.as_targets(one, job.label) for one in (steps[:, :1] * 0, steps, steps / 2))
+    origin, *ends = (job.known.as_targets(one, job.label) for one in (np.zeros_like(steps[:, :1]), steps, steps / 2))
     whole, half = (job.known.covariance.sills_at(one) - job.known.covariance.between(origin, one)[:, 0] for one in ends)
-    rough = (4 * half - whole).mean(axis=1)  # a smooth rise between points costs nothing
+    rough = (4 * half - whole).mean(axis=1)  # 4γ(h/2) - γ(h), which is 0 for a smooth rise between points
     return np.maximum(_LATTICE * rough - np.einsum("mpp->mp", errors).mean(axis=1), 0) / count

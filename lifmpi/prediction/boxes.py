@@ -16,6 +16,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
+from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, left_over, scale_noise
@@ -23,19 +24,17 @@ from lifmpi.sites.numbering import renumber
 
 _SIDE = 4
 _CELLS = _SIDE**2
-_FINE = 500_000  # cells across the extent of the data
 _OFF_EDGE = 0.013  # of a cell, so that the centres of no usual grid lie on the edge of a box
-_WIDER = 1.4  # a box has so many times a point's neighbours,
-_OFF_CENTRE = 0.45  # and serves the cells within this share of their reach
 
 
 def suits_boxes(fit: FittedModel, steps: np.ndarray | None, peers: Peers) -> bool:
-    """Collective. The `steps` are those of a grid."""
+    """Collective: say whether a grid with these `steps` is fine enough for boxes, and the model simple enough."""
     if steps is None or len(steps) != 2 or not steps.all():
         return False
+    if fit.variables or fit.geometry.has_time or fit.regions or fit.model.taper:
+        return False
     low, high = corners(fit.observations.coords[:, :2], peers)
-    is_plain = not (fit.variables or fit.space_time or fit.regions or fit.model.taper)
-    return is_plain and bool(np.prod((high - low) / steps) >= max(_FINE, fit.n))
+    return bool(np.prod((high - low) / steps) >= max(rules.FINE_GRID, fit.n))
 
 
 def box_order(coords: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -59,8 +58,11 @@ def _boxes(coords: np.ndarray, steps: np.ndarray) -> np.ndarray:
 def kriged_in_boxes(
     known: Conditioning, points: np.ndarray, centres: np.ndarray, neighbours: int
 ) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    """Return what simple kriging gives, with a variance of NaN where a box is too wide for the sites around it."""
-    tree, count = known.tree, min(round(_WIDER * neighbours), known.tree.present)
+    """Return the simple kriging of the data at the points, and its variance. `centres` has each point's box.
+
+    The variance is NaN where the sites are too dense for a box. The caller kriges those points singly.
+    """
+    tree, count = known.tree, min(round(rules.BOX_NEIGHBOURS * neighbours), known.tree.present)
     members = _members(centres)
     middles, systems = centres[members[:, 0]], []
     for among, found in (yield from kriging_neighbours(tree, middles, count, known.covariance.model)):
@@ -70,7 +72,7 @@ def kriged_in_boxes(
     kriged, variance = np.empty((len(points), tree.table.shape[1] - tree.columns - 1)), np.full(len(points), np.nan)
     places, origins = tree.place(points), tree.place(middles)
     for among, index, sites, data, noise in systems:
-        reach = _OFF_CENTRE**2 * ((tree.place(sites[index[:, count - 1]]) - origins[among]) ** 2).sum(axis=1)
+        reach = rules.BOX_REACH**2 * ((tree.place(sites[index[:, count - 1]]) - origins[among]) ** 2).sum(axis=1)
         offsets = places.take(members[among], axis=0) - origins[among, None]
         is_near = np.einsum("bcd,bcd->bc", offsets, offsets) <= reach[:, None]
         is_used = is_near.any(axis=1)
@@ -85,7 +87,7 @@ def kriged_in_boxes(
 
 
 def _members(centres: np.ndarray) -> np.ndarray:
-    """Return a row for each run of equal centres. Its last target fills a short one."""
+    """Return the targets of each box, as (boxes, cells). A box with fewer targets repeats its last one."""
     is_first = np.arange(len(centres)) == 0
     for column in centres.T:
         is_first[1:] |= column[1:] != column[:-1]

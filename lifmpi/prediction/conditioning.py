@@ -1,4 +1,4 @@
-"""A fit in the form that kriging needs."""
+"""The conditioning data: the sites of a fit, sorted into a tree with all that kriging needs of each."""
 
 from dataclasses import dataclass, replace
 from typing import Literal
@@ -12,7 +12,8 @@ from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.global_kriging import MOST_SITES, AllSites
+from lifmpi.prediction import rules
+from lifmpi.prediction.global_kriging import GlobalKriging
 from lifmpi.prediction.pooling import pooled
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours
@@ -21,41 +22,43 @@ from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.time_neighbours import stretched_for
 from lifmpi.sites.tree import Tree
 
-IN_TIME = 64  # the usual neighbours of a target in space and time
-Pooling = Literal["none", "exact", "noisy"]  # what is pooled: nothing, rows at one site, or all that `pooled` finds
+Pooling = Literal["none", "exact", "noisy"]  # nothing is pooled, the rows at one site, or also cells of noisy data
 
 
 @dataclass(frozen=True)
 class Conditioning:
-    """A row of the tree's table has a point; data, which are each replicate's residuals from the fitted mean and then
-    the regressors; and the whole noise variance.
+    """A row of the tree's table is a point, its data and its noise variance.
+
+    The data are each replicate's residual y - Xβ, followed by the regressors X. Kriging treats all these columns alike.
     """
 
     covariance: Covariance
     tree: Tree
     local: LocalParameters | None
-    whole: AllSites | None = None  # on every rank, if all targets are kriged from all sites
+    global_kriging: GlobalKriging | None = None  # on every rank, if all targets are kriged from all sites
 
     @classmethod
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
         covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
         tree = sort_rows(team, _table(fit), metric, fit.seed, model=fit.model)
-        pooling = "none" if tree.by_variable else pooling  # stacking has averaged the repeats
-        pooling = "exact" if pooling == "noisy" and fit.space_time else pooling
-        if pooling != "none" and (shorter := pooled(team, tree, covariance, pooling == "exact")) is not None:
+        if tree.by_variable:  # stacking has averaged the repeats
+            pooling = "none"
+        only_repeats = pooling == "exact" or fit.geometry.has_time
+        if pooling != "none" and (shorter := pooled(team, tree, covariance, only_repeats)) is not None:
             tree = sort_rows(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
-        tree = stretched_for(team, tree, covariance, IN_TIME, for_targets=True)
+        tree = stretched_for(team, tree, covariance, rules.WIDE_NEIGHBOURS, for_targets=True)
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
 
     @classmethod
-    def of_all_sites(cls, team: Team, fit: FittedModel) -> "Conditioning | None":
+    def for_global_kriging(cls, team: Team, fit: FittedModel) -> "Conditioning | None":
         """Collective: return None unless the data are small enough to be kriged exactly."""
-        if fit.n > MOST_SITES or fit.regions or fit.model.taper:
+        if fit.n > rules.GLOBAL_KRIGING_SITES or fit.regions or fit.model.taper:
             return None
         known = cls.of(team, fit, "exact")
-        whole = AllSites.of(known.covariance, *known.unpacked(np.concatenate(team.peers.allgather(known.tree.table))))
-        return replace(known, whole=whole) if whole else None
+        table = np.concatenate(team.peers.allgather(known.tree.table))
+        system = GlobalKriging.of(known.covariance, *known.unpacked(table))
+        return replace(known, global_kriging=system) if system else None
 
     def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:
         return as_targets(points, label) if self.tree.by_variable else points
@@ -69,8 +72,11 @@ class Conditioning:
         return self.unpacked(*(yield from self.tree.take(sites, "table")))
 
 
-def standardised(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    """Return the data less their prediction from earlier sites, over its standard deviation; and the local factors."""
+def whitened_data(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+    """Return (z - ẑ) / sd(z - ẑ) for the data z, with ẑ kriged from earlier sites in the tree's random order.
+
+    Return also the local factors on the variance and the range, which are 1 without regions.
+    """
     index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
     points, data, noise = yield from known.take(touched)
     local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))

@@ -13,22 +13,23 @@ from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.assignment import spans
 
-MOST_SITES = 1000  # a target costs their number squared
 _LEAST_PIVOT = 1e-7  # of the sill. Below it the errors of the covariance's look-up table would show
-_ROUNDING = 1e-13
+_ROUNDING = 1e-13  # a variance below this share of the sill is 0, as at a site without noise
 _BAND = 4 * LANES  # targets that share each entry of the factor
-_ENTRIES_AT_ONCE = 1 << 15
+_ENTRIES_AT_ONCE = 1 << 15  # which stay in the cache
 
 
 @dataclass(frozen=True)
-class AllSites:
+class GlobalKriging:
     covariance: Covariance
     points: np.ndarray
-    factor: np.ndarray
-    data: np.ndarray  # whitened
+    factor: np.ndarray  # L
+    data: np.ndarray  # L⁻¹y
 
     @classmethod
-    def of(cls, covariance: Covariance, points: np.ndarray, data: np.ndarray, noise: np.ndarray) -> "AllSites | None":
+    def of(
+        cls, covariance: Covariance, points: np.ndarray, data: np.ndarray, noise: np.ndarray
+    ) -> "GlobalKriging | None":
         """Return None if the covariance is nearly singular. The nearest sites then say all that there is to say."""
         matrix = covariance.between(points, points) + covariance.noise_between(points) + np.diag(noise)
         try:
@@ -43,7 +44,7 @@ class AllSites:
         """Return w as (sites, targets)."""
         return _whitened(self.factor, self.covariance.between(self.points, targets))
 
-    def kriged(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def krige(self, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the prediction of every column of the data, and its variance."""
         results = np.empty((len(targets), self.data.shape[1] + 1))
         for run in spans(len(targets), max(_ENTRIES_AT_ONCE // len(self.points) // _BAND, 1) * _BAND):
@@ -57,6 +58,7 @@ class AllSites:
 
 
 def _in_bands(columns: np.ndarray) -> np.ndarray:
+    """Copy the columns into aligned groups of `_BAND`, as (groups, rows, _BAND)."""
     rows, count = len(columns), -(-columns.shape[1] // _BAND)
     bands = aligned(count, rows * _BAND).reshape(count, rows, _BAND)
     for at, band in enumerate(bands):

@@ -15,10 +15,12 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route, even_edges, gather_rows, owners, scatter_rows
 from lifmpi.parallel.team import Team
+from lifmpi.prediction import rules
 from lifmpi.prediction.boxes import box_centres, box_order, kriged_in_boxes
 from lifmpi.prediction.conditional_simulation import conditional_errors
-from lifmpi.prediction.conditioning import IN_TIME, Conditioning, Pooling
+from lifmpi.prediction.conditioning import Conditioning, Pooling
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
+from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import nearest_regions
@@ -27,22 +29,37 @@ from lifmpi.sites.tree import BOXES_A_RANK, Tree
 from lifmpi.sites.variable_neighbours import neighbour_factor
 from lifmpi.system import progress
 
-_CHUNK, _CHUNK_OF_BOXES = 4096, 16_384
-_POOLED_NEIGHBOURS, _MOST_USUAL = 64, 120
+_CHUNK = 4096  # targets in a thread's task
 _TARGETS_A_THREAD = 1 << 16  # under way at once, which bounds the memory besides the results
+
+
+def default_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
+    """A user who names the number of neighbours gets that many sites, and no means of cells."""
+    if fit.model.taper:
+        return "none"
+    return "exact" if neighbours else "noisy"
+
+
+def default_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
+    """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
+    (least, most), factor = rules.NEIGHBOURS, neighbour_factor(len(known.tree.by_variable))
+    if fit.geometry.has_time or known.tree.present < rules.POOLED_SHARE * fit.n:
+        least = rules.WIDE_NEIGHBOURS
+    default = np.clip(2 * fit.screening_neighbours - 8 * factor, least * factor, most * factor)
+    return min(neighbours or min(int(default), rules.MOST_NEIGHBOURS), known.tree.present)
 
 
 def krige_targets(
     team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, samples: int, seed: int
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the means, (m, replicates or variables), their variances, and the samples, for a complete part."""
+) -> Kriged:
+    """Collective: krige this rank's targets from a complete part of a fit, and simulate at them."""
     coords, covariates, steps = targets.coords, targets.covariates, targets.steps
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     usable, labels = targets.usable, range(len(fit.model.nuggets))
     mean, variance = np.full((count, len(labels) * replicates), np.nan), np.full((count, len(labels)), np.nan)
     unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
-    for own in _turns(targets, usable, total, threads, bool(fit.model.taper)):
+    for own in _rounds(targets, usable, total, threads, bool(fit.model.taper)):
         rows = usable[own]
         for label in labels:
             given = coords.take(rows, axis=0), covariates.take(rows, axis=0), neighbours, label, steps
@@ -63,44 +80,25 @@ def krige_targets(
             team, known, *stacked, _coefficient_covariance(fit), (replicates, samples), neighbours, seed
         )
         drawn[usable] = mean[usable, :, None] + errors.reshape(-1, *drawn.shape[1:])
-    return mean, variance, drawn
+    return Kriged(mean, variance, drawn)
 
 
-def _turns(targets: Targets, usable: np.ndarray, total: int, threads: int, run_locally: bool) -> Iterator[np.ndarray]:
-    """Yield positions in `usable`, equally often on all ranks, which have `total` targets and `threads` between them.
+def _rounds(targets: Targets, usable: np.ndarray, total: int, threads: int, at_once: bool) -> Iterator[np.ndarray]:
+    """Yield positions in `usable`, in as many rounds on every rank. `total` and `threads` are sums over the ranks.
 
-    Each turn takes chunks from everywhere, so that all ranks have work. A tapered system is solved `run_locally`.
+    Each round takes chunks from all over the area, so that every rank has work. A tapered system is solved `at_once`.
     """
     steps = targets.steps
     if steps is None:
-        turns, length = -(-total // (_TARGETS_A_THREAD * threads)), _CHUNK
+        rounds, length = -(-total // (_TARGETS_A_THREAD * threads)), _CHUNK
     else:  # boxes need several whole rows of a grid
-        turns = -(-total // (2 * _TARGETS_A_THREAD * threads))
-        length = -(-len(usable) // max(turns, 1)) or 1
-    chunks, turns = spans(len(usable), length), min(turns, 1) if run_locally else turns
-    for turn in range(turns):
-        progress.step(f"kriging {total:,} sites", turn / turns)
-        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[turn::turns])])
+        rounds = -(-total // (2 * _TARGETS_A_THREAD * threads))
+        length = -(-len(usable) // max(rounds, 1)) or 1
+    chunks, rounds = spans(len(usable), length), min(rounds, 1) if at_once else rounds
+    for number in range(rounds):
+        progress.step(f"kriging {total:,} sites", number / rounds)
+        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[number::rounds])])
         yield own if steps is None else own[box_order(targets.coords.take(usable[own], axis=0), steps)]
-
-
-def usual_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
-    return "none" if fit.model.taper else "exact" if neighbours else "noisy"
-
-
-def usual_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 0) -> int:
-    """Noisy or very smooth data, for which the fit needed many neighbours, need many here too."""
-    least, factor = (
-        _POOLED_NEIGHBOURS if known.tree.present < 0.9 * fit.n else 30,
-        neighbour_factor(len(known.tree.by_variable)),
-    )
-    least = IN_TIME if fit.space_time else least
-    usual = np.clip(
-        2 * fit.screening_neighbours - 8 * factor,
-        min(least * factor, _MOST_USUAL),
-        min(90 * factor, _MOST_USUAL),
-    )
-    return min(neighbours or int(usual), known.tree.present)
 
 
 def kriged_at(
@@ -113,17 +111,21 @@ def kriged_at(
     label: int = 0,
     steps: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Collective: return the means (m, replicates), their variance, and the u, at targets that lack nothing.
+    """Collective: return the means (m, replicates), their variance and u, at targets without missing numbers.
 
-    Given the `steps` of a grid, they are its cells in the order of their boxes.
+    If the `steps` of a grid are given, the targets must be its cells in `box_order`.
     """
     points = known.as_targets(fit.geometry.points(coords), label)
     centres = None if steps is None else fit.geometry.points(box_centres(coords, steps))
-    kriged, spread = _simple_kriging(team, fit, known, points, centres, neighbours)
+    kriged, variance = _simple_kriging(team, fit, known, points, centres, neighbours)
     design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
-    return mean, spread + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True)), design
+    return (
+        mean,
+        variance + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True)),
+        design,
+    )
 
 
 def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
@@ -134,19 +136,19 @@ def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
 def _simple_kriging(
     team: Team, fit: FittedModel, known: Conditioning, points: np.ndarray, centres: np.ndarray | None, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the prediction of every column of the data, and its variance."""
+    """Return bᵀz for every column z of the conditioning data, and the simple kriging variance."""
     if fit.model.taper:
         return _tapered_kriging(team, known, points)
-    if whole := known.whole:
+    if system := known.global_kriging:
         runs = spans(len(points), _CHUNK // 4) or [range(0)]
-        parts = team.threads.map(lambda run: whole.kriged(points[run.start : run.stop]), runs)
+        parts = team.threads.map(lambda run: system.krige(points[run.start : run.stop]), runs)
         return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts])
-    route, leaves = _near_their_sites(team.peers, known.tree, points if centres is None else centres)
+    route, leaves = _route_to_regions(team.peers, known.tree, points if centres is None else centres)
     points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
     kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))
     results = known, neighbours, kriged, variance
     if centres is not None:
-        chunks = [order[run.start : run.stop] for run in spans(len(order), _CHUNK_OF_BOXES)]
+        chunks = [order[run.start : run.stop] for run in spans(len(order), 4 * _CHUNK)]
         team.map_local(_krige_boxes, chunks, points, route.send(np.ascontiguousarray(centres)), *results)
         order = order[np.isnan(variance[order])]
     # A few targets still go round all threads.
@@ -155,21 +157,23 @@ def _simple_kriging(
     return route.back(kriged), route.back(variance)
 
 
-def _near_their_sites(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Route, np.ndarray]:
-    """Put the targets in the order of the regions that they lie in, and give each rank an equal run of them.
+def _route_to_regions(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Route, np.ndarray]:
+    """Sort the targets by the region of the tree that they lie in, and give each rank an equal run of them.
 
-    Where targets lie as the sites do, a rank so gets those in its own region. Return also a key for that order.
+    If the targets are spread like the sites, a rank gets those in its own region. Return the route and the regions.
     """
     if tree.regions is None:
         return Route(peers, leaves := np.zeros(len(points), np.uint8)), leaves
     leaves = nearest_regions(tree, tree.place(points))
     counts = np.bincount(leaves, minlength=peers.size * BOXES_A_RANK)
     leaves, totals = leaves.astype(np.min_scalar_type(len(counts))), peers.sum(counts)
-    starts, places = np.cumsum(totals) - totals + peers.exscan(counts), np.empty(len(points), np.int64)
-    places[np.argsort(leaves, kind="stable")] = np.arange(len(points)) + (starts - np.cumsum(counts) + counts).repeat(
+    # A counting sort over all ranks: where this rank's targets of each region start among all, and among its own.
+    global_starts, local_starts = np.cumsum(totals) - totals + peers.exscan(counts), np.cumsum(counts) - counts
+    positions = np.empty(len(points), np.int64)
+    positions[np.argsort(leaves, kind="stable")] = np.arange(len(points)) + (global_starts - local_starts).repeat(
         counts
     )
-    return Route(peers, owners(even_edges(int(totals.sum()), peers.size), places)), leaves
+    return Route(peers, owners(even_edges(int(totals.sum()), peers.size), positions)), leaves
 
 
 def _krige_boxes(
@@ -193,7 +197,7 @@ def _krige_chunk(
     kriged: np.ndarray,
     variance: np.ndarray,
 ) -> RemoteTask[None]:
-    """Fill in the rows `chunk` of the last two."""
+    """Krige `points[chunk]`, and write to the same rows of `kriged` and `variance`."""
     systems = []
     for among, found in (yield from kriging_neighbours(known.tree, points[chunk], neighbours, known.covariance.model)):
         index, sites, _ = renumber(found)
@@ -210,7 +214,7 @@ def _krige_chunk(
 
 
 def _tapered_kriging(team: Team, known: Conditioning, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Like its fit, this has all sites on every node, and the master leads it."""
+    """Solve one sparse system of all sites, which the master leads as it does the fit."""
     from lifmpi.estimators.krylov.kriging import tapered_kriging
 
     peers, edges = team.peers, team.peers.edges(len(points))

@@ -1,49 +1,48 @@
 """The results of a prediction as named columns."""
 
-import itertools
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from lifmpi.model.fitted import FittedModel
+from lifmpi.prediction.outputs import output_variables
 from lifmpi.prediction.results import Prediction, Questions, of_variable
 
 
 class Layer(NamedTuple):
     values: np.ndarray
-    words: str
+    words: str  # its description, as for a NetCDF long_name
     unit: str
 
 
 def all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, is_average: bool) -> dict[str, Layer]:
-    """With several variables, each result ends in the name of its own."""
-    observations = fit.observations
-    layers: dict[str, Layer] = {}
-    for label, name in enumerate(observations.variables):
-        own, unit = of_variable(prediction, label), observations.units[label] if observations.units else ""
-        own = own if fit.scale.of_variable(label) else replace(own, median=None, mean_observed=None)
-        layers |= {f"{key}_{name}": one for key, one in _layers(own, (name,), unit, questions, is_average).items()}
-    return layers or _layers(prediction, observations.value_names, observations.unit, questions, is_average)
+    """With several variables, the name of each layer ends in that of its variable."""
+    layers = {}
+    for label, variable in enumerate(output_variables(fit)):
+        own, names = of_variable(prediction, label), fit.observations.value_names[variable.columns]
+        if not variable.transform:
+            own = replace(own, median=None, mean_observed=None)
+        for key, layer in _layers(own, names, variable.unit, questions, is_average).items():
+            layers[f"{key}_{variable.name}" if variable.name else key] = layer
+    return layers
 
 
 def _layers(
     prediction: Prediction, names: tuple[str, ...], unit: str, questions: Questions, is_average: bool
 ) -> dict[str, Layer]:
-    """Name the results. With replicates, whatever differs between them ends in the name of its column."""
-    count, layers = len(prediction.sd), {}
-    subject = "the average of " * is_average + (names[0] if len(names) == 1 else "the values")
+    """Name the results of one variable. Whatever differs between its replicates ends in the replicate's name."""
+    count, layers, average = len(prediction.sd), {}, "the average of " if is_average else ""
+    subject = average + (names[0] if len(names) == 1 else "the values")
 
-    def add(part: np.ndarray | None, columns: dict[str, str], unit: str = unit) -> None:
+    def add(part: np.ndarray | None, descriptions: dict[str, str], unit: str = unit) -> None:
         if part is None:
             return
-        for (at, column), replicate in itertools.product(enumerate(columns), range(len(names))):
-            values, name = part.reshape(count, len(names), len(columns))[:, replicate, at], names[replicate]
-            words = f"{columns[column]} {'the average of ' * is_average}{name}"
-            layers[column + f"_{name}" * (len(names) > 1)] = Layer(values, words, unit)
-
-    def spelt(numbers: np.ndarray | None) -> list[str]:
-        return [] if numbers is None else [repr(number).removesuffix(".0") for number in numbers.ravel().tolist()]
+        part = part.reshape(count, len(names), len(descriptions))
+        for at, (key, words) in enumerate(descriptions.items()):
+            for replicate, name in enumerate(names):
+                layer = Layer(part[:, replicate, at], f"{words} {average}{name}", unit)
+                layers[f"{key}_{name}" if len(names) > 1 else key] = layer
 
     add(prediction.mean, {"mean": "expectation of"})
     layers["sd"] = Layer(prediction.sd, f"standard deviation of {subject}", unit)
@@ -52,12 +51,13 @@ def _layers(
     add(prediction.sd_by_replicate, {"sd": "standard deviation of"})
     add(prediction.median, {"median": "median of"})
     add(prediction.mean_observed, {"mean_observed": "expectation of a measurement of"})
-    add(prediction.quantiles, {f"q{level}": f"{level} quantile of" for level in spelt(questions.quantiles)})
-    add(
-        prediction.exceeds,
-        {f"p_exceeds_{one}": f"chance of more than {one} in" for one in spelt(questions.exceeds)},
-        "1",
-    )
-    draws = range(1, 1 + (0 if prediction.samples is None else prediction.samples.shape[-1]))
-    add(prediction.samples, {f"sample_{number}": "conditional simulation of" for number in draws})
+    levels, thresholds = _as_text(questions.quantiles), _as_text(questions.exceeds)
+    add(prediction.quantiles, {f"q{level}": f"{level} quantile of" for level in levels})
+    add(prediction.exceeds, {f"p_exceeds_{one}": f"chance of more than {one} in" for one in thresholds}, "1")
+    samples = 0 if prediction.samples is None else prediction.samples.shape[-1]
+    add(prediction.samples, {f"sample_{at + 1}": "conditional simulation of" for at in range(samples)})
     return layers
+
+
+def _as_text(numbers: np.ndarray | None) -> list[str]:
+    return [] if numbers is None else [repr(number).removesuffix(".0") for number in numbers.ravel().tolist()]

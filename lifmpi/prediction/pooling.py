@@ -16,29 +16,21 @@ from lifmpi.parallel.reductions import fingerprints
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route
 from lifmpi.parallel.team import Team
+from lifmpi.prediction import rules
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import all_neighbours, earlier_copies
 from lifmpi.sites.tree import Tree
 
-_SAMPLE, _NEIGHBOURS = 512, 30
-# The field's variogram across a site's neighbours, over the noise of their mean. Above the first figure they are
-# enough, and below the second they are not. In between, four times as many must lower the variance by this factor.
-_CLEAR, _DROWNED, _GAIN = 30.0, 0.5, 1.04
-_SLOPE = 0.2  # how much a smooth rise within a cell counts, since its mean no longer shows it
-_FEW = 0.02  # of the sites may have too few
-_WITHIN = 0.08  # the field's roughness within a cell, over the noise of its mean: it costs about 1% in RMSE
+_SAMPLE = 512  # sites, by which the need for pooling is judged
 _LARGEST = 1 << 16  # rows in a cell, which lie on one rank when they are pooled
 
 
-def pooled(team: Team, tree: Tree, covariance: Covariance, exactly: bool) -> tuple[np.ndarray, np.ndarray] | None:
-    """Return a shorter table and a number for each row, or None if the rows do as they are.
-
-    `exactly` pools only what is at the same site.
-    """
+def pooled(team: Team, tree: Tree, covariance: Covariance, only_repeats: bool) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return a shorter table and a site number for each of its rows, or None if there is nothing to pool."""
     peers, stride = team.peers, -(-tree.count // (8 * _SAMPLE))
     has_repeats = peers.any((team.map_local(_copies, [tree.own_sample(stride)], tree)[0] >= 0).any())
     stride *= -(-len(range(0, tree.count, stride)) // _SAMPLE)
-    is_noisy = not exactly and _are_too_few(team, tree, covariance, stride)
+    is_noisy = not only_repeats and _needs_pooling(team, tree, covariance, stride)
     if not (has_repeats or is_noisy):
         return None
     rows, places, sites = tree.table, tree.points, np.arange(tree.own.start, tree.own.stop)
@@ -47,47 +39,54 @@ def pooled(team: Team, tree: Tree, covariance: Covariance, exactly: bool) -> tup
         rows, places, sites = map(route.send, (rows, places, sites))
         order = np.lexsort(places.T)
         starts = np.flatnonzero(np.diff(places[order], axis=0, prepend=np.inf).any(axis=1))
-        rows, places, sites = _means(rows[order], starts, covariance), places[order[starts]], sites[order[starts]]
-    return _in_cells(peers, rows, places, sites, tree, covariance) if is_noisy else (rows, sites)
+        rows, places, sites = (
+            _weighted_means(rows[order], starts, covariance),
+            places[order[starts]],
+            sites[order[starts]],
+        )
+    return _pool_cells(peers, rows, places, sites, tree, covariance) if is_noisy else (rows, sites)
 
 
 def _copies(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
     return (yield from earlier_copies(tree, sites))
 
 
-def _are_too_few(team: Team, tree: Tree, covariance: Covariance, stride: int) -> bool:
-    if tree.count <= 4 * _NEIGHBOURS:
+def _needs_pooling(team: Team, tree: Tree, covariance: Covariance, stride: int) -> bool:
+    """Say whether the default number of neighbours is too few to average the noise away."""
+    if tree.count <= 4 * rules.NEIGHBOURS[0]:
         return False
-    signals = team.peers.allgather(*team.map_local(_signals, [tree.own_sample(stride)], tree, covariance))
-    signal = np.quantile(np.concatenate(signals), _FEW)
-    if not _DROWNED < signal < _CLEAR:
-        return bool(signal <= _DROWNED)
-    variances = team.peers.allgather(*team.map_local(_variances, [tree.own_sample(4 * stride)], tree, covariance))
+    ratios = team.peers.allgather(*team.map_local(_signal_to_noise, [tree.own_sample(stride)], tree, covariance))
+    ratio = np.quantile(np.concatenate(ratios), rules.POOLING_QUANTILE)
+    noisy, clear = rules.POOLING_RATIOS
+    if not noisy < ratio < clear:
+        return bool(ratio <= noisy)
+    variances = team.peers.allgather(
+        *team.map_local(_kriging_variances, [tree.own_sample(4 * stride)], tree, covariance)
+    )
     few, many = np.concatenate(variances, axis=1).sum(axis=1)
-    return bool(few > _GAIN * many)
+    return bool(few > rules.POOLING_GAIN * many)
 
 
-def _signals(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
-    index = yield from all_neighbours(tree, sites, _NEIGHBOURS)
+def _signal_to_noise(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
+    index = yield from all_neighbours(tree, sites, rules.NEIGHBOURS[0])
     places, rows = yield from tree.take(index, "points", "table")
     reach = np.linalg.norm(places[:, -1] - places[:, 0], axis=1)
     return _variogram(covariance, tree, reach) * _precisions(rows[:, :, -1], covariance).sum(axis=1)
 
 
-def _variances(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
-    """Return those of kriging from the usual neighbours, and from four times as many."""
-    index = yield from all_neighbours(tree, sites, 4 * _NEIGHBOURS)
+def _kriging_variances(sites: np.ndarray, tree: Tree, covariance: Covariance) -> RemoteTask[np.ndarray]:
+    """Return the kriging variance at each site from the default number of neighbours, and from four times as many."""
+    few = rules.NEIGHBOURS[0]
+    index = yield from all_neighbours(tree, sites, 4 * few)
     (rows,) = yield from tree.take(index.ravel(), "table")
     own = np.arange(index.size, dtype=np.int32).reshape(index.shape)
     points, noise = rows[:, : len(tree.metric)].copy(), rows[:, -1].copy()
     noise[own[:, 0]] = 0.0
-    return np.array(
-        [conditional_rows(covariance, points, noise, own, count)[:, 0] ** -2 for count in (_NEIGHBOURS, None)]
-    )
+    return np.array([conditional_rows(covariance, points, noise, own, count)[:, 0] ** -2 for count in (few, None)])
 
 
-def _blocks(peers: Peers, codes: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the least code, the bits left over and the size of the largest cells that are not too large, in order."""
+def _largest_cells(peers: Peers, codes: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split the Morton codes into cells of at most `_LARGEST` rows. Return their first codes, free bits and sizes."""
     ordered, firsts, found = np.sort(codes), np.zeros(1, np.int64), []
     for shift in range(bits, -1, -1):
         sizes = peers.sum(ordered.searchsorted(firsts + (1 << shift)) - ordered.searchsorted(firsts))
@@ -101,12 +100,15 @@ def _blocks(peers: Peers, codes: np.ndarray, bits: int) -> tuple[np.ndarray, np.
     return firsts, shifts, sizes
 
 
-def _in_cells(
+def _pool_cells(
     peers: Peers, rows: np.ndarray, places: np.ndarray, sites: np.ndarray, tree: Tree, covariance: Covariance
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Halve the box, one axis after the other, until a cell may be pooled. Unlike a median, that spares clusters."""
+    """Halve the box along one axis after another, until the field varies little within a cell, and pool each cell.
+
+    Unlike a split at the median, halving leaves clusters whole.
+    """
     codes, bits = _morton_codes(places, peers)
-    firsts, shifts, sizes = _blocks(peers, codes, bits)
+    firsts, shifts, sizes = _largest_cells(peers, codes, bits)
     ranks = np.arange(peers.size).repeat(np.diff(runs_of(sizes, peers.size)))
     route = Route(peers, ranks[firsts.searchsorted(codes, side="right") - 1])
     rows, places, sites, codes = map(route.send, (rows, places, sites, codes))
@@ -125,17 +127,17 @@ def _in_cells(
         apart = np.maximum(1 - np.add.reduceat(shares**2, starts), 1e-300)  # the chance that two draws differ
         # A slope across the cell cancels in the second term, which for an exponential field equals the first.
         half, whole = (_variogram(covariance, tree, np.sqrt(share * squares / apart)) for share in (1, 2))
-        within = apart * (_SLOPE * whole + (1 - _SLOPE) * (2 * half - whole) / (np.sqrt(2) - 1))
+        within = apart * (rules.CELL_SLOPE * whole + (1 - rules.CELL_SLOPE) * (2 * half - whole) / (np.sqrt(2) - 1))
         is_whole = shift <= shifts[firsts.searchsorted(codes[starts], side="right") - 1]
-        is_done = np.repeat(is_whole & ((within * totals <= _WITHIN) | (sizes == 1)), sizes)
+        is_done = np.repeat(is_whole & ((within * totals <= rules.CELL_ROUGHNESS) | (sizes == 1)), sizes)
         begins[waiting[is_done]] = False
         begins[waiting[starts]] = True
         waiting, codes, places, weights = (array[~is_done] for array in (waiting, codes, places, weights))
-    return _means(rows[order], np.flatnonzero(begins), covariance), sites[order[begins]]
+    return _weighted_means(rows[order], np.flatnonzero(begins), covariance), sites[order[begins]]
 
 
-def _means(rows: np.ndarray, starts: np.ndarray, covariance: Covariance) -> np.ndarray:
-    """Offsets from each run's first row leave a site that they share as it is."""
+def _weighted_means(rows: np.ndarray, starts: np.ndarray, covariance: Covariance) -> np.ndarray:
+    """Return the precision-weighted mean of each run. As offsets from its first row, equal coordinates stay exact."""
     weights, sizes = _precisions(rows[:, -1], covariance), np.diff(starts, append=len(rows))
     totals, means = np.add.reduceat(weights, starts), rows[starts]
     means += np.add.reduceat(weights[:, None] * (rows - np.repeat(means, sizes, axis=0)), starts) / totals[:, None]

@@ -10,17 +10,19 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.parallel.team import Team
+from lifmpi.prediction import rules
 from lifmpi.prediction.block_kriging import block_kriging
 from lifmpi.prediction.boxes import suits_boxes
-from lifmpi.prediction.conditional_simulation import own_seed
+from lifmpi.prediction.conditional_simulation import default_seed
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.prediction.kriging import krige_targets, usual_neighbours, usual_pooling
-from lifmpi.prediction.results import Prediction, Questions, answered, side_by_side
+from lifmpi.prediction.kriging import default_neighbours, default_pooling, krige_targets
+from lifmpi.prediction.outputs import OutputVariable, output_variables
+from lifmpi.prediction.results import Kriged, Prediction, Questions, join_variables
+from lifmpi.prediction.summaries import summarise_variable
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.system.errors import check_count
 
-_FEW_NEGATIVE = 0.001  # of the predictions
-_STREAMS_APART = 2**40  # the seeds of a fit's parts
+_SEED_STRIDE = 2**40  # between the random streams of a fit's complete parts
 
 
 def predict(
@@ -36,55 +38,24 @@ def predict(
     check_count("samples", samples, 0)
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
-    samples, neighbours = int(samples or 0), int(neighbours or 0)
+    peers, samples, neighbours = team.peers, int(samples or 0), int(neighbours or 0)
     check_request(fit.method, bool(fit.regions), bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
-    peers, count, replicates = team.peers, len(targets.coords), len(fit.observations.value_names)
-    total, layers = (
-        peers.count(count),
-        3 + 6 * bool(fit.scale) + 2 * sum(np.size(one) for one in vars(questions).values() if one is not None),
-    )
-    need = total * (8 * layers * replicates + 16) + 100 * fit.n + samples * replicates * 8 * (3 * total + fit.n)
-    require_share(peers, need / peers.size, f"predicting at {total:,} sites", "use fewer targets or samples at a time")
-    seed = own_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
-
-    parts, steps = [], targets.steps if not neighbours and suits_boxes(fit, targets.steps, peers) else None
-    for columns, shifts, part in fit.complete_parts(peers):
-        known = None if neighbours else Conditioning.of_all_sites(team, part)
-        known = known or Conditioning.of(team, part, usual_pooling(part, neighbours))
-        nearest = usual_neighbours(part, known, neighbours)
-        if targets.areas:
-            averages = [
-                block_kriging(
-                    team, part, known, targets, nearest, fit.scale.of_variable(label), shifts[: part.replicates], label
-                )
-                for label in range(len(fit.model.nuggets))
-            ]
-            mean, variance = np.concatenate(averages, axis=2)
-            drawn = np.empty((*mean.shape, 0))
-        else:
-            mean, variance, drawn = krige_targets(
-                team, part, known, replace(targets, steps=steps), nearest, samples, seed + columns[0] * _STREAMS_APART
-            )
-            mean += shifts
-            drawn += shifts[:, None]
-        parts.append(
-            (columns, mean, variance if fit.variables or (targets.areas and fit.scale) else variance[:, :1], drawn)
+    _check_memory(fit, peers.count(len(targets.coords)), samples, questions, peers)
+    seed = default_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
+    if neighbours or not suits_boxes(fit, targets.steps, peers):
+        targets = replace(targets, steps=None)
+    mean, variance, simulated = _krige_parts(team, fit, targets, neighbours, samples, seed)
+    variables, each = output_variables(fit), []
+    for variable in variables:
+        # Averages over areas are on the scale of the data already, and nobody measures them.
+        transform, nugget = (Transform(), 0.0) if targets.areas else (variable.transform, variable.nugget)
+        own = variable.columns
+        draws = simulated[:, own] if samples else None
+        each.append(
+            summarise_variable(team.threads, transform, mean[:, own], variance[:, own], nugget, draws, questions)
         )
-        del known
-    _, mean, variance, drawn = parts[0]
-    if len(parts) > 1:
-        mean, variance, drawn = (np.empty((count, replicates, *more)) for more in ((), (), (samples,)))
-        for columns, *arrays in parts:
-            mean[:, columns], variance[:, columns], drawn[:, columns] = arrays
-    results = []
-    for label, name in enumerate(fit.model.nuggets):
-        own = slice(label, label + 1) if fit.variables else slice(None)
-        scale, nugget = (Transform(), 0.0) if targets.areas else (fit.scale.of_variable(label), fit.estimates[name])
-        draws = drawn[:, own] if samples else None
-        results.append(answered(team.threads, scale, mean[:, own], variance[:, own], nugget, draws, questions))
-    prediction = side_by_side(results) if fit.variables else results[0]
-    return replace(prediction, warnings=targets.warnings or tuple(_about_signs(fit, mean, peers)))
+    return replace(join_variables(each), warnings=targets.warnings or _sign_warnings(fit, variables, mean, peers))
 
 
 def check_request(
@@ -102,16 +73,50 @@ def check_request(
     refuse_conflicts({f"--method {method}", *(feature for feature, holds in features.items() if holds)})
 
 
-def _about_signs(fit: FittedModel, mean: np.ndarray, peers: Peers) -> list[str]:
+def _check_memory(fit: FittedModel, count: int, samples: int, questions: Questions, peers: Peers) -> None:
+    columns, answers = len(fit.observations.value_names), [one for one in vars(questions).values() if one is not None]
+    arrays = (9 if fit.scale else 3) + 2 * sum(map(np.size, answers))
+    need = count * (8 * arrays * columns + 16) + 100 * fit.n + 8 * samples * columns * (3 * count + fit.n)
+    require_share(peers, need / peers.size, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
+
+
+def _krige_parts(team: Team, fit: FittedModel, targets: Targets, neighbours: int, samples: int, seed: int) -> Kriged:
+    """Krige each complete part of the fit: a set of replicates with the same gaps, or all variables stacked."""
+    parts = []
+    for columns, shifts, part in fit.complete_parts(team.peers):
+        known = None if neighbours else Conditioning.for_global_kriging(team, part)
+        known = known or Conditioning.of(team, part, default_pooling(part, neighbours))
+        count = default_neighbours(part, known, neighbours)
+        if targets.areas:
+            kriged = block_kriging(team, part, known, targets, count, fit.scale, shifts[: part.replicates])
+        else:
+            kriged = krige_targets(team, part, known, targets, count, samples, seed + columns[0] * _SEED_STRIDE)
+            kriged.mean[...] += shifts
+            kriged.samples[...] += shifts[:, None]
+        parts.append((columns, kriged))
+        del known  # before the next part's sites are sorted
+    if len(parts) == 1:
+        return parts[0][1]
+    shape = len(targets.coords), len(fit.observations.value_names)
+    joined = Kriged(np.empty(shape), np.empty(shape), np.empty((*shape, samples)))
+    for columns, kriged in parts:
+        for whole, own in zip(joined, kriged, strict=True):
+            whole[:, columns] = own
+    return joined
+
+
+def _sign_warnings(
+    fit: FittedModel, variables: list[OutputVariable], mean: np.ndarray, peers: Peers
+) -> tuple[str, ...]:
     warnings = []
-    for label, words in enumerate([f" of '{name}'" for name in fit.variables or ()] or [""]):
-        own = slice(label, label + 1) if fit.variables else slice(None)
-        negative, count = peers.count((mean[:, own] < 0).sum()), peers.count(np.isfinite(mean[:, own]).sum())
-        if fit.scale.of_variable(label) or negative <= _FEW_NEGATIVE * count:
+    for variable in variables:
+        predicted, observed = mean[:, variable.columns], fit.observations.values[:, variable.columns]
+        negative, count = peers.count((predicted < 0).sum()), peers.count(np.isfinite(predicted).sum())
+        if variable.transform or negative <= rules.NEGATIVE_SHARE * count or peers.any((observed < 0).any()):
             continue
-        if not peers.any((fit.observations.values[:, own] < 0).any()):
-            warnings.append(
-                f"{negative:,} of {count:,} predictions{words} are negative, though no value is: fit with --transform "
-                "sqrt or log"
-            )
-    return warnings
+        whose = f" of '{variable.name}'" if variable.name else ""
+        warnings.append(
+            f"{negative:,} of {count:,} predictions{whose} are negative, though no value is: fit with --transform "
+            "sqrt or log"
+        )
+    return tuple(warnings)

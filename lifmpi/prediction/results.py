@@ -1,19 +1,23 @@
-"""`lifmpi.Prediction`, and the way to it from normal distributions on the model's scale."""
+"""`lifmpi.Prediction`, and the ways to take it apart and put it together."""
 
 import os
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.model.transforms import Transform
-from lifmpi.parallel.assignment import spans
-from lifmpi.parallel.threads import Threads
+from lifmpi.prediction.parsing import parse_numbers
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import with_warnings
 
-_VALUES_AT_ONCE = 1024
+
+class Kriged(NamedTuple):
+    """Normal distributions at m targets, with a column for each replicate or variable."""
+
+    mean: np.ndarray  # (m, columns)
+    variance: np.ndarray  # (m, columns), or (m, 1) if all replicates share it
+    samples: np.ndarray  # (m, columns, K)
 
 
 @dataclass(frozen=True, repr=False)
@@ -57,7 +61,9 @@ class Prediction:
     exceeds: np.ndarray | None = None
     axes: tuple[np.ndarray, ...] | None = None
     _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
-    _labels: Any = field(default=None, compare=False)  # what does the work of the methods
+    _labels: Any = field(
+        default=None, compare=False
+    )  # the targets' index, grid and reference system, which the methods need
 
     def to_frame(self) -> Any:
         """Return a pandas data frame with a row for each target, and the columns that `lifmpi predict` writes.
@@ -93,7 +99,7 @@ class Prediction:
                 known = part[np.isfinite(part)]
                 span = f"{known.min():.5g} to {known.max():.5g}" if known.size else "no values"
                 empty = part.size - known.size
-                lines.append(f"  {name:<16}{part.shape}, {span}" + f", {empty:,} empty" * bool(empty))
+                lines.append(f"  {name:<16}{part.shape}, {span}" + (f", {empty:,} empty" if empty else ""))
         return with_warnings("\n".join(lines), self.warnings)
 
 
@@ -118,49 +124,16 @@ class Questions:
 def _numbers(flag: str, given: Any) -> np.ndarray | None:
     if given is None:
         return None
-    try:
-        numbers = np.array(given.split(",") if isinstance(given, str) else given, dtype=float)
-    except (TypeError, ValueError):
-        numbers = np.array(np.nan)
+    numbers = parse_numbers(given)
     if numbers.ndim > 1 or not np.isfinite(numbers).all() or not 0 < len(np.unique(numbers)) == numbers.size:
         raise InputError(f"--{flag} needs one or more different numbers, not {given!r}")
     return numbers
 
 
-def answered(
-    threads: Threads,
-    transform: Transform,
-    mean: np.ndarray,
-    variance: np.ndarray,
-    nugget: float,
-    samples: np.ndarray | None,
-    questions: Questions,
-) -> Prediction:
-    """`mean` is (m, R), `variance` (m, R) or (m, 1), and `samples` (m, R, K)."""
-    results: dict[str, Any] = {
-        "mean": mean,
-        "samples": samples,
-        **_asked(transform, mean, np.sqrt(variance), questions),
-    }
-    observed, normal = variance + nugget, None
-    if transform:
-        normal = mean, np.sqrt(observed)
-        results |= {
-            "median": transform.inverse(mean),
-            "samples": None if samples is None else transform.inverse(samples),
-        }
-        results["mean"], variance = own = _moments(threads, transform, mean, np.sqrt(variance))
-        results["mean_observed"], observed = _moments(threads, transform, *normal) if nugget else own
-    if mean.shape[1] == 1:
-        results = {name: None if part is None else part[:, 0] for name, part in results.items()}
-    by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None
-    sd = np.sqrt(variance.mean(axis=1))
-    sd_observed = np.sqrt(observed.mean(axis=1) if transform else variance.mean(axis=1) + nugget)
-    return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
-
-
-def side_by_side(each: list[Prediction]) -> Prediction:
+def join_variables(each: list[Prediction]) -> Prediction:
     """Join the predictions of several variables. Without a transform, a median or a measurement's mean is the mean."""
+    if len(each) == 1:
+        return each[0]
     arrays: dict[str, Any] = {"samples": None}
     for name in {name for one in each for name, part in vars(one).items() if isinstance(part, np.ndarray)}:
         arrays[name] = np.stack([one.mean if (part := getattr(one, name)) is None else part for one in each], axis=1)
@@ -171,7 +144,7 @@ def side_by_side(each: list[Prediction]) -> Prediction:
 
 
 def of_variable(prediction: Prediction, label: int) -> Prediction:
-    """Undo `side_by_side`. A prediction of one variable is its own."""
+    """Undo `join_variables`. A prediction of one variable is its own."""
     if prediction.sd.ndim == 1:
         return prediction
     arrays: dict[str, Any] = {
@@ -191,7 +164,7 @@ def with_arrays(prediction: Prediction, change: Callable[[np.ndarray], np.ndarra
 
 
 def with_measured(prediction: Prediction, measured: np.ndarray, questions: Questions) -> Prediction:
-    """Put measurements (m, R), with NaN in their gaps, back as they are and with no uncertainty."""
+    """Put the measurements (m, R) in place of the prediction, with no uncertainty, wherever they are not NaN."""
     is_known, own = np.isfinite(measured), {}
     for name in ("mean", "median", "mean_observed", "samples", "quantiles", "exceeds", "sd_by_replicate"):
         if (part := getattr(prediction, name)) is not None and part.size:
@@ -201,31 +174,3 @@ def with_measured(prediction: Prediction, measured: np.ndarray, questions: Quest
     is_sure = is_known.all(axis=1) if prediction.sd.ndim == 1 else is_known
     own |= {name: np.where(is_sure, 0.0, getattr(prediction, name)) for name in ("sd", "sd_observed")}
     return replace(prediction, **own)  # type: ignore[arg-type]
-
-
-def _asked(transform: Transform, mean: np.ndarray, sd: np.ndarray, questions: Questions) -> dict[str, np.ndarray]:
-    if not questions:
-        return {}
-
-    from scipy.special import ndtr, ndtri
-
-    answers = {}
-    if (levels := questions.quantiles) is not None:
-        scaled = mean[..., None] + sd[..., None] * ndtri(levels)
-        answers["quantiles"] = transform.inverse(scaled).reshape(mean.shape + levels.shape)
-    if (thresholds := questions.exceeds) is not None:
-        steps = (mean[..., None] - transform.above(thresholds)) / np.maximum(sd[..., None], 1e-150)
-        answers["exceeds"] = ndtr(steps).reshape(mean.shape + thresholds.shape)
-    return answers
-
-
-def _moments(threads: Threads, transform: Transform, mean: np.ndarray, sd: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    middle, variance, sd = np.full(mean.shape, np.nan), np.full(mean.shape, np.nan), np.broadcast_to(sd, mean.shape)
-    usable = np.flatnonzero(np.isfinite(mean).all(axis=1))
-
-    def fill(run: range) -> None:
-        rows = usable[run.start : run.stop]
-        middle[rows], variance[rows] = transform.moments(mean[rows], sd[rows])
-
-    threads.map(fill, spans(len(usable), max(_VALUES_AT_ONCE // mean.shape[1], 1)))
-    return middle, variance

@@ -13,11 +13,12 @@ from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.routing import Route
+from lifmpi.prediction import rules
 from lifmpi.prediction.targets.extrapolation import far_values
 from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system.errors import InputError
 
-_REACH, _ROWS_AT_ONCE = 6.0, 1024
+_REACH = 6.0  # standard deviations, up to which the CRPS is integrated
 
 
 def scores(
@@ -27,49 +28,49 @@ def scores(
     peers: Peers = ALONE,
     scaled: tuple[Transform, np.ndarray, np.ndarray] | None = None,
 ) -> dict[str, float]:
-    """Return the count, MAE, RMSE, CRPS and 95% coverage of the rows that have all three.
+    """Return the count, MAE, RMSE, CRPS and 95% coverage of the rows that have both a prediction and a value.
 
-    The last two are of a normal distribution, or of the one that is `scaled` by a transform, its mean and its sd.
-    Then the MAE of the median is added, since that and not the mean is the best guess by this score.
+    The predictions are normal, or normal under the transform of `scaled`, which also has their mean and sd on that scale.
+    Then the MAE of the median is added, since the median minimises that score.
     """
     errors, (transform, *normal) = truth - mean, scaled or (Transform(), mean, sd)
     complete = np.isfinite(errors)
     if not peers.any(complete.any()):
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
     errors, *given = (one[complete] for one in np.broadcast_arrays(errors, truth, *normal))
-    ranked, is_covered = graded(transform, *given)
+    each_crps, is_covered = graded(transform, *given)
     of_median = {"mae_median": exact_mean(peers, np.abs(given[0] - transform.inverse(given[1])))} if transform else {}
     return {
         "n": peers.count(errors.size),
         "mae": exact_mean(peers, np.abs(errors)),
         "rmse": math.sqrt(exact_mean(peers, errors**2)),
-        "crps": exact_mean(peers, ranked),
+        "crps": exact_mean(peers, each_crps),
         "coverage": peers.count(is_covered.sum()) / peers.count(errors.size),
         **of_median,
     }
 
 
 def graded(transform: Transform, truth: np.ndarray, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return the CRPS of vectors whose transform is normal, and whether the central 95% interval holds the truth."""
+    """Return each CRPS, and whether the 95% interval covers the truth. `mean` and `sd` are on the model's scale."""
     if not transform:
         return crps(truth - mean, sd), np.abs(truth - mean) <= Z95 * sd
 
     from scipy.special import ndtr
 
     # The score is twice the integral of the quantile loss, which has a kink where the quantile passes the truth.
-    ranked, sd = np.zeros(len(truth)), np.maximum(sd, 1e-150)
-    passing = np.clip((transform.above(truth) - mean) / sd, -_REACH, _REACH)
-    for own in (slice(run.start, run.stop) for run in spans(len(truth), _ROWS_AT_ONCE)):
+    each_crps, sd = np.zeros(len(truth)), np.maximum(sd, 1e-150)
+    kink = np.clip((transform.above(truth) - mean) / sd, -_REACH, _REACH)
+    for own in (slice(run.start, run.stop) for run in spans(len(truth), 1024)):
         for is_above, end in enumerate((-_REACH, _REACH)):
-            steps, weights = normal_nodes(np.minimum(passing[own], end), np.maximum(passing[own], end))
+            steps, weights = normal_nodes(np.minimum(kink[own], end), np.maximum(kink[own], end))
             excess = transform.inverse(mean[own, None] + sd[own, None] * steps) - truth[own, None]
-            ranked[own] += 2 * (weights * excess * (is_above - ndtr(steps))).sum(axis=1)
+            each_crps[own] += 2 * (weights * excess * (is_above - ndtr(steps))).sum(axis=1)
     low, high = (transform.inverse(mean + reach * sd) for reach in (-Z95, Z95))
-    return ranked, (low <= truth) & (truth <= high)
+    return each_crps, (low <= truth) & (truth <= high)
 
 
 def crps(errors: np.ndarray, sd: np.ndarray | float) -> np.ndarray:
-    """Return the continuous ranked probability score of normal predictions."""
+    """Return the CRPS of normal predictions: σ (z (2Φ(z) - 1) + 2φ(z) - 1/√π), with z = error / σ."""
     z = np.clip(errors / np.maximum(sd, 1e-200), -40, 40)
     signs = np.fromiter(map(math.erf, (z.ravel() / np.sqrt(2)).tolist()), float).reshape(z.shape)
     return errors * signs + sd * (np.sqrt(2) * np.exp(-(z**2) / 2) - 1) / np.sqrt(np.pi)
@@ -85,8 +86,7 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
     if not rows.count(on_sites):
         return warnings
     fitted = on_sites & _are_among(rows.peers, [*targets.T, first], [*sites.T, values])
-    # A new reading at a station may equal an old one by chance, but not nearly all of them.
-    if rows.count(fitted) > 0.9 * rows.count(on_sites):
+    if rows.count(fitted) > rules.SEEN_SHARE * rows.count(on_sites):
         warnings.append(
             f"the scores flatter the map, since the fit has seen the place and value of {rows.named(fitted)}: "
             "score on rows that were held out"

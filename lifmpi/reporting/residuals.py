@@ -14,7 +14,7 @@ from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.conditioning import Conditioning, standardised
+from lifmpi.prediction.conditioning import Conditioning, whitened_data
 from lifmpi.reporting.sampling import stratified
 from lifmpi.sites.draws import seed_bits
 
@@ -62,5 +62,5 @@ def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, se
 def _standardise(
     sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
 ) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    columns, local = yield from standardised(sites, known, neighbours)
+    columns, local = yield from whitened_data(sites, known, neighbours)
     return columns[:, :replicates].copy(), local

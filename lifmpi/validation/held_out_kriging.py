@@ -15,8 +15,8 @@ from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.conditioning import Conditioning, standardised
-from lifmpi.prediction.kriging import kriged_at, usual_neighbours, usual_pooling
+from lifmpi.prediction.conditioning import Conditioning, whitened_data
+from lifmpi.prediction.kriging import default_neighbours, default_pooling, kriged_at
 from lifmpi.prediction.scores import graded
 from lifmpi.sites.draws import seed_bits
 from lifmpi.validation.folds.design import Trial
@@ -100,7 +100,7 @@ class _Map:
         observations = fit.observations
         assert observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = observations.rows, fit, team.serial(), is_refit
-        self._known = known = Conditioning.of(team, fit, "exact" if is_quick else usual_pooling(fit))
+        self._known = known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit))
         prints, first = np.unique(row_prints(points_of(observations)), return_index=True)
         self._is_masked = known.tree.count == len(prints) and (known.tree.count == fit.n or scheme != "groups")
         self._is_masked &= not fit.model.taper
@@ -128,8 +128,8 @@ class _Map:
         fit = replace(fit, n=int((~hidden).sum()), coefficient_covariance=covariance)
         if not self._is_masked:
             rest = replace(fit, observations=only_rows(observations, ~hidden))
-            known = Conditioning.of(self._team, rest, usual_pooling(fit))
-        targets, neighbours = (observations.coords[rows], observations.covariates[rows]), usual_neighbours(fit, known)
+            known = Conditioning.of(self._team, rest, default_pooling(fit))
+        targets, neighbours = (observations.coords[rows], observations.covariates[rows]), default_neighbours(fit, known)
         mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours, label)
         if not self._is_ordinary:  # each variable's coefficients in its own standard deviations
             lost /= np.sqrt(fit.model.sills(fit.estimates)).repeat(len(fit.trend.centres))[:, None]
@@ -176,7 +176,7 @@ class _Map:
         if not sites.size:
             return self._products
         neighbours = known.tree.count - 1 if known.tree.count <= _DENSE else _NEIGHBOURS
-        columns = run_locally(standardised(sites, known, neighbours))[0] * np.sqrt(weights)[:, None]
+        columns = run_locally(whitened_data(sites, known, neighbours))[0] * np.sqrt(weights)[:, None]
         return _products(columns, self._fit.replicates)
 
 

@@ -222,7 +222,7 @@ def test_improved_results_keep_their_keys_and_their_meaning(name):
 
 @pytest.mark.parametrize("name", [name for name in CASES if name not in IMPROVED])
 def test_results_stay_as_released(name, monkeypatch):
-    monkeypatch.setattr("lifmpi.prediction.conditioning.MOST_SITES", 0)  # the pins are of kriging from neighbours
+    monkeypatch.setattr("lifmpi.prediction.rules.GLOBAL_KRIGING_SITES", 0)  # the pins are of local kriging
     then, now = leaves(released(name)), leaves(CASES[name]())
     for match in filter(None, map(INTERVAL.fullmatch, list(then))):
         old, error = then.pop(match[0]), then[match[0].replace(f"interval/{match[1]}", "standard_error")]

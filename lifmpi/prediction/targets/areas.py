@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-_PANEL = 4  # Gauss's points a side
-_MOST_PANELS = 16, 6, 2  # by the number of coordinates
+_PANEL = 4  # Gauss–Legendre nodes along a side of a panel
+_MOST_PANELS = 16, 6, 2  # along a side of a cell, in one, two and three dimensions
 
 
 class Points(NamedTuple):
-    """Of m areas with P points each."""
+    """The discretisation of m areas into P weighted points each."""
 
     coords: np.ndarray  # (m, P, d)
     covariates: np.ndarray  # (m, P, p)
@@ -22,20 +22,20 @@ class Cells:
     """Parallelograms around the targets, or their like on a line or in space."""
 
     sides: np.ndarray  # (m, d, d): the vectors along the edges of each
-    covariates: np.ndarray | None = None  # (m, s, s, p) in equal parts along the first two, unless they hold throughout
-    has_point_a_part: bool = False  # whether no point may stand for several of those
+    covariates: np.ndarray | None = None  # (m, s, s, p) in s × s subcells; None if they are constant within a cell
+    resolves_subcells: bool = False  # whether each subcell needs points of its own
 
     @property
     def dim(self) -> int:
         return self.sides.shape[1]
 
-    def points(self, centres: np.ndarray, covariates: np.ndarray, rows: np.ndarray, fineness: float) -> Points:
-        """`fineness` is how many points a side the field and the data call for."""
+    def points(self, centres: np.ndarray, covariates: np.ndarray, rows: np.ndarray, points_a_side: float) -> Points:
+        """Discretise the cells `rows` by composite Gauss–Legendre quadrature, with about `points_a_side` nodes."""
         nodes, weights = np.polynomial.legendre.leggauss(_PANEL)
-        panels = int(np.clip(np.ceil(fineness / _PANEL), 1, _MOST_PANELS[self.dim - 1]))
+        panels = int(np.clip(np.ceil(points_a_side / _PANEL), 1, _MOST_PANELS[self.dim - 1]))
         steps = ((np.arange(panels)[:, None] + (nodes + 1) / 2) / panels - 0.5).ravel()
         weights = np.tile(weights, panels)
-        if self.has_point_a_part and self.covariates is not None and self.dim == 2:
+        if self.resolves_subcells and self.covariates is not None and self.dim == 2:
             count = -(-len(steps) // self.covariates.shape[1]) * self.covariates.shape[1]
             steps, weights = (np.arange(count) + 0.5) / count - 0.5, np.ones(count)
         along = np.indices([len(steps)] * self.dim).reshape(self.dim, -1)
@@ -51,7 +51,7 @@ class Cells:
 
 
 def _overlaps(weights: np.ndarray, parts: int) -> np.ndarray:
-    """Each point stands for a stretch as long as its weight. Return the share of that in each of the equal parts."""
+    """Return (nodes, parts): the share of each node's interval, as long as its weight, that lies in each equal part."""
     ends, edges = np.append(0, np.cumsum(weights)), np.linspace(0, 1, parts + 1)
     return np.diff(np.clip(edges, ends[:-1, None], ends[1:, None]), axis=1) / weights[:, None]
 
@@ -62,6 +62,6 @@ class Shapes:
 
     each: list[Points]
 
-    def points(self, centres: np.ndarray, covariates: np.ndarray, rows: np.ndarray, fineness: float) -> Points:
+    def points(self, centres: np.ndarray, covariates: np.ndarray, rows: np.ndarray, points_a_side: float) -> Points:
         (row,) = rows
         return self.each[row]

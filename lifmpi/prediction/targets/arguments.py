@@ -1,4 +1,4 @@
-"""Targets whose times a caller has given apart from their places."""
+"""Targets from the arguments of a Python call: arrays, data frames, geometries and times."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,7 +28,7 @@ class Given(NamedTuple):
     coords: np.ndarray
     covariates: dict[str, np.ndarray]
     source: Source
-    shape: tuple[int, ...] | None  # of the mesh that they were
+    shape: tuple[int, ...] | None  # if they were given as a mesh
 
 
 def given_targets(
@@ -39,7 +39,10 @@ def given_targets(
     has_any: bool,
     wanted: tuple[Sequence[str], Sequence[str]] = ((), ()),
 ) -> Given:
-    """Collective: return this rank's, if it `has_any`. Of the `wanted` covariates, the second kind may be left out."""
+    """Collective: return this rank's targets, which are none unless it `has_any`.
+
+    `wanted` names the covariates that are required, and those that are optional.
+    """
     own, shape, dim, words = None, None, observations.coords.shape[1], Words()
     with peers.failing_together():
         if has_any:
@@ -52,7 +55,7 @@ def given_targets(
             classes = [name if labels else at for at, name in enumerate(names) if name in observations.classes]
             options = {"covariates": encoded(covariates, words, classes)[0], "covariate_names": names}
             *matrices, _ = site_matrices(
-                coords, dim=dim, coord_names=source.names * (len(source.names) == dim), **options
+                coords, dim=dim, coord_names=source.names if len(source.names) == dim else (), **options
             )
             own = matrices, (source.names, source.reference, names)
     (coords, matrix), (coord_names, reference, names) = alike(peers, own)
@@ -62,7 +65,7 @@ def given_targets(
 
 
 def given_in_time(observations: Observations, given: Given, time: Any, times: np.ndarray | None, peers: Peers) -> Given:
-    """Collective: add each target's own `time`, or else take each at all the `times`, which are in the fit's unit."""
+    """Collective: give each target its own `time`, or repeat each at all the `times`, which are in the fit's unit."""
     count, shape, covariates, unit, zone = len(given.coords), given.shape, given.covariates, "", ""
     with peers.failing_together():
         if not observations.has_time or (time is not None and times is not None):

@@ -36,7 +36,7 @@ class Source:
     names: tuple[str, ...] = ()  # of the coordinates
     reference: Reference = field(default_factory=Reference)
     rows: Rows = field(default_factory=Rows)
-    words: Words = field(default_factory=dict)  # that stood in their columns of classes
+    words: Words = field(default_factory=dict)  # the text labels in their columns of classes
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ class Targets:
     covariates: np.ndarray  # (m, p)
     warnings: tuple[str, ...] = ()
     foreign: Reference | None = None  # the system that they were given in, if it is not the fit's
-    areas: Cells | Shapes | None = None  # over which to average
+    areas: Cells | Shapes | None = None  # over which to average, for block kriging
     steps: np.ndarray | None = None  # if they are the cells of a grid
 
     @property
@@ -68,10 +68,14 @@ def check_places(observations: Observations, coords: np.ndarray, source: Source)
             check_site_values(coords, covariates, names, True, rows.numbers, rows.files, peers)
         warnings += axis_order_warnings(source.names, observations.coord_names)
     coords, about_times = to_fit_times(coords if moved is None else moved, given, observations)
-    strays = far_sites(observations, coords, source.rows)
-    if moved is None and given.degrees and not (fitted.degrees or strays or may_be_degrees(observations.coords, peers)):
+    about_distance = far_sites(observations, coords, source.rows)
+    if (
+        moved is None
+        and given.degrees
+        and not (fitted.degrees or about_distance or may_be_degrees(observations.coords, peers))
+    ):
         warnings.append("the targets are in degrees, but the fit's coordinates are not: convert them to its system")
-    return Targets(coords, covariates, (*warnings, *about_times, *strays), None if moved is None else given)
+    return Targets(coords, covariates, (*warnings, *about_times, *about_distance), None if moved is None else given)
 
 
 def with_covariates(
@@ -134,11 +138,11 @@ def unused_variables(observations: Observations, columns: Sequence[str]) -> list
         f"the targets have values of {listing(found)}, which this map does not use. To cokrige with them, add those "
         "rows to the data, with the other variables' cells empty"
     )
-    return [message] * bool(found)
+    return [message] if found else []
 
 
 def sampled(targets: Targets, peers: Peers) -> Sample:
-    """Collective: return some of the targets that will have a result."""
+    """Collective: return a sample of the targets that will have a result, for validation to imitate."""
     places = targets.coords[targets.usable]
     if isinstance(targets.areas, Shapes):
         places = np.concatenate([places, *(one.coords[0] for one in targets.areas.each)])

@@ -51,7 +51,7 @@ def to_fit_crs(
         return None, []
     progress.note(f"the targets are converted from {names[0]} to {names[1]}, the system of the fit")
     lost = peers.count((np.isnan(places[:, 0]) & np.isfinite(coords[:, :2]).all(axis=1)).sum())
-    warnings = [f"{lost:,} targets have no place in {names[1]}, the system of the fit"] * bool(lost)
+    warnings = [f"{lost:,} targets have no place in {names[1]}, the system of the fit"] if lost else []
     return np.column_stack([places[:, :: -1 if fitted.swapped else 1], coords[:, 2:]]), warnings
 
 
@@ -70,10 +70,8 @@ def to_fit_times(coords: np.ndarray, given: Reference, observations: Observation
     for axis, (source, target) in enumerate(zip(given.time_units, observations.time_units, strict=False)):
         if source == target == DATES:
             column, about_zones = _in_fit_zone(coords[:, axis], given.zone, observations.zone)
-            coords, warnings = (
-                np.column_stack([coords[:, :axis], column, coords[:, axis + 1 :]]),
-                warnings + about_zones,
-            )
+            coords = np.column_stack([coords[:, :axis], column, coords[:, axis + 1 :]])
+            warnings += about_zones
         if not source or source == target:  # plain numbers are in the fit's unit, or else they lie far from the data
             continue
         name, times = observations.coord_names[axis], converted(coords[:, axis], source, target)

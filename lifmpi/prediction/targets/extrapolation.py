@@ -3,15 +3,13 @@
 import numpy as np
 
 from lifmpi.data.columns.names import role
-from lifmpi.data.geometry import corners, to_points
+from lifmpi.data.geometry import Geometry, corners
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.bisection import median
+from lifmpi.prediction import rules
 from lifmpi.prediction.targets.rows import Rows
 
-_FAR = 2  # times the extent of the data, beyond their edge
-_CODES = (-99, -999, -9999, -99999, -32768, -32767, 9999, 99999, 32767, 65535)  # for no data
-_TAIL, _MOST_SKEW = 0.1, 20
-_FEWEST_TO_SHOW_A_SWAP = 10
+_NO_DATA_CODES = (-99, -999, -9999, -99999, -32768, -32767, 9999, 99999, 32767, 65535)
 
 
 def far_sites(observations: Observations, coords: np.ndarray, rows: Rows) -> list[str]:
@@ -19,10 +17,10 @@ def far_sites(observations: Observations, coords: np.ndarray, rows: Rows) -> lis
     units = observations.time_units or ("",) * len(names)
     # A time or a third coordinate has a scale of its own.
     planar = len(names) > 1 and not any(units[axis] or role(names[axis]) == "time" for axis in (0, 1))
-    warnings = _far_places(known[:, :2], coords[:, :2], observations.lonlat, rows) if planar else []
-    for axis in range(2 * planar, len(names)):
+    warnings = _far_places(known[:, :2], coords[:, :2], observations.geometry, rows) if planar else []
+    for axis in range(2 if planar else 0, len(names)):
         (low,), (high,) = corners(known[:, axis, None], rows.peers)
-        far = _beyond(coords[:, axis], low, high) > _FAR * (high - low)
+        far = _beyond(coords[:, axis], low, high) > rules.FAR * (high - low)
         if rows.count(far) and high > low:
             unit = f", in {units[axis]}" if units[axis] else ""
             warnings.append(
@@ -37,13 +35,13 @@ def far_values(what: str, known: np.ndarray, column: np.ndarray, rows: Rows) -> 
     known = known[~np.isnan(known)]
     (low,), (high,) = corners(known[:, None], rows.peers)
     beyond = _beyond(column, low, high)
-    far = beyond > _FAR * (high - low)
-    if 0 < rows.count(far) < _TAIL * rows.peers.count(len(far)):
+    far = beyond > rules.FAR * (high - low)
+    if 0 < rows.count(far) < rules.TAIL_SHARE * rows.peers.count(len(far)):
         # Many targets reach further into a long tail than a few sites do.
         middle = median(rows.peers, known)
-        above, below = np.maximum([high - middle, middle - low], (high - low) / _MOST_SKEW)
-        far &= beyond > _FAR * (high - low) * np.where(column > high, above / below, below / above)
-    far |= (beyond > 0.5 * (high - low)) & np.isin(column, _CODES)
+        above, below = np.maximum([high - middle, middle - low], (high - low) / rules.MOST_SKEW)
+        far &= beyond > rules.FAR * (high - low) * np.where(column > high, above / below, below / above)
+    far |= (beyond > 0.5 * (high - low)) & np.isin(column, _NO_DATA_CODES)
     if not rows.count(far):
         return []
     return [
@@ -53,29 +51,30 @@ def far_values(what: str, known: np.ndarray, column: np.ndarray, rows: Rows) -> 
     ]
 
 
-def _far_places(known: np.ndarray, places: np.ndarray, lonlat: bool, rows: Rows) -> list[str]:
-    low, high = corners(to_points(known, lonlat), rows.peers)
+def _far_places(known: np.ndarray, places: np.ndarray, geometry: Geometry, rows: Rows) -> list[str]:
+    low, high = corners(geometry.points(known), rows.peers)
     extent = (high - low).max()
 
     def distances(places: np.ndarray) -> np.ndarray:
-        columns = to_points(places, lonlat).T
+        columns = geometry.points(places).T
         return np.maximum.reduce([_beyond(*each) for each in zip(columns, low, high, strict=True)])
 
     away = distances(places)
-    far, usable = away > _FAR * extent, rows.count(~np.isnan(away))
-    outside = rows.count(away > 0.05 * extent) > 0.9 * usable
-    swapped = outside and rows.count(distances(places[:, ::-1]) <= 0.05 * extent) > 0.9 * usable
-    if extent and swapped and (rows.count(far) or usable >= _FEWEST_TO_SHOW_A_SWAP):
+    far, usable = away > rules.FAR * extent, rows.count(~np.isnan(away))
+    margin, most = rules.SWAP_MARGIN * extent, rules.SWAP_SHARE * usable
+    swapped = rows.count(away > margin) > most and rows.count(distances(places[:, ::-1]) <= margin) > most
+    if extent and swapped and (rows.count(far) or usable >= rules.SWAP_TARGETS):
         return ["the targets lie away from the data, but would lie among them with their two coordinates swapped"]
     if not (extent and rows.count(far)):
         return []
     first, ends = rows.first(far, places), zip(*corners(known, rows.peers), strict=True)
     return [
         f"the place is far from all data at {rows.named(far)}: the first is at {first[0]:.7g}, {first[1]:.7g}, and the "
-        f"data span {' and '.join(f'{least:.7g} to {most:.7g}' for least, most in ends)}. Check the reference system, "
+        f"data span {' and '.join(f'{start:.7g} to {end:.7g}' for start, end in ends)}. Check the reference system, "
         "the unit and the order of the coordinates"
     ]
 
 
 def _beyond(column: np.ndarray, low: float, high: float) -> np.ndarray:
+    """Return how far each value lies outside the interval, which is negative inside."""
     return np.maximum(low - column, column - high)

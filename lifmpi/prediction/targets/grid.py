@@ -5,22 +5,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.geometry import corners, to_points, unwrapped, western_edge
+from lifmpi.data.geometry import Geometry
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import ALONE, Peers, require_share
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import even_edges, own_run
 from lifmpi.parallel.team import Team
+from lifmpi.prediction import rules
+from lifmpi.prediction.parsing import parse_numbers
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
 from lifmpi.system.errors import InputError
 
 _ROUNDING = 1e-9  # of a cell
-_CHUNK = 1 << 14
-_USUAL_CELLS = 40_000, 250_000  # by default, four for each site within these limits
-_USUAL_CUBE, _FEWEST_CELLS = 500_000, 2500  # at all times together, and at each
 
 
 class Grid(NamedTuple):
@@ -41,40 +40,30 @@ def grid_over(
     Otherwise, for `counts` like 200x100 the centres run from the least value of each coordinate to the greatest, and
     cells of a size have their edges at its multiples, so that they line up with other layers. `times` are a last axis.
     """
-    observations, later = observations.without_time(), [] if times is None else [times]
-    coords, (low, high) = observations.coords, corners(observations.coords, peers)
-    if observations.lonlat:
-        (west,), (east,) = corners(unwrapped(coords[:, :1], western_edge(coords[:, 0], peers)), peers)
-        if high[0] - low[0] > east - west + 3:  # the data straddle the jump in their longitudes
-            low[0], high[0] = west, east
-    is_bounded = np.arange(len(low)) < 2 * (extent is not None)
+    geometry, later = observations.geometry, [] if times is None else [times]
+    low, high = geometry.bounds(geometry.spatial(observations.coords), peers)
+    is_bounded = np.zeros(len(low), dtype=bool)
     if extent is not None:
-        low[:2], high[:2] = _corners(extent, min(len(low), 2), observations.lonlat)
+        low[:2], high[:2] = _extent_corners(extent, geometry)
+        is_bounded[:2] = True
     if counts is None:
-        steps = (
-            _usual_steps(high - low, peers.count(len(coords)), math.prod(map(len, later)))
-            if cell_size is None
-            else cell_steps(cell_size, len(low))
-        )
+        if cell_size is None:
+            steps = _default_steps(high - low, peers.count(len(observations.coords)), math.prod(map(len, later)))
+        else:
+            steps = cell_steps(cell_size, len(low))
         origin = np.where(is_bounded, low, 0.0)
         first, last = np.floor((low - origin) / steps), np.ceil((high - origin) / steps - _ROUNDING) - 1
-        if observations.lonlat:  # no centre may lie beyond a pole
-            south, north = (np.array([-90, 90]) - origin[1]) / steps[1] - 0.5
-            first[1], last[1] = max(first[1], np.ceil(south)), min(last[1], np.floor(north))
-        last = np.maximum(first, last)
-        low, high, sizes = (
-            origin + (first + 0.5) * steps,
-            origin + (last + 0.5) * steps,
-            np.minimum(last - first + 1, 1e18),
-        )
+        # No centre may lie beyond a pole.
+        first = np.maximum(first, np.ceil((-geometry.limits - origin) / steps - 0.5))
+        last = np.maximum(first, np.minimum(last, np.floor((geometry.limits - origin) / steps - 0.5)))
+        low, high = origin + (first + 0.5) * steps, origin + (last + 0.5) * steps
+        sizes = np.minimum(last - first + 1, 1e18)
     else:
         sizes = np.array(_counts(counts, len(low)), dtype=float)
         steps = (high - low) / np.where(is_bounded, sizes, np.where(sizes > 1, sizes - 1, np.inf))
-        low, high = (np.where(is_bounded, end + sign * steps / 2, end) for end, sign in ((low, 1), (high, -1)))
-    cells, way_out = (
-        math.prod(map(int, [*sizes, *map(len, later)])),
-        "a coarser --grid" if counts else "a larger --cell-size",
-    )
+        low, high = np.where(is_bounded, low + steps / 2, low), np.where(is_bounded, high - steps / 2, high)
+    cells = math.prod(map(int, [*sizes, *map(len, later)]))
+    way_out = "a coarser --grid" if counts else "a larger --cell-size"
     require_share(peers, 100 * cells / peers.size, f"a grid of {cells:,} cells", f"ask for {way_out}")
     axes = [
         np.linspace(least, most, int(size)) if size > 1 else np.array([(least + most) / 2])
@@ -83,22 +72,15 @@ def grid_over(
     return Grid(axes + later, steps)
 
 
-def _floats(given: Any) -> np.ndarray:
-    try:
-        return np.array(given.split(",") if isinstance(given, str) else given, dtype=float).ravel()
-    except (TypeError, ValueError):
-        return np.empty(0)
-
-
-def _corners(extent: Any, dim: int, lonlat: bool) -> np.ndarray:
-    ends = _floats(extent)
-    if len(ends) == 2 * dim and lonlat and ends[2] < ends[0]:  # it runs eastwards over the jump
+def _extent_corners(extent: Any, geometry: Geometry) -> np.ndarray:
+    ends, dim = parse_numbers(extent).ravel(), min(geometry.dim, 2)
+    if len(ends) == 2 * dim and geometry.lonlat and ends[2] < ends[0]:  # it runs eastwards over the date line
         ends[2] += 360
     if len(ends) != 2 * dim or not (np.abs(ends) < 1e60).all() or not (ends[:dim] < ends[dim:]).all():
         raise InputError(
             f"--extent needs {'X0,Y0,X1,Y1' if dim > 1 else 'X0,X1'}, with the lower ends first, not '{extent}'"
         )
-    if lonlat and np.abs(ends[1::2]).max() > 90:
+    if (np.abs(ends.reshape(2, dim)) > geometry.limits[:dim]).any():
         raise InputError(f"--extent needs latitudes within ±90, not '{extent}'")
     return ends.reshape(2, dim)
 
@@ -112,19 +94,20 @@ def _counts(text: str, dim: int) -> list[int]:
 
 
 def cell_steps(text: Any, dim: int) -> np.ndarray:
-    steps = _floats(text)
+    steps = parse_numbers(text).ravel()
     if len(steps) not in (dim, 1 if dim < 3 else dim) or not ((steps > 1e-100) & (steps < 1e100)).all():
         form = "one for each of the three coordinates, like 10,10,0.5" if dim == 3 else "or one for each coordinate"
         raise InputError(f"--cell-size needs a positive number, {form}, not '{text}'")
     return np.broadcast_to(steps, dim)
 
 
-def _usual_steps(sides: np.ndarray, sites: int, times: int = 1) -> np.ndarray:
-    """Cells are square, unless a side is so unlike the others that its unit probably differs."""
-    cells, sides = min(np.clip(4 * sites, *_USUAL_CELLS), 2000 ** len(sides)), np.where(sides > 0, sides, 1.0)
-    cells = min(cells, max(_USUAL_CUBE // times, _FEWEST_CELLS))
+def _default_steps(sides: np.ndarray, sites: int, times: int = 1) -> np.ndarray:
+    """Return round cell sizes. Cells are square, unless the sides are so unlike that their units probably differ."""
+    cells = min(np.clip(rules.CELLS_A_SITE * sites, *rules.GRID_CELLS), 2000 ** len(sides))
+    cells = min(cells, max(rules.CELLS_AT_ALL_TIMES // times, rules.LEAST_CELLS_A_TIME))
+    sides = np.where(sides > 0, sides, 1.0)
     steps = sides / cells ** (1 / len(sides))
-    if len(sides) > 1 and sides[:2].max() < 50 * sides[:2].min():
+    if len(sides) > 1 and sides[:2].max() < rules.UNLIKE_SIDES * sides[:2].min():
         steps[:2] = np.sqrt(steps[0] * steps[1])
     powers, rounds = 10 ** np.floor(np.log10(steps)), np.array([1, 2, 2.5, 5, 10])
     return powers * rounds[np.abs(np.log(rounds / (steps / powers)[:, None])).argmin(axis=1)]
@@ -150,12 +133,14 @@ def distances_to_data(team: Team, observations: Observations, coords: np.ndarray
     coords = coords[:, : observations.coords.shape[1]]
     sites, rows = observations.geometry.points(observations.coords[:, :2]).copy(), np.flatnonzero(wanted)
     tree, distances = sort_rows(team, sites, np.eye(sites.shape[1]), 0), np.full(len(coords), np.nan)
-    chunks = [rows[run.start : run.stop] for run in spans(len(rows), _CHUNK)]
-    team.map_local(_measure, chunks, tree, coords, observations.lonlat, distances)
+    chunks = [rows[run.start : run.stop] for run in spans(len(rows), 1 << 14)]
+    team.map_local(_fill_distances, chunks, tree, coords, observations.geometry, distances)
     return distances
 
 
-def _measure(rows: np.ndarray, tree: Tree, coords: np.ndarray, lonlat: bool, distances: np.ndarray) -> RemoteTask[None]:
-    points = to_points(coords[rows, :2], lonlat)
+def _fill_distances(
+    rows: np.ndarray, tree: Tree, coords: np.ndarray, geometry: Geometry, distances: np.ndarray
+) -> RemoteTask[None]:
+    points = geometry.points(coords[rows, :2])
     (sites,) = yield from tree.take((yield from nearest(tree, tree.place(points), 1))[:, 0], "table")
     distances[rows] = np.linalg.norm(sites - points, axis=1)

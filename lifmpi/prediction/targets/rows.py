@@ -13,19 +13,19 @@ _ROWS_SHOWN = 5
 
 @dataclass(frozen=True)
 class Rows:
-    """How messages name the targets. Each of the peers has its own, and all that takes these is collective."""
+    """The row numbers of this rank's targets in their source. The methods are collective."""
 
-    numbers: np.ndarray | None = None  # None means their places among all, from 1
+    numbers: np.ndarray | None = None  # None means their positions among all targets, from 1
     word: str = "row"
     files: tuple[str, ...] = ()
     peers: Peers = ALONE
-    are_parts: bool = False  # whether all with one number are points of one target
+    are_parts: bool = False  # whether rows with the same number are points of one area
 
     def count(self, chosen: np.ndarray) -> int:
         return self.peers.count(np.count_nonzero(chosen))
 
     def in_parts(self, count: int, parts: int) -> "Rows":
-        """Return the rows of so many points for each of this rank's targets."""
+        """Return the rows after each of the `count` targets has been split into `parts` points."""
         numbers = (
             self.peers.edges(count)[self.peers.rank] + np.arange(1, count + 1) if self.numbers is None else self.numbers
         )
@@ -35,6 +35,7 @@ class Rows:
         return self.peers.first(values[chosen.argmax()] if chosen.any() else None)
 
     def named(self, chosen: np.ndarray) -> str:
+        """Return words like "3 of 100 targets (rows 2, 5, 9)" for the `chosen` targets."""
         if self.are_parts and self.numbers is not None:
             numbers = np.unique(self.numbers)
             return replace(self, numbers=numbers, are_parts=False).named(np.isin(numbers, self.numbers[chosen]))
@@ -44,5 +45,7 @@ class Rows:
         own = edges[self.peers.rank] + own + 1 if self.numbers is None else self.numbers[own]
         shown = [row_name(number, self.files) for number in np.concatenate(self.peers.allgather(own))[:_ROWS_SHOWN]]
         shown = [*dict.fromkeys(shown)]  # a row may be mapped at several times
-        places = f"{self.word}{'s' * (found > 1)} {', '.join(shown)}{', ...' * (found > len(shown))}"
-        return f"{found:,} of {edges[-1]:,} targets ({places})"
+        word = f"{self.word}s" if found > 1 else self.word
+        if found > len(shown):
+            shown.append("...")
+        return f"{found:,} of {edges[-1]:,} targets ({word} {', '.join(shown)})"

@@ -1,0 +1,31 @@
+"""The variables of a fit as prediction lays them out, so that one variable is the case p = 1 of several."""
+
+from typing import NamedTuple
+
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import Transform
+
+
+class OutputVariable(NamedTuple):
+    name: str  # or "" for the only one
+    columns: slice  # among the values and the predictions: one for each replicate
+    unit: str
+    transform: Transform
+    nugget: float
+
+
+def output_variables(fit: FittedModel) -> list[OutputVariable]:
+    """Return the variables in the order of their labels."""
+    observations, nuggets = fit.observations, fit.model.nuggets
+    names, width = observations.variables or ("",), len(observations.value_names) // len(nuggets)
+    units = observations.units or (observations.unit,) * len(names)
+    return [
+        OutputVariable(
+            names[label],
+            slice(label * width, (label + 1) * width),
+            units[label],
+            fit.scale.of_variable(label),
+            fit.estimates[nugget],
+        )
+        for label, nugget in enumerate(nuggets)
+    ]

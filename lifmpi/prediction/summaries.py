@@ -1,0 +1,77 @@
+"""From kriging's normal distributions to means, quantiles and probabilities on the scale of the data."""
+
+from typing import Any
+
+import numpy as np
+
+from lifmpi.model.transforms import Transform
+from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.threads import Threads
+from lifmpi.prediction.results import Prediction, Questions
+
+
+def summarise_variable(
+    threads: Threads,
+    transform: Transform,
+    mean: np.ndarray,
+    variance: np.ndarray,
+    nugget: float,
+    samples: np.ndarray | None,
+    questions: Questions,
+) -> Prediction:
+    """Return the prediction of one variable, on the scale of the data, from its kriging on the scale of the model.
+
+    `mean` is (m, R) for R replicates, `variance` (m, R) or (m, 1), and `samples` (m, R, K).
+    """
+    results: dict[str, Any] = {
+        "mean": mean,
+        "samples": samples,
+        **_quantiles_and_exceedance(transform, mean, np.sqrt(variance), questions),
+    }
+    observed, normal = variance + nugget, None
+    if transform:
+        normal = mean, np.sqrt(observed)
+        results |= {
+            "median": transform.inverse(mean),
+            "samples": None if samples is None else transform.inverse(samples),
+        }
+        results["mean"], variance = own = _back_transformed_moments(threads, transform, mean, np.sqrt(variance))
+        results["mean_observed"], observed = _back_transformed_moments(threads, transform, *normal) if nugget else own
+    if mean.shape[1] == 1:
+        results = {name: None if part is None else part[:, 0] for name, part in results.items()}
+    by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None
+    sd = np.sqrt(variance.mean(axis=1))
+    sd_observed = np.sqrt(observed.mean(axis=1) if transform else variance.mean(axis=1) + nugget)
+    return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
+
+
+def _quantiles_and_exceedance(
+    transform: Transform, mean: np.ndarray, sd: np.ndarray, questions: Questions
+) -> dict[str, np.ndarray]:
+    if not questions:
+        return {}
+
+    from scipy.special import ndtr, ndtri
+
+    answers = {}
+    if (levels := questions.quantiles) is not None:
+        scaled = mean[..., None] + sd[..., None] * ndtri(levels)
+        answers["quantiles"] = transform.inverse(scaled).reshape(mean.shape + levels.shape)
+    if (thresholds := questions.exceeds) is not None:
+        steps = (mean[..., None] - transform.above(thresholds)) / np.maximum(sd[..., None], 1e-150)
+        answers["exceeds"] = ndtr(steps).reshape(mean.shape + thresholds.shape)
+    return answers
+
+
+def _back_transformed_moments(
+    threads: Threads, transform: Transform, mean: np.ndarray, sd: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    middle, variance, sd = np.full(mean.shape, np.nan), np.full(mean.shape, np.nan), np.broadcast_to(sd, mean.shape)
+    usable = np.flatnonzero(np.isfinite(mean).all(axis=1))
+
+    def fill(run: range) -> None:
+        rows = usable[run.start : run.stop]
+        middle[rows], variance[rows] = transform.moments(mean[rows], sd[rows])
+
+    threads.map(fill, spans(len(usable), max(1024 // mean.shape[1], 1)))
+    return middle, variance
