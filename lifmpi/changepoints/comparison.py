@@ -8,35 +8,33 @@ from dataclasses import replace
 
 import numpy as np
 
+from lifmpi.changepoints import rules
 from lifmpi.changepoints.fitting import Fitter
-from lifmpi.changepoints.scan import Curve, Trial
+from lifmpi.changepoints.scan import Curve, Scan
 from lifmpi.changepoints.series import Series
 
-_MOST_REFITS = 3
 
-
-def likely_covariances(fitter: Fitter, series: Series, candidates: np.ndarray) -> tuple[Trial, Trial]:
+def likely_covariances(fitter: Fitter, series: Series, candidates: np.ndarray) -> tuple[Scan, Scan]:
     """Return the most likely covariance that was found without a change, and the most likely with one."""
 
-    def trial(change: int | None, run_length: int) -> Trial:
-        return Trial(fitter.model, fitter.fit(series, change, run_length), series, candidates, fitter.mean)
+    def scan(change: int | None, run_length: int) -> Scan:
+        return Scan(fitter.model, fitter.fit(series, change, run_length), series, candidates, fitter.mean)
 
-    nulls = {length: trial(None, length) for length in dict.fromkeys((1, fitter.run_length(series)))}
+    nulls = {length: scan(None, length) for length in dict.fromkeys((1, fitter.run_length(series)))}
     length = min(nulls, key=lambda length: nulls[length].deviance)
-    trials, latest = list(nulls.values()), nulls[length]
+    scans, latest = list(nulls.values()), nulls[length]
     tried: list[int] = []
-    for _ in range(_MOST_REFITS):
+    for _ in range(rules.MOST_REFITS):
         index = int(candidates[latest.ratios.best])
-        # Moving a few points across the step makes no difference to the covariance of a long series.
-        if any(abs(index - other) <= len(series) // 1000 for other in tried) or series.is_step_at(index):
+        if any(abs(index - other) <= len(series) // rules.SAME_CHANGE for other in tried) or series.is_step_at(index):
             break
         tried.append(index)
-        trials.append(latest := trial(index, length))
-    return min(trials, key=lambda one: one.deviance), min(trials, key=lambda one: one.deviance_with_change)
+        scans.append(latest := scan(index, length))
+    return min(scans, key=lambda one: one.deviance), min(scans, key=lambda one: one.deviance_with_change)
 
 
-def compare(null: Trial, changed: Trial, test: str, threshold: float) -> tuple[Trial, Curve]:
-    """Return the covariance that measures the shift, and the statistics. The two trials may be one."""
+def compare(null: Scan, changed: Scan, test: str, threshold: float) -> tuple[Scan, Curve]:
+    """Return the scan whose covariance measures the shift, and the statistics. The two scans may be the same."""
     ratios = np.maximum(changed.ratios.statistics - (changed.deviance - null.deviance), null.ratios.statistics)
     if test == "glrt":
         return changed, replace(changed.ratios, statistics=ratios)

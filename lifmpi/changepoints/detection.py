@@ -6,12 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.changepoints import diagnostics as cautions
+from lifmpi.changepoints import rules
 from lifmpi.changepoints.comparison import compare, likely_covariances
+from lifmpi.changepoints.diagnostics import burn_in_warnings, innovation_warnings
 from lifmpi.changepoints.fitting import Fitter
 from lifmpi.changepoints.result import Detection
-from lifmpi.changepoints.scan import Trial
-from lifmpi.changepoints.series import LEAST_POINTS, Series
+from lifmpi.changepoints.scan import Scan
+from lifmpi.changepoints.series import Series
 from lifmpi.changepoints.statistics import threshold
 from lifmpi.data.observations import Observations
 from lifmpi.model.capabilities import refuse_conflicts
@@ -22,7 +23,6 @@ from lifmpi.system.errors import InputError, check_count, unknown_name
 from lifmpi.system.memory import require_memory
 
 _TESTS, _MEANS = ("glrt", "cusum"), ("constant", "zero")
-_LEAST_TO_ESTIMATE = 20
 _BYTES_A_POINT = 300
 
 
@@ -60,10 +60,10 @@ def detect_in(team: Team, observations: Observations, question: Question) -> Det
     series, warnings = _ordered(observations, fitter)
     burn_in = series.burn_in(question.burn_in)
     candidates = series.candidates(burn_in)
-    cautious = fitter.for_burn_in(series, burn_in) if burn_in else fitter
-    found = _test(cautious, series, candidates, burn_in, question)
+    burn_in_fitter = fitter.for_burn_in(series, burn_in) if burn_in else fitter
+    found = _test(burn_in_fitter, series, candidates, burn_in, question)
     # A burn-in that must tell noise from field raises too many false alarms for them to go unchecked.
-    if found.change and burn_in and model.nugget in cautious.free:
+    if found.change and burn_in and model.nugget in burn_in_fitter.free:
         check = _test(fitter, series, candidates, 0, question)
         if not check.change:
             found = check
@@ -78,12 +78,12 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
     model, limit, warnings = fitter.model, threshold(len(candidates), question.false_alarm), []
     if burn_in:
         values = fitter.fit(Series(series.times[:burn_in], series.values[:burn_in]))
-        null = changed = Trial(model, values, series, candidates, question.mean)
-        warnings += cautions.short_burn_in(burn_in, len(fitter.free), len(candidates), limit, question.false_alarm)
+        null = changed = Scan(model, values, series, candidates, question.mean)
+        warnings += burn_in_warnings(burn_in, len(fitter.free), len(candidates), limit, question.false_alarm)
     elif fitter.free:
         null, changed = likely_covariances(fitter, series, candidates)
     else:
-        null = changed = Trial(model, fitter.fix, series, candidates, question.mean)
+        null = changed = Scan(model, fitter.fix, series, candidates, question.mean)
     used, curve = compare(null, changed, question.test, limit)
     best = curve.best
     change = bool(curve.statistics[best] >= limit)
@@ -94,7 +94,7 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
             f"{used.values[model.nugget]:.2g}. The test is the more cautious for it"
         )
     if change:
-        warnings += cautions.misfit(used.innovations(), series.times)
+        warnings += innovation_warnings(used.innovations(), series.times)
         if best in (0, len(candidates) - 1):
             warnings.append("the change is at the edge of the stretch that is searched, and may lie beyond it")
     return Detection(
@@ -129,7 +129,7 @@ def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[s
             raise InputError(f"a series has one {what}, not {block.shape[1]}: choose one")
     require_memory(_BYTES_A_POINT * count, f"testing {count:,} points", "average them in runs, or test a part")
     series = Series.of(observations)
-    if series.distinct < (_LEAST_TO_ESTIMATE if fitter.free else LEAST_POINTS):
+    if series.distinct < (rules.FEWEST_TO_ESTIMATE if fitter.free else rules.FEWEST_POINTS):
         raise too_short(series.distinct)
     if series.distinct < count:
         settled, repeats = fitter.settle_repeats(observations)
@@ -144,6 +144,6 @@ def _ordered(observations: Observations, fitter: Fitter) -> tuple[Series, list[s
 
 def too_short(count: int) -> InputError:
     return InputError(
-        f"the series is too short to test: it needs {_LEAST_TO_ESTIMATE} points at different coordinates, or "
-        f"{LEAST_POINTS} if --fix gives the whole covariance, but it has {count}"
+        f"the series is too short to test: it needs {rules.FEWEST_TO_ESTIMATE} points at different coordinates, or "
+        f"{rules.FEWEST_POINTS} if --fix gives the whole covariance, but it has {count}"
     )

@@ -2,28 +2,27 @@
 
 import numpy as np
 
-_STRETCHES = 16
-_SLOW_VARIATION = 46.0  # a χ² variable of 16 degrees exceeds it once in 10,000 times
+from lifmpi.changepoints import rules
 
 
-def misfit(innovations: np.ndarray, times: np.ndarray) -> list[str]:
+def innovation_warnings(innovations: np.ndarray, times: np.ndarray) -> list[str]:
     """Check that what is left after the change is standard white noise."""
     count, warnings = len(innovations), []
     mean_square = float(np.mean(innovations**2))
-    if mean_square > 1.2 + 5 * np.sqrt(2 / count):
+    if mean_square > rules.EXCESS_VARIANCE + 5 * np.sqrt(2 / count):
         warnings.append(
             f"the series has {mean_square:.3g} times the variance that the covariance allows, so the false alarm "
             "rate does not hold: check --fix and --burn-in, or leave them out"
         )
     scaled = innovations / np.sqrt(max(mean_square, 1.0))
-    parts = np.array_split(scaled, min(_STRETCHES, count))
-    if sum(part.sum() ** 2 / len(part) for part in parts) > _SLOW_VARIATION:
+    parts = np.array_split(scaled, min(rules.BATCHES, count))
+    if sum(part.sum() ** 2 / len(part) for part in parts) > rules.DRIFT:
         warnings.append(
             "the series drifts more than one change and the covariance explain, so the false alarm rate does not "
             "hold: look for a trend, a cycle or further changes (--plot)"
         )
     worst = int(np.abs(scaled).argmax())
-    if abs(scaled[worst]) > np.sqrt(2 * np.log(1000 * count)):
+    if abs(scaled[worst]) > np.sqrt(2 * np.log(rules.OUTLIER_ODDS * count)):
         warnings.append(
             f"the point at {times[worst]:.10g} lies {abs(scaled[worst]):.3g} standard deviations from its forecast. "
             "That is a second change or an outlier, and outliers can pass for changes: check it (--plot)"
@@ -31,7 +30,7 @@ def misfit(innovations: np.ndarray, times: np.ndarray) -> list[str]:
     return warnings
 
 
-def short_burn_in(burn_in: int, free: int, candidates: int, threshold: float, false_alarm: float) -> list[str]:
+def burn_in_warnings(burn_in: int, free: int, candidates: int, threshold: float, false_alarm: float) -> list[str]:
     """With its variance estimated, the statistic has Student's tails, which the threshold does not allow for."""
     from scipy.special import stdtr
 

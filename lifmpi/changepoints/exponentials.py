@@ -1,7 +1,7 @@
 """A correlation on a line as a short sum of damped waves, which makes its matrix semiseparable.
 
 c(r) ≈ Σⱼ exp(-λⱼ r) (aⱼ cos ωⱼr + bⱼ sin ωⱼr), at the distances that a series has. The terms are picked from a
-fixed stock by orthogonal least squares. An exponential correlation needs one, and a Matérn correlation a few dozen.
+fixed dictionary by orthogonal least squares. An exponential correlation needs one, and a Matérn one a few dozen.
 """
 
 from dataclasses import dataclass
@@ -49,13 +49,13 @@ def approximate(model: Model, values: Values, times: np.ndarray) -> Exponentials
     distances, target = distances[used], 1 - variogram[used]
 
     # An error at distance r adds up over the r / spacing points within it, and the nugget does not.
-    crowd = np.clip(distances / spacing, 1.0, len(times))
+    points_within = np.clip(distances / spacing, 1.0, len(times))
     roughness = _roughness(model, values, distances) / np.maximum(distances / max(spacing, 1.0), 1.0)
-    visible = values[model.nugget] / model.sill(values) / crowd + roughness
-    rates, frequencies = _stock(distances[0], distances[-1])
+    visible = values[model.nugget] / model.sill(values) / points_within + roughness
+    rates, frequencies = _dictionary(distances[0], distances[-1])
     if gaps.min() < distances[0]:
         distances, target = np.append(0.0, distances), np.append(1.0, target)
-        crowd, visible = np.append(1.0, crowd), np.append(visible[0], visible)
+        points_within, visible = np.append(1.0, points_within), np.append(visible[0], visible)
     allowed = np.maximum((_TOLERANCE if len(times) <= _LONG else _LONG_TOLERANCE) * visible, _ROUNDING)
 
     waves = len(frequencies)
@@ -64,7 +64,7 @@ def approximate(model: Model, values: Values, times: np.ndarray) -> Exponentials
     terms[waves : 2 * waves] *= np.sin(np.outer(frequencies, distances))
     weights = _fit(terms, target, allowed, waves)
     errors = np.abs(np.einsum("j,jr->r", weights, terms) - target)
-    noise = np.max(np.where(errors > 1e-3 * visible, 1e2 * errors * crowd, 0.0))
+    noise = np.max(np.where(errors > 1e-3 * visible, 1e2 * errors * points_within, 0.0))
     kept = weights != 0
     kept[:waves] = kept[waves : 2 * waves] = kept[:waves] | kept[waves : 2 * waves]
     kept[-1] |= not kept.any()  # white noise has a term of weight 0
@@ -80,7 +80,7 @@ def _roughness(model: Model, values: Values, distances: np.ndarray) -> np.ndarra
     return conditional_rows(covariance, points, np.zeros(len(points)), index)[:, 0] ** -2
 
 
-def _stock(nearest: float, furthest: float) -> tuple[np.ndarray, np.ndarray]:
+def _dictionary(nearest: float, furthest: float) -> tuple[np.ndarray, np.ndarray]:
     """Plain decays serve power laws at any scale. Waves serve the shoulder of a smooth correlation, near r = 1."""
     slowest, fastest = np.log2(min(0.02 / furthest, 0.125)), np.log2(max(40 / nearest, 8.0))
     plain = 2 ** (np.arange(np.floor(4 * slowest), 4 * fastest) / 4)
@@ -107,20 +107,20 @@ def _fit(terms: np.ndarray, target: np.ndarray, allowed: np.ndarray, waves: int)
 @kernel
 def _select(matrix: Floats2, ridge: Floats, waves: int, chosen: Ints, triangle: Floats2) -> int:
     """Run Gram-Schmidt on the columns, taking next the one that explains most of what is left of the last."""
-    stock, samples = len(ridge), len(matrix) - len(chosen)
-    taken, squares, products = np.zeros(stock, np.bool_), np.empty(stock), np.empty(stock)
+    size, samples = len(ridge), len(matrix) - len(chosen)
+    taken, squares, products = np.zeros(size, np.bool_), np.empty(size), np.empty(size)
     for step in range(len(chosen)):
         rows, worst = samples + step, 0.0
-        for j in range(stock):
+        for j in range(size):
             squares[j], products[j] = ridge[j] ** 2, 0.0
         for i in range(rows):
-            left = matrix[i, stock]
+            left = matrix[i, size]
             worst = max(worst, abs(left) if i < samples else 0.0)
-            for j in range(stock):
+            for j in range(size):
                 squares[j] += matrix[i, j] ** 2
                 products[j] += matrix[i, j] * left
         best, gain = -1, 0.01
-        for j in range(stock):
+        for j in range(size):
             own = products[j] ** 2 / squares[j] * (_WAVE_DISCOUNT if j < 2 * waves else 1.0)
             if not taken[j] and own > gain:
                 best, gain = j, own
@@ -132,11 +132,11 @@ def _select(matrix: Floats2, ridge: Floats, waves: int, chosen: Ints, triangle: 
         scale, row = 1 / np.sqrt(squares[best]), triangle[step]
         for i in range(rows + 1):
             unit = matrix[i, best] * scale
-            for j in range(stock + 1):
+            for j in range(size + 1):
                 row[j] += unit * matrix[i, j]
         for i in range(rows + 1):
             unit = matrix[i, best] * scale
-            for j in range(stock + 1):
+            for j in range(size + 1):
                 matrix[i, j] -= unit * row[j]
             matrix[i, best] = 0.0
     return len(chosen)

@@ -82,7 +82,7 @@ def headline(found: Detection) -> str:
 
 def describe(found: Detection) -> str:
     values = ", ".join(
-        f"{name} {value:.4g}" + " (fixed)" * (name in found.fixed) for name, value in found.estimates.items()
+        f"{name} {value:.4g}" + (" (fixed)" if name in found.fixed else "") for name, value in found.estimates.items()
     )
     source = f", from the first {found.burn_in:,} points" if found.burn_in else ""
     return (

@@ -1,4 +1,4 @@
-"""A series tried under one covariance."""
+"""The statistics of a series at every candidate, under one covariance."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.changepoints.exponentials import Exponentials, approximate
 from lifmpi.changepoints.semiseparable import solve, whiten
 from lifmpi.changepoints.series import Series
-from lifmpi.changepoints.statistics import Scan, cusums, likelihood_ratios
+from lifmpi.changepoints.statistics import Statistics, cusums, likelihood_ratios
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.system import progress
@@ -30,8 +30,8 @@ class Curve:
         return int(self.statistics.argmax())
 
 
-class Trial:
-    """`values` are as used: with more nugget than was asked for if the series is too smooth for double precision."""
+class Scan:
+    """`values` are the parameters as used: the nugget is raised if the series is too smooth for double precision."""
 
     def __init__(self, model: Model, values: Values, series: Series, candidates: np.ndarray, mean: str) -> None:
         progress.step(f"scanning {len(series):,} points", 0.7)
@@ -44,12 +44,12 @@ class Trial:
         while True:
             self._terms = approximate(model, self.values, series.times)
             if self._seems_resolved(self._terms):
-                scan, deviance, rounding = likelihood_ratios(self._terms, series.times, self._scaled, candidates, mean)
+                found, deviance, rounding = likelihood_ratios(self._terms, series.times, self._scaled, candidates, mean)
                 if rounding <= _MOST_ROUNDING:
                     break
             self.values[model.nugget] = max(10 * self.values[model.nugget], 1e-13 * model.sill(values))
         self.added_nugget = self.values[model.nugget] > values[model.nugget]
-        self.ratios = self._curve(scan)
+        self.ratios = self._curve(found)
         # -2 log-likelihood without a change, less a constant, and then with the best change
         self.deviance = float(deviance[0] + len(series) * np.log(model.sill(values)))
         self.deviance_with_change = self.deviance - float(self.ratios.statistics.max())
@@ -65,10 +65,11 @@ class Trial:
         return whiten(self._terms, self._series.times, self._scaled - mean / self._sd)[0]
 
     def _seems_resolved(self, terms: Exponentials) -> bool:
+        """A quick check that the sum of exponentials and the recursion are accurate enough for this nugget."""
         times = self._series.times
         if terms.noise > terms.diagonal - 1:
             return False
         return len(times) <= 4 * _PROBE or solve(terms, times[:_PROBE], np.empty((0, _PROBE))).rounding < _MOST_ROUNDING
 
-    def _curve(self, scan: Scan) -> Curve:
-        return Curve(scan.statistics[0], self._sd * scan.shifts[0], self._centre + self._sd * scan.levels[0])
+    def _curve(self, found: Statistics) -> Curve:
+        return Curve(found.statistics[0], self._sd * found.shifts[0], self._centre + self._sd * found.levels[0])

@@ -5,12 +5,10 @@ from datetime import datetime, timedelta
 
 import numpy as np
 
+from lifmpi.changepoints import rules
 from lifmpi.data.observations import Observations
 from lifmpi.data.times.units import DATES
 from lifmpi.system.errors import InputError, check_number
-
-_MARGIN = 10  # a tenth of the points at either end is not searched: the thesis's α
-LEAST_POINTS = 10
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ class Series:
 
     def candidates(self, burn_in: int) -> np.ndarray:
         """Return the points that may be the first after a change. None lies between repeats."""
-        first, stop = max(-(-len(self) // _MARGIN), burn_in), len(self) - len(self) // _MARGIN
+        first, stop = max(-(-len(self) // rules.TRIMMING), burn_in), len(self) - len(self) // rules.TRIMMING
         found = np.arange(first, stop)
         found = found[self.times[found] > self.times[found - 1]]
         if not found.size:
@@ -71,9 +69,9 @@ class Series:
         count = int(given) if given >= 1 else round(given * len(self))
         if count >= len(self):
             raise InputError(f"a burn-in of {given:g} points leaves none of the {len(self):,} to test: shorten it")
-        if len(np.unique(self.times[:count])) < LEAST_POINTS:
+        if len(np.unique(self.times[:count])) < rules.FEWEST_POINTS:
             raise InputError(
-                f"a burn-in of {count} points is too short to estimate a covariance: give at least {LEAST_POINTS} "
-                "at different coordinates, or leave it out to use the whole series"
+                f"a burn-in of {count} points is too short to estimate a covariance: give at least "
+                f"{rules.FEWEST_POINTS} at different coordinates, or leave it out to use the whole series"
             )
         return count

@@ -12,7 +12,7 @@ from lifmpi.changepoints.semiseparable import solve, sums_from, sums_of_earlier
 
 
 @dataclass(frozen=True)
-class Scan:
+class Statistics:
     """A row for each series, and a column for each candidate."""
 
     statistics: np.ndarray
@@ -31,7 +31,7 @@ def threshold(candidates: int, false_alarm: float) -> float:
 
 def likelihood_ratios(
     terms: Exponentials, times: np.ndarray, series: np.ndarray, candidates: np.ndarray, mean: str
-) -> tuple[Scan, np.ndarray, float]:
+) -> tuple[Statistics, np.ndarray, float]:
     """Return (ζᵀΣ⁻¹y)² / ζᵀΣ⁻¹ζ; log|Σ| + yᵀΣ⁻¹y without a change; and about the relative rounding error.
 
     With the mean "zero", ζ steps from -1 to 1 (4.6). With "constant", ζ and y lose their generalised
@@ -39,7 +39,7 @@ def likelihood_ratios(
     """
     result = solve(terms, times, np.vstack([np.ones(len(times)), series]))
     if result.rounding == np.inf:
-        return Scan(series, series, series), np.full(len(series), np.nan), np.inf
+        return Statistics(series, series, series), np.full(len(series), np.nan), np.inf
     sums = sums_from(result.solved)
     ones, rest = result.whitened[0], result.whitened[1:]
     total, cross, squares = (ones**2).sum(), sums[0, candidates], result.step_squares[candidates]
@@ -49,10 +49,10 @@ def likelihood_ratios(
     products = sums[1:, candidates] - share * sums[1:, :1]
     shifts = products / (squares - share * (2 * cross - share * total))
     deviance = result.log_determinant + ((rest - level * ones) ** 2).sum(axis=1)
-    return Scan(products * shifts, shifts, level - share * shifts), deviance, result.rounding
+    return Statistics(products * shifts, shifts, level - share * shifts), deviance, result.rounding
 
 
-def cusums(terms: Exponentials, times: np.ndarray, series: np.ndarray, candidates: np.ndarray) -> Scan:
+def cusums(terms: Exponentials, times: np.ndarray, series: np.ndarray, candidates: np.ndarray) -> Statistics:
     """Return U² / max var(U), for U = √(t (n - t) / n) (mean of the last n - t points - mean of the first t) (4.2).
 
     The thesis divides by bounds on that variance: n in a fixed domain, and the spectrum at 0 in a growing one.
@@ -65,4 +65,4 @@ def cusums(terms: Exponentials, times: np.ndarray, series: np.ndarray, candidate
     within, with_all = np.cumsum(terms.diagonal + 2 * earlier), np.cumsum(terms.diagonal + earlier + later)
     weights = count * share * (1 - share)
     variances = (within[candidates - 1] - share * (2 * with_all[candidates - 1] - share * within[-1])) / weights
-    return Scan(weights * shifts**2 / variances.max(), shifts, before)
+    return Statistics(weights * shifts**2 / variances.max(), shifts, before)

@@ -30,8 +30,8 @@ def scores(
 ) -> dict[str, float]:
     """Return the count, MAE, RMSE, CRPS and 95% coverage of the rows that have both a prediction and a value.
 
-    The predictions are normal, or normal under the transform of `scaled`, which also has their mean and sd on that scale.
-    Then the MAE of the median is added, since the median minimises that score.
+    The predictions are normal, unless `scaled` gives a transform, with their mean and sd on its scale. Then the MAE of
+    the median is added, since the median minimises that score.
     """
     errors, (transform, *normal) = truth - mean, scaled or (Transform(), mean, sd)
     complete = np.isfinite(errors)

@@ -5,6 +5,7 @@ from html import escape
 
 import numpy as np
 
+from lifmpi.data.geometry import EARTH_RADIUS
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.parameters import CORRELATION, VARIANCE, Values
 from lifmpi.model.structure import Structure
@@ -21,15 +22,17 @@ def formula(fit: FittedModel) -> list[str]:
     name = fit.scale.named(name)
     structures, values = covariance.model.structures, covariance.values
     terms = [f"{_number(values[one.variance])} · {_correlation(one, values)}" for one in structures]
+    covariance_text = " + ".join(terms) + (" · taper(u)" if taper else "")
     lines = [
         f"{name}(s) = mean(s) + field(s) + noise",
         f"mean(s) = {_mean(fit)}",
-        f"cov(field(s), field(t)) = {' + '.join(terms)}" + " · taper(u)" * bool(taper),
+        f"cov(field(s), field(t)) = {covariance_text}",
     ]
     lines += _correlations(fit)
     if taper:
         lines.append(f"taper(u) = (1 − u)⁴ (1 + 4u) below 1, and 0 beyond, with u = distance / {_number(taper)}")
-    lines.append(f"var(noise) = {_number(covariance.nugget)}" + " + noise_sd(s)²" * (observations.noise_sd is not None))
+    known_noise = "" if observations.noise_sd is None else " + noise_sd(s)²"
+    lines.append(f"var(noise) = {_number(covariance.nugget)}{known_noise}")
     if fit.replicates > 1:
         shared = "covariance" if fit.trend.is_per_replicate else "mean"
         lines.append(f"The {fit.replicates:,} replicates share the {shared}. Their fields and noise are independent.")
@@ -58,12 +61,12 @@ def _of_several(fit: FittedModel) -> list[str]:
 
 
 def _correlation(structure: Structure, values: Values) -> str:
-    mark = _mark(structure)
+    sub = _subscript(structure)
     if not structure.temporal or values[str(structure.time_range)] == np.inf:
-        return f"c{mark}(r{mark})"
+        return f"c{sub}(r{sub})"
     _, interaction, dim = structure.time_curve(values)
-    shrunk = f" / ψ{mark}<sup>{_number(interaction / 2)}</sup>" * bool(interaction)
-    return f"ψ{mark}<sup>{_number(-dim / 2)}</sup> · c{mark}(r{mark}{shrunk})"
+    shrunk = f" / ψ{sub}<sup>{_number(interaction / 2)}</sup>" if interaction else ""
+    return f"ψ{sub}<sup>{_number(-dim / 2)}</sup> · c{sub}(r{sub}{shrunk})"
 
 
 def _correlations(fit: FittedModel) -> list[str]:
@@ -75,16 +78,20 @@ def _correlations(fit: FittedModel) -> list[str]:
             smoothness = ", with ν = " + (
                 "(smoothness:a + smoothness:b) / 2" if own else _number(values[structure.smoothness])
             )
-        lines.append(f"c{_mark(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
+        lines.append(f"c{_subscript(structure)}(r) = {_typeset(structure.formula)}{smoothness}")
         lines += _distance(structure, values, fit.observations.coord_names)
-    lines += [f"Times are in {escape(str(fit.time_unit))}."] * bool(fit.space_time)
-    return lines + ["chord is the straight distance in km through a sphere of radius 6371 km."] * fit.lonlat
+    if fit.time_unit:
+        lines.append(f"Times are in {escape(fit.time_unit)}.")
+    if fit.geometry.lonlat:
+        lines.append(f"chord is the straight distance in km through a sphere of radius {EARTH_RADIUS:g} km.")
+    return lines
 
 
 def _mean(fit: FittedModel) -> str:
-    trend, own = fit.trend, fit.replicates * fit.trend.is_per_replicate
-    text = "the replicate's intercept" * bool(own)
-    for at, (name, entry) in enumerate(list(fit.coefficients.items())[own:], start=bool(own)):
+    trend, text, terms, first = fit.trend, "", list(fit.coefficients.items()), 0
+    if trend.is_per_replicate:
+        text, terms, first = "the replicate's intercept", terms[fit.replicates :], 1
+    for at, (name, entry) in enumerate(terms, start=first):
         sign = ("−" if entry["estimate"] < 0 else "") if at == 0 else " − " if entry["estimate"] < 0 else " + "
         # Coordinates in the millions cancel most of the intercept's digits.
         text += sign + _number(abs(entry["estimate"]), 9 if trend.mean == "linear" else 5)
@@ -95,29 +102,30 @@ def _mean(fit: FittedModel) -> str:
 
 
 def _distance(structure: Structure, values: Values, coord_names: tuple[str, ...]) -> list[str]:
-    lags, mark, notes = [f"Δ{_name(name)}" for name in coord_names], _mark(structure), []
+    lags, sub, notes = [f"Δ{_name(name)}" for name in coord_names], _subscript(structure), []
     time = lags.pop() if structure.space_time else ""
+    chord = "chord" if structure.lonlat else ""
     ranges = [_number(values[name]) for name in structure.ranges]
     if structure.anisotropy == "none":
-        lags = ["chord" if structure.lonlat else f"‖{', '.join(lags)}‖" if time else "‖s − t‖"]
+        lags = [chord or (f"‖{', '.join(lags)}‖" if time else "‖s − t‖")]
     elif len(structure.angles) > 1:
         lags = [f"({_combination(structure.direction(values, name), lags)})" for name in structure.ranges]
     elif structure.angle:
         x, y = lags
-        lags = [f"({x} cos θ{mark} + {y} sin θ{mark})", f"({y} cos θ{mark} − {x} sin θ{mark})"]
-        notes = [f"θ{mark} = {_number(values[structure.angle])}°"]
-    elif structure.lonlat or structure.anisotropy == "layered":
-        lags = ["chord" if structure.lonlat else f"‖{lags[0]}, {lags[1]}‖", lags[2]]
+        lags = [f"({x} cos θ{sub} + {y} sin θ{sub})", f"({y} cos θ{sub} − {x} sin θ{sub})"]
+        notes = [f"θ{sub} = {_number(values[structure.angle])}°"]
+    elif chord or structure.anisotropy == "layered":
+        lags = [chord or f"‖{lags[0]}, {lags[1]}‖", lags[2]]
     terms = [f"{lag} / {length}" for lag, length in zip(lags, ranges, strict=True)]
     if time and (length := values[str(structure.time_range)]) < np.inf:
         if structure.temporal:
             power = _number(2 * structure.time_curve(values)[0])
-            notes.append(f"ψ{mark} = 1 + (|{time}| / {_number(length)})<sup>{power}</sup>")
+            notes.append(f"ψ{sub} = 1 + (|{time}| / {_number(length)})<sup>{power}</sup>")
         else:
             terms.append(f"{time} / {_number(length)}")
     if len(terms) == 1:
-        return [f"r{mark} = {terms[0]}", *notes]
-    return [f"r{mark}² = {' + '.join(f'({term})²' for term in terms)}", *notes]
+        return [f"r{sub} = {terms[0]}", *notes]
+    return [f"r{sub}² = {' + '.join(f'({term})²' for term in terms)}", *notes]
 
 
 def _combination(weights: np.ndarray, lags: list[str]) -> str:
@@ -125,7 +133,7 @@ def _combination(weights: np.ndarray, lags: list[str]) -> str:
     return " + ".join(terms).replace("+ −", "− ")
 
 
-def _mark(structure: Structure) -> str:
+def _subscript(structure: Structure) -> str:
     return _SUBSCRIPTS[structure.number].strip()
 
 

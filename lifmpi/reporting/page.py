@@ -93,9 +93,11 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
 
 def snippet(fit: FittedModel) -> str:
     """Return the estimates and the warnings, for a notebook."""
-    said = ["NOT converged"] * (not fit.converged) + [f"warning: {warning}" for warning in fit.warnings]
-    height = "" if fit.log_likelihood is None else f"; log-likelihood {fit.log_likelihood:,.2f}"
-    lines = [f"<strong>{escape(title(fit))}</strong>: {escape(headline(fit))}{height}"]
+    said = [f"warning: {warning}" for warning in fit.warnings]
+    if not fit.converged:
+        said.insert(0, "NOT converged")
+    likelihood = "" if fit.log_likelihood is None else f"; log-likelihood {fit.log_likelihood:,.2f}"
+    lines = [f"<strong>{escape(title(fit))}</strong>: {escape(headline(fit))}{likelihood}"]
     return f"<div>{_paragraphs(lines)}{_estimates(fit)}{_paragraphs([*map(escape, said)])}</div>"
 
 

@@ -15,11 +15,10 @@ from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning, whitened_data
+from lifmpi.reporting import rules
 from lifmpi.reporting.sampling import stratified
 from lifmpi.sites.draws import seed_bits
 
-_MOST_SITES, _MOST_VALUES = 200_000, 2_000_000
-_NEIGHBOURS = (30, 60)  # the fit's own number counts between these
 _CHUNK = 2048
 
 
@@ -48,8 +47,10 @@ class Residuals:
 
 def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> Residuals:
     """Collective, for the master. Of many sites a sample is taken, but each keeps its true neighbours."""
-    sites = stratified(fit.n, min(_MOST_SITES, max(_MOST_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40))
-    neighbours = min(int(np.clip(fit.screening_neighbours, *_NEIGHBOURS)), fit.n - 1)
+    sites = stratified(
+        fit.n, min(rules.RESIDUAL_SITES, max(rules.RESIDUAL_VALUES // fit.replicates, _CHUNK)), seed_bits(seed, 40)
+    )
+    neighbours = min(int(np.clip(fit.screening_neighbours, *rules.RESIDUAL_NEIGHBOURS)), fit.n - 1)
     own = known.tree.own
     sites = sites[(sites >= own.start) & (sites < own.stop)]
     chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)] or [sites]

@@ -35,17 +35,23 @@ def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
 
 
 def in_short(fit: Summary) -> str:
+    """Return the model and its parameters in a few lines, as `lifmpi map` prints them."""
     origin = f"chose among {len(fit.selection)} models" if fit.selection else "fitted"
     by_stem: dict[str, list[str]] = {}
     for name in _parameters(fit):
         stem = name.partition(":")[0] if fit.variables else ""
         by_stem.setdefault(stem, []).append(f"{name} {_number(fit.estimates[name], 4)}")
     figures = "\n  ".join(map(", ".join, by_stem.values()))
-    units = ", ".join(["ranges in km"] * fit.lonlat + [f"time_range in {fit.time_unit}"] * bool(fit.space_time))
-    return f"{origin} for {_counted(fit.n, _rows(fit))}: {flags_of(fit)}\n  {figures}" + f" ({units})" * bool(units)
+    units = ["ranges in km"] if fit.lonlat else []
+    if fit.space_time:
+        units.append(f"time_range in {fit.time_unit}")
+    if units:
+        figures += f" ({', '.join(units)})"
+    return f"{origin} for {_sites(fit)}: {flags_of(fit)}\n  {figures}"
 
 
 def flags_of(fit: Summary) -> str:
+    """Return the flags that fit the same model again."""
     chosen = next((one for one in fit.selection or () if one["chosen"]), None)
     words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {"regression": chosen and chosen["regression"]}
     if fit.transform != NONE:
@@ -65,7 +71,7 @@ def selection_rows(fit: Summary) -> list[list[str]]:
             *(one[name] for name in _choices(fit)),
             f"{one['log_likelihood']:.1f}",
             f"{one['crps']:#.4g}",
-            "chosen" * one["chosen"],
+            "chosen" if one["chosen"] else "",
         ]
         for one in sorted(fit.selection or (), key=lambda one: one["crps"])
     ]
@@ -73,11 +79,11 @@ def selection_rows(fit: Summary) -> list[list[str]]:
 
 
 def _choices(fit: Summary) -> tuple[str, ...]:
-    return _CHOICES + ("cross",) * bool(fit.variables) + ("space_time",) * bool(fit.space_time)
+    return *_CHOICES, *(name for name in ("cross", "space_time") if getattr(fit, name))
 
 
-def _rows(fit: Summary) -> str:
-    return "observation" if fit.space_time else "site"
+def _sites(fit: Summary) -> str:
+    return _counted(fit.n, "observation" if fit.space_time else "site")
 
 
 def _parameters(fit: Summary) -> list[str]:
@@ -90,8 +96,13 @@ def _parameters(fit: Summary) -> list[str]:
 
 
 def headline(fit: Summary) -> str:
-    data = _counted(fit.n, _rows(fit)) + (f" x {fit.replicates:,} replicates" if fit.replicates > 1 else "")
-    data += " on the sphere (ranges in km)" * fit.lonlat + (f", {fit.dropped:,} dropped" if fit.dropped else "")
+    data = _sites(fit)
+    if fit.replicates > 1:
+        data += f" x {fit.replicates:,} replicates"
+    if fit.lonlat:
+        data += " on the sphere (ranges in km)"
+    if fit.dropped:
+        data += f", {fit.dropped:,} dropped"
     shown = {name: value for name, value in fit.settings.items() if value is not False and name not in _UNLISTED}
     settings = ", ".join(_setting(name, value) for name, value in shown.items())
     if fit.variables and fit.counts:
@@ -102,10 +113,10 @@ def headline(fit: Summary) -> str:
         data += f", on the scale {_scaled_names(fit)[0]}"
     if fit.space_time:
         data += f", {fit.space_time} in time (time_range in {fit.time_unit})"
-    return f"{fit.family} covariance of {data}, by {_last_word(fit)}" + (f" ({settings})" if settings else "")
+    return f"{fit.family} covariance of {data}, by {_method_in_words(fit)}" + (f" ({settings})" if settings else "")
 
 
-def _last_word(fit: Summary) -> str:
+def _method_in_words(fit: Summary) -> str:
     if fit.method != "lif":
         return fit.method
     if fit.settings.get("bins") == 0:
@@ -120,7 +131,7 @@ def _scaled_names(fit: Summary) -> list[str]:
 
 
 def shown_estimates(fit: Summary) -> dict[str, float]:
-    """Under anisotropy, one practical range would average lengths that differ, or lengths and days."""
+    """Return the estimates to show. Under anisotropy one practical range would mix unlike lengths, and is hidden."""
     by_axis = {
         re.sub(rf"(?<=^{PRACTICAL_RANGE})_1", "", name)
         for name in fit.estimates
@@ -156,7 +167,7 @@ def _interval(ends: Any) -> str:
 
 
 def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def _setting(name: str, value: Any) -> str:

@@ -11,7 +11,7 @@ from lifmpi.sites.lattice import Lattice
 from lifmpi.system.memory import available_memory, require_memory
 
 _NEGLIGIBLE = 1e-8  # share of the variance in negative eigenvalues: a little above the look-up table's error
-_MOST_CELLS = 2**26
+_MOST_CELLS = 2**26  # of a padded torus, unless the grid itself is nearly as large
 
 
 def cholesky_fields(
@@ -47,7 +47,7 @@ def circulant_fields(
         if np.prod(shape, dtype=float) > min(max(_MOST_CELLS, 5 * np.prod(lattice.shape)), available_memory() / 64):
             break
         lags = np.ix_(*(np.fft.fftfreq(size, 1 / size) * step for size, step in zip(shape, lattice.steps, strict=True)))
-        spectrum = fft.rfftn(1 - structure.variogram_by(values, partial(_squared, lags))).real
+        spectrum = fft.rfftn(1 - structure.variogram_by(values, partial(_squared_distances, lags))).real
         if -spectrum[spectrum < 0].sum() <= _NEGLIGIBLE * spectrum.sum():
             amplitudes, fields = np.sqrt(covariance.sill * np.maximum(spectrum, 0)), []
             for _ in range(count):
@@ -57,5 +57,5 @@ def circulant_fields(
     return None
 
 
-def _squared(lags: tuple[np.ndarray, ...], transform: np.ndarray) -> np.ndarray:
+def _squared_distances(lags: tuple[np.ndarray, ...], transform: np.ndarray) -> np.ndarray:
     return reduce(np.add, (reduce(np.add, map(np.multiply, row, lags)) ** 2 for row in transform))

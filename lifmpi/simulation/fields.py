@@ -30,8 +30,8 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError, check_count, unknown_name
 from lifmpi.system.memory import require_memory
 
-_CHOLESKY_SITES = 5000
-_NEIGHBOURS = 40
+_CHOLESKY_SITES = 5000  # up to which the exact factor is cheap: about 500 MB
+_NEIGHBOURS = 40  # of a site in sequential simulation
 _RANGE_RATIO = 10.0  # between one structure's default range and the next one's
 
 
@@ -48,18 +48,17 @@ def simulate_at(
         raise unknown_name("simulator", simulator, SIMULATORS)
     replicates = int(replicates)
     given = checked_values(model, parameters, "parameters")
-    need = len(coords) * (32 * replicates + 120) * len(model.nuggets) + 6e8 * (len(coords) > 500_000)
+    need = len(coords) * (32 * replicates + 120) * len(model.nuggets) + (6e8 if len(coords) > 500_000 else 0)
     require_memory(need, f"simulating {replicates:,} x {len(coords):,} values", "use fewer sites or replicates")
     usable = np.isfinite(coords).all(axis=1)
     if not usable.any():
         raise InputError("no site has all of its coordinates")
     points = model.geometry.points(coords if usable.all() else coords[usable])
     low, high = corners(points)
-    covariance = covariance_of(
-        model, completed(model, given, float((high - low)[: model.geometry.spatial_axes].max()), (high - low)[-1])
-    )
+    side, duration = float(model.geometry.spatial(high - low).max()), (high - low)[-1]
+    covariance = covariance_of(model, completed(model, given, side, duration))
     generator, points = np.random.default_rng([seed or 0, 6]), points - (low + high) / 2
-    draw = _several if model.variables else _one
+    draw = _multivariate if model.variables else _univariate
     drawn, used = draw(team, covariance, points, replicates, simulator, generator)
     fields = np.full((len(coords), *drawn.shape[1:]), np.nan)
     fields[usable] = drawn
@@ -79,21 +78,19 @@ def completed(model: Model, given: Values, side: float, duration: float = 1.0) -
             )
         if structure.time_range:
             values[structure.time_range] = (RANGE.default * float(duration) or 1.0) / _RANGE_RATIO**steps
-    values, open_ = (
-        {**values, **given},
-        {name: one.bounds for name, one in model.parameters.items() if name not in given},
-    )
+    values |= given
     for coupling in model.couplings:
-        values = coupling.made_valid(values, {name: open_[name] for name in coupling.correlations if name in open_})
+        free = {name: model.parameters[name].bounds for name in coupling.correlations if name not in given}
+        values = coupling.made_valid(values, free)
     return values
 
 
-def _one(
+def _univariate(
     team: Team, covariance: Covariance, points: np.ndarray, count: int, simulator: str, generator: np.random.Generator
 ) -> tuple[np.ndarray, Sequence[str]]:
     # Each structure is drawn on its own: near neighbours would say little about a long one beneath a short one.
     parts, used = zip(
-        *(_draw(team, part, points, count, simulator, generator) for part in covariance.parts()), strict=True
+        *(_draw_structure(team, part, points, count, simulator, generator) for part in covariance.parts()), strict=True
     )
     drawn = sum(parts[1:], parts[0])
     if covariance.nugget:
@@ -101,10 +98,10 @@ def _one(
     return drawn, used
 
 
-def _several(
+def _multivariate(
     team: Team, covariance: Covariance, points: np.ndarray, count: int, simulator: str, generator: np.random.Generator
 ) -> tuple[np.ndarray, Sequence[str]]:
-    """Variables that share a structure's correlation are mixtures of independent fields that have it."""
+    """In the linear model of coregionalisation, the variables are mixtures of independent fields of each structure."""
     model, values, used = covariance.model, covariance.values, []
     assert isinstance(model, JointModel)
     shape = len(points), len(model.variables), count
@@ -119,17 +116,19 @@ def _several(
             if simulator in ("circulant", "spectral"):
                 raise InputError(f"the {simulator} simulator cannot draw --cross matern: use --simulator auto")
             rows = np.stack([as_targets(points, label) for label in range(shape[1])], axis=1)
-            fields, word = _draw(team, covariance, rows.reshape(-1, rows.shape[2]), count, simulator, generator)
+            fields, name = _draw_structure(
+                team, covariance, rows.reshape(-1, rows.shape[2]), count, simulator, generator
+            )
             drawn += fields.reshape(shape)
         else:
             unit = Covariance(model.single.with_only([single]), {**values, single.variance: 1.0, model.nugget: 0.0})
-            fields, word = _draw(team, unit, points, shape[1] * count, simulator, generator)
+            fields, name = _draw_structure(team, unit, points, shape[1] * count, simulator, generator)
             drawn += mixed(joint.coupling, fields)
-        used.append(word)
+        used.append(name)
     return drawn, used
 
 
-def _draw(
+def _draw_structure(
     team: Team,
     covariance: Covariance,
     points: np.ndarray,
@@ -137,11 +136,12 @@ def _draw(
     simulator: str,
     generator: np.random.Generator,
 ) -> tuple[np.ndarray, str]:
+    """Return `count` fields of a covariance with one structure, and the name of the simulator that drew them."""
     structure = covariance.model.structures[0]
     if structure.time_range and covariance.values[structure.time_range] == np.inf:  # one draw serves all times
         places, of_point = np.unique(points[:, :-1], axis=0, return_inverse=True)
-        still = Covariance(replace(covariance.model, space_time=None), covariance.values)
-        once, used = _draw(team, still, places, count, simulator, generator)
+        constant_in_time = Covariance(replace(covariance.model, space_time=None), covariance.values)
+        once, used = _draw_structure(team, constant_in_time, places, count, simulator, generator)
         return once[of_point.ravel()], used
     if simulator == "spectral" and structure.temporal:
         raise InputError(
@@ -152,9 +152,8 @@ def _draw(
     if simulator == "cholesky" or (simulator == "auto" and len(points) <= _CHOLESKY_SITES):
         return cholesky_fields(covariance, points, count, generator), "cholesky"
     if simulator != "sequential":
-        lattice = (
-            None if covariance.model.lonlat or covariance.model.variables else find_lattice(points, tolerance=1e-6)
-        )
+        may_be_grid = not (covariance.model.lonlat or covariance.model.variables)
+        lattice = find_lattice(points, tolerance=1e-6) if may_be_grid else None
         fields = circulant_fields(covariance, lattice, count, generator) if lattice else None
         if fields is not None:
             return fields, "circulant"

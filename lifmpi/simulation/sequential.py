@@ -29,12 +29,11 @@ def stable_fields(
     variances: np.ndarray | None = None,
     local: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Collective: return `count` fields at a rank's own sites. They are 0 at the given ones.
+    """Collective: return `count` fields at a rank's own sites. They are 0 at the conditioning sites.
 
-    If need be, they have the least added noise that keeps them right.
-    Where neighbours all but determine a site, the weights are large and alternate, and the sweep can amplify the small
-    errors of the approximation without limit. That shows against the `variances` that the drawn sites should have,
-    and in a sample of them, predicted from neighbours on all sides.
+    Where neighbours all but determine a site, the weights are large and alternate, and the sweep can amplify the errors
+    of the approximation without limit. Noise is then added, in rising steps, until two checks pass: no draw is far
+    beyond the `variances` that it should have, and a sample of sites agrees with its prediction from all sides.
     """
     peers, drawn, variance = team.peers, np.flatnonzero(tree.priority > 0), covariance.sills_at(points)
     edges = peers.edges(len(drawn))

@@ -1,0 +1,11 @@
+"""Cross-validation of a fit, and the choice among models by it. Start at `validate.py`, or at `selection.py`.
+
+| Step | Where |
+|---|---|
+| Bound the data, and find the targets to imitate | `excerpt.py`, `default_targets.py` |
+| Choose what to hold out | `folds/` |
+| Predict it from the rest | `held_out_kriging.py`, `trend_update.py`, `baselines.py` |
+| Judge the scores | `batch_means.py`, `diagnostics.py`, `ranking.py` |
+
+`rules.py` has the rules of thumb of all these.
+"""

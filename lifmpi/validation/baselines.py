@@ -1,16 +1,15 @@
 """The maps that anyone could make without a covariance."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from lifmpi.data.rows import gap_patterns
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.trend import Trend
 from lifmpi.parallel.team import Team
-from lifmpi.validation.folds.design import Trial
+from lifmpi.validation import rules
+from lifmpi.validation.folds.cross_validation import CrossValidation, FoldTask
 from lifmpi.validation.folds.partitions import Fold
-from lifmpi.validation.folds.places import around
+from lifmpi.validation.folds.places import nearest_sites
 
 BASELINES = {
     "average": "the plain average",
@@ -18,21 +17,22 @@ BASELINES = {
     "nearest": "the nearest value",
     "idw": "inverse distance weighting",
 }
-_IDW_NEIGHBOURS = 12
 
 
-def baselines(team: Team, trial: Trial, mean: str, tested: np.ndarray) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """On the master: return each one's guesses (held-out rows, replicates), and the distances to the nearest value.
+def baselines(
+    team: Team, cv: CrossValidation, mean: str, tested: np.ndarray
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """On the master: return each baseline's predictions (held-out rows, replicates), and the distances to the data.
 
-    The regression has an intercept and the regressors of this `mean`. Only the `tested` replicates are guessed.
+    The regression has an intercept and the regressors of this `mean`. Only the `tested` replicates are predicted.
     """
-    trend = Trend.of(trial.excerpt.observations, "linear" if mean == "linear" else "constant")
-    *guesses, distances = np.moveaxis(trial.over_folds(team, _prepare, trend, tested), 2, 0)
-    return dict(zip(BASELINES, guesses, strict=True)), distances
+    trend = Trend.of(cv.excerpt.observations, "linear" if mean == "linear" else "constant")
+    *predictions, distances = np.moveaxis(cv.map_folds(team, _prepare, trend, tested), 2, 0)
+    return dict(zip(BASELINES, predictions, strict=True)), distances
 
 
-def _prepare(team: Team, trial: Trial, trend: Trend, tested: np.ndarray) -> Callable[[Fold], np.ndarray]:
-    observations, places = trial.excerpt.observations, trial.places
+def _prepare(team: Team, cv: CrossValidation, trend: Trend, tested: np.ndarray) -> FoldTask:
+    observations, places = cv.excerpt.observations, cv.places
     design = trend.design(observations.coords, observations.covariates)
     patterns = [(present, tested[own]) for present, own in gap_patterns(np.isfinite(observations.values[:, tested]))]
 
@@ -46,14 +46,16 @@ def _prepare(team: Team, trial: Trial, trend: Trend, tested: np.ndarray) -> Call
             average = values.mean(axis=0)
             slopes = stable_inverse(regressors.T @ regressors) @ (regressors.T @ (values - average))
             tree = places.without(~left)
-            index, distances = around(tree, tree.points[places.of_row[fold.rows]], min(_IDW_NEIGHBOURS, tree.present))
+            index, distances = nearest_sites(
+                tree, tree.points[places.of_row[fold.rows]], min(rules.IDW_NEIGHBOURS, tree.present)
+            )
             weights = np.maximum(distances, 1e-30) ** -2
             weights /= weights.sum(axis=1, keepdims=True)
             readings = np.bincount(sites, minlength=places.count)[index]
             for column, own, level, slope in zip(columns, values.T, average, slopes.T, strict=True):
                 near = np.bincount(sites, own, places.count)[index] / readings
-                guesses = level, level + design[fold.rows] @ slope, near[:, 0], (weights * near).sum(axis=1)
-                results[:, column] = np.column_stack(np.broadcast_arrays(*guesses, places.unit * distances[:, 0]))
+                predictions = level, level + design[fold.rows] @ slope, near[:, 0], (weights * near).sum(axis=1)
+                results[:, column] = np.column_stack(np.broadcast_arrays(*predictions, places.unit * distances[:, 0]))
         return results
 
     return at_fold

@@ -1,25 +1,21 @@
-"""Which of two models maps better, beyond doubt; and so which of many to choose."""
+"""The ranking of models by their held-out CRPS, with a preference for fewer parameters."""
 
 from collections.abc import Mapping
 from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from lifmpi.validation.folds.design import mean_and_error, small_sample_factor
+from lifmpi.validation import rules
+from lifmpi.validation.batch_means import mean_and_error, paired_difference, small_sample_factor
 
 Name = TypeVar("Name")
 
-_NOISE = 3.0  # standard errors of a difference in CRPS: the best of a dozen looks better than it is, by nearly two
-_TRIFLE = 0.005  # of the CRPS, which a further parameter must gain however sure that is
-_LARGE = 0.1  # of the CRPS
-_DECISIVE = 0.003  # log-likelihood a value, besides the price of Schwarz's criterion. Real data reward any parameter.
-
 
 class Score(NamedTuple):
-    sums: np.ndarray  # of the CRPS, from `Trial.by_stretch`
+    sums: np.ndarray  # of the CRPS, from `CrossValidation.batch_sums`
     log_likelihood: float
-    parameters: float
-    is_usual: bool  # whether its regression is the method's own
+    parameters: float  # their number, with the penalties of `rules.py`
+    has_default_regression: bool  # any other counts as a further parameter
 
     @property
     def crps(self) -> float:
@@ -27,7 +23,7 @@ class Score(NamedTuple):
 
     @property
     def size(self) -> float:
-        return self.parameters + (not self.is_usual)
+        return self.parameters + (not self.has_default_regression)
 
 
 def leader(scores: Mapping[Name, Score], values: int) -> Name:
@@ -37,13 +33,12 @@ def leader(scores: Mapping[Name, Score], values: int) -> Name:
 
 
 def beats(one: Score, other: Score, values: int) -> bool:
-    """A gain within its noise counts only if the likelihood clearly agrees, or if it is large and costs nothing."""
-    gain, error = mean_and_error(np.array([other.sums[0] - one.sums[0], one.sums[1]]))
-    if gain <= _TRIFLE * max(one.size - other.size, 0) * one.crps:
+    """A gain in CRPS counts if it is significant, if the likelihood clearly agrees, or if it is large and free."""
+    gain, error = paired_difference(other.sums, one.sums)
+    if gain <= rules.LEAST_GAIN * max(one.size - other.size, 0) * one.crps:
         return False
     further = max(one.parameters - other.parameters, 0)
-    return bool(
-        gain > _NOISE * small_sample_factor(one.sums) * error
-        or one.log_likelihood - other.log_likelihood > _DECISIVE * values + further * np.log(values) / 2
-        or (not further and gain > max(error, _LARGE * one.crps))
-    )
+    is_sure = gain > rules.SURE_GAIN * small_sample_factor(one.sums) * error
+    penalty = rules.LIKELIHOOD_GAIN * values + further * np.log(values) / 2
+    is_free_and_large = not further and gain > max(error, rules.LARGE_GAIN * one.crps)
+    return bool(is_sure or one.log_likelihood - other.log_likelihood > penalty or is_free_and_large)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from lifmpi.system.tables import aligned
-from lifmpi.validation.folds.design import Trial
+from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.result import SCORES, Validation
 
 _HEADS = ("MAE", "RMSE", "bias", "CRPS", "coverage")
@@ -16,16 +16,19 @@ _HOW = {
 }
 
 
-def headline(found: Validation, trial: Trial, refit: bool) -> str:
-    excerpt, rows = trial.excerpt, len(trial.excerpt.is_inner)
-    how = _HOW[found.scheme].format(folds=len(trial.folds), targets=excerpt.target_words)
-    if trial.stations:
-        how = f"in whole {'stations' if excerpt.observations.has_time else 'profiles'}, {how}"
-    how = "as forecasts, " * trial.is_forecast + how
-    part = f", in an excerpt of {rows:,} of the {excerpt.total:,} sites" * (rows < excerpt.total)
-    share = len(np.unique(trial.rows)) / len(trial.rows)
-    count = f"{found.n:,} predictions of values" if share < 0.8 else f"{found.n:,} values"
-    return f"{count} held out {how}{part}" + ", with the model fitted again" * refit
+def headline(found: Validation, cv: CrossValidation, refit: bool) -> str:
+    excerpt, rows = cv.excerpt, len(cv.excerpt.is_inner)
+    clauses = [_HOW[found.scheme].format(folds=len(cv.folds), targets=excerpt.target_words)]
+    if cv.stations:
+        clauses.insert(0, "in whole stations" if excerpt.observations.has_time else "in whole profiles")
+    if cv.is_forecast:
+        clauses.insert(0, "as forecasts")
+    if rows < excerpt.total:
+        clauses.append(f"in an excerpt of {rows:,} of the {excerpt.total:,} sites")
+    if refit:
+        clauses.append("with the model fitted again")
+    has_many_repeats = len(np.unique(cv.rows)) / len(cv.rows) < 0.8
+    return f"{found.n:,} {'predictions of values' if has_many_repeats else 'values'} held out {', '.join(clauses)}"
 
 
 def score_rows(found: Validation) -> list[list[str]]:

@@ -10,8 +10,7 @@ from scipy.special import gamma, kv
 from scipy.stats import chi2
 
 import lifmpi
-from lifmpi.changepoints import exponentials
-from lifmpi.changepoints import semiseparable as recursions
+from lifmpi.changepoints import exponentials, semiseparable
 
 CORRELATIONS = {
     "matern": lambda r, nu: 2 ** (1 - nu) / gamma(nu) * r**nu * kv(nu, r),
@@ -124,7 +123,7 @@ def test_burn_in_plugs_in_the_variance_of_its_stretch_alone():
 
 def test_the_settings_of_a_long_series_keep_four_digits(monkeypatch):
     monkeypatch.setattr(exponentials, "_LONG", 100)
-    monkeypatch.setattr(recursions, "_KEPT_GAINS", 7001)  # several stretches, and a short last one
+    monkeypatch.setattr(semiseparable, "_KEPT_GAINS", 7001)  # several stretches, and a short last one
     values = {"variance": 0.05, "range": 300.0, "smoothness": 0.8, "nugget": 1.0}
     lags = np.arange(1, 1200) / 300
     matrix = toeplitz(np.append(1.05, 0.05 * CORRELATIONS["matern"](lags, 0.8)))

@@ -108,7 +108,8 @@ def test_the_report_has_the_variogram_in_space_and_time(cli):
     assert cli("report", "fit.h5", "--out", "page.html", *QUICK)[0] == 0
     page, fit, table = Path("page.html").read_text("utf-8"), lifmpi.load("fit.h5"), long_form()
     assert "Variogram in space and time" in page and "ψ = 1 + (|Δ<var>day</var>|" in page
-    _, lag, empirical, fitted = curves(examine(Team(threads=1), fit._fitted, 0).in_time.swapaxes(0, 1))[0][0]
+    (found,) = examine(Team(threads=1), fit._fitted, 0).variables
+    _, lag, empirical, fitted = curves(found.in_time.swapaxes(0, 1))[0][0]
     pairs = table.merge(table.assign(day=table.day + pd.Timedelta(days=1)), on=["station", "day"])
     own = fit.estimates
     lost = 1 - 1 / (1 + own["time_range"] ** (-2 * own["time_smoothness"]))

@@ -4,15 +4,16 @@ import numpy as np
 import pytest
 
 import lifmpi
-from lifmpi.validation import excerpt
+from lifmpi.validation import rules
 
 pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("has_repeats", [False, True])
 def test_ranks_fit_cokrige_and_validate_as_one_process(comm, common_folder, has_repeats, monkeypatch):
-    for name, value in {"MOST_ROWS": 300, "_PATCHES": 3, "_PATCH": 60, "_THINNED": 100}.items():
-        monkeypatch.setattr(excerpt, name, value)
+    sizes = {"EXCERPT_ROWS": 300, "PATCHES": 3, "PATCH_SITES": 60, "THINNED_SITES": 100}
+    for name, value in sizes.items():
+        monkeypatch.setattr(rules, name, value)
     generator, shape = np.random.default_rng(0), {"variables": ["a", "b"], "family": "exponential", "threads": 1}
     coords, targets = generator.random((900, 2)), generator.random((40, 2))
     coords[600:] = coords[:300] if has_repeats else coords[600:]

@@ -198,11 +198,11 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
 
 def test_ranks_find_what_the_report_of_one_process_shows(comm, saved):
     def findings(team):
-        found = team.run(examine, team, team.run(load_distributed, team, saved), 0)
+        (found,) = team.run(examine, team, team.run(load_distributed, team, saved), 0).variables
         return [
             *vars(found.residuals).values(),
             *vars(found.variograms[0]).values(),
-            found.part.observations.coords,
+            found.fit.observations.coords,
             found.span,
         ]
 

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.spatial.distance import cdist, pdist
 
 import lifmpi
-from lifmpi.reporting import residuals
+from lifmpi.reporting import rules
 from lifmpi.reporting.residuals import standardised_residuals
-from lifmpi.reporting.variograms import empirical as variogram
-from lifmpi.reporting.variograms.empirical import empirical_variograms, level_pairs, structure_variograms
+from lifmpi.reporting.variograms.empirical import empirical_variograms, structure_variograms
+from lifmpi.reporting.variograms.pairs import level_pairs
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
 ROTATED = {"variance": 2.0, "range_1": 0.4, "range_2": 0.05, "angle": 30.0, "nugget": 0.1}
@@ -52,7 +52,7 @@ def test_residuals_are_the_data_whitened_by_the_dense_cholesky_factor(model, fix
 def test_a_sample_of_residuals_keeps_the_true_neighbours(fixed_fit, check, generator, monkeypatch):
     fit = fixed_fit(generator.random((3000, 2)), generator.normal(size=3000), PLAIN)
     whole, _ = check(standardised_residuals, fit)
-    monkeypatch.setattr(residuals, "_MOST_SITES", 500)
+    monkeypatch.setattr(rules, "RESIDUAL_SITES", 500)
     sample, _ = check(standardised_residuals, fit)
     assert len(set(sample.rows)) == 500
     np.testing.assert_array_equal(sample.values, whole.values[np.argsort(whole.rows)][sample.rows])
@@ -138,7 +138,7 @@ def test_a_wrong_anisotropy_shows(fixed_fit, check, generator):
 def test_sampled_pairs_reach_down_to_the_nearest_neighbours(fixed_fit, check, generator, monkeypatch):
     """A random walk with steps of variance 1 has the semivariance h / 2."""
     fit = fixed_fit(np.arange(20_000), np.cumsum(generator.normal(size=20_000)), {**PLAIN, "range": 1e3})
-    monkeypatch.setattr(variogram, "_PAIRS_A_LEVEL", 8192)
+    monkeypatch.setattr(rules, "PAIRS_A_LEVEL", 8192)
     (found,), _ = check(empirical_variograms, fit)
     assert found.pairs.sum() < 15 * 8192 and found.distances[-1] > 5000
     np.testing.assert_allclose(found.distances[:3], [1, 2, 3])

@@ -7,6 +7,7 @@ import pytest
 from matplotlib import colormaps
 from PIL import Image
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.prediction.results import Prediction
 from lifmpi.prediction.targets.grid import grid_coords
 from lifmpi.reporting.plots.canvas import drawing, new_figure, pixels, png
@@ -62,7 +63,7 @@ def test_awkward_targets_are_drawn(coords, fixed_fit, generator, tmp_path):
 def test_a_raster_fills_a_grid_but_not_its_gap():
     coords = grid_coords([np.linspace(0, 1, 90)] * 2)
     coords = coords[np.hypot(*(coords - 0.5).T) > 0.1]
-    frame = Frame.around(coords, ("x", "y"), False)
+    frame = Frame.around(coords, ("x", "y"), Geometry(2))
     raster = frame.rasterise(coords, coords[:, 0], pooled=False)
     x, y = np.meshgrid(*[np.linspace(-0.025, 1.025, len(raster))] * 2)
     radius = np.hypot(x - 0.5, y - 0.5)
@@ -73,17 +74,19 @@ def test_a_raster_fills_a_grid_but_not_its_gap():
 
 def test_pooled_residuals_stay_standard_normal(generator):
     coords = generator.random((200_000, 2))
-    raster = Frame.around(coords, ("x", "y"), False).rasterise(coords, generator.normal(size=200_000), pooled=True)
+    raster = Frame.around(coords, ("x", "y"), Geometry(2)).rasterise(
+        coords, generator.normal(size=200_000), pooled=True
+    )
     assert np.nanstd(raster) == pytest.approx(1, abs=0.02)
 
 
 def test_a_map_across_the_date_line_is_in_one_piece():
     coords = np.array([[170.0, 59], [-170, 61], [179, 60]])
-    frame = Frame.around(coords, ("lon", "lat"), True)
+    frame = Frame.around(coords, ("lon", "lat"), Geometry(2, lonlat=True))
     assert frame.place(coords)[:, 0].tolist() == [170, 190, 179]
     assert (frame.low[0], frame.high[0]) == (169.5, 190.5)
     coords[:2, 1] = 55, 65  # as many km high as wide
-    assert Frame.around(coords, ("lon", "lat"), True).shape == pytest.approx(1)
+    assert Frame.around(coords, ("lon", "lat"), Geometry(2, lonlat=True)).shape == pytest.approx(1)
 
 
 def test_a_slice_is_one_layer_or_a_slab_around_the_median():

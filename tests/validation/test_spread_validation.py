@@ -5,15 +5,16 @@ import pytest
 from formats.test_pinned_results import survey
 
 import lifmpi
-from lifmpi.validation import excerpt
+from lifmpi.validation import rules
 
 pytestmark = pytest.mark.mpi
 
 
 @pytest.mark.parametrize("is_large", [False, True])
 def test_ranks_choose_and_validate_as_one_process(comm, is_large, monkeypatch):
-    for name, value in {"MOST_ROWS": 100, "_PATCHES": 3, "_PATCH": 60, "_THINNED": 50}.items() if is_large else ():
-        monkeypatch.setattr(excerpt, name, value)
+    sizes = {"EXCERPT_ROWS": 100, "PATCHES": 3, "PATCH_SITES": 60, "THINNED_SITES": 50}
+    for name, value in sizes.items() if is_large else ():
+        monkeypatch.setattr(rules, name, value)
     coords, values = survey(400)
     values[::10], own, labels = np.nan, np.array_split(np.arange(400), comm.size)[comm.rank], np.arange(400) % 7
     options = {"family": "auto", "anisotropy": "none", "mean": "constant", "like": coords[:9] + 0.01, "threads": 1}

@@ -15,9 +15,9 @@ from lifmpi.data.checks.values import check_observations
 from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
-from lifmpi.validation import excerpt
-from lifmpi.validation.default_targets import usual_targets
-from lifmpi.validation.folds.places import around
+from lifmpi.validation import rules
+from lifmpi.validation.default_targets import default_targets
+from lifmpi.validation.folds.places import nearest_sites
 
 TRUTH = {"variance": 1.0, "range": 0.1, "nugget": 0.1}
 KNOWN = {"family": "exponential", "fix": TRUTH, "threads": 1}
@@ -86,7 +86,9 @@ def test_a_search_passes_over_hidden_sites(seed, count, share, dim):
     hidden = (generator.random(count) < share) | (tree.points[:, 0] > np.median(tree.points[:, 0]))
     hidden[0], points = False, tree.points[::3].copy()
     nearest = np.sort(cdist(points, tree.points[~hidden]), axis=1)[:, :4]
-    assert around(tree.without(hidden), points, nearest.shape[1])[1] == pytest.approx(nearest, rel=1e-5, abs=1e-9)
+    assert nearest_sites(tree.without(hidden), points, nearest.shape[1])[1] == pytest.approx(
+        nearest, rel=1e-5, abs=1e-9
+    )
 
 
 @pytest.mark.parametrize("layout", ["scattered", "clustered"])
@@ -125,7 +127,7 @@ def test_the_empty_cells_are_the_default_targets_also_after_saving(tmp_path):
 def test_the_sampled_area_follows_a_slanting_strip_and_ends_with_the_times():
     along, across, time = np.random.default_rng(0).random((3, 500))
     coords = np.column_stack([along, along + 0.05 * across, 1000 * time])
-    x, y, t = usual_targets(check_observations(coords, time), ALONE)[0].coords.T
+    x, y, t = default_targets(check_observations(coords, time), ALONE)[0].coords.T
     assert len(x) > 500 and np.abs(y - x - 0.025).max() < 0.04 and 0 < t.min() < 50 and 950 < t.max() < 1000
 
 
@@ -197,8 +199,9 @@ def test_an_excerpt_of_large_data_keeps_their_density(monkeypatch):
     coords = np.random.default_rng(0).random((12_000, 2))
     large = lifmpi.estimate(coords, field(coords), **KNOWN)
     whole = large.validate(folds="random")
-    for name, value in {"MOST_ROWS": 1000, "_PATCHES": 8, "_PATCH": 400, "_THINNED": 500, "_AT_A_TARGET": 1}.items():
-        monkeypatch.setattr(excerpt, name, value)
+    sizes = {"EXCERPT_ROWS": 1000, "PATCHES": 8, "PATCH_SITES": 400, "THINNED_SITES": 500, "SITES_AT_A_TARGET": 1}
+    for name, value in sizes.items():
+        monkeypatch.setattr(rules, name, value)
     part = large.validate(folds="random")
     assert "excerpt" in repr(part) and part.n < 3000 and part.rmse == pytest.approx(whole.rmse, rel=0.05)
 

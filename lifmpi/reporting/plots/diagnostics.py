@@ -1,4 +1,4 @@
-"""The report's figures. Call these inside `canvas.drawing`."""
+"""Plots of the data, the residuals, the regions and the optimiser's trace. Call these inside `canvas.drawing`."""
 
 from typing import TYPE_CHECKING
 

@@ -1,11 +1,11 @@
 """Values drawn at their sites: over a line, as dots on a map, or as a raster where there are many."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from lifmpi.data.geometry import corners, unwrapped, western_edge
+from lifmpi.data.geometry import Geometry
 from lifmpi.data.times.units import in_words
 from lifmpi.reporting.plots.canvas import BLUE, label, plain_log_ticks
 
@@ -13,10 +13,10 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.cm import ScalarMappable
 
-_MOST_DOTS = 2500
+_MOST_DOTS = 2500  # beyond which they overlap
 _CELLS = 440  # along a raster's longer side, which is about its size on the page
 _PANEL = 4.0  # inches
-_SMALLEST_SLICE = 300
+_SMALLEST_SLICE = 300  # sites, for a map of one level
 
 
 @dataclass(frozen=True)
@@ -34,36 +34,28 @@ class Frame:
     low: np.ndarray
     high: np.ndarray
     shape: float  # height over width
-    edge: float | None  # the meridian from which longitudes rise, if they had a jump
+    geometry: Geometry
+    west: float | None  # the meridian from which longitudes are counted, if theirs jump within the frame
 
     @classmethod
-    def around(cls, coords: np.ndarray, names: tuple[str, ...], lonlat: bool) -> "Frame":
-        (low, high), edge = corners(coords[:, :2]), None
-        if lonlat and high[0] - low[0] > 180:
-            meridian = western_edge(coords[:, 0])
-            joined = unwrapped(coords[:, 0], meridian)
-            if high[0] - low[0] > np.ptp(joined) + 3:
-                turn = 360 * (joined.min() < -180)  # 170 to 190 reads better than -190 to -170
-                low[0], high[0], edge = joined.min() + turn, joined.max() + turn, meridian + turn
-        return cls.between(low, high, 0.025 * (high - low), names, lonlat, edge)
+    def around(cls, coords: np.ndarray, names: tuple[str, ...], geometry: Geometry) -> "Frame":
+        (low, high), west = geometry.bounds(coords[:, :2]), None
+        if high[0] - low[0] < np.ptp(coords[:, 0]):
+            if low[0] < -180:  # 170 to 190 reads better than -190 to -170
+                low[0], high[0] = low[0] + 360, high[0] + 360
+            west = (low[0] + high[0]) / 2 - 180
+        return replace(cls.between(low, high, 0.025 * (high - low), names, geometry), west=west)
 
     @classmethod
     def between(
-        cls,
-        low: np.ndarray,
-        high: np.ndarray,
-        margins: np.ndarray,
-        names: tuple[str, ...],
-        lonlat: bool,
-        edge: float | None = None,
+        cls, low: np.ndarray, high: np.ndarray, margins: np.ndarray, names: tuple[str, ...], geometry: Geometry
     ) -> "Frame":
         margins = np.where(margins > 0, margins, np.maximum(1e-6 * np.abs(low), (high - low).max() / 4 or 0.5))
         low, high, shape = low - margins, high + margins, 0.6
         if len(low) == 2:
-            true = (high[1] - low[1]) / (high[0] - low[0])
-            true /= max(np.cos(np.radians((low[1] + high[1]) / 2)), 0.1) if lonlat else 1
+            true = (high[1] - low[1]) / (high[0] - low[0]) / max(geometry.x_scale((low[1] + high[1]) / 2), 0.1)
             shape = true if 0.2 < true < 3 else shape  # a sliver is stretched: its units probably differ
-        return cls(names, low, high, shape, edge)
+        return cls(names, low, high, shape, geometry, None)
 
     @property
     def height(self) -> float:
@@ -74,9 +66,9 @@ class Frame:
         return len(self.low) == 2 and count > _MOST_DOTS
 
     def place(self, coords: np.ndarray) -> np.ndarray:
-        return coords if self.edge is None else np.column_stack([unwrapped(coords[:, 0], self.edge), coords[:, 1:]])
+        return coords if self.west is None else self.geometry.east_of(self.west, coords)
 
-    def dress(self, panel: "Axes", title: str) -> None:
+    def label_axes(self, panel: "Axes", title: str) -> None:
         panel.set(title=title, xlabel=label(self.names[0]), xlim=(self.low[0], self.high[0]))
         longest = len(f"{max(abs(self.low[0]), abs(self.high[0])):.0f}")
         panel.locator_params(axis="x", nbins=max(2, int((6 if longest < 5 else 4) / max(self.shape, 1))))
@@ -93,18 +85,18 @@ class Frame:
             order = np.argsort(np.abs(values - np.median(values)), kind="stable")  # the unusual on top
             size = np.clip(3e4 * min(self.shape, 1 / self.shape) / len(values), 6, 50)
             x, y = self.place(coords)[order, :2].T
-            dots = panel.scatter(x, y, size, values[order], edgecolors="0.4", linewidths=0.3 * (size > 20))
-            _colour(panel, dots, values, colours)
+            dots = panel.scatter(x, y, size, values[order], edgecolors="0.4", linewidths=0.3 if size > 20 else 0)
+            _add_colour_bar(panel, dots, values, colours)
         else:
             self.draw_raster(panel, title, self.rasterise(coords, values, pooled), colours)
-        self.dress(panel, title)
+        self.label_axes(panel, title)
 
     def draw_raster(self, panel: "Axes", title: str, raster: np.ndarray, colours: Colours) -> None:
         """`raster` (ny, nx) fills the frame, with its first row at the bottom."""
         extent = self.low[0], self.high[0], self.low[1], self.high[1]
         image = panel.imshow(raster, origin="lower", extent=extent, aspect="auto", interpolation="nearest")
-        _colour(panel, image, raster[np.isfinite(raster)], colours)
-        self.dress(panel, title)
+        _add_colour_bar(panel, image, raster[np.isfinite(raster)], colours)
+        self.label_axes(panel, title)
 
     def draw_polygons(
         self, panel: "Axes", title: str, outlines: list[list[np.ndarray]], values: np.ndarray, colours: Colours
@@ -113,12 +105,12 @@ class Frame:
         from matplotlib.path import Path
 
         paths = [Path.make_compound_path(*(Path(self.place(ring), closed=True) for ring in own)) for own in outlines]
-        shapes = PathCollection(paths, array=values, edgecolors="0.4", linewidths=0.3 * (len(paths) < _MOST_DOTS))
-        _colour(panel, panel.add_collection(shapes), values, colours)
-        self.dress(panel, title)
+        shapes = PathCollection(paths, array=values, edgecolors="0.4", linewidths=0.3 if len(paths) < _MOST_DOTS else 0)
+        _add_colour_bar(panel, panel.add_collection(shapes), values, colours)
+        self.label_axes(panel, title)
 
     def rasterise(self, coords: np.ndarray, values: np.ndarray, pooled: bool) -> np.ndarray:
-        """Cells beside a site take its value, up to about the sites' spacing. So gaps stay empty, but not a grid."""
+        """Empty cells take the value of the nearest site, up to about their spacing. So only true gaps stay empty."""
         from scipy.ndimage import distance_transform_edt
         from scipy.spatial import KDTree
 
@@ -174,7 +166,7 @@ def _cells(values: np.ndarray, low: float, high: float, count: int) -> np.ndarra
     return np.clip((values - low) * (count / ((high - low) or 1)), 0, count - 1).astype(np.intp)
 
 
-def _colour(panel: "Axes", artist: "ScalarMappable", values: np.ndarray, colours: Colours) -> None:
+def _add_colour_bar(panel: "Axes", artist: "ScalarMappable", values: np.ndarray, colours: Colours) -> None:
     least, greatest = values.min(), values.max()
     low, high = colours.limits or np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
     low, high = (least, greatest) if low == high else (low, high)

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.data.reference import Reference
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.gis.polygons import Polygons
@@ -77,7 +78,8 @@ def prediction_figure(
     """The `fit` has only the sites that are to be marked."""
     observations = fit.observations
     names, value = observations.coord_names, label(observations.value_names[0])
-    value += f" ({label(observations.unit)})" * (observations.unit not in ("", "1"))
+    if observations.unit not in ("", "1"):
+        value += f" ({label(observations.unit)})"
     titles = f"{value}: predicted mean", f"{value}: standard deviation"
     layers = [prediction.mean if fit.replicates == 1 else prediction.mean[:, 0], prediction.sd]
     if axes is not None and len(axes) > 1:
@@ -93,23 +95,23 @@ def prediction_figure(
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers, titles)
     shown, where = middle_slice(coords, names, observations.time_units)
-    if lattice := _even_lattice(coords[shown, :2], fit.lonlat):
+    if lattice := _even_lattice(coords[shown, :2], fit.geometry):
         cells = lattice.spread({title: layer[shown] for title, layer in zip(titles, layers, strict=True)})
         return _on_grid(fit, [lattice.x, lattice.y], [*cells.values()], (titles[0] + where, titles[1] + where))
-    frame = Frame.around(coords[shown], _with_units(fit), fit.lonlat)
-    figure = new_figure(frame.height + 0.3 + 0.2 * bool(where))
+    frame = Frame.around(coords[shown], _with_units(fit), fit.geometry)
+    figure = new_figure(frame.height + (0.5 if where else 0.3))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_sites(panel, title + where, coords[shown], layer[shown], colours)
     _mark_sites(panel, frame, fit)
     return figure
 
 
-def _even_lattice(coords: np.ndarray, lonlat: bool) -> Lattice | None:
+def _even_lattice(coords: np.ndarray, geometry: Geometry) -> Lattice | None:
     """Targets from a raster or a grid's table are drawn as its cells, though they came as a list."""
     if not _FEWEST_CELLS <= len(coords) <= _MOST_CELLS**2:
         return None
     try:
-        lattice = Lattice.through(coords, lonlat)
+        lattice = Lattice.through(coords, geometry.lonlat)
     except InputError:
         return None
     is_full = len(coords) > _FULL * len(lattice.x) * len(lattice.y)
@@ -118,15 +120,14 @@ def _even_lattice(coords: np.ndarray, lonlat: bool) -> Lattice | None:
 
 def _with_units(fit: FittedModel) -> tuple[str, ...]:
     names, unit = fit.observations.coord_names, Reference.of(fit.observations).unit
-    return (*(name + f" ({unit})" * (bool(unit) and "(" not in name) for name in names[:2]), *names[2:])
+    return (*(f"{name} ({unit})" if unit and "(" not in name else name for name in names[:2]), *names[2:])
 
 
 def _mark_sites(panel: "Axes", frame: Frame, fit: FittedModel) -> None:
-    """They go on the map of the uncertainty, which they explain, and leave the mean clear."""
+    """Mark the sites on the map of the uncertainty, which they explain. That leaves the mean clear."""
     if not len(fit.observations.coords):
         return
-    x, y = np.unique(frame.place(fit.observations.coords)[:, :2], axis=0).T
-    x = (x - frame.low[0]) % 360 + frame.low[0] if fit.lonlat else x
+    x, y = fit.geometry.east_of(frame.low[0], np.unique(fit.observations.coords[:, :2], axis=0)).T
     words = "sites" if len(fit.observations.coords) == fit.n else "some of the sites"
     panel.plot(
         x, y, "o", color="#4fe3f0", markersize=np.clip(40 / len(x) ** 0.5, 0.9, 3), markeredgewidth=0, label=words
@@ -138,9 +139,9 @@ def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray],
     names, units, (x, y) = fit.observations.coord_names, fit.observations.time_units, axes[:2]
     levels = [level_words(names, units, axis, axes[axis][len(axes[axis]) // 2]) for axis in range(2, len(axes))]
     middle = layers[0].size // (len(x) * len(y)) // 2
-    where = f"\nat {', '.join(levels)}" * bool(levels)
+    where = f"\nat {', '.join(levels)}" if levels else ""
     half_cells = np.array([np.ptp(axis) / max(len(axis) - 1, 1) / 2 for axis in (x, y)])
-    frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.lonlat)
+    frame = Frame.between(np.array([x[0], y[0]]), np.array([x[-1], y[-1]]), half_cells, _with_units(fit), fit.geometry)
     figure = new_figure(frame.height + 0.3 + 0.2 * (titles[0] + where).count("\n"))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_raster(panel, title + where, layer.reshape(-1, len(y), len(x))[middle], colours)
@@ -150,7 +151,7 @@ def _on_grid(fit: FittedModel, axes: list[np.ndarray], layers: list[np.ndarray],
 
 def _on_polygons(fit: FittedModel, polygons: Polygons, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
     outlines = polygons.outlines(Reference.of(fit.observations))
-    frame = Frame.around(np.concatenate([ring for rings in outlines for ring in rings]), _with_units(fit), fit.lonlat)
+    frame = Frame.around(np.concatenate([ring for rings in outlines for ring in rings]), _with_units(fit), fit.geometry)
     figure, kept = new_figure(frame.height + 0.3), np.flatnonzero(np.isfinite(layers[1]))
     for panel, title, layer, colours in zip(figure.subplots(1, 2), titles, layers, _COLOURS, strict=True):
         frame.draw_polygons(panel, title, [outlines[at] for at in kept], layer[kept], colours)
@@ -161,7 +162,7 @@ def _on_polygons(fit: FittedModel, polygons: Polygons, layers: list[np.ndarray],
 def _on_line(fit: FittedModel, x: np.ndarray, layers: list[np.ndarray], titles: tuple[str, str]) -> "Figure":
     observations, order = fit.observations, np.argsort(x, kind="stable")
     x, mean, sd = (array[order] for array in (x, *layers))
-    frame, figure = Frame.around(x[:, None], observations.coord_names, False), new_figure(5.5)
+    frame, figure = Frame.around(x[:, None], observations.coord_names, fit.geometry), new_figure(5.5)
     above, below = figure.subplots(2, height_ratios=(2, 1))
     if len(x) < _FEWEST_FOR_A_LINE:
         above.errorbar(x, mean, Z95 * sd, fmt="o", color=BLUE)
@@ -178,8 +179,8 @@ def _on_line(fit: FittedModel, x: np.ndarray, layers: list[np.ndarray], titles: 
             panel.fill_between(x[starts], *ends, color=BLUE, **style)
     near = (observations.coords[:, 0] >= frame.low[0]) & (observations.coords[:, 0] <= frame.high[0])
     draw_dots(above, observations.coords[near, 0], observations.values[near, 0], "0.3")
-    frame.dress(above, f"{titles[0]}, 95% interval without noise, and observations")
-    frame.dress(below, titles[1])
+    frame.label_axes(above, f"{titles[0]}, 95% interval without noise, and observations")
+    frame.label_axes(below, titles[1])
     above.set_xlabel("")
     below.set_ylim(bottom=0)
     return figure

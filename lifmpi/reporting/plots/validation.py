@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from lifmpi.data.geometry import Geometry
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.page import Section
@@ -51,18 +52,18 @@ def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
 
 
 def with_plots(fit: FittedModel, found: Validation, name: str | None = None) -> Validation:
-    """Return it with the means to draw itself. That of several variables draws the first."""
+    """Return the validation with a working `plot`. For several variables, that draws the first."""
     each = found.variables and {own: with_plots(fit, one, own) for own, one in found.variables.items()}
-    draw = partial(_users_figure, name or _value_name(fit), fit.lonlat)
+    draw = partial(_users_figure, name or _value_name(fit), fit.geometry)
     return replace(found, variables=each or None, _draw=draw)
 
 
-def _users_figure(name: str, lonlat: bool, found: Validation) -> "Figure":
-    return users_figure(_figure, next(iter(found.variables.values())) if found.variables else found, name, lonlat)
+def _users_figure(name: str, geometry: Geometry, found: Validation) -> "Figure":
+    return users_figure(_figure, next(iter(found.variables.values())) if found.variables else found, name, geometry)
 
 
 def _value_name(fit: FittedModel) -> str:
-    return fit.observations.value_names[0] if fit.variables or fit.replicates == 1 else "value"
+    return fit.observations.value_names[0] if fit.replicates == 1 else "value"
 
 
 def _section(fit: FittedModel, found: Validation, name: str) -> Section:
@@ -73,12 +74,12 @@ def _section(fit: FittedModel, found: Validation, name: str) -> Section:
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
     words = [f"{found._headline}.", advice]
     return Section(
-        "Validation", pixels(_figure(found, name, fit.lonlat)), shows, words, score_rows(found), found.warnings
+        "Validation", pixels(_figure(found, name, fit.geometry)), shows, words, score_rows(found), found.warnings
     )
 
 
-def _figure(found: Validation, name: str, lonlat: bool) -> "Figure":
-    figure, distance, name = new_figure(3.7), "distance to the nearest data" + " (km)" * lonlat, label(name)
+def _figure(found: Validation, name: str, geometry: Geometry) -> "Figure":
+    figure, distance, name = new_figure(3.7), geometry.with_unit("distance to the nearest data"), label(name)
     errors, pairs, reach = figure.subplots(1, 3)
     _by_distance(errors, found)
     errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE")

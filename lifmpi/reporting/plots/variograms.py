@@ -9,7 +9,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint_covariance import JointCovariance
 from lifmpi.model.specification import practical_range
 from lifmpi.reporting.plots.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
-from lifmpi.reporting.variograms.cross import Cross
+from lifmpi.reporting.variograms.cross import CrossVariogram
 from lifmpi.reporting.variograms.empirical import Variogram, structure_variograms
 from lifmpi.reporting.variograms.space_time import curves
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_COLOURS = ("black", BLUE, "#2e7d4f", "#d08a1e", RED)
+_CLASS_COLOURS = ("black", BLUE, "#2e7d4f", "#d08a1e", RED)
 _STRUCTURE_LINES = ("--", "-.", ":")
 
 
@@ -29,9 +29,9 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
     for (linear, logarithmic), group in zip(figure.subplots(len(groups), 2, squeeze=False), groups, strict=True):
         name = group[0].range_name
         along = "" if leading.anisotropy == "none" or len(group) > 1 else f" {direction(fit, name)}"
-        unit = " (km)" if fit.lonlat and name == leading.ranges[0] else ""
+        distance = fit.geometry.with_unit("distance") if name == leading.ranges[0] else "distance"
         for panel, title in ((linear, f"Variogram{along}"), (logarithmic, "The same on logarithmic axes")):
-            panel.set(title=title, xlabel=f"distance{unit}", ylabel="semivariance")
+            panel.set(title=title, xlabel=distance, ylabel="semivariance")
         apart = np.concatenate([one.distances[one.distances > 0] for one in group])
         if not apart.size:
             linear.text(0.5, 0.5, "no pair of sites lies this way", ha="center", transform=linear.transAxes)
@@ -61,34 +61,34 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
     return figure
 
 
-def cross_figure(fit: FittedModel, each: list[FittedModel], found: dict[tuple[int, int], Cross]) -> "Figure":
+def cross_figure(fit: FittedModel, each: list[FittedModel], found: dict[tuple[int, int], CrossVariogram]) -> "Figure":
     """Draw a lower triangle of panels. `each` variable's own fit names it, and `found` has the pairs (a, a) too."""
     covariance, count, leading = fit.covariance, len(each), each[0].covariance.model.most_anisotropic
     assert isinstance(covariance, JointCovariance)
-    is_turned = len(leading.angles) == 1
-    names, shown = [label(one.observations.value_names[0]) for one in each], slice(1 + is_turned)
+    is_rotated = len(leading.angles) == 1
+    names, shown = [label(one.observations.value_names[0]) for one in each], slice(2 if is_rotated else 1)
     figure = new_figure(0.4 + count * min(3.2, 10 / count))
     for (a, b), cross in sorted(found.items()):
         panel = figure.add_subplot(count, count, b * count + a + 1)
-        title = names[a] if a == b else f"{names[a]} × {names[b]}" + ": covariance" * cross.is_covariance
-        panel.set_title(title, fontsize=11 if count <= 4 else 8)
-        panel.set(
-            xlabel=("distance" + " (km)" * fit.lonlat) * (b == count - 1),
-            ylabel="semivariance" * (a == 0 and not cross.is_covariance),
-        )
+        title = names[a] if a == b else f"{names[a]} × {names[b]}"
+        panel.set_title(f"{title}: covariance" if cross.is_covariance else title, fontsize=11 if count <= 4 else 8)
+        if b == count - 1:
+            panel.set_xlabel(fit.geometry.with_unit("distance"))
+        if a == 0 and not cross.is_covariance:
+            panel.set_ylabel("semivariance")
         panel.axhline(0, color=GREY, linewidth=0.6)
         if not any(one.distances.any() for one in cross.variograms[shown]):
             continue
         reach = max(shown_reach(each[at], cross.variograms[shown]) for at in (a, b))
         for one, colour in zip(cross.variograms[shown], (BLUE, RED), strict=False):
-            words, span = f" {direction(each[0], one.range_name)}" * is_turned, np.linspace(0, reach, 200)
+            words, span = f" {direction(each[0], one.range_name)}" if is_rotated else "", np.linspace(0, reach, 200)
             curve = covariance.cross_variogram(a, b, leading.direction(each[0].estimates, one.range_name), span)
             kept = one.distances <= reach
             panel.plot(
                 one.distances[kept], one.semivariances[kept], "o", markersize=3.5, color=colour, label=f"data{words}"
             )
             curve = covariance.at_one_site()[a, b] - curve if cross.is_covariance else curve
-            panel.plot(span, curve, color=colour if is_turned else RED, label=f"fitted{words}")
+            panel.plot(span, curve, color=colour if is_rotated else RED, label=f"fitted{words}")
         panel.set_xlim(0, reach)
         panel.locator_params(nbins=5 if count <= 4 else 3)
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="upper right")
@@ -97,10 +97,10 @@ def cross_figure(fit: FittedModel, each: list[FittedModel], found: dict[tuple[in
 
 def space_time_figure(fit: FittedModel, sums: np.ndarray) -> "Figure":
     figure = new_figure(4.8)
-    names = "distance" + " (km)" * fit.lonlat, f"time lag ({label(str(fit.time_unit))})"
+    names = fit.geometry.with_unit("distance"), f"time lag ({label(str(fit.time_unit))})"
     for axis, (panel, title) in enumerate(zip(figure.subplots(1, 2), ("in space", "in time"), strict=True)):
         found = curves(sums.swapaxes(0, axis))
-        for means, colour in zip(found, _COLOURS, strict=False):
+        for means, colour in zip(found, _CLASS_COLOURS, strict=False):
             words = f"{float(f'{means[:, 1 - axis].mean():.2g}'):g}"
             panel.plot(means[:, axis], means[:, 2], "o", markersize=3.5, color=colour, label=words)
             panel.plot(means[:, axis], means[:, 3], color=colour, linewidth=1.2)
@@ -132,11 +132,11 @@ def direction(fit: FittedModel, range_name: str) -> str:
         return f"along the axis of {range_name}"
     if leading.angle:
         return f"at {round(fit.estimates[leading.angle] + 90 * axis) % 180}°"
-    if fit.lonlat and axis == 0:
-        return "on the sphere"
+    if fit.geometry.lonlat:
+        return "on the sphere" if axis == 0 else f"along {label(fit.observations.coord_names[2])}"
     if leading.anisotropy == "layered" and axis == 0:
         return "within a layer"
-    return f"along {label(fit.observations.coord_names[leading.axis_ranges.index(range_name) - fit.lonlat])}"
+    return f"along {label(fit.observations.coord_names[leading.axis_ranges.index(range_name)])}"
 
 
 def _draw_structures(

@@ -10,24 +10,27 @@ from lifmpi.model.specification import practical_range
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.reporting.variograms.empirical import at_one_time, ends_of_pairs, pairs_of_level, summed_over_levels
+from lifmpi.prediction.parsing import parse_numbers
+from lifmpi.reporting import rules
+from lifmpi.reporting.variograms.pairs import at_one_time, pairs_of_level, sample_pairs, summed_over_levels
 from lifmpi.system.errors import InputError, check_count
 
 USUAL_BINS = 15
 _MOST_BINS, _MOST_DIRECTIONS = 1000, 36
-_TOLERANCE = 22.5  # degrees
 
 
 def variogram_table(team: Team, whole: FittedModel, bins: Any, directions: Any, seed: int) -> dict[str, np.ndarray]:
     """Collective. A class without pairs has no row. Several variables are numbered from 1."""
-    if whole.variables:
-        each = [
-            variogram_table(team, whole.alone(at, team.peers), bins, directions, seed)
-            for at in range(len(whole.variables))
-        ]
-        labels = np.arange(1, 1 + len(each)).repeat([len(one["lag"]) for one in each])
-        return {"variable": labels} | {name: np.concatenate([one[name] for one in each]) for name in each[0]}
     check_count("seed", seed, 0)
+    labels = range(len(whole.model.nuggets))
+    each = [_of_variable(team, whole.alone(label, team.peers), bins, directions, seed) for label in labels]
+    table = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+    if len(each) == 1:
+        return table
+    return {"variable": np.arange(1, 1 + len(each)).repeat([len(one["lag"]) for one in each]), **table}
+
+
+def _of_variable(team: Team, whole: FittedModel, bins: Any, directions: Any, seed: int) -> dict[str, np.ndarray]:
     angles, edges = _angles(directions, whole), _edges(bins, whole, team)
     sums = sum(
         part.replicates
@@ -46,13 +49,6 @@ def variogram_table(team: Team, whole: FittedModel, bins: Any, directions: Any, 
     }
 
 
-def _vector(given: Any) -> np.ndarray:
-    try:
-        return np.array(given, dtype=float, ndmin=1)
-    except (TypeError, ValueError):
-        return np.array([np.nan])
-
-
 def _angles(directions: Any, fit: FittedModel) -> np.ndarray:
     if directions is None:
         return np.array([np.nan])
@@ -61,20 +57,21 @@ def _angles(directions: Any, fit: FittedModel) -> np.ndarray:
     if np.ndim(directions) == 0:
         check_count("directions, unless it is a list of angles,", directions, 1, _MOST_DIRECTIONS)
         return np.arange(directions) * 180 / directions
-    angles = _vector(directions)
+    angles = np.atleast_1d(parse_numbers(directions))
     if angles.ndim > 1 or not np.isfinite(angles).all() or not 0 < len(set(angles % 180)) == len(angles):
         raise InputError(f"directions needs different angles in degrees, such as [0, 90], not {directions!r:.60}")
     return angles
 
 
 def _edges(bins: Any, fit: FittedModel, team: Team) -> np.ndarray:
+    """Return the edges of the classes. By default they reach well past the practical range, but only half across."""
     if np.ndim(bins):
-        edges = _vector(bins)
+        edges = np.atleast_1d(parse_numbers(bins))
         if edges.ndim > 1 or not (1 < len(edges) <= _MOST_BINS and edges[0] >= 0 and (np.diff(edges) > 0).all()):
             raise InputError(f"bins needs a number, or rising edges from 0 or more, not {bins!r:.60}")
         return edges
     check_count("bins", bins, 1, _MOST_BINS)
-    low, high = corners(fit.geometry.points(fit.observations.without_time().coords), team.peers)
+    low, high = corners(fit.geometry.spatial(fit.observations.points()), team.peers)
     across, covariance = float(np.linalg.norm(high - low)), fit.covariance
     reach = 2.5 * practical_range(covariance.model.structures, covariance.values)
     return np.linspace(0, min(across / 2, max(reach, 10 * across / fit.n ** (1 / fit.model.dim))), int(bins) + 1)
@@ -83,31 +80,24 @@ def _edges(bins: Any, fit: FittedModel, team: Team) -> np.ndarray:
 def _level_sums(
     level: int, known: Conditioning, replicates: int, most: int, seed: int, edges: np.ndarray, angles: np.ndarray
 ) -> RemoteTask[np.ndarray]:
-    """Return (directions, bins, 5): sums of 1, lag, empirical and model over all the level's pairs, and those seen."""
-    first, second, figures = yield from ends_of_pairs(level, known, replicates, most, seed)
-    covariance, lags, model = known.covariance, first - second, known.covariance.model
-    distances = np.linalg.norm(lags[:, : -1 if model.space_time else None], axis=1)
+    """Return (directions, bins, 5): sums of 1, lag, empirical and model value, and the number of sampled pairs.
+
+    The sums are weighted up to all pairs of the level, since a class of distance takes pairs from several levels.
+    """
+    first, second, empirical = yield from sample_pairs(level, known, replicates, most, seed)
+    covariance, lags, geometry = known.covariance, first - second, known.covariance.model.geometry
+    distances = np.linalg.norm(geometry.spatial(lags), axis=1)
     # A class holds its upper edge, and the first also its lower one.
     bins = np.searchsorted(edges, distances) - 1 + (distances == edges[0])
-    is_kept = (bins >= 0) & (bins < len(edges) - 1) & (at_one_time(lags, known) if model.space_time else True)
+    is_kept = (bins >= 0) & (bins < len(edges) - 1) & at_one_time(lags, known)
     weight = pairs_of_level(known.tree.count, level) / max(len(lags), 1)
-    first, second, figures, distances, bins = (one[is_kept] for one in (first, second, figures, distances, bins))
+    first, second, empirical, distances, bins = (one[is_kept] for one in (first, second, empirical, distances, bins))
     fitted = covariance.sill + covariance.nugget - covariance.between(first[:, None], second[:, None])[:, 0, 0]
-    columns = [np.full(len(bins), weight), weight * distances, weight * figures, weight * fitted, np.ones(len(bins))]
+    columns = [np.full(len(bins), weight), weight * distances, weight * empirical, weight * fitted, np.ones(len(bins))]
     chosen = [np.ones(len(bins), dtype=bool)]
     if np.isfinite(angles).all():
         gaps = np.diff(np.sort(angles % 180), append=(angles % 180).min() + 180)
-        bearings, tolerance = _bearings(first, second, model.lonlat), min(_TOLERANCE, gaps.min() / 2)
+        bearings, tolerance = geometry.bearings(second, first), min(rules.TABLE_TOLERANCE, gaps.min() / 2)
         chosen = [np.abs((bearings - angle + 90) % 180 - 90) <= tolerance for angle in angles]
     sums = [[np.bincount(bins[own], one[own], len(edges) - 1) for one in columns] for own in chosen]
     return np.array(sums, dtype=float).transpose(0, 2, 1)
-
-
-def _bearings(first: np.ndarray, second: np.ndarray, lonlat: bool) -> np.ndarray:
-    """In degrees anticlockwise from the first coordinate, or from the east halfway between. NaN at one place."""
-    across, up = (first - second).T[:2]
-    if lonlat:
-        (x, y, z), lags = (first + second).T[:3], (first - second).T
-        across = (x * lags[1] - y * lags[0]) * np.sqrt(x * x + y * y + z * z)
-        up = (x * x + y * y) * lags[2] - z * (x * lags[0] + y * lags[1])
-    return np.where((across == 0) & (up == 0), np.nan, np.degrees(np.arctan2(up, across)))

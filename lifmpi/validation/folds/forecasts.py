@@ -1,13 +1,11 @@
-"""Where targets lie after the data's last time, or before their first, the data are cut off as far from their end."""
+"""Rolling-origin folds for forecasts and hindcasts: the data are cut off at several times, and the rest predicted."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
-_ORIGINS = 30  # times at which the data are cut off
-_FURTHEST = 0.6  # of the rows, which a cut hides at most
-_SOME, _NEARLY_ALL = 0.1, 0.9  # of the targets
+from lifmpi.validation import rules
 
 
 @dataclass(frozen=True)
@@ -17,20 +15,20 @@ class Times:
 
     @property
     def is_forecast(self) -> bool:
-        """Whether nothing else needs to be tested."""
+        """Whether nearly all targets lie outside the data's period, so that nothing else needs to be tested."""
         is_outside = (self.of_targets > self.of_rows.max()) | (self.of_targets < self.of_rows.min())
-        return bool(is_outside.mean() > _NEARLY_ALL and self.cuts())
+        return bool(is_outside.mean() > rules.ONLY_FORECASTS and self.cuts())
 
     def cuts(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return labels that are 0 for the hidden rows, and a mask of those that lie no further on than the targets."""
+        """Return for each origin the rows' labels, 0 for the hidden ones, and a mask of those within the horizon."""
         return [cut for sign in (1, -1) for cut in _cuts(sign * self.of_rows, sign * self.of_targets)]
 
 
 def _cuts(times: np.ndarray, targets: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     steps = np.unique(times)
-    if (targets > steps[-1]).mean() <= _SOME:
+    if len(steps) < 2 or (targets > steps[-1]).mean() <= rules.FORECAST_SHARE:
         return
-    horizon, earliest = targets.max() - steps[-1], np.quantile(times, 1 - _FURTHEST, method="lower")
-    origins = np.linspace(max(steps[-1] - horizon, earliest), earliest, _ORIGINS)
-    for at in np.unique(np.minimum(steps.searchsorted(origins, "right"), len(steps) - 1)) if len(steps) > 1 else ():
+    horizon, earliest = targets.max() - steps[-1], np.quantile(times, 1 - rules.MOST_CUT_OFF, method="lower")
+    origins = np.linspace(max(steps[-1] - horizon, earliest), earliest, rules.FORECAST_ORIGINS)
+    for at in np.unique(np.minimum(steps.searchsorted(origins, "right"), len(steps) - 1)):
         yield (times < steps[at]).astype(np.int16), times <= max(steps[at - 1] + 1.01 * horizon, steps[at])

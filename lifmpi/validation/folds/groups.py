@@ -12,6 +12,7 @@ from lifmpi.system.errors import InputError
 
 
 def numbered(labels: np.ndarray) -> np.ndarray:
+    """Number the distinct labels from 0, and give -1 to a missing one."""
     if labels.dtype.kind in "fMm":
         is_missing = np.isnan(labels)
     elif labels.dtype.kind == "O":
@@ -23,14 +24,17 @@ def numbered(labels: np.ndarray) -> np.ndarray:
 
 
 def given_groups(labels: Any, rows: Observations, sources: np.ndarray) -> np.ndarray:
-    """`sources` are the numbers of all the fit's rows, in order. The labels are for those, or for the dropped too."""
+    """Return the groups of the excerpt's `rows`. `sources` are the row numbers of the whole fit, in order.
+
+    The user may give a label for each of the fit's rows, or for each row of the input, the dropped ones included.
+    """
     labels, count, dropped = np.asarray(labels), len(sources), rows.dropped
     if labels.shape == (count,):
         return numbered(labels[sources.searchsorted(row_numbers(rows))])
     knows_dropped = dropped and count < sources[-1] <= count + dropped  # a saved fit has forgotten which they were
     if labels.shape == (count + dropped,) and knows_dropped:
         return numbered(labels[row_numbers(rows) - 1])
-    also = f", or for the {count + dropped:,} that it was given" * bool(knows_dropped)
+    also = f", or for the {count + dropped:,} that it was given" if knows_dropped else ""
     raise InputError(f"groups needs a label for each of the fit's {count:,} rows{also}, not the shape {labels.shape}")
 
 
@@ -39,10 +43,10 @@ def joined_groups(
 ) -> np.ndarray:
     """Collective: find each of the `rows` among those of a file, by its place and value, or else by its place."""
     found = np.full(len(rows.coords), np.inf)
-    keys = (
-        [] if values is None else [(row_prints(rows.coords, rows.values[:, :1]), row_prints(coords, values[:, None]))]
-    )
-    for wanted, offered in [*keys, (row_prints(rows.coords), row_prints(coords))]:
+    keys = [(row_prints(rows.coords), row_prints(coords))]
+    if values is not None:
+        keys.insert(0, (row_prints(rows.coords, rows.values[:, :1]), row_prints(coords, values[:, None])))
+    for wanted, offered in keys:
         distinct, of_row = np.unique(wanted, return_inverse=True)
         at = distinct.searchsorted(offered).clip(max=len(distinct) - 1)
         is_hit, least = distinct[at] == offered, np.full(len(distinct), np.inf)

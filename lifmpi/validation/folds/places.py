@@ -12,16 +12,14 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import Tree
-
-FEWEST_PLACES = 8
-_UNLIKE = 10.0  # times, by which ranges differ if the coordinates have different units
+from lifmpi.validation import rules
 
 
 @dataclass(frozen=True)
 class Places:
     tree: Tree
     of_row: np.ndarray  # the number in the tree of each row's place
-    unit: float  # of the tree's frame, in that of the first coordinate, or in km
+    unit: float  # the length of a unit of the tree's frame, in that of the first coordinate or in km
 
     @classmethod
     def of(cls, team: Team, observations: Observations, metric: np.ndarray) -> "Places":
@@ -35,6 +33,10 @@ class Places:
     def count(self) -> int:
         return self.tree.count
 
+    def distances_to(self, points: np.ndarray) -> np.ndarray:
+        """Return the distance from each point to the nearest place, in the tree's frame."""
+        return nearest_sites(self.tree, self.tree.place(points), 1)[1][:, 0]
+
     def without(self, hidden_rows: np.ndarray) -> Tree:
         """Return the tree of the places that still have a row."""
         return self.tree.without(np.bincount(self.of_row[~hidden_rows], minlength=self.count) == 0)
@@ -42,23 +44,29 @@ class Places:
 
 def stations_of(team: Team, observations: Observations, metric: np.ndarray) -> Places | None:
     """Return the places without their time, or else without their depth, if most have several rows."""
-    if not observations.has_time and observations.coords.shape[1] < 3:
+    geometry = observations.geometry
+    if geometry.axes == geometry.horizontal_axes:
         return None
     flat = replace(observations, coords=observations.coords[:, :-1])
     stations = Places.of(team, flat, metric[:-1, :-1] if observations.has_time else np.eye(len(metric) - 1))
-    return stations if FEWEST_PLACES <= stations.count <= len(flat.coords) / 2 else None
+    return stations if rules.FEWEST_PLACES <= stations.count <= len(flat.coords) / 2 else None
 
 
-def around(
-    tree: Tree, points: np.ndarray, count: int, walls: np.ndarray | None = None
+def nearest_sites(
+    tree: Tree, points: np.ndarray, count: int, half_spaces: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the nearest sites to points in the tree's frame, and their distances, which are infinite for none."""
-    index = run_locally(nearest(tree, points, count, walls=walls))
+    """Return the nearest sites to points in the tree's frame, and their distances, which are infinite if none is left.
+
+    `half_spaces` (m, planes, d) are the inward normals of planes through each point, which bound the search.
+    """
+    index = run_locally(nearest(tree, points, count, None, half_spaces))
     offsets = tree.points[index] - points[:, None]
     return index, np.where(index < 0, np.inf, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)))
 
 
-def metric_of_distances(fit: FittedModel, observations: Observations) -> np.ndarray:
+def distance_metric(fit: FittedModel, observations: Observations) -> np.ndarray:
     """Distances are plain ones, unless the coordinates are of different kinds. Then the fit's ranges relate them."""
     metric = fit.covariance.metric(observations.coords)
-    return metric if fit.model.dim == 3 or fit.space_time or np.linalg.cond(metric) > _UNLIKE else np.eye(len(metric))
+    geometry = observations.geometry
+    is_mixed = geometry.axes > geometry.horizontal_axes or np.linalg.cond(metric) > rules.UNLIKE_RANGES
+    return metric if is_mixed else np.eye(len(metric))

@@ -1,0 +1,117 @@
+"""An excerpt with its folds, on which any number of models can be tested."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from lifmpi.parallel.team import Team
+from lifmpi.system.errors import InputError
+from lifmpi.validation import rules
+from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.folds.distance_matching import matched_folds
+from lifmpi.validation.folds.forecasts import Times
+from lifmpi.validation.folds.partitions import Fold, effective_size, partition_folds
+from lifmpi.validation.folds.places import Places, stations_of
+
+FoldTask = Callable[[Fold], np.ndarray]  # returns a row for each of the fold's scored rows
+
+
+@dataclass(frozen=True)
+class CrossValidation:
+    """The *held-out rows* are those that the folds score, one fold after another. A row may be among them twice."""
+
+    excerpt: Excerpt
+    scheme: str
+    places: Places
+    folds: list[Fold]
+    targets: np.ndarray  # in the frame of the places
+    target_distances: np.ndarray  # to the nearest site
+    stations: Places | None = None  # if whole stations or vertical profiles are held out
+    is_forecast: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        team: Team,
+        excerpt: Excerpt,
+        metric: np.ndarray,
+        seed: Sequence[int],
+        scheme: str = "gaps",
+        groups: np.ndarray | None = None,
+    ) -> "CrossValidation":
+        serial, observations, generator = team.serial(team.threads), excerpt.observations, np.random.default_rng(seed)
+        places, is_inner = Places.of(serial, observations, metric), excerpt.is_inner
+        if places.count < rules.FEWEST_PLACES:
+            raise InputError(
+                f"{places.count} distinct sites are too few to hold any out: it takes {rules.FEWEST_PLACES}"
+            )
+        points = observations.geometry.points(excerpt.targets.coords)
+        targets = places.tree.place(points)
+        cv = cls(excerpt, scheme, places, [], targets, places.unit * places.distances_to(points))
+        if scheme != "gaps":
+            return replace(cv, folds=partition_folds(scheme, places, is_inner, groups, generator))
+        times = Times(observations.coords[:, -1], points[:, -1]) if observations.has_time else None
+        is_forecast = times is not None and times.is_forecast
+        stations = None if is_forecast else stations_of(serial, observations, metric)
+        # Targets away from the stations get no help from a station's other readings, so whole stations are held out.
+        if stations and np.median(stations.distances_to(points[:, :-1])) > rules.SAME_STATION:
+            folds = matched_folds(serial, stations, is_inner, stations.tree.place(points[:, :-1]), generator)
+            return replace(cv, folds=folds, stations=stations)
+        folds = matched_folds(serial, places, is_inner, targets, generator, times)
+        return replace(cv, folds=folds, is_forecast=is_forecast)
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        return np.concatenate([fold.rows for fold in self.folds])
+
+    @cached_property
+    def truth(self) -> np.ndarray:
+        return self.excerpt.observations.values[self.rows]
+
+    @cached_property
+    def weights(self) -> np.ndarray:
+        return np.concatenate([fold.weights for fold in self.folds])
+
+    @cached_property
+    def effective_sizes(self) -> tuple[float, float]:
+        """The number of independent errors among the held-out rows, and among the targets."""
+        distance = float(np.quantile(self.target_distances, rules.CORRELATED_QUANTILE))
+        side = max(2 * distance / self.places.unit, 1e-9)
+        held_out = effective_size(self.places.tree.points[self.places.of_row[self.rows]], self.weights, side)
+        if self.stations:
+            held_out = min(held_out, effective_size(self.stations.of_row[self.rows, None], self.weights, 1.0))
+        sampled = len(self.targets)
+        at_targets = effective_size(self.targets, np.ones(sampled), side)
+        if at_targets > sampled / 2:  # the sampled targets seldom share a block, so the others count too
+            at_targets *= self.excerpt.targets.total / sampled
+        return held_out, at_targets
+
+    @cached_property
+    def batches(self) -> np.ndarray:
+        """The batch of each held-out row: a run of about equal weight in the tree's order, and so a compact area."""
+        sites = (self.stations or self.places).of_row[self.rows]
+        weights = np.bincount(sites, self.weights)
+        count = int(np.clip(self.effective_sizes[0] / 2, *rules.BATCHES))
+        return ((np.cumsum(weights) - weights / 2) * (count / weights.sum())).astype(int)[sites]
+
+    def batch_sums(self, scores: np.ndarray) -> np.ndarray:
+        """Return each batch's weighted sum of the scores (held-out rows, replicates), and its weight, without NaN."""
+        totals = np.nansum(scores, axis=1), np.isfinite(scores).sum(axis=1)
+        return np.array([np.bincount(self.batches, self.weights * one, rules.BATCHES[1]) for one in totals])
+
+    def map_folds(self, team: Team, prepare: Callable[..., FoldTask], *arguments: Any) -> np.ndarray:
+        """On the master: deal the folds out to the ranks, and join their results.
+
+        Every rank gets the whole excerpt, and calls `prepare(a team of one, self, *arguments)` once for its task.
+        """
+        by_rank = team.gather(_own_folds, team, self, prepare, arguments)
+        return np.concatenate([by_rank[at % team.size][at // team.size] for at in range(len(self.folds))])
+
+
+def _own_folds(team: Team, cv: CrossValidation, prepare: Callable[..., FoldTask], arguments: tuple) -> list[np.ndarray]:
+    own = cv.folds[team.rank :: team.size]
+    with team.peers.failing_together():
+        return team.threads.map(prepare(team.serial(team.threads), cv, *arguments), own) if own else []

@@ -1,0 +1,98 @@
+"""The rules of thumb of cross-validation, and of the choice among models."""
+
+# The excerpt that stands for large data
+
+EXCERPT_ROWS = 250_000  # up to which all data are used. Every rank holds the excerpt, and kriges it once for each model
+PATCHES, PATCH_SITES = 32, 2048  # compact areas that keep their full density, in which single sites are held out
+PATCH_CORE = 2 / 3  # the share of a patch that may be scored. The rim has lost neighbours
+SITES_AT_A_TARGET = 12  # are kept, so that the targets' distances to the data stay true
+THINNED_SITES = 40_000  # a sample of the rest, for the long distances. A variable with no more sites is kept whole
+
+# The targets that are imitated
+
+# Empty cells count as targets from this number and share on. Fewer are failed readings, and no gaps to fill.
+EMPTY_CELLS, EMPTY_SHARE = 30, 1e-3
+MISSING_SHARE = 0.02  # of the given targets must lack a variable for them to be its targets
+
+# All schemes
+
+FEWEST_PLACES = 8  # to hold any out
+FEWEST_LEFT = 3  # places that a fold must leave to krige from
+UNLIKE_RANGES = 10.0  # the ratio of ranges from which the coordinates are taken to have different units
+SAME_STATION = 1e-6  # of the data's extent. A target that is this close to a station lies at it
+CLOSER_VARIABLE = (
+    0.5  # a secondary variable is dense if the targets' distance to it is below this share of the primary's
+)
+GAP_PATTERNS = 8  # the most patterns of gaps among replicates that are tested, since each is kriged on its own
+
+# Random, block, one-out and group folds
+
+FOLDS = 10
+BLOCKS = 40  # the fewest that hold a site, so that each fold has several
+MOST_FOLDS = 512  # further sites or groups share a fold with distant ones
+
+# Folds that match the targets' distances to the data
+
+SINGLE_FOLDS = 25  # of scattered places. Each hides so few that the data stay about as dense
+SINGLE_POOL, BLOCK_POOL = 8000, 4000  # candidates: among single places, and for each size of block
+BLOCK_FOLDS, SMALL_BLOCK_FOLDS = 5, 8  # small data get more folds, since hiding a fifth would thin them
+SMALL_DATA = 2000  # places
+TWO_DRAWS = 30_000  # places, up to which a second draw of blocks is cheap, and leaves less to luck
+LEAST_SHARE_LEFT = 0.25  # of the places. A fold that leaves fewer would test much sparser data
+BLOCK_QUANTILES = 0.2, 0.45, 0.65, 0.8, 0.92, 0.99  # of the targets' distances. Each may get a size of block,
+BLOCK_NEED = 1.2  # if it exceeds that of single places by this factor,
+BLOCK_STEP = 1.4  # and the size differs from the last by this one
+BLOCK_SIDE = 4.0  # times the distance that is to be reached within the block
+WIDEST_BLOCK = 0.5  # of the data's extent
+CLUSTER = 8  # the distance to this neighbour shows how dense the nearest data are
+ONE_SIDED = 6.0  # a place lies at an edge if the opposite side has no site within so many times that distance
+OUTSIDE_QUANTILE = 0.9  # of single places' distances. A target at an edge that lies further is outside the data
+OUTSIDE_SHARE = 0.1  # of the targets, from which the sides of the area are cut off too
+EDGE_DIRECTIONS, EDGE_SHARES = 6, (0.05, 0.3)  # of such cuts; and the least and greatest share of places that one hides
+SAME_TIME = 16.0  # the factor on time lags in the search for the nearest site at about the same time
+CLUSTER_WEIGHT, OPPOSITE_WEIGHT = 0.7, 0.4  # of those distances in the matching, against 1 for the nearest site
+JITTER = 0.04  # of a log distance, which breaks the many ties among the cells of a raster
+SCORED = 100, 8000  # held-out values: the fewest that can tell models apart, and about the most that are needed
+
+# Forecasts
+
+FORECAST_SHARE = 0.1  # of the targets must lie beyond the data's period for forecasts to be tested,
+ONLY_FORECASTS = 0.9  # and from this share on nothing else is
+FORECAST_ORIGINS = 30  # times at which the data are cut off
+MOST_CUT_OFF = 0.6  # of the rows
+
+# Standard errors of the scores
+
+BATCHES = 4, 24  # the fewest and the most compact areas, whose mean errors count as independent
+CORRELATED_QUANTILE = 0.8  # errors within twice this quantile of the targets' distances count as one
+
+# The mean without a fold
+
+TREND_SITES, TREND_NEIGHBOURS = 1000, 12  # a sample suffices, since only the change of the coefficients is needed
+TREND_ALL_NEIGHBOURS = 64  # sites, up to which all are neighbours
+LOST_INFORMATION = 0.01  # with less of its information left in the sample, a contrast of coefficients is unknown
+LOST_LOADING = 0.01  # a row whose mean depends more on such a contrast is not tested
+
+# The report and its warnings
+
+IDW_NEIGHBOURS = 12
+DISTANCE_CLASSES, VALUES_A_CLASS = 5, 20  # the most classes, and the fewest values in one
+LOSING_RMSE = 1.02  # times a baseline's. A smaller loss does not matter in practice
+UNLIKELY = 1.645  # standard errors, for one chance in twenty
+COVERAGE = 0.91, 0.99  # of the 95% intervals, within which nothing is said even if the difference is significant
+TESTED_QUANTILE = 0.995  # of the held-out distances, up to which they count as tested
+UNTESTED_DISTANCE, UNTESTED_SHARE = 1.25, 0.05  # times that distance; and the share of targets beyond it that matters
+CLOSER_TARGETS = 0.6  # times the median held-out distance. If the targets' is less, the scores are pessimistic
+
+# --family auto
+
+SURE_GAIN = 3.0  # standard errors of a difference in CRPS: the best of a dozen looks better than it is, by nearly two
+LEAST_GAIN = 0.005  # of the CRPS, which each further parameter must gain however sure that is
+LARGE_GAIN = 0.1  # of the CRPS, which counts at one standard error if it takes no further parameter
+LIKELIHOOD_GAIN = 0.003  # for each value, besides the penalty of the BIC, since real data reward any parameter
+COEFFICIENT_PENALTY = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
+NEGATIVE_PENALTY = 2  # likewise, for a map that can be negative where the values cannot. A transform counts as one
+NEGATIVE_SHARE = 0.005  # of the held-out predictions, which show that
+TRANSFORM_RMSE = 1.02, 1.1  # times that without it: a transform is dropped above the first if sure, or above the second
+MEAN_MATTERS = 1.005  # the worst CRPS among the means over the best, from which they are tried again at the end
+MINOR_VARIABLE = 0.1  # a variable has no say if the targets lack it less than this share as often as another

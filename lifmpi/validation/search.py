@@ -1,0 +1,149 @@
+"""The state of a search among models: the candidates that were fitted and cross-validated, and which of them leads."""
+
+import itertools
+from collections.abc import Iterable
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from lifmpi.data.rows import scatter_observations
+from lifmpi.estimators.candidate_fits import CandidateFits
+from lifmpi.estimators.request import FitRequest
+from lifmpi.model.fitted import FittedModel
+from lifmpi.model.transforms import NONE
+from lifmpi.optimise.journal import Journal
+from lifmpi.parallel.team import Team, master_only
+from lifmpi.system import progress
+from lifmpi.system.errors import InputError
+from lifmpi.validation import rules
+from lifmpi.validation.batch_means import mean_and_error, paired_difference
+from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.folds.cross_validation import CrossValidation
+from lifmpi.validation.folds.places import distance_metric
+from lifmpi.validation.held_out_kriging import krige_held_out
+from lifmpi.validation.ranking import Score, leader
+
+_TYPICAL_COUNT = 12  # of candidates, for the progress bar
+
+
+class Candidate(NamedTuple):
+    family: str
+    anisotropy: str
+    mean: str
+    regression: str
+    transform: str
+    cross: str | None = None  # for several variables
+    space_time: str | None = None
+
+    def with_family(self, family: str, default_cross: str | None) -> "Candidate":
+        return self if family == self.family else self._replace(family=family, cross=default_cross)
+
+    def request(self, base: FitRequest) -> FitRequest:
+        settings = replace(base.settings, regression=self.regression)
+        base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
+        base = replace(base, cross=self.cross, space_time=self.space_time)
+        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
+
+
+class ModelSearch:
+    def __init__(self, team: Team, excerpt: Excerpt, request: FitRequest, journal: Journal) -> None:
+        self._team, self._excerpt, self._request, self._journal = team, excerpt, request, journal
+        scattered = team.run(scatter_observations, master_only(excerpt.observations), team.peers)
+        self._fitter = CandidateFits(team, scattered)
+        self._refusals: dict[Candidate, InputError] = {}
+        self._fits: dict[Candidate, FittedModel] = {}
+        self._squared_errors: dict[Candidate, np.ndarray] = {}  # as batch sums
+        self.scores: dict[Candidate, Score] = {}
+
+    def begin(self, options: Iterable[Candidate]) -> None:
+        """Test the first option that is compatible with all that the user has given."""
+        for candidate in options:
+            self._first = candidate
+            self.test([candidate])
+            if self.scores:
+                return
+        raise next(iter(self._refusals.values()))
+
+    def vary(self, **choices: Iterable[Any]) -> None:
+        """Test the leader with every combination of these choices."""
+        best, combinations = self.leader(), itertools.product(*choices.values())
+        self.test(best._replace(**dict(zip(choices, words, strict=True))) for words in combinations)
+
+    def test(self, options: Iterable[Candidate]) -> None:
+        """Fit and score the options that are new. One that cannot be fitted is passed over."""
+        for candidate in options:
+            if candidate in self.scores or candidate in self._refusals:
+                continue
+            words, done = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate), len(self.scores)
+            progress.step(f"trying model {done + 1}: {words}", min(done / _TYPICAL_COUNT, 0.95))
+            key = "candidate " + ",".join(filter(None, candidate))
+            try:
+                with progress.hushed():
+                    record = self._journal.recall(key, {}, partial(self._score, candidate))
+            except InputError as error:
+                self._refusals[candidate] = error
+                continue
+            self._squared_errors[candidate] = record["squares"]
+            figures = float(record["log_likelihood"]), float(record["parameters"])
+            self.scores[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
+
+    def leader(self) -> Candidate:
+        eligible = {one: score for one, score in self.scores.items() if not self._transform_raises_rmse(one)}
+        return leader(eligible, int(np.isfinite(self._excerpt.observations.values).sum()))
+
+    def does_mean_matter(self) -> bool:
+        """Say whether the choice of mean has changed any CRPS. It does not where every target has data close by."""
+        by_covariance: dict[Candidate, list[float]] = {}
+        for one, score in self.scores.items():
+            by_covariance.setdefault(one._replace(mean="", regression=""), []).append(score.crps)
+        return any(max(scores) > rules.MEAN_MATTERS * min(scores) for scores in by_covariance.values())
+
+    def _transform_raises_rmse(self, candidate: Candidate) -> bool:
+        """A transform can improve the intervals, and so the CRPS, while the back-transform inflates the mean."""
+        untransformed = self._squared_errors.get(candidate._replace(transform=NONE))
+        if untransformed is None:
+            return False
+        excess, error = paired_difference(self._squared_errors[candidate], untransformed)
+        least, most = ((ratio**2 - 1) * mean_and_error(untransformed)[0] for ratio in rules.TRANSFORM_RMSE)
+        return excess > np.clip(error, least, most)
+
+    @cached_property
+    def _cross_validations(self) -> list[tuple[CrossValidation, float]]:
+        """One for each variable that the targets lack, with its weight."""
+        metric = distance_metric(self._fit(self._first), self._excerpt.observations)
+        seed = [int(self._request.seed or 0), 52]  # not the folds of `validate`, whose scores the choice would flatter
+        excerpts = self._excerpt.by_variable()
+        most = max(one.missing_share for one in excerpts)
+        try:
+            return [
+                (CrossValidation.of(self._team, one, metric, seed), one.missing_share if most else 1.0)
+                for one in excerpts
+                if one.missing_share >= rules.MINOR_VARIABLE * most
+            ]
+        except InputError as error:
+            raise InputError(f"no model can be chosen, so give a --family: {error}") from None
+
+    def _fit(self, candidate: Candidate) -> FittedModel:
+        if candidate not in self._fits:
+            self._fits[candidate] = self._fitter.of(candidate.request(self._request))
+        return self._fits[candidate]
+
+    def _score(self, candidate: Candidate) -> dict[str, Any]:
+        """Return the record that the journal keeps, with batch sums of the CRPS and of the squared errors."""
+        fit, sums = self._fit(candidate), np.zeros(1)
+        parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * len(fit.trend.names)
+        for cv, weight in self._cross_validations:
+            held_out, values = krige_held_out(self._team, cv, fit, is_quick=True), cv.excerpt.observations.values
+            own = np.array([cv.batch_sums(held_out.crps), cv.batch_sums((held_out.mean - cv.truth) ** 2)])
+            if not (own[0, 1].any() and fit.log_likelihood is not None):
+                raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
+            if cv.excerpt.joint:  # each variable counts in its own standard deviations
+                own *= weight / own[0, 1].sum() / np.array([[values.std(), 1], [values.var(), 1]])[..., None]
+            sums, least = sums + own, np.nanmin(values)
+            if fit.scale.of_variable(cv.excerpt.label):
+                parameters += 1
+            elif least == 0 or (least > 0 and np.mean(held_out.mean < 0) > rules.NEGATIVE_SHARE):
+                parameters += rules.NEGATIVE_PENALTY
+        return {"crps": sums[0], "squares": sums[1], "log_likelihood": fit.log_likelihood, "parameters": parameters}
