@@ -85,6 +85,7 @@ def test_a_map_across_the_date_line_is_in_one_piece():
     frame = Frame.around(coords, ("lon", "lat"), Geometry(2, lonlat=True))
     assert frame.place(coords)[:, 0].tolist() == [170, 190, 179]
     assert (frame.low[0], frame.high[0]) == (169.5, 190.5)
+    assert Frame.around(coords, ("x", "y"), Geometry(2)).place(coords)[:, 0].tolist() == [170, -170, 179]
     coords[:2, 1] = 55, 65  # as many km high as wide
     assert Frame.around(coords, ("lon", "lat"), Geometry(2, lonlat=True)).shape == pytest.approx(1)
 

@@ -57,8 +57,13 @@ def test_refusals():
         lifmpi.estimate(SITES, SITES[:, 0], like=TARGETS)
 
 
-def score(crps, parameters, log_likelihood=0.0, noise=0.0, is_usual=True):
-    return Score(np.array([crps + noise * (-1) ** np.arange(24), np.ones(24)]), log_likelihood, parameters, is_usual)
+def score(crps, parameters, log_likelihood=0.0, noise=0.0, has_default_regression=True):
+    return Score(
+        np.array([crps + noise * (-1) ** np.arange(24), np.ones(24)]),
+        log_likelihood,
+        parameters,
+        has_default_regression,
+    )
 
 
 @pytest.mark.parametrize(
@@ -69,7 +74,7 @@ def score(crps, parameters, log_likelihood=0.0, noise=0.0, is_usual=True):
         (score(0.95, 5, noise=0.2), False),
         (score(0.95, 5, noise=0.2, log_likelihood=100), True),
         (score(1.05, 5, log_likelihood=1e4), False),
-        (score(0.8, 3, noise=0.6, is_usual=False), True),
+        (score(0.8, 3, noise=0.6, has_default_regression=False), True),
         (score(0.8, 5, noise=0.6), False),
     ],
 )

@@ -16,6 +16,7 @@ from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.team import Team
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.validation import rules
+from lifmpi.validation.batch_means import mean_and_error, paired_difference, small_sample_factor
 from lifmpi.validation.default_targets import default_targets
 from lifmpi.validation.folds.places import nearest_sites
 
@@ -131,6 +132,22 @@ def test_the_sampled_area_follows_a_slanting_strip_and_ends_with_the_times():
     assert len(x) > 500 and np.abs(y - x - 0.025).max() < 0.04 and 0 < t.min() < 50 and 950 < t.max() < 1000
 
 
+def test_the_sampled_area_on_the_sphere_is_covered_evenly_across_the_date_line():
+    coords = np.random.default_rng(0).uniform((160, 0), (200, 90), (2000, 2))
+    coords[:, 0] = (coords[:, 0] + 180) % 360 - 180
+    longitude, latitude = default_targets(check_observations(coords, coords[:, 1], lonlat=True), ALONE)[0].coords.T
+    assert np.abs(longitude % 360 - 180).max() == pytest.approx(20, abs=0.5)
+    assert np.median(latitude) == pytest.approx(30, abs=1)  # half of a hemisphere lies below 30°
+
+
+def test_batch_means_of_equal_weight_have_the_textbook_standard_error():
+    first, second = np.random.default_rng(0).random((2, 10))
+    one, other = (np.pad([3 * means, np.full(10, 3)], ((0, 0), (0, 14))) for means in (first, second))
+    assert mean_and_error(one) == pytest.approx((first.mean(), stats.sem(first)))
+    assert paired_difference(one, other) == pytest.approx(((first - second).mean(), stats.sem(first - second)))
+    assert small_sample_factor(one) == pytest.approx(stats.t.ppf(0.975, 9) / stats.norm.ppf(0.975), rel=0.01)
+
+
 @pytest.mark.parametrize(
     ("fix", "shift", "words"),
     [
@@ -203,6 +220,7 @@ def test_an_excerpt_of_large_data_keeps_their_density(monkeypatch):
     for name, value in sizes.items():
         monkeypatch.setattr(rules, name, value)
     part = large.validate(folds="random")
+    assert "excerpt" not in repr(whole) and whole.n == 12_000
     assert "excerpt" in repr(part) and part.n < 3000 and part.rmse == pytest.approx(whole.rmse, rel=0.05)
 
 
