@@ -10,7 +10,7 @@ from lifmpi.system.errors import InputError
 
 
 def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[int, ...] | None]:
-    """Return the coordinates and covariates with a row for each cell, and the mesh's shape; or None if it is none."""
+    """Return the coordinates and covariates with a row for each cell, and the mesh's shape, or None if no mesh."""
     parts = _parts(coords, dim)
     if parts is None:
         is_layer = dim > 1 and isinstance(coords, np.ndarray) and coords.ndim == 2 and coords.shape[1] != dim
@@ -26,7 +26,7 @@ def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[i
         cells = np.asanyarray(part)
         return (cells if cells.shape == shape else np.broadcast_to(cells, shape)).ravel()
 
-    names = list(coords) if isinstance(coords, Mapping) else range(len(parts))  # numbers are taken for no names
+    names = list(coords) if isinstance(coords, Mapping) else range(len(parts))  # keys 0, 1, ... mean no names
     if isinstance(covariates, Mapping):
         covariates = {name: column(part) if np.shape(part) == shape else part for name, part in covariates.items()}
     elif isinstance(covariates, list | tuple) and all(np.shape(part) == shape for part in covariates):
@@ -44,16 +44,19 @@ def reshaped(results: Mapping[str, Any], shape: tuple[int, ...], axes: int = 1) 
 
 
 def as_mesh(coords: np.ndarray) -> tuple[tuple[np.ndarray, ...], np.ndarray] | None:
-    """Return the axes of places that fill a mesh, each in the order given, and the rows with the first axis fastest."""
-    axes, places = [], []
+    """Return the axes of the grid that these locations fill, and the row of each cell; or None if they fill none.
+
+    Each axis keeps the order in which its values first appear. Among the cells, the first axis runs fastest.
+    """
+    axes, indices = [], []
     for column in coords.T:
         _, first, of_row = np.unique(column, return_index=True, return_inverse=True)
         axes.append(column[np.sort(first)])
-        places.append(np.argsort(np.argsort(first))[of_row])
+        indices.append(np.argsort(np.argsort(first))[of_row])
     if math.prod(shape := [len(axis) for axis in axes]) != len(coords):
         return None
     rows = np.full(len(coords), -1)
-    rows[np.ravel_multi_index(places[::-1], shape[::-1])] = np.arange(len(coords))
+    rows[np.ravel_multi_index(indices[::-1], shape[::-1])] = np.arange(len(coords))
     return None if (rows < 0).any() else (tuple(axes), rows)
 
 

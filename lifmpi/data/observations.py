@@ -16,38 +16,43 @@ from lifmpi.system.fit_warnings import FitWarning
 class Observations(Distributed):
     """Finite, C-contiguous float64 data in the user's units and row order.
 
-    In a team each rank has one run of the rows, and all else is the same on every rank.
+    Each rank holds one contiguous block of the rows. The fields that are not arrays are the same on every rank.
     """
 
-    coords: np.ndarray  # (n, d), d from 1 to 3, and then any time
-    values: np.ndarray  # (n, replicates)
-    covariates: np.ndarray  # (n, p), without the intercept; p may be 0
-    noise_sd: np.ndarray | None  # (n,)
-    coord_names: tuple[str, ...]
-    value_names: tuple[str, ...]
-    covariate_names: tuple[str, ...]
-    lonlat: bool = False
-    dropped: int = 0
-    warnings: tuple[FitWarning, ...] = ()
-    crs: str = ""  # the source's reference system as WKT, if it had one
-    rows: np.ndarray | None = None  # (n,) where each row stood in the source, for messages; None means 1, 2, ...
-    swapped: bool = False  # whether the source declares that the first coordinate runs north, and the second east
-    time_units: tuple[str, ...] = ()  # for each coordinate, with "" for plain numbers; () if that is not known
-    files: tuple[str, ...] = ()  # if there were several; see `rows.py`
-    empty: Sample | None = None  # of the rows that were dropped for having a place but no value
-    classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # their levels; see `classes.py`
-    rasters: dict[str, Any] = field(default_factory=dict)  # of covariates: absolute paths, or xarray objects
-    unit: str = ""  # of the values, if the source declares one
+    # The data.
+    coords: np.ndarray  # (n, d): 1 to 3 coordinates in space, followed by the time if there is one
+    values: np.ndarray  # (n, k): a column for each replicate or variable. If k > 1, NaN marks a gap
+    covariates: np.ndarray  # (n, p): without the intercept, and with indicator columns for classes. p may be 0
+    noise_sd: np.ndarray | None  # (n,): the known standard deviation of each row's measurement error
+    coord_names: tuple[str, ...]  # one for each column of `coords`
+    value_names: tuple[str, ...]  # one for each column of `values`
+    covariate_names: tuple[str, ...]  # one for each column of `covariates`, such as "elevation" or "soil=clay"
+    lonlat: bool = False  # whether the first two coordinates are degrees, with distances on the sphere
+    dropped: int = 0  # the number of rows that were left out for missing values, on all ranks together
+    warnings: tuple[FitWarning, ...] = ()  # from the input check
+
+    # Where the data came from, and what the source declares.
+    crs: str = ""  # the coordinate reference system as WKT, or "" if it is unknown
+    rows: np.ndarray | None = None  # (n,): each row's number in the source, for messages. None means 1, 2, ...
+    swapped: bool = False  # whether the first coordinate runs north, and the second east
+    time_units: tuple[str, ...] = ()  # for each coordinate: like "days since 1970-01-01", or "". () if unknown
+    files: tuple[str, ...] = ()  # the names of the files, if there were several. `rows` then encodes the file too
+    empty: Sample | None = None  # a subsample of the locations whose rows were dropped for having no value
+    classes: dict[str, tuple[str, ...]] = field(default_factory=dict)  # the levels of each categorical covariate
+    rasters: dict[str, Any] = field(default_factory=dict)  # by covariate: a raster's absolute path, or xarray object
+    unit: str = ""  # the unit of the values of a single variable, or "" if none is declared
     has_time: bool = False  # whether the last coordinate is modelled as a time
-    zone: str = ""  # of the dates as they were given; see `zones.py`
-    # The flags with which the source was read:
-    censored: str | None = None
-    missing: tuple[float, ...] = ()
-    select: dict[str, str] = field(default_factory=dict)
-    # See `variables.py`:
-    variables: tuple[str, ...] = ()  # if the value columns are variables, and not replicates
-    units: tuple[str, ...] = ()  # of each
-    tags: np.ndarray | None = None  # (n, 2), if they are stacked
+    zone: str = ""  # the time zone in which dates were given, as `times/zones.py` writes it
+
+    # The flags with which the source was read, so that further columns can be read in the same way.
+    censored: str | None = None  # --censored: the rule for values beyond a detection limit
+    missing: tuple[float, ...] = ()  # --missing: the codes for no data
+    select: dict[str, str] = field(default_factory=dict)  # --select: the chosen step of each NetCDF dimension
+
+    # Several variables, as `variables.py` describes them.
+    variables: tuple[str, ...] = ()  # their names, or () if the columns of `values` are replicates of one variable
+    units: tuple[str, ...] = ()  # the unit of each variable
+    tags: np.ndarray | None = None  # (n, 2), once stacked: each row's variable, and the root of its share of the nugget
 
     @property
     def geometry(self) -> Geometry:
@@ -58,7 +63,7 @@ class Observations(Distributed):
 
     @property
     def time_unit(self) -> str | None:
-        """Of a difference in time."""
+        """The unit of a time lag, such as "days"."""
         if not self.has_time:
             return None
         return "".join(self.time_units[-1:]).partition(" since ")[0] or f"units of '{self.coord_names[-1]}'"
@@ -70,16 +75,12 @@ class Observations(Distributed):
     def without_time(self) -> "Observations":
         if not self.has_time:
             return self
-        parts = {
-            "coords": self.coords[:, :-1],
-            "coord_names": self.coord_names[:-1],
-            "time_units": self.time_units[:-1],
-        }
-        return replace(self, **parts, has_time=False, empty=None)  # type: ignore[arg-type]
+        coords, names, units = self.coords[:, :-1], self.coord_names[:-1], self.time_units[:-1]
+        return replace(self, coords=coords, coord_names=names, time_units=units, has_time=False, empty=None)
 
     @property
     def labels(self) -> np.ndarray | int:
-        """Of the rows' variables."""
+        """The index of each row's variable, which is 0 unless several are stacked."""
         return 0 if self.tags is None else self.tags[:, 0].astype(np.intp)
 
     @property

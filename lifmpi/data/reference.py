@@ -1,4 +1,7 @@
-"""What coordinates refer to, and their conversion from one reference system to another."""
+"""Coordinate reference systems (CRS), and reprojection with pyproj.
+
+Simple questions are answered from the WKT itself, so that a raster or a saved fit needs no pyproj.
+"""
 
 import re
 from collections.abc import Sequence
@@ -17,18 +20,20 @@ WGS84 = (
     'GEOGCS["WGS 84",DATUM["WGS_1984",SPHEROID["WGS 84",6378137,298.257223563]],PRIMEM["Greenwich",0],'
     'UNIT["degree",0.0174532925199433],AUTHORITY["EPSG","4326"]]'
 )
+MAX_LONGITUDE = 720  # grids may run past 360°, but a number beyond two turns is a projected coordinate
+NOT_DEGREES = "the coordinates cannot be degrees, as the file has it, so their reference system is taken as unknown"
 
 
 @dataclass(frozen=True)
 class Reference:
     """What a source declares about its coordinates."""
 
-    crs: str = ""  # of the first two, as WKT
-    degrees: bool = False  # whether those are a longitude and a latitude, in either order
+    crs: str = ""  # the system of the first two coordinates as WKT, or "" if it is unknown
+    degrees: bool = False  # whether those two are a longitude and a latitude, in either order
     swapped: bool = False  # whether the northward one comes first
-    time_units: tuple[str, ...] = ()  # as in `Observations`
-    zone: str = ""  # of any dates; see `zones.py`
-    shows_zone: bool = True  # whether they are written with it
+    time_units: tuple[str, ...] = ()  # for each coordinate: like "days since 1970-01-01", or "". () if unknown
+    zone: str = ""  # the time zone of any dates, as `times/zones.py` writes it
+    shows_zone: bool = True  # whether dates are written out with their offset from UTC
 
     @classmethod
     def of(cls, observations: Observations) -> "Reference":
@@ -49,12 +54,12 @@ class Reference:
         return cls(system.to_2d().to_wkt(), degrees)
 
     def named(self, coord_names: Sequence[str]) -> "Reference":
-        """Names alone prove nothing about y, x: many national grids call the northing x."""
+        """Mark the axes as swapped if their names say so. y, x does not: many national grids call the northing x."""
         roles = [axis_role(name) for name in coord_names[:2]]
         return replace(self, swapped=self.swapped or roles in (["lat", "lon"], ["northing", "easting"]))
 
     def declared(self, crs: Any, flag: str = "--crs", lonlat: bool = False) -> "Reference":
-        """Return this with the system that a user gives for a source that has none."""
+        """Return this reference with the CRS that the user gave with `flag`, unless the source declares another."""
         if crs is None:
             return self
         try:
@@ -71,26 +76,36 @@ class Reference:
 
     @property
     def system(self) -> str:
-        """Degrees on no declared datum are taken for WGS 84."""
+        """The CRS as WKT. Degrees on no declared datum are taken for WGS 84."""
         return self.crs or (WGS84 if self.degrees else "")
 
     @property
     def unit(self) -> str:
-        """Of the first two coordinates, or "" if it is not known."""
-        found = re.findall(r'UNIT\["([^"]*)"', _horizontal(self.crs))[-1:] or ["degree" * self.degrees]
-        return {"metre": "m", "meter": "m", "kilometre": "km", "degree": "°"}.get(found[0].lower(), found[0])
+        """The unit of the first two coordinates, or "" if it is unknown."""
+        if found := re.findall(r'UNIT\["([^"]*)"', _horizontal(self.crs)):
+            return {"metre": "m", "meter": "m", "kilometre": "km", "degree": "°"}.get(found[-1].lower(), found[-1])
+        return "°" if self.degrees else ""
 
     @property
     def plain_degrees(self) -> bool:
+        """Whether the coordinates are true longitudes and latitudes, and not about a rotated pole."""
         return self.degrees and not is_rotated(self.crs)
 
     @property
     def names(self) -> tuple[str, str]:
-        """For the two coordinates of a source that has no names for them."""
+        """The default names of the first two coordinates."""
         return ("lon", "lat") if self.degrees else ("x", "y")
 
     def attached_to(self, observations: Observations) -> Observations:
         return replace(observations, crs=self.crs, swapped=self.swapped, time_units=self.time_units, zone=self.zone)
+
+
+def within_degree_range(points: np.ndarray) -> bool:
+    """Say whether (m, 2) points, east first, are small enough for longitudes and latitudes.
+
+    GeoJSON is in degrees by definition, but many programs write projected coordinates into it all the same.
+    """
+    return not (np.abs(points) > (MAX_LONGITUDE, 90)).any()
 
 
 def is_geographic(wkt: str) -> bool:
@@ -99,7 +114,7 @@ def is_geographic(wkt: str) -> bool:
 
 
 def _horizontal(wkt: str) -> str:
-    """Return the system of the first two axes, without any heights or shift of datum that are wrapped round it."""
+    """Return the horizontal part of a compound or bound CRS, without its vertical system or datum shift."""
     first = re.search(r"\b(GEOGCS|GEOGCRS|PROJCS|PROJCRS)\[", wkt)
     return re.split(r"\b(?:VERT_CS|VERTCS|VERTCRS|TARGETCRS)\[", wkt[first.start() if first else 0 :])[0]
 
@@ -136,7 +151,7 @@ def in_system(coords: np.ndarray, reference: Reference, crs: str) -> np.ndarray:
 def reprojected(places: np.ndarray, source: str, target: str, peers: Peers = ALONE) -> np.ndarray | None:
     """Return (m, 2) places, east first, in the system `target`, or None if the two systems are the same.
 
-    A place that the target cannot show becomes NaN. Raise ValueError if no conversion is known.
+    A place outside the target's domain becomes NaN. Raise ValueError if no conversion is known.
     """
     if source == target:
         return None

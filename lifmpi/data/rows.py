@@ -1,4 +1,4 @@
-"""The rows of observations: their numbers, parts of them, their ranks, and replicates that lack values in some."""
+"""Numbering, selecting and redistributing the rows of `Observations`. Functions with `peers` are collective."""
 
 import dataclasses
 from collections.abc import Callable, Sequence
@@ -9,8 +9,8 @@ from lifmpi.data.observations import Observations
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.routing import even_edges, fetch_rows, gather_rows, redistribute
 
-ROWS_A_FILE = 1 << 44  # a row's number is so many for each file before its own, and then its place in that
-_UNEVEN = 1.05
+ROWS_PER_FILE = 1 << 44  # row r of file f has the number f · ROWS_PER_FILE + r
+_MAX_IMBALANCE = 1.05  # below this ratio of the largest block to the mean, moving rows costs more than it saves
 
 
 def row_numbers(observations: Observations, peers: Peers = ALONE) -> np.ndarray:
@@ -21,7 +21,7 @@ def row_numbers(observations: Observations, peers: Peers = ALONE) -> np.ndarray:
 
 
 def row_name(number: int, files: Sequence[str] = ()) -> str:
-    file, row = divmod(int(number), ROWS_A_FILE)
+    file, row = divmod(int(number), ROWS_PER_FILE)
     return f"{row} of {files[file]}" if files else str(number)
 
 
@@ -40,12 +40,12 @@ def with_rows(observations: Observations, pick: Callable[[np.ndarray], np.ndarra
 
 
 def only_rows(observations: Observations, kept: np.ndarray, peers: Peers = ALONE) -> Observations:
-    """`kept` picks among this rank's own."""
+    """Return the rows that `kept`, a mask or indices, selects from this rank's block."""
     return with_rows(observations, lambda array: array[kept], peers)
 
 
 def rows_at(observations: Observations, positions: np.ndarray, peers: Peers) -> Observations:
-    """Return the rows at these places among those of all ranks."""
+    """Return the rows with these global indices, fetched from the ranks that hold them."""
     edges = peers.edges(len(observations.values))
     return with_rows(observations, lambda array: fetch_rows(peers, edges, positions, array)[0], peers)
 
@@ -53,7 +53,7 @@ def rows_at(observations: Observations, positions: np.ndarray, peers: Peers) -> 
 def evened(observations: Observations, peers: Peers) -> Observations:
     """Return the same rows, with about as many on every rank."""
     edges = peers.edges(len(observations.values))
-    if np.diff(edges).max() <= _UNEVEN * edges[-1] / peers.size:
+    if np.diff(edges).max() <= _MAX_IMBALANCE * edges[-1] / peers.size:
         return observations
     return with_rows(
         observations, lambda array: redistribute(peers, array, edges, even_edges(edges[-1], peers.size)), peers
@@ -80,7 +80,7 @@ def has_gaps(observations: Observations, peers: Peers = ALONE) -> bool:
 
 
 def gap_patterns(present: np.ndarray, peers: Peers = ALONE) -> list[tuple[np.ndarray, list[int]]]:
-    """Return each distinct column of `present`, (n, replicates), with the replicates that have it."""
+    """Group the replicates by where they have values. Return each distinct column of `present` with its replicates."""
     seen: dict[bytes, int] = {}
     own = [seen.setdefault(packed.tobytes(), len(seen)) for packed in np.packbits(present, axis=0).T]
     columns: dict[tuple[int, ...], list[int]] = {}

@@ -1,4 +1,4 @@
-"""A few places that stand for many. They depend neither on the order of the rows nor on the ranks."""
+"""A subsample of locations that depends neither on the order of the rows nor on the ranks: those of least hash."""
 
 from typing import NamedTuple
 
@@ -12,25 +12,26 @@ MOST_PLACES = 3000
 
 class Sample(NamedTuple):
     coords: np.ndarray
-    total: int  # of the places that it was taken from
+    total: int  # the number of locations that it was drawn from
 
 
 def row_prints(*matrices: np.ndarray) -> np.ndarray:
-    """Return a number for each row of the matrices side by side, which is the same for equal rows."""
+    """Return a 64-bit hash of each row of the matrices side by side. Equal rows have equal hashes."""
     # Adding 0 turns -0 into 0, and NaN has many patterns of bits.
     return fingerprints(np.nan_to_num(column + 0.0, nan=np.inf) for matrix in matrices for column in matrix.T)
 
 
 def sample_of(coords: np.ndarray, peers: Peers) -> Sample:
-    """Collective: return on every rank the same distinct rows. Those that lack a coordinate do not count."""
+    """Collective: return the same distinct locations on every rank. Rows with a missing coordinate are skipped."""
     coords = coords[np.isfinite(coords).all(axis=1)]
-    return Sample(_first(np.concatenate(peers.allgather(_first(coords)))), peers.count(len(coords)))
+    candidates = np.concatenate(peers.allgather(_least_hashes(coords)))
+    return Sample(_least_hashes(candidates), peers.count(len(coords)))
 
 
-def _first(coords: np.ndarray) -> np.ndarray:
-    prints = row_prints(coords)
-    if len(prints) > 8 * MOST_PLACES:
-        early = prints <= np.partition(prints, 8 * MOST_PLACES)[8 * MOST_PLACES]
-        if len(np.unique(prints[early])) >= MOST_PLACES:
-            coords, prints = coords[early], prints[early]
-    return coords[np.unique(prints, return_index=True)[1][:MOST_PLACES]] + 0.0
+def _least_hashes(coords: np.ndarray) -> np.ndarray:
+    hashes, shortlist = row_prints(coords), 8 * MOST_PLACES
+    if len(hashes) > shortlist:  # a shortlist spares sorting all rows, unless it is full of duplicates
+        is_small = hashes <= np.partition(hashes, shortlist)[shortlist]
+        if len(np.unique(hashes[is_small])) >= MOST_PLACES:
+            coords, hashes = coords[is_small], hashes[is_small]
+    return coords[np.unique(hashes, return_index=True)[1][:MOST_PLACES]] + 0.0

@@ -1,7 +1,7 @@
-"""Several variables. They are given side by side, and used *stacked*: with a row for each site and variable.
+"""Several variables. They are given side by side, and are used *stacked*, with a row for each site and variable.
 
-A stacked row has two *tags*, which follow the columns of its point: its variable's label, from 0, and the root of its
-share of the nugget. That is 1 for a reading, less for a mean of readings, and 0 for a noise-free target.
+A stacked row has two *tags*, which follow the columns of its point. The first is its variable's index, or *label*. The
+second is the root of its share of the nugget: 1 for a reading, 1/√m for a mean of m, and 0 for a noise-free target.
 """
 
 from collections.abc import Sequence
@@ -24,16 +24,16 @@ TAGS = 2
 
 
 class Within(NamedTuple):
-    """What the repeated readings of one variable say besides their means."""
+    """The within-site sums of squares of one variable: what its repeated readings say besides their means."""
 
-    contrasts: int
+    contrasts: int  # the degrees of freedom: readings less sites
     log_sizes: float  # Σ log(readings) over the sites
-    gram: np.ndarray  # of the value and the covariates, about their sites' means
+    gram: np.ndarray  # the cross-products of the value and the covariates about their sites' means
 
 
 class Stacked(NamedTuple):
     observations: Observations
-    at_sites: np.ndarray  # (sites, variables): each site's values, or their means, on one rank or another
+    at_sites: np.ndarray  # (sites, variables): the mean reading, or NaN. Each site is on one rank
     within: list[Within]  # empty unless a variable was read twice at a site
 
 
@@ -59,7 +59,7 @@ def variable_names(given: Any) -> tuple[str, ...]:
 
 
 def picked_variables(values: Any, variables: Any) -> tuple[Any, Sequence[str] | None]:
-    """Return the columns and the names that a caller means: those of a table, or names for an array's columns."""
+    """Return the values and their names. `variables` picks columns from a table, or names the columns of an array."""
     if isinstance(variables, bool):
         return values, None
     names, pairs = variable_names(variables), named_columns(values)
@@ -80,43 +80,51 @@ def only_variable(observations: Observations, label: int, peers: Peers = ALONE) 
 
 
 def stacked(observations: Observations, peers: Peers = ALONE) -> Stacked:
-    """Collective. The readings of one variable at one site are averaged."""
-    prints = row_prints(observations.points())
-    route = Route(peers, (prints % np.uint64(peers.size)).astype(np.intp))
-    if not peers.any((np.diff(np.sort(prints := route.send(prints))) == 0).any()):
-        return Stacked(evened(_one_a_row(observations, peers), peers), observations.values, [])
-    wide = with_rows(observations, route.send, peers)
-    long, sites = _one_a_row(wide, peers), np.unique(prints, return_inverse=True)[1]
-    assert long.tags is not None
-    keys = sites[np.nonzero(~np.isnan(wide.values))[0]] * len(wide.variables) + labels_of(long.tags)
-    order = np.lexsort((*long.coords.T, *long.covariates.T, long.values[:, 0], keys))
-    keys, starts, sizes = np.unique(keys[order], return_index=True, return_counts=True)
-    columns, labels = np.hstack([long.values, long.covariates])[order], keys % len(wide.variables)
+    """Collective: return a row for each site and variable. Repeated readings of a variable at a site are averaged."""
+    hashes = row_prints(observations.points())
+    route = Route(peers, (hashes % np.uint64(peers.size)).astype(np.intp))  # brings a site's rows to one rank
+    hashes = route.send(hashes)
+    if not peers.any((np.diff(np.sort(hashes)) == 0).any()):
+        return Stacked(evened(_row_per_value(observations, peers), peers), observations.values, [])
+    return _averaged(with_rows(observations, route.send, peers), np.unique(hashes, return_inverse=True)[1], peers)
+
+
+def _averaged(wide: Observations, sites: np.ndarray, peers: Peers) -> Stacked:
+    """Stack and average rows that are grouped by `sites`, each of which lies wholly on this rank."""
+    long, variables = _row_per_value(wide, peers), len(wide.variables)
+    groups = sites[np.nonzero(~np.isnan(wide.values))[0]] * variables + long.labels
+    # Sorting by the data too gives the sums the same bits in any order of the rows.
+    order = np.lexsort((*long.coords.T, *long.covariates.T, long.values[:, 0], groups))
+    groups, starts, sizes = np.unique(groups[order], return_index=True, return_counts=True)
+    columns, labels = np.hstack([long.values, long.covariates])[order], groups % variables
+
+    # Averaging the offsets from a group's first row leaves exact copies with deviations of exactly 0.
     offsets = columns - columns[starts].repeat(sizes, axis=0)
     shifts = np.add.reduceat(offsets, starts) / sizes[:, None] if starts.size else offsets
-    means, offsets = columns[starts] + shifts, offsets - shifts.repeat(sizes, axis=0)
+    means, deviations = columns[starts] + shifts, offsets - shifts.repeat(sizes, axis=0)
     within = [
-        _within(offsets[(labels == label).repeat(sizes)], sizes[labels == label], peers)
-        for label in range(len(wide.variables))
+        _within(deviations[(labels == label).repeat(sizes)], sizes[labels == label], peers)
+        for label in range(variables)
     ]
-    # Exact copies are no further readings.
+
+    # Exact copies are no further readings, so they do not reduce the nugget.
     roots = np.where(np.array([one.contrasts > 0 for one in within])[labels], sizes**-0.5, 1.0)
     merged = replace(only_rows(long, order[starts]), values=means[:, :1].copy(), covariates=means[:, 1:].copy())
-    at_sites = np.full((sites.max(initial=-1) + 1, len(wide.variables)), np.nan)
-    at_sites.ravel()[keys] = means[:, 0]
     merged = evened(replace(merged, tags=np.column_stack([labels, roots])), peers)
+    at_sites = np.full((sites.max(initial=-1) + 1, variables), np.nan)
+    at_sites.ravel()[groups] = means[:, 0]
     return Stacked(merged, at_sites, within if any(one.contrasts for one in within) else [])
 
 
 def side_by_side(observations: Observations, peers: Peers) -> Observations:
-    """Undo the stacking, but leave a row for each value."""
+    """Give each variable its own column again. Rows are not merged, so each has one value and NaN elsewhere."""
     assert observations.tags is not None
     is_own = labels_of(observations.tags)[:, None] == np.arange(len(observations.variables))
     values = np.where(is_own, observations.values, np.nan)
     return replace(observations, values=values, value_names=observations.variables, tags=None)
 
 
-def _one_a_row(observations: Observations, peers: Peers) -> Observations:
+def _row_per_value(observations: Observations, peers: Peers) -> Observations:
     rows, labels = np.nonzero(~np.isnan(observations.values))
     return replace(
         observations,
@@ -129,11 +137,12 @@ def _one_a_row(observations: Observations, peers: Peers) -> Observations:
     )
 
 
-def _within(offsets: np.ndarray, sizes: np.ndarray, peers: Peers) -> Within:
-    rows, sites, varies = peers.count(len(offsets)), peers.count(len(sizes)), peers.sum(offsets.any(axis=0)) > 0
+def _within(deviations: np.ndarray, sizes: np.ndarray, peers: Peers) -> Within:
+    rows, sites = peers.count(len(deviations)), peers.count(len(sizes))
+    varies = peers.sum(deviations.any(axis=0)) > 0
     gram = np.zeros((len(varies),) * 2)
     if not varies[0]:
         return Within(0, 0.0, gram)
     for a, b in np.argwhere(np.tril(np.outer(varies, varies))):
-        gram[a, b] = gram[b, a] = rows * exact_mean(peers, offsets[:, a] * offsets[:, b])
+        gram[a, b] = gram[b, a] = rows * exact_mean(peers, deviations[:, a] * deviations[:, b])
     return Within(rows - sites, sites * exact_mean(peers, np.log(sizes)), gram)

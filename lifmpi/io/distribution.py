@@ -1,10 +1,11 @@
-"""Who reads which part of a data set, and how the rows then come to be spread over the ranks in order.
+"""Reading in parallel: who reads which part of a data set, and how its rows end up in order in a block on each rank.
 
-Each rank takes an equal run of the bytes of all files. A file that cannot be cut goes to one rank, which deals it out
-as it reads if it is large. So does the master, with all files, if other ranks cannot see theirs.
+Each rank takes an equal share of the bytes of all files. A file that cannot be split is read by one rank, which
+scatters it as it reads if it is large. If some ranks cannot see their files, the master reads and scatters them all.
 """
 
 import itertools
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
@@ -14,114 +15,138 @@ import numpy as np
 
 from lifmpi.data.columns.names import listing
 from lifmpi.data.reference import Reference, is_same_system
-from lifmpi.data.rows import ROWS_A_FILE
-from lifmpi.io.formats.detection import naming
+from lifmpi.data.rows import ROWS_PER_FILE
+from lifmpi.io.errors import NoRows, naming
 from lifmpi.io.sources import Source
-from lifmpi.io.table import WHOLE, NoRows, Note, Parser, Part, Table, silent
+from lifmpi.io.table import WHOLE, Note, Parser, Part, Table, silent
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import even_edges, place_rows
 from lifmpi.system.errors import InputError
 
-_CELLS_A_PARCEL = 1 << 19
+_CELLS_PER_MESSAGE = 1 << 19
 
 
-class _Parcel(NamedTuple):
-    place: tuple[int, int, int]  # the file, the part of it, and a count within that
+class _Piece(NamedTuple):
+    """Consecutive rows of one file."""
+
+    key: tuple[int, int, int]  # sorts pieces into the data set's order: the file, the start of the part, and a count
     columns: list[np.ndarray]
-    rows: np.ndarray | None
+    rows: np.ndarray | None  # their numbers. None only if one rank reads one file, whose rows count from 1
+
+
+class _Share(NamedTuple):
+    """This rank's span of a file that is split."""
+
+    table: Table
+    chosen: list[int]
+    span: range
 
 
 @dataclass
-class Reading:
-    """`chosen` are columns of the first file, of which `at` are the coordinates. `clean` sees each piece of each."""
-
+class ParallelRead:
     source: Source
-    at: list[int]
-    chosen: list[int]
-    reference: Reference
-    clean: Callable[[int, np.ndarray], np.ndarray]
+    coords: list[int]  # positions in the first file, as are all that follow
+    chosen: list[int]  # all columns to read, including the coordinates
+    reference: Reference  # of the first file's coordinates, which the others must share
+    clean: Callable[[int, np.ndarray], np.ndarray]  # applied to each piece of each column, given its position
     note: Note
-    parsers: Mapping[int, Parser]  # as in `Part`
-    is_again: bool = False  # whether the first file has been read, and so must be opened anew
-    _empty: list[str] = field(default_factory=list)
+    parsers: Mapping[int, Parser]
+    reopens_first: bool = False  # for a second pass, since most tables can be loaded only once
+    _empty_files: list[str] = field(default_factory=list)
 
     def columns(self) -> tuple[list[np.ndarray], np.ndarray | None]:
-        """Collective: return this rank's rows in their own types, and their numbers."""
+        """Collective: return this rank's block of the chosen columns in their stored types, and the rows' numbers."""
         peers = self.source.peers
         with ExitStack() as stack:
-            own, large = self._plan(stack)
+            kept, scattered = self._plan(stack)
             with peers.failing_together():
-                parcels = list(itertools.chain.from_iterable(own))
-            parcels += _dealt_out(peers, itertools.chain.from_iterable(large))
-        if empty := [name for names in peers.allgather(self._empty) for name in names]:
+                pieces = list(itertools.chain.from_iterable(kept))
+            pieces += _scatter(peers, itertools.chain.from_iterable(scattered))
+        if empty := [name for names in peers.allgather(self._empty_files) for name in names]:
             self.note(f"passed over for having no rows of data: {listing(empty, most=5)}")
-        return _in_order(peers, parcels, [self.source.first.names[position] for position in self.chosen])
+        return _in_order(peers, pieces, [self.source.first.names[position] for position in self.chosen])
 
-    def _plan(self, stack: ExitStack) -> tuple[list[Iterator[_Parcel]], list[Iterator[_Parcel]]]:
-        """Return the reads whose rows this rank keeps, and those that it deals out."""
+    def _plan(self, stack: ExitStack) -> tuple[list[Iterator[_Piece]], list[Iterator[_Piece]]]:
+        """Return this rank's reads, not yet begun: those whose rows it keeps, and those whose rows it scatters."""
         peers, files = self.source.peers, self.source.files
         if peers.size == 1:
-            return [self._whole(number, WHOLE) for number in range(len(files))], []
-        starts = np.cumsum([0, *(max(file.stamp[0], 1) if file.stamp else 1 for file in files)])
-        low, high = even_edges(int(starts[-1]), peers.size)[peers.rank : peers.rank + 2].tolist()
-        touched = np.flatnonzero((starts[:-1] < high) & (starts[1:] > low) & (low < high)).tolist()
-        dealing = Part(crowd=peers.on_node / peers.size)
-        if peers.any(not all(files[number].is_here() for number in touched)):
-            return [], [self._whole(number, dealing) for number in range(len(files) * peers.is_master)]
+            return [self._read_whole(number, WHOLE) for number in range(len(files))], []
 
-        # Files of one data set are alike, and opening one that cannot be cut may cost as much as reading it.
-        can_cut = peers.on_master(lambda: self.source.first.length(self.chosen) > 0)
-        cuts, surveys = {}, {}
+        # With the files laid end to end, this rank is responsible for the bytes from `low` to `high`.
+        starts = np.cumsum([0, *(max(file.stamp[0], 1) if file.stamp else 1 for file in files)]).tolist()
+        low, high = even_edges(starts[-1], peers.size)[peers.rank : peers.rank + 2].tolist()
+        extents = {
+            number: range(start, stop)
+            for number, (start, stop) in enumerate(itertools.pairwise(starts))
+            if max(start, low) < min(stop, high)
+        }
+        to_scatter = Part(memory_factor=peers.on_node / peers.size)
+        if peers.any(not all(files[number].is_here() for number in extents)):
+            numbers = range(len(files)) if peers.is_master else ()
+            return [], [self._read_whole(number, to_scatter) for number in numbers]
+
+        # The first file speaks for all, since opening one that cannot be split may cost as much as reading it.
+        can_split = peers.on_master(lambda: self.source.first.split_length(self.chosen) > 0)
         with peers.failing_together():
-            for number in touched if can_cut else ():
-                start, size = int(starts[number]), int(starts[number + 1] - starts[number])
-                if (low > start or high < start + size) and (opened := self._open(number, stack, low <= start)):
-                    length = opened[0].length(opened[1])
-                    span = range(length * max(low - start, 0) // size, length * min(high - start, size) // size)
-                    if length:
-                        cuts[number], surveys[number] = (*opened, span), opened[0].survey(span)
-        by_rank, own, large = peers.allgather(surveys), [], []
-        for number in touched:
-            lines, quotes = np.cumsum([(0, 0), *(survey.get(number, (0, 0)) for survey in by_rank)], axis=0).T
-            if number in cuts and not (quotes[:-1] % 2).any():  # or a cut may lie inside a quoted cell
-                table, chosen, span = cuts[number]
-                own.append(self._parcels(number, table, chosen, Part(span, int(lines[peers.rank]), peers.on_node)))
-            elif low <= starts[number] and starts[number + 1] - starts[number] > starts[-1] / peers.size:
-                large.append(self._whole(number, dealing))
-            elif low <= starts[number]:
-                own.append(self._whole(number, Part(crowd=peers.on_node)))
-        return own, large
+            shares = self._shares(extents, low, high, stack) if can_split else {}
+            counts = {number: share.table.count_lines(share.span) for number, share in shares.items()}
+        counts_by_rank, kept, scattered = peers.allgather(counts), [], []
+        for number, extent in extents.items():
+            lines, quotes = np.cumsum([(0, 0), *(own.get(number, (0, 0)) for own in counts_by_rank)], axis=0).T
+            if number in shares and not (quotes[:-1] % 2).any():  # after an odd number, a cut lies in a quoted cell
+                table, chosen, span = shares[number]
+                kept.append(self._read(number, table, chosen, Part(span, int(lines[peers.rank]), peers.on_node)))
+            elif extent.start < low:  # the rank that has a file's first byte reads all of it
+                continue
+            elif len(extent) > starts[-1] / peers.size:
+                scattered.append(self._read_whole(number, to_scatter))
+            else:
+                kept.append(self._read_whole(number, Part(memory_factor=peers.on_node)))
+        return kept, scattered
 
-    def _open(self, number: int, stack: ExitStack, is_told: bool = True) -> tuple[Table, list[int]] | None:
-        """Return a file's table and its positions of the chosen columns, or None if it has no rows."""
+    def _shares(self, extents: Mapping[int, range], low: int, high: int, stack: ExitStack) -> dict[int, _Share]:
+        """Open the files of which this rank has only some bytes, and take the same fraction of their rows."""
+        shares = {}
+        for number, extent in extents.items():
+            first, last = max(low - extent.start, 0), min(high - extent.start, len(extent))
+            if last - first < len(extent) and (opened := self._open(number, stack, reports_empty=first == 0)):
+                table, chosen = opened
+                if length := table.split_length(chosen):
+                    span = range(length * first // len(extent), length * last // len(extent))
+                    shares[number] = _Share(table, chosen, span)
+        return shares
+
+    def _open(self, number: int, stack: ExitStack, reports_empty: bool = True) -> tuple[Table, list[int]] | None:
+        """Return a file's table and its own positions of the chosen columns, or None if it has no rows."""
         first, file = self.source.first, self.source.files[number]
-        if number == 0 and self.source.peers.is_master and not self.is_again:
+        if number == 0 and self.source.peers.is_master and not self.reopens_first:
             return first, self.chosen
         try:
             table = file.table(stack, silent, self.source.select, self.source.time)
         except NoRows:
-            self._empty += [file.name] * (is_told and file.name not in self._empty)
+            if reports_empty and file.name not in self._empty_files:
+                self._empty_files.append(file.name)
             return None
         if number == 0:
             return table, self.chosen
         with naming(file.name):
-            places, model = _same_columns(first, table, self.chosen), self.source.files[0].name
-            if places is None:
-                raise InputError(f"its columns are {listing(table.names)}, but {model} has {listing(first.names)}")
-            at = [places[position] for position in self.at]
-            table.check(at, [place for place in places.values() if place not in at])
-            own, theirs = table.reference(at), self.reference
-            if replace(own, crs="") != replace(theirs, crs="") or not is_same_system(own.crs, theirs.crs):
-                raise InputError(f"its coordinates have another reference system or unit than those of {model}")
-        return table, list(places.values())
+            positions, first_name = _same_columns(first, table, self.chosen), self.source.files[0].name
+            if positions is None:
+                raise InputError(f"its columns are {listing(table.names)}, but {first_name} has {listing(first.names)}")
+            coords = [positions[position] for position in self.coords]
+            table.check_dimensions(coords, [position for position in positions.values() if position not in coords])
+            own, expected = table.reference(coords), self.reference
+            if replace(own, crs="") != replace(expected, crs="") or not is_same_system(own.crs, expected.crs):
+                raise InputError(f"its coordinates have another reference system or unit than those of {first_name}")
+        return table, list(positions.values())
 
-    def _whole(self, number: int, part: Part) -> Iterator[_Parcel]:
+    def _read_whole(self, number: int, part: Part) -> Iterator[_Piece]:
         with ExitStack() as stack:
             if opened := self._open(number, stack):
-                yield from self._parcels(number, *opened, part)
+                yield from self._read(number, *opened, part)
 
-    def _parcels(self, number: int, table: Table, chosen: Sequence[int], part: Part) -> Iterator[_Parcel]:
+    def _read(self, number: int, table: Table, chosen: Sequence[int], part: Part) -> Iterator[_Piece]:
         start = done = part.span.start if part.span else 0
         part = part._replace(parsers={chosen[self.chosen.index(at)]: parser for at, parser in self.parsers.items()})
         is_alone = self.source.peers.size == len(self.source.files) == 1
@@ -131,10 +156,11 @@ class Reading:
                     rows = np.arange(done + 1, done + 1 + len(columns[0]))
                 done += len(columns[0])
                 columns = [self.clean(position, column) for position, column in zip(self.chosen, columns, strict=True)]
-                yield _Parcel((number, start, count), columns, None if rows is None else rows + number * ROWS_A_FILE)
+                yield _Piece((number, start, count), columns, None if rows is None else rows + number * ROWS_PER_FILE)
 
 
 def _same_columns(first: Table, table: Table, chosen: list[int]) -> dict[int, int] | None:
+    """Return the position in `table` of each chosen column of `first`, or None if that is not clear."""
     names, wanted = list(table.names), [first.names[position] for position in chosen]
     if names == list(first.names):
         return {position: position for position in chosen}
@@ -143,63 +169,59 @@ def _same_columns(first: Table, table: Table, chosen: list[int]) -> dict[int, in
     return None
 
 
-def _dealt_out(peers: Peers, parcels: Iterator[_Parcel]) -> list[_Parcel]:
-    """Collective: send each parcel that any rank reads, in small pieces, to one rank after another."""
-    if peers.size == 1:
-        return list(parcels)
+def _scatter(peers: Peers, pieces: Iterator[_Piece]) -> list[_Piece]:
+    """Collective: cut up the pieces that any rank reads, and send them round-robin. Return those that arrive here."""
 
-    def small(parcel: _Parcel) -> Iterator[_Parcel]:
-        assert parcel.rows is not None
-        count = len(parcel.rows)
-        for run in spans(count, max(min(_CELLS_A_PARCEL // len(parcel.columns), -(-count // peers.size)), 1)):
-            own = slice(run.start, run.stop)
-            place = *parcel.place[:2], (parcel.place[2] << 40) + run.start
-            yield _Parcel(place, [column[own] for column in parcel.columns], parcel.rows[own])
+    def cut(piece: _Piece) -> Iterator[_Piece]:
+        assert piece.rows is not None
+        (file, start, count), size = piece.key, len(piece.rows)
+        for run in spans(size, max(min(_CELLS_PER_MESSAGE // len(piece.columns), math.ceil(size / peers.size)), 1)):
+            own, key = slice(run.start, run.stop), (file, start, (count << 40) + run.start)
+            yield _Piece(key, [column[own] for column in piece.columns], piece.rows[own])
 
-    pieces = itertools.chain.from_iterable(map(small, parcels))
-    kept: list[_Parcel] = []
+    messages = itertools.chain.from_iterable(map(cut, pieces))
+    received: list[_Piece] = []
     while True:
         with peers.failing_together():
-            batch = list(itertools.islice(pieces, peers.size))
+            batch = list(itertools.islice(messages, peers.size))
         if not peers.any(len(batch)):
-            return kept
-        kept += peers.alltoall({(peers.rank + at) % peers.size: piece for at, piece in enumerate(batch)})
+            return received
+        received += peers.alltoall({(peers.rank + at) % peers.size: piece for at, piece in enumerate(batch)})
 
 
-def _in_order(peers: Peers, parcels: list[_Parcel], names: list[str]) -> tuple[list[np.ndarray], np.ndarray | None]:
-    parcels = sorted((parcel for parcel in parcels if len(parcel.columns[0])), key=lambda parcel: parcel.place)
-    by_rank = peers.allgather([(parcel.place, len(parcel.columns[0])) for parcel in parcels])
-    if not any(by_rank):
+def _in_order(peers: Peers, pieces: list[_Piece], names: list[str]) -> tuple[list[np.ndarray], np.ndarray | None]:
+    """Collective: join the pieces. If any were scattered, move rows so that the ranks hold consecutive blocks."""
+    pieces = sorted((piece for piece in pieces if len(piece.columns[0])), key=lambda piece: piece.key)
+    by_rank = peers.allgather({piece.key: len(piece.columns[0]) for piece in pieces})
+    sizes = {key: size for own in by_rank for key, size in own.items()}
+    if not sizes:
         raise InputError("it has no rows of data")
-    arrays: list = []
-    for name in names:  # each column is let go of as soon as it is joined
-        arrays.append(_joined(peers, [parcel.columns.pop(0) for parcel in parcels], name))
-    if parcels and parcels[0].rows is None:
+    # `pop` frees each column's pieces as soon as they are joined.
+    arrays = [_joined(peers, [piece.columns.pop(0) for piece in pieces], name) for name in names]
+    if pieces and pieces[0].rows is None:
         return arrays, None
-    arrays.append(np.concatenate([np.empty(0, np.int64), *(parcel.rows for parcel in parcels)]))
-    places = [place for own in by_rank for place in own]
-    if places != sorted(places):
-        ends = dict(zip(sorted(places), itertools.accumulate(count for _, count in sorted(places)), strict=True))
-        runs = [np.arange(ends[place] - place[1], ends[place]) for place in by_rank[peers.rank]]
-        edges = even_edges(max(ends.values()), peers.size)
-        arrays = place_rows(peers, edges, np.concatenate([np.empty(0, np.int64), *runs]), *arrays)
+    arrays.append(np.concatenate([np.empty(0, np.int64), *(piece.rows for piece in pieces)]))
+    if list(sizes) != (keys := sorted(sizes)):
+        ends = dict(zip(keys, itertools.accumulate(sizes[key] for key in keys), strict=True))
+        indices = [np.arange(ends[piece.key] - sizes[piece.key], ends[piece.key]) for piece in pieces]
+        edges = even_edges(sum(sizes.values()), peers.size)
+        arrays = place_rows(peers, edges, np.concatenate([np.empty(0, np.int64), *indices]), *arrays)
     return arrays[:-1], arrays[-1]
 
 
-def _joined(peers: Peers, pieces: list[np.ndarray], name: str) -> np.ndarray:
-    """Return the pieces in a type that holds those of all ranks. One with nothing in it has no say."""
-    own = {piece.dtype for piece in pieces}
-    types = set().union(*peers.allgather(own))
+def _joined(peers: Peers, parts: list[np.ndarray], name: str) -> np.ndarray:
+    """Collective: concatenate a column's parts, in a type that holds those of all ranks."""
+    types = set().union(*peers.allgather({part.dtype for part in parts}))
     if len({dtype.kind if dtype.kind in "Mm" else "f" for dtype in types}) > 1:
-        is_blank = [piece.dtype.kind == "f" and np.isnan(piece).all() for piece in pieces]
-        types = set().union(
-            *peers.allgather({one.dtype for one, blank in zip(pieces, is_blank, strict=True) if not blank})
-        )
+        # A part of a column of dates has been read as floats if all its cells are empty.
+        is_blank = [part.dtype.kind == "f" and np.isnan(part).all() for part in parts]
+        own = {part.dtype for part, blank in zip(parts, is_blank, strict=True) if not blank}
+        types = set().union(*peers.allgather(own))
         if len({dtype.kind for dtype in types}) > 1:
             raise InputError(f"column '{name}' holds dates only far down, or among numbers")
-        blank_time = np.array("NaT", np.result_type(*types))
-        pieces = [np.full(len(one), blank_time) if blank else one for one, blank in zip(pieces, is_blank, strict=True)]
+        no_time = np.array("NaT", np.result_type(*types))
+        parts = [np.full(len(part), no_time) if blank else part for part, blank in zip(parts, is_blank, strict=True)]
     common = np.result_type(*types)
-    if len(pieces) == 1:
-        return pieces[0].astype(common, copy=False)
-    return np.concatenate([np.empty(0, common), *pieces])
+    if len(parts) == 1:
+        return parts[0].astype(common, copy=False)
+    return np.concatenate([np.empty(0, common), *parts])

@@ -1,4 +1,4 @@
-"""The files of a data set, and which ranks can see them."""
+"""The files of a data set: found from names, folders and patterns, with the first one opened on the master."""
 
 import glob
 import os
@@ -11,14 +11,16 @@ from typing import NamedTuple, TypeVar
 
 from lifmpi.io.columns.partitions import with_partitions
 from lifmpi.io.columns.wide_form import melted
-from lifmpi.io.formats.detection import naming, open_table
-from lifmpi.io.table import EVERYTHING, NoRows, Note, PathLike, Selection, Table
+from lifmpi.io.errors import NoRows, naming
+from lifmpi.io.formats.detection import open_file
+from lifmpi.io.table import EVERYTHING, Note, PathLike, Selection, Table
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
 
 Paths = PathLike | Sequence[PathLike]
 Result = TypeVar("Result")
 
+_METADATA = ("names", "kinds", "named", "row_word", "raster", "units", "selected", "zones")  # fields of `Table`
 # What GIS software and Spark leave beside data.
 _SIDE_FILE = re.compile(r"^[._]|\.(aux\.xml|ovr|msk|tfw|prj|shx|dbf|cpg|sbn|sbx|qix|qmd|crc|lax|md)$", re.IGNORECASE)
 
@@ -27,7 +29,7 @@ class File(NamedTuple):
     name: str  # as messages give it
     path: str
     stamp: tuple[int, int] | None  # size and time of change; None for a pipe, or for what is not there
-    folders: tuple[str, ...] = ()  # between it and the root of its data set
+    folders: tuple[str, ...] = ()  # those between the root of its data set and the file, which may be partitions
 
     @classmethod
     def at(cls, name: PathLike) -> "File":
@@ -35,7 +37,7 @@ class File(NamedTuple):
         return cls(os.fspath(name), path, _stamp(path))
 
     def table(self, stack: ExitStack, note: Note, select: Selection, time: str) -> Table:
-        table = with_partitions(open_table(self.name, stack, note, self.path, select), self.folders)
+        table = with_partitions(open_file(self.name, stack, note, self.path, select), self.folders)
         return melted(table, time, note)
 
     def is_here(self) -> bool:
@@ -45,19 +47,21 @@ class File(NamedTuple):
 
 @dataclass(frozen=True)
 class Source:
+    """An open data set."""
+
     files: list[File]
-    first: Table  # of the first file. Only the master's can be loaded; the others' have just its labels
+    first: Table  # the first file's. Only the master's can be loaded; the other ranks have just its metadata
     peers: Peers
     select: Selection
-    time: str = ""  # see `wide_form.melted`
+    time: str = ""  # the name of the time column, which a table in wide form is given
 
     @property
     def names(self) -> tuple[str, ...]:
-        """Those of the files, if there are several."""
+        """The names of the files if there are several, and otherwise ()."""
         return tuple(file.name for file in self.files) if len(self.files) > 1 else ()
 
     def decide(self, function: Callable[[Table], Result]) -> Result:
-        """Collective: return what the master makes of the first file."""
+        """Collective: apply a function to the first table on the master, and broadcast its result."""
         with naming(self.files[0].name):
             return self.peers.on_master(lambda: function(self.first))
 
@@ -66,7 +70,7 @@ class Source:
 def open_source(
     paths: Paths, note: Note, peers: Peers, select: Selection = EVERYTHING, time: str = ""
 ) -> Iterator[Source]:
-    """Collective. Every `InputError` from the block comes out with a name in front: a file's, or else that of all."""
+    """Collective. An `InputError` from the block gets a name in front: the file's, or else the data set's."""
     with ExitStack() as stack:
         opened: list[Table] = []
 
@@ -79,19 +83,15 @@ def open_source(
                     if len(files) == 1:
                         raise
                     note(f"{files.pop(0).name} has no rows of data, and is passed over")
-            return files, {
-                name: getattr(opened[0], name)
-                for name in ("names", "kinds", "named", "row_word", "raster", "units", "selected", "zones")
-            }
+            return files, {name: getattr(opened[0], name) for name in _METADATA}
 
-        files, labels = peers.on_master(open_first)
+        files, metadata = peers.on_master(open_first)
+        first = opened[0] if opened else Table(load=lambda chosen, part: iter(()), **metadata)
         if len(files) > 1:
             note(f"reading {len(files):,} files as one data set")
         given = _as_list(paths)
         with naming(given[0] if len(given) == 1 else f"{given[0]} and {len(given) - 1:,} more"):
-            yield Source(
-                files, opened[0] if opened else Table(load=lambda chosen, part: iter(()), **labels), peers, select, time
-            )
+            yield Source(files, first, peers, select, time)
 
 
 def find_files(paths: Paths, may_repeat: bool = False) -> list[File]:
@@ -111,11 +111,11 @@ def find_files(paths: Paths, may_repeat: bool = False) -> list[File]:
         for file in map(File.at, names):
             if files.setdefault(os.path.realpath(file.path), file) is not file and not may_repeat:
                 first = files[os.path.realpath(file.path)].name
-                raise InputError(f"{first}{f', which is also {file.name},' * (first != file.name)} is given twice")
+                alias = "" if first == file.name else f", which is also {file.name},"
+                raise InputError(f"{first}{alias} is given twice")
     named = [os.path.abspath(os.path.expanduser(path)) for path in _as_list(paths)]
-    root = os.path.commonpath(
-        [*filter(os.path.isdir, named), *(os.path.dirname(one.path) for one in files.values())] or [os.sep]
-    )
+    folders = [*filter(os.path.isdir, named), *(os.path.dirname(file.path) for file in files.values())]
+    root = os.path.commonpath(folders or [os.sep])
     return [file._replace(folders=PurePath(file.path).relative_to(root).parts[:-1]) for file in files.values()]
 
 

@@ -15,13 +15,13 @@ from lifmpi.model.capabilities import TIME, refuse_conflicts
 from lifmpi.parallel.peers import ALONE
 from lifmpi.system.errors import InputError
 
-_MOST = 100_000
-_STEP = re.compile(r"(?P<size>\d*\.?\d+(?:e[-+]?\d+)?) ?(?P<unit>[a-z]*?)s?", re.IGNORECASE)
+_MAX_TIMES = 100_000  # more suggests a mistake in the STEP
+_STEP = re.compile(r"(?P<size>\d*\.?\d+(?:e[-+]?\d+)?) ?(?P<unit>s|[a-z]*?)s?", re.IGNORECASE)
 _FORMS = "such as 1,2.5 or 2024-03-01,2024-03-08; or START:STOP:STEP, such as 2024-03-01:2024-03-08:6h"
 
 
 def times_for(observations: Observations, given: Any, may_lack: bool, over: Any = None) -> np.ndarray | None:
-    """Return them in the fit's unit. They may be left out only if the targets `may_lack` them, having their own."""
+    """Return the `given` times in the fit's unit. With `may_lack` they are optional, as the targets have their own."""
     if not observations.has_time:
         if given is not None:
             raise InputError("--times needs a fit that was made with --time")
@@ -31,45 +31,46 @@ def times_for(observations: Observations, given: Any, may_lack: bool, over: Any 
         if may_lack:
             return None
         raise InputError(f"a grid in space and time needs --times, {_FORMS}")
-    (times, unit, zone), own = parsed_times(given), "".join(observations.time_units[-1:])
-    if unit and not zone:
-        times = in_utc(times, observations.zone)
-    if unit and (times := converted(times, unit, own)) is None:  # type: ignore[assignment]
-        raise InputError(f"--times are dates, but the fit's are {own or 'plain numbers'}: give them in the same way")
-    return times
+    times, unit, zone = parsed_times(given)
+    if not unit:
+        return times
+    fitted_unit = "".join(observations.time_units[-1:])
+    result = converted(times if zone else in_utc(times, observations.zone), unit, fitted_unit)
+    if result is None:
+        fitted = fitted_unit or "plain numbers"
+        raise InputError(f"--times are dates, but the fit's are {fitted}: give them in the same way")
+    return result
 
 
 def parsed_times(given: Any) -> tuple[np.ndarray, str, str]:
     """Return the times, their unit if they are dates, and their zone."""
-    if isinstance(given, str) and (ends := _range(given)):
-        (start, stop), unit, zone = _moments(ends[:2])
+    if isinstance(given, str) and (ends := _split_range(given)):
+        (start, stop), unit, zone = _parsed_words(ends[:2])
         match = _STEP.fullmatch(ends[2].strip())
-        word = match and (match["unit"].lower() or "s" * ends[2].lower().endswith("s"))
+        word = match and match["unit"].lower()
         if not match or not float(match["size"]) or (word and not (unit and word in MICROSECONDS)):
             raise InputError(f"--times needs a positive STEP, which for dates is in days or like 6h, not '{ends[2]}'")
         step = float(match["size"]) * (MICROSECONDS[word] / MICROSECONDS["day"] if word else 1)
-        if not 0 <= (count := np.floor((stop - start) / step + 1e-6)) < _MOST:
-            raise InputError(f"--times {given} must run forwards, and hold no more than {_MOST:,} times")
+        if not 0 <= (count := np.floor((stop - start) / step + 1e-6)) < _MAX_TIMES:
+            raise InputError(f"--times {given} must run forwards, and hold no more than {_MAX_TIMES:,} times")
         times = start + step * np.arange(count + 1)
         return (np.rint(times * 864e5) / 864e5 if unit else times), unit, zone
     words = given.split(",") if isinstance(given, str) else np.ravel(given) if np.ndim(given) == 0 else given
     if np.ndim(words) != 1 or not len(words):
         raise InputError(f"--times needs a list of times, {_FORMS}")
     is_text = all(isinstance(word, str) for word in words)
-    times, unit, zone = _moments(list(words)) if is_text else time_column(words)
+    times, unit, zone = _parsed_words(list(words)) if is_text else time_column(words)
     if not np.isfinite(times).all() or not (np.diff(times) > 0).all():
         raise InputError("--times must all be given, and rise from one to the next")
     return times, unit, zone
 
 
-def _range(text: str) -> list[str] | None:
+def _split_range(text: str) -> list[str] | None:
     """Split START:STOP:STEP, whose dates may have colons of their own."""
     *parts, step = text.split(":")
     for cut in range(1, len(parts)):
         ends = [":".join(parts[:cut]).strip(), ":".join(parts[cut:]).strip()]
-        if all(map(is_date, ends)) or (
-            len(parts) == 2 and not any(map(is_date, ends)) and "," not in text and _are_numbers(ends)
-        ):
+        if all(map(is_date, ends)) or (len(parts) == 2 and "," not in text and _are_numbers(ends)):
             return [*ends, step]
     return None
 
@@ -81,7 +82,7 @@ def _are_numbers(words: list[str]) -> bool:
         return False
 
 
-def _moments(words: list[str]) -> tuple[np.ndarray, str, str]:
+def _parsed_words(words: list[str]) -> tuple[np.ndarray, str, str]:
     words = [word.strip() for word in words]
     if _are_numbers(words):
         return np.array(words, dtype=float), "", ""

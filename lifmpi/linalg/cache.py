@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import IO
 
 _PACKAGE = Path(__file__).resolve().parents[1]
-# numba notices a change to a kernel's own file only, so the files that kernels share name the folder.
+# numba notices a change to a kernel's own file only, so a hash of the files that kernels share names the folder.
 _SHARED_SOURCES = (
     "linalg/kernel.py",
     "linalg/lanes.py",

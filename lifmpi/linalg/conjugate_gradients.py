@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-_DEPENDENT = 1e-12
+_DEPENDENT = 1e-12  # a direction is dropped below this eigenvalue of the scaled Gram matrix
 _ROUNDING = 30.0  # how far the true residual may lie above the tolerance
 
 
@@ -20,7 +20,7 @@ def solve_block(
     goal = tolerance**2 * _squares(right)
     for iteration in range(most_iterations + 1):
         if (_squares(residual) <= goal).all():
-            # The recurrence goes on falling where the true residual cannot.
+            # The updated residual goes on falling after rounding has stalled the true one, so check that too.
             is_true = (_squares(right - times(solution)) <= _ROUNDING**2 * goal).all()
             return solution, iteration if is_true else np.inf
         images = times(directions)

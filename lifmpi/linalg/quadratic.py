@@ -2,13 +2,13 @@
 
 import numpy as np
 
-_RIDGE = 1e-13
-_GAP, _LEAST_GAP = 1e-3, 1e-5  # what a barrier may cost: a share of the gain, or this much
+_RIDGE = 1e-13  # the floor on the eigenvalues of a matrix that is scaled to a unit diagonal
+_GAP, _LEAST_GAP = 1e-3, 1e-5  # the barrier method stops at this duality gap: relative to the gain, or absolute
 _BARRIER_STEPS = 150
 
 
 def stable_inverse(matrix: np.ndarray) -> np.ndarray:
-    """Return the inverse of a positive semi-definite matrix. A direction that it lacks comes out huge, not infinite."""
+    """Return the inverse of a positive semi-definite matrix. In its null space that is huge, not infinite."""
     scales = np.sqrt(np.abs(np.diag(matrix)))
     scales = np.where(scales > 1e-140, scales, 1e-140)
     values, vectors = np.linalg.eigh(matrix / np.outer(scales, scales))
@@ -43,9 +43,9 @@ def best_in_box(curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high:
 def best_in_cones(
     curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray, bases: np.ndarray, changes: np.ndarray
 ) -> np.ndarray:
-    """Do the same while each of the matrices `bases` + Σⱼ xⱼ `changes`ⱼ stays positive definite, as it is at 0.
+    """Maximise as `best_in_box` does, while each matrix `bases` + Σⱼ xⱼ `changes`ⱼ stays positive definite, as at 0.
 
-    If they matter, Newton's method follows the path of a barrier, weight · Σ log det, whose weight falls.
+    If that constraint binds, an interior-point method adds the barrier weight · Σ log det, with a falling weight.
     """
     x = best_in_box(curvature, slope, low, high)
     if np.linalg.eigvalsh(bases + np.tensordot(x, changes, 1)).min() > 0:
@@ -61,7 +61,7 @@ def best_in_cones(
         step = best_in_box(bent, slope - curvature @ x + weight * np.einsum("jkaa->j", white), low - x, high - x)
         fall = -np.linalg.eigvalsh(np.tensordot(step, white, 1)).min()
         x = np.clip(x + step * (0.9 / max(fall, 0.9)), low, high)
-        if step @ bent @ step < weight:  # close enough to the path
+        if step @ bent @ step < weight:  # close enough to the central path
             if weight * size < max(_GAP * (slope @ x - x @ curvature @ x / 2), _LEAST_GAP):
                 break
             weight /= 8

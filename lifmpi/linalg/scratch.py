@@ -1,4 +1,4 @@
-"""Memory for kernels: work space, and room for what is kept."""
+"""Memory for kernels: aligned work space, and an arena for small arrays that live long."""
 
 import ctypes
 import threading
@@ -9,8 +9,8 @@ import numpy as np
 from lifmpi.linalg.lanes import LANES
 
 _CHUNK = 1 << 23  # bytes, for which NumPy asks the system for huge pages
-_LINE = 64
-_own = threading.local()
+_CACHE_LINE = 64  # bytes
+_arena = threading.local()
 
 
 def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
@@ -23,12 +23,10 @@ def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
 def kept(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     """Return a copy within a large chunk of memory, which takes far fewer page faults than many small arrays."""
     dtype = np.dtype(dtype or array.dtype)
-    size, spare = array.size * dtype.itemsize, getattr(_own, "spare", ())
+    size, spare = array.size * dtype.itemsize, getattr(_arena, "spare", ())
     if size > len(spare):
         spare = np.empty(max(size, _CHUNK), np.uint8)
-    copy, _own.spare = (
-        np.asarray(spare[:size], np.uint8).view(dtype).reshape(array.shape),
-        spare[-(-size // _LINE) * _LINE :],
-    )
+    copy = np.asarray(spare[:size], np.uint8).view(dtype).reshape(array.shape)
+    _arena.spare = spare[-(-size // _CACHE_LINE) * _CACHE_LINE :]
     copy[...] = array
     return copy

@@ -12,20 +12,20 @@ from typing import Any
 _VARIABLES = ("OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 _LOCK = threading.Lock()
 _limit = ExitStack()
-_users = 0
+_users = 0  # the callers that are within `one_blas_thread`
 
 
 def load_blas_with_one_thread() -> None:
-    """For a process that is lifmpi's alone. A BLAS loaded after this never starts threads, which is quickest."""
+    """For the command line, before NumPy is imported. BLAS then never starts threads, which shortens start-up."""
     global _users
     if "numpy" not in sys.modules:
         os.environ.update(dict.fromkeys(_VARIABLES, "1"))
-        _users += 1  # for good
+        _users += 1  # never released, so `one_blas_thread` has nothing to do
 
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The limit is the whole process's, so of several callers the last to leave gives the threads back."""
+    """The limit applies to the whole process, so it is lifted when the last of several callers leaves."""
     global _users
     with _LOCK:
         if not _users:

@@ -39,7 +39,7 @@ def quota_in_cores() -> int | None:
 
 
 def text(path: Path) -> str:
-    """Return what a file of the kernel's holds, or nothing where there is no such file."""
+    """Return the text of a file in /proc or /sys, or "" if there is none."""
     try:
         return path.read_text(errors="replace")
     except OSError:

@@ -1,4 +1,4 @@
-"""How passing state is shown: as a bar on a terminal or in a notebook, and as a line every so often in a log."""
+"""How progress is shown: as a bar on a terminal or in a notebook, and as a line every so often in a log."""
 
 import html
 import os
@@ -7,7 +7,7 @@ import sys
 import time
 from typing import Any
 
-_BAR = 24
+_BAR = 24  # characters
 _SECONDS_BETWEEN_LINES, _SECONDS_BETWEEN_BARS = 1.0, 0.1
 
 
@@ -39,7 +39,7 @@ class Display:
         return sys.stderr.isatty()
 
     def _draw(self, message: str, done: float, seconds: float) -> float:
-        """Return how long to wait until the next."""
+        """Show the progress, and return the seconds to wait before showing it again."""
         if not self._is_bar:
             print(f"{seconds:6.1f} s  {message}", file=sys.stderr, flush=True)
             return _SECONDS_BETWEEN_LINES
@@ -71,7 +71,7 @@ class _InNotebook(Display):
 
 
 def display_for_a_caller(patience: float) -> Display | None:
-    """Return one if somebody is watching: in a notebook, on a terminal, or through the log of a Slurm job."""
+    """Return a display if somebody is watching: in a notebook, on a terminal, or through the log of a Slurm job."""
     shell = sys.modules["IPython"].get_ipython() if "IPython.display" in sys.modules else None
     if hasattr(shell, "kernel"):
         return _InNotebook(patience)

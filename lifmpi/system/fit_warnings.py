@@ -38,12 +38,14 @@ WarningCode = Literal[
 
 
 class FitWarning(str):
+    """The text of a warning, with its code."""
+
     code: WarningCode
 
     def __new__(cls, code: WarningCode, text: str) -> "FitWarning":
-        caution = super().__new__(cls, text)
-        caution.code = code
-        return caution
+        warning = super().__new__(cls, text)
+        warning.code = code
+        return warning
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FitWarning, (self.code, str(self))

@@ -1,4 +1,4 @@
-"""What started this process, as its environment tells.
+"""Which launcher (mpirun or srun) started this process, and with which rank, from environment variables.
 
 Variables are inherited, so those of a Slurm step also reach a shell in that step, and all that is started from it.
 """
@@ -14,9 +14,9 @@ _RANKS = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMI_ID", "PMIX_RANK")
 
 class Launch(NamedTuple):
     name: str
-    rank: int  # it holds even where MPI cannot start
+    rank: int  # known even if MPI cannot start
     size: int | None
-    variable: str | None  # that gives the size
+    variable: str | None  # the environment variable that gave the size
 
 
 def launch() -> Launch | None:
@@ -40,7 +40,7 @@ def launched_rank() -> int:
 
 
 def forget_outer_step() -> None:
-    """Drop what the step of a shell offered by another protocol than this launcher's. MPICH aborts if it sees both."""
+    """Unset the PMI or PMIx variables of an enclosing Slurm step. MPICH aborts if it sees both protocols."""
     protocol = os.environ.get("SLURM_MPI_TYPE", "") if _mpirun() is None else ""
     stale = []
     if "MPI_LOCALNRANKS" in os.environ or protocol == "pmi2":
@@ -56,7 +56,7 @@ def _has_slurms_pmix() -> bool:
 
 
 def _mpirun() -> str | None:
-    """Name a launcher other than srun. Any Slurm step around it holds only its helpers, or the user's shell."""
+    """Name a launcher other than srun. It outranks any Slurm step, which runs only its daemons or a shell."""
     name = next((name for variable, name in _MPIRUNS.items() if variable in os.environ), None)
     return name or ("unknown" if "PMIX_RANK" in os.environ and not _has_slurms_pmix() else None)
 

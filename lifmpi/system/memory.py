@@ -27,7 +27,7 @@ def available_memory() -> int:
 def require_memory(needed_bytes: float, what: str, way_out: str, sharers: int = 1) -> None:
     """Refuse `what`, a phrase such as "reading big.csv", if it needs more memory than is left.
 
-    The need is that of a node, on which so many ranks share it equally.
+    `needed_bytes` is for the whole node, whose `sharers` ranks each need an equal part.
     """
     available, limit = _tightest_limit(sharers)
     if needed_bytes > available:
@@ -39,7 +39,7 @@ def require_memory(needed_bytes: float, what: str, way_out: str, sharers: int = 
 def peak_memory() -> int:
     """Return the largest resident size of this process so far, in bytes, or 0 where the system does not tell."""
     # On Linux ru_maxrss carries over the peak of the parent that started us; VmHWM does not.
-    own_peak = _figures(cgroups.PROC / "self/status").get("VmHWM")
+    own_peak = _counters(cgroups.PROC / "self/status").get("VmHWM")
     if own_peak is not None:
         return own_peak * 1024
     with suppress(ImportError):
@@ -50,21 +50,21 @@ def peak_memory() -> int:
 
 
 def _tightest_limit(sharers: int = 1) -> tuple[int, str]:
-    limits = [(_machine_room(), "this machine")]
-    limits += [(room, "the limit of this job or container (cgroup)") for room in _cgroup_rooms()]
+    limits = [(_free_on_machine(), "this machine")]
+    limits += [(free, "the limit of this job or container (cgroup)") for free in _free_in_cgroups()]
     with suppress(ImportError):
         import resource
 
         address_space = resource.getrlimit(resource.RLIMIT_AS)[0]
         if address_space != resource.RLIM_INFINITY:
-            mapped = _figures(cgroups.PROC / "self/status").get("VmSize", 0) * 1024
+            mapped = _counters(cgroups.PROC / "self/status").get("VmSize", 0) * 1024
             limits.append((sharers * (address_space - mapped), "the address-space limit (ulimit -v)"))
-    room, name = min(limits)
-    return max(room, 0), name
+    free, name = min(limits)
+    return max(free, 0), name
 
 
-def _machine_room() -> int:
-    free = _figures(cgroups.PROC / "meminfo").get("MemAvailable")
+def _free_on_machine() -> int:
+    free = _counters(cgroups.PROC / "meminfo").get("MemAvailable")
     if free is not None:
         return free * 1024
     # macOS frees memory on demand by compressing it, so the total is the useful bound.
@@ -77,19 +77,19 @@ def _machine_room() -> int:
     return UNKNOWN
 
 
-def _cgroup_rooms() -> Iterator[int]:
-    """Yield what is left under each limit."""
+def _free_in_cgroups() -> Iterator[int]:
+    """Yield the bytes that are left under each cgroup's limit."""
     for kind, folder in cgroups.folders("memory"):
         limit_file, usage_file, prefix = _CGROUP_FILES[kind]
         limit, usage = cgroups.text(folder / limit_file).strip(), cgroups.text(folder / usage_file).strip()
         if limit.isdigit():
-            stat = _figures(folder / "memory.stat")
+            stat = _counters(folder / "memory.stat")
             # Cached files count as usage, but the kernel gives them up before it kills anything.
             cache = stat.get(prefix + "inactive_file", 0) + stat.get(prefix + "active_file", 0)
             yield int(limit) - max(int(usage or 0) - cache, 0)
 
 
-def _figures(path: Path) -> dict[str, int]:
+def _counters(path: Path) -> dict[str, int]:
     lines = (line.split() for line in cgroups.text(path).splitlines())
     return {words[0].rstrip(":"): int(words[1]) for words in lines if len(words) > 1 and words[1].isdigit()}
 

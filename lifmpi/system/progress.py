@@ -27,7 +27,7 @@ def warn(message: str) -> None:
 
 
 def step(message: str, done: float) -> None:
-    """Report passing state, with a guess at the share of the work that is `done`."""
+    """Report progress, with a guess at the share of the work that is `done`."""
     if not _IS_HUSHED.get():
         _LOG.debug(message, extra={"done": done})
         if display := _DISPLAY.get():
@@ -59,7 +59,7 @@ def shown_to_a_caller() -> Iterator[None]:
 
 @contextmanager
 def hushed() -> Iterator[None]:
-    """Keep back the steps of work that is itself one step of a longer job."""
+    """Suppress the progress reports of work that is itself one step of a longer job."""
     token = _IS_HUSHED.set(True)
     try:
         yield

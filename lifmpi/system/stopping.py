@@ -15,8 +15,8 @@ from pathlib import Path
 from typing import Any
 
 _TERMINATED = 128 + signal.SIGTERM, "stopped by a signal"
-_WARNING = getattr(signal, "SIGUSR1", signal.SIGTERM)  # Slurm's, of a time limit. Windows has none
-_GRACE = 3.0  # seconds that a worker leaves the master to clear up and end the job
+_TIME_LIMIT = getattr(signal, "SIGUSR1", signal.SIGTERM)  # Slurm's warning of a time limit. Windows has no SIGUSR1
+_GRACE = 3.0  # seconds for which a worker waits, so that the master can clean up and end the job
 
 _partial_files: set[Path] = set()
 _files_lock = threading.Lock()
@@ -53,7 +53,7 @@ class Signals:
         self._ending: tuple[int, str] | None = _TERMINATED
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """It is among a command's arguments, which travel to the workers. They have their own."""
+        """Pickle as None: a command's arguments are sent to the workers, which have their own handlers."""
         return type(None), ()
 
     def __enter__(self) -> "Signals":
@@ -71,7 +71,7 @@ class Signals:
     def defer(self) -> Callable[[], bool]:
         """From now on only take note of SIGTERM and SIGUSR1. Return a function that says whether one has come."""
         self._ending = None
-        self._catch(_WARNING)
+        self._catch(_TIME_LIMIT)
         return self._asked.is_set
 
     def stop_at_once(self, status: int, message: str) -> None:
@@ -84,7 +84,7 @@ class Signals:
     def _listen(self, reader: socket.socket) -> None:
         with reader:
             while received := reader.recv(1):
-                if received[0] in (signal.SIGTERM, _WARNING) and self._ending:
+                if received[0] in (signal.SIGTERM, _TIME_LIMIT) and self._ending:
                     self._end(*self._ending)
 
     def _end(self, status: int, message: str) -> None:

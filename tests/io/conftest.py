@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from lifmpi.io.reading import read_observations
+from lifmpi.io.text import blocks
 from lifmpi.io.text import delimited as text
 from lifmpi.system.errors import InputError
 
@@ -54,6 +55,6 @@ def every_text_reader(request, monkeypatch):
     if "arrow" in request.param:
         monkeypatch.setattr(text, "_BYTES_THAT_REPAY_ARROW", 0)
     if "blocks" in request.param:
-        monkeypatch.setattr(text, "_HEAD_BYTES", 700)
-        monkeypatch.setattr(text, "_BLOCK_BYTES", 200)
-        monkeypatch.setattr(text, "_parse_at_once", lambda *arguments: None)
+        monkeypatch.setattr(blocks, "HEAD_BYTES", 700)
+        monkeypatch.setattr(blocks, "BLOCK_BYTES", 200)
+        monkeypatch.setattr(text._TextFile, "_parse_at_once", lambda *arguments: None)

@@ -14,10 +14,9 @@ from lifmpi.data.columns.censoring import advice, uncensored
 from lifmpi.data.columns.classes import label_number
 from lifmpi.data.columns.names import axis_role, matches
 from lifmpi.data.columns.points import from_wkb, from_wkt
-from lifmpi.data.times.units import DATES, converted
+from lifmpi.data.times.units import DATES, converted, decoded_dates
 from lifmpi.io.arrays.grid_mapping import mappings_in
 from lifmpi.io.table import WHOLE
-from lifmpi.io.text.dates import from_offsets
 from lifmpi.io.text.delimited import open_text
 from lifmpi.io.text.numbers import kind_of, parse_column
 from lifmpi.io.time_steps import parsed_times
@@ -70,7 +69,7 @@ PARSERS = {
     ),
     "points": lambda text: from_wkt([text], where),
     "times": parsed_times,
-    "units of time": lambda text: (converted(np.ones(1), text, DATES), from_offsets(np.ones(1), text, "standard")),
+    "units of time": lambda text: (converted(np.ones(1), text, DATES), decoded_dates(np.ones(1), text, "standard")),
     "grid mappings": mappings_in,
     "tables": lambda text: read_text(text.encode(errors="replace")),
 }

@@ -7,6 +7,8 @@ import subprocess
 import sys
 from datetime import date, datetime, timedelta, timezone
 from decimal import Decimal
+from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -16,7 +18,9 @@ import pyarrow.parquet
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
+from lifmpi.io.formats import detection
 from lifmpi.io.reading import read_observations
+from lifmpi.io.table import NUMBER, Table
 from lifmpi.io.writers.outputs import write_grid, write_table
 
 
@@ -272,3 +276,23 @@ def test_core_formats_need_no_extra(large_csv, data, tmp_path):
     extras = ("pyarrow", "pandas", "xarray", "h5netcdf", "rasterio", "openpyxl")
     paths = [large_csv, hdf5(tmp_path / "a", named(data)), npy(tmp_path / "b", data), npz(tmp_path / "c", named(data))]
     assert "h5py" in modules_after_reading(paths, blocked=extras)
+
+
+def test_a_format_needs_one_module_and_one_line(save, monkeypatch, table_of, refusal, data):
+    """The recipe in `formats/__init__.py`, followed for rows of three doubles behind a signature."""
+
+    def open_table(file):
+        rows = np.frombuffer(file.stream.read()[4:]).reshape(-1, 3)
+        return Table(["x", "y", "v"], [NUMBER] * 3, lambda chosen, part: iter([([*rows.T[chosen]], None)]))
+
+    monkeypatch.setitem(sys.modules, "lifmpi.io.formats.triples", SimpleNamespace(open_table=open_table))
+    monkeypatch.setattr(detection, "FORMATS", {"triples": detection._starts_with(b"TRIP"), **detection.FORMATS})
+    content = b"TRIP" + data.tobytes()
+    assert_array_equal(table_of(save(content)), data)
+    assert_array_equal(table_of(save(gzip.compress(content))), data)
+    assert "truncated or damaged" in refusal(save(content[:-8]))
+
+
+def test_every_reader_is_in_the_table_of_formats():
+    modules = [path for path in Path(detection.__file__).parent.glob("*.py") if "def open_table(" in path.read_text()]
+    assert {path.stem for path in modules} == set(detection.FORMATS)

@@ -9,7 +9,7 @@ import rasterio
 from hypothesis import given
 from hypothesis import strategies as st
 
-from lifmpi.io.arrays.slices import spread
+from lifmpi.io.arrays.slices import read_cells
 from lifmpi.io.reading import read_observations
 from lifmpi.system.errors import InputError
 
@@ -79,6 +79,6 @@ def test_any_run_of_cells_is_that_of_the_whole_array(shape, draw):
     axes = draw.draw(st.permutations(range(len(shape))))[: draw.draw(st.integers(1, len(shape)))]
     start, stop = sorted(draw.draw(st.integers(0, np.prod(shape))) for _ in range(2))
     array, sizes = np.random.default_rng(0).random([shape[axis] for axis in axes]), []
-    cells = spread(lambda box: sizes.append(array[box].size) or array[box], axes, shape, range(start, stop))
+    cells = read_cells(lambda box: sizes.append(array[box].size) or array[box], axes, shape, range(start, stop))
     expected = array[tuple(np.indices(shape)[axes])].ravel()[start:stop]
     assert cells.tolist() == expected.tolist() and sum(sizes) <= stop - start

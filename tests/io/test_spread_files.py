@@ -16,7 +16,7 @@ from lifmpi.data.rows import row_numbers
 from lifmpi.io import sources
 from lifmpi.io.reading import read_observations
 from lifmpi.io.storage.fit_file import load_fit, save_fit
-from lifmpi.io.text import delimited as text
+from lifmpi.io.text import blocks
 from lifmpi.io.writers import parallel_files as joint_writing
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import run_on
@@ -110,7 +110,7 @@ def assert_spread(comm, part, whole):
 
 @pytest.mark.parametrize("name", WRITERS)
 def test_each_rank_reads_a_run_of_the_rows(comm, common_folder, name, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 5000)
+    monkeypatch.setattr(blocks, "BLOCK_BYTES", 5000)
     path = written(comm, common_folder / name, WRITERS[name])
     part, whole = read_observations(path, peers=Peers(comm)), read_observations(path)
     assert_spread(comm, part, whole)

@@ -1,15 +1,12 @@
-"""Regressors that say the same thing twice."""
+"""The refusal of collinear regressors, naming which to leave out."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
+from lifmpi.data import rules
 from lifmpi.data.columns.names import listing
 from lifmpi.system.errors import InputError
-
-# Rounding leaves about 1e-14 in a Gram matrix of unit diagonal; 1e-12 is a column explained to six digits.
-_COLLINEAR_EIGENVALUE = 1e-12
-_MOST_NAMED = 8
 
 
 def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
@@ -19,20 +16,20 @@ def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
         flat = [name for name, norm in zip(names, norms, strict=True) if not norm]
         raise InputError(f"the regressor {listing(flat)} is constant, so it is collinear with the mean: leave it out")
     eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(norms, norms))
+    null_space = eigenvectors[:, eigenvalues < rules.COLLINEAR_EIGENVALUE]
     # A regressor takes part in a dependence if it has a share in the null space.
-    shares = (eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE] ** 2).sum(axis=1)
-    involved = [name for name, share in zip(names, shares, strict=True) if share > 1e-8]
+    involved = [name for name, share in zip(names, (null_space**2).sum(axis=1), strict=True) if share > 1e-8]
     if involved:
-        needless = [names[at] for at in _determined(eigenvectors[:, eigenvalues < _COLLINEAR_EIGENVALUE])]
-        whose = f"the regressors {listing(involved)} are" if len(involved) <= _MOST_NAMED else "some regressors are"
+        needless = [names[at] for at in _redundant(null_space)]
+        whose = f"the regressors {listing(involved)} are" if len(involved) <= 8 else "some regressors are"
         raise InputError(
             f"{whose} collinear, so their coefficients cannot be told apart: leave out "
             f"{listing(needless, len(needless))}, which the others determine"
         )
 
 
-def _determined(null_space: np.ndarray) -> list[int]:
-    """Return one regressor for each dependence, the latest that will do, so that those which stay are independent."""
+def _redundant(null_space: np.ndarray) -> list[int]:
+    """Return one regressor for each dependence, as late in the list as possible, so that the rest are independent."""
     found = []
     for _ in range(null_space.shape[1]):
         shares = (null_space**2).sum(axis=1)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.columns.arrays import as_floats, as_matrix, named_columns, stack
-from lifmpi.data.columns.names import find, listing, matches
+from lifmpi.data.columns.names import find, listing, matches, numbered_names
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
 
@@ -17,7 +17,7 @@ MAX_REPLICATES = 10_000
 def observation_matrices(
     coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool, has_time: bool
 ) -> tuple[list[np.ndarray], Any]:
-    """Return the four as matrices, and the names that the first three carry."""
+    """Return coords, values, covariates and noise as matrices, and the column names of the first three."""
     check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
     coords, coord_names = as_matrix(coords, "coords")
     values, value_names = as_matrix(values, "values")
@@ -66,7 +66,7 @@ def site_matrices(
 
 
 def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
-    """Return this rank's matrices and their labels. If it has none, they are empty ones like the others'."""
+    """Collective: check that all ranks have the same columns. A rank without rows gets empty matrices of that shape."""
     forms = peers.allgather(own and ([block.shape[1] for block in own[0]], own[1]))
     given = {rank: form for rank, form in enumerate(forms) if form}
     if not given:
@@ -80,7 +80,7 @@ def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[
 
 
 def check_same_index(**arguments: Any) -> None:
-    """Rows are paired by position, which a pandas user who has sorted one argument would not expect."""
+    """Refuse pandas arguments with the same index in different orders, since rows are paired by position."""
     parts = {name: data.values() if isinstance(data, Mapping) else [data] for name, data in arguments.items()}
     indexed = [(name, one.index) for name, own in parts.items() for one in own if hasattr(one, "iloc")]
     for name, index in indexed[1:]:
@@ -97,10 +97,6 @@ def checked_names(kind: str, given: Sequence[str], default: tuple[str, ...]) -> 
     if len(set(names)) != len(default) or len(names) != len(default):
         raise InputError(f"the {len(default)} {kind} columns need a different name each, not {listing(names)}")
     return names
-
-
-def numbered_names(stem: str, count: int) -> tuple[str, ...]:
-    return tuple(f"{stem}_{number}" for number in range(1, count + 1))
 
 
 def _check_dimension(coords: np.ndarray, dim: int | None, lonlat: bool) -> None:

@@ -1,4 +1,4 @@
-"""The one input check that Python and the command line share."""
+"""The check of the numbers themselves: missing, huge and constant values, and impossible latitudes."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.checks.sentinels import sentinel_warnings
-from lifmpi.data.checks.shapes import alike, checked_names, numbered_names, observation_matrices, site_matrices
+from lifmpi.data.checks.shapes import alike, checked_names, observation_matrices, site_matrices
 from lifmpi.data.columns.arrays import as_matrix
-from lifmpi.data.columns.names import axis_role, listing
+from lifmpi.data.columns.names import axis_role, listing, numbered_names
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_name
 from lifmpi.data.samples import sample_of
@@ -19,22 +19,20 @@ from lifmpi.system.fit_warnings import FitWarning
 MAX_MAGNITUDE = 1e60  # the objective holds fourth powers of the values
 
 
-class _Rows(NamedTuple):
-    """This rank's rows, as messages name them."""
+class _RowFinder(NamedTuple):
+    """Finds the first offending row on any rank, so that all ranks raise the same error."""
 
     peers: Peers
-    numbers: np.ndarray | None  # None means their places among all, from 1
+    numbers: np.ndarray | None  # of this rank's rows in the source. None means their global index, from 1
     files: Sequence[str] = ()
 
     def first(self, marked: np.ndarray, column: np.ndarray) -> tuple[str, float] | None:
-        """Return the name of the first marked row of any rank, and its value in `column`."""
-        found, before = None, self.peers.edges(len(marked))[self.peers.rank]
+        """Collective: return the name of the first marked row, and its value in `column`."""
+        found, rows_before = None, self.peers.edges(len(marked))[self.peers.rank]
         if marked.any():
             at = int(marked.argmax())
-            found = (
-                row_name(before + at + 1 if self.numbers is None else self.numbers[at], self.files),
-                float(column[at]),
-            )
+            number = rows_before + at + 1 if self.numbers is None else self.numbers[at]
+            found = row_name(number, self.files), float(column[at])
         return self.peers.first(found)
 
 
@@ -70,44 +68,44 @@ def check_observations(
     if peers.size > 1 and (rows is None or own is None):
         rows = edges[peers.rank] + np.arange(1, len(coords) + 1)
 
-    replicates = values.shape[1]
-    coord_names = checked_names(
-        "coord", coord_names or own_coord_names, tuple("xyz"[: coords.shape[1] - has_time] + "t" * has_time)
-    )
-    default_names = ("value",) if replicates == 1 else numbered_names("value", replicates)
+    default_names = (*"xyz"[: coords.shape[1] - 1], "t") if has_time else tuple("xyz"[: coords.shape[1]])
+    coord_names = checked_names("coord", coord_names or own_coord_names, default_names)
+    default_names = ("value",) if values.shape[1] == 1 else numbered_names("value", values.shape[1])
     value_names = checked_names("value", value_names or own_value_names, default_names)
     default_names = numbered_names("covariate", covariates.shape[1])
     covariate_names = checked_names("covariate", covariate_names or own_covariate_names, default_names)
-    names = (*coord_names, *value_names, *covariate_names, *["noise_sd"] * noise.shape[1])
+    has_noise = noise.shape[1] > 0
+    names = (*coord_names, *value_names, *covariate_names, *(["noise_sd"] if has_noise else []))
 
     low, high = _extremes(blocks)
     has_gaps, empty = peers.sum(np.isnan(low)) > 0, None
     if has_gaps.any():
         complete = _usable_rows(blocks, names, has_gaps, peers)
-        empty = sample_of(_on_the_map(coords[np.isnan(values).all(axis=1)], lonlat), peers)
+        empty = sample_of(_valid_locations(coords[np.isnan(values).all(axis=1)], lonlat), peers)
         rows = np.flatnonzero(complete) + 1 if rows is None else np.asarray(rows)[complete]
         coords, values, covariates, noise = blocks = [block.compress(complete, axis=0) for block in blocks]
         low, high = _extremes(blocks, np.fmin, np.fmax)
-    (low, high), count, named = peers.extremes(low, high), peers.count(len(coords)), _Rows(peers, rows, files)
+    low, high = peers.extremes(low, high)
+    count, finder = peers.count(len(coords)), _RowFinder(peers, rows, files)
 
     columns = [column for block in blocks for column in block.T]
     warnings = []
     for name, column, least, most in zip(names, columns, low, high, strict=True):
         if max(-least, most) > MAX_MAGNITUDE:
-            _refuse_huge(name, column, named)
+            _refuse_huge(name, column, finder)
         warnings += sentinel_warnings(name, column, least, most, name not in coord_names, peers)
     _check_variation(coords, count, value_names, low, high, lonlat, peers)
-    if noise.shape[1] and low[-1] < 0 and (first := named.first(noise[:, 0] < 0, noise[:, 0])):
+    if has_noise and low[-1] < 0 and (first := finder.first(noise[:, 0] < 0, noise[:, 0])):
         raise InputError(f"noise_sd must not be negative, but it is {first[1]:g} in row {first[0]}")
     if lonlat:
-        _check_degrees(coords, coord_names, named)
+        _check_degrees(coords, coord_names, finder)
     else:
         warnings += flat_degree_warnings(coord_names)
     return Observations(
         coords=coords,
         values=values,
         covariates=covariates,
-        noise_sd=noise[:, 0] if noise.shape[1] else None,
+        noise_sd=noise[:, 0] if has_noise else None,
         coord_names=coord_names,
         value_names=value_names,
         covariate_names=covariate_names,
@@ -140,10 +138,12 @@ def check_site_values(
     files: Sequence[str] = (),
     peers: Peers = ALONE,
 ) -> None:
+    """Collective: refuse targets with huge numbers or impossible latitudes. NaN is allowed."""
+    finder = _RowFinder(peers, rows, files)
     for name, column in zip(names, (*coords.T, *covariates.T), strict=True):
-        _refuse_huge(name, column, _Rows(peers, rows, files))
+        _refuse_huge(name, column, finder)
     if lonlat:
-        _check_degrees(coords, names[: coords.shape[1]], _Rows(peers, rows, files))
+        _check_degrees(coords, names[: coords.shape[1]], finder)
 
 
 def flat_degree_warnings(coord_names: Sequence[str]) -> list[FitWarning]:
@@ -166,31 +166,31 @@ def _extremes(
 
 
 def _usable_rows(blocks: list[np.ndarray], names: Sequence[str], has_gaps: np.ndarray, peers: Peers) -> np.ndarray:
+    """Mark the rows that have all coordinates, covariates and noise, and at least one value."""
+    coords, values = blocks[:2]
     columns = [column for block in blocks for column in block.T]
-    incomplete, values = (
-        np.isnan(blocks[1]).all(axis=1),
-        range(blocks[0].shape[1], blocks[0].shape[1] + blocks[1].shape[1]),
-    )
+    value_positions = range(coords.shape[1], coords.shape[1] + values.shape[1])
+    incomplete = np.isnan(values).all(axis=1)
     for position in np.flatnonzero(has_gaps).tolist():
         gaps = np.isnan(columns[position])
         if not peers.any(not gaps.all()):
             raise InputError(f"nothing can be estimated: '{names[position]}' is missing in every row")
-        if position not in values:
+        if position not in value_positions:
             incomplete |= gaps
-    if not peers.sum(~np.isnan(blocks[1][~incomplete]).all(axis=0)).all():
+    if not peers.sum(~np.isnan(values[~incomplete]).all(axis=0)).all():
         gappy = [names[position] for position in np.flatnonzero(has_gaps).tolist()]
         raise InputError(f"nothing can be estimated: every row has a missing value in one of {listing(gappy)}")
     return ~incomplete
 
 
-def _on_the_map(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """The coordinates of a dropped row are not checked, so leave out what can be no place."""
+def _valid_locations(coords: np.ndarray, lonlat: bool) -> np.ndarray:
+    """The coordinates of a dropped row are not checked, so leave out those that the check would refuse."""
     limits = (MAX_MAGNITUDE, 90 if lonlat else MAX_MAGNITUDE, MAX_MAGNITUDE, MAX_MAGNITUDE)[: coords.shape[1]]
     return coords[(np.abs(coords) <= limits).all(axis=1)]
 
 
-def _refuse_huge(name: str, column: np.ndarray, rows: _Rows) -> None:
-    if first := rows.first(np.abs(column) > MAX_MAGNITUDE, column):
+def _refuse_huge(name: str, column: np.ndarray, finder: _RowFinder) -> None:
+    if first := finder.first(np.abs(column) > MAX_MAGNITUDE, column):
         row, value = first
         found = "infinite" if np.isinf(value) else f"{value!r}, past the limit of {MAX_MAGNITUDE:g},"
         raise InputError(
@@ -212,7 +212,7 @@ def _check_variation(
     if count == 1:
         raise InputError("nothing can be estimated from a single site: there are too few sites")
     constant = low == high
-    if lonlat and constant[1] and not constant[0]:
+    if lonlat and constant[1] and not constant[0]:  # longitudes that differ may still be one place
         constant[0] = abs(low[1]) == 90 or not peers.any((coords[:, 0] % 360 != low[0] % 360).any())
     if constant[:dim].all():
         raise InputError(f"nothing can be estimated: all {count:,} sites are at one place")
@@ -221,8 +221,8 @@ def _check_variation(
             raise InputError(f"nothing can be estimated: '{name}' is constant, {low[position]:g} at every site")
 
 
-def _check_degrees(coords: np.ndarray, names: Sequence[str], rows: _Rows) -> None:
-    if first := rows.first(np.abs(coords[:, 1]) > 90, coords[:, 1]):
+def _check_degrees(coords: np.ndarray, names: Sequence[str], finder: _RowFinder) -> None:
+    if first := finder.first(np.abs(coords[:, 1]) > 90, coords[:, 1]):
         raise InputError(
             f"the latitude '{names[1]}' is {first[1]:g} in row {first[0]}, beyond ±90: "
             "the coordinates look projected or swapped. Give longitude first, or leave out --lonlat"

@@ -9,8 +9,6 @@ import numpy as np
 
 from lifmpi.system.errors import InputError
 
-_DAY = timedelta(days=1)
-
 
 def as_floats(data: Any, what: str) -> np.ndarray:
     """Return `data` as float64, copying only if need be. Dates become days since 1970, and durations days."""
@@ -69,8 +67,22 @@ def stack(pairs: Sequence[tuple[str, Any]], what: str) -> np.ndarray:
     return np.ascontiguousarray(columns[0][:, None]) if len(columns) == 1 else np.stack(columns, axis=1)
 
 
-def is_model_date(item: Any) -> bool:
-    """Say whether it is one of cftime's, in which xarray gives the dates of other calendars."""
+def dtype_kind(column: Any) -> str:
+    """Return NumPy's letter for the type of an array or a series. It is "O" for a list, or anything else."""
+    return getattr(getattr(column, "dtype", None), "kind", "O")
+
+
+def is_missing(cell: Any) -> bool:
+    """Say whether a cell is None, or the marker of pandas or numpy.ma for no value. Neither is imported for that."""
+    return cell is None or type(cell).__name__ in ("NAType", "NaTType", "MaskedConstant")
+
+
+def cell_text(cell: Any) -> str:
+    return (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
+
+
+def is_cftime(item: Any) -> bool:
+    """Say whether this is a cftime date, which xarray uses for calendars such as noleap and 360_day."""
     return type(item).__module__.startswith("cftime")
 
 
@@ -80,10 +92,11 @@ def _is_masked(data: Any) -> bool:
 
 
 def _as_float(item: Any, what: str) -> float:
-    if item is None or type(item).__name__ in ("NAType", "NaTType", "MaskedConstant"):
+    if is_missing(item):
         return np.nan
-    if is_model_date(item):
-        return (item - item.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)) / _DAY
+    if is_cftime(item):
+        epoch = item.replace(year=1970, month=1, day=1, hour=0, minute=0, second=0, microsecond=0)  # in its calendar
+        return (item - epoch) / timedelta(days=1)
     if isinstance(item, datetime) and item.tzinfo is not None:
         item = item.astimezone(UTC).replace(tzinfo=None)
     if isinstance(item, date | np.datetime64):

@@ -1,11 +1,11 @@
-"""Cells such as <0.5, which stand for a value below a limit of detection."""
+"""Censored values: cells such as <0.5 or ND, which lie beyond a detection limit, and their substitution."""
 
 import re
 from typing import Any
 
 import numpy as np
 
-from lifmpi.data.columns.arrays import named_columns
+from lifmpi.data.columns.arrays import dtype_kind, named_columns
 from lifmpi.system.errors import InputError, unknown_name
 
 RULES = ("half", "limit", "drop")
@@ -23,12 +23,12 @@ _FORMS = [
         rf"{_SIGN} ?(?:[a-z]{{2,4}})|{_WORD}",
     )
 ]
-_LONGEST = 60
+_MAX_LENGTH = 60  # longer cells are not tried, since the patterns backtrack
 
 
 def _parsed(cell: str) -> tuple[str, bool] | None:
     """Return the limit, or "" if the cell names none, and whether the value lies above it."""
-    for form in _FORMS if len(cell) < _LONGEST else ():
+    for form in _FORMS if len(cell) < _MAX_LENGTH else ():
         if match := form.fullmatch(" ".join(cell.split())):
             parts = match.groupdict()
             return (parts.get("limit") or "").strip(), (parts.get("sign") or "<")[0].lower() in ">≥＞ga"
@@ -40,6 +40,7 @@ def is_censored(cell: str) -> bool:
 
 
 def advice(cell: str) -> str:
+    """Return the end of an error message, which says what a censored cell is and what to do about it."""
     limit, is_above = _parsed(cell) or ("", False)
     if not limit:
         return (
@@ -54,7 +55,7 @@ def advice(cell: str) -> str:
 
 
 def uncensored(cell: str, rule: str) -> tuple[str, float]:
-    """Return the number in a cell, as text, and the factor on it. A cell that names no limit can only be dropped."""
+    """Return a cell's limit as text, and the factor that `rule` applies to it. A cell with no limit is unchanged."""
     if (parsed := _parsed(cell)) and rule == "drop":
         return "", 1.0
     limit, is_above = parsed or ("", False)
@@ -62,7 +63,7 @@ def uncensored(cell: str, rule: str) -> tuple[str, float]:
 
 
 def without_censoring(values: Any, rule: Any) -> Any:
-    """Return a caller's values with numbers in place of such cells."""
+    """Return a caller's values with numbers in place of censored cells."""
     if rule is not None and (not isinstance(rule, str) or rule not in RULES):
         raise unknown_name("censored", rule, RULES)
     if (pairs := named_columns(values)) and any(_may_hold_text(column) for _, column in pairs):
@@ -86,4 +87,4 @@ def without_censoring(values: Any, rule: Any) -> Any:
 
 
 def _may_hold_text(column: Any) -> bool:
-    return getattr(getattr(column, "dtype", None), "kind", "O") in "OUT"
+    return dtype_kind(column) in "OUT"

@@ -1,4 +1,8 @@
-"""Covariates that are categories. They are read as a number for each label, and fitted as a column for each level."""
+"""Categorical covariates, or *classes*.
+
+Each label is first given a numeric *code*, so that it travels in a float column like any covariate. A code depends on
+the label alone, so all files and ranks agree without talking. `with_classes` then turns codes into indicator columns.
+"""
 
 import hashlib
 import re
@@ -10,7 +14,8 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.columns.arrays import as_floats, named_columns
+from lifmpi.data import rules
+from lifmpi.data.columns.arrays import as_floats, cell_text, dtype_kind, is_missing, named_columns
 from lifmpi.data.columns.names import find, listing, matches
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.peers import Peers
@@ -18,11 +23,11 @@ from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
 MOST_LEVELS = 200
-Words = dict[float, str]  # by the numbers that stand for them
+Words = dict[float, str]  # the label of each code that is a hash
 
 
-class Stored(str):
-    """The text of a cell that holds a number, and so has no spelling of its own."""
+class NumericCell(str):
+    """The text of a spreadsheet cell that is stored as a number. Its code is that number, however it is spelt."""
 
 
 def as_number(label: str) -> float:
@@ -34,12 +39,12 @@ def as_number(label: str) -> float:
 
 
 def label_number(label: str, words: Words | None = None) -> float:
-    """Return a number for a label, the same in every file and on every rank.
+    """Return a label's code, and record the label in `words` if the code is a hash.
 
-    That is its own value if it is the plain spelling of one, as a raster's cell would be. 1.10 and 07 are words.
+    A plainly spelt number is its own code, and so matches a raster's cell. Other labels, even 1.10 and 07, are hashed.
     """
     number = as_number(label)
-    if isinstance(label, Stored) or (np.isfinite(number) and label in (label_of(number, {}), repr(number))):
+    if isinstance(label, NumericCell) or (np.isfinite(number) and label in (label_of(number, {}), repr(number))):
         return number
     label = unicodedata.normalize("NFC", label)
     if label in ("True", "False"):
@@ -60,13 +65,13 @@ def label_of(number: float, words: Words) -> str:
 
 
 def encoded(covariates: Any, words: Words, classes: Sequence[str | int] = ()) -> tuple[Any, list[int]]:
-    """Return what a caller has given with numbers in place of labels, and the positions of the columns of labels.
+    """Return a caller's covariates with codes in place of labels, and the positions of the columns of labels.
 
     `classes` are the names or positions of columns that hold labels, whatever they look like.
     """
     pairs = named_columns(covariates)
     if pairs is None:
-        is_plain = covariates is None or getattr(covariates, "dtype", np.dtype("O")).kind in "biufMm"
+        is_plain = covariates is None or dtype_kind(covariates) in "biufMm"
         if is_plain or getattr(covariates, "ndim", 1) > 2:
             return covariates, []
         try:
@@ -75,23 +80,25 @@ def encoded(covariates: Any, words: Words, classes: Sequence[str | int] = ()) ->
             return covariates, []
         pairs = [("", one) for one in ([cells] if cells.ndim == 1 else cells.T if cells.ndim == 2 else [])]
     names = [name or f"covariate_{at + 1}" for at, (name, _) in enumerate(pairs)]
-    told = {at for one in classes for at in ([one] if isinstance(one, int) else matches(one, names))}
+    declared = {at for one in classes for at in ([one] if isinstance(one, int) else matches(one, names))}
     found = [
-        at for at, (_, one) in enumerate(pairs) if (at in told and np.ndim(one) == 1) or _holds_labels(names[at], one)
+        at
+        for at, (_, one) in enumerate(pairs)
+        if (at in declared and np.ndim(one) == 1) or _holds_labels(names[at], one)
     ]
     if not found:
         return covariates, []
-    return {name or at: _numbers(one, words) if at in found else one for at, (name, one) in enumerate(pairs)}, found
+    return {name or at: _codes(one, words) if at in found else one for at, (name, one) in enumerate(pairs)}, found
 
 
 def _holds_labels(name: str, column: Any) -> bool:
-    """Text with a few words among its numbers may be a damaged column of numbers."""
+    """Say whether a column is categorical. Refuse numbers with a few words among them, which may be typing errors."""
     if str(getattr(column, "dtype", "")) == "category":
         return True
-    if getattr(getattr(column, "dtype", None), "kind", "O") not in "OUST" or np.ndim(column) != 1:
+    if dtype_kind(column) not in "OUST" or np.ndim(column) != 1:
         return False
-    first = [cell for cell in np.asarray(column, dtype=object)[:1000] if isinstance(cell, str | bytes | float | int)]
-    first, words = [cell for cell in first if cell == cell], []
+    head = np.asarray(column, dtype=object)[: rules.CELLS_TESTED_FOR_LABELS]
+    first, words = [cell for cell in head if isinstance(cell, str | bytes | float | int) and cell == cell], []
     for cell in first:
         try:
             as_floats([cell], "")
@@ -105,18 +112,15 @@ def _holds_labels(name: str, column: Any) -> bool:
     return bool(words)
 
 
-def _numbers(column: Any, words: Words) -> np.ndarray:
-    def text(cell: Any) -> str:
-        is_missing = cell is None or type(cell).__name__ in ("NAType", "NaTType") or cell != cell
-        return "" if is_missing else (cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip()
-
+def _codes(column: Any, words: Words) -> np.ndarray:
     if isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.kind in "biuf":
         return numbers_as_labels(np.asarray(column), words)
-    return label_numbers([text(cell) for cell in np.asarray(column, dtype=object)], ("",), words)
+    labels = ["" if is_missing(cell) or cell != cell else cell_text(cell) for cell in np.asarray(column, dtype=object)]
+    return label_numbers(labels, ("",), words)
 
 
 def numbers_as_labels(column: np.ndarray, words: Words) -> np.ndarray:
-    """Go by each number's own digits, which a double may not hold: a long code, or 1.1 in single precision."""
+    """Return codes by each number's printed digits. A double would round a long integer, and alter a float32 1.1."""
     distinct, of_row = np.unique(column, return_inverse=True)
     return label_numbers([str(one) for one in distinct], ("nan",), words)[of_row]
 
@@ -127,14 +131,14 @@ def class_names(wanted: Any, names: Sequence[str]) -> list[str]:
 
 
 def with_classes(observations: Observations, names: Collection[str], words: Words, peers: Peers) -> Observations:
-    """Collective: replace these covariates by a column for each level but the first."""
+    """Collective: replace the codes in these covariates by an indicator column for each level but the first."""
     if not names:
         return observations
     words = {number: word for own in peers.allgather(words) for number, word in own.items()}
     given, classes = dict(zip(observations.covariate_names, observations.covariates.T, strict=True)), {}
     for name in (name for name in given if name in names):
         numbers = np.unique(np.concatenate(peers.allgather(np.unique(given[name])[: MOST_LEVELS + 1]))).tolist()
-        ordered = sorted(numbers, key=lambda number: _place(label_of(number, words)))
+        ordered = sorted(numbers, key=lambda number: _sort_key(label_of(number, words)))
         classes[name] = levels = tuple(label_of(number, words) for number in ordered)
         if len(levels) > MOST_LEVELS:
             raise InputError(
@@ -142,23 +146,24 @@ def with_classes(observations: Observations, names: Collection[str], words: Word
             )
         if len(levels) == 1:
             raise InputError(f"'{name}' is '{levels[0]}' at every site, so it says nothing: leave it out")
-    columns, warnings = indicators(given, classes), (*observations.warnings, *_alike_levels(classes, words))
+    columns, warnings = indicators(given, classes), (*observations.warnings, *_spelling_warnings(classes, words))
     matrix = np.column_stack([*columns.values()])
     return replace(observations, covariates=matrix, covariate_names=tuple(columns), classes=classes, warnings=warnings)
 
 
-def _place(label: str) -> tuple[bool, float, str]:
+def _sort_key(label: str) -> tuple[bool, float, str]:
     """Numbers come first, by their size."""
     return bool(np.isnan(number := as_number(label))), float(np.nan_to_num(number)), label
 
 
-def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[FitWarning]:
+def _spelling_warnings(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[FitWarning]:
+    """Warn of levels that differ only in letter case, spaces or punctuation."""
     for name, levels in classes.items():
         spellings: dict[str, list[str]] = {}
-        for level in (level for level in levels if level in words.values() and np.isnan(as_number(level))):
-            spellings.setdefault(re.sub(r"[\s.,;_]", "", unicodedata.normalize("NFKC", level).casefold()), []).append(
-                level
-            )
+        for level in levels:
+            if level in words.values() and np.isnan(as_number(level)):
+                letters = re.sub(r"[\s.,;_]", "", unicodedata.normalize("NFKC", level).casefold())
+                spellings.setdefault(letters, []).append(level)
         for alike in (alike for alike in spellings.values() if len(alike) > 1):
             yield FitWarning(
                 "levels", f"{listing(alike)} count as different levels of '{name}': if they are one, spell them alike"
@@ -166,6 +171,7 @@ def _alike_levels(classes: Mapping[str, Sequence[str]], words: Words) -> Iterato
 
 
 def indicators(given: Mapping[str, np.ndarray], classes: Mapping[str, Sequence[str]]) -> dict[str, np.ndarray]:
+    """Return the covariates with a 0/1 column "name=level" for each level of a class but the first."""
     columns = {}
     for name, column in given.items():
         if name not in classes:

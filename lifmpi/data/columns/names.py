@@ -26,7 +26,8 @@ _QUALIFIER = (
     r"(?:loc|location|pos|position|coords?|coordinates?|cent(?:re|er|roid)|site|station|point|gps|utm|map|geometry)"
 )
 _QUALIFIED = re.compile(rf"{_QUALIFIER}*(x|y|long|east|north){_QUALIFIER}*")
-_TELLING = ("lon", "lng", "longitude", "lat", "latitude", "easting", "northing")
+# These name a coordinate wherever they stand in a name, unless a word of the next list makes it a statistic of one.
+_AXIS_WORDS = ("lon", "lng", "longitude", "lat", "latitude", "easting", "northing")
 _NOT_A_PLACE = re.compile(
     r"err(or)?|sd|std|sigma|unc(ertainty)?|accuracy|precision|min|max|bnds|bounds|delta|diff|flux"
 )
@@ -41,19 +42,19 @@ def role(name: str) -> str:
 
 
 def axis_role(name: str) -> str:
-    """Do as `role`, but also see the coordinate in a longer name, such as Xlocation or station_longitude_deg."""
+    """Return the `role`, or else the coordinate within a longer name, such as Xlocation or station_longitude_deg."""
     if strict := role(name):
         return strict
     bare = _UNIT.sub("", name.strip())
     if qualified := _QUALIFIED.fullmatch(_letters(bare)):
         return _ROLES[qualified[1]]
     words = [word.lower() for word in _WORD.findall(bare)]
-    found = {_ROLES[word] for word in words if word in _TELLING}
+    found = {_ROLES[word] for word in words if word in _AXIS_WORDS}
     return found.pop() if len(found) == 1 and not any(map(_NOT_A_PLACE.fullmatch, words)) else ""
 
 
 def matches(wanted: str, names: Sequence[str]) -> list[int]:
-    """Return the positions of the names that equal `wanted` in the strictest sense in which any does."""
+    """Return the positions of `wanted`: exact matches, or else ignoring case, then punctuation, then unit and group."""
     for simplify in (str, _folded, _letters, lambda name: _letters(_UNIT.sub("", name).rpartition("/")[2])):
         # What was asked for keeps its unit and its group: "depth (m)" must not find "depth (ft)".
         target = simplify(wanted) if simplify in (str, _folded) else _letters(wanted)
@@ -81,6 +82,10 @@ def listing(names: Sequence[str], most: int = 40) -> str:
     """Return the names as one line of a message."""
     shown = ", ".join(repr(name[:60]) for name in names[:most])
     return shown + (f" and {len(names) - most} more" if len(names) > most else "")
+
+
+def numbered_names(stem: str, count: int) -> tuple[str, ...]:
+    return tuple(f"{stem}_{number}" for number in range(1, count + 1))
 
 
 def _folded(name: str) -> str:

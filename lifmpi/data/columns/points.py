@@ -1,4 +1,7 @@
-"""Points as GIS software holds them: well-known binary, well-known text, and geopandas' series."""
+"""Point geometries as coordinates: well-known binary (WKB), well-known text (WKT), and geopandas' series.
+
+shapely is not used to parse them. WKT in a CSV file needs no extra, and GEOS crashes on deeply nested WKB.
+"""
 
 import re
 import struct
@@ -27,6 +30,7 @@ _WAY_OUT = "Give one point for each row, such as its centroid"
 
 def from_wkb(cells: Sequence[bytes | None], where: Callable[[int], str]) -> np.ndarray:
     """Return x, y and z of each point, with NaN for what is missing. `where` describes a row's place for messages."""
+    # Usually every cell is a little-endian 2-D point: a byte for the order, four for the type, and two doubles.
     if all(cell is not None and len(cell) == 21 and cell[:2] == b"\1\1" for cell in cells):
         flat = np.frombuffer(b"".join(cells), dtype=[("head", "V5"), ("xy", "<f8", 2)])["xy"]  # type: ignore[arg-type]
         return np.column_stack([flat, np.full(len(flat), np.nan)])
@@ -42,7 +46,7 @@ def from_wkb(cells: Sequence[bytes | None], where: Callable[[int], str]) -> np.n
 
 
 def from_wkt(cells: Sequence[str], where: Callable[[int], str]) -> np.ndarray:
-    """Do as `from_wkb` for cells such as POINT (1 2)."""
+    """Return x, y and z of cells such as POINT (1 2), with NaN for what is missing."""
     points, systems = np.full((len(cells), 3), np.nan), set()
     for row, cell in enumerate(cells):
         match = WKT_POINT.fullmatch(cell)
@@ -66,7 +70,7 @@ def is_geometry(data: Any) -> bool:
 
 
 def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
-    """Return a caller's coordinates, with geometries turned into `dim` columns, and what they say of themselves."""
+    """Return a caller's coordinates, with geometries turned into `dim` columns, and their CRS and time units."""
     if not is_geometry(coords):
         zones = [zone_of(column) for _, column in named_columns(coords) or [("", coords)]]
         return coords, Reference(time_units=units_of(coords), zone=max(zones))
@@ -82,9 +86,10 @@ def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
 
 
 def _wkb_point(cell: bytes, is_inner: bool = False) -> tuple[float, ...]:
+    """Return x, y and z of a point, or of a multipoint with one part. Raise ValueError naming any other shape."""
     order = ">" if cell[:1] == b"\0" else "<"
     (code,) = struct.unpack_from(f"{order}I", cell, 1)
-    # ISO counts the further axes in thousands; PostGIS sets high bits for them, and for an SRID that follows.
+    # ISO adds 1000 to the type for Z, 2000 for M and 3000 for both. PostGIS sets high bits for Z and for an SRID.
     axes, shape = divmod(code & 0xFFFF, 1000)
     start = 9 if code & 0x20000000 else 5
     if shape == 1 and (axes in (1, 3) or code & 0x80000000):

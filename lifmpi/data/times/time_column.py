@@ -32,7 +32,7 @@ def parsed_dates(time: Any) -> Any:
 
 
 def with_time(sites: Any, reference: Reference, time: Any, source: Any) -> tuple[Any, Reference]:
-    """`time` may be the name of a column of the `source` of the sites."""
+    """Return the sites with the times as a last column. `time` may name a column of the table `source`."""
     name, pairs = getattr(time, "name", None), named_columns(sites)
     if isinstance(time, str):
         offered = named_columns(source) or []
@@ -47,15 +47,14 @@ def with_time(sites: Any, reference: Reference, time: Any, source: Any) -> tuple
         )
     names = names or tuple("xyz"[: matrix.shape[1]])
     name = name if isinstance(name, str) and name not in names else "t"
-    columns = (
-        dict(zip((*names, name), (*matrix.T, times), strict=True))
-        if len(names) == matrix.shape[1]
-        else np.column_stack([matrix, times])
-    )
-    return columns, replace(reference, time_units=(*[""] * matrix.shape[1], unit), zone=zone)
+    reference = replace(reference, time_units=(*[""] * matrix.shape[1], unit), zone=zone)
+    if len(names) != matrix.shape[1]:
+        return np.column_stack([matrix, times]), reference
+    return dict(zip((*names, name), (*matrix.T, times), strict=True)), reference
 
 
 def is_wide(values: Any, time: Any) -> bool:
+    """Say whether the values are in wide form, with a row for each site and a column for each time."""
     shape: tuple[int, ...] = () if isinstance(values, dict) else np.shape(values)
     if len(shape) != 2 or isinstance(time, str) or np.shape(time) != shape[1:]:
         return False
@@ -67,7 +66,7 @@ def is_wide(values: Any, time: Any) -> bool:
 
 
 def in_long_form(by_site: tuple[Any, ...], values: Any, time: Any) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    """Return what is given `by_site`, the values and their times, with a row for each site and time."""
+    """Melt wide form: return the arrays `by_site`, the values and the times, with a row for each site and time."""
     values, times = as_matrix(values, "values")[0], np.asarray(time)
 
     def repeated(data: Any) -> Any:

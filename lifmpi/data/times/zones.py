@@ -1,7 +1,7 @@
-"""Time zones. Times are held in UTC, as days since 1970, and a *zone* says what the clocks showed.
+"""Time zones. Times are held in UTC, as days since 1970, and a *zone* converts them to local time.
 
-A zone is "" if none was given, a name such as "Australia/Sydney", or offsets in minutes between which stand the times
-of change, such as "660 19819.67 600". Data from several zones at once have `MIXED`.
+A zone is a string: "" if none was given, a name such as "Australia/Sydney", or `MIXED` for data from several zones.
+Data that give only offsets from UTC get those in minutes, with the days of change between them: "660 19819.67 600".
 """
 
 from collections.abc import Collection
@@ -11,12 +11,11 @@ from typing import Any
 
 import numpy as np
 
-UNIVERSAL, MIXED = "UTC", "mixed"
-Sighting = tuple[int, int]  # an hour since 1970, and an offset in minutes that a time in it had
+from lifmpi.data import rules
+from lifmpi.data.columns.arrays import dtype_kind, is_missing
 
-_SHORTEST_SEASON = 24 * 20  # hours between two changes of the clocks
-_GAPS = ("NoneType", "NaTType", "NAType")
-_MINUTES = 1440  # a day
+UNIVERSAL, MIXED = "UTC", "mixed"
+OffsetAtHour = tuple[int, int]  # an hour since 1970, and the offset from UTC in minutes of a time within it
 
 
 def is_local(zone: str) -> bool:
@@ -24,53 +23,55 @@ def is_local(zone: str) -> bool:
 
 
 def zone_of(column: Any) -> str:
-    """Return that of a caller's dates: a pandas column, or Python's own."""
+    """Return the zone of a pandas column or of a sequence of datetimes."""
     dtype = getattr(column, "dtype", None)
     if name := _name_of(getattr(dtype, "tz", None)):
         return name
-    if not (hasattr(dtype, "tz") or getattr(dtype, "kind", "O") == "O") or not np.iterable(column):
+    if not (hasattr(dtype, "tz") or dtype_kind(column) == "O") or not np.iterable(column):
         return ""
-    if not isinstance(next((one for one in column if type(one).__name__ not in _GAPS), None), datetime):
+    if not isinstance(next((one for one in column if not is_missing(one)), None), datetime):
         return ""
     moments = [one for one in column if getattr(one, "tzinfo", None)]
     names = {_name_of(one.tzinfo) for one in moments}
     if len(names) == 1 and "" not in names:
         return names.pop()
-    return zone_seen({(int(one.timestamp() // 3600), one.utcoffset() // timedelta(minutes=1)) for one in moments})
+    offsets = {(int(one.timestamp() // 3600), one.utcoffset() // timedelta(minutes=1)) for one in moments}
+    return zone_from_offsets(offsets)
 
 
 def zone_named(name: str) -> str:
     """Return the zone of a name such as "Europe/Paris" or "+10:00"."""
     if name[:1] in ("+", "-"):
-        return zone_seen({(0, int(datetime.strptime(name, "%z").utcoffset().total_seconds() // 60))})  # type: ignore[union-attr]
+        offset = datetime.strptime(name, "%z").utcoffset() or timedelta()
+        return zone_from_offsets({(0, offset // timedelta(minutes=1))})
     return UNIVERSAL if name in ("Etc/UTC", "GMT", "Z") else name
 
 
-def zone_seen(sightings: Collection[Sighting]) -> str:
-    """The clocks are taken to change halfway between two times that differ in their offset."""
-    ordered = sorted(sightings)
+def zone_from_offsets(offsets: Collection[OffsetAtHour]) -> str:
+    """Return the zone in which the clocks change halfway between any two successive times with different offsets."""
+    ordered = sorted(offsets)
     if not any(offset for _, offset in ordered):
-        return UNIVERSAL * bool(ordered)
+        return UNIVERSAL if ordered else ""
     changes = [((a + b + 1) / 2, later) for (a, earlier), (b, later) in pairwise(ordered) if earlier != later]
-    if any(second[0] - first[0] < _SHORTEST_SEASON for first, second in pairwise(changes)):
+    if any(second[0] - first[0] < rules.SHORTEST_SEASON for first, second in pairwise(changes)):
         return MIXED
     return " ".join([str(ordered[0][1]), *(f"{hour / 24!r} {offset}" for hour, offset in changes)])
 
 
 def in_zone(days: np.ndarray, zone: str) -> np.ndarray:
-    """Return what the clocks show at these times."""
+    """Return times in UTC as local times."""
     return _shifted(days, _offsets(days, zone)) if is_local(zone) else days
 
 
 def in_utc(days: np.ndarray, zone: str) -> np.ndarray:
-    """Undo `in_zone`."""
-    return _shifted(days, -_offsets(days - _offsets(days, zone) / _MINUTES, zone)) if is_local(zone) else days
+    """Return local times in UTC."""
+    return _shifted(days, -_offsets(days - _offsets(days, zone) / (24 * 60), zone)) if is_local(zone) else days
 
 
 def as_datetimes(days: np.ndarray, zone: str) -> list[datetime | None]:
-    """Return Python's dates with their zone."""
+    """Return times in UTC as aware datetimes in the zone."""
     if zone[0].isalpha():
-        zones = [_rules(zone)] * len(days)
+        zones = [_zone_info(zone)] * len(days)
     else:
         zones = [timezone(timedelta(minutes=offset)) for offset in _offsets(days, zone).tolist()]
     return [None if day != day else _moment(day).astimezone(one) for day, one in zip(days.tolist(), zones, strict=True)]
@@ -86,12 +87,13 @@ def with_offsets(days: np.ndarray, zone: str) -> np.ndarray:
     return np.array(spelt, dtype=str)[of_row]
 
 
-def _name_of(rules: tzinfo | None) -> str:
-    return zone_named(getattr(rules, "key", None) or getattr(rules, "zone", None) or UNIVERSAL * (rules is UTC))
+def _name_of(zone: tzinfo | None) -> str:
+    """Return the name that zoneinfo or pytz gives a zone, or "" for a bare offset."""
+    return UNIVERSAL if zone is UTC else zone_named(getattr(zone, "key", None) or getattr(zone, "zone", None) or "")
 
 
-def _rules(name: str) -> tzinfo:
-    from zoneinfo import ZoneInfo
+def _zone_info(name: str) -> tzinfo:
+    from zoneinfo import ZoneInfo  # slow to import, and seldom needed
 
     return ZoneInfo(name)
 
@@ -101,11 +103,13 @@ def _moment(day: float) -> datetime:
 
 
 def _offsets(days: np.ndarray, zone: str) -> np.ndarray:
+    """Return the offset from UTC at each time, in minutes."""
     if not zone[0].isalpha():
         numbers = np.array(zone.split(), dtype=float)
         return numbers[::2][np.searchsorted(numbers[1::2], days)]
+    # Clocks change on a quarter of an hour, so each quarter is looked up once.
     quarters, of_row = np.unique(np.floor(np.nan_to_num(days) * 96 + 1e-6), return_inverse=True)
-    offsets = [_moment(quarter / 96).astimezone(_rules(zone)).utcoffset() or timedelta() for quarter in quarters]
+    offsets = [_moment(quarter / 96).astimezone(_zone_info(zone)).utcoffset() or timedelta() for quarter in quarters]
     return np.array([offset / timedelta(minutes=1) for offset in offsets])[of_row]
 
 

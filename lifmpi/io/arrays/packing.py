@@ -6,15 +6,9 @@ from typing import Any
 import numpy as np
 
 FILL_ATTRIBUTES = ("_FillValue", "missing_value", "fill_value", "nodata", "_NoData")
-_UNWRITTEN = 9.969209968386869e36  # what NetCDF leaves in floating-point cells that were never written
-_UNWRITTEN_INTEGERS = {
-    "i2": -32767,
-    "u2": 2**16 - 1,
-    "i4": 1 - 2**31,
-    "u4": 2**32 - 1,
-    "i8": 2 - 2**63,
-    "u8": 2**64 - 2,
-}
+# What NetCDF leaves in cells that were never written.
+_DEFAULT_FILL = 9.969209968386869e36
+_DEFAULT_FILLS = {"i2": -32767, "u2": 2**16 - 1, "i4": 1 - 2**31, "u4": 2**32 - 1, "i8": 2 - 2**63, "u8": 2**64 - 2}
 
 
 def unpack(
@@ -26,12 +20,12 @@ def unpack(
     """Return stored · scale_factor + add_offset, with NaN for fill values and outside the valid range.
 
     xarray would ignore the valid range and the default fill value, and may unpack in single precision. If `stored`
-    is a part of an array, `everything` goes through all of that.
+    is a part of an array, `everything` yields all the parts.
     """
     if stored.dtype.kind not in "iuf":
         return stored
     values, as_stored, as_unpacked = _decoded(stored, attributes, netcdf)
-    # Some programs write every attribute as a float, so that the type misleads and would leave no data at all.
+    # Some programs write a range in stored units as floats. That shows when no cell of the whole array is within it.
     misleads = as_unpacked.all() and not as_stored.all()
     misleads = misleads and all(_decoded(part, attributes, netcdf)[2].all() for part in everything())
     gaps = as_stored if misleads else as_unpacked
@@ -39,13 +33,13 @@ def unpack(
 
 
 def _decoded(stored: np.ndarray, attributes: Mapping[str, Any], netcdf: bool) -> tuple[np.ndarray, ...]:
-    """Return the values, and their gaps if the valid range is in stored units and if it is in those of its type."""
+    """Return the values and two masks of gaps: with the valid range in stored units, and in the units of its type."""
     gaps = np.zeros(stored.shape, dtype=bool)
     fills = [fill for name in FILL_ATTRIBUTES for fill in _numbers(attributes, name)]
-    for fill in [*fills, _UNWRITTEN]:
+    for fill in [*fills, _DEFAULT_FILL]:
         gaps |= equals(stored, fill)
-    if netcdf and "_FillValue" not in attributes and stored.dtype.str[1:] in _UNWRITTEN_INTEGERS:
-        gaps |= stored == _UNWRITTEN_INTEGERS[stored.dtype.str[1:]]
+    if netcdf and "_FillValue" not in attributes and stored.dtype.str[1:] in _DEFAULT_FILLS:
+        gaps |= stored == _DEFAULT_FILLS[stored.dtype.str[1:]]
     signed = stored.dtype
     unsigned = signed.kind == "i" and "true" in str(attributes.get("_Unsigned", "")).lower()
     if unsigned:

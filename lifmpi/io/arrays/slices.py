@@ -9,7 +9,7 @@ import numpy as np
 from lifmpi.io.arrays.packing import unpack
 from lifmpi.parallel.assignment import spans
 
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # a hyperslab: one range along each axis
 
 _CELLS_AT_ONCE = 1 << 20
 
@@ -29,19 +29,20 @@ def boxes(shape: Sequence[int], cells: range) -> Iterator[Box]:
             start = row * inner + stop
 
 
-def spread(read: Callable[[Box], np.ndarray], axes: Sequence[int], shape: Sequence[int], cells: range) -> np.ndarray:
-    """Return the value in each of these cells of `shape`, for an array that varies along some of its `axes`."""
+def read_cells(
+    read: Callable[[Box], np.ndarray], axes: Sequence[int], shape: Sequence[int], cells: range
+) -> np.ndarray:
+    """Return an array's value in each of these cells of a grid. It varies along some `axes`, and is broadcast."""
     parts = []
     for box in boxes(shape, cells):
         sizes = [side.stop - side.start for side in box]
         values = read(tuple(box[axis] for axis in axes)).reshape([sizes[axis] for axis in axes])
-        values = values.transpose(np.argsort(axes)).reshape(
-            [size if at in axes else 1 for at, size in enumerate(sizes)]
-        )
-        parts.append(
-            values.reshape(-1) if values.size == math.prod(sizes) else np.broadcast_to(values, sizes).flatten()
-        )
-    return parts[0] if len(parts) == 1 else np.concatenate([np.empty(0), *parts][bool(parts) :])
+        values = values.transpose(np.argsort(axes))
+        if values.size != math.prod(sizes):
+            values = values.reshape([size if axis in axes else 1 for axis, size in enumerate(sizes)])
+            values = np.broadcast_to(values, sizes).copy()
+        parts.append(values.reshape(-1))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts or [np.empty(0)])
 
 
 def read_box(data: Any, box: Box, attributes: Mapping[str, Any] | None = None, netcdf: bool = False) -> np.ndarray:

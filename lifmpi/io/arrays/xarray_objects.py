@@ -1,7 +1,6 @@
 """xarray's objects as the variables of a NetCDF file, so that one reader serves both. xarray is not imported here."""
 
 import sys
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -9,11 +8,12 @@ import numpy as np
 from lifmpi.data.columns.arrays import as_floats
 from lifmpi.data.columns.names import axis_role
 from lifmpi.data.reference import Reference
-from lifmpi.data.times.units import DATES, unit_of
+from lifmpi.data.times.units import DATES, decoded_dates, split_calendar, unit_of
+from lifmpi.io.arrays.cf_table import cf_table
+from lifmpi.io.arrays.cf_variables import Variable
+from lifmpi.io.arrays.grid_mapping import plane_reference
 from lifmpi.io.arrays.packing import unpack
-from lifmpi.io.formats.netcdf import Variable, plane_reference, table_of, variable_of
 from lifmpi.io.table import Note, Table
-from lifmpi.io.text.dates import from_offsets
 
 _LIMITS = "valid_range", "valid_min", "valid_max"
 
@@ -35,11 +35,11 @@ def as_dataset(data: Any) -> Any:
 
 def open_xarray(data: Any, note: Note) -> Table:
     coordinates = " ".join(name for name in data.coords if isinstance(name, str))
-    return table_of(_variables(data), {**data.attrs, "coordinates": coordinates}, True, note)
+    return cf_table(_variables(data), {**data.attrs, "coordinates": coordinates}, True, note)
 
 
 def reference_of(data: Any, first: str, second: str, note: Note) -> Reference:
-    """Return what it says of two of its variables as coordinates."""
+    """Return the reference system that an xarray object declares for two of its coordinates."""
     variables = {one.name: one for one in _variables(data)}
     for name in {name for one in variables.values() for name in one.text("grid_mapping").split()[:1]}:
         if name.rstrip(":") not in variables:
@@ -53,12 +53,12 @@ def as_read(array: Any) -> Any:
         return array
     values = unpack(np.asarray(array.values), _attributes(array), netcdf="dtype" in array.encoding)
     units, calendar = (str(array.attrs.get(key, "")) for key in ("units", "calendar"))
-    dates = from_offsets(values, units, calendar.lower() or "standard") if " since " in units else None
+    dates = decoded_dates(values, units, calendar.lower()) if " since " in units else None
     return type(array)(values if dates is None else dates, array.coords, array.dims, array.name)
 
 
 class _Lazy:
-    """Only the window that is asked for is loaded."""
+    """An xarray variable that gives a NumPy array when indexed, and loads only that window."""
 
     def __init__(self, variable: Any) -> None:
         self._variable, self.dtype, self.shape = variable, variable.dtype, variable.shape
@@ -72,16 +72,19 @@ class _Lazy:
 def _variables(data: Any) -> list[Variable]:
     found = []
     for name, one in as_dataset(data).variables.items():
-        attributes, values = _attributes(one), _Lazy(one)
-        if one.dtype.kind in "MO" and one.ndim == 1 and (unit := unit_of(one.values)):
-            calendar = unit.partition(", calendar ")[2] or "proleptic_gregorian"
-            attributes, values = {"units": DATES, "calendar": calendar}, as_floats(one.values, str(name))  # type: ignore[assignment]
-        found.append(variable_of(str(name), SimpleNamespace(dimensions=one.dims, shape=one.shape), attributes, values))
+        if one.dtype.kind in "MO" and one.ndim == 1 and (unit := unit_of(one.values)):  # dates that xarray has decoded
+            attributes = {"units": DATES, "calendar": split_calendar(unit)[1] or "proleptic_gregorian"}
+            found.append(Variable(str(name), one.dims, attributes, as_floats(one.values, str(name))))
+        else:
+            found.append(Variable(str(name), one.dims, _attributes(one), _Lazy(one)))
     return found
 
 
 def _attributes(variable: Any) -> dict[str, Any]:
-    """Return those that still hold. xarray moves what it has applied to `encoding`, and clears that on arithmetic."""
+    """Return the attributes that still hold, with the valid range in the units of the values as they now are.
+
+    xarray moves the attributes that it has applied to `encoding`, and clears that on arithmetic.
+    """
     encoding = variable.encoding
     own = {key: encoding[key] for key in ("grid_mapping", "bounds") if encoding.get(key)} | variable.attrs
     if any(key in encoding for key in ("_FillValue", "missing_value")) and variable.dtype.kind == "f":

@@ -1,27 +1,27 @@
-"""Folders named like date=2024-01-01, in which Spark, Arrow and pandas keep a column that their files then lack."""
+"""Hive partitions: folders named like date=2024-01-01, in which Spark and pandas keep a column that the files lack."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from urllib.parse import unquote
 
-from lifmpi.io.table import TEXT, Loaded, Part, Table
+from lifmpi.io.table import TEXT, Chunk, Part, Table
 from lifmpi.io.text.numbers import kind_of, parse_column
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 
 
 def with_partitions(table: Table, folders: Sequence[str]) -> Table:
-    """Add a column for each of the `folders` that is named so. None is taken for the value unless it is asked for."""
+    """Add a constant column for each partition among the `folders`. A grid gets none."""
     pairs = (map(unquote, folder.split("=", 1)) for folder in folders if "=" in folder[1:])
     cells = {name: "" if cell == _NULL else cell for name, cell in pairs if name not in table.names}
-    if not cells or not table.named or table.axes(()) and not table.planar:
+    if not cells or not table.named or (table.axes(()) and not table.is_point_layer):
         return table
     count, names = len(table.names), [*table.names, *cells]
 
     def stored(chosen: Sequence[int]) -> list[int]:
-        return [position for position in chosen if position < count] or [0]
+        return [position for position in chosen if position < count] or [0]  # some column must count the rows
 
-    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Chunk]:
         constants = {
             at: part.parsers.get(at, parse_column)([cells[names[at]]], "", lambda _: "a folder's name")
             for at in chosen
@@ -36,6 +36,6 @@ def with_partitions(table: Table, folders: Sequence[str]) -> Table:
         names=names,
         kinds=[*table.kinds, *(kind_of(cell) or TEXT for cell in cells.values())],
         load=load,
-        length=lambda chosen: table.length(stored(chosen)),
+        split_length=lambda chosen: table.split_length(stored(chosen)),
         auxiliary=table.auxiliary | set(range(count, len(names))),
     )

@@ -8,10 +8,10 @@ import numpy as np
 from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, role
 from lifmpi.data.columns.points import WKT_POINT
 from lifmpi.data.reference import Reference
-from lifmpi.io.table import NUMBER, TEXT, WHOLE, Loaded, Part, Table, pair_reference
+from lifmpi.io.table import NUMBER, TEXT, WHOLE, Chunk, Part, Table, pair_reference
 
 _PLACES = {name for pair in COORDINATE_PAIRS for name in pair}
-_COMPARED = 1 << 14  # rows
+_ROWS_COMPARED = 1 << 14  # to tell whether two columns repeat the geometry
 
 
 def has_named_pair(names: Sequence[str]) -> bool:
@@ -19,27 +19,26 @@ def has_named_pair(names: Sequence[str]) -> bool:
     return any(set(pair) <= roles for pair in COORDINATE_PAIRS)
 
 
-def with_points(table: Table, source: int, reference: Reference, has_z: bool, *, yields: bool = True) -> Table:
+def with_points(table: Table, source: int, reference: Reference, has_z: bool, *, comes_first: bool = False) -> Table:
     """Add x, y and any z of the column `source`, which loads as (n, 3).
 
-    If the geometry `yields`, a pair of columns that are named like coordinates stays the first choice.
+    Unless the geometry `comes_first`, a pair of columns that are named like coordinates stays the first choice.
     """
-    count, own = len(table.names), [*reference.names, "z"][: 2 + has_z]
-    second_choice = yields and has_named_pair(table.names)
+    count, own = len(table.names), [*reference.names, "z"] if has_z else [*reference.names]
+    second_choice = not comes_first and has_named_pair(table.names)
     if second_choice or set(own) & set(table.names):
         own = [f"geometry_{name}" for name in own]
     kinds = [TEXT if position == source else kind for position, kind in enumerate(table.kinds)]
     copies = {position for position, name in enumerate(table.names) if axis_role(name) in _PLACES}
-    others = [
-        i for i, kind in enumerate(kinds) if kind == NUMBER and i not in copies and role(table.names[i]) != "label"
-    ]
-    # The height of the points is the value only if nothing else can be.
-    auxiliary = {*table.auxiliary, *copies, count, count + 1, *[count + 2] * (has_z and bool(others))}
+    auxiliary = {*table.auxiliary, *copies, count, count + 1}
+    numbers = [position for position, kind in enumerate(kinds) if kind == NUMBER and position not in copies]
+    if has_z and any(role(table.names[position]) != "label" for position in numbers):
+        auxiliary.add(count + 2)  # the height of the points is the value only if nothing else can be
 
     def stored(chosen: Sequence[int]) -> list[int]:
         return list(dict.fromkeys(source if position >= count else position for position in chosen))
 
-    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Chunk]:
         for loaded, rows in table.load(stored(chosen), part):
             columns = dict(zip(stored(chosen), loaded, strict=True))
             if source in columns and columns[source].ndim == 1:  # no cell held a point
@@ -48,13 +47,13 @@ def with_points(table: Table, source: int, reference: Reference, has_z: bool, *,
 
     def reference_of(coords: Sequence[int]) -> Reference:
         pair = list(coords[:2])
-        if reference.crs and table.reloads and len(pair) == 2 and set(pair) <= copies:
+        if reference.crs and table.can_reload and len(pair) == 2 and set(pair) <= copies:
             # Columns that only repeat the geometry share its system.
             chosen = [*pair, count, count + 1]
-            length = table.length(stored(chosen))
-            first_rows = load(chosen, Part(range(min(length, _COMPARED))) if length else WHOLE)
+            length = table.split_length(stored(chosen))
+            first_rows = load(chosen, Part(range(min(length, _ROWS_COMPARED))) if length else WHOLE)
             if all(np.array_equal(columns[:2], columns[2:], equal_nan=True) for columns, _ in first_rows):
-                return replace(reference, degrees=reference.degrees and not yields)
+                return replace(reference, degrees=reference.degrees and comes_first)
         return pair_reference(reference, (count, count + 1), coords)
 
     return replace(
@@ -62,12 +61,12 @@ def with_points(table: Table, source: int, reference: Reference, has_z: bool, *,
         names=[*table.names, *own],
         kinds=[*kinds, *[NUMBER] * len(own)],
         load=load,
-        length=lambda chosen: table.length(stored(chosen)),
-        groups={**table.groups, table.names[source]: (count, count + 1)},
+        split_length=lambda chosen: table.split_length(stored(chosen)),
+        matrices={**table.matrices, table.names[source]: (count, count + 1)},
         auxiliary=frozenset(auxiliary),
         axes=lambda values: () if second_choice else (count, count + 1),
         reference=reference_of,
-        planar=not second_choice,
+        is_point_layer=not second_choice,
     )
 
 

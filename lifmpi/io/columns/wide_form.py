@@ -8,30 +8,29 @@ import numpy as np
 
 from lifmpi.data.columns.names import matches
 from lifmpi.data.reference import Reference
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Note, Part, Table
+from lifmpi.io.table import DATE, NUMBER, TEXT, Chunk, Note, Part, Table
 from lifmpi.io.text.dates import Dates, from_digits, is_date
 
-# R puts an X before a name that begins with a digit, and others the variable's name.
+# A time may follow a stem: the X that R puts before a digit, or a variable's name, as in rain_2020.
 _NAME = re.compile(r"(?P<stem>X|[A-Za-z]\w*?[ _])?(?P<time>\d.*|[A-Za-z]{3,9}[-/. ]+\d.*)")
 _NUMBER = re.compile(r"\d+(\.\d+)?")
-_VALUE = "value"
 
 
 def melted(table: Table, time: str, note: Note) -> Table:
-    """Add the columns `time` and "value", if the table has no such time but several columns that are named by one."""
-    if not time or not table.named or matches(time, table.names) or not (found := _dated(table.names)):
+    """Add the columns `time` and "value", if the table has no such time but several columns named by dates."""
+    if not time or not table.named or matches(time, table.names) or not (found := _time_columns(table.names)):
         return table
     dated, steps = found
     count, first = len(table.names), table.names[dated[0]]
     note(f"wide form: the {len(dated):,} columns from '{first}' to '{table.names[dated[-1]]}' are the times")
 
-    def real(chosen: Sequence[int]) -> list[int]:
+    def stored(chosen: Sequence[int]) -> list[int]:
         return [position for position in chosen if position < count]
 
-    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Chunk]:
         parsers = {at: one for at, one in part.parsers.items() if at < count}
         parsers |= dict.fromkeys(dated, part.parsers[count + 1]) if count + 1 in part.parsers else {}
-        done, kept = part.span.start if part.span else 0, real(chosen)
+        done, kept = part.span.start if part.span else 0, stored(chosen)
         for columns, rows in table.load([*kept, *dated], part._replace(parsers=parsers)):
             size = len(columns[0])
             own = {at: column.repeat(len(dated), axis=0) for at, column in zip(kept, columns, strict=False)}
@@ -40,20 +39,20 @@ def melted(table: Table, time: str, note: Note) -> Table:
             done += size
 
     def reference(coords: Sequence[int]) -> Reference:
-        own = table.reference(real(coords))
+        own = table.reference(stored(coords))
         return replace(own, time_units=(*own.time_units, *[""] * len(coords))[: len(coords)])
 
     kinds = [TEXT if at in dated else kind for at, kind in enumerate(table.kinds)]  # so that none is chosen
     return replace(
         table,
-        names=[*table.names, time, _VALUE],
+        names=[*table.names, time, "value"],
         kinds=[*kinds, DATE if steps.dtype.kind == "M" else NUMBER, NUMBER],
         load=load,
         reference=reference,
         axes=lambda values: table.axes(dated),
-        length=lambda chosen: table.length([*real(chosen), *dated]),
-        check=lambda coords, others: table.check(real(coords), [*real(others), *dated]),
-        check_values=lambda coords, values: table.check_values(real(coords), [*real(values), *dated]),
+        split_length=lambda chosen: table.split_length([*stored(chosen), *dated]),
+        check_dimensions=lambda coords, others: table.check_dimensions(stored(coords), [*stored(others), *dated]),
+        check_values=lambda coords, values: table.check_values(stored(coords), [*stored(values), *dated]),
         layers=lambda coords: (),
         units={**table.units, count + 1: table.units.get(dated[0], "")},
         raster=None,
@@ -61,8 +60,8 @@ def melted(table: Table, time: str, note: Note) -> Table:
     )
 
 
-def _dated(names: Sequence[str]) -> tuple[list[int], np.ndarray] | None:
-    """Return the columns that are named by a time after one stem, and those times."""
+def _time_columns(names: Sequence[str]) -> tuple[list[int], np.ndarray] | None:
+    """Return the one series of columns that are named by times after a common stem, and those times; or None."""
     by_stem: dict[str, dict[int, str]] = {}
     for position, name in enumerate(names):
         match = _NAME.fullmatch(name.strip())

@@ -1,88 +1,66 @@
-"""HDF5 files, opened without locks.
+"""HDF5: the data sets of all groups. A file with dimension scales is NetCDF-4, and goes to that reader."""
 
-Many cluster file systems have no `flock`, and we need none: a file is written under a name that nobody else knows.
-"""
-
-import os
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
-from typing import Any, BinaryIO
+from functools import partial
+from typing import Any
 
 import h5py
+import numpy as np
 
-from lifmpi.io.table import PathLike
+from lifmpi.io.arrays.hdf5_files import check_sources, reading
+from lifmpi.io.arrays.named_arrays import NamedArray, arrays_table, record_fields
+from lifmpi.io.arrays.slices import Box, read_box
+from lifmpi.io.formats.input_file import InputFile
+from lifmpi.io.table import Table
+from lifmpi.io.writers.outputs import FORMAT
 from lifmpi.system.errors import InputError
 
 
-def creating(path: PathLike, **options: Any) -> h5py.File:
-    return h5py.File(path, "w", locking=False, **options)
+def open_table(file: InputFile) -> Table:
+    root = file.stack.enter_context(reading(file.stream.name if file.is_on_disk else file.stream))
+    attributes = {key for item in root.values() if item is not None for key in item.attrs}
+    if "_NCProperties" in root.attrs or "DIMENSION_LIST" in attributes:
+        return _reopened_as_netcdf(file, root)
+    version = root.attrs.get("format")
+    if str(root.attrs.get("kind")) == "table" and isinstance(version, np.integer) and version > FORMAT:
+        raise InputError(f"it has table format {version}, but this lifmpi reads up to {FORMAT}: upgrade lifmpi")
+    if "pandas_type" in attributes:
+        raise InputError("it is a pandas store, whose layout is private to pandas: save it with to_parquet or to_csv")
+    return arrays_table(list(_arrays(root, (root,))), file.note)
 
 
-def reserve(file: h5py.File, name: str, shape: tuple[int, ...], dtype: Any) -> h5py.Dataset:
-    """Return a new data set that has its place in the file, in one piece, with nothing written there."""
-    properties = h5py.h5p.create(h5py.h5p.DATASET_CREATE)
-    properties.set_alloc_time(h5py.h5d.ALLOC_TIME_EARLY)
-    properties.set_fill_time(h5py.h5d.FILL_TIME_NEVER)
-    return file.create_dataset(name, shape, dtype, dcpl=properties)
+def _reopened_as_netcdf(file: InputFile, root: h5py.File) -> Table:
+    from lifmpi.io.formats.netcdf import open_netcdf4
+
+    for item in root.values():
+        check_sources(item)
+    # HDF5 cannot follow a virtual data set from a stream, nor open by name a file that is open with locks.
+    source = file.stream if root.driver == "fileobj" else file.stream.name
+    root.close()
+    file.stream.seek(0)
+    return open_netcdf4(file, source)
 
 
-@contextmanager
-def reading(source: str | BinaryIO) -> Iterator[h5py.File]:
-    """Open a file by its name, which is faster, or else as a stream."""
-    with ExitStack() as stack:
-        try:
-            file = h5py.File(source, "r", locking=False)
-        except OSError:
-            if not isinstance(source, str):
-                raise
-            # This process may have it open with locks, as a notebook does. HDF5 takes a stream for another file.
-            file = h5py.File(stack.enter_context(open(source, "rb")), "r", locking=False)
-        yield stack.enter_context(file)
+def _arrays(group: h5py.Group, ancestors: tuple[h5py.Group, ...]) -> Iterator[NamedArray]:
+    for item in group.values():  # unlike `visit`, in the order of writing
+        if isinstance(item, h5py.Group) and item not in ancestors:
+            yield from _arrays(item, (*ancestors, item))
+        elif isinstance(item, h5py.Dataset) and item.shape:
+            name = str(item.attrs.get("column_name", item.name.lstrip("/")))
+            yield from record_fields(name, item.shape, item.dtype, partial(_read, item), True)
 
 
-def linked_files(group: h5py.Group, depth: int = 8) -> list[str]:
-    """Return the files behind its virtual data sets and external links."""
-    found = []
-    for name in group:
-        if isinstance(link := group.get(name, getlink=True), h5py.ExternalLink):
-            found.append(_located(group, link.filename))
-        elif isinstance(item := group.get(name), h5py.Group) and depth:
-            found += linked_files(item, depth - 1)
-        elif getattr(item, "is_virtual", False):
-            found += [_located(item, source.file_name) for source in item.virtual_sources()]
-    return found
+def _read(dataset: h5py.Dataset, field: str | None, box: Box) -> np.ndarray:
+    check_sources(dataset)
+    return read_box(dataset if field is None else _Field(dataset, field), box, dict(dataset.attrs))
 
 
-def check_sources(dataset: Any) -> None:
-    """Refuse a virtual data set of which a part is missing, since HDF5 gives its fill value there without a word."""
-    if not getattr(dataset, "is_virtual", False):
-        return
-    name, sources = dataset.name.lstrip("/"), dataset.virtual_sources()
-    if dataset.file.driver == "fileobj":
-        raise InputError(f"'{name}' is virtual, so its file must be unpacked, and not open elsewhere in this program")
-    for file_name, inner in dict.fromkeys((one.file_name, one.dset_name) for one in sources):
-        if "%" in file_name:  # a pattern for any number of files
-            continue
-        if not os.path.exists(path := _located(dataset, file_name)):
-            raise InputError(f"'{name}' is virtual, and its source {file_name} is missing")
-        with reading(path) as file:
-            if inner not in file:
-                raise InputError(f"'{name}' is virtual, and its source {file_name} has no '{inner}'")
-    is_marked = dataset.fillvalue != dataset.fillvalue or "_FillValue" in dataset.attrs
-    if not is_marked and all("%" not in one.file_name for one in sources):
-        covered = sum(one.vspace.get_select_npoints() for one in sources)
-        if covered < dataset.size:
-            raise InputError(f"'{name}' is virtual, and has sources for only {covered:,} of its {dataset.size:,} cells")
+class _Field:
+    """One field of a data set of records, as an array. Any axes of the field follow those of the data set."""
 
+    def __init__(self, dataset: Any, name: str) -> None:
+        self._view, self._axes = dataset.fields(name), dataset.ndim
+        self.shape = dataset.shape + dataset.dtype[name].shape
 
-def _located(item: Any, name: str) -> str:
-    """HDF5 looks under a prefix, beside the file, and in the working folder."""
-    own = item.file.filename
-    folder = os.path.dirname(own)
-    folders = [os.environ.get("HDF5_VDS_PREFIX", folder).replace("${ORIGIN}", folder), folder, ""]
-    places = (
-        [own]
-        if name == "."
-        else [os.path.join(one, tail) for tail in (name, os.path.basename(name)) for one in folders]
-    )
-    return next((place for place in places if os.path.exists(place)), name)
+    def __getitem__(self, box: Box) -> np.ndarray:
+        return self._view[box[: self._axes]][..., *box[self._axes :]]

@@ -1,77 +1,75 @@
 """Parquet files, and the points of GeoParquet."""
 
-import io
 import json
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
 from lifmpi.data.columns.points import from_wkb
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.zones import zone_named
+from lifmpi.io import rules
+from lifmpi.io.arrow import arrow_numbers
 from lifmpi.io.columns.point_columns import has_named_pair, with_points, with_wkt
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, Parser, Part, Table, require_fit_memory
-from lifmpi.io.text.fast_blocks import arrow_numbers
+from lifmpi.io.formats.input_file import InputFile
+from lifmpi.io.table import DATE, NUMBER, TEXT, Chunk, Parser, Part, Table, require_table_memory
 from lifmpi.io.text.labels import Labels
 from lifmpi.io.text.numbers import parse_objects
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import optional, require
 
-_SAMPLE_ROWS = 40
 _ROWS_AT_ONCE = 1 << 16
 
 
-def open_parquet(stream: BinaryIO) -> Table:
-    """Return the table in a Parquet file."""
+def open_table(file: InputFile) -> Table:
     parquet = require("pyarrow.parquet", "arrow", "reading Parquet")
-    file = parquet.ParquetFile(stream, buffer_size=1 << 20, pre_buffer=False)
-    names = file.schema_arrow.names
-    geo = json.loads((file.schema_arrow.metadata or {}).get(b"geo", "{}"))
-    geo = geo or _native_geometry(file.schema)
+    reader = parquet.ParquetFile(file.stream, buffer_size=1 << 20, pre_buffer=False)
+    schema, count = reader.schema_arrow, reader.metadata.num_rows
+    names, kinds = schema.names, [_kind(field.type) for field in schema]
+    geo = json.loads((schema.metadata or {}).get(b"geo", "{}")) or _native_geometry(reader.schema)
     geometry = geo.get("primary_column")
 
-    kinds = [_kind(field.type) for field in file.schema_arrow]
-
     def has_text(chosen: Sequence[int]) -> bool:
-        """What text means shows only in a whole column."""
+        """Text is read whole, since its decimal mark or order of day and month may show in any row."""
         return any(kinds[position] == TEXT and names[position] != geometry for position in chosen)
 
-    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
-        rows, wanted = part.of(file.metadata.num_rows), [names[position] for position in chosen]
-        parsers = {names[position]: parser for position, parser in part.parsers.items() if position in chosen}
-        require_fit_memory(len(rows), len(chosen), part)
-        for start, table in [(0, file.read(columns=wanted))] if has_text(chosen) else _batches(file, wanted, rows):
-            yield (
-                [
-                    _points(one, table[one], start) if one == geometry else _to_numpy(one, table[one], parsers.get(one))
-                    for one in wanted
-                ],
-                None,
-            )
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Chunk]:
+        def column(batch: Any, start: int, position: int) -> np.ndarray:
+            if (name := names[position]) == geometry:
+                return _points(name, batch[name], start)
+            return _to_numpy(name, batch[name], part.parsers.get(position))
 
-    def length(chosen: Sequence[int]) -> int:
-        return file.metadata.num_rows * (isinstance(stream, io.BufferedReader) and not has_text(chosen))
+        rows, wanted = part.range_in(count), [names[position] for position in chosen]
+        require_table_memory(len(rows), len(chosen), part)
+        for start, batch in [(0, reader.read(columns=wanted))] if has_text(chosen) else _batches(reader, wanted, rows):
+            yield [column(batch, start, position) for position in chosen], None
 
-    zones = {at: zone_named(one.type.tz) for at, one in enumerate(file.schema_arrow) if getattr(one.type, "tz", None)}
-    table = Table(names, kinds, load, reloads=True, length=length, zones=zones)
-    if geometry in names:
-        about = geo["columns"][geometry]
-        has_z = any(shape.endswith(" Z") for shape in about.get("geometry_types", ()))
-        if not about.get("geometry_types") and file.metadata.num_rows:
-            first = next(file.iter_batches(_SAMPLE_ROWS, columns=[geometry]))[geometry]
-            with suppress(InputError):
-                has_z = bool(np.isfinite(_points("", first, 0)[:, 2]).any())
-        # A file with columns for its coordinates can do without pyproj.
-        paired = has_named_pair(names) and not optional("pyproj")
-        reference = Reference.parsed(None if paired else about.get("crs", "OGC:CRS84"))
-        return with_points(table, names.index(geometry), reference, has_z)
-    texts = [field.name for field in file.schema_arrow if "string" in str(field.type)]
-    if not texts or has_named_pair(names) or not file.metadata.num_rows:
+    def split_length(chosen: Sequence[int]) -> int:
+        return count if file.is_on_disk and not has_text(chosen) else 0
+
+    zones = {at: zone_named(field.type.tz) for at, field in enumerate(schema) if getattr(field.type, "tz", None)}
+    table = Table(names, kinds, load, can_reload=True, split_length=split_length, zones=zones)
+    if geometry and geometry in names:
+        return _with_geometry(table, reader, geometry, geo["columns"][geometry])
+    texts = [field.name for field in schema if "string" in str(field.type)]
+    if not texts or has_named_pair(names) or not count:
         return table
-    rows = next(file.iter_batches(_SAMPLE_ROWS, columns=texts)).to_pylist()
+    rows = next(reader.iter_batches(rules.SAMPLE_ROWS, columns=texts)).to_pylist()
     return with_wkt(table, [[str(row.get(name, "")) for name in names] for row in rows])
+
+
+def _with_geometry(table: Table, reader: Any, name: str, metadata: dict[str, Any]) -> Table:
+    has_z = any(shape.endswith(" Z") for shape in metadata.get("geometry_types", ()))
+    if not metadata.get("geometry_types") and reader.metadata.num_rows:
+        first = next(reader.iter_batches(rules.SAMPLE_ROWS, columns=[name]))[name]
+        with suppress(InputError):
+            has_z = bool(np.isfinite(_points("", first, 0)[:, 2]).any())
+    # A file with columns for its coordinates can do without pyproj.
+    skips_crs = has_named_pair(table.names) and not optional("pyproj")
+    reference = Reference.parsed(None if skips_crs else metadata.get("crs", "OGC:CRS84"))
+    return with_points(table, table.names.index(name), reference, has_z)
 
 
 def _native_geometry(schema: Any) -> dict[str, Any]:
@@ -85,7 +83,7 @@ def _native_geometry(schema: Any) -> dict[str, Any]:
 
 
 def _batches(file: Any, names: list[str], rows: range) -> Iterator[tuple[int, Any]]:
-    """Yield these rows in small tables, each with its first row's place. Other row groups are not touched."""
+    """Yield these rows in small tables, each with the index of its first row. Other row groups are not touched."""
     import pyarrow
 
     starts = np.cumsum([0, *(file.metadata.row_group(at).num_rows for at in range(file.num_row_groups))])
@@ -124,7 +122,8 @@ def _to_numpy(name: str, column: Any, parser: Parser | None) -> np.ndarray:
     from pyarrow import types
 
     stored = column.type
-    has_long_labels = isinstance(parser, Labels) and types.is_integer(stored) and column.null_count  # NaN rounds them
+    # Beside a null, integers would become floats, which round long labels.
+    has_long_labels = isinstance(parser, Labels) and types.is_integer(stored) and column.null_count
     if (types.is_floating(stored) or types.is_integer(stored)) and not has_long_labels:
         letter = "f" if types.is_floating(stored) else "i" if types.is_signed_integer(stored) else "u"
         return arrow_numbers(column, f"{letter}{stored.byte_width}")

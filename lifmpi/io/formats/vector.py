@@ -1,38 +1,41 @@
 """Shapefiles, GeoPackages, GeoJSON and FlatGeobuf: a row for each point."""
 
+import os
 import warnings
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
 from lifmpi.data.columns.names import axis_role, listing
 from lifmpi.data.columns.points import from_wkb
-from lifmpi.data.reference import Reference
+from lifmpi.data.reference import NOT_DEGREES, Reference, within_degree_range
 from lifmpi.io.columns.point_columns import with_points
-from lifmpi.io.table import DATE, NUMBER, TEXT, Loaded, NoRows, Note, Part, Table, require_fit_memory
+from lifmpi.io.errors import NoRows
+from lifmpi.io.formats.input_file import SHAPEFILE, InputFile
+from lifmpi.io.table import DATE, NUMBER, TEXT, Chunk, Note, Part, Table, require_table_memory
 from lifmpi.io.text.numbers import kind_of, parse_objects
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 
-_SAMPLE_ROWS = 100
+_SAMPLE_FEATURES = 100
 
 
-def open_vector(source: str | bytes, stack: ExitStack, note: Note) -> Table:
-    """Return the layer of points in a file, given by its absolute path or its content."""
+def open_table(file: InputFile) -> Table:
+    """Return the one layer of points."""
+    source = _gdal_source(file)
     pyogrio = require("pyogrio", "vector", "reading a vector file")
-    # Of measures that it drops, of unusual names, and of dates that it mends.
-    stack.enter_context(warnings.catch_warnings())
+    # pyogrio warns of measures that it drops, of unusual names, and of dates that it mends.
+    file.stack.enter_context(warnings.catch_warnings())
     warnings.filterwarnings("ignore", module="pyogrio")
-    layer = _layer_of_points(pyogrio.list_layers(source).tolist(), note)
+    layer = _layer_of_points(pyogrio.list_layers(source).tolist(), file.note)
 
     def read(**options: Any) -> tuple[dict[str, Any], np.ndarray, dict[str, np.ndarray]]:
         # As text, because pyogrio would otherwise drop the zone of a time.
         meta, _, shapes, fields = pyogrio.raw.read(source, layer=layer, datetime_as_string=True, **options)
         return meta, shapes, dict(zip(meta["fields"], fields, strict=True))
 
-    meta, shapes, sample = read(max_features=_SAMPLE_ROWS)
+    meta, shapes, sample = read(max_features=_SAMPLE_FEATURES)
     if not len(shapes):
         raise NoRows("it has no rows of data")
     names = [*sample, "geometry"]
@@ -40,30 +43,51 @@ def open_vector(source: str | bytes, stack: ExitStack, note: Note) -> Table:
     def points(shapes: np.ndarray) -> np.ndarray:
         return from_wkb(shapes.tolist(), lambda row: f"feature {row + 1}")
 
-    def load(chosen: Sequence[int], part: Part) -> Iterator[Loaded]:
-        require_fit_memory(max(pyogrio.read_info(source, layer=layer)["features"], 0), len(chosen) + 4)
+    def load(chosen: Sequence[int], part: Part) -> Iterator[Chunk]:
+        require_table_memory(max(pyogrio.read_info(source, layer=layer)["features"], 0), len(chosen) + 4)
         _, shapes, fields = read(columns=[names[position] for position in chosen if position < len(sample)])
-        yield (
-            [
-                parse_objects(fields[names[i]], names[i], "feature", part.parsers.get(i))
-                if i < len(sample)
-                else points(shapes)
-                for i in chosen
-            ],
-            None,
-        )
+
+        def column(position: int) -> np.ndarray:
+            if position == len(sample):
+                return points(shapes)
+            return parse_objects(fields[names[position]], names[position], "feature", part.parsers.get(position))
+
+        yield [*map(column, chosen)], None
 
     reference = Reference.parsed(meta["crs"])
     try:
         first = points(shapes)
     except InputError:  # which is raised again unless other columns are chosen as the coordinates
         first = np.full((1, 3), np.nan)
-    # GeoJSON is in degrees by definition, but many programs write projected coordinates into it without a word.
-    if reference.degrees and (np.abs(first[:, :2]) > (720, 90)).any():
-        note("the coordinates cannot be degrees, as the file has it, so their reference system is taken as unknown")
+    if reference.degrees and not within_degree_range(first[:, :2]):
+        file.note(NOT_DEGREES)
         reference = Reference()
-    table = Table(names, [*_kinds(sample), TEXT], load, row_word="feature", reloads=True)
-    return with_points(table, len(sample), reference, bool(np.isfinite(first[:, 2]).any()), yields=False)
+    table = Table(names, [*_kinds(sample), TEXT], load, row_word="feature", can_reload=True)
+    return with_points(table, len(sample), reference, bool(np.isfinite(first[:, 2]).any()), comes_first=True)
+
+
+def _gdal_source(file: InputFile) -> str | bytes:
+    """Return the file's path as GDAL needs it, or its content where the path would mislead GDAL."""
+
+    def has(suffix: str) -> bool:
+        return file.path.with_suffix(suffix).exists() or file.path.with_suffix(suffix.upper()).exists()
+
+    path, suffix = os.path.abspath(file.path), file.path.suffix.lower()
+    if file.archive:
+        shapefile = next(name for name in file.members if name.lower().endswith(".shp"))
+        archive = path if file.path.suffix == ".zip" else f"{{{path}}}"  # GDAL knows one by its ending, or by braces
+        return f"/vsizip/{archive}/{shapefile}"
+    is_plain = "!" not in path and ";" not in file.path.name
+    if not file.head.startswith(SHAPEFILE):
+        is_known = suffix in (".gpkg", ".fgb", ".geojson", ".json")
+        return path if file.is_on_disk and is_plain and is_known else file.stream.read()
+    if not file.is_on_disk or suffix not in (".shp", ".shx") or not has(".shx"):
+        raise InputError("a shapefile must end in .shp and have its .shx and .dbf beside it, or all be in one zip")
+    if not is_plain:
+        raise InputError("the reader of shapefiles takes ! and ; in a path for separators: rename it")
+    if not has(".dbf"):
+        file.note("the shapefile has no .dbf beside it, so it has no columns but its coordinates")
+    return path
 
 
 def _layer_of_points(layers: list[list[str]], note: Note) -> str:

@@ -1,4 +1,4 @@
-"""Which cell of a grid a place lies in. One on an edge goes to the east and the south, as on a north-up raster."""
+"""Which cell of a grid a location lies in. One on an edge goes to the east and the south, as on a north-up raster."""
 
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -19,6 +19,7 @@ class CellSearch(NamedTuple):
 
 
 def affine_search(height: int, width: int, transform: tuple[float, ...]) -> CellSearch:
+    """For a raster with an affine transform, which is inverted."""
     matrix, origin = np.reshape(transform, (2, 3))[:, :2], np.array(transform[2::3])
     (a, b), (c, d) = np.linalg.inv(matrix)
     corners = origin + np.array([[0, 0], [width, 0], [0, height], [width, height]]) @ matrix.T
@@ -32,7 +33,7 @@ def affine_search(height: int, width: int, transform: tuple[float, ...]) -> Cell
 
 
 def centre_search(centres: Sequence[np.ndarray], degrees: bool) -> CellSearch:
-    """The centres broadcast to the grid's shape. Axes may be uneven and in any order: cells meet halfway."""
+    """For a grid given by cell centres that broadcast to its shape. Axes may be uneven: cells meet halfway."""
     east, north = centres
     if not (1 in east.shape and 1 in north.shape):
         east, north = np.broadcast_arrays(east, north)
@@ -48,7 +49,7 @@ def centre_search(centres: Sequence[np.ndarray], degrees: bool) -> CellSearch:
             np.concatenate([[-1], order, [-1]])[own.searchsorted(column, side="right")]
             for order, own, column in zip(orders, edges, (places[:, 0], -places[:, 1]), strict=True)
         ]
-        cells = np.column_stack(along[:: -1 if east.shape[0] == 1 else 1])
+        cells = np.column_stack(along[::-1] if east.shape[0] == 1 else along)  # x runs along a row, or down a column
         return np.where(cells.min(axis=1, keepdims=True) >= 0, cells, -1)
 
     return CellSearch(find, (edges[0][0], -edges[1][-1], edges[0][-1], -edges[1][0]))

@@ -8,19 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.reference import Reference, in_system
-from lifmpi.io.formats.detection import naming, reading_errors
-from lifmpi.io.writers.vectors import attribute_of, read_features, write_features
+from lifmpi.data.reference import Reference, in_system, within_degree_range
+from lifmpi.io import rules
+from lifmpi.io.errors import naming, reading_errors
+from lifmpi.io.gis.attributes import attribute_of, read_features
+from lifmpi.io.gis.date_line import without_jump
+from lifmpi.io.writers.vectors import write_features
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 
-_POINTS, _FINER, _MOST_TRIES = 400, 4, 1 << 21  # in a polygon; each stands for so many a side, which find its edge
-_POLYGON_TYPES = -1, 3, 6  # missing, single and multiple
+_SUBDIVISIONS = 4  # along each side of the square that a point stands for, to follow the polygon's edge
+_MAX_FINE_POINTS = 1 << 21  # in a part's bounding box, which bounds the memory for a long, thin part
+_POLYGON_TYPES = -1, 3, 6  # shapely's codes for a missing shape, a polygon and a multipolygon
 
 
 @dataclass(frozen=True)
 class Polygons:
-    shapes: np.ndarray  # of shapely's, with None where one is missing
+    shapes: np.ndarray  # shapely geometries, with None where one is missing
     reference: Reference
     attributes: dict[str, np.ndarray] = field(default_factory=dict)
 
@@ -43,27 +47,27 @@ class Polygons:
         return Polygons(self.shapes[own], self.reference, {name: one[own] for name, one in self.attributes.items()})
 
     def hold(self, coords: np.ndarray, reference: Reference) -> np.ndarray:
-        """Say which places lie in any of them."""
+        """Mark the locations that lie in any of the polygons."""
         shapely, (x, y) = _shapely(), in_system(coords, reference, self.reference.crs).T
         shapely.prepare(union := shapely.union_all(self.shapes))
         turns = (0, -360, 360) if self.reference.degrees else (0,)
         return np.logical_or.reduce([shapely.intersects_xy(union, x + turn, y) for turn in turns])
 
     def outlines(self, reference: Reference) -> list[list[np.ndarray]]:
-        """Return the rings of each, in that system and its order of axes. Holes run the other way round."""
+        """Return each polygon's rings, in the system and axis order of `reference`. Holes run the other way round."""
         shapely, order = _shapely(), -1 if reference.swapped else 1
         shapes = shapely.transform(self.shapes, lambda xy: in_system(xy, self.reference, reference.system)[:, ::order])
         rings = (shapely.get_rings(shapely.get_parts(shapely.get_parts(one))) for one in shapely.normalize(shapes))
         return [[shapely.get_coordinates(ring) for ring in own] for own in rings]
 
     def discretised(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """Return for each some points, east first, and the shares of its area that they stand for."""
+        """Return each polygon's quadrature points, east first, and their weights, which are shares of its area."""
         return [_discretised(shape, self.reference.degrees) for shape in self.shapes]
 
     def write(self, path: str | None, results: Mapping[str, np.ndarray], crs: str) -> None:
         """Write the attributes and then the results. `crs` is for polygons that declare none."""
         taken = {name.lower() for name in results}
-        columns = {name + "_given" * (name.lower() in taken): one for name, one in self.attributes.items()}
+        columns = {f"{name}_given" if name.lower() in taken else name: one for name, one in self.attributes.items()}
         columns = (columns or {"polygon": np.arange(1, len(self.shapes) + 1)}) | dict(results)
         write_features(path, self.shapes, columns, self.reference.crs or crs)
 
@@ -74,13 +78,14 @@ class Polygons:
         for at in np.flatnonzero(~np.isin(shapely.get_type_id(self.shapes), _POLYGON_TYPES))[:1]:
             raise InputError(f"feature {at + 1} is a {self.shapes[at].geom_type}, not a polygon")
         shapes, reference, bounds = self.shapes.copy(), self.reference, shapely.bounds(self.shapes)
-        # GeoJSON is in degrees by definition, but many programs write projected coordinates into it without a word.
-        may_be_degrees = not (np.abs(bounds) > (720, 90, 720, 90)).any()
-        reference = (reference if may_be_degrees or not reference.degrees else Reference()).declared(crs, "--at-crs")
-        if are_degrees and may_be_degrees and not reference.crs:
+        fits_degrees = within_degree_range(bounds.reshape(-1, 2))
+        if reference.degrees and not fits_degrees:
+            reference = Reference()
+        reference = reference.declared(crs, "--at-crs")
+        if are_degrees and fits_degrees and not reference.crs:
             reference = Reference(degrees=True)
         for at in np.flatnonzero((bounds[:, 2] - bounds[:, 0] > 180) & reference.degrees):
-            shapes[at] = _short_way_round(shapes[at]) if _has_jump(shapes[at]) else shapes[at]
+            shapes[at] = without_jump(shapes[at])
         shapes = shapely.make_valid(shapes)
         if not (shapely.area(shapes) > 0).any():
             raise InputError("there is no polygon with any area")
@@ -93,7 +98,7 @@ def _shapely() -> Any:
 
 def _read(path: str) -> Polygons:
     pyogrio = require("pyogrio", "vector", "reading polygons")
-    os.stat(path)
+    os.stat(path)  # for the system's own error if the file is missing
     with warnings.catch_warnings(action="ignore"):
         layers = [(name, shape) for name, shape in pyogrio.list_layers(path).tolist() if shape]
         found = [name for name, shape in layers if "Polygon" in shape] or [name for name, _ in layers]
@@ -104,14 +109,15 @@ def _read(path: str) -> Polygons:
 
 
 def _discretised(shape: Any, degrees: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Fill the polygon with a fine grid, and merge its points into the centroid of each square of a coarse one."""
     shapely = _shapely()
     if shape is None or not shape.area:
         return np.full((1, 2), np.nan), np.ones(1)
-    side, places, shares = np.sqrt(shape.area / _POINTS), [], []
+    side, places, shares = np.sqrt(shape.area / rules.POINTS_PER_POLYGON), [], []
     for part in (part for part in shapely.get_parts(shapely.get_parts(shape)) if part.area):
         low, high = np.reshape(part.bounds, (2, 2))
-        counts = np.ceil((high - low) / max(side / _FINER, np.sqrt(np.prod(high - low) / _MOST_TRIES)))
-        cells = np.indices(np.minimum(counts, _MOST_TRIES).astype(int)).reshape(2, -1).T
+        counts = np.ceil((high - low) / max(side / _SUBDIVISIONS, np.sqrt(np.prod(high - low) / _MAX_FINE_POINTS)))
+        cells = np.indices(np.minimum(counts, _MAX_FINE_POINTS).astype(int)).reshape(2, -1).T
         fine = low + (cells + 0.5) * (high - low) / (cells[-1] + 1)
         shapely.prepare(part)
         fine = fine[shapely.contains_xy(part, *fine.T)]
@@ -121,39 +127,10 @@ def _discretised(shape: Any, degrees: bool) -> tuple[np.ndarray, np.ndarray]:
     fine, weights = np.concatenate(places), np.concatenate(shares)
     weights *= np.cos(np.radians(fine[:, 1])) if degrees else 1
     while True:  # a thin shape crosses far more squares than its area fills
-        across, up = np.floor((fine - fine.min(axis=0)) / side + 0.5 / _FINER).astype(np.int64).T
+        across, up = np.floor((fine - fine.min(axis=0)) / side + 0.5 / _SUBDIVISIONS).astype(np.int64).T
         squares, of_point = np.unique((across << 32) + up, return_inverse=True)
-        if len(squares) <= 2 * _POINTS:
+        if len(squares) <= 2 * rules.POINTS_PER_POLYGON:
             break
         side *= 1.5
     totals = np.bincount(of_point, weights)
     return np.column_stack([np.bincount(of_point, weights * one) / totals for one in fine.T]), totals / totals.sum()
-
-
-def _short_way_round(shape: Any) -> Any:
-    """Return the shape with no jump in its longitudes, where a ring steps over the date line."""
-    shapely, parts = _shapely(), []
-    for part in shapely.get_parts(shape):
-        shell, *holes = (_unwrapped(shapely.get_coordinates(ring)) for ring in shapely.get_rings(part))
-        middle = (shell[:, 0].min() + shell[:, 0].max()) / 2
-        parts.append(shapely.Polygon(shell, [one + [360 * np.rint((middle - one[0, 0]) / 360), 0] for one in holes]))
-    return parts[0] if len(parts) == 1 else shapely.union_all(shapely.make_valid(parts))
-
-
-def _unwrapped(ring: np.ndarray) -> np.ndarray:
-    """A ring that is cut along the edges of the chart, such as the outline of the world or of Antarctica, stays."""
-    east, north = np.unwrap(ring[:, 0], period=360), ring[:, 1]
-    steps, is_edge = np.abs(np.diff(ring[:, 0])), np.abs(ring[:, 0]) == 180
-    is_cut, is_closed = np.isclose(steps, 360).any(), abs(east[-1] - east[0]) < 180
-    reaches_edge = ((is_edge[1:] | is_edge[:-1]) & (steps <= 270))[steps > 180].all()
-    if reaches_edge or (is_cut and (not is_closed or np.ptp(east) < 1e-9)):
-        return ring
-    if is_closed:
-        return np.column_stack([east, north])
-    pole = np.copysign(90, north.mean())  # which it goes round
-    return np.column_stack([np.append(east, east[[-1, 0]]), np.append(north, [pole, pole])])
-
-
-def _has_jump(shape: Any) -> bool:
-    rings = _shapely().get_rings(_shapely().get_parts(shape))
-    return any((np.abs(np.diff(_shapely().get_coordinates(ring)[:, 0])) > 180).any() for ring in rings)

@@ -16,14 +16,15 @@ from lifmpi.data.meshes import as_mesh
 from lifmpi.data.reference import Reference, in_system
 from lifmpi.io.arrays.xarray_objects import is_xarray, open_xarray
 from lifmpi.io.columns.choice import choose_coords
-from lifmpi.io.formats.detection import naming, open_table, reading_errors
+from lifmpi.io.errors import naming, reading_errors
+from lifmpi.io.formats.detection import open_file
 from lifmpi.io.gis.cell_search import CellSearch, affine_search, centre_search
 from lifmpi.io.table import NUMBER, WHOLE, Layer, Table, silent
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
 
 _SUFFIXES = (".tif", ".tiff", ".asc", ".nc")
-_TILE = 1024
+_TILE = 1024  # cells a side. Locations are grouped by tile, which bounds the window that is read at once
 
 
 class _Grid(NamedTuple):
@@ -42,7 +43,7 @@ class _Grid(NamedTuple):
 
 
 def split_rasters(covariates: Sequence[str]) -> tuple[list[str], dict[str, Any]]:
-    """Return the names of columns, and apart from them each NAME=FILE."""
+    """Split `--covariates` into the names of columns, and the paths of the entries NAME=FILE by name."""
     entries = {entry: [part.strip() for part in entry.partition("=")] for entry in covariates}
     rasters = {name: path for name, _, path in entries.values() if _is_file(path)}
     return [entry for entry in covariates if not _is_file(entries[entry][2])], rasters
@@ -64,10 +65,13 @@ def covariates_at(
 
 
 def is_in_raster(raster: Any, coords: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
-    """Collective. A mask marks what is outside as no data; or by 0 if it has no nodata value, or only 0 and 1."""
-    values, marks_gaps = _values(raster, None, coords, reference, peers)
-    has_gaps = is_xarray(raster) and peers.any(np.isnan(values).any()) and not marks_gaps
-    keeps_zeros = (marks_gaps or has_gaps) and peers.any((np.isfinite(values) & (values != 0) & (values != 1)).any())
+    """Collective: mark the locations inside a mask.
+
+    No data is outside. So is 0, unless the mask has both nodata and values besides 0 and 1, as elevations have.
+    """
+    values, has_nodata = _values(raster, None, coords, reference, peers)
+    has_gaps = is_xarray(raster) and peers.any(np.isnan(values).any()) and not has_nodata
+    keeps_zeros = (has_nodata or has_gaps) and peers.any((np.isfinite(values) & (values != 0) & (values != 1)).any())
     return np.isfinite(values) & ((values != 0) | keeps_zeros)
 
 
@@ -83,11 +87,13 @@ def cells_crossed(raster: Any, name: str, ends: np.ndarray, reference: Reference
 def _values(
     raster: Any, name: str | None, coords: np.ndarray, reference: Reference, peers: Peers
 ) -> tuple[np.ndarray, bool]:
+    """Return the values of the covariate `name`, or of a mask if that is None, and whether the layer has nodata."""
     if coords.ndim < 2 or coords.shape[1] < 2:
         raise InputError(f"{_title(raster, name)} is a raster, which needs two coordinates")
     with peers.failing_together(), _opened(raster, name) as grid:
         cells, values = grid.cells_at(coords, reference), np.full(len(coords), np.nan)
-        cells = cells[inside := np.flatnonzero(cells[:, 0] >= 0)]
+        inside = np.flatnonzero(cells[:, 0] >= 0)
+        cells = cells[inside]
         tiles = (cells[:, 0] // _TILE << 32) + cells[:, 1] // _TILE
         order = np.argsort(tiles, kind="stable")
         for among in np.split(order, np.flatnonzero(np.diff(tiles[order])) + 1) if len(order) else ():
@@ -98,25 +104,27 @@ def _values(
         way_out = "" if reference.crs or reference.degrees else ". If they are in another system, name it with --crs"
         span = "{0:.7g} to {2:.7g} and {1:.7g} to {3:.7g}".format(*grid.search.bounds)
         raise InputError(f"{_title(raster, name)}: it spans {span}, and none of the places lies on it{way_out}")
-    return values, grid.layer.marks_gaps
+    return values, grid.layer.has_nodata
 
 
 def _title(raster: Any, name: str | None) -> str:
-    return os.fspath(raster) if not is_xarray(raster) else f"the grid of '{name}'" if name else "the mask"
+    if not is_xarray(raster):
+        return os.fspath(raster)
+    return f"the grid of '{name}'" if name else "the mask"
 
 
 @contextmanager
 def _opened(raster: Any, name: str | None) -> Iterator[_Grid]:
     with ExitStack() as stack, naming(_title(raster, name)), reading_errors():
-        table = open_xarray(raster, silent) if is_xarray(raster) else open_table(raster, stack, silent)
+        table = open_xarray(raster, silent) if is_xarray(raster) else open_file(raster, stack, silent)
         position = _chosen(table, name)
         at = choose_coords(table, [position], [])
         if len(at) != 2:
             along = listing([table.names[axis] for axis in at])
             raise InputError(f"'{table.names[position]}' varies along {along}: give one layer on two coordinates")
-        table.check(at, [position])
+        table.check_dimensions(at, [position])
         reference = table.reference(at)
-        layer = table.grid(position, at) or _from_rows(table, at, position)
+        layer = table.open_layer(position, at) or _from_rows(table, at, position)
         if table.raster and table.raster[2] == (1, 0, 0, 0, 1, 0):
             raise InputError("it is not georeferenced, so no place can be found on it")
         search = affine_search(*table.raster) if table.raster else centre_search(layer.centres, reference.degrees)

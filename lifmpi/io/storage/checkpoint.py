@@ -34,22 +34,23 @@ _WAY_OUT = "Leave out --resume to start afresh, or delete the checkpoint"
 
 
 class Checkpoint:
-    """`options` is JSON. Leaving out what has its default keeps a checkpoint valid when a release adds an option.
+    """The checkpoint beside the output `out`. It is valid for one set of data, options and code.
 
-    The `team` is needed if the observations are distributed over one.
+    `options` must be JSON. Leaving out defaults keeps a checkpoint valid when a release adds an option. The `team` is
+    needed if the observations are distributed over one.
     """
 
     def __init__(
         self, out: PathLike, observations: Observations, options: dict[str, Any], team: Team | None = None
     ) -> None:
         ranks = team or Team(threads=1)
-        self._first_digest = lambda: ranks.run(_first_digest, observations, ranks.peers)
+        self._format_1_digest = lambda: ranks.run(_format_1_digest, observations, ranks.peers)
         self._out = Path(os.path.expanduser(out))
         self.path = Path(f"{self._out}.checkpoint")
         self.previous = Path(f"{self.path}.previous")
         self.is_current = True  # False while writing fails
-        self.written_with: str | None = None  # the processor or libraries of what was read, if they are not ours
-        self._is_sound = False  # whether the file at `path` is this fit's, and worth keeping
+        self.written_with: str | None = None  # describes the stored processor or libraries, if they differ from ours
+        self._is_valid = False  # whether the file at `path` is this fit's, and worth keeping
         self._has_read = False
         self._arithmetic = _arithmetic()
         self._identity = {
@@ -65,7 +66,7 @@ class Checkpoint:
             return {}
         try:
             record, entries = self._load(self.path)
-            self._is_sound = True
+            self._is_valid = True
         except InputError as error:
             # Both files are of one fit, so if only the older suits, the newer is damaged, whatever it seems to be.
             try:
@@ -76,7 +77,7 @@ class Checkpoint:
         if record["code"] != self._identity["code"]:
             # Its evaluations may be of another ordering or filter, and must not be mixed with ours.
             progress.warn(f"{self.path} was written by another version of lifmpi, so the fit starts afresh")
-            self._is_sound = False
+            self._is_valid = False
             return {}
         for name, ours in reversed(self._arithmetic.items()):
             if record.get(name, ours) != ours:
@@ -97,7 +98,7 @@ class Checkpoint:
                 opening = json.dumps({**head, "checksum": _checksum(body)})[:-1]
                 temporary.write_text(opening + ', "entries": {\n' + body + "}}\n")
                 self._keep_previous()
-            self.is_current = self._is_sound = True
+            self.is_current = self._is_valid = True
         except InputError as error:
             if self.is_current:
                 progress.warn(f"{error}. The fit goes on without a new checkpoint")
@@ -115,9 +116,9 @@ class Checkpoint:
     def _keep_previous(self) -> None:
         """Give the present file a second name, so that there is never a moment without a checkpoint."""
         with suppress(OSError):
-            if self._is_sound or not self._has_read:  # or else it is what the fit fell back on
+            if self._is_valid or not self._has_read:  # otherwise the fit has resumed from the previous file
                 self.previous.unlink(missing_ok=True)
-            if self._is_sound:
+            if self._is_valid:
                 try:
                     os.link(self.path, self.previous)
                 except OSError:  # a file system without hard links
@@ -146,7 +147,7 @@ class Checkpoint:
     def _check(self, record: dict[str, Any]) -> None:
         if record["format"] > FORMAT:
             raise InputError(f"{self.path} has the newer format {record['format']}: upgrade lifmpi. {_WAY_OUT}")
-        if record["data"] != (self._first_digest() if record["format"] == 1 else self._identity["data"]):
+        if record["data"] != (self._format_1_digest() if record["format"] == 1 else self._identity["data"]):
             raise InputError(f"{self.path} is the checkpoint of other data. {_WAY_OUT}")
         then, now = record["options"], self._identity["options"]
         changed = [name.replace("_", "-") for name in sorted({*then, *now}) if then.get(name) != now.get(name)]
@@ -183,7 +184,8 @@ def _data_digest(observations: Observations, peers: Peers) -> str:
     return _checksum(f"{form} {digest(peers, arrays)}")
 
 
-def _first_digest(observations: Observations, peers: Peers) -> str:
+def _format_1_digest(observations: Observations, peers: Peers) -> str:
+    """Return the digest of format 1."""
     data, count = hashlib.sha256(str(observations.lonlat).encode()), peers.count(len(observations.coords))
     for array in (observations.coords, observations.values, observations.covariates, observations.noise_sd):
         if array is not None and all(array.shape[1:]):

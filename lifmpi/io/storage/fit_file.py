@@ -1,6 +1,6 @@
 """Saved fits: HDF5 with the data as arrays and the rest as JSON, all under checksums.
 
-Among peers, each writes and reads its own run of the data.
+Each rank writes and reads its own block of the rows.
 """
 
 import dataclasses
@@ -28,15 +28,16 @@ from lifmpi.parallel.reductions import digest
 from lifmpi.parallel.routing import even_edges, own_run
 from lifmpi.system.errors import InputError
 
-# Format 2 may hold several structures, and adds the warnings' codes. In format 3 each array lies in one piece,
-# under a checksum of our own, so that ranks can write it side by side. It adds any choice among models, a transform,
-# classes, some of the data's empty cells, and where their files and rasters lie as seen from the fit.
-# Format 4 may hold several variables, and a time. Format 5 adds LIF's own estimates, who had the last word, the
-# zone of the times, how the file was read, and a list of all files that were.
+# What each format adds:
+# 2. Several structures, and the warnings' codes.
+# 3. Contiguous arrays under a checksum of our own, so that ranks can write them in parallel. Any choice among models, a
+#    transform, classes, a sample of the empty cells, and the paths of the data and the rasters relative to the fit.
+# 4. Several variables, and a time.
+# 5. LIF's own estimates, the method that finished the fit, the time zone, the flags of reading, and the input files.
 FORMAT = 5
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
-_LABELS = (
+_LABELS = (  # the fields of `Observations` that are stored as they are
     "coord_names",
     "value_names",
     "covariate_names",
@@ -89,17 +90,10 @@ def load_fit(path: PathLike, peers: Peers = ALONE) -> FittedModel:
     file, record, columns = peers.on_master(lambda: _read_record(File.at(path)))
     count = record["summary"]["n"]
     require_share(peers, 8 * columns * count / peers.size, f"loading {path}", "use more nodes")
-    edges, is_seen = even_edges(count, peers.size), not peers.any(not (peers.is_master or file.is_here()))
-    if is_seen:
-        with peers.failing_together():
-            arrays = _read_rows(file, own_run(peers, edges))
-    for rank in range(0 if is_seen else peers.size):  # the master reads for one rank after another
-        with peers.failing_together():
-            parcel = {rank: _read_rows(file, range(*edges[rank : rank + 2]))} if peers.is_master else {}
-        for own in peers.alltoall(parcel):
-            arrays = own
+    edges = even_edges(count, peers.size)
+    arrays = _read_own_rows(file, edges, peers)
     checksum = _checksum(arrays, peers) if "checksum" in record else None
-    with peers.failing_together(), _blaming(file):
+    with peers.failing_together(), _reading_errors(file):
         if checksum != record.get("checksum"):
             raise ValueError("its data have the wrong checksum")
         fit = _rebuild(record, arrays, len(own_run(peers, edges)), real_path(file.path).parent)
@@ -121,13 +115,13 @@ def _checksum(arrays: dict[str, np.ndarray], peers: Peers) -> str:
 
 
 def _read_record(source: File) -> tuple[File, dict[str, Any], int]:
-    """Return also how many numbers a row has."""
-    from lifmpi.io.formats import hdf5  # h5py is slow to import, and saving needs it on the master alone
+    """Return the file, its JSON record, and the number of columns of all its arrays."""
+    from lifmpi.io.arrays import hdf5_files  # h5py is slow to import, and saving needs it on the master alone
 
     path = source.name
     if source.stamp is None:
         raise InputError(f"cannot read {path}: there is no such file")
-    with _blaming(source), hdf5.reading(source.path) as file:
+    with _reading_errors(source), hdf5_files.reading(source.path) as file:
         if file.attrs.get("kind") not in (b"fit", "fit"):
             raise InputError(f"{path} is not a saved fit: make one with `lifmpi fit DATA --out FILE.h5`")
         if file.attrs["format"] > FORMAT:
@@ -142,15 +136,28 @@ def _read_record(source: File) -> tuple[File, dict[str, Any], int]:
         return source, _from_format_1(record) if file.attrs["format"] == 1 else record, columns
 
 
-def _read_rows(source: File, rows: range) -> dict[str, np.ndarray]:
-    from lifmpi.io.formats import hdf5
+def _read_own_rows(file: File, edges: np.ndarray, peers: Peers) -> dict[str, np.ndarray]:
+    """Collective. If some ranks cannot see the file, the master reads for one rank after another."""
+    if not peers.any(not (peers.is_master or file.is_here())):
+        with peers.failing_together():
+            return _read_rows(file, own_run(peers, edges))
+    received = []
+    for rank in range(peers.size):
+        with peers.failing_together():
+            message = {rank: _read_rows(file, range(*edges[rank : rank + 2]))} if peers.is_master else {}
+        received += peers.alltoall(message)
+    return received[0]
 
-    with _blaming(source), hdf5.reading(source.path) as file:
+
+def _read_rows(source: File, rows: range) -> dict[str, np.ndarray]:
+    from lifmpi.io.arrays import hdf5_files
+
+    with _reading_errors(source), hdf5_files.reading(source.path) as file:
         return {name: file[name][rows.start : rows.stop] for name in _ARRAYS if name in file}
 
 
 @contextmanager
-def _blaming(source: File) -> Iterator[None]:
+def _reading_errors(source: File) -> Iterator[None]:
     path = source.name
     try:
         yield
@@ -163,7 +170,7 @@ def _blaming(source: File) -> Iterator[None]:
 
 
 def _from_format_1(record: dict[str, Any]) -> dict[str, Any]:
-    """Recover from their words the codes of the warnings that are acted on."""
+    """Format 1 has no warning codes, so recover those that the code acts on from the warnings' text."""
     beginnings = {"no spatial correlation": "no-correlation", "the optimiser did not": "not-converged"}
     warnings = record["summary"]["warnings"]
     codes = {text: code for text in warnings for words, code in beginnings.items() if text.startswith(words)}

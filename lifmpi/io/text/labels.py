@@ -1,31 +1,32 @@
-"""Readings of a column of text other than as plain numbers: as labels, or with values below a limit of detection."""
+"""Parsers for columns that are not plain numbers: covariates that may be classes, and censored values."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import islice
 
 import numpy as np
 
+from lifmpi.data import rules
 from lifmpi.data.columns.censoring import is_censored, uncensored
 from lifmpi.data.columns.classes import Words, label_number, label_numbers
-from lifmpi.io.table import TEXT
+from lifmpi.io.table import TEXT, Where
 from lifmpi.io.text.numbers import MISSING, NotANumber, kind_of, parse_column
 from lifmpi.system.errors import InputError
 
 
 @dataclass
 class Labels:
-    """Gives each word a number, and keeps the words. Unless it `is_sure`, it takes a column of numbers as those."""
+    """Parses labels to their codes. A column that is not declared as a class is read as numbers if most cells are."""
 
-    words: Words
-    is_sure: bool = True
-    has_words: bool = False
+    words: Words  # filled with the labels of the codes
+    is_declared: bool = True
+    has_words: bool = False  # whether any part of the column has been read as labels
 
-    def __call__(self, cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
-        first = list(islice((cell for cell in cells if cell not in MISSING), 1000))
+    def __call__(self, cells: Sequence[str], mark: str, where: Where) -> np.ndarray:
+        first = list(islice((cell for cell in cells if cell not in MISSING), rules.CELLS_TESTED_FOR_LABELS))
         words = sum(kind_of(cell) == TEXT and not is_censored(cell) for cell in first)
-        if not self.is_sure and 2 * words <= len(first):
-            return numbers_or_classes(cells, mark, where)
+        if not self.is_declared and 2 * words <= len(first):
+            return parse_covariate(cells, mark, where)
         self.has_words = True
         return label_numbers(cells, MISSING, self.words)
 
@@ -33,8 +34,8 @@ class Labels:
         return np.nan if (cell := cell.strip()) in MISSING else label_number(cell, self.words)
 
 
-def numbers_or_classes(cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
-    """Read a covariate as numbers."""
+def parse_covariate(cells: Sequence[str], mark: str, where: Where) -> np.ndarray:
+    """Parse a covariate as numbers, and suggest --classes if that fails."""
     try:
         return parse_column(cells, mark, where)
     except NotANumber as error:
@@ -43,13 +44,15 @@ def numbers_or_classes(cells: Sequence[str], mark: str, where: Callable[[int], s
 
 @dataclass
 class Censored:
-    rule: str
-    counts: list[int] = field(default_factory=list)
+    """Parses numbers, and substitutes for cells such as <0.5 by a rule of `--censored`."""
 
-    def __call__(self, cells: Sequence[str], mark: str, where: Callable[[int], str]) -> np.ndarray:
+    rule: str
+    count: int = 0  # of the substitutions so far
+
+    def __call__(self, cells: Sequence[str], mark: str, where: Where) -> np.ndarray:
         changed = {cell: uncensored(cell, self.rule) for cell in set(cells) if is_censored(cell)}
         if not changed:
             return parse_column(cells, mark, where)
-        self.counts.append(sum(cell in changed for cell in cells))
+        self.count += sum(cell in changed for cell in cells)
         texts, factors = zip(*(changed.get(cell, (cell, 1.0)) for cell in cells), strict=True)
         return parse_column(texts, mark, where) * factors

@@ -1,14 +1,15 @@
 """Cells of text as numbers or dates, however the numbers are spelt."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
+from lifmpi.data.columns.arrays import cell_text
 from lifmpi.data.columns.censoring import advice, is_censored
 from lifmpi.data.columns.points import WKT_POINT, from_wkt
-from lifmpi.io.table import DATE, NUMBER, TEXT, Parser
+from lifmpi.io.table import DATE, NUMBER, TEXT, Parser, Where
 from lifmpi.io.text.dates import Dates, is_date
 from lifmpi.system.errors import InputError
 
@@ -74,9 +75,7 @@ def plain_number(cell: str) -> float:
     return float(cell)
 
 
-def parse_column(
-    cells: Sequence[str], mark: str, where: Callable[[int], str], dates: Dates | None = None
-) -> np.ndarray:
+def parse_column(cells: Sequence[str], mark: str, where: Where, dates: Dates | None = None) -> np.ndarray:
     """Return stripped cells as float64 or datetime64, with NaN or NaT where they are missing; or points as (n, 3).
 
     `mark` is the decimal mark that the rest of the file shows, or "". `where` describes a cell's place for messages.
@@ -88,36 +87,40 @@ def parse_column(
             pass
     present = [position for position, cell in enumerate(cells) if cell not in MISSING]
     known = [cells[position] for position in present]
+
+    def where_known(position: int) -> str:
+        return where(present[position])
+
     if known and kind_of(known[0]) == DATE:
         column = np.full(len(cells), "NaT", dtype="datetime64[us]")
-        column[present] = (dates or Dates())(known, lambda position: where(present[position]))
-        return column
-    if known and WKT_POINT.fullmatch(known[0]):
-        points = np.full((len(cells), 3), np.nan)
-        points[present] = from_wkt(known, lambda position: where(present[position]))
-        return points
-    plain = _TO_PLAIN[_column_mark(known, mark, lambda position: where(present[position]))]
-    numbers = np.full(len(cells), np.nan)
-    numbers[present] = [float(cell.translate(plain)) for cell in known]
-    return numbers
+        column[present] = (dates or Dates())(known, where_known)
+    elif known and WKT_POINT.fullmatch(known[0]):
+        column = np.full((len(cells), 3), np.nan)
+        column[present] = from_wkt(known, where_known)
+    else:
+        to_plain = _TO_PLAIN[_column_mark(known, mark, where_known)]
+        column = np.full(len(cells), np.nan)
+        column[present] = [float(cell.translate(to_plain)) for cell in known]
+    return column
 
 
 def parse_objects(column: Any, name: str, row_word: str = "row", parser: Parser | None = None) -> np.ndarray:
     """Return a column of a binary file as it is, unless it holds text, which is parsed."""
     if isinstance(column, np.ndarray) and column.dtype.kind not in "OSU":
         return column
-    cells = [(cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)).strip() for cell in column]
+    cells = [cell_text(cell) for cell in column]
     return (parser or parse_column)(cells, "", lambda row: f"{row_word} {row + 1}, column '{name}'")
 
 
-def _column_mark(cells: Sequence[str], file_mark: str, where: Callable[[int], str]) -> str:
-    misfits = {
+def _column_mark(cells: Sequence[str], file_mark: str, where: Where) -> str:
+    """Return the decimal mark that suits all cells, or refuse the first cell that suits neither."""
+    first_failures = {
         mark: next((position for position, cell in enumerate(cells) if not pattern.fullmatch(cell)), len(cells))
         for mark, pattern in _NUMBERS.items()
     }
-    fitting = [mark for mark, position in misfits.items() if position == len(cells)]
+    fitting = [mark for mark, position in first_failures.items() if position == len(cells)]
     if not fitting:
-        position = max(misfits.values())
+        position = max(first_failures.values())
         cell = cells[position]
         if is_censored(cell):
             raise InputError(f"{where(position)}: {cell!r:.60} is not a number, but {advice(cell)}")

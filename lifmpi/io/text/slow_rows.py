@@ -1,4 +1,4 @@
-"""The careful reading of delimited text: slow, but it takes every form and names the line of a fault."""
+"""The slow parser of delimited text, which takes every form and names the line of a fault."""
 
 import csv
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from lifmpi.io.table import TEXT, Parser
+from lifmpi.io.table import Parser
 from lifmpi.io.text.header import Header, Row, is_comment
 from lifmpi.io.text.numbers import parse_column
 from lifmpi.system.errors import InputError
@@ -58,7 +58,7 @@ def parse_rows(
     columns: list[list[str]] = [[] for _ in chosen]
     lines: list[int] = []
     for line, cells in rows:
-        if is_comment(cells) and not (header.labelled and header.kinds[0] == TEXT and len(cells) == header.fields):
+        if is_comment(cells) and not header.is_label(cells):
             if header.may_be_label(cells):
                 raise InputError(
                     f"{row_word} {line} is ambiguous: {cells[0]!r:.60} may be a label or start a comment. "

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 
-from lifmpi.io.formats.detection import parts_of
+from lifmpi.io.formats.detection import linked_files
 from lifmpi.io.sources import File, find_files
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.atomic import real_path
@@ -20,14 +20,14 @@ _BESIDE = ("", ".checkpoint", ".checkpoint.previous", *SIDE_FILES)  # what is re
 
 def guard_outputs(outputs: Outputs, inputs: Iterable[PathLike] = (), fit: FittedModel | None = None) -> None:
     """`inputs` are files, folders or patterns. All that the `fit` has read counts too."""
-    paths, flags = {flag: path for flag, (path, _) in outputs.items() if path}, dict[os.PathLike, str]()
-    at_risk = {
-        one: path for path in paths.values() for end in _BESIDE if (one := File.at(f"{os.fspath(path)}{end}")).stamp
-    }
+    paths = {flag: path for flag, (path, _) in outputs.items() if path}
+    touched = {File.at(f"{os.fspath(path)}{ending}"): path for path in paths.values() for ending in _BESIDE}
+    at_risk = {file: path for file, path in touched.items() if file.stamp}
     known = [*stamps_of(inputs), *(fit.inputs if fit else ())] if at_risk else []
     for file, path in at_risk.items():
         for source in _same_files(file, known):
             raise InputError(f"cannot write {path}: it is the input {source}. Choose another name")
+    flags: dict[os.PathLike, str] = {}
     for flag, path in paths.items():
         check_output(path, outputs[flag][1])
         if (other := flags.setdefault(real_path(path), flag)) != flag:
@@ -44,13 +44,18 @@ def stamps_of(inputs: Iterable[PathLike]) -> tuple[Stamp, ...]:
 
 
 def _same_files(file: File, known: Sequence[Stamp]) -> Iterator[str]:
-    """A fit that was moved has lost the way to its data, but still knows their name, size and time of change."""
+    """Yield the inputs that `file` is, or is a part of.
+
+    A saved fit that was moved has wrong paths to its data, so a file with the same name, size and time counts too.
+    """
     name = os.path.basename(os.path.realpath(file.path))
     for source in known:
         if _is_same(file.path, source.path) or (name, file.stamp) == (os.path.basename(source.path), source[1:]):
             yield os.path.relpath(source.path) if os.path.exists(source.path) else file.name
-    for source in () if name.lower().endswith((".csv", ".gz", ".html")) else known:
-        if any(_is_same(file.path, part) for part in parts_of(source.path)):
+    if name.lower().endswith((".csv", ".gz", ".html")):  # never a part of a mosaic, which is slow to look into
+        return
+    for source in known:
+        if any(_is_same(file.path, part) for part in linked_files(source.path)):
             yield f"{file.name}, a part of {source.path}"
 
 

@@ -1,4 +1,4 @@
-"""The raster that a list of targets makes, so that results can be written on it. Among peers, this is collective."""
+"""The grid on which a list of targets lies, so that results can be written as a raster. All of this is collective."""
 
 import math
 from dataclasses import dataclass
@@ -6,17 +6,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lifmpi.io import rules
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.routing import Route, even_edges, own_run, owners
 from lifmpi.system.errors import InputError
 
-_MOST_CELLS_PER_TARGET = 20
-_TOLERANCE = 0.02  # of a cell, which allows for coordinates that are rounded or in single precision
-
 
 class Times(NamedTuple):
+    """The time axis of a cube."""
+
     name: str
-    unit: str  # as in `Observations.time_units`
+    unit: str  # like "days since 1970-01-01", or "" for plain numbers
     steps: np.ndarray
 
 
@@ -24,20 +24,20 @@ class Times(NamedTuple):
 class Lattice:
     x: np.ndarray  # ascending cell centres
     y: np.ndarray
-    cells: np.ndarray  # for each target, its place among the (ny, nx) cells
+    cells: np.ndarray  # the flat index of each target among the (ny, nx) cells
     transform: tuple[float, ...] | None = None  # of the source raster; x and y then only count its cells
     times: np.ndarray | None = None  # of a cube, whose cells are (nt, ny, nx)
 
     @classmethod
     def of_raster(cls, height: int, width: int, transform: tuple[float, ...], own: range) -> "Lattice":
-        """For this rank's `own` targets in a raster's own order, from its top row down."""
+        """Return the lattice of targets that are a raster's cells from the top row down. This rank has `own`."""
         down, across = np.divmod(np.arange(own.start, own.stop), width)
         cells = (height - 1 - down) * width + across
         return cls(np.arange(float(width)), np.arange(float(height)), cells, transform)
 
     @classmethod
     def through(cls, places: np.ndarray, degrees: bool, peers: Peers = ALONE) -> "Lattice":
-        """For (m, 2) places in any order, east first, which fill a grid or a part of an even one.
+        """Return the lattice through (m, 2) places, east first, which fill a grid or a part of an evenly spaced one.
 
         A third column holds times.
         """
@@ -45,17 +45,18 @@ class Lattice:
             "the targets do not lie on a grid along the two coordinates, so they make no raster: write .csv or .h5, "
             "or give a raster as --at, or a --grid"
         )
-        most = _MOST_CELLS_PER_TARGET * (count := peers.count(len(places)))
-        # What each rank sees alone refuses scattered targets, before all their coordinates are gathered.
+        count = peers.count(len(places))
+        most = rules.MAX_CELLS_PER_TARGET * count
+        # Each rank tests its own targets first, to refuse scattered ones before their coordinates are gathered.
         if peers.any(not np.isfinite(places).all() or math.prod(len(np.unique(one)) for one in places.T) > most):
             raise refusal
-        columns = [_joined(places[:, 0], peers) if degrees else places[:, 0], places[:, 1]]
-        levels = [_levels(column, peers) for column in columns]
+        columns = [_continuous(places[:, 0], peers) if degrees else places[:, 0], places[:, 1]]
+        levels = [_distinct(column, peers) for column in columns]
         (x, across), (y, up) = found = [(one, one.searchsorted(own)) for one, own in zip(levels, columns, strict=True)]
-        times = _levels(places[:, 2], peers) if places.shape[1] > 2 else None
+        times = _distinct(places[:, 2], peers) if places.shape[1] > 2 else None
         steps, later = (1, 0) if times is None else (len(times), times.searchsorted(places[:, 2]))
         most //= steps
-        evened = [_evened(*axis, most) for axis in found]
+        evened = [_filled_axis(*axis, most) for axis in found]
         if evened[0] and evened[1] and len(evened[0][0]) * len(evened[1][0]) <= most:
             (x, across), (y, up) = evened[0], evened[1]
         elif len(x) * len(y) * steps != count:
@@ -79,11 +80,11 @@ class Lattice:
 def cell_size(centres: np.ndarray) -> float:
     """Return the step between ascending centres, or 0 unless they are evenly spaced."""
     even, step = np.linspace(centres[0], centres[-1], len(centres), retstep=True)
-    return float(step) if len(centres) > 1 and np.abs(centres - even).max() <= _TOLERANCE * step else 0.0
+    return float(step) if len(centres) > 1 and np.abs(centres - even).max() <= rules.GRID_TOLERANCE * step else 0.0
 
 
-def _evened(centres: np.ndarray, index: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray] | None:
-    """Put back the rows or columns of an even grid in which no target lies."""
+def _filled_axis(centres: np.ndarray, index: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return an even axis of up to `most` cells through these centres, and the targets' indices on it; or None."""
     if len(centres) < 2 or cell_size(centres):
         return centres, index
     gaps = np.diff(centres)
@@ -92,20 +93,20 @@ def _evened(centres: np.ndarray, index: np.ndarray, most: int) -> tuple[np.ndarr
         return None
     even, step = np.linspace(centres[0], centres[-1], int(steps[-1]) + 1, retstep=True)
     kept = steps.astype(int)
-    if np.abs(even[kept] - centres).max() > _TOLERANCE * step:
+    if np.abs(even[kept] - centres).max() > rules.GRID_TOLERANCE * step:
         return None
     even[kept] = centres
     return even, kept[index]
 
 
-def _levels(column: np.ndarray, peers: Peers) -> np.ndarray:
+def _distinct(column: np.ndarray, peers: Peers) -> np.ndarray:
     return np.unique(np.concatenate(peers.allgather(np.unique(column))))
 
 
-def _joined(longitudes: np.ndarray, peers: Peers) -> np.ndarray:
-    """Take out the jump in a grid that straddles it."""
-    ordered = _levels(longitudes, peers)
+def _continuous(longitudes: np.ndarray, peers: Peers) -> np.ndarray:
+    """Return the longitudes of a grid that crosses the date line without their jump."""
+    ordered = _distinct(longitudes, peers)
     gaps = np.diff(ordered, append=ordered[-1])
-    return (
-        np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes) if gaps.max() > 180 else longitudes
-    )
+    if gaps.max() <= 180:
+        return longitudes
+    return np.where(longitudes <= ordered[gaps.argmax()], longitudes + 360, longitudes)

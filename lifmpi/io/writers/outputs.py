@@ -1,4 +1,4 @@
-"""Output files: checked before the work, and written as tables or grids. Among peers each has a run of the rows."""
+"""Output files: checked before the work, and written as tables or grids. Each rank gives its block of the rows."""
 
 import itertools
 import os
@@ -22,12 +22,12 @@ from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 from lifmpi.system.stopping import partial_file
 
-FORMAT = 1
+FORMAT = 1  # of the tables and grids that are written, which they hold as an attribute
 TABLE_SUFFIXES = (".csv", ".csv.gz", ".h5", ".hdf5")
 GRID_SUFFIXES = (".nc", ".tif", ".tiff")
-_MOST_BANDS = 65_535
+_MOST_BANDS = 65_535  # TIFF counts them in 16 bits
 
-SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")
+SIDE_FILES = (".ovr", ".aux.xml", ".msk", ".ovr.aux.xml", ".msk.ovr")  # GDAL's overviews, statistics and masks
 _LIBRARIES = {
     ".nc": ("h5netcdf", "netcdf", "writing NetCDF"),
     ".tif": ("rasterio", "geotiff", "writing GeoTIFF"),
@@ -80,7 +80,7 @@ def write_table(
     if len(shapes) != 1 or len(min(shapes)) != 1:
         raise ValueError(f"the columns must be vectors of one length, not of shapes {sorted(shapes)}")
     if path is None or suffix_of(path, TABLE_SUFFIXES).startswith(".csv"):
-        columns |= {name: _spelt(columns[name], one, peers) for name, one in (dates or {}).items()}
+        columns |= {name: _local_dates(columns[name], one, peers) for name, one in (dates or {}).items()}
         through_master(peers, csv_chunks(columns, peers), lambda chunks: _write_text(path, chunks))
         return
     # HDF5 takes "/" for a group and "." for the current one.
@@ -88,13 +88,14 @@ def write_table(
 
     def describe(file: Any) -> None:
         file.attrs.update({**(attributes or {}), "format": FORMAT, "kind": "table"})
-        for link in links.keys() - {link for link, name in links.items() if link == name}:
-            file[link].attrs["column_name"] = links[link]
+        for link, name in links.items():
+            if link != name:
+                file[link].attrs["column_name"] = name
 
     write_hdf5(peers, path, {link: columns[name] for link, name in links.items()}, describe, track_order=True)
 
 
-def _spelt(days: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
+def _local_dates(days: np.ndarray, reference: Reference, peers: Peers) -> np.ndarray:
     if reference.shows_zone and is_local(reference.zone):
         return with_offsets(days, reference.zone).astype("S29")
     return as_dates(in_zone(days, reference.zone), peers)
@@ -130,27 +131,18 @@ def write_grid(
 ) -> None:
     """Write layers of shape (ny, nx), at ascending cell centres `x` and `y`, as NetCDF or GeoTIFF. `crs` is WKT.
 
-    A GeoTIFF is placed by `transform` instead, if that is given. `meanings` are each layer's words and unit.
+    A GeoTIFF is placed by `transform` instead, if that is given. `meanings` are each layer's long name and unit.
     With `times`, the rows of each time follow those of the one before.
     """
     from lifmpi.io.writers.rasters import Grid, Strip, keep_system_beside, write_geotiff, write_netcdf
 
     suffix = suffix_of(path, GRID_SUFFIXES)
-    grid = Grid(
-        np.asarray(x, float),
-        np.asarray(y, float),
-        list(layers),
-        coord_names,
-        lonlat,
-        crs,
-        transform,
-        meanings or {},
-        times,
-    )
+    x, y = np.asarray(x, float), np.asarray(y, float)
+    grid = Grid(x, y, list(layers), coord_names, lonlat, crs, transform, meanings or {}, times)
     shape = len(y) * (len(times.steps) if times else 1), len(x)
     if any((peers.count(len(layer)), *np.shape(layer)[1:]) != shape for layer in layers.values()):
         raise ValueError(f"every layer must have shape {shape}")
-    check_grid(path, grid.x, grid.y, crs, transform)
+    check_grid(path, x, y, crs, transform)
     check_layers(path, len(layers))
 
     def write(strips: Iterator[Strip]) -> None:

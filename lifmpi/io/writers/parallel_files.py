@@ -16,13 +16,13 @@ from lifmpi.parallel.crashes import abort_on_error
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import redistribute, stream_rows
 
-_PAGE = 1 << 16  # no two ranks write into one: on NFS, one of them might write back the other's half as it was
+_PAGE = 1 << 16  # bytes. No two ranks write into one page: on NFS, one might overwrite the other's half with stale data
 
 Chunk = TypeVar("Chunk")
 
 
 def through_master(peers: Peers, chunks: Iterator[Chunk], write: Callable[[Iterator[Chunk]], object]) -> None:
-    """Have the master write what a collective iterator gives it. The others go through it in step."""
+    """Have the master write the chunks of a collective iterator. All ranks exhaust it, even if the writing fails."""
 
     def guarded() -> Iterator[Chunk]:
         with abort_on_error(peers):
@@ -41,27 +41,27 @@ def through_master(peers: Peers, chunks: Iterator[Chunk], write: Callable[[Itera
 def write_hdf5(
     peers: Peers, path: PathLike, arrays: dict[str, np.ndarray], describe: Callable[[Any], None], **options: Any
 ) -> None:
-    """Write spread arrays as data sets. The master makes room for them, and has `describe(file)` add the rest.
+    """Write distributed arrays as data sets. The master allocates them, and has `describe(file)` add the rest.
 
-    HDF5 itself is not used in parallel: each rank writes its own bytes into that room.
+    HDF5 itself is not used in parallel: each rank writes its own bytes at their offset in the file.
     """
     count = peers.count(len(next(iter(arrays.values()))))
 
     def lay_out(temporary: Path) -> list[int]:
-        from lifmpi.io.formats import hdf5
+        from lifmpi.io.arrays import hdf5_files
 
-        with hdf5.creating(temporary, **options) as file:
-            made = [hdf5.reserve(file, name, (count, *one.shape[1:]), one.dtype) for name, one in arrays.items()]
+        with hdf5_files.creating(temporary, **options) as file:
+            made = [hdf5_files.reserve(file, name, (count, *one.shape[1:]), one.dtype) for name, one in arrays.items()]
             describe(file)
             return [dataset.id.get_offset() or 0 for dataset in made]
 
     with _replacing(peers, path) as temporary:
         offsets = peers.on_master(lambda: lay_out(temporary))
-        is_seen = not peers.any(not temporary.exists())  # its name is random, so it can only be the same file
+        is_shared = not peers.any(not temporary.exists())  # its name is random, so it can only be the same file
         for offset, array in zip(offsets, arrays.values(), strict=True):
             data = np.ascontiguousarray(array).reshape(-1).view(np.uint8)
-            if is_seen:
-                _fill(peers, temporary, offset, data)
+            if is_shared:
+                _write_in_parallel(peers, temporary, offset, data)
             else:
                 through_master(peers, stream_rows(peers, data), partial(_write, temporary, offset))
 
@@ -73,7 +73,8 @@ def _replacing(peers: Peers, path: PathLike) -> Iterator[Path]:
         peers.on_master(stack.close)
 
 
-def _fill(peers: Peers, path: Path, offset: int, data: np.ndarray) -> None:
+def _write_in_parallel(peers: Peers, path: Path, offset: int, data: np.ndarray) -> None:
+    """Have each rank write its bytes, after moving the boundaries between ranks to those of pages."""
     edges = peers.edges(len(data))
     aligned = np.append(0, np.minimum(edges[1:] + (-offset - edges[1:]) % _PAGE, edges[-1]))
     data = redistribute(peers, data, edges, aligned)

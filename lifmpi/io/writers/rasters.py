@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.reference import WGS84, system_name
-from lifmpi.data.times.units import DATES
+from lifmpi.data.times.units import DATES, split_calendar
 from lifmpi.io.arrays.grid_mapping import from_wkt
 from lifmpi.io.formats.raster import CACHE_BYTES
 from lifmpi.io.table import PathLike
@@ -65,7 +65,7 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
     taken = {"crs"}
     x_name, y_name, *layer_names = (_netcdf_name(name, taken) for name in (*grid.coord_names, *grid.layers))
     mapping, (x_meaning, y_meaning) = from_wkt(grid.wkt)
-    with h5netcdf.File(path, "w", locking=False) as file:  # see hdf5.py
+    with h5netcdf.File(path, "w", locking=False) as file:  # many cluster file systems have no locks
 
         def add(name: str, dimensions: tuple[str, ...], data: Any, about: Mapping[str, Any], **options: Any) -> None:
             variable = file.create_variable(name, dimensions, data=data, **options)
@@ -79,41 +79,35 @@ def write_netcdf(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Ma
         add(y_name, (y_name,), grid.y, y_meaning)
         dimensions: tuple[str, ...] = y_name, x_name
         if grid.times:
-            dimensions = (name := _netcdf_name(grid.times.name, taken)), *dimensions
-            units, _, calendar = grid.times.unit.partition(", calendar ")
-            calendar = calendar or ("proleptic_gregorian" if units == DATES else "standard")  # NumPy's, or CF's default
-            steps = grid.times.steps
-            if units == DATES and (steps % 1).any():  # a third of a day has no exact double, and would come back askew
-                units, steps = DATES.replace("days", "seconds"), np.rint(steps * 864e5) / 1e3
-            about = (
-                {"standard_name": "time", "units": units, "calendar": calendar}
-                if " since " in units
-                else {"units": units}
-                if units
-                else {}
-            )
-            file.dimensions[name] = len(grid.times.steps)
-            add(name, (name,), steps, {"axis": "T", **about})
+            time_name = _netcdf_name(grid.times.name, taken)
+            dimensions = time_name, *dimensions
+            file.dimensions[time_name] = len(grid.times.steps)
+            add(time_name, (time_name,), *_time_axis(grid.times))
         placing = {"grid_mapping": "crs"} if grid.wkt else {}
         if grid.wkt:
             add("crs", (), np.int32(0), mapping)
         for name, layer_name in zip(layer_names, grid.layers, strict=True):
             meaning = zip(("long_name", "units"), grid.meanings.get(layer_name, ()), strict=False)
-            add(
-                name,
-                dimensions,
-                None,
-                placing | {key: text for key, text in meaning if text},
-                dtype=float,
-                fillvalue=np.nan,
-            )
+            about = placing | {key: text for key, text in meaning if text}
+            add(name, dimensions, None, about, dtype=float, fillvalue=np.nan)
         for layer, start, cells in strips:
-            for step in range(start // len(grid.y), -(-(start + len(cells)) // len(grid.y))):
-                rows = slice(
-                    max(start - step * len(grid.y), 0), min(start + len(cells) - step * len(grid.y), len(grid.y))
-                )
-                own = cells[step * len(grid.y) + rows.start - start :][: rows.stop - rows.start]
-                file[layer_names[layer]][(step, rows) if grid.times else rows] = own
+            while len(cells):  # a strip may run on from one time into the next
+                step, row = divmod(start, len(grid.y))
+                count = min(len(cells), len(grid.y) - row)
+                rows = slice(row, row + count)
+                file[layer_names[layer]][(step, rows) if grid.times else rows] = cells[:count]
+                start, cells = start + count, cells[count:]
+
+
+def _time_axis(times: Times) -> tuple[np.ndarray, dict[str, str]]:
+    """Return the values and the attributes of the time coordinate."""
+    (units, calendar), steps = split_calendar(times.unit), times.steps
+    if " since " not in units:
+        return steps, {"axis": "T", "units": units} if units else {"axis": "T"}
+    calendar = calendar or ("proleptic_gregorian" if units == DATES else "standard")  # NumPy's, or CF's default
+    if units == DATES and (steps % 1).any():  # a third of a day has no exact double, and would not read back as 08:00
+        units, steps = DATES.replace("days", "seconds"), np.rint(steps * 864e5) / 1e3
+    return steps, {"axis": "T", "standard_name": "time", "units": units, "calendar": calendar}
 
 
 def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: Mapping[str, Any]) -> None:
@@ -131,10 +125,8 @@ def write_geotiff(path: Path, grid: Grid, strips: Iterator[Strip], attributes: M
             raster.descriptions = tuple(grid.layers)
             raster.units = tuple(grid.meanings.get(name, ("", ""))[1] for name in grid.layers)
             for layer, start, cells in _in_whole_tiles(strips):
-                window, cells = (
-                    ((len(grid.y) - start - len(cells), len(grid.y) - start), (0, len(grid.x))),
-                    cells[::-1].copy(),
-                )
+                bottom, cells = len(grid.y) - start, cells[::-1].copy()  # a GeoTIFF counts its rows from the top
+                window = (bottom - len(cells), bottom), (0, len(grid.x))
                 raster.write(cells, layer + 1, window=window)
                 written.append((layer + 1, window, zlib.crc32(cells.data)))
         # GDAL only logs a write that fails as the file is closed.
@@ -155,14 +147,14 @@ def _naming_the_cause(path: Path) -> Iterator[None]:
 
 
 def _in_whole_tiles(strips: Iterator[Strip]) -> Iterator[Strip]:
-    """Join strips, which come from the top down. A tile that is written twice would take its room twice."""
+    """Join strips, which come from the top down, into rows of tiles. A tile written twice takes twice the space."""
     waiting: list[np.ndarray] = []
     for layer, start, cells in strips:
         waiting.insert(0, cells)
         if (count := sum(map(len, waiting))) >= _TILE or not start:
             cells, left = np.concatenate(waiting), count % _TILE if start else 0
             yield Strip(layer, start + left, cells[left:])
-            waiting = [cells[:left]] * bool(left)
+            waiting = [cells[:left]] if left else []
 
 
 def keep_system_beside(path: PathLike, wkt: str) -> None:

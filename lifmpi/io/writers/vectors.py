@@ -28,53 +28,26 @@ def as_objects(cells: Iterable[Any]) -> np.ndarray:
     return np.fromiter((one.tolist() if isinstance(one, np.generic | np.ndarray) else one for one in cells), object)
 
 
-def attribute_of(series: Any) -> np.ndarray:
-    """Return a pandas column as an attribute."""
-    if isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf":
-        return series.to_numpy()
-    return as_objects(None if is_gap else one for one, is_gap in zip(series.array, series.isna(), strict=True))
-
-
-def read_features(path: str, layer: str) -> tuple[Any, np.ndarray, dict[str, np.ndarray]]:
-    """Return the reference system, the shapes as WKB, and the attributes."""
-    read = require("pyogrio", "vector", "reading polygons").raw.read
-    meta, _, shapes, fields = read(path, layer=layer, force_2d=True, datetime_as_string=True, DATE_AS_STRING="YES")
-    attributes = {}
-    for name, kind, column in zip(meta["fields"], map(str, meta["dtypes"]), fields, strict=True):
-        if kind.startswith(("int", "bool")) and column.dtype.kind == "f":  # pyogrio makes floats of them beside a null
-            quoted, is_known = '"' + name.replace('"', '""') + '"', ~np.isnan(column)
-            known = column[is_known].astype(kind) if not (np.abs(column) >= 2**53).any() else None
-            known = (
-                read(path, layer=layer, columns=[name], where=f"{quoted} IS NOT NULL")[3][0] if known is None else known
-            )
-            column = np.full(len(column), None)
-            column[is_known] = as_objects(known)
-        elif kind.startswith("datetime") and column.dtype.kind == "O":
-            parse = date.fromisoformat if kind.endswith("[D]") else datetime.fromisoformat
-            column = as_objects(cell and parse(cell.replace("/", "-")) for cell in column)
-        attributes[name] = column if column.dtype.kind in "biuf" else as_objects(column)
-    return meta["crs"], shapes, attributes
-
-
 def write_features(path: str | None, shapes: np.ndarray, columns: Mapping[str, np.ndarray], crs: str) -> None:
-    """A table, which with no path is printed, has the columns alone. The shapes are shapely's."""
+    """Write shapely geometries with their columns. CSV, which is printed if there is no path, has the columns alone."""
     if path is None:
         sys.stdout.write(_as_csv(columns))
         return
     driver = DRIVERS.get(Path(path).suffix.lower())
+    data = _as_layer(Path(path).stem, driver, shapes, columns, crs) if driver else _as_csv(columns).encode()
     with replacing(path) as temporary:
-        temporary.write_bytes(
-            _as_layer(Path(path).stem, driver, shapes, columns, crs) if driver else _as_csv(columns).encode()
-        )
+        temporary.write_bytes(data)
 
 
 def _as_layer(name: str, driver: str, shapes: np.ndarray, columns: Mapping[str, np.ndarray], crs: str) -> bytes:
     shapely, buffer, taken = require("shapely", "vector", "writing shapes"), io.BytesIO(), set[str]()
-    names = [_unlike(name, taken) if driver == "GPKG" else name for name in columns]
+    names = [_unique_name(name, taken) if driver == "GPKG" else name for name in columns]
     fields, gaps, zones = zip(*map(_as_field, columns.values()), strict=True)
     kinds = set(shapely.get_type_id(shapes).tolist()) - {-1}
     # A GeoPackage keeps its own numbering and its shapes in columns, which no attribute may be mistaken for.
-    reserved = {"FID": _unlike("fid", taken), "GEOMETRY_NAME": _unlike("geom", taken)} if driver == "GPKG" else {}
+    reserved = (
+        {"FID": _unique_name("fid", taken), "GEOMETRY_NAME": _unique_name("geom", taken)} if driver == "GPKG" else {}
+    )
     with warnings.catch_warnings(action="ignore"):
         require("pyogrio", "vector", "writing shapes").raw.write(
             buffer,
@@ -92,7 +65,7 @@ def _as_layer(name: str, driver: str, shapes: np.ndarray, columns: Mapping[str, 
     return buffer.getvalue()
 
 
-def _unlike(name: str, taken: set[str]) -> str:
+def _unique_name(name: str, taken: set[str]) -> str:
     """Return a name that SQLite, which ignores letter case, tells from those `taken`."""
     while name.lower() in taken:
         name += "_"
@@ -107,11 +80,8 @@ def _as_field(column: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, np.nda
     cells = as_objects(column)
     gaps, kinds = np.array([one is None for one in cells]), {type(one) for one in cells if one is not None}
     if kinds in ({bool}, {float}, {int, float}) or (kinds == {int} and max(map(abs, cells[~gaps])) < 2**63):
-        return (
-            np.array(np.where(gaps, 0, cells), bool if kinds == {bool} else np.int64 if kinds == {int} else float),
-            gaps,
-            None,
-        )
+        dtype = bool if kinds == {bool} else np.int64 if kinds == {int} else float
+        return np.array(np.where(gaps, 0, cells), dtype), gaps, None
     if kinds == {date}:
         return cells.astype("datetime64[D]"), None, None
     if kinds and all(issubclass(kind, datetime) for kind in kinds):
