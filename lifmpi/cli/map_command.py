@@ -28,15 +28,16 @@ def add_arguments(parser: Parser) -> None:
 
 
 def run(arguments: Namespace, comm: Any) -> int:
-    from lifmpi.workflows.requests import MapRequest, TargetFile
-
-    clock, data = Clock("start"), data_files(arguments)
-    at = None if arguments.at is None else TargetFile(arguments.at)
-    targets = target_request(arguments, at, data if arguments.fill else None)
+    clock = Clock("start")
     if arguments.score and not (arguments.at or arguments.fill):
         raise InputError("--score needs the file of --at, or --fill")
     if not (arguments.out or arguments.score or arguments.plot):
         raise InputError("say what is to become of the map: --out FILE, --plot FILE.png or --score COL")
+
+    from lifmpi.workflows.requests import MapRequest, TargetFile
+
+    data, at = data_files(arguments), None if arguments.at is None else TargetFile(arguments.at)
+    targets = target_request(arguments, at, data if arguments.fill else None)
     has_checkpoint = bool(arguments.out or arguments.save_fit)
     estimate, control = prepare_fit(arguments, data, arguments.save_fit, has_checkpoint, clock)
     request = MapRequest(estimate, predict_request(arguments, targets), arguments.report)

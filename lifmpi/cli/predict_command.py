@@ -95,16 +95,17 @@ def predict_request(arguments: Namespace, targets: "TargetRequest", neighbours: 
 
 
 def run(arguments: Namespace, comm: Any) -> int:
-    from dataclasses import replace
-
-    targets = target_request(arguments, _target_file(arguments))
-    if not (targets.flags or targets.mask):
+    ways = arguments.at, arguments.grid, arguments.cell_size, arguments.extent, arguments.mask
+    if all(way is None for way in ways) and arguments.over in (None, "cells"):
         raise InputError("give the targets as --at SITES or as --grid NXxNY, --cell-size S or --over POLYGONS")
     for flag in ("score", "coords", "missing", "select"):
         if getattr(arguments, flag) and arguments.at is None:
             raise InputError(f"--{flag} needs the file of --at")
     if arguments.json and not (arguments.out or arguments.score or arguments.plot):
         raise InputError("--json needs --out, --score or --plot, since the table cannot share standard output with it")
+    targets = target_request(arguments, _target_file(arguments))
+
+    from dataclasses import replace
 
     from lifmpi.io.gis.raster_values import split_rasters
     from lifmpi.parallel.team import Team, run_on

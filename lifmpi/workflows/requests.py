@@ -116,7 +116,7 @@ class TargetRequest:
     score: Sequence[str] = ()  # columns of the targets' file to compare with
 
     def __post_init__(self) -> None:
-        if len(flags := self.flags) > 1:
+        if len(flags := self._flags()) > 1:
             raise InputError(f"give the targets in one way, not as {' and '.join(flags)}")
         if self.at_crs is not None and not (self.at or self.is_over_polygons):
             raise InputError("--at-crs needs the file of --at or of --over")
@@ -125,9 +125,8 @@ class TargetRequest:
         if self.over is not None and self.fill:
             raise InputError("--fill keeps the measured cells as they are, and so takes no --over")
 
-    @property
-    def flags(self) -> list[str]:
-        """A flag for each way in which targets are given. There is none for the default grid."""
+    def _flags(self) -> list[str]:
+        """Return a flag for each way in which targets are given."""
         has_cell_size = self.cell_size is not None and not (self.at and self.is_over_cells)
         ways = {
             "--at": self.at,

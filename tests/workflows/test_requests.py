@@ -22,7 +22,7 @@ AT, DATA = TargetFile("sites.csv"), DataFiles(["data.csv"])
     ],
 )
 def test_some_flags_only_qualify_another(fields, flags):
-    assert TargetRequest(**fields).flags == flags
+    assert TargetRequest(**fields)._flags() == flags
 
 
 @pytest.mark.parametrize(
