@@ -10,8 +10,9 @@ import numpy as np
 
 from lifmpi.changepoints import rules
 from lifmpi.changepoints.fitting import Fitter
-from lifmpi.changepoints.scan import Curve, Scan
+from lifmpi.changepoints.scan import Scan
 from lifmpi.changepoints.series import Series
+from lifmpi.changepoints.statistics import Statistics
 
 
 def likely_covariances(fitter: Fitter, series: Series, candidates: np.ndarray) -> tuple[Scan, Scan]:
@@ -33,7 +34,7 @@ def likely_covariances(fitter: Fitter, series: Series, candidates: np.ndarray) -
     return min(scans, key=lambda one: one.deviance), min(scans, key=lambda one: one.deviance_with_change)
 
 
-def compare(null: Scan, changed: Scan, test: str, threshold: float) -> tuple[Scan, Curve]:
+def compare(null: Scan, changed: Scan, test: str, threshold: float) -> tuple[Scan, Statistics]:
     """Return the scan whose covariance measures the shift, and the statistics. The two scans may be the same."""
     ratios = np.maximum(changed.ratios.statistics - (changed.deviance - null.deviance), null.ratios.statistics)
     if test == "glrt":

@@ -84,9 +84,9 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
         null, changed = likely_covariances(fitter, series, candidates)
     else:
         null = changed = Scan(model, fitter.fix, series, candidates, question.mean)
-    used, curve = compare(null, changed, question.test, limit)
-    best = curve.best
-    change = bool(curve.statistics[best] >= limit)
+    used, found = compare(null, changed, question.test, limit)
+    best = found.best
+    change = bool(found.statistics[best] >= limit)
 
     if used.added_nugget:
         warnings.append(
@@ -101,8 +101,8 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
         change=change,
         index=int(candidates[best]),
         position=float(series.times[candidates[best]]),
-        shift=float(curve.shifts[best]),
-        statistic=float(curve.statistics[best]),
+        shift=float(found.shifts[best]),
+        statistic=float(found.statistics[best]),
         threshold=limit,
         test=question.test,
         false_alarm=float(question.false_alarm),
@@ -115,8 +115,8 @@ def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, 
         fixed=[name for name in model.names if name in fitter.fix],
         warnings=warnings,
         candidates=candidates,
-        statistics=curve.statistics,
-        _level=float(curve.levels[best]),
+        statistics=found.statistics,
+        _level=float(found.levels[best]),
         _series=series,
     )
 

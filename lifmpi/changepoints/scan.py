@@ -1,7 +1,5 @@
 """The statistics of a series at every candidate, under one covariance."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from lifmpi.changepoints.exponentials import Exponentials, approximate
@@ -15,19 +13,6 @@ from lifmpi.system.errors import InputError
 
 _MOST_ROUNDING = 1e-5  # of one step; over many, errors grow to some hundred times this
 _PROBE = 4096  # points that show most trouble with rounding before the whole series is spent on it
-
-
-@dataclass(frozen=True)
-class Curve:
-    """At each candidate, in the data's units."""
-
-    statistics: np.ndarray
-    shifts: np.ndarray
-    levels: np.ndarray
-
-    @property
-    def best(self) -> int:
-        return int(self.statistics.argmax())
 
 
 class Scan:
@@ -49,13 +34,13 @@ class Scan:
                     break
             self.values[model.nugget] = max(10 * self.values[model.nugget], 1e-13 * model.sill(values))
         self.added_nugget = self.values[model.nugget] > values[model.nugget]
-        self.ratios = self._curve(found)
+        self.ratios = self._in_data_units(found)
         # -2 log-likelihood without a change, less a constant, and then with the best change
         self.deviance = float(deviance[0] + len(series) * np.log(model.sill(values)))
         self.deviance_with_change = self.deviance - float(self.ratios.statistics.max())
 
-    def cusums(self) -> Curve:
-        return self._curve(cusums(self._terms, self._series.times, self._scaled, self._candidates))
+    def cusums(self) -> Statistics:
+        return self._in_data_units(cusums(self._terms, self._series.times, self._scaled, self._candidates))
 
     def innovations(self) -> np.ndarray:
         """Return what is standard white noise if the series has this covariance and the most likely change."""
@@ -71,5 +56,5 @@ class Scan:
             return False
         return len(times) <= 4 * _PROBE or solve(terms, times[:_PROBE], np.empty((0, _PROBE))).rounding < _MOST_ROUNDING
 
-    def _curve(self, found: Statistics) -> Curve:
-        return Curve(found.statistics[0], self._sd * found.shifts[0], self._centre + self._sd * found.levels[0])
+    def _in_data_units(self, found: Statistics) -> Statistics:
+        return Statistics(found.statistics[0], self._sd * found.shifts[0], self._centre + self._sd * found.levels[0])

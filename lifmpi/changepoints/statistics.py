@@ -13,11 +13,16 @@ from lifmpi.changepoints.semiseparable import solve, sums_from, sums_of_earlier
 
 @dataclass(frozen=True)
 class Statistics:
-    """A row for each series, and a column for each candidate."""
+    """The last axis runs over the candidates. For several series, each has a row."""
 
     statistics: np.ndarray
     shifts: np.ndarray
     levels: np.ndarray  # the mean before the change
+
+    @property
+    def best(self) -> int:
+        """The position of one series' best candidate."""
+        return int(self.statistics.argmax())
 
 
 def threshold(candidates: int, false_alarm: float) -> float:

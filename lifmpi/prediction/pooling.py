@@ -6,6 +6,8 @@ than that mean's noise. Rows of the table here are a point, data, and last the n
 collective.
 """
 
+from functools import partial
+
 import numpy as np
 
 from lifmpi.data.geometry import corners
@@ -28,7 +30,7 @@ _LARGEST = 1 << 16  # rows in a cell, which lie on one rank when they are pooled
 def pooled(team: Team, tree: Tree, covariance: Covariance, only_repeats: bool) -> tuple[np.ndarray, np.ndarray] | None:
     """Return a shorter table and a site number for each of its rows, or None if there is nothing to pool."""
     peers, stride = team.peers, -(-tree.count // (8 * _SAMPLE))
-    has_repeats = peers.any((team.map_local(_copies, [tree.own_sample(stride)], tree)[0] >= 0).any())
+    has_repeats = peers.any((team.map_local(partial(earlier_copies, tree), [tree.own_sample(stride)])[0] >= 0).any())
     stride *= -(-len(range(0, tree.count, stride)) // _SAMPLE)
     is_noisy = not only_repeats and _needs_pooling(team, tree, covariance, stride)
     if not (has_repeats or is_noisy):
@@ -45,10 +47,6 @@ def pooled(team: Team, tree: Tree, covariance: Covariance, only_repeats: bool) -
             sites[order[starts]],
         )
     return _pool_cells(peers, rows, places, sites, tree, covariance) if is_noisy else (rows, sites)
-
-
-def _copies(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
-    return (yield from earlier_copies(tree, sites))
 
 
 def _needs_pooling(team: Team, tree: Tree, covariance: Covariance, stride: int) -> bool:

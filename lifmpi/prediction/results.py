@@ -147,11 +147,8 @@ def of_variable(prediction: Prediction, label: int) -> Prediction:
     """Undo `join_variables`. A prediction of one variable is its own."""
     if prediction.sd.ndim == 1:
         return prediction
-    arrays: dict[str, Any] = {
-        name: part[:, label] for name, part in vars(prediction).items() if isinstance(part, np.ndarray)
-    }
-    arrays["_normal"] = prediction._normal and tuple(part[:, label : label + 1] for part in prediction._normal)
-    return replace(prediction, **arrays)
+    own = with_arrays(prediction, lambda array: array[:, label])
+    return replace(own, _normal=own._normal and (own._normal[0][:, None], own._normal[1][:, None]))
 
 
 def with_arrays(prediction: Prediction, change: Callable[[np.ndarray], np.ndarray]) -> Prediction:

@@ -9,7 +9,7 @@ from lifmpi.io.table import PathLike
 from lifmpi.io.writers.outputs import suffix_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.page import Section, page
-from lifmpi.reporting.plots.canvas import RED, drawing, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.plots.canvas import RED, drawing, new_figure, pixels, write_bytes, write_png
 from lifmpi.reporting.plots.validation import validation_sections
 from lifmpi.reporting.plots.variograms import cross_figure, space_time_figure, variogram_figure
 from lifmpi.reporting.report_data import Findings
@@ -34,10 +34,9 @@ def write_report(data: Findings, path: PathLike, validation: Validation | None =
         progress.step("drawing", 0.7)
         sections = _sections(data, validation)
         if suffix_of(path, SUFFIXES) == ".png":
-            content = png(np.concatenate([_heading(data.fit, validation), *(one.picture for one in sections)]))
+            write_png(path, [_heading(data.fit, validation), *(one.picture for one in sections)])
         else:
-            content = page(data.fit, sections).encode(errors="replace")
-    write_bytes(path, content)
+            write_bytes(path, page(data.fit, sections).encode(errors="replace"))
 
 
 def variogram_picture(data: Findings) -> Any:

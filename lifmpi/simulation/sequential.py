@@ -1,9 +1,10 @@
 """Sequential simulation: each site is drawn given its nearest earlier sites, in the tree's random order."""
 
+from functools import partial
+
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
-from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import own_normals
@@ -37,9 +38,9 @@ def stable_fields(
     """
     peers, drawn, variance = team.peers, np.flatnonzero(tree.priority > 0), covariance.sills_at(points)
     edges = peers.edges(len(drawn))
-    step = -(-edges[-1] // 2000)
+    step = -(-edges[-1] // 2000)  # for a sample of so many sites
     places = drawn[-edges[peers.rank] % step :: step]
-    (sample,) = team.map_local(_with_neighbours, [tree.own.start + places], tree)
+    (sample,) = team.map_local(partial(all_neighbours, tree), [tree.own.start + places], min(12, tree.count - 1))
     for share in (0.0, *10.0 ** np.arange(-12, -1, 2)):
         padded, fields = noise + share * variance * (tree.priority > 0), np.zeros((len(points), count))
         fields[drawn] = own_normals(peers, generator, len(drawn), count)
@@ -57,10 +58,6 @@ def stable_fields(
             note_added_noise(share)
             return fields
     raise InputError("the field is too smooth to be drawn at sites this close: use fewer, or a rougher model")
-
-
-def _with_neighbours(sites: np.ndarray, tree: Tree) -> RemoteTask[np.ndarray]:
-    return (yield from all_neighbours(tree, sites, min(12, tree.count - 1)))
 
 
 def note_added_noise(share: float) -> None:

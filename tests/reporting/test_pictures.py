@@ -114,3 +114,9 @@ def test_the_palette_keeps_the_colours():
     few, many = (np.array(Image.open(io.BytesIO(png(part))).convert("RGBA")) for part in (picture[:2].copy(), picture))
     np.testing.assert_array_equal(few, picture[:2])
     assert np.abs(many.astype(int) - picture).max() <= 6
+
+
+def test_the_palette_keeps_a_background_exactly_among_many_colours(generator):
+    picture = generator.integers(0, 256, (100, 100, 4), dtype=np.uint8)
+    picture[:50] = 217
+    assert (np.array(Image.open(io.BytesIO(png(picture))).convert("RGB"))[:50] == 217).all()

@@ -69,11 +69,8 @@ def check_places(observations: Observations, coords: np.ndarray, source: Source)
         warnings += axis_order_warnings(source.names, observations.coord_names)
     coords, about_times = to_fit_times(coords if moved is None else moved, given, observations)
     about_distance = far_sites(observations, coords, source.rows)
-    if (
-        moved is None
-        and given.degrees
-        and not (fitted.degrees or about_distance or may_be_degrees(observations.coords, peers))
-    ):
+    is_unconverted = moved is None and given.degrees and not fitted.degrees
+    if is_unconverted and not (about_distance or may_be_degrees(observations.coords, peers)):
         warnings.append("the targets are in degrees, but the fit's coordinates are not: convert them to its system")
     return Targets(coords, covariates, (*warnings, *about_times, *about_distance), None if moved is None else given)
 

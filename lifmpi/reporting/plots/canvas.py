@@ -106,7 +106,10 @@ def pixels(figure: "Figure") -> np.ndarray:
 
 
 def png(picture: np.ndarray) -> bytes:
-    """Encode with a palette, at a third of the size. Each new entry is the colour that is worst served so far."""
+    """Encode with a palette, at a third of the size. Each new entry is the colour with the greatest total error.
+
+    Pillow's quantisers either tint large areas, such as the grey behind the residuals, or distort rare colours.
+    """
     keys = picture.view("<u4")[..., 0] & 0xFFFFFF
     present, counts = np.unique(keys, return_counts=True)
     colours = (present[:, None] >> np.array([0, 8, 16]) & 255).astype(float)
@@ -122,6 +125,11 @@ def png(picture: np.ndarray) -> bytes:
     image.putpalette(np.array(palette, np.uint8).tobytes())
     image.save(file, "png")
     return file.getvalue()
+
+
+def write_png(path: PathLike, pictures: list[np.ndarray]) -> None:
+    """Write the pictures one below the other."""
+    write_bytes(path, png(np.concatenate(pictures)))
 
 
 def write_bytes(path: PathLike, content: bytes) -> None:

@@ -13,9 +13,8 @@ from lifmpi.reporting.plots.canvas import (
     label,
     new_figure,
     pixels,
-    png,
     require_matplotlib,
-    write_bytes,
+    write_png,
 )
 
 if TYPE_CHECKING:
@@ -26,8 +25,7 @@ _COLUMNS = 2000  # more than the figure has pixels across
 
 def plot_change(path: PathLike, found: Detection) -> None:
     with drawing():
-        picture = pixels(change_figure(found))
-    write_bytes(path, png(picture))
+        write_png(path, [pixels(change_figure(found))])
 
 
 def change_figure(found: Detection) -> "Figure":
@@ -38,10 +36,8 @@ def change_figure(found: Detection) -> "Figure":
     below.axhline(found.threshold, color="0.3", linestyle="--", linewidth=1, label="threshold")
     below.plot(found.position, found.statistic, "o", color=RED if found.change else "0.3", label="best candidate")
     if found.change:
-        ends, levels = (
-            [series.times[0], found.position, series.times[-1]],
-            found._level + np.array([0, 1, 1]) * found.shift,
-        )
+        ends = [series.times[0], found.position, series.times[-1]]
+        levels = found._level + np.array([0, 1, 1]) * found.shift
         above.step(ends, levels, where="post", color=RED, label="fitted mean")
     if found.burn_in:
         above.axvspan(series.times[0], series.times[found.burn_in - 1], color="0.9", label="burn-in")

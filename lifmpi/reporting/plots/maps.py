@@ -14,7 +14,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.prediction.results import Prediction, of_variable
-from lifmpi.reporting.plots.canvas import BLUE, drawing, label, new_figure, pixels, png, write_bytes
+from lifmpi.reporting.plots.canvas import BLUE, drawing, label, new_figure, pixels, write_png
 from lifmpi.reporting.plots.frame import Colours, Frame, draw_dots, level_words, middle_slice
 from lifmpi.reporting.sampling import drawn_rows, with_few_sites
 from lifmpi.system.errors import InputError
@@ -63,7 +63,7 @@ def plot_prediction(
                 pixels(prediction_figure(own, coords, one, axes, polygons))
                 for own, one in zip(each, shown, strict=True)
             ]
-        write_bytes(path, png(np.concatenate(pictures)))
+        write_png(path, pictures)
 
     peers.on_master(draw)
 

@@ -18,9 +18,8 @@ from lifmpi.reporting.plots.canvas import (
     label,
     new_figure,
     pixels,
-    png,
     users_figure,
-    write_bytes,
+    write_png,
 )
 from lifmpi.validation.result import Validation
 from lifmpi.validation.text import gain_in_words, score_rows
@@ -35,8 +34,7 @@ _MOST_DOTS = 3000
 
 def plot_validation(path: PathLike, fit: FittedModel, found: Validation) -> None:
     with drawing():
-        pictures = [section.picture for section in validation_sections(fit, found)]
-    write_bytes(path, png(np.concatenate(pictures)))
+        write_png(path, [section.picture for section in validation_sections(fit, found)])
 
 
 def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
@@ -53,13 +51,9 @@ def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
 
 def with_plots(fit: FittedModel, found: Validation, name: str | None = None) -> Validation:
     """Return the validation with a working `plot`. For several variables, that draws the first."""
-    each = found.variables and {own: with_plots(fit, one, own) for own, one in found.variables.items()}
-    draw = partial(_users_figure, name or _value_name(fit), fit.geometry)
-    return replace(found, variables=each or None, _draw=draw)
-
-
-def _users_figure(name: str, geometry: Geometry, found: Validation) -> "Figure":
-    return users_figure(_figure, next(iter(found.variables.values())) if found.variables else found, name, geometry)
+    each = {own: with_plots(fit, one, own) for own, one in (found.variables or {}).items()}
+    name = name or _value_name(fit)
+    return replace(found, variables=each or None, _draw=partial(users_figure, _figure, name, fit.geometry))
 
 
 def _value_name(fit: FittedModel) -> str:
@@ -74,11 +68,12 @@ def _section(fit: FittedModel, found: Validation, name: str) -> Section:
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
     words = [f"{found._headline}.", advice]
     return Section(
-        "Validation", pixels(_figure(found, name, fit.geometry)), shows, words, score_rows(found), found.warnings
+        "Validation", pixels(_figure(name, fit.geometry, found)), shows, words, score_rows(found), found.warnings
     )
 
 
-def _figure(found: Validation, name: str, geometry: Geometry) -> "Figure":
+def _figure(name: str, geometry: Geometry, found: Validation) -> "Figure":
+    found = (found.variables or {}).get(name, found)
     figure, distance, name = new_figure(3.7), geometry.with_unit("distance to the nearest data"), label(name)
     errors, pairs, reach = figure.subplots(1, 3)
     _by_distance(errors, found)
