@@ -11,8 +11,8 @@ from lifmpi.data.checks.shapes import check_same_index
 from lifmpi.data.checks.values import check_observations
 from lifmpi.data.columns.arrays import as_matrix
 from lifmpi.data.columns.censoring import without_censoring
-from lifmpi.data.columns.classes import Words, class_names, encoded, with_classes
-from lifmpi.data.columns.points import located
+from lifmpi.data.columns.classes import LabelsByCode, class_names, encode_labels, with_classes
+from lifmpi.data.columns.points import coords_and_reference
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import in_long_form, is_wide, with_time
@@ -107,10 +107,10 @@ class CallerData:
         return self.arguments.local.data, *self.options.rasters.values()
 
     def read(self, finds_time: bool, peers: Peers) -> Observations:
-        options, words = self.options, Words()
+        options, words = self.options, LabelsByCode()
         with peers.failing_together():
             columns, metadata = self._columns(finds_time, peers)
-            covariates, label_columns = encoded(columns.covariates, words, as_names(options.classes) or ())
+            covariates, label_columns = encode_labels(columns.covariates, words, as_names(options.classes) or ())
             rows = self._long_form(columns._replace(covariates=covariates), metadata)
         reference = _common_reference(rows.reference, columns.coords is not None, peers)
         reference = reference.declared(options.crs, lonlat=options.lonlat)
@@ -183,7 +183,7 @@ class CallerData:
     def _long_form(self, columns: Columns, metadata: Metadata) -> _LongForm:
         coords, values, covariates, noise_sd, time = columns
         values, value_names = picked_variables(values, self.options.variables)
-        sites, reference = located(coords)
+        sites, reference = coords_and_reference(coords)
         values, wide_shape = without_censoring(values, self.options.censored), None
         if metadata.reference.system:
             reference = replace(metadata.reference, time_units=reference.time_units, zone=reference.zone)

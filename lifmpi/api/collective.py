@@ -33,7 +33,7 @@ def run_call(comm: Any, threads: int | None, job: Callable[[Team], Result], *loc
         with progress.shown_to_a_caller():
             return job(team)
 
-    return run_on(comm, threads, lead, own=local)
+    return run_on(comm, threads, lead, local=local)
 
 
 def run_with_fit(
@@ -44,7 +44,7 @@ def run_with_fit(
 
 
 def _local_values(team: Team) -> tuple[Distributed, ...]:
-    return team.own
+    return team.local
 
 
 def _distributed(team: Team, fit: LocalFit) -> FittedModel:

@@ -10,7 +10,7 @@ import numpy as np
 from lifmpi.api.collective import run_call
 from lifmpi.api.frames import Columns, as_names, select_columns
 from lifmpi.api.keywords import check_keywords
-from lifmpi.changepoints.detection import Question, too_short
+from lifmpi.changepoints.detection import DetectionTest, too_short
 from lifmpi.changepoints.result import Detection
 from lifmpi.data.checks.values import check_observations
 from lifmpi.data.columns.arrays import as_matrix
@@ -18,7 +18,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.times.units import units_of
 from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.plots.canvas import users_figure
+from lifmpi.reporting.plots.canvas import pyplot_figure
 from lifmpi.reporting.plots.change import change_figure
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.detection import run_detect
@@ -71,10 +71,10 @@ def detect(
 
     def job(team: Team) -> Detection:
         check_keywords(detect, unknown)
-        question = Question(test, false_alarm, burn_in, family, fix, mean, seed)
+        question = DetectionTest(test, false_alarm, burn_in, family, fix, mean, seed)
         series, warnings = _series(values, coords, value)
         found = run_detect(team, DetectRequest(series, question))
-        return replace(found, warnings=warnings + found.warnings, _draw=partial(users_figure, change_figure))
+        return replace(found, warnings=warnings + found.warnings, _draw=partial(pyplot_figure, change_figure))
 
     return run_call(comm, threads, job)
 

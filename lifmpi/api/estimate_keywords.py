@@ -69,12 +69,7 @@ class EstimateKeywords:
 
     def request(self, local: PerRank[DataArguments]) -> EstimateRequest:
         """On the master."""
-        constraints = self.fix, self.start, self.bounds
-        model = FitRequest.given(
-            self.method, self.options, self.family, self.anisotropy, self.mean, *constraints, self.seed
-        )
-        model = model.transformed(self.transform, self.shift, self.limits)
-        model = replace(model, cross=self.cross, space_time=self.space_time)
+        model = FitRequest.given(self, self.options, self.fix, self.start, self.bounds)
         options = DataOptions(
             variables=bool(self.variables) if isinstance(self.variables, np.bool_) else self.variables,
             classes=self.classes,

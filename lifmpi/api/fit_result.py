@@ -273,16 +273,16 @@ class Fit(Summary):
 
     def plot(self, *, seed: int = 0, threads: int | None = None, comm: Any = None) -> Any:
         """Return a matplotlib figure of the empirical and the fitted variogram. With `comm`, only rank 0 gets one."""
-        from lifmpi.reporting.plots.canvas import require_matplotlib, users_figure
+        from lifmpi.reporting.plots.canvas import pyplot_figure, require_matplotlib
         from lifmpi.reporting.report import variogram_picture
-        from lifmpi.reporting.report_data import examine
+        from lifmpi.reporting.report_data import report_data
 
         figures = []  # not the job's result, which would be sent to every rank
 
         def job(team: Team, fit: FittedModel) -> None:
             check_count("seed", seed, 0)
             require_matplotlib()
-            figures.append(users_figure(variogram_picture, team.run(examine, team, fit, seed)))
+            figures.append(pyplot_figure(variogram_picture, team.run(report_data, team, fit, seed)))
 
         run_with_fit(comm, threads, self._local, job)
         return figures[0] if figures else None

@@ -24,7 +24,7 @@ from lifmpi.io.writers.vectors import SUFFIXES
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE
 from lifmpi.prediction.layers import Layer, all_layers
-from lifmpi.prediction.results import Prediction, Questions, of_variable
+from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable
 from lifmpi.prediction.targets.grid import grid_coords
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
@@ -41,7 +41,7 @@ class Labels:
 
     fit: FittedModel  # without its rows
     marked: list[FittedModel]  # for each variable, with the sites that a picture marks
-    questions: Questions
+    questions: QuantilesAndThresholds
     is_average: bool
     places: Places  # without coordinates for a grid, whose axes give them
     plotted_coords: np.ndarray | None  # the targets in the fit's system, unless they are a grid in it
@@ -108,13 +108,13 @@ class Labels:
         return score_map(self.fit, flat, label, in_gaps_only(truth, self.measured, label), ALONE)
 
     def plot(self, prediction: Prediction, variable: str | None) -> Any:
-        from lifmpi.reporting.plots.canvas import users_figure
+        from lifmpi.reporting.plots.canvas import pyplot_figure
         from lifmpi.reporting.plots.maps import prediction_figure
 
         axes = list(prediction.axes or ()) if self.plotted_coords is None else None
         coords = self._places(prediction).coords if self.plotted_coords is None else self.plotted_coords
         own = of_variable(self._flat(prediction), label := self._label(variable))
-        return users_figure(prediction_figure, self.marked[label], coords, own, axes, self.polygons)
+        return pyplot_figure(prediction_figure, self.marked[label], coords, own, axes, self.polygons)
 
     def _truth(self, prediction: Prediction, values: Any) -> np.ndarray:
         """Return the values in the order of the targets, by their labels if they have any."""

@@ -8,7 +8,7 @@ import numpy as np
 from lifmpi.api.collective import run_call
 from lifmpi.data.checks.values import check_sites
 from lifmpi.data.columns.arrays import as_matrix
-from lifmpi.data.columns.points import located
+from lifmpi.data.columns.points import coords_and_reference
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import with_time
 from lifmpi.data.variables import variable_names
@@ -61,7 +61,7 @@ def simulate(
     """
 
     def job(team: Team) -> np.ndarray:
-        sites, has_time = located(coords)[0], time is not None
+        sites, has_time = coords_and_reference(coords)[0], time is not None
         if has_time:
             sites = as_matrix(with_time(sites, Reference(), time, coords)[0], "coords")[0]
             check_sites(sites[:, :-1], lonlat=lonlat)

@@ -27,7 +27,7 @@ _BYTES_A_POINT = 300
 
 
 @dataclass(frozen=True)
-class Question:
+class DetectionTest:
     """All that decides a test, apart from the data. Making one checks it."""
 
     test: str
@@ -53,7 +53,7 @@ class Question:
         return Model(self.family, "none", 1)
 
 
-def detect_in(team: Team, observations: Observations, question: Question) -> Detection:
+def detect_in(team: Team, observations: Observations, question: DetectionTest) -> Detection:
     """Run on the master of a team."""
     model = question.model
     fitter = Fitter(team, model, checked_values(model, question.fix, "fix"), question.mean, int(question.seed or 0))
@@ -74,7 +74,7 @@ def detect_in(team: Team, observations: Observations, question: Question) -> Det
     return replace(found, dropped=observations.dropped, warnings=warnings + found.warnings)
 
 
-def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, question: Question) -> Detection:
+def _test(fitter: Fitter, series: Series, candidates: np.ndarray, burn_in: int, question: DetectionTest) -> Detection:
     model, limit, warnings = fitter.model, threshold(len(candidates), question.false_alarm), []
     if burn_in:
         values = fitter.fit(Series(series.times[:burn_in], series.values[:burn_in]))

@@ -29,14 +29,14 @@ def add_arguments(parser: Parser) -> None:
 def run(arguments: Namespace, comm: Any) -> int:
     fix = assignments("--fix", arguments.fix)
 
-    from lifmpi.changepoints.detection import Question
+    from lifmpi.changepoints.detection import DetectionTest
     from lifmpi.changepoints.result import Detection
     from lifmpi.parallel.team import Team, run_on
     from lifmpi.workflows.detection import run_detect
     from lifmpi.workflows.requests import DataFiles, DetectRequest
 
     series = DataFiles([arguments.series], arguments.coords, arguments.value, missing=arguments.missing)
-    test = Question(
+    test = DetectionTest(
         arguments.test, arguments.false_alarm, arguments.burn_in, arguments.family, fix, arguments.mean, arguments.seed
     )
 

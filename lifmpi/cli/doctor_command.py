@@ -57,5 +57,5 @@ def _text(record: dict[str, Any]) -> str:
         free = f"{host['memory_bytes'] / 1e9:.1f} GB free" if host["memory_bytes"] < UNKNOWN else "memory unknown"
         rows.append(("host", f"{host['host']}: {shape}, {host['vector_instructions']}, {free}"))
     rows += [("cache", cache or "none") for cache in dict.fromkeys(host["cache"] for host in record["hosts"])]
-    findings = [f"{kind}: {text}" for kind in ("error", "warning") for text in record[f"{kind}s"]]
-    return "\n".join([*(f"{label:<13}{text}" for label, text in rows), "", *(findings or ["Nothing is wrong."])])
+    content = [f"{kind}: {text}" for kind in ("error", "warning") for text in record[f"{kind}s"]]
+    return "\n".join([*(f"{label:<13}{text}" for label, text in rows), "", *(content or ["Nothing is wrong."])])

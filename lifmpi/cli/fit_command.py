@@ -2,7 +2,6 @@
 
 import importlib
 from argparse import Namespace
-from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 from lifmpi.cli import console
@@ -187,10 +186,7 @@ def _model(arguments: Namespace) -> "FitRequest":
     from lifmpi.estimators.request import FitRequest
 
     importlib.import_module(settings.module)  # now, on all ranks at once, and not on the workers after the master
-    model = arguments.family, arguments.anisotropy, arguments.mean, fix, start, bounds
-    request = FitRequest.given(arguments.method, options, *model, arguments.seed)
-    request = request.transformed(arguments.transform, arguments.shift, arguments.limits)
-    request = replace(request, cross=arguments.cross, space_time=arguments.space_time)
+    request = FitRequest.given(arguments, options, fix, start, bounds)
     if not request.is_auto:  # refuse what is misspelt before a long read
         variables = ("a", "b") if arguments.variables else ()  # one name may yet stand for several columns
         has_time = bool(arguments.time or arguments.space_time)

@@ -27,7 +27,7 @@ def run(arguments: Namespace, comm: Any) -> int:
     def job(team: Team) -> int:
         fit = team.run(load_distributed, team, arguments.fit)
         result = run_report(team, fit, request)
-        residuals, validation = result.findings.residuals if result.findings else None, result.validation
+        residuals, validation = result.content.residuals if result.content else None, result.validation
         record = {"format": 1, "out": arguments.out, "residuals": residuals and residuals.figures()}
         record |= {"warnings": fit.warnings, "validation": validation and validation.to_dict()}
         text = (f"{residuals.describe()}\n" if residuals else "") + f"wrote {arguments.out}"

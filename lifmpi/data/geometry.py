@@ -51,7 +51,7 @@ class Geometry:
         return limits
 
     def points(self, coords: np.ndarray) -> np.ndarray:
-        return to_points(coords, self.lonlat)
+        return to_cartesian(coords) if self.lonlat else coords
 
     def spatial(self, rows: np.ndarray) -> np.ndarray:
         """Return a view of coordinates, points or lags without their time."""
@@ -141,10 +141,6 @@ class Geometry:
         centre[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
         centre[0] += 360 * np.round((_nearest_longitude(sums[:, -1], centre[0]) - centre[0]) / 360)
         return centre
-
-
-def to_points(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    return to_cartesian(coords) if lonlat else coords
 
 
 def to_cartesian(coords: np.ndarray) -> np.ndarray:

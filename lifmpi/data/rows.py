@@ -50,7 +50,7 @@ def rows_at(observations: Observations, positions: np.ndarray, peers: Peers) -> 
     return with_rows(observations, lambda array: fetch_rows(peers, edges, positions, array)[0], peers)
 
 
-def evened(observations: Observations, peers: Peers) -> Observations:
+def rebalanced(observations: Observations, peers: Peers) -> Observations:
     """Return the same rows, with about as many on every rank."""
     edges = peers.edges(len(observations.values))
     if np.diff(edges).max() <= _MAX_IMBALANCE * edges[-1] / peers.size:
@@ -72,7 +72,7 @@ def scatter_observations(observations: Observations | None, peers: Peers) -> Obs
             return observations
         observations = dataclasses.replace(observations, rows=row_numbers(observations))
     nothing = peers.bcast(observations and only_rows(observations, np.empty(0, int)))
-    return evened(observations or nothing, peers)
+    return rebalanced(observations or nothing, peers)
 
 
 def has_gaps(observations: Observations, peers: Peers = ALONE) -> bool:

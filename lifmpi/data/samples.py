@@ -15,7 +15,7 @@ class Sample(NamedTuple):
     total: int  # the number of locations that it was drawn from
 
 
-def row_prints(*matrices: np.ndarray) -> np.ndarray:
+def row_hashes(*matrices: np.ndarray) -> np.ndarray:
     """Return a 64-bit hash of each row of the matrices side by side. Equal rows have equal hashes."""
     # Adding 0 turns -0 into 0, and NaN has many patterns of bits.
     return fingerprints(np.nan_to_num(column + 0.0, nan=np.inf) for matrix in matrices for column in matrix.T)
@@ -29,7 +29,7 @@ def sample_of(coords: np.ndarray, peers: Peers) -> Sample:
 
 
 def _least_hashes(coords: np.ndarray) -> np.ndarray:
-    hashes, shortlist = row_prints(coords), 8 * MOST_PLACES
+    hashes, shortlist = row_hashes(coords), 8 * MOST_PLACES
     if len(hashes) > shortlist:  # a shortlist spares sorting all rows, unless it is full of duplicates
         is_small = hashes <= np.partition(hashes, shortlist)[shortlist]
         if len(np.unique(hashes[is_small])) >= MOST_PLACES:

@@ -13,8 +13,8 @@ import numpy as np
 from lifmpi.data.columns.arrays import named_columns
 from lifmpi.data.columns.names import find
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import evened, only_rows, row_numbers, with_rows
-from lifmpi.data.samples import row_prints
+from lifmpi.data.rows import only_rows, rebalanced, row_numbers, with_rows
+from lifmpi.data.samples import row_hashes
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.routing import Route
@@ -81,11 +81,11 @@ def only_variable(observations: Observations, label: int, peers: Peers = ALONE) 
 
 def stacked(observations: Observations, peers: Peers = ALONE) -> Stacked:
     """Collective: return a row for each site and variable. Repeated readings of a variable at a site are averaged."""
-    hashes = row_prints(observations.points())
+    hashes = row_hashes(observations.points())
     route = Route(peers, (hashes % np.uint64(peers.size)).astype(np.intp))  # brings a site's rows to one rank
     hashes = route.send(hashes)
     if not peers.any((np.diff(np.sort(hashes)) == 0).any()):
-        return Stacked(evened(_row_per_value(observations, peers), peers), observations.values, [])
+        return Stacked(rebalanced(_row_per_value(observations, peers), peers), observations.values, [])
     return _averaged(with_rows(observations, route.send, peers), np.unique(hashes, return_inverse=True)[1], peers)
 
 
@@ -110,7 +110,7 @@ def _averaged(wide: Observations, sites: np.ndarray, peers: Peers) -> Stacked:
     # Exact copies are no further readings, so they do not reduce the nugget.
     roots = np.where(np.array([one.contrasts > 0 for one in within])[labels], sizes**-0.5, 1.0)
     merged = replace(only_rows(long, order[starts]), values=means[:, :1].copy(), covariates=means[:, 1:].copy())
-    merged = evened(replace(merged, tags=np.column_stack([labels, roots])), peers)
+    merged = rebalanced(replace(merged, tags=np.column_stack([labels, roots])), peers)
     at_sites = np.full((sites.max(initial=-1) + 1, variables), np.nan)
     at_sites.ravel()[groups] = means[:, 0]
     return Stacked(merged, at_sites, within if any(one.contrasts for one in within) else [])

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.rows import evened, has_gaps, only_rows
+from lifmpi.data.rows import has_gaps, only_rows, rebalanced
 from lifmpi.diagnostics.review import review
 from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.results import as_fitted, on_data_scale
@@ -89,7 +89,7 @@ def _usable(observations: Observations, takes_gaps: bool, peers: Peers) -> Obser
     columns *= 2 * len(observations.variables) or 1
     require_share(peers, 8 * columns * count / peers.size, f"sorting {count:,} sites", "thin them, or use more nodes")
     step(f"sorting {count:,} sites", 0.05)
-    return evened(observations, peers)
+    return rebalanced(observations, peers)
 
 
 def _complete(observations: Observations, peers: Peers) -> Observations:

@@ -1,10 +1,10 @@
 """What a user asks of a fit, apart from the data."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from lifmpi.data.observations import Observations
-from lifmpi.estimators.settings import METHODS, Settings, settings_for
+from lifmpi.estimators.settings import FEWEST_SITES_A_REGION, METHODS, Settings, settings_for
 from lifmpi.inference.transform_choice import TransformRequest
 from lifmpi.model.candidates import AUTO
 from lifmpi.model.capabilities import refuse_conflicts
@@ -32,43 +32,39 @@ class FitRequest:
     space_time: str | None = None
 
     @classmethod
-    def given(
-        cls, method: Any, options: dict[str, Any], family: str, anisotropy: str | None, mean: str | None, *rest: Any
-    ) -> "FitRequest":
-        """Return what a user asks for, who has left out what is None. The `rest` are the other fields."""
-        settings = settings_for(method, options)
-        has_regression = "regression" in options or settings.regression != type(settings).regression
-        is_open = {"anisotropy": anisotropy is None, "mean": mean is None, "regression": not has_regression}
-        words = family, "none" if anisotropy is None else anisotropy, "constant" if mean is None else mean
-        return replace(cls(settings, *words, *rest), left_open=frozenset(name for name in is_open if is_open[name]))
-
-    @classmethod
-    def like(cls, fit: FittedModel) -> "FitRequest":
-        """Return the request that fits the same model to other rows. What depends on their number is left open."""
-        kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
-        options = {name: value for name, value in fit.settings.items() if name in kept}
-        settings = settings_for(fit.method, options | ({"regions": len(fit.regions)} if fit.regions else {}))
-        scaling = TransformRequest.given(fit.transform, fit.shift, fit.limits, False)
-        fix = {name: fit.estimates[name] for name in fit.fixed}
+    def given(cls, keywords: Any, options: dict[str, Any], fix: Any, start: Any, bounds: Any) -> "FitRequest":
+        """Return what a user asks for. `keywords` has the model's flags as attributes, with None for those left out."""
+        settings, family = settings_for(keywords.method, options), keywords.family
+        left_open = {name for name in ("anisotropy", "mean", "transform") if getattr(keywords, name) is None}
+        if "regression" not in options and settings.regression == type(settings).regression:
+            left_open.add("regression")
+        is_auto = isinstance(family, str) and family == AUTO
         return cls(
             settings,
-            fit.family,
-            fit.anisotropy,
-            fit.mean,
+            family,
+            "none" if keywords.anisotropy is None else keywords.anisotropy,
+            "constant" if keywords.mean is None else keywords.mean,
             fix,
-            None,
-            None,
-            fit.seed,
-            scaling=scaling,
-            cross=fit.cross,
-            space_time=fit.space_time,
+            start,
+            bounds,
+            keywords.seed,
+            frozenset(left_open),
+            TransformRequest.given(keywords.transform, keywords.shift, keywords.limits, is_auto),
+            keywords.cross,
+            keywords.space_time,
         )
 
-    def transformed(self, transform: Any, shift: Any, limits: Any) -> "FitRequest":
-        scaling = TransformRequest.given(transform, shift, limits, self.is_auto)
-        return replace(
-            self, scaling=scaling, left_open=self.left_open | ({"transform"} if transform is None else set())
-        )
+    @classmethod
+    def like(cls, fit: FittedModel, sites: int) -> "FitRequest":
+        """Return the request that fits the same model to so many other `sites`, with fewer regions if need be."""
+        kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
+        options = {name: value for name, value in fit.settings.items() if name in kept}
+        if fit.regions:
+            options["regions"] = max(1, min(len(fit.regions), sites // FEWEST_SITES_A_REGION))
+        scaling = TransformRequest.given(fit.transform, fit.shift, fit.limits, False)
+        fix = {name: fit.estimates[name] for name in fit.fixed}
+        model = fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed
+        return cls(settings_for(fit.method, options), *model, frozenset(), scaling, fit.cross, fit.space_time)
 
     @property
     def is_auto(self) -> bool:

@@ -14,6 +14,7 @@ BINNINGS = ("levels", "spatial", "rectangular", "uniform", "nonuniform")
 BIN_WEIGHTS = ("equal", "inverse-size")
 REGRESSIONS = ("gls", "ols")
 BLOCKINGS = ("spatial", "random")
+FEWEST_SITES_A_REGION = 20  # about one neighbourhood
 MAX_NEIGHBOURS = 1000  # a site then takes about 0.1 s
 MAX_ORDER = 8  # differences of a higher order lose all digits
 MAX_PROBES = 10_000  # their error is then 1% of a standard error

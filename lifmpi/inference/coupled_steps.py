@@ -9,7 +9,7 @@ import numpy as np
 
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
 from lifmpi.inference.problem import Problem
-from lifmpi.linalg.quadratic import best_in_cones
+from lifmpi.linalg.quadratic import best_positive_definite
 from lifmpi.model.coupling import LEAST_EIGENVALUE
 from lifmpi.model.parameters import Values
 
@@ -51,7 +51,7 @@ class CoupledSteps:
                 least, most = np.array(space.bounds[name]) / self._values[name]
                 low[at], high[at] = least - 1 if least > _KEPT else -np.inf, most - 1
         bases = (1 - _KEPT) * self._matrices - 0.9 * LEAST_EIGENVALUE * np.eye(self._matrices.shape[1])
-        return best_in_cones(curvature, gradient, low, high, bases, self._changes)
+        return best_positive_definite(curvature, gradient, low, high, bases, self._changes)
 
     def moved(self, step: np.ndarray) -> dict[str, float]:
         model, space = self._problem.model, self._problem.space

@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows, row_name, row_numbers
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.data.variables import only_variable
 from lifmpi.inference import rules
 from lifmpi.inference.context import Context
@@ -180,11 +180,11 @@ def _with_knots(transform: Transform, values: np.ndarray, peers: Peers) -> Trans
 
 
 def _sample(observations: Observations, shift: float, peers: Peers) -> tuple[Observations, bool]:
-    prints, count = row_prints(observations.coords, observations.values), peers.count(len(observations.coords))
+    prints, count = row_hashes(observations.coords, observations.values), peers.count(len(observations.coords))
     sample = all_rows(
         only_rows(observations, prints.astype(float) / 2.0**64 * count <= rules.BOXCOX_ROWS, peers), peers
     )
-    order = np.argsort(row_prints(sample.coords, sample.values, sample.covariates))
+    order = np.argsort(row_hashes(sample.coords, sample.values, sample.covariates))
     return only_rows(sample, order), peers.any((observations.values + shift == 0).any())
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.checks.values import check_observations
-from lifmpi.data.columns.classes import Words, with_classes
+from lifmpi.data.columns.classes import LabelsByCode, with_classes
 from lifmpi.data.columns.names import matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
@@ -66,7 +66,7 @@ def read_observations(
         source.decide(lambda table: _check_selection(table, select))
         chosen = source.decide(lambda table: choose_columns(table, wanted, lonlat, dim, note))
 
-        words = Words()
+        words = LabelsByCode()
         labels = {
             position: Labels(words, is_declared=position in chosen.classes)
             for position in chosen.covariates

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.columns.classes import Words
+from lifmpi.data.columns.classes import LabelsByCode
 from lifmpi.data.columns.names import axis_role, listing, matches, role
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
@@ -30,7 +30,7 @@ class Sites:
     coord_names: tuple[str, ...]
     columns: dict[str, np.ndarray]  # (m,) each, under the name that was asked for
     covariates: dict[str, np.ndarray]  # (m,) each, with codes for the labels of a class
-    words: Words  # the labels of those codes
+    words: LabelsByCode  # the labels of those codes
     reference: Reference
     rows: np.ndarray | None  # (m,): each row's number in its file, for messages. None means 1, 2, ...
     row_word: str  # what messages call a row, such as "line" or "cell"
@@ -100,7 +100,7 @@ def read_sites(
     if like and columns:  # values are read as the fit's were
         censored, select = censored or like.censored, {**like.select, **select}
     with open_source(path, note, peers, select, _time_name(like)) as source:
-        table, columns, words = source.first, rejoined(source.first, columns), Words()
+        table, columns, words = source.first, rejoined(source.first, columns), LabelsByCode()
         at, others, layers, present = source.decide(choose)
         parsers: dict[int, Parser] = {others[name]: Censored(censored) for name in columns if censored}
         parsers |= {others[name]: Labels(words) for name in present if like and name in like.classes}

@@ -8,7 +8,7 @@ import numpy as np
 from lifmpi.data.columns.arrays import as_floats
 from lifmpi.data.observations import Observations
 from lifmpi.data.times.time_column import time_column
-from lifmpi.data.times.units import DATES, MICROSECONDS, converted
+from lifmpi.data.times.units import DATES, MICROSECONDS, convert_times
 from lifmpi.data.times.zones import in_utc
 from lifmpi.io.text.dates import Dates, is_date
 from lifmpi.model.capabilities import TIME, refuse_conflicts
@@ -35,7 +35,7 @@ def times_for(observations: Observations, given: Any, may_lack: bool, over: Any 
     if not unit:
         return times
     fitted_unit = "".join(observations.time_units[-1:])
-    result = converted(times if zone else in_utc(times, observations.zone), unit, fitted_unit)
+    result = convert_times(times if zone else in_utc(times, observations.zone), unit, fitted_unit)
     if result is None:
         fitted = fitted_unit or "plain numbers"
         raise InputError(f"--times are dates, but the fit's are {fitted}: give them in the same way")

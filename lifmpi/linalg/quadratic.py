@@ -40,7 +40,7 @@ def best_in_box(curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high:
     return x
 
 
-def best_in_cones(
+def best_positive_definite(
     curvature: np.ndarray, slope: np.ndarray, low: np.ndarray, high: np.ndarray, bases: np.ndarray, changes: np.ndarray
 ) -> np.ndarray:
     """Maximise as `best_in_box` does, while each matrix `bases` + Σⱼ xⱼ `changes`ⱼ stays positive definite, as at 0.

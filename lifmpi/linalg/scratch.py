@@ -20,7 +20,7 @@ def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
     return memory[start : start + rows * columns].reshape(rows, columns)
 
 
-def kept(array: np.ndarray, dtype: Any = None) -> np.ndarray:
+def arena_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     """Return a copy within a large chunk of memory, which takes far fewer page faults than many small arrays."""
     dtype = np.dtype(dtype or array.dtype)
     size, spare = array.size * dtype.itemsize, getattr(_arena, "spare", ())

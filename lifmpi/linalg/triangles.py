@@ -71,9 +71,9 @@ def back_solve(factor: np.ndarray, inverse: np.ndarray, vector: np.ndarray, size
 def symmetric_product(triangle: np.ndarray, vector: np.ndarray, sign: float, out: np.ndarray, size: int) -> None:
     """Multiply by `sign` times a symmetric matrix with an empty diagonal."""
     for i in range(size):
-        own, gather_rows = load(vector, i * LANES) * sign, spread(0.0)
+        own, total = load(vector, i * LANES) * sign, spread(0.0)
         for p in range(0, i * LANES, LANES):
             entry = load(triangle, row_start(i) + p)
-            gather_rows = fma(entry, load(vector, p), gather_rows)
+            total = fma(entry, load(vector, p), total)
             store(out, p, fma(entry, own, load(out, p)))
-        store(out, i * LANES, gather_rows * sign)
+        store(out, i * LANES, total * sign)

@@ -1,12 +1,14 @@
 """The covariances among which `--family auto` chooses, the simplest first."""
 
+from lifmpi.data.geometry import Geometry
+
 AUTO = "auto"
 SINGLE = ("exponential", "spherical", "matern")
 NESTED = ("exponential+exponential", "matern+exponential")
 
 
-def anisotropies(dim: int, lonlat: bool) -> tuple[str, ...]:
+def anisotropies(geometry: Geometry) -> tuple[str, ...]:
     """Return the anisotropies worth trying, the simplest first. A third coordinate seldom has the others' range."""
-    if dim == 3:
-        return ("axes",) if lonlat else ("layered", "axes", "rotated")
-    return ("none",) if lonlat or dim == 1 else ("none", "rotated")
+    if geometry.dim == 3:
+        return ("axes",) if geometry.lonlat else ("layered", "axes", "rotated")
+    return ("none",) if geometry.lonlat or geometry.dim == 1 else ("none", "rotated")

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.data.geometry import to_points, transformed
+from lifmpi.data.geometry import transformed
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.assignment import spans
 
@@ -22,7 +22,7 @@ class LocalParameters:
         from scipy.spatial import KDTree
 
         structure, values, self._transform = covariance.model.sole, covariance.values, covariance.metric()
-        centres = to_points(np.array([region["centre"] for region in regions], dtype=float), structure.lonlat)
+        centres = covariance.model.geometry.points(np.array([region["centre"] for region in regions], dtype=float))
         self._tree = KDTree(transformed(centres, self._transform))
         own = [region["estimates"] for region in regions]
         logs = np.log([[one[structure.variance], structure.mean_range(one)] for one in own])

@@ -2,12 +2,14 @@
 
 import heapq
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 
 # How many rows are taken at a time: in a pass of NumPy, whose temporary arrays then stay in the cache; and in a task
 # that works on each row's neighbours, which is then worth its call and still leaves many for the threads to share.
 ROWS_A_PASS, ROWS_A_TASK = 1 << 15, 2048
+Items = TypeVar("Items", np.ndarray, range)
 _UNEVEN = 1.05  # how much heavier the heaviest rank may get for the sake of runs
 
 
@@ -35,6 +37,11 @@ def runs_of(costs: np.ndarray, ranks: int) -> np.ndarray:
     firsts = np.searchsorted(totals - costs / 2, np.arange(ranks + 1) / ranks * (totals[-1] if len(costs) else 0))
     firsts[-1] = len(costs)
     return firsts
+
+
+def chunks(items: Items, size: int = ROWS_A_TASK) -> list[Items]:
+    """Cut an array or a range into runs of `size`."""
+    return [items[start : start + size] for start in range(0, len(items), size)]
 
 
 def spans(count: int, size: int = ROWS_A_PASS) -> list[range]:

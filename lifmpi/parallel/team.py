@@ -93,10 +93,10 @@ class Team:
     Inside `run` and `gather`, where all ranks are at work, a function may use `peers`, `register` and `map_local`.
     """
 
-    def __init__(self, comm: Any = None, threads: int | None = None, own: Any = None) -> None:
+    def __init__(self, comm: Any = None, threads: int | None = None, local: tuple[Distributed, ...] = ()) -> None:
         self.rank: int = 0 if comm is None else comm.rank
         self.size: int = 1 if comm is None else comm.size
-        self.own = own  # what this rank's caller has brought
+        self.local = local  # what this rank's caller has brought, for `run` to register
         self.comm: Any = None
         self.node_comm: Any = None  # of the ranks on this node
         self.leaders_comm: Any = None  # on a node's first rank, of the first ranks of all nodes
@@ -253,7 +253,11 @@ class Team:
 
 
 def run_on(
-    comm: Any, threads: int | None, job: Callable[[Team], Result], share_result: bool = True, own: Any = None
+    comm: Any,
+    threads: int | None,
+    job: Callable[[Team], Result],
+    share_result: bool = True,
+    local: tuple[Distributed, ...] = (),
 ) -> Result:
     """Form a team of all ranks of `comm`, or of this process alone, and run `job(team)` on its master."""
     if comm is not None and not hasattr(comm, "Split_type"):
@@ -264,7 +268,7 @@ def run_on(
     with ExitStack() as stack:
         with abort_on_error(peers):
             stack.enter_context(one_blas_thread())
-            team = Team(comm, threads, own)
+            team = Team(comm, threads, local)
         stack.callback(team.close)
         return as_rank(team.rank, lambda: team.lead(lambda: job(team), share_result))
 

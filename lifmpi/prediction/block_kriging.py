@@ -12,7 +12,7 @@ import numpy as np
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.specification import practical_range
 from lifmpi.model.transforms import Transform
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import chunks, spans
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
@@ -82,12 +82,12 @@ def _of_variable(
         areas_a_chunk = max(_POINTS_A_CHUNK // points, 1)
     results = np.full((2, len(targets.coords), fit.replicates), np.nan)
     job = _Job(fit, known, targets, neighbours, points_a_side, transform, shifts, label, results)
-    chunks = [usable[run.start : run.stop] for run in spans(len(usable), areas_a_chunk)]
-    rounds = int(team.peers.max(-(-len(chunks) // (_CHUNKS_A_THREAD * team.threads.count))))
+    tasks = chunks(usable, areas_a_chunk)
+    rounds = int(team.peers.max(-(-len(tasks) // (_CHUNKS_A_THREAD * team.threads.count))))
     total = team.peers.count(len(usable))
     for number in range(rounds):
         progress.step(f"averaging over {total:,} areas", number / rounds)
-        team.map_local(_krige_areas, chunks[number::rounds], job)
+        team.map_local(_krige_areas, tasks[number::rounds], job)
     return results
 
 

@@ -62,6 +62,9 @@ def conditional_errors(
     # The error of the trend is uᵀ(β̂ - β). Several variables are scaled first, since their units may differ widely.
     units = np.sqrt(np.diag(coefficient_covariance)) if tree.by_variable else np.ones(len(coefficient_covariance))
     variances, axes = np.linalg.eigh(coefficient_covariance / np.maximum(np.outer(units, units), 1e-300))
-    shifts = units[:, None] * axes * np.sqrt(np.maximum(variances, 0)) @ generator.standard_normal((len(axes), samples))
+    root = axes * np.sqrt(np.maximum(variances, 0))
+    if tree.by_variable:  # then rounding decides the eigenvectors' signs, which the symmetric root does not show
+        root = root @ axes.T
+    shifts = units[:, None] * root @ generator.standard_normal((len(axes), samples))
     errors += np.einsum("mp,pk->mk", unexplained, shifts)[:, None]
     return errors

@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import chunks, spans
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route, even_edges, gather_rows, owners, scatter_rows
@@ -94,10 +94,10 @@ def _rounds(targets: Targets, usable: np.ndarray, total: int, threads: int, at_o
     else:  # boxes need several whole rows of a grid
         rounds = -(-total // (2 * _TARGETS_A_THREAD * threads))
         length = -(-len(usable) // max(rounds, 1)) or 1
-    chunks, rounds = spans(len(usable), length), min(rounds, 1) if at_once else rounds
+    tasks, rounds = spans(len(usable), length), min(rounds, 1) if at_once else rounds
     for number in range(rounds):
         progress.step(f"kriging {total:,} sites", number / rounds)
-        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in chunks[number::rounds])])
+        own = np.concatenate([np.empty(0, int), *(np.arange(run.start, run.stop) for run in tasks[number::rounds])])
         yield own if steps is None else own[box_order(targets.coords.take(usable[own], axis=0), steps)]
 
 
@@ -148,12 +148,12 @@ def _simple_kriging(
     kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))
     results = known, neighbours, kriged, variance
     if centres is not None:
-        chunks = [order[run.start : run.stop] for run in spans(len(order), 4 * _CHUNK)]
-        team.map_local(_krige_boxes, chunks, points, route.send(np.ascontiguousarray(centres)), *results)
+        tasks = chunks(order, 4 * _CHUNK)
+        team.map_local(_krige_boxes, tasks, points, route.send(np.ascontiguousarray(centres)), *results)
         order = order[np.isnan(variance[order])]
     # A few targets still go round all threads.
     length = int(np.clip(len(order) // (2 * team.threads.count), _CHUNK // 4, _CHUNK))
-    team.map_local(_krige_chunk, [order[run.start : run.stop] for run in spans(len(order), length)], points, *results)
+    team.map_local(_krige_chunk, chunks(order, length), points, *results)
     return route.back(kriged), route.back(variance)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from lifmpi.model.fitted import FittedModel
 from lifmpi.prediction.outputs import output_variables
-from lifmpi.prediction.results import Prediction, Questions, of_variable
+from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable
 
 
 class Layer(NamedTuple):
@@ -16,7 +16,9 @@ class Layer(NamedTuple):
     unit: str
 
 
-def all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, is_average: bool) -> dict[str, Layer]:
+def all_layers(
+    prediction: Prediction, fit: FittedModel, questions: QuantilesAndThresholds, is_average: bool
+) -> dict[str, Layer]:
     """With several variables, the name of each layer ends in that of its variable."""
     layers = {}
     for label, variable in enumerate(output_variables(fit)):
@@ -29,7 +31,7 @@ def all_layers(prediction: Prediction, fit: FittedModel, questions: Questions, i
 
 
 def _layers(
-    prediction: Prediction, names: tuple[str, ...], unit: str, questions: Questions, is_average: bool
+    prediction: Prediction, names: tuple[str, ...], unit: str, questions: QuantilesAndThresholds, is_average: bool
 ) -> dict[str, Layer]:
     """Name the results of one variable. Whatever differs between its replicates ends in the replicate's name."""
     count, layers, average = len(prediction.sd), {}, "the average of " if is_average else ""

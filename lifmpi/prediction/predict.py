@@ -17,7 +17,7 @@ from lifmpi.prediction.conditional_simulation import default_seed
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, krige_targets
 from lifmpi.prediction.outputs import OutputVariable, output_variables
-from lifmpi.prediction.results import Kriged, Prediction, Questions, join_variables
+from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables
 from lifmpi.prediction.summaries import summarise_variable
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.system.errors import check_count
@@ -32,7 +32,7 @@ def predict(
     neighbours: int | None,
     samples: int,
     seed: int | None,
-    questions: Questions,
+    questions: QuantilesAndThresholds,
 ) -> Prediction:
     """Collective: return the results for this rank's own targets."""
     check_count("samples", samples, 0)
@@ -65,7 +65,7 @@ def check_request(
     is_average: bool,
     neighbours: int,
     samples: int,
-    questions: Questions,
+    questions: QuantilesAndThresholds,
 ) -> None:
     features = {"predict --neighbours": neighbours, "predict --samples": samples, "--regions": has_regions}
     features |= {"--over": is_average, TRANSFORMED_AVERAGE: is_average and has_transform}
@@ -73,7 +73,7 @@ def check_request(
     refuse_conflicts({f"--method {method}", *(feature for feature, holds in features.items() if holds)})
 
 
-def _check_memory(fit: FittedModel, count: int, samples: int, questions: Questions, peers: Peers) -> None:
+def _check_memory(fit: FittedModel, count: int, samples: int, questions: QuantilesAndThresholds, peers: Peers) -> None:
     columns, answers = len(fit.observations.value_names), [one for one in vars(questions).values() if one is not None]
     arrays = (9 if fit.scale else 3) + 2 * sum(map(np.size, answers))
     need = count * (8 * arrays * columns + 16) + 100 * fit.n + 8 * samples * columns * (3 * count + fit.n)

@@ -104,14 +104,14 @@ class Prediction:
 
 
 @dataclass(frozen=True)
-class Questions:
+class QuantilesAndThresholds:
     """The levels of quantiles, and thresholds. Each is a number, a list of them, or None."""
 
     quantiles: np.ndarray | None = None
     exceeds: np.ndarray | None = None
 
     @classmethod
-    def given(cls, quantiles: Any, exceeds: Any) -> "Questions":
+    def given(cls, quantiles: Any, exceeds: Any) -> "QuantilesAndThresholds":
         levels, thresholds = _numbers("quantiles", quantiles), _numbers("exceeds", exceeds)
         if levels is not None and not ((levels > 0) & (levels < 1)).all():
             raise InputError(f"--quantiles needs levels between 0 and 1, like 0.05,0.95, not {quantiles}")
@@ -160,7 +160,7 @@ def with_arrays(prediction: Prediction, change: Callable[[np.ndarray], np.ndarra
     return replace(prediction, **arrays)
 
 
-def with_measured(prediction: Prediction, measured: np.ndarray, questions: Questions) -> Prediction:
+def with_measured(prediction: Prediction, measured: np.ndarray, questions: QuantilesAndThresholds) -> Prediction:
     """Put the measurements (m, R) in place of the prediction, with no uncertainty, wherever they are not NaN."""
     is_known, own = np.isfinite(measured), {}
     for name in ("mean", "median", "mean_observed", "samples", "quantiles", "exceeds", "sd_by_replicate"):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.transforms import Transform, normal_nodes
 from lifmpi.parallel.assignment import spans
@@ -38,7 +38,7 @@ def scores(
     if not peers.any(complete.any()):
         raise InputError("nothing can be scored: no target has both a prediction and a value in the --score column")
     errors, *given = (one[complete] for one in np.broadcast_arrays(errors, truth, *normal))
-    each_crps, is_covered = graded(transform, *given)
+    each_crps, is_covered = crps_and_coverage(transform, *given)
     of_median = {"mae_median": exact_mean(peers, np.abs(given[0] - transform.inverse(given[1])))} if transform else {}
     return {
         "n": peers.count(errors.size),
@@ -50,7 +50,7 @@ def scores(
     }
 
 
-def graded(transform: Transform, truth: np.ndarray, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
+def crps_and_coverage(transform: Transform, truth: np.ndarray, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return each CRPS, and whether the 95% interval covers the truth. `mean` and `sd` are on the model's scale."""
     if not transform:
         return crps(truth - mean, sd), np.abs(truth - mean) <= Z95 * sd
@@ -96,6 +96,6 @@ def scoring_warnings(observations: Observations, coords: np.ndarray, truth: np.n
 
 def _are_among(peers: Peers, columns: list[np.ndarray], known: list[np.ndarray]) -> np.ndarray:
     """Say which rows are among the `known` ones of any rank. A row's fingerprint names the rank that compares it."""
-    prints = [row_prints(*(column[:, None] for column in table)) for table in (columns, known)]
+    prints = [row_hashes(*(column[:, None] for column in table)) for table in (columns, known)]
     routes = [Route(peers, (one % np.uint64(peers.size)).astype(np.intp)) for one in prints]
     return routes[0].back(np.isin(routes[0].send(prints[0]), routes[1].send(prints[1])))

@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.threads import Threads
-from lifmpi.prediction.results import Prediction, Questions
+from lifmpi.prediction.results import Prediction, QuantilesAndThresholds
 
 
 def summarise_variable(
@@ -17,7 +17,7 @@ def summarise_variable(
     variance: np.ndarray,
     nugget: float,
     samples: np.ndarray | None,
-    questions: Questions,
+    questions: QuantilesAndThresholds,
 ) -> Prediction:
     """Return the prediction of one variable, on the scale of the data, from its kriging on the scale of the model.
 
@@ -46,7 +46,7 @@ def summarise_variable(
 
 
 def _quantiles_and_exceedance(
-    transform: Transform, mean: np.ndarray, sd: np.ndarray, questions: Questions
+    transform: Transform, mean: np.ndarray, sd: np.ndarray, questions: QuantilesAndThresholds
 ) -> dict[str, np.ndarray]:
     if not questions:
         return {}

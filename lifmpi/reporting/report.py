@@ -12,7 +12,7 @@ from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.plots.canvas import RED, drawing, new_figure, pixels, write_bytes, write_png
 from lifmpi.reporting.plots.validation import validation_sections
 from lifmpi.reporting.plots.variograms import cross_figure, space_time_figure, variogram_figure
-from lifmpi.reporting.report_data import Findings
+from lifmpi.reporting.report_data import ReportData
 from lifmpi.reporting.sections import (
     cross_variogram_section,
     data_section,
@@ -29,7 +29,7 @@ from lifmpi.validation.result import Validation
 SUFFIXES = (".html", ".htm", ".png")
 
 
-def write_report(data: Findings, path: PathLike, validation: Validation | None = None) -> None:
+def write_report(data: ReportData, path: PathLike, validation: Validation | None = None) -> None:
     with drawing():
         progress.step("drawing", 0.7)
         sections = _sections(data, validation)
@@ -39,7 +39,7 @@ def write_report(data: Findings, path: PathLike, validation: Validation | None =
             write_bytes(path, page(data.fit, sections).encode(errors="replace"))
 
 
-def variogram_picture(data: Findings) -> Any:
+def variogram_picture(data: ReportData) -> Any:
     """Return the report's main figure of the variogram. Call this inside `drawing`."""
     first = data.variables[0]
     if data.cross:
@@ -49,7 +49,7 @@ def variogram_picture(data: Findings) -> Any:
     return variogram_figure(first.fit, first.variograms, first.residuals.local)
 
 
-def _sections(data: Findings, validation: Validation | None) -> list[Section]:
+def _sections(data: ReportData, validation: Validation | None) -> list[Section]:
     fit, variables, first = data.fit, data.variables, data.variables[0]
     sections = [data_section(one) for one in variables]
     if validation:

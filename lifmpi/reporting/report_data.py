@@ -31,7 +31,7 @@ class VariableData:
 
 
 @dataclass(frozen=True)
-class Findings:
+class ReportData:
     """Its size is bounded, whatever that of the data."""
 
     fit: FittedModel
@@ -45,16 +45,16 @@ class Findings:
         return replace(each[0], values=np.concatenate([one.values for one in each]))
 
 
-def examine(team: Team, fit: FittedModel, seed: int) -> Findings:
+def report_data(team: Team, fit: FittedModel, seed: int) -> ReportData:
     """Collective. The `seed` picks the samples of sites and pairs that large data need."""
     variables = [
         _examine_variable(team, variable.name, fit.alone(label, team.peers), seed)
         for label, variable in enumerate(output_variables(fit))
     ]
     if len(variables) == 1:
-        return Findings(fit, variables, {})
+        return ReportData(fit, variables, {})
     direct = {(label, label): CrossVariogram(one.variograms) for label, one in enumerate(variables)}
-    return Findings(fit, variables, cross_variograms(team, fit, seed) | direct)
+    return ReportData(fit, variables, cross_variograms(team, fit, seed) | direct)
 
 
 def _examine_variable(team: Team, name: str, whole: FittedModel, seed: int) -> VariableData:

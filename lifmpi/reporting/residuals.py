@@ -10,7 +10,7 @@ import numpy as np
 
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.fitted import FittedModel
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import chunks
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
@@ -53,8 +53,8 @@ def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, se
     neighbours = min(int(np.clip(fit.screening_neighbours, *rules.RESIDUAL_NEIGHBOURS)), fit.n - 1)
     own = known.tree.own
     sites = sites[(sites >= own.start) & (sites < own.stop)]
-    chunks = [sites[run.start : run.stop] for run in spans(len(sites), _CHUNK)] or [sites]
-    parts = team.map_local(_standardise, chunks, known, neighbours, fit.replicates)
+    tasks = chunks(sites, _CHUNK) or [sites]
+    parts = team.map_local(_standardise, tasks, known, neighbours, fit.replicates)
     values, local = (gather_rows(team.peers, np.concatenate(part)) for part in zip(*parts, strict=True))
     rows = gather_rows(team.peers, known.tree.order[sites - own.start])
     return Residuals(rows, values, local if known.local else None, neighbours)

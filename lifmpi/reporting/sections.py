@@ -9,7 +9,7 @@ from lifmpi.reporting.plots.canvas import label, pixels
 from lifmpi.reporting.plots.diagnostics import data_figure, region_figure, residual_figure, trace_figure
 from lifmpi.reporting.plots.frame import Frame
 from lifmpi.reporting.plots.variograms import cross_figure, direction, space_time_figure, variogram_figure
-from lifmpi.reporting.report_data import Findings, VariableData
+from lifmpi.reporting.report_data import ReportData, VariableData
 
 
 def data_section(variable: VariableData) -> Section:
@@ -62,7 +62,7 @@ def variogram_section(variable: VariableData) -> Section:
     return Section("Variogram", picture, "The empirical and the fitted variogram", [" ".join(method), advice])
 
 
-def cross_variogram_section(data: Findings) -> Section:
+def cross_variogram_section(data: ReportData) -> Section:
     each, leading = [one.fit for one in data.variables], data.fit.covariance.model.most_anisotropic
     method = [
         "On the diagonal is half the mean squared difference of a variable's values, less their fitted mean. Below it "

@@ -31,7 +31,7 @@ class _Query(NamedTuple):
     limits: np.ndarray  # only sites of a lower priority count
     taken: np.ndarray  # sites that do not count
     first_ranks: np.ndarray | None  # the rank that is asked first
-    walls: np.ndarray | None = None  # as in `nearest`
+    half_spaces: np.ndarray | None = None  # as in `nearest`
     reach: int = ANYWHERE
 
 
@@ -55,18 +55,18 @@ def nearest(
     places: np.ndarray,
     count: int,
     taken: np.ndarray | None = None,
-    walls: np.ndarray | None = None,
+    half_spaces: np.ndarray | None = None,
     share: float = 1.0,
     stretch: float | None = None,
 ) -> RemoteTask[np.ndarray]:
     """Return the `count` sites nearest to each of the `places`, which are in the tree's frame, padded with -1.
 
     No site counts that is in the place's row of `taken`, or that lies behind one of the planes through it whose
-    normals are `walls` (m, planes, d). Only the earliest `share` of the sites take part. A `stretch` replaces the
+    normals are `half_spaces` (m, planes, d). Only the earliest `share` of the sites take part. A `stretch` replaces the
     tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
-    query = _Query(places, np.full(len(places), float(share)), taken, _nearest_ranks(tree, places), walls)
+    query = _Query(places, np.full(len(places), float(share)), taken, _nearest_ranks(tree, places), half_spaces)
     return (yield from _nearest(tree, count, query) if stretch is None else _search_ranks(stretch, tree, count, query))
 
 
@@ -178,9 +178,12 @@ def _nearest(tree: Tree, count: int, query: _Query) -> RemoteTask[np.ndarray]:
 
 
 def _search_ranks(stretch: float, tree: Tree, count: int, asked: _Query) -> RemoteTask[np.ndarray]:
-    places, limits, taken, first_ranks, walls, reach = asked
-    walls, reaches = np.empty((len(places), 0, 0)) if walls is None else walls, np.full(len(places), reach, np.int32)
-    query = places, limits, walls, reaches, np.ascontiguousarray(taken)
+    places, limits, taken, first_ranks, half_spaces, reach = asked
+    half_spaces, reaches = (
+        np.empty((len(places), 0, 0)) if half_spaces is None else half_spaces,
+        np.full(len(places), reach, np.int32),
+    )
+    query = places, limits, half_spaces, reaches, np.ascontiguousarray(taken)
     if first_ranks is None or tree.regions is None or not count:
         return _search_locally(tree, count, stretch, *query)[0]
 
@@ -198,9 +201,9 @@ def _search_ranks(stretch: float, tree: Tree, count: int, asked: _Query) -> Remo
     sites[away], distances[away] = first_answers
     reaches[:] = distances[:, -1]
     pairs = np.empty((2, 2 * len(places) + 4 * len(tree.edges)), np.int64)
-    while (found := touched(*tree.regions, stretch, places, limits, walls, reaches, first_ranks, pairs)) > pairs.shape[
-        1
-    ]:
+    while (
+        found := touched(*tree.regions, stretch, places, limits, half_spaces, reaches, first_ranks, pairs)
+    ) > pairs.shape[1]:
         pairs = np.empty((2, found), np.int64)
     further_sites, further_distances = yield asking(*pairs[:, :found])
     merge(pairs[0, :found], further_sites, further_distances, sites, distances)
@@ -213,7 +216,7 @@ def _search_locally(
     stretch: float,
     places: np.ndarray,
     limits: np.ndarray,
-    walls: np.ndarray,
+    half_spaces: np.ndarray,
     reaches: np.ndarray,
     taken: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -223,7 +226,7 @@ def _search_locally(
     if (lacking := LANES - len(points)) > 0:
         points, priority = np.pad(points, ((0, lacking), (0, 0))), np.append(priority, [HIDDEN] * lacking)
     own = points, priority, *tree.boxes, tree.skipped, tree.own.start
-    search(*own, stretch, places, limits, walls, reaches, taken, sites, distances)
+    search(*own, stretch, places, limits, half_spaces, reaches, taken, sites, distances)
     return sites, distances
 
 

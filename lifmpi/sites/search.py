@@ -52,12 +52,12 @@ def _box_key(boxes: np.ndarray, node: int, places: np.ndarray, row: int, dim: in
 
 
 @inlined
-def _is_behind(walls: np.ndarray, places: np.ndarray, row: int, corners: np.ndarray, low: int, high: int) -> bool:
+def _is_behind(half_spaces: np.ndarray, places: np.ndarray, row: int, corners: np.ndarray, low: int, high: int) -> bool:
     """Say whether the box with its corners at these two places in `corners` lies wholly behind a wall."""
-    for wall in range(walls.shape[1]):
+    for wall in range(half_spaces.shape[1]):
         furthest = 0.0
         for axis in range(places.shape[1]):
-            normal = walls[row, wall, axis]
+            normal = half_spaces[row, wall, axis]
             furthest += normal * (float_at(corners, (high if normal > 0 else low) + axis) - places[row, axis])
         if furthest < 0:
             return True
@@ -148,11 +148,11 @@ def _around(boxes: np.ndarray, node: int, place: tuple, dim: int, bound: int) ->
 @inlined
 def _admitted(points: np.ndarray, place: tuple, barred: tuple, keys: np.ndarray, start: int, stop: int) -> int:
     """Drop those of a run of keys whose sites are taken or behind a wall. Return where the rest end."""
-    (places, row, _, _), (walls, taken, first), dim = place, barred, points.shape[1]
+    (places, row, _, _), (half_spaces, taken, first), dim = place, barred, points.shape[1]
     for at in range(start, stop):
         key = keys[np.uint64(at)]
         site = key & _LAST_SITE
-        is_barred = _is_behind(walls, places, row, points, site * dim, site * dim)
+        is_barred = _is_behind(half_spaces, places, row, points, site * dim, site * dim)
         for column in range(0 if is_barred else taken.shape[1]):
             is_barred |= taken[np.uint64(row), np.uint64(column)] == first + site
         keys[np.uint64(start)] = key
@@ -166,7 +166,7 @@ def _collect(
 ) -> tuple[int, int]:
     """Gather keys below the bound, among them the least `count`. Return how many, and the subtree that has them."""
     (points, priority, boxes, earliest, skipped), (places, row, limit, stretch) = tree, place
-    (keys, ordered, nodes, node_keys), walls, leaves = work, barred[0], len(tree[2]) // 2
+    (keys, ordered, nodes, node_keys), half_spaces, leaves = work, barred[0], len(tree[2]) // 2
     nodes[0] = top = _around(boxes, top, place, dim, bound)
     node_keys[0] = 0
     depth, found = 1, 0
@@ -174,7 +174,7 @@ def _collect(
         depth -= 1
         node, key = nodes[np.uint64(depth)], node_keys[np.uint64(depth)]
         while key <= bound and float_at(earliest, node) < limit:
-            if walls.size and _is_behind(walls, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
+            if half_spaces.size and _is_behind(half_spaces, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
                 break
             if node < leaves:
                 left = _box_key(boxes, 2 * node, places, row, dim, stretch)
@@ -187,7 +187,7 @@ def _collect(
                 found,
                 _scan(points, priority, (node - leaves) * LEAF - skipped, place, dim, bound, keys, found),
             )
-            if walls.size or barred[1].size:
+            if half_spaces.size or barred[1].size:
                 found = _admitted(points, place, barred, keys, before, found)
             if found > _CROWD * count:
                 found, bound = count, _keep_least(keys, found, ordered, count)
@@ -314,7 +314,7 @@ def search(
     stretch: float,
     places: Floats2,
     limits: Floats,
-    walls: Floats3,
+    half_spaces: Floats3,
     reaches: Ints,
     taken: Longs2,
     sites: Longs2,
@@ -328,7 +328,7 @@ def search(
     count, dim, top = sites.shape[1], points.shape[1], 1
     keys, ordered = np.zeros((2, _CROWD * count + _WORD + 2 * LANES), np.int64)
     work = keys, ordered, np.empty(64, np.int64), np.empty(64, np.int64)
-    tree, barred = (points, priority, boxes, earliest, skipped), (walls, taken, first)
+    tree, barred = (points, priority, boxes, earliest, skipped), (half_spaces, taken, first)
     order, box, capacity = np.empty(len(places), np.int64), np.empty((2, 2, dim)), _WORD * (count + LANES)
     table, numbers, length, stop = np.zeros((dim + 1, capacity + LANES)), np.empty(capacity, np.int32), -1, 0
     _sort_by_octave(limits, np.zeros(_OCTAVES + 1, np.int64), order)
@@ -397,7 +397,7 @@ def touched(
     stretch: float,
     places: Floats2,
     limits: Floats,
-    walls: Floats3,
+    half_spaces: Floats3,
     reaches: Ints,
     homes: Longs,
     pairs: Longs2,
@@ -417,7 +417,7 @@ def touched(
                 continue
             if _box_key(boxes, node, places, row, dim, stretch) > reach:
                 continue
-            if _is_behind(walls, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
+            if _is_behind(half_spaces, places, row, boxes, 2 * node * dim, (2 * node + 1) * dim):
                 continue
             if node < ranks * BOXES_A_RANK:
                 nodes[depth], nodes[depth + 1] = 2 * node + 1, 2 * node

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.parallel.assignment import ROWS_A_TASK, spans
+from lifmpi.parallel.assignment import chunks
 from lifmpi.parallel.bisection import sorted_values
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
@@ -76,9 +76,7 @@ def _shows_short_links(team: Team, tree: Tree) -> bool:
 
 
 def _own_links(team: Team, tree: Tree, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    parts = team.map_local(
-        _links, [sites[run.start : run.stop] for run in spans(len(sites), ROWS_A_TASK)] or [sites], tree
-    )
+    parts = team.map_local(_links, chunks(sites) or [sites], tree)
     partners, lengths = map(np.concatenate, zip(*parts, strict=True))
     return partners, lengths
 

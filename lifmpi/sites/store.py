@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.linalg.scratch import kept
+from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.trend import combination
 from lifmpi.parallel.assignment import spans
@@ -135,9 +135,12 @@ def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask
     """Return a group's patch in narrow integers, and packed if its copy would be large, as with many neighbours."""
     tree, own = store.tree, store.tree.own
     index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
-    index, narrow = kept(index, np.min_scalar_type(-len(sites))), kept(sites, np.min_scalar_type(-tree.count))
+    index, narrow = (
+        arena_copy(index, np.min_scalar_type(-len(sites))),
+        arena_copy(sites, np.min_scalar_type(-tree.count)),
+    )
     if len(sites) <= _PACKED * len(index) or len(index) < _SMALLEST_PACKED or not own:
-        copied = Sites(*map(kept, (yield from store.take(sites))))
+        copied = Sites(*map(arena_copy, (yield from store.take(sites))))
         return Patch(group, index, narrow, *copied, len(store.offset))
     (foreign,) = yield from tree.take(sites[(sites < own.start) | (sites >= own.stop)], "table")
     return PackedPatch(group, index, sites, foreign, store)

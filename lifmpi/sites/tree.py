@@ -14,7 +14,7 @@ import numpy as np
 from lifmpi.data.geometry import transformed
 from lifmpi.data.variables import TAGS, labels_of
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, kernel
-from lifmpi.parallel.assignment import runs_of, spans
+from lifmpi.parallel.assignment import chunks, runs_of
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask, take_rows
@@ -106,7 +106,7 @@ class Tree(Distributed):
     @property
     def own_groups(self) -> list[range]:
         own = self.own
-        return [own[run.start : run.stop] for run in spans(len(own), group_size(self.count))]
+        return chunks(own, group_size(self.count))
 
     @property
     def box(self) -> np.ndarray:

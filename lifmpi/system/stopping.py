@@ -52,10 +52,6 @@ class Signals:
         self._comm, self._asked, self._undo = comm, threading.Event(), ExitStack()
         self._ending: tuple[int, str] | None = _TERMINATED
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Pickle as None: a command's arguments are sent to the workers, which have their own handlers."""
-        return type(None), ()
-
     def __enter__(self) -> "Signals":
         if threading.current_thread() is threading.main_thread():
             reader, writer = socket.socketpair()

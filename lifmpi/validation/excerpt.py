@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.data.geometry import corners
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows
-from lifmpi.data.samples import Sample, row_prints, sample_of
+from lifmpi.data.samples import Sample, row_hashes, sample_of
 from lifmpi.data.variables import only_variable
 from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.remote import RemoteTask
@@ -41,7 +41,7 @@ class Excerpt:
     def _of_variable(self, label: int) -> "Excerpt":
         joint, own = self.observations, only_variable(self.observations, label)
         is_present, targets, words = ~np.isnan(joint.values[:, label]), self.targets, self.target_words
-        is_missing = ~np.isin(row_prints(targets.coords), row_prints(own.coords))
+        is_missing = ~np.isin(row_hashes(targets.coords), row_hashes(own.coords))
         share = float(is_missing.mean())
         if self.has_given_targets and share > rules.MISSING_SHARE:
             targets = Sample(targets.coords[is_missing], round(targets.total * share))
@@ -64,11 +64,11 @@ def take_excerpt(team: Team, observations: Observations, like: Sample | None, se
         is_sparse = present[:, peers.sum(present.sum(axis=0)) <= rules.THINNED_SITES].any(axis=1)
         tested = sample_of(observations.coords[is_sparse], peers).coords
         is_kept, is_inner = _patches(team, observations, np.concatenate([targets.coords, tested]), int(seed or 0))
-        is_inner[is_sparse] |= np.isin(row_prints(observations.coords[is_sparse]), row_prints(tested))
+        is_inner[is_sparse] |= np.isin(row_hashes(observations.coords[is_sparse]), row_hashes(tested))
         is_kept |= is_sparse
         observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
     whole, is_inner = all_rows(observations, peers), gather_rows(peers, is_inner)
-    order = np.argsort(row_prints(whole.coords, whole.values, whole.covariates), kind="stable")
+    order = np.argsort(row_hashes(whole.coords, whole.values, whole.covariates), kind="stable")
     return Excerpt(only_rows(whole, order), is_inner[order], total, targets, words, bool(like))
 
 
@@ -82,7 +82,7 @@ def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: 
     horizontal = observations.geometry.horizontal_axes
     for axis in range(horizontal, len(scales)):  # a depth and a time have units of their own
         scales[axis] = (high - low)[:horizontal].max() / ((high - low)[axis] or 1.0) or 1.0
-    ties = (row_prints(observations.values, observations.covariates) >> np.uint64(12)).astype(float)
+    ties = (row_hashes(observations.values, observations.covariates) >> np.uint64(12)).astype(float)
     tree = sort_rows(team, np.column_stack([points, ties]), np.diag(scales), seed, box=(low, high))
     centres = ((np.arange(rules.PATCHES if peers.is_master else 0) + 0.5) * tree.count / rules.PATCHES).astype(np.int64)
     queries = [

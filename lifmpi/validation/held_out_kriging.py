@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.rows import only_rows
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.data.variables import points_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, kriged_at
-from lifmpi.prediction.scores import graded
+from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.validation import rules
 from lifmpi.validation.folds.cross_validation import CrossValidation, FoldTask
 from lifmpi.validation.folds.partitions import Fold
@@ -84,7 +84,7 @@ def _scored(transform: Transform, truth: np.ndarray, kriged: np.ndarray) -> np.n
     """Turn the mean, its sd and that of a measurement, on the last axis of `kriged`, into the fields of `HeldOut`."""
     is_tested, results = np.isfinite(kriged[..., 0]), np.full((*truth.shape, len(HeldOut._fields)), np.nan)
     mean, sd, sd_observed = kriged[is_tested].T
-    crps, covered = graded(transform, truth[is_tested], mean, sd_observed)
+    crps, covered = crps_and_coverage(transform, truth[is_tested], mean, sd_observed)
     if transform:
         mean, sd_observed = transform.moments(mean, sd)[0], np.sqrt(transform.moments(mean, sd_observed)[1])
     results[is_tested] = np.column_stack([mean, sd_observed, crps, covered])
@@ -102,11 +102,11 @@ class _Kriger:
         assert fit.observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = fit.observations.rows, fit, team.serial(), is_refit
         known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit))
-        prints, first = np.unique(row_prints(points_of(fit.observations)), return_index=True)
+        prints, first = np.unique(row_hashes(points_of(fit.observations)), return_index=True)
         splits_repeats = scheme == "groups" and known.tree.count < fit.n
         self._can_mask = known.tree.count == len(prints) and not (splits_repeats or fit.model.taper)
         self._known = known = known if self._can_mask else Conditioning.of(team, fit, "exact")
-        self._row_of_site = first[prints.searchsorted(row_prints(known.tree.table[:, : known.tree.columns]))]
+        self._row_of_site = first[prints.searchsorted(row_hashes(known.tree.table[:, : known.tree.columns]))]
         self._trend = TrendUpdate(fit, known)
 
     def without(

@@ -32,7 +32,7 @@ _ADVICE: dict[WarningCode, str] = {
 }
 
 
-def fit_the_best(
+def fit_chosen_model(
     team: Team,
     observations: Observations,
     request: FitRequest,
@@ -57,7 +57,7 @@ def choose(
     def options(name: str, all_options: Iterable[str], given: str) -> list[str]:
         return list(all_options) if name in request.left_open else [given]
 
-    anisotropies = options("anisotropy", candidates.anisotropies(geometry.dim, geometry.lonlat), request.anisotropy)
+    anisotropies = options("anisotropy", candidates.anisotropies(geometry), request.anisotropy)
     means = options("mean", ("constant", "linear"), request.mean)
     regressions = options("regression", ("gls", "ols"), request.settings.regression)
     transforms = options("transform", (NONE, *request.scaling.worth_trying(observations)), request.scaling.kind)

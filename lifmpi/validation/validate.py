@@ -14,7 +14,7 @@ from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.transforms import Transform
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
-from lifmpi.prediction.scores import graded
+from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.validation import rules
@@ -98,7 +98,7 @@ def _validate_variable(
 
     def all_scores(among: np.ndarray) -> dict[str, Any]:
         others = {
-            name: _scores(one[among], *graded(Transform(), one[among], 0.0, sds[name]), weights[among])
+            name: _scores(one[among], *crps_and_coverage(Transform(), one[among], 0.0, sds[name]), weights[among])
             for name, one in errors.items()
         }
         return {"n": int(among.sum()), **scores_of(model, among), "baselines": others}
@@ -139,10 +139,12 @@ def _krige(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = F
 
 def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel) -> list[HeldOut]:
     """Do as `_krige`, but estimate all parameters again without each fold."""
-    request, by_fold = FitRequest.like(fit), []
+    by_fold = []
     for number, fold in enumerate(cv.folds):
         progress.step(f"fitting fold {number + 1} of {len(cv.folds)}", number / len(cv.folds))
-        training = team.run(scatter_observations, master_only(_training_data(team, cv, fold)), team.peers)
+        rows = _training_data(team, cv, fold)
+        request = FitRequest.like(fit, len(np.unique(rows.coords, axis=0)) if fit.regions else len(rows.coords))
+        training = team.run(scatter_observations, master_only(rows), team.peers)
         try:
             with progress.hushed():
                 again = fit_observations(team, training, request, Journal(), progress.Clock("setup"))

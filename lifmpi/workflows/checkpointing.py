@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.settings import Settings
 from lifmpi.inference.transform_choice import TransformRequest
@@ -101,9 +101,9 @@ class CheckpointedFit:
     def _fit(self) -> FittedModel:
         arguments = self._team, self._observations, self._model, self.journal, self._control.clock
         if self._excerpt:
-            from lifmpi.validation.selection import fit_the_best
+            from lifmpi.validation.selection import fit_chosen_model
 
-            fit = fit_the_best(*arguments, self._excerpt)
+            fit = fit_chosen_model(*arguments, self._excerpt)
         else:
             fit = fit_observations(*arguments)
         return replace(fit, sources=self._sources, inputs=self._inputs)
@@ -125,7 +125,7 @@ class CheckpointedFit:
         if self._excerpt:
             constraints = {name: getattr(request, name) for name in ("fix", "start", "bounds")}
             constraints |= dict.fromkeys(request.left_open) | {
-                "like": int(row_prints(self._excerpt.targets.coords).sum())
+                "like": int(row_hashes(self._excerpt.targets.coords).sum())
             }
         else:
             constraints = vars(request.checked(observations)[1])

@@ -6,7 +6,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.samples import Sample
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.targets.checks import Source, check_places, sampled
+from lifmpi.prediction.targets.checks import TargetMetadata, check_places, sampled
 from lifmpi.system import progress
 from lifmpi.validation.excerpt import Excerpt, take_excerpt
 from lifmpi.workflows.requests import GivenTargets, TargetFile
@@ -22,7 +22,7 @@ def excerpt_for(team: Team, observations: Observations, like: GivenTargets | Sam
     return team.run(take_excerpt, team, observations, like, seed)
 
 
-def sample_of_locations(observations: Observations, coords: np.ndarray, source: Source) -> Sample:
+def sample_of_locations(observations: Observations, coords: np.ndarray, source: TargetMetadata) -> Sample:
     """Collective: return some of the targets, in the fit's system."""
     peers, targets = source.rows.peers, check_places(observations, coords, source)
     if peers.is_master:

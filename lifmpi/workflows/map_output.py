@@ -15,7 +15,7 @@ from lifmpi.io.writers.vectors import DRIVERS, as_objects, write_features
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import gather_rows, own_run
 from lifmpi.prediction.layers import Layer
-from lifmpi.prediction.targets.checks import Source, Targets
+from lifmpi.prediction.targets.checks import TargetMetadata, Targets
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
 from lifmpi.workflows.targets.rows import RasterGrid
@@ -36,7 +36,7 @@ class Places(NamedTuple):
         return cls(coords, observations.coord_names, Reference.of(observations), observations.has_time)
 
 
-def places_as_given(observations: Observations, targets: Targets, coords: np.ndarray, source: Source) -> Places:
+def places_as_given(observations: Observations, targets: Targets, coords: np.ndarray, source: TargetMetadata) -> Places:
     # A raster knows its own system and which axis is which, even where the fit does not.
     reference, fitted = targets.foreign or source.reference, Reference.of(observations)
     if not (targets.foreign or reference.crs):

@@ -11,7 +11,7 @@ from lifmpi.model.transforms import NONE
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.predict import check_request
-from lifmpi.prediction.results import Questions
+from lifmpi.prediction.results import QuantilesAndThresholds
 from lifmpi.prediction.targets.checks import sampled
 from lifmpi.system.errors import InputError
 from lifmpi.validation.result import Validation
@@ -83,7 +83,7 @@ def _check(request: MapRequest, inputs: list[str]) -> None:
         is_average=predict.targets.over is not None,
         neighbours=0,
         samples=predict.samples,
-        questions=Questions.given(predict.quantiles, predict.exceeds),
+        questions=QuantilesAndThresholds.given(predict.quantiles, predict.exceeds),
     )
 
 
@@ -106,6 +106,6 @@ def _sample_of_plan(plan: MapPlan, peers: Peers) -> Sample:
 
 def _write_report(team: Team, fit: FittedModel, validation: Validation | None, path: str, seed: int) -> None:
     from lifmpi.reporting.report import write_report
-    from lifmpi.reporting.report_data import examine
+    from lifmpi.reporting.report_data import report_data
 
-    write_report(team.run(examine, team, fit, seed), path, validation)
+    write_report(team.run(report_data, team, fit, seed), path, validation)

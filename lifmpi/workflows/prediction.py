@@ -16,7 +16,7 @@ from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.layers import Layer, all_layers
 from lifmpi.prediction.predict import predict
-from lifmpi.prediction.results import Prediction, Questions, of_variable, with_measured
+from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable, with_measured
 from lifmpi.system.errors import check_count
 from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.workflows.map_output import MAP_SUFFIXES, write_layers
@@ -41,7 +41,7 @@ class KrigedMap(Distributed):
 
     plan: MapPlan
     prediction: Prediction
-    questions: Questions
+    questions: QuantilesAndThresholds
     targets: int  # not counting the measured cells of `--fill`
     empty: int
     scores: dict[str, float]
@@ -56,7 +56,7 @@ class KrigedMap(Distributed):
 def run_predict(team: Team, fit: FittedModel, request: PredictRequest) -> KrigedMap:
     """The fit's data must be distributed over the team."""
     check_map_outputs(request, paths_of(*request.targets.inputs), fit)
-    Questions.given(request.quantiles, request.exceeds)  # refuse them before the targets are read
+    QuantilesAndThresholds.given(request.quantiles, request.exceeds)  # refuse them before the targets are read
     plan = team.run(plan_map, team, fit.observations, request)
     return team.run(krige_map, team, fit, plan, request)
 
@@ -74,7 +74,7 @@ def check_map_outputs(
 
 def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictRequest) -> KrigedMap:
     """Collective: krige, score, and write the outputs."""
-    peers, questions = team.peers, Questions.given(request.quantiles, request.exceeds)
+    peers, questions = team.peers, QuantilesAndThresholds.given(request.quantiles, request.exceeds)
     prediction = predict(team, fit, plan.targets, request.neighbours, request.samples, request.seed, questions)
     count, empty = peers.count(len(prediction.sd)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
     lacking = empty - plan.skipped

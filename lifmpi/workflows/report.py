@@ -9,8 +9,8 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.team import Team
 from lifmpi.reporting.plots.canvas import require_matplotlib
 from lifmpi.reporting.report import SUFFIXES, write_report
-from lifmpi.reporting.report_data import Findings, examine
-from lifmpi.reporting.variograms.table import USUAL_BINS, variogram_table
+from lifmpi.reporting.report_data import ReportData, report_data
+from lifmpi.reporting.variograms.table import DEFAULT_BINS, variogram_table
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate_if_possible
 from lifmpi.workflows.excerpts import excerpt_for
@@ -22,7 +22,7 @@ from lifmpi.workflows.requests import ReportRequest, inputs_of
 class ReportResult:
     """The variogram's table has none of these."""
 
-    findings: Findings | None = None
+    content: ReportData | None = None
     validation: Validation | None = None
     warnings: list[str] = field(default_factory=list)  # of the validation, or why there is none
 
@@ -32,10 +32,10 @@ def run_report(team: Team, fit: FittedModel, request: ReportRequest) -> ReportRe
     path, seed = request.out, request.seed
     guard_outputs({"--out": (path, (*SUFFIXES, ".csv"))}, paths_of(*inputs_of(request.like)), fit)
     if os.fspath(path).lower().endswith(".csv"):
-        write_table(path, team.run(variogram_table, team, fit, USUAL_BINS, None, seed))
+        write_table(path, team.run(variogram_table, team, fit, DEFAULT_BINS, None, seed))
         return ReportResult()
     require_matplotlib()
-    excerpt, findings = excerpt_for(team, fit.observations, request.like, seed), team.run(examine, team, fit, seed)
+    excerpt, content = excerpt_for(team, fit.observations, request.like, seed), team.run(report_data, team, fit, seed)
     validation, warnings = validate_if_possible(team, fit, excerpt, seed)
-    write_report(findings, path, validation)
-    return ReportResult(findings, validation, warnings)
+    write_report(content, path, validation)
+    return ReportResult(content, validation, warnings)

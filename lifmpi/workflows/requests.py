@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import numpy as np
     from numpy.typing import ArrayLike
 
-    from lifmpi.changepoints.detection import Question
+    from lifmpi.changepoints.detection import DetectionTest
     from lifmpi.data.observations import Observations
     from lifmpi.data.samples import Sample
     from lifmpi.estimators.request import FitRequest
@@ -246,7 +246,7 @@ class SiteRequest:
 @dataclass(frozen=True)
 class DetectRequest:
     series: DataFiles | Observations
-    test: Question
+    test: DetectionTest
     plot: str | None = None
 
 

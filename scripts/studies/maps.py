@@ -19,7 +19,7 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 import lifmpi
-from lifmpi.data.geometry import to_points
+from lifmpi.data.geometry import Geometry
 from lifmpi.io.reading import read_observations
 
 DATA = Path(__file__).resolve().parents[3] / "shared" / "data"
@@ -124,7 +124,7 @@ def published(arguments):
 def baseline_errors(one, train, test):
     """Return the RMSE of each baseline, by code of this script's own."""
     coords = [numbers(table, one.coords) for table in (train, test)]
-    sites, targets = (to_points(places, one.lonlat) for places in coords)
+    sites, targets = (Geometry(places.shape[1], one.lonlat).points(places) for places in coords)
     if len(one.coords) == 3:  # the third has another unit, so give it the same spread
         scale = sites[:, :-1].std(axis=0).max() / sites[:, -1].std()
         sites[:, -1], targets[:, -1] = sites[:, -1] * scale, targets[:, -1] * scale

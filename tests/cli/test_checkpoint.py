@@ -10,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis.extra.numpy import array_shapes, arrays
 
+import lifmpi
 from lifmpi.data.checks.values import check_observations
 from lifmpi.io.storage import checkpoint
 from lifmpi.io.storage.checkpoint import Checkpoint
@@ -139,6 +140,13 @@ def test_each_format_stays_readable(number, stored, monkeypatch):
     assert list(entries) == list(record["entries"]) and len(entries) == 4
     for key, entry in record["entries"].items():
         assert {name: [list(array.shape), array.ravel().tolist()] for name, array in entries[key].items()} == entry
+
+
+def test_a_setting_that_was_stored_at_its_default_is_no_other_option(tmp_path):
+    Checkpoint(tmp_path / "fit.h5", SITES, {"method": "lif", "filter": "conditional"}).write(steps(2))
+    assert Checkpoint(tmp_path / "fit.h5", SITES, {"method": "lif"}).read() == steps(2)
+    with pytest.raises(lifmpi.InputError, match="--filter"):
+        Checkpoint(tmp_path / "fit.h5", SITES, {"method": "lif", "filter": "none"}).read()
 
 
 def test_a_checkpoint_of_another_version_is_accepted_but_not_mixed_in(stored, cli, assert_resumed, caplog):

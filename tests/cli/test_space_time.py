@@ -10,7 +10,7 @@ import xarray as xr
 
 import lifmpi
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.report_data import examine
+from lifmpi.reporting.report_data import report_data
 from lifmpi.reporting.variograms.space_time import curves
 
 QUICK = ("--threads", 1, "--quiet")
@@ -108,7 +108,7 @@ def test_the_report_has_the_variogram_in_space_and_time(cli):
     assert cli("report", "fit.h5", "--out", "page.html", *QUICK)[0] == 0
     page, fit, table = Path("page.html").read_text("utf-8"), lifmpi.load("fit.h5"), long_form()
     assert "Variogram in space and time" in page and "ψ = 1 + (|Δ<var>day</var>|" in page
-    (found,) = examine(Team(threads=1), fit._fitted, 0).variables
+    (found,) = report_data(Team(threads=1), fit._fitted, 0).variables
     _, lag, empirical, fitted = curves(found.in_time.swapaxes(0, 1))[0][0]
     pairs = table.merge(table.assign(day=table.day + pd.Timedelta(days=1)), on=["station", "day"])
     own = fit.estimates

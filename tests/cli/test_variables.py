@@ -12,7 +12,7 @@ from shared_data import shared_file
 import lifmpi
 from lifmpi.io.storage.checkpoint import Checkpoint
 from lifmpi.parallel.team import Team
-from lifmpi.reporting.report_data import examine
+from lifmpi.reporting.report_data import report_data
 
 QUICK = ("--threads", 1, "--quiet")
 MODEL = ("--variables", "cost,cheap", "--family", "exponential")
@@ -105,7 +105,7 @@ def test_a_grid_has_a_band_for_each_result(cli):
 def test_the_cross_variogram_is_that_of_all_pairs(sites):
     values, (coords, data) = several.MODELS["two"][3], several.sample(several.MODELS["two"], 90, sites)
     fit = lifmpi.estimate(coords, data, variables=["a", "b"], fix=values, mean="zero")._fitted
-    cross, (first, second) = examine(Team(threads=1), fit, 0).cross[0, 1], np.triu_indices(90, 1)
+    cross, (first, second) = report_data(Team(threads=1), fit, 0).cross[0, 1], np.triu_indices(90, 1)
     if sites == "shared":
         products = (data[first] - data[second]).prod(axis=1) / 2
     else:

@@ -2,7 +2,7 @@ import cftime
 import numpy as np
 import pytest
 
-from lifmpi.data.times.units import DATES, converted, join_calendar
+from lifmpi.data.times.units import DATES, convert_times, join_calendar
 
 
 @pytest.mark.parametrize(
@@ -18,12 +18,12 @@ from lifmpi.data.times.units import DATES, converted, join_calendar
     ],
 )
 def test_conversions(time, source, target, expected):
-    np.testing.assert_allclose(converted(np.array([float(time)]), source, target), expected, rtol=1e-14)
+    np.testing.assert_allclose(convert_times(np.array([float(time)]), source, target), expected, rtol=1e-14)
 
 
 @pytest.mark.parametrize("source", ["months since 2000-01-01", "days since 2000-01-01, calendar none", "days"])
 def test_what_has_no_length_or_origin_is_not_converted(source):
-    assert converted(np.ones(1), source, DATES) is None
+    assert convert_times(np.ones(1), source, DATES) is None
 
 
 CALENDARS = ["standard", "proleptic_gregorian", "julian", "noleap", "all_leap", "360_day"]
@@ -36,7 +36,7 @@ CALENDARS = ["standard", "proleptic_gregorian", "julian", "noleap", "all_leap", 
 def test_origins_agree_with_cftime(calendar, origin):
     hours, source, target = np.array([0, 7.5, 1e4, 3e6]), f"hours since {origin}", "days since 1999-02-03"
     expected = cftime.date2num(cftime.num2date(hours, source, calendar), target, calendar)
-    found = converted(hours, join_calendar(source, calendar), join_calendar(target, calendar))
+    found = convert_times(hours, join_calendar(source, calendar), join_calendar(target, calendar))
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-9)  # a double holds 700,000 days to 1e-10
 
 
@@ -47,5 +47,5 @@ def test_a_date_is_kept_between_calendars(calendar):
         cftime.date2num([cftime.datetime(*date, 6, calendar=own) for date in dates], DATES, own)
         for own in (calendar, "standard")
     )
-    np.testing.assert_array_equal(converted(model, join_calendar(DATES, calendar), DATES), real)
-    np.testing.assert_array_equal(converted(real, DATES, join_calendar(DATES, calendar)), model)
+    np.testing.assert_array_equal(convert_times(model, join_calendar(DATES, calendar), DATES), real)
+    np.testing.assert_array_equal(convert_times(real, DATES, join_calendar(DATES, calendar)), model)

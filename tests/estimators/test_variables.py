@@ -13,7 +13,7 @@ from several import MODELS
 import lifmpi
 from lifmpi.inference.coupled_steps import CoupledSteps
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.linalg.quadratic import best_in_cones
+from lifmpi.linalg.quadratic import best_positive_definite
 from lifmpi.parallel.remote import run_locally
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.store import compact_groups
@@ -192,7 +192,9 @@ def test_the_best_step_in_a_cone_is_the_nearest_definite_matrix():
     upper, changes = np.triu_indices(3), np.zeros((6, 1, 3, 3))
     changes[range(6), 0, *upper] = changes[range(6), 0, *upper[::-1]] = 1
     curvature, box = np.diag(changes.sum(axis=(1, 2, 3))), np.full(6, np.inf)
-    step = best_in_cones(curvature, curvature @ (wanted - np.eye(3))[upper], -box, box, np.eye(3)[None], changes)
+    step = best_positive_definite(
+        curvature, curvature @ (wanted - np.eye(3))[upper], -box, box, np.eye(3)[None], changes
+    )
     sizes, axes = np.linalg.eigh(wanted)
     assert np.eye(3)[upper] + step == pytest.approx((axes * np.maximum(sizes, 0) @ axes.T)[upper], abs=5e-3)
 

@@ -11,10 +11,10 @@ from hypothesis import strategies as st
 
 from lifmpi.cli.arguments import assignments, names
 from lifmpi.data.columns.censoring import advice, uncensored
-from lifmpi.data.columns.classes import label_number
+from lifmpi.data.columns.classes import label_code
 from lifmpi.data.columns.names import axis_role, matches
 from lifmpi.data.columns.points import from_wkb, from_wkt
-from lifmpi.data.times.units import DATES, converted, decoded_dates
+from lifmpi.data.times.units import DATES, convert_times, decoded_dates
 from lifmpi.io.arrays.grid_mapping import mappings_in
 from lifmpi.io.table import WHOLE
 from lifmpi.io.text.delimited import open_text
@@ -60,7 +60,7 @@ def read_text(data):
 PARSERS = {
     "cells": lambda text: (kind_of(text), parse_column(text.split("\n"), "", where), parse_column([text], ",", where)),
     "limits": lambda text: (uncensored(text, "half"), advice(text)),
-    "labels": label_number,
+    "labels": label_code,
     "names": lambda text: (
         axis_role(text),
         matches(text, [text[::-1], "x"]),
@@ -69,7 +69,7 @@ PARSERS = {
     ),
     "points": lambda text: from_wkt([text], where),
     "times": parsed_times,
-    "units of time": lambda text: (converted(np.ones(1), text, DATES), decoded_dates(np.ones(1), text, "standard")),
+    "units of time": lambda text: (convert_times(np.ones(1), text, DATES), decoded_dates(np.ones(1), text, "standard")),
     "grid mappings": mappings_in,
     "tables": lambda text: read_text(text.encode(errors="replace")),
 }

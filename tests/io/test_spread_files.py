@@ -20,7 +20,7 @@ from lifmpi.io.text import blocks
 from lifmpi.io.writers import parallel_files as joint_writing
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import run_on
-from lifmpi.reporting.report_data import examine
+from lifmpi.reporting.report_data import report_data
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.loading import load_distributed
 from lifmpi.workflows.prediction import run_predict
@@ -198,7 +198,7 @@ def test_ranks_write_the_map_of_one_process(comm, common_folder, saved, flags):
 
 def test_ranks_find_what_the_report_of_one_process_shows(comm, saved):
     def findings(team):
-        (found,) = team.run(examine, team, team.run(load_distributed, team, saved), 0).variables
+        (found,) = team.run(report_data, team, team.run(load_distributed, team, saved), 0).variables
         return [
             *vars(found.residuals).values(),
             *vars(found.variograms[0]).values(),

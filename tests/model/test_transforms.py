@@ -11,7 +11,7 @@ from lifmpi.data.checks.values import check_observations
 from lifmpi.inference.transform_choice import TransformRequest, choose_transform
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.scores import graded
+from lifmpi.prediction.scores import crps_and_coverage
 
 RAIN = np.maximum(np.random.default_rng(0).normal(0.3, 1, 500), 0) ** 2
 
@@ -45,7 +45,7 @@ def test_moments_and_the_ranked_score(name, mean, sd):
     assert variance[0] == pytest.approx(WEIGHTS @ (values - WEIGHTS @ values) ** 2, rel=2e-4, abs=1e-12)
     truth, below = back(np.array([0.4])), np.cumsum(WEIGHTS) - WEIGHTS / 2
     expected = WEIGHTS @ np.abs(values - truth) - WEIGHTS @ (values * (2 * below - 1))
-    assert graded(transform, truth, *given)[0][0] == pytest.approx(expected, rel=5e-3, abs=1e-6)
+    assert crps_and_coverage(transform, truth, *given)[0][0] == pytest.approx(expected, rel=5e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -245,3 +245,14 @@ def test_neither_the_order_of_rows_nor_threads_matter(fit):
 def test_refusals(fit, options, words):
     with pytest.raises(lifmpi.InputError, match=words):
         fit.validate(**options)
+
+
+def test_a_refit_takes_fewer_regions_where_a_fold_leaves_too_few_sites():
+    coords = np.random.default_rng(0).random((42, 2))
+    values, halves = dense.draw("exponential", {"variance": 1, "range": 0.3, "nugget": 0.05}, coords), np.arange(42) % 2
+    fit = lifmpi.estimate(coords, values, family="exponential", regions=2)
+    errors = []
+    for half in (0, 1):
+        other = lifmpi.estimate(coords[halves != half], values[halves != half], family="exponential", regions=1)
+        errors.append(other.predict(coords[halves == half]).mean - values[halves == half])
+    assert fit.validate(groups=halves, refit=True).rmse == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.01)

@@ -65,7 +65,7 @@ def site_matrices(
     return matrix, covariates, (*(coord_names or "xyzt"[: matrix.shape[1]]), *covariate_names)
 
 
-def alike(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
+def agree_on_columns(peers: Peers, own: tuple[list[np.ndarray], Any] | None) -> tuple[list[np.ndarray], Any]:
     """Collective: check that all ranks have the same columns. A rank without rows gets empty matrices of that shape."""
     forms = peers.allgather(own and ([block.shape[1] for block in own[0]], own[1]))
     given = {rank: form for rank, form in enumerate(forms) if form}

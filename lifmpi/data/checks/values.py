@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.checks.sentinels import sentinel_warnings
-from lifmpi.data.checks.shapes import alike, checked_names, observation_matrices, site_matrices
+from lifmpi.data.checks.shapes import agree_on_columns, checked_names, observation_matrices, site_matrices
 from lifmpi.data.columns.arrays import as_matrix
 from lifmpi.data.columns.names import axis_role, listing, numbered_names
 from lifmpi.data.observations import Observations
@@ -62,7 +62,7 @@ def check_observations(
     with peers.failing_together():
         if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
             own = observation_matrices(coords, values, covariates, noise_sd, lonlat, has_time)
-    blocks, (own_coord_names, own_value_names, own_covariate_names) = alike(peers, own)
+    blocks, (own_coord_names, own_value_names, own_covariate_names) = agree_on_columns(peers, own)
     coords, values, covariates, noise = blocks
     edges = peers.edges(len(coords))
     if peers.size > 1 and (rows is None or own is None):

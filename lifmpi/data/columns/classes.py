@@ -23,7 +23,7 @@ from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
 MOST_LEVELS = 200
-Words = dict[float, str]  # the label of each code that is a hash
+LabelsByCode = dict[float, str]  # the label of each code that is a hash
 
 
 class NumericCell(str):
@@ -38,7 +38,7 @@ def as_number(label: str) -> float:
     return np.nan
 
 
-def label_number(label: str, words: Words | None = None) -> float:
+def label_code(label: str, words: LabelsByCode | None = None) -> float:
     """Return a label's code, and record the label in `words` if the code is a hash.
 
     A plainly spelt number is its own code, and so matches a raster's cell. Other labels, even 1.10 and 07, are hashed.
@@ -55,16 +55,16 @@ def label_number(label: str, words: Words | None = None) -> float:
     return number
 
 
-def label_numbers(cells: Sequence[str], missing: Collection[str], words: Words) -> np.ndarray:
-    numbers = {cell: np.nan if cell in missing else label_number(cell, words) for cell in set(cells)}
+def label_numbers(cells: Sequence[str], missing: Collection[str], words: LabelsByCode) -> np.ndarray:
+    numbers = {cell: np.nan if cell in missing else label_code(cell, words) for cell in set(cells)}
     return np.fromiter(map(numbers.__getitem__, cells), float, len(cells))
 
 
-def label_of(number: float, words: Words) -> str:
+def label_of(number: float, words: LabelsByCode) -> str:
     return words.get(number) or repr(float(number) + 0.0).removesuffix(".0")
 
 
-def encoded(covariates: Any, words: Words, classes: Sequence[str | int] = ()) -> tuple[Any, list[int]]:
+def encode_labels(covariates: Any, words: LabelsByCode, classes: Sequence[str | int] = ()) -> tuple[Any, list[int]]:
     """Return a caller's covariates with codes in place of labels, and the positions of the columns of labels.
 
     `classes` are the names or positions of columns that hold labels, whatever they look like.
@@ -112,14 +112,14 @@ def _holds_labels(name: str, column: Any) -> bool:
     return bool(words)
 
 
-def _codes(column: Any, words: Words) -> np.ndarray:
+def _codes(column: Any, words: LabelsByCode) -> np.ndarray:
     if isinstance(getattr(column, "dtype", None), np.dtype) and column.dtype.kind in "biuf":
         return numbers_as_labels(np.asarray(column), words)
     labels = ["" if is_missing(cell) or cell != cell else cell_text(cell) for cell in np.asarray(column, dtype=object)]
     return label_numbers(labels, ("",), words)
 
 
-def numbers_as_labels(column: np.ndarray, words: Words) -> np.ndarray:
+def numbers_as_labels(column: np.ndarray, words: LabelsByCode) -> np.ndarray:
     """Return codes by each number's printed digits. A double would round a long integer, and alter a float32 1.1."""
     distinct, of_row = np.unique(column, return_inverse=True)
     return label_numbers([str(one) for one in distinct], ("nan",), words)[of_row]
@@ -130,7 +130,7 @@ def class_names(wanted: Any, names: Sequence[str]) -> list[str]:
     return [names[find(str(name), names, "--classes names covariates: give it as one too")] for name in wanted]
 
 
-def with_classes(observations: Observations, names: Collection[str], words: Words, peers: Peers) -> Observations:
+def with_classes(observations: Observations, names: Collection[str], words: LabelsByCode, peers: Peers) -> Observations:
     """Collective: replace the codes in these covariates by an indicator column for each level but the first."""
     if not names:
         return observations
@@ -156,7 +156,7 @@ def _sort_key(label: str) -> tuple[bool, float, str]:
     return bool(np.isnan(number := as_number(label))), float(np.nan_to_num(number)), label
 
 
-def _spelling_warnings(classes: Mapping[str, Sequence[str]], words: Words) -> Iterator[FitWarning]:
+def _spelling_warnings(classes: Mapping[str, Sequence[str]], words: LabelsByCode) -> Iterator[FitWarning]:
     """Warn of levels that differ only in letter case, spaces or punctuation."""
     for name, levels in classes.items():
         spellings: dict[str, list[str]] = {}
@@ -177,5 +177,5 @@ def indicators(given: Mapping[str, np.ndarray], classes: Mapping[str, Sequence[s
         if name not in classes:
             columns[name] = column
         for level in classes.get(name, ())[1:]:
-            columns[f"{name}={level}"] = np.where(np.isnan(column), np.nan, column == label_number(level))
+            columns[f"{name}={level}"] = np.where(np.isnan(column), np.nan, column == label_code(level))
     return columns

@@ -69,7 +69,7 @@ def is_geometry(data: Any) -> bool:
     return hasattr(type(data), "geom_type") and hasattr(data, "crs")
 
 
-def located(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
+def coords_and_reference(coords: Any, dim: int = 2) -> tuple[Any, Reference]:
     """Return a caller's coordinates, with geometries turned into `dim` columns, and their CRS and time units."""
     if not is_geometry(coords):
         zones = [zone_of(column) for _, column in named_columns(coords) or [("", coords)]]

@@ -75,9 +75,9 @@ def as_dates(days: np.ndarray, peers: Peers = ALONE) -> np.ndarray:
     return ticks.astype("timedelta64[ms]").view("datetime64[ms]").astype(f"datetime64[{unit}]")
 
 
-def in_words(time: float, unit: str) -> str:
+def format_time(time: float, unit: str) -> str:
     """Return a time as text: a date if the unit has an origin, or else the number."""
-    days = converted(np.array([time]), unit, DATES) if unit else None
+    days = convert_times(np.array([time]), unit, DATES) if unit else None
     return f"{time:.6g}" if days is None else str(as_dates(np.round(days * 86400) / 86400)[0]).replace("T", " ")
 
 
@@ -110,7 +110,7 @@ def decoded_dates(times: np.ndarray, units: str, calendar: str) -> np.ndarray | 
     return None if (np.abs(offsets) > 1e18).any() else np.datetime64(origin, "us") + offsets.astype("timedelta64[us]")
 
 
-def converted(times: np.ndarray, source: str, target: str) -> np.ndarray | None:
+def convert_times(times: np.ndarray, source: str, target: str) -> np.ndarray | None:
     """Return the times in the unit `target`, or None if a unit is unknown. Between calendars, a date is kept."""
     if source == target:
         return times

@@ -7,7 +7,7 @@ from lifmpi.estimators.krylov.system import System, distribute
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
-from lifmpi.parallel.assignment import ROWS_A_TASK, spans
+from lifmpi.parallel.assignment import chunks
 from lifmpi.parallel.node_memory import shared_copy
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
@@ -50,7 +50,7 @@ def tapered_kriging(
 
     # Targets that lie together share their columns.
     order = build_tree(team, targets, covariance.metric(), 0).order
-    tasks = [order[run.start : run.stop] for run in spans(len(targets), ROWS_A_TASK)]
+    tasks = chunks(order)
     results = team.map(_predict, [targets[rows] for rows in tasks], store, weights, covariance, taper)
     for rows, result in zip(tasks, results, strict=True):
         prediction[rows], variance[rows] = result

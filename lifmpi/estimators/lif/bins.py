@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.geometry import unwrapped, western_edge
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_numbers
 from lifmpi.estimators.lif import rules
@@ -98,9 +97,7 @@ def _drawn_groups(team: Team, tree: Tree, observations: Observations, settings: 
         if settings.binning == "spatial":
             coords, labels = tree.points, spatial_bins(tree.points, count, peers)
         else:
-            coords = own_coords(peers, tree, observations)
-            if observations.lonlat:
-                coords[:, 0] = unwrapped(coords[:, 0], western_edge(coords[:, 0], peers))
+            coords = observations.geometry.unwrap(own_coords(peers, tree, observations), peers)
             labels = rectangular_bins(coords, count, peers)
         members = widened(labels, count, coords, overlap, peers) if overlap else Members.of(labels)
     return _grouped(team, tree, members, count, None, settings.bin_weights == "inverse-size")

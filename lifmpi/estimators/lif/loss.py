@@ -17,7 +17,7 @@ from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import scatter
 from lifmpi.linalg.quadratic import best_in_box
-from lifmpi.linalg.scratch import kept
+from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.parallel.remote import RemoteTask
@@ -191,13 +191,13 @@ def _tiled(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
 
 def _kept_tiles(patch: Patch | PackedPatch, neighbours: int) -> Filtered:
     tiles = _tiled(patch, neighbours).tiles
-    return Filtered(patch, replace(tiles, index=kept(tiles.index), sites=kept(tiles.sites)))
+    return Filtered(patch, replace(tiles, index=arena_copy(tiles.index), sites=arena_copy(tiles.sites)))
 
 
 def _refiltered(filtered: Filtered, pilot_model: tuple, function: Callable[..., Any], *arguments: Any) -> Any:
     filtered.refilter(*pilot_model)
     assert filtered.coefficients is not None
-    filtered.coefficients = kept(filtered.coefficients)
+    filtered.coefficients = arena_copy(filtered.coefficients)
     return function(filtered, *arguments)
 
 

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.data.geometry import to_cartesian, to_points
 from lifmpi.data.observations import Observations
 from lifmpi.estimators.lif.bins import own_coords
 from lifmpi.estimators.lif.groups import BinGroup, BinPlan, assigned
@@ -35,46 +34,14 @@ class Partition:
 
     @classmethod
     def of(cls, problem: Problem, count: int, bin_size: int) -> "Partition":
-        tree, lonlat = problem.store.tree, problem.model.lonlat
+        tree, geometry = problem.store.tree, problem.model.geometry
         groups, regions, sums = problem.team.run(
             _groups, problem.team, tree, problem.data.observations, count, bin_size
         )
-        centres = np.array([_centre_of(sums[own], lonlat) for own in from_labels(regions)])
-        sizes, pairs = (
-            np.bincount(regions, sums[:, 0]).astype(int),
-            adjacent_pairs(tree.place(to_points(centres, lonlat))),
-        )
+        centres = np.array([geometry.centre(sums[own]) for own in from_labels(regions)])
+        sizes = np.bincount(regions, sums[:, 0]).astype(int)
+        pairs = adjacent_pairs(tree.place(geometry.points(centres)))
         return cls(sizes, centres, pairs, BinPlan.of(problem, groups), regions)
-
-
-def centre(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """Return the mean of the sites. On the sphere it is taken in space, and keeps their convention of longitude."""
-    return _centre_of(_sums(coords, lonlat)[None], lonlat)
-
-
-def _sums(coords: np.ndarray, lonlat: bool) -> np.ndarray:
-    """Return the count and the sum of the coordinates; on the sphere also that in space, and a central longitude."""
-    sums = [len(coords), *coords.sum(axis=0)]
-    if lonlat:
-        place = to_cartesian(coords).sum(axis=0)[:3]
-        sums += [*place, _nearest_longitude(coords[:, 0], np.degrees(np.arctan2(place[1], place[0])))]
-    return np.array(sums)
-
-
-def _centre_of(sums: np.ndarray, lonlat: bool) -> np.ndarray:
-    """`sums` has a row for each part of the sites."""
-    middle = sums[:, 1:].sum(axis=0) / sums[:, 0].sum()
-    if not lonlat:
-        return middle
-    middle, (x, y, z) = middle[:-4], middle[-4:-1]
-    middle[:2] = np.degrees([np.arctan2(y, x), np.arctan2(z, np.hypot(x, y))])
-    middle[0] += 360 * np.round((_nearest_longitude(sums[:, -1], middle[0]) - middle[0]) / 360)
-    return middle
-
-
-def _nearest_longitude(longitudes: np.ndarray, meridian: float) -> float:
-    turns = (longitudes - meridian) / 360
-    return longitudes[np.abs(turns - np.round(turns)).argmin()]
 
 
 def adjacent_pairs(centres: np.ndarray) -> np.ndarray:
@@ -120,7 +87,7 @@ def _groups(
         bins, number = _bins(points[rows], priority[rows], bin_size), int(numbers[rows[0]])
         ordered, starts = sites[rows[np.concatenate(bins)]], np.cumsum([0, *map(len, bins)])
         group = RegionGroup(ordered, None, Bins.of_runs(starts, np.ones(len(bins))), region=int(regions[number]))
-        return number, group, _sums(coords[rows], observations.lonlat)
+        return number, group, observations.geometry.centre_sums(coords[rows])
 
     made = team.map_local(grouped, from_labels(numbers))
     sums = {number: one for own in peers.gather([(number, one) for number, _, one in made]) for number, one in own}

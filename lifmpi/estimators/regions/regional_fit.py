@@ -12,7 +12,7 @@ from lifmpi.estimators.regions.evaluations import Evaluator
 from lifmpi.estimators.regions.partition import Partition
 from lifmpi.estimators.regions.search import Search
 from lifmpi.estimators.regions.unknowns import Unknowns, varying_names
-from lifmpi.estimators.settings import LIF, Vecchia
+from lifmpi.estimators.settings import FEWEST_SITES_A_REGION, LIF, Vecchia
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
@@ -22,7 +22,6 @@ from lifmpi.model.conventions import conventional
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
-FEWEST_SITES = 20  # in a region
 MOST_REGIONS = 4096  # the master solves a system with unknowns for each
 LARGEST_BIN = 4096  # a bin is not split among ranks here
 _NOTABLE_RATIO = 1.5  # of variances
@@ -128,11 +127,11 @@ def _checked_count(problem: Problem, settings: LIF | Vecchia) -> int:
             f"--penalty must be at most {LARGEST_PENALTY:g}, not {settings.penalty:g}: for one model everywhere, "
             "leave out --regions"
         )
-    most = min(max(problem.count // FEWEST_SITES, 1), MOST_REGIONS)
+    most = min(max(problem.count // FEWEST_SITES_A_REGION, 1), MOST_REGIONS)
     if settings.regions > most:
         raise InputError(
             f"--regions must be at most {most:,} for {problem.count:,} sites, not {settings.regions:,}: a region needs "
-            f"{FEWEST_SITES} sites, and the limit is {MOST_REGIONS:,} regions"
+            f"{FEWEST_SITES_A_REGION} sites, and the limit is {MOST_REGIONS:,} regions"
         )
     varying, (first, *further) = varying_names(problem.space), problem.model.ranges
     if not varying:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.estimators.regions.partition import centre
 from lifmpi.estimators.sps.blocks import Batch
 from lifmpi.estimators.sps.least_squares import Squares, minimise, profile
 from lifmpi.inference.problem import Estimate, Problem
@@ -31,7 +30,11 @@ def add_regions(problem: Problem, estimate: Estimate, batches: Scattered, sites:
     local = [dict(zip(model.names, row[2:].tolist(), strict=True)) for row in rows]
     coords = [problem.data.observations_at(problem.team, own).coords for own in sites]
     estimate.regions = [
-        {"centre": centre(own, model.lonlat), "n": len(own), "estimates": model.estimates(values)}
+        {
+            "centre": model.geometry.centre(model.geometry.centre_sums(own)[None]),
+            "n": len(own),
+            "estimates": model.estimates(values),
+        }
         for own, values in zip(coords, local, strict=True)
     ]
     estimate.objective = float(rows[:, 1].sum())

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.data.geometry import to_points
+from lifmpi.data.geometry import Geometry
 from lifmpi.system.errors import InputError
 
 
@@ -65,7 +65,7 @@ def _curvilinear_search(east: np.ndarray, north: np.ndarray, degrees: bool) -> C
     """Take the nearest centre, unless it is further off than the corners of its cell."""
     from scipy.spatial import KDTree
 
-    points = to_points(np.column_stack([east.ravel(), north.ravel()]), degrees)
+    points = Geometry(2, degrees).points(np.column_stack([east.ravel(), north.ravel()]))
     steps = np.gradient(points.reshape(*east.shape, -1), axis=(0, 1))
     reach = np.maximum(*(np.linalg.norm(steps[0] + sign * steps[1], axis=2) for sign in (1, -1))).ravel() / 2
     known = np.flatnonzero(np.isfinite(points).all(axis=1))
@@ -73,7 +73,7 @@ def _curvilinear_search(east: np.ndarray, north: np.ndarray, degrees: bool) -> C
 
     def find(places: np.ndarray) -> np.ndarray:
         placed, cells = np.flatnonzero(np.isfinite(places).all(axis=1)), np.full((len(places), 2), -1)
-        distances, nearest = tree.query(to_points(places[placed], degrees))
+        distances, nearest = tree.query(Geometry(2, degrees).points(places[placed]))
         is_inside = distances <= reach[known[nearest]]
         cells[placed[is_inside]] = np.column_stack(np.unravel_index(known[nearest[is_inside]], east.shape))
         return cells

@@ -46,7 +46,7 @@ class Polygons:
         own = slice(rows.start, rows.stop)
         return Polygons(self.shapes[own], self.reference, {name: one[own] for name, one in self.attributes.items()})
 
-    def hold(self, coords: np.ndarray, reference: Reference) -> np.ndarray:
+    def contains(self, coords: np.ndarray, reference: Reference) -> np.ndarray:
         """Mark the locations that lie in any of the polygons."""
         shapely, (x, y) = _shapely(), in_system(coords, reference, self.reference.crs).T
         shapely.prepare(union := shapely.union_all(self.shapes))

@@ -18,6 +18,7 @@ import numpy as np
 
 import lifmpi
 from lifmpi.data.observations import Observations
+from lifmpi.estimators.settings import METHODS
 from lifmpi.io.table import PathLike
 from lifmpi.io.writers.atomic import replacing
 from lifmpi.parallel.peers import Peers
@@ -150,6 +151,9 @@ class Checkpoint:
         if record["data"] != (self._format_1_digest() if record["format"] == 1 else self._identity["data"]):
             raise InputError(f"{self.path} is the checkpoint of other data. {_WAY_OUT}")
         then, now = record["options"], self._identity["options"]
+        # Earlier releases also stored the settings that were given at their defaults.
+        method = METHODS.get(then.get("method"))
+        then = {name: one for name, one in then.items() if name in now or getattr(method, name, None) != one}
         changed = [name.replace("_", "-") for name in sorted({*then, *now}) if then.get(name) != now.get(name)]
         if changed:
             raise InputError(f"{self.path} is a checkpoint with other options (--{', --'.join(changed)}). {_WAY_OUT}")

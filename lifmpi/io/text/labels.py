@@ -8,7 +8,7 @@ import numpy as np
 
 from lifmpi.data import rules
 from lifmpi.data.columns.censoring import is_censored, uncensored
-from lifmpi.data.columns.classes import Words, label_number, label_numbers
+from lifmpi.data.columns.classes import LabelsByCode, label_code, label_numbers
 from lifmpi.io.table import TEXT, Where
 from lifmpi.io.text.numbers import MISSING, NotANumber, kind_of, parse_column
 from lifmpi.system.errors import InputError
@@ -18,7 +18,7 @@ from lifmpi.system.errors import InputError
 class Labels:
     """Parses labels to their codes. A column that is not declared as a class is read as numbers if most cells are."""
 
-    words: Words  # filled with the labels of the codes
+    words: LabelsByCode  # filled with the labels of the codes
     is_declared: bool = True
     has_words: bool = False  # whether any part of the column has been read as labels
 
@@ -31,7 +31,7 @@ class Labels:
         return label_numbers(cells, MISSING, self.words)
 
     def of_cell(self, cell: str) -> float:
-        return np.nan if (cell := cell.strip()) in MISSING else label_number(cell, self.words)
+        return np.nan if (cell := cell.strip()) in MISSING else label_code(cell, self.words)
 
 
 def parse_covariate(cells: Sequence[str], mark: str, where: Where) -> np.ndarray:

@@ -6,28 +6,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.checks.shapes import alike, check_same_index, site_matrices
+from lifmpi.data.checks.shapes import agree_on_columns, check_same_index, site_matrices
 from lifmpi.data.columns.arrays import named_columns
-from lifmpi.data.columns.classes import Words, encoded
+from lifmpi.data.columns.classes import LabelsByCode, encode_labels
 from lifmpi.data.columns.names import find, listing, matches
-from lifmpi.data.columns.points import is_geometry, located
+from lifmpi.data.columns.points import coords_and_reference, is_geometry
 from lifmpi.data.meshes import flattened
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import time_column
 from lifmpi.data.times.units import at_each_time
 from lifmpi.parallel.peers import Peers
-from lifmpi.prediction.targets.checks import Source
+from lifmpi.prediction.targets.checks import TargetMetadata
 from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system.errors import InputError
 
 
-class Given(NamedTuple):
+class GivenTargets(NamedTuple):
     """What a caller has given as targets."""
 
     coords: np.ndarray
     covariates: dict[str, np.ndarray]
-    source: Source
+    source: TargetMetadata
     shape: tuple[int, ...] | None  # if they were given as a mesh
 
 
@@ -38,12 +38,12 @@ def given_targets(
     peers: Peers,
     has_any: bool,
     wanted: tuple[Sequence[str], Sequence[str]] = ((), ()),
-) -> Given:
+) -> GivenTargets:
     """Collective: return this rank's targets, which are none unless it `has_any`.
 
     `wanted` names the covariates that are required, and those that are optional.
     """
-    own, shape, dim, words = None, None, observations.coords.shape[1], Words()
+    own, shape, dim, words = None, None, observations.coords.shape[1], LabelsByCode()
     with peers.failing_together():
         if has_any:
             coords, covariates, shape = flattened(coords, covariates, dim)
@@ -53,18 +53,23 @@ def given_targets(
             further = [name for name in wanted[1] if (matches(name, labels) if labels else covariates is not None)]
             names = [name for name in observations.given_covariates if name in (*wanted[0], *further)]
             classes = [name if labels else at for at, name in enumerate(names) if name in observations.classes]
-            options = {"covariates": encoded(covariates, words, classes)[0], "covariate_names": names}
+            options = {"covariates": encode_labels(covariates, words, classes)[0], "covariate_names": names}
             *matrices, _ = site_matrices(
                 coords, dim=dim, coord_names=source.names if len(source.names) == dim else (), **options
             )
             own = matrices, (source.names, source.reference, names)
-    (coords, matrix), (coord_names, reference, names) = alike(peers, own)
-    return Given(
-        coords, dict(zip(names, matrix.T, strict=True)), Source(coord_names, reference, Rows(peers=peers), words), shape
+    (coords, matrix), (coord_names, reference, names) = agree_on_columns(peers, own)
+    return GivenTargets(
+        coords,
+        dict(zip(names, matrix.T, strict=True)),
+        TargetMetadata(coord_names, reference, Rows(peers=peers), words),
+        shape,
     )
 
 
-def given_in_time(observations: Observations, given: Given, time: Any, times: np.ndarray | None, peers: Peers) -> Given:
+def given_in_time(
+    observations: Observations, given: GivenTargets, time: Any, times: np.ndarray | None, peers: Peers
+) -> GivenTargets:
     """Collective: give each target its own `time`, or repeat each at all the `times`, which are in the fit's unit."""
     count, shape, covariates, unit, zone = len(given.coords), given.shape, given.covariates, "", ""
     with peers.failing_together():
@@ -83,26 +88,26 @@ def given_in_time(observations: Observations, given: Given, time: Any, times: np
     source, units = given.source, (*[""] * given.coords.shape[1], peers.first(unit or None) or "")
     names = source.names and (*source.names, observations.coord_names[-1])
     reference = replace(source.reference, time_units=units, zone=peers.first(zone or None) or "")
-    return Given(coords, covariates, replace(source, names=names, reference=reference), shape)
+    return GivenTargets(coords, covariates, replace(source, names=names, reference=reference), shape)
 
 
-def _from_python(coords: Any, observations: Observations, fitted: Reference) -> tuple[Any, Source]:
+def _from_python(coords: Any, observations: Observations, fitted: Reference) -> tuple[Any, TargetMetadata]:
     names = observations.coord_names
     columns = [str(name) for name in getattr(coords, "columns", ())]
     by_name = not (fitted.crs or fitted.degrees) and all(matches(name, columns) for name in names)
     if is_geometry(coords) and not by_name:
-        points, reference = located(coords, len(names))
+        points, reference = coords_and_reference(coords, len(names))
         if len(names) > 2 and all(len(matches(name, columns)) == 1 for name in names[2:]):
             points = points.iloc[:, :2].assign(
                 **{name: coords.iloc[:, matches(name, columns)[0]] for name in names[2:]}
             )
         if fitted.swapped:
             points = points.iloc[:, [1, 0, *range(2, points.shape[1])]]
-        own = located(points)[1]
+        own = coords_and_reference(points)[1]
         coords, reference = points, replace(reference, swapped=fitted.swapped, time_units=own.time_units, zone=own.zone)
     else:
-        coords, reference = located(_in_fit_order(coords, names))
-    return coords, Source(tuple(name for name, _ in named_columns(coords) or () if name), reference)
+        coords, reference = coords_and_reference(_in_fit_order(coords, names))
+    return coords, TargetMetadata(tuple(name for name, _ in named_columns(coords) or () if name), reference)
 
 
 def _in_fit_order(coords: Any, names: tuple[str, ...]) -> Any:

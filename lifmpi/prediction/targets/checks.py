@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lifmpi.data.checks.values import check_site_values
-from lifmpi.data.columns.classes import MOST_LEVELS, Words, as_number, indicators, label_number, label_of
+from lifmpi.data.columns.classes import MOST_LEVELS, LabelsByCode, as_number, indicators, label_code, label_of
 from lifmpi.data.columns.names import listing, matches
 from lifmpi.data.geometry import is_finite
 from lifmpi.data.observations import Observations
@@ -30,13 +30,13 @@ UNSEEN = ("refuse", "empty")  # what becomes of a target with a level that the f
 
 
 @dataclass(frozen=True)
-class Source:
+class TargetMetadata:
     """What the targets' file says of them."""
 
     names: tuple[str, ...] = ()  # of the coordinates
     reference: Reference = field(default_factory=Reference)
     rows: Rows = field(default_factory=Rows)
-    words: Words = field(default_factory=dict)  # the text labels in their columns of classes
+    words: LabelsByCode = field(default_factory=dict)  # the text labels in their columns of classes
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Targets:
         return np.flatnonzero(is_finite(self.coords) & is_finite(self.covariates))
 
 
-def check_places(observations: Observations, coords: np.ndarray, source: Source) -> Targets:
+def check_places(observations: Observations, coords: np.ndarray, source: TargetMetadata) -> Targets:
     """Collective: return targets that have no covariates yet. The columns of `coords` stand for the fit's."""
     rows, peers, covariates = source.rows, source.rows.peers, np.empty((len(coords), 0))
     dim, fitted = observations.coords.shape[1], Reference.of(observations)
@@ -79,7 +79,7 @@ def with_covariates(
     observations: Observations,
     places: Targets,
     given: Mapping[str, np.ndarray],
-    source: Source,
+    source: TargetMetadata,
     unseen: str = UNSEEN[0],
 ) -> Targets:
     """Collective. `given` has a column for each of the fit's `given_covariates`."""
@@ -101,16 +101,16 @@ def with_covariates(
 
 
 def _known_levels(
-    name: str, column: np.ndarray, levels: Sequence[str], source: Source, unseen: str, warnings: list[str]
+    name: str, column: np.ndarray, levels: Sequence[str], source: TargetMetadata, unseen: str, warnings: list[str]
 ) -> np.ndarray:
     """A raster or a spreadsheet cannot tell 07 from 7, so a label may stand for the one level of the same number."""
-    known, peers = [label_number(level) for level in levels], source.rows.peers
+    known, peers = [label_code(level) for level in levels], source.rows.peers
     is_new = np.isfinite(column) & ~np.isin(column, known)
     labels = {number: label_of(number, source.words) for number in np.unique(column[is_new]).tolist()}
     for number, label in sorted({pair for own in peers.allgather([*labels.items()][:MOST_LEVELS]) for pair in own}):
         alike = [level for level in levels if as_number(level) == as_number(label)]
         if len(alike) == 1:
-            is_new, column = is_new & (column != number), np.where(column == number, label_number(alike[0]), column)
+            is_new, column = is_new & (column != number), np.where(column == number, label_code(alike[0]), column)
             if as_number(label) % 1:
                 warnings.append(f"the targets' '{name}' of '{label}' is taken for the fit's level '{alike[0]}'")
     if unseen == "empty":
@@ -122,7 +122,7 @@ def _known_levels(
     return column
 
 
-def _refuse_labels(name: str, column: np.ndarray, is_wrong: np.ndarray, source: Source, cause: str) -> None:
+def _refuse_labels(name: str, column: np.ndarray, is_wrong: np.ndarray, source: TargetMetadata, cause: str) -> None:
     if source.rows.count(is_wrong):
         label = source.rows.peers.first(label_of(column[is_wrong.argmax()], source.words) if is_wrong.any() else None)
         raise InputError(f"'{name}' is '{label}' at the first of {source.rows.named(is_wrong)}, but {cause}")

@@ -7,7 +7,7 @@ import numpy as np
 from lifmpi.data.columns.names import axis_role, listing
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, reprojected, system_name
-from lifmpi.data.times.units import DATES, converted
+from lifmpi.data.times.units import DATES, convert_times
 from lifmpi.data.times.zones import MIXED, in_utc, is_local
 from lifmpi.parallel.peers import Peers
 from lifmpi.system import progress
@@ -74,7 +74,7 @@ def to_fit_times(coords: np.ndarray, given: Reference, observations: Observation
             warnings += about_zones
         if not source or source == target:  # plain numbers are in the fit's unit, or else they lie far from the data
             continue
-        name, times = observations.coord_names[axis], converted(coords[:, axis], source, target)
+        name, times = observations.coord_names[axis], convert_times(coords[:, axis], source, target)
         if times is None:
             warnings.append(
                 f"the targets' '{name}' is in {source}, and the fit's is in {target or 'plain numbers'}, so it cannot "

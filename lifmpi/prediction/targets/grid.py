@@ -7,7 +7,7 @@ import numpy as np
 
 from lifmpi.data.geometry import Geometry
 from lifmpi.data.observations import Observations
-from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.assignment import chunks
 from lifmpi.parallel.peers import ALONE, Peers, require_share
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import even_edges, own_run
@@ -133,8 +133,8 @@ def distances_to_data(team: Team, observations: Observations, coords: np.ndarray
     coords = coords[:, : observations.coords.shape[1]]
     sites, rows = observations.geometry.points(observations.coords[:, :2]).copy(), np.flatnonzero(wanted)
     tree, distances = sort_rows(team, sites, np.eye(sites.shape[1]), 0), np.full(len(coords), np.nan)
-    chunks = [rows[run.start : run.stop] for run in spans(len(rows), 1 << 14)]
-    team.map_local(_fill_distances, chunks, tree, coords, observations.geometry, distances)
+    tasks = chunks(rows, 1 << 14)
+    team.map_local(_fill_distances, tasks, tree, coords, observations.geometry, distances)
     return distances
 
 

@@ -47,7 +47,7 @@ def drawing() -> Iterator[None]:
         yield
 
 
-def users_figure(draw: Callable[..., "Figure"], *arguments: Any) -> "Figure":
+def pyplot_figure(draw: Callable[..., "Figure"], *arguments: Any) -> "Figure":
     """Return the figure of `draw(*arguments)` as one of pyplot's, which the user can show or change."""
     # A notebook's backend turns interactive mode on as it starts, which the end of our style would undo.
     require_matplotlib("matplotlib.pyplot").draw_if_interactive()

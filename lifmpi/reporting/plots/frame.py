@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.data.geometry import Geometry
-from lifmpi.data.times.units import in_words
+from lifmpi.data.times.units import format_time
 from lifmpi.reporting.plots.canvas import BLUE, label, plain_log_ticks
 
 if TYPE_CHECKING:
@@ -148,7 +148,7 @@ def middle_slice(
 
 def level_words(names: tuple[str, ...], time_units: tuple[str, ...], axis: int, *ends: float) -> str:
     unit = time_units[axis] if time_units else ""
-    return f"{label(names[axis])} {' to '.join(dict.fromkeys(in_words(end, unit) for end in ends))}"
+    return f"{label(names[axis])} {' to '.join(dict.fromkeys(format_time(end, unit) for end in ends))}"
 
 
 def draw_dots(panel: "Axes", x: np.ndarray, y: np.ndarray, colour: str) -> None:

@@ -18,7 +18,7 @@ from lifmpi.reporting.plots.canvas import (
     label,
     new_figure,
     pixels,
-    users_figure,
+    pyplot_figure,
     write_png,
 )
 from lifmpi.validation.result import Validation
@@ -53,7 +53,7 @@ def with_plots(fit: FittedModel, found: Validation, name: str | None = None) -> 
     """Return the validation with a working `plot`. For several variables, that draws the first."""
     each = {own: with_plots(fit, one, own) for own, one in (found.variables or {}).items()}
     name = name or _value_name(fit)
-    return replace(found, variables=each or None, _draw=partial(users_figure, _figure, name, fit.geometry))
+    return replace(found, variables=each or None, _draw=partial(pyplot_figure, _figure, name, fit.geometry))
 
 
 def _value_name(fit: FittedModel) -> str:

@@ -15,7 +15,7 @@ from lifmpi.reporting import rules
 from lifmpi.reporting.variograms.pairs import at_one_time, pairs_of_level, sample_pairs, summed_over_levels
 from lifmpi.system.errors import InputError, check_count
 
-USUAL_BINS = 15
+DEFAULT_BINS = 15
 _MOST_BINS, _MOST_DIRECTIONS = 1000, 36
 
 

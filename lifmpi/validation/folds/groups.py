@@ -6,7 +6,7 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import row_numbers
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
 
@@ -43,9 +43,9 @@ def joined_groups(
 ) -> np.ndarray:
     """Collective: find each of the `rows` among those of a file, by its place and value, or else by its place."""
     found = np.full(len(rows.coords), np.inf)
-    keys = [(row_prints(rows.coords), row_prints(coords))]
+    keys = [(row_hashes(rows.coords), row_hashes(coords))]
     if values is not None:
-        keys.insert(0, (row_prints(rows.coords, rows.values[:, :1]), row_prints(coords, values[:, None])))
+        keys.insert(0, (row_hashes(rows.coords, rows.values[:, :1]), row_hashes(coords, values[:, None])))
     for wanted, offered in keys:
         distinct, of_row = np.unique(wanted, return_inverse=True)
         at = distinct.searchsorted(offered).clip(max=len(distinct) - 1)

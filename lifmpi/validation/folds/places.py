@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.data.observations import Observations
-from lifmpi.data.samples import row_prints
+from lifmpi.data.samples import row_hashes
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
@@ -25,7 +25,7 @@ class Places:
     def of(cls, team: Team, observations: Observations, metric: np.ndarray) -> "Places":
         """The `team` is of one rank."""
         points = observations.points()
-        _, first, of_row = np.unique(row_prints(points), return_index=True, return_inverse=True)
+        _, first, of_row = np.unique(row_hashes(points), return_index=True, return_inverse=True)
         tree = sort_rows(team, points[first], metric, 0)
         return cls(tree, np.argsort(tree.order)[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
 

@@ -15,7 +15,7 @@ from lifmpi.io.formats.detection import holds_grid
 from lifmpi.io.gis.raster_values import covariates_at, is_in_raster
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.targets.checks import Source, Targets, check_places, with_covariates
+from lifmpi.prediction.targets.checks import TargetMetadata, Targets, check_places, with_covariates
 from lifmpi.prediction.targets.grid import distances_to_data
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
@@ -37,7 +37,7 @@ def build_targets(
     observations: Observations,
     coords: np.ndarray,
     covariates: Mapping[str, np.ndarray],
-    source: Source,
+    source: TargetMetadata,
     request: TargetRequest,
     sides: np.ndarray | None = None,
 ) -> tuple[Targets, int]:
@@ -96,4 +96,4 @@ def _is_in_mask(mask: Any, coords: np.ndarray, reference: Reference, peers: Peer
 
     polygons = peers.on_master(lambda: Polygons.of(mask, reference.degrees))
     with peers.failing_together():
-        return polygons.hold(coords, reference)
+        return polygons.contains(coords, reference)

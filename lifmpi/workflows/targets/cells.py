@@ -13,7 +13,7 @@ from lifmpi.io.writers.lattice import Lattice
 from lifmpi.io.writers.lattice import cell_size as spacing
 from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.prediction.targets.areas import Cells
-from lifmpi.prediction.targets.checks import Source, Targets, with_covariates
+from lifmpi.prediction.targets.checks import TargetMetadata, Targets, with_covariates
 from lifmpi.prediction.targets.grid import cell_steps
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.targets.rows import RasterGrid
@@ -60,7 +60,7 @@ def with_cell_covariates(
     targets: Targets,
     given: Mapping[str, np.ndarray],
     rasters: Mapping[str, Any],
-    source: Source,
+    source: TargetMetadata,
     unseen: str,
 ) -> Targets:
     """Return the cells with their covariates. Those from rasters are read in each part of a cell."""

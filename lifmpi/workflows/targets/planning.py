@@ -13,7 +13,7 @@ from lifmpi.io.writers.lattice import Lattice
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.targets.checks import UNSEEN, Source, Targets, unused_variables
+from lifmpi.prediction.targets.checks import UNSEEN, TargetMetadata, Targets, unused_variables
 from lifmpi.prediction.targets.grid import grid_coords, grid_over
 from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system.errors import InputError, unknown_name
@@ -147,7 +147,9 @@ def _plan_grid(
             "gives a map on its own grid, as in --at layers.tif --out map.tif"
         )
     coords, sides = grid_coords(grid.axes, peers), np.diag(grid.steps) if request.is_over_cells else None
-    targets, skipped = build_targets(team, observations, coords, {}, Source(rows=Rows(peers=peers)), request, sides)
+    targets, skipped = build_targets(
+        team, observations, coords, {}, TargetMetadata(rows=Rows(peers=peers)), request, sides
+    )
     places = Places.in_fit_system(observations, coords if keeps_coords else coords[:0].copy())
     layout = Layout(tuple(map(len, grid.axes[::-1])))
     return MapPlan(replace(targets, steps=grid.steps), places, skipped, layout, grid.axes)

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.data.columns.arrays import as_floats
-from lifmpi.data.columns.classes import Words, encoded
+from lifmpi.data.columns.classes import LabelsByCode, encode_labels
 from lifmpi.data.columns.names import find, matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, in_system
@@ -13,7 +13,7 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import even_edges, own_run
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.targets.areas import Points, Shapes
-from lifmpi.prediction.targets.checks import Source, Targets
+from lifmpi.prediction.targets.checks import TargetMetadata, Targets
 from lifmpi.prediction.targets.rows import Rows
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.requests import TargetRequest
@@ -32,7 +32,7 @@ def polygon_targets(team: Team, observations: Observations, request: TargetReque
 
     if len(observations.coord_names) != 2:
         raise InputError("--over averages over polygons, which needs a fit of two coordinates")
-    peers, fitted, words = team.peers, Reference.of(observations), Words()
+    peers, fitted, words = team.peers, Reference.of(observations), LabelsByCode()
     polygons = peers.on_master(lambda: Polygons.of(request.over, fitted.degrees, request.at_crs))
     block = own_run(peers, even_edges(len(polygons.shapes), peers.size))
     needed, optional = covariates_to_read(observations, request.rasters)
@@ -45,12 +45,12 @@ def polygon_targets(team: Team, observations: Observations, request: TargetReque
         for name in (name for name in names if name in needed or matches(name, attributes)):
             way_out = f"Give it as an attribute, or as --covariates {name}=FILE.tif"
             column = polygons.attributes[attributes[find(name, attributes, way_out)]]
-            numbers = encoded({name: column}, words, [*observations.classes])[0][name]
+            numbers = encode_labels({name: column}, words, [*observations.classes])[0][name]
             covariates[name] = as_floats(numbers, f"the attribute '{name}'")[block.start : block.stop].repeat(sizes)
         coords = np.concatenate([np.empty((0, 2)), *(points for points, _ in discretised)])
         coords = in_system(coords, polygons.reference, fitted.system)[:, :: -1 if fitted.swapped else 1].copy()
     rows = Rows(np.arange(block.start + 1, block.stop + 1).repeat(sizes), "polygon", (), peers, are_parts=True)
-    points, _ = build_targets(team, observations, coords, covariates, Source(rows=rows, words=words), request)
+    points, _ = build_targets(team, observations, coords, covariates, TargetMetadata(rows=rows, words=words), request)
     targets = _grouped_by_polygon(points, weights, peers)
     is_masked = request.mask is not None or request.max_distance is not None
     return targets, polygons, peers.count(np.isnan(targets.coords[:, 0]).sum()) if is_masked else 0

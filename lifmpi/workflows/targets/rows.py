@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.parallel.peers import Peers
-from lifmpi.prediction.targets.checks import Source
+from lifmpi.prediction.targets.checks import TargetMetadata
 from lifmpi.prediction.targets.rows import Rows
 
 if TYPE_CHECKING:
@@ -32,7 +32,7 @@ class TargetRows:
 
     coords: np.ndarray  # (m, d), in the targets' own system
     covariates: dict[str, np.ndarray]
-    source: Source
+    source: TargetMetadata
     layout: Layout = Layout()
     is_masked: np.ndarray | None = None  # (m,), where a raster has no data
     measured: np.ndarray | None = None  # (m, replicates or variables) for `--fill`, with NaN in the gaps
@@ -42,5 +42,5 @@ class TargetRows:
     @classmethod
     def of(cls, sites: "Sites", peers: Peers) -> "TargetRows":
         numbers = Rows(sites.rows, sites.row_word, sites.files, peers)
-        source = Source(sites.coord_names, sites.reference, numbers, sites.words)
+        source = TargetMetadata(sites.coord_names, sites.reference, numbers, sites.words)
         return cls(sites.coords, sites.covariates, source, Layout(raster=sites.raster), unread=sites.unread)
