@@ -6,6 +6,7 @@ import graphlib
 import re
 from pathlib import Path
 
+import dense
 import pytest
 
 import lifmpi
@@ -69,6 +70,16 @@ def test_only_the_model_spells_families_and_parameters():
     }
     assert {part(module) for module, _ in spelt} == {"model"}, spelt
     assert {part(module) for module in TREES if "lifmpi.model.families" in imported_by(module)} == {"model"}
+
+
+@pytest.mark.parametrize("family", FAMILIES)
+def test_each_family_is_documented_and_has_a_dense_formula(family):
+    texts = lifmpi.estimate.__doc__, (ROOT / "docs/model.md").read_text(), (PACKAGE / "cli/arguments.py").read_text()
+    assert family in dense.FAMILIES and all(family in text for text in texts)
+
+
+def test_every_package_says_what_it_is_for():
+    assert [path for path in PACKAGE.rglob("__init__.py") if not ast.get_docstring(ast.parse(path.read_text()))] == []
 
 
 def test_the_folders_of_tests_mirror_the_package():

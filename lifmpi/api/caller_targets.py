@@ -9,6 +9,7 @@ import numpy as np
 from lifmpi.api.frames import TargetColumns, is_labelled, target_columns
 from lifmpi.data.observations import Observations
 from lifmpi.data.samples import Sample
+from lifmpi.io.arrays.xarray_objects import is_xarray
 from lifmpi.parallel.distributed import PerRank
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team, master_only
@@ -60,7 +61,7 @@ class CallerTargets:
         coords, covariates, time = self.arguments.local
         wanted, has_rows = covariates_to_read(observations, request.rasters), peers.is_master
         if self.distributed and peers.size > 1:
-            has_rows = coords is not None and not (hasattr(coords, "__len__") and len(coords) == 0)
+            has_rows = coords is not None and not _is_empty(coords)
         columns = TargetColumns(coords, covariates, "")
         with peers.failing_together():
             if has_rows and is_labelled(coords):
@@ -95,3 +96,9 @@ def _sample(observations: Observations, coords: Any, crs: str | None, peers: Pee
     given = given_targets(observations, coords, None, peers, peers.is_master)
     source = replace(given.source, reference=given.source.reference.declared(crs))
     return sample_of_locations(observations, given.coords, source)
+
+
+def _is_empty(coords: Any) -> bool:
+    if is_xarray(coords):  # the length of a Dataset is its number of variables
+        return 0 in coords.sizes.values()
+    return hasattr(coords, "__len__") and len(coords) == 0

@@ -12,8 +12,10 @@ from lifmpi.api.collective import run_call
 from lifmpi.api.estimate import estimate
 from lifmpi.api.estimate_keywords import EstimateKeywords
 from lifmpi.api.fit_result import Fit
+from lifmpi.api.frames import index_of, is_labelled
 from lifmpi.api.keywords import check_keywords
 from lifmpi.api.predict import collect_prediction, with_caller_labels, with_unused_variables
+from lifmpi.data.columns.points import is_geometry
 from lifmpi.estimators.settings import option_names
 from lifmpi.parallel.distributed import PerRank
 from lifmpi.parallel.team import Team
@@ -71,7 +73,8 @@ def map(
     Parameters
     ----------
     data, values : as in `estimate`
-    at : targets, as the `coords` of `Fit.predict`. They bring any covariates and time as columns of their own.
+    at : targets, as the `coords` of `Fit.predict`. If the fit has covariates or a time, give a frame, an xarray
+        object or a file that has those too.
     grid : the numbers of cells of a regular grid, such as (200, 100) or "200x100". The results are (ny, nx).
     cell_size, extent : as in `Fit.grid`
     fill : whether the targets are the rows or cells of the data that have no value. The results then have the shape of
@@ -126,6 +129,8 @@ def map(
     if comm and comm.rank:
         return result
     if fill:
-        return with_caller_labels(result, keywords.coords if data is None else data)
+        source = keywords.coords if data is None else data
+        index = None if is_labelled(source) or is_geometry(source) else index_of(values)
+        return with_caller_labels(result, source if index is None else index)
     given = over if at is None else at
     return with_caller_labels(with_unused_variables(result, given), given)

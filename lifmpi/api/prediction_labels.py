@@ -23,7 +23,7 @@ from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.io.writers.vectors import SUFFIXES
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE
-from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.layers import OutputColumn, all_layers
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable
 from lifmpi.prediction.targets.grid import grid_coords
 from lifmpi.system.errors import InputError
@@ -164,7 +164,7 @@ class Labels:
         shape = self._shape(prediction)
         return replace(prediction, **reshaped(vars(prediction), (int(np.prod(shape)),), len(shape)))
 
-    def _layers(self, prediction: Prediction) -> dict[str, Layer]:
+    def _layers(self, prediction: Prediction) -> dict[str, OutputColumn]:
         return all_layers(self._flat(prediction), self.fit, self.questions, self.is_average)
 
     def _places(self, prediction: Prediction) -> Places:

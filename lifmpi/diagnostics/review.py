@@ -16,7 +16,10 @@ from lifmpi.system.fit_warnings import FitWarning
 
 
 def review(problem: Problem, estimate: Estimate) -> list[FitWarning]:
-    """Return the warnings. After an outlier or wrapped directions, any advice about the model would be guesswork."""
+    """Return the warnings, or refuse variables whose correlation the sites cannot show.
+
+    The order matters: after an outlier or wrapped directions, any advice about the model would be guesswork.
+    """
     refuse_distant_variables(problem, estimate)
     warnings: list[FitWarning] = []
 

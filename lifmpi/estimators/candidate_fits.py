@@ -14,7 +14,7 @@ from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.preparation import pose_problem, prepare_problem
 from lifmpi.inference.problem import Estimate
 from lifmpi.inference.repeats.copies import without_copies
-from lifmpi.inference.transform_choice import choose_transform
+from lifmpi.inference.transform_choice import choose_response
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.response import GaussianResponse
 from lifmpi.parallel.team import Team
@@ -41,8 +41,7 @@ class CandidateFits:
         model, constraints = request.checked(observations)
         key, seed = (request.mean, request.anisotropy, kind := request.scaling.kind), int(request.seed or 0)
         if kind not in self._scaled:
-            transform = choose_transform(self._team, observations, request.scaling, model, request.mean, seed)
-            response = GaussianResponse(transform)
+            response = choose_response(self._team, observations, request.scaling, model, request.mean, seed)
             self._scaled[kind] = response, self._team.run(response.to_field_scale, observations, self._team.peers)
         (response, observations), context = self._scaled[kind], Context(self._team, seed)
         if key not in self._shared:

@@ -19,10 +19,9 @@ from lifmpi.inference.preparation import prepare_problem
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.repeats.copies import without_copies
 from lifmpi.inference.restrictions import with_mean_held, with_nugget_floor
-from lifmpi.inference.transform_choice import choose_transform
+from lifmpi.inference.transform_choice import choose_response
 from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.response import GaussianResponse
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.parallel.team import Team
@@ -43,7 +42,7 @@ def fit_observations(
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
     )
-    response = GaussianResponse(choose_transform(team, observations, request.scaling, model, request.mean, seed))
+    response = choose_response(team, observations, request.scaling, model, request.mean, seed)
     scaled = team.run(response.to_field_scale, observations, team.peers)
     # krylov and sps have ordinary least squares of their own.
     is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
@@ -59,7 +58,10 @@ def fit_observations(
 
 
 def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
-    """Run the estimator, and then the checks. It alone holds the first problem, and so frees that if it sorts again."""
+    """Run the estimator, and then the checks.
+
+    `prepared` is a function, so that the first problem can be freed if the pilot sorts the sites again.
+    """
     estimator = importlib.import_module(settings.module)
     result: Estimate = estimator.fit(prepared(), settings)
     if settings._follows_likelihood():  # the pilot sees only a sample, and so may have missed the need for these

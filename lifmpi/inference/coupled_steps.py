@@ -13,7 +13,7 @@ from lifmpi.linalg.quadratic import best_positive_definite
 from lifmpi.model.coupling import LEAST_EIGENVALUE
 from lifmpi.model.parameters import Values
 
-_KEPT = 0.02  # of a matrix, in every direction
+_KEPT = 0.02  # a step keeps at least this share of each covariance matrix, in every direction
 _NUDGE = 1e-6  # the step of a finite difference
 
 

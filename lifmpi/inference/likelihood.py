@@ -13,7 +13,7 @@ from lifmpi.inference import rules
 from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, variance_inflation
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.problem import Estimate, Problem
-from lifmpi.inference.sandwich import scatter
+from lifmpi.inference.sandwich import score_covariance
 from lifmpi.inference.steps import ModelObjective
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
@@ -99,7 +99,7 @@ class Likelihood:
         def compute() -> dict[str, np.ndarray]:
             covariance = problem.covariance(values, gradient)
             parts = self.patches.stack(patch_moments, covariance, count, problem.mean.trend.is_per_replicate)
-            return profile(problem, Moments(*parts), covariance)[0]
+            return sum_moments(problem, Moments(*parts), covariance)[0]
 
         record = problem.context.journal.recall(f"likelihood {count}", values, compute)
         return as_vecchia_point(values, record)
@@ -147,7 +147,7 @@ def _rescaling(flat: VecchiaPoint, problem: Problem) -> float:
     return float((flat.mean_square - 1 - np.log(flat.mean_square)) / 2 * problem.data.summary.value_count)
 
 
-def profile(
+def sum_moments(
     problem: Problem, parts: Moments, covariance: Covariance
 ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray]]:
     """Sum the groups' moments in order, which gives the gradient, and solve for β by generalised least squares.
@@ -191,7 +191,7 @@ def profile(
         "widening": factors,
         "gradient": scores.sum(axis=0),
         "fisher": replicates * fisher.sum(axis=0),
-        "score_scatter": scatter(scores),
+        "score_scatter": score_covariance(scores),
     }
     return record, {"scores": scores, "information": replicates * fisher, "squares": site_squares}
 

@@ -13,7 +13,7 @@ from lifmpi.inference.context import Context
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.repeats.by_variable import VariableRepeats
 from lifmpi.inference.repeats.merging import readings_of, station_means, station_rows
-from lifmpi.inference.rough_mean import column_means, ordinary_coefficients, rough_mean, rough_means
+from lifmpi.inference.rough_mean import column_means, ordinary_coefficients, regressor_products, rough_mean, rough_means
 from lifmpi.inference.site_data import InputRows, Repeats, SiteData
 from lifmpi.inference.site_table import build_store
 from lifmpi.inference.stacking import stack_variables
@@ -118,6 +118,7 @@ def _prepare_single(
         observations, shares = team.run(station_means, team, observations, blocks, readings.blocks, nugget)
         merged, summary = build(observations, shares=shares)
         store = replace(merged, offset=store.offset)
+        products = regressor_products(team, store)  # a map weighs each station once
         if stations.width:
             message = (
                 f"{readings.count:,} rows lie within {stations.width:.2g} of another: they count as readings at "

@@ -35,8 +35,7 @@ def column_means(observations: Observations, peers: Peers) -> np.ndarray:
 
 def rough_mean(team: Team, store: SiteStore) -> RoughMean:
     """Fit one variable on a sample of the sites, or on all of them if the sample leaves no residual."""
-    regressors, count = len(store.offset), store.tree.count
-    sample = team.map(sites_of, [np.arange(0, count, -(-count // rules.ROUGH_MEAN_SITES))], store)[0].data
+    regressors, sample = len(store.offset), _sample(team, store)
     for total in (lambda *call: call[0](sample, *call[1:]), partial(_sum_over_sites, team, store)):
         gram, offset = total(_plain_gram, regressors), np.zeros(regressors)
         inverse = np.linalg.pinv(gram[2:, 2:])
@@ -65,9 +64,20 @@ def rough_means(team: Team, store: SiteStore, trend: Trend, variables: Sequence[
     return RoughMean(store, squares / counts, averages, gram / counts.repeat(len(trend.centres)))
 
 
+def regressor_products(team: Team, store: SiteStore) -> np.ndarray:
+    """Return the mean of x xᵀ over a sample of the sites."""
+    gram = _plain_gram(_sample(team, store), len(store.offset))
+    return gram[2:, 2:] / gram[0, 0]
+
+
 def ordinary_coefficients(team: Team, store: SiteStore) -> np.ndarray:
     """Return the coefficients of ordinary least squares on all values, relative to the store's offset."""
     return solve_mean(_sum_over_sites(team, store, _products, len(store.offset)))[0]
+
+
+def _sample(team: Team, store: SiteStore) -> np.ndarray:
+    count = store.tree.count
+    return team.map(sites_of, [np.arange(0, count, -(-count // rules.ROUGH_MEAN_SITES))], store)[0].data
 
 
 def _check_variance(variance: float, mean_square: float, subject: str, verb: str, pronoun: str) -> None:

@@ -7,7 +7,7 @@ from lifmpi.linalg.quadratic import larger_of, stable_inverse, whitening
 ENOUGH_GROUPS = 32  # to estimate J from the scatter between them
 
 
-def scatter(scores: np.ndarray) -> np.ndarray:
+def score_covariance(scores: np.ndarray) -> np.ndarray:
     """Return J from the scores of uncorrelated groups, one in each row; zeros if they are too few to tell."""
     centred = scores - scores.mean(axis=0)
     if len(scores) < ENOUGH_GROUPS:

@@ -101,6 +101,12 @@ def _limits(given: Any) -> tuple[float, float]:
     return low, high
 
 
+def choose_response(
+    team: Team, observations: Observations, scaling: TransformRequest, model: Model, mean: str, seed: int
+) -> GaussianResponse:
+    return GaussianResponse(choose_transform(team, observations, scaling, model, mean, seed))
+
+
 def choose_transform(
     team: Team, observations: Observations, scaling: TransformRequest, model: Model, mean: str, seed: int
 ) -> Transform:

@@ -1,4 +1,4 @@
-"""What does not go with what. Every refusal of a combination comes from this table, and so does its page in the docs.
+"""What does not go with what. Every refusal of a combination comes from this table. A test compares it with the docs.
 
 A *feature* is a flag, a flag with its value, or a fact about the job, in the words that the docs use.
 """

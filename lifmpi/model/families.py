@@ -1,4 +1,4 @@
-"""The correlation families. A new one is a function and a line in `FAMILIES`."""
+"""The correlation families. A new one is its variogram with derivatives, and an entry in `FAMILIES`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -26,6 +26,7 @@ class Family:
     has_microergodic: bool = False
     # Draws of the G for which c(r) = E exp(-G r²). Only such mixtures are valid in every dimension (Schoenberg).
     # Without it a family is taken to hold in up to three, and its spectrum is computed from the variogram.
+    # It then counts as compactly supported, and `capabilities.py` refuses it where more dimensions are needed.
     mixture: Callable[[float, int, np.random.Generator, int], np.ndarray] | None = None
 
 

@@ -31,7 +31,7 @@ DIP, ROLL = replace(ANGLE, stem="dip"), replace(ANGLE, stem="roll")
 TIME_RANGE = replace(RANGE, stem="time_range", longest_step=3.0)
 TIME_SMOOTHNESS = Kind("time_smoothness", "none", "logarithm", (0.01, 1.0), guess=0.5, longest_step=0.6, default=0.5)
 INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, longest_step=0.5, default=0.5)
-# On the linear scale it can reach 0.
+# The nugget is searched on the linear scale, on which it can reach 0.
 NUGGET = Kind("nugget", "variance", "linear", (0.0, np.inf), guess=0.1, longest_step=np.inf, default=0.0)
 CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, longest_step=np.inf, default=0.0)
 NOISE_CORRELATION = replace(CORRELATION, stem="nugget_correlation")

@@ -52,7 +52,7 @@ class Scattered(Distributed):
         return _in_order(self._team.call(_apply, function, arguments, self))
 
     def stack(self, function: Callable[..., Any], *arguments: Any) -> list[np.ndarray]:
-        """Do as `map` for results that are tuples of like floats. Return a stack of each, which costs far less."""
+        """Do as `map` for tuples of float arrays whose shapes never differ. Return a stack of each, at less cost."""
         by_rank = [reply for reply in self._team.call(_stack, function, arguments, self) if reply[0]]
         shapes, sizes = by_rank[0][0], [1, *map(math.prod, by_rank[0][0])]
         table = np.frombuffer(b"".join(packed for _, packed in by_rank)).reshape(-1, sum(sizes))

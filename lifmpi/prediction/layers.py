@@ -10,7 +10,7 @@ from lifmpi.prediction.outputs import output_variables
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable
 
 
-class Layer(NamedTuple):
+class OutputColumn(NamedTuple):
     values: np.ndarray
     words: str  # its description, as for a NetCDF long_name
     unit: str
@@ -18,7 +18,7 @@ class Layer(NamedTuple):
 
 def all_layers(
     prediction: Prediction, fit: FittedModel, questions: QuantilesAndThresholds, is_average: bool
-) -> dict[str, Layer]:
+) -> dict[str, OutputColumn]:
     """With several variables, the name of each layer ends in that of its variable."""
     layers = {}
     for label, variable in enumerate(output_variables(fit)):
@@ -32,7 +32,7 @@ def all_layers(
 
 def _layers(
     prediction: Prediction, names: tuple[str, ...], unit: str, questions: QuantilesAndThresholds, is_average: bool
-) -> dict[str, Layer]:
+) -> dict[str, OutputColumn]:
     """Name the results of one variable. Whatever differs between its replicates ends in the replicate's name."""
     count, layers, average = len(prediction.sd), {}, "the average of " if is_average else ""
     subject = average + (names[0] if len(names) == 1 else "the values")
@@ -43,13 +43,15 @@ def _layers(
         part = part.reshape(count, len(names), len(descriptions))
         for at, (key, words) in enumerate(descriptions.items()):
             for replicate, name in enumerate(names):
-                layer = Layer(part[:, replicate, at], f"{words} {average}{name}", unit)
+                layer = OutputColumn(part[:, replicate, at], f"{words} {average}{name}", unit)
                 layers[f"{key}_{name}" if len(names) > 1 else key] = layer
 
     add(prediction.mean, {"mean": "expectation of"})
-    layers["sd"] = Layer(prediction.sd, f"standard deviation of {subject}", unit)
+    layers["sd"] = OutputColumn(prediction.sd, f"standard deviation of {subject}", unit)
     if not is_average:
-        layers["sd_observed"] = Layer(prediction.sd_observed, f"standard deviation of a measurement of {subject}", unit)
+        layers["sd_observed"] = OutputColumn(
+            prediction.sd_observed, f"standard deviation of a measurement of {subject}", unit
+        )
     add(prediction.sd_by_replicate, {"sd": "standard deviation of"})
     add(prediction.median, {"median": "median of"})
     add(prediction.mean_observed, {"mean_observed": "expectation of a measurement of"})

@@ -25,7 +25,7 @@ _LAST_SITE = 0x7FFFFFFF  # of a rank's own
 _MARGIN = 2.0  # of a first ball, in standard deviations of its number of sites
 _CROWD = 2  # times as many sites as are wanted, at which the ball shrinks
 _WORD = 64  # listed sites that are tested at once
-_OCTAVES = 32  # of the limits. The rows of one octave have balls of about one size
+_OCTAVES = 32  # of the limit, the priority below which a site counts. Rows of one octave have balls of one size
 _SPAN, _FEWEST = 3.5, 4  # a batch is at most so many radii wide, and needs so many rows to repay its shortlist
 
 

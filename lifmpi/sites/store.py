@@ -15,7 +15,7 @@ from lifmpi.sites.numbering import renumber
 from lifmpi.sites.tree import Tree, group_size
 
 _PACKED = 2  # sites for each row, above which a patch is packed
-_SMALLEST_PACKED = 2048  # rows. Only few sites, or a sample of them, have smaller groups
+_SMALLEST_PACKED = 2048  # groups of fewer rows are never packed
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Sites(NamedTuple):
     # deviations from that mean, which are infinite where a value is missing.
     data: np.ndarray
     known: np.ndarray  # known noise variance; empty if there is none
-    shares: np.ndarray  # of the nugget that each site has; empty unless sites are stations' means
+    shares: np.ndarray  # of the nugget, for the means of stations; else empty. Several variables have theirs as a tag
 
 
 @dataclass(frozen=True)
@@ -124,11 +124,6 @@ def sites_of(sites: np.ndarray, store: SiteStore) -> RemoteTask[Sites]:
 
 def compact_groups(count: int) -> list[Group]:
     return [Group(rows, None) for rows in spans(count, group_size(count))]
-
-
-def conditioning_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask[Patch]:
-    index = yield from earlier_neighbours(store.tree, group.sites, neighbours)
-    return (yield from store.patch(group, index))
 
 
 def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask[Patch | PackedPatch]:

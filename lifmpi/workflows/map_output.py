@@ -14,7 +14,7 @@ from lifmpi.io.writers.outputs import GRID_SUFFIXES, TABLE_SUFFIXES, check_grid,
 from lifmpi.io.writers.vectors import DRIVERS, as_objects, write_features
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.routing import gather_rows, own_run
-from lifmpi.prediction.layers import Layer
+from lifmpi.prediction.layers import OutputColumn
 from lifmpi.prediction.targets.checks import TargetMetadata, Targets
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
@@ -83,7 +83,7 @@ def write_layers(
     path: str | None,
     places: Places,
     lattice: Lattice | None,
-    named: dict[str, Layer],
+    named: dict[str, OutputColumn],
     peers: Peers,
     rows: Any = slice(None),
 ) -> None:

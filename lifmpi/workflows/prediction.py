@@ -14,9 +14,9 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.layers import Layer, all_layers
+from lifmpi.prediction.layers import OutputColumn, all_layers
 from lifmpi.prediction.predict import predict
-from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable, with_measured
+from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable, with_arrays, with_measured
 from lifmpi.system.errors import check_count
 from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.workflows.map_output import MAP_SUFFIXES, write_layers
@@ -95,10 +95,12 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     if lacking:
         about_empty.append(f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty")
     warnings = [*about_empty, *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
+    if not request.in_memory:  # the results have been written, and would only crowd out what follows
+        prediction = with_arrays(prediction, lambda array: array[:0].copy())
     return KrigedMap(plan, prediction, questions, count, empty, scores, about_empty, warnings)
 
 
-def _write(path: str | None, plan: MapPlan, layers: dict[str, Layer], peers: Peers) -> None:
+def _write(path: str | None, plan: MapPlan, layers: dict[str, OutputColumn], peers: Peers) -> None:
     if polygons := plan.polygons:
         columns = {name: gather_rows(peers, layer.values) for name, layer in layers.items()}
         peers.on_master(lambda: polygons.write(path, columns, plan.places.reference.system))

@@ -24,7 +24,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.reporting.plots.canvas import plain_log_ticks
 from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.sorting import sort_rows
-from lifmpi.sites.store import SiteStore, compact_groups, conditioning_patch
+from lifmpi.sites.store import SiteStore, compact_groups, compact_patch
 
 COUNT, RANGE, NOISE, SEED = 100_000, 0.008, 0.1, 1226
 TORUS, CELLS = 3072, 2700  # the unit square has so many cells a side, which leaves 17 ranges to spare
@@ -77,7 +77,7 @@ def both_ways(*case):
 
 
 def scores_of(group, store, covariance):
-    patch = run_locally(conditioning_patch(group, store, REFERENCE))
+    patch = run_locally(compact_patch(group, store, REFERENCE)).opened()
     given = patch.points, patch.noise(covariance), patch.index
     found, fisher = rows_and_derivatives(covariance, *given, table=patch.data)
     scores = (found[1:, 0] / found[0, 0]).sum(axis=1)[:, None] - np.einsum("jrn,rn->jr", found[1:, 1:], found[0, 1:])

@@ -150,3 +150,12 @@ def test_importing_everything_leaves_the_builtin_alone():
     names = {}
     exec("from lifmpi import *", names)
     assert eval("map", names) is builtins.map and names["estimate"] is lifmpi.estimate
+
+
+def test_filling_keeps_the_index_of_the_values():
+    coords = np.random.default_rng(0).random((80, 2))
+    values = pd.Series(np.sin(5 * coords[:, 0]) + coords[:, 1], index=range(100, 180)).mask(coords[:, 1] > 0.9)
+    filled = lifmpi.map(coords, values, fill=True, family="exponential").to_frame()["mean"]
+    assert (
+        filled.index.equals(values.index) and filled.notna().all() and filled[values.notna()].eq(values.dropna()).all()
+    )

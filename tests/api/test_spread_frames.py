@@ -34,6 +34,14 @@ def test_ranks_take_and_return_frames_as_one_process(comm, common_folder):
     assert len(by_path.plot().axes[1].lines[0].get_xdata()) == 600
 
 
+def test_a_rank_may_give_its_targets_as_a_dataset_without_variables(comm):
+    coords = np.random.default_rng(0).random((100, 2))
+    fit = lifmpi.estimate(pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "z": coords.sum(axis=1) ** 2}), threads=1)
+    grid = xr.Dataset(coords={"x": np.linspace(0, 1, 4), "y": np.linspace(0, 1, 3) / (1 + comm.rank)})
+    together = fit.predict(grid, comm=comm, distributed=True, threads=1)
+    assert together.mean.shape == (3, 4) and np.array_equal(together.mean, fit.predict(grid).mean)
+
+
 def test_every_rank_gets_the_map_of_one_process(comm):
     x, y = np.arange(24.0), np.arange(20.0)
     image = xr.DataArray(np.sin(x / 4) * np.cos(y[:, None] / 3), {"y": y, "x": x}, name="sst")

@@ -7,8 +7,9 @@ from problems import exact_field
 import lifmpi
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
+from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.sorting import sort_rows
-from lifmpi.sites.store import Group, PackedPatch, SiteStore, compact_patch, conditioning_patch
+from lifmpi.sites.store import Group, PackedPatch, SiteStore, compact_patch
 
 
 @pytest.mark.parametrize("case, neighbours", [((False, 0.5, 0.01), [20]), ((True, 1.5, 0.1), [32, 48])])
@@ -51,7 +52,8 @@ def test_a_packed_patch_opens_as_the_plain_one():
     table = np.random.default_rng(0).random((30_000, 5))
     store = SiteStore(sort_rows(Team(threads=1), table, np.eye(3), 0), False, np.array([0.3]))
     group = Group(range(2048, 4096), None)
-    plain, packed = (run_locally(make(group, store, 60)) for make in (conditioning_patch, compact_patch))
+    plain = run_locally(store.patch(group, run_locally(earlier_neighbours(store.tree, group.sites, 60))))
+    packed = run_locally(compact_patch(group, store, 60))
     assert isinstance(packed, PackedPatch) and packed.index.itemsize == 2
     for name in ("index", "sites", "points", "data"):
         assert np.array_equal(getattr(packed.opened(), name), getattr(plain, name))

@@ -137,3 +137,10 @@ def test_repeats_do_not_pass_for_spatial_correlation():
     y[[0, 20, 1, 21]] = 3, 2.5, 1, 1.6
     fit = lifmpi.estimate(SITES[np.r_[0:20, 0:5]], y, family="exponential")
     assert fit._fitted.warnings_of("no-correlation")
+
+
+def test_the_regressors_are_averaged_over_stations_and_not_over_readings():
+    rows = np.r_[np.zeros(200, int), 0:60]
+    problem = problem_of(SITES[rows], np.sin(np.arange(260.0)), "exponential", mean="linear", by_station=True)
+    design = problem.mean.trend.design(SITES, np.empty((60, 0)))
+    assert problem.mean.regressor_products == pytest.approx(design.T @ design / 60)

@@ -15,7 +15,7 @@ from lifmpi.parallel.routing import Route, even_edges, gather_rows, scatter_rows
 from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import build_tree, sort_rows
-from lifmpi.sites.store import Group, SiteStore, conditioning_patch
+from lifmpi.sites.store import Group, SiteStore, compact_patch
 from lifmpi.system.errors import InputError
 
 pytestmark = pytest.mark.mpi
@@ -71,7 +71,7 @@ def test_sites_may_be_numbered_beyond_32_bits(comm, team):
     far = team.register(dataclasses.replace(tree, edges=tree.edges + shift))
     rows = np.arange(comm.rank, 3000, 7)
     plain, shifted = (
-        team.map_local(conditioning_patch, [Group(rows + start, None)], SiteStore(one, False, np.empty(0)), 10)[0]
+        team.map_local(compact_patch, [Group(rows + start, None)], SiteStore(one, False, np.empty(0)), 10)[0].opened()
         for one, start in ((tree, 0), (far, shift))
     )
     assert (shifted.sites == plain.sites + shift).all() and len(plain.sites) > 2000

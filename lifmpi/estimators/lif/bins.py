@@ -175,7 +175,8 @@ def _grouped(
     _check_work(team, float((sizes.astype(float) ** 2).sum() / 2), sizes.max(), len(sizes))
     bins, places = (np.cumsum(is_used) - 1)[members.bins[kept]], members.places[kept]
 
-    # A pack is a run of bins, and has a group for each of its stripes.
+    # Consecutive small bins form one pack, which is one group. A large bin is a pack of its own, and is copied to
+    # several groups, its stripes, each of which sums some of its pairs of tiles.
     starts = np.append(0, np.cumsum(sizes))
     _, firsts, packs = np.unique(starts[:-1] // length, return_index=True, return_inverse=True)
     stripes = np.clip(np.maximum.reduceat(sizes, firsts) // (32 * TILE), 1, max(rules.ENOUGH_GROUPS // len(sizes), 1))

@@ -28,14 +28,14 @@ class BinPlan:
     count: int
     bins: int
     rows: int  # that the groups hold
-    weighted_rows: float  # the weights of the bins in which a row is paired with itself, summed over the rows
+    weighted_rows: float  # Σ weight · rows over the bins of the finest level
     common_weight: float | None  # if all bins have the same
     are_disjoint: bool  # every site is in a bin, and no pair counts twice
     are_whole: bool  # no bin is striped
 
     @classmethod
     def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "BinPlan":
-        (figures,) = (groups | coarse if coarse else groups).stack(_figures)
+        (figures,) = (groups | coarse if coarse else groups).stack(_group_totals)
         rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
         weight = float(least.min()) if least.min() == most.max() else None
         are_disjoint, are_whole = bool(binned.sum() == problem.count and not is_shared.any()), bool(stripes.max() == 1)
@@ -51,7 +51,8 @@ def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
     return peers.bcast(ranks)
 
 
-def _figures(group: BinGroup) -> tuple[list[float]]:
+def _group_totals(group: BinGroup) -> tuple[list[float]]:
+    """Return the group's row of the table that `BinPlan.of` names and sums."""
     bins, finest = group.bins, len(group.bins.members) - len(group.bins.labels)
     weights, is_first = bins.weights, bins.stripe == 0
     counts = len(group.rows), len(weights) * is_first, finest * is_first

@@ -37,8 +37,7 @@ class _Rows(NamedTuple):
 def level_groups(team: Team, tree: Tree, levels: Levels) -> tuple[Scattered, Scattered]:
     """Collective: return the groups that hold every row once, and the groups of the coarser levels.
 
-    A group of the first kind stays on the rank that holds its sites, and `tree.group_edges` gave each rank an equal
-    run.
+    The master gives each group a rank (`assigned`). The finest normally land where their sites already are.
     """
     (thinning, sizes), peers, level, number, held = levels, team.peers, 0, 0, []
     span = max(group_size(tree.count), capacity(sizes[0] * (1 if _is_subtree(sizes[0]) else _FEWEST_BINS)))

@@ -51,10 +51,10 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
 
     likelihood.neighbours = max(accurate_neighbours, min(settings.neighbours or 0, likelihood.neighbours))
     check, is_small = LikelihoodCheck(likelihood, pilot, first, optimum), problem.count <= rules.SMALL_DATA
-    is_finished = bool(problem.space.free) and (
+    likelihood_finishes = bool(problem.space.free) and (
         finish == "always" or (finish == "auto" and (is_small or not reached or check.overrules()))
     )
-    if is_finished:
+    if likelihood_finishes:
         short = 0.0 if is_small else rules.UNCHECKED_GAIN * np.sqrt(problem.count)
         result = maximise_likelihood(likelihood, pilot, check.best_start(), standard, "safeguard", short)
         used["likelihood_neighbours"] = likelihood.neighbours
@@ -65,10 +65,13 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
             result.covariance = check.own_covariance() if problem.space.free and is_white else covariance
     result.warnings += failures
     result.objective, result.lif_values = optimum.objective, optimum.values
-    if covariance is not None and (is_conditional or problem.model.is_nested and not is_finished):
+    if covariance is not None and (is_conditional or problem.model.is_nested and not likelihood_finishes):
         with warn_on_failure(result.warnings, "the comparison of LIF with the likelihood"):
             result.warnings += misfit_warnings(check, covariance, result, settings.filter)
-    result.settings = used | {"safeguarded": is_finished, "finished_by": "likelihood" if is_finished else "lif"}
+    result.settings = used | {
+        "safeguarded": likelihood_finishes,
+        "finished_by": "likelihood" if likelihood_finishes else "lif",
+    }
     return result
 
 

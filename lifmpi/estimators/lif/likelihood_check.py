@@ -60,7 +60,9 @@ class LikelihoodCheck:
 
     def inefficiency(self) -> float:
         """Return the largest ratio of LIF's standard error to the likelihood's, if the model holds."""
-        return float(np.sqrt((np.diag(self._at_pilot) / np.diag(stable_inverse(self.at_pilot.fisher))).max()))
+        return float(
+            np.sqrt((np.diag(self._lif_covariance_at_pilot) / np.diag(stable_inverse(self.at_pilot.fisher))).max())
+        )
 
     def own_covariance(self) -> np.ndarray:
         """Return the covariance of LIF's estimate, for a loss that `is_white`.
@@ -71,14 +73,14 @@ class LikelihoodCheck:
         """
         fisher, optimum = self.of_sample.fisher, self.optimum
         modelled = sandwich(fisher, fisher)
-        if not np.isfinite(modelled + self._at_pilot).all():
+        if not np.isfinite(modelled + self._lif_covariance_at_pilot).all():
             return modelled
-        carried = transfer_covariance(self._at_pilot, self.at_pilot.fisher, fisher)
+        carried = transfer_covariance(self._lif_covariance_at_pilot, self.at_pilot.fisher, fisher)
         observed = sandwich(optimum.curvature, optimum.score_scatter)
         return larger_of(larger_of(modelled, carried), observed if np.isfinite(observed).all() else modelled)
 
     @cached_property
-    def _at_pilot(self) -> np.ndarray:
+    def _lif_covariance_at_pilot(self) -> np.ndarray:
         curvature = self._first.unprofiled_curvature
         return sandwich(curvature, 2 * self._first.mean_weight * curvature)
 

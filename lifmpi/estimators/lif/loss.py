@@ -1,7 +1,8 @@
-"""The LIF objective Σ_bins w (yᵀKy - ½‖K‖²) of the paper's (3.2), spread over the ranks.
+"""The LIF objective Σ_bins w (yᵀKy - ½‖K‖²), summed over the ranks (Keshavarz, Nguyen and Scott, equation 3.2).
 
+y are a bin's filtered values, K is their covariance under the model, w is the bin's weight, and the norm is Frobenius'.
 K is linear in the variances and the nugget, so one pass gives the objective for all of their values, and they are
-profiled out exactly, as in (3.5). The same pass gives the gradient and the Gauss-Newton matrix.
+profiled out exactly, as in their (3.5). The same pass gives the gradient and the Gauss-Newton matrix.
 """
 
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from lifmpi.estimators.lif.tiles import Tiles, inner_products
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.sandwich import scatter
+from lifmpi.inference.sandwich import score_covariance
 from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
@@ -168,7 +169,7 @@ class Loss:
             ],
             "gradient": jacobian @ (data - products @ weights),
             "curvature": jacobian @ products @ jacobian.T,
-            "score_scatter": scatter(scores) * self.plan.are_whole,
+            "score_scatter": score_covariance(scores) * self.plan.are_whole,
             "unprofiled": given @ products @ given.T,
         }
 

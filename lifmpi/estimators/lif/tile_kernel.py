@@ -44,7 +44,7 @@ def _store_pair(target: np.ndarray, at: int, sums: tuple) -> None:
 
 @inlined
 def _filter_two_rows(tile: tuple, rows: tuple, last: int, source: tuple, target: tuple, has_four: bool) -> None:
-    """Apply them to two tables, or four. Two rows at a time hide the latency of the sums."""
+    """Apply two filter rows to two tables, or four. Two rows at a time hide the latency of the sums."""
     (index, coefficients, members), (tables, start), (out, to), width = tile, source, target, tile[0].shape[1]
     upper, lower, further = int_at(members, rows[0]) * width, int_at(members, rows[1]) * width, 2 * tables.shape[1]
     one = two = three = four = spread(0.0), spread(0.0)

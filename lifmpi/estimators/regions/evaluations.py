@@ -10,7 +10,7 @@ import numpy as np
 from lifmpi.estimators.lif.loss import Filtered, Loss
 from lifmpi.estimators.regions.partition import Partition, RegionGroup
 from lifmpi.estimators.regions.unknowns import Unknowns
-from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, as_vecchia_point, profile
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, as_vecchia_point, sum_moments
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
@@ -49,7 +49,7 @@ class Evaluator:
             parts = self._likelihood.patches.stack(
                 _moments, problem.model, local, names, count, problem.mean.trend.is_per_replicate
             )
-            record, by_group = profile(problem, Moments(*parts), problem.covariance(local[0], gradient))
+            record, by_group = sum_moments(problem, Moments(*parts), problem.covariance(local[0], gradient))
             return record | by_group
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))

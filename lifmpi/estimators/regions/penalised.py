@@ -14,7 +14,7 @@ from scipy.sparse.linalg import splu
 
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.unknowns import Unknowns
-from lifmpi.inference.sandwich import scatter
+from lifmpi.inference.sandwich import score_covariance
 from lifmpi.linalg.quadratic import larger_of, secant_update
 
 Secant = tuple[np.ndarray, np.ndarray]  # each region's last move, and the fall of its score
@@ -126,7 +126,7 @@ class Quadratic:
         by_region = (self._unknowns.spread @ response).reshape(regions, count, count)
         influences = np.einsum("gi,gij->gj", self._slopes.scores, by_region[self._owners])
         covariance = np.einsum("ui,uj->ij", averaging, response)
-        return larger_of((covariance + covariance.T) / 2, scatter(influences))
+        return larger_of((covariance + covariance.T) / 2, score_covariance(influences))
 
     def _assembled(self, blocks: np.ndarray) -> Any:
         """Return the information on the unknowns, from that of each region on its own parameters."""

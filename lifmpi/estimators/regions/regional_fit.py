@@ -53,11 +53,11 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     lif_values = None
     if lif:
         converged, lif_values = search.follow_loss(), search.here.likelihood.values
-        is_finished = lif.finish == "always" or (lif.finish == "auto" and not converged)
+        likelihood_finishes = lif.finish == "always" or (lif.finish == "auto" and not converged)
         used = {"filter": lif.filter, "neighbours": neighbours, "binning": "regions", "bins": plan.bins}
-        used |= {"optimiser": "Gauss-Newton in rounds", "safeguarded": is_finished}
-        used["finished_by"] = "likelihood" if is_finished else "lif"
-        if is_finished:
+        used |= {"optimiser": "Gauss-Newton in rounds", "safeguarded": likelihood_finishes}
+        used["finished_by"] = "likelihood" if likelihood_finishes else "lif"
+        if likelihood_finishes:
             converged = search.follow_likelihood(max(0.05, 1e-5 * problem.count))
             search.objective = evaluator.lif(search.here)[0]
     else:

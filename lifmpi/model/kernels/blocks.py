@@ -20,10 +20,11 @@ PRODUCTS = (0, 1), (0, 2), (1, 2)  # of axes, which follow their squares in a de
 FORM = AXES + len(PRODUCTS)  # weights in such a derivative
 STEPS = 6  # of a structure's plan
 _RUN = SHELF // LANES  # sites that go through the work space at a time
-# Its shelves. A place in a look-up table takes two: first for r², and then for u = (Δt / time_range)².
+# The work space is cut into equal slices, its shelves. A place in a look-up table takes two: first for r², and
+# then for u = (Δt / time_range)².
 _U, _LOST, _FACTOR, _LOSS, _SHRINKAGE = (SHELF * at for at in (2, 4, 5, 6, 7))
 _CUBES = numba.float64[:, :, ::1]
-# A *frame* is a structure, or last the taper. The arrays are:
+# A *frame* is a structure, or last the taper. `Terms` is a tuple of these arrays:
 # 0. each frame's transform;
 # 1. its two splines. If each pair of variables has a curve of its own, theirs stand in a row;
 # 2. each structure's forms;
