@@ -17,7 +17,7 @@ ruff check .
 ruff format --check .
 mypy
 mkdocs build --site-dir "$VENV/site"
-pytest -q -rs --numprocesses 2 --dist loadfile
+pytest -q -rs --numprocesses 2 --dist loadfile --no-loadscope-reorder
 # Uncompiled, the kernels check every index.
 NUMBA_DISABLE_JIT=1 pytest -q -W "ignore:overflow encountered in scalar" tests/sites/test_filters.py tests/estimators/test_loss.py \
     -k "least_norm or gaussian and (inverse_covariance or conditional-spatial) or nested and none and conditional" &

@@ -1,13 +1,16 @@
 """The covariances among which `--family auto` chooses, the simplest first."""
 
-from lifmpi.data.geometry import Geometry
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:  # `lifmpi --help` reads this file, and should not wait for NumPy
+    from lifmpi.data.geometry import Geometry
 
 AUTO = "auto"
 SINGLE = ("exponential", "spherical", "matern")
 NESTED = ("exponential+exponential", "matern+exponential")
 
 
-def anisotropies(geometry: Geometry) -> tuple[str, ...]:
+def anisotropies(geometry: "Geometry") -> tuple[str, ...]:
     """Return the anisotropies worth trying, the simplest first. A third coordinate seldom has the others' range."""
     if geometry.dim == 3:
         return ("axes",) if geometry.lonlat else ("layered", "axes", "rotated")

@@ -15,4 +15,4 @@ if [ "$which" = lowest ]; then
 fi > "$folder/pins.txt"
 "$folder/venv/bin/python" -m pip install --quiet --constraint "$folder/pins.txt" --editable ".[all,mpich]" \
     pytest pytest-mpi pytest-timeout pytest-xdist hypothesis geopandas cftime ipykernel
-PATH=$folder/venv/bin:$PATH OPENBLAS_NUM_THREADS=1 pytest -q --numprocesses 2 --dist loadfile "$@"
+PATH=$folder/venv/bin:$PATH OPENBLAS_NUM_THREADS=1 pytest -q --numprocesses 2 --dist loadfile --no-loadscope-reorder "$@"

@@ -30,7 +30,7 @@ def table(tmp_path, monkeypatch):
 
 
 def read(path):
-    return pd.read_csv(path, float_precision="round_trip")
+    return pd.read_csv(path)
 
 
 def command(line):

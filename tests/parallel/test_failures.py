@@ -16,9 +16,10 @@ class Unsendable:
         raise MemoryError
 
 def run(arguments, comm):
+    from lifmpi.parallel.node_memory import shared_zeros
     from lifmpi.parallel.team import run_on
     {before}
-    return run_on(comm, 1, lambda team: team.{work})
+    return run_on(comm, 1, lambda team: {work})
 
 def crash():
     ctypes.string_at(0)
@@ -38,11 +39,11 @@ def on_two_ranks(work, before=""):
 @pytest.mark.parametrize(
     ("rank", "work", "before"),
     [
-        (1, "map(id, [0, Huge()])", ""),
-        (1, "map(reply, [int, Unsendable])", ""),
-        (0, "map(id, [0, Unsendable()])", ""),
-        (1, "usage()", "bytearray(comm.rank << 60)"),
-        (0, "zeros((9,))", "import tempfile; tempfile.mkstemp = lambda **_: bytearray(1 << 60)"),
+        (1, "team.map(id, [0, Huge()])", ""),
+        (1, "team.map(reply, [int, Unsendable])", ""),
+        (0, "team.map(id, [0, Unsendable()])", ""),
+        (1, "team.usage()", "bytearray(comm.rank << 60)"),
+        (0, "shared_zeros(team, (9,))", "import tempfile; tempfile.mkstemp = lambda **_: bytearray(1 << 60)"),
     ],
     ids=["receiving", "replying", "sending", "starting", "sharing"],
 )
@@ -53,11 +54,11 @@ def test_running_out_of_memory_ends_the_job(rank, work, before):
 
 
 def test_an_interrupt_before_the_team_has_formed_ends_the_job():
-    done = on_two_ranks("usage()", "if comm.rank == 0: raise KeyboardInterrupt")
+    done = on_two_ranks("team.usage()", "if comm.rank == 0: raise KeyboardInterrupt")
     assert done.returncode == 130 and done.stderr.count("interrupted") == 1, done.stderr
 
 
 def test_a_crash_in_compiled_code_names_its_place_and_rank():
-    done = on_two_ranks("map(reply, [int, crash])")
+    done = on_two_ranks("team.map(reply, [int, crash])")
     assert done.returncode != 0 and "Fatal Python error: Segmentation fault" in done.stderr, done.stderr
     assert "in string_at" in done.stderr and "in rank 1 on " in done.stderr
