@@ -94,14 +94,16 @@ def _of_variable(
 def _points_a_side(
     peers: Peers, fit: FittedModel, known: Conditioning, targets: Targets, cells: Cells, label: int
 ) -> float:
-    """Return how many points along a side of the largest cell resolve both the data and the shortest range."""
+    """Return how many points a side of the largest cell needs for the data, the shortest range and the roughness."""
     rows = targets.usable
     rows = rows[np.isfinite(cells.sides[rows]).all(axis=(1, 2))]
     start, end = (fit.geometry.points(targets.coords[rows] + step) for step in (0, cells.sides[rows].sum(axis=1)))
     side = peers.max(np.linalg.norm(end - start, axis=1).max(initial=0.0)) / np.sqrt(cells.dim)
     structures = [one for one in fit.covariance.model.of_variable(label) if fit.estimates[one.variance]]
     shortest = min(practical_range([one], fit.estimates) for one in structures)
-    return float(side / min(known.tree.spacing() / rules.POINTS_A_SPACING, shortest / rules.POINTS_A_RANGE))
+    step = min(known.tree.spacing() / rules.POINTS_A_SPACING, shortest / rules.POINTS_A_RANGE)
+    smoothness = min(one.differentiability(fit.estimates) for one in structures)
+    return max(float(side / step), rules.DISCRETISATION_SHARE ** (-1 / (cells.dim + 2 * smoothness)))
 
 
 def _krige_areas(rows: np.ndarray, job: _Job) -> RemoteTask[None]:

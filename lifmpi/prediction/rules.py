@@ -55,6 +55,9 @@ BOX_REACH = 0.45  # of the distance to a box's furthest neighbour. Cells further
 # Block kriging
 
 POINTS_A_SPACING, POINTS_A_RANGE = 3, 6  # that discretise a cell, along the sites' spacing and the practical range
+# With n points a side, discretising adds about n^-(d + 2ν) of a cell's variance. A rough field, or a line, needs more
+# points to keep below this share.
+DISCRETISATION_SHARE = 1 / 40
 NEIGHBOURS_A_POINT = 12, 5, 2, 1  # the first that keeps the neighbours of a whole area within the next limit
 MOST_AREA_NEIGHBOURS = 1200
 

@@ -11,7 +11,8 @@ import lifmpi
 from combinations.files import CELLS, MASK, POLYGONS, coord_names, frame_of, surface, value_names
 from combinations.options import GEOMETRIES
 
-NODES, WEIGHTS = np.polynomial.hermite_e.hermegauss(60)
+NODES = np.linspace(-8, 8, 1601)  # an even rule, since the inverse of normal scores has kinks
+WEIGHTS = np.exp(-(NODES**2) / 2)
 
 
 def read_map(path):

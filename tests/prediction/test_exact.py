@@ -35,3 +35,14 @@ def test_cells_in_any_dimension(dim, count):
     guess = fit.predict([[0.4] * dim], over="cells", cell_size=[0.2] * dim)
     assert guess.mean[0] == pytest.approx(mean.mean(), abs=0.005)
     assert guess.sd[0] == pytest.approx(np.sqrt(errors.mean()), rel=0.04)
+
+
+@pytest.mark.parametrize("smoothness", [0.25, 0.5])
+def test_the_sd_of_an_interval_of_a_rough_field_is_that_of_a_fine_sum(smoothness):
+    values = {"variance": 1.0, "range": 50.0, "smoothness": smoothness, "nugget": 0.01}
+    sites, fine = np.arange(0.0, 30, 3)[:, None], 13 + (np.arange(400)[:, None] + 0.5) / 400
+    fit = lifmpi.estimate(sites, np.sin(sites[:, 0]), mean="zero", fix=values)
+    towards = dense.covariance("matern", values, sites, fine).mean(axis=1)
+    explained = towards @ np.linalg.solve(dense.covariance("matern", values, sites), towards)
+    expected = np.sqrt(dense.covariance("matern", values, fine, fine).mean() - explained)
+    assert fit.predict([13.5], over="cells", cell_size=1).sd == pytest.approx(expected, rel=0.02)
