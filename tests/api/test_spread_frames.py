@@ -39,7 +39,7 @@ def test_a_rank_may_give_its_targets_as_a_dataset_without_variables(comm):
     fit = lifmpi.estimate(pd.DataFrame({"x": coords[:, 0], "y": coords[:, 1], "z": coords.sum(axis=1) ** 2}), threads=1)
     grid = xr.Dataset(coords={"x": np.linspace(0, 1, 4), "y": np.linspace(0, 1, 3) / (1 + comm.rank)})
     together = fit.predict(grid, comm=comm, distributed=True, threads=1)
-    assert together.mean.shape == (3, 4) and np.array_equal(together.mean, fit.predict(grid).mean)
+    assert together.mean.shape == (4, 3) and np.array_equal(together.mean, fit.predict(grid).mean)
 
 
 def test_every_rank_gets_the_map_of_one_process(comm):

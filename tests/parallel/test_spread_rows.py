@@ -74,7 +74,7 @@ def test_sites_may_be_numbered_beyond_32_bits(comm, team):
         team.map_local(compact_patch, [Group(rows + start, None)], SiteStore(one, False, np.empty(0)), 10)[0].opened()
         for one, start in ((tree, 0), (far, shift))
     )
-    assert (shifted.sites == plain.sites + shift).all() and len(plain.sites) > 2000
+    assert (shifted.sites - shift == plain.sites).all() and len(plain.sites) > 2000
     assert (shifted.index == plain.index).all() and (shifted.data == plain.data).all()
 
 
