@@ -6,12 +6,11 @@
     python scripts/benchmarks/scaling.py --sizes 1e6,1e7,5e7       fits and maps of ever more sites
     python scripts/benchmarks/scaling.py --data my.csv -- --coords x,y --value z      strong scaling of your own fit
 
-The simulated data are an exponential field, fitted with 12 neighbours. The exit status is 1 if a fit fails, or if
-two layouts do not give the same bits.
+The simulated data are an exponential field. --work runs the default fit or map, or the paper's job, and the others a
+fit with 12 neighbours. The exit status is 1 if a fit fails, or if two layouts do not give the same bits.
 """
 
 import argparse
-import dataclasses
 import json
 import os
 import shlex
@@ -22,8 +21,8 @@ from collections.abc import Sequence
 from pathlib import Path
 
 from scaling_study import tables
-from scaling_study.projection import efficiency, of_a_billion, of_same_ranks
-from scaling_study.runs import ONE_CORE, Run, Runner, SiteStore
+from scaling_study.projection import of_a_billion, of_same_ranks
+from scaling_study.runs import ONE_CORE, SMALL, Layout, Run, Runner
 
 from lifmpi.parallel.threads import usable_cores
 from lifmpi.system.extras import optional
@@ -42,18 +41,20 @@ def parse() -> argparse.Namespace:
             raise ValueError
         return int(float(text))
 
-    def layouts(text: str) -> list[SiteStore]:
-        found = [SiteStore(*map(int, (word if "x" in word else word + "x1").split("x"))) for word in text.split(",")]
+    def layouts(text: str) -> list[Layout]:
+        found = [Layout(*map(int, (word if "x" in word else word + "x1").split("x"))) for word in text.split(",")]
         if min(map(min, found)) < 1:
             raise ValueError
         return found
 
     cores = len(usable_cores())
-    usual = [*(SiteStore(2**power, 1) for power in range(cores.bit_length())), SiteStore(1, cores)]
+    usual = [*(Layout(2**power, 1) for power in range(cores.bit_length())), Layout(1, cores)]
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     add = parser.add_argument
     add("--layouts", type=layouts, default=usual, metavar="1x1,2x1,1x2", help="ranks x threads; the first is the base")
-    add("--sites", type=count, default=10**6, help="for strong scaling (default 1e6)")
+    add("--sites", type=count, help="default 1e6, or 250,000 for the paper's job")
+    add("--job", choices=("fit", "map", "paper"), default="fit", help="for --work; further flags follow --")
+    add("--checkout", type=Path, metavar="FOLDER", help="measure the lifmpi of another checkout")
     add("--sites-a-core", type=count, default=200_000, help="for weak scaling, or 0 for none (default 2e5)")
     add("--repeats", type=count, default=3, help="the run of median time counts (default 3)")
     add("--launcher", default=default_launcher(), help="with {ranks} and {threads} (default: mpirun -n {ranks})")
@@ -67,8 +68,9 @@ def parse() -> argparse.Namespace:
     add("flags", nargs="*", help=argparse.SUPPRESS)
     options = parser.parse_args()
     options.layouts = list(dict.fromkeys(options.layouts))
-    if options.flags and not options.data:
-        parser.error("flags for `lifmpi fit` need --data")
+    options.sites = options.sites or (250_000 if options.job == "paper" else 10**6)
+    if options.flags and not (options.data or options.work):
+        parser.error("flags for lifmpi need --data or --work")
     if 1 in (options.work, options.memory):
         parser.error("--work and --memory need at least two ranks")
     if not options.repeats:
@@ -95,21 +97,23 @@ def study(runner: Runner, options: argparse.Namespace) -> Sections:
         jobs = [(layout, runner.uniform(options.sites_a_core * layout.cores)) for layout in options.layouts]
         weak = medians(runner, jobs, options.repeats)
         sections["Weak scaling"] = tables.scaling(weak)
-    if {ONE_CORE, SiteStore(2, 1), SiteStore(1, 2)} <= set(options.layouts):
+    if {ONE_CORE, Layout(2, 1), Layout(1, 2)} <= set(options.layouts):
         sections["Targets"] = tables.two_cores(strong)
     return sections, {"strong": strong, **{f"weak, {run.layout}": [run] for run in weak}}
 
 
 def work(runner: Runner, options: argparse.Namespace) -> Sections:
-    data, runner = runner.uniform(options.sites), dataclasses.replace(runner, replays=options.repeats)
-    one, many = (runner.fit(layout, data) for layout in (ONE_CORE, SiteStore(options.work, 1)))
-    sections = {f"Work, {options.sites:,} sites": tables.work(one, many, efficiency(one, many))}
-    return sections | {"Projection": of_same_ranks(one, many)}, {"uniform": [one, many]}
+    large, small = (runner.job(options.job, sites, options.flags) for sites in (options.sites, SMALL))
+    one, many = (runner.replayed(layout, large, options.repeats) for layout in (ONE_CORE, Layout(options.work, 1)))
+    start_ups = [runner.start_up(Layout(ranks, 1), small, options.repeats) for ranks in (1, 2)]
+    title = f"Work of the job '{options.job}' at {one.sites:,} sites, by the median of {options.repeats} replays"
+    sections = {title: tables.by_call(one, many), "Projection": of_same_ranks(one, many, start_ups)}
+    return sections, {options.job: [one, many]}
 
 
 def memory(runner: Runner, options: argparse.Namespace) -> Sections:
     """The targets are even in both cases, so among clusters most of them lie where few of the sites do."""
-    layouts, pairs, runs = (ONE_CORE, SiteStore(options.memory, 1)), {}, {}
+    layouts, pairs, runs = (ONE_CORE, Layout(options.memory, 1)), {}, {}
     for kind, make in (("even", runner.uniform), ("clustered", runner.clustered)):
         runs[kind] = [runner.fit(layout, make(options.sites)) for layout in layouts]
         pairs[f"Fit, {kind} sites"] = tuple(runs[kind])
@@ -139,7 +143,9 @@ def main() -> int:
             options.keep or Path(temporary),
         )
         folder.mkdir(parents=True, exist_ok=True)
-        sections, runs = chosen(Runner(options.launcher, folder.resolve(), widest), options)
+        sections, runs = chosen(
+            Runner(options.launcher, folder.resolve(), widest, options.checkout and options.checkout.resolve()), options
+        )
     report = "\n\n".join(f"### {title}\n\n{text}" for title, text in sections.items())
     print(report)
     stem = options.out / ("scaling" if chosen is study else chosen.__name__)

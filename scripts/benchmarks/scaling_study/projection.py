@@ -1,6 +1,7 @@
 """Times and memory on machines that were not run, from the steps of ranks that shared a few cores."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,7 +15,11 @@ NETWORK, DISK = 12e9, 5e9  # bytes a second for a whole node, and for the whole 
 MODEL = f"""\
 This is a projection, not a measurement. A step is the work between two exchanges of messages. Each is taken to end with
 its slowest rank, on a core of its own that no other slows. Its messages then take {LATENCY * 1e6:.0f} µs a hop, with a
-collective call as 2 log₂(ranks) hops, and {BANDWIDTH / 1e9:.0f} GB/s. Start-up and waits for the disk are left out."""
+collective call as 2 log₂(ranks) hops, and {BANDWIDTH / 1e9:.0f} GB/s. Waits for the disk are left out."""
+
+START_UP = """\
+Start-up is the processor time by which a small job in a new process outlasts the same job run again, on one rank and on
+two. The launcher's own time, and that of many ranks opening the same files, are left out."""
 
 LARGER = f"""\
 For more sites, a rank's work grows with its share and with log(sites), the master's own with the sites, and the steps
@@ -41,15 +46,17 @@ def parts(run: Run, sites: int, ranks: int) -> dict[str, float]:
     }
 
 
-def efficiency(one: Run, many: Run) -> float:
-    return one.work.sum() / many.layout.ranks / sum(parts(many, many.sites, many.layout.ranks).values())
-
-
-def of_same_ranks(one: Run, many: Run) -> str:
-    times = parts(many, many.sites, many.layout.ranks)
-    row = {"Cores": many.layout.ranks, **{f"{name}, s": f"{seconds:.3f}" for name, seconds in times.items()}}
-    total = sum(times.values())
-    return MODEL + "\n\n" + markdown([{**row, "Fit, s": f"{total:.3f}", "Speed-up": f"{one.work.sum() / total:.0f}"}])
+def of_same_ranks(one: Run, many: Run, start_ups: Sequence[float]) -> str:
+    """`start_ups` are the seconds of one process, and of several ranks."""
+    ranks, times, rows = many.layout.ranks, parts(many, many.sites, many.layout.ranks), []
+    for name, (of_one, of_many) in (("Without start-up", (0, 0)), ("With start-up", start_ups)):
+        alone, together = one.work.sum() + of_one, sum(times.values()) + of_many
+        seconds = {"One rank, ms": f"{1e3 * alone:,.0f}", f"{ranks} ranks, ms": f"{1e3 * together:,.0f}"}
+        gain = {"Speed-up": f"{alone / together:.1f}", "Efficiency": f"{alone / together / ranks:.1%}"}
+        rows.append({"": name, **seconds, **gain})
+    shares = ", ".join(f"{name.lower()} {1e3 * seconds:,.0f}" for name, seconds in times.items())
+    path = f"The critical path is {1e3 * many.path.sum():,.0f} ms without messages. In ms: {shares}."
+    return f"{MODEL}\n{START_UP}\n\n{path}\n\n{markdown(rows)}"
 
 
 def of_a_billion(many: Run, sites: int = 10**9) -> str:

@@ -7,12 +7,21 @@ each. In a replay a rank has the machine to itself, and does all that it did bef
 import contextlib
 import os
 from collections import deque
-from unittest import mock
 
-from lifmpi.io.writers import parallel_files as joint_writing
-from lifmpi.parallel.peers import Peers, pieces
-from lifmpi.parallel.registry import Registry
-from lifmpi.parallel.team import Team
+from internals import SENDRECV, Peers, Team, fresh_registry, parallel_files, pieces
+
+
+@contextlib.contextmanager
+def patched(owner, **replacements):
+    """Do as `unittest.patched`, whose import would count as start-up."""
+    originals = {name: getattr(owner, name) for name in replacements}
+    for name, replacement in replacements.items():
+        setattr(owner, name, replacement)
+    try:
+        yield
+    finally:
+        for name, original in originals.items():
+            setattr(owner, name, original)
 
 
 def filled_by(name, arguments):
@@ -27,7 +36,7 @@ class Tape:
 
     @contextlib.contextmanager
     def recording(self):
-        collective, sendrecv, form = Peers._collective, Peers.sendrecv, Team.__init__
+        collective, sendrecv, form = Peers._collective, getattr(Peers, SENDRECV), Team.__init__
 
         def recorded_collective(peers, name, *arguments):
             collective(peers, name, *arguments)
@@ -37,40 +46,46 @@ class Tape:
             sendrecv(peers, outgoing, incoming)
             self.received.append([b"".join(pieces(buffer)) for buffer in incoming.values()])
 
-        def recorded_form(team, *arguments):
+        def recorded_form(team, *arguments, **keywords):
             before = len(self.received)
-            form(team, *arguments)
-            self.team = team
+            form(team, *arguments, **keywords)
+            self.team = self.team or team  # later ones are a rank's own
             del self.received[before:]
 
         with (
-            mock.patch.multiple(Peers, _collective=recorded_collective, sendrecv=recorded_sendrecv),
-            mock.patch.multiple(Team, __init__=recorded_form, close=lambda team: None),
+            patched(Peers, _collective=recorded_collective, **{SENDRECV: recorded_sendrecv}),
+            patched(Team, __init__=recorded_form, close=lambda team: None),
         ):
             yield
 
     @contextlib.contextmanager
     def playing(self, folder):
         """What the rank would write into the master's file goes into one in the `folder`."""
-        left, write, scrap = deque(self.received), joint_writing._write, folder / f"scrap-{os.getpid()}"
+        left, write, scrap = deque(self.received), parallel_files._write, folder / f"scrap-{os.getpid()}"
         scrap.touch()
+        form, teams = Team.__init__, []
 
         def fill(buffers):
             for buffer, data in zip(buffers, left.popleft(), strict=True):
                 for piece in pieces(buffer):
-                    piece[:] = data
+                    if len(piece) == len(data):  # what a rank itself broadcasts may pickle to another length
+                        piece[:] = data
 
-        def same_team(team, *arguments):
-            vars(team).update(vars(self.team), registry=Registry(self.team.rank == 0, team, self.team.peers))
+        def same_team(team, *arguments, **keywords):
+            if teams:
+                return form(team, *arguments, **keywords)
+            teams.append(team)
+            vars(team).update(vars(self.team))
+            return fresh_registry(team)
 
         played = {
             "_collective": lambda peers, name, *arguments: fill([filled_by(name, arguments)]),
-            "sendrecv": lambda peers, outgoing, incoming: fill(incoming.values()),
+            SENDRECV: lambda peers, outgoing, incoming: fill(incoming.values()),
         }
         with (
-            mock.patch.multiple(Peers, **played),
-            mock.patch.multiple(Team, __init__=same_team, close=lambda team: None),
-            mock.patch.object(joint_writing, "_write", lambda path, *rest: write(scrap, *rest)),
+            patched(Peers, **played),
+            patched(Team, __init__=same_team, close=lambda team: None),
+            patched(parallel_files, _write=lambda path, *rest: write(scrap, *rest)),
         ):
             yield
         scrap.unlink()

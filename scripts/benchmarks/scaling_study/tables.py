@@ -1,9 +1,12 @@
 """The measurements, as Markdown."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from math import log
 
-from scaling_study.runs import ONE_CORE, PHASES, Run, SiteStore
+import numpy as np
+
+from scaling_study.runs import ONE_CORE, PHASES, Layout, Run
 
 
 def markdown(rows: Sequence[dict[str, object]]) -> str:
@@ -60,7 +63,7 @@ def targets(rows: Iterable[tuple[str, float, str, float]]) -> str:
 
 def two_cores(strong: Sequence[Run]) -> str:
     runs = {run.layout: run for run in strong}
-    pairs = ("ranks", SiteStore(2, 1)), ("threads", SiteStore(1, 2))
+    pairs = ("ranks", Layout(2, 1)), ("threads", Layout(1, 2))
     return targets(
         (f"Speed-up on two {name}", speed_up(runs[one], runs[ONE_CORE]), "at least", 1.8) for name, one in pairs
     )
@@ -78,23 +81,38 @@ def memory(pairs: dict[str, tuple[Run, Run]]) -> str:
     return markdown(rows)
 
 
-def work(one: Run, many: Run, projected_efficiency: float) -> str:
-    alone, ranks = one.work.sum(), many.layout.ranks
-    serial = many.master_seconds + sum(rank["node_seconds"] for rank in many.ranks)
-    rows = [
-        (
-            "What only the master does or every node repeats, % of one process's time",
-            100 * serial / alone,
-            "at most",
-            0.3,
-        ),
-        (f"The busiest of {ranks} ranks ÷ their mean", many.imbalance, "at most", 1.15),
-        (f"Projected efficiency on {ranks} cores, %", 100 * projected_efficiency, "at least", 80),
-    ]
-    totals = (
-        f"One process takes {alone:.2f} s of processor time, and {ranks} ranks {many.work.sum():.2f} s between them"
-    )
-    return f"{targets(rows)}\n\n{totals}, in {many.steps.shape[2]:,} steps."
+def by_call(one: Run, many: Run) -> str:
+    """Say where the time goes, phase by phase. Functions that take under 1% both ways are added up."""
+    sums: dict[tuple[str, str], np.ndarray] = defaultdict(lambda: np.zeros(5))
+    for label, seconds in zip(one.ranks[0]["labels"], one.path, strict=True):
+        sums[tuple(label)][0] += seconds
+    columns = np.column_stack([many.steps[0].sum(axis=0), many.path, many.master_alone, np.ones(len(many.path))])
+    for label, figures in zip(many.ranks[0]["labels"], columns, strict=True):
+        sums[tuple(label)][1:] += figures
+    total, ranks = sum(sums.values()), many.layout.ranks
+
+    def row(phase: str, function: str, figures: np.ndarray) -> dict[str, object]:
+        alone, together, path, master, steps = figures
+        return {
+            "Phase": phase,
+            "Called function": function,
+            "One rank, ms": f"{1e3 * alone:,.0f}",
+            f"Work on {ranks}, over one's": f"{together / alone:.2f}" if alone else "–",
+            f"Critical path on {ranks}, ms": f"{1e3 * path:,.1f}",
+            "Of it, the master alone": f"{1e3 * master:,.1f}",
+            "Steps": f"{steps:,.0f}",
+        }
+
+    rows = []
+    for phase in dict.fromkeys(phase for phase, _ in sums):
+        own = {function: figures for (within, function), figures in sums.items() if within == phase}
+        rows.append(row(f"**{phase}**", "all", sum(own.values())))
+        for function in sorted(own, key=lambda name: -own[name][2]):
+            if (own[function] >= 0.01 * total)[[0, 2]].any():
+                rows.append(row("", f"`{function}`", own.pop(function)))
+        if own:
+            rows.append(row("", f"{len(own)} more", sum(own.values())))
+    return markdown([*rows, row("**All**", "", total)])
 
 
 def sizes(pairs: Sequence[tuple[Run, Run]]) -> str:
