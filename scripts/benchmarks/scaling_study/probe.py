@@ -52,7 +52,7 @@ def label_of(task, arguments):
 
 
 class Stopwatch:
-    """With `has_start_up`, the steps begin with the process, and otherwise once the team is formed."""
+    """With `has_start_up`, the first step begins with the process, and otherwise once the team is formed."""
 
     def __init__(self, has_start_up=False):
         self.steps, self.labels, self.team, self.depth = [], [], None, 0
@@ -94,9 +94,10 @@ class Stopwatch:
         def timed_lead(team, *arguments):
             if self.team is None:
                 self.team = team
-                if not self.has_start_up:
-                    self.steps.clear()
-                    self.started, self.since = time.perf_counter(), time.process_time()
+                self.step("start")
+                start_up = sum(step[1] for step in self.steps) * self.has_start_up
+                self.steps.clear()
+                self.started, self.since = time.perf_counter(), time.process_time() - start_up
             return lead(team, *arguments)
 
         with (
