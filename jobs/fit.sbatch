@@ -1,9 +1,10 @@
 #!/bin/bash
-# A fit on ranks x threads that goes back into the queue before its time runs out, and then resumes.
+# A fit or a map on ranks x threads that goes back into the queue before its time runs out, and then resumes.
 #
 #     sbatch jobs/fit.sbatch canopy.csv --coords x,y --value height --out fit.h5
+#     sbatch jobs/fit.sbatch map canopy.csv --coords x,y --value height --out height.tif
 #
-# The arguments are those of `lifmpi fit`, and must include --out.
+# The arguments are those of `lifmpi fit`, or `map` and those of `lifmpi map`. They must include --out.
 #
 # All nodes together need 450 bytes a site, and 200 MB for each rank. Give each core at least 100,000 sites.
 # docs/clusters.md says more.
@@ -22,9 +23,15 @@ mpi=${LIFMPI_SRUN_MPI:-pmi2}  # pmi2 for MPICH and its relatives, pmix for Open 
 most_restarts=20
 # ----
 
+command=fit
+if [[ ($1 == fit || $1 == map) && ! -f $1 ]]; then
+    command=$1
+    shift
+fi
+
 # The launcher must pass SIGUSR1 on. srun does; Intel MPI's mpirun does not, so there the other choice is mpiexec.
 threads=${SLURM_CPUS_PER_TASK:-1}
-srun --mpi="$mpi" --cpus-per-task="$threads" python -m lifmpi fit "$@" --threads "$threads" --resume &
+srun --mpi="$mpi" --cpus-per-task="$threads" python -m lifmpi "$command" "$@" --threads "$threads" --resume &
 launcher=$!
 warned=
 trap 'echo "time is nearly up"; warned=yes; kill -USR1 $launcher' USR1

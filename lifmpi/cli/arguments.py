@@ -39,7 +39,7 @@ class Parser(argparse.ArgumentParser):
             raise unknown_name(f"{(action.option_strings or ['command'])[0]}", value, action.choices)
 
 
-def add_shared(parser: Parser, seed: int | None = 0) -> None:
+def add_shared(parser: argparse.ArgumentParser, seed: int | None = 0) -> None:
     group = parser.add_argument_group("every command")
     group.add_argument(
         "--json", action="store_true", help="print one JSON object, and nothing else, on standard output"

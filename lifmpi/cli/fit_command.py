@@ -28,15 +28,16 @@ from lifmpi.estimators.settings import (
     settings_for,
 )
 from lifmpi.model.candidates import AUTO
-from lifmpi.system.errors import InputError
+from lifmpi.system.errors import NOT_CONVERGED, InputError
 from lifmpi.system.progress import Clock
 
 if TYPE_CHECKING:
     from lifmpi.estimators.request import FitRequest
+    from lifmpi.optimise.journal import Journal
+    from lifmpi.parallel.team import Team
     from lifmpi.workflows.checkpointing import RunControl
     from lifmpi.workflows.requests import DataFiles, EstimateRequest
 
-NOT_CONVERGED = 3  # the exit status
 _DATA_FLAGS = "coords value variables time covariates noise_sd missing lonlat classes censored crs select"
 
 
@@ -114,9 +115,7 @@ def add_fitting(parser: Parser, family: str) -> None:
 
 def run(arguments: Namespace, comm: Any) -> int:
     clock = Clock("start")
-    for flag in _DATA_FLAGS.split():
-        if not arguments.data and getattr(arguments, flag):
-            raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
+    refuse_data_flags(arguments)
     if arguments.like and arguments.family != AUTO:
         raise InputError("--like needs --family auto, whose choice it guides")
     request, control = prepare_fit(arguments, data_files(arguments), arguments.out, bool(arguments.out), clock)
@@ -129,12 +128,24 @@ def run(arguments: Namespace, comm: Any) -> int:
         def show(result: Estimation) -> None:
             fit, journal = result.fit, result.journal
             record = {**fit.to_dict(), **({"truth": result.truth} if result.truth else {})}
-            record["usage"] = {"computed": journal.computed, "resumed": journal.recalled, "ranks": team.usage()}
+            record["usage"] = usage(team, journal, clock)
             console.finish(arguments.json, record, describe(fit, result.truth), fit.warnings)
 
         return 0 if run_estimate(team, request, control, show).converged else NOT_CONVERGED
 
     return run_on(comm, arguments.threads, job)
+
+
+def usage(team: "Team", journal: "Journal", clock: Clock) -> dict[str, Any]:
+    """Return the JSON of what a command has spent, to the end of its last phase."""
+    seconds = clock.seconds()
+    return {"computed": journal.computed, "resumed": journal.recalled, "seconds": seconds, "ranks": team.usage()}
+
+
+def refuse_data_flags(arguments: Namespace) -> None:
+    for flag in _DATA_FLAGS.split():
+        if not arguments.data and getattr(arguments, flag):
+            raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
 
 
 def data_files(arguments: Namespace) -> "DataFiles | None":

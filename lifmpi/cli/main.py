@@ -34,6 +34,7 @@ COMMANDS = {
     "report": "write a page that shows how well a saved fit suits its data",
     "simulate": "draw a field with known parameters",
     "detect": "find a shift in the mean of a correlated series",
+    "scaling": "time a fit or a map on several layouts of ranks and threads, and say which to ask for",
     "doctor": "check MPI, threads and the compile cache",
 }
 _DIAGNOSES_MPI = "doctor"  # the one command that starts MPI itself, since it must run where that fails
@@ -52,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         is_master = comm.rank == 0 if comm else is_master
         with contextlib.redirect_stdout(sys.stdout if is_master else io.StringIO()):
             arguments = _parser(argv).parse_args(argv or ["--help"])
+        arguments.words = argv[1:]
         with Signals(comm) as arguments.signals, console.showing_progress(is_master and not arguments.quiet):
             return command_module(arguments.command).run(arguments, comm)
     except InputError as error:

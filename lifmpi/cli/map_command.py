@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
-from lifmpi.cli.fit_command import NOT_CONVERGED, add_fitting, data_files, prepare_fit
+from lifmpi.cli.fit_command import add_fitting, data_files, prepare_fit, usage
 from lifmpi.cli.predict_command import add_output, add_targets, predict_request, target_request
-from lifmpi.system.errors import InputError
+from lifmpi.system.errors import NOT_CONVERGED, InputError
 from lifmpi.system.progress import Clock
 
 if TYPE_CHECKING:
@@ -48,7 +48,8 @@ def run(arguments: Namespace, comm: Any) -> int:
     def job(team: Team) -> int:
         result = run_map(team, request, control)
         written = [path for path in (arguments.out, arguments.plot, arguments.report, arguments.save_fit) if path]
-        console.finish(arguments.json, result.to_dict(), _text(result, written), result.warnings)
+        record = {**result.to_dict(), "usage": usage(team, result.journal, clock)}
+        console.finish(arguments.json, record, _text(result, written), result.warnings)
         return 0 if result.fit.converged else NOT_CONVERGED
 
     return run_on(comm, arguments.threads, job)

@@ -38,6 +38,11 @@ def default_space(
     return ParameterSpace.around(model, constraints, bounds)
 
 
+def benchmark_field(sites: int) -> tuple[str, dict[str, float]]:
+    """Return a family and parameters that are well determined by at least so many sites, one to the unit square."""
+    return "exponential", {"variance": 1.0, "range": min(30.0, sites**0.5 / 10), "nugget": 0.01}
+
+
 def _units(model: Model, constraints: Constraints, sides: np.ndarray, variances: np.ndarray) -> dict[str, float]:
     extents = range_extents(model, sides)
     for name, extent in extents.items():

@@ -2,4 +2,5 @@
 
 The ranks compute a bounded summary of the data (`report_data.py`, from `residuals.py` and `variograms/`). The master
 draws it (`plots/`), adds the captions (`sections.py`), and writes the HTML (`page.py`, `formula.py`).
+`scaling/` does the same for a scaling study.
 """

@@ -64,31 +64,41 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
     facts = [state, f"evaluations: {fit.evaluations:,}"]
     facts += [] if fit.log_likelihood is None else [f"log-likelihood: {fit.log_likelihood:,.2f}"]
     said = [*fit.warnings, *(warning for section in sections for warning in section.warnings)]
-    warnings = "".join(f"<li>{escape(warning)}</li>" for warning in said)
+    body = f"""<p>{escape(headline(fit))}</p>
+<p>{" · ".join(facts)}</p>
+<h2>Warnings</h2>
+{warning_list(said) or "<p>The fit gave none.</p>"}
+<div class="columns">
+<section><h2>Estimates</h2>{_estimates(fit)}</section>
+<section class="formula"><h2>Model</h2>{paragraphs(formula(fit))}</section>
+</div>
+{_choice(fit)}{"".join(map(_section, sections))}"""
+    return document(title(fit), body)
+
+
+def document(heading: str, body: str) -> str:
+    """The `heading` is plain text, and the `body` HTML."""
     return f"""<!DOCTYPE html>
 <html lang="en">
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
 <meta http-equiv="Content-Security-Policy" content="{_POLICY}">
-<title>{escape(title(fit))}</title>
+<title>{escape(heading)}</title>
 <style>{_STYLE}</style>
 </head>
 <body><main>
-<h1>{escape(title(fit))}</h1>
-<p>{escape(headline(fit))}</p>
-<p>{" · ".join(facts)}</p>
-<h2>Warnings</h2>
-{f'<ul class="warnings">{warnings}</ul>' if warnings else "<p>The fit gave none.</p>"}
-<div class="columns">
-<section><h2>Estimates</h2>{_estimates(fit)}</section>
-<section class="formula"><h2>Model</h2>{_paragraphs(formula(fit))}</section>
-</div>
-{_choice(fit)}{"".join(map(_section, sections))}
+<h1>{escape(heading)}</h1>
+{body}
 <footer>Written by lifmpi {__version__}.</footer>
 </main></body>
 </html>
 """
+
+
+def warning_list(warnings: Sequence[str]) -> str:
+    items = "".join(f"<li>{escape(warning)}</li>" for warning in warnings)
+    return items and f'<ul class="warnings">{items}</ul>'
 
 
 def snippet(fit: FittedModel) -> str:
@@ -98,7 +108,7 @@ def snippet(fit: FittedModel) -> str:
         said.insert(0, "NOT converged")
     likelihood = "" if fit.log_likelihood is None else f"; log-likelihood {fit.log_likelihood:,.2f}"
     lines = [f"<strong>{escape(title(fit))}</strong>: {escape(headline(fit))}{likelihood}"]
-    return f"<div>{_paragraphs(lines)}{_estimates(fit)}{_paragraphs([*map(escape, said)])}</div>"
+    return f"<div>{paragraphs(lines)}{_estimates(fit)}{paragraphs([*map(escape, said)])}</div>"
 
 
 def _table(rows: Sequence[Sequence[str]]) -> str:
@@ -125,16 +135,24 @@ def _estimates(fit: FittedModel) -> str:
 
 
 def _section(section: Section) -> str:
-    height, width, _ = section.picture.shape
-    source = f"data:image/png;base64,{base64.b64encode(png(section.picture)).decode()}"
-    image = f'<img alt="{escape(section.shows)}" width="{width}" height="{height}" src="{source}">'
-    table = _table(section.table) if section.table else ""
-    caption = _paragraphs([escape(text) for text in section.paragraphs if text])
+    return section_html(section.title, section.table, image(section.picture, section.shows), section.paragraphs)
+
+
+def section_html(heading: str, rows: Sequence[Sequence[str]], picture: str, captions: list[str]) -> str:
+    """The `picture` is HTML, and the rest plain text."""
+    table = _table(rows) if rows else ""
+    caption = paragraphs([escape(text) for text in captions if text])
     return (
-        f'<section><h2>{escape(section.title)}</h2>{table}\n<figure><div class="scrolls">{image}</div>\n'
+        f'<section><h2>{escape(heading)}</h2>{table}\n<figure><div class="scrolls">{picture}</div>\n'
         f"<figcaption>{caption}</figcaption></figure></section>\n"
     )
 
 
-def _paragraphs(lines: list[str]) -> str:
+def image(picture: np.ndarray, shows: str) -> str:
+    height, width, _ = picture.shape
+    source = f"data:image/png;base64,{base64.b64encode(png(picture)).decode()}"
+    return f'<img alt="{escape(shows)}" width="{width}" height="{height}" src="{source}">'
+
+
+def paragraphs(lines: list[str]) -> str:
     return "\n".join(f"<p>{line}</p>" for line in lines)

@@ -13,3 +13,7 @@ SAME_TIME = 0.01  # a pair lies at one time if that is no more than this share o
 
 LAG_CLASSES = 0.1, 0.3, 0.55, 0.8  # the shares of the pairs at which the curves of a space-time variogram end
 ZERO_LAG_SHARE = 0.005  # of the pairs, from which those at one time, or at one place, get a curve of their own
+
+# A scaling study advises the fastest layout with this efficiency, which computing centres commonly ask for.
+LEAST_EFFICIENCY = 0.7
+EQUAL_TIMES = 1.05  # repeats differ by about this factor, so a smaller gain is not worth more cores

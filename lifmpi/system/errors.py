@@ -5,6 +5,7 @@ import numbers
 from collections.abc import Iterable
 from typing import Any
 
+NOT_CONVERGED = 3  # the exit status
 STOPPED = 75  # the exit status with which a job asks to be resumed
 
 

@@ -46,6 +46,7 @@ def run_estimate(
     fit = fitting.run()
     try:
         if request.out:
+            control.clock.enter("save")
             team.run(save_fit, fit, request.out, team.peers)
             fitting.remove_checkpoint()
     finally:

@@ -8,6 +8,7 @@ from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import NONE
+from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.predict import check_request
@@ -32,6 +33,7 @@ class MapResult:
     validation: Validation | None  # None if the data allow none, and then a warning says why
     kriged: KrigedMap
     warnings: list[str]  # of all three
+    journal: Journal
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"fit": self.fit.to_dict(), "validation": self.validation and self.validation.to_dict()}
@@ -53,16 +55,20 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
     fitting = CheckpointedFit(team, estimate, observations, excerpt, control, predict.out or estimate.out, inputs)
     fit = fitting.run()
     if estimate.out:
+        control.clock.enter("save")
         team.run(save_fit, fit, estimate.out, team.peers)
     fitting.stop_at_once_on_signals()
 
+    control.clock.enter("validate")
     validation, warnings = validate_if_possible(team, fit, excerpt, seed)
+    control.clock.enter("predict")
     kriged = team.run(krige_map, team, fit, plan, predict)
     if request.report:
         with warn_on_failure(warnings, f"writing {request.report}", InputError):
             _write_report(team, fit, validation, request.report, seed)
     fitting.remove_checkpoint()
-    return MapResult(fit, validation, kriged, list(dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings])))
+    warnings = list(dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings]))
+    return MapResult(fit, validation, kriged, warnings, fitting.journal)
 
 
 def _check(request: MapRequest, inputs: list[str]) -> None:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from lifmpi.io.table import PathLike
     from lifmpi.parallel.peers import Peers
     from lifmpi.parallel.team import Team
+    from lifmpi.system.launching import Layout
     from lifmpi.workflows.targets.rows import TargetRows
 
 
@@ -248,6 +249,36 @@ class DetectRequest:
     series: DataFiles | Observations
     test: DetectionTest
     plot: str | None = None
+
+
+@dataclass(frozen=True)
+class ScalingRequest:
+    """The `job` is a command, and gets the `words`. The data and targets among them are here to be guarded."""
+
+    job: str
+    words: Sequence[str]
+    data: DataFiles | None
+    like: GivenTargets | None
+    targets: TargetRequest
+    sites: int | None  # to simulate, without data
+    sites_a_core: int  # or 0 for no weak scaling
+    layouts: tuple[Layout, ...]  # or none for the usual ones
+    launcher: str | None
+    repeats: int
+    seed: int
+    out: str
+
+    def __post_init__(self) -> None:
+        if self.data and (self.sites is not None or self.sites_a_core):
+            raise InputError(f"--sites{'-a-core' * (self.sites is None)} is for simulated data: leave out it or DATA")
+        check_count("--sites", self.sites, 100)
+        check_count("--sites-a-core", self.sites_a_core or None, 100)
+        check_count("--repeats", self.repeats)
+        check_count("seed", self.seed, 0)
+
+    @property
+    def inputs(self) -> tuple[Any, ...]:
+        return *inputs_of(self.data, self.like), *self.targets.inputs
 
 
 def inputs_of(*sources: DataFiles | DataInMemory | GivenTargets | None) -> tuple[Any, ...]:

@@ -2,7 +2,7 @@
 # Run the three scripts of jobs/ and some interactive shells through a real one-node Slurm, and check their results.
 #
 #     apt-get install --no-install-recommends slurmctld slurmd slurm-client munge libpmix-dev iproute2
-#     scripts/checks/slurm.sh        # as root, with lifmpi's python and its mpirun first on PATH; about three minutes
+#     scripts/checks/slurm.sh        # as root, with lifmpi's python and its mpirun first on PATH; about six minutes
 #
 # Slurm lives in network, process and mount namespaces of its own. It can reach nothing, touches no configuration
 # of the machine, and ends with this script. KEEP=1 keeps the folder of logs and results.
@@ -42,6 +42,7 @@ wait_for() {
 node_is_idle() { [[ $(sinfo -h -o %t) == idle ]]; }
 has_ended() { sleep 1 && [[ -z $(squeue -h -j "$1") ]]; }
 is_requeued() { sleep 1 && scontrol show job "$1" | grep -z 'JobState=PENDING.*Restarts=1'; }
+has_stopped() { sleep 1 && [[ $(squeue -h -j "$1" -o %T) =~ ^(PENDING)?$ ]]; }
 submit() { sbatch --parsable --output="$work/%x-%j.out" "$@"; }
 finish() {
     wait_for "job $1" has_ended "$1"
@@ -90,20 +91,25 @@ END
     wait_for "the node" node_is_idle
 }
 
+# resume_after JOB: the frozen ranks go on once Slurm itself has given notice of the time limit.
+resume_after() {
+    wait_for "Slurm's notice" grep "time is nearly up" "lifmpi-fit-$1.out"
+    scancel --signal=CONT "$1.0"
+    wait_for "job $1 to stop" has_stopped "$1"
+    is_requeued "$1" > /dev/null || fail "job $1 was not requeued"
+    grep -q "requeuing after status 75" "lifmpi-fit-$1.out" || fail "job $1 did not stop cleanly"
+    scontrol update JobId="$1" StartTime=now
+    finish "$1"
+}
+
 check_fit() {
     local job flags=(field.h5 --family exponential --json)
     python -m lifmpi simulate --n 100000 --family exponential --sites lattice --set nugget=0.01 --out field.h5 --quiet
     python -m lifmpi fit "${flags[@]}" --threads 1 --quiet > unbroken.json
     job=$(submit --nodes=1 --ntasks-per-node=2 --cpus-per-task=2 --time=3 "$root/jobs/fit.sbatch" "${flags[@]}" --out fit.h5)
-    # The ranks are frozen in mid-fit until Slurm itself gives notice of the time limit.
     wait_for "a checkpoint" test -e fit.h5.checkpoint
     scancel --signal=STOP "$job.0"
-    wait_for "Slurm's notice" grep "time is nearly up" "lifmpi-fit-$job.out"
-    scancel --signal=CONT "$job.0"
-    wait_for "the requeue" is_requeued "$job"
-    grep -q "requeuing after status 75" "lifmpi-fit-$job.out" || fail "the fit did not stop cleanly"
-    scontrol update JobId="$job" StartTime=now
-    finish "$job"
+    resume_after "$job"
     python - "lifmpi-fit-$job.out" << 'END'
 import json, os, sys
 import lifmpi
@@ -118,14 +124,45 @@ print(f"fit: requeued once, took over {usage['resumed']} evaluations, and gave t
 END
 }
 
+check_map() {
+    local job flags=(field.h5 --family exponential --grid 600x600 --json)
+    python -m lifmpi map "${flags[@]}" --out unbroken.h5 --quiet > unbroken-map.json
+    job=$(submit --nodes=1 --ntasks-per-node=2 --cpus-per-task=1 --time=3 "$root/jobs/fit.sbatch" \
+        map "${flags[@]}" --out map.h5 --save-fit kept.h5)
+    wait_for "the end of the map's fit" test -e kept.h5
+    sleep 0.3  # into the validation or the kriging
+    scancel --signal=STOP "$job.0"
+    resume_after "$job"
+    cmp map.h5 unbroken.h5 || fail "the resumed map differs"
+    python - "lifmpi-fit-$job.out" << 'END'
+import glob, json, sys
+unbroken = json.load(open("unbroken-map.json"))
+(resumed,) = (json.loads(line) for line in open(sys.argv[1]) if line.startswith("{"))
+assert (resumed["fit"]["ranks"], resumed["validation"]) == (2, unbroken["validation"])
+assert (resumed["usage"]["computed"], resumed["usage"]["resumed"]) == (0, unbroken["usage"]["computed"])
+assert not glob.glob("map.h5.checkpoint*") + glob.glob(".partial-*")
+print("map: requeued after its fit, computed no evaluation again, and gave the file of an unbroken map")
+END
+}
+
 check_scaling() {
-    finish "$(submit --nodes=1 --ntasks-per-node=4 --chdir="$root" "$root/jobs/scaling.sbatch" \
-        --layouts 1x1,2x2 --sites 1e4 --sites-a-core 2500 --repeats 1 --out "$work/scaling")"
-    [[ $(grep -c '^| 2 × 2 | 10,000 |' scaling/scaling.md) == 2 ]] || fail "the scaling tables lack a row"
-    if python -c 'import importlib.util as u, sys; sys.exit(not u.find_spec("matplotlib"))'; then
-        [[ -s scaling/scaling.png ]] || fail "the scaling plot is missing"
-    fi
-    echo "scaling: strong and weak tables written"
+    local job
+    job=$(submit --nodes=1 --ntasks-per-node=4 "$root/jobs/scaling.sbatch" \
+        --layouts 1x1,2x2 --sites 1e4 --sites-a-core 2500 --repeats 1 --json)
+    finish "$job"
+    python - "$job" << 'END'
+import importlib.util, json, os, sys
+(study,) = (json.loads(line) for line in open(f"lifmpi-scaling-{sys.argv[1]}.out") if line.startswith("{"))
+runs = [tuple(run[key] for key in ("study", "ranks", "threads", "sites")) for run in study["runs"]]
+assert runs == [("strong", 1, 1, 10000), ("strong", 2, 2, 10000), ("weak", 1, 1, 2500), ("weak", 2, 2, 10000)], runs
+files = {"runs.csv", "scaling.html", *["scaling.png"] * bool(importlib.util.find_spec("matplotlib"))}
+assert study["same_bits"] and set(os.listdir(f"scaling-{sys.argv[1]}")) == files
+END
+    job=$(submit --nodes=1 --ntasks-per-node=4 "$root/jobs/scaling.sbatch" \
+        field.h5 --family exponential --layouts 2x1 --repeats 1 --out own)
+    finish "$job"
+    grep -q '^strong,2,1,' own/runs.csv || fail "the study of a file"
+    echo "scaling: strong and weak studies under srun gave the same bits, and a file was studied too"
 }
 
 check_study() {
@@ -198,6 +235,7 @@ case $(python -m lifmpi doctor) in
 esac
 start_slurm
 check_fit
+check_map
 check_scaling
 check_study
 check_mismatch

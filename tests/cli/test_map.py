@@ -35,7 +35,8 @@ def in_folder(folder, monkeypatch):
 
 
 def without_times(record):
-    return {**record, "fit": {key: part for key, part in record["fit"].items() if key not in TIMELESS}}
+    fit = {key: part for key, part in record["fit"].items() if key not in TIMELESS}
+    return {**record, "fit": fit, "usage": None}
 
 
 def test_map_is_fit_validate_and_predict_in_one(cli, folder):

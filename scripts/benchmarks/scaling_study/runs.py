@@ -9,9 +9,10 @@ import tempfile
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
+
+from lifmpi.system.launching import Launcher, Layout
 
 FIELD = ("--family", "exponential", "--set", "variance=1", "--set", "range=0.03", "--set", "nugget=0.01")
 FIELD += ("--simulator", "sequential")
@@ -24,19 +25,6 @@ PAPER = (  # Table 5 of the LIF paper, as in commands.py
     *("--filter", "polynomial", "--order", "2", "--binning", "rectangular", "--bins", "200"),
 )
 SMALL = 4096  # sites, of a job that loads the libraries and kernels of a large one
-PHASES = ("setup", "optimise", "uncertainty")
-
-
-class Layout(NamedTuple):
-    ranks: int
-    threads: int
-
-    @property
-    def cores(self) -> int:
-        return self.ranks * self.threads
-
-    def __str__(self) -> str:
-        return f"{self.ranks} × {self.threads}"
 
 
 ONE_CORE = Layout(1, 1)
@@ -88,10 +76,6 @@ class Run:
         return float((first - self.path)[first > 1.5 * self.path].sum())
 
     @property
-    def imbalance(self) -> float:
-        return self.work.max() / self.work.mean()
-
-    @property
     def held_bytes(self) -> int:
         """The largest peak above that of an idle rank."""
         return max(rank["peak_bytes"] - rank["idle_bytes"] for rank in self.ranks)
@@ -101,13 +85,10 @@ class Run:
         fit = self.record.get("fit", self.record)
         return [fit[key] for key in ("estimates", "standard_errors", "objective", "log_likelihood")]
 
-    def phase(self, name: str) -> float:
-        return self.record["seconds"].get(name, 0.0)
-
 
 @dataclass(frozen=True)
 class Runner:
-    launcher: str  # with {ranks} and {threads}
+    launcher: Launcher
     folder: Path  # for the simulated data
     widest: Layout  # which simulates
     checkout: Path | None = None  # whose lifmpi is measured, if not the one that is installed
@@ -117,11 +98,9 @@ class Runner:
         """The latest fit."""
         return self.folder / "fit.h5"
 
-    def fit(self, layout: Layout, data: Path, flags: tuple[str, ...] = FIT, is_simulated: bool = True) -> Run:
-        """Data of another kind are their own warm-up."""
-        small = self.uniform(max(8192, 512 * layout.ranks)) if is_simulated else data
-        warm_up = "fit", small, *flags, "--out", self.folder / "small.h5"
-        return self._probed(layout, warm_up, ("fit", data, *flags, "--out", self.saved))
+    def fit(self, layout: Layout, data: Path) -> Run:
+        warm_up = "fit", self.uniform(max(8192, 512 * layout.ranks)), *FIT, "--out", self.folder / "small.h5"
+        return self._probed(layout, warm_up, ("fit", data, *FIT, "--out", self.saved))
 
     def job(self, name: str, sites: int, flags: list[str]) -> tuple:
         """Return the command of the default fit, the default map, or the paper's job."""
@@ -165,8 +144,7 @@ class Runner:
     def _field(self, name: str, *design: object) -> Path:
         path = self.folder / name
         if not path.exists():
-            arguments = "simulate", *design, "--out", path, "--json", "--quiet"
-            self._python(self.widest, "-m", "lifmpi", *arguments)
+            self.launcher.lifmpi(self.widest, "simulate", [*map(str, design), "--out", str(path)])
         return path
 
     def _probed(self, layout: Layout, warm_up: tuple, command: tuple, replays: int = 0) -> Run:
@@ -175,7 +153,7 @@ class Runner:
             if "--out" not in command:
                 shared += ("--out", self.folder / f"result-{os.getpid()}.h5")
             arguments = probe, folder, replays, *(warm_up and warm_up + shared), "--", *command, *shared
-            record = self._python(layout, *arguments, checkout=self.checkout)
+            record = self._python(layout, *arguments)
             ranks = [
                 json.loads(path.read_text()) for path in sorted(Path(folder).iterdir(), key=lambda one: int(one.stem))
             ]
@@ -186,13 +164,10 @@ class Runner:
         print(f"{command[0]}, {run.sites:,} on {layout}: {run.seconds:.2f} s", file=sys.stderr, flush=True)
         return run
 
-    def _python(self, layout: Layout, *arguments: object, checkout: Path | None = None) -> dict:
-        variables = {**os.environ, "PYTHONPATH": str(checkout)} if checkout else None
-        command = [*shlex.split(self.launcher.format(**layout._asdict())), sys.executable, *map(str, arguments)]
-        try:
-            done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=variables)
-        except OSError as error:
-            sys.exit(f"cannot start {command[0]} ({error.strerror}): give --launcher")
+    def _python(self, layout: Layout, *arguments: object) -> dict:
+        command = [*self.launcher.words(layout), sys.executable, *map(str, arguments)]
+        variables = {**os.environ, "PYTHONPATH": str(self.checkout)} if self.checkout else None
+        done = subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, env=variables)
         if done.returncode:
             sys.exit(f"{shlex.join(command)}\nended with status {done.returncode}:\n{done.stderr.decode()}")
         # MPI libraries print their own warnings on standard output.

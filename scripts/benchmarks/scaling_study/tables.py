@@ -6,7 +6,7 @@ from math import log
 
 import numpy as np
 
-from scaling_study.runs import ONE_CORE, PHASES, Layout, Run
+from scaling_study.runs import Run
 
 
 def markdown(rows: Sequence[dict[str, object]]) -> str:
@@ -14,59 +14,6 @@ def markdown(rows: Sequence[dict[str, object]]) -> str:
         return "| " + " | ".join(map(str, cells)) + " |"
 
     return "\n".join([line(rows[0]), "|" + "---|" * len(rows[0]), *(line(row.values()) for row in rows)])
-
-
-def speed_up(run: Run, first: Run) -> float:
-    """Compare sites a second, which covers strong and weak scaling alike."""
-    return (run.sites / run.seconds) / (first.sites / first.seconds)
-
-
-def efficiency(run: Run, first: Run) -> float:
-    return speed_up(run, first) * first.layout.cores / run.layout.cores
-
-
-def scaling(runs: Sequence[Run]) -> str:
-    return markdown(
-        [
-            {
-                "Ranks × threads": run.layout,
-                "Sites": f"{run.sites:,}",
-                "Fit, s": f"{run.seconds:.2f}",
-                "Speed-up": f"{speed_up(run, runs[0]):.2f}",
-                "Efficiency": f"{efficiency(run, runs[0]):.0%}",
-                **{f"{phase.capitalize()}, s": f"{run.phase(phase):.2f}" for phase in ("read", *PHASES)},
-                "Evaluations": run.record["evaluations"],
-                "Master only, s": f"{run.master_seconds:.3f}" if run.layout.ranks > 1 else "–",
-                "Imbalance": f"{run.imbalance:.2f}",
-                "Sent, MB": f"{run.steps[1].sum() / 1e6:.1f}",
-                "Largest rank, MB": f"{run.held_bytes / 1e6:.0f}",
-            }
-            for run in runs
-        ]
-    )
-
-
-def targets(rows: Iterable[tuple[str, float, str, float]]) -> str:
-    """Each row has a name, a figure, "at most" or "at least", and the target."""
-    return markdown(
-        [
-            {
-                "Figure": name,
-                "Measured": f"{value:.0f}" if value >= 100 else f"{value:.2f}",
-                "Target": f"{side} {limit:g}",
-                "Met": "yes" if (value <= limit if side == "at most" else value >= limit) else "no",
-            }
-            for name, value, side, limit in rows
-        ]
-    )
-
-
-def two_cores(strong: Sequence[Run]) -> str:
-    runs = {run.layout: run for run in strong}
-    pairs = ("ranks", Layout(2, 1)), ("threads", Layout(1, 2))
-    return targets(
-        (f"Speed-up on two {name}", speed_up(runs[one], runs[ONE_CORE]), "at least", 1.8) for name, one in pairs
-    )
 
 
 def memory(pairs: dict[str, tuple[Run, Run]]) -> str:
