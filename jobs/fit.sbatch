@@ -42,8 +42,9 @@ if [[ $warned ]]; then
     status=$?
 fi
 
-# 75 is a clean stop. 138 is the same signal, come before Python could catch it.
-if [[ $warned && ($status == 75 || $status == 138) && ${SLURM_RESTART_COUNT:-0} -lt $most_restarts ]]; then
+# 75 is a clean stop. 138 is the same signal, come before Python could catch it. A map that is past its fit stops by
+# MPI_Abort, upon which Slurm kills the other ranks, and srun reports their 137.
+if [[ $warned && $status =~ ^(75|137|138)$ && ${SLURM_RESTART_COUNT:-0} -lt $most_restarts ]]; then
     echo "requeuing after status $status"
     scontrol requeue "$SLURM_JOB_ID"
 fi

@@ -91,13 +91,13 @@ END
     wait_for "the node" node_is_idle
 }
 
-# resume_after JOB: the frozen ranks go on once Slurm itself has given notice of the time limit.
+# resume_after JOB STATUSES: the frozen ranks go on once Slurm itself has given notice of the time limit.
 resume_after() {
     wait_for "Slurm's notice" grep "time is nearly up" "lifmpi-fit-$1.out"
     scancel --signal=CONT "$1.0"
     wait_for "job $1 to stop" has_stopped "$1"
     is_requeued "$1" > /dev/null || fail "job $1 was not requeued"
-    grep -q "requeuing after status 75" "lifmpi-fit-$1.out" || fail "job $1 did not stop cleanly"
+    grep -Eq "requeuing after status ($2)$" "lifmpi-fit-$1.out" || fail "job $1 did not stop cleanly"
     scontrol update JobId="$1" StartTime=now
     finish "$1"
 }
@@ -109,7 +109,7 @@ check_fit() {
     job=$(submit --nodes=1 --ntasks-per-node=2 --cpus-per-task=2 --time=3 "$root/jobs/fit.sbatch" "${flags[@]}" --out fit.h5)
     wait_for "a checkpoint" test -e fit.h5.checkpoint
     scancel --signal=STOP "$job.0"
-    resume_after "$job"
+    resume_after "$job" 75
     python - "lifmpi-fit-$job.out" << 'END'
 import json, os, sys
 import lifmpi
@@ -125,14 +125,14 @@ END
 }
 
 check_map() {
-    local job flags=(field.h5 --family exponential --grid 600x600 --json)
-    python -m lifmpi map "${flags[@]}" --out unbroken.h5 --quiet > unbroken-map.json
+    local job flags=(field.h5 --family exponential --grid 1000x1000 --json)
+    python -m lifmpi map "${flags[@]}" --out unbroken.h5 --quiet > unbroken-map.json 2> unbroken-map.out
     job=$(submit --nodes=1 --ntasks-per-node=2 --cpus-per-task=1 --time=3 "$root/jobs/fit.sbatch" \
         map "${flags[@]}" --out map.h5 --save-fit kept.h5)
     wait_for "the end of the map's fit" test -e kept.h5
     sleep 0.3  # into the validation or the kriging
     scancel --signal=STOP "$job.0"
-    resume_after "$job"
+    resume_after "$job" "75|137"
     cmp map.h5 unbroken.h5 || fail "the resumed map differs"
     python - "lifmpi-fit-$job.out" << 'END'
 import glob, json, sys
