@@ -8,6 +8,7 @@ import numpy as np
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask, take_rows
+from lifmpi.parallel.team import Part, Team
 
 Local = TypeVar("Local")
 
@@ -32,3 +33,12 @@ class DistributedArray(PerRank[np.ndarray]):
     def take(self, positions: np.ndarray) -> RemoteTask[np.ndarray]:
         """Return the rows at any global positions."""
         return (yield from take_rows(self, self.edges, self.rank, positions, "local"))[0]
+
+
+def kept_by_all(team: Team, value: Part) -> Part:
+    """On the master: send every rank a copy to keep, so that later calls name the value instead of carrying it."""
+    return team.run(_same, value)
+
+
+def _same(value: Part) -> Part:
+    return value

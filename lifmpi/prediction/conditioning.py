@@ -1,5 +1,6 @@
 """The conditioning data: the sites of a fit, sorted into a tree with all that kriging needs of each."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -38,15 +39,17 @@ class Conditioning:
     global_kriging: GlobalKriging | None = None  # on every rank, if all targets are kriged from all sites
 
     @classmethod
-    def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none") -> "Conditioning":
+    def of(
+        cls, team: Team, fit: FittedModel, pooling: Pooling = "none", sort: Callable[..., Tree] = sort_rows
+    ) -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
         covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
-        tree = sort_rows(team, _table(fit), metric, fit.seed, model=fit.model)
+        tree = sort(team, _table(fit), metric, fit.seed, model=fit.model)
         if tree.by_variable:  # stacking has averaged the repeats
             pooling = "none"
         only_repeats = pooling == "exact" or fit.geometry.has_time
         if pooling != "none" and (shorter := pooled(team, tree, covariance, only_repeats)) is not None:
-            tree = sort_rows(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
+            tree = sort(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
         tree = stretched_for(team, tree, covariance, rules.WIDE_NEIGHBOURS, for_targets=True)
         return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
 

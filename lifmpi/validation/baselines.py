@@ -4,10 +4,11 @@ import numpy as np
 
 from lifmpi.data.rows import gap_patterns
 from lifmpi.linalg.quadratic import stable_inverse
-from lifmpi.model.trend import Trend
+from lifmpi.model.trend import Trend, combination
 from lifmpi.parallel.team import Team
 from lifmpi.validation import rules
-from lifmpi.validation.folds.cross_validation import CrossValidation, FoldTask
+from lifmpi.validation.folds.cross_validation import CrossValidation
+from lifmpi.validation.folds.dealing import FoldJob, FoldTask, run_job
 from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.places import nearest_sites
 
@@ -27,7 +28,7 @@ def baselines(
     The regression has an intercept and the regressors of this `mean`. Only the `tested` replicates are predicted.
     """
     trend = Trend.of(cv.excerpt.observations, "linear" if mean == "linear" else "constant")
-    *predictions, distances = np.moveaxis(cv.map_folds(team, _prepare, trend, tested), 2, 0)
+    *predictions, distances = np.moveaxis(run_job(team, FoldJob(_prepare, cv, (trend, tested))), 2, 0)
     return dict(zip(BASELINES, predictions, strict=True)), distances
 
 
@@ -54,7 +55,12 @@ def _prepare(team: Team, cv: CrossValidation, trend: Trend, tested: np.ndarray) 
             readings = np.bincount(sites, minlength=places.count)[index]
             for column, own, level, slope in zip(columns, values.T, average, slopes.T, strict=True):
                 near = np.bincount(sites, own, places.count)[index] / readings
-                predictions = level, level + design[fold.rows] @ slope, near[:, 0], (weights * near).sum(axis=1)
+                predictions = (
+                    level,
+                    level + combination(design[fold.rows], slope),
+                    near[:, 0],
+                    (weights * near).sum(axis=1),
+                )
                 results[:, column] = np.column_stack(np.broadcast_arrays(*predictions, places.unit * distances[:, 0]))
         return results
 

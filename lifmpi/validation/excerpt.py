@@ -1,6 +1,6 @@
 """The data on which maps are tested: all of them, or a bounded part that is as dense as they are where that matters."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -9,7 +9,9 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import all_rows, only_rows
 from lifmpi.data.samples import Sample, row_hashes, sample_of
 from lifmpi.data.variables import only_variable
+from lifmpi.parallel.distributed import kept_by_all
 from lifmpi.parallel.peers import ALONE
+from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import fetch_rows, gather_rows, place_rows
 from lifmpi.parallel.team import Team
@@ -19,11 +21,15 @@ from lifmpi.sites.tree import Tree
 from lifmpi.system.errors import check_count
 from lifmpi.validation import rules
 from lifmpi.validation.default_targets import default_targets
+from lifmpi.validation.folds.places import Places
+from lifmpi.validation.site_orders import SiteOrders
 
 
 @dataclass(frozen=True)
-class Excerpt:
-    observations: Observations  # all on one rank, in an order that depends on their values alone
+class Excerpt(Distributed):
+    """Every rank holds all of it."""
+
+    observations: Observations  # in an order that depends on their values alone
     is_inner: np.ndarray  # for each row, whether all the sites around it were kept too
     total: int  # of the rows that it was taken from
     targets: Sample
@@ -33,10 +39,19 @@ class Excerpt:
     joint: Observations | None = None  # the excerpt of all
     label: int = 0
     missing_share: float = 1.0  # of the targets, at which this variable is not measured
+    orders: SiteOrders = field(default_factory=SiteOrders)  # that this rank has found, for kriging
+    _places: dict[bytes, Places] = field(default_factory=dict)  # by their metric
 
-    def by_variable(self) -> list["Excerpt"]:
-        """Return each variable's part, whose targets are those that lack it."""
-        return [self._of_variable(label) for label in range(len(self.observations.variables))] or [self]
+    def by_variable(self, team: Team) -> list["Excerpt"]:
+        """On the master: return each variable's part, whose targets are those that lack it."""
+        labels = range(len(self.observations.variables))
+        return [kept_by_all(team, self._of_variable(label)) for label in labels] or [self]
+
+    def places(self, team: Team, metric: np.ndarray) -> Places:
+        """On the master: return the places, which every rank then holds."""
+        if (key := metric.tobytes()) not in self._places:
+            self._places[key] = kept_by_all(team, Places.of(team.serial(team.threads), self.observations, metric))
+        return self._places[key]
 
     def _of_variable(self, label: int) -> "Excerpt":
         joint, own = self.observations, only_variable(self.observations, label)
@@ -53,7 +68,7 @@ class Excerpt:
 
 
 def take_excerpt(team: Team, observations: Observations, like: Sample | None, seed: int) -> Excerpt:
-    """Collective: return the excerpt on the master. `like` is a sample of the targets, if the user gave any."""
+    """Collective. `like` is a sample of the targets, if the user gave any."""
     check_count("seed", seed, 0)
     peers, total = team.peers, team.peers.count(len(observations.coords))
     targets, words = (like, "the targets") if like else default_targets(observations, peers)
@@ -69,7 +84,8 @@ def take_excerpt(team: Team, observations: Observations, like: Sample | None, se
         observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
     whole, is_inner = all_rows(observations, peers), gather_rows(peers, is_inner)
     order = np.argsort(row_hashes(whole.coords, whole.values, whole.covariates), kind="stable")
-    return Excerpt(only_rows(whole, order), is_inner[order], total, targets, words, bool(like))
+    whole, is_inner = peers.bcast((only_rows(whole, order), is_inner[order]))
+    return Excerpt(whole, is_inner, total, targets, words, bool(like))
 
 
 def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

@@ -10,12 +10,14 @@ from lifmpi.data.samples import row_hashes
 from lifmpi.data.variables import points_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
+from lifmpi.model.trend import combination
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, kriged_at
 from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.validation import rules
-from lifmpi.validation.folds.cross_validation import CrossValidation, FoldTask
+from lifmpi.validation.folds.cross_validation import CrossValidation
+from lifmpi.validation.folds.dealing import FoldJob, FoldTask, run_job
 from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.secondary import SecondaryVariables
 from lifmpi.validation.trend_update import TrendUpdate
@@ -29,14 +31,22 @@ class HeldOut(NamedTuple):
     crps: np.ndarray
     covered: np.ndarray  # 1 if the 95% interval holds the value
 
+    @classmethod
+    def of(cls, results: np.ndarray) -> "HeldOut":
+        """From the results of a `kriging_job`."""
+        return cls(*np.moveaxis(results, 2, 0))
 
-def krige_held_out(
-    team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False
-) -> HeldOut:
-    """Run on the master. `is_quick` pools no noisy data. `is_refit` says that the fit never saw the hidden rows."""
+
+def kriging_job(cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> FoldJob:
+    """`is_quick` pools no noisy data. `is_refit` says that the fit never saw the hidden rows."""
     prepare = _prepare_cokriging if fit.variables else _prepare_kriging
-    bare = replace(fit, observations=None)  # type: ignore[arg-type]  # the excerpt brings the data
-    return HeldOut(*np.moveaxis(cv.map_folds(team, prepare, bare, is_quick, is_refit), 2, 0))
+    bare = replace(fit, observations=None, trace=[])  # type: ignore[arg-type]  # the excerpt brings the data
+    return FoldJob(prepare, cv, (bare, is_quick, is_refit), not fit.model.taper)
+
+
+def krige_held_out(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = False) -> HeldOut:
+    """Run on the master."""
+    return HeldOut.of(run_job(team, kriging_job(cv, fit, is_refit=is_refit)))
 
 
 def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool, is_refit: bool) -> FoldTask:
@@ -44,7 +54,7 @@ def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick
     count = len(observations.values)
     fit = replace(fit, observations=replace(observations, rows=np.arange(count)), n=count)
     parts = sorted(fit.complete_parts(), key=lambda found: -found[2].n * found[2].replicates)[: rules.GAP_PATTERNS]
-    krigers = [(columns, shifts, _Kriger(team, part, cv.scheme, is_quick, is_refit)) for columns, shifts, part in parts]
+    krigers = [(columns, shifts, _Kriger(team, part, cv, is_quick, is_refit)) for columns, shifts, part in parts]
 
     def at_fold(fold: Fold) -> np.ndarray:
         results, hidden = np.full((len(fold.rows), fit.replicates, 3), np.nan), fold.hidden
@@ -65,7 +75,7 @@ def _prepare_cokriging(team: Team, cv: CrossValidation, fit: FittedModel, is_qui
     assert joint is not None
     fit = replace(fit, observations=replace(joint, rows=np.arange(len(joint.values))))
     ((_, _, part),) = fit.complete_parts()
-    kriger, labels = _Kriger(team, part, cv.scheme, is_quick, is_refit), part.observations.labels
+    kriger, labels = _Kriger(team, part, cv, is_quick, is_refit), part.observations.labels
     primary, row_of_place = np.flatnonzero(labels == label), np.empty(cv.places.count, np.intp)
     row_of_place[secondary.hidden_with[kriger.rows[primary], label]] = primary
 
@@ -98,15 +108,18 @@ class _Kriger:
     if pooled sites mix hidden rows with others, or if the covariance is tapered.
     """
 
-    def __init__(self, team: Team, fit: FittedModel, scheme: str, is_quick: bool, is_refit: bool) -> None:
+    def __init__(self, team: Team, fit: FittedModel, cv: CrossValidation, is_quick: bool, is_refit: bool) -> None:
         assert fit.observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = fit.observations.rows, fit, team.serial(), is_refit
-        known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit))
-        prints, first = np.unique(row_hashes(points_of(fit.observations)), return_index=True)
-        splits_repeats = scheme == "groups" and known.tree.count < fit.n
-        self._can_mask = known.tree.count == len(prints) and not (splits_repeats or fit.model.taper)
-        self._known = known = known if self._can_mask else Conditioning.of(team, fit, "exact")
-        self._row_of_site = first[prints.searchsorted(row_hashes(known.tree.table[:, : known.tree.columns]))]
+        sort = cv.excerpt.orders.sort
+        known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit), sort)
+        self._can_mask, self._row_of_site = not fit.model.taper, known.tree.order
+        if known.tree.count < fit.n:
+            prints, first = np.unique(row_hashes(points_of(fit.observations)), return_index=True)
+            if known.tree.count != len(prints) or cv.scheme == "groups":  # which may part the rows of a site
+                self._can_mask, known = False, Conditioning.of(team, fit, "exact", sort)
+            self._row_of_site = first[prints.searchsorted(row_hashes(known.tree.table[:, : known.tree.columns]))]
+        self._known = known
         self._trend = TrendUpdate(fit, known)
 
     def without(
@@ -125,4 +138,5 @@ class _Kriger:
         mean[self._trend.needs(trend.lost, rows)] = np.nan
         noise = fit.estimates[fit.model.nuggets[label]]
         noise += 0.0 if observations.noise_sd is None else observations.noise_sd[rows] ** 2
-        return mean + np.einsum("mp,pr->mr", unexplained, trend.change), variance, variance + noise
+        mean += np.column_stack([combination(unexplained, change) for change in trend.change.T])
+        return mean, variance, variance + noise

@@ -1,7 +1,7 @@
 """The state of a search among models: the candidates that were fitted and cross-validated, and which of them leads."""
 
 import itertools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
@@ -21,8 +21,9 @@ from lifmpi.validation import rules
 from lifmpi.validation.batch_means import mean_and_error, paired_difference
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds.cross_validation import CrossValidation
+from lifmpi.validation.folds.dealing import accepted, run_jobs
 from lifmpi.validation.folds.places import distance_metric
-from lifmpi.validation.held_out_kriging import krige_held_out
+from lifmpi.validation.held_out_kriging import HeldOut, kriging_job
 from lifmpi.validation.ranking import Score, leader
 
 _TYPICAL_COUNT = 12  # of candidates, for the progress bar
@@ -54,6 +55,7 @@ class ModelSearch:
         self._fitter = CandidateFits(team, scattered)
         self._refusals: dict[Candidate, InputError] = {}
         self._fits: dict[Candidate, FittedModel] = {}
+        self._kriged: dict[Candidate, list[np.ndarray | InputError]] = {}  # that are yet to be scored
         self._squared_errors: dict[Candidate, np.ndarray] = {}  # as batch sums
         self.scores: dict[Candidate, Score] = {}
 
@@ -73,15 +75,11 @@ class ModelSearch:
 
     def test(self, options: Iterable[Candidate]) -> None:
         """Fit and score the options that are new. One that cannot be fitted is passed over."""
-        for candidate in options:
-            if candidate in self.scores or candidate in self._refusals:
-                continue
-            words, done = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate), len(self.scores)
-            progress.step(f"trying model {done + 1}: {words}", min(done / _TYPICAL_COUNT, 0.95))
+        new = [one for one in dict.fromkeys(options) if one not in self.scores and one not in self._refusals]
+        for at, candidate in enumerate(new):
             key = "candidate " + ",".join(filter(None, candidate))
             try:
-                with progress.hushed():
-                    record = self._journal.recall(key, {}, partial(self._score, candidate))
+                record = self._journal.recall(key, {}, partial(self._score, candidate, new[at + 1 :]))
             except InputError as error:
                 self._refusals[candidate] = error
                 continue
@@ -114,7 +112,7 @@ class ModelSearch:
         """One for each variable that the targets lack, with its weight."""
         metric = distance_metric(self._fit(self._first), self._excerpt.observations)
         seed = [int(self._request.seed or 0), 52]  # not the folds of `validate`, whose scores the choice would flatter
-        excerpts = self._excerpt.by_variable()
+        excerpts = self._excerpt.by_variable(self._team)
         most = max(one.missing_share for one in excerpts)
         try:
             return [
@@ -127,15 +125,34 @@ class ModelSearch:
 
     def _fit(self, candidate: Candidate) -> FittedModel:
         if candidate not in self._fits:
-            self._fits[candidate] = self._fitter.of(candidate.request(self._request))
+            words, done = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate), len(self._fits)
+            done = max(done, len(self.scores))  # some may come from a checkpoint
+            progress.step(f"trying model {done + 1}: {words}", min(done / _TYPICAL_COUNT, 0.95))
+            with progress.hushed():
+                self._fits[candidate] = self._fitter.of(candidate.request(self._request))
         return self._fits[candidate]
 
-    def _score(self, candidate: Candidate) -> dict[str, Any]:
+    def _krige(self, candidates: Sequence[Candidate]) -> None:
+        """Fit the candidates, and then deal out the folds of all of them together."""
+        jobs = {}
+        for candidate in candidates:
+            try:
+                fit = self._fit(candidate)
+                jobs[candidate] = [kriging_job(cv, fit, is_quick=True) for cv, _ in self._cross_validations]
+            except InputError as error:
+                self._kriged[candidate] = [error]
+        results = iter(run_jobs(self._team, [job for own in jobs.values() for job in own]))
+        self._kriged |= {candidate: [next(results) for _ in own] for candidate, own in jobs.items()}
+
+    def _score(self, candidate: Candidate, following: Sequence[Candidate]) -> dict[str, Any]:
         """Return the record that the journal keeps, with batch sums of the CRPS and of the squared errors."""
+        if candidate not in self._kriged:
+            self._krige([candidate, *following])
+        held_outs = [*map(HeldOut.of, accepted(self._kriged.pop(candidate)))]
         fit, sums = self._fit(candidate), np.zeros(1)
         parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * len(fit.trend.names)
-        for cv, weight in self._cross_validations:
-            held_out, values = krige_held_out(self._team, cv, fit, is_quick=True), cv.excerpt.observations.values
+        for (cv, weight), held_out in zip(self._cross_validations, held_outs, strict=True):
+            values = cv.excerpt.observations.values
             own = np.array([cv.batch_sums(held_out.crps), cv.batch_sums((held_out.mean - cv.truth) ** 2)])
             if not (own[0, 1].any() and fit.log_likelihood is not None):
                 raise InputError("no model can be chosen, since none can be tested on these data: give a --family")

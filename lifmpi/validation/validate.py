@@ -47,7 +47,7 @@ def validate(
     if not fit.variables:
         return _validate_variable(team, fit, excerpt, seed, scheme, groups, refit)
     each = {}
-    for name, part in zip(fit.variables, excerpt.by_variable(), strict=True):
+    for name, part in zip(fit.variables, excerpt.by_variable(team), strict=True):
         own = None if groups is None else groups[~np.isnan(excerpt.observations.values[:, part.label])]
         try:
             each[name] = _validate_variable(team, fit, part, seed, scheme, own, refit)

@@ -1,12 +1,13 @@
 """An excerpt with its folds, on which any number of models can be tested."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
+from lifmpi.parallel.distributed import kept_by_all
+from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
 from lifmpi.system.errors import InputError
 from lifmpi.validation import rules
@@ -16,11 +17,9 @@ from lifmpi.validation.folds.forecasts import Times
 from lifmpi.validation.folds.partitions import Fold, effective_size, partition_folds
 from lifmpi.validation.folds.places import Places, stations_of
 
-FoldTask = Callable[[Fold], np.ndarray]  # returns a row for each of the fold's scored rows
-
 
 @dataclass(frozen=True)
-class CrossValidation:
+class CrossValidation(Distributed):
     """The *held-out rows* are those that the folds score, one fold after another. A row may be among them twice."""
 
     excerpt: Excerpt
@@ -42,8 +41,9 @@ class CrossValidation:
         scheme: str = "gaps",
         groups: np.ndarray | None = None,
     ) -> "CrossValidation":
-        serial, observations, generator = team.serial(team.threads), excerpt.observations, np.random.default_rng(seed)
-        places, is_inner = Places.of(serial, observations, metric), excerpt.is_inner
+        """On the master. Every rank then holds the result."""
+        observations, generator = excerpt.observations, np.random.default_rng(seed)
+        places, is_inner = excerpt.places(team, metric), excerpt.is_inner
         if places.count < rules.FEWEST_PLACES:
             raise InputError(
                 f"{places.count} distinct sites are too few to hold any out: it takes {rules.FEWEST_PLACES}"
@@ -52,16 +52,17 @@ class CrossValidation:
         targets = places.tree.place(points)
         cv = cls(excerpt, scheme, places, [], targets, places.unit * places.distances_to(points))
         if scheme != "gaps":
-            return replace(cv, folds=partition_folds(scheme, places, is_inner, groups, generator))
+            return kept_by_all(team, replace(cv, folds=partition_folds(scheme, places, is_inner, groups, generator)))
         times = Times(observations.coords[:, -1], points[:, -1]) if observations.has_time else None
         is_forecast = times is not None and times.is_forecast
-        stations = None if is_forecast else stations_of(serial, observations, metric)
+        stations = None if is_forecast else stations_of(team.serial(team.threads), observations, metric)
         # Targets away from the stations get no help from a station's other readings, so whole stations are held out.
         if stations and np.median(stations.distances_to(points[:, :-1])) > rules.SAME_STATION:
-            folds = matched_folds(serial, stations, is_inner, stations.tree.place(points[:, :-1]), generator)
-            return replace(cv, folds=folds, stations=stations)
-        folds = matched_folds(serial, places, is_inner, targets, generator, times)
-        return replace(cv, folds=folds, is_forecast=is_forecast)
+            stations = kept_by_all(team, stations)
+            folds = matched_folds(team, stations, is_inner, stations.tree.place(points[:, :-1]), generator)
+            return kept_by_all(team, replace(cv, folds=folds, stations=stations))
+        folds = matched_folds(team, places, is_inner, targets, generator, times)
+        return kept_by_all(team, replace(cv, folds=folds, is_forecast=is_forecast))
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -101,17 +102,3 @@ class CrossValidation:
         """Return each batch's weighted sum of the scores (held-out rows, replicates), and its weight, without NaN."""
         totals = np.nansum(scores, axis=1), np.isfinite(scores).sum(axis=1)
         return np.array([np.bincount(self.batches, self.weights * one, rules.BATCHES[1]) for one in totals])
-
-    def map_folds(self, team: Team, prepare: Callable[..., FoldTask], *arguments: Any) -> np.ndarray:
-        """On the master: deal the folds out to the ranks, and join their results.
-
-        Every rank gets the whole excerpt, and calls `prepare(a team of one, self, *arguments)` once for its task.
-        """
-        by_rank = team.gather(_own_folds, team, self, prepare, arguments)
-        return np.concatenate([by_rank[at % team.size][at // team.size] for at in range(len(self.folds))])
-
-
-def _own_folds(team: Team, cv: CrossValidation, prepare: Callable[..., FoldTask], arguments: tuple) -> list[np.ndarray]:
-    own = cv.folds[team.rank :: team.size]
-    with team.peers.failing_together():
-        return team.threads.map(prepare(team.serial(team.threads), cv, *arguments), own) if own else []

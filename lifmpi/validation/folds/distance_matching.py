@@ -21,17 +21,18 @@ from lifmpi.sites.neighbours import nearest
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.tree import LEAF, Tree
 from lifmpi.validation import rules
+from lifmpi.validation.folds.dealing import FoldJob, FoldTask, run_job
 from lifmpi.validation.folds.forecasts import Times
 from lifmpi.validation.folds.partitions import Fold, block_labels, edge_labels, random_labels
-from lifmpi.validation.folds.places import Places, nearest_sites
+from lifmpi.validation.folds.places import Places, map_rows, nearest_sites
 
 _NEAREST, _CLUSTER, _OPPOSITE = range(3)  # the columns of `_distances`
 _THIN = 1e-6  # of the data's extent: the side of a block that holds one place or one time
 
 
-class _Candidates(NamedTuple):
-    fold: Fold  # without weights yet
-    distances: np.ndarray  # of its rows
+class _Pool(NamedTuple):
+    places: Places
+    folds: list[Fold]  # without weights yet. Their rows are the candidates
 
 
 def matched_folds(
@@ -42,21 +43,26 @@ def matched_folds(
     generator: np.random.Generator,
     times: Times | None = None,
 ) -> list[Fold]:
-    """`targets` are in the frame of the places, and the `team` is of one rank."""
-    sampler = _Sampler(team, places, generator, times is not None)
-    wanted = _distances(places.tree, targets, sampler.has_time)
-    pool = sampler.singles(is_inner)
-    spacings = np.concatenate([one.distances[:, _NEAREST] for one in pool])
+    """On the master. Every rank must hold the `places`, in whose frame the `targets` are."""
+    sampler = _Sampler(places, generator, has_time := times is not None)
+
+    def distances(folds: list[Fold]) -> list[np.ndarray]:
+        return [run_job(team, FoldJob(_prepare, _Pool(places, folds), (has_time,)))] if folds else []
+
+    wanted = map_rows(team, _target_distances, targets, places, has_time)
+    offered = distances(pool := sampler.singles(is_inner))
+    spacings = offered[0][:, _NEAREST]
     forecasts = sampler.forecasts(times) if times else []
     if times and times.is_forecast and forecasts:
-        pool = forecasts
+        pool, offered = forecasts, distances(forecasts)
     else:
-        pool += sampler.blocks(wanted, spacings) + sampler.edges(wanted, spacings) + forecasts
-    votes = _votes(team, np.concatenate([one.distances for one in pool]), wanted, np.median(spacings), generator)
-    by_fold = np.split(votes, np.cumsum([len(one.fold.rows) for one in pool])[:-1])
+        further = sampler.blocks(wanted, spacings) + sampler.edges(wanted, spacings) + forecasts
+        pool, offered = pool + further, offered + distances(further)
+    votes = _votes(team, np.concatenate(offered), wanted, np.median(spacings), generator)
+    by_fold = np.split(votes, np.cumsum([len(fold.rows) for fold in pool])[:-1])
     return [
         replace(fold, rows=fold.rows[weights > 0], weights=weights[weights > 0])
-        for (fold, _), weights in zip(pool, by_fold, strict=True)
+        for fold, weights in zip(pool, by_fold, strict=True)
         if weights.any()
     ]
 
@@ -64,36 +70,36 @@ def matched_folds(
 class _Sampler:
     """Draws the candidates of each kind."""
 
-    def __init__(self, team: Team, places: Places, generator: np.random.Generator, has_time: bool) -> None:
-        self._team, self._places, self._generator, self.has_time = team, places, generator, has_time
+    def __init__(self, places: Places, generator: np.random.Generator, has_time: bool) -> None:
+        self._places, self._generator, self._has_time = places, generator, has_time
         # A row is drawn in proportion to the size of its leaf. That spreads the pool over the area, and keeps the rare
         # sites that stand alone. The least keys Exp(1) / size are such a sample without replacement.
         boxes = places.tree.boxes
-        leaves = boxes.corners[len(boxes.earliest) // 2 :][places.of_row // LEAF]
-        sizes = np.linalg.norm(leaves[:, 1] - leaves[:, 0], axis=1) + 1e-300
+        leaves = boxes.corners[len(boxes.earliest) // 2 :][: -(-places.count // LEAF)]
+        sizes = (np.linalg.norm(leaves[:, 1] - leaves[:, 0], axis=1) + 1e-300)[places.of_row // LEAF]
         self._keys = generator.exponential(size=len(sizes)) / sizes
 
-    def singles(self, is_inner: np.ndarray) -> list[_Candidates]:
-        count, inner_places = rules.SINGLE_FOLDS, len(np.unique(self._places.of_row[is_inner]))
+    def singles(self, is_inner: np.ndarray) -> list[Fold]:
+        count, inner_places = rules.SINGLE_FOLDS, self._places.count_of(is_inner)
         needed = min(-(-count * rules.SINGLE_POOL // inner_places) + 1, count)
         return self._draw(random_labels(self._places, count, self._generator), needed, rules.SINGLE_POOL, is_inner)
 
-    def forecasts(self, times: Times) -> list[_Candidates]:
+    def forecasts(self, times: Times) -> list[Fold]:
         cuts = times.cuts()
         return [one for labels, near in cuts for one in self._draw(labels, 1, rules.SINGLE_POOL // len(cuts), near)]
 
-    def blocks(self, wanted: np.ndarray, spacings: np.ndarray) -> list[_Candidates]:
+    def blocks(self, wanted: np.ndarray, spacings: np.ndarray) -> list[Fold]:
         places, pool = self._places, []
         count = rules.SMALL_BLOCK_FOLDS if places.count <= rules.SMALL_DATA else rules.BLOCK_FOLDS
         draws = 2 if rules.SMALL_DATA < places.count <= rules.TWO_DRAWS else 1
         sides: list[float | np.ndarray] = [*_cube_sides(wanted, spacings)]
-        if self.has_time:
+        if self._has_time:
             sides += _slab_sides(wanted, places.tree.points.shape[1])
         for _, side in itertools.product(range(draws), sides):
             pool += self._draw(block_labels(places, side, count, self._generator), count, rules.BLOCK_POOL // draws)
         return pool
 
-    def edges(self, wanted: np.ndarray, spacings: np.ndarray) -> list[_Candidates]:
+    def edges(self, wanted: np.ndarray, spacings: np.ndarray) -> list[Fold]:
         is_one_sided = wanted[:, _OPPOSITE] == rules.ONE_SIDED * wanted[:, _CLUSTER]
         is_outside = is_one_sided & (wanted[:, _NEAREST] > np.quantile(spacings, rules.OUTSIDE_QUANTILE))
         if is_outside.mean() <= rules.OUTSIDE_SHARE:
@@ -104,20 +110,17 @@ class _Sampler:
             pool += self._draw(labels, 2, rules.BLOCK_POOL // 2)
         return pool
 
-    def _draw(self, labels: np.ndarray, folds: int, size: int, eligible: np.ndarray | bool = True) -> list[_Candidates]:
+    def _draw(self, labels: np.ndarray, folds: int, size: int, eligible: np.ndarray | bool = True) -> list[Fold]:
         """Hide each of the first `folds` labels in turn, and draw about `size` eligible rows from them in all."""
         places = self._places
         fewest = max(rules.FEWEST_LEFT, int(rules.LEAST_SHARE_LEFT * places.count))
-
-        def of_label(label: int) -> _Candidates | None:
-            rows, tree = np.flatnonzero(eligible & (labels == label)), places.without(labels == label)
-            if not rows.size or tree.present < fewest:
-                return None
-            rows = np.sort(rows[np.argsort(self._keys[rows])[: -(-size // folds)]])
-            distances = _distances(tree, tree.points[places.of_row[rows]], self.has_time)
-            return _Candidates(Fold(labels, label, rows, np.empty(0)), distances)
-
-        return [found for found in self._team.threads.map(of_label, range(folds)) if found]
+        drawn = []
+        for label in range(folds):
+            rows = np.flatnonzero(eligible & (is_hidden := labels == label))
+            if rows.size and places.count_of(~is_hidden) >= fewest:
+                rows = np.sort(rows[np.argsort(self._keys[rows])[: -(-size // folds)]])
+                drawn.append(Fold(labels, label, rows, np.empty(0)))
+        return drawn
 
 
 def _cube_sides(wanted: np.ndarray, spacings: np.ndarray) -> list[float]:
@@ -147,6 +150,15 @@ def _edge_directions(points: np.ndarray, generator: np.random.Generator) -> np.n
     if len(axes) == 1:
         return np.ones((count // 2, 1))
     return np.vstack([np.cos(angles)[:, None] * axes[0] + np.sin(angles)[:, None] * axes[1], axes[2:]])
+
+
+def _target_distances(targets: np.ndarray, places: Places, has_time: bool) -> np.ndarray:
+    return _distances(places.tree, targets, has_time)
+
+
+def _prepare(team: Team, pool: _Pool, has_time: bool) -> FoldTask:
+    places = pool.places
+    return lambda fold: _distances(places.without(fold.hidden), places.tree.points[places.of_row[fold.rows]], has_time)
 
 
 def _distances(tree: Tree, points: np.ndarray, has_time: bool) -> np.ndarray:
@@ -182,8 +194,8 @@ def _votes(
         return np.column_stack([closest, *weighted, *same_time])
 
     def most_alike(offered: np.ndarray, asked: np.ndarray, count: int) -> np.ndarray:
-        tree = sort_rows(team, offered, np.eye(offered.shape[1]), 0)
-        return tree.order[nearest_sites(tree, tree.place(asked), min(count, len(offered)))[0]]
+        tree = sort_rows(team.serial(team.threads), offered, np.eye(offered.shape[1]), 0)
+        return map_rows(team, _nearest_rows, asked, tree, min(count, len(offered)))
 
     # A target may be like no candidate, as between the cells of a raster. So each first becomes one of its most alike.
     # Otherwise all such targets would choose the few candidates that the jitter has thrown furthest.
@@ -198,3 +210,7 @@ def _votes(
         if np.count_nonzero(votes) >= min(fewest, len(pool) // 2):
             return votes.astype(float)
         each *= 2  # the targets are few, or all alike
+
+
+def _nearest_rows(points: np.ndarray, tree: Tree, count: int) -> np.ndarray:
+    return tree.order[run_locally(nearest(tree, tree.place(points), count))]

@@ -91,6 +91,4 @@ def _block_side(places: Places) -> float:
 
 def _leaves_enough(places: Places, fold: Fold) -> bool:
     hidden = fold.hidden
-    return (
-        places.count - hidden.sum() >= rules.FEWEST_LEFT or len(np.unique(places.of_row[~hidden])) >= rules.FEWEST_LEFT
-    )
+    return places.count - hidden.sum() >= rules.FEWEST_LEFT or places.count_of(~hidden) >= rules.FEWEST_LEFT

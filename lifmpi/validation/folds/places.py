@@ -1,12 +1,15 @@
 """The distinct places of an excerpt. The readings at one place are held out together."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.samples import row_hashes
 from lifmpi.model.fitted import FittedModel
+from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
@@ -16,7 +19,7 @@ from lifmpi.validation import rules
 
 
 @dataclass(frozen=True)
-class Places:
+class Places(Distributed):
     tree: Tree
     of_row: np.ndarray  # the number in the tree of each row's place
     unit: float  # the length of a unit of the tree's frame, in that of the first coordinate or in km
@@ -26,12 +29,18 @@ class Places:
         """The `team` is of one rank."""
         points = observations.points()
         _, first, of_row = np.unique(row_hashes(points), return_index=True, return_inverse=True)
-        tree = sort_rows(team, points[first], metric, 0)
-        return cls(tree, np.argsort(tree.order)[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
+        tree, numbers = sort_rows(team, points[first], metric, 0), np.empty(len(first), np.intp)
+        numbers[tree.order] = np.arange(tree.count)
+        return cls(tree, numbers[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
 
     @property
     def count(self) -> int:
         return self.tree.count
+
+    def count_of(self, rows: np.ndarray) -> int:
+        """Return how many places have any of the rows in a mask."""
+        is_one_each = len(rows) == self.count
+        return int(np.count_nonzero(rows if is_one_each else np.bincount(self.of_row[rows])))
 
     def distances_to(self, points: np.ndarray) -> np.ndarray:
         """Return the distance from each point to the nearest place, in the tree's frame."""
@@ -62,6 +71,12 @@ def nearest_sites(
     index = run_locally(nearest(tree, points, count, None, half_spaces))
     offsets = tree.points[index] - points[:, None]
     return index, np.where(index < 0, np.inf, np.sqrt(np.einsum("mkd,mkd->mk", offsets, offsets)))
+
+
+def map_rows(team: Team, function: Callable[..., np.ndarray], rows: np.ndarray, *arguments: Any) -> np.ndarray:
+    """On the master: return `function(rows, *arguments)`, with a run of the rows for each rank and thread."""
+    runs = np.array_split(rows, max(min(team.size * team.threads.count, len(rows)), 1))
+    return np.concatenate(team.map(function, runs, *arguments))
 
 
 def distance_metric(fit: FittedModel, observations: Observations) -> np.ndarray:

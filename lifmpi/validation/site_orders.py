@@ -1,0 +1,37 @@
+"""The order of the same sites under many models. All isotropic ones have one order, which is found once."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from lifmpi.data.variables import TAGS
+from lifmpi.model.specification import Model
+from lifmpi.parallel.team import Team
+from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.tree import Tree
+
+
+class SiteOrders:
+    def __init__(self) -> None:
+        self._trees: dict[tuple[int, bytes], Tree] = {}
+
+    def sort(
+        self,
+        team: Team,
+        table: np.ndarray,
+        metric: np.ndarray,
+        seed: int,
+        numbers: np.ndarray | None = None,
+        *,
+        model: Model,
+    ) -> Tree:
+        """Do as `sort_rows` in a team of one, for rows in a canonical order, which then breaks all ties."""
+        plain = np.eye(len(metric))
+        if not np.array_equal(metric, metric[0, 0] * plain):
+            return sort_rows(team, table, metric, seed, numbers, model=model)
+        points = np.ascontiguousarray(table[:, : len(metric) + TAGS * bool(model.variables)])
+        if (key := (seed, points.tobytes())) not in self._trees:
+            self._trees[key] = sort_rows(team, points, plain, seed, model=model)
+        tree = self._trees[key]
+        own = table.take(tree.order, axis=0)
+        return replace(tree, table=own, by_variable=tuple(replace(view, table=own) for view in tree.by_variable))
