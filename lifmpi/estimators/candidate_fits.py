@@ -1,5 +1,6 @@
 """Quick fits of many models to the same data, which share the order of the sites and their neighbours."""
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,12 +13,15 @@ from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
 from lifmpi.inference.preparation import pose_problem, prepare_problem
-from lifmpi.inference.problem import Estimate
+from lifmpi.inference.problem import Estimate, Problem, Restrictions
 from lifmpi.inference.repeats.copies import without_copies
+from lifmpi.inference.rules import PILOT_ROWS
 from lifmpi.inference.transform_choice import choose_response
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.response import GaussianResponse
+from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
+from lifmpi.sites.tree import Tree
 
 _NEIGHBOURS = 32  # with fewer, a model that is not quite right may get other parameters than its final fit's
 
@@ -50,15 +54,18 @@ class CandidateFits:
                     context, observations, model, constraints, request.mean, by_station=True, is_ordinary=True
                 )
             )
-            self._shared[key] = _Shared(pilot_likelihood(first))
+            self._shared[key] = _Shared(_like(first, (one.sampled for one in self._shared.values()), pilot_likelihood))
         shared = self._shared[key]
         first = shared.sampled.problem
         mean = replace(first.mean, is_ordinary=is_ordinary)
         problem = pose_problem(first.context.for_side_fit(), first.data, mean, model, constraints, first.warnings)
-        pilot = fit_pilot(replace(problem, response=response), shared.sampled, problem.neighbours(_NEIGHBOURS))
+        # Beyond the sample, the held-out scores are the cheaper judge of a further structure.
+        is_whole = problem.count <= PILOT_ROWS[0]
+        problem = replace(problem, response=response, restrictions=Restrictions(may_drop_structures=is_whole))
+        pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS))
         problem = pilot.problem
         if shared.whole is None or shared.whole.problem.store is not problem.store:
-            shared.whole = Likelihood.standard(problem)
+            shared.whole = _like(problem, (one.whole for one in self._shared.values()), Likelihood.standard)
         if problem.store is not first.store:  # the next of this anisotropy will want this order too
             shared.sampled = pilot_likelihood(replace(first, data=problem.data))
         point = shared.whole.of(problem).at(pilot.values)
@@ -72,3 +79,17 @@ class CandidateFits:
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
         fit = as_fitted(result, model, observations, request.settings.name)
         return on_data_scale(problem, fit, self._observations)
+
+
+def _like(problem: Problem, others: Iterable[Likelihood | None], anew: Callable[[Problem], Likelihood]) -> Likelihood:
+    """Return `anew(problem)`, without a search for neighbours if one of the `others` has the same."""
+    team, tree = problem.team, problem.store.tree
+    for other in filter(None, others):
+        if team.run(_have_same_neighbours, other.problem.store.tree, tree, team.peers):
+            return other.with_data_of(problem)
+    return anew(problem)
+
+
+def _have_same_neighbours(one: Tree, other: Tree, peers: Peers) -> bool:
+    arrays = ([tree.points, tree.priority, *(view.priority for view in tree.by_variable)] for tree in (one, other))
+    return not peers.any(one.stretches != other.stretches or not all(map(np.array_equal, *arrays)))

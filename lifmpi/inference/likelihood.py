@@ -19,7 +19,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.parallel.team import Scattered
-from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch
+from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch, refilled
 
 _NO_RANGE = 1e-12  # of the extent
 
@@ -112,6 +112,12 @@ class Likelihood:
         """Return the likelihood of another model of the same sites, with the neighbours that have been found."""
         other = copy.copy(self)
         other.problem = problem
+        return other
+
+    def with_data_of(self, problem: Problem) -> "Likelihood":
+        """Do the same for other values or regressors, whose sites must be in the same order."""
+        other = self.of(problem)
+        other.patches = self.patches.derive(refilled, problem.store)
         return other
 
     def unweighted(self) -> "Likelihood":

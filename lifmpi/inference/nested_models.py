@@ -54,6 +54,8 @@ def without_unsupported(problem: Problem, sampled: Submodels, values: Values, we
     A test of the likelihood ratio at about 2% asks for two units of log-likelihood, and one more for each parameter.
     All the data are asked only where the sample, whose rows have about this `weight`, leaves a doubt.
     """
+    if not problem.restrictions.may_drop_structures:
+        return None
     structures, space = problem.model.structures, problem.space
     needed = {
         structure: 2.0 + len(set(structure.names) & set(space.free))

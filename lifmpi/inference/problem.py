@@ -30,6 +30,7 @@ class Restrictions:
 
     are_allowed: bool = True
     may_cap_variance: bool = True  # not where the variance differs from region to region
+    may_drop_structures: bool = True  # by a test on all the data, if they do not support one
     has_nugget_floor: bool = False
 
 

@@ -141,6 +141,16 @@ def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask
     return PackedPatch(group, index, sites, foreign, store)
 
 
+def refilled(patch: Patch | PackedPatch, store: SiteStore) -> RemoteTask[Patch | PackedPatch]:
+    """Return the patch with the data of another store, which has the same sites in the same order."""
+    sites, own = patch.sites.astype(np.int64), store.tree.own
+    if isinstance(patch, Patch):
+        copied = Sites(*map(arena_copy, (yield from store.take(sites))))
+        return replace(patch, **copied._asdict(), regressors=len(store.offset))
+    (foreign,) = yield from store.tree.take(sites[(sites < own.start) | (sites >= own.stop)], "table")
+    return replace(patch, foreign=foreign, store=store)
+
+
 def residuals(data: np.ndarray, coefficients: np.ndarray) -> np.ndarray:
     """Return a column for each replicate, given the coefficients relative to the offset: common, or a row for each."""
     first = 1 + coefficients.shape[-1]
