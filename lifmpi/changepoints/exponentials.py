@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, kernel
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.kernels.lookup import NODES
 from lifmpi.model.parameters import Values
@@ -108,7 +109,7 @@ def _fit(terms: np.ndarray, target: np.ndarray, allowed: np.ndarray, waves: int)
 def _select(matrix: Floats2, ridge: Floats, waves: int, chosen: Ints, triangle: Floats2) -> int:
     """Run Gram-Schmidt on the columns, taking next the one that explains most of what is left of the last."""
     size, samples = len(ridge), len(matrix) - len(chosen)
-    taken, squares, products = np.zeros(size, np.bool_), np.empty(size), np.empty(size)
+    taken, squares, products = on_stack((size,), np.bool_), on_stack((size,), np.float64), on_stack((size,), np.float64)
     for step in range(len(chosen)):
         rows, worst = samples + step, 0.0
         for j in range(size):

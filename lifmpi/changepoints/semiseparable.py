@@ -12,6 +12,7 @@ import numpy as np
 from lifmpi.changepoints.exponentials import Exponentials
 from lifmpi.linalg.kernel import Floats, Floats2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, fma, load, spread, store, total
+from lifmpi.linalg.scratch import on_stack
 
 _KEPT_GAINS = 1 << 21  # numbers; those of earlier stretches are computed again on the way back
 
@@ -159,7 +160,7 @@ def _forward(
     The state is P = Σⱼ Φgⱼ (Φgⱼ)ᵀ over earlier points, and below it Σⱼ Φgⱼ eⱼ for each whitened series e.
     """
     size, weights = table.shape[1], table[0]
-    motion, last_gap, largest = np.empty((3, size)), -1.0, 0.0
+    motion, last_gap, largest = on_stack((3, size), np.float64), -1.0, 0.0
     for at in range(start, stop):
         gap, gain = times[at] - times[max(at - 1, 0)], gains[min(at - start, len(gains) - 1)]
         if gap != last_gap:
@@ -200,7 +201,7 @@ def _backward(
     carries x = 0, so c is what is wanted. The state is N, a row for each series, and m.
     """
     size, weights, last = table.shape[1], table[0], len(state) - 1
-    motion, last_gap, pull, least = np.empty((3, size)), -1.0, np.empty(size), np.inf
+    motion, last_gap, pull, least = on_stack((3, size), np.float64), -1.0, on_stack((size,), np.float64), np.inf
     for at in range(stop - 1, start - 1, -1):
         gap, gain, inverse = times[min(at + 1, len(times) - 1)] - times[at], gains[at - start], 1 / pivots[at]
         if gap != last_gap:
@@ -226,7 +227,7 @@ def _backward(
 
 @kernel
 def _sum_earlier(table: Floats2, waves: int, times: Floats, out: Floats) -> None:
-    motion, state = np.empty((3, table.shape[1])), np.zeros((1, table.shape[1]))
+    motion, state = on_stack((3, table.shape[1]), np.float64), on_stack((1, table.shape[1]), np.float64)
     for at in range(len(times)):
         _set_motion(table, waves, times[at] - times[max(at - 1, 0)], 1.0, motion)
         _move(state, 0, waves, motion)

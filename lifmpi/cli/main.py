@@ -43,7 +43,7 @@ _DIAGNOSES_MPI = "doctor"  # the one command that starts MPI itself, since it mu
 def main(argv: Sequence[str] | None = None) -> int:
     argv = list(sys.argv[1:] if argv is None else argv)
     load_blas_with_one_thread()
-    # Importing numba makes many objects and no garbage, and nothing needs collecting on the way out.
+    # Importing makes many objects and no garbage, and nothing needs collecting on the way out.
     gc.set_threshold(1_000_000)
     atexit.register(gc.freeze)
     comm, is_master = None, launched_rank() == 0

@@ -20,11 +20,14 @@ from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.repeats.copies import without_copies
 from lifmpi.inference.restrictions import with_mean_held, with_nugget_floor
 from lifmpi.inference.transform_choice import choose_response
+from lifmpi.linalg.kernel import compile_ahead
 from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.peers import Peers, require_share
 from lifmpi.parallel.team import Team
+from lifmpi.sites.filters.conditional import condition
+from lifmpi.sites.search import search
 from lifmpi.system.errors import InputError, check_count
 from lifmpi.system.fit_warnings import FitWarning
 from lifmpi.system.progress import Clock, step
@@ -38,6 +41,7 @@ def fit_observations(
     check_count("seed", request.seed, 0)
     model, constraints = request.checked(observations)
     settings, seed = request.settings, int(request.seed or 0)
+    team.run(_compile_ahead, team, settings.module)
     by_station = settings._follows_likelihood()
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
@@ -80,6 +84,11 @@ def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
         result.covariance = renamed.covariance(result.covariance)
     result.warnings += renamed.warnings
     return result
+
+
+def _compile_ahead(team: Team, estimator: str) -> None:
+    """These take longest to compile. An estimator's module may list more."""
+    compile_ahead([*getattr(importlib.import_module(estimator), "KERNELS", ()), condition, search], team.threads.count)
 
 
 def _usable(observations: Observations, takes_gaps: bool, peers: Peers) -> Observations:

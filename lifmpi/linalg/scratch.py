@@ -20,6 +20,11 @@ def aligned(rows: int, columns: int, zeroed: bool = True) -> np.ndarray:
     return memory[start : start + rows * columns].reshape(rows, columns)
 
 
+def on_stack(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """In a kernel, and outside its loops: return a small array of zeros."""
+    return np.zeros(shape, dtype)
+
+
 def arena_copy(array: np.ndarray, dtype: Any = None) -> np.ndarray:
     """Return a copy within a large chunk of memory, which takes far fewer page faults than many small arrays."""
     dtype = np.dtype(dtype or array.dtype)

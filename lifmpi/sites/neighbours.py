@@ -13,11 +13,12 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Longs, Longs2, Longs3, kernel
 from lifmpi.linalg.lanes import LANES
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import RemoteRequest, RemoteTask
 from lifmpi.parallel.routing import owners
 from lifmpi.sites.numbering import renumber
-from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, touched
+from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, search_space, touched
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, Tree
 from lifmpi.sites.variable_neighbours import columns_by_variable
 
@@ -226,14 +227,14 @@ def _search_locally(
     if (lacking := LANES - len(points)) > 0:
         points, priority = np.pad(points, ((0, lacking), (0, 0))), np.append(priority, [HIDDEN] * lacking)
     own = points, priority, *tree.boxes, tree.skipped, tree.own.start
-    search(*own, stretch, places, limits, half_spaces, reaches, taken, sites, distances)
+    search(*own, stretch, places, limits, half_spaces, reaches, taken, sites, distances, *search_space(places, count))
     return sites, distances
 
 
 @kernel
 def _interleave(lists: Longs3, plan: Longs, index: Longs2) -> None:
     count, length = lists.shape[0], lists.shape[2]
-    used = np.zeros(count, np.int64)
+    used = on_stack((count,), np.int64)
     for row in range(len(index)):
         for own in range(count):
             used[own] = 0

@@ -4,6 +4,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, if_greater, load, spread, total
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.sites.tree import LEAF, Tree
 
 _FAR = 1e100
@@ -54,7 +55,7 @@ def _search(
 ) -> int:
     """Count, and list the sites too if there is room for them."""
     dim, leaves, found, pairs = points.shape[1], len(boxes) // 2, 0, 0.0
-    members, box, nodes = np.empty((dim, LANES)), np.empty((2, dim)), np.empty(64, np.int64)
+    members, box, nodes = on_stack((dim, LANES), np.float64), on_stack((2, dim), np.float64), on_stack((64,), np.int64)
     for block in range(len(blocks)):
         for axis in range(dim):
             low, high = np.inf, -np.inf

@@ -16,6 +16,7 @@ from lifmpi.linalg.lanes import (
     store,
     work_space,
 )
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, LEAF
 
 # A distance is the bits of its square in single precision.
@@ -303,6 +304,13 @@ def _collect_listed(
     return found
 
 
+def search_space(places: np.ndarray, count: int) -> tuple[np.ndarray, ...]:
+    """Return room for the keys before and after sorting, the order of the rows, and a shortlist with its sites."""
+    keys, capacity = np.zeros((2, _CROWD * count + _WORD + 2 * LANES), np.int64), _WORD * (count + LANES)
+    shortlist = np.zeros((places.shape[1] + 1, capacity + LANES))
+    return keys, np.empty(len(places), np.int64), shortlist, np.empty(capacity, np.int32)
+
+
 @kernel
 def search(
     points: Floats2,
@@ -319,19 +327,21 @@ def search(
     taken: Longs2,
     sites: Longs2,
     distances: Ints2,
+    two_lists: Longs2,
+    order: Longs,
+    table: Floats2,
+    numbers: Ints,
 ) -> None:
     """Rows that follow each other lie in much the same density, so each first tries the ball that the last suggest.
 
     Rows that are close in place and limit share a shortlist of sites, and only those that it fails walk the tree.
-    There must be at least eight points.
+    There must be at least eight points. The last four arrays are the `search_space`.
     """
     count, dim, top = sites.shape[1], points.shape[1], 1
-    keys, ordered = np.zeros((2, _CROWD * count + _WORD + 2 * LANES), np.int64)
-    work = keys, ordered, np.empty(64, np.int64), np.empty(64, np.int64)
+    work = two_lists[0], two_lists[1], on_stack((64,), np.int64), on_stack((64,), np.int64)
     tree, barred = (points, priority, boxes, earliest, skipped), (half_spaces, taken, first)
-    order, box, capacity = np.empty(len(places), np.int64), np.empty((2, 2, dim)), _WORD * (count + LANES)
-    table, numbers, length, stop = np.zeros((dim + 1, capacity + LANES)), np.empty(capacity, np.int32), -1, 0
-    _sort_by_octave(limits, np.zeros(_OCTAVES + 1, np.int64), order)
+    (keys, ordered), box, length, stop = work[:2], on_stack((2, 2, dim), np.float64), -1, 0
+    _sort_by_octave(limits, on_stack((_OCTAVES + 1,), np.int64), order)
     usual, margin = np.inf, 1 + _MARGIN / np.sqrt(max(count, 1))  # a ball's squared radius times its row's limit
     for turn in range(len(places) if count else 0):
         row = order[turn]
@@ -371,7 +381,7 @@ def search(
 @kernel
 def descend(boxes: Floats3, places: Floats2, found: Longs) -> None:
     leaves, dim = len(boxes) // 2, places.shape[1]
-    nodes, node_keys = np.empty(64, np.int64), np.empty(64, np.int64)
+    nodes, node_keys = on_stack((64,), np.int64), on_stack((64,), np.int64)
     for row in range(len(places)):
         least, nodes[0], node_keys[0], depth = _NORMAL + (ANYWHERE + 1 << 32), 1, 0, 1
         while depth:
@@ -403,7 +413,7 @@ def touched(
     pairs: Longs2,
 ) -> int:
     """List, as far as there is room, each row with every rank but its home that may have a site for it. Count them."""
-    ranks, dim, found, nodes = len(boxes) // 2 // BOXES_A_RANK, places.shape[1], 0, np.empty(64, np.int64)
+    ranks, dim, found, nodes = len(boxes) // 2 // BOXES_A_RANK, places.shape[1], 0, on_stack((64,), np.int64)
     for row in range(len(places)):
         reach, nodes[0], depth, rank = _NORMAL + (np.int64(reaches[row]) << 32), 1, 1, -1
         settled = -1

@@ -9,6 +9,7 @@ from typing import Any
 
 from lifmpi import __version__
 from lifmpi.linalg.cache import cache_folder, has_locks
+from lifmpi.linalg.kernel import IS_INTERPRETED
 from lifmpi.parallel import survey
 from lifmpi.parallel.team import Team
 from lifmpi.system.errors import InputError
@@ -112,7 +113,7 @@ def _about_cache(hosts: list[dict[str, Any]]) -> Iterator[str]:
             f"{unlocked[0]['cache']} has no file locks. That is safe, but in the first run every rank compiles for "
             "itself: to spare their memory, run a small fit alone first"
         )
-    if os.environ.get("NUMBA_DISABLE_JIT", "0") not in ("", "0"):
+    if IS_INTERPRETED:
         yield "NUMBA_DISABLE_JIT is set, so the kernels run as plain Python, far too slowly for real data: unset it"
 
 

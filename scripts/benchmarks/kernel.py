@@ -23,7 +23,7 @@ from lifmpi.estimators.settings import LIF
 from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.preparation import prepare_problem
-from lifmpi.linalg.kernel import compile_afresh
+from lifmpi.linalg.compiler.machine_code import assembly
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
 from lifmpi.parallel.team import Team
@@ -82,9 +82,9 @@ def main():
         seconds = best_seconds(evaluations["LIF loss and gradient"])
         rate, peak = operations(loss) / seconds, 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
         print(f"| {size} | {neighbours} | {1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} |")
-    for kernel in (tile_kernel.accumulate, conditional._condition):
-        (assembly,) = compile_afresh(kernel.__wrapped__).inspect_asm().values()
-        fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", assembly, re.MULTILINE))
+    for kernel in (tile_kernel.accumulate, conditional.condition):
+        code = assembly(kernel.__wrapped__)
+        fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", code, re.MULTILINE))
         print(f"\npacked fused multiply-adds in {kernel.__name__}, by register: {dict(fused) or 'none of x86'}")
 
 

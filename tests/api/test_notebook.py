@@ -48,10 +48,10 @@ def test_a_bar_appears_and_goes(cell):
 
 def test_a_compilation_is_explained_at_once(cell):
     code = """
-from lifmpi.linalg import kernel
+from lifmpi.linalg import cache, kernel
 from lifmpi.parallel.threads import Threads
-def twice(x: float): return 2 * x
-kernel.cache_folder, kernel.source_stamp, progress._PATIENCE = lambda: None, str, 1000
+def twice(x: float) -> float: return 2 * x
+cache.cache_folder, progress._PATIENCE = lambda: None, 1000
 with progress.shown_to_a_caller():
     Threads(2).map(kernel.kernel(twice), [1.0, 2.0])
 """

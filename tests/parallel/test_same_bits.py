@@ -67,9 +67,9 @@ def test_ranks_that_fill_a_cold_cache_together(tmp_path):
     """All kernels are cached alike, so a few that compile quickly will do."""
     env, expected = {"NUMBA_CACHE_DIR": tmp_path}, run_python("-c", SORTING).stdout
     assert expected and run_python("-c", SORTING, ranks=3, env=env).stdout == expected
-    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.code")}
     assert run_python("-c", SORTING, ranks=3, env=env).stdout == expected
-    assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.nbc")}
+    assert written and written == {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.code")}
 
 
 def test_assignment_is_complete_and_balanced():

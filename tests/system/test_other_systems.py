@@ -22,8 +22,8 @@ def scaled(x: float) -> float:
     return {factor} * x
 """
 FULL_DISK = """
-from numba.core.caching import IndexDataCacheFile
-IndexDataCacheFile._save_data = lambda *_: open("/dev/full", "wb", buffering=0).write(b"code")
+import pathlib
+pathlib.Path.write_bytes = lambda *_: open("/dev/full", "wb", buffering=0).write(b"code")
 """
 CALL = "import os, kernels; os.write(1, b'%g ' % kernels.scaled(1.0))"
 MAIN = "import sys; from lifmpi.cli.main import main; sys.exit(main(sys.argv[1:]))"
@@ -57,13 +57,20 @@ def call_kernel(tmp_path):
 
 def test_ranks_fill_a_cold_cache_without_locks(call_kernel):
     assert call_kernel(NO_LOCKS.format(number=37), 2.0, ranks=3) == ["2"] * 3
-    assert call_kernel("import numba; numba.core.dispatcher.Dispatcher.compile = None") == ["2"]
+    assert call_kernel("sys.modules.update(numba=None, subprocess=None)") == ["2"]
 
 
 def test_a_half_written_entry_never_yields_the_code_before_an_edit(call_kernel):
     assert call_kernel(factor=2.0) == ["2"]
     assert call_kernel(FULL_DISK, factor=3.0) == ["3"]
     assert call_kernel() == ["3"]
+
+
+def test_a_damaged_entry_is_compiled_again_even_where_no_child_can_start(call_kernel, tmp_path):
+    assert call_kernel(factor=2.0) == ["2"]
+    (entry,) = tmp_path.rglob("*.code")
+    entry.write_bytes(entry.read_bytes()[:200])
+    assert call_kernel("sys.executable = '/nonexistent'") == ["2"] and entry.stat().st_size > 200
 
 
 def test_doctor_sees_that_there_are_no_locks():

@@ -8,6 +8,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints, Ints2, Longs, inlined, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 
 _SLOTS_A_PASS = 256  # slots whose derivatives stay in the first-level cache
@@ -67,8 +68,8 @@ def fill_entries(
 ) -> None:
     """Compute the covariances between `places` and `points`, given the terms of one layer."""
     rows = AXES * len(terms[0])
-    own_offsets, own = np.zeros((AXES, LANES)), np.zeros((rows, LANES))
-    scratch = own, np.zeros((AXES, _SLOTS_A_PASS)), np.zeros((rows, _SLOTS_A_PASS))
+    own_offsets, own = on_stack((AXES, LANES), np.float64), on_stack((rows, LANES), np.float64)
+    scratch = own, on_stack((AXES, _SLOTS_A_PASS), np.float64), on_stack((rows, _SLOTS_A_PASS), np.float64)
     for block in range(start // LANES, -(-stop // LANES)):
         _place_block(terms, places, blocks[block], own_offsets, own)
         for first in range(starts[block], starts[block + 1], _SLOTS_A_PASS):
@@ -91,7 +92,7 @@ def multiply(
     out: Floats2,
 ) -> None:
     """Multiply eight columns at once. `noise` is added to the diagonal, unless it is empty."""
-    product = np.empty((LANES, LANES))
+    product = on_stack((LANES, LANES), np.float64)
     for block in range(start // LANES, -(-stop // LANES)):
         _block_product(entries, starts[block] * LANES, columns, (starts[block], starts[block + 1]), vector, product)
         for lane in range(LANES):
@@ -119,9 +120,9 @@ def layer_forms(
 ) -> None:
     """Sum leftᵀ B right for each column, with B each layer's matrix and last the identity. None is stored whole."""
     rows, last, stride = AXES * len(terms[0]), len(constants), _SLOTS_A_PASS * LANES
-    own_offsets, own = np.zeros((AXES, LANES)), np.zeros((rows, LANES))
-    scratch = own, np.zeros((AXES, _SLOTS_A_PASS)), np.zeros((rows, _SLOTS_A_PASS))
-    entries, product = np.empty(last * stride), np.empty((LANES, LANES))
+    own_offsets, own = on_stack((AXES, LANES), np.float64), on_stack((rows, LANES), np.float64)
+    scratch = own, on_stack((AXES, _SLOTS_A_PASS), np.float64), on_stack((rows, _SLOTS_A_PASS), np.float64)
+    entries, product = on_stack((last * stride,), np.float64), on_stack((LANES, LANES), np.float64)
     for block in range(start // LANES, -(-stop // LANES)):
         _place_block(terms, points, blocks[block], own_offsets, own)
         at = block * LANES // group * (last + 1) * LANES

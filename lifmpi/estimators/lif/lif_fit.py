@@ -12,6 +12,7 @@ from lifmpi.estimators.lif.likelihood_check import LikelihoodCheck, misfit_warni
 from lifmpi.estimators.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.estimators.lif.search import maximise_loss, optimiser_of
 from lifmpi.estimators.lif.standard_errors import lif_covariance
+from lifmpi.estimators.lif.tile_kernel import accumulate
 from lifmpi.estimators.settings import LIF
 from lifmpi.inference.final_steps import maximise_likelihood
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
@@ -21,6 +22,8 @@ from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
+
+KERNELS = (accumulate,)
 
 
 def fit(problem: Problem, settings: LIF) -> Estimate:

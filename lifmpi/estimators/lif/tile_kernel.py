@@ -9,6 +9,7 @@ import numpy as np
 
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Shorts2, inlined, kernel
 from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, store, transposed
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.model.kernels.blocks import Terms, fill, place, tag_row, weigh
 
 BAND = 2 * LANES
@@ -292,7 +293,11 @@ def accumulate(
 ) -> None:
     """In variograms, A C Bᵀ = s tᵀ - A Γ Bᵀ with s and t the rows' sums, so `whole` holds each matrix negated."""
     room, size, fields, unlabelled, pair = places.shape[1], left.shape[1], len(strip), len(index) - len(labels), 0
-    reaches, slots, variances = np.empty(size, np.int32), np.empty(room, np.int32), np.empty((len(noise) // 2, room))
+    reaches, slots, variances = (
+        on_stack((size,), np.int32),
+        on_stack((room,), np.int32),
+        on_stack((len(noise) // 2, room), np.float64),
+    )
     for number in range(bin_weights.size):
         for other in range(bin_starts[number], bin_starts[number + 1]):
             begin, end = row_starts[other], row_starts[other + 1]

@@ -7,6 +7,7 @@ import numpy as np
 from lifmpi.estimators.sps import admm
 from lifmpi.linalg.kernel import Floats, Floats2, kernel
 from lifmpi.linalg.lanes import LANES, fma, if_greater, load, spread, store
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.kernels.blocks import AXES, Terms, fill, place
 from lifmpi.sites.store import SiteStore, residuals
@@ -69,7 +70,10 @@ def _select(points: np.ndarray, errors: np.ndarray, penalty: float | None) -> ad
 def _add_pairs(terms: Terms, offsets: Floats2, places: Floats2, size: int, lower: Floats, sums: Floats) -> None:
     """Add Σ̂ c and c² over the pairs, and then Σ̂ ∂γ and c ∂γ for each derivative of the variogram γ = 1 - c."""
     layers = len(sums) // (2 * LANES)
-    variograms, lanes = np.empty(layers * LANES), load(np.arange(LANES) * 1.0, 0)
+    variograms = on_stack((layers * LANES,), np.float64)
+    for lane in range(LANES):
+        variograms[lane] = lane
+    lanes = load(variograms, 0)
     place(terms, offsets, size, places)
     at = 0
     for i in range(size):

@@ -170,13 +170,13 @@ def code_digest() -> str:
 
 def _arithmetic() -> dict[str, str]:
     """Name what decides the last bits of an evaluation, besides lifmpi's own code."""
-    import numba
+    import llvmlite
     import scipy
     from llvmlite import binding
 
     return {
         "processor": f"{platform.machine()} {os.environ.get('NUMBA_CPU_NAME') or binding.get_host_cpu_name()}",
-        "libraries": " ".join(f"{library.__name__} {library.__version__}" for library in (np, scipy, numba)),
+        "libraries": " ".join(f"{library.__name__} {library.__version__}" for library in (np, scipy, llvmlite)),
     }
 
 

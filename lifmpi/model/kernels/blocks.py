@@ -7,10 +7,9 @@ With several variables the places end in a frame of tags, and a last layer marks
 
 from typing import Annotated
 
-import numba
 import numpy as np
 
-from lifmpi.linalg.kernel import inlined
+from lifmpi.linalg.kernel import Floats, Floats2, Floats3, Ints2, inlined, tuple_of
 from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, load, spread, store, work_space
 from lifmpi.model.kernels.lookup import ROWS, SHELF, choose_spline, cubic, cubic_located, locate
 
@@ -23,7 +22,6 @@ _RUN = SHELF // LANES  # sites that go through the work space at a time
 # The work space is cut into equal slices, its shelves. A place in a look-up table takes two: first for r², and
 # then for u = (Δt / time_range)².
 _U, _LOST, _FACTOR, _LOSS, _SHRINKAGE = (SHELF * at for at in (2, 4, 5, 6, 7))
-_CUBES = numba.float64[:, :, ::1]
 # A *frame* is a structure, or last the taper. `Terms` is a tuple of these arrays:
 # 0. each frame's transform;
 # 1. its two splines. If each pair of variables has a curve of its own, theirs stand in a row;
@@ -33,10 +31,7 @@ _CUBES = numba.float64[:, :, ::1]
 # 4. its `time_tables`, if the model has a ψ;
 # 5. with several variables, each pair's covariances in the noise and in each structure;
 # 6. and the reciprocal standard deviations in whose units those are.
-Terms = Annotated[
-    tuple,
-    numba.types.Tuple((_CUBES, _CUBES, _CUBES, numba.int32[:, ::1], _CUBES, numba.float64[:, ::1], numba.float64[::1])),
-]
+Terms = Annotated[tuple, tuple_of(Floats3, Floats3, Floats3, Ints2, Floats3, Floats2, Floats)]
 
 
 @inlined

@@ -5,7 +5,6 @@ with the whole covariance adds the errors of a million lags, and they swamp its 
 nodes are interpolated ten at a time.
 """
 
-import math
 from collections.abc import Sequence
 from functools import lru_cache
 
@@ -70,8 +69,9 @@ def _interpolate(
         if not x >= nodes[0]:
             out[at] = 0.0
             continue
-        fraction, exponent = math.frexp(x)
-        below = (exponent - 1 - first_octave) * segments + int((2 * fraction - 1) * segments)
+        bits: int = np.float64(x).view(np.int64)  # type: ignore[assignment]
+        octave, fraction = (bits >> 52) - 1023, (bits & (1 << 52) - 1) / (1 << 52)
+        below = (octave - first_octave) * segments + int(fraction * segments)
         first = np.uint64(min(max(below - _POINTS // 2 + 1, 0), ending - _POINTS + 1))
         value = 0.0
         for level in range(_POINTS - 1, -1, -1):

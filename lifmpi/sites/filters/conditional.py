@@ -85,7 +85,7 @@ def rows_and_derivatives(
     factors[2, : len(index)], factors[2, len(index) :] = weights, 0.0
     triangles = len(covariance.layers) + bool(covariance.mixture.size)
     by_variable = len(covariance.model.variables) * triangles
-    _condition(
+    condition(
         points,
         noise,
         np.empty(0) if shares is None else shares,
@@ -205,7 +205,7 @@ def _add_terms(slopes: np.ndarray, parameter: int, by_variable: np.ndarray, vari
 
 
 @kernel
-def _condition(
+def condition(
     points: Floats2,
     site_noise: Floats,
     shares: Floats,

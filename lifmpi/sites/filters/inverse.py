@@ -11,6 +11,7 @@ import numpy as np
 
 from lifmpi.linalg.buckets import bucket
 from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, kernel
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.assignment import ROWS_A_TASK, spans
 from lifmpi.parallel.distributed import DistributedArray
@@ -153,7 +154,7 @@ def _sweep(
     is_unknown: Ints,
 ) -> int:
     """Solve what can be solved by substitution. Move the other equations to the front, and return their number."""
-    count, left, rest = values.shape[1], 0, np.empty(values.shape[1])
+    count, left, rest = values.shape[1], 0, on_stack((values.shape[1],), np.float64)
     for equation in waiting:
         is_ready = True
         for term in range(starts[equation], stops[equation]):
