@@ -21,7 +21,7 @@ _idle: dict["_Compiler", threading.Timer] = {}
 _running: set["_Compiler"] = set()
 
 
-def compile_once(function: Callable[..., Any]) -> bytes:
+def compile_once(function: Callable[..., Any], parts: Sequence[Callable[..., Any]]) -> bytes:
     """Return a kernel's object code. If another thread or rank is compiling it, wait for theirs."""
     explain_wait("compiling for this processor; later runs skip this step")
     with sole_writer(entry := entry_of(function)):
@@ -29,7 +29,7 @@ def compile_once(function: Callable[..., Any]) -> bytes:
             return code
         from lifmpi.linalg.compiler.machine_code import object_code
 
-        write_entry(entry, code := object_code(function))
+        write_entry(entry, code := object_code(function, parts))
         return code
 
 

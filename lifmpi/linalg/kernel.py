@@ -79,7 +79,7 @@ def _load(function: Callable[..., Any]) -> Callable[..., Any]:
     if not (code := read_entry(entry_of(function))):
         from lifmpi.linalg.compiling import compile_once
 
-        code = compile_once(function)
+        code = compile_once(function, INLINED)
     return linked(function, code)
 
 

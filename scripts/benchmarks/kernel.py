@@ -24,6 +24,7 @@ from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
 from lifmpi.inference.preparation import prepare_problem
 from lifmpi.linalg.compiler.machine_code import assembly
+from lifmpi.linalg.kernel import INLINED
 from lifmpi.model.constraints import Constraints
 from lifmpi.model.specification import Model
 from lifmpi.parallel.team import Team
@@ -83,7 +84,7 @@ def main():
         rate, peak = operations(loss) / seconds, 2 * len(matrix) ** 3 / best_seconds(lambda: matrix @ matrix)
         print(f"| {size} | {neighbours} | {1e9 * seconds / SITES:.0f} | {rate / 1e9:.1f} | {rate / peak:.0%} |")
     for kernel in (tile_kernel.accumulate, conditional.condition):
-        code = assembly(kernel.__wrapped__)
+        code = assembly(kernel.__wrapped__, INLINED)
         fused = Counter(re.findall(r"vfn?m(?:add|sub)\d+pd\s.*%([xyz]mm)\d+$", code, re.MULTILINE))
         print(f"\npacked fused multiply-adds in {kernel.__name__}, by register: {dict(fused) or 'none of x86'}")
 

@@ -7,6 +7,7 @@ import os
 import sys
 
 from lifmpi.linalg.cache import entry_of
+from lifmpi.linalg.kernel import INLINED
 
 
 def serve() -> None:
@@ -20,7 +21,7 @@ def serve() -> None:
         function = getattr(importlib.import_module(module), name).__wrapped__
         if entry_of(function) != entry:  # the source has changed since the caller read it
             return
-        print(object_code(function).hex(), file=answers, flush=True)
+        print(object_code(function, INLINED).hex(), file=answers, flush=True)
 
 
 if __name__ == "__main__":

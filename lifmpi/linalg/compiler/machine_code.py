@@ -1,14 +1,13 @@
 """numba turns a kernel into LLVM's language, and LLVM turns that into an object file that needs no numba to run."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numba
 from llvmlite import binding
 from numba.extending import register_jitable
 
-from lifmpi.linalg import kernel
 from lifmpi.linalg.arguments import kinds_of
 from lifmpi.linalg.compiler import arrays, lane_code  # noqa: F401
 from lifmpi.linalg.loader import entry_name, target_machine
@@ -20,18 +19,19 @@ _known: set[Callable[..., Any]] = set()
 _one_at_a_time = threading.Lock()
 
 
-def object_code(function: Callable[..., Any]) -> bytes:
+def object_code(function: Callable[..., Any], parts: Sequence[Callable[..., Any]]) -> bytes:
+    """The `parts` are the functions that it may call."""
     with _one_at_a_time:
-        return target_machine().emit_object(_optimised(function))
+        return target_machine().emit_object(_optimised(function, parts))
 
 
-def assembly(function: Callable[..., Any]) -> str:
-    return target_machine().emit_assembly(_optimised(function))
+def assembly(function: Callable[..., Any], parts: Sequence[Callable[..., Any]]) -> str:
+    return target_machine().emit_assembly(_optimised(function, parts))
 
 
-def _optimised(function: Callable[..., Any]) -> Any:
+def _optimised(function: Callable[..., Any], parts: Sequence[Callable[..., Any]]) -> Any:
     """Return a module in which all is inlined into the entry, the one function that is visible."""
-    entry = _entry(function)
+    entry = _entry(function, parts)
     module, machine = binding.parse_assembly(entry.inspect_llvm()), target_machine()
     for variable in module.global_variables:
         if not variable.is_declaration:
@@ -50,9 +50,9 @@ def _optimised(function: Callable[..., Any]) -> Any:
     return module
 
 
-def _entry(function: Callable[..., Any]) -> Any:
+def _entry(function: Callable[..., Any], parts: Sequence[Callable[..., Any]]) -> Any:
     """Compile a C function that takes the packed arguments and a place for the result, and returns 1 on an error."""
-    for part in {function, *kernel.INLINED} - _known:
+    for part in {function, *parts} - _known:
         register_jitable(no_cfunc_wrapper=True, **_OPTIONS)(part)
         _known.add(part)
     unpack, has_result = arrays.unpacker(kinds_of(function)), function.__annotations__.get("return") is not None
