@@ -29,6 +29,12 @@ if [[ ($1 == fit || $1 == map) && ! -f $1 ]]; then
     shift
 fi
 
+# MPICH names its shared memory after the job and the step, leaves it behind when it is killed, and cannot start on what
+# it finds there. A requeued job counts its steps from 0 again, so skip the numbers that have been used.
+for ((step = 0; step < ${SLURM_RESTART_COUNT:-0}; step++)); do
+    srun --mpi=none --nodes=1 --ntasks=1 true
+done
+
 # The launcher must pass SIGUSR1 on. srun does; Intel MPI's mpirun does not, so there the other choice is mpiexec.
 threads=${SLURM_CPUS_PER_TASK:-1}
 srun --mpi="$mpi" --cpus-per-task="$threads" python -m lifmpi "$command" "$@" --threads "$threads" --resume &
