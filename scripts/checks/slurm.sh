@@ -2,7 +2,7 @@
 # Run the three scripts of jobs/ and some interactive shells through a real one-node Slurm, and check their results.
 #
 #     apt-get install --no-install-recommends slurmctld slurmd slurm-client munge libpmix-dev iproute2
-#     scripts/checks/slurm.sh        # as root, with lifmpi's python and its mpirun first on PATH; about six minutes
+#     scripts/checks/slurm.sh        # as root, with lifmpi's python and its mpirun first on PATH; about five minutes
 #
 # Slurm lives in network, process and mount namespaces of its own. It can reach nothing, touches no configuration
 # of the machine, and ends with this script. KEEP=1 keeps the folder of logs and results.
@@ -43,7 +43,8 @@ node_is_idle() { [[ $(sinfo -h -o %t) == idle ]]; }
 has_ended() { sleep 1 && [[ -z $(squeue -h -j "$1") ]]; }
 is_requeued() { sleep 1 && scontrol show job "$1" | grep -z 'JobState=PENDING.*Restarts=1'; }
 has_stopped() { sleep 1 && [[ $(squeue -h -j "$1" -o %T) =~ ^(PENDING)?$ ]]; }
-submit() { sbatch --parsable --output="$work/%x-%j.out" "$@"; }
+# In one file, a warning could land in the middle of a long line of JSON.
+submit() { sbatch --parsable --output="$work/%x-%j.out" --error="$work/%x-%j.log" "$@"; }
 finish() {
     wait_for "job $1" has_ended "$1"
     [[ $(scontrol show job "$1" | grep -o 'JobState=[A-Z_]*' | sort -u) == JobState=COMPLETED ]] || fail "job $1"
