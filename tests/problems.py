@@ -55,7 +55,7 @@ def loss_for(problem, settings, pilot, neighbours, filter_neighbours, is_accurat
     plan = plan_bins(problem, settings, is_accurate)
     likelihood = Likelihood(problem, plan.groups, neighbours)
     if settings.filter == "conditional":
-        return Loss.conditional(likelihood, plan, filter_neighbours), likelihood
+        return Loss.conditional(likelihood.problem, likelihood.patches, plan, filter_neighbours), likelihood
     return Loss.with_rows(problem, plan, fixed_filter(problem, settings, pilot)[0]), likelihood
 
 

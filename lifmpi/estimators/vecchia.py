@@ -6,6 +6,7 @@ from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.rules import FEW_ROWS
 from lifmpi.sites.store import compact_groups
 
 
@@ -27,10 +28,10 @@ def from_pilot(pilot: Pilot, given: int | None = None) -> Estimate:
     reported = given or standard_neighbours(problem)
     neighbours = given or pilot.likelihood_neighbours()
     require_fit_memory(problem, problem.count, neighbours, 0)
-    likelihood = Likelihood(problem, compact_groups(problem.count), neighbours)
+    likelihood = Likelihood(problem, compact_groups(problem.count) if given else None, neighbours)
     problem.context.clock.enter("optimise")
     start = likelihood.objective("vecchia").at(pilot.values)
-    result = maximise_likelihood(likelihood, pilot, start, reported, "vecchia")
+    result = maximise_likelihood(likelihood, pilot, start, reported, "vecchia", not given and problem.count > FEW_ROWS)
     result.settings = {"neighbours": neighbours, "finished_by": "likelihood"}
     if neighbours != reported:
         result.settings["screening_neighbours"] = max(reported, pilot.neighbours)

@@ -14,14 +14,16 @@ from lifmpi.optimise.fisher_scoring import FisherScoring, ascend
 
 
 def maximise_likelihood(
-    likelihood: Likelihood, pilot: Pilot, start: VecchiaPoint, reported: int, stage: str, short: float = 0
+    likelihood: Likelihood, pilot: Pilot, start: VecchiaPoint, reported: int, stage: str, may_stop_short: bool = False
 ) -> Estimate:
     """Run Fisher scoring from a `start` with derivatives. The log-likelihood is reported with `reported` neighbours.
 
-    A nearly linear step that is predicted to gain less than `short` is the last, and its end gets no gradient. Standard
-    errors are then those at its start.
+    If it `may_stop_short`, a nearly linear step that is predicted to gain little is the last, and its end gets no
+    gradient. Standard errors are then those at its start.
     """
-    problem, scoring = likelihood.problem, _UntilShortStep(likelihood.objective(stage), short)
+    problem = likelihood.problem
+    short = rules.UNCHECKED_GAIN * np.sqrt(problem.count) if may_stop_short else 0.0
+    scoring = _UntilShortStep(likelihood.objective(stage), short)
     last, converged = ascend(scoring, start)
     is_reported, end = likelihood.neighbours == reported, None
     if converged and scoring.is_short:

@@ -19,6 +19,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import maximise
 from lifmpi.parallel.team import Scattered
+from lifmpi.sites.site_blocks import block_patches
 from lifmpi.sites.store import Group, PackedPatch, Patch, compact_groups, compact_patch, refilled
 
 _NO_RANGE = 1e-12  # of the extent
@@ -72,25 +73,41 @@ def standard_neighbours(problem: Problem) -> int:
     return min(problem.neighbours(usual), rules.MOST_NEIGHBOURS, problem.count - 1)
 
 
+def takes_blocks(problem: Problem) -> bool:
+    """Say whether the likelihood of all sites is taken over `site_blocks`, which halves its cost.
+
+    They suit one variable on a line or a surface. With more axes a block would need too many neighbours.
+    """
+    geometry = problem.model.geometry
+    is_plain = geometry.coordinates <= 2 and not (geometry.has_time or problem.model.variables)
+    return is_plain and problem.data.summary.gap_patterns == 1 and problem.count > rules.FEW_ROWS
+
+
 class Likelihood:
-    def __init__(self, problem: Problem, groups: Sequence[Group] | Scattered, neighbours: int) -> None:
-        """`groups` are the rows to sum over: a list that is yet to be assigned to the ranks, or one that has been."""
+    def __init__(self, problem: Problem, groups: Sequence[Group] | Scattered | None, neighbours: int) -> None:
+        """`groups` are the rows to sum over: a list that is yet to be assigned to the ranks, or one that has been.
+
+        None stands for all sites, in blocks if the problem `takes_blocks`.
+        """
         self.problem, self.neighbours, team = problem, min(neighbours, problem.count - 1), problem.team
         found = (
             self.neighbours
             if problem.data.summary.gap_patterns == 1
             else min(int(rules.SPARE_NEIGHBOURS_FOR_GAPS * neighbours), problem.count - 1)
         )
-        if isinstance(groups, Scattered):
+        if groups is None and takes_blocks(problem):
+            self.patches = team.run(block_patches, team, problem.store, found)
+        elif isinstance(groups, Scattered):
             self.patches = groups.derive(compact_patch, problem.store, found)
         else:
+            groups = groups or compact_groups(problem.count)
             costs = [len(group.rows) for group in groups]
             self.patches = team.scatter(compact_patch, groups, costs, problem.store, found)
 
     @classmethod
     def standard(cls, problem: Problem) -> "Likelihood":
         """Return the likelihood of all sites with the `standard_neighbours`, which is the one that a fit reports."""
-        return cls(problem, compact_groups(problem.count), standard_neighbours(problem))
+        return cls(problem, None, standard_neighbours(problem))
 
     def at(self, values: Values, neighbours: int | None = None, gradient: bool = False) -> VecchiaPoint:
         """Evaluate with all the neighbours that were found, or with the nearest of them."""

@@ -8,6 +8,7 @@ from lifmpi.data.rows import gap_patterns
 from lifmpi.inference.repeats.readings import Contrasts
 from lifmpi.model.covariance import Covariance
 from lifmpi.sites.filters.conditional import rows_and_derivatives
+from lifmpi.sites.site_blocks import shared_neighbours
 from lifmpi.sites.store import PackedPatch, Patch
 
 
@@ -76,9 +77,13 @@ def _filtered(
     patch: Patch, covariance: Covariance, index: np.ndarray, weights: np.ndarray, table: np.ndarray, neighbours: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the filtered columns of `table` with their derivatives, (1 + slopes, columns, rows); logs; and fisher."""
-    noise = patch.noise(covariance)
+    noise, block = patch.noise(covariance), patch.block
+    if block > 1 and neighbours:
+        neighbours = shared_neighbours(neighbours)
+    elif block > 1:  # with no neighbours, sites do not see the rest of their block either
+        index, block = index[:, :block][index[:, :block] >= 0][:, None], 1
     found, fisher = rows_and_derivatives(
-        covariance, patch.points, noise, index, neighbours, None, weights, patch.shares, table
+        covariance, patch.points, noise, index, neighbours, None, weights[: len(index)], patch.shares, table, block
     )
     own = found[:, 0] / found[0, 0]
     own[0] = np.log(found[0, 0])

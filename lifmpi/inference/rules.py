@@ -1,5 +1,7 @@
 """The rules of thumb of inference, by stage. Log-likelihoods are in natural units."""
 
+FEW_ROWS = 200_000  # up to which starting Python takes longer than a pass over the data, so that accuracy is free
+
 # Preparing the data.
 ROUGH_MEAN_SITES = 8192  # enough to know the data's variance to 2%
 CONTRASTS_FOR_A_START = 10  # within stations, for them to say where the search for the nugget starts
@@ -59,6 +61,7 @@ FINAL_TOLERANCE = 1e-3  # in log-likelihood: 0.045 standard errors
 # A last step needs no check if it moves no parameter by more than this share of its longest step, and is predicted to
 # miss the maximum by less than so many standard errors.
 UNCHECKED_STEP_SHARE, UNCHECKED_STEP_MISS = 0.2, 0.3
+UNCHECKED_GAIN = 0.125  # times √sites: the most log-likelihood that a last, unchecked step may be predicted to gain
 STEEPEST_RIDGE = 8.0  # the variance grows as range^2ν along the ridge, and ν is at most 8
 
 # The mean's coefficients.

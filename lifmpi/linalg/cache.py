@@ -27,6 +27,7 @@ _SHARED_SOURCES = (  # of all kernels; a hash of them names the folder
     "model/kernels/lookup.py",
     "model/kernels/blocks.py",
     "sites/filters/systems.py",
+    "sites/kd_sort.py",
 )
 _CHECKSUM = 4  # bytes, with which an entry begins
 _writers: dict[str, threading.Lock] = {}  # a file's lock does not keep out the threads of the process that holds it

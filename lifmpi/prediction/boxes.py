@@ -142,7 +142,7 @@ def _krige_boxes(
     offsets, places, stride = vectors[4:], vectors[4 + AXES :], triangles.shape[1]
     known, width, size = columns.shape[1] // LANES, index.shape[1] - 1, results.shape[2]
     for first in range(0, len(results), LANES):
-        gather_sites(points, site_noise, index, factors, first, points.shape[1], present, noise, offsets)
+        gather_sites(points, site_noise, index, factors, first, 1, points.shape[1], present, noise, offsets)
         scale_noise(noise, present, spread(1.0 / sill))
         place(terms, offsets, width * LANES, places)
         for i in range(1, width):
@@ -150,8 +150,8 @@ def _krige_boxes(
             fill(terms, places, i * LANES, places, (0, min(i, known)), True, triangles, to, stride)
         if mixture.size:
             blend(triangles, mixture)
-        factorise(matrix, noise, inverse, diagonal, width, known)
-        gather_table(data, measured, first, columns)
+        factorise(matrix, noise, inverse, diagonal, width, known, 1)
+        gather_table(data, measured, first, 1, columns)
         for column in range(len(columns)):
             forward_solve(matrix, inverse, columns[column], known)
         for i in range(known, width):

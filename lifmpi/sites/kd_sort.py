@@ -82,7 +82,7 @@ def _close_in(points: np.ndarray, order: np.ndarray, start: int, middle: int, st
 
 
 @inlined
-def _split(
+def split_run(
     points: np.ndarray, order: np.ndarray, table: np.ndarray, numbers: np.ndarray, start: int, middle: int, stop: int
 ) -> None:
     axis, start, stop = _close_in(points, order, start, middle, stop)
@@ -115,7 +115,7 @@ def split(points: Floats2, order: Ints, table: Floats2, numbers: Longs, cuts: Lo
     It is the cut that `bisection.bisect` makes of rows on many ranks.
     """
     for at in range(len(cuts)):
-        _split(points, order, table, numbers, cuts[at, 0], cuts[at, 1], cuts[at, 2])
+        split_run(points, order, table, numbers, cuts[at, 0], cuts[at, 1], cuts[at, 2])
 
 
 @kernel
@@ -133,7 +133,7 @@ def sort_subtree(
 ) -> None:
     while size > LEAF:
         for node in range(start, stop - size // 2, size):
-            _split(points, order, table, numbers, node, node + size // 2, min(node + size, stop))
+            split_run(points, order, table, numbers, node, node + size // 2, min(node + size, stop))
         size //= 2
     for leaf in range(start, stop, LEAF):
         end = min(leaf + LEAF, stop)

@@ -57,7 +57,7 @@ def nearest(
     count: int,
     taken: np.ndarray | None = None,
     half_spaces: np.ndarray | None = None,
-    share: float = 1.0,
+    share: float | np.ndarray = 1.0,
     stretch: float | None = None,
 ) -> RemoteTask[np.ndarray]:
     """Return the `count` sites nearest to each of the `places`, which are in the tree's frame, padded with -1.
@@ -67,7 +67,7 @@ def nearest(
     tree's own.
     """
     taken = np.empty((len(places), 0), np.int64) if taken is None else taken
-    query = _Query(places, np.full(len(places), float(share)), taken, _nearest_ranks(tree, places), half_spaces)
+    query = _Query(places, np.full(len(places), share, float), taken, _nearest_ranks(tree, places), half_spaces)
     return (yield from _nearest(tree, count, query) if stretch is None else _search_ranks(stretch, tree, count, query))
 
 
@@ -226,7 +226,7 @@ def _search_locally(
     points, priority = tree.points, tree.priority
     if (lacking := LANES - len(points)) > 0:
         points, priority = np.pad(points, ((0, lacking), (0, 0))), np.append(priority, [HIDDEN] * lacking)
-    own = points, priority, *tree.boxes, tree.skipped, tree.own.start
+    own = points, priority, *tree.boxes, tree.skipped, tree.disorder, tree.own.start
     search(*own, stretch, places, limits, half_spaces, reaches, taken, sites, distances, *search_space(places, count))
     return sites, distances
 

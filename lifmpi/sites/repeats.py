@@ -6,13 +6,16 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import only_rows, row_name, row_numbers
+from lifmpi.linalg.kernel import Floats2, Ints, kernel
+from lifmpi.linalg.lanes import LANES, below, float_at, load
+from lifmpi.linalg.scratch import on_stack
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import Route, fetch_rows, owners
 from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import earlier_copies
 from lifmpi.sites.store import SiteStore
-from lifmpi.sites.tree import Tree
+from lifmpi.sites.tree import LEAF, Tree
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
@@ -87,6 +90,30 @@ def _among_exact(peers: Peers, tree: Tree, pairs: np.ndarray) -> np.ndarray:
 
 
 def _copies(run: range, tree: Tree) -> RemoteTask[np.ndarray]:
-    sites = np.arange(run.start, run.stop)
+    is_suspect = np.zeros(len(run), np.int32)
+    _mark_suspects(tree.points[run.start - tree.own.start : run.stop - tree.own.start], is_suspect)
+    sites = run.start + np.flatnonzero(is_suspect)
     partners = yield from earlier_copies(tree, sites)
     return np.column_stack([sites, partners])[partners >= 0]
+
+
+@kernel
+def _mark_suspects(points: Floats2, is_suspect: Ints) -> None:
+    """A site's copy is in its own leaf, or beyond a cut through both, and then the site is on its leaf's edge."""
+    values, dim = on_stack((LEAF,), np.float64), points.shape[1]
+    for leaf in range(0, len(points), LEAF):
+        size, on_edge, repeated = min(LEAF, len(points) - leaf), 0, -1
+        for axis in range(dim):
+            for at in range(LEAF):
+                values[at] = float_at(points, (leaf + min(at, size - 1)) * dim + axis)
+            tied = 0
+            for at in range(size):
+                lower = higher = 0
+                for other in range(0, LEAF, LANES):
+                    lower |= below(load(values, other), float_at(values, at)) << other
+                    higher |= below(float_at(values, at), load(values, other)) << other
+                on_edge |= int(lower == 0 or higher == 0) << at
+                tied |= int(lower | higher | 1 << at != (1 << LEAF) - 1) << at
+            repeated &= tied
+        for at in range(size):
+            is_suspect[leaf + at] = (on_edge | repeated) >> at & 1

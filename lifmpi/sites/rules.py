@@ -13,3 +13,7 @@ STRETCH_BLOCKS = (2, 2, 2, 2, 4, 4, 4, 4, 8, 8, 8, 16, 16, 16)  # neighbours cho
 MOST_STRETCHES = 3  # each costs a search for every site
 STRETCH_SAMPLE, STRETCH_CANDIDATES = 96, 768  # sites that judge the mix, and those drawn to find so many that count
 LEAST_STRETCH_GAIN = 1e-4  # in the mean log standard deviation, for a further stretch to be worth its search
+
+# A block's sites must lie within this share of the distance to the last of the neighbours that stand for so many. Among
+# even sites nearly all do. The centre of a block that spans a gap is about as far from them as from its neighbours.
+WIDEST_BLOCK, BLOCK_NEIGHBOURHOOD = 0.6, 20

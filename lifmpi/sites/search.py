@@ -95,6 +95,7 @@ def _scan(
     points: np.ndarray,
     priority: np.ndarray,
     leaf: int,
+    disorder: float,
     place: tuple,
     dim: int,
     bound: int,
@@ -112,7 +113,7 @@ def _scan(
             squared = squared + gap * gap if axis else gap * gap
         store(squares, LANES + site - leaf, squared)
         near |= (below(squared, beyond) & below(load(priority, site), limit)) >> (start - site) << (start - leaf)
-        if limit <= float_at(priority, site + LANES - 1) < HIDDEN:
+        if limit * disorder <= float_at(priority, site + LANES - 1) < HIDDEN:
             break
     while near:
         at, near = lowest_bit(near), near & (near - 1)
@@ -166,7 +167,7 @@ def _collect(
     tree: tuple, top: int, place: tuple, barred: tuple, dim: int, count: int, bound: int, work: tuple
 ) -> tuple[int, int]:
     """Gather keys below the bound, among them the least `count`. Return how many, and the subtree that has them."""
-    (points, priority, boxes, earliest, skipped), (places, row, limit, stretch) = tree, place
+    (points, priority, boxes, earliest, skipped, disorder), (places, row, limit, stretch) = tree, place
     (keys, ordered, nodes, node_keys), half_spaces, leaves = work, barred[0], len(tree[2]) // 2
     nodes[0] = top = _around(boxes, top, place, dim, bound)
     node_keys[0] = 0
@@ -186,7 +187,7 @@ def _collect(
                 continue
             before, found = (
                 found,
-                _scan(points, priority, (node - leaves) * LEAF - skipped, place, dim, bound, keys, found),
+                _scan(points, priority, (node - leaves) * LEAF - skipped, disorder, place, dim, bound, keys, found),
             )
             if half_spaces.size or barred[1].size:
                 found = _admitted(points, place, barred, keys, before, found)
@@ -245,7 +246,7 @@ def _next_batch(query: tuple, order: np.ndarray, start: int, usual: float, box: 
 @inlined
 def _shortlist(tree: tuple, box: np.ndarray, limit: float, dim: int, nodes: np.ndarray, listed: tuple) -> int:
     """List the sites in a box, with a row for each axis and then the priority. Return how many, or -1 if too many."""
-    (points, priority, boxes, earliest, skipped), (table, sites) = tree, listed
+    (points, priority, boxes, earliest, skipped, disorder), (table, sites) = tree, listed
     leaves, nodes[0], depth, found = len(boxes) // 2, 1, 1, 0
     while depth:
         depth -= 1
@@ -261,16 +262,22 @@ def _shortlist(tree: tuple, box: np.ndarray, limit: float, dim: int, nodes: np.n
             continue
         if found + LEAF + _WORD > len(sites):
             return -1
-        leaf = (node - leaves) * LEAF - skipped
-        for site in range(max(leaf, 0), min(leaf + LEAF, len(points))):
-            own, at = float_at(priority, site), np.uint64(found)
-            if limit <= own < HIDDEN:
+        leaf, inside = (node - leaves) * LEAF - skipped, 0
+        for start in range(leaf, min(leaf + LEAF, len(points)), LANES):
+            site = min(start, len(points) - LANES)  # as in `_scan`
+            bits = below(load(priority, site), limit)
+            for axis in range(dim if bits else 0):
+                values = gather(points, site * dim + axis, dim)
+                bits &= ~(below(values, float_at(box, axis)) | below(spread(float_at(box, dim + axis)), values))
+            inside |= bits >> (start - site) << (start - leaf)
+            if limit * disorder <= float_at(priority, site + LANES - 1) < HIDDEN:
                 break
-            table[np.uint64(dim), at], sites[at], is_inside = own, site, own < limit
+        while inside:
+            site, at, inside = leaf + lowest_bit(inside), np.uint64(found), inside & (inside - 1)
+            table[np.uint64(dim), at], sites[at] = float_at(priority, site), site
             for axis in range(dim):
-                table[np.uint64(axis), at] = value = float_at(points, site * dim + axis)
-                is_inside &= (value >= float_at(box, axis)) & (value <= float_at(box, dim + axis))
-            found += is_inside
+                table[np.uint64(axis), at] = float_at(points, site * dim + axis)
+            found += 1
     for spare in range(0, _WORD, LANES):
         store(table, dim * table.shape[1] + found + spare, spread(HIDDEN))
     return found
@@ -318,6 +325,7 @@ def search(
     boxes: Floats3,
     earliest: Floats,
     skipped: int,
+    disorder: float,
     first: int,
     stretch: float,
     places: Floats2,
@@ -339,7 +347,7 @@ def search(
     """
     count, dim, top = sites.shape[1], points.shape[1], 1
     work = two_lists[0], two_lists[1], on_stack((64,), np.int64), on_stack((64,), np.int64)
-    tree, barred = (points, priority, boxes, earliest, skipped), (half_spaces, taken, first)
+    tree, barred = (points, priority, boxes, earliest, skipped, disorder), (half_spaces, taken, first)
     (keys, ordered), box, length, stop = work[:2], on_stack((2, 2, dim), np.float64), -1, 0
     _sort_by_octave(limits, on_stack((_OCTAVES + 1,), np.int64), order)
     usual, margin = np.inf, 1 + _MARGIN / np.sqrt(max(count, 1))  # a ball's squared radius times its row's limit
@@ -349,7 +357,9 @@ def search(
         place, share, found = (places, row, limit, stretch), _share(limit, dim), 0
         if turn >= stop and count > 3 and usual < np.inf:
             (stop, highest), length = _next_batch((places, limits, stretch), order, turn, usual * margin, box), -1
-            if stop - turn >= _FEWEST:
+            if stop - turn >= _FEWEST and dim == 2:
+                length = _shortlist(tree, box, highest, 2, work[2], (table, numbers))
+            elif stop - turn >= _FEWEST:
                 length = _shortlist(tree, box, highest, dim, work[2], (table, numbers))
         room = max(_room(box, 0, place, dim), 0.0) ** 2 if turn < stop and length >= 0 else 0.0
         guess = usual * margin / share if count > 3 else np.inf

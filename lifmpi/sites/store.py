@@ -1,5 +1,6 @@
 """What a rank holds of the data: its run of the sorted sites, and a `Patch` for each group of rows that it sums."""
 
+import itertools
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -51,10 +52,11 @@ class Patch:
     known: np.ndarray
     shares: np.ndarray
     regressors: int
+    block: int = 1  # the own sites with which a row of the index begins: see `site_blocks.py`
 
     @property
     def weights(self) -> np.ndarray:
-        return np.ones(len(self.index)) if self.group.weights is None else self.group.weights
+        return np.ones(len(self.group.rows)) if self.group.weights is None else self.group.weights
 
     def opened(self) -> "Patch":
         """Return the patch as kernels take it, with a 32-bit index."""
@@ -86,7 +88,10 @@ class SiteStore:
         data[:, 0] -= combination(data[:, 1 : 1 + len(self.offset)], self.offset)
         known = rows[:, -1].copy() if self.has_known_noise else np.empty(0)
         shares = rows[:, -1 - self.has_known_noise].copy() if self.has_shares else np.empty(0)
-        return Sites(rows[:, :dim] - np.pad(self.tree.centre, (0, dim - len(self.tree.centre))), data, known, shares)
+        points = np.empty((len(rows), dim))
+        for axis, centre in itertools.zip_longest(range(dim), self.tree.centre, fillvalue=0):  # tags have no centre
+            np.subtract(rows[:, axis], centre, out=points[:, axis])
+        return Sites(points, data, known, shares)
 
     def own(self, places: np.ndarray | slice = slice(None)) -> Sites:
         """Return some of this rank's sites, by their places among its own."""
@@ -109,13 +114,15 @@ class PackedPatch:
     sites: np.ndarray
     foreign: np.ndarray  # rows of the table
     store: SiteStore
+    block: int = 1
 
     def opened(self) -> Patch:
         store, own = self.store, self.store.tree.own
         rows = store.tree.table.take(self.sites - own.start, axis=0, mode="clip")
         if self.foreign.size:
             rows[(self.sites < own.start) | (self.sites >= own.stop)] = self.foreign
-        return Patch(self.group, self.index.astype(np.int32), self.sites, *store.unpacked(rows), len(store.offset))
+        index = self.index.astype(np.int32)
+        return Patch(self.group, index, self.sites, *store.unpacked(rows), len(store.offset), self.block)
 
 
 def sites_of(sites: np.ndarray, store: SiteStore) -> RemoteTask[Sites]:
@@ -127,18 +134,23 @@ def compact_groups(count: int) -> list[Group]:
 
 
 def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask[Patch | PackedPatch]:
+    """Return the patch of a group's sites and their nearest earlier ones."""
+    return (yield from patch_of(group, store, (yield from earlier_neighbours(store.tree, group.sites, neighbours))))
+
+
+def patch_of(group: Group, store: SiteStore, index: np.ndarray, block: int = 1) -> RemoteTask[Patch | PackedPatch]:
     """Return a group's patch in narrow integers, and packed if its copy would be large, as with many neighbours."""
     tree, own = store.tree, store.tree.own
-    index, sites, _ = renumber((yield from earlier_neighbours(tree, group.sites, neighbours)))
+    index, sites, _ = renumber(index)
     index, narrow = (
         arena_copy(index, np.min_scalar_type(-len(sites))),
         arena_copy(sites, np.min_scalar_type(-tree.count)),
     )
-    if len(sites) <= _PACKED * len(index) or len(index) < _SMALLEST_PACKED or not own:
+    if len(sites) <= _PACKED * len(group.rows) or len(group.rows) < _SMALLEST_PACKED or not own:
         copied = Sites(*map(arena_copy, (yield from store.take(sites))))
-        return Patch(group, index, narrow, *copied, len(store.offset))
+        return Patch(group, index, narrow, *copied, len(store.offset), block)
     (foreign,) = yield from tree.take(sites[(sites < own.start) | (sites >= own.stop)], "table")
-    return PackedPatch(group, index, sites, foreign, store)
+    return PackedPatch(group, index, sites, foreign, store, block)
 
 
 def refilled(patch: Patch | PackedPatch, store: SiteStore) -> RemoteTask[Patch | PackedPatch]:

@@ -81,6 +81,7 @@ class Tree(Distributed):
     # With several variables, a "site" is a stacked row. Then these are views that each show one variable:
     by_variable: tuple["Tree", ...] = ()
     stretches: tuple[float, ...] = ()  # if the last axis is time, one for each neighbour: see `time_neighbours.py`
+    disorder: float = 1.0  # a priority is less than so many times any that follows it in its leaf
 
     @property
     def columns(self) -> int:
@@ -124,7 +125,10 @@ class Tree(Distributed):
 
     def showing(self, shown: np.ndarray, peers: Peers) -> "Tree":
         """Collective: return a view in which searches find only the sites that are `shown` and not yet hidden."""
-        priority = np.where(shown, self.priority, HIDDEN)
+        return self.with_priority(np.where(shown, self.priority, HIDDEN), peers)
+
+    def with_priority(self, priority: np.ndarray, peers: Peers) -> "Tree":
+        """Collective."""
         boxes, hidden = Boxes.around(self.points, priority, self.own.start)[0], peers.count((priority == HIDDEN).sum())
         regions = self.regions and boxes.of_regions(peers)
         return replace(self, priority=priority, boxes=boxes, regions=regions, hidden=hidden, by_variable=())
@@ -178,9 +182,7 @@ def _bound(points: Floats2, priority: Floats, skipped: int, boxes: Floats3, earl
         else:
             earliest[node] = np.inf
             for at in range(max(site, 0), min(site + LEAF, len(points))):
-                earliest[node] = priority[at]
-                if priority[at] < HIDDEN:
-                    break
+                earliest[node] = min(earliest[node], priority[at])
         for axis in range(boxes.shape[2]):
             low, high = np.inf, -np.inf
             if node < leaves:

@@ -51,7 +51,7 @@ def objectives(family, values, size=64, neighbours=NEIGHBOURS):
     problem = prepare_problem(Context(Team(threads=1), 0), data, model, free, "constant")
     plan = plan_bins(problem, LIF(bin_size=size))
     likelihood = Likelihood(problem, plan.groups, max(20, neighbours))
-    loss = Loss.conditional(likelihood, plan, neighbours)
+    loss = Loss.conditional(likelihood.problem, likelihood.patches, plan, neighbours)
     loss.filter_at(likelihood.at(values))
     return loss, {
         "LIF loss and gradient": lambda: loss.at(values),

@@ -154,7 +154,7 @@ def test_a_fit_that_lif_cannot_make_says_so(clean):
 def test_a_filter_that_is_made_anew_gives_the_loss_of_one_that_is_kept(clean):
     problem, values = problem_of(*(part[:3000] for part in clean), "exponential"), dict.fromkeys(NAMES, 0.1)
     kept, likelihood = loss_for(problem, lifmpi.LIF(), None, 24, 24)
-    anew = Loss.conditional(likelihood, kept.plan, 24, is_kept=False)
+    anew = Loss.conditional(likelihood.problem, likelihood.patches, kept.plan, 24, is_kept=False)
     for loss in (kept, anew):
         loss.filter_at(likelihood.at(values))
     assert not hasattr(anew.groups.local[0], "coefficients") and anew.at(values).objective == kept.at(values).objective

@@ -14,6 +14,7 @@ from lifmpi.parallel.reductions import digest, exact_mean
 from lifmpi.parallel.routing import Route, even_edges, gather_rows, scatter_rows
 from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.site_blocks import block_patches
 from lifmpi.sites.sorting import build_tree, sort_rows
 from lifmpi.sites.store import Group, SiteStore, compact_patch
 from lifmpi.system.errors import InputError
@@ -63,6 +64,17 @@ def test_neighbours_are_the_nearest_of_all_ranks(comm, team, name):
     (found,) = team.map_local(find, [places / 3], tree, min(40, len(points)))
     squares = cdist(places / 3, points, "sqeuclidean").astype(np.float32)
     assert (found == np.argsort(squares, axis=1, kind="stable")[:, :40]).all()
+
+
+@pytest.mark.parametrize("name", ["scattered", "clusters", "few"])
+def test_blocks_and_their_neighbours_are_those_of_one_process(comm, team, name):
+    def rows(team, tree):
+        patches = block_patches(team, SiteStore(tree, False, np.empty(0)), 12).local
+        return {at: np.where(one.index < 0, -1, one.sites[one.index]).tolist() for at, one in patches.items()}
+
+    alone, ours = Team(threads=1), rows(team, sort_rows(team, own(comm, TABLES[name]), np.eye(2), 3))
+    together = {at: index for part in comm.allgather(ours) for at, index in part.items()}
+    assert together == rows(alone, build_tree(alone, TABLES[name], np.eye(2), 3))
 
 
 def test_sites_may_be_numbered_beyond_32_bits(comm, team):

@@ -12,6 +12,7 @@ from lifmpi.estimators.lif.groups import BinGroup, BinPlan, assigned
 from lifmpi.estimators.lif.levels import Levels, level_groups
 from lifmpi.estimators.lif.tiles import TILE, Bins
 from lifmpi.estimators.settings import LIF
+from lifmpi.inference import rules as inference_rules
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.parallel.assignment import spans
@@ -38,7 +39,7 @@ def affords_accuracy(count: int, pilot: Pilot) -> bool:
 
     That is cheap for few rows. It is futile where the errors have heavy tails, which cost any estimator far more.
     """
-    return count <= rules.FEW_ROWS and not pilot.has_heavy_tails
+    return count <= inference_rules.FEW_ROWS and not pilot.has_heavy_tails
 
 
 def plan_levels(count: int, is_accurate: bool, size: int | None = None) -> Levels:

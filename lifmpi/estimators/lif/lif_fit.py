@@ -1,5 +1,7 @@
 """The local inversion-free estimator: pilot, filter, L-BFGS-B on the loss of all bins, and perhaps the likelihood."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -15,11 +17,13 @@ from lifmpi.estimators.lif.standard_errors import lif_covariance
 from lifmpi.estimators.lif.tile_kernel import accumulate
 from lifmpi.estimators.settings import LIF
 from lifmpi.inference.final_steps import maximise_likelihood
-from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours, takes_blocks
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.rules import FEW_ROWS
+from lifmpi.sites.store import compact_patch
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
@@ -39,10 +43,10 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         return _without_lif(pilot, settings, reason)
     finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
     accurate_neighbours = standard if finish == "never" else pilot.likelihood_neighbours()
-    loss, likelihood, used = _filtered(problem, pilot, settings, accurate_neighbours)
+    loss, likelihood_of_all, used = _filtered(problem, pilot, settings, accurate_neighbours)
 
     problem.context.clock.enter("optimise")
-    mean_source = _source_of_mean(likelihood, pilot, is_conditional)
+    mean_source = _source_of_mean(likelihood_of_all, pilot, is_conditional)
     loss.filter_at(mean_source or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
@@ -52,14 +56,14 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         covariance = lif_covariance(loss, optimum, settings) if problem.space.free else None
     del loss  # its filter is the largest thing that a rank holds
 
+    likelihood = likelihood_of_all()
     likelihood.neighbours = max(accurate_neighbours, min(settings.neighbours or 0, likelihood.neighbours))
     check, is_small = LikelihoodCheck(likelihood, pilot, first, optimum), problem.count <= rules.SMALL_DATA
     likelihood_finishes = bool(problem.space.free) and (
         finish == "always" or (finish == "auto" and (is_small or not reached or check.overrules()))
     )
     if likelihood_finishes:
-        short = 0.0 if is_small else rules.UNCHECKED_GAIN * np.sqrt(problem.count)
-        result = maximise_likelihood(likelihood, pilot, check.best_start(), standard, "safeguard", short)
+        result = maximise_likelihood(likelihood, pilot, check.best_start(), standard, "safeguard", not is_small)
         used["likelihood_neighbours"] = likelihood.neighbours
     else:
         mean_source = check.of_all_data if is_conditional or mean_source is None else mean_source
@@ -80,39 +84,40 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
 
 def _filtered(
     problem: Problem, pilot: Pilot, settings: LIF, accurate_neighbours: int
-) -> tuple[Loss, Likelihood, dict[str, Any]]:
-    """Assign the bins, and find their rows' neighbours. Return also the settings that this took."""
+) -> tuple[Loss, Callable[[], Likelihood], dict[str, Any]]:
+    """Assign the bins, and find their rows' neighbours. Return also the likelihood, and the settings that this took.
+
+    A likelihood of single sites shares the filter's patches. One of blocks is made late, when the filter has gone.
+    """
+    in_blocks, wanted = takes_blocks(problem), accurate_neighbours
+    likelihood = cache(lambda: Likelihood(problem, None if in_blocks else plan.groups, wanted))
     if settings.filter == "conditional":
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        plan = plan_bins(problem, settings, affords_accuracy(problem.count, pilot))
-        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= rules.FEW_ROWS
-        require_fit_memory(problem, plan.rows, max(accurate_neighbours, neighbours), neighbours if is_kept else 0)
-        likelihood = Likelihood(problem, plan.groups, max(accurate_neighbours, neighbours))
-        loss, used = Loss.conditional(likelihood, plan, neighbours, is_kept), {"neighbours": neighbours}
+        plan, wanted = plan_bins(problem, settings, affords_accuracy(problem.count, pilot)), max(wanted, neighbours)
+        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS
+        require_fit_memory(problem, plan.rows, wanted, neighbours if is_kept else 0)
+        patches = plan.groups.derive(compact_patch, problem.store, neighbours) if in_blocks else likelihood().patches
+        loss, used = Loss.conditional(problem, patches, plan, neighbours, is_kept), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
         plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
-        likelihood, loss = (
-            Likelihood(problem, plan.groups, accurate_neighbours),
-            Loss.with_rows(problem, plan, make_rows),
-        )
+        loss = Loss.with_rows(problem, plan, make_rows)
         if not loss.groups.stack(_live_rows)[0].any():
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
     bins = {"binning": "given" if settings.has_own_bins else settings._binning(), "bins": plan.bins}
     return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
 
 
-def _source_of_mean(likelihood: Likelihood, pilot: Pilot, is_conditional: bool) -> VecchiaPoint | None:
+def _source_of_mean(of_all: Callable[[], Likelihood], pilot: Pilot, is_conditional: bool) -> VecchiaPoint | None:
     """Return the likelihood of all data at the pilot, unless the mean of the pilot's sample will do for the filter.
 
     An error of the mean passes for a longer range. The paper's filters report this mean too, since they can leave the
     range far from the truth.
     """
-    problem = likelihood.problem
     if not is_conditional:
-        return likelihood.at(pilot.values, standard_neighbours(problem))
-    is_needed = pilot.weight > 1 and affords_accuracy(problem.count, pilot)
-    return likelihood.at(pilot.values, min(pilot.neighbours, likelihood.neighbours)) if is_needed else None
+        return of_all().at(pilot.values, standard_neighbours(pilot.problem))
+    is_needed = pilot.weight > 1 and affords_accuracy(pilot.problem.count, pilot)
+    return of_all().at(pilot.values, min(pilot.neighbours, of_all().neighbours)) if is_needed else None
 
 
 def _lif_estimate(

@@ -13,7 +13,7 @@ import numpy as np
 
 from lifmpi.estimators.lif.groups import BinGroup, BinPlan
 from lifmpi.estimators.lif.tiles import Tiles, inner_products
-from lifmpi.inference.likelihood import Likelihood, VecchiaPoint
+from lifmpi.inference.likelihood import VecchiaPoint
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.sandwich import score_covariance
@@ -83,12 +83,13 @@ class Loss:
         self._temporary_neighbours, self._is_stale = temporary_neighbours, False
 
     @classmethod
-    def conditional(cls, likelihood: Likelihood, plan: BinPlan, neighbours: int, is_kept: bool = True) -> "Loss":
-        """Use the likelihood's own patches, which were made from the same groups.
+    def conditional(
+        cls, problem: Problem, patches: Scattered, plan: BinPlan, neighbours: int, is_kept: bool = True
+    ) -> "Loss":
+        """The `patches` are those of the plan's groups, with at least so many neighbours.
 
         A filter that is not kept is made anew for each evaluation, which then takes about a third longer.
         """
-        problem, patches = likelihood.problem, likelihood.patches
         if plan.coarse:
             patches = patches | plan.coarse.derive(compact_patch, problem.store, neighbours)
         if not is_kept:

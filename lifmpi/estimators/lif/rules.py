@@ -1,7 +1,6 @@
 """The rules of thumb of the LIF estimator, by stage."""
 
 # Bins.
-FEW_ROWS = 200_000  # up to which starting Python takes longer than the loss, so that accuracy is free
 # Bins in levels: the factor by which the rows thin out from level to level, and the sizes of the first levels' bins.
 ACCURATE_LEVELS, FAST_LEVELS = (2, (64, 128)), (4, (32, 64, 128))
 # Bins of one level, as pairs (up to so many sites, size). Larger bins are more accurate, and cost more in proportion.
@@ -30,7 +29,6 @@ SMALL_DATA = 30_000  # sites up to which those steps cost nothing that anyone wo
 LARGER_ERROR = 1.08  # times the likelihood's standard error, from which on LIF's is clearly larger
 GAP_BY_CHANCE = 1.0, 0.25  # in log-likelihood between two estimators' optima: a constant, and so much a parameter
 MISFIT_ERRORS = 5.0  # standard errors between the two optima, which only a wrong model explains
-UNCHECKED_GAIN = 0.125  # times √sites: the most log-likelihood that a last, unchecked step may be predicted to gain
 
 # Standard errors by simulation, which the paper's filters and bins need.
 SIMULATED_FIELDS = 64  # which leave a standard error uncertain by 9% at most

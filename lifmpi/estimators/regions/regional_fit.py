@@ -44,7 +44,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
     likelihood = Likelihood(problem, plan.groups, max(standard, neighbours))
     if lif:
         likelihood.neighbours = max(min(standard, 30), neighbours)  # an exact likelihood is for the end only
-    loss = Loss.conditional(likelihood, plan, neighbours) if lif else None
+    loss = Loss.conditional(likelihood.problem, likelihood.patches, plan, neighbours) if lif else None
     evaluator = Evaluator(likelihood, loss, partition, unknowns)
 
     problem.context.clock.enter("optimise")

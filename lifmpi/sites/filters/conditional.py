@@ -1,7 +1,8 @@
 """A site less its best linear prediction from its neighbours, over that prediction's standard deviation.
 
 These rows are the default filter, the Vecchia likelihood, kriging, sequential simulation and the preconditioners.
-Eight sites are solved at once, one in each lane.
+Eight sites are solved at once, one in each lane. In the likelihood, a lane may hold a *block* of sites instead, which
+share their neighbours and one factorisation. Each is then also predicted from those before it in the block.
 """
 
 import numpy as np
@@ -24,7 +25,7 @@ from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, s
 from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
 from lifmpi.model.kernels.blocks import AXES, LABELS, Terms, fill, place, tag_row
 from lifmpi.model.kernels.lookup import row_of
-from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, scale_noise
+from lifmpi.sites.filters.systems import blend, column_at, factorise, gather_sites, gather_table, scale_noise
 
 _OWN_VECTORS = 5
 
@@ -67,15 +68,17 @@ def rows_and_derivatives(
     weights: np.ndarray | float = 1.0,
     shares: np.ndarray | None = None,
     table: np.ndarray | None = None,
+    block: int = 1,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows followed by their derivatives in `covariance.by`, and the Fisher information, with `weights`.
 
     `shares` are as in `Covariance.noise`. Given a `table` with a row for each site, the rows are applied to it and
     not kept: the result is then (1 + slopes, 1 + columns, m), with each row's own coefficient in the first column.
+    The index may then begin with a `block` of own sites, padded with -1. The result has them column after column.
     """
-    width = index.shape[1] if neighbours is None else min(neighbours + 1, index.shape[1])
+    width = index.shape[1] if neighbours is None else min(neighbours + block, index.shape[1])
     slopes, padded = len(covariance.by), -(-len(index) // LANES) * LANES
-    shape = (padded, width) if table is None else (1 + table.shape[1], padded)
+    shape = (padded, width) if table is None else (1 + table.shape[1], block * padded)
     rows, fisher = np.empty((1 + slopes, *shape)), np.zeros((slopes, slopes))
     table = np.empty((0, 0)) if table is None else table
     factors = np.ones((3, padded))
@@ -90,6 +93,7 @@ def rows_and_derivatives(
         noise,
         np.empty(0) if shares is None else shares,
         index,
+        block,
         table,
         factors,
         covariance.terms,
@@ -102,6 +106,9 @@ def rows_and_derivatives(
         rows,
         fisher,
     )
+    if block > 1:
+        members, blocks = np.nonzero(index[:, :block].T >= 0)
+        return rows.take(members * padded + blocks, axis=2), fisher
     return rows[:, :, : len(index)] if table.size else rows[:, : len(index)], fisher
 
 
@@ -144,6 +151,22 @@ def _write(
         for p in range(0, vector.size, LANES):
             result = fma(load(vector, p) * load(present, p), load(columns, column * vector.size + p), result)
         store(rows, (1 + column) * rows.shape[1] + first, result * scale)
+
+
+@inlined
+def _write_solved(
+    own: Lanes, change: np.ndarray, known: int, factors: tuple, solved: np.ndarray, rows: np.ndarray, at: int
+) -> None:
+    """Store the same for a block, from the columns after a forward solve, which all its sites share.
+
+    The row is `own` times the last row of the factor's inverse, less `change` times the `known` rows before it.
+    """
+    last, scale, unit = factors
+    store(rows, at, own * scale * unit)
+    for column in range(len(solved)):
+        start = column * solved.shape[1]
+        result = own * load(solved, start + last * LANES) - dot(change, 0, solved, start, known)
+        store(rows, (1 + column) * rows.shape[1] + at, result * unit)
 
 
 @inlined
@@ -210,6 +233,7 @@ def condition(
     site_noise: Floats,
     shares: Floats,
     index: Ints2,
+    block: int,
     table: Floats2,
     factors: Floats2,
     terms: Terms,
@@ -222,9 +246,9 @@ def condition(
     rows: Floats3,
     fisher: Floats2,
 ) -> None:
-    """Work with the neighbours first and the site itself last, in units of the sill. See `Covariance` for its parts."""
+    """Work with the neighbours first and the own sites last, in units of the sill. See `Covariance` for its parts."""
     padded, width, dim = factors.shape[1], vectors.shape[1] // LANES, terms[0].shape[2]
-    last, span, stride, first_layer = width - 1, width * LANES, triangles.shape[1], min(mixture.size, 1)
+    span, stride, first_layer = width * LANES, triangles.shape[1], min(mixture.size, 1)
     matrix, noise, present, inverse, spare, row = (
         triangles[0],
         vectors[0],
@@ -241,9 +265,9 @@ def condition(
             store(triangles, layer * stride + row_start(i) + i * LANES, spread(0.0))
     for first in range(0, padded, LANES):
         if dim == 2 and not units.size:
-            gather_sites(points, site_noise, index, factors, first, 2, present, noise, offsets)
+            gather_sites(points, site_noise, index, factors, first, block, 2, present, noise, offsets)
         else:
-            gather_sites(points, site_noise, index, factors, first, dim, present, noise, offsets)
+            gather_sites(points, site_noise, index, factors, first, block, dim, present, noise, offsets)
         if units.size:
             _gather_tags(points, index, units, first, dim, present, noise, tags)
         precision = 1.0 / load(factors, first)
@@ -256,51 +280,61 @@ def condition(
         elif first_layer:
             blend(triangles, mixture)
 
-        factorise(matrix, noise, inverse, spare, width, width)
-        scale, unit = load(inverse, last * LANES), sqrt(precision)
-        for p in range(0, last * LANES, LANES):
-            store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
-        back_solve(matrix, inverse, row, last)
-        store(row, last * LANES, scale)
-        gather_table(table, index, first, columns)
-        _write(row, unit, present, columns, rows[0], first)
-
-        # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
-        if units.size and len(fisher):
-            _split_by_variable(triangles, mixture, tags, row, spare, by_variable)
-        for j in range(len(fisher)):
-            change, layer = changes[j], 0 if units.size else int(slopes[j, 0])
-            if units.size:
-                _add_terms(slopes, j, by_variable, units.size, change)
-            elif layer == WHOLE_FIELD:
-                for p in range(0, span, LANES):
-                    store(change, p, (0.0 - load(noise, p)) * load(row, p))
-                store(change, last * LANES, load(change, last * LANES) + 1.0 / scale)
-            elif layer == NOISE:
-                for p in range(0, span, LANES):
-                    store(change, p, load(row, p) * precision)
-                for lane in range(LANES if shares.size else 0):
-                    sites = index[min(first + lane, len(index) - 1)]
-                    for p in range(width):
-                        change[p * LANES + lane] *= shares[max(sites[p + 1 if p < last else 0], 0)]
+        factorise(matrix, noise, inverse, spare, width, width, block)
+        gather_table(table, index, first, block, columns)
+        for column in range(len(columns) if block > 1 else 0):
+            forward_solve(matrix, inverse, columns[column], width)
+        for last in range(width - block, width):
+            size, end, at = last + 1, last * LANES, first + (last + block - width) * padded
+            scale, unit = load(inverse, end), sqrt(precision)
+            if block == 1 or len(fisher):
+                for p in range(0, end, LANES):
+                    store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
+                back_solve(matrix, inverse, row, last)
+                store(row, end, scale)
+            if block == 1:
+                _write(row, unit, present, columns, rows[0], first)
             else:
-                symmetric_product(triangles[first_layer + layer], row, -slopes[j, 2], change, width)
-                if slopes[j, 1]:
-                    level = dot(row, 0, present, 0, width) * (slopes[j, 1] * slopes[j, 2])
-                    for p in range(0, span, LANES):
-                        store(change, p, load(change, p) + level)
-            growth = dot(change, 0, row, 0, width)
-            forward_solve(matrix, inverse, change, last)
-            for p in range(0, last * LANES, LANES):
-                store(spare, p, load(change, p))
-            store(change, last * LANES, growth * np.sqrt(0.5))
-            for other in range(j + 1):
-                fisher[j, other] += total(
-                    dot(changes, other * span, change, 0, width) * load(factors, 2 * padded + first)
-                )
-                fisher[other, j] = fisher[j, other]
-            back_solve(matrix, inverse, spare, last)
-            store(spare, last * LANES, spread(0.0))
-            for p in range(0, span, LANES):
-                store(spare, p, fma(growth * 0.5, load(row, p), load(spare, p)))
-            _write(spare, 0.0 - unit, present, columns, rows[1 + j], first)
+                _write_solved(spread(1.0), row, 0, (last, scale, unit), columns, rows[0], at)
+
+            # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
+            if units.size and len(fisher):
+                _split_by_variable(triangles, mixture, tags, row, spare, by_variable)
+            for j in range(len(fisher)):
+                change, layer = changes[j], 0 if units.size else int(slopes[j, 0])
+                if units.size:
+                    _add_terms(slopes, j, by_variable, units.size, change)
+                elif layer == WHOLE_FIELD:
+                    for p in range(0, size * LANES, LANES):
+                        store(change, p, (0.0 - load(noise, p)) * load(row, p))
+                    store(change, end, load(change, end) + 1.0 / scale)
+                elif layer == NOISE:
+                    for p in range(0, size * LANES, LANES):
+                        store(change, p, load(row, p) * precision)
+                    for lane in range(LANES if shares.size else 0):
+                        sites = index[min(first + lane, len(index) - 1)]
+                        for p in range(size):
+                            change[p * LANES + lane] *= shares[max(sites[column_at(p, width, block)], 0)]
+                else:
+                    symmetric_product(triangles[first_layer + layer], row, -slopes[j, 2], change, size)
+                    if slopes[j, 1]:
+                        level = dot(row, 0, present, 0, size) * (slopes[j, 1] * slopes[j, 2])
+                        for p in range(0, size * LANES, LANES):
+                            store(change, p, load(change, p) + level)
+                growth = dot(change, 0, row, 0, size)
+                forward_solve(matrix, inverse, change, last)
+                store(change, end, growth * np.sqrt(0.5))
+                for other in range(j + 1):
+                    information = dot(changes, other * span, change, 0, size) * load(factors, 2 * padded + first)
+                    fisher[j, other] += total(information)
+                    fisher[other, j] = fisher[j, other]
+                if block > 1:
+                    _write_solved(growth * -0.5, change, last, (last, scale, unit), columns, rows[1 + j], at)
+                    continue
+                for p in range(0, end, LANES):
+                    store(spare, p, load(change, p))
+                back_solve(matrix, inverse, spare, last)
+                store(spare, end, spread(0.0))
+                for p in range(0, span, LANES):
+                    store(spare, p, fma(growth * 0.5, load(row, p), load(spare, p)))
+                _write(spare, 0.0 - unit, present, columns, rows[1 + j], first)

@@ -14,12 +14,19 @@ _LEAST_VARIANCE = 1e-40
 
 
 @inlined
+def column_at(position: int, width: int, block: int) -> int:
+    """An index has a `block` of own sites and then their neighbours. A factorisation takes the neighbours first."""
+    return position + block if position + block < width else position + block - width
+
+
+@inlined
 def gather_sites(
     points: np.ndarray,
     site_noise: np.ndarray,
     index: np.ndarray,
     factors: np.ndarray,
     first: int,
+    block: int,
     dim: int,
     present: np.ndarray,
     noise: np.ndarray,
@@ -31,7 +38,7 @@ def gather_sites(
         row = min(first + lane, len(index) - 1) * index.shape[1]
         own, shrink = int_at(index, row), 1.0 / factors[1, first + lane]
         for p in range(width):
-            neighbour, at = int_at(index, row + (p + 1 if p + 1 < width else 0)), np.uint64(p * LANES + lane)
+            neighbour, at = int_at(index, row + column_at(p, width, block)), np.uint64(p * LANES + lane)
             site = neighbour if neighbour >= 0 else own
             present[at], noise[at] = 1.0 if neighbour >= 0 else 0.0, float_at(site_noise, site)
             for axis in range(dim):
@@ -46,17 +53,15 @@ def scale_noise(noise: np.ndarray, present: np.ndarray, precision: Lanes) -> Non
 
 
 @inlined
-def gather_table(table: np.ndarray, index: np.ndarray, first: int, columns: np.ndarray) -> None:
+def gather_table(table: np.ndarray, index: np.ndarray, first: int, block: int, columns: np.ndarray) -> None:
     width = columns.shape[1] // LANES
     for column in range(0, len(columns), 2):
         partner = min(column + 1, len(columns) - 1)
         for lane in range(LANES):
             row = min(first + lane, len(index) - 1) * index.shape[1]
             for p in range(width):
-                site, at = (
-                    max(int_at(index, row + p), 0) * len(columns),
-                    np.uint64((p - 1 if p else width - 1) * LANES + lane),
-                )
+                site = max(int_at(index, row + column_at(p, width, block)), 0) * len(columns)
+                at = np.uint64(p * LANES + lane)
                 columns[np.uint64(column), at] = float_at(table, site + column)
                 columns[np.uint64(partner), at] = float_at(table, site + partner)
 
@@ -86,10 +91,10 @@ def left_over(matrix: np.ndarray, diagonal: np.ndarray, row: int, known: int) ->
 
 
 @inlined
-def _pivot(matrix: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, column: int, width: int) -> Lanes:
+def _pivot(matrix: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, column: int, neighbours: int) -> Lanes:
     pivot, floor = left_over(matrix, diagonal, column, column)
     scale = 1.0 / sqrt(pivot)
-    if column < width - 1:  # a neighbour that the nearer ones determine to rounding is left out
+    if column < neighbours:  # a neighbour that the nearer ones determine to rounding is left out
         scale = if_greater(pivot, floor, scale, 0.0)
     store(inverse, column * LANES, scale)
     return scale
@@ -132,11 +137,11 @@ def _eliminate_two(matrix: np.ndarray, column: int, width: int, scales: tuple) -
 
 @inlined
 def factorise(
-    matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int, known: int
+    matrix: np.ndarray, noise: np.ndarray, inverse: np.ndarray, diagonal: np.ndarray, width: int, known: int, block: int
 ) -> None:
     """Turn variograms into the Cholesky factor of 1 - γ + noise, with the reciprocals of its diagonal apart.
 
-    Only the first `known` columns are needed and made.
+    Only the first `known` columns are needed and made. The last `block` sites are no neighbours.
     """
     # The first step is done by hand, so that no 1 is ever subtracted from a correlation close to it.
     own = load(noise, 0)
@@ -153,11 +158,11 @@ def factorise(
     for i in range(1, width):
         store(matrix, row_start(i), (1.0 - load(matrix, row_start(i))) * root)
     for j in range(1, known, 2):
-        scale, here, below = _pivot(matrix, inverse, diagonal, j, width), row_start(j), row_start(j + 1)
+        scale, here, below = _pivot(matrix, inverse, diagonal, j, width - block), row_start(j), row_start(j + 1)
         for i in range(j + 1, j + 2 if j + 1 < known else width):
             at = row_start(i) + j * LANES
             explained = dot(matrix, row_start(i) + LANES, matrix, here + LANES, j - 1)
             store(matrix, at, (load(matrix, at) - explained) * scale)
         if j + 1 < known:
-            scales = scale, 0.0 - load(matrix, below + j * LANES), _pivot(matrix, inverse, diagonal, j + 1, width)
-            _eliminate_two(matrix, j, width, scales)
+            second = _pivot(matrix, inverse, diagonal, j + 1, width - block)
+            _eliminate_two(matrix, j, width, (scale, 0.0 - load(matrix, below + j * LANES), second))
