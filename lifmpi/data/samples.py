@@ -24,14 +24,21 @@ def row_hashes(*matrices: np.ndarray) -> np.ndarray:
 def sample_of(coords: np.ndarray, peers: Peers) -> Sample:
     """Collective: return the same distinct locations on every rank. Rows with a missing coordinate are skipped."""
     coords = coords[np.isfinite(coords).all(axis=1)]
-    candidates = np.concatenate(peers.allgather(_least_hashes(coords)))
-    return Sample(_least_hashes(candidates), peers.count(len(coords)))
+    own, hashes = _least_hashes(coords)
+    # Each rank first offers a little more than its share, which will do unless the ranks have many rows in common.
+    bound = peers.max(hashes[: 2 * MOST_PLACES // peers.size + 1].max(initial=0))
+    for offered in (own[hashes <= bound], own):
+        least = _least_hashes(np.concatenate(peers.allgather(offered)))[0]
+        if len(least) == MOST_PLACES:
+            break
+    return Sample(least, peers.count(len(coords)))
 
 
-def _least_hashes(coords: np.ndarray) -> np.ndarray:
+def _least_hashes(coords: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     hashes, shortlist = row_hashes(coords), 8 * MOST_PLACES
     if len(hashes) > shortlist:  # a shortlist spares sorting all rows, unless it is full of duplicates
         is_small = hashes <= np.partition(hashes, shortlist)[shortlist]
         if len(np.unique(hashes[is_small])) >= MOST_PLACES:
             coords, hashes = coords[is_small], hashes[is_small]
-    return coords[np.unique(hashes, return_index=True)[1][:MOST_PLACES]] + 0.0
+    hashes, first = np.unique(hashes, return_index=True)
+    return coords[first[:MOST_PLACES]] + 0.0, hashes[:MOST_PLACES]

@@ -1,6 +1,5 @@
 """The conditioning data: the sites of a fit, sorted into a tree with all that kriging needs of each."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Literal
 
@@ -19,7 +18,7 @@ from lifmpi.prediction.pooling import pooled
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.numbering import renumber
-from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.sorting import Sort, sort_rows
 from lifmpi.sites.time_neighbours import stretched_for
 from lifmpi.sites.tree import Tree
 
@@ -39,9 +38,7 @@ class Conditioning:
     global_kriging: GlobalKriging | None = None  # on every rank, if all targets are kriged from all sites
 
     @classmethod
-    def of(
-        cls, team: Team, fit: FittedModel, pooling: Pooling = "none", sort: Callable[..., Tree] = sort_rows
-    ) -> "Conditioning":
+    def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none", sort: Sort = sort_rows) -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
         covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
         tree = sort(team, _table(fit), metric, fit.seed, model=fit.model)

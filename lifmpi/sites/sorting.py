@@ -3,6 +3,7 @@
 The ranks find its first cuts together, and then each sorts whole subtrees. So the order is that of one process.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
@@ -25,6 +26,8 @@ MAX_SITES_A_RANK = 2**31 - 1  # numbers within a rank have 32 bits
 _SUBTREES = 64  # a rank splits level by level until it has so many, which its threads finish independently
 _TIME_BITS = 12  # of a priority's 30 leading ones, which order the times of one place
 _CELLS, _OFF_EDGE = 2.0**24, 0.381966  # a side of the box; no regular grid then lies on the edges of cells
+
+Sort = Callable[..., Tree]  # `sort_rows`, or what stands in for it
 
 
 def sort_rows(

@@ -39,7 +39,7 @@ class Excerpt(Distributed):
     joint: Observations | None = None  # the excerpt of all
     label: int = 0
     missing_share: float = 1.0  # of the targets, at which this variable is not measured
-    orders: SiteOrders = field(default_factory=SiteOrders)  # that this rank has found, for kriging
+    orders: SiteOrders = field(default_factory=SiteOrders)  # that this rank has found
     _places: dict[bytes, Places] = field(default_factory=dict)  # by their metric
 
     def by_variable(self, team: Team) -> list["Excerpt"]:
@@ -50,7 +50,7 @@ class Excerpt(Distributed):
     def places(self, team: Team, metric: np.ndarray) -> Places:
         """On the master: return the places, which every rank then holds."""
         if (key := metric.tobytes()) not in self._places:
-            self._places[key] = kept_by_all(team, Places.of(team.serial(team.threads), self.observations, metric))
+            self._places[key] = team.run(_places_of, team, self, metric)
         return self._places[key]
 
     def _of_variable(self, label: int) -> "Excerpt":
@@ -65,6 +65,11 @@ class Excerpt(Distributed):
             targets, words = default_targets(replace(own, empty=sample_of(np.concatenate(empty), ALONE)), ALONE)
         total = round(self.total * is_present.mean())
         return Excerpt(own, self.is_inner[is_present], total, targets, words, False, joint, label, share)
+
+
+def _places_of(team: Team, excerpt: Excerpt, metric: np.ndarray) -> Places:
+    with team.peers.failing_together():
+        return Places.of(team.serial(team.threads), excerpt.observations, metric, excerpt.orders.sort)
 
 
 def take_excerpt(team: Team, observations: Observations, like: Sample | None, seed: int) -> Excerpt:

@@ -13,7 +13,7 @@ from lifmpi.sites.tree import Tree
 
 class SiteOrders:
     def __init__(self) -> None:
-        self._trees: dict[tuple[int, bytes], Tree] = {}
+        self._trees: dict[tuple[int, bool, bytes], Tree] = {}
 
     def sort(
         self,
@@ -23,14 +23,14 @@ class SiteOrders:
         seed: int,
         numbers: np.ndarray | None = None,
         *,
-        model: Model,
+        model: Model | None = None,
     ) -> Tree:
         """Do as `sort_rows` in a team of one, for rows in a canonical order, which then breaks all ties."""
         plain = np.eye(len(metric))
         if not np.array_equal(metric, metric[0, 0] * plain):
             return sort_rows(team, table, metric, seed, numbers, model=model)
-        points = np.ascontiguousarray(table[:, : len(metric) + TAGS * bool(model.variables)])
-        if (key := (seed, points.tobytes())) not in self._trees:
+        points = np.ascontiguousarray(table[:, : len(metric) + TAGS * bool(model and model.variables)])
+        if (key := (seed, bool(model and model.space_time), points.tobytes())) not in self._trees:
             self._trees[key] = sort_rows(team, points, plain, seed, model=model)
         tree = self._trees[key]
         own = table.take(tree.order, axis=0)

@@ -4,6 +4,7 @@ The scored rows of all jobs stand in one line, of which each rank takes a run. S
 a few large folds keep all ranks busy. A row's result must not depend on the rows that are worked on with it.
 """
 
+import itertools
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
@@ -92,6 +93,13 @@ def _runs(line: Sequence[_Piece], jobs: Sequence[FoldJob], count: int) -> list[l
     """Cut a line of pieces into so many runs of about equal cost."""
     if count == 1 or not line:
         return [list(line) for _ in range(count)]
+    # Where runs abound, none reaches into a second job or fold, which it would have to prepare as well.
+    by_job = [list(own) for _, own in itertools.groupby(line, lambda piece: piece.job)]
+    groups = by_job if len(by_job) > 1 else [[piece] for piece in line]
+    totals = np.cumsum([0.0, *(sum(piece.cost for piece in own) for own in groups)])
+    shares = np.diff(np.rint(totals * (count / totals[-1]))).astype(int).tolist()
+    if len(groups) > 1 and min(shares) > 1:
+        return [run for own, share in zip(groups, shares, strict=True) for run in _runs(own, jobs, share)]
     sizes = np.array([len(piece.rows) for piece in line])
     starts, costs = np.cumsum(sizes) - sizes, np.repeat([piece.cost for piece in line] / sizes, sizes)
     cuts, runs = runs_of(costs, count), [list[_Piece]() for _ in range(count)]

@@ -13,7 +13,7 @@ from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import run_locally
 from lifmpi.parallel.team import Team
 from lifmpi.sites.neighbours import nearest
-from lifmpi.sites.sorting import sort_rows
+from lifmpi.sites.sorting import Sort, sort_rows
 from lifmpi.sites.tree import Tree
 from lifmpi.validation import rules
 
@@ -25,11 +25,14 @@ class Places(Distributed):
     unit: float  # the length of a unit of the tree's frame, in that of the first coordinate or in km
 
     @classmethod
-    def of(cls, team: Team, observations: Observations, metric: np.ndarray) -> "Places":
+    def of(cls, team: Team, observations: Observations, metric: np.ndarray, sort: Sort = sort_rows) -> "Places":
         """The `team` is of one rank."""
         points = observations.points()
-        _, first, of_row = np.unique(row_hashes(points), return_index=True, return_inverse=True)
-        tree, numbers = sort_rows(team, points[first], metric, 0), np.empty(len(first), np.intp)
+        hashes, of_row = row_hashes(points), np.arange(len(points))
+        if not np.diff(np.sort(hashes)).all():
+            _, first, of_row = np.unique(hashes, return_index=True, return_inverse=True)
+            points = points[first]
+        tree, numbers = sort(team, points, metric, 0), np.empty(len(points), np.intp)
         numbers[tree.order] = np.arange(tree.count)
         return cls(tree, numbers[of_row], 1 / float(np.linalg.norm(tree.metric[:, 0])))
 
