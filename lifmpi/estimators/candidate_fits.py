@@ -67,7 +67,7 @@ class CandidateFits:
         if shared.whole is None or shared.whole.problem.store is not problem.store:
             shared.whole = _like(problem, (one.whole for one in self._shared.values()), Likelihood.standard)
         if problem.store is not first.store:  # the next of this anisotropy will want this order too
-            shared.sampled = pilot_likelihood(replace(first, data=problem.data))
+            shared.sampled = pilot.sampled.of(replace(first, data=problem.data))
         point = shared.whole.of(problem).at(pilot.values)
         used = {"neighbours": pilot.neighbours, "regression": request.settings.regression}
         result = Estimate(

@@ -77,9 +77,14 @@ def whitened_data(sites: np.ndarray, known: Conditioning, neighbours: int) -> Re
 
     Return also the local factors on the variance and the range, which are 1 without regions.
     """
-    index, touched, _ = renumber((yield from earlier_neighbours(known.tree, sites, neighbours)))
+    return (yield from whitened_rows((yield from earlier_neighbours(known.tree, sites, neighbours)), known))
+
+
+def whitened_rows(found: np.ndarray, known: Conditioning) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+    """Do the same for sites whose `earlier_neighbours` have been found."""
+    index, touched, _ = renumber(found)
     points, data, noise = yield from known.take(touched)
-    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(sites), 2))
+    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(index), 2))
     return standardised_errors(known.covariance, points, noise, index, data, local)[0], local
 
 

@@ -14,8 +14,9 @@ from lifmpi.inference.pilot import weighted_draw
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.trend import combination
 from lifmpi.parallel.remote import run_locally
-from lifmpi.prediction.conditioning import Conditioning, whitened_data
+from lifmpi.prediction.conditioning import Conditioning, whitened_rows
 from lifmpi.sites.draws import seed_bits
+from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.validation import rules
 
 _ROUNDING = 1e-13  # of the largest eigenvalue of XᵀX
@@ -41,8 +42,9 @@ class TrendUpdate:
             self._products = self._cross_products(self._columns)
         else:
             tree = known.tree
-            self._sample = weighted_draw(range(tree.count), tree, rules.TREND_SITES, seed_bits(fit.seed, 50))
-            self._products = self._whitened_products(known, np.zeros(tree.count, dtype=bool))
+            sites, weights = weighted_draw(range(tree.count), tree, rules.TREND_SITES, seed_bits(fit.seed, 50))
+            self._roots, (self._index, self._whitened) = np.sqrt(weights)[:, None], _whitened(known, sites)
+            self._products = self._cross_products(self._whitened * self._roots)
 
     def unchanged(self) -> TrendChange:
         count = len(self._fit.trend.names)
@@ -88,13 +90,22 @@ class TrendUpdate:
         return np.vstack([change[0] + self._design.mean(axis=0)[1:] @ (change - common)[1:], common[1:]])
 
     def _whitened_products(self, known: Conditioning, hidden_sites: np.ndarray) -> np.ndarray:
-        sites, weights = (array[~hidden_sites[self._sample[0]]] for array in self._sample)
-        if not sites.size:
+        is_hidden = hidden_sites[self._index] & (self._index >= 0)
+        is_left, columns = ~is_hidden[:, 0], self._whitened.copy()
+        if not is_left.any():
             return self._products
-        count = known.tree.count
-        neighbours = count - 1 if count <= rules.TREND_ALL_NEIGHBOURS else rules.TREND_NEIGHBOURS
-        return self._cross_products(run_locally(whitened_data(sites, known, neighbours))[0] * np.sqrt(weights)[:, None])
+        if (changed := np.flatnonzero(is_left & is_hidden.any(axis=1))).size:  # the others keep their neighbours
+            columns[changed] = _whitened(known, self._index[changed, 0])[1]
+        return self._cross_products((columns * self._roots)[is_left])
 
     def _cross_products(self, columns: np.ndarray) -> np.ndarray:
         """Return Xᵀ[R X], given [R X]."""
         return np.einsum("na,nb->ab", columns[:, self._fit.replicates :], columns)
+
+
+def _whitened(known: Conditioning, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the sites with their earlier neighbours, and their whitened data."""
+    count = known.tree.count
+    neighbours = count - 1 if count <= rules.TREND_ALL_NEIGHBOURS else rules.TREND_NEIGHBOURS
+    index = run_locally(earlier_neighbours(known.tree, sites, neighbours))
+    return index, run_locally(whitened_rows(index, known))[0]
