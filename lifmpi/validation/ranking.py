@@ -32,6 +32,12 @@ def leader(scores: Mapping[Name, Score], values: int) -> Name:
     return min(unbeaten, key=lambda name: (scores[name].size, scores[name].crps))
 
 
+def settles_tie(one: Score, other: Score, values: int) -> bool:
+    """Say whether `one` is clearly the likelier of two families of one size, and at most a trifle worse in CRPS."""
+    is_tie = one.size == other.size and one.crps < (1 + rules.LEAST_GAIN) * other.crps
+    return bool(is_tie and one.log_likelihood - other.log_likelihood > np.log(values) / 2)
+
+
 def beats(one: Score, other: Score, values: int) -> bool:
     """A gain in CRPS counts if it is significant, if the likelihood clearly agrees, or if it is large and free."""
     gain, error = paired_difference(other.sums, one.sums)

@@ -24,7 +24,7 @@ from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.dealing import accepted, run_jobs
 from lifmpi.validation.folds.places import distance_metric
 from lifmpi.validation.held_out_kriging import HeldOut, kriging_job
-from lifmpi.validation.ranking import Score, leader
+from lifmpi.validation.ranking import Score, leader, settles_tie
 
 _TYPICAL_COUNT = 12  # of candidates, for the progress bar
 
@@ -53,6 +53,7 @@ class ModelSearch:
         self._team, self._excerpt, self._request, self._journal = team, excerpt, request, journal
         scattered = team.run(scatter_observations, master_only(excerpt.observations), team.peers)
         self._fitter = CandidateFits(team, scattered)
+        self._value_count = int(np.isfinite(excerpt.observations.values).sum())
         self._refusals: dict[Candidate, InputError] = {}
         self._fits: dict[Candidate, FittedModel] = {}
         self._kriged: dict[Candidate, list[np.ndarray | InputError]] = {}  # that are yet to be scored
@@ -88,8 +89,8 @@ class ModelSearch:
             self.scores[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
 
     def leader(self) -> Candidate:
-        eligible = {one: score for one, score in self.scores.items() if not self._transform_raises_rmse(one)}
-        return leader(eligible, int(np.isfinite(self._excerpt.observations.values).sum()))
+        eligible = {one: score for one, score in self.scores.items() if not self._is_ruled_out(one)}
+        return leader(eligible, self._value_count)
 
     def does_mean_matter(self) -> bool:
         """Say whether the choice of mean has changed any CRPS. It does not where every target has data close by."""
@@ -97,6 +98,16 @@ class ModelSearch:
         for one, score in self.scores.items():
             by_covariance.setdefault(one._replace(mean="", regression=""), []).append(score.crps)
         return any(max(scores) > rules.MEAN_MATTERS * min(scores) for scores in by_covariance.values())
+
+    def _is_ruled_out(self, candidate: Candidate) -> bool:
+        if self._transform_raises_rmse(candidate):
+            return True
+        siblings = (one for one in self.scores if one._replace(family=candidate.family) == candidate)
+        return any(
+            settles_tie(self.scores[one], self.scores[candidate], self._value_count)
+            and not self._transform_raises_rmse(one)
+            for one in siblings
+        )
 
     def _transform_raises_rmse(self, candidate: Candidate) -> bool:
         """A transform can improve the intervals, and so the CRPS, while the back-transform inflates the mean."""

@@ -72,7 +72,10 @@ def choose(
     )
     search.vary(transform=transforms)
     search.vary(space_time=space_times)
-    search.vary(mean=means, regression=regressions)
+    leader = search.leader()
+    search.test([leader._replace(regression=regressions[-1]), leader._replace(mean=means[-1])])
+    if search.does_mean_matter():  # or else both changes together will not matter either
+        search.test([leader._replace(mean=means[-1], regression=regressions[-1])])
 
     leader = search.leader()
     search.test(leader.with_family(family, cross) for family in candidates.SINGLE)
