@@ -94,5 +94,5 @@ COEFFICIENT_PENALTY = 2  # in parameters, since a trend goes on beyond the data,
 NEGATIVE_PENALTY = 2  # likewise, for a map that can be negative where the values cannot. A transform counts as one
 NEGATIVE_SHARE = 0.005  # of the held-out predictions, which show that
 TRANSFORM_RMSE = 1.02, 1.1  # times that without it: a transform is dropped above the first if sure, or above the second
-MEAN_MATTERS = 1.005  # the worst CRPS among the means over the best, from which they are tried again at the end
+MEAN_MATTERS = 1.005  # the worst CRPS among the means over the best, from which more of them are tried
 MINOR_VARIABLE = 0.1  # a variable has no say if the targets lack it less than this share as often as another

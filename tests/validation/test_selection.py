@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.validation.ranking import Score, leader
+from lifmpi.validation.ranking import Score, leader, settles_tie
 
 SITES, TARGETS = np.random.default_rng(0).random((2, 500, 2))
 CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
@@ -50,6 +50,16 @@ def test_what_is_given_is_held():
     assert fit.family == "matern" and all(held.items() <= one.items() for one in fit.selection)
 
 
+def test_candidates_that_share_their_work_score_as_if_each_were_alone():
+    """With so many threads, folds are cut into pieces."""
+    values = np.exp(lifmpi.simulate(SITES[:150]) + 4 * SITES[:150, 0])
+    held = {"family": "auto", "anisotropy": "none", "regression": "gls", "like": TARGETS[:40]}
+    together = lifmpi.estimate(SITES[:150], values, **held, threads=200).selection
+    row = next(one for one in together if one["mean"] == "linear")
+    alone = lifmpi.estimate(SITES[:150], values, **held, mean="linear", transform=row["transform"], threads=1)
+    assert together.index(row) > 1 and alone.selection[0] | {"chosen": row["chosen"]} == row
+
+
 def test_refusals():
     with pytest.raises(lifmpi.InputError, match="give a --family: 7 distinct sites"):
         lifmpi.estimate(SITES[:7], SITES[:7, 0], family="auto")
@@ -80,6 +90,14 @@ def score(crps, parameters, log_likelihood=0.0, noise=0.0, has_default_regressio
 )
 def test_the_simpler_model_stays_unless_it_is_beaten(other, wins):
     assert leader({False: score(1.0, 3), True: other}, 1000) == wins
+
+
+@pytest.mark.parametrize(
+    ("other", "wins"),
+    [(score(1.001, 3, 20), True), (score(1.001, 3, 1), False), (score(1.02, 3, 20), False), (score(1, 4, 20), False)],
+)
+def test_the_likelihood_settles_only_a_tie(other, wins):
+    assert settles_tie(other, score(1.0, 3), 1000) == wins
 
 
 @given(st.lists(st.tuples(st.floats(0.5, 2), st.integers(3, 9), st.floats(-99, 99), st.floats(0, 1)), min_size=1))
