@@ -6,8 +6,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.model.kernels.lookup import NODES, spline, stacked
-from lifmpi.model.kernels.matern import matern_variogram
+from lifmpi.model.kernels.lookup import NODES, look_up, splines
+from lifmpi.model.kernels.matern import matern_variogram, matern_variogram_at
 from lifmpi.model.parameters import Interval
 
 Curves = tuple[np.ndarray, ...]
@@ -28,6 +28,7 @@ class Family:
     # Without it a family is taken to hold in up to three, and its spectrum is computed from the variogram.
     # It then counts as compactly supported, and `capabilities.py` refuses it where more dimensions are needed.
     mixture: Callable[[float, int, np.random.Generator, int], np.ndarray] | None = None
+    variogram_at: Callable[[float, float], float] | None = None  # γ from ν and one x, if a table takes long
 
 
 def _powered_exponential(smoothness: float, dim: int) -> Curves:
@@ -83,6 +84,7 @@ FAMILIES = {
         smoothness_limits=(0.05, 8.0),
         has_microergodic=True,
         mixture=_inverse_gamma,
+        variogram_at=matern_variogram_at,
     ),
     "exponential": Family(
         lambda nu, dim: matern_variogram(0.5),
@@ -121,5 +123,11 @@ FAMILIES = {
 def tables(family: str, smoothness: float, dim: int) -> np.ndarray:
     """Return the spline of the variogram and, below it, that of its derivative in log ν: (2, segments, 4)."""
     curves = FAMILIES[family].variogram(smoothness, dim)
-    variogram = spline(*curves[:2])
-    return stacked([variogram, spline(*curves[2:]) if curves[2:] else np.zeros_like(variogram)])
+    return splines(curves[:2], curves[2:])
+
+
+def variogram_at(curve: tuple[str, float, int], x: np.ndarray | float) -> np.ndarray:
+    """Return γ at squared distances. An optimiser asks for one at many a ν that it never needs a table of."""
+    if not np.ndim(x) and (directly := FAMILIES[curve[0]].variogram_at):
+        return np.array(directly(curve[1], float(x)))
+    return look_up(tables(*curve)[0], x)[0]

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from lifmpi.model import rotation
-from lifmpi.model.families import FAMILIES, Family, tables
+from lifmpi.model.families import FAMILIES, Family, tables, variogram_at
 from lifmpi.model.kernels.blocks import AXES, FORM, PRODUCTS
 from lifmpi.model.kernels.lookup import NODES, look_up
 from lifmpi.model.kernels.time_tables import time_tables
@@ -201,12 +201,12 @@ class Structure:
         self, values: Values, squared: Callable[[np.ndarray], np.ndarray], curve: tuple[str, float, int] | None = None
     ) -> np.ndarray:
         """Return 1 - c at some lags, of which `squared(M)` gives ‖M · lag‖². A `curve` replaces the structure's own."""
-        transform, table = self.transform(values), tables(*(curve or self.curve(values)))[0]
+        transform, curve = self.transform(values), curve or self.curve(values)
         if not self.temporal:
-            return look_up(table, squared(transform))[0]
+            return variogram_at(curve, squared(transform))
         times = squared(transform[-1:])
         lost, shrunk = (look_up(one, times)[0] for one in time_tables(*self.time_curve(values))[:2])
-        return lost + (1 - lost) * look_up(table, squared(transform[:-1]) * (1 - shrunk))[0]
+        return lost + (1 - lost) * variogram_at(curve, squared(transform[:-1]) * (1 - shrunk))
 
     def variogram_along(
         self, values: Values, direction: np.ndarray, distances: np.ndarray, curve: tuple[str, float, int] | None = None

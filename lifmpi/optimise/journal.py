@@ -8,6 +8,7 @@ the last evaluation is done again, and has to agree.
 """
 
 import itertools
+import time
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -29,7 +30,10 @@ class Journal:
         save: Callable[[dict[str, Record]], None] | None = None,
         should_stop: Callable[[], bool] = lambda: False,
         is_foreign: bool = False,
+        interval: float = 0.0,
     ) -> None:
+        """Entries are saved at most once in an `interval` of seconds, and when the fit is stopped or flushes them."""
+        self._interval, self._saved_at, self._has_unsaved = interval, -np.inf, False
         self._entries, self._save, self._should_stop = dict(entries or {}), save, should_stop
         self.computed = self.recalled = 0
         self._foreign: list[tuple[str, Record]] = []
@@ -64,9 +68,15 @@ class Journal:
             raise Diverged
         self.computed += 1
         if self._save:
-            self._entries[key] = _copied(record)
-            self._save(self._entries)
+            self._entries[key], self._has_unsaved = _copied(record), True
+            if time.monotonic() - self._saved_at >= self._interval:
+                self.flush()
         return record
+
+    def flush(self) -> None:
+        if self._save and self._has_unsaved:
+            self._save(self._entries)
+            self._saved_at, self._has_unsaved = time.monotonic(), False
 
 
 def _is_same_step(ours: str, theirs: str, count: int) -> bool:

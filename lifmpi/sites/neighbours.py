@@ -202,9 +202,8 @@ def _search_ranks(stretch: float, tree: Tree, count: int, asked: _Query) -> Remo
     sites[away], distances[away] = first_answers
     reaches[:] = distances[:, -1]
     pairs = np.empty((2, 2 * len(places) + 4 * len(tree.edges)), np.int64)
-    while (
-        found := touched(*tree.regions, stretch, places, limits, half_spaces, reaches, first_ranks, pairs)
-    ) > pairs.shape[1]:
+    given = *tree.regions, stretch, places, limits, half_spaces, reaches, first_ranks
+    while (found := touched(*given, np.empty(count + taken.shape[1], np.int64), pairs)) > pairs.shape[1]:
         pairs = np.empty((2, found), np.int64)
     further_sites, further_distances = yield asking(*pairs[:, :found])
     merge(pairs[0, :found], further_sites, further_distances, sites, distances)

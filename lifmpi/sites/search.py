@@ -410,6 +410,36 @@ def descend(boxes: Floats3, places: Floats2, found: Longs) -> None:
             depth += 2
 
 
+@inlined
+def _bounded(regions: tuple, place: tuple, nodes: np.ndarray, furthest: np.ndarray) -> int:
+    """Return a key within which so many leaves of the regions lie whole, each with a site that is early enough."""
+    (boxes, earliest), (places, row, limit, stretch), dim = regions, place, place[0].shape[1]
+    nodes[0], depth, count = 1, 1, len(furthest)
+    for at in range(count):
+        furthest[at] = _NORMAL + (ANYWHERE << 32)
+    while depth:
+        depth -= 1
+        node = nodes[depth]
+        if float_at(earliest, node) >= limit or _box_key(boxes, node, places, row, dim, stretch) > furthest[count - 1]:
+            continue
+        if 2 * node < len(boxes):
+            left = _box_key(boxes, 2 * node, places, row, dim, stretch)
+            nearer = 2 * node + np.int64(_box_key(boxes, 2 * node + 1, places, row, dim, stretch) < left)
+            nodes[depth], nodes[depth + 1], depth = nearer ^ 1, nearer, depth + 2
+            continue
+        squared = 0.0
+        for axis in range(dim):
+            gap = max(places[row, axis] - boxes[node, 0, axis], boxes[node, 1, axis] - places[row, axis])
+            squared += (gap * stretch if axis == dim - 1 else gap) ** 2
+        key, at = _key(squared * 1.0001), count
+        while at and key < furthest[at - 1]:
+            furthest[min(at, count - 1)] = furthest[at - 1]
+            at -= 1
+        if at < count:
+            furthest[at] = key
+    return furthest[count - 1]
+
+
 @kernel
 def touched(
     boxes: Floats3,
@@ -420,11 +450,20 @@ def touched(
     half_spaces: Floats3,
     reaches: Ints,
     homes: Longs,
+    furthest: Longs,
     pairs: Longs2,
 ) -> int:
-    """List, as far as there is room, each row with every rank but its home that may have a site for it. Count them."""
+    """List, as far as there is room, each row with every rank but its home that may have a site for it. Count them.
+
+    An early row may have found too few sites at home, and would ask every rank. Its reach is first cut down to one that
+    must hold as many sites as `furthest` has room for.
+    """
     ranks, dim, found, nodes = len(boxes) // 2 // BOXES_A_RANK, places.shape[1], 0, on_stack((64,), np.int64)
     for row in range(len(places)):
+        if reaches[row] == ANYWHERE and not half_spaces.size:
+            reaches[row] = (
+                _bounded((boxes, earliest), (places, row, limits[row], stretch), nodes, furthest) - _NORMAL >> 32
+            )
         reach, nodes[0], depth, rank = _NORMAL + (np.int64(reaches[row]) << 32), 1, 1, -1
         settled = -1
         while depth:

@@ -28,6 +28,8 @@ from lifmpi.workflows.requests import DataFiles, EstimateRequest
 if TYPE_CHECKING:
     from lifmpi.validation.excerpt import Excerpt
 
+SAVE_INTERVAL = 2.0  # seconds of work that a kill may cost. All ranks wait while the master writes
+
 
 @dataclass(frozen=True)
 class RunControl:
@@ -65,7 +67,7 @@ class CheckpointedFit:
 
             self._checkpoint = found = Checkpoint(beside, observations, self._options(), team)
             entries = found.read() if request.resume else {}
-            self.journal = Journal(entries, found.write, control.should_stop, is_foreign=bool(found.written_with))
+            self.journal = Journal(entries, found.write, control.should_stop, bool(found.written_with), SAVE_INTERVAL)
             if self.journal.offered:
                 progress.note(f"resuming from {found.path}, with {self.journal.offered} finished evaluations")
             if found.written_with:
@@ -81,10 +83,12 @@ class CheckpointedFit:
                 return self._fit()
             assert self._checkpoint is not None
             progress.warn("the checkpoint's evaluations do not agree with those here, so the fit starts afresh")
-            self.journal = Journal(None, self._checkpoint.write, self._control.should_stop)
+            self.journal = Journal(None, self._checkpoint.write, self._control.should_stop, interval=SAVE_INTERVAL)
             return self._fit()
         except Stopped:
             raise self._stopped() from None
+        finally:
+            self.journal.flush()
 
     def stop_at_once_on_signals(self) -> None:
         """Call this after the fit. What follows has no checkpoints to wait for."""

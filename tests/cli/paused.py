@@ -7,6 +7,7 @@ import signal
 import sys
 
 from lifmpi.cli.main import main
+from lifmpi.workflows import checkpointing
 
 writes, fsync = itertools.count(1), os.fsync
 
@@ -22,5 +23,5 @@ def pausing_fsync(descriptor):
 
 
 if __name__ == "__main__":
-    os.fsync = pausing_fsync
+    os.fsync, checkpointing.SAVE_INTERVAL = pausing_fsync, 0
     sys.exit(main(sys.argv[3:]))

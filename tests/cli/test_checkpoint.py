@@ -27,6 +27,7 @@ def checkpoints_of(cli, monkeypatch, tmp_path):
         """Return the JSON of a whole fit, and its checkpoint as it was after each evaluation."""
         states, write = [], Checkpoint.write
         with monkeypatch.context() as patch:
+            patch.setattr("lifmpi.workflows.checkpointing.SAVE_INTERVAL", 0)
             patch.setattr(Checkpoint, "write", lambda *both: (write(*both), states.append(both[0].path.read_text())))
             return cli(*command, "--out", tmp_path / "fit.h5")[1], states
 
@@ -210,6 +211,16 @@ def test_the_journal_drops_entries_past_a_step_that_differs():
     second = Journal(saved)
     results = [second.recall("f", {"x": x}, lambda: {"y": 1})["y"] for x in (1.0, np.nextafter(2.0, 3), 3.0)]
     assert results == [0, 1, 1]
+
+
+def test_quick_evaluations_are_saved_together():
+    saved = []
+    journal = Journal(save=lambda entries: saved.append(len(entries)), interval=1e9)
+    for _ in range(5):
+        journal.recall("f", {}, lambda: {"y": 1})
+    journal.flush()
+    journal.flush()
+    assert saved == [1, 5]
 
 
 def test_a_stop_during_the_replay_loses_nothing():

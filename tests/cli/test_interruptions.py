@@ -53,6 +53,7 @@ def test_a_full_disk_damages_neither_result_nor_checkpoint(cli, fit_command, unb
     out.write_bytes(b"the result of last week")
     # Past this limit writes fail part-way, as on a full disk. It leaves room for a few evaluations.
     limit = "import resource, runpy; resource.setrlimit(resource.RLIMIT_FSIZE, (2500, 2500))"
+    limit += "; from lifmpi.workflows import checkpointing; checkpointing.SAVE_INTERVAL = 0"
     done = run_python("-B", "-c", f"{limit}; runpy.run_module('lifmpi', {{}}, '__main__')", *fit_command, "--out", out)
     assert done.returncode == 2 and "Traceback" not in done.stderr, done.stderr
     assert done.stderr.count("without a new checkpoint") == 1 and f"cannot write {out}:" in done.stderr

@@ -13,7 +13,7 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.reductions import digest, exact_mean
 from lifmpi.parallel.routing import Route, even_edges, gather_rows, scatter_rows
 from lifmpi.parallel.team import Team
-from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.neighbours import earlier_neighbours, nearest
 from lifmpi.sites.site_blocks import block_patches
 from lifmpi.sites.sorting import build_tree, sort_rows
 from lifmpi.sites.store import Group, SiteStore, compact_patch
@@ -53,6 +53,10 @@ def test_the_ranks_hold_the_tree_of_one_process_between_them(comm, team, name):
         assert (getattr(tree, array) == getattr(whole, array)[tree.own.start : tree.own.stop]).all()
 
 
+def find_earlier(sites, tree, count):
+    return (yield from earlier_neighbours(tree, sites, count))
+
+
 def find(places, tree, count):
     return (yield from nearest(tree, places, count))
 
@@ -64,6 +68,19 @@ def test_neighbours_are_the_nearest_of_all_ranks(comm, team, name):
     (found,) = team.map_local(find, [places / 3], tree, min(40, len(points)))
     squares = cdist(places / 3, points, "sqeuclidean").astype(np.float32)
     assert (found == np.argsort(squares, axis=1, kind="stable")[:, :40]).all()
+
+
+@pytest.mark.parametrize("name", TABLES)
+def test_early_sites_find_their_neighbours_on_other_ranks(comm, team, name):
+    tree = sort_rows(team, own(comm, TABLES[name]), np.eye(2), 3)
+    points, priority = (np.concatenate(comm.allgather(array)) for array in (tree.points, tree.priority))
+    sites = np.argsort(priority)[comm.rank : 90 : comm.size]
+    for count in (2, 6):
+        (found,) = team.map_local(find_earlier, [sites], tree, count)
+        squares = cdist(points[sites], points, "sqeuclidean").astype(np.float32)
+        squares[priority >= priority[sites, None]] = np.inf
+        order = np.argsort(np.hstack([squares, squares + np.inf]), axis=1, kind="stable")[:, :count]
+        assert (found[:, 1:] == np.where(np.arange(count) < np.isfinite(squares).sum(axis=1)[:, None], order, -1)).all()
 
 
 @pytest.mark.parametrize("name", ["scattered", "clusters", "few"])

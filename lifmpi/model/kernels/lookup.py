@@ -36,16 +36,29 @@ _FIRST_KEY = (1023 + FIRST_OCTAVE) * SEGMENTS
 _SMALLEST, _LARGEST = 2.0**FIRST_OCTAVE, 2.0**LAST_OCTAVE
 
 
-def spline(values: np.ndarray, log_slopes: np.ndarray) -> np.ndarray:
-    """Return the Hermite coefficients of a function, given it and its derivative in log x at `NODES`."""
-    widths, slopes = np.diff(NODES), log_slopes / NODES
-    secants = np.diff(values) / widths
-    left, right = slopes[:-1], slopes[1:]
-    table = np.column_stack(
-        [values[:-1], left, (3 * secants - 2 * left - right) / widths, (left + right - 2 * secants) / widths**2]
-    )
-    table[0] = 0.0  # a distance of zero lands here
-    return table
+def splines(*curves: Sequence[np.ndarray] | None) -> np.ndarray:
+    """Return the Hermite coefficients of functions, each given with its derivative in log x at `NODES`. None is 0.
+
+    They are laid out as by `stacked`.
+    """
+    tables = aligned(len(curves), 4 * ROWS, zeroed=False).reshape(len(curves), ROWS, 4)
+    for table, curve in zip(tables, curves, strict=True):
+        if curve:
+            _hermite(NODES, np.ascontiguousarray(curve[0], float), np.ascontiguousarray(curve[1], float), table)
+        table[: 1 if curve else ROWS] = 0.0  # a distance of zero lands in the first segment
+    return tables
+
+
+@kernel
+def _hermite(nodes: Floats, values: Floats, log_slopes: Floats, table: Floats2) -> None:
+    right = log_slopes[0] / nodes[0]
+    for row in range(len(table)):
+        width, left, right = nodes[row + 1] - nodes[row], right, log_slopes[row + 1] / nodes[row + 1]
+        per_width = 1.0 / width  # exact, for a power of two
+        secant = (values[row + 1] - values[row]) * per_width
+        table[row, 0], table[row, 1] = values[row], left
+        table[row, 2] = (3 * secant - 2 * left - right) * per_width
+        table[row, 3] = (left + right - 2 * secant) * per_width * per_width
 
 
 def stacked(splines: Sequence[np.ndarray]) -> np.ndarray:

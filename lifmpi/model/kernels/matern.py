@@ -9,29 +9,37 @@ from functools import cache
 import numpy as np
 
 from lifmpi.linalg.kernel import Floats2, Floats3, kernel
-from lifmpi.linalg.lanes import LANES, fma, load, spread, store
+from lifmpi.linalg.lanes import LANES, float_at, fma, load, spread, store
 from lifmpi.model.kernels.lookup import FIRST_OCTAVE, LAST_OCTAVE, SEGMENTS
 
 _STEPS = 4  # quadrature nodes in an octave of S
 _LOWEST, _HIGHEST = _STEPS * (FIRST_OCTAVE - 8), _STEPS * 7  # S = 2^(j / 4); beyond them r² / 4S > 64 or S > 128
-_TERMS = _HIGHEST - _LOWEST
+_TERMS, _STEP = _HIGHEST - _LOWEST, np.log(2) / _STEPS
+_LOG_SCALES = _STEP * np.arange(_LOWEST, _HIGHEST)
 
 
 def matern_variogram(smoothness: float) -> tuple[np.ndarray, ...]:
     """Return γ, ∂γ/∂log x, and the derivatives of both in log ν, at the nodes x = r²."""
-    step = np.log(2) / _STEPS
-    log_scales = step * np.arange(_LOWEST, _HIGHEST)
-    weights = np.exp(smoothness * log_scales - np.exp(log_scales))
-    moments = weights * log_scales
-    # The terms below the first form a geometric series, and all have the variogram 1.
-    tail = -1 / np.expm1(-smoothness * step)
-    moments[0] = weights[0] * tail * (log_scales[0] - step * (tail - 1))
-    weights[0] *= tail
-    mass = weights.sum()
-    mixtures = np.array([weights, smoothness * (moments - weights * moments.sum() / mass)]) / mass
-    out = np.empty((4, LAST_OCTAVE - FIRST_OCTAVE + 1, SEGMENTS))
+    mixtures, out = _mixtures(smoothness), np.empty((4, LAST_OCTAVE - FIRST_OCTAVE + 1, SEGMENTS))
     _mix(_gaussians(), mixtures, np.cumsum(mixtures, axis=1), out)
     return tuple(out.reshape(4, -1))
+
+
+def matern_variogram_at(smoothness: float, x: float) -> float:
+    """Return γ at one x = r², which takes a hundredth of the time of a table."""
+    return float((_mixtures(smoothness)[0] * -np.expm1(-x / 4 * np.exp(-_LOG_SCALES))).sum())
+
+
+def _mixtures(smoothness: float) -> np.ndarray:
+    """Return the weights of the terms, and their derivatives in log ν."""
+    weights = np.exp(smoothness * _LOG_SCALES - np.exp(_LOG_SCALES))
+    moments = weights * _LOG_SCALES
+    # The terms below the first form a geometric series, and all have the variogram 1.
+    tail = -1 / np.expm1(-smoothness * _STEP)
+    moments[0] = weights[0] * tail * (_LOG_SCALES[0] - _STEP * (tail - 1))
+    weights[0] *= tail
+    mass = weights.sum()
+    return np.array([weights, smoothness * (moments - weights * moments.sum() / mass)]) / mass
 
 
 @cache
@@ -47,11 +55,13 @@ def _mix(gaussians: Floats3, mixtures: Floats2, below: Floats2, out: Floats3) ->
     for octave in range(octaves):
         first = min(_STEPS * octave, _TERMS - 1)
         for node in range(0, SEGMENTS, LANES):
-            for part in range(2):
-                value, slope = spread(below[part, first]), spread(0.0)
-                for term in range(first + 1, _TERMS):
-                    at = (term - first) * SEGMENTS + node
-                    value = fma(load(gaussians, at), mixtures[part, term], value)
-                    slope = fma(load(gaussians, at + _TERMS * SEGMENTS), mixtures[part, term], slope)
-                store(out, (2 * part * octaves + octave) * SEGMENTS + node, value)
-                store(out, ((2 * part + 1) * octaves + octave) * SEGMENTS + node, slope)
+            value, by_smoothness = spread(below[0, first]), spread(below[1, first])
+            slope = slope_by_smoothness = spread(0.0)
+            for term in range(first + 1, _TERMS):
+                at = (term - first) * SEGMENTS + node
+                own, own_slope = load(gaussians, at), load(gaussians, at + _TERMS * SEGMENTS)
+                weight, change = float_at(mixtures, term), float_at(mixtures, _TERMS + term)
+                value, by_smoothness = fma(own, weight, value), fma(own, change, by_smoothness)
+                slope, slope_by_smoothness = fma(own_slope, weight, slope), fma(own_slope, change, slope_by_smoothness)
+            for part, result in enumerate((value, slope, by_smoothness, slope_by_smoothness)):
+                store(out, (part * octaves + octave) * SEGMENTS + node, result)

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from lifmpi.model.kernels.lookup import NODES, spline
+from lifmpi.model.kernels.lookup import NODES, splines
 
 
 @lru_cache(maxsize=8)
@@ -14,4 +14,4 @@ def time_tables(time_smoothness: float, interaction: float, axes: int) -> np.nda
     power = np.exp(time_smoothness * log_u)
     log_psi, slope = np.log1p(power), time_smoothness * power / (1 + power)
     losses = [(-np.expm1(-one * log_psi), one * slope * np.exp(-one * log_psi)) for one in (axes / 2, interaction)]
-    return np.array([spline(*curve) for curve in (*losses, (log_psi, slope), (log_u, np.ones(len(log_u))))])
+    return splines(*losses, (log_psi, slope), (log_u, np.ones(len(log_u))))
