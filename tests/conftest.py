@@ -44,3 +44,8 @@ def pytest_runtest_makereport(item, call):
         os.write(sys.__stderr__.fileno(), f"\nrank {MPI.COMM_WORLD.rank}: {report.longreprtext}\n".encode())
         MPI.COMM_WORLD.Abort(1)
     return report
+
+
+@pytest.fixture
+def saves_every_evaluation(monkeypatch):
+    monkeypatch.setattr("lifmpi.workflows.checkpointing.SAVE_INTERVAL", 0)

@@ -64,6 +64,7 @@ def test_the_report_writes_the_table_and_the_page(tmp_path):
         fit.variogram([1, 0])
 
 
+@pytest.mark.usefixtures("saves_every_evaluation")
 def test_a_checkpoint_resumes_to_the_same_bits(tmp_path, monkeypatch, caplog):
     data, path, write = survey(300), tmp_path / "fit.h5", Checkpoint.write
 

@@ -22,12 +22,11 @@ SITES = check_observations([0.0, 1.0, 2.0, 4.0, 7.0], [1.0, 3.0, 2.0, 5.0, 4.0])
 
 
 @pytest.fixture
-def checkpoints_of(cli, monkeypatch, tmp_path):
+def checkpoints_of(cli, saves_every_evaluation, monkeypatch, tmp_path):
     def run(*command):
         """Return the JSON of a whole fit, and its checkpoint as it was after each evaluation."""
         states, write = [], Checkpoint.write
         with monkeypatch.context() as patch:
-            patch.setattr("lifmpi.workflows.checkpointing.SAVE_INTERVAL", 0)
             patch.setattr(Checkpoint, "write", lambda *both: (write(*both), states.append(both[0].path.read_text())))
             return cli(*command, "--out", tmp_path / "fit.h5")[1], states
 

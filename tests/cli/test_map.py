@@ -64,6 +64,7 @@ def test_the_values_at_the_targets_play_no_part_and_nor_do_ranks(cli):
     assert wrong["rmse"] > 90
 
 
+@pytest.mark.usefixtures("saves_every_evaluation")
 def test_it_resumes_in_the_middle_of_the_choice(cli, folder, monkeypatch):
     command, states, write = ("map", "data.csv", "--grid", "9x9", "--out", "grid.csv", *NARROW), [], Checkpoint.write
     with monkeypatch.context() as patch:

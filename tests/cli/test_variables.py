@@ -122,6 +122,7 @@ def test_the_cross_variogram_is_that_of_all_pairs(sites):
     )
 
 
+@pytest.mark.usefixtures("saves_every_evaluation")
 def test_a_fit_resumes_to_the_same_bits(cli, folder, monkeypatch, assert_resumed):
     command, states, write = ("fit", "data.csv", *MODEL, "--out", "again.h5", *QUICK), [], Checkpoint.write
     with monkeypatch.context() as patch:
