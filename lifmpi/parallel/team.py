@@ -112,7 +112,7 @@ class Team:
             on_node = self.node_comm.allgather(cores)
         self.peers = Peers(self.comm)
         self.ranks_on_node = self.peers.on_node = len(on_node)
-        quota = quota_in_cores() or sys.maxsize
+        quota = (None if threads and self.size == 1 else quota_in_cores()) or sys.maxsize
         share = min(fair_share(cores, on_node), max(1, quota // len(on_node)))
         self.threads = Threads(threads or share)
         self.peers.are_crowded = self.peers.any(len(on_node) > min(len(frozenset().union(*on_node)), quota))

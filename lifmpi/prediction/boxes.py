@@ -69,7 +69,7 @@ def kriged_in_boxes(
         index, sites, _ = renumber(found)
         systems.append((among, index, *(yield from known.take(sites))))
     yield None
-    kriged, variance = np.empty((len(points), tree.table.shape[1] - tree.columns - 1)), np.full(len(points), np.nan)
+    kriged, variance = np.empty((len(points), known.data_columns)), np.full(len(points), np.nan)
     places, origins = tree.place(points), tree.place(middles)
     for among, index, sites, data, noise in systems:
         reach = rules.BOX_REACH**2 * ((tree.place(sites[index[:, count - 1]]) - origins[among]) ** 2).sum(axis=1)

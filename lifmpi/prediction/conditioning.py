@@ -5,11 +5,14 @@ from typing import Literal
 
 import numpy as np
 
+from lifmpi.data.observations import Observations
+from lifmpi.data.rows import with_rows
 from lifmpi.data.variables import as_targets, points_of
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.regional import LocalParameters
 from lifmpi.model.trend import combination
+from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
@@ -41,7 +44,7 @@ class Conditioning:
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none", sort: Sort = sort_rows) -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
         covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
-        tree = sort(team, _table(fit), metric, fit.seed, model=fit.model)
+        tree = sort(team, _table(fit, fit.observations), metric, fit.seed, model=fit.model)
         if tree.by_variable:  # stacking has averaged the repeats
             pooling = "none"
         only_repeats = pooling == "exact" or fit.geometry.has_time
@@ -60,6 +63,10 @@ class Conditioning:
         system = GlobalKriging.of(known.covariance, *known.unpacked(table))
         return replace(known, global_kriging=system) if system else None
 
+    @property
+    def data_columns(self) -> int:
+        return self.tree.table.shape[1] - self.tree.columns - 1
+
     def as_targets(self, points: np.ndarray, label: int) -> np.ndarray:
         return as_targets(points, label) if self.tree.by_variable else points
 
@@ -70,6 +77,30 @@ class Conditioning:
 
     def take(self, sites: np.ndarray) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return self.unpacked(*(yield from self.tree.take(sites, "table")))
+
+
+@dataclass(frozen=True, kw_only=True)
+class ConditioningOnDemand(Conditioning):
+    """For few targets among many sites, all on this rank. The tree has just points, and rows are made when taken."""
+
+    fit: FittedModel
+
+    @classmethod
+    def of_distinct_sites(cls, team: Team, fit: FittedModel, sort: Sort) -> "ConditioningOnDemand":
+        """Do as `of` with nothing to pool, in a team of one."""
+        covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords)
+        tree = sort(team, points_of(fit.observations), metric, fit.seed, model=fit.model)
+        tree = stretched_for(team, tree, covariance, rules.WIDE_NEIGHBOURS, for_targets=True)
+        return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None, fit=fit)
+
+    @property
+    def data_columns(self) -> int:
+        return self.fit.replicates + len(self.fit.scaled_coefficients)
+
+    def take(self, sites: np.ndarray) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        yield None
+        rows = self.tree.order[sites]
+        return self.unpacked(_table(self.fit, with_rows(self.fit.observations, lambda one: one.take(rows, 0), ALONE)))
 
 
 def whitened_data(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
@@ -88,8 +119,8 @@ def whitened_rows(found: np.ndarray, known: Conditioning) -> RemoteTask[tuple[np
     return standardised_errors(known.covariance, points, noise, index, data, local)[0], local
 
 
-def _table(fit: FittedModel) -> np.ndarray:
-    observations, known = fit.observations, fit.observations.noise_sd
+def _table(fit: FittedModel, observations: Observations) -> np.ndarray:
+    known = observations.noise_sd
     design = fit.trend.design(observations.coords, observations.covariates, observations.labels)
     points = points_of(observations)
     noise = fit.covariance.noise(np.empty(0) if known is None else known**2, points)

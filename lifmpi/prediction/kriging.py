@@ -145,7 +145,7 @@ def _simple_kriging(
         return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts])
     route, leaves = _route_to_regions(team.peers, known.tree, points if centres is None else centres)
     points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
-    kriged, variance = np.empty((len(points), known.tree.table.shape[1] - points.shape[1] - 1)), np.empty(len(points))
+    kriged, variance = np.empty((len(points), known.data_columns)), np.empty(len(points))
     results = known, neighbours, kriged, variance
     if centres is not None:
         tasks = chunks(order, 4 * _CHUNK)

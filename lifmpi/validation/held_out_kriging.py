@@ -12,7 +12,7 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.parallel.team import Team
-from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.conditioning import Conditioning, ConditioningOnDemand
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, kriged_at
 from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.validation import rules
@@ -112,7 +112,11 @@ class _Kriger:
         assert fit.observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = fit.observations.rows, fit, team.serial(), is_refit
         sort = cv.excerpt.orders.sort
-        known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit), sort)
+        known: Conditioning
+        if is_quick and (fit.variables or cv.places.count == len(cv.places.of_row)):
+            known = ConditioningOnDemand.of_distinct_sites(team, fit, sort)
+        else:
+            known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit), sort)
         self._can_mask, self._row_of_site = not fit.model.taper, known.tree.order
         if known.tree.count < fit.n:
             prints, first = np.unique(row_hashes(points_of(fit.observations)), return_index=True)

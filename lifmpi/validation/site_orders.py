@@ -13,7 +13,7 @@ from lifmpi.sites.tree import Tree
 
 class SiteOrders:
     def __init__(self) -> None:
-        self._trees: dict[tuple[int, bool, bytes], Tree] = {}
+        self._found: list[tuple[tuple[int, bool], np.ndarray, Tree]] = []
 
     def sort(
         self,
@@ -29,9 +29,13 @@ class SiteOrders:
         plain = np.eye(len(metric))
         if not np.array_equal(metric, metric[0, 0] * plain):
             return sort_rows(team, table, metric, seed, numbers, model=model)
-        points = np.ascontiguousarray(table[:, : len(metric) + TAGS * bool(model and model.variables)])
-        if (key := (seed, bool(model and model.space_time), points.tobytes())) not in self._trees:
-            self._trees[key] = sort_rows(team, points, plain, seed, model=model)
-        tree = self._trees[key]
+        points = table[:, : len(metric) + TAGS * bool(model and model.variables)]
+        draws = seed, bool(model and model.space_time)  # all else that the priorities depend on
+        tree = next((tree for key, own, tree in self._found if key == draws and np.array_equal(own, points)), None)
+        if tree is None:
+            points = np.ascontiguousarray(points)
+            self._found.append((draws, points, tree := sort_rows(team, points, plain, seed, model=model)))
+        if table.shape == points.shape:
+            return tree
         own = table.take(tree.order, axis=0)
         return replace(tree, table=own, by_variable=tuple(replace(view, table=own) for view in tree.by_variable))
