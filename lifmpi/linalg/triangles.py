@@ -69,11 +69,15 @@ def back_solve(factor: np.ndarray, inverse: np.ndarray, vector: np.ndarray, size
 
 @inlined
 def symmetric_product(triangle: np.ndarray, vector: np.ndarray, sign: float, out: np.ndarray, size: int) -> None:
-    """Multiply by `sign` times a symmetric matrix with an empty diagonal."""
-    for i in range(size):
-        own, total = load(vector, i * LANES) * sign, spread(0.0)
-        for p in range(0, i * LANES, LANES):
-            entry = load(triangle, row_start(i) + p)
-            total = fma(entry, load(vector, p), total)
-            store(out, p, fma(entry, own, load(out, p)))
-        store(out, i * LANES, total * sign)
+    """Multiply by `sign` times a symmetric matrix with an empty diagonal. Two rows at a time share their stores."""
+    store(out, 0, spread(0.0))
+    for i in range(size % 2, size, 2):
+        a, b, at = row_start(i), row_start(i + 1), i * LANES
+        upper, lower = load(vector, at) * sign, load(vector, at + LANES) * sign
+        one, two = spread(0.0), spread(0.0)
+        for p in range(0, at, LANES):
+            first, second, known = load(triangle, a + p), load(triangle, b + p), load(vector, p)
+            one, two = fma(first, known, one), fma(second, known, two)
+            store(out, p, fma(second, lower, fma(first, upper, load(out, p))))
+        store(out, at, fma(load(triangle, b + at), lower, one * sign))
+        store(out, at + LANES, fma(load(triangle, b + at), load(vector, at), two) * sign)

@@ -253,12 +253,12 @@ def fill(
         layer += (1 + plan[frame, 0] + plan[frame, 2] + plan[frame, 3] + plan[frame, 4] + plan[frame, 5]) * stride
     if is_joint:
         root = 0.0 - load(places, tags + places.shape[1])
-        for site in range(sites[0], sites[1]):
-            shares = root * _tag(others, tag_row(terms) + 1, site, in_lanes)
-            x = spread(0.0)
-            for frame in range(len(plan)):  # one may not change with time
-                x += _squared(_lag(_vector(places, frame, first), others, frame, site, in_lanes), dim)
-            store(out, layer + site * LANES, if_greater(x, 0.0, 0.0, shares))
+        for frame in range(len(plan)):  # one may not change with time
+            own = _vector(places, frame, first)
+            for site in range(sites[0], sites[1]):
+                at, x = layer + site * LANES, _squared(_lag(own, others, frame, site, in_lanes), dim)
+                shares = load(out, at) if frame else root * _tag(others, tag_row(terms) + 1, site, in_lanes)
+                store(out, at, if_greater(x, 0.0, 0.0, shares))
     if len(transforms) > len(plan):
         own = _vector(places, len(plan), first)
         for site in range(sites[0], sites[1]):

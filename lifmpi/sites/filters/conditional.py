@@ -171,24 +171,31 @@ def _write_solved(
 
 @inlined
 def _blend_variables(
-    triangles: np.ndarray, mixture: np.ndarray, mixing: np.ndarray, labels: np.ndarray, width: int
+    triangles: np.ndarray, mixture: np.ndarray, mixing: np.ndarray, labels: np.ndarray, width: int, variables: int
 ) -> None:
-    """Make the first triangle 1 less the covariances, each between two variables of unit sill."""
+    """Make the first triangle 1 less the covariances, each between two variables of unit sill.
+
+    A pass along a row serves two variables, since choosing between their weights costs less than looking them up.
+    """
     size, second, third = triangles.shape[1], 0, 0
     for layer in range(len(mixture) - 1, 0, -1):
         if mixture[layer]:
             second, third = (1 + layer) * size, second
     for i in range(1, width):
         own = load(labels, i * LANES) * float(LABELS)
-        for j in range(0, i * LANES, LANES):
-            at = row_start(i) + j
-            noise, one, two, three = row_of(mixing, own + load(labels, j))
-            value = fma(load(triangles, size + at), one, 1.0 - one - two - three)
-            if second:
-                value = fma(load(triangles, second + at), two, value)
-            if third:
-                value = fma(load(triangles, third + at), three, value)
-            store(triangles, at, fma(load(triangles, len(mixture) * size + at), noise, value))
+        for label in range(0, variables, 2):
+            low, high = row_of(mixing, own + float(label)), row_of(mixing, own + float(label + 1))
+            low_rest, high_rest = 1.0 - low[1] - low[2] - low[3], 1.0 - high[1] - high[2] - high[3]
+            for j in range(0, i * LANES, LANES):
+                at, step = row_start(i) + j, load(labels, j) - float(label)
+                weight, rest = if_greater(step, 0.0, high[1], low[1]), if_greater(step, 0.0, high_rest, low_rest)
+                value = fma(load(triangles, size + at), weight, rest)
+                if second:
+                    value = fma(load(triangles, second + at), if_greater(step, 0.0, high[2], low[2]), value)
+                if third:
+                    value = fma(load(triangles, third + at), if_greater(step, 0.0, high[3], low[3]), value)
+                value = fma(load(triangles, len(mixture) * size + at), if_greater(step, 0.0, high[0], low[0]), value)
+                store(triangles, at, if_greater(step, -1.0, value, load(triangles, at)) if label else value)
 
 
 @inlined
@@ -276,7 +283,7 @@ def condition(
         for i in range(1, width):
             fill(terms, places, i * LANES, places, (0, i), True, triangles, first_layer * stride + row_start(i), stride)
         if units.size:
-            _blend_variables(triangles, mixture, terms[5], tags, width)
+            _blend_variables(triangles, mixture, terms[5], tags, width, units.size)
         elif first_layer:
             blend(triangles, mixture)
 
