@@ -17,7 +17,7 @@ def fit(problem: Problem, settings: Vecchia) -> Estimate:
         return fit_regions(problem, settings)
     given = settings.neighbours and min(settings.neighbours, problem.count - 1)
     require_fit_memory(problem, problem.count, given or standard_neighbours(problem), 0)
-    pilot = fit_pilot(problem, most=given or 0).refined()
+    pilot = fit_pilot(problem, most=given or 0).refined(gradient=False)
     del problem  # the pilot's may have another order of the sites
     return from_pilot(pilot, given)
 

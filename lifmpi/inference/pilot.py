@@ -83,8 +83,8 @@ class Pilot:
             < self.weight * (rules.SAMPLE_GAP_BY_CHANCE + len(self.problem.space.free))
         )
 
-    def refined(self) -> "Pilot":
-        """Return a more accurate pilot, if this one is of a sample. Its `point` has derivatives.
+    def refined(self, gradient: bool = True) -> "Pilot":
+        """Return a more accurate pilot, if this one is of a sample. Its `point` has derivatives, if they are wanted.
 
         The sample weights its rows by their inverse chance, which adds to the error of the range. If the model holds,
         any weights are unbiased and equal ones are best. If it does not, one weighted step with the most neighbours
@@ -97,7 +97,7 @@ class Pilot:
         if not self.has_heavy_tails:
             equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _neighbour_choices(problem)[1]))
             top = maximise(equal, self.values, rules.PILOT_TOLERANCE)[0]
-            best = weighted.at(top.values)
+            best = weighted.at(top.values) if gradient else self.sampled.at(top.values)
         if best is None or not self.allows(best):
             best, top = weighted.at(self.values), None
             if np.isfinite(best.objective):
