@@ -16,9 +16,12 @@ from lifmpi.inference.preparation import pose_problem, prepare_problem
 from lifmpi.inference.problem import Estimate, Problem, Restrictions
 from lifmpi.inference.repeats.copies import without_copies
 from lifmpi.inference.rules import PILOT_ROWS
+from lifmpi.inference.site_table import first_metric
 from lifmpi.inference.transform_choice import choose_response
+from lifmpi.model.constraints import Constraints
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.response import GaussianResponse
+from lifmpi.model.specification import Model
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.team import Team
 from lifmpi.sites.tree import Tree
@@ -38,6 +41,7 @@ class CandidateFits:
     def __init__(self, team: Team, observations: Observations) -> None:
         self._team, self._observations = team, observations
         self._shared: dict[tuple[str, str, str], _Shared] = {}
+        self._prepared: dict[tuple[str, str], Likelihood] = {}  # the first for each mean and transform
         self._scaled: dict[str, tuple[GaussianResponse, Observations]] = {}
 
     def of(self, request: FitRequest) -> FittedModel:
@@ -49,12 +53,13 @@ class CandidateFits:
             self._scaled[kind] = response, self._team.run(response.to_field_scale, observations, self._team.peers)
         (response, observations), context = self._scaled[kind], Context(self._team, seed)
         if key not in self._shared:
-            first = without_copies(
-                prepare_problem(
-                    context, observations, model, constraints, request.mean, by_station=True, is_ordinary=True
-                )
-            )
-            self._shared[key] = _Shared(_like(first, (one.sampled for one in self._shared.values()), pilot_likelihood))
+            sampled = self._prepared.get((request.mean, kind))
+            if not (sampled and _starts_in_same_order(sampled.problem, model, constraints)):
+                given = context, observations, model, constraints, request.mean
+                first = without_copies(prepare_problem(*given, by_station=True, is_ordinary=True))
+                sampled = _like(first, (one.sampled for one in self._shared.values()), pilot_likelihood)
+            self._shared[key] = _Shared(sampled)
+            self._prepared.setdefault((request.mean, kind), sampled)
         shared = self._shared[key]
         first = shared.sampled.problem
         mean = replace(first.mean, is_ordinary=is_ordinary)
@@ -77,8 +82,15 @@ class CandidateFits:
         if is_ordinary and problem.mean.trend.names and not problem.mean.trend.is_per_replicate:
             variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.data.replicates)
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
-        fit = as_fitted(result, model, observations, request.settings.name)
+        fit = as_fitted(result, model, observations, request.settings.name, has_errors=False)
         return on_data_scale(problem, fit, self._observations)
+
+
+def _starts_in_same_order(prepared: Problem, model: Model, constraints: Constraints) -> bool:
+    """An anisotropy mostly starts from equal ranges."""
+    metrics = first_metric(model, constraints, prepared.data.summary, prepared.count), prepared.store.tree.metric
+    own, other = (metric / np.abs(metric).max() for metric in metrics)
+    return np.allclose(own, other, rtol=1e-12, atol=1e-12)
 
 
 def _like(problem: Problem, others: Iterable[Likelihood | None], anew: Callable[[Problem], Likelihood]) -> Likelihood:

@@ -18,15 +18,18 @@ from lifmpi.model.specification import Model
 from lifmpi.system.fit_warnings import FitWarning
 
 
-def as_fitted(result: Estimate, model: Model, observations: Observations, method: str) -> FittedModel:
+def as_fitted(
+    result: Estimate, model: Model, observations: Observations, method: str, has_errors: bool = True
+) -> FittedModel:
     """`model` and `observations` are as they were given: the problem may have lost structures, or merged rows."""
     problem = result.problem
     constraints, team, doubts = problem.constraints, problem.team, list[FitWarning]()
     errors: dict[str, Any] = dict.fromkeys(problem.space.free)
     intervals = errors
-    with warn_on_failure(doubts, "working out the standard errors"):
-        uncertainty = Uncertainty(problem, result)
-        errors, intervals, doubts = uncertainty.errors, uncertainty.intervals, uncertainty.warnings
+    if has_errors:
+        with warn_on_failure(doubts, "working out the standard errors"):
+            uncertainty = Uncertainty(problem, result)
+            errors, intervals, doubts = uncertainty.errors, uncertainty.intervals, uncertainty.warnings
 
     def reported(values: Values) -> dict[str, float]:
         estimates = model.estimates(with_placeholders(model, problem.model, {**constraints.fix, **values}))

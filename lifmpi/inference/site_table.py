@@ -50,10 +50,14 @@ def build_store(
     """Sort the sites in the metric of a first guess at the parameters. The store's `offset` is still 0."""
     team = context.team
     table, count, summary = team.run(_table, observations, trend, levels, shares, team.peers)
-    guess = default_values(model, constraints, summary.sides, np.ones(len(model.nuggets)))
-    metric = model.metric(guess, summary.sides[-1], count)
+    metric = first_metric(model, constraints, summary, count)
     tree = team.run(_sorted, team, table, metric, context.seed, summary.box, model)
     return SiteStore(tree, observations.noise_sd is not None, np.zeros(len(trend.names)), shares is not None), summary
+
+
+def first_metric(model: Model, constraints: Constraints, summary: TableSummary, count: int) -> np.ndarray:
+    guess = default_values(model, constraints, summary.sides, np.ones(len(model.nuggets)))
+    return model.metric(guess, summary.sides[-1], count)
 
 
 def _sorted(team: Team, table: PerRank[np.ndarray], metric: np.ndarray, seed: int, box: tuple, model: Model) -> Tree:

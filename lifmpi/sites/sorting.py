@@ -101,6 +101,19 @@ def whole_tree(team: Team, tree: Tree) -> Tree:
     return Tree(table, points, order, priority, boxes, 0, *frame, np.array([0, tree.count]))
 
 
+def sort_for_all(team: Team, table: np.ndarray, metric: np.ndarray, seed: int, model: Model | None = None) -> Tree:
+    """Collective: sort a `table` that every rank holds whole, and give each all of the tree."""
+    peers, edges = team.peers, even_edges(len(table), team.size)
+    part = sort_rows(team, table[edges[peers.rank] : edges[peers.rank + 1]], metric, seed, model=model)
+    if part.regions is None:
+        return part
+    assert not part.by_variable
+    order, priority = map(np.concatenate, zip(*peers.allgather((part.order, part.priority)), strict=True))
+    points, frame = part.place(table := table.take(order, axis=0)), (part.centre, part.metric, part.leaf_size)
+    boxes = Boxes.around(points, priority, 0)[0]
+    return Tree(table, points, order, priority, boxes, 0, *frame, np.array([0, part.count]))
+
+
 def build_tree(team: Team, table: np.ndarray, metric: np.ndarray, seed: int) -> Tree:
     """On the master: return the `whole_tree` of its own `table`."""
     return whole_tree(team, team.run(scatter_and_sort, team, master_only(table), metric, seed))

@@ -68,8 +68,7 @@ class Excerpt(Distributed):
 
 
 def _places_of(team: Team, excerpt: Excerpt, metric: np.ndarray) -> Places:
-    with team.peers.failing_together():
-        return Places.of(team.serial(team.threads), excerpt.observations, metric, excerpt.orders.sort)
+    return Places.of(team, excerpt.observations, metric, excerpt.orders.sort)
 
 
 def take_excerpt(team: Team, observations: Observations, like: Sample | None, seed: int) -> Excerpt:
@@ -88,7 +87,10 @@ def take_excerpt(team: Team, observations: Observations, like: Sample | None, se
         is_kept |= is_sparse
         observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
     whole, is_inner = all_rows(observations, peers), gather_rows(peers, is_inner)
-    order = np.argsort(row_hashes(whole.coords, whole.values, whole.covariates), kind="stable")
+    hashes = gather_rows(peers, row_hashes(observations.coords, observations.values, observations.covariates))
+    order = np.argsort(hashes)
+    if not np.diff(hashes[order]).all():  # only copies need the slower, stable sort
+        order = np.argsort(hashes, kind="stable")
     whole, is_inner = peers.bcast((only_rows(whole, order), is_inner[order]))
     return Excerpt(whole, is_inner, total, targets, words, bool(like))
 

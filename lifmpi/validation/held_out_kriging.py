@@ -114,13 +114,15 @@ class _Kriger:
         sort = cv.excerpt.orders.sort
         known: Conditioning
         if is_quick and (fit.variables or cv.places.count == len(cv.places.of_row)):
-            known = ConditioningOnDemand.of_distinct_sites(team, fit, sort)
+            known, is_pooled = ConditioningOnDemand.of_distinct_sites(team, fit, sort), False
         else:
             known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit), sort)
+            tree, points = known.tree, points_of(fit.observations)
+            is_pooled = tree.count < fit.n or not np.array_equal(points[tree.order], tree.table[:, : tree.columns])
         self._can_mask, self._row_of_site = not fit.model.taper, known.tree.order
-        if known.tree.count < fit.n:
-            prints, first = np.unique(row_hashes(points_of(fit.observations)), return_index=True)
-            if known.tree.count != len(prints) or cv.scheme == "groups":  # which may part the rows of a site
+        if is_pooled:
+            prints, first = np.unique(row_hashes(points), return_index=True)
+            if known.tree.count != len(prints) or (cv.scheme == "groups" and known.tree.count < fit.n):
                 self._can_mask, known = False, Conditioning.of(team, fit, "exact", sort)
             self._row_of_site = first[prints.searchsorted(row_hashes(known.tree.table[:, : known.tree.columns]))]
         self._known = known

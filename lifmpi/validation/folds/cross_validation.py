@@ -15,7 +15,7 @@ from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds.distance_matching import matched_folds
 from lifmpi.validation.folds.forecasts import Times
 from lifmpi.validation.folds.partitions import Fold, effective_size, partition_folds
-from lifmpi.validation.folds.places import Places, stations_of
+from lifmpi.validation.folds.places import Places, map_rows, stations_of
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class CrossValidation(Distributed):
             )
         points = observations.geometry.points(excerpt.targets.coords)
         targets = places.tree.place(points)
-        cv = cls(excerpt, scheme, places, [], targets, places.unit * places.distances_to(points))
+        cv = cls(excerpt, scheme, places, [], targets, places.unit * map_rows(team, _distances_to, points, places))
         if scheme != "gaps":
             return kept_by_all(team, replace(cv, folds=partition_folds(scheme, places, is_inner, groups, generator)))
         times = Times(observations.coords[:, -1], points[:, -1]) if observations.has_time else None
@@ -102,3 +102,7 @@ class CrossValidation(Distributed):
         """Return each batch's weighted sum of the scores (held-out rows, replicates), and its weight, without NaN."""
         totals = np.nansum(scores, axis=1), np.isfinite(scores).sum(axis=1)
         return np.array([np.bincount(self.batches, self.weights * one, rules.BATCHES[1]) for one in totals])
+
+
+def _distances_to(points: np.ndarray, places: Places) -> np.ndarray:
+    return places.distances_to(points)

@@ -26,7 +26,7 @@ class Places(Distributed):
 
     @classmethod
     def of(cls, team: Team, observations: Observations, metric: np.ndarray, sort: Sort = sort_rows) -> "Places":
-        """The `team` is of one rank."""
+        """The `team` is of one rank, unless `sort` is collective and gives each rank the whole tree."""
         points = observations.points()
         hashes, of_row = row_hashes(points), np.arange(len(points))
         if not np.diff(np.sort(hashes)).all():
