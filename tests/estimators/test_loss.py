@@ -6,7 +6,8 @@ import pytest
 from problems import bins_of, dense_loss, loss_for, problem_of
 
 import lifmpi
-from lifmpi.estimators.lif.bins import plan_bins, plan_levels
+from lifmpi.estimators.lif.bins import _most_stripes, plan_bins
+from lifmpi.parallel.assignment import assign, plan_levels
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
@@ -119,10 +120,27 @@ def test_the_sphere_with_time():
 def test_stripes_of_one_large_bin_add_up_to_the_plain_inversion_free_objective():
     coords, y = np.random.default_rng(2).random((4200, 1)), np.random.default_rng(3).normal(size=4200)
     values, settings = {"variance": 1.2, "range": 0.01, "nugget": 0.3}, lifmpi.LIF(filter="none", bins=1)
-    assert plan_bins(problem_of(coords, y, "exponential"), settings).count == 2
+    plan = plan_bins(problem_of(coords, y, "exponential"), settings)
+    assert (len(plan.groups.local), plan.count) == (10, 1)
     fit = lifmpi.estimate(coords, y, family="exponential", mean="zero", fix=values, method=settings)
     matrix = dense.covariance("exponential", values, coords)
     assert fit.objective == pytest.approx(y @ matrix @ y - (matrix**2).sum() / 2, rel=1e-8)
+
+
+def test_stripes_change_no_standard_error(monkeypatch):
+    coords = np.random.default_rng(2).random((16_000, 2))
+    y, settings = lifmpi.simulate(coords, family="exponential"), lifmpi.LIF(filter="polynomial", bins=64 + 8)
+    fits = []
+    for rows in (64, 10**6):
+        monkeypatch.setattr("lifmpi.estimators.lif.rules.ROWS_A_STRIPE", rows)
+        fits.append(lifmpi.estimate(coords, y, family="exponential", fix={"range": 0.1, "nugget": 0}, method=settings))
+    assert fits[0].standard_errors == pytest.approx(fits[1].standard_errors, rel=1e-6)
+
+
+@pytest.mark.parametrize("bins", [1, 4, 22, 40, 70, 200, 1000])
+def test_large_bins_keep_64_ranks_busy(bins):
+    groups = bins * _most_stripes(bins)
+    assert groups / max(map(len, assign(np.ones(groups), 64))) >= 0.9 * 64 and groups < 64 * 10 + bins
 
 
 def test_the_profiled_variance_is_the_papers_closed_form():

@@ -1,5 +1,6 @@
 """From the user's choice of bins to the groups that the master assigns."""
 
+import itertools
 from dataclasses import replace
 from typing import Any
 
@@ -161,6 +162,13 @@ def _check_work(team: Team, pairs: float, largest: int, bins: int) -> None:
         )
 
 
+def _most_stripes(bins: int) -> int:
+    """Return the fewest stripes of each bin that keep a node's cores evenly busy. Each has its own copy of the bin."""
+    cores = rules.ENOUGH_GROUPS
+    counts = itertools.count(max(cores // bins, 1))
+    return next(count for count in counts if bins * count >= rules.EVEN_LOAD * cores * -(-bins * count // cores))
+
+
 def _grouped(
     team: Team, tree: Tree, members: Members, count: int, weights: np.ndarray | None, inverse_size: bool
 ) -> Scattered:
@@ -180,7 +188,7 @@ def _grouped(
     # several groups, its stripes, each of which sums some of its pairs of tiles.
     starts = np.append(0, np.cumsum(sizes))
     _, firsts, packs = np.unique(starts[:-1] // length, return_index=True, return_inverse=True)
-    stripes = np.clip(np.maximum.reduceat(sizes, firsts) // (32 * TILE), 1, max(rules.ENOUGH_GROUPS // len(sizes), 1))
+    stripes = np.clip(np.maximum.reduceat(sizes, firsts) // rules.ROWS_A_STRIPE, 1, _most_stripes(len(sizes)))
     costs = np.add.reduceat(sizes * (sizes + 2.0 * TILE), firsts) / stripes + TILE * np.add.reduceat(sizes, firsts)
     first_groups, firsts = np.append(0, np.cumsum(stripes)), np.append(firsts, len(sizes))
     copies = stripes[packs[bins]]

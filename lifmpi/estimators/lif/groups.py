@@ -25,22 +25,31 @@ class BinPlan:
 
     groups: Scattered  # between them they count every site once in the likelihood
     coarse: Scattered | None  # further groups, of early rows, if the bins are in levels
-    count: int
+    first_stripes: np.ndarray  # the numbers of the groups that are whole, or the first stripe of their bins
     bins: int
     rows: int  # that the groups hold
     weighted_rows: float  # Σ weight · rows over the bins of the finest level
     common_weight: float | None  # if all bins have the same
     are_disjoint: bool  # every site is in a bin, and no pair counts twice
-    are_whole: bool  # no bin is striped
+    is_striped: bool
 
     @classmethod
     def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "BinPlan":
         (figures,) = (groups | coarse if coarse else groups).stack(_group_totals)
-        rows, bins, binned, weighted, least, most, is_shared, stripes = figures.T
+        rows, bins, binned, weighted, least, most, is_shared, stripe = figures.T
         weight = float(least.min()) if least.min() == most.max() else None
-        are_disjoint, are_whole = bool(binned.sum() == problem.count and not is_shared.any()), bool(stripes.max() == 1)
-        totals = len(rows), int(bins.sum()), int(rows.sum()), weighted.sum()
-        return cls(groups, coarse, *totals, weight, are_disjoint, are_whole)
+        are_disjoint = bool(binned.sum() == problem.count and not is_shared.any())
+        totals = np.flatnonzero(stripe == 0), int(bins.sum()), int(rows.sum()), weighted.sum()
+        return cls(groups, coarse, *totals, weight, are_disjoint, bool(stripe.any()))
+
+    @property
+    def count(self) -> int:
+        """Of the groups, with all the stripes of a bin as one."""
+        return len(self.first_stripes)
+
+    def unstriped(self, sums: np.ndarray) -> np.ndarray:
+        """Add up the stripes in an array with a row for each group. Their scores are not independent."""
+        return np.add.reduceat(sums, self.first_stripes)
 
 
 def assigned(peers: Peers, costs: np.ndarray) -> np.ndarray:
@@ -58,4 +67,4 @@ def _group_totals(group: BinGroup) -> tuple[list[float]]:
     counts = len(group.rows), len(weights) * is_first, finest * is_first
     weighted = np.diff(np.minimum(bins.starts, finest)) @ weights / bins.stripes
     is_shared = group.weights is not None and is_first and (group.weights != 1).any()
-    return ([*counts, weighted, weights.min(initial=np.inf), weights.max(initial=0), is_shared, bins.stripes],)
+    return ([*counts, weighted, weights.min(initial=np.inf), weights.max(initial=0), is_shared, bins.stripe],)

@@ -87,20 +87,25 @@ def _filtered(
 ) -> tuple[Loss, Callable[[], Likelihood], dict[str, Any]]:
     """Assign the bins, and find their rows' neighbours. Return also the likelihood, and the settings that this took.
 
-    A likelihood of single sites shares the filter's patches. One of blocks is made late, when the filter has gone.
+    The likelihood shares the filter's groups and patches, unless it is of blocks or they hold copies of striped bins.
+    It is then made late, when the filter has gone.
     """
-    in_blocks, wanted = takes_blocks(problem), accurate_neighbours
-    likelihood = cache(lambda: Likelihood(problem, None if in_blocks else plan.groups, wanted))
-    if settings.filter == "conditional":
+    is_conditional, wanted = settings.filter == "conditional", accurate_neighbours
+    plan = plan_bins(problem, settings, is_conditional and affords_accuracy(problem.count, pilot))
+    is_shared = not (takes_blocks(problem) or plan.is_striped)
+    likelihood = cache(lambda: Likelihood(problem, plan.groups if is_shared else None, wanted))
+    if is_conditional:
         neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        plan, wanted = plan_bins(problem, settings, affords_accuracy(problem.count, pilot)), max(wanted, neighbours)
-        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS
+        wanted, is_kept = (
+            max(wanted, neighbours),
+            neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS,
+        )
         require_fit_memory(problem, plan.rows, wanted, neighbours if is_kept else 0)
-        patches = plan.groups.derive(compact_patch, problem.store, neighbours) if in_blocks else likelihood().patches
+        patches = likelihood().patches if is_shared else plan.groups.derive(compact_patch, problem.store, neighbours)
         loss, used = Loss.conditional(problem, patches, plan, neighbours, is_kept), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
-        plan, (make_rows, used) = plan_bins(problem, settings), fixed_filter(problem, settings, pilot.values)
+        make_rows, used = fixed_filter(problem, settings, pilot.values)
         loss = Loss.with_rows(problem, plan, make_rows)
         if not loss.groups.stack(_live_rows)[0].any():
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")

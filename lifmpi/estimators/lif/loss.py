@@ -141,7 +141,7 @@ class Loss:
         """
         problem, space, has_known = self.problem, self.problem.space, self.problem.store.has_known_noise
         covariance = problem.covariance(values, derivatives=True)
-        grams = problem.data.replicates * self.stacked(_gram, covariance)[0]
+        grams = problem.data.replicates * self.plan.unstriped(self.stacked(_gram, covariance)[0])
         gram = grams.sum(axis=0)
         products, data = gram[:-1, :-1], gram[-1, :-1]
         # K as a combination of the matrices, with its free weights at their best.
@@ -170,7 +170,7 @@ class Loss:
             ],
             "gradient": jacobian @ (data - products @ weights),
             "curvature": jacobian @ products @ jacobian.T,
-            "score_scatter": score_covariance(scores) * self.plan.are_whole,
+            "score_scatter": score_covariance(scores),
             "unprofiled": given @ products @ given.T,
         }
 

@@ -5,7 +5,9 @@
 ACCURATE_LEVELS, FAST_LEVELS = (2, (64, 128)), (4, (32, 64, 128))
 # Bins of one level, as pairs (up to so many sites, size). Larger bins are more accurate, and cost more in proportion.
 SPATIAL_BIN_SIZES = (2500, 512), (10_000, 256), (30_000, 128), (float("inf"), 64)
-ENOUGH_GROUPS = 64  # to keep a node's cores busy. If there are fewer bins, they are cut into stripes
+# Large bins are cut into stripes, until they keep so many cores busy for this share of the time.
+ENOUGH_GROUPS, EVEN_LOAD = 64, 0.9
+ROWS_A_STRIPE = 384  # of the bin, at least, so that a stripe's pairs cost far more than its copy of the filter
 MOST_PAIRS_A_THREAD = 2e10  # of rows within bins, in one evaluation: about ten minutes' work
 
 # The conditional filter.

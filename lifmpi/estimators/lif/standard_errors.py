@@ -27,7 +27,7 @@ def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
     compact = not settings.has_own_bins and settings._binning() in ("spatial", "rectangular")
     local = _decorrelates(loss, point, settings)
     # Then the scores of compact groups are nearly uncorrelated, and each is a sample of its own.
-    samples = plan.count if local and compact and plan.are_disjoint and plan.are_whole else 1
+    samples = plan.count if local and compact and plan.are_disjoint else 1
     if samples >= ENOUGH_GROUPS:
         return sandwich(point.curvature, point.score_scatter)
     record = loss.problem.context.journal.recall(
@@ -58,7 +58,7 @@ def _simulated(loss: Loss, point: LossPoint, cut: bool, samples: int) -> dict[st
     for _ in range(0, count, batch):
         fields = problem.team.run(_draw_fields, problem.team, store, covariance, generator, batch)
         grams, by_group = loss.stacked(_products, covariance, fields, cut)
-        forms.append(by_group if samples > 1 else by_group.sum(axis=0, keepdims=True))
+        forms.append(loss.plan.unstriped(by_group) if samples > 1 else by_group.sum(axis=0, keepdims=True))
     jacobian = covariance.jacobian(store.has_known_noise)
     scores = np.einsum("ja,gas->gjs", jacobian, np.concatenate(forms, axis=2))
     scores -= scores.mean(axis=2, keepdims=True)
