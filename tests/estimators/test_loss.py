@@ -6,8 +6,8 @@ import pytest
 from problems import bins_of, dense_loss, loss_for, problem_of
 
 import lifmpi
-from lifmpi.estimators.lif.bins import _most_stripes, plan_bins
-from lifmpi.parallel.assignment import assign, plan_levels
+from lifmpi.estimators.lif.bins import _most_stripes, plan_bins, plan_levels
+from lifmpi.parallel.assignment import assign
 
 GRID = np.indices((13, 12)).reshape(2, -1).T / 12.0
 SCATTERED = np.random.default_rng(0).random((156, 3))
