@@ -41,7 +41,6 @@ def fit_observations(
     check_count("seed", request.seed, 0)
     model, constraints = request.checked(observations)
     settings, seed = request.settings, int(request.seed or 0)
-    team.run(_compile_ahead, team, settings.module)
     by_station = settings._follows_likelihood()
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
@@ -86,8 +85,8 @@ def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
     return result
 
 
-def _compile_ahead(team: Team, estimator: str) -> None:
-    """These take longest to compile. An estimator's module may list more."""
+def start_compiling(team: Team, estimator: str) -> None:
+    """Collective: in a first run, start on the largest kernels. The `estimator`'s module may list its own."""
     compile_ahead([*getattr(importlib.import_module(estimator), "KERNELS", ()), condition, search], team.threads.count)
 
 

@@ -33,7 +33,7 @@ def compile_once(function: Callable[..., Any], parts: Sequence[Callable[..., Any
         return code
 
 
-def start_compiling(functions: Sequence[Callable[..., Any]], threads: int) -> None:
+def compile_in_background(functions: Sequence[Callable[..., Any]], threads: int) -> None:
     """Have so many threads compile, in the background, those of the kernels that nobody else has begun."""
 
     def work() -> None:

@@ -62,9 +62,9 @@ def compile_ahead(kernels: Sequence[Any], threads: int) -> None:
 
     functions = [] if IS_INTERPRETED or not cache_folder() else [one.__wrapped__ for one in kernels]
     if missing := [function for function in functions if not read_entry(entry_of(function))]:
-        from lifmpi.linalg.compiling import start_compiling
+        from lifmpi.linalg.compiling import compile_in_background
 
-        start_compiling(missing, threads)
+        compile_in_background(missing, threads)
 
 
 def tuple_of(*arrays: Any) -> tuple[ArrayKind, ...]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+from lifmpi.estimators.fitting import start_compiling
 from lifmpi.estimators.request import FitRequest
 from lifmpi.io.writers.guard import guard_outputs
 from lifmpi.model.fitted import FittedModel
@@ -31,6 +32,7 @@ def run_estimate(
         from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 
         guard_outputs({"--out": (request.out, SUFFIXES)}, inputs)
+    team.run(start_compiling, team, model.settings.module)
     truth = excerpt = None
     if request.data:
         observations = team.run(read_data, request.data, finds_time(model, model.is_auto), team.peers)

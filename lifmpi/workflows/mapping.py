@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lifmpi.data.samples import Sample
+from lifmpi.estimators.fitting import start_compiling
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
@@ -49,6 +50,7 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
     assert estimate.data is not None
     seed = estimate.model.seed
 
+    team.run(start_compiling, team, estimate.model.settings.module)
     observations = team.run(read_data, estimate.data, finds_time(estimate.model, True), team.peers)
     plan = team.run(plan_map, team, observations, predict)
     excerpt = excerpt_for(team, observations, estimate.like or team.run(_sample_of_plan, plan, team.peers), seed)
