@@ -39,12 +39,19 @@ def main():
     parser.add_argument("--threads", type=int, default=2)
     options = parser.parse_args()
     heaton, usual = f"{options.data / 'heaton_satellite.csv.gz'} --coords Lon,Lat --value MaskTemp", options.repeats
+    meuse = f"fit {options.data / 'meuse.csv'} --value zinc"
     jobs = {
         "Heaton, Matérn": (f"fit {heaton}", usual + 2),
         "all of BCEF, exponential": (f"fit {options.data / 'bcef.csv.gz'} --value FCH --family exponential", usual + 2),
         "10⁶ sites, exponential": ("fit million.h5 --family exponential --out {side}.h5", usual + 2),
         "10⁶ sites, Matérn": ("fit million.h5 --out {side}.h5", usual),
         "10⁷ sites, exponential": ("fit many.h5 --family exponential --out {side}.h5", 1),
+        "10⁶ sites, exponential, now by vecchia": ("fit million.h5 --family exponential {method}", usual + 2),
+        "10⁶ sites, Matérn, now by vecchia": ("fit million.h5 {method}", usual),
+        "10⁷ sites, exponential, now by vecchia": ("fit many.h5 --family exponential {method}", 1),
+        "`map` of 10⁵ sites": ("map few.h5 --out few-{side}.h5", usual),
+        "meuse": (meuse, usual + 6),
+        "meuse, with an empty compile cache": (meuse, 1),
         "4 × 10⁶ cells from 10⁶ sites": (
             f"predict sample-{{side}}.h5 --grid {SIDE}x{SIDE} --out map-{{side}}.h5",
             usual,
@@ -55,7 +62,7 @@ def main():
         os.chdir(folder)
         # As after an install by pip, both sides have their bytecode.
         os.environ.update(PYTHONDONTWRITEBYTECODE="", PYTHONPYCACHEPREFIX=f"{folder}/bytecode")
-        for name, sites in (("million", 1e6), ("many", 1e7)):
+        for name, sites in (("few", 1e5), ("million", 1e6), ("many", 1e7)):
             lifmpi(options, f"simulate --n {sites} {FIELD},nugget=0.01 --out {name}.h5")
         truth = write_sample_of_a_map(options)
         for side, path in sides.items():  # this compiles too
@@ -63,8 +70,13 @@ def main():
             lifmpi(options, f"predict sample-{side}.h5 --grid 1100x1100 --out warm.h5", PYTHONPATH=path)
         head("Job", "Earlier (s)", "Now (s)", "Speed-up", "Earlier (MB)", "Now (MB)")
         for name, (line, repeats) in jobs.items():
+            cache = {"NUMBA_CACHE_DIR": f"{folder}/empty"} if "empty" in name else {}
+            lines = line.format(side="earlier", method=""), line.format(side="now", method="--method vecchia")
             turns = [
-                [lifmpi(options, line.format(side=side), PYTHONPATH=path) for side, path in sides.items()]
+                [
+                    lifmpi(options, own, PYTHONPATH=path, **cache)
+                    for own, path in zip(lines, sides.values(), strict=True)
+                ]
                 for _ in range(repeats)
             ]
             runs = list(zip(*turns, strict=True))
