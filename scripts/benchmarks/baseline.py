@@ -71,12 +71,9 @@ def main():
         head("Job", "Earlier (s)", "Now (s)", "Speed-up", "Earlier (MB)", "Now (MB)")
         for name, (line, repeats) in jobs.items():
             cache = {"NUMBA_CACHE_DIR": f"{folder}/empty"} if "empty" in name else {}
-            lines = line.format(side="earlier", method=""), line.format(side="now", method="--method vecchia")
+            lines = {side: line.format(side=side, method="--method vecchia" if side == "now" else "") for side in sides}
             turns = [
-                [
-                    lifmpi(options, own, PYTHONPATH=path, **cache)
-                    for own, path in zip(lines, sides.values(), strict=True)
-                ]
+                [lifmpi(options, lines[side], PYTHONPATH=path, **cache) for side, path in sides.items()]
                 for _ in range(repeats)
             ]
             runs = list(zip(*turns, strict=True))
