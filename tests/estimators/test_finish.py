@@ -1,5 +1,8 @@
 """Who has the last word: LIF or the likelihood."""
 
+import dataclasses
+
+import dense
 import numpy as np
 import pytest
 from problems import exact_field, loss_for, problem_of
@@ -158,3 +161,21 @@ def test_a_filter_that_is_made_anew_gives_the_loss_of_one_that_is_kept(clean):
     for loss in (kept, anew):
         loss.filter_at(likelihood.at(values))
     assert not hasattr(anew.groups.local[0], "coefficients") and anew.at(values).objective == kept.at(values).objective
+
+
+def test_the_search_ends_where_the_variance_meets_its_bound():
+    """Along the ridge of a long range, the profiled variance runs into its bound, and the loss has a kink."""
+    coords = np.random.default_rng(0).random((1500, 2))
+    y = dense.draw("exponential", {"variance": 30, "range": 10}, coords) + 40 * coords[:, 0]
+    problem = problem_of(coords, y - y.mean(), "exponential")
+    pilot = fit_pilot(problem)
+    bounds = {**pilot.problem.space.bounds, "variance": (1e-3, 0.5 * pilot.values["variance"])}
+    problem = dataclasses.replace(pilot.problem, space=dataclasses.replace(pilot.problem.space, bounds=bounds))
+    loss = loss_for(problem, lifmpi.LIF(), pilot.values, 12, 12)[0]
+    loss.filter_at(pilot)
+    start = loss.at({**pilot.values, "range": pilot.values["range"] / 10})
+    found, reached = search.maximise_loss(loss, start)
+    evaluations = problem.context.journal.computed
+    ranges = found.values["range"] * np.geomspace(0.5, 2, 41)
+    assert reached and found.objective > max(loss.at({**found.values, "range": one}).objective for one in ranges) - 0.1
+    assert evaluations < 45

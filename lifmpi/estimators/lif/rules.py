@@ -18,6 +18,7 @@ KEPT_FILTER_NEIGHBOURS = 12  # a wider filter would add a third to a large fit's
 MOST_EVALUATIONS = 200  # many times what a sound fit takes
 TOLERANCE = 1e-3  # far below what any user could notice
 NEAR_OPTIMUM = 0.1  # within which a search may end for lack of progress
+BOUNDS_MET = 2  # by failed steps, after which Gauss-Newton steps take over. One may be a mere overshoot
 HIDDEN_BY_ROUNDING = 2.0  # in a nearly singular model
 # A last Gauss-Newton step is taken without an evaluation if it is this short, in standard errors, in any parameter's
 # logarithm, and as a share of the step before. On data that the model misfits, steps shrink more slowly.

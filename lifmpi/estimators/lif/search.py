@@ -32,18 +32,15 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
     conditional filter they are, so the search can end sooner: its last, short step is taken without an evaluation.
     """
     if loss.problem.model.variables:
-        # A step's predicted gain is the square of its length.
-        scoring = FisherScoring(
-            ModelObjective(loss.problem, partial(loss.at, profile=False)),
-            rules.NEAR_OPTIMUM**2 * len(loss.problem.space.free),
-        )
-        return ascend(scoring, start)
+        return _by_gauss_newton(loss, start, 1.0, profile=False)
     search, goal, whiten = _Search(loss, start), rules.TOLERANCE, True
     while search.distance() > goal and search.budget:
         before = search.best
         stayed_inside = search.step_to_edge() or search.run(goal, whiten)
         if search.is_stuck:
             return search.best, True
+        if search.bounds_met >= rules.BOUNDS_MET:
+            return _by_gauss_newton(loss, search.best, search.unit(), profile=True)
         if search.best is not before and search.is_short():
             step, predicted_gain = best_step(loss.problem, search.best)
             values = next(backtracking(loss.problem, search.best, step))
@@ -56,7 +53,14 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
     return search.best, search.distance() <= max(goal, rules.NEAR_OPTIMUM)
 
 
+def _by_gauss_newton(loss: Loss, start: LossPoint, unit: float, profile: bool) -> tuple[LossPoint, bool]:
+    """These steps know the constraints on variances too. A step's predicted gain is about the square of its length."""
+    tolerance = unit * rules.NEAR_OPTIMUM**2 * len(loss.problem.space.free)
+    return ascend(FisherScoring(ModelObjective(loss.problem, partial(loss.at, profile=profile)), tolerance), start)
+
+
 class _Search:
+    bounds_met = 0  # failed steps that took a profiled parameter to its bound, a kink that L-BFGS-B cannot foresee
     is_stuck = False  # whether a short step has failed, so that rounding in a nearly singular model hides the maximum
 
     def __init__(self, loss: Loss, start: LossPoint) -> None:
@@ -98,7 +102,7 @@ class _Search:
         return linear, curvature[np.ix_(self.places, linear)] @ stable_inverse(curvature[np.ix_(linear, linear)])
 
     def gain_over(self, point: LossPoint) -> float:
-        return (self.best.objective - point.objective) / self._unit()
+        return (self.best.objective - point.objective) / self.unit()
 
     def step_to_edge(self) -> bool:
         """Take a Gauss-Newton step that a bound or a step limit cuts short, if there is one. Return whether it gained.
@@ -117,7 +121,7 @@ class _Search:
 
     def run(self, goal: float, whiten: bool) -> bool:
         """Take a few steps in one scaling. Return False if a whitened search, which knows no bounds, met one."""
-        origin, unit = self.best, self._unit()
+        origin, unit = self.best, self.unit()
         slope, curvature = self._quadratic()
         low, high = self.space.step_limits(origin.values, self.names)
         moving = ~(((low == 0) & (slope <= 0)) | ((high == 0) & (slope >= 0)))
@@ -173,12 +177,14 @@ class _Search:
         self.budget -= 1
         if point.objective > self.best.objective:
             self._last_distance, self.best = self.distance(), point
+        elif {*self.space.on_bound(point.values)} - {*self.space.on_bound(self.best.values), *self.names}:
+            self.bounds_met += 1
         elif self.loss.is_conditional and self.distance() < rules.HIDDEN_BY_ROUNDING:
             step = self.space.vector(values, self.names) - self.space.vector(self.best.values, self.names)
             self.is_stuck = bool(np.abs(step).max() < rules.LAST_STEP_LOG)
         return point
 
-    def _unit(self) -> float:
+    def unit(self) -> float:
         """Return the change of the objective that counts as one unit of log-likelihood."""
         problem = self.loss.problem
         mean_square = self.best.size / (self.loss.weighted_rows * problem.data.replicates)
@@ -190,4 +196,4 @@ class _Search:
         explained = following @ point.curvature[np.ix_(places, linear)].T
         own = point.curvature[np.ix_(places, places)]
         curvature = own - explained + 1e-11 * np.diag(np.diag(own))  # the ridge outweighs the subtraction's rounding
-        return point.gradient[places] / self._unit(), curvature / self._unit()
+        return point.gradient[places] / self.unit(), curvature / self.unit()
