@@ -6,7 +6,7 @@
 #
 # The arguments are those of `lifmpi fit`, or `map` and those of `lifmpi map`. They must include --out.
 #
-# All nodes together need 450 bytes a site, and 200 MB for each rank. Give each core at least 100,000 sites.
+# All nodes together need 450 bytes a site, and 150 MB for each rank. Give each core at least 100,000 sites.
 # docs/clusters.md says more.
 
 # ---- Edit this block, or give sbatch the same options ----
