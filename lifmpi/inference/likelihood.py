@@ -74,7 +74,7 @@ def standard_neighbours(problem: Problem) -> int:
 
 
 def takes_blocks(problem: Problem) -> bool:
-    """Say whether the likelihood of all sites is taken over `site_blocks`, which halves its cost.
+    """Say whether the likelihood of all sites is taken over `site_blocks`, which saves about a quarter.
 
     They suit one variable on a line or a surface. With more axes a block would need too many neighbours.
     """

@@ -72,7 +72,7 @@ class _Compiler:
         # numba would optimise every part again within each of its callers, so the whole is optimised once instead.
         settings = {"NUMBA_OPT": "0", "OPENBLAS_NUM_THREADS": "1", "PYTHONPATH": path}
         self._child: Any = subprocess.Popen(
-            [sys.executable, "-m", "lifmpi.linalg.compiler"],
+            [sys.executable, "-P", "-m", "lifmpi.linalg.compiler"],  # -P: the working folder must shadow no module
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             stderr=subprocess.DEVNULL,

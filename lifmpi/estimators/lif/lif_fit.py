@@ -90,16 +90,14 @@ def _filtered(
     The likelihood shares the filter's groups and patches, unless it is of blocks or they hold copies of striped bins.
     It is then made late, when the filter has gone.
     """
-    is_conditional, wanted = settings.filter == "conditional", accurate_neighbours
+    is_conditional = settings.filter == "conditional"
     plan = plan_bins(problem, settings, is_conditional and affords_accuracy(problem.count, pilot))
-    is_shared = not (takes_blocks(problem) or plan.is_striped)
+    neighbours = filter_neighbours(problem, settings, pilot) if is_conditional else 0
+    wanted, is_shared = max(accurate_neighbours, neighbours), not (takes_blocks(problem) or plan.is_striped)
     likelihood = cache(lambda: Likelihood(problem, plan.groups if is_shared else None, wanted))
     if is_conditional:
-        neighbours, screening = filter_neighbours(problem, settings, pilot), screening_neighbours(problem, pilot)
-        wanted, is_kept = (
-            max(wanted, neighbours),
-            neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS,
-        )
+        screening = screening_neighbours(problem, pilot)
+        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS
         require_fit_memory(problem, plan.rows, wanted, neighbours if is_kept else 0)
         patches = likelihood().patches if is_shared else plan.groups.derive(compact_patch, problem.store, neighbours)
         loss, used = Loss.conditional(problem, patches, plan, neighbours, is_kept), {"neighbours": neighbours}

@@ -172,10 +172,11 @@ def _arithmetic() -> dict[str, str]:
     """Name what decides the last bits of an evaluation, besides lifmpi's own code."""
     import llvmlite
     import scipy
-    from llvmlite import binding
+
+    from lifmpi.linalg.loader import processor
 
     return {
-        "processor": f"{platform.machine()} {os.environ.get('NUMBA_CPU_NAME') or binding.get_host_cpu_name()}",
+        "processor": f"{platform.machine()} {processor()[0]}",
         "libraries": " ".join(f"{library.__name__} {library.__version__}" for library in (np, scipy, llvmlite)),
     }
 
