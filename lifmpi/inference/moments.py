@@ -83,7 +83,7 @@ def _filtered(
     elif block > 1:  # with no neighbours, sites do not see the rest of their block either
         index, block = index[:, :block][index[:, :block] >= 0][:, None], 1
     found, fisher = rows_and_derivatives(
-        covariance, patch.points, noise, index, neighbours, None, weights[: len(index)], patch.shares, table, block
+        covariance, patch.points, noise, index, neighbours, weights[: len(index)], patch.shares, table, block
     )
     own = found[:, 0] / found[0, 0]
     own[0] = np.log(found[0, 0])

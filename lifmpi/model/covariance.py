@@ -82,8 +82,15 @@ class Covariance:
 
         Some may be `known`, and a mean of readings has only a share of the nugget. Either array may be empty.
         """
-        nuggets = self.nugget * shares if shares.size else np.full(len(points), float(self.nugget))
+        nuggets = self.nuggets_at(points) * shares if shares.size else self.nuggets_at(points)
         return known + nuggets if known.size else nuggets
+
+    def nuggets_at(self, points: np.ndarray) -> np.ndarray:
+        return np.full(len(points), float(self.nugget))
+
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        """Return every parameter at these points."""
+        return {name: np.full(len(points), float(self.values[name])) for name in self.model.names}
 
     # For kernels.
 

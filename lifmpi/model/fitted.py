@@ -17,6 +17,8 @@ from lifmpi.data.variables import only_variable, stacked
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.joint_covariance import covariance_of
+from lifmpi.model.nonstationary import NonstationaryCovariance
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
 from lifmpi.model.transforms import NONE, Transform
 from lifmpi.model.trend import Trend
@@ -124,6 +126,21 @@ class FittedModel(Summary):
         used = [one for one in self.model.structures if any(self.estimates[name] for name in one.variances)]
         model = self.model.with_only(used)
         return covariance_of(model, {name: self.estimates[name] for name in model.names})
+
+    @cached_property
+    def local_covariance(self) -> Covariance:
+        """The same with what changes between regions. `covariance` has the typical values."""
+        if not self.regions:
+            return self.covariance
+        if "vary" not in self.settings:
+            return RescaledCovariance(self.covariance, self.regions)
+        centres = self.geometry.points(np.array([region["centre"] for region in self.regions], dtype=float))
+        return NonstationaryCovariance.through(self.covariance, centres, [one["estimates"] for one in self.regions])
+
+    def nuggets_at(self, coords: np.ndarray, label: int = 0) -> np.ndarray:
+        if self.regions:
+            return self.local_covariance.nuggets_at(self.geometry.points(coords))
+        return np.full(len(coords), float(self.estimates[self.model.nuggets[label]]))
 
     @property
     def screening_neighbours(self) -> int:

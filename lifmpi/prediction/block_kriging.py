@@ -207,7 +207,9 @@ def _discretisation_variance(job: _Job, points: np.ndarray, errors: np.ndarray) 
     offsets = some[:, :, None] - points[:, None]
     nearest_two = np.argsort((offsets**2).sum(axis=3), axis=2, kind="stable")[:, :, 1:3, None]
     steps = np.take_along_axis(offsets, nearest_two, 2).reshape(len(points), -1, points.shape[2])
-    origin, *ends = (job.known.as_targets(one, job.label) for one in (np.zeros_like(steps[:, :1]), steps, steps / 2))
-    whole, half = (job.known.covariance.sills_at(one) - job.known.covariance.between(origin, one)[:, 0] for one in ends)
+    covariance, middle = job.known.covariance, points.mean(axis=1, keepdims=True)
+    origin, *ends = (job.known.as_targets(middle + one, job.label) for one in (0.0, steps, steps / 2))
+    sill = covariance.sills_at(origin)
+    whole, half = ((sill + covariance.sills_at(one)) / 2 - covariance.between(origin, one)[:, 0] for one in ends)
     rough = (4 * half - whole).mean(axis=1)  # 4γ(h/2) - γ(h), which is 0 for a smooth rise between points
     return np.maximum(_LATTICE * rough - np.einsum("mpp->mp", errors).mean(axis=1), 0) / count

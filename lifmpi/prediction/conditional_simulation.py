@@ -49,15 +49,12 @@ def conditional_errors(
     tree = sort_rows(team, table, metric, seed, numbers, given, model=covariance.model)
     tree = with_stretches(team, tree, known.tree.stretches)
     places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
-    local = known.local.at(places) if known.local else None
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
     count = (
         min(tree.count - 1, max(neighbours, rules.EXACT_SIMULATION_NEIGHBOURS)) if neighbours >= given else neighbours
     )
     (variances,) = fetch_rows(peers, edges, tree.order[targets] - given, variances)
-    fields = stable_fields(
-        team, tree, places, covariance, noise, replicates * samples, count, generator, variances, local
-    )
+    fields = stable_fields(team, tree, places, covariance, noise, replicates * samples, count, generator, variances)
     errors = place_rows(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
     # The error of the trend is uᵀ(β̂ - β). Several variables are scaled first, since their units may differ widely.
     units = np.sqrt(np.diag(coefficient_covariance)) if tree.by_variable else np.ones(len(coefficient_covariance))

@@ -10,7 +10,7 @@ from lifmpi.data.rows import with_rows
 from lifmpi.data.variables import as_targets, points_of
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.regional import LocalParameters
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.trend import combination
 from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.remote import RemoteTask
@@ -37,13 +37,12 @@ class Conditioning:
 
     covariance: Covariance
     tree: Tree
-    local: LocalParameters | None
     global_kriging: GlobalKriging | None = None  # on every rank, if all targets are kriged from all sites
 
     @classmethod
     def of(cls, team: Team, fit: FittedModel, pooling: Pooling = "none", sort: Sort = sort_rows) -> "Conditioning":
         """Collective. The fit must be one of `complete_parts`."""
-        covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords, team.peers)
+        covariance, metric = fit.local_covariance, fit.covariance.metric(fit.observations.coords, team.peers)
         tree = sort(team, _table(fit, fit.observations), metric, fit.seed, model=fit.model)
         if tree.by_variable:  # stacking has averaged the repeats
             pooling = "none"
@@ -51,12 +50,16 @@ class Conditioning:
         if pooling != "none" and (shorter := pooled(team, tree, covariance, only_repeats)) is not None:
             tree = sort(team, shorter[0], metric, fit.seed, shorter[1], model=fit.model)
         tree = stretched_for(team, tree, covariance, rules.WIDE_NEIGHBOURS, for_targets=True)
-        return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None)
+        return cls(covariance, tree)
 
     @classmethod
     def for_global_kriging(cls, team: Team, fit: FittedModel) -> "Conditioning | None":
         """Collective: return None unless the data are small enough to be kriged exactly."""
-        if fit.n > rules.GLOBAL_KRIGING_SITES or fit.regions or fit.model.taper:
+        if (
+            fit.n > rules.GLOBAL_KRIGING_SITES
+            or fit.model.taper
+            or isinstance(fit.local_covariance, RescaledCovariance)
+        ):
             return None
         known = cls.of(team, fit, "exact")
         table = np.concatenate(team.peers.allgather(known.tree.table))
@@ -88,10 +91,10 @@ class ConditioningOnDemand(Conditioning):
     @classmethod
     def of_distinct_sites(cls, team: Team, fit: FittedModel, sort: Sort) -> "ConditioningOnDemand":
         """Do as `of` with nothing to pool, in a team of one."""
-        covariance, metric = fit.covariance, fit.covariance.metric(fit.observations.coords)
+        covariance, metric = fit.local_covariance, fit.covariance.metric(fit.observations.coords)
         tree = sort(team, points_of(fit.observations), metric, fit.seed, model=fit.model)
         tree = stretched_for(team, tree, covariance, rules.WIDE_NEIGHBOURS, for_targets=True)
-        return cls(covariance, tree, LocalParameters(covariance, fit.regions) if fit.regions else None, fit=fit)
+        return cls(covariance, tree, fit=fit)
 
     @property
     def data_columns(self) -> int:
@@ -103,26 +106,22 @@ class ConditioningOnDemand(Conditioning):
         return self.unpacked(_table(self.fit, with_rows(self.fit.observations, lambda one: one.take(rows, 0), ALONE)))
 
 
-def whitened_data(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    """Return (z - ẑ) / sd(z - ẑ) for the data z, with ẑ kriged from earlier sites in the tree's random order.
-
-    Return also the local factors on the variance and the range, which are 1 without regions.
-    """
+def whitened_data(sites: np.ndarray, known: Conditioning, neighbours: int) -> RemoteTask[np.ndarray]:
+    """Return (z - ẑ) / sd(z - ẑ) for the data z, with ẑ kriged from earlier sites in the tree's random order."""
     return (yield from whitened_rows((yield from earlier_neighbours(known.tree, sites, neighbours)), known))
 
 
-def whitened_rows(found: np.ndarray, known: Conditioning) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
+def whitened_rows(found: np.ndarray, known: Conditioning) -> RemoteTask[np.ndarray]:
     """Do the same for sites whose `earlier_neighbours` have been found."""
     index, touched, _ = renumber(found)
     points, data, noise = yield from known.take(touched)
-    local = known.local.at(points[index[:, 0]]) if known.local else np.ones((len(index), 2))
-    return standardised_errors(known.covariance, points, noise, index, data, local)[0], local
+    return standardised_errors(known.covariance, points, noise, index, data)[0]
 
 
 def _table(fit: FittedModel, observations: Observations) -> np.ndarray:
     known = observations.noise_sd
     design = fit.trend.design(observations.coords, observations.covariates, observations.labels)
     points = points_of(observations)
-    noise = fit.covariance.noise(np.empty(0) if known is None else known**2, points)
+    noise = fit.local_covariance.noise(np.empty(0) if known is None else known**2, points)
     residuals = observations.values - combination(design, fit.scaled_coefficients)[:, None]
     return np.column_stack([points, residuals, design, noise])

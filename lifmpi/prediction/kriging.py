@@ -207,9 +207,8 @@ def _krige_chunk(
         # The targets follow the sites, with no noise and no data.
         index = np.column_stack([np.arange(len(places), len(places) + len(targets), dtype=np.int32), index])
         noise, data = (np.concatenate([array, np.zeros((len(targets), *array.shape[1:]))]) for array in (noise, data))
-        local = known.local.at(points[targets]) if known.local else None
         places = np.concatenate([places, points[targets]])
-        errors, precision = standardised_errors(known.covariance, places, noise, index, data, local)
+        errors, precision = standardised_errors(known.covariance, places, noise, index, data)
         kriged[targets], variance[targets] = -errors / precision[:, None], precision**-2
 
 

@@ -11,7 +11,6 @@ class OutputVariable(NamedTuple):
     columns: slice  # among the values and the predictions: one for each replicate
     unit: str
     transform: Transform
-    nugget: float
 
 
 def output_variables(fit: FittedModel) -> list[OutputVariable]:
@@ -20,12 +19,6 @@ def output_variables(fit: FittedModel) -> list[OutputVariable]:
     names, width = observations.variables or ("",), len(observations.value_names) // len(nuggets)
     units = observations.units or (observations.unit,) * len(names)
     return [
-        OutputVariable(
-            names[label],
-            slice(label * width, (label + 1) * width),
-            units[label],
-            fit.scale.of_variable(label),
-            fit.estimates[nugget],
-        )
-        for label, nugget in enumerate(nuggets)
+        OutputVariable(name, slice(label * width, (label + 1) * width), units[label], fit.scale.of_variable(label))
+        for label, name in enumerate(names)
     ]

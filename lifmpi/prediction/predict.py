@@ -47,9 +47,10 @@ def predict(
         targets = replace(targets, steps=None)
     mean, variance, simulated = _krige_parts(team, fit, targets, neighbours, samples, seed)
     variables, each = output_variables(fit), []
-    for variable in variables:
+    for label, variable in enumerate(variables):
         # Averages over areas are on the scale of the data already, and nobody measures them.
-        transform, nugget = (Transform(), 0.0) if targets.areas else (variable.transform, variable.nugget)
+        transform = Transform() if targets.areas else variable.transform
+        nugget = np.zeros(len(mean)) if targets.areas else fit.nuggets_at(targets.coords, label)
         own = variable.columns
         draws = simulated[:, own] if samples else None
         each.append(

@@ -15,28 +15,30 @@ def summarise_variable(
     transform: Transform,
     mean: np.ndarray,
     variance: np.ndarray,
-    nugget: float,
+    nugget: np.ndarray,
     samples: np.ndarray | None,
     questions: QuantilesAndThresholds,
 ) -> Prediction:
     """Return the prediction of one variable, on the scale of the data, from its kriging on the scale of the model.
 
-    `mean` is (m, R) for R replicates, `variance` (m, R) or (m, 1), and `samples` (m, R, K).
+    `mean` is (m, R) for R replicates, `variance` (m, R) or (m, 1), `nugget` (m,), and `samples` (m, R, K).
     """
     results: dict[str, Any] = {
         "mean": mean,
         "samples": samples,
         **_quantiles_and_exceedance(transform, mean, np.sqrt(variance), questions),
     }
-    observed, normal = variance + nugget, None
+    observed, normal = variance + nugget[:, None], None
     if transform:
         normal = mean, np.sqrt(observed)
         results |= {
             "median": transform.inverse(mean),
             "samples": None if samples is None else transform.inverse(samples),
         }
-        results["mean"], variance = own = _back_transformed_moments(threads, transform, mean, np.sqrt(variance))
-        results["mean_observed"], observed = _back_transformed_moments(threads, transform, *normal) if nugget else own
+        results["mean"], variance = _back_transformed_moments(threads, transform, mean, np.sqrt(variance))
+        results["mean_observed"], observed = (
+            _back_transformed_moments(threads, transform, *normal) if nugget.any() else own
+        )
     if mean.shape[1] == 1:
         results = {name: None if part is None else part[:, 0] for name, part in results.items()}
     by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None

@@ -46,7 +46,7 @@ def variogram_picture(data: ReportData) -> Any:
         return cross_figure(data.fit, [one.fit for one in data.variables], data.cross)
     if first.in_time is not None:
         return space_time_figure(first.fit, first.in_time)
-    return variogram_figure(first.fit, first.variograms, first.residuals.local)
+    return variogram_figure(first.fit, first.variograms)
 
 
 def _sections(data: ReportData, validation: Validation | None) -> list[Section]:

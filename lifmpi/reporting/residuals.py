@@ -11,7 +11,6 @@ import numpy as np
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.assignment import chunks
-from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning, whitened_data
@@ -26,7 +25,6 @@ _CHUNK = 2048
 class Residuals:
     rows: np.ndarray  # (m,) of the observations
     values: np.ndarray  # (m, replicates)
-    local: np.ndarray | None  # (m, 2) factors on the variance and the ranges, if there are regions
     neighbours: int
 
     def figures(self) -> dict[str, float]:
@@ -54,14 +52,7 @@ def standardised_residuals(team: Team, fit: FittedModel, known: Conditioning, se
     own = known.tree.own
     sites = sites[(sites >= own.start) & (sites < own.stop)]
     tasks = chunks(sites, _CHUNK) or [sites]
-    parts = team.map_local(_standardise, tasks, known, neighbours, fit.replicates)
-    values, local = (gather_rows(team.peers, np.concatenate(part)) for part in zip(*parts, strict=True))
+    parts = team.map_local(whitened_data, tasks, known, neighbours)
+    values = gather_rows(team.peers, np.concatenate([part[:, : fit.replicates] for part in parts]))
     rows = gather_rows(team.peers, known.tree.order[sites - own.start])
-    return Residuals(rows, values, local if known.local else None, neighbours)
-
-
-def _standardise(
-    sites: np.ndarray, known: Conditioning, neighbours: int, replicates: int
-) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    columns, local = yield from whitened_data(sites, known, neighbours)
-    return columns[:, :replicates].copy(), local
+    return Residuals(rows, values, neighbours)

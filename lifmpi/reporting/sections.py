@@ -58,7 +58,7 @@ def variogram_section(variable: VariableData) -> Section:
         "further out points to a trend, or to a further scale, which a sum such as --family matern+exponential can "
         "describe. At the longest distances the points of a single field stray, together, even if the model is right."
     )
-    picture = pixels(variogram_figure(fit, variograms, variable.residuals.local))
+    picture = pixels(variogram_figure(fit, variograms))
     return Section("Variogram", picture, "The empirical and the fitted variogram", [" ".join(method), advice])
 
 

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.parallel.routing import fetch_rows
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import own_normals
@@ -28,7 +29,6 @@ def stable_fields(
     neighbours: int,
     generator: np.random.Generator,
     variances: np.ndarray | None = None,
-    local: np.ndarray | None = None,
 ) -> np.ndarray:
     """Collective: return `count` fields at a rank's own sites. They are 0 at the conditioning sites.
 
@@ -44,17 +44,17 @@ def stable_fields(
     for share in (0.0, *10.0 ** np.arange(-12, -1, 2)):
         padded, fields = noise + share * variance * (tree.priority > 0), np.zeros((len(points), count))
         fields[drawn] = own_normals(peers, generator, len(drawn), count)
-        sequential_fields(team, tree, points, covariance, padded, fields, neighbours, local)
+        sequential_fields(team, tree, points, covariance, padded, fields, neighbours)
         reach = 9 * np.sqrt((variance[drawn] if variances is None else variances) + (share + 1e-14) * variance[drawn])
         if peers.any(not (np.maximum(fields.max(axis=1), -fields.min(axis=1))[drawn] < reach).all()):
             continue
         index, sites, _ = renumber(sample)
         near, its_noise, values = fetch_rows(peers, tree.edges, sites, points, padded, fields)
-        rows = conditional_rows(covariance, near, its_noise, index, local=None if local is None else local[places])
+        rows = conditional_rows(covariance, near, its_noise, index)
         errors = apply_rows(rows, index, values)
         squares, size = peers.bcast(peers.sum([np.sum(errors**2), errors.size]))
-        # Far beyond chance, as neighbours' errors correlate. Local parameters make each row a model of its own.
-        if local is not None or squares / size < 1.1 + 12 / np.sqrt(size) + 30 / size:
+        # Far beyond chance, as neighbours' errors correlate. Rescaling makes each row a model of its own.
+        if isinstance(covariance, RescaledCovariance) or squares / size < 1.1 + 12 / np.sqrt(size) + 30 / size:
             note_added_noise(share)
             return fields
     raise InputError("the field is too smooth to be drawn at sites this close: use fewer, or a rougher model")

@@ -142,7 +142,7 @@ class _Kriger:
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), default_neighbours(fit, known)
         mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours, label)
         mean[self._trend.needs(trend.lost, rows)] = np.nan
-        noise = fit.estimates[fit.model.nuggets[label]]
+        noise = self._fit.nuggets_at(targets[0], label)
         noise += 0.0 if observations.noise_sd is None else observations.noise_sd[rows] ** 2
         mean += np.column_stack([combination(unexplained, change) for change in trend.change.T])
         return mean, variance, variance + noise

@@ -108,4 +108,4 @@ def _whitened(known: Conditioning, sites: np.ndarray) -> tuple[np.ndarray, np.nd
     count = known.tree.count
     neighbours = count - 1 if count <= rules.TREND_ALL_NEIGHBOURS else rules.TREND_NEIGHBOURS
     index = run_locally(earlier_neighbours(known.tree, sites, neighbours))
-    return index, run_locally(whitened_rows(index, known))[0]
+    return index, run_locally(whitened_rows(index, known))

@@ -12,7 +12,7 @@ import numpy as np
 
 import lifmpi
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.regional import LocalParameters
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
 from lifmpi.prediction.scores import scores
 
@@ -42,7 +42,9 @@ def field(options, variance_changes, range_changes, seed):
 
 def fitted_logs(fit, sites):
     """Return the log variance and log range that prediction uses at the sites."""
-    factors = LocalParameters(Covariance(Model(fit.family, fit.anisotropy, 2), fit.estimates), fit.regions).at(sites)
+    factors = RescaledCovariance(Covariance(Model(fit.family, fit.anisotropy, 2), fit.estimates), fit.regions).factors(
+        sites
+    )
     return np.log(factors * [fit.estimates["variance"], fit.estimates["range"]])
 
 

@@ -12,7 +12,7 @@ from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.regional import LocalParameters
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import run_on
@@ -192,7 +192,9 @@ def test_saved_fit_kriges_with_the_local_parameters(small, tmp_path):
     result = fit(sites, values, mean="zero")
     result.save(tmp_path / "fit.h5")
     guess = lifmpi.load(tmp_path / "fit.h5").predict(targets, neighbours=100, threads=1)
-    factors = LocalParameters(Covariance(Model("exponential", "none", 2), result.estimates), result.regions).at(targets)
+    factors = RescaledCovariance(Covariance(Model("exponential", "none", 2), result.estimates), result.regions).factors(
+        targets
+    )
     local, distances = factors * [result.estimates["variance"], result.estimates["range"]], cdist(sites, sites)
     assert local[1, 0] / local[0, 0] > 2
     for target, (variance, scale), mean, sd in zip(targets, local, guess.mean, guess.sd, strict=True):

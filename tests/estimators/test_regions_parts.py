@@ -15,7 +15,7 @@ from lifmpi.estimators.regions.partition import adjacent_pairs
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic
 from lifmpi.estimators.regions.search import Search
 from lifmpi.model.covariance import Covariance
-from lifmpi.model.regional import LocalParameters
+from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
 from lifmpi.parallel.remote import run_locally
 from lifmpi.sites.neighbours import earlier_neighbours
@@ -160,7 +160,7 @@ def local_parameters(centres, logs):
         {"centre": centre, "estimates": {"variance": variance, "range": scale}}
         for centre, (variance, scale) in zip(centres, np.exp(logs), strict=True)
     ]
-    return LocalParameters(Covariance(Model("exponential", "none", 2), {"variance": 1.0, "range": 1.0}), regions)
+    return RescaledCovariance(Covariance(Model("exponential", "none", 2), {"variance": 1.0, "range": 1.0}), regions)
 
 
 def test_map_follows_a_smooth_function():
@@ -169,7 +169,7 @@ def test_map_follows_a_smooth_function():
 
     centres = (np.indices((8, 8)).reshape(2, -1).T + 0.5) / 8
     points = np.random.default_rng(0).uniform(1 / 16, 15 / 16, (2000, 2))
-    errors = np.log(local_parameters(centres, function(centres)).at(points)) - function(points)
+    errors = np.log(local_parameters(centres, function(centres)).factors(points)) - function(points)
     # Steps from region to region would miss by 0.16 and 0.036.
     assert (np.sqrt((errors**2).mean(axis=0)) < [0.04, 0.009]).all()
 
@@ -179,8 +179,8 @@ def test_map_follows_a_smooth_function():
 def test_map_has_no_seams_and_stays_near_the_estimates(count, seed):
     generator = np.random.default_rng(seed)
     local = local_parameters(generator.random((count, 2)), generator.uniform(-1, 1, (count, 2)))
-    lines = [np.log(local.at(np.linspace([-0.5, 0.2], [1.5, 0.8], steps))) for steps in (1001, 10_001)]
+    lines = [np.log(local.factors(np.linspace([-0.5, 0.2], [1.5, 0.8], steps))) for steps in (1001, 10_001)]
     coarse, fine = (np.abs(np.diff(line, axis=0)).max() for line in lines)
     assert fine <= 0.12 * coarse + 1e-12  # a jump would not shrink with the step
     assert np.abs(lines[1]).max() <= 1
-    assert np.isfinite(local.at(np.array([[1e9, -1e9]]))).all()
+    assert np.isfinite(local.factors(np.array([[1e9, -1e9]]))).all()

@@ -1,5 +1,7 @@
 """The report's numbers, against dense formulas and known truth."""
 
+from dataclasses import replace
+
 import dense
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ from scipy.spatial.distance import cdist, pdist
 import lifmpi
 from lifmpi.reporting import rules
 from lifmpi.reporting.residuals import standardised_residuals
-from lifmpi.reporting.variograms.empirical import empirical_variograms, structure_variograms
+from lifmpi.reporting.variograms.empirical import empirical_variograms, fitted_variograms
 from lifmpi.reporting.variograms.pairs import level_pairs
 
 PLAIN = {"variance": 2.0, "range": 0.3, "nugget": 0.1}
@@ -59,10 +61,9 @@ def test_a_sample_of_residuals_keeps_the_true_neighbours(fixed_fit, check, gener
     assert set(check(standardised_residuals, fit, seed=1)[0].rows) != set(sample.rows)
 
 
-def fitted_variogram(fit, range_name, distances, local):
-    return fit.estimates["nugget"] + structure_variograms(fit._fitted.covariance, range_name, distances, local).sum(
-        axis=0
-    )
+def fitted_variogram(fit, range_name, distances, regions=None):
+    nugget, parts = fitted_variograms(replace(fit._fitted, regions=regions), range_name, distances)
+    return nugget + parts.sum(axis=0)
 
 
 def test_regions_even_out_the_residuals_of_a_field_whose_variance_drifts(check, generator):
@@ -121,7 +122,7 @@ def test_each_direction_follows_the_true_variogram(model, fixed_fit, check, gene
     for one in variograms:
         truth = 0.1 + 2 * (1 - np.exp(-one.distances / parameters[one.range_name]))
         np.testing.assert_allclose(one.semivariances, truth, rtol=0.1)  # a single pair's error is 0.07
-        np.testing.assert_allclose(fitted_variogram(fit, one.range_name, one.distances, None), truth, rtol=1e-6)
+        np.testing.assert_allclose(fitted_variogram(fit, one.range_name, one.distances), truth, rtol=1e-6)
 
 
 def test_a_wrong_anisotropy_shows(fixed_fit, check, generator):
@@ -129,9 +130,7 @@ def test_a_wrong_anisotropy_shows(fixed_fit, check, generator):
     values = dense.draw("exponential", ROTATED, coords, replicates=50)
     fit = fixed_fit(coords, values, {**ROTATED, "angle": 120.0}, anisotropy="rotated")
     (along, across), _ = check(empirical_variograms, fit)
-    ratios = [
-        one.semivariances[0] / fitted_variogram(fit, one.range_name, one.distances, None)[0] for one in (along, across)
-    ]
+    ratios = [one.semivariances[0] / fitted_variogram(fit, one.range_name, one.distances)[0] for one in (along, across)]
     assert ratios[0] > 2 and ratios[1] < 0.5
 
 
@@ -149,7 +148,7 @@ def test_the_fitted_curve_has_the_taper_and_averages_local_models(fixed_fit, gen
     coords, values, distances = generator.random((30, 2)), generator.normal(size=30), np.linspace(0, 1, 20)
     tapered, plain = fixed_fit(coords, values, PLAIN, method="krylov", taper=0.5), fixed_fit(coords, values, PLAIN)
     expected = 2.1 - 2 * np.exp(-distances / 0.3) * wendland(distances, 0.5)
-    np.testing.assert_allclose(fitted_variogram(tapered, "range", distances, None), expected, rtol=1e-6)
+    np.testing.assert_allclose(fitted_variogram(tapered, "range", distances), expected, rtol=1e-6)
     expected = 0.1 + (6 * (1 - np.exp(-distances / 0.6)) + 2 * (1 - np.exp(-distances / 0.15))) / 2
-    local = np.array([[3, 2], [1, 0.5]])
+    local = [{"estimates": {**PLAIN, "variance": 6, "range": 0.6}}, {"estimates": {**PLAIN, "range": 0.15}}]
     np.testing.assert_allclose(fitted_variogram(plain, "range", distances, local), expected, rtol=1e-6)

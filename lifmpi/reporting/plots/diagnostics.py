@@ -50,14 +50,13 @@ def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals, whose:
 
 
 def region_figure(fit: FittedModel, frame: Frame, residuals: Residuals, range_name: str) -> "Figure":
-    assert fit.regions is not None and residuals.local is not None
+    assert fit.regions is not None
     coords, figure = fit.observations.coords[residuals.rows], new_figure(frame.height + 0.2)
     shown, where = middle_slice(coords, frame.names)
     centres = frame.place(np.array([region["centre"] for region in fit.regions]))
-    for panel, name, factors in zip(
-        figure.subplots(1, 2), (*fit.model.variances, range_name), residuals.local.T, strict=True
-    ):
-        local = fit.estimates[name] * factors[shown]
+    values = fit.local_covariance.values_at(fit.geometry.points(coords[shown]))
+    for panel, name in zip(figure.subplots(1, 2), (*fit.model.variances, range_name), strict=True):
+        local = values[name]
         # A scale stretched over a change of 1% would make it look like structure.
         slack = max(_NARROWEST_SCALE * local.min() / local.max(), 1.0) ** 0.5
         limits = local.min() / slack, local.max() * slack

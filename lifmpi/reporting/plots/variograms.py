@@ -10,7 +10,7 @@ from lifmpi.model.joint_covariance import JointCovariance
 from lifmpi.model.specification import practical_range
 from lifmpi.reporting.plots.canvas import BLUE, GREY, RED, label, new_figure, plain_log_ticks
 from lifmpi.reporting.variograms.cross import CrossVariogram
-from lifmpi.reporting.variograms.empirical import Variogram, structure_variograms
+from lifmpi.reporting.variograms.empirical import Variogram, fitted_variograms
 from lifmpi.reporting.variograms.space_time import curves
 
 if TYPE_CHECKING:
@@ -21,7 +21,7 @@ _CLASS_COLOURS = ("black", BLUE, "#2e7d4f", "#d08a1e", RED)
 _STRUCTURE_LINES = ("--", "-.", ":")
 
 
-def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.ndarray | None) -> "Figure":
+def variogram_figure(fit: FittedModel, variograms: list[Variogram]) -> "Figure":
     """Rotated directions share a row. Each axis has its own, as their units may differ."""
     covariance, leading = fit.covariance, fit.covariance.model.most_anisotropic
     groups = [variograms] if len(leading.angles) == 1 else [[one] for one in variograms]
@@ -45,8 +45,8 @@ def variogram_figure(fit: FittedModel, variograms: list[Variogram], local: np.nd
             for panel, span, shown in zip((linear, logarithmic), spans, kept, strict=True):
                 points = one.distances[shown], one.semivariances[shown]
                 panel.plot(*points, "o", markersize=4, color=colours[0], clip_on=False, label=f"data{words}")
-                parts = structure_variograms(covariance, one.range_name, span, local)
-                panel.plot(span, covariance.nugget + parts.sum(axis=0), color=colours[1], label=f"fitted{words}")
+                nugget, parts = fitted_variograms(fit, one.range_name, span)
+                panel.plot(span, nugget + parts.sum(axis=0), color=colours[1], label=f"fitted{words}")
                 if covariance.model.is_nested:
                     _draw_structures(panel, covariance, span, parts, colours[1], one is group[0])
         linear.set(xlim=(0, reach), ylim=(min(0, linear.dataLim.y0), None))

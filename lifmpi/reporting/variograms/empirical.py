@@ -42,13 +42,13 @@ def empirical_variograms(
     return variograms
 
 
-def structure_variograms(
-    covariance: Covariance, range_name: str, distances: np.ndarray, local: np.ndarray | None
-) -> np.ndarray:
-    """Return each structure's semivariance along a range: with regions, the average over the sites' factors `local`."""
-    direction = covariance.model.most_anisotropic.direction(covariance.values, range_name)
-    factors = np.ones((1, 2)) if local is None else local[:: -(-len(local) // 1024)]  # a sample suffices
-    return (factors[:, :1] * covariance.variograms(direction, distances / factors[:, 1:])).mean(axis=1)
+def fitted_variograms(fit: FittedModel, range_name: str, distances: np.ndarray) -> tuple[float, np.ndarray]:
+    """Return the nugget, and each structure's semivariance along a range. With regions they are averages."""
+    typical = fit.covariance
+    direction = typical.model.most_anisotropic.direction(typical.values, range_name)
+    each = [Covariance(typical.model, region["estimates"]) for region in fit.regions or ()] or [typical]
+    parts = [one.variograms(direction, distances) for one in each]
+    return float(np.mean([one.nugget for one in each])), np.mean(parts, axis=0)
 
 
 def log_bins(squared: np.ndarray, lowest: int = -_OCTAVES, count: int = _BINS) -> np.ndarray:

@@ -67,7 +67,8 @@ def sample_pairs(
     (start, end), data, noise = (np.split(part, 2) for part in (yield from known.take(sites)))
     if estimator:
         return Pairs(start, end, estimator(*data))
-    known_noise = (noise[0] + noise[1]) / 2 - known.covariance.nugget
+    nuggets = known.covariance.nuggets_at(start) + known.covariance.nuggets_at(end)
+    known_noise = (noise[0] + noise[1]) / 2 - nuggets / 2
     return Pairs(start, end, np.mean((data[0] - data[1])[:, :replicates] ** 2, axis=1) / 2 - known_noise)
 
 

@@ -14,7 +14,6 @@ from lifmpi.linalg.lanes import (
     fma,
     if_greater,
     load,
-    scatter,
     spread,
     sqrt,
     store,
@@ -25,7 +24,19 @@ from lifmpi.linalg.triangles import back_solve, dot, forward_solve, row_start, s
 from lifmpi.model.covariance import NOISE, WHOLE_FIELD, Covariance
 from lifmpi.model.kernels.blocks import AXES, LABELS, Terms, fill, place, tag_row
 from lifmpi.model.kernels.lookup import row_of
-from lifmpi.sites.filters.systems import blend, column_at, factorise, gather_sites, gather_table, scale_noise
+from lifmpi.model.nonstationary import NonstationaryCovariance
+from lifmpi.model.rescaled import RescaledCovariance
+from lifmpi.sites.filters.nonstationary import nonstationary_rows
+from lifmpi.sites.filters.systems import (
+    blend,
+    column_at,
+    factorise,
+    gather_sites,
+    gather_table,
+    last_row,
+    scale_noise,
+    write_rows,
+)
 
 _OWN_VECTORS = 5
 
@@ -36,13 +47,12 @@ def conditional_rows(
     noise: np.ndarray,
     index: np.ndarray,
     neighbours: int | None = None,
-    local: np.ndarray | None = None,
 ) -> np.ndarray:
     """Return coefficients (m, k + 1) on the sites `index[:, :k + 1]`, of which the first is the row's own.
 
-    `noise` is each site's whole noise variance. `local` (m, 2) multiplies each row's variance and ranges.
+    `noise` is each site's whole noise variance.
     """
-    return rows_and_derivatives(covariance.without_derivatives(), points, noise, index, neighbours, local)[0][0]
+    return rows_and_derivatives(covariance.without_derivatives(), points, noise, index, neighbours)[0][0]
 
 
 def standardised_errors(
@@ -51,10 +61,9 @@ def standardised_errors(
     noise: np.ndarray,
     index: np.ndarray,
     table: np.ndarray,
-    local: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the same rows applied to the columns of a `table`, and their first coefficients."""
-    found = rows_and_derivatives(covariance.without_derivatives(), points, noise, index, None, local, table=table)[0][0]
+    found = rows_and_derivatives(covariance.without_derivatives(), points, noise, index, table=table)[0][0]
     return found[1:].T, found[0]
 
 
@@ -64,7 +73,6 @@ def rows_and_derivatives(
     noise: np.ndarray,
     index: np.ndarray,
     neighbours: int | None = None,
-    local: np.ndarray | None = None,
     weights: np.ndarray | float = 1.0,
     shares: np.ndarray | None = None,
     table: np.ndarray | None = None,
@@ -77,13 +85,15 @@ def rows_and_derivatives(
     The index may then begin with a `block` of own sites, padded with -1. The result has them column after column.
     """
     width = index.shape[1] if neighbours is None else min(neighbours + block, index.shape[1])
+    if isinstance(covariance, NonstationaryCovariance):
+        return nonstationary_rows(covariance, points, noise, index, width, table)[None], np.zeros((0, 0))
     slopes, padded = len(covariance.by), -(-len(index) // LANES) * LANES
     shape = (padded, width) if table is None else (1 + table.shape[1], block * padded)
     rows, fisher = np.empty((1 + slopes, *shape)), np.zeros((slopes, slopes))
     table = np.empty((0, 0)) if table is None else table
     factors = np.ones((3, padded))
-    if local is not None:
-        factors[:2, : len(index)] = local.T
+    if isinstance(covariance, RescaledCovariance):
+        factors[:2, : len(index)] = covariance.factors(points[index[:, 0]]).T
     factors[0] *= covariance.unit
     factors[2, : len(index)], factors[2, len(index) :] = weights, 0.0
     triangles = len(covariance.layers) + bool(covariance.mixture.size)
@@ -132,25 +142,6 @@ def _gather_tags(
             tags[0, at], tags[1, at] = points[site, dim], points[site, dim + 1]
             unit = units[np.uint64(points[site, dim])]
             present[at], noise[at] = present[at] * unit, noise[at] * unit * unit
-
-
-@inlined
-def _write(
-    vector: np.ndarray, scale: Lanes, present: np.ndarray, columns: np.ndarray, rows: np.ndarray, first: int
-) -> None:
-    """Store eight rows, or what they make of the `columns`."""
-    width, last = vector.size // LANES, vector.size - LANES
-    if not len(columns):
-        for p in range(width):
-            value = load(vector, p * LANES) * scale * load(present, p * LANES)
-            scatter(rows, first * width + (p + 1 if p + 1 < width else 0), width, value)
-        return
-    store(rows, first, load(vector, last) * scale * load(present, last))
-    for column in range(len(columns)):
-        result = spread(0.0)
-        for p in range(0, vector.size, LANES):
-            result = fma(load(vector, p) * load(present, p), load(columns, column * vector.size + p), result)
-        store(rows, (1 + column) * rows.shape[1] + first, result * scale)
 
 
 @inlined
@@ -295,12 +286,9 @@ def condition(
             size, end, at = last + 1, last * LANES, first + (last + block - width) * padded
             scale, unit = load(inverse, end), sqrt(precision)
             if block == 1 or len(fisher):
-                for p in range(0, end, LANES):
-                    store(row, p, (0.0 - scale) * load(matrix, row_start(last) + p))
-                back_solve(matrix, inverse, row, last)
-                store(row, end, scale)
+                last_row(matrix, inverse, last, row)
             if block == 1:
-                _write(row, unit, present, columns, rows[0], first)
+                write_rows(row, unit, present, columns, rows[0], first)
             else:
                 _write_solved(spread(1.0), row, 0, (last, scale, unit), columns, rows[0], at)
 
@@ -344,4 +332,4 @@ def condition(
                 store(spare, end, spread(0.0))
                 for p in range(0, span, LANES):
                     store(spare, p, fma(growth * 0.5, load(row, p), load(spare, p)))
-                _write(spare, 0.0 - unit, present, columns, rows[1 + j], first)
+                write_rows(spare, 0.0 - unit, present, columns, rows[1 + j], first)

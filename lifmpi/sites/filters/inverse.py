@@ -45,14 +45,13 @@ def sequential_fields(
     noise: np.ndarray,
     fields: np.ndarray,
     neighbours: int,
-    local: np.ndarray | None = None,
 ) -> None:
     """Turn standard normal `fields` into fields with this covariance, in place.
 
-    They have a row for each of the rank's own sites, as do `points`, `noise` (variances) and `local` (see
-    `conditional_rows`). Sites of priority 0 are given, and keep their rows.
+    They have a row for each of the rank's own sites, as do `points` and `noise` (variances). Sites of priority
+    0 are given, and keep their rows.
     """
-    for places, index, rows in _bands(team, tree, points, covariance, noise, neighbours, local, 1):
+    for places, index, rows in _bands(team, tree, points, covariance, noise, neighbours, 1):
         order = np.argsort(tree.priority[places])
         starts = order * index.shape[1]
         terms = starts + 1, starts + index.shape[1], index.reshape(-1), rows.reshape(-1)
@@ -63,7 +62,7 @@ def covariance_root(
     team: Team, tree: Tree, points: np.ndarray, covariance: Covariance, noise: np.ndarray, columns: np.ndarray
 ) -> None:
     """Turn the `columns` X into A⁻ᵀX, whose inner products are XᵀΣX. The rest is as in `sequential_fields`."""
-    for places, index, rows in _bands(team, tree, points, covariance, noise, _FORM_NEIGHBOURS, None, -1):
+    for places, index, rows in _bands(team, tree, points, covariance, noise, _FORM_NEIGHBOURS, -1):
         order = np.argsort(-tree.priority[places])
         places, index, rows = places[order], index[order], rows[order]
         later, entries = np.nonzero(index[:, 1:] >= 0)
@@ -91,7 +90,6 @@ def _bands(
     covariance: Covariance,
     noise: np.ndarray,
     neighbours: int,
-    local: np.ndarray | None,
     direction: int,
 ) -> Iterator[tuple[np.ndarray, np.ndarray, np.ndarray]]:
     """Yield the places, index and coefficients of own rows, from the earliest sites on or from the latest back."""
@@ -101,9 +99,7 @@ def _bands(
         places = np.flatnonzero((tree.priority > low) & (tree.priority <= high))
         shape = len(places), 1 + min(neighbours, tree.count - 1)
         index, rows = np.empty(shape, np.int64), np.empty(shape)
-        team.map_local(
-            _fill_rows, spans(len(places), ROWS_A_TASK), tree, covariance, spread, local, places, index, rows
-        )
+        team.map_local(_fill_rows, spans(len(places), ROWS_A_TASK), tree, covariance, spread, places, index, rows)
         yield places, index, rows
 
 
@@ -112,7 +108,6 @@ def _fill_rows(
     tree: Tree,
     covariance: Covariance,
     points_and_noise: list[DistributedArray],
-    local: np.ndarray | None,
     places: np.ndarray,
     index: np.ndarray,
     rows: np.ndarray,
@@ -120,7 +115,7 @@ def _fill_rows(
     part = slice(run.start, run.stop)
     index[part] = yield from earlier_neighbours(tree, tree.own.start + places[part], index.shape[1] - 1)
     near, points, noise = yield from compacted(tree, index[part], *points_and_noise)
-    rows[part] = conditional_rows(covariance, points, noise, near, local=None if local is None else local[places[part]])
+    rows[part] = conditional_rows(covariance, points, noise, near)
 
 
 def _solve(team: Team, tree: Tree, equations: _Equations, values: np.ndarray) -> None:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lifmpi.linalg.kernel import inlined
-from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, spread, sqrt, store
-from lifmpi.linalg.triangles import dot, row_start
+from lifmpi.linalg.lanes import LANES, Lanes, float_at, fma, if_greater, int_at, load, scatter, spread, sqrt, store
+from lifmpi.linalg.triangles import back_solve, dot, row_start
 
 _ABSENT = 1e60  # the noise of a neighbour that is not there
 # Jitter, relative to a site's variance v given the nearest neighbour, keeps a smooth model positive definite. It must
@@ -166,3 +166,32 @@ def factorise(
         if j + 1 < known:
             second = _pivot(matrix, inverse, diagonal, j + 1, width - block)
             _eliminate_two(matrix, j, width, (scale, 0.0 - load(matrix, below + j * LANES), second))
+
+
+@inlined
+def last_row(factor: np.ndarray, inverse: np.ndarray, last: int, row: np.ndarray) -> None:
+    """Store the row of the factor's inverse that standardises the error of site `last`, given those before it."""
+    scale = load(inverse, last * LANES)
+    for p in range(0, last * LANES, LANES):
+        store(row, p, (0.0 - scale) * load(factor, row_start(last) + p))
+    back_solve(factor, inverse, row, last)
+    store(row, last * LANES, scale)
+
+
+@inlined
+def write_rows(
+    vector: np.ndarray, scale: Lanes, present: np.ndarray, columns: np.ndarray, rows: np.ndarray, first: int
+) -> None:
+    """Store eight rows, or what they make of the `columns`."""
+    width, last = vector.size // LANES, vector.size - LANES
+    if not len(columns):
+        for p in range(width):
+            value = load(vector, p * LANES) * scale * load(present, p * LANES)
+            scatter(rows, first * width + (p + 1 if p + 1 < width else 0), width, value)
+        return
+    store(rows, first, load(vector, last) * scale * load(present, last))
+    for column in range(len(columns)):
+        result = spread(0.0)
+        for p in range(0, vector.size, LANES):
+            result = fma(load(vector, p) * load(present, p), load(columns, column * vector.size + p), result)
+        store(rows, (1 + column) * rows.shape[1] + first, result * scale)

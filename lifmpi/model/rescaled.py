@@ -1,4 +1,9 @@
-"""The parameters of a nonstationary fit at any place."""
+"""Regions by rescaling: a site and all its neighbours take the stationary model of that site's place.
+
+That is no covariance function. It serves the fits of formats 1 to 5, and the families that `nonstationary.py` cannot.
+"""
+
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +16,7 @@ _WIDTH = 0.6  # of the weights, squared, in squared distances between centres
 _CORRECTIONS = 4  # rounds that bring the map near each region's estimate
 
 
-class LocalParameters:
+class RescaledCovariance(Covariance):
     """Log variance and log range are averages over the nearest centres, with weights that fall smoothly to zero.
 
     Averaging alone would flatten peaks, so what is averaged is corrected until the map nearly meets each region's own
@@ -21,6 +26,8 @@ class LocalParameters:
     def __init__(self, covariance: Covariance, regions: list[dict]) -> None:
         from scipy.spatial import KDTree
 
+        super().__init__(covariance.model, covariance.values)
+        self._given = covariance, regions
         structure, values, self._transform = covariance.model.sole, covariance.values, covariance.metric()
         centres = covariance.model.geometry.points(np.array([region["centre"] for region in regions], dtype=float))
         self._tree = KDTree(transformed(centres, self._transform))
@@ -33,12 +40,20 @@ class LocalParameters:
         for _ in range(_CORRECTIONS):
             self._logs += logs - self._average(centres)
 
-    def at(self, points: np.ndarray) -> np.ndarray:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), self._given
+
+    def factors(self, points: np.ndarray) -> np.ndarray:
         """Return the factors (m, 2) on the fit's variance and ranges."""
         factors = np.empty((len(points), 2))
         for run in spans(len(points), 4096):
             factors[run.start : run.stop] = np.exp(np.clip(self._average(points[run.start : run.stop]), *self._span))
         return factors
+
+    def values_at(self, points: np.ndarray) -> dict[str, np.ndarray]:
+        found, (variance, length) = super().values_at(points), self.factors(points).T
+        factors = {self.model.sole.variance: variance, **dict.fromkeys(self.model.ranges, length)}
+        return {name: column * factors.get(name, 1.0) for name, column in found.items()}
 
     def _average(self, points: np.ndarray) -> np.ndarray:
         squares, index = self._nearest(points, _NEAREST + 1)
