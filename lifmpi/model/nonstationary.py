@@ -56,7 +56,7 @@ class LocalModels:
         distinct: list[np.ndarray] = []
         sources = []
         for column in columns:  # an isotropic model has the same on every axis
-            twins = [at for at, one in enumerate([0.0, *distinct]) if np.abs(column - one).max() <= _ROUNDING]
+            twins = [at for at, one in enumerate([0 * column, *distinct]) if np.abs(column - one).max() <= _ROUNDING]
             sources.append(twins[0] - 1 if twins else len(distinct))
             distinct += [] if twins else [column]
         nuggets = np.array([own[model.nugget] for own in regions])

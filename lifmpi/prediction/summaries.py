@@ -36,9 +36,8 @@ def summarise_variable(
             "samples": None if samples is None else transform.inverse(samples),
         }
         results["mean"], variance = _back_transformed_moments(threads, transform, mean, np.sqrt(variance))
-        results["mean_observed"], observed = (
-            _back_transformed_moments(threads, transform, *normal) if nugget.any() else own
-        )
+        noisy = _back_transformed_moments(threads, transform, *normal) if nugget.any() else (results["mean"], variance)
+        results["mean_observed"], observed = noisy
     if mean.shape[1] == 1:
         results = {name: None if part is None else part[:, 0] for name, part in results.items()}
     by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None

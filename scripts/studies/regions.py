@@ -11,9 +11,7 @@ from pathlib import Path
 import numpy as np
 
 import lifmpi
-from lifmpi.model.covariance import Covariance
 from lifmpi.model.rescaled import RescaledCovariance
-from lifmpi.model.specification import Model
 from lifmpi.prediction.scores import scores
 
 LOG_3 = np.log(3)
@@ -42,9 +40,7 @@ def field(options, variance_changes, range_changes, seed):
 
 def fitted_logs(fit, sites):
     """Return the log variance and log range that prediction uses at the sites."""
-    factors = RescaledCovariance(Covariance(Model(fit.family, fit.anisotropy, 2), fit.estimates), fit.regions).factors(
-        sites
-    )
+    factors = RescaledCovariance(fit._fitted.covariance, fit.regions).factors(sites)
     return np.log(factors * [fit.estimates["variance"], fit.estimates["range"]])
 
 
