@@ -51,6 +51,7 @@ class Section:
     paragraphs: list[str]
     table: Sequence[Sequence[str]] = ()  # led by its heads
     warnings: Sequence[str] = ()  # which stand at the top of the page
+    last_table: Sequence[Sequence[str]] = ()  # below the caption
 
 
 def title(fit: FittedModel) -> str:
@@ -135,16 +136,19 @@ def _estimates(fit: FittedModel) -> str:
 
 
 def _section(section: Section) -> str:
-    return section_html(section.title, section.table, image(section.picture, section.shows), section.paragraphs)
+    picture = image(section.picture, section.shows)
+    return section_html(section.title, section.table, picture, section.paragraphs, section.last_table)
 
 
-def section_html(heading: str, rows: Sequence[Sequence[str]], picture: str, captions: list[str]) -> str:
+def section_html(
+    heading: str, rows: Sequence[Sequence[str]], picture: str, captions: list[str], last: Sequence[Sequence[str]] = ()
+) -> str:
     """The `picture` is HTML, and the rest plain text."""
-    table = _table(rows) if rows else ""
+    table, last_table = (_table(one) if one else "" for one in (rows, last))
     caption = paragraphs([escape(text) for text in captions if text])
     return (
         f'<section><h2>{escape(heading)}</h2>{table}\n<figure><div class="scrolls">{picture}</div>\n'
-        f"<figcaption>{caption}</figcaption></figure></section>\n"
+        f"<figcaption>{caption}</figcaption></figure>{last_table}</section>\n"
     )
 
 

@@ -2,7 +2,9 @@
 
 import numpy as np
 
+from lifmpi.model.fitted import FittedModel
 from lifmpi.validation import rules
+from lifmpi.validation.areas import AreaPart, spans_in_words
 from lifmpi.validation.baselines import BASELINES
 from lifmpi.validation.batch_means import mean_and_error, small_sample_factor
 from lifmpi.validation.folds.cross_validation import CrossValidation
@@ -41,6 +43,30 @@ def coverage_warnings(cv: CrossValidation, is_covered: np.ndarray) -> list[str]:
     if coverage > max(rules.COVERAGE[1], 0.95 + 2 * error):
         return [f"the 95% intervals cover {coverage:.1%} of the held-out values: they are wider than they need be"]
     return []
+
+
+def area_warnings(cv: CrossValidation, fit: FittedModel, is_covered: np.ndarray, parts: list[AreaPart]) -> list[str]:
+    """Warn if the intervals are too narrow in a part of the area, and the parts differ by more than chance."""
+    if len(parts) < 2:
+        return []
+    coverages, errors = np.array([mean_and_error(cv.batch_sums(is_covered, part.rows)) for part in parts]).T
+    worst, best = coverages.argmin(), coverages.argmax()
+    # An analysis of variance, between the parts and between the batches within them.
+    excess = (coverages.var(ddof=1) - (by_chance := np.mean(errors**2))) / np.sqrt(2 / (len(parts) - 1))
+    if coverages[worst] >= rules.PART_COVERAGE or excess <= rules.CLEAR_DIFFERENCE * by_chance:
+        return []
+
+    def where(part: AreaPart) -> str:
+        spans = spans_in_words(part.low, part.high)
+        return ", ".join(f"{name} {span}" for name, span in zip(fit.observations.coord_names, spans, strict=False))
+
+    advice = "Fit with --regions auto"
+    if fit.regions or fit.selection or fit.variables or fit.geometry.has_time:
+        advice = "Map that part on its own, or add a covariate that explains it"
+    return [
+        f"the 95% intervals cover only {coverages[worst]:.0%} of the held-out values at {where(parts[worst])}, but "
+        f"{coverages[best]:.0%} at {where(parts[best])}: the map is less sure in the first than it says. {advice}"
+    ]
 
 
 def distance_warnings(cv: CrossValidation, held_out: np.ndarray, weights: np.ndarray) -> list[str]:

@@ -25,6 +25,8 @@ class Validation:
     baselines : the same scores for "average", "regression", "nearest" and "idw"
     by_distance : the scores in classes of distance from the remaining data, each with its "low" and "high" end, its
         "n", its "share" of the weight, and the "baselines"
+    by_area : the same in up to nine parts of the area. "low" and "high" are the corners of a part, in the first two
+        coordinates.
     warnings : read these before you trust the map
     variables : for a fit of several, a `Validation` of each by its name. The other attributes are then the first's,
         but the warnings and `held_out` are about all.
@@ -49,12 +51,14 @@ class Validation:
     coverage: float
     baselines: dict[str, dict[str, float]]
     by_distance: list[dict[str, Any]]
+    by_area: list[dict[str, Any]]
     warnings: list[str]
     held_out: dict[str, np.ndarray]
     alone: dict[str, float] | None = None
     variables: "dict[str, Validation] | None" = None
     _headline: str = ""
     _table: str = ""
+    _coord_names: tuple[str, ...] = ()
     _target_distances: np.ndarray = field(default_factory=lambda: np.empty(0))
     _draw: Any = None
 

@@ -73,13 +73,26 @@ TREND_ALL_NEIGHBOURS = 64  # sites, up to which all are neighbours
 LOST_INFORMATION = 0.01  # with less of its information left in the sample, a contrast of coefficients is unknown
 LOST_LOADING = 0.01  # a row whose mean depends more on such a contrast is not tested
 
+# Calibration
+
+FACTORS = 0.2, 10.0  # on the standard deviation: the least and the greatest
+MOST_DISTANCES, DISTANCE_RATIO = 7, 1.5  # at which a factor is found; and the least ratio from one to the next
+DISTANCE_TAIL = 0.01  # the share of the weight at either end that is too small for a factor of its own
+STEP_POWER = 10.0  # of |z| in ψ. A softer step lets heavy tails lower the coverage, and a harder one wastes errors
+FACTOR_CORRELATION = 0.5  # between the errors of neighbouring factors, which share held-out values and areas
+SMOOTH_RATIO = 4.0  # between distances whose true factors are much alike
+PRIOR_SIZES = 0.03, 0.06, 0.12, 0.25, 0.5, 1.0  # standard deviations of log f, from a right model to a useless one
+
 # The report and its warnings
 
 IDW_NEIGHBOURS = 12
 DISTANCE_CLASSES, VALUES_A_CLASS = 5, 20  # the most classes, and the fewest values in one
+PARTS_A_SIDE, VALUES_A_PART = 3, 30  # of the area: the most parts along a coordinate, and the fewest values in one
 LOSING_RMSE = 1.02  # times a baseline's. A smaller loss does not matter in practice
 UNLIKELY = 1.645  # standard errors, for one chance in twenty
 COVERAGE = 0.91, 0.99  # of the 95% intervals, within which nothing is said even if the difference is significant
+PART_COVERAGE = 0.9  # below which a part of the area is worth a warning
+CLEAR_DIFFERENCE = 5.0  # standard errors of the variance among the parts' coverages, whose distribution is skewed
 TESTED_QUANTILE = 0.995  # of the held-out distances, up to which they count as tested
 UNTESTED_DISTANCE, UNTESTED_SHARE = 1.25, 0.05  # times that distance; and the share of targets beyond it that matters
 CLOSER_TARGETS = 0.6  # times the median held-out distance. If the targets' is less, the scores are pessimistic

@@ -1,12 +1,16 @@
 """A validation as text."""
 
+from typing import Any
+
 import numpy as np
 
 from lifmpi.system.tables import aligned
+from lifmpi.validation.areas import spans_in_words
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.result import SCORES, Validation
 
 _HEADS = ("MAE", "RMSE", "bias", "CRPS", "coverage")
+_CLASS_HEADS = ("share", *_HEADS, "best other RMSE", "")
 _HOW = {
     "random": "at random, in {folds} folds",
     "blocks": "in blocks, in {folds} folds",
@@ -38,14 +42,18 @@ def score_rows(found: Validation) -> list[list[str]]:
 
 
 def tables(found: Validation) -> str:
-    classes = [
-        [f"{one['low']:.3g} to {one['high']:.3g}", f"{one['share']:.0%}", *_cells(one)]
-        + [f"{one['baselines'][best := best_baseline(one['baselines'])]['rmse']:.4g}", best]
-        for one in found.by_distance
-    ]
-    heads = ["distance to data", "share", *_HEADS, "best other RMSE", ""]
-    gain = ["", gain_in_words(found)] if found.alone else []
-    return "\n".join([*aligned(score_rows(found)), *gain, "", *aligned([heads, *classes])])
+    classes = [[f"{one['low']:.3g} to {one['high']:.3g}", *_class_cells(one)] for one in found.by_distance]
+    lines = [*aligned(score_rows(found)), *(["", gain_in_words(found)] if found.alone else [])]
+    lines += ["", *aligned([["distance to data", *_CLASS_HEADS], *classes])]
+    if parts := area_rows(found):
+        lines += ["", *aligned(parts, len(found.by_area[0]["low"]))]
+    return "\n".join(lines)
+
+
+def area_rows(found: Validation) -> list[list[str]]:
+    """Return the heads and a row for each part of the area, or nothing if it has just one."""
+    rows = [[*spans_in_words(one["low"], one["high"]), *_class_cells(one)] for one in found.by_area]
+    return [[*found._coord_names[: len(found.by_area[0]["low"])], *_CLASS_HEADS], *rows] if len(rows) > 1 else []
 
 
 def gain_in_words(found: Validation) -> str:
@@ -65,15 +73,22 @@ def scores_in_short(found: Validation) -> str:
             f"{name} {scores_in_short(one)}\n  {gain_in_words(one)}" for name, one in found.variables.items()
         )
     others = ", ".join(f"{name} {own['rmse']:.4g}" for name, own in found.baselines.items())
+    coverages = [one["coverage"] for one in found.by_area]
+    by_area = f" ({min(coverages):.0%} to {max(coverages):.0%} in {len(coverages)} parts of the area)"
     return (
         f"validated on {found._headline}:\n"
         f"  RMSE {found.rmse:.4g}, MAE {found.mae:.4g}, CRPS {found.crps:.4g}, and {found.coverage:.0%} within the "
-        f"95% intervals\n  RMSE of the baselines: {others}"
+        f"95% intervals{by_area if len(coverages) > 1 else ''}\n  RMSE of the baselines: {others}"
     )
 
 
 def best_baseline(baselines: dict[str, dict[str, float]]) -> str:
     return min(baselines, key=lambda name: baselines[name]["rmse"])
+
+
+def _class_cells(scores: dict[str, Any]) -> list[str]:
+    best = best_baseline(scores["baselines"])
+    return [f"{scores['share']:.0%}", *_cells(scores), f"{scores['baselines'][best]['rmse']:.4g}", best]
 
 
 def _cells(scores: dict[str, float]) -> list[str]:

@@ -18,8 +18,9 @@ from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.validation import rules
+from lifmpi.validation.areas import area_parts
 from lifmpi.validation.baselines import baselines
-from lifmpi.validation.diagnostics import baseline_warnings, coverage_warnings, distance_warnings
+from lifmpi.validation.diagnostics import area_warnings, baseline_warnings, coverage_warnings, distance_warnings
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.partitions import Fold
@@ -103,11 +104,11 @@ def _validate_variable(
         }
         return {"n": int(among.sum()), **scores_of(model, among), "baselines": others}
 
-    by_distance = [
-        {"low": distances[among].min(), "high": distances[among].max()}
-        | {"share": weights[among].sum() / weights[is_tested].sum(), **all_scores(among)}
-        for among in _distance_classes(distances, weights, is_tested)
-    ]
+    def class_scores(among: np.ndarray, low: Any, high: Any) -> dict[str, Any]:
+        share = weights[among].sum() / weights[is_tested].sum()
+        return plain({"low": low, "high": high, "share": share, **all_scores(among)})
+
+    classes, parts = _distance_classes(distances, weights, is_tested), area_parts(cv, is_tested)
     columns = {"observed": cv.truth, "mean": model.mean, "sd_observed": model.sd, "distance": distances}
     columns |= {"weight": weights / weights[is_tested].mean(), **predictions}
     if alone:
@@ -115,14 +116,16 @@ def _validate_variable(
     found = Validation(
         scheme=scheme,
         **all_scores(is_tested),
-        by_distance=plain(by_distance),
+        by_distance=[class_scores(among, distances[among].min(), distances[among].max()) for among in classes],
+        by_area=[class_scores(is_tested & part.rows[:, None], part.low, part.high) for part in parts],
         warnings=[
             *baseline_warnings(cv, model.mean - cv.truth, errors, bool(fit.selection)),
-            *coverage_warnings(cv, model.covered),
+            *(area_warnings(cv, fit, model.covered, parts) or coverage_warnings(cv, model.covered)),
             *distance_warnings(cv, distances[is_tested], weights[is_tested]),
         ],
         held_out=_held_out_table(cv, is_tested, columns),
         alone=scores_of(alone[0], is_tested) if alone else None,
+        _coord_names=excerpt.observations.coord_names,
         _target_distances=cv.target_distances,
     )
     return replace(found, _headline=headline(found, cv, refit), _table=tables(found))

@@ -1,5 +1,7 @@
 """Held-out predictions and baselines against dense formulas, and what is held out against what was asked for."""
 
+import re
+
 import dense
 import numpy as np
 import pytest
@@ -256,3 +258,26 @@ def test_a_refit_takes_fewer_regions_where_a_fold_leaves_too_few_sites():
         other = lifmpi.estimate(coords[halves != half], values[halves != half], family="exponential", regions=1)
         errors.append(other.predict(coords[halves == half]).mean - values[halves == half])
     assert fit.validate(groups=halves, refit=True).rmse == pytest.approx(np.sqrt(np.mean(np.square(errors))), rel=0.01)
+
+
+def test_the_parts_of_the_area_have_their_own_scores_and_a_rough_one_is_named():
+    coords = np.random.default_rng(0).random((3000, 2))
+    values = field(coords) * np.where(coords[:, 1] > 2 / 3, 1.8, 0.6)
+    found = lifmpi.estimate(coords, values, **KNOWN).validate(threads=1)
+    table = found.held_out
+    places, errors = np.column_stack([table["x"], table["y"]]), np.abs(table["mean"] - table["observed"])
+    assert len(found.by_area) == 9 and sum(part["n"] for part in found.by_area) == found.n
+    for part in found.by_area:
+        own = ((places >= part["low"]) & (places <= part["high"])).all(axis=1)
+        is_covered = errors[own] < 1.959964 * table["sd_observed"][own]
+        assert part["coverage"] == pytest.approx(np.average(is_covered, weights=table["weight"][own]))
+        assert part["mae"] == pytest.approx(np.average(errors[own], weights=table["weight"][own]))
+        assert part["share"] == pytest.approx(1 / 9, abs=0.01) and f"{part['rmse']:.4g}" in repr(found)
+    assert re.search(r"only [5-8]\d% .*, y 0.6\d+ to [\d.]+, but 100% at .*--regions auto", found.warnings[0])
+
+
+def test_parts_of_the_sphere_run_across_the_date_line():
+    coords = np.random.default_rng(0).uniform((170, 0), (190, 20), (400, 2))
+    coords[:, 0] = (coords[:, 0] + 180) % 360 - 180
+    found = lifmpi.estimate(coords, field(coords), lonlat=True, **KNOWN).validate(folds="random", threads=1)
+    assert [part["high"][0] - part["low"][0] for part in found.by_area] == pytest.approx([20 / 3] * 9, abs=2.5)

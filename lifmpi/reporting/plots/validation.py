@@ -22,7 +22,7 @@ from lifmpi.reporting.plots.canvas import (
     write_png,
 )
 from lifmpi.validation.result import Validation
-from lifmpi.validation.text import gain_in_words, score_rows
+from lifmpi.validation.text import area_rows, gain_in_words, score_rows
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -43,7 +43,7 @@ def validation_sections(fit: FittedModel, found: Validation) -> list[Section]:
     sections = []
     for name, one in found.variables.items():
         section = _section(fit, one, name)
-        words = [section.paragraphs[0], f"Against {name} alone, {gain_in_words(one)}."]
+        words = [section.paragraphs[0], f"Against {name} alone, {gain_in_words(one)}.", *section.paragraphs[2:]]
         warnings = [f"{name}: {text}" for text in one.warnings]
         sections.append(replace(section, title=f"Validation of {name}", paragraphs=words, warnings=warnings))
     return sections
@@ -66,10 +66,11 @@ def _section(fit: FittedModel, found: Validation, name: str) -> Section:
         "distances should agree. If the model loses, --family auto looks for one that maps better."
     )
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
-    words = [f"{found._headline}.", advice]
-    return Section(
-        "Validation", pixels(_figure(name, fit.geometry, found)), shows, words, score_rows(found), found.warnings
-    )
+    words, parts = [f"{found._headline}.", advice], area_rows(found)
+    if parts:
+        words.append("Below are the scores by part of the area. The coverage should be near 0.95 in each.")
+    picture = pixels(_figure(name, fit.geometry, found))
+    return Section("Validation", picture, shows, words, score_rows(found), found.warnings, parts)
 
 
 def _figure(name: str, geometry: Geometry, found: Validation) -> "Figure":

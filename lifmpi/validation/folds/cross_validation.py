@@ -92,16 +92,24 @@ class CrossValidation(Distributed):
 
     @cached_property
     def batches(self) -> np.ndarray:
-        """The batch of each held-out row: a run of about equal weight in the tree's order, and so a compact area."""
-        sites = (self.stations or self.places).of_row[self.rows]
-        weights = np.bincount(sites, self.weights)
-        count = int(np.clip(self.effective_sizes[0] / 2, *rules.BATCHES))
+        """The batch of each held-out row."""
+        return self.batches_among(np.ones(len(self.rows), dtype=bool))
+
+    def batches_among(self, rows: np.ndarray) -> np.ndarray:
+        """Cut a mask of the held-out rows into runs of about equal weight in the tree's order, so compact areas."""
+        sites = (self.stations or self.places).of_row[self.rows[rows]]
+        weights = np.bincount(sites, self.weights[rows])
+        count = int(np.clip(self.effective_sizes[0] * (weights.sum() / self.weights.sum()) / 2, *rules.BATCHES))
         return ((np.cumsum(weights) - weights / 2) * (count / weights.sum())).astype(int)[sites]
 
-    def batch_sums(self, scores: np.ndarray) -> np.ndarray:
-        """Return each batch's weighted sum of the scores (held-out rows, replicates), and its weight, without NaN."""
-        totals = np.nansum(scores, axis=1), np.isfinite(scores).sum(axis=1)
-        return np.array([np.bincount(self.batches, self.weights * one, rules.BATCHES[1]) for one in totals])
+    def batch_sums(self, scores: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """Return each batch's weighted sum of the scores (held-out rows, replicates), and its weight, without NaN.
+
+        A mask of `rows` is cut into batches of its own.
+        """
+        batches, among = (self.batches, slice(None)) if rows is None else (self.batches_among(rows), rows)
+        totals = np.nansum(scores[among], axis=1), np.isfinite(scores[among]).sum(axis=1)
+        return np.array([np.bincount(batches, self.weights[among] * one, rules.BATCHES[1]) for one in totals])
 
 
 def _distances_to(points: np.ndarray, places: Places) -> np.ndarray:
