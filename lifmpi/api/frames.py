@@ -3,11 +3,12 @@
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, expanded, find, listing, matches, role
 from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
@@ -82,15 +83,22 @@ def select_columns(
     is_named = wanted.covariates is None or as_names(wanted.covariates) is not None
     if not (is_named or isinstance(wanted.covariates, Mapping)):
         raise InputError("beside a data frame or an xarray object, covariates must be names, or a dictionary")
-    regressors = list(
-        dict.fromkeys(named(wanted.covariates, "covariates") + named(classes if is_named else (), "classes"))
-    )
+
+    def covariates(taken: Sequence[str]) -> list[str]:
+        given = {"covariates": wanted.covariates, "classes": classes if is_named else ()}
+        others, found = [at for at, name in enumerate(table.names) if name in taken], []
+        for keyword, own in given.items():
+            one = partial(_position, table.names, f"Choose with {keyword}")
+            found += expanded(as_names(own) or (), table.names, others, one)
+        return [table.names[at] for at in dict.fromkeys(found)]
+
     noise, time = named(wanted.noise_sd, "noise_sd"), named(wanted.time if isinstance(wanted.time, str) else (), "time")
     coords = named(wanted.coords, "coords") or table.usual_coords()
     if finds_time and wanted.time is None and isinstance(table, _XarrayColumns):
         time = [name for name in table.times() if name not in coords][:1]
     coords = [name for name in coords if name not in time]
-    values = named(wanted.values, "value") or table.only_value([*coords, *regressors, *noise, *time])
+    values = named(wanted.values, "value") or table.only_value([*coords, *covariates(()), *noise, *time])
+    regressors = covariates([*values, *coords, *noise, *time])
     if twice := set(values) & {*coords, *regressors, *noise, *time}:
         raise InputError(f"column '{twice.pop()}' is given twice: each column can play one part")
     frame = table.flat([*values, *coords, *regressors, *noise, *time], values, [*coords, *time])
@@ -102,6 +110,10 @@ def select_columns(
         frame[time[0]] if time else wanted.time,
     )
     return found, Metadata(table.reference(coords), tuple(map(table.unit, values)), table.sizes)
+
+
+def _position(names: Sequence[str], way_out: str, name: str) -> list[int]:
+    return [find(name, names, way_out)]
 
 
 def target_columns(data: Any, fitted: Observations, has_own_time: bool, wanted: Sequence[str]) -> TargetColumns:

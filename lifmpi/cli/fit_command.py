@@ -71,7 +71,7 @@ def add_fitting(parser: Parser, family: str) -> None:
         type=names,
         action="extend",
         metavar="A,B",
-        help="regressors of the mean; NAME=FILE.tif samples a raster",
+        help="regressors of the mean, or patterns such as 'cl_*'; NAME=FILE.tif samples a raster",
     )
     data.add_argument("--classes", type=names, action="extend", metavar="A,B", help="covariates that are categories")
     data.add_argument("--censored", choices=("half", "limit", "drop"), help="what a value such as <0.5 stands for")
@@ -107,7 +107,9 @@ def add_fitting(parser: Parser, family: str) -> None:
     )
     method.add_argument("--penalty", type=float, metavar="X", help="sps, --regions: its weight (default: chosen)")
     method.add_argument("--taper", type=float, metavar="DISTANCE", help="krylov: default chosen and printed")
-    method.add_argument("--regression", choices=REGRESSIONS, help="for the mean (default gls; sps: ols)")
+    method.add_argument(
+        "--regression", choices=REGRESSIONS, help="for the mean (default gls; sps: ols); ridge shrinks many covariates"
+    )
     method.add_argument("--probes", type=int, metavar="N", help="krylov, score: random vectors")
     method.add_argument("--blocks", type=int, metavar="B", help="sps: the number of blocks")
     method.add_argument("--blocking", choices=BLOCKINGS, help="sps: default spatial")

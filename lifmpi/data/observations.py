@@ -29,6 +29,7 @@ class Observations(Distributed):
     covariate_names: tuple[str, ...]  # one for each column of `covariates`, such as "elevation" or "soil=clay"
     lonlat: bool = False  # whether the first two coordinates are degrees, with distances on the sphere
     dropped: int = 0  # the number of rows that were left out for missing values, on all ranks together
+    ignores_covariates: bool = False  # whether some were given, but the choice of model has left them out
     warnings: tuple[FitWarning, ...] = ()  # from the input check
 
     # Where the data came from, and what the source declares.
@@ -77,6 +78,10 @@ class Observations(Distributed):
             return self
         coords, names, units = self.coords[:, :-1], self.coord_names[:-1], self.time_units[:-1]
         return replace(self, coords=coords, coord_names=names, time_units=units, has_time=False, empty=None)
+
+    def without_covariates(self) -> "Observations":
+        bare = replace(self, covariates=np.empty((len(self.coords), 0)), covariate_names=(), classes={}, rasters={})
+        return replace(bare, ignores_covariates=self.ignores_covariates or bool(self.covariate_names))
 
     @property
     def labels(self) -> np.ndarray | int:

@@ -10,8 +10,8 @@ SENTINEL_REPEATS = 3
 # a regressor is explained by the others to six digits.
 COLLINEAR_EIGENVALUE = 1e-12
 
-# Classes. A covariate of text holds labels if more than half of its first so many cells are no numbers. With fewer,
-# it is more likely a column of numbers with typing errors, and is refused.
+# Classes. A covariate of text holds labels if its first so many cells look like them. Otherwise it is more likely
+# a column of numbers with typing errors, and is refused.
 CELLS_TESTED_FOR_LABELS = 1000
 
 # Time zones. Daylight saving lasts longer than this many hours, so offsets that change faster mean several zones.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -35,31 +36,42 @@ class _Shared:
     whole: Likelihood | None = None
 
 
+class _Columns(NamedTuple):
+    """What decides the values and the regressors in the store."""
+
+    transform: str
+    mean: str
+    has_covariates: bool
+    is_ridge: bool
+
+
 class CandidateFits:
     """Such a fit has the pilot's parameters, and at those the coefficients and the likelihood of all the data."""
 
     def __init__(self, team: Team, observations: Observations) -> None:
         self._team, self._observations = team, observations
-        self._shared: dict[tuple[str, str, str], _Shared] = {}
-        self._prepared: dict[tuple[str, str], Likelihood] = {}  # the first for each mean and transform
-        self._scaled: dict[str, tuple[GaussianResponse, Observations]] = {}
+        self._without_covariates: Observations | None = None
+        self._shared: dict[tuple[_Columns, str], _Shared] = {}  # for each anisotropy
+        self._prepared: dict[_Columns, Likelihood] = {}  # the first of those
+        self._scaled: dict[_Columns, tuple[GaussianResponse, Observations]] = {}
 
     def of(self, request: FitRequest) -> FittedModel:
-        observations, is_ordinary = self._observations, request.settings.regression == "ols"
-        model, constraints = request.checked(observations)
-        key, seed = (request.mean, request.anisotropy, kind := request.scaling.kind), int(request.seed or 0)
-        if kind not in self._scaled:
-            response = choose_response(self._team, observations, request.scaling, model, request.mean, seed)
-            self._scaled[kind] = response, self._team.run(response.to_field_scale, observations, self._team.peers)
-        (response, observations), context = self._scaled[kind], Context(self._team, seed)
+        given, regression, team = self._given(request), request.settings.regression, self._team
+        (model, constraints), seed = request.checked(given), int(request.seed or 0)
+        is_ordinary, is_ridge = regression == "ols", regression == "ridge" and bool(given.covariate_names)
+        columns = _Columns(request.scaling.kind, request.mean, bool(given.covariate_names), is_ridge)
+        if (scale := columns._replace(mean="")) not in self._scaled:
+            response = choose_response(team, given, request.scaling, model, request.mean, regression, seed)
+            self._scaled[scale] = response, team.run(response.to_field_scale, given, team.peers)
+        (response, observations), key = self._scaled[scale], (columns, request.anisotropy)
         if key not in self._shared:
-            sampled = self._prepared.get((request.mean, kind))
+            sampled = self._prepared.get(columns)
             if not (sampled and _starts_in_same_order(sampled.problem, model, constraints)):
-                given = context, observations, model, constraints, request.mean
-                first = without_copies(prepare_problem(*given, by_station=True, is_ordinary=True))
-                sampled = _like(first, (one.sampled for one in self._shared.values()), pilot_likelihood)
+                posed = Context(team, seed), observations, model, constraints, request.mean
+                first = prepare_problem(*posed, by_station=True, regression="ridge" if is_ridge else "ols")
+                sampled = _like(without_copies(first), (one.sampled for one in self._shared.values()), pilot_likelihood)
             self._shared[key] = _Shared(sampled)
-            self._prepared.setdefault((request.mean, kind), sampled)
+            self._prepared.setdefault(columns, sampled)
         shared = self._shared[key]
         first = shared.sampled.problem
         mean = replace(first.mean, is_ordinary=is_ordinary)
@@ -74,16 +86,23 @@ class CandidateFits:
         if problem.store is not first.store:  # the next of this anisotropy will want this order too
             shared.sampled = pilot.sampled.of(replace(first, data=problem.data))
         point = shared.whole.of(problem).at(pilot.values)
-        used = {"neighbours": pilot.neighbours, "regression": request.settings.regression}
+        used = {"neighbours": pilot.neighbours, "regression": regression}
         result = Estimate(
             problem, pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used
         )
-        result.coefficient_covariance = point.coefficient_covariance
+        result.coefficient_covariance, result.shrinkage = point.coefficient_covariance, point.shrinkage
         if is_ordinary and problem.mean.trend.names and not problem.mean.trend.is_per_replicate:
             variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.data.replicates)
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
         fit = as_fitted(result, model, observations, request.settings.name, has_errors=False)
-        return on_data_scale(problem, fit, self._observations)
+        return on_data_scale(problem, fit, given)
+
+    def _given(self, request: FitRequest) -> Observations:
+        if request.uses_covariates:
+            return self._observations
+        if self._without_covariates is None:
+            self._without_covariates = self._team.run(Observations.without_covariates, self._observations)
+        return self._without_covariates
 
 
 def _starts_in_same_order(prepared: Problem, model: Model, constraints: Constraints) -> bool:

@@ -39,20 +39,22 @@ def fit_observations(
     """Run on the master of a team. The `observations` are distributed, as are the result's."""
     clock.enter("setup")
     check_count("seed", request.seed, 0)
+    if not request.uses_covariates:
+        observations = team.run(Observations.without_covariates, observations)
     model, constraints = request.checked(observations)
     settings, seed = request.settings, int(request.seed or 0)
     by_station = settings._follows_likelihood()
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
     )
-    response = choose_response(team, observations, request.scaling, model, request.mean, seed)
+    response = choose_response(team, observations, request.scaling, model, request.mean, settings.regression, seed)
     scaled = team.run(response.to_field_scale, observations, team.peers)
     # krylov and sps have ordinary least squares of their own.
-    is_ordinary = settings.regression == "ols" and not isinstance(settings, Krylov | SPS)
+    regression = "gls" if isinstance(settings, Krylov | SPS) else settings.regression
 
     def prepared() -> Problem:
-        context, options = Context(team, seed, journal, clock), {"by_station": by_station, "is_ordinary": is_ordinary}
-        problem = prepare_problem(context, scaled, model, constraints, request.mean, **options)
+        given = Context(team, seed, journal, clock), scaled, model, constraints, request.mean
+        problem = prepare_problem(*given, by_station=by_station, regression=regression)
         return without_copies(replace(problem, response=response))
 
     result = _estimate(prepared, settings)

@@ -1,6 +1,6 @@
 """What a user asks of a fit, apart from the data."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from lifmpi.data.observations import Observations
@@ -12,6 +12,7 @@ from lifmpi.model.constraints import Constraints
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import model_of
 from lifmpi.model.specification import Model
+from lifmpi.system.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,7 @@ class FitRequest:
     scaling: TransformRequest = TransformRequest()
     cross: str | None = None
     space_time: str | None = None
+    uses_covariates: bool = True  # if not, the fit neither holds the data's covariates nor needs any at its targets
 
     @classmethod
     def given(cls, keywords: Any, options: dict[str, Any], fix: Any, start: Any, bounds: Any) -> "FitRequest":
@@ -69,6 +71,15 @@ class FitRequest:
     @property
     def is_auto(self) -> bool:
         return isinstance(self.family, str) and self.family == AUTO
+
+    @property
+    def may_shrink(self) -> bool:
+        """Whether the method can do ridge regression."""
+        try:
+            replace(self.settings, regression="ridge")  # type: ignore[type-var]
+        except InputError:
+            return False
+        return True
 
     def model(
         self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = (), has_time: bool = False

@@ -40,6 +40,12 @@ def as_fitted(
     coefficients = problem.store.offset + result.coefficients
     if problem.mean.trend.is_per_replicate:
         coefficients[:, 0] += problem.mean.replicate_levels
+    trend, settings = problem.mean.trend, result.settings
+    if trend.is_ridge:
+        assert result.shrinkage is not None
+        effective, *sds = result.shrinkage.tolist()
+        trend = replace(trend, prior_sds=tuple(sds))
+        settings = {**settings, "regression": "ridge", **trend.stated_prior(), "effective_coefficients": effective}
     return FittedModel(
         method=method,
         family=model.family,
@@ -60,7 +66,7 @@ def as_fitted(
         converged=bool(result.converged),
         warnings=plain(warnings),
         evaluations=sum(entry["stage"] != "pilot" for entry in problem.context.trace),
-        settings=plain(result.settings),
+        settings=plain(settings),
         seed=problem.context.seed,
         ranks=team.size,
         threads=team.threads.count,
@@ -70,7 +76,7 @@ def as_fitted(
         space_time=model.space_time,
         time_unit=observations.time_unit,
         observations=problem.data.rows.kept,
-        trend=problem.mean.trend,
+        trend=trend,
         scaled_coefficients=coefficients,
         coefficient_covariance=result.coefficient_covariance,
         trace=plain(problem.context.trace),
@@ -109,8 +115,9 @@ def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray)
         own = zip(problem.data.observations.value_names, scaled, covariance, strict=True)
         entries = [(f"intercept:{name}", 0, row, spread) for name, row, spread in own]
         entries += [(name, at, scaled[0], covariance[0]) for at, name in enumerate(trend.names) if at]
+    unscaling = trend.unscaling() if entries else np.empty(0)
     for name, at, coefficients, spread in entries:
-        row = trend.unscaling()[at]
+        row = unscaling[at]
         value, error, interval = row @ coefficients, None, None
         if spread is not None:
             error = np.sqrt(row @ spread @ row)

@@ -12,7 +12,7 @@ FILTERS = ("conditional", "polynomial", "laplacian", "none")
 FINISHES = ("auto", "never", "always")
 BINNINGS = ("levels", "spatial", "rectangular", "uniform", "nonuniform")
 BIN_WEIGHTS = ("equal", "inverse-size")
-REGRESSIONS = ("gls", "ols")
+REGRESSIONS = ("gls", "ols", "ridge")
 BLOCKINGS = ("spatial", "random")
 FEWEST_SITES_A_REGION = 20  # about one neighbourhood
 MAX_NEIGHBOURS = 1000  # a site then takes about 0.1 s
@@ -38,6 +38,7 @@ class Settings:
     def _check_regression(self) -> None:
         if self.regression not in REGRESSIONS:
             raise unknown_name("regression", self.regression, REGRESSIONS)
+        refuse_conflicts({f"--method {self.name}", f"--regression {self.regression}"})
 
     def _follows_likelihood(self) -> bool:
         """Say whether the likelihood may take over, which stations and the few passes over many sites need."""
@@ -76,7 +77,7 @@ class LIF(Settings):
     finish : "never" for LIF's own optimum, or "always" for the likelihood's. After the conditional filter, "auto" takes
         the likelihood's where that is cheap, disagrees with LIF, or is clearly more precise.
     regions, penalty : let variance and range vary over so many regions, with this weight on their differences
-    regression : "gls" or "ols", for the mean's coefficients
+    regression : "gls" or "ols" for the mean's coefficients, or "ridge" to shrink those of the covariates towards 0
 
     Examples
     --------

@@ -70,6 +70,8 @@ def finalise_coefficients(problem: Problem, estimate: Estimate) -> None:
             average, own = problem.mean.average_regressors[0], single / count
             own[0, 0] += average @ single @ average * (1 - 1 / count)
             estimate.coefficient_covariance = np.tile(own, (count, 1, 1))
+    elif problem.mean.trend.is_ridge:
+        pass  # ordinary least squares may not even exist
     elif problem.mean.held is None and problem.space.free and estimate.settings.get("regression") != "ols":
         _compare_regressions(problem, estimate)
     if problem.model.space_time:

@@ -26,17 +26,27 @@ def solve_mean(gram: np.ndarray, held: np.ndarray | None = None) -> tuple[np.nda
     return coefficients, inverse
 
 
-def solve_own_intercepts(grams: np.ndarray, is_held: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Return what `solve_mean` does for each of a stack of replicates that share all coefficients but the first."""
-    ones, others = grams[:, 1, 1], [0, *range(2, grams.shape[1])]
-    means = grams[:, 1, others] / ones[:, None]
-    pooled = grams[:, others][:, :, others].sum(axis=0) - np.einsum("r,ra,rb->ab", ones, means, means)
-    shared, inverse = solve_mean(pooled)
-    coefficients = np.column_stack([means[:, 0] - means[:, 1:] @ shared, np.tile(shared, (len(ones), 1))])
-    response = np.concatenate([-means[:, None, 1:], np.tile(np.eye(len(shared)), (len(ones), 1, 1))], axis=1)
-    covariances = response @ inverse @ response.transpose(0, 2, 1)
-    covariances[:, 0, 0] += 1 / ones
-    return coefficients * (not is_held), covariances
+class OwnIntercepts:
+    """A stack of the Gram matrices of replicates that share all coefficients but the first."""
+
+    def __init__(self, grams: np.ndarray) -> None:
+        ones, others = grams[:, 1, 1], [0, *range(2, grams.shape[1])]
+        means = grams[:, 1, others] / ones[:, None]
+        self._ones, self._means = ones, means
+        # The Gram matrix from which the shared coefficients follow.
+        self.pooled = grams[:, others][:, :, others].sum(axis=0) - np.einsum("r,ra,rb->ab", ones, means, means)
+
+    def solution(self, shared: np.ndarray, inverse: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return what `solve_mean` does for each replicate, given its result for the `pooled` matrix."""
+        means, covariances = self._means, self.spread(inverse)
+        covariances[:, 0, 0] += 1 / self._ones
+        return np.column_stack([means[:, 0] - means[:, 1:] @ shared, np.tile(shared, (len(means), 1))]), covariances
+
+    def spread(self, shared: np.ndarray) -> np.ndarray:
+        """Return for each replicate what this covariance of the shared coefficients gives all of its own."""
+        means = self._means
+        response = np.concatenate([-means[:, None, 1:], np.tile(np.eye(len(shared)), (len(means), 1, 1))], axis=1)
+        return response @ shared @ response.transpose(0, 2, 1)
 
 
 def variance_inflation(scores: np.ndarray, information: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""The Vecchia log-likelihood, with the mean's coefficients profiled out.
+"""The Vecchia log-likelihood, with the mean's coefficients profiled out, or under ridge integrated out.
 
 With a the conditional row of a site and e = aᵀ(y - Xβ), the site contributes log a₀ - e²/2 - log(2π)/2.
 """
@@ -10,9 +10,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.inference import rules
-from lifmpi.inference.least_squares import solve_mean, solve_own_intercepts, variance_inflation
+from lifmpi.inference.least_squares import OwnIntercepts, solve_mean, variance_inflation
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.problem import Estimate, Problem
+from lifmpi.inference.ridge import Ridge, solve_ridge
 from lifmpi.inference.sandwich import score_covariance
 from lifmpi.inference.steps import ModelObjective
 from lifmpi.model.covariance import Covariance
@@ -52,6 +53,7 @@ class VecchiaPoint(LikelihoodPoint):
     score_scatter: np.ndarray
     variance_inflation: np.ndarray  # see `least_squares.variance_inflation`
     restriction: float  # see `_restriction`; the gradient includes it
+    shrinkage: np.ndarray | None = None  # as in `Estimate`
 
     @property
     def objective(self) -> float:
@@ -62,6 +64,7 @@ class VecchiaPoint(LikelihoodPoint):
             self.coefficient_covariance,
             self.variance_inflation,
         )
+        estimate.shrinkage = self.shrinkage
 
 
 def standard_neighbours(problem: Problem) -> int:
@@ -186,16 +189,13 @@ def sum_moments(
     grams, (count, log_precision) = products[:, 0].sum(axis=0), logs[:, :2].sum(axis=0)
     if not (is_finite := np.isfinite(grams).all()):
         grams, log_precision = np.broadcast_to(np.eye(grams.shape[1]), grams.shape), -np.inf
-    if problem.mean.trend.is_per_replicate:
-        coefficients, inverse = solve_own_intercepts(grams, problem.mean.held is not None)
-    else:
-        coefficients, inverse = solve_mean(grams[0], problem.mean.held)
+    coefficients, inverse, ridge = _solve_coefficients(problem, grams)
     contrasts = np.column_stack([np.ones(len(grams)), -np.atleast_2d(coefficients)])
     forms = np.einsum("gjrab,ra,rb->gj", products, contrasts, contrasts)
     squares = max(sum(contrast @ gram @ contrast for contrast, gram in zip(contrasts, grams, strict=True)), 1e-300)
     site_squares = np.einsum("grab,ra,rb->g", of_sites, contrasts, contrasts)
     scores, factors = replicates * (logs[:, 2:] - forms[:, 1:]), np.ones(contrasts.shape[1] - 1)
-    if is_finite and len(grams) == 1:
+    if is_finite and len(grams) == 1 and not ridge:
         factors = variance_inflation(
             replicates * products[:, 0, 0, 1:] @ contrasts[0], replicates * products[:, 0, 0, 1:, 1:]
         )
@@ -205,6 +205,15 @@ def sum_moments(
         scores += slopes / len(scores)
     log_likelihood = replicates * (log_precision - (squares + count * np.log(2 * np.pi)) / 2)
     mean_square = max(site_squares.sum(), 1e-300) / sites if extra and is_finite else squares / count
+    if ridge:
+        log_likelihood -= (ridge.penalty + ridge.log_determinant) / 2
+        mean_square += ridge.penalty / replicates / (sites if extra else count)
+        scores -= replicates * np.einsum("gjrab,rab->gj", products[:, 1:, :, 1:, 1:], ridge.integrated)
+        # What the coefficients take up tells nothing about the covariance.
+        fisher = fisher * max(1 - ridge.effective_coefficients / (replicates * count), 1 / count)
+        if is_finite and len(grams) == 1 and (free := problem.mean.trend.unshrunk).size:
+            own = replicates * products[:, 0, 0, 1 + free]
+            factors[free] = variance_inflation(own @ contrasts[0], own[:, :, 1 + free])
     record = {
         "figures": np.array(
             [log_likelihood, mean_square, -site_precision / sites if is_finite else np.inf, restriction]
@@ -216,7 +225,29 @@ def sum_moments(
         "fisher": replicates * fisher.sum(axis=0),
         "score_scatter": score_covariance(scores),
     }
+    if ridge:
+        record["shrinkage"] = np.append(ridge.effective_coefficients, ridge.prior_sds)
     return record, {"scores": scores, "information": replicates * fisher, "squares": site_squares}
+
+
+def _solve_coefficients(problem: Problem, grams: np.ndarray) -> tuple[np.ndarray, np.ndarray, Ridge | None]:
+    """Return β and (XᵀWX)⁻¹ for Gram matrices that are averages over the replicates, and any ridge regression.
+
+    Its `integrated` has a matrix for each of the `grams`.
+    """
+    trend, held, replicates, ridge = problem.mean.trend, problem.mean.held, problem.data.replicates, None
+    own = OwnIntercepts(grams) if trend.is_per_replicate else None
+    gram, held_here = (own.pooled, None) if own else (grams[0], held)
+    if trend.is_ridge:
+        ridge = solve_ridge(replicates * gram, trend, held_here, skipped=int(trend.is_per_replicate))
+        ridge = ridge._replace(integrated=own.spread(ridge.integrated) if own else ridge.integrated[None])
+        coefficients, inverse = ridge.coefficients, replicates * ridge.covariance
+    else:
+        coefficients, inverse = solve_mean(gram, held_here)
+    if own:
+        coefficients, inverse = own.solution(coefficients, inverse)
+        coefficients = coefficients * (held is None)
+    return coefficients, inverse, ridge
 
 
 def _restriction(ones: np.ndarray) -> tuple[float, np.ndarray]:

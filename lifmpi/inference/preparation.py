@@ -36,10 +36,11 @@ def prepare_problem(
     mean: str,
     *,
     by_station: bool = False,
-    is_ordinary: bool = False,
+    regression: str = "gls",
 ) -> Problem:
-    """With `by_station`, the readings of a station become one site. `is_ordinary` asks for ordinary least squares."""
-    trend = context.team.run(Trend.of, observations, mean, context.team.peers)
+    """With `by_station`, the readings of a station become one site."""
+    trend = context.team.run(Trend.of, observations, mean, context.team.peers, regression == "ridge")
+    is_ordinary = regression == "ols"
     prepare = _prepare_stacked if observations.variables else _prepare_single
     data, fitted_mean, warnings = prepare(context, observations, model, constraints, trend, by_station, is_ordinary)
     return pose_problem(context, data, fitted_mean, model, constraints, warnings)
@@ -68,10 +69,8 @@ def prepare_like(problem: Problem, observations: Observations, model: Model, con
     team, mean = problem.team, problem.mean
     if observations.variables:
         observations = team.run(side_by_side, observations, team.peers)
-    options = {"by_station": problem.data.rows.by_station, "is_ordinary": mean.is_ordinary}
-    other = prepare_problem(
-        problem.context.for_side_fit(), observations, model, constraints, mean.trend.mean, **options
-    )
+    given = problem.context.for_side_fit(), observations, model, constraints, mean.trend.mean
+    other = prepare_problem(*given, by_station=problem.data.rows.by_station, regression=mean.regression)
     return replace(other, response=problem.response)
 
 
@@ -99,7 +98,7 @@ def _prepare_single(
         rows = replace(rows, kept=observations, kept_count=count)
     _check_size(_present(model, constraints), constraints, trend, replicates, count - found.kept, summary.value_count)
 
-    store, variance, averages, products = rough_mean(team, store)
+    store, variance, averages, products = rough_mean(team, store, trend)
     if is_ordinary:
         store = replace(store, offset=store.offset + ordinary_coefficients(team, store))
 
@@ -181,20 +180,26 @@ def _without_meaningless(
 
 
 def _check_size(model: Model, constraints: Constraints, trend: Trend, replicates: int, sites: int, values: int) -> None:
-    free = sum(name not in constraints.fix for name in model.names) + len(trend.names)
+    free = sum(name not in constraints.fix for name in model.names) + len(trend.unshrunk) + trend.is_ridge
     free += replicates - 1 if trend.is_per_replicate else 0
     if values < free + 2 or sites < (3 if free > 2 else 2):
         raise InputError(
             f"nothing can be estimated: {sites} distinct sites are too few for {free} parameters and "
-            "coefficients. Bring more, or --fix some parameters"
+            f"coefficients. Bring more, or --fix some parameters{_ridge_advice(trend)}"
         )
 
 
 def _check_each_size(model: Model, constraints: Constraints, trend: Trend, counts: np.ndarray) -> None:
     for label, (variable, count) in enumerate(zip(model.variables, counts, strict=True)):
         own = {name for one in model.couplings for name in one.names_of(label)} - set(constraints.fix)
-        if count < (needed := len(own) + len(trend.centres) + (2 if own else 0)):
+        coefficients = len(trend.unshrunk) // len(counts) + trend.is_ridge
+        if count < (needed := len(own) + coefficients + (2 if own else 0)):
             raise InputError(
                 f"'{variable}' has too few values: {count} for its {len(own)} parameters and "
-                f"{len(trend.centres)} coefficients, which need {needed}. Bring more, or leave it out"
+                f"{coefficients} coefficients, which need {needed}. Bring more, or leave it out{_ridge_advice(trend)}"
             )
+
+
+def _ridge_advice(trend: Trend) -> str:
+    may_shrink = len(trend.centres) > 1 and not trend.is_ridge
+    return ". With many covariates, give --regression ridge" if may_shrink else ""

@@ -100,6 +100,7 @@ class Estimate:
     variance_inflation: np.ndarray | None = (
         None  # factors on the coefficients' variances; see `least_squares.variance_inflation`
     )
+    shrinkage: np.ndarray | None = None  # under ridge: the effective number of shrunk coefficients, then each prior sd
     objective: float | None = None
     log_likelihood: float | None = None
     gain_over_noise: float | None = None  # log-likelihood above that of the same model without correlation

@@ -1,4 +1,7 @@
-"""A first mean by ordinary least squares. It is taken off the values, so that no digits are lost later."""
+"""A first mean by ordinary least squares. It is taken off the values, so that no digits are lost later.
+
+Coefficients that are to be shrunk stay 0, which is the centre of their prior.
+"""
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -33,14 +36,14 @@ def column_means(observations: Observations, peers: Peers) -> np.ndarray:
     return np.array([exact_mean(peers, column) for column in observations.values.T])
 
 
-def rough_mean(team: Team, store: SiteStore) -> RoughMean:
+def rough_mean(team: Team, store: SiteStore, trend: Trend) -> RoughMean:
     """Fit one variable on a sample of the sites, or on all of them if the sample leaves no residual."""
-    regressors, sample = len(store.offset), _sample(team, store)
+    regressors, sample, free = len(store.offset), _sample(team, store), trend.unshrunk
     for total in (lambda *call: call[0](sample, *call[1:]), partial(_sum_over_sites, team, store)):
         gram, offset = total(_plain_gram, regressors), np.zeros(regressors)
-        inverse = np.linalg.pinv(gram[2:, 2:])
+        inverse = np.linalg.pinv(gram[np.ix_(2 + free, 2 + free)])
         for _ in range(2):  # the second pass removes the rounding of the first
-            offset += inverse @ total(_residual_sums, offset)[2:]
+            offset[free] += inverse @ total(_residual_sums, offset)[2 + free]
         squares, values = total(_residual_sums, offset)[:2]
         if (variance := float(squares / values)) > 1e-28 * gram[1, 1] / gram[0, 0]:
             break
@@ -50,13 +53,15 @@ def rough_mean(team: Team, store: SiteStore) -> RoughMean:
 
 def rough_means(team: Team, store: SiteStore, trend: Trend, variables: Sequence[str], counts: np.ndarray) -> RoughMean:
     """Fit several variables on all their values, since a sample could miss a sparse one."""
-    runs, sizes = spans(store.tree.count), None
+    runs, sizes, free = spans(store.tree.count), None, trend.unshrunk
     for _ in range(2):
         gram, products, squares = (
             np.sum(one, axis=0) for one in zip(*team.map(_stacked_sums, runs, store), strict=True)
         )
         sizes = squares if sizes is None else sizes
-        store = replace(store, offset=store.offset + stable_inverse(gram) @ products)
+        offset = store.offset.copy()
+        offset[free] += stable_inverse(gram[np.ix_(free, free)]) @ products[free]
+        store = replace(store, offset=offset)
     for variable, variance, size in zip(variables, squares / counts, sizes / counts, strict=True):
         _check_variance(variance, size, f"'{variable}'", "varies", "it")
     # The first of a variable's regressors is its intercept, unless the mean is zero and so never held.

@@ -79,3 +79,10 @@ WORSE_THAN_NOISE = 1.0  # log-likelihood a value below white noise: errors about
 UNIDENTIFIED_ERROR = 2.5  # standard error of a logarithm, at which an interval spans four orders of magnitude
 FAINT_SILL = 0.1  # of the nugget, below which a sill that may be 0 leaves a map flat
 EDGE_OF_VALIDITY = 1e-3  # the least eigenvalue of the variables' correlations, at which standard errors fail
+
+# Ridge regression. The penalty 1 / τ² lies between these multiples of the largest eigenvalue of ZᵀΣ⁻¹Z. Below, rounding
+# would decide the coefficients of collinear covariates. Above, they are as good as 0.
+RIDGE_PENALTIES = (1e-10, 1e6)
+RIDGE_GRID = 65  # trials, which at first lie within a factor of two of each other
+RIDGE_TOLERANCE = 1e-4  # of the penalty's logarithm. The gradient of the likelihood takes the penalty for exact
+RIDGE_SWEEPS = 20  # over several penalties. They hardly depend on each other, so a few are the rule

@@ -74,8 +74,10 @@ def _table(
     """
     points = observations.points()
     design = trend.design(observations.coords, observations.covariates, observations.labels)
-    if len(trend.centres) > (trend.mean != "zero") and shares is None:
-        check_collinearity(peers.bcast(peers.sum(design.T @ design)), trend.names)
+    if len(trend.centres) > (trend.mean != "zero") and shares is None and (free := trend.unshrunk).size:
+        own = design[:, free] if trend.is_ridge else design
+        may_shrink = bool(observations.covariate_names) and not trend.is_ridge
+        check_collinearity(peers.bcast(peers.sum(own.T @ own)), [trend.names[at] for at in free], may_shrink)
     values = observations.values - levels if levels.any() else observations.values
     count, blocks = peers.count(len(points)), [points, values, design]
     patterns, value_count = 1, count * values.shape[1]

@@ -102,29 +102,41 @@ def _limits(given: Any) -> tuple[float, float]:
 
 
 def choose_response(
-    team: Team, observations: Observations, scaling: TransformRequest, model: Model, mean: str, seed: int
+    team: Team,
+    observations: Observations,
+    scaling: TransformRequest,
+    model: Model,
+    mean: str,
+    regression: str,
+    seed: int,
 ) -> GaussianResponse:
-    return GaussianResponse(choose_transform(team, observations, scaling, model, mean, seed))
+    return GaussianResponse(choose_transform(team, observations, scaling, model, mean, regression, seed))
 
 
 def choose_transform(
-    team: Team, observations: Observations, scaling: TransformRequest, model: Model, mean: str, seed: int
+    team: Team,
+    observations: Observations,
+    scaling: TransformRequest,
+    model: Model,
+    mean: str,
+    regression: str,
+    seed: int,
 ) -> Transform:
     """On the master of a team: return the transform, or refuse values that it cannot take."""
     asked = scaling.for_each(len(observations.variables))
     if not isinstance(model, JointModel):
-        return _choose_one(team, observations, asked[0], model, mean, seed)
+        return _choose_one(team, observations, asked[0], model, mean, regression, seed)
     alone = (
         team.run(only_variable, observations, label, team.peers) if one else observations
         for label, one in enumerate(asked)
     )
     return Transforms.of(
-        [_choose_one(team, *pair, model.single, mean, seed) for pair in zip(alone, asked, strict=True)]
+        [_choose_one(team, *pair, model.single, mean, regression, seed) for pair in zip(alone, asked, strict=True)]
     )
 
 
 def _choose_one(
-    team: Team, observations: Observations, asked: Transform, model: Model, mean: str, seed: int
+    team: Team, observations: Observations, asked: Transform, model: Model, mean: str, regression: str, seed: int
 ) -> Transform:
     if not asked:
         return Transform()
@@ -134,7 +146,7 @@ def _choose_one(
     sample, has_zeros = team.run(_sample, observations, asked.shift, team.peers)
     progress.step("estimating the power", 0.02)
     with progress.hushed():
-        return _with_best_power(team.serial(team.threads), sample, transform, has_zeros, model, mean, seed)
+        return _with_best_power(team.serial(team.threads), sample, transform, has_zeros, model, mean, regression, seed)
 
 
 def _from_values(observations: Observations, transform: Transform, peers: Peers) -> Transform:
@@ -195,7 +207,14 @@ def _sample(observations: Observations, shift: float, peers: Peers) -> tuple[Obs
 
 
 def _with_best_power(
-    team: Team, sample: Observations, transform: Transform, has_zeros: bool, model: Model, mean: str, seed: int
+    team: Team,
+    sample: Observations,
+    transform: Transform,
+    has_zeros: bool,
+    model: Model,
+    mean: str,
+    regression: str,
+    seed: int,
 ) -> Transform:
     """Maximise the likelihood of the spatial model, by parabolas. A histogram would mistake a trend for skew."""
     log_likelihoods: dict[float, float] = {}
@@ -216,7 +235,8 @@ def _with_best_power(
         if (power := round(float(np.clip(power, low, high)), 2)) not in log_likelihoods:
             own = replace(transform, power=power)
             kind = "constant" if mean == "zero" else mean
-            problem = prepare_problem(Context(team, seed), own.applied_to(sample), model, free, kind, by_station=True)
+            given = Context(team, seed), own.applied_to(sample), model, free, kind
+            problem = prepare_problem(*given, by_station=True, regression="ridge" if regression == "ridge" else "gls")
             likelihood = pilot_likelihood(problem)
             pilot = fit_pilot(problem, likelihood)
             log_likelihood = (

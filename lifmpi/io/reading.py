@@ -11,12 +11,14 @@ from lifmpi.data.columns.classes import LabelsByCode, with_classes
 from lifmpi.data.columns.names import matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference
+from lifmpi.data.rows import ROWS_PER_FILE
 from lifmpi.io.columns.choice import Chosen, Wanted, choose_columns
+from lifmpi.io.errors import naming
 from lifmpi.io.gis.raster_values import absolute, covariates_at, split_rasters
 from lifmpi.io.loading import load_columns, matrix_of
 from lifmpi.io.sources import Paths, Source, open_source
-from lifmpi.io.table import EVERYTHING, TEXT, Note, Parser, Selection, Table, silent
-from lifmpi.io.text.labels import Censored, Labels, parse_covariate
+from lifmpi.io.table import EVERYTHING, Note, Parser, Selection, Table, silent
+from lifmpi.io.text.labels import Censored, Labels
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.system.errors import InputError
 
@@ -70,7 +72,7 @@ def read_observations(
         labels = {
             position: Labels(words, is_declared=position in chosen.classes)
             for position in chosen.covariates
-            if position in chosen.classes or table.kinds[position] == TEXT
+            if position in chosen.classes or position not in chosen.coords
         }
         columns, rows, reference = _load(source, chosen, labels, censored, missing, note)
         reference = reference.declared(crs, lonlat=lonlat)
@@ -113,7 +115,8 @@ def read_observations(
 
     if observations.dropped:
         row_word = "row" if table.row_word == "line" else table.row_word
-        note(f"dropped {observations.dropped:,} of {count:,} {row_word}s for missing values")
+        cause = _main_gap(covariate_names, regressors, observations.dropped, peers)
+        note(f"dropped {observations.dropped:,} of {count:,} {row_word}s for missing values{cause}")
     units = tuple(table.units.get(position, "") for position in chosen.values)
     return replace(
         reference.attached_to(observations),
@@ -125,6 +128,14 @@ def read_observations(
         variables=observations.value_names if variables else (),
         units=units if variables else (),
     )
+
+
+def _main_gap(names: Sequence[str], covariates: Sequence[np.ndarray], dropped: int, peers: Peers) -> str:
+    """Collective: name the one covariate among several that costs most of the dropped rows, if there is one."""
+    if len(names) < 2:
+        return ""
+    gaps = peers.sum([np.isnan(column).sum() for column in covariates])
+    return f": {gaps.max():,} lack '{names[int(gaps.argmax())]}'" if 2 * gaps.max() > dropped else ""
 
 
 def _check_selection(table: Table, select: Selection) -> None:
@@ -142,16 +153,29 @@ def _load(
     note: Note,
 ) -> tuple[dict[int, np.ndarray], np.ndarray | None, Reference]:
     """Load the columns, each with the parser that its role needs for text."""
-    parsers: dict[int, Parser] = {at: parse_covariate for at in chosen.covariates if at not in chosen.coords}
-    parsers |= labels
+    parsers: dict[int, Parser] = {**labels}
     substitution = Censored(censored or "")
     if censored:
         parsers |= dict.fromkeys(chosen.values, substitution)
     others = chosen.values + chosen.covariates + chosen.noise_sd
     loaded = load_columns(source, chosen.coords, others, missing, note, parsers)
+    _refuse_slips(source, labels, *loaded[:2])
     if count := source.peers.count(substitution.count):
         note(f"{count:,} values lie beyond a limit of detection, and are read by --censored {censored}")
     return loaded
+
+
+def _refuse_slips(
+    source: Source, labels: Mapping[int, Labels], columns: Mapping[int, np.ndarray], rows: np.ndarray | None
+) -> None:
+    """Collective: refuse words among the numbers of a covariate, unless its whole column shows them to be labels."""
+    peers = source.peers
+    for at in sorted({at for own in peers.allgather([at for at in labels if labels[at].doubt]) for at in own}):
+        row = labels[at].first_slip(columns[at], peers)
+        with peers.failing_together():
+            if row is not None and (doubt := labels[at].doubt):
+                with naming(source.files[0 if rows is None else int(rows[row]) // ROWS_PER_FILE].name):
+                    raise doubt
 
 
 def _is_on_sphere(reference: Reference, lonlat: bool, names: str, note: Note) -> bool:

@@ -71,6 +71,16 @@ CONFLICTS = (
         "the method {word} gives all replicates one mean: use --method lif or vecchia",
     ),
     Conflict(
+        "--regression ridge",
+        ("--method krylov", "--method score", "--method sps"),
+        "the method {word} cannot integrate out the coefficients of a ridge regression: use --method lif or vecchia",
+    ),
+    Conflict(
+        "--regression ridge",
+        ("--filter", "--bins", "--binning", "--overlap", "--bin-weights"),
+        "a ridge regression is fitted by the likelihood, which has no use for {other}: leave out one of the two",
+    ),
+    Conflict(
         SEVERAL,
         ("--method krylov", "--method score", "--method sps"),
         "the method {word} fits one variable: use --method lif or vecchia",

@@ -19,6 +19,10 @@ class Mean:
     is_level_held: bool = False  # whether the mean's average over the sites stays at that of the data
 
     @property
+    def regression(self) -> str:
+        return "ridge" if self.trend.is_ridge else "ols" if self.is_ordinary else "gls"
+
+    @property
     def held(self) -> np.ndarray | None:
         """A matrix H such that H · (change of β) stays 0, or None if β is free."""
         if self.is_ordinary:

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.trend import combination
+from lifmpi.model.trend import combination, quadratic_form
 from lifmpi.parallel.assignment import chunks, spans
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
@@ -121,11 +121,7 @@ def kriged_at(
     design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
-    return (
-        mean,
-        variance + sum(u * combination(design, row) for u, row in zip(design.T, covariance, strict=True)),
-        design,
-    )
+    return mean, variance + quadratic_form(design, covariance), design
 
 
 def _coefficient_covariance(fit: FittedModel) -> np.ndarray:

@@ -53,15 +53,19 @@ def in_short(fit: Summary) -> str:
 def flags_of(fit: Summary) -> str:
     """Return the flags that fit the same model again."""
     chosen = next((one for one in fit.selection or () if one["chosen"]), None)
-    words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {"regression": chosen and chosen["regression"]}
+    ridge = "ridge" if fit.settings.get("regression") == "ridge" else None
+    words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {
+        "regression": chosen["regression"] if chosen else ridge
+    }
     if fit.transform != NONE:
         shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
         words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
-    return " ".join(
+    flags = " ".join(
         f"--{name} {word}"
         for name, word in (words | {"cross": fit.cross, "space-time": fit.space_time}).items()
         if word
     )
+    return flags + (", without the covariates" if chosen and chosen.get("covariates") == "none" else "")
 
 
 def selection_rows(fit: Summary) -> list[list[str]]:
@@ -79,7 +83,8 @@ def selection_rows(fit: Summary) -> list[list[str]]:
 
 
 def _choices(fit: Summary) -> tuple[str, ...]:
-    return *_CHOICES, *(name for name in ("cross", "space_time") if getattr(fit, name))
+    tried = ["covariates"] if any("covariates" in one for one in fit.selection or ()) else []
+    return *_CHOICES, *tried, *(name for name in ("cross", "space_time") if getattr(fit, name))
 
 
 def _sites(fit: Summary) -> str:
@@ -119,6 +124,8 @@ def headline(fit: Summary) -> str:
 def _method_in_words(fit: Summary) -> str:
     if fit.method != "lif":
         return fit.method
+    if fit.settings.get("regression") == "ridge" and fit.settings.get("bins") == 0:
+        return "the likelihood alone"
     if fit.settings.get("bins") == 0:
         return "the likelihood alone, as lif does not suit these data"
     return "lif, finished by the likelihood" if fit.settings.get("safeguarded") else "lif alone"
@@ -171,5 +178,7 @@ def _counted(count: int, noun: str) -> str:
 
 
 def _setting(name: str, value: Any) -> str:
+    if isinstance(value, list):
+        value = " ".join(_number(part, 4) for part in value)
     shown = "" if value is True else f" {value:.4g}" if isinstance(value, float) else f" {value}"
     return name.replace("_", " ") + shown

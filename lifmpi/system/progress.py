@@ -16,7 +16,8 @@ _IS_HUSHED = ContextVar("is_hushed", default=False)
 
 
 def note(message: str) -> None:
-    _LOG.info(message)
+    if not _IS_HUSHED.get():
+        _LOG.info(message)
 
 
 def warn(message: str) -> None:
@@ -41,7 +42,7 @@ def explain_wait(message: str) -> None:
         display.explain_wait(message)
 
 
-_note_once = functools.cache(note)
+_note_once = functools.cache(_LOG.info)
 
 
 @contextmanager
@@ -59,7 +60,7 @@ def shown_to_a_caller() -> Iterator[None]:
 
 @contextmanager
 def hushed() -> Iterator[None]:
-    """Suppress the progress reports of work that is itself one step of a longer job."""
+    """Suppress the notes and progress reports of work that is itself one step of a longer job."""
     token = _IS_HUSHED.set(True)
     try:
         yield

@@ -69,6 +69,7 @@ CORRELATED_QUANTILE = 0.8  # errors within twice this quantile of the targets' d
 # The mean without a fold
 
 TREND_SITES, TREND_NEIGHBOURS = 1000, 12  # a sample suffices, since only the change of the coefficients is needed
+TREND_SITES_A_COEFFICIENT = 50  # if that is more. The sample then adds about 0.2% to the squared errors
 TREND_ALL_NEIGHBOURS = 64  # sites, up to which all are neighbours
 LOST_INFORMATION = 0.01  # with less of its information left in the sample, a contrast of coefficients is unknown
 LOST_LOADING = 0.01  # a row whose mean depends more on such a contrast is not tested

@@ -3,8 +3,11 @@
 With the regressors X and residuals R of the whole fit, both whitened unless the regression is ordinary, the
 coefficients change by (X'ᵀX')⁻¹X'ᵀR' - (XᵀX)⁻¹XᵀR. Primes mark what is left without the fold. Whitening takes only a
 sample of the sites, whose error cancels in this difference.
+
+The prior of a ridge regression counts as further rows, which no fold hides.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -35,16 +38,21 @@ class TrendUpdate:
         observations, self._fit = fit.observations, fit
         self._design = fit.trend.design(observations.coords, observations.covariates, observations.labels)
         regression = fit.settings.get("regression", METHODS[fit.method].regression)
-        self._is_ordinary = regression == "ols" or bool(fit.warnings_of("held-mean"))
+        self._is_ordinary = regression == "ols" or (bool(fit.warnings_of("held-mean")) and not fit.trend.is_ridge)
+        self._prior = np.zeros((len(fit.trend.names), fit.replicates + len(fit.trend.names)))
+        self._sample_size = max(rules.TREND_SITES, rules.TREND_SITES_A_COEFFICIENT * len(fit.trend.names))
+        if fit.trend.is_ridge:
+            precision = fit.trend.prior_precision() / fit.replicates
+            self._prior = np.column_stack([*[-precision @ fit.scaled_coefficients] * fit.replicates, precision])
         if self._is_ordinary:
             residuals = observations.values - combination(self._design, fit.scaled_coefficients)[:, None]
             self._columns = np.column_stack([residuals, self._design])
             self._products = self._cross_products(self._columns)
         else:
             tree = known.tree
-            sites, weights = weighted_draw(range(tree.count), tree, rules.TREND_SITES, seed_bits(fit.seed, 50))
+            sites, weights = weighted_draw(range(tree.count), tree, self._sample_size, seed_bits(fit.seed, 50))
             self._roots, (self._index, self._whitened) = np.sqrt(weights)[:, None], _whitened(known, sites)
-            self._products = self._cross_products(self._whitened * self._roots)
+            self._products = self._cross_products(self._whitened * self._roots) + self._prior
 
     def unchanged(self) -> TrendChange:
         count = len(self._fit.trend.names)
@@ -62,14 +70,10 @@ class TrendUpdate:
         else:
             left = self._whitened_products(known, hidden_sites)
         # In a basis in which XᵀX = I, the eigenvalues of X'ᵀX' are the shares of the information that are left.
-        gram = self._products[:, replicates:]
-        units = np.sqrt(np.maximum(np.diag(gram), 1e-280))[:, None]
-        sizes, axes = np.linalg.eigh(gram / (units * units.T))
-        is_estimable = sizes > _ROUNDING * sizes[-1]
-        basis = axes[:, is_estimable] / np.sqrt(sizes[is_estimable]) / units
+        basis = self._basis
         shares, axes = np.linalg.eigh(basis.T @ left[:, replicates:] @ basis)
-        is_sampled = known.tree.count > rules.TREND_SITES and not self._is_ordinary
-        is_kept = shares > (rules.LOST_INFORMATION if is_sampled else np.sqrt(_ROUNDING))
+        is_sampled = known.tree.count > self._sample_size and not self._is_ordinary
+        is_kept = shares > (rules.LOST_INFORMATION if is_sampled and not fit.trend.is_ridge else np.sqrt(_ROUNDING))
         kept, lost, shares = basis @ axes[:, is_kept], basis @ axes[:, ~is_kept], shares[is_kept, None]
         change = kept @ (kept.T @ left[:, :replicates] / shares - kept.T @ self._products[:, :replicates])
         if not self._is_ordinary:
@@ -81,6 +85,14 @@ class TrendUpdate:
     def needs(self, lost: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """Mark the rows whose mean depends on a `lost` contrast."""
         return (np.abs(self._design[rows] @ lost) > rules.LOST_LOADING * np.abs(lost).sum(axis=0)).any(axis=1)
+
+    @cached_property
+    def _basis(self) -> np.ndarray:
+        gram = self._products[:, self._fit.replicates :]
+        units = np.sqrt(np.maximum(np.diag(gram), 1e-280))[:, None]
+        sizes, axes = np.linalg.eigh(gram / (units * units.T))
+        is_estimable = sizes > _ROUNDING * sizes[-1]
+        return axes[:, is_estimable] / np.sqrt(sizes[is_estimable]) / units
 
     def _shared(self, change: np.ndarray) -> np.ndarray:
         """Average the replicates' changes, since they share all coefficients but perhaps the intercept."""
@@ -96,11 +108,11 @@ class TrendUpdate:
             return self._products
         if (changed := np.flatnonzero(is_left & is_hidden.any(axis=1))).size:  # the others keep their neighbours
             columns[changed] = _whitened(known, self._index[changed, 0])[1]
-        return self._cross_products((columns * self._roots)[is_left])
+        return self._cross_products((columns * self._roots)[is_left]) + self._prior
 
     def _cross_products(self, columns: np.ndarray) -> np.ndarray:
         """Return Xᵀ[R X], given [R X]."""
-        return np.einsum("na,nb->ab", columns[:, self._fit.replicates :], columns)
+        return columns[:, self._fit.replicates :].T @ columns
 
 
 def _whitened(known: Conditioning, sites: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

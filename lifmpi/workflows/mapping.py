@@ -15,6 +15,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.prediction.predict import check_request
 from lifmpi.prediction.results import QuantilesAndThresholds
 from lifmpi.prediction.targets.checks import sampled
+from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate_if_possible
@@ -64,6 +65,9 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
     control.clock.enter("validate")
     validation, warnings = validate_if_possible(team, fit, excerpt, seed)
     control.clock.enter("predict")
+    if fit.observations.ignores_covariates:  # no target needs any now
+        with progress.hushed():
+            plan = team.run(plan_map, team, fit.observations, predict)
     kriged = team.run(krige_map, team, fit, plan, predict)
     if request.report:
         with warn_on_failure(warnings, f"writing {request.report}", InputError):

@@ -34,6 +34,8 @@ ATTEMPTS = [
     lambda: fit(family="matern+gaussian", method="sps"),
     lambda: fit(family="matern+gaussian", method="vecchia", regions=2),
     lambda: fit(mean="per-replicate", method="krylov"),
+    lambda: fit(regression="ridge", method="sps"),
+    lambda: fit(regression="ridge", filter="laplacian"),
     lambda: two(method="score"),
     lambda: two(filter="none"),
     lambda: two(regions=2),

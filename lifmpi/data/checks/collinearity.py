@@ -9,12 +9,15 @@ from lifmpi.data.columns.names import listing
 from lifmpi.system.errors import InputError
 
 
-def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
+def check_collinearity(gram: np.ndarray, names: Sequence[str], may_shrink: bool = False) -> None:
     """Refuse regressors X, given as `gram` = X'X, of which some are a linear combination of others."""
+    other_way = ". Or give --regression ridge, which takes any covariates" if may_shrink else ""
     norms = np.sqrt(np.diag(gram))
     if not norms.all():
         flat = [name for name, norm in zip(names, norms, strict=True) if not norm]
-        raise InputError(f"the regressor {listing(flat)} is constant, so it is collinear with the mean: leave it out")
+        raise InputError(
+            f"the regressor {listing(flat)} is constant, so it is collinear with the mean: leave it out{other_way}"
+        )
     eigenvalues, eigenvectors = np.linalg.eigh(gram / np.outer(norms, norms))
     null_space = eigenvectors[:, eigenvalues < rules.COLLINEAR_EIGENVALUE]
     # A regressor takes part in a dependence if it has a share in the null space.
@@ -24,7 +27,7 @@ def check_collinearity(gram: np.ndarray, names: Sequence[str]) -> None:
         whose = f"the regressors {listing(involved)} are" if len(involved) <= 8 else "some regressors are"
         raise InputError(
             f"{whose} collinear, so their coefficients cannot be told apart: leave out "
-            f"{listing(needless, len(needless))}, which the others determine"
+            f"{listing(needless, len(needless))}, which the others determine{other_way}"
         )
 
 

@@ -7,6 +7,7 @@ the label alone, so all files and ranks agree without talking. `with_classes` th
 import hashlib
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -16,7 +17,7 @@ import numpy as np
 
 from lifmpi.data import rules
 from lifmpi.data.columns.arrays import as_floats, cell_text, dtype_kind, is_missing, named_columns
-from lifmpi.data.columns.names import find, listing, matches
+from lifmpi.data.columns.names import expanded, find, is_pattern, listing, matches, matching
 from lifmpi.data.observations import Observations
 from lifmpi.parallel.peers import Peers
 from lifmpi.system.errors import InputError
@@ -80,7 +81,7 @@ def encode_labels(covariates: Any, words: LabelsByCode, classes: Sequence[str | 
             return covariates, []
         pairs = [("", one) for one in ([cells] if cells.ndim == 1 else cells.T if cells.ndim == 2 else [])]
     names = [name or f"covariate_{at + 1}" for at, (name, _) in enumerate(pairs)]
-    declared = {at for one in classes for at in ([one] if isinstance(one, int) else matches(one, names))}
+    declared = {at for one in classes for at in ([one] if isinstance(one, int) else _named(one, names))}
     found = [
         at
         for at, (_, one) in enumerate(pairs)
@@ -89,6 +90,14 @@ def encode_labels(covariates: Any, words: LabelsByCode, classes: Sequence[str | 
     if not found:
         return covariates, []
     return {name or at: _codes(one, words) if at in found else one for at, (name, one) in enumerate(pairs)}, found
+
+
+def has_words_among_levels(counts: Mapping[Any, int], words: Collection[Any]) -> bool:
+    """Say whether the `words` among cells with these counts are labels, though most cells are numbers.
+
+    Unlike typing errors they recur, among as few numbers, as in the depth classes 1-3, 4, 5-6 and 8.
+    """
+    return len(words) > 1 and 2 * len(words) >= len(counts) and sum(counts[word] for word in words) >= 2 * len(words)
 
 
 def _holds_labels(name: str, column: Any) -> bool:
@@ -104,7 +113,7 @@ def _holds_labels(name: str, column: Any) -> bool:
             as_floats([cell], "")
         except InputError:
             words.append(cell)
-    if 0 < 2 * len(words) <= len(first):
+    if 0 < 2 * len(words) <= len(first) and not has_words_among_levels(Counter(first), set(words)):
         raise InputError(
             f"the covariate '{name}' must hold numbers, but it holds {words[0]!r:.60}. Correct that, or if these are "
             f"labels, give classes=['{name}']"
@@ -127,7 +136,12 @@ def numbers_as_labels(column: np.ndarray, words: LabelsByCode) -> np.ndarray:
 
 def class_names(wanted: Any, names: Sequence[str]) -> list[str]:
     wanted = [wanted] if isinstance(wanted, str) else list(wanted or ())
-    return [names[find(str(name), names, "--classes names covariates: give it as one too")] for name in wanted]
+    way_out = "--classes names covariates: give it as one too"
+    return [names[at] for at in expanded([*map(str, wanted)], names, (), lambda name: [find(name, names, way_out)])]
+
+
+def _named(wanted: str, names: Sequence[str]) -> list[int]:
+    return matching(wanted, names) if is_pattern(wanted, names) else matches(wanted, names)
 
 
 def with_classes(observations: Observations, names: Collection[str], words: LabelsByCode, peers: Peers) -> Observations:
@@ -144,9 +158,12 @@ def with_classes(observations: Observations, names: Collection[str], words: Labe
             raise InputError(
                 f"'{name}' has more than {MOST_LEVELS} levels, like {listing(levels, 3)}: join some, or leave it out"
             )
-        if len(levels) == 1:
-            raise InputError(f"'{name}' is '{levels[0]}' at every site, so it says nothing: leave it out")
     columns, warnings = indicators(given, classes), (*observations.warnings, *_spelling_warnings(classes, words))
+    for name in [name for name, levels in classes.items() if len(levels) == 1]:
+        useless = f"'{name}' is '{classes.pop(name)[0]}' at every site, so it says nothing"
+        if not columns:
+            raise InputError(f"{useless}: leave it out")
+        warnings += (FitWarning("levels", f"{useless}, and is left out"),)
     matrix = np.column_stack([*columns.values()])
     return replace(observations, covariates=matrix, covariate_names=tuple(columns), classes=classes, warnings=warnings)
 

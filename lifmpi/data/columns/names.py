@@ -3,7 +3,8 @@
 import difflib
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
+from fnmatch import fnmatchcase
 
 from lifmpi.system.errors import InputError
 
@@ -76,6 +77,38 @@ def find(wanted: str, names: Sequence[str], way_out: str) -> int:
     nearest = difflib.get_close_matches(_folded(wanted), spelt, n=1)
     hint = f" (did you mean '{spelt[nearest[0]]}'?)" if nearest else ""
     raise InputError(f"there is no column '{wanted}'{hint}. The columns are {listing(names)}. {way_out}")
+
+
+def is_pattern(wanted: str, names: Sequence[str]) -> bool:
+    """* stands for any text and ? for one character, unless a column has that very name."""
+    return bool({"*", "?"} & set(wanted)) and not matches(wanted, names)
+
+
+def matching(pattern: str, names: Sequence[str], taken: Collection[int] = ()) -> list[int]:
+    """Return the positions that fit a pattern and are not `taken`: exactly, or else ignoring case."""
+    for simplify in (str, _folded):
+        literal = simplify(pattern).replace("[", "[[]")  # brackets hold units
+        if found := [at for at, name in enumerate(names) if at not in taken and fnmatchcase(simplify(name), literal)]:
+            return found
+    return []
+
+
+def expanded(
+    wanted: Sequence[str], names: Sequence[str], taken: Collection[int], find_one: Callable[[str], list[int]]
+) -> list[int]:
+    """Return the positions of names and patterns in their order. A pattern adds no column that is given or `taken`."""
+    given = {one: find_one(one) for one in wanted if not is_pattern(one, names)}
+    positions: list[int] = []
+    for one in wanted:
+        if one in given:
+            positions += given[one]
+        elif found := matching(one, names, taken):
+            known = {*positions, *(at for own in given.values() for at in own)}
+            positions += [at for at in found if at not in known]
+        else:
+            apart = ", apart from the value and the coordinates" if matching(one, names) else ""
+            raise InputError(f"no column fits the pattern '{one}'{apart}. The columns are {listing(names)}")
+    return positions
 
 
 def listing(names: Sequence[str], most: int = 40) -> str:

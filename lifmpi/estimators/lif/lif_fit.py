@@ -143,6 +143,8 @@ def _lif_estimate(
 
 def _why_not_lif(problem: Problem) -> str | None:
     """Return why the loss cannot be used, if so."""
+    if problem.mean.trend.is_ridge:
+        return "its loss cannot integrate out the coefficients of a ridge regression"
     if problem.model.variables:
         return (
             "its loss of several variables has no term for repeated readings"

@@ -81,6 +81,7 @@ def fit_regions(problem: Problem, settings: LIF | Vecchia) -> Estimate:
         covariance=covariance,
         coefficient_covariance=best.coefficient_covariance,
         variance_inflation=_variance_inflation(best, likelihood.at(pilot.values)),
+        shrinkage=best.shrinkage,
         objective=search.objective,
         lif_values=lif_values,
         log_likelihood=reported.log_likelihood,

@@ -2,9 +2,21 @@
 
 import re
 from collections.abc import Sequence
+from contextlib import suppress
+from functools import partial
 from typing import NamedTuple
 
-from lifmpi.data.columns.names import COORDINATE_PAIRS, axis_role, find, listing, matches, role
+from lifmpi.data.columns.names import (
+    COORDINATE_PAIRS,
+    axis_role,
+    expanded,
+    find,
+    is_pattern,
+    listing,
+    matches,
+    matching,
+    role,
+)
 from lifmpi.io.table import DATE, NUMBER, TEXT, Note, Table
 from lifmpi.system.errors import InputError
 
@@ -37,19 +49,25 @@ class Chosen(NamedTuple):
 def choose_columns(table: Table, wanted: Wanted, lonlat: bool, dim: int | None, note: Note) -> Chosen:
     coords = resolve(table, wanted.coords, "Choose with --coords")
     values = resolve(table, wanted.values, f"Choose with {wanted.value_flag}")
-    covariates = resolve(table, wanted.covariates, "Choose with --covariates")
+    entries = rejoined(table, wanted.covariates)
+    patterns = [one for one in entries if is_pattern(one, table.names)]
+    covariates = resolve(table, [one for one in entries if one not in patterns], "Choose with --covariates")
+    matched = [at for one in patterns for at in matching(one, table.names)]
     noise = resolve(table, wanted.noise_sd, "Choose with --noise-sd")
     time = resolve(table, wanted.time, "Choose with --time. In wide form, name the columns by their dates")
     others = covariates + noise + time
     if not values and table.is_melted:
         values = [len(table.names) - 1]
+    if matched and not coords:
+        with suppress(InputError):  # or else the coordinates are among those that a pattern fits
+            coords = choose_coords(table, values, others + matched, lonlat=lonlat, dim=dim)
     coords = coords or choose_coords(table, values, others, lonlat=lonlat, dim=dim)
     coords = [position for position in coords if position not in time]
     if len(coords) > 3 and not wanted.coords:
         coords = coords[:2]  # so that `Table.check_dimensions` names the further axes of the grid
     if time and (len(time) > 1 or not coords):
         raise InputError("--time needs one column, beside 1 to 3 --coords. For a plain series, give it as --coords")
-    values = values or _choose_values(table, coords + others)
+    values = values or _choose_values(table, coords + others + matched)
     check_choice(table, coords, values, others, dim)
     coords += time
     table.check_values(coords, values)
@@ -57,7 +75,14 @@ def choose_columns(table: Table, wanted: Wanted, lonlat: bool, dim: int | None, 
         origin = "" if table.named else "no header, so by position: "
         places = table.listing(coords) or "by row number"
         note(f"{origin}coordinates {places}; {wanted.value_flag[2:]} {table.listing(values)}")
-    return Chosen(coords, values, covariates, noise, resolve(table, wanted.classes, "Choose with --classes"))
+
+    def positions(given: Sequence[str], flag: str) -> list[int]:
+        one = partial(resolve, table, way_out=f"Choose with {flag}")
+        return expanded(rejoined(table, given), table.names, coords + values + noise, one)
+
+    return Chosen(
+        coords, values, positions(wanted.covariates, "--covariates"), noise, positions(wanted.classes, "--classes")
+    )
 
 
 def check_choice(table: Table, coords: list[int], values: list[int], others: list[int], dim: int | None) -> None:

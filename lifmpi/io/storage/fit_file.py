@@ -34,7 +34,8 @@ from lifmpi.system.errors import InputError
 #    transform, classes, a sample of the empty cells, and the paths of the data and the rasters relative to the fit.
 # 4. Several variables, and a time.
 # 5. LIF's own estimates, the method that finished the fit, the time zone, the flags of reading, and the input files.
-FORMAT = 5
+# 6. The prior of a ridge regression, and whether the covariates were left out.
+FORMAT = 6
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
 _LABELS = (  # the fields of `Observations` that are stored as they are
@@ -53,6 +54,7 @@ _LABELS = (  # the fields of `Observations` that are stored as they are
     "censored",
     "missing",
     "select",
+    "ignores_covariates",
 )
 
 

@@ -46,6 +46,7 @@ def given_targets(
     own, shape, dim, words = None, None, observations.coords.shape[1], LabelsByCode()
     with peers.failing_together():
         if has_any:
+            covariates = None if observations.ignores_covariates else covariates
             coords, covariates, shape = flattened(coords, covariates, dim)
             coords, source = _from_python(coords, observations, Reference.of(observations))
             check_same_index(coords=coords, covariates=covariates)

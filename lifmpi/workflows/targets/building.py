@@ -65,6 +65,8 @@ def build_targets(
 def _by_covariate(observations: Observations, rasters: Mapping[str, Any]) -> dict[str, Any]:
     """Return the rasters under the fit's spelling of their names."""
     names = observations.given_covariates
+    if observations.ignores_covariates:
+        return {}
     return {names[find(name, names, "Name a covariate of the fit")]: path for name, path in rasters.items()}
 
 
