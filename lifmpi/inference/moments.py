@@ -29,7 +29,7 @@ def patch_moments(patch: Patch | PackedPatch, covariance: Covariance, neighbours
     if not replicates or not (own_means or np.isinf(data).any()):
         filtered, logs, fisher = _filtered(patch, covariance, patch.index, patch.weights, data, neighbours)
         weighted = filtered[0] * patch.weights
-        products = np.einsum("an,jbn->jab", weighted[:first], filtered[:, :first])
+        products = weighted[:first] @ filtered[:, :first].transpose(0, 2, 1)
         if replicates:
             products[:, 0, 0] += np.einsum("an,jan->j", weighted[first:], filtered[:, first:]) / replicates
         return Moments(products[:, None], logs, fisher)

@@ -73,7 +73,7 @@ def _best_precisions(gram: np.ndarray, owners: np.ndarray, count: int) -> np.nda
             across, among = gram[np.ix_(others, own)], gram[np.ix_(others, others)]
             absorbed = across.T @ np.linalg.solve(among + np.diag(precisions[owners[others]]), across)
             precisions[label] = _best_precision(gram[np.ix_(own, own)] - absorbed, free)
-        if np.allclose(before, precisions, rtol=10 * rules.RIDGE_TOLERANCE, atol=0):
+        if np.allclose(before, precisions, rtol=np.sqrt(rules.RIDGE_TOLERANCE), atol=0):
             break
     return precisions
 

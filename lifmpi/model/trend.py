@@ -87,8 +87,10 @@ class Trend:
             first = coords[:, 0] if self.western_edge is None else unwrapped(coords[:, 0], self.western_edge)
             columns += [first, *coords.T[1:]]
         design = np.empty((len(coords), len(self.centres)))
-        for at, column in enumerate([*columns, *covariates.T][: len(self.centres)]):
+        for at, column in enumerate(columns):
             design[:, at] = (column - self.centres[at]) / self.scales[at]
+        if (first := len(columns)) < len(self.centres):
+            np.divide(covariates - self.centres[first:], self.scales[first:], out=design[:, first:])
         if self.variables:
             design = np.hstack([design * np.reshape(labels == label, (-1, 1)) for label in range(self.variables)])
         return design
