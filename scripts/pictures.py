@@ -26,6 +26,7 @@ PICTURES = {
     "tutorial.md": "rain.png",
     "how-to/gaps.md": "filled.png",
     "how-to/pollutant.md": "zinc.png",
+    "how-to/soil.md": "ph.png",
     "how-to/cokriging.md": "metals.png",
     "how-to/stations.md": "days.png",
 }
@@ -53,6 +54,9 @@ def write_scene(image):
 def write_real_data(folder):
     shutil.copy(folder / "sic97.csv", "rain.csv")
     shutil.copy(folder / "meuse.csv", "soil.csv")
+    berne = pd.read_csv(folder / "berne.csv.gz")
+    berne.query("dataset == 'calibration'").to_csv("profiles.csv", index=False)
+    berne.query("dataset == 'validation'").to_csv("plots.csv", index=False)
     jura = pd.read_csv(folder / "jura.csv").rename(columns={"Xloc": "x", "Yloc": "y"})
     jura.assign(Cd=jura.Cd.where(jura.validation == 0)).to_csv("metals.csv", index=False)
     pd.read_csv(folder / "de_pm10_2005.csv.gz").query("date < '2005-04'").to_csv("stations.csv", index=False)

@@ -34,6 +34,9 @@ def write_generated_data():
         "canopy": {"x": x, "y": y, "height": 15 + field},
     }
     tables["stations"]["PM10"] = (5 + readings) ** 2
+    survey = {"x": x, "y": y, "ph.0.10": 6 + field, "cl_rain": other, "tr_slope": x * y, "sl_depth": other - x * y}
+    survey |= {"ge_rock": np.where(y < 0.4, "marl", "till"), "timeset": np.resize(["early", "late"], 150)}
+    tables["profiles"], tables["plots"] = pd.DataFrame(survey)[:60], pd.DataFrame(survey)[60:80]
     for name, columns in tables.items():
         pd.DataFrame(columns).to_csv(f"{name}.csv", index=False)
     cells = lifmpi.simulate(np.indices((20, 20)).reshape(2, -1).T, parameters={"nugget": 0.05}).reshape(20, 20)

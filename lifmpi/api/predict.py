@@ -20,7 +20,7 @@ from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.results import Prediction, with_arrays
 from lifmpi.prediction.targets.checks import unused_variables
-from lifmpi.reporting.sampling import with_few_sites
+from lifmpi.reporting.sampling import shown_times, with_few_sites
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.paths import paths_of
 from lifmpi.workflows.prediction import KrigedMap, run_predict
@@ -87,6 +87,7 @@ def collect_prediction(
     peers, plan, prediction = team.peers, kriged.plan, kriged.prediction
     layout, places, measured, axes = plan.layout, plan.places, plan.measured, plan.axes and tuple(plan.axes)
     plotted = None if axes else plan.plotted_coords
+    times = shown_times(fit, plan.plotted_coords, prediction.sd, axes, peers)
     if not distributed:
         places = places._replace(coords=gather_rows(peers, places.coords))
         order: Any = slice(None)
@@ -106,7 +107,7 @@ def collect_prediction(
         prediction = replace(prediction, warnings=(*kriged.about_empty, *prediction.warnings))
     labels = Labels(
         fit=replace(fit, observations=only_rows(fit.observations, np.empty(0, int)), trace=[]),
-        marked=with_few_sites(fit, peers),
+        marked=with_few_sites(fit, peers, times=times),
         questions=kriged.questions,
         is_average=request.over is not None,
         places=places,

@@ -114,7 +114,7 @@ class Labels:
         axes = list(prediction.axes or ()) if self.plotted_coords is None else None
         coords = self._places(prediction).coords if self.plotted_coords is None else self.plotted_coords
         own = of_variable(self._flat(prediction), label := self._label(variable))
-        return pyplot_figure(prediction_figure, self.marked[label], coords, own, axes, self.polygons)
+        return pyplot_figure(prediction_figure, self.marked[label], coords, own, axes, self.polygons, self.questions)
 
     def _truth(self, prediction: Prediction, values: Any) -> np.ndarray:
         """Return the values in the order of the targets, by their labels if they have any."""

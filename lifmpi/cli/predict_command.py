@@ -55,7 +55,7 @@ def add_output(parser: Parser, default: str = "") -> Any:
         metavar="COL",
         help="compare with this column of the targets' file; with several variables, VARIABLE=COL",
     )
-    output.add_argument("--plot", metavar="FILE.png", help="draw the mean and its standard deviation")
+    output.add_argument("--plot", metavar="FILE.png", help="draw the mean, its sd, quantiles and exceedances")
     return output
 
 

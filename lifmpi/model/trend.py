@@ -89,8 +89,8 @@ class Trend:
         design = np.empty((len(coords), len(self.centres)))
         for at, column in enumerate(columns):
             design[:, at] = (column - self.centres[at]) / self.scales[at]
-        if (first := len(columns)) < len(self.centres):
-            np.divide(covariates - self.centres[first:], self.scales[first:], out=design[:, first:])
+        if (start := len(columns)) < len(self.centres):
+            np.divide(covariates - self.centres[start:], self.scales[start:], out=design[:, start:])
         if self.variables:
             design = np.hstack([design * np.reshape(labels == label, (-1, 1)) for label in range(self.variables)])
         return design

@@ -89,7 +89,7 @@ class Prediction:
         return self._labels.score(self, values, variable)
 
     def plot(self, variable: str | None = None) -> Any:
-        """Return a matplotlib figure of the mean beside its standard deviation, by default for the first variable."""
+        """Return a matplotlib figure of what `--plot` draws, by default for the first variable."""
         return self._labels.plot(self, variable)
 
     def __repr__(self) -> str:

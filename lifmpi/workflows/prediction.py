@@ -89,7 +89,7 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
 
         marks_sites = plan.measured is None
         plot_prediction(
-            request.plot, fit, plan.plotted_coords, prediction, plan.axes, peers, marks_sites, plan.polygons
+            request.plot, fit, plan.plotted_coords, prediction, plan.axes, peers, marks_sites, plan.polygons, questions
         )
     about_empty = []
     if lacking:

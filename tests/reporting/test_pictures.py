@@ -120,3 +120,34 @@ def test_the_palette_keeps_a_background_exactly_among_many_colours(generator):
     picture = generator.integers(0, 256, (100, 100, 4), dtype=np.uint8)
     picture[:50] = 217
     assert (np.array(Image.open(io.BytesIO(png(picture))).convert("RGB"))[:50] == 217).all()
+
+
+@pytest.mark.parametrize("replicates", [1, 2])
+def test_quantiles_and_exceedances_are_drawn(replicates, fixed_fit, generator):
+    fit = fixed_fit(generator.random((20, 2)), generator.normal(size=(20, replicates)).squeeze(), PLAIN)
+    result = fit.grid(0.1, quantiles=[0.9, 0.1], exceeds=0.5)
+    panels = {panel.get_title("left").partition(": ")[2]: panel.images[0] for panel in result.plot().axes}
+    quantiles, chances = (
+        one.reshape(*result.sd.shape, replicates, -1)[:, :, 0] for one in (result.quantiles, result.exceeds)
+    )
+    np.testing.assert_array_equal(panels["0.9 quantile"].get_array(), quantiles[..., 0])
+    np.testing.assert_array_equal(panels["0.1 quantile"].get_array(), quantiles[..., 1])
+    np.testing.assert_array_equal(panels["chance of more than 0.5"].get_array(), chances[..., 0])
+    assert panels["chance of more than 0.5"].get_clim() == (0, 1)
+
+
+@pytest.mark.parametrize("on_grid", [True, False])
+def test_only_the_sites_of_the_time_shown_are_marked(on_grid, fixed_fit, generator):
+    sites, days = generator.random((30, 2)), np.arange(30) % 3
+    fit = fixed_fit(sites, generator.normal(size=30), PLAIN | {"time_range": 2}, time=days, space_time="metric")
+    result = fit.grid(0.1, times=[0, 1, 2]) if on_grid else fit.predict(generator.random((40, 2)), times=[0, 1, 2])
+    np.testing.assert_array_equal(result.plot().axes[1].lines[0].get_xydata(), np.unique(sites[days == 1], axis=0))
+
+
+def test_a_global_map_takes_the_whole_width(fixed_fit, generator):
+    sites = generator.uniform([20, -65], [380, 65], (60, 2))
+    figure = fixed_fit(sites, generator.normal(size=60), PLAIN | {"range": 2000}, lonlat=True).grid(10).plot()
+    pixels(figure)
+    for panel in figure.axes:
+        assert panel.get_position().width > 0.8
+        assert panel.images[0].get_extent() == pytest.approx([*panel.get_xlim(), *panel.get_ylim()])

@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 _MOST_DOTS = 2500  # beyond which they overlap
 _CELLS = 440  # along a raster's longer side, which is about its size on the page
-_PANEL = 4.0  # inches
+_ROW, _BESIDE_A_PANEL = 11.0, 1.5  # inches: of a picture, and for the labels and the colour bar
 _SMALLEST_SLICE = 300  # sites, for a map of one level
 
 
@@ -60,7 +60,16 @@ class Frame:
     @property
     def height(self) -> float:
         """The inches that a row of two panels needs."""
-        return _PANEL * min(self.shape, 1.1) + 1.0
+        return self.row_height(2)
+
+    @property
+    def is_global(self) -> bool:
+        """Whether it goes most of the way round the Earth, and so needs the whole width of a picture."""
+        return self.geometry.lonlat and self.high[0] - self.low[0] > 270
+
+    def row_height(self, panels: int) -> float:
+        """Return the inches that a row of so many panels needs."""
+        return (_ROW / panels - _BESIDE_A_PANEL) * min(self.shape, 0.55 * panels) + 1.0
 
     def is_raster(self, count: int) -> bool:
         return len(self.low) == 2 and count > _MOST_DOTS
@@ -166,15 +175,21 @@ def _cells(values: np.ndarray, low: float, high: float, count: int) -> np.ndarra
     return np.clip((values - low) * (count / ((high - low) or 1)), 0, count - 1).astype(np.intp)
 
 
+def usual_limits(values: np.ndarray) -> tuple[float, float]:
+    low, high = np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
+    return low, high
+
+
 def _add_colour_bar(panel: "Axes", artist: "ScalarMappable", values: np.ndarray, colours: Colours) -> None:
     least, greatest = values.min(), values.max()
-    low, high = colours.limits or np.quantile(values, [0.005, 0.995] if len(values) > 200 else [0, 1])
+    low, high = colours.limits or usual_limits(values)
     low, high = (least, greatest) if low == high else (low, high)
     log = colours.log and high > 4 * low
     artist.set_cmap(colours.name)
     artist.set_norm("log" if log else "linear")
     artist.set_clim(low, high)
     arrows = ("neither", "min", "max", "both")[int(least < low) + 2 * int(greatest > high)]
-    bar = panel.figure.colorbar(artist, cax=panel.inset_axes((1.03, 0, 0.035, 1)), extend=arrows)
+    wide = 2 if (spec := panel.get_subplotspec()) and spec.get_geometry()[1] == 1 else 1
+    bar = panel.figure.colorbar(artist, cax=panel.inset_axes((1 + 0.03 / wide, 0, 0.035 / wide, 1)), extend=arrows)
     if log:
         plain_log_ticks(bar.ax.yaxis)
