@@ -171,7 +171,7 @@ def test_the_page_of_a_nested_model_has_each_structure(report, fixed_fit, check,
         "0.5 · c₁(r₁) + 1.5 · c₂(r₂) + 0.01 · c₃(r₃)" in text and "θ₁ = 125°" in text and "r₂ = ‖s − t‖ / 0.6" in text
     )
     with drawing():
-        panel = variogram_figure(fit._fitted, check(empirical_variograms, fit)[0], None).axes[0]
+        panel = variogram_figure(fit._fitted, check(empirical_variograms, fit)[0]).axes[0]
     curves, way = {line.get_label(): line.get_data() for line in panel.lines}, np.radians(125)
     for number, name in enumerate(family.split("+"), start=1):
         distances, drawn = curves[f"{number}: {name}"]
