@@ -32,6 +32,7 @@ def estimate(
     noise_sd: "ArrayLike | str | None" = None,
     anisotropy: str | None = None,
     like: "ArrayLike | None" = None,
+    calibrate: bool = False,
     lonlat: bool = False,
     crs: Any = None,
     transform: str | Sequence[str] | None = None,
@@ -93,7 +94,8 @@ def estimate(
     mean : "constant" (the default), "zero", or "linear" in the coordinates
     noise_sd : a number or (n,), the known standard deviation of each value's error
     anisotropy : "none" (the default), "axes", "rotated" or "layered"; or one for each structure: "rotated+none"
-    like : for family="auto", the coordinates of the targets, as in `Fit.validate`
+    like : for family="auto" and `calibrate`, the coordinates of the targets, as in `Fit.validate`
+    calibrate : whether predictions rescale their standard deviations by what a validation finds
     lonlat : whether the first two coordinates are longitude and latitude in degrees. Ranges are then in km.
     fix, start, bounds : values, or pairs (low, high), by parameter name
     missing, select : for files, the numbers that stand for no data, and one slice of a NetCDF variable by dimension
@@ -123,8 +125,8 @@ def estimate(
         control = RunControl(Clock("read"))
         check_keywords(estimate, options, option_names())
         request = keywords.request(local)
-        if request.like and not request.model.is_auto:
-            raise InputError('like needs family="auto", whose choice it guides')
+        if request.like and not (request.model.is_auto or request.calibrate):
+            raise InputError('like needs family="auto" or calibrate=True, which it guides')
         return keywords.result(team, run_estimate(team, request, control))
 
     return run_call(comm, threads, job, local)

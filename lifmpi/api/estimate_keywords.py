@@ -36,6 +36,7 @@ class EstimateKeywords:
     noise_sd: Any
     anisotropy: str | None
     like: Any
+    calibrate: bool
     lonlat: bool
     crs: Any
     transform: str | Sequence[str] | None
@@ -86,7 +87,8 @@ class EstimateKeywords:
             from lifmpi.api.caller_targets import given_like
 
             like = given_like(self.like)
-        return EstimateRequest(data_request(local, options), model, like, self.checkpoint, resume=True)
+        data = data_request(local, options)
+        return EstimateRequest(data, model, like, self.checkpoint, resume=True, calibrate=bool(self.calibrate))
 
     def result(self, team: Team, fitted: FittedModel) -> Fit:
         """On the master: return a fit with its own copy of the data. Each rank keeps its part if it gave one."""

@@ -35,6 +35,7 @@ class Fit(Summary):
     log_likelihood : by which to compare models of the same data and seed
     transform, shift, limits, power : of the scale that the estimates are on
     selection : with family="auto", the models that were tried and their CRPS
+    calibration : with calibrate=True, the "factors" on standard deviations at some "distances" from the data
     converged, warnings : read these before you trust the rest
 
     Examples

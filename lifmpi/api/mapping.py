@@ -58,12 +58,13 @@ def map(
     quantiles: "ArrayLike | None" = None,
     exceeds: "ArrayLike | None" = None,
     family: str = "auto",
+    calibrate: bool = True,
     seed: int = 0,
     threads: int | None = None,
     comm: Any = None,
     **options: Any,
 ) -> Map:
-    """Choose a model for the targets, fit it, validate it and krige, as the command `lifmpi map` does.
+    """Choose a model for the targets, fit, validate and calibrate it, and krige, as the command `lifmpi map` does.
 
     The result is a `Prediction` with two more attributes: `fit` is the `Fit`, and `validation` is its `Validation` for
     these targets, or None if the data allow none. Its `warnings` are those of all three.
@@ -80,7 +81,7 @@ def map(
     fill : whether the targets are the rows or cells of the data that have no value. The results then have the shape of
         the data, and keep each measured value, with a standard deviation of 0. Only the gaps count in `score`.
     times, over, mask, max_distance, at_crs, unseen, samples, quantiles, exceeds : as in `Fit.predict`
-    family, seed, threads, comm : as in `estimate`, but the family is chosen unless you give one
+    family, calibrate, seed, threads, comm : as in `estimate`, but by default the model is chosen and calibrated
     options : any other keywords of `estimate` but `distributed`, such as `value`, `covariates` and `checkpoint`
 
     Examples
@@ -93,7 +94,7 @@ def map(
     >>> result.validation.rmse < result.validation.baselines["average"]["rmse"]
     True
     """
-    bound = inspect.signature(estimate).bind(data, values, family=family, seed=seed, **options)
+    bound = inspect.signature(estimate).bind(data, values, family=family, calibrate=calibrate, seed=seed, **options)
     bound.apply_defaults()
     keywords = EstimateKeywords(**bound.arguments)
     local_data, local_targets = keywords.local_data(), PerRank(TargetArguments(at))

@@ -1,7 +1,7 @@
 """`lifmpi fit`"""
 
 import importlib
-from argparse import Namespace
+from argparse import BooleanOptionalAction, Namespace
 from typing import TYPE_CHECKING, Any
 
 from lifmpi.cli import console
@@ -80,7 +80,13 @@ def add_fitting(parser: Parser, family: str) -> None:
     add_system(data)
     model = parser.add_argument_group("model")
     add_model(model, family, may_choose=True)
-    model.add_argument("--like", metavar="TARGETS", help="choose the model that maps best at sites like these")
+    model.add_argument("--like", metavar="TARGETS", help="choose and calibrate the model for sites like these")
+    model.add_argument(
+        "--calibrate",
+        action=BooleanOptionalAction,
+        default=False,
+        help="rescale sd by what validation finds (the default of map)",
+    )
     model.add_argument("--mean", help="constant (default, unless chosen), zero, linear or per-replicate")
     model.add_argument(
         "--transform",
@@ -118,8 +124,8 @@ def add_fitting(parser: Parser, family: str) -> None:
 def run(arguments: Namespace, comm: Any) -> int:
     clock = Clock("start")
     refuse_data_flags(arguments)
-    if arguments.like and arguments.family != AUTO:
-        raise InputError("--like needs --family auto, whose choice it guides")
+    if arguments.like and arguments.family != AUTO and not arguments.calibrate:
+        raise InputError("--like needs --family auto or --calibrate, which it guides")
     request, control = prepare_fit(arguments, data_files(arguments), arguments.out, bool(arguments.out), clock)
 
     from lifmpi.parallel.team import Team, run_on
@@ -186,7 +192,7 @@ def prepare_fit(
     from lifmpi.workflows.checkpointing import RunControl
     from lifmpi.workflows.requests import EstimateRequest
 
-    request = EstimateRequest(data, model, like_file(arguments), out, arguments.resume)
+    request = EstimateRequest(data, model, like_file(arguments), out, arguments.resume, arguments.calibrate)
     return request, RunControl(clock, should_stop, arguments.signals)
 
 

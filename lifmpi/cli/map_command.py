@@ -25,6 +25,7 @@ def add_arguments(parser: Parser) -> None:
     output.add_argument("--report", metavar="FILE.html", help="write the page of `lifmpi report`")
     output.add_argument("--resume", action="store_true", help="go on from the checkpoint of --out, if there is one")
     add_fitting(parser, "auto")
+    parser.set_defaults(calibrate=True)
 
 
 def run(arguments: Namespace, comm: Any) -> int:

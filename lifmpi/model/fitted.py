@@ -14,6 +14,7 @@ from lifmpi.data.geometry import Geometry
 from lifmpi.data.observations import Observations
 from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
 from lifmpi.data.variables import only_variable, stacked
+from lifmpi.model.calibration import Calibration
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.joint_covariance import covariance_of
@@ -29,6 +30,7 @@ JSON_FORMAT = 1
 _OPTIONAL = (
     "regions",
     "selection",
+    "calibration",
     "shift",
     "limits",
     "power",
@@ -69,6 +71,7 @@ class Summary:
     seconds: dict[str, float]
     regions: list[dict[str, Any]] | None = None
     selection: list[dict[str, Any]] | None = None
+    calibration: dict[str, Any] | None = None  # the fields of a `Calibration`; for several variables, by their names
     transform: str = NONE
     shift: Any = None  # a number, or a list with one for each variable; and so is the power
     limits: list[float] | None = None
@@ -210,6 +213,7 @@ class FittedModel(Summary):
             cross=None,
             counts=None,
             lif_estimates=None,
+            calibration=None,
             observations=observations,
             trend=trend,
             scaled_coefficients=self.scaled_coefficients[own],
@@ -219,6 +223,12 @@ class FittedModel(Summary):
 
     def warnings_of(self, *codes: WarningCode) -> list[str]:
         return [text for text in self.warnings if self.warning_codes.get(text) in codes]
+
+
+def calibration_of(fit: Summary, label: int) -> Calibration | None:
+    if not fit.calibration:
+        return None
+    return Calibration(**(fit.calibration[fit.variables[label]] if fit.variables else fit.calibration))
 
 
 def summary_of(summary: Summary) -> dict[str, Any]:

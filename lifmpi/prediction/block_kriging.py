@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.model.fitted import FittedModel
+from lifmpi.model.fitted import FittedModel, calibration_of
 from lifmpi.model.specification import practical_range
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.assignment import chunks, spans
@@ -18,6 +18,7 @@ from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.distances import searched_distances
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.areas import Cells, Points
@@ -59,7 +60,8 @@ def block_kriging(
     each = [_of_variable(team, fit, known, targets, neighbours, scale.of_variable(one), shifts, one) for one in labels]
     mean, variance = np.concatenate(each, axis=2)
     # Only a transform makes the variance depend on the values, and so on the replicate.
-    return Kriged(mean, variance if scale else variance[:, : len(labels)], np.empty((*mean.shape, 0)))
+    variance = variance if scale else variance[:, : len(labels)]
+    return Kriged(mean, variance, np.empty((*mean.shape, 0)), np.ones(variance.shape))
 
 
 def _of_variable(
@@ -111,10 +113,13 @@ def _krige_areas(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
     assert targets.areas
     areas = targets.areas.points(targets.coords, targets.covariates, rows, job.points_a_side)
     points = job.fit.geometry.points(np.concatenate(areas.coords)).reshape(*areas.coords.shape[:2], -1)
+    tagged, factors = known.as_targets(points, job.label), np.ones(points.shape[:2])
+    if calibration := calibration_of(job.fit, job.label):
+        factors.ravel()[:] = calibration.at((yield from searched_distances(np.concatenate(tagged), known.tree)))
     if system := known.global_kriging:
-        tagged = known.as_targets(points, job.label)
         white = system.whitened(np.concatenate(tagged)).T.reshape(*points.shape[:2], -1).copy()
-        job.results[:, rows] = _block_moments(job, areas, points, white @ system.data, white @ white.transpose(0, 2, 1))
+        kriged = white @ system.data, white @ white.transpose(0, 2, 1)
+        job.results[:, rows] = _block_moments(job, areas, points, factors, *kriged)
         return
     index, sites, _ = renumber((yield from _sites_near(job, job.fit.geometry.points(targets.coords[rows]), points)))
     places, data, noise = yield from known.take(sites)
@@ -128,7 +133,7 @@ def _krige_areas(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
             near = index[own, :width]
             part = Points(areas.coords[own], areas.covariates[own], areas.weights)
             kriged = _simple_kriging(job, points[own], near >= 0, places[near], data[near], noise[near])
-            job.results[:, rows[own]] = _block_moments(job, part, points[own], *kriged)
+            job.results[:, rows[own]] = _block_moments(job, part, points[own], factors[own], *kriged)
 
 
 def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> RemoteTask[np.ndarray]:
@@ -174,7 +179,7 @@ def _simple_kriging(
 
 
 def _block_moments(
-    job: _Job, areas: Points, points: np.ndarray, kriged: np.ndarray, explained: np.ndarray
+    job: _Job, areas: Points, points: np.ndarray, factors: np.ndarray, kriged: np.ndarray, explained: np.ndarray
 ) -> np.ndarray:
     """Add the trend and its error to the simple kriging, and return the mean and variance of each area's average."""
     fit, covariance, weights, replicates = job.fit, job.known.covariance, areas.weights, job.fit.replicates
@@ -186,6 +191,7 @@ def _block_moments(
     if fit.coefficient_covariance is not None:
         errors += left @ fit.coefficient_covariance @ left.transpose(0, 2, 1)
     errors += _discretisation_variance(job, points, errors)[:, None, None]
+    errors *= factors[:, :, None] * factors[:, None]  # of the calibration at each point
     results = np.empty((2, len(points), replicates))
     for replicate in range(replicates):
         own = means[:, :, replicate], errors

@@ -18,6 +18,7 @@ from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
+from lifmpi.prediction.distances import distances_to_neighbours
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, left_over, scale_noise
 from lifmpi.sites.numbering import renumber
@@ -56,11 +57,12 @@ def _boxes(coords: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 
 def kriged_in_boxes(
-    known: Conditioning, points: np.ndarray, centres: np.ndarray, neighbours: int
-) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    """Return the simple kriging of the data at the points, and its variance. `centres` has each point's box.
+    known: Conditioning, points: np.ndarray, centres: np.ndarray, neighbours: int, with_distances: bool
+) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+    """Return the simple kriging of the data at the points, its variance, and any distances from the data.
 
-    The variance is NaN where the sites are too dense for a box. The caller kriges those points singly.
+    `centres` has each point's box. The variance is NaN where the sites are too dense for a box.
+    The caller kriges those points singly.
     """
     tree, count = known.tree, min(round(rules.BOX_NEIGHBOURS * neighbours), known.tree.present)
     members = _members(centres)
@@ -70,6 +72,7 @@ def kriged_in_boxes(
         systems.append((among, index, *(yield from known.take(sites))))
     yield None
     kriged, variance = np.empty((len(points), known.data_columns)), np.full(len(points), np.nan)
+    distances = np.empty(len(points) if with_distances else 0)
     places, origins = tree.place(points), tree.place(middles)
     for among, index, sites, data, noise in systems:
         reach = rules.BOX_REACH**2 * ((tree.place(sites[index[:, count - 1]]) - origins[among]) ** 2).sum(axis=1)
@@ -77,13 +80,15 @@ def kriged_in_boxes(
         is_near = np.einsum("bcd,bcd->bc", offsets, offsets) <= reach[:, None]
         is_used = is_near.any(axis=1)
         targets, index = members[among[is_used]], index[is_used]
+        if with_distances:
+            distances[targets] = distances_to_neighbours(tree, sites, index, points.take(targets, axis=0))
         # The nearest site is the origin, and the targets follow the sites, with no noise.
         index = np.hstack([index[:, :1], index, len(sites) + targets], dtype=np.int32)
         every, noise = np.concatenate([sites, points]), np.append(noise, np.zeros(len(points)))
         results = _shared_kriging(known.covariance, every, noise, index, data).reshape(targets.size, 1 + data.shape[1])
         kriged[targets.ravel()] = results[:, 1:]
         variance[targets.ravel()] = np.where(is_near[is_used].ravel(), results[:, 0], np.nan)
-    return kriged, variance
+    return kriged, variance, distances
 
 
 def _members(centres: np.ndarray) -> np.ndarray:

@@ -5,10 +5,11 @@ kriging plus uᵀ Cov(β) u.
 """
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.model.fitted import FittedModel
+from lifmpi.model.fitted import FittedModel, calibration_of
 from lifmpi.model.trend import combination, quadratic_form
 from lifmpi.parallel.assignment import chunks, spans
 from lifmpi.parallel.peers import Peers
@@ -19,6 +20,7 @@ from lifmpi.prediction import rules
 from lifmpi.prediction.boxes import box_centres, box_order, kriged_in_boxes
 from lifmpi.prediction.conditional_simulation import conditional_errors
 from lifmpi.prediction.conditioning import Conditioning, Pooling
+from lifmpi.prediction.distances import distances_to_neighbours, searched_distances
 from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.checks import Targets
@@ -31,6 +33,13 @@ from lifmpi.system import progress
 
 _CHUNK = 4096  # targets in a thread's task
 _TARGETS_A_THREAD = 1 << 16  # under way at once, which bounds the memory besides the results
+
+
+class KrigedPoints(NamedTuple):
+    mean: np.ndarray  # (m, replicates)
+    variance: np.ndarray
+    unexplained: np.ndarray  # u
+    distances: np.ndarray  # from the data; empty unless they were asked for
 
 
 def default_pooling(fit: FittedModel, neighbours: int = 0) -> Pooling:
@@ -57,15 +66,20 @@ def krige_targets(
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     usable, labels = targets.usable, range(len(fit.model.nuggets))
     mean, variance = np.full((count, len(labels) * replicates), np.nan), np.full((count, len(labels)), np.nan)
+    factors = np.ones(variance.shape)
     unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
     for own in _rounds(targets, usable, total, threads, bool(fit.model.taper)):
         rows = usable[own]
         for label in labels:
             given = coords.take(rows, axis=0), covariates.take(rows, axis=0), neighbours, label, steps
-            mean[rows, label : label + replicates], variance[rows, label], left = kriged_at(team, fit, known, *given)
+            calibration = calibration_of(fit, label)
+            found = kriged_at(team, fit, known, *given, with_distances=calibration is not None)
+            mean[rows, label : label + replicates], variance[rows, label] = found.mean, found.variance
+            if calibration:
+                factors[rows, label] = calibration.at(found.distances)
             if samples:
-                unexplained[own, label] = left
+                unexplained[own, label] = found.unexplained
 
     drawn = np.full((*mean.shape, samples), np.nan)
     if samples and total:
@@ -79,8 +93,8 @@ def krige_targets(
         errors = conditional_errors(
             team, known, *stacked, _coefficient_covariance(fit), (replicates, samples), neighbours, seed
         )
-        drawn[usable] = mean[usable, :, None] + errors.reshape(-1, *drawn.shape[1:])
-    return Kriged(mean, variance, drawn)
+        drawn[usable] = mean[usable, :, None] + factors[usable, :, None] * errors.reshape(-1, *drawn.shape[1:])
+    return Kriged(mean, variance * factors**2, drawn, factors)
 
 
 def _rounds(targets: Targets, usable: np.ndarray, total: int, threads: int, at_once: bool) -> Iterator[np.ndarray]:
@@ -110,18 +124,19 @@ def kriged_at(
     neighbours: int,
     label: int = 0,
     steps: np.ndarray | None = None,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Collective: return the means (m, replicates), their variance and u, at targets without missing numbers.
+    with_distances: bool = False,
+) -> KrigedPoints:
+    """Collective: krige at targets without missing numbers, with no calibration.
 
     If the `steps` of a grid are given, the targets must be its cells in `box_order`.
     """
     points = known.as_targets(fit.geometry.points(coords), label)
     centres = None if steps is None else fit.geometry.points(box_centres(coords, steps))
-    kriged, variance = _simple_kriging(team, fit, known, points, centres, neighbours)
+    kriged, variance, distances = _simple_kriging(team, fit, known, points, centres, neighbours, with_distances)
     design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
-    return mean, variance + quadratic_form(design, covariance), design
+    return KrigedPoints(mean, variance + quadratic_form(design, covariance), design, distances)
 
 
 def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
@@ -130,19 +145,28 @@ def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
 
 
 def _simple_kriging(
-    team: Team, fit: FittedModel, known: Conditioning, points: np.ndarray, centres: np.ndarray | None, neighbours: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """Return bᵀz for every column z of the conditioning data, and the simple kriging variance."""
-    if fit.model.taper:
-        return _tapered_kriging(team, known, points)
-    if system := known.global_kriging:
-        runs = spans(len(points), _CHUNK // 4) or [range(0)]
-        parts = team.threads.map(lambda run: system.krige(points[run.start : run.stop]), runs)
-        return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts])
+    team: Team,
+    fit: FittedModel,
+    known: Conditioning,
+    points: np.ndarray,
+    centres: np.ndarray | None,
+    neighbours: int,
+    with_distances: bool,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return bᵀz for every column z of the conditioning data, the simple kriging variance, and any distances."""
+    if fit.model.taper or known.global_kriging:
+        runs = [points[run.start : run.stop] for run in spans(len(points), _CHUNK // 4)]
+        searched = team.map_local(searched_distances, runs, known.tree) if with_distances else []
+        distances = np.concatenate([np.empty(0), *searched])
+        if not known.global_kriging:
+            return *_tapered_kriging(team, known, points), distances
+        parts = team.threads.map(known.global_kriging.krige, runs or [points])
+        return np.concatenate([one for one, _ in parts]), np.concatenate([one for _, one in parts]), distances
     route, leaves = _route_to_regions(team.peers, known.tree, points if centres is None else centres)
     points, order = route.send(points), np.argsort(route.send(leaves), kind="stable")
     kriged, variance = np.empty((len(points), known.data_columns)), np.empty(len(points))
-    results = known, neighbours, kriged, variance
+    distances = np.empty(len(points) if with_distances else 0)
+    results = known, neighbours, kriged, variance, distances
     if centres is not None:
         tasks = chunks(order, 4 * _CHUNK)
         team.map_local(_krige_boxes, tasks, points, route.send(np.ascontiguousarray(centres)), *results)
@@ -150,7 +174,7 @@ def _simple_kriging(
     # A few targets still go round all threads.
     length = int(np.clip(len(order) // (2 * team.threads.count), _CHUNK // 4, _CHUNK))
     team.map_local(_krige_chunk, chunks(order, length), points, *results)
-    return route.back(kriged), route.back(variance)
+    return route.back(kriged), route.back(variance), route.back(distances) if with_distances else distances
 
 
 def _route_to_regions(peers: Peers, tree: Tree, points: np.ndarray) -> tuple[Route, np.ndarray]:
@@ -180,9 +204,12 @@ def _krige_boxes(
     neighbours: int,
     kriged: np.ndarray,
     variance: np.ndarray,
+    distances: np.ndarray,
 ) -> RemoteTask[None]:
     own = points.take(chunk, axis=0), centres.take(chunk, axis=0)
-    kriged[chunk], variance[chunk] = yield from kriged_in_boxes(known, *own, neighbours)
+    kriged[chunk], variance[chunk], found = yield from kriged_in_boxes(known, *own, neighbours, bool(distances.size))
+    if distances.size:
+        distances[chunk] = found
 
 
 def _krige_chunk(
@@ -192,14 +219,17 @@ def _krige_chunk(
     neighbours: int,
     kriged: np.ndarray,
     variance: np.ndarray,
+    distances: np.ndarray,
 ) -> RemoteTask[None]:
-    """Krige `points[chunk]`, and write to the same rows of `kriged` and `variance`."""
+    """Krige `points[chunk]`, and write to the same rows of `kriged`, `variance` and any `distances`."""
     systems = []
     for among, found in (yield from kriging_neighbours(known.tree, points[chunk], neighbours, known.covariance.model)):
         index, sites, _ = renumber(found)
         systems.append((chunk[among], index, *(yield from known.take(sites))))
     yield None
     for targets, index, places, data, noise in systems:
+        if distances.size:
+            distances[targets] = distances_to_neighbours(known.tree, places, index, points[targets, None])[:, 0]
         # The targets follow the sites, with no noise and no data.
         index = np.column_stack([np.arange(len(places), len(places) + len(targets), dtype=np.int32), index])
         noise, data = (np.concatenate([array, np.zeros((len(targets), *array.shape[1:]))]) for array in (noise, data))

@@ -45,13 +45,14 @@ def predict(
     seed = default_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
     if neighbours or not suits_boxes(fit, targets.steps, peers):
         targets = replace(targets, steps=None)
-    mean, variance, simulated = _krige_parts(team, fit, targets, neighbours, samples, seed)
+    mean, variance, simulated, factors = _krige_parts(team, fit, targets, neighbours, samples, seed)
     variables, each = output_variables(fit), []
     for label, variable in enumerate(variables):
         # Averages over areas are on the scale of the data already, and nobody measures them.
         transform = Transform() if targets.areas else variable.transform
         nugget = np.zeros(len(mean)) if targets.areas else fit.nuggets_at(targets.coords, label)
         own = variable.columns
+        nugget = nugget[:, None] * factors[:, own] ** 2
         draws = simulated[:, own] if samples else None
         each.append(
             summarise_variable(team.threads, transform, mean[:, own], variance[:, own], nugget, draws, questions)
@@ -99,7 +100,7 @@ def _krige_parts(team: Team, fit: FittedModel, targets: Targets, neighbours: int
     if len(parts) == 1:
         return parts[0][1]
     shape = len(targets.coords), len(fit.observations.value_names)
-    joined = Kriged(np.empty(shape), np.empty(shape), np.empty((*shape, samples)))
+    joined = Kriged(np.empty(shape), np.empty(shape), np.empty((*shape, samples)), np.empty(shape))
     for columns, kriged in parts:
         for whole, own in zip(joined, kriged, strict=True):
             whole[:, columns] = own

@@ -18,6 +18,7 @@ class Kriged(NamedTuple):
     mean: np.ndarray  # (m, columns)
     variance: np.ndarray  # (m, columns), or (m, 1) if all replicates share it
     samples: np.ndarray  # (m, columns, K)
+    factors: np.ndarray  # of any calibration, like `variance`. It and the samples have had them, but the nugget has not
 
 
 @dataclass(frozen=True, repr=False)
@@ -31,7 +32,8 @@ class Prediction:
     ----------
     mean : (m,), the expectation of the noise-free value
     sd : (m,), its standard deviation as a prediction of the noise-free value
-    sd_observed : (m,), the same for a new measurement: √(sd² + nugget) unless the fit has a transform
+    sd_observed : (m,), the same for a new measurement: √(sd² + nugget), unless the fit has a transform or a
+        calibration
     samples : (m, K) conditional simulations of the noise-free value; None unless asked for
     sd_by_replicate : (m, R) if replicates differ in it, and then `sd` is its root mean square; otherwise None
     warnings : what looks wrong about the targets

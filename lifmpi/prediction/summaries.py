@@ -21,14 +21,14 @@ def summarise_variable(
 ) -> Prediction:
     """Return the prediction of one variable, on the scale of the data, from its kriging on the scale of the model.
 
-    `mean` is (m, R) for R replicates, `variance` (m, R) or (m, 1), `nugget` (m,), and `samples` (m, R, K).
+    `mean` is (m, R) for R replicates, `variance` and `nugget` (m, R) or (m, 1), and `samples` (m, R, K).
     """
     results: dict[str, Any] = {
         "mean": mean,
         "samples": samples,
         **_quantiles_and_exceedance(transform, mean, np.sqrt(variance), questions),
     }
-    observed, normal = variance + nugget[:, None], None
+    observed, normal = variance + nugget, None
     if transform:
         normal = mean, np.sqrt(observed)
         results |= {
@@ -42,7 +42,7 @@ def summarise_variable(
         results = {name: None if part is None else part[:, 0] for name, part in results.items()}
     by_replicate = np.sqrt(variance) if variance.shape[1] > 1 else None
     sd = np.sqrt(variance.mean(axis=1))
-    sd_observed = np.sqrt(observed.mean(axis=1) if transform else variance.mean(axis=1) + nugget)
+    sd_observed = np.sqrt(observed.mean(axis=1))
     return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
 
 

@@ -11,7 +11,7 @@ from lifmpi import __version__
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.formula import formula
 from lifmpi.reporting.plots.canvas import png
-from lifmpi.reporting.text import estimate_rows, flags_of, headline, selection_rows
+from lifmpi.reporting.text import calibration_lines, estimate_rows, flags_of, headline, selection_rows
 
 _MOST_NAMES = 4
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -64,6 +64,7 @@ def page(fit: FittedModel, sections: list[Section]) -> str:
     state = "converged" if fit.converged else '<strong class="failed">NOT converged</strong>'
     facts = [state, f"evaluations: {fit.evaluations:,}"]
     facts += [] if fit.log_likelihood is None else [f"log-likelihood: {fit.log_likelihood:,.2f}"]
+    facts += map(escape, calibration_lines(fit))
     said = [*fit.warnings, *(warning for section in sections for warning in section.warnings)]
     body = f"""<p>{escape(headline(fit))}</p>
 <p>{" · ".join(facts)}</p>

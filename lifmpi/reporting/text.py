@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.model.fitted import Summary
+from lifmpi.model.fitted import Summary, calibration_of
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
 from lifmpi.model.transforms import NONE, Transform
 from lifmpi.system.tables import aligned
@@ -31,7 +31,12 @@ def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
         if fit.selection
         else []
     )
-    return "\n".join([*choice, headline(fit), "", *aligned([head, *rows]), "", footer])
+    return "\n".join([*choice, headline(fit), "", *aligned([head, *rows]), "", *calibration_lines(fit), footer])
+
+
+def calibration_lines(fit: Summary) -> list[str]:
+    names = [f"{name}: " for name in fit.variables or ()] or [""]
+    return [name + one.in_words() for label, name in enumerate(names) if (one := calibration_of(fit, label))]
 
 
 def in_short(fit: Summary) -> str:

@@ -22,19 +22,32 @@ from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.secondary import SecondaryVariables
 from lifmpi.validation.trend_update import TrendUpdate
 
+_KRIGED = 5  # the last fields of `HeldOut`, from which the others follow
+
 
 class HeldOut(NamedTuple):
-    """Each is (held-out rows, replicates) on the scale of the data, with NaN for what could not be tested."""
+    """Each is (held-out rows, replicates), with NaN for what could not be tested."""
 
+    # On the scale of the data:
     mean: np.ndarray
     sd: np.ndarray  # of a measurement
     crps: np.ndarray
     covered: np.ndarray  # 1 if the 95% interval holds the value
+    # On that of the model, and before any calibration:
+    scaled_mean: np.ndarray
+    variance: np.ndarray
+    nugget: np.ndarray
+    known_noise: np.ndarray  # as a variance
+    distance: np.ndarray  # from the data, as a calibration takes it. NaN after a quick job
 
     @classmethod
     def of(cls, results: np.ndarray) -> "HeldOut":
         """From the results of a `kriging_job`."""
         return cls(*np.moveaxis(results, 2, 0))
+
+    def rescaled(self, transform: Transform, truth: np.ndarray, factors: np.ndarray) -> "HeldOut":
+        """Score again, with these factors on the standard deviations."""
+        return self.of(_scored(transform, truth, np.stack(self[-_KRIGED:], axis=2), factors))
 
 
 def kriging_job(cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> FoldJob:
@@ -57,13 +70,13 @@ def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick
     krigers = [(columns, shifts, _Kriger(team, part, cv, is_quick, is_refit)) for columns, shifts, part in parts]
 
     def at_fold(fold: Fold) -> np.ndarray:
-        results, hidden = np.full((len(fold.rows), fit.replicates, 3), np.nan), fold.hidden
+        results, hidden = np.full((len(fold.rows), fit.replicates, _KRIGED), np.nan), fold.hidden
         for columns, shifts, kriger in krigers:
             scored = np.flatnonzero(np.isfinite(observations.values[fold.rows, columns[0]]))
             if scored.size and (~hidden[kriger.rows]).sum() >= rules.FEWEST_LEFT:
-                mean, *variances = kriger.without(hidden[kriger.rows], kriger.rows.searchsorted(fold.rows[scored]))
+                mean, *others = kriger.without(hidden[kriger.rows], kriger.rows.searchsorted(fold.rows[scored]))
                 results[scored[:, None], columns, 0] = mean + shifts
-                results[scored[:, None], columns, 1:] = np.sqrt(np.column_stack(variances))[:, None]
+                results[scored[:, None], columns, 1:] = np.column_stack(others)[:, None]
         return _scored(fit.scale, observations.values[fold.rows], results)
 
     return at_fold
@@ -81,23 +94,26 @@ def _prepare_cokriging(team: Team, cv: CrossValidation, fit: FittedModel, is_qui
 
     def at_fold(fold: Fold) -> np.ndarray:
         hidden, rows = secondary.hidden(fold)[kriger.rows, labels], row_of_place[cv.places.of_row[fold.rows]]
-        results = np.full((len(rows), 1, 3), np.nan)
+        results = np.full((len(rows), 1, _KRIGED), np.nan)
         if not hidden[primary].all():
-            mean, *variances = kriger.without(hidden, rows, label)
-            results[:, 0] = np.column_stack([mean, *np.sqrt(variances)])
+            results[:, 0] = np.column_stack(kriger.without(hidden, rows, label))
         return _scored(fit.scale.of_variable(label), cv.excerpt.observations.values[fold.rows], results)
 
     return at_fold
 
 
-def _scored(transform: Transform, truth: np.ndarray, kriged: np.ndarray) -> np.ndarray:
-    """Turn the mean, its sd and that of a measurement, on the last axis of `kriged`, into the fields of `HeldOut`."""
+def _scored(
+    transform: Transform, truth: np.ndarray, kriged: np.ndarray, factors: np.ndarray | None = None
+) -> np.ndarray:
+    """From the last fields of `HeldOut`, on the last axis of `kriged`, find all of them."""
     is_tested, results = np.isfinite(kriged[..., 0]), np.full((*truth.shape, len(HeldOut._fields)), np.nan)
-    mean, sd, sd_observed = kriged[is_tested].T
+    mean, variance, nugget, known_noise, _ = kriged[is_tested].T
+    squares = 1.0 if factors is None else factors[is_tested] ** 2
+    sd, sd_observed = np.sqrt(squares * variance), np.sqrt(squares * (variance + nugget) + known_noise)
     crps, covered = crps_and_coverage(transform, truth[is_tested], mean, sd_observed)
     if transform:
         mean, sd_observed = transform.moments(mean, sd)[0], np.sqrt(transform.moments(mean, sd_observed)[1])
-    results[is_tested] = np.column_stack([mean, sd_observed, crps, covered])
+    results[is_tested] = np.column_stack([mean, sd_observed, crps, covered, kriged[is_tested]])
     return results
 
 
@@ -111,7 +127,7 @@ class _Kriger:
     def __init__(self, team: Team, fit: FittedModel, cv: CrossValidation, is_quick: bool, is_refit: bool) -> None:
         assert fit.observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = fit.observations.rows, fit, team.serial(), is_refit
-        sort = cv.excerpt.orders.sort
+        self._is_quick, sort = is_quick, cv.excerpt.orders.sort
         known: Conditioning
         if is_quick and (fit.variables or cv.places.count == len(cv.places.of_row)):
             known, is_pooled = ConditioningOnDemand.of_distinct_sites(team, fit, sort), False
@@ -128,10 +144,8 @@ class _Kriger:
         self._known = known
         self._trend = TrendUpdate(fit, known)
 
-    def without(
-        self, hidden: np.ndarray, rows: np.ndarray, label: int = 0
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Return the means at `rows`, which are among the hidden ones, their variance, and that of a measurement."""
+    def without(self, hidden: np.ndarray, rows: np.ndarray, label: int = 0) -> list[np.ndarray]:
+        """Return the last fields of `HeldOut` at some hidden `rows`. Only the mean has a column for each replicate."""
         observations, hidden_sites = self._fit.observations, hidden[self._row_of_site]
         known = replace(self._known, tree=self._known.tree.without(hidden_sites))
         trend = self._trend.unchanged() if self._is_refit else self._trend.without(known, hidden, hidden_sites)
@@ -140,9 +154,11 @@ class _Kriger:
             rest = replace(fit, observations=only_rows(observations, ~hidden))
             known = Conditioning.of(self._team, rest, default_pooling(fit))
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), default_neighbours(fit, known)
-        mean, variance, unexplained = kriged_at(self._team, fit, known, *targets, neighbours, label)
+        mean, variance, unexplained, distances = kriged_at(
+            self._team, fit, known, *targets, neighbours, label, with_distances=not self._is_quick
+        )
         mean[self._trend.needs(trend.lost, rows)] = np.nan
-        noise = self._fit.nuggets_at(targets[0], label)
-        noise += 0.0 if observations.noise_sd is None else observations.noise_sd[rows] ** 2
+        known_noise = np.zeros(len(rows)) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
+        distances = np.full(len(rows), np.nan) if self._is_quick else distances
         mean += np.column_stack([combination(unexplained, change) for change in trend.change.T])
-        return mean, variance, variance + noise
+        return [mean, variance, self._fit.nuggets_at(targets[0], label), known_noise, distances]

@@ -31,6 +31,7 @@ class Validation:
     variables : for a fit of several, a `Validation` of each by its name. The other attributes are then the first's,
         but the warnings and `held_out` are about all.
     alone : for one of several variables, its scores without the others
+    uncalibrated : for a calibrated fit, its scores without the calibration
     held_out : columns with a row for each held-out value, as `validate --out` writes them
 
     Examples
@@ -55,9 +56,11 @@ class Validation:
     warnings: list[str]
     held_out: dict[str, np.ndarray]
     alone: dict[str, float] | None = None
+    uncalibrated: dict[str, float] | None = None
     variables: "dict[str, Validation] | None" = None
     _headline: str = ""
     _table: str = ""
+    _calibration: dict[str, Any] | None = None  # that was found, as a fit keeps it
     _coord_names: tuple[str, ...] = ()
     _target_distances: np.ndarray = field(default_factory=lambda: np.empty(0))
     _draw: Any = None

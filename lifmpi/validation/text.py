@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.model.calibration import Calibration
 from lifmpi.system.tables import aligned
 from lifmpi.validation.areas import spans_in_words
 from lifmpi.validation.folds.cross_validation import CrossValidation
@@ -37,7 +38,7 @@ def headline(found: Validation, cv: CrossValidation, refit: bool) -> str:
 
 def score_rows(found: Validation) -> list[list[str]]:
     models = {"model": {name: getattr(found, name) for name in SCORES}}
-    models |= ({"alone": found.alone} if found.alone else {}) | found.baselines
+    models |= {name: own for name in ("uncalibrated", "alone") if (own := getattr(found, name))} | found.baselines
     return [["", *_HEADS], *([name, *_cells(own)] for name, own in models.items())]
 
 
@@ -75,10 +76,14 @@ def scores_in_short(found: Validation) -> str:
     others = ", ".join(f"{name} {own['rmse']:.4g}" for name, own in found.baselines.items())
     coverages = [one["coverage"] for one in found.by_area]
     by_area = f" ({min(coverages):.0%} to {max(coverages):.0%} in {len(coverages)} parts of the area)"
+    calibrated = ""
+    if found.uncalibrated and found._calibration:
+        words, before = Calibration(**found._calibration).in_words(), found.uncalibrated["coverage"]
+        calibrated = f"\n  {words}; without it the intervals cover {before:.0%}"
     return (
         f"validated on {found._headline}:\n"
         f"  RMSE {found.rmse:.4g}, MAE {found.mae:.4g}, CRPS {found.crps:.4g}, and {found.coverage:.0%} within the "
-        f"95% intervals{by_area if len(coverages) > 1 else ''}\n  RMSE of the baselines: {others}"
+        f"95% intervals{by_area if len(coverages) > 1 else ''}{calibrated}\n  RMSE of the baselines: {others}"
     )
 
 

@@ -10,7 +10,7 @@ from lifmpi.data.rows import only_rows, row_numbers, scatter_observations
 from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.inference.nonfatal import warn_on_failure
-from lifmpi.model.fitted import FittedModel, plain
+from lifmpi.model.fitted import FittedModel, calibration_of, plain
 from lifmpi.model.transforms import Transform
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
@@ -20,8 +20,9 @@ from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.validation import rules
 from lifmpi.validation.areas import area_parts
 from lifmpi.validation.baselines import baselines
+from lifmpi.validation.calibration import calibrated
 from lifmpi.validation.diagnostics import area_warnings, baseline_warnings, coverage_warnings, distance_warnings
-from lifmpi.validation.excerpt import Excerpt
+from lifmpi.validation.excerpt import Excerpt, take_excerpt
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.places import distance_metric
@@ -40,54 +41,74 @@ def validate(
     folds: str | None = None,
     groups: np.ndarray | None = None,
     refit: bool = False,
+    calibrate: bool = False,
 ) -> Validation:
-    """Run on the master of a team. `groups` has a number for each row of the excerpt."""
+    """Run on the master of a team. `groups` has a number for each row of the excerpt.
+
+    To `calibrate` is to score the fit with a calibration that is found here, and which the result brings along.
+    """
     if folds is not None and (not isinstance(folds, str) or folds not in SCHEMES):
         raise unknown_name("folds", folds, SCHEMES)
     scheme = "groups" if groups is not None else folds or SCHEMES[0]
     if not fit.variables:
-        return _validate_variable(team, fit, excerpt, seed, scheme, groups, refit)
+        return _validate_variable(team, fit, excerpt, seed, scheme, groups, refit, calibrate)
     each = {}
     for name, part in zip(fit.variables, excerpt.by_variable(team), strict=True):
         own = None if groups is None else groups[~np.isnan(excerpt.observations.values[:, part.label])]
         try:
-            each[name] = _validate_variable(team, fit, part, seed, scheme, own, refit)
+            each[name] = _validate_variable(team, fit, part, seed, scheme, own, refit, calibrate)
         except InputError as error:
             raise InputError(f"for '{name}', {error}") from None
     parts = [{"variable": np.full(one.n, at + 1), **one.held_out} for at, one in enumerate(each.values())]
     return replace(
         each[fit.variables[0]],
         variables=each,
+        _calibration={name: one._calibration for name, one in each.items()} if calibrate else None,
         warnings=[f"{name}: {warning}" for name, one in each.items() for warning in one.warnings],
         held_out={column: np.concatenate([part[column] for part in parts]) for column in parts[0]},
     )
 
 
 def validate_if_possible(
-    team: Team, fit: FittedModel, excerpt: Excerpt, seed: int
+    team: Team, fit: FittedModel, excerpt: Excerpt, seed: int, calibrate: bool = False
 ) -> tuple[Validation | None, list[str]]:
     """Return the default validation and its warnings, or else None and the reason."""
     warnings: list[str] = []
     try:
         with warn_on_failure(warnings, "the validation", InputError):
-            found = validate(team, fit, excerpt, seed)
+            found = validate(team, fit, excerpt, seed, calibrate=calibrate)
             return found, [*found.warnings]
     except InputError as error:
-        warnings.append(f"the map is not validated: {error}")
+        warnings.append(f"the map is not validated{', and so not calibrated' if calibrate else ''}: {error}")
     return None, warnings
 
 
+def with_calibration(fit: FittedModel, found: Validation | None) -> FittedModel:
+    return replace(fit, calibration=found._calibration) if found else fit
+
+
 def _validate_variable(
-    team: Team, fit: FittedModel, excerpt: Excerpt, seed: int, scheme: str, groups: np.ndarray | None, refit: bool
+    team: Team,
+    fit: FittedModel,
+    excerpt: Excerpt,
+    seed: int,
+    scheme: str,
+    groups: np.ndarray | None,
+    refit: bool,
+    calibrate: bool,
 ) -> Validation:
     progress.step("choosing the sites to hold out", 0.1)
     metric = distance_metric(fit, excerpt.observations)
     cv = CrossValidation.of(team, excerpt, metric, [int(seed or 0), 51], scheme, groups)
     progress.step(f"kriging {len(cv.rows):,} held-out sites", 0.4)
-    model, *alone = _krige_with_refits(team, cv, fit) if refit else _krige(team, cv, fit)
+    model, *alone = _krige_with_refits(team, cv, fit, seed) if refit else _krige(team, cv, fit)
     is_tested = np.isfinite(model.mean - cv.truth + sum(one.mean for one in alone))
     if not is_tested.any():
         raise InputError("nothing can be tested: each fold takes all values of its replicates, or of its classes")
+    calibration, uncalibrated = calibration_of(fit, excerpt.label), None
+    if (calibration or calibrate) and not refit:
+        uncalibrated = model
+        calibration, model = calibrated(cv, fit.scale.of_variable(excerpt.label), model, calibration)
     predictions, distances = baselines(team, cv, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
     errors = {name: np.where(is_tested, one - cv.truth, np.nan) for name, one in predictions.items()}
     weights = np.broadcast_to(cv.weights[:, None], is_tested.shape)
@@ -125,6 +146,8 @@ def _validate_variable(
         ],
         held_out=_held_out_table(cv, is_tested, columns),
         alone=scores_of(alone[0], is_tested) if alone else None,
+        uncalibrated=uncalibrated and scores_of(uncalibrated, is_tested),
+        _calibration=calibration._asdict() if calibration and calibrate else None,
         _coord_names=excerpt.observations.coord_names,
         _target_distances=cv.target_distances,
     )
@@ -140,8 +163,8 @@ def _krige(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = F
     return results
 
 
-def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel) -> list[HeldOut]:
-    """Do as `_krige`, but estimate all parameters again without each fold."""
+def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel, seed: int) -> list[HeldOut]:
+    """Do as `_krige`, but estimate all parameters and any calibration again without each fold."""
     by_fold = []
     for number, fold in enumerate(cv.folds):
         progress.step(f"fitting fold {number + 1} of {len(cv.folds)}", number / len(cv.folds))
@@ -151,9 +174,15 @@ def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel) -> lis
         try:
             with progress.hushed():
                 again = fit_observations(team, training, request, Journal(), progress.Clock("setup"))
+                if fit.calibration:
+                    rest = team.run(take_excerpt, team, training, cv.excerpt.targets, seed)
+                    again = with_calibration(again, validate_if_possible(team, again, rest, seed, calibrate=True)[0])
         except InputError as error:
             raise InputError(f"without fold {number + 1}, {error}. Or leave out --refit") from None
-        by_fold.append(_krige(team, replace(cv, folds=[fold]), again, is_refit=True))
+        model, *alone = _krige(team, own := replace(cv, folds=[fold]), again, is_refit=True)
+        if calibration := calibration_of(again, label := cv.excerpt.label):
+            model = model.rescaled(again.scale.of_variable(label), own.truth, calibration.at(model.distance))
+        by_fold.append([model, *alone])
     return [HeldOut(*np.concatenate(parts, axis=1)) for parts in zip(*by_fold, strict=True)]
 
 

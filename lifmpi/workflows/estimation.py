@@ -1,7 +1,8 @@
 """The workflow of `lifmpi fit` and `lifmpi.estimate`: read, fit with a checkpoint, and save."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
 
 from lifmpi.estimators.fitting import start_compiling
 from lifmpi.estimators.request import FitRequest
@@ -13,6 +14,9 @@ from lifmpi.workflows.checkpointing import CheckpointedFit, RunControl
 from lifmpi.workflows.loading import read_data
 from lifmpi.workflows.paths import paths_of
 from lifmpi.workflows.requests import EstimateRequest
+
+if TYPE_CHECKING:
+    from lifmpi.validation.excerpt import Excerpt
 
 
 @dataclass(frozen=True)
@@ -40,12 +44,15 @@ def run_estimate(
         from lifmpi.workflows.demo import demo_field
 
         observations, truth = demo_field(team, model)
-    if model.is_auto:
+    if model.is_auto or request.calibrate:
         from lifmpi.workflows.excerpts import excerpt_for
 
         excerpt = excerpt_for(team, observations, request.like, model.seed)
     fitting = CheckpointedFit(team, request, observations, excerpt, control, request.out, inputs)
     fit = fitting.run()
+    if excerpt and request.calibrate:
+        control.clock.enter("validate")
+        fit = _calibrated(team, fit, excerpt)
     try:
         if request.out:
             control.clock.enter("save")
@@ -55,6 +62,13 @@ def run_estimate(
         if show:
             show(Estimation(fit, fitting.journal, truth))
     return fit
+
+
+def _calibrated(team: Team, fit: FittedModel, excerpt: "Excerpt") -> FittedModel:
+    from lifmpi.validation.validate import validate_if_possible, with_calibration
+
+    found, warnings = validate_if_possible(team, fit, excerpt, fit.seed, calibrate=True)
+    return with_calibration(fit, found) if found else replace(fit, warnings=[*fit.warnings, *warnings])
 
 
 def finds_time(model: FitRequest, may_choose: bool) -> bool:

@@ -1,4 +1,4 @@
-"""The workflow of `lifmpi map` and `lifmpi.map`: choose a model, fit it, validate it, and krige."""
+"""The workflow of `lifmpi map` and `lifmpi.map`: choose a model, fit, validate and calibrate it, and krige."""
 
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +18,7 @@ from lifmpi.prediction.targets.checks import sampled
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.validation.result import Validation
-from lifmpi.validation.validate import validate_if_possible
+from lifmpi.validation.validate import validate_if_possible, with_calibration
 from lifmpi.workflows.checkpointing import CheckpointedFit, RunControl
 from lifmpi.workflows.estimation import finds_time
 from lifmpi.workflows.excerpts import excerpt_for
@@ -39,7 +39,7 @@ class MapResult:
 
     def to_dict(self) -> dict[str, Any]:
         parts = {"fit": self.fit.to_dict(), "validation": self.validation and self.validation.to_dict()}
-        return {**self.kriged.to_dict(), "warnings": self.warnings, **parts}
+        return {**self.kriged.to_dict(), "warnings": self.warnings, "calibration": self.fit.calibration, **parts}
 
 
 def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
@@ -57,13 +57,14 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
     excerpt = excerpt_for(team, observations, estimate.like or team.run(_sample_of_plan, plan, team.peers), seed)
     fitting = CheckpointedFit(team, estimate, observations, excerpt, control, predict.out or estimate.out, inputs)
     fit = fitting.run()
+    control.clock.enter("validate")
+    validation, warnings = validate_if_possible(team, fit, excerpt, seed, estimate.calibrate)
+    fit = with_calibration(fit, validation)
     if estimate.out:
         control.clock.enter("save")
         team.run(save_fit, fit, estimate.out, team.peers)
     fitting.stop_at_once_on_signals()
 
-    control.clock.enter("validate")
-    validation, warnings = validate_if_possible(team, fit, excerpt, seed)
     control.clock.enter("predict")
     if fit.observations.ignores_covariates:  # no target needs any now
         with progress.hushed():

@@ -156,9 +156,10 @@ class TargetRequest:
 class EstimateRequest:
     data: DataFiles | DataInMemory | None  # None asks for a simulated field
     model: FitRequest
-    like: GivenTargets | None = None  # the targets for which `--family auto` chooses
+    like: GivenTargets | None = None  # the targets for which `--family auto` chooses, and `--calibrate` calibrates
     out: PathLike | None = None  # where the fit is saved, with a checkpoint beside it until then
     resume: bool = False
+    calibrate: bool = False
 
     @property
     def inputs(self) -> tuple[Any, ...]:

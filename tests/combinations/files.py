@@ -112,6 +112,6 @@ def command_lines(case, out):
     wanted = f"{targets} {limit[case['limit']]} {case['question']} --out {out}/map{case['out']}"
     fitting = f"data.csv {' '.join(model)}"
     lines = [f"fit {fitting} --out {out}/fit.h5", f"predict {out}/fit.h5 {wanted}"]
-    lines = [f"map {fitting} {wanted} --save-fit {out}/fit.h5"] if case["command"] == "map" else lines
+    lines = [f"map {fitting} {wanted} --no-calibrate --save-fit {out}/fit.h5"] if case["command"] == "map" else lines
     lines += [f"validate {out}/fit.h5 {case['validate']} --out {out}/held.csv"] * bool(case["validate"])
     return [[*line.split(), "--json", "--quiet", "--threads", "1"] for line in lines]

@@ -162,7 +162,8 @@ def mapped(count):
         data, out = Path(folder, "data.csv"), Path(folder, "map.csv")
         # Folds follow a hash of the rows, and the last bits of a cosine differ between processors.
         np.savetxt(data, np.column_stack([coords, np.exp(values / 2)]), "%.6f", ",", header="x,y,z", comments="")
-        record = json.loads(run_here("map", data, "--grid", "3x2", "--exceeds", 5, "--out", out, "--json").stdout)
+        flags = "--grid", "3x2", "--exceeds", 5, "--no-calibrate"
+        record = json.loads(run_here("map", data, *flags, "--out", out, "--json").stdout)
         return {
             **{key: record["fit"][key] for key in (*KEYS, "family", "anisotropy", "transform", "selection")},
             "scores": {key: record["validation"][key] for key in ("n", "rmse", "mae", "crps")},

@@ -18,10 +18,16 @@ def test_ranks_choose_and_validate_as_one_process(comm, is_large, monkeypatch):
     coords, values = survey(400)
     values[::10], own, labels = np.nan, np.array_split(np.arange(400), comm.size)[comm.rank], np.arange(400) % 7
     options = {"family": "auto", "anisotropy": "none", "mean": "constant", "like": coords[:9] + 0.01, "threads": 1}
+    options["calibrate"] = True
     fit = lifmpi.estimate(coords[own], values[own], **options, comm=comm, distributed=True)
     ways = [{}, {"groups": labels}, {"groups": labels % 2, "refit": True}]
     found = [fit.validate(**way, threads=1, comm=comm).to_dict() for way in ways]
+    asked = [{"samples": 2}, {"neighbours": 20}, {"over": "cells", "cell_size": 0.1}]
+    maps = [fit.predict(coords[:50] + 0.02, **one, threads=1, comm=comm) for one in asked]
     if comm.rank == 0:
         alone = lifmpi.estimate(coords, values, **options)
         assert (fit.selection, fit.estimates) == (alone.selection, alone.estimates)
+        assert fit.calibration == alone.calibration
+        for one, together in zip(asked, maps, strict=True):
+            assert (alone.predict(coords[:50] + 0.02, **one).sd == together.sd).all()
         assert found == [alone.validate(**way, threads=1).to_dict() for way in ways]

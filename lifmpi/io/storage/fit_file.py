@@ -34,7 +34,7 @@ from lifmpi.system.errors import InputError
 #    transform, classes, a sample of the empty cells, and the paths of the data and the rasters relative to the fit.
 # 4. Several variables, and a time.
 # 5. LIF's own estimates, the method that finished the fit, the time zone, the flags of reading, and the input files.
-# 6. The prior of a ridge regression, and whether the covariates were left out.
+# 6. The prior of a ridge regression, whether the covariates were left out, and a calibration.
 FORMAT = 6
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd")
