@@ -67,7 +67,7 @@ def map(
     """Choose a model for the targets, fit, validate and calibrate it, and krige, as the command `lifmpi map` does.
 
     The result is a `Prediction` with two more attributes: `fit` is the `Fit`, and `validation` is its `Validation` for
-    these targets, or None if the data allow none. Its `warnings` are those of all three.
+    these targets, or None if the data allow none. Its `warnings` are those that bear on the map.
 
     Give the targets in one way. By default they are a grid over the data.
 

@@ -32,7 +32,7 @@ from lifmpi.system.fit_warnings import FitWarning
 
 
 def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
-    """Name values that their neighbours rule out, if they weigh enough to distort the fit."""
+    """Name lone values that their neighbours rule out, if they weigh enough to distort the fit."""
     if problem.count < 20 or not problem.space.free or estimate.regions:
         return []
     store, covariance = problem.store, problem.covariance(estimate.values)
@@ -71,6 +71,10 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
         & (worst > np.maximum(rules.OUTLIER_SHARE * count, 12.0))
         & (worst >= beside.max(axis=1))
     )
+    suspects = np.flatnonzero(is_outlier)
+    is_outlier[suspects] = [
+        not _is_confirmed(problem, estimate, partners[at], errors[at], scale) for at in suspects.tolist()
+    ]
     if not is_outlier.any():
         return []
     site, replicate = np.unravel_index(np.where(is_outlier[:, None], squares, 0).argmax(), squares.shape)
@@ -82,9 +86,23 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     message = (
         f"the neighbours predict other values than those in {rows}: "
         f"{whose}{value:g} has a leave-one-out z-score of {errors[site, replicate]:.1f}. "
-        "That inflates the variance or the nugget: check for a slip, and correct it or leave it out"
+        "No site nearby bears it out, and it inflates the variance or the nugget: check for a slip, and if it is one, "
+        "correct it or leave it out"
     )
     return [FitWarning("outlier", message)]
+
+
+def _is_confirmed(problem: Problem, estimate: Estimate, near: np.ndarray, errors: np.ndarray, scale: float) -> bool:
+    """Say whether, without the site `near[0]`, one of its neighbours is extreme in the same direction."""
+    near, replicate = near[near >= 0], np.abs(errors).argmax()
+    labels = np.broadcast_to(problem.data.observations_at(problem.team, near).labels, len(near))
+    witnesses = np.sort(near[1:][labels[1:] == labels[0]])
+    if not witnesses.size:
+        return False
+    arguments = problem.store, problem.covariance(estimate.values), estimate.coefficients, near[0]
+    ((theirs, _),) = problem.team.map(_leave_one_out_errors, [Group(witnesses, None)], *arguments)
+    least = max(rules.WITNESS_SCORE * scale, rules.WITNESS_SHARE * abs(errors[replicate]))
+    return bool((np.sign(errors[replicate]) * theirs[:, replicate]).max() > least)
 
 
 def _in_groups(problem: Problem, sites: np.ndarray) -> list[Group]:
@@ -110,12 +128,13 @@ def _extreme_values(tree: Tree, label: int, peers: Peers) -> np.ndarray:
 
 
 def _leave_one_out_errors(
-    group: Group, store: SiteStore, covariance: Covariance, coefficients: np.ndarray
+    group: Group, store: SiteStore, covariance: Covariance, coefficients: np.ndarray, without: int = -1
 ) -> RemoteTask[tuple[np.ndarray, np.ndarray]]:
-    """Return standardised errors, which are 0 wherever a value is missing, and the neighbours."""
+    """Return standardised errors, which are 0 wherever a value is missing, and the neighbours, `without` a site."""
     index = yield from all_neighbours(
         store.tree, group.sites, round(rules.NEIGHBOURS * neighbour_factor(len(store.tree.by_variable)))
     )
+    index[index == without] = -1
     patch = yield from store.patch(group, index)
     rows = conditional_rows(covariance, patch.points, patch.noise(covariance), patch.index)
     return np.nan_to_num(apply_rows(rows, patch.index, patch.residuals(coefficients)), posinf=0, neginf=0), index

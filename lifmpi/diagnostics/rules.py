@@ -14,6 +14,8 @@ REPLICATE_SCALE_RATIO = 3.0  # between their standard deviations, at which they 
 OUTLIER_CANDIDATES = 8192  # the most extreme values that are examined, which bounds the cost
 OUTLIER_SCORE = 7.0  # a leave-one-out z-score that heavy tails alone seldom reach
 OUTLIER_SHARE = 0.05  # of all squared errors, from which on one value distorts the fit
+# An extreme is signal if a neighbour shares it, with a z-score beyond chance that is at least this share of its own.
+WITNESS_SCORE, WITNESS_SHARE = 4.0, 0.25
 
 # Checks of the model.
 ANISOTROPY_GAIN = 10.0  # in the log-likelihood of a sample: far beyond chance for two more parameters

@@ -180,6 +180,28 @@ class Uncertainty:
                 slopes = np.array([np.log(np.float64(value) / one[name]) / 1e-6 for one in lower])
             yield name, value, slopes
 
+    def _check_ranges(self) -> None:
+        problem, values = self._problem, self._estimate.values
+        beyond = {
+            name: structure
+            for structure in problem.model.structures
+            for name in structure.ranges
+            if name in problem.space.free and values[name] > problem.extents[name]
+        }
+        for name, structure in beyond.items():
+            for one in structure.marginals:
+                self._unknown |= {name, one.variance, one.practical_range, one.practical_ranges.get(name, name)}
+        if beyond:
+            first, *others = beyond
+            trusted = "map and the microergodic figure" if beyond[first].traits.has_microergodic else "map"
+            likewise = f" (and so for {', '.join(others)})" if others else ""
+            self._warn(
+                "beyond-extent",
+                f"{first} ({values[first]:.4g}) is beyond the extent of the data ({problem.extents[first]:.4g}) and "
+                f"cannot be told apart from the variance{likewise}: only the {trusted} can be trusted. If you need "
+                f"the parameters, try --mean linear or covariates, or --fix {first}",
+            )
+
     def _check_variables(self) -> None:
         model, free, values = self._problem.model, self._problem.space.free, self._estimate.values
         for structure, coupling in zip(model.structures, model.couplings, strict=False):
@@ -226,31 +248,18 @@ class Uncertainty:
             ):  # those tell variance from nugget
                 self._unknown |= {*space.free, *model.derived(values)}
                 return
-        for structure in model.structures:
-            trusted = "microergodic figure" if structure.traits.has_microergodic else "map"
-            for name in structure.ranges:
-                if name in space.free and values[name] > problem.extents[name]:
-                    self._warn(
-                        "beyond-extent",
-                        f"{name} ({values[name]:.4g}) is beyond the extent of the data ({problem.extents[name]:.4g}): "
-                        f"it cannot be told apart from the variance, and only the {trusted} can be trusted. "
-                        f"Try --mean linear or covariates, or --fix {name}",
-                    )
-                    for one in structure.marginals:
-                        self._unknown |= {name, one.variance, one.practical_range, one.practical_ranges.get(name, name)}
+        self._check_ranges()
         self._check_variables()
         for name in space.on_bound(values):
             if name == model.nugget and values[name] == 0:
-                self._warn(
-                    "on-bound", "nugget is on its bound, 0: the data show no noise. --fix nugget=0 says the same"
-                )
-            elif name in model.nuggets and (
+                continue  # data without noise are nothing to act on
+            if name in model.nuggets and (
                 problem.restrictions.has_nugget_floor or (model.variables and name not in problem.constraints.bounds)
             ):
                 continue  # the floor has a warning of its own, or else is as good as 0
-            elif model.parameters[name].kind in (INTERACTION, TIME_SMOOTHNESS) and values[name] in (0, 1):
+            if model.parameters[name].kind in (INTERACTION, TIME_SMOOTHNESS) and values[name] in (0, 1):
                 continue  # these ends are ordinary models, and no bound could be wider
-            elif name not in self._unknown or name in problem.constraints.bounds:
+            if name not in self._unknown or name in problem.constraints.bounds:
                 self._warn(
                     "on-bound",
                     f"{name} is on its bound, {values[name]:.4g}, so it is only a guide: widen --bounds "

@@ -46,6 +46,8 @@ def find_repeats(team: Team, store: SiteStore, observations: Observations, fixed
                 f". {same:,} repeat its value too, which pulls the nugget towards 0: if they are copies and "
                 "not measurements of their own, remove them"
             )
+        else:
+            message += ". If they differ in time or depth, give that column in --time or --coords"
         return RepeatedSites(repeats, bool(compared), None, (FitWarning("repeats", message),))
     edges, numbers = peers.edges(len(observations.values)), row_numbers(observations, peers)
     if same < compared:

@@ -6,42 +6,47 @@ from lifmpi.model.fitted import FittedModel
 from lifmpi.validation import rules
 from lifmpi.validation.areas import AreaPart, spans_in_words
 from lifmpi.validation.baselines import BASELINES
-from lifmpi.validation.batch_means import mean_and_error, small_sample_factor
+from lifmpi.validation.batch_means import mean_and_error
 from lifmpi.validation.folds.cross_validation import CrossValidation
 
 
 def baseline_warnings(
-    cv: CrossValidation, errors: np.ndarray, baselines: dict[str, np.ndarray], is_chosen: bool
+    cv: CrossValidation, fit: FittedModel, errors: np.ndarray, baselines: dict[str, np.ndarray]
 ) -> list[str]:
-    """Warn of the best baseline that wins, or else of one that may win at the targets. `baselines` has their errors."""
-    own = np.sqrt(mean_and_error(cv.batch_sums(errors**2))[0])
-    rmse = {name: np.sqrt(mean_and_error(cv.batch_sums(one**2))[0]) for name, one in baselines.items()}
-    names = sorted(rmse, key=lambda name: rmse[name])
-    if own > rules.LOSING_RMSE * rmse[best := names[0]]:
+    """Warn if a baseline wins, or if the map gains nothing on the plain average. `baselines` has their errors."""
+
+    def mean_of(scores: np.ndarray) -> float:
+        return mean_and_error(cv.batch_sums(scores))[0]
+
+    own, rmse = np.sqrt(mean_of(errors**2)), {name: np.sqrt(mean_of(one**2)) for name, one in baselines.items()}
+    if own > rules.LOSING_RMSE * rmse[best := min(rmse, key=lambda name: rmse[name])]:
         return [
             f"the map loses to {BASELINES[best]}: its RMSE on held-out values is {own:.4g}, against "
-            f"{rmse[best]:.4g}. Try {'covariates, or look for wrong values' if is_chosen else '--family auto'}"
+            f"{rmse[best]:.4g}. Try {'covariates, or look for wrong values' if fit.selection else '--family auto'}"
         ]
-    sampling = np.sqrt(1 + np.divide(*cv.effective_sizes))  # the errors at the targets are a sample too
-    for name in names:
-        excess, error = mean_and_error(sums := cv.batch_sums(errors**2 - (rules.LOSING_RMSE * baselines[name]) ** 2))
-        if excess + rules.UNLIKELY * small_sample_factor(sums) * sampling * error > 0:
-            return [
-                f"the map may lose to {BASELINES[name]} at the targets: its RMSE on held-out values is {own:.4g}, "
-                f"against {rmse[name]:.4g}, and these are too few or too uneven to be sure of such a difference"
-            ]
+    # A few extremes decide the RMSE of skewed data, so the MAE must agree.
+    gain = max(rmse["average"] / (own or 1), mean_of(np.abs(baselines["average"])) / (mean_of(np.abs(errors)) or 1))
+    if own and gain < rules.LOSING_RMSE and not fit.warnings_of("no-correlation"):
+        return [
+            f"the map is no better than the plain average: its RMSE on held-out values is {own:.4g}, against "
+            f"{rmse['average']:.4g}. Add covariates, or sample closer to the targets"
+        ]
     return []
 
 
-def coverage_warnings(cv: CrossValidation, is_covered: np.ndarray) -> list[str]:
+def coverage_warnings(cv: CrossValidation, is_covered: np.ndarray, is_calibrated: bool) -> list[str]:
     coverage, error = mean_and_error(cv.batch_sums(is_covered))
     error = max(error, np.sqrt(0.05 * 0.95 / len(np.unique(cv.rows))))  # at least the binomial one
+    advice = "Fit with --calibrate"
+    if is_calibrated:
+        advice = "Its calibration does not mend that: calibrate --like these targets, or try another model"
     if coverage < min(rules.COVERAGE[0], 0.95 - 2 * error):
         return [
-            f"the 95% intervals cover only {coverage:.0%} of the held-out values: the map is less sure than it says"
+            f"the 95% intervals cover only {coverage:.0%} of the held-out values, so the map is less sure than it "
+            f"says. {advice}"
         ]
-    if coverage > max(rules.COVERAGE[1], 0.95 + 2 * error):
-        return [f"the 95% intervals cover {coverage:.1%} of the held-out values: they are wider than they need be"]
+    if coverage > max(rules.COVERAGE[1], 0.95 + 2 * error) and not is_calibrated:
+        return [f"the 95% intervals cover {coverage:.1%} of the held-out values, and are wider than need be. {advice}"]
     return []
 
 
@@ -69,20 +74,16 @@ def area_warnings(cv: CrossValidation, fit: FittedModel, is_covered: np.ndarray,
     ]
 
 
-def distance_warnings(cv: CrossValidation, held_out: np.ndarray, weights: np.ndarray) -> list[str]:
+def distance_warnings(cv: CrossValidation, held_out: np.ndarray) -> list[str]:
     """`held_out` are the distances of the held-out values from the data."""
     distances, tested = cv.target_distances, float(np.quantile(held_out, rules.TESTED_QUANTILE))
-    typical = np.quantile(held_out, 0.5, weights=weights, method="inverted_cdf")
     beyond = float(np.mean(distances > rules.UNTESTED_DISTANCE * tested))
-    if cv.scheme == "gaps" and beyond < rules.UNTESTED_SHARE and np.median(distances) < rules.CLOSER_TARGETS * typical:
-        return [
-            f"most targets lie closer to the data than a held-out site can ({np.median(distances):.3g}, against "
-            f"{typical:.3g}), so the map is probably better than these scores"
-        ]
     if beyond < rules.UNTESTED_SHARE:
         return []
-    advice = "" if cv.scheme == "gaps" else ": --folds gaps tests such distances"
+    advice = "--folds gaps tests such distances"
+    if cv.scheme == "gaps":
+        advice = "Map fewer --times ahead" if cv.is_forecast else "--max-distance or --mask leaves them empty"
     return [
         f"{beyond:.0%} of the targets lie further from the data than anything that was tested (up to "
-        f"{distances.max():.3g}, against {tested:.3g}), so the map is probably worse there than these scores{advice}"
+        f"{distances.max():.3g}, against {tested:.3g}), so the map is probably worse there than these scores. {advice}"
     ]

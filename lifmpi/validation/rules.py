@@ -90,7 +90,6 @@ IDW_NEIGHBOURS = 12
 DISTANCE_CLASSES, VALUES_A_CLASS = 5, 20  # the most classes, and the fewest values in one
 PARTS_A_SIDE, VALUES_A_PART = 3, 30  # of the area: the most parts along a coordinate, and the fewest values in one
 LOSING_RMSE = 1.02  # times a baseline's. A smaller loss does not matter in practice
-UNLIKELY = 1.645  # standard errors, for one chance in twenty
 COVERAGE = 0.91, 0.99  # of the 95% intervals, within which nothing is said even if the difference is significant
 PART_COVERAGE = 0.9  # below which a part of the area is worth a warning
 CLEAR_DIFFERENCE = 5.0  # standard errors of the variance among the parts' coverages, whose distribution is skewed

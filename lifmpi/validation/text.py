@@ -6,6 +6,7 @@ import numpy as np
 
 from lifmpi.model.calibration import Calibration
 from lifmpi.system.tables import aligned
+from lifmpi.validation import rules
 from lifmpi.validation.areas import spans_in_words
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.result import SCORES, Validation
@@ -32,6 +33,9 @@ def headline(found: Validation, cv: CrossValidation, refit: bool) -> str:
         clauses.append(f"in an excerpt of {rows:,} of the {excerpt.total:,} sites")
     if refit:
         clauses.append("with the model fitted again")
+    typical = np.quantile(found.held_out["distance"], 0.5, weights=found.held_out["weight"], method="inverted_cdf")
+    if found.scheme == "gaps" and np.median(cv.target_distances) < rules.CLOSER_TARGETS * typical:
+        clauses.append("though most targets lie closer to the data than a held-out site can, and will fare better")
     has_many_repeats = len(np.unique(cv.rows)) / len(cv.rows) < 0.8
     return f"{found.n:,} {'predictions of values' if has_many_repeats else 'values'} held out {', '.join(clauses)}"
 

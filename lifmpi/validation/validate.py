@@ -140,9 +140,10 @@ def _validate_variable(
         by_distance=[class_scores(among, distances[among].min(), distances[among].max()) for among in classes],
         by_area=[class_scores(is_tested & part.rows[:, None], part.low, part.high) for part in parts],
         warnings=[
-            *baseline_warnings(cv, model.mean - cv.truth, errors, bool(fit.selection)),
-            *(area_warnings(cv, fit, model.covered, parts) or coverage_warnings(cv, model.covered)),
-            *distance_warnings(cv, distances[is_tested], weights[is_tested]),
+            *baseline_warnings(cv, fit, model.mean - cv.truth, errors),
+            *area_warnings(cv, fit, model.covered, parts),
+            *coverage_warnings(cv, model.covered, calibration is not None),
+            *distance_warnings(cv, distances[is_tested]),
         ],
         held_out=_held_out_table(cv, is_tested, columns),
         alone=scores_of(alone[0], is_tested) if alone else None,

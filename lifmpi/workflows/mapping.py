@@ -17,6 +17,7 @@ from lifmpi.prediction.results import QuantilesAndThresholds
 from lifmpi.prediction.targets.checks import sampled
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
+from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.validation.result import Validation
 from lifmpi.validation.validate import validate_if_possible, with_calibration
 from lifmpi.workflows.checkpointing import CheckpointedFit, RunControl
@@ -28,13 +29,25 @@ from lifmpi.workflows.prediction import KrigedMap, check_map_outputs, krige_map
 from lifmpi.workflows.requests import DataFiles, EstimateRequest, MapRequest, PredictRequest, TargetFile
 from lifmpi.workflows.targets.planning import MapPlan, plan_map
 
+# These are about reading the parameters, or tell of a remedy that the fit has applied. They stay with the fit.
+_ABOUT_PARAMETERS: tuple[WarningCode, ...] = (
+    "beyond-extent",
+    "crossed-ranges",
+    "floor",
+    "held-mean",
+    "misordered",
+    "on-bound",
+    "unidentified",
+    "unsupported-structure",
+)
+
 
 @dataclass(frozen=True)
 class MapResult:
     fit: FittedModel
     validation: Validation | None  # None if the data allow none, and then a warning says why
     kriged: KrigedMap
-    warnings: list[str]  # of all three
+    warnings: list[str]  # of all three, as far as they bear on the map
     journal: Journal
 
     def to_dict(self) -> dict[str, Any]:
@@ -74,7 +87,8 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
         with warn_on_failure(warnings, f"writing {request.report}", InputError):
             _write_report(team, fit, validation, request.report, seed)
     fitting.remove_checkpoint()
-    warnings = list(dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings]))
+    harmless = fit.warnings_of(*_ABOUT_PARAMETERS)
+    warnings = [text for text in dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings]) if text not in harmless]
     return MapResult(fit, validation, kriged, warnings, fitting.journal)
 
 

@@ -2,7 +2,9 @@
 
 import dense
 import numpy as np
+import pandas as pd
 import pytest
+from shared_data import shared_file
 
 import lifmpi
 
@@ -72,6 +74,21 @@ def test_a_slipped_decimal(count):
         precision = np.linalg.inv(dense.covariance("exponential", fit.estimates, coords))
         score = precision[120] @ (values - fit.coefficients["intercept"]["estimate"]) / np.sqrt(precision[120, 120])
         assert f"z-score of {score:.1f}" in text
+
+
+@pytest.mark.parametrize("transform", ["none", "log"])
+def test_an_extreme_that_a_neighbour_confirms_is_no_slip_but_a_lone_one_is(transform):
+    values, distances = 20 + FIELD, np.linalg.norm(COORDS - COORDS[120], axis=1)
+    values[np.argsort(distances)[[0, 3]]] = 300, 220
+    assert not said("outlier", values=values, transform=transform)
+    values[far := distances.argmax()] *= 12
+    assert f"in row {far + 1}:" in said("outlier", values=values, transform=transform)
+
+
+def test_the_release_of_sic2004_is_no_slip():
+    table = pd.read_csv(shared_file("sic2004.csv")).query("test == 0")
+    for transform in ("none", "log"):
+        assert not said("outlier", table[["x", "y"]], table.joker, transform=transform)
 
 
 @pytest.mark.parametrize(("turn", "low"), [(360, 0), (360, -180), (2 * np.pi, 0)])

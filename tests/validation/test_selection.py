@@ -110,13 +110,13 @@ def test_the_choice_is_never_larger_than_the_model_with_the_best_score(rows):
 def test_a_map_that_loses_to_regression_says_so():
     """The values are a line and noise, and the model takes the noise for a field."""
     x, y, cover, noise = np.random.default_rng(0).random((4, 400))
-    data, spoilt = (np.c_[x, y], 10 * cover + noise), {"variance": 1, "range": 0.2, "nugget": 0}
-    for change, words in (({}, "loses to"), ({"variance": 0.005, "nugget": 0.08}, "may lose to")):
-        kept = slice(60 if change else None)
-        own = (part[kept] for part in data)
-        found = lifmpi.estimate(*own, covariates=cover[kept], family="exponential", fix=spoilt | change).validate()
-        assert (found.rmse > 1.02 * found.baselines["regression"]["rmse"]) == (words == "loses to")
-        assert f"{words} ordinary regression" in found.warnings[0]
+    spoilt = {"variance": 1, "range": 0.2, "nugget": 0}
+    for fix, loses in ((spoilt, True), (spoilt | {"variance": 0.001, "nugget": 0.08}, False)):
+        found = lifmpi.estimate(
+            np.c_[x, y], 10 * cover + noise, covariates=cover, family="exponential", fix=fix
+        ).validate()
+        assert (found.rmse > 1.02 * found.baselines["regression"]["rmse"]) == loses
+        assert any("loses to ordinary regression" in text for text in found.warnings) == loses
 
 
 def test_flight_lines_far_from_the_data():

@@ -115,7 +115,7 @@ def test_targets_on_or_between_the_cells_of_a_raster_are_tested_on_many_cells(sh
     coords, values = survey(900, grid=True)
     found = lifmpi.estimate(coords, values, **KNOWN).validate(coords + shift, threads=1)
     weights = found.held_out["weight"]
-    assert weights.sum() ** 2 / (weights**2).sum() > 200 and "closer to the data" in found.warnings[-1]
+    assert weights.sum() ** 2 / (weights**2).sum() > 200 and "closer to the data" in repr(found)
 
 
 def test_the_empty_cells_are_the_default_targets_also_after_saving(tmp_path):
@@ -155,7 +155,7 @@ def test_batch_means_of_equal_weight_have_the_textbook_standard_error():
     [
         ({}, 0, None),
         ({"range": 1e-5}, 0, "loses to inverse distance"),
-        ({"variance": 0.1, "nugget": 0.01}, 0, "cover only"),
+        ({"variance": 0.1, "nugget": 0.01}, 0, "says. Fit with --calibrate"),
         ({"variance": 10, "nugget": 1}, 0, "wider than"),
         ({}, 2, "further from the data than anything"),
     ],
@@ -165,6 +165,12 @@ def test_warnings(fix, shift, words):
     fit = lifmpi.estimate(coords[0], field(coords[0]), **KNOWN | {"fix": TRUTH | fix})
     warnings = fit.validate(coords[1] + shift, threads=1).warnings
     assert any(words in text for text in warnings) if words else warnings == []
+
+
+def test_a_map_that_is_no_better_than_the_average_says_so():
+    coords, fix = np.random.default_rng(0).random((1500, 2)), TRUTH | {"range": 1e-4}
+    (warning,) = lifmpi.estimate(coords, field(coords, range=1e-4), **KNOWN | {"fix": fix}).validate(threads=1).warnings
+    assert "no better than the plain average" in warning
 
 
 def test_the_readings_of_a_station_are_held_out_together():
