@@ -3,6 +3,7 @@
 python scripts/studies/maps.py published    the splits that come with the data
 python scripts/studies/maps.py real         every real set, less random rows, blocks or an edge, beside four baselines
 python scripts/studies/maps.py simulated    whether the validated error is the real one, and what the choice costs
+python scripts/studies/maps.py calibration  what calibration costs a model of the right family, and false warnings
 """
 
 import argparse
@@ -174,7 +175,7 @@ def real(arguments):
         result, theirs = (run(one, table[~is_test], table[is_test]) for run in (mapped, baseline_errors))
         best = min(theirs, key=theirs.get)
         ratio, said = result["rmse"] / theirs[best], " ".join(result["warnings"])
-        warning = "loses" if "map loses" in said else "may lose" if "may lose" in said else ""
+        warning = "loses" if "map loses" in said else "no better" if "no better" in said else ""
         figures = [f"{result['validation']['rmse']:.4g}", f"{result['rmse']:.4g}", f"{result['coverage']:.2f}"]
         verdict = warning or "NONE" * (ratio > 1.02)
         return [name, how, model_of(result), *figures, f"{ratio:.2f} ({best})", verdict]
@@ -183,18 +184,40 @@ def real(arguments):
     show(heads, row, [(name, how) for name in cases for how in ("random", "blocks", "edge")], arguments)
 
 
+def simulated_split(name, layout, count, seed):
+    """Return the sites with their values, the targets, and the values there."""
+    family, parameters = FIELDS[name]
+    generator = np.random.default_rng([seed, 2])
+    sites = generator.random((count, 2))
+    if layout == "clustered":
+        sites = sites[generator.integers(CLUSTERS, size=count)] + generator.normal(0, 0.025, sites.shape)
+    targets = np.random.default_rng([seed, 1]).random((2000, 2))
+    values = lifmpi.simulate(np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1)
+    return (sites, values[:count]), targets, values[count:]
+
+
+def calibration(arguments):
+    def scores(name, layout, seed):
+        given, targets, truth = simulated_split(name, layout, arguments.sites, seed)
+        found = lifmpi.map(*given, at=targets, family=FIELDS[name][0], threads=1)
+        found.fit.calibration = None
+        own, plain = found.score(truth), found.fit.predict(targets, threads=1).score(truth)
+        coverages = plain["coverage"], own["coverage"], found.validation.coverage
+        return own["crps"] / plain["crps"], *coverages, any("cover only" in text for text in found.warnings)
+
+    def row(case):
+        seeds = range(1000 * arguments.seed, 1000 * arguments.seed + arguments.fields)
+        costs, *coverages, warned = np.array([scores(*case, seed) for seed in seeds]).T
+        cost = f"{costs.mean():.4f} (at most {costs.max():.3f})"
+        return [*case, cost, *(f"{one.mean():.3f}" for one in coverages), f"{warned.sum():.0f}"]
+
+    heads = ["Field", "Sites", "CRPS with / without", "Coverage without", "With", "Validated", "Warned of coverage"]
+    show(heads, row, [(name, layout) for name in FIELDS for layout in ("uniform", "clustered")], arguments)
+
+
 def simulated(arguments):
     def errors(name, layout, seed):
-        family, parameters = FIELDS[name]
-        generator = np.random.default_rng([seed, 2])
-        sites = generator.random((arguments.sites, 2))
-        if layout == "clustered":
-            sites = sites[generator.integers(CLUSTERS, size=len(sites))] + generator.normal(0, 0.025, sites.shape)
-        targets = np.random.default_rng([seed, 1]).random((2000, 2))
-        values = lifmpi.simulate(
-            np.vstack([sites, targets]), family=family, parameters=parameters, seed=seed, threads=1
-        )
-        given, truth = (sites, values[: len(sites)]), values[len(sites) :]
+        family, (given, targets, truth) = FIELDS[name][0], simulated_split(name, layout, arguments.sites, seed)
         chosen = lifmpi.estimate(*given, family="auto", like=targets, threads=1)
         fits = chosen, lifmpi.estimate(*given, family=family, threads=1)
         return [
@@ -222,13 +245,13 @@ def show(heads, row, cases, arguments):
 
 
 if __name__ == "__main__":
-    studies = {study.__name__: study for study in (published, real, simulated)}
+    studies = {study.__name__: study for study in (published, real, simulated, calibration)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--only", nargs="+", default=[""], help="the rows whose names hold one of these words")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--jobs", type=int, default=2)
-    parser.add_argument("--fields", type=int, default=20, help="simulated: for each row")
-    parser.add_argument("--sites", type=int, default=5000, help="simulated: for each field")
+    parser.add_argument("--fields", type=int, default=20, help="simulated, calibration: for each row")
+    parser.add_argument("--sites", type=int, default=5000, help="simulated, calibration: for each field")
     given = parser.parse_args()
     studies[given.study](given)
