@@ -33,7 +33,7 @@ from lifmpi.system.fit_warnings import FitWarning
 
 def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
     """Name lone values that their neighbours rule out, if they weigh enough to distort the fit."""
-    if problem.count < 20 or not problem.space.free or estimate.regions:
+    if problem.count < 20 or not problem.space.free:
         return []
     store, covariance = problem.store, problem.covariance(estimate.values)
     # To weigh among many, a value must stand out.
@@ -89,6 +89,8 @@ def outliers(problem: Problem, estimate: Estimate) -> list[FitWarning]:
         "No site nearby bears it out, and it inflates the variance or the nugget: check for a slip, and if it is one, "
         "correct it or leave it out"
     )
+    if not problem.response.transform and problem.data.summary.value_range[0] >= 0 and errors[site, replicate] > 0:
+        message += ". If it is real, try --transform log or sqrt"
     return [FitWarning("outlier", message)]
 
 

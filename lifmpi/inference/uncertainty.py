@@ -46,6 +46,7 @@ class Uncertainty:
         self.intervals: dict[str, list[float] | None] = {}
         self._unknown: set[str] = set()
         model, space, values = problem.model, problem.space, estimate.values
+        self._vague: list[str] = []  # the parameters of which to warn together
         self._find_unidentified()
         self._skews: dict[str, Skew] = {}
         for structure in model.marginals:
@@ -54,6 +55,13 @@ class Uncertainty:
         for name, slopes in zip(space.free, np.eye(len(space.free)), strict=True):
             self._check_vagueness(model.parameters[name], self._search_error(slopes))
             self._record(model.parameters[name], values[name], slopes, space.bounds[name])
+        if self._vague:
+            have, them = ("they have", "one") if len(self._vague) > 1 else ("it has", "it")
+            self._warn(
+                "unidentified",
+                f"the data do not identify {' or '.join(self._vague)}, so {have} no standard error: --fix {them}, or "
+                "bring more data",
+            )
         for label in range(len(model.nuggets) if model.structures[0].number else 0):
             self._follow_structures(model.of_variable(label))
         for name, value, slopes in self._derived():
@@ -78,9 +86,15 @@ class Uncertainty:
             and name not in self._unknown
             and self._estimate.covariance is not None
         ):
-            advice = "the field looks isotropic" if kind.scale == "radians" else "--fix it, or bring more data"
-            if kind is not NOISE_CORRELATION:  # which is so whenever there is little noise, and then does not matter
-                self._warn("unidentified", f"the data do not identify {name}, so it has no standard error: {advice}")
+            if kind.scale == "radians":
+                self._warn(
+                    "unidentified",
+                    f"the data do not identify {name}, so it has no standard error: the field looks isotropic, and "
+                    "may need less --anisotropy",
+                )
+            # The noise's correlation is vague whenever there is little noise, and a bound has a warning of its own.
+            elif kind is not NOISE_CORRELATION and (name not in self._problem.space.on_bound(self._estimate.values)):
+                self._vague.append(name)
             self._unknown.add(name)
             if kind is SMOOTHNESS:
                 self._unknown |= {one.microergodic for one in self._problem.model.marginals if name in one.names}

@@ -8,6 +8,7 @@ from lifmpi.validation.areas import AreaPart, spans_in_words
 from lifmpi.validation.baselines import BASELINES
 from lifmpi.validation.batch_means import mean_and_error
 from lifmpi.validation.folds.cross_validation import CrossValidation
+from lifmpi.validation.folds.partitions import effective_size
 
 
 def baseline_warnings(
@@ -56,8 +57,11 @@ def area_warnings(cv: CrossValidation, fit: FittedModel, is_covered: np.ndarray,
         return []
     coverages, errors = np.array([mean_and_error(cv.batch_sums(is_covered, part.rows)) for part in parts]).T
     worst, best = coverages.argmin(), coverages.argmax()
-    # An analysis of variance, between the parts and between the batches within them.
-    excess = (coverages.var(ddof=1) - (by_chance := np.mean(errors**2))) / np.sqrt(2 / (len(parts) - 1))
+    # An analysis of variance, between the parts and between the batches within them. Batches without a miss agree
+    # perfectly, so no part counts as surer than its share of independent values would be.
+    independent = effective_size(cv.rows[:, None], cv.weights, 1.0) / len(parts)
+    by_chance = np.maximum(errors**2, coverages.mean() * (1 - coverages.mean()) / independent).mean()
+    excess = (coverages.var(ddof=1) - by_chance) / np.sqrt(2 / (len(parts) - 1))
     if coverages[worst] >= rules.PART_COVERAGE or excess <= rules.CLEAR_DIFFERENCE * by_chance:
         return []
 

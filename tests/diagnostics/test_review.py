@@ -85,6 +85,10 @@ def test_an_extreme_that_a_neighbour_confirms_is_no_slip_but_a_lone_one_is(trans
     assert f"in row {far + 1}:" in said("outlier", values=values, transform=transform)
 
 
+def test_regions_do_not_hide_a_slip():
+    assert "in row 121:" in said("outlier", values=(20 + FIELD) * np.where(np.arange(400) == 120, 10, 1), regions=2)
+
+
 def test_the_release_of_sic2004_is_no_slip():
     table = pd.read_csv(shared_file("sic2004.csv")).query("test == 0")
     for transform in ("none", "log"):
