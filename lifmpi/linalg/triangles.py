@@ -23,7 +23,7 @@ def dot(first: np.ndarray, at: int, second: np.ndarray, other: int, size: int) -
 def _solved(rest: Lanes, inverse: np.ndarray, vector: np.ndarray, at: int) -> Lanes:
     """Store one unknown of a triangular system, and return it negated."""
     store(vector, at, rest * load(inverse, at))
-    return 0.0 - rest * load(inverse, at)
+    return -rest * load(inverse, at)
 
 
 @inlined
@@ -36,7 +36,7 @@ def forward_solve(factor: np.ndarray, inverse: np.ndarray, vector: np.ndarray, s
         one, two = load(vector, at), load(vector, at + LANES)
         three, four = load(vector, at + 2 * LANES), load(vector, at + 3 * LANES)
         for p in range(0, at, LANES):
-            known = 0.0 - load(vector, p)
+            known = -load(vector, p)
             one, two = fma(known, load(factor, a + p), one), fma(known, load(factor, b + p), two)
             three, four = fma(known, load(factor, c + p), three), fma(known, load(factor, d + p), four)
         one = _solved(one, inverse, vector, at)

@@ -44,38 +44,36 @@ def _store_pair(target: np.ndarray, at: int, sums: tuple) -> None:
 
 
 @inlined
-def _filter_two_rows(tile: tuple, rows: tuple, last: int, source: tuple, target: tuple, has_four: bool) -> None:
-    """Apply two filter rows to two tables, or four. Two rows at a time hide the latency of the sums."""
+def _filter_pairs(tile: tuple, rows: tuple, last: int, source: tuple, target: tuple, further: int) -> None:
+    """Apply one filter row to a pair of tables, and another, or the same, to the pair that lies so many `further`."""
     (index, coefficients, members), (tables, start), (out, to), width = tile, source, target, tile[0].shape[1]
-    upper, lower, further = int_at(members, rows[0]) * width, int_at(members, rows[1]) * width, 2 * tables.shape[1]
-    one = two = three = four = spread(0.0), spread(0.0)
+    upper, lower = int_at(members, rows[0]) * width, int_at(members, rows[1]) * width
+    one = two = spread(0.0), spread(0.0)
     for entry in range(width):
         first = start + min(int_at(index, rows[0] * width + entry), last) * LANES
         second = start + min(int_at(index, rows[1] * width + entry), last) * LANES
-        a, b = float_at(coefficients, upper + entry), float_at(coefficients, lower + entry)
-        one, two = _add_pair(tables, first, a, one), _add_pair(tables, second, b, two)
-        if has_four:
-            three, four = _add_pair(tables, first + further, a, three), _add_pair(tables, second + further, b, four)
+        one = _add_pair(tables, first, float_at(coefficients, upper + entry), one)
+        two = _add_pair(tables, second + further * tables.shape[1], float_at(coefficients, lower + entry), two)
     _store_pair(out, to + rows[0] * LANES, one)
-    _store_pair(out, to + rows[1] * LANES, two)
-    if has_four:
-        _store_pair(out, to + 2 * out.shape[1] + rows[0] * LANES, three)
-        _store_pair(out, to + 2 * out.shape[1] + rows[1] * LANES, four)
+    _store_pair(out, to + further * out.shape[1] + rows[1] * LANES, two)
 
 
 @inlined
 def _filter(
     tile: tuple, rows: tuple, last: int, source: np.ndarray, source_at: int, target: np.ndarray, target_at: int
 ) -> None:
-    """Apply a run of a tile's rows to each table of `source`. Sites past the `last` count as that one."""
+    """Apply a run of a tile's rows to each table of `source`. Sites past the `last` count as that one.
+
+    Four sums at a time hide their latency. More would not fit in the registers of AVX2.
+    """
     for table in range(0, len(source), 4):
         tables, out = (source, source_at + table * source.shape[1]), (target, target_at + table * target.shape[1])
-        for row in range(rows[0], rows[1], 2):
-            both = row, min(row + 1, rows[1] - 1)
-            if table + 2 < len(source):
-                _filter_two_rows(tile, both, last, tables, out, True)
-            else:
-                _filter_two_rows(tile, both, last, tables, out, False)
+        if table + 2 < len(source):
+            for row in range(rows[0], rows[1]):
+                _filter_pairs(tile, (row, row), last, tables, out, 2)
+        else:
+            for row in range(rows[0], rows[1], 2):
+                _filter_pairs(tile, (row, min(row + 1, rows[1] - 1)), last, tables, out, 0)
 
 
 @inlined

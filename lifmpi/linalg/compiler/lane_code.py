@@ -192,3 +192,7 @@ for _name, _instruction in {"add": "fadd", "sub": "fsub", "mul": "fmul", "truedi
         type_callable(_operator)(_arithmetic)
         for _pair in ((_TYPE, _TYPE), (_TYPE, types.float64), (types.float64, _TYPE)):
             _lower(_operator, getattr(ir.IRBuilder, _instruction), *_pair)
+
+# A negation costs nothing within a multiply-add, where a subtraction from 0 would.
+type_callable(operator.neg)(lambda context: lambda value: _TYPE if value == _TYPE else None)
+_lower(operator.neg, ir.IRBuilder.fneg, _TYPE)

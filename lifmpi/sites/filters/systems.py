@@ -118,21 +118,21 @@ def _store_two(matrix: np.ndarray, at: int, sums: tuple, scales: tuple) -> None:
 
 @inlined
 def _eliminate_two(matrix: np.ndarray, column: int, width: int, scales: tuple) -> None:
-    """Finish two columns below their pivots. Four rows at a time share loads; past the end, the last row stands in."""
+    """Finish two columns below their pivots. Past the end, the last row stands in.
+
+    Three rows at a time share loads. The sums of four would not fit in the registers of AVX2.
+    """
     upper, lower, at = row_start(column), row_start(column + 1), column * LANES
-    for i in range(column + 2, width, 4):
-        a, b = row_start(i), row_start(min(i + 1, width - 1))
-        c, d = row_start(min(i + 2, width - 1)), row_start(min(i + 3, width - 1))
-        one, two = _load_two(matrix, a + at), _load_two(matrix, b + at)
-        three, four = _load_two(matrix, c + at), _load_two(matrix, d + at)
+    for i in range(column + 2, width, 3):
+        a, b, c = row_start(i), row_start(min(i + 1, width - 1)), row_start(min(i + 2, width - 1))
+        one, two, three = _load_two(matrix, a + at), _load_two(matrix, b + at), _load_two(matrix, c + at)
         for p in range(LANES, at, LANES):
-            factors = 0.0 - load(matrix, upper + p), 0.0 - load(matrix, lower + p)
+            factors = -load(matrix, upper + p), -load(matrix, lower + p)
             one, two = _added(one, factors, load(matrix, a + p)), _added(two, factors, load(matrix, b + p))
-            three, four = _added(three, factors, load(matrix, c + p)), _added(four, factors, load(matrix, d + p))
+            three = _added(three, factors, load(matrix, c + p))
         _store_two(matrix, a + at, one, scales)
         _store_two(matrix, b + at, two, scales)
         _store_two(matrix, c + at, three, scales)
-        _store_two(matrix, d + at, four, scales)
 
 
 @inlined
@@ -165,7 +165,7 @@ def factorise(
             store(matrix, at, (load(matrix, at) - explained) * scale)
         if j + 1 < known:
             second = _pivot(matrix, inverse, diagonal, j + 1, width - block)
-            _eliminate_two(matrix, j, width, (scale, 0.0 - load(matrix, below + j * LANES), second))
+            _eliminate_two(matrix, j, width, (scale, -load(matrix, below + j * LANES), second))
 
 
 @inlined
@@ -173,7 +173,7 @@ def last_row(factor: np.ndarray, inverse: np.ndarray, last: int, row: np.ndarray
     """Store the row of the factor's inverse that standardises the error of site `last`, given those before it."""
     scale = load(inverse, last * LANES)
     for p in range(0, last * LANES, LANES):
-        store(row, p, (0.0 - scale) * load(factor, row_start(last) + p))
+        store(row, p, -scale * load(factor, row_start(last) + p))
     back_solve(factor, inverse, row, last)
     store(row, last * LANES, scale)
 
