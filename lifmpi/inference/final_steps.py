@@ -10,6 +10,7 @@ from lifmpi.inference.problem import Estimate
 from lifmpi.inference.sandwich import sandwich
 from lifmpi.inference.steps import ModelObjective, backtracking
 from lifmpi.linalg.quadratic import stable_inverse
+from lifmpi.model.parameter_space import ParameterSpace
 from lifmpi.optimise.fisher_scoring import FisherScoring, ascend
 
 
@@ -49,22 +50,30 @@ class _UntilShortStep(FisherScoring[VecchiaPoint]):
 
     def propose(self, here: VecchiaPoint) -> tuple[np.ndarray, float]:
         self.step, predicted_gain = super().propose(here)
-        self.is_short = self.tolerance <= predicted_gain < self._short and self._is_straight(here)
+        self.is_short = self.tolerance <= predicted_gain < self._short and is_straight(
+            self.space, self.step, here.fisher, sandwich(here.fisher, here.fisher, here.score_scatter)
+        )
         return self.step, 0.0 if self.is_short else predicted_gain
 
-    def _is_straight(self, here: VecchiaPoint) -> bool:
-        longest_steps = np.array([self.space.model.parameters[name].kind.longest_step for name in self.space.free])
-        shares, covariance = np.abs(self.step) / longest_steps, sandwich(here.fisher, here.fisher, here.score_scatter)
-        if shares.max() > rules.UNCHECKED_STEP_SHARE or not np.isfinite(covariance).all():
-            return False
-        length = np.sqrt(self.step @ stable_inverse(covariance) @ self.step)
-        return bool(length * (shares / longest_steps * self._bends(here)).max() <= rules.UNCHECKED_STEP_MISS)
 
-    def _bends(self, here: VecchiaPoint) -> np.ndarray:
-        """Return how strongly the ridge variance ∝ range^2ν bends each parameter's step, relative to ν = 1."""
-        free, bends = self.space.free, np.ones(len(self.space.free))
-        for one in (one for one in self.space.model.marginals if one.variance in free):
-            at, ranges = free.index(one.variance), [free.index(name) for name in one.ranges if name in free]
-            power = here.fisher[at, ranges].sum() / max(here.fisher[at, at], 1e-300)
-            bends[ranges] = np.maximum(bends[ranges], min(abs(power) / 2, rules.STEEPEST_RIDGE) ** 2)
-        return bends
+def is_straight(space: ParameterSpace, step: np.ndarray, curvature: np.ndarray, covariance: np.ndarray) -> bool:
+    """Say whether an objective is so nearly quadratic along a step that its end needs no check.
+
+    The `covariance` is that of the estimate, in whose standard errors the step may miss the maximum.
+    """
+    longest_steps = np.array([space.model.parameters[name].kind.longest_step for name in space.free])
+    shares = np.abs(step) / longest_steps
+    if shares.max() > rules.UNCHECKED_STEP_SHARE or not np.isfinite(covariance).all():
+        return False
+    length = np.sqrt(step @ stable_inverse(covariance) @ step)
+    return bool(length * (shares / longest_steps * _bends(space, curvature)).max() <= rules.UNCHECKED_STEP_MISS)
+
+
+def _bends(space: ParameterSpace, curvature: np.ndarray) -> np.ndarray:
+    """Return how strongly the ridge variance ∝ range^2ν bends each parameter's step, relative to ν = 1."""
+    free, bends = space.free, np.ones(len(space.free))
+    for one in (one for one in space.model.marginals if one.variance in free):
+        at, ranges = free.index(one.variance), [free.index(name) for name in one.ranges if name in free]
+        power = curvature[at, ranges].sum() / max(curvature[at, at], 1e-300)
+        bends[ranges] = np.maximum(bends[ranges], min(abs(power) / 2, rules.STEEPEST_RIDGE) ** 2)
+    return bends

@@ -146,6 +146,14 @@ class Likelihood:
         other.patches = self.patches.derive(_unweighted)
         return other
 
+    def thinned(self, stride: int) -> "Likelihood":
+        """Return the likelihood of one in `stride` of the sampled rows, each weighted for those that it stands for."""
+        if stride == 1:
+            return self
+        other = copy.copy(self)
+        other.patches = self.patches.derive(_thinned, stride)
+        return other
+
     def gain_over_noise(self, best: LikelihoodPoint) -> float:
         """Return how far the log-likelihood lies above the best one without any correlation between sites."""
         problem, model = self.problem, self.problem.model
@@ -166,6 +174,12 @@ class Likelihood:
 
 def _unweighted(patch: Patch | PackedPatch) -> Patch | PackedPatch:
     return replace(patch, group=Group(patch.group.rows, None))
+
+
+def _thinned(patch: Patch | PackedPatch, stride: int) -> Patch:
+    patch = patch.opened()
+    group = Group(patch.group.rows[::stride], stride * patch.weights[::stride])
+    return replace(patch, group=group, index=patch.index[::stride].copy())
 
 
 def _rescaling(flat: VecchiaPoint, problem: Problem) -> float:

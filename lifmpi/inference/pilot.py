@@ -40,7 +40,8 @@ class Pilot:
     coefficients: np.ndarray
     sampled: Likelihood
     weight: float  # the sites that a sampled row stands for, on average
-    point: VecchiaPoint  # of the sample at or near the `values`, with all its neighbours
+    point: VecchiaPoint  # of the sample at or near the `values`
+    point_neighbours: int  # with which that was taken
 
     @property
     def problem(self) -> Problem:
@@ -76,6 +77,10 @@ class Pilot:
         gain = self.sampled.gain_over_noise(self.sampled.at(best.values, self.neighbours)) if self.weight > 1 else 0.0
         return gain if gain > rules.GAIN_BEYOND_DOUBT * self.weight else likelihood.gain_over_noise(best)
 
+    def at(self, values: Values, gradient: bool = False) -> VecchiaPoint:
+        """Return the sample's likelihood, in a form that compares with the `point`."""
+        return self.sampled.at(values, self.point_neighbours, gradient)
+
     def allows(self, point: VecchiaPoint) -> bool:
         """Say whether a point is so near the maximum of the sample's likelihood that chance could explain the gap."""
         return bool(
@@ -90,14 +95,14 @@ class Pilot:
         any weights are unbiased and equal ones are best. If it does not, one weighted step with the most neighbours
         still helps.
         """
-        problem, weighted = self.problem, self.sampled.objective("pilot")
+        problem, weighted = self.problem, self.sampled.objective("pilot", self.point_neighbours)
         if self.weight == 1 or not problem.space.free:
             return self
         best = top = None
         if not self.has_heavy_tails:
             equal = self.sampled.unweighted().objective("pilot", max(self.neighbours, _neighbour_choices(problem)[1]))
             top = maximise(equal, self.values, rules.PILOT_TOLERANCE)[0]
-            best = weighted.at(top.values) if gradient else self.sampled.at(top.values)
+            best = weighted.at(top.values) if gradient else self.at(top.values)
         if best is None or not self.allows(best):
             best, top = weighted.at(self.values), None
             if np.isfinite(best.objective):
@@ -121,6 +126,7 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
     values, best, submodels = first_guess(problem), None, None
     weight = max(1.0, problem.count / _size(problem))
     tolerance, narrowest = rules.PILOT_TOLERANCE * weight, _neighbour_choices(problem)[0]
+    stride = _size(problem) // rules.PILOT_ROWS[0]  # the least sample is enough to choose a start, and the neighbours
 
     # Which sites are neighbours depends on the anisotropy, so fitting and sorting take turns until they agree.
     for attempt in range(rules.MOST_SORTS):
@@ -130,7 +136,7 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
             best = submodels.best(problem.model.structures)
         elif problem.space.free:
             peaks = []
-            for start in [values] if attempt else best_starts(likelihood):
+            for start in [values] if attempt else best_starts(likelihood.thinned(stride)):
                 likelihood, peak = _maximise_restricted(likelihood, start, tolerance, narrowest)
                 peaks.append(peak)
             best = max(peaks, key=lambda peak: peak.objective)
@@ -139,8 +145,9 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
             break
         problem = resorted
 
-    widest = likelihood.at(values)
-    neighbours, accurate_neighbours = _enough_neighbours(likelihood, widest)
+    few = likelihood.thinned(stride)
+    widest = few.at(values)
+    neighbours, accurate_neighbours = _enough_neighbours(few, widest)
     if max(neighbours, fewest) > narrowest and problem.space.free:
         likelihood, best = _maximise_restricted(likelihood, values, tolerance, max(neighbours, fewest))
         problem, values = likelihood.problem, best.values
@@ -151,10 +158,11 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
         changed = with_mean_released(simpler)
     if changed:
         return fit_pilot(changed, None, fewest, most)
-    best, others = best or widest, problem.count - 1
-    return Pilot(
-        values, min(neighbours, others), min(accurate_neighbours, others), best.coefficients, likelihood, weight, widest
+    neighbours, accurate_neighbours = (min(count, problem.count - 1) for count in (neighbours, accurate_neighbours))
+    point, used = (
+        (widest, few.neighbours) if stride == 1 else (likelihood.at(values, accurate_neighbours), accurate_neighbours)
     )
+    return Pilot(values, neighbours, accurate_neighbours, (best or point).coefficients, likelihood, weight, point, used)
 
 
 def sorted_for(problem: Problem, values: Values) -> Problem:

@@ -50,7 +50,9 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
     loss.filter_at(mean_source or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
-    optimum, reached = maximise_loss(loss, first)
+    # Where the likelihood of all the data checks the result, the loss need not be evaluated at its maximum too.
+    is_near = bool(problem.space.free) and finish != "never" and problem.count > FEW_ROWS and not pilot.has_heavy_tails
+    optimum, reached = maximise_loss(loss, first, is_near)
     covariance, is_white, failures = None, loss.is_white, list[FitWarning]()
     with warn_on_failure(failures, "working out LIF's standard errors"):
         covariance = lif_covariance(loss, optimum, settings) if problem.space.free else None

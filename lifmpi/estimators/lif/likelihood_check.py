@@ -29,11 +29,11 @@ class LikelihoodCheck:
     @cached_property
     def at_pilot(self) -> VecchiaPoint:
         pilot = self.pilot
-        return pilot.point if pilot.point.fisher.size else pilot.sampled.at(pilot.values, gradient=True)
+        return pilot.point if pilot.point.fisher.size else pilot.at(pilot.values, gradient=True)
 
     @cached_property
     def of_sample(self) -> VecchiaPoint:
-        return self.pilot.sampled.at(self.optimum.values, gradient=True)
+        return self.pilot.at(self.optimum.values, gradient=True)
 
     @cached_property
     def of_all_data(self) -> VecchiaPoint:

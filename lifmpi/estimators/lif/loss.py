@@ -16,7 +16,7 @@ from lifmpi.estimators.lif.tiles import Tiles, inner_products
 from lifmpi.inference.likelihood import VecchiaPoint
 from lifmpi.inference.pilot import Pilot
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.sandwich import score_covariance
+from lifmpi.inference.sandwich import sandwich, score_covariance
 from lifmpi.linalg.quadratic import best_in_box
 from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
@@ -71,6 +71,10 @@ class LossPoint:
     size: float  # Σ w ‖K‖²
     mean_weight: float  # of a row
     unprofiled_curvature: np.ndarray  # at the variances and nugget that were given
+
+    def white_covariance(self) -> np.ndarray:
+        """Return the covariance of the estimate, for a loss that `is_white`. Then J = 2 Σ w² ⟨∂K, ∂K⟩."""
+        return sandwich(self.curvature, 2 * self.mean_weight * self.curvature, self.score_scatter)
 
 
 class Loss:

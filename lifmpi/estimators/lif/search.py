@@ -8,6 +8,7 @@ import numpy as np
 
 from lifmpi.estimators.lif import rules
 from lifmpi.estimators.lif.loss import Loss, LossPoint
+from lifmpi.inference.final_steps import is_straight
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.steps import ModelObjective, backtracking, best_step
 from lifmpi.linalg.quadratic import best_in_box, stable_inverse
@@ -25,12 +26,17 @@ def optimiser_of(problem: Problem) -> str:
     return "Gauss-Newton" if problem.model.variables else "L-BFGS-B"
 
 
-def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
+def maximise_loss(loss: Loss, start: LossPoint, is_near: bool = False) -> tuple[LossPoint, bool]:
     """Ascend until a Gauss-Newton step is next to nothing. Return the best point, and whether that was reached.
 
     Lengths are in the standard errors that the estimate would have if the filtered data were uncorrelated. After the
     conditional filter they are, so the search can end sooner: its last, short step is taken without an evaluation.
+    If the start `is_near` the maximum, as the pilot of many sites is when the model holds, that may be the first step.
     """
+    if is_near and loss.is_white:
+        step, covariance = best_step(loss.problem, start)[0], start.white_covariance()
+        if is_straight(loss.problem.space, step, start.curvature, covariance):
+            return _after_last_step(loss.problem, start), True
     if loss.problem.model.variables:
         return _by_gauss_newton(loss, start, 1.0, profile=False)
     search, goal, whiten = _Search(loss, start), rules.TOLERANCE, True
@@ -42,15 +48,18 @@ def maximise_loss(loss: Loss, start: LossPoint) -> tuple[LossPoint, bool]:
         if search.bounds_met >= rules.BOUNDS_MET:
             return _by_gauss_newton(loss, search.best, search.unit(), profile=True)
         if search.best is not before and search.is_short():
-            step, predicted_gain = best_step(loss.problem, search.best)
-            values = next(backtracking(loss.problem, search.best, step))
-            return replace(search.best, values=values, objective=search.best.objective + predicted_gain), True
+            return _after_last_step(loss.problem, search.best), True
         if search.best is before and (stayed_inside or not whiten):
             break  # rounding hides any further gain
         if 0 < search.gain_over(before) < goal**2 / 2 and search.distance() < rules.NEAR_OPTIMUM:
             break  # a flat ridge, such as that of a range which grows without end
         whiten = stayed_inside
     return search.best, search.distance() <= max(goal, rules.NEAR_OPTIMUM)
+
+
+def _after_last_step(problem: Problem, point: LossPoint) -> LossPoint:
+    step, predicted_gain = best_step(problem, point)
+    return replace(point, values=next(backtracking(problem, point, step)), objective=point.objective + predicted_gain)
 
 
 def _by_gauss_newton(loss: Loss, start: LossPoint, unit: float, profile: bool) -> tuple[LossPoint, bool]:

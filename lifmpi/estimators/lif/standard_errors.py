@@ -22,8 +22,8 @@ _BYTES_AT_ONCE = 2**29  # of simulated fields
 
 def lif_covariance(loss: Loss, point: LossPoint, settings: LIF) -> np.ndarray:
     plan = loss.plan
-    if loss.is_white:  # so J = 2 Σ w² ⟨∂K, ∂K⟩
-        return sandwich(point.curvature, 2 * point.mean_weight * point.curvature, point.score_scatter)
+    if loss.is_white:
+        return point.white_covariance()
     compact = not settings.has_own_bins and settings._binning() in ("spatial", "rectangular")
     local = _decorrelates(loss, point, settings)
     # Then the scores of compact groups are nearly uncorrelated, and each is a sample of its own.
