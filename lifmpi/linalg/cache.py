@@ -28,6 +28,8 @@ _SHARED_SOURCES = (  # of all kernels; a hash of them names the folder
     "model/kernels/blocks.py",
     "sites/filters/systems.py",
     "sites/kd_sort.py",
+    "sites/keys.py",
+    "sites/octaves.py",
 )
 _CHECKSUM = 4  # bytes, with which an entry begins
 _writers: dict[str, threading.Lock] = {}  # a file's lock does not keep out the threads of the process that holds it

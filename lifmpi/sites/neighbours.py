@@ -17,8 +17,10 @@ from lifmpi.linalg.scratch import on_stack
 from lifmpi.parallel.distributed import DistributedArray
 from lifmpi.parallel.remote import RemoteRequest, RemoteTask
 from lifmpi.parallel.routing import owners
+from lifmpi.sites.keys import ANYWHERE, SAME_PLACE
 from lifmpi.sites.numbering import renumber
-from lifmpi.sites.search import ANYWHERE, SAME_PLACE, descend, merge, search, search_space, touched
+from lifmpi.sites.region_search import descend, merge, touched
+from lifmpi.sites.search import search, search_space
 from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, Tree
 from lifmpi.sites.variable_neighbours import columns_by_variable
 

@@ -10,18 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Longs2, inlined, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Longs2, kernel
 from lifmpi.linalg.scratch import on_stack
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Scattered, Team
 from lifmpi.sites import rules
 from lifmpi.sites.kd_sort import split_run
 from lifmpi.sites.neighbours import nearest
+from lifmpi.sites.octaves import OCTAVES, sort_by_octave
 from lifmpi.sites.store import Group, PackedPatch, Patch, SiteStore, patch_of
 from lifmpi.sites.tree import Tree, group_size
 
 BLOCK = 4  # sites. Larger blocks save on the factor, and lose more on its derivatives
-_THINNING, _LEVELS = 4.0, 32  # from level to level; and more levels than a random priority can reach
+_OCTAVES_A_LEVEL = 2
+_THINNING, _LEVELS = 2.0**_OCTAVES_A_LEVEL, OCTAVES // _OCTAVES_A_LEVEL
 _NEXT = 2.0**-40  # the relative step between the priorities within a block
 
 
@@ -75,13 +77,6 @@ def _patch(blocks: _Blocks, store: SiteStore, tree: Tree, neighbours: int) -> Re
     return (yield from patch_of(Group(run, None), store, np.delete(index, np.flatnonzero(is_wide), axis=0), BLOCK))
 
 
-@inlined
-def _level(priority: float) -> int:
-    """Return the greatest level with priority < 4^-level."""
-    exponent: int = np.float64(priority).view(np.int64) >> 52  # type: ignore[assignment]
-    return min(max(1022 - exponent, 0) >> 1, _LEVELS - 1)
-
-
 @kernel
 def _form(
     points: Floats2,
@@ -95,17 +90,11 @@ def _form(
     new_priority: Floats,
 ) -> int:
     """Sort the sites by level, halve each level down to blocks, and return how many there are."""
-    ends, count, dim = on_stack((_LEVELS + 1,), np.int64), 0, points.shape[1]
-    for site in range(len(points)):
-        ends[_level(priority[site]) + 1] += 1
-    for level in range(_LEVELS):
-        ends[level + 1] += ends[level]
-    for site in range(len(points)):
-        level = _level(priority[site])
-        order[ends[level]] = site
+    ends, count, dim = on_stack((OCTAVES + 1,), np.int64), 0, points.shape[1]
+    sort_by_octave(priority, _OCTAVES_A_LEVEL, ends, order)
+    for at in range(len(points)):
         for axis in range(dim):
-            sorted_points[ends[level], axis] = points[site, axis]
-        ends[level] += 1
+            sorted_points[at, axis] = points[order[at], axis]
     stops, start = on_stack((64,), np.int64), 0  # of the runs that are still to be halved
     for level in range(_LEVELS):
         stops[0], depth = ends[level], int(start < ends[level])
