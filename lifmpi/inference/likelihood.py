@@ -79,10 +79,11 @@ def standard_neighbours(problem: Problem) -> int:
 def takes_blocks(problem: Problem) -> bool:
     """Say whether the likelihood of all sites is taken over `site_blocks`, which saves about a quarter.
 
-    They suit one variable on a line or a surface. With more axes a block would need too many neighbours.
+    They suit a line or a surface: with more axes a block would need too many neighbours. Several variables must share
+    most of their sites, so that the nearest rows are a fair mix of them.
     """
-    geometry = problem.model.geometry
-    is_plain = geometry.coordinates <= 2 and not (geometry.has_time or problem.model.variables)
+    geometry, shared = problem.model.geometry, problem.data.shared_sites
+    is_plain = geometry.coordinates <= 2 and not geometry.has_time and 2 * shared.min() > shared.max()
     return is_plain and problem.data.summary.gap_patterns == 1 and problem.count > rules.FEW_ROWS
 
 
@@ -98,8 +99,9 @@ class Likelihood:
             if problem.data.summary.gap_patterns == 1
             else min(int(rules.SPARE_NEIGHBOURS_FOR_GAPS * neighbours), problem.count - 1)
         )
+        self.order = problem.store.tree  # whose priorities say which sites are earlier
         if groups is None and takes_blocks(problem):
-            self.patches = team.run(block_patches, team, problem.store, found)
+            self.patches, self.order = team.run(block_patches, team, problem.store, found)
         elif isinstance(groups, Scattered):
             self.patches = groups.derive(compact_patch, problem.store, found)
         else:

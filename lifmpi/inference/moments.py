@@ -79,7 +79,7 @@ def _filtered(
     """Return the filtered columns of `table` with their derivatives, (1 + slopes, columns, rows); logs; and fisher."""
     noise, block = patch.noise(covariance), patch.block
     if block > 1 and neighbours:
-        neighbours = shared_neighbours(neighbours)
+        neighbours = shared_neighbours(neighbours, bool(covariance.model.variables))
     elif block > 1:  # with no neighbours, sites do not see the rest of their block either
         index, block = index[:, :block][index[:, :block] >= 0][:, None], 1
     found, fisher = rows_and_derivatives(

@@ -27,9 +27,12 @@ _THINNING, _LEVELS = 2.0**_OCTAVES_A_LEVEL, OCTAVES // _OCTAVES_A_LEVEL
 _NEXT = 2.0**-40  # the relative step between the priorities within a block
 
 
-def shared_neighbours(neighbours: int) -> int:
-    """Return how many a block needs, to be as near the exact likelihood as sites with so many of their own."""
-    return neighbours + neighbours // 4 + 3
+def shared_neighbours(neighbours: int, has_variables: bool = False) -> int:
+    """Return how many a block needs, to be as near the exact likelihood as sites with so many of their own.
+
+    With several variables its rows lie at about half as many places, so it needs fewer beyond those.
+    """
+    return neighbours + (neighbours // 4 + 3) // (2 if has_variables else 1)
 
 
 class _Blocks(NamedTuple):
@@ -41,14 +44,17 @@ class _Blocks(NamedTuple):
     squared_radii: np.ndarray
 
 
-def block_patches(team: Team, store: SiteStore, neighbours: int) -> Scattered:
-    """Collective: return a patch of blocks for each of the `compact_groups`, on the rank that holds its sites."""
-    priority = np.empty(len(store.tree.own))
+def block_patches(team: Team, store: SiteStore, neighbours: int) -> tuple[Scattered, Tree]:
+    """Collective: return a patch of blocks for each of the `compact_groups`, on the rank that holds its sites.
+
+    Return also a view of the tree with the priorities that the sites have as members of blocks.
+    """
+    priority, has_variables = np.empty(len(store.tree.own)), bool(store.tree.by_variable)
     groups = team.map_local(_blocks, store.tree.own_groups, store.tree, priority)
     tree = store.tree.with_priority(priority, team.peers)
     tree = team.register(replace(tree, disorder=_THINNING * (1 + BLOCK * _NEXT)))
-    patches = team.map_local(_patch, groups, store, tree, shared_neighbours(neighbours))
-    return Scattered(team, {patch.group.rows.start // group_size(tree.count): patch for patch in patches})
+    patches = team.map_local(_patch, groups, store, tree, shared_neighbours(neighbours, has_variables))
+    return Scattered(team, {patch.group.rows.start // group_size(tree.count): patch for patch in patches}), tree
 
 
 def _blocks(run: range, tree: Tree, new_priority: np.ndarray) -> _Blocks:

@@ -133,9 +133,12 @@ def compact_groups(count: int) -> list[Group]:
     return [Group(rows, None) for rows in spans(count, group_size(count))]
 
 
-def compact_patch(group: Group, store: SiteStore, neighbours: int) -> RemoteTask[Patch | PackedPatch]:
-    """Return the patch of a group's sites and their nearest earlier ones."""
-    return (yield from patch_of(group, store, (yield from earlier_neighbours(store.tree, group.sites, neighbours))))
+def compact_patch(
+    group: Group, store: SiteStore, neighbours: int, order: Tree | None = None
+) -> RemoteTask[Patch | PackedPatch]:
+    """Return the patch of a group's sites and their nearest earlier ones, perhaps by another view's priorities."""
+    index = yield from earlier_neighbours(order or store.tree, group.sites, neighbours)
+    return (yield from patch_of(group, store, index))
 
 
 def patch_of(group: Group, store: SiteStore, index: np.ndarray, block: int = 1) -> RemoteTask[Patch | PackedPatch]:

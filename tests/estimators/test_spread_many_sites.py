@@ -8,8 +8,14 @@ import lifmpi
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize("dim, count", [(2, 61_000), (3, 31_000)])  # in space, patches are packed
-def test_ranks_fit_and_map_as_one_process(comm, dim, count):
+@pytest.mark.parametrize(  # in space, patches are packed
+    "dim, count, in_blocks", [(2, 61_000, False), (3, 31_000, False), (2, 33_000, True)]
+)
+def test_ranks_fit_and_map_as_one_process(comm, dim, count, in_blocks, monkeypatch):
+    if in_blocks:  # as for many more sites, whose pilot also has a sample to thin
+        monkeypatch.setattr("lifmpi.inference.rules.FEW_ROWS", 0)
+        monkeypatch.setattr("lifmpi.estimators.lif.lif_fit.FEW_ROWS", 0)
+        monkeypatch.setattr("lifmpi.inference.rules.PILOT_ROWS", (1024, 32768))
     generator, options = np.random.default_rng(0), {"family": "exponential", "threads": 1}
     coords, waves = generator.random((count, dim)), generator.normal(size=(dim, 60)) * np.geomspace(10, 300, 60)
     values = np.cos(coords @ waves).sum(axis=1) / 5 + generator.normal(0, 0.1, count)

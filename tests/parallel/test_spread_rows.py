@@ -86,7 +86,7 @@ def test_early_sites_find_their_neighbours_on_other_ranks(comm, team, name):
 @pytest.mark.parametrize("name", ["scattered", "clusters", "few"])
 def test_blocks_and_their_neighbours_are_those_of_one_process(comm, team, name):
     def rows(team, tree):
-        patches = block_patches(team, SiteStore(tree, False, np.empty(0)), 12).local
+        patches = block_patches(team, SiteStore(tree, False, np.empty(0)), 12)[0].local
         return {at: np.where(one.index < 0, -1, one.sites[one.index]).tolist() for at, one in patches.items()}
 
     alone, ours = Team(threads=1), rows(team, sort_rows(team, own(comm, TABLES[name]), np.eye(2), 3))

@@ -57,7 +57,8 @@ def plan_bins(problem: Problem, settings: LIF, is_accurate: bool = False) -> Bin
     inverse_size, binning = not own_weights and settings.bin_weights == "inverse-size", settings._binning()
     if binning == "levels":
         levels = plan_levels(total, is_accurate, settings.bin_size)
-        return BinPlan.of(problem, *problem.team.run(_in_levels, problem.team, problem.store.tree, levels))
+        plan = BinPlan.of(problem, *problem.team.run(_in_levels, problem.team, problem.store.tree, levels))
+        return replace(plan, has_compact_groups=levels.finest_span(total) == group_size(total))
     size = settings.bin_size or default_bin_size(total)
     is_subtree = size & (size - 1) == 0 and size <= 1024
     if settings.bins is None and binning == "spatial" and is_subtree and not settings.overlap:

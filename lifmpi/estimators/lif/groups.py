@@ -32,6 +32,7 @@ class BinPlan:
     common_weight: float | None  # if all bins have the same
     are_disjoint: bool  # every site is in a bin, and no pair counts twice
     is_striped: bool
+    has_compact_groups: bool = False  # whether the `groups` are the `compact_groups`, on the ranks of their sites
 
     @classmethod
     def of(cls, problem: Problem, groups: Scattered, coarse: Scattered | None = None) -> "BinPlan":

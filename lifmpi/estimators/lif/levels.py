@@ -14,7 +14,7 @@ from lifmpi.estimators.lif.groups import BinGroup, assigned
 from lifmpi.estimators.lif.tiles import Bins
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.remote import RemoteTask
-from lifmpi.parallel.routing import Route
+from lifmpi.parallel.routing import Route, owners
 from lifmpi.parallel.team import Scattered, Team
 from lifmpi.sites.bins import all_cuts, from_labels, own_parts
 from lifmpi.sites.tree import Tree, capacity, group_size
@@ -28,6 +28,10 @@ class Levels(NamedTuple):
     thinning: int  # from one level to the next; a power of two
     sizes: list[int]  # of each level's bins
 
+    def finest_span(self, count: int) -> int:
+        """Return the rows in a group of the finest level."""
+        return max(group_size(count), capacity(self.sizes[0] * (1 if _is_subtree(self.sizes[0]) else _FEWEST_BINS)))
+
 
 class _Rows(NamedTuple):
     sites: np.ndarray | range
@@ -37,12 +41,14 @@ class _Rows(NamedTuple):
 def level_groups(team: Team, tree: Tree, levels: Levels) -> tuple[Scattered, Scattered]:
     """Collective: return the groups that hold every row once, and the groups of the coarser levels.
 
-    The master gives each group a rank (`assigned`). The finest normally land where their sites already are.
+    The master gives each group a rank (`assigned`), unless it is one of the `compact_groups` that a rank already holds.
     """
     (thinning, sizes), peers, level, number, held = levels, team.peers, 0, 0, []
-    span = max(group_size(tree.count), capacity(sizes[0] * (1 if _is_subtree(sizes[0]) else _FEWEST_BINS)))
-    runs = spans(tree.count, span)
-    ranks = assigned(peers, np.array([*map(len, runs)]))
+    runs = spans(tree.count, span := levels.finest_span(tree.count))
+    if span == group_size(tree.count):
+        ranks = owners(tree.edges, np.arange(0, tree.count, span))
+    else:
+        ranks = assigned(peers, np.array([*map(len, runs)]))
     own = {at: _Rows(runs[at], np.empty((len(runs[at]), 0))) for at in np.flatnonzero(ranks == peers.rank).tolist()}
     while True:
         stop = level + 1

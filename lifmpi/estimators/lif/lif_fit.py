@@ -10,6 +10,7 @@ from lifmpi.estimators import vecchia
 from lifmpi.estimators.lif import rules
 from lifmpi.estimators.lif.bins import affords_accuracy, plan_bins
 from lifmpi.estimators.lif.filters import filter_neighbours, fixed_filter, screening_neighbours
+from lifmpi.estimators.lif.groups import BinGroup
 from lifmpi.estimators.lif.likelihood_check import LikelihoodCheck, misfit_warnings
 from lifmpi.estimators.lif.loss import Filtered, Loss, LossPoint
 from lifmpi.estimators.lif.search import maximise_loss, optimiser_of
@@ -23,7 +24,10 @@ from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import Pilot, fit_pilot
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.rules import FEW_ROWS
-from lifmpi.sites.store import compact_patch
+from lifmpi.parallel.team import Scattered
+from lifmpi.sites.block_members import as_single_sites
+from lifmpi.sites.store import PackedPatch, Patch, compact_patch
+from lifmpi.sites.tree import Tree, group_size
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
@@ -43,15 +47,15 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
         return _without_lif(pilot, settings, reason)
     finish = "never" if settings.finish == "auto" and not is_conditional else settings.finish
     accurate_neighbours = standard if finish == "never" else pilot.likelihood_neighbours()
-    loss, likelihood_of_all, used = _filtered(problem, pilot, settings, accurate_neighbours)
+    # Where the likelihood of all the data checks the result, the loss need not be evaluated at its maximum too.
+    is_near = bool(problem.space.free) and finish != "never" and problem.count > FEW_ROWS and not pilot.has_heavy_tails
+    loss, likelihood_of_all, used = _filtered(problem, pilot, settings, accurate_neighbours, is_near)
 
     problem.context.clock.enter("optimise")
     mean_source = _source_of_mean(likelihood_of_all, pilot, is_conditional)
     loss.filter_at(mean_source or pilot)
     start = pilot.values if is_conditional else problem.space.clipped({**pilot.values, **problem.constraints.start})
     first = loss.at(start, profile=not problem.model.variables)
-    # Where the likelihood of all the data checks the result, the loss need not be evaluated at its maximum too.
-    is_near = bool(problem.space.free) and finish != "never" and problem.count > FEW_ROWS and not pilot.has_heavy_tails
     optimum, reached = maximise_loss(loss, first, is_near)
     covariance, is_white, failures = None, loss.is_white, list[FitWarning]()
     with warn_on_failure(failures, "working out LIF's standard errors"):
@@ -85,12 +89,12 @@ def fit(problem: Problem, settings: LIF) -> Estimate:
 
 
 def _filtered(
-    problem: Problem, pilot: Pilot, settings: LIF, accurate_neighbours: int
+    problem: Problem, pilot: Pilot, settings: LIF, accurate_neighbours: int, is_near: bool
 ) -> tuple[Loss, Callable[[], Likelihood], dict[str, Any]]:
     """Assign the bins, and find their rows' neighbours. Return also the likelihood, and the settings that this took.
 
-    The likelihood shares the filter's groups and patches, unless it is of blocks or they hold copies of striped bins.
-    It is then made late, when the filter has gone.
+    The filter and the likelihood share one search where they can: the likelihood takes the bins' groups, or the filter
+    picks its neighbours from the likelihood's blocks. Otherwise the likelihood is made late, when the filter has gone.
     """
     is_conditional = settings.filter == "conditional"
     plan = plan_bins(problem, settings, is_conditional and affords_accuracy(problem.count, pilot))
@@ -99,10 +103,18 @@ def _filtered(
     likelihood = cache(lambda: Likelihood(problem, plan.groups if is_shared else None, wanted))
     if is_conditional:
         screening = screening_neighbours(problem, pilot)
-        is_kept = neighbours <= rules.KEPT_FILTER_NEIGHBOURS or problem.count <= FEW_ROWS
+        # A search that `is_near` its end makes one or two evaluations, which do not repay the memory of a kept filter.
+        is_kept = problem.count <= FEW_ROWS or (neighbours <= rules.KEPT_FILTER_NEIGHBOURS and not is_near)
         require_fit_memory(problem, plan.rows, wanted, neighbours if is_kept else 0)
-        patches = likelihood().patches if is_shared else plan.groups.derive(compact_patch, problem.store, neighbours)
-        loss, used = Loss.conditional(problem, patches, plan, neighbours, is_kept), {"neighbours": neighbours}
+        order = None
+        if is_shared:
+            patches = likelihood().patches
+        elif plan.has_compact_groups:
+            order = likelihood().order
+            patches = plan.groups.derive(_from_blocks, likelihood().patches, order, neighbours)
+        else:
+            patches = plan.groups.derive(compact_patch, problem.store, neighbours)
+        loss, used = Loss.conditional(problem, patches, plan, neighbours, is_kept, order), {"neighbours": neighbours}
         used |= {"screening_neighbours": screening} if neighbours != (settings.neighbours or screening) else {}
     else:
         make_rows, used = fixed_filter(problem, settings, pilot.values)
@@ -111,6 +123,10 @@ def _filtered(
             raise InputError(f"no site has the neighbours that the {settings.filter} filter needs: lower --order")
     bins = {"binning": "given" if settings.has_own_bins else settings._binning(), "bins": plan.bins}
     return loss, likelihood, {"filter": settings.filter, **used, **bins, "optimiser": optimiser_of(problem)}
+
+
+def _from_blocks(group: BinGroup, blocks: Scattered, tree: Tree, neighbours: int) -> Patch | PackedPatch:
+    return as_single_sites(blocks.local[group.rows[0] // group_size(tree.count)], group, tree.metric, neighbours)
 
 
 def _source_of_mean(of_all: Callable[[], Likelihood], pilot: Pilot, is_conditional: bool) -> VecchiaPoint | None:

@@ -26,6 +26,7 @@ from lifmpi.parallel.team import Scattered
 from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.rows import apply_rows
 from lifmpi.sites.store import PackedPatch, Patch, SiteStore, compact_patch
+from lifmpi.sites.tree import Tree
 
 # From sites to their rows' index and coefficients.
 RowMaker = Callable[[np.ndarray], RemoteTask[tuple[np.ndarray, np.ndarray]]]
@@ -88,14 +89,21 @@ class Loss:
 
     @classmethod
     def conditional(
-        cls, problem: Problem, patches: Scattered, plan: BinPlan, neighbours: int, is_kept: bool = True
+        cls,
+        problem: Problem,
+        patches: Scattered,
+        plan: BinPlan,
+        neighbours: int,
+        is_kept: bool = True,
+        order: Tree | None = None,
     ) -> "Loss":
         """The `patches` are those of the plan's groups, with at least so many neighbours.
 
-        A filter that is not kept is made anew for each evaluation, which then takes about a third longer.
+        They may follow another `order` than the store's. A filter that is not kept is made anew for each
+        evaluation, which then takes about a third longer.
         """
         if plan.coarse:
-            patches = patches | plan.coarse.derive(compact_patch, problem.store, neighbours)
+            patches = patches | plan.coarse.derive(compact_patch, problem.store, neighbours, order)
         if not is_kept:
             return cls(problem, plan, patches, True, neighbours)
         return cls(problem, plan, patches.derive(_kept_tiles, neighbours), True)

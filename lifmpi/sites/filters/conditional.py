@@ -128,6 +128,7 @@ def _gather_tags(
     index: np.ndarray,
     units: np.ndarray,
     first: int,
+    block: int,
     dim: int,
     present: np.ndarray,
     noise: np.ndarray,
@@ -137,7 +138,7 @@ def _gather_tags(
     for lane in range(LANES):
         sites = index[min(first + lane, len(index) - 1)]
         for p in range(width):
-            neighbour, at = sites[p + 1 if p + 1 < width else 0], np.uint64(p * LANES + lane)
+            neighbour, at = sites[column_at(p, width, block)], np.uint64(p * LANES + lane)
             site = np.uint64(neighbour if neighbour >= 0 else sites[0])
             tags[0, at], tags[1, at] = points[site, dim], points[site, dim + 1]
             unit = units[np.uint64(points[site, dim])]
@@ -267,7 +268,7 @@ def condition(
         else:
             gather_sites(points, site_noise, index, factors, first, block, dim, present, noise, offsets)
         if units.size:
-            _gather_tags(points, index, units, first, dim, present, noise, tags)
+            _gather_tags(points, index, units, first, block, dim, present, noise, tags)
         precision = 1.0 / load(factors, first)
         scale_noise(noise, present, precision)
         place(terms, offsets, span, places)
@@ -281,19 +282,24 @@ def condition(
         factorise(matrix, noise, inverse, spare, width, width, block)
         gather_table(table, index, first, block, columns)
         for column in range(len(columns) if block > 1 else 0):
+            for p in range(0, span if units.size else 0, LANES):
+                store(columns, column * span + p, load(columns, column * span + p) * load(present, p))
             forward_solve(matrix, inverse, columns[column], width)
         for last in range(width - block, width):
             size, end, at = last + 1, last * LANES, first + (last + block - width) * padded
             scale, unit = load(inverse, end), sqrt(precision)
+            own = scale * load(present, end)
             if block == 1 or len(fisher):
                 last_row(matrix, inverse, last, row)
             if block == 1:
                 write_rows(row, unit, present, columns, rows[0], first)
             else:
-                _write_solved(spread(1.0), row, 0, (last, scale, unit), columns, rows[0], at)
+                _write_solved(spread(1.0), row, 0, (last, own, unit), columns, rows[0], at)
 
             # With a the row, v = ∂Σ a and q = aᵀv, the row changes by -Σ⁻¹v - q a / 2, where Σ⁻¹ is the neighbours'.
             if units.size and len(fisher):
+                for p in range(end + LANES, span, LANES):
+                    store(row, p, spread(0.0))
                 _split_by_variable(triangles, mixture, tags, row, spare, by_variable)
             for j in range(len(fisher)):
                 change, layer = changes[j], 0 if units.size else int(slopes[j, 0])
@@ -324,7 +330,7 @@ def condition(
                     fisher[j, other] += total(information)
                     fisher[other, j] = fisher[j, other]
                 if block > 1:
-                    _write_solved(growth * -0.5, change, last, (last, scale, unit), columns, rows[1 + j], at)
+                    _write_solved(growth * -0.5, change, last, (last, own, unit), columns, rows[1 + j], at)
                     continue
                 for p in range(0, end, LANES):
                     store(spare, p, load(change, p))
