@@ -59,6 +59,7 @@ class Dense:
             )
         self.design = self.regressors(self.sites, self.labels)
         self.beta = np.array([one["estimate"] for one in self.fit.coefficients.values()])
+        self.penalty = self.prior_precision()
 
     def forward(self, values, labels):
         kind, power = self.fit.transform, np.broadcast_to(self.fit.power or 0, len(self.names))[labels]
@@ -105,16 +106,34 @@ class Dense:
             columns.append(np.asarray(column, float) * (labels == self.names.index(owner) if owner else 1))
         return np.column_stack([np.empty((len(table), 0)), *columns])
 
+    def prior_precision(self):
+        """Return the penalty of a ridge regression, on the coefficients in the user's units."""
+        names = [name.partition(":") for name in self.fit.coefficients]
+        penalty, is_class = np.zeros((len(names),) * 2), self.case["covariate"] == "class"
+        if self.case["regression"] != "ridge" or not self.case["covariate"]:
+            return penalty
+        rows = self.data.iloc[np.unique(self.rows)]
+        for label, sd in enumerate(np.atleast_1d(self.fit.settings["level_sd" if is_class else "slope_sd"])):
+            own = [at for at, one in enumerate(names) if "cover" in one[0] and one[2] in ("", self.names[label])]
+            cover = self.regressors(rows, np.full(len(rows), label))[:, own]
+            variance = np.mean((cover - (self.fit.mean != "zero") * cover.mean()) ** 2)
+            penalty[np.ix_(own, own)] = (np.eye(len(own)) - 1 / (len(own) + 1) if is_class else variance) / sd**2
+        return penalty
+
+    def solved(self, kept=slice(None)):
+        """Return the coefficients, by generalised least squares with any penalty."""
+        return self.spread(kept) @ self.design[kept].T @ np.linalg.solve(self.matrix[kept][:, kept], self.y[kept])
+
     @property
     def is_by_likelihood(self):
         """Whether the coefficients are those of generalised least squares."""
         is_held = any("so it is held" in warning for warning in self.fit.warnings)
         has_pilots_mean = "--filter" in self.case["method"]
-        return self.case["regression"] == "gls" and not (is_held or has_pilots_mean)
+        return self.case["regression"] != "ols" and not (is_held or has_pilots_mean)
 
     def spread(self, kept=slice(None)):
         design = self.design[kept]
-        return np.linalg.inv(design.T @ np.linalg.solve(self.matrix[kept][:, kept], design))
+        return np.linalg.inv(design.T @ np.linalg.solve(self.matrix[kept][:, kept], design) + self.penalty)
 
     def kriged(self, targets, label, kept=slice(None), beta=None):
         """Return the means, the covariance of simple kriging's errors, and what the coefficients' errors add."""
@@ -145,8 +164,10 @@ def close(what, found, expected, tolerance):
 def check_fit(model):
     fit = model.fit
     if model.is_by_likelihood and fit.method in ("lif", "vecchia"):
-        log_likelihood, beta, spread = dense.gls(model.matrix, model.y, model.design)
-        close("a coefficient", model.beta, beta, 0.02 * np.sqrt(np.diag(spread)))
+        close("a coefficient", model.beta, model.solved(), 0.02 * np.sqrt(np.diag(model.spread())))
+        if model.penalty.any():  # `test_ridge.py` checks the marginal likelihood
+            return
+        log_likelihood = dense.gls(model.matrix, model.y, model.design)[0]
         close("the log-likelihood", fit.log_likelihood, log_likelihood + np.log(model.slopes).sum(), 0.02)
 
 
@@ -265,7 +286,7 @@ def check_validation(model, out):
             continue
         target = model.data[is_own][:1]
         kept = (model.sites["group"] != target["group"].iloc[0]).to_numpy()
-        beta = dense.gls(model.matrix[kept][:, kept], model.y[kept], model.design[kept])[1]
+        beta = model.solved(kept)
         normal, errors, added = model.kriged(target, labels[at], kept, beta)
         expected = model.expectation(normal, np.sqrt(np.diag(errors + added).clip(0)), labels[at])
         close("a held-out mean", held["mean"][at], expected, 0.3 * held["sd_observed"][at])

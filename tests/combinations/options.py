@@ -22,7 +22,7 @@ OPTIONS = {
         *(f"--method {name}" for name in ("lif", "vecchia", "krylov", "score", "sps")),
         *("--finish never", "--filter polynomial", "--filter none", "--binning rectangular --bins 2", "--regions 2"),
     ],
-    "regression": ["gls", "ols"],
+    "regression": ["gls", "ols", "ridge"],
     "command": ["predict", "map"],
     "targets": ["--at", "--grid", "--over cells", "--over polygons", "--fill"],
     "limit": ["", "--mask", "--max-distance"],
@@ -58,8 +58,8 @@ def features(case):
     """Return what the table of capabilities knows of a case, which may be incomplete."""
     found, words = set(), case.get("method", "").split()
     found |= {word for word in words if word.startswith("--")} | {" ".join(words[:2])}
-    found -= {"--method", "--filter"}
-    found |= {f"--{name} {case[name]}" for name in ("anisotropy", "mean") if name in case}
+    found -= {"--method"}
+    found |= {f"--{name} {case[name]}" for name in ("anisotropy", "mean", "regression") if name in case}
     if "geometry" in case:
         dim, lonlat = GEOMETRIES[case["geometry"]]
         found |= {table.geometry(dim, lonlat)}
