@@ -51,6 +51,21 @@ def test_other_kinds_of_fit_resume(flags, checkpoints_of, cli, fit_command, asse
         assert_resumed(cli(*command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, finished)
 
 
+def test_a_ridge_regression_resumes(checkpoints_of, cli, assert_resumed, tmp_path):
+    table = np.random.default_rng(0).random((50, 5))
+    np.savetxt(
+        tmp_path / "soil.csv",
+        np.c_[table, table.sum(axis=1) ** 2],
+        delimiter=",",
+        header="x,y,a1,a2,a3,ph",
+        comments="",
+    )
+    flags = "--value ph --covariates a? --regression ridge --family exponential --threads 1 --quiet"
+    unbroken, states = checkpoints_of(*(command := ("fit", tmp_path / "soil.csv", *flags.split())))
+    (tmp_path / "fit.h5.checkpoint").write_text(states[-1])
+    assert_resumed(cli(*command, "--out", tmp_path / "fit.h5", "--resume")[1], unbroken, len(states))
+
+
 def from_another_processor(state, factor):
     """Return a checkpoint whose numbers are all off by a factor, as are the steps that followed from them."""
     record = json.loads(state)
