@@ -229,7 +229,8 @@ def _krige_chunk(
     yield None
     for targets, index, places, data, noise in systems:
         if distances.size:
-            distances[targets] = distances_to_neighbours(known.tree, places, index, points[targets, None])[:, 0]
+            near = index if known.tree.stretches else index[:, :1]  # with a time, the first need not be the nearest
+            distances[targets] = distances_to_neighbours(known.tree, places, near, points[targets, None])[:, 0]
         # The targets follow the sites, with no noise and no data.
         index = np.column_stack([np.arange(len(places), len(places) + len(targets), dtype=np.int32), index])
         noise, data = (np.concatenate([array, np.zeros((len(targets), *array.shape[1:]))]) for array in (noise, data))

@@ -83,6 +83,15 @@ def test_sd_and_samples_are_multiplied_by_the_factor_at_the_distance_from_the_da
         assert scaled.samples.T - plain.mean == pytest.approx(factors * (plain.samples.T - plain.mean))
 
 
+def test_with_a_time_the_ranges_convert_a_lag_to_a_distance():
+    (coords, values), times = survey(300), np.arange(300) % 10
+    options = {"space_time": "metric", "fix": TRUTH | {"time_range": 2}}
+    fit = lifmpi.estimate(coords, values, time=times, **KNOWN | options)
+    plain, scaled = (one.predict(TARGETS, time=11, neighbours=40) for one in (fit, calibrated(fit)))
+    distances = np.hypot(cdist(TARGETS, coords), (11 - times) * 0.1 / 2).min(axis=1)
+    assert scaled.sd / plain.sd == pytest.approx(10 * np.sqrt(distances))
+
+
 def test_each_cell_of_a_box_has_its_own_factor(monkeypatch):
     monkeypatch.setattr(rules, "FINE_GRID", 1000)
     monkeypatch.setattr(rules, "GLOBAL_KRIGING_SITES", 0)
