@@ -79,6 +79,8 @@ IMPROVED = {
 # Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown,
 # and no further than to Student's t with two degrees of freedom.
 WIDEST = stats.t.ppf(0.975, 2) * np.sqrt(3 / 2) - stats.norm.ppf(0.975)
+# In the pinned cases these warned of a nugget of 0, and for a second time of a parameter on its bound.
+WITHDRAWN = "nugget is on its bou", "the data do not iden"
 INTERVAL = re.compile(r"/coefficients/.*/interval/([01])")
 KEYS = ("estimates", "standard_errors", "intervals", "coefficients", "objective", "log_likelihood", "converged")
 FAMILIES = ("matern", "exponential", "gaussian", "powered-exponential", "rational-quadratic")
@@ -187,7 +189,10 @@ def leaves(record, path=""):
 
 
 def released(name, number=1):
-    return json.loads(Path(__file__).with_name(f"results-{number}.json").read_text())[name]
+    record = json.loads(Path(__file__).with_name(f"results-{number}.json").read_text())[name]
+    if "warnings" in record:
+        record["warnings"] = [words for words in record["warnings"] if words not in WITHDRAWN]
+    return record
 
 
 def assert_only_rounding(then, now):
