@@ -25,6 +25,7 @@ from lifmpi.sites.tree import BOXES_A_RANK, HIDDEN, Tree
 from lifmpi.sites.variable_neighbours import columns_by_variable
 
 _DENSER = 2  # times as many sites
+_MARKS = 2048  # many times a row's neighbours, so that few share one
 
 
 class _Query(NamedTuple):
@@ -172,11 +173,14 @@ def _nearest(tree: Tree, count: int, query: _Query) -> RemoteTask[np.ndarray]:
     if not tree.stretches or count < 2 or count >= tree.present - 1:
         return (yield from _search_ranks(1.0, tree, count, query))
     stretches, plan = np.unique(np.resize(tree.stretches, count), return_inverse=True)
-    lists = np.full((len(stretches), len(query.places), count), -1)
+    if len(stretches) == 1:
+        return (yield from _search_ranks(float(stretches[0]), tree, count, query))
+    lists = np.empty((len(stretches), len(query.places), count), np.int64)
     for at, stretch in enumerate(stretches.tolist()):
         own = np.flatnonzero(plan == at)
         wanted = (len(own) + own[-1] + 2) // 2  # as if half of the others before them were the same sites
         lists[at, :, :wanted] = yield from _search_ranks(stretch, tree, int(wanted), query)
+        lists[at, :, wanted : wanted + 1] = -1  # which ends the list
     return interleaved(lists, plan.tolist())
 
 
@@ -234,18 +238,22 @@ def _search_locally(
 
 @kernel
 def _interleave(lists: Longs3, plan: Longs, index: Longs2) -> None:
+    """Only a site whose last bits the row has met before is looked for among those that it has."""
     count, length = lists.shape[0], lists.shape[2]
-    used = on_stack((count,), np.int64)
+    used, last_rows = on_stack((count,), np.int64), on_stack((_MARKS,), np.int64)
     for row in range(len(index)):
         for own in range(count):
             used[own] = 0
         for column in range(len(plan)):
-            site = -1
-            for turn in range(count):
-                own = (plan[column] + turn) % count
+            site, own = -1, plan[column]
+            for _ in range(count):
                 while site < 0 and used[own] < length and lists[own, row, used[own]] >= 0:
-                    site = lists[own, row, used[own]]
-                    used[own] += 1
-                    for before in range(column):
-                        site = -1 if index[row, before] == site else site
+                    site, is_known = lists[own, row, used[own]], False
+                    for before in range(column if last_rows[site % _MARKS] > row else 0):
+                        is_known |= index[np.uint64(row), np.uint64(before)] == site
+                    used[own], last_rows[site % _MARKS] = used[own] + 1, row + 1
+                    site = -1 if is_known else site
+                if site >= 0:
+                    break
+                own = (own + 1) % count
             index[row, column] = site

@@ -54,18 +54,32 @@ def _keep_least(keys: np.ndarray, found: int, ordered: np.ndarray, count: int) -
 
 
 @inlined
+def _behind_walls(points: np.ndarray, site: int, place: tuple, half_spaces: np.ndarray, dim: int) -> int:
+    """Return a bit for each of eight sites, which is set if it lies behind a wall."""
+    (places, row, _, _), bits = place, 0
+    for wall in range(half_spaces.shape[1]):
+        height = spread(0.0)
+        for axis in range(dim):
+            gap = gather(points, site * dim + axis, dim) - float_at(places, row * dim + axis)
+            height += gap * float_at(half_spaces, (row * half_spaces.shape[1] + wall) * dim + axis)
+        bits |= below(height, 0.0)
+    return bits
+
+
+@inlined
 def _scan(
     points: np.ndarray,
     priority: np.ndarray,
     leaf: int,
     disorder: float,
     place: tuple,
+    half_spaces: np.ndarray,
     dim: int,
     bound: int,
     keys: np.ndarray,
     found: int,
 ) -> int:
-    """Append the keys of a leaf's sites that are below the bound, and return how many there are now."""
+    """Append the keys of a leaf's sites that are below the bound and behind no wall. Return how many there are."""
     (places, row, limit, stretch), squares, near = place, work_space(), 0
     beyond = squared_distance_of(min(bound + (1 << 32), NORMAL + (ANYWHERE << 32)))
     for start in range(leaf, min(leaf + LEAF, len(points)), LANES):
@@ -75,7 +89,10 @@ def _scan(
             gap = gap * stretch if axis == dim - 1 else gap
             squared = squared + gap * gap if axis else gap * gap
         store(squares, LANES + site - leaf, squared)
-        near |= (below(squared, beyond) & below(load(priority, site), limit)) >> (start - site) << (start - leaf)
+        bits = below(squared, beyond) & below(load(priority, site), limit)
+        if half_spaces.size and bits:
+            bits &= ~_behind_walls(points, site, place, half_spaces, dim)
+        near |= bits >> (start - site) << (start - leaf)
         if limit * disorder <= float_at(priority, site + LANES - 1) < HIDDEN:
             break
     while near:
@@ -111,17 +128,15 @@ def _around(boxes: np.ndarray, node: int, place: tuple, dim: int, bound: int) ->
 
 
 @inlined
-def _admitted(points: np.ndarray, place: tuple, barred: tuple, keys: np.ndarray, start: int, stop: int) -> int:
-    """Drop those of a run of keys whose sites are taken or behind a wall. Return where the rest end."""
-    (places, row, _, _), (half_spaces, taken, first), dim = place, barred, points.shape[1]
+def _not_taken(row: int, barred: tuple, keys: np.ndarray, start: int, stop: int) -> int:
+    """Drop those of a run of keys whose sites the row has taken. Return where the rest end."""
+    _, taken, first = barred
     for at in range(start, stop):
-        key = keys[np.uint64(at)]
-        site = key & _LAST_SITE
-        is_barred = is_behind(half_spaces, places, row, points, site * dim, site * dim)
-        for column in range(0 if is_barred else taken.shape[1]):
-            is_barred |= taken[np.uint64(row), np.uint64(column)] == first + site
+        key, is_taken = keys[np.uint64(at)], False
+        for column in range(taken.shape[1]):
+            is_taken |= taken[np.uint64(row), np.uint64(column)] == first + (key & _LAST_SITE)
         keys[np.uint64(start)] = key
-        start += not is_barred
+        start += not is_taken
     return start
 
 
@@ -148,12 +163,10 @@ def _collect(
                 nodes[np.uint64(depth)], node_keys[np.uint64(depth)] = node ^ 1, further
                 depth += further <= bound
                 continue
-            before, found = (
-                found,
-                _scan(points, priority, (node - leaves) * LEAF - skipped, disorder, place, dim, bound, keys, found),
-            )
-            if half_spaces.size or barred[1].size:
-                found = _admitted(points, place, barred, keys, before, found)
+            before, leaf = found, (node - leaves) * LEAF - skipped
+            found = _scan(points, priority, leaf, disorder, place, half_spaces, dim, bound, keys, found)
+            if barred[1].size:
+                found = _not_taken(row, barred, keys, before, found)
             if found > _CROWD * count:
                 found, bound = count, _keep_least(keys, found, ordered, count)
             break
@@ -230,10 +243,8 @@ def _shortlist(tree: tuple, box: np.ndarray, limit: float, dim: int, nodes: np.n
 
 
 @inlined
-def _collect_listed(
-    points: np.ndarray, listed: tuple, place: tuple, barred: tuple, dim: int, count: int, bound: int, work: tuple
-) -> int:
-    """Do as `_collect` for a ball that lies within the box of a shortlist."""
+def _collect_listed(listed: tuple, place: tuple, barred: tuple, dim: int, count: int, bound: int, work: tuple) -> int:
+    """Do as `_collect` for a ball that lies within the box of a shortlist, and has no walls."""
     (table, sites, length), (places, row, limit, stretch), keys, squares = listed, place, work[0], work_space()
     found, stride = 0, table.shape[1]
     for start in range(0, length, _WORD):
@@ -250,8 +261,8 @@ def _collect_listed(
             at, near = lowest_bit(near), near & (near - 1)
             keys[np.uint64(found)] = key = key_of(float_at(squares, at)) | int_at(sites, start + at)
             found += key < bound
-        if barred[0].size or barred[1].size:
-            found = _admitted(points, place, barred, keys, before, found)
+        if barred[1].size:
+            found = _not_taken(row, barred, keys, before, found)
         if found > _CROWD * count:
             found, bound = count, _keep_least(keys, found, work[1], count)
     return found
@@ -301,7 +312,7 @@ def search(
         row = order[turn]
         reach, limit = NORMAL + (np.int64(reaches[row]) << 32) + _LAST_SITE, limits[row]
         place, share, found = (places, row, limit, stretch), _share(limit, dim), 0
-        if turn >= stop and count > 3 and usual < np.inf:
+        if turn >= stop and count > 3 and usual < np.inf and not half_spaces.size:
             (stop, highest), length = _next_batch((places, limits, stretch), order, turn, usual * margin, box), -1
             if stop - turn >= _FEWEST and dim == 2:
                 length = _shortlist(tree, box, highest, 2, work[2], (table, numbers))
@@ -314,9 +325,9 @@ def search(
             bound: int = min(key_of(guess) + _LAST_SITE, reach)  # type: ignore[assignment]
             listed = table, numbers, length
             if room and guess <= room and dim == 2:
-                found = _collect_listed(points, listed, place, barred, 2, count, bound, work)
+                found = _collect_listed(listed, place, barred, 2, count, bound, work)
             elif room and guess <= room:
-                found = _collect_listed(points, listed, place, barred, dim, count, bound, work)
+                found = _collect_listed(listed, place, barred, dim, count, bound, work)
             elif dim == 2:
                 found, top = _collect(tree, top, place, barred, 2, count, bound, work)
             else:
