@@ -266,7 +266,8 @@ def _neighbour_choices(problem: Problem) -> list[int]:
 
 
 def _size(problem: Problem) -> int:
-    return int(np.clip(problem.count * rules.PILOT_SHARE, *rules.PILOT_ROWS))
+    wanted = min(problem.count * rules.PILOT_SHARE, rules.PILOT_GROWTH * np.sqrt(problem.count))
+    return int(np.clip(wanted, *rules.PILOT_ROWS))
 
 
 def _sample(problem: Problem, size: int) -> list[Group]:

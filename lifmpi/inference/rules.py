@@ -32,7 +32,10 @@ START_RANGE_FACTOR = 4.0  # between the ranges at which a further structure is t
 NEW_STRUCTURE_SHARE = 0.1  # of the variogram between neighbours: small enough to leave the other structures as fitted
 
 # The pilot.
-PILOT_SHARE, PILOT_ROWS = 1 / 16, (4096, 32768)  # of the sites in its sample, and the least and the most rows
+PILOT_SHARE, PILOT_ROWS = 1 / 16, (4096, 1 << 20)  # of the sites in its sample, and the least and the most rows
+# Nor has it more than so many times √sites. One step from the pilot then misses the maximum by the same share of a
+# standard error, however many sites there are.
+PILOT_GROWTH = 32
 PILOT_NEIGHBOURS = 12, 20, 32, 48  # the numbers that it chooses from
 # The expected log-likelihood that a site may lose against the most neighbours. With the second, the errors of a
 # likelihood's estimates grow by a few percent.
