@@ -63,9 +63,9 @@ class Frame:
         return self.row_height(2)
 
     @property
-    def is_global(self) -> bool:
-        """Whether it goes most of the way round the Earth, and so needs the whole width of a picture."""
-        return self.geometry.lonlat and self.high[0] - self.low[0] > 270
+    def is_wide(self) -> bool:
+        """Whether it is a strip or goes most of the way round the Earth, and so needs the whole width of a picture."""
+        return self.shape < 0.4 or (self.geometry.lonlat and self.high[0] - self.low[0] > 270)
 
     def row_height(self, panels: int) -> float:
         """Return the inches that a row of so many panels needs."""

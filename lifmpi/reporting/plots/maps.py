@@ -164,7 +164,7 @@ def _draw_with(
 
 def _panels(fit: FittedModel, frame: Frame, layers: list[_Layer], where: str, draw: Callable[..., None]) -> "Figure":
     """Give each layer a panel, on which `draw(panel, title, values, colours)` puts it."""
-    across = 1 if frame.is_global else 3 if len(layers) % 3 == 0 and frame.shape > 1 else 2
+    across = 1 if frame.is_wide else 3 if len(layers) % 3 == 0 and frame.shape > 1 else 2
     down = -(-len(layers) // across)
     figure = new_figure(down * (frame.row_height(across) + 0.2 * (bool(where) + (across == 3))) + 0.3)
     panels = [figure.add_subplot(down, across, at + 1) for at in range(len(layers))]
