@@ -78,6 +78,7 @@ class Fit(Summary):
         max_distance: float | None = None,
         at_crs: Any = None,
         unseen: str = "refuse",
+        parameters: bool = False,
         threads: int | None = None,
         comm: Any = None,
         distributed: bool = False,
@@ -108,6 +109,7 @@ class Fit(Summary):
         mask, max_distance : targets outside polygons or a raster, or further than this from any site, get NaN
         at_crs : the reference system of `coords`, if it is not the fit's and they do not declare it
         unseen : "refuse", or "empty" for NaN at targets with a level that the fit never saw
+        parameters : whether to add the covariance's parameters at each target, which differ if the fit has regions
         threads, comm : as in `estimate`
         distributed : whether each rank of `comm` gives its own targets, and gets the results for those alone
 
@@ -141,6 +143,7 @@ class Fit(Summary):
             max_distance=max_distance,
             at_crs=at_crs,
             unseen=unseen,
+            parameters=bool(parameters),
         )
 
     def grid(
@@ -178,7 +181,18 @@ class Fit(Summary):
         check_keywords(
             Fit.grid,
             options,
-            ("times", "neighbours", "samples", "seed", "quantiles", "exceeds", "over", "max_distance", "unseen"),
+            (
+                "times",
+                "neighbours",
+                "samples",
+                "seed",
+                "quantiles",
+                "exceeds",
+                "over",
+                "max_distance",
+                "unseen",
+                "parameters",
+            ),
         )
         return predict_for_caller(
             self._local, None, covariates, threads, comm, cell_size=cell_size, extent=extent, mask=mask, **options

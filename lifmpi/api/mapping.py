@@ -57,6 +57,7 @@ def map(
     samples: int = 0,
     quantiles: "ArrayLike | None" = None,
     exceeds: "ArrayLike | None" = None,
+    parameters: bool = False,
     family: str = "auto",
     calibrate: bool = True,
     seed: int = 0,
@@ -80,7 +81,7 @@ def map(
     cell_size, extent : as in `Fit.grid`
     fill : whether the targets are the rows or cells of the data that have no value. The results then have the shape of
         the data, and keep each measured value, with a standard deviation of 0. Only the gaps count in `score`.
-    times, over, mask, max_distance, at_crs, unseen, samples, quantiles, exceeds : as in `Fit.predict`
+    times, over, mask, max_distance, at_crs, unseen, samples, quantiles, exceeds, parameters : as in `Fit.predict`
     family, calibrate, seed, threads, comm : as in `estimate`, but by default the model is chosen and calibrated
     options : any other keywords of `estimate` but `distributed`, such as `value`, `covariates` and `checkpoint`
 
@@ -117,7 +118,9 @@ def map(
             max_distance=max_distance,
             unseen=unseen,
         )
-        prediction = PredictRequest(targets, samples=samples, quantiles=quantiles, exceeds=exceeds, in_memory=True)
+        prediction = PredictRequest(
+            targets, samples=samples, quantiles=quantiles, exceeds=exceeds, parameters=bool(parameters), in_memory=True
+        )
         result = run_map(team, MapRequest(estimation, prediction), control)
         kriged = team.run(collect_prediction, team, result.fit, result.kriged, targets, False).local
         return Map(

@@ -43,6 +43,7 @@ def predict_for_caller(
     seed: int | None = None,
     quantiles: Any = None,
     exceeds: Any = None,
+    parameters: bool = False,
     **where: Any,
 ) -> Prediction:
     """Without `at`, predict on a grid. `where` are further fields of the `TargetRequest`."""
@@ -54,7 +55,9 @@ def predict_for_caller(
         is_over_polygons = _check_targets(arguments.local, at is None, distributed, where)
         given = None if at is None or is_over_polygons else given_at(arguments, distributed)
         targets = TargetRequest(at=given, rasters=rasters, **where)
-        request = PredictRequest(targets, neighbours, samples, seed, quantiles, exceeds, in_memory=True)
+        request = PredictRequest(
+            targets, neighbours, samples, seed, quantiles, exceeds, parameters=parameters, in_memory=True
+        )
         own = team.run(collect_prediction, team, fitted, run_predict(team, fitted, request), targets, distributed)
         return own if distributed else own.local
 

@@ -108,6 +108,10 @@ def whole_number(text: str) -> int:
     raise argparse.ArgumentTypeError(f"expected a whole number, not '{text}'")
 
 
+def count_or_auto(text: str) -> int | str:
+    return text if text == "auto" else whole_number(text)
+
+
 def assignments(flag: str, texts: Sequence[str] | None) -> dict[str, str]:
     """Return the NAME=V of a repeatable flag, each of which may hold several between commas."""
     found: dict[str, str] = {}

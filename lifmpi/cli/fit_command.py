@@ -11,6 +11,7 @@ from lifmpi.cli.arguments import (
     add_model,
     add_system,
     assignments,
+    count_or_auto,
     like_file,
     names,
     numbers,
@@ -24,6 +25,7 @@ from lifmpi.estimators.settings import (
     FINISHES,
     METHODS,
     REGRESSIONS,
+    VARYING,
     option_names,
     settings_for,
 )
@@ -109,8 +111,9 @@ def add_fitting(parser: Parser, family: str) -> None:
     method.add_argument("--overlap", type=float, metavar="F", help="lif: widen each bin by this share")
     method.add_argument("--bin-weights", choices=BIN_WEIGHTS, help="lif: default equal")
     method.add_argument(
-        "--regions", type=int, metavar="B", help="lif, vecchia, sps: variance and range vary over B regions"
+        "--regions", type=count_or_auto, metavar="B", help="lif, vecchia, sps: the model varies over B regions, or auto"
     )
+    method.add_argument("--vary", metavar="NAMES", help=f"--regions: what does, among {','.join(VARYING)}")
     method.add_argument("--penalty", type=float, metavar="X", help="sps, --regions: its weight (default: chosen)")
     method.add_argument("--taper", type=float, metavar="DISTANCE", help="krylov: default chosen and printed")
     method.add_argument(

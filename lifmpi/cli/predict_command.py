@@ -49,6 +49,7 @@ def add_output(parser: Parser, default: str = "") -> Any:
     )
     output.add_argument("--quantiles", metavar="P,Q", help="of the noise-free value, such as 0.05,0.95")
     output.add_argument("--exceeds", metavar="V", help="the chance that it lies above V; or above each of V,W")
+    output.add_argument("--parameters", action="store_true", help="add the covariance's parameters at each target")
     output.add_argument(
         "--score",
         type=names,
@@ -91,6 +92,7 @@ def predict_request(arguments: Namespace, targets: "TargetRequest", neighbours: 
         exceeds=arguments.exceeds,
         out=arguments.out,
         plot=arguments.plot,
+        parameters=arguments.parameters,
     )
 
 

@@ -37,9 +37,11 @@ def flattened(coords: Any, covariates: Any, dim: int) -> tuple[Any, Any, tuple[i
 
 
 def reshaped(results: Mapping[str, Any], shape: tuple[int, ...], axes: int = 1) -> dict[str, Any]:
-    """Return the arrays among `results`, with the mesh's shape in place of their first `axes`."""
+    """Return the arrays among `results`, also in dictionaries, with the mesh's shape in place of their first `axes`."""
     return {
-        name: one.reshape(*shape, *one.shape[axes:]) for name, one in results.items() if isinstance(one, np.ndarray)
+        name: reshaped(one, shape, axes) if isinstance(one, dict) else one.reshape(*shape, *one.shape[axes:])
+        for name, one in results.items()
+        if isinstance(one, np.ndarray | dict)
     }
 
 

@@ -12,7 +12,7 @@ from lifmpi.estimators.results import as_fitted, on_data_scale
 from lifmpi.inference.coefficients import rough_ordinary_covariance
 from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood
-from lifmpi.inference.pilot import fit_pilot, pilot_likelihood
+from lifmpi.inference.pilot import Pilot, fit_pilot, pilot_likelihood
 from lifmpi.inference.preparation import pose_problem, prepare_problem
 from lifmpi.inference.problem import Estimate, Problem, Restrictions
 from lifmpi.inference.repeats.copies import without_copies
@@ -28,6 +28,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.sites.tree import Tree
 
 _NEIGHBOURS = 32  # with fewer, a model that is not quite right may get other parameters than its final fit's
+_PRECISION = 0.2  # in the log-likelihood of the sample. Further steps only crawl along ridges, and change no map
 
 
 @dataclass
@@ -45,6 +46,11 @@ class _Columns(NamedTuple):
     is_ridge: bool
 
 
+class CandidateFit(NamedTuple):
+    fit: FittedModel
+    pilot: Pilot
+
+
 class CandidateFits:
     """Such a fit has the pilot's parameters, and at those the coefficients and the likelihood of all the data."""
 
@@ -55,7 +61,7 @@ class CandidateFits:
         self._prepared: dict[_Columns, Likelihood] = {}  # the first of those
         self._scaled: dict[_Columns, tuple[GaussianResponse, Observations]] = {}
 
-    def of(self, request: FitRequest) -> FittedModel:
+    def of(self, request: FitRequest) -> CandidateFit:
         given, regression, team = self._given(request), request.settings.regression, self._team
         (model, constraints), seed = request.checked(given), int(request.seed or 0)
         is_ordinary, is_ridge = regression == "ols", regression == "ridge" and bool(given.covariate_names)
@@ -79,7 +85,7 @@ class CandidateFits:
         # Beyond the sample, the held-out scores are the cheaper judge of a further structure.
         is_whole = problem.count <= PILOT_ROWS[0]
         problem = replace(problem, response=response, restrictions=Restrictions(may_drop_structures=is_whole))
-        pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS))
+        pilot = fit_pilot(problem, shared.sampled, problem.neighbours(_NEIGHBOURS), precision=_PRECISION)
         problem = pilot.problem
         if shared.whole is None or shared.whole.problem.store is not problem.store:
             shared.whole = _like(problem, (one.whole for one in self._shared.values()), Likelihood.standard)
@@ -95,7 +101,7 @@ class CandidateFits:
             variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.data.replicates)
             result.coefficient_covariance = axes * np.abs(variances) @ axes.T  # a sample's may not be definite
         fit = as_fitted(result, model, observations, request.settings.name, has_errors=False)
-        return on_data_scale(problem, fit, given)
+        return CandidateFit(on_data_scale(problem, fit, given), pilot)
 
     def _given(self, request: FitRequest) -> Observations:
         if request.uses_covariates:

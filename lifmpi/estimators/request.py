@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lifmpi.data.observations import Observations
-from lifmpi.estimators.settings import FEWEST_SITES_A_REGION, METHODS, Settings, settings_for
+from lifmpi.estimators.settings import FEWEST_SITES_A_REGION, LIF, METHODS, Settings, Vecchia, settings_for
 from lifmpi.inference.transform_choice import TransformRequest
 from lifmpi.model.candidates import AUTO
 from lifmpi.model.capabilities import refuse_conflicts
@@ -40,11 +40,14 @@ class FitRequest:
         left_open = {name for name in ("anisotropy", "mean", "transform") if getattr(keywords, name) is None}
         if "regression" not in options and settings.regression == type(settings).regression:
             left_open.add("regression")
+        anisotropy = "none" if keywords.anisotropy is None else keywords.anisotropy
+        if "anisotropy" in left_open and "--vary anisotropy" in settings._features():
+            anisotropy, left_open = "rotated", left_open - {"anisotropy"}
         is_auto = isinstance(family, str) and family == AUTO
         return cls(
             settings,
             family,
-            "none" if keywords.anisotropy is None else keywords.anisotropy,
+            anisotropy,
             "constant" if keywords.mean is None else keywords.mean,
             fix,
             start,
@@ -59,7 +62,14 @@ class FitRequest:
     @classmethod
     def like(cls, fit: FittedModel, sites: int) -> "FitRequest":
         """Return the request that fits the same model to so many other `sites`, with fewer regions if need be."""
-        kept = set(METHODS[fit.method].__dataclass_fields__) & {"regression", "filter", "order", "taper", "blocking"}
+        kept = set(METHODS[fit.method].__dataclass_fields__) & {
+            "regression",
+            "filter",
+            "order",
+            "taper",
+            "blocking",
+            "vary",
+        }
         options = {name: value for name, value in fit.settings.items() if name in kept}
         if fit.regions:
             options["regions"] = max(1, min(len(fit.regions), sites // FEWEST_SITES_A_REGION))
@@ -80,6 +90,17 @@ class FitRequest:
         except InputError:
             return False
         return True
+
+    def with_regions(self, observations: Observations) -> "FitRequest | None":
+        """Return the request with `--regions auto`, unless it has regions already or cannot have them."""
+        if not isinstance(self.settings, LIF | Vecchia) or self.settings.regions or self.mean == "per-replicate":
+            return None
+        try:
+            request = replace(self, settings=replace(self.settings, regions=AUTO))
+            request.checked(observations)
+        except InputError:
+            return None
+        return request
 
     def model(
         self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = (), has_time: bool = False

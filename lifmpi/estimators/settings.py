@@ -5,6 +5,7 @@ import numbers
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from lifmpi.model.candidates import AUTO, VARYING
 from lifmpi.model.capabilities import OWN_BINS, STATIONARY, refuse_conflicts
 from lifmpi.system.errors import InputError, check_count, check_number, unknown_name
 
@@ -53,7 +54,7 @@ class Settings:
                 features.add(f"{flag} {value}")
             if not isinstance(value, str | numbers.Real | None) or value != option.default:
                 features.add(flag)
-        return features
+        return features | {f"--vary {word}" for word in (getattr(self, "vary", None) or "").split(",") if word}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -76,7 +77,9 @@ class LIF(Settings):
     bin_weights : the w: "equal", "inverse-size", or a number for each of the bins given
     finish : "never" for LIF's own optimum, or "always" for the likelihood's. After the conditional filter, "auto" takes
         the likelihood's where that is cheap, disagrees with LIF, or is clearly more precise.
-    regions, penalty : let variance and range vary over so many regions, with this weight on their differences
+    regions : let the parameters vary over so many regions. "auto" chooses the number, or none if nothing changes.
+    vary : which do, among "variance", "range", "anisotropy" and "nugget": the first two, or with "auto" all that can
+    penalty : the weight on their differences between regions
     regression : "gls" or "ols" for the mean's coefficients, or "ridge" to shrink those of the covariates towards 0
 
     Examples
@@ -100,7 +103,8 @@ class LIF(Settings):
     overlap: float = 0.0
     bin_weights: Any = "equal"
     finish: str = "auto"
-    regions: int | None = None
+    regions: int | str | None = None
+    vary: Any = None
     penalty: float | None = None
     regression: str = "gls"
 
@@ -118,8 +122,7 @@ class LIF(Settings):
         check_count("neighbours", self.neighbours, 1, MAX_NEIGHBOURS)
         check_count("bin_size", self.bin_size)
         check_number("overlap", self.overlap, 2.0)
-        check_count("regions", self.regions)
-        check_number("penalty", self.penalty)
+        _check_regions(self)
         if not self.has_own_bins:
             check_count("bins", self.bins)
             if not isinstance(self.bin_weights, str):
@@ -150,7 +153,7 @@ class Vecchia(Settings):
     Parameters
     ----------
     neighbours : how many such sites. With n - 1 this is the exact likelihood.
-    regions, penalty, regression : as in `LIF`
+    regions, vary, penalty, regression : as in `LIF`
 
     Examples
     --------
@@ -165,15 +168,15 @@ class Vecchia(Settings):
     module = "lifmpi.estimators.vecchia"
 
     neighbours: int | None = None
-    regions: int | None = None
+    regions: int | str | None = None
+    vary: Any = None
     penalty: float | None = None
     regression: str = "gls"
 
     def __post_init__(self) -> None:
         self._check_regression()
         check_count("neighbours", self.neighbours, 1, MAX_NEIGHBOURS)
-        check_count("regions", self.regions)
-        check_number("penalty", self.penalty)
+        _check_regions(self)
         refuse_conflicts(self._features() | _given({STATIONARY: not self.regions}))
 
     def _follows_likelihood(self) -> bool:
@@ -301,6 +304,20 @@ METHODS: dict[str, type[Settings]] = {
     Score.name: Score,
     SPS.name: SPS,
 }
+
+
+def _check_regions(settings: LIF | Vecchia) -> None:
+    """Leave `vary` as one text, whichever way it was given."""
+    if not (isinstance(settings.regions, str) and settings.regions == AUTO):
+        check_count("regions", settings.regions)
+    check_number("penalty", settings.penalty)
+    if (given := settings.vary) is None:
+        return
+    words = given.replace(",", " ").split() if isinstance(given, str) else given
+    for word in words if isinstance(words, list | tuple | set) and words else [given]:
+        if not isinstance(word, str) or word not in VARYING:
+            raise unknown_name("parameter to vary", word, VARYING)
+    object.__setattr__(settings, "vary", ",".join(word for word in VARYING if word in words))
 
 
 def settings_for(method: Any, options: dict[str, Any]) -> Settings:

@@ -44,6 +44,7 @@ class Submodels:
         return [
             start
             for added in _distinguishable(problem, structures)
+            if set(added.ranges) & set(without_start(problem))
             for start in starts_with(likelihood, added, self.best(_without(structures, added)).values, self._neighbours)
         ]
 

@@ -117,7 +117,13 @@ def pilot_likelihood(problem: Problem) -> Likelihood:
     return Likelihood(problem, _sample(problem, _size(problem)), _neighbour_choices(problem)[-1])
 
 
-def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 0, most: int = 0) -> Pilot:
+def fit_pilot(
+    problem: Problem,
+    reused: Likelihood | None = None,
+    fewest: int = 0,
+    most: int = 0,
+    precision: float = rules.PILOT_TOLERANCE,
+) -> Pilot:
     """The pilot's `problem` is sorted in its metric, and has lost any structures that the data do not support.
 
     A `pilot_likelihood` of another model of these sites can be `reused`, which spares the search for neighbours.
@@ -125,7 +131,7 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
     """
     values, best, submodels = first_guess(problem), None, None
     weight = max(1.0, problem.count / _size(problem))
-    tolerance, narrowest = rules.PILOT_TOLERANCE * weight, _neighbour_choices(problem)[0]
+    tolerance, narrowest = precision * weight, _neighbour_choices(problem)[0]
     stride = _size(problem) // rules.PILOT_ROWS[0]  # the least sample is enough to choose a start, and the neighbours
 
     # Which sites are neighbours depends on the anisotropy, so fitting and sorting take turns until they agree.
@@ -157,7 +163,7 @@ def fit_pilot(problem: Problem, reused: Likelihood | None = None, fewest: int = 
     if not changed and submodels and (simpler := without_unsupported(problem, submodels, values, weight)):
         changed = with_mean_released(simpler)
     if changed:
-        return fit_pilot(changed, None, fewest, most)
+        return fit_pilot(changed, None, fewest, most, precision)
     neighbours, accurate_neighbours = (min(count, problem.count - 1) for count in (neighbours, accurate_neighbours))
     point, used = (
         (widest, few.neighbours) if stride == 1 else (likelihood.at(values, accurate_neighbours), accurate_neighbours)

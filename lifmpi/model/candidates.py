@@ -7,6 +7,7 @@ if TYPE_CHECKING:  # `lifmpi --help` reads this file, and should not wait for Nu
 
 AUTO = "auto"
 SINGLE = ("exponential", "spherical", "matern")
+VARYING = ("variance", "range", "anisotropy", "nugget")  # what `--vary` may name
 NESTED = ("exponential+exponential", "matern+exponential")
 
 

@@ -16,7 +16,8 @@ OWN_BINS = "bins given in Python"
 TRANSFORMED_AVERAGE = "--over with a transform"
 TIME, METRIC_IN_FOUR = "--time", "--space-time metric in three dimensions or on the sphere"
 SEVERAL = "--variables"
-STATIONARY = "a fit without --regions"
+STATIONARY, ISOTROPIC = "a fit without --regions", "a model without anisotropy"
+RESCALED = "regions by rescaling"
 
 
 @dataclass(frozen=True)
@@ -59,11 +60,6 @@ CONFLICTS = (
         NESTED,
         ("--method krylov", "--method score", "--method sps"),
         "the method {word} fits a single structure: give one --family, or use --method lif or vecchia",
-    ),
-    Conflict(
-        NESTED,
-        ("--regions",),
-        "--regions varies the variance and range of a single structure: give one --family, or leave out --regions",
     ),
     Conflict(
         "--mean per-replicate",
@@ -134,6 +130,17 @@ CONFLICTS = (
         "with sps the --regions are the blocks: leave out --blocks and --blocking",
     ),
     Conflict("--penalty", (STATIONARY,), "this method uses --penalty only with --regions"),
+    Conflict("--vary", (STATIONARY,), "--vary needs --regions: give a number of them, or auto"),
+    Conflict(
+        COMPACT,
+        ("--vary range", "--vary anisotropy"),
+        "this family is no valid covariance if its {word} varies: use another --family, such as exponential",
+    ),
+    Conflict(
+        "--vary anisotropy",
+        (ISOTROPIC,),
+        "--vary anisotropy needs a model that has one: give --anisotropy rotated or axes, which the sphere cannot have",
+    ),
     Conflict(OWN_BINS, ("--binning", "--overlap"), "bins that are given take no binning or overlap"),
     Conflict(
         "--binning levels",
@@ -162,7 +169,12 @@ CONFLICTS = (
         "a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif",
     ),
     Conflict("--over", ("predict --samples",), "--over gives averages, and draws no samples: leave out one of the two"),
-    Conflict("--over", ("--regions",), "--over needs one covariance for a whole area: fit without --regions"),
+    Conflict(
+        "--over",
+        (RESCALED,),
+        "--over needs one covariance for a whole area, which these regions lack: fit again by lif or vecchia, with "
+        "--regions auto or --vary",
+    ),
     Conflict(
         TRANSFORMED_AVERAGE,
         ("--quantiles", "--exceeds"),

@@ -33,7 +33,8 @@ class Renamed:
         return new
 
 
-def conventional(space: ParameterSpace, given: Values) -> Renamed:
+def conventional(space: ParameterSpace, given: Values, typical: Values | None = None) -> Renamed:
+    """The structures of a region's model stand in the order of the `typical` one's."""
     values, origins, bounds, warnings = dict(given), {name: name for name in given}, dict(space.bounds), []
 
     def swap(first: tuple[str, ...], second: tuple[str, ...]) -> bool:
@@ -47,7 +48,8 @@ def conventional(space: ParameterSpace, given: Values) -> Renamed:
         return True
 
     for first, second in itertools.combinations(space.model.structures, 2):
-        if _is_out_of_order(first, second, values) and first.anisotropy == second.anisotropy:
+        leading = {name: (typical or given)[origin] for name, origin in origins.items()}
+        if _is_out_of_order(first, second, leading) and first.anisotropy == second.anisotropy:
             swap(first.names, second.names)
     for first, second in misordered(space.model.structures, values):
         if first.anisotropy != second.anisotropy:

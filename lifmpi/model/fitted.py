@@ -135,14 +135,24 @@ class FittedModel(Summary):
         """The same with what changes between regions. `covariance` has the typical values."""
         if not self.regions:
             return self.covariance
-        if "vary" not in self.settings:
+        if self.is_rescaled:
             return RescaledCovariance(self.covariance, self.regions)
-        centres = self.geometry.points(np.array([region["centre"] for region in self.regions], dtype=float))
-        return NonstationaryCovariance.through(self.covariance, centres, [one["estimates"] for one in self.regions])
+        models = [region["estimates"] for region in self.regions]
+        return NonstationaryCovariance.through(self.covariance, self.region_centres, models)
 
-    def nuggets_at(self, coords: np.ndarray, label: int = 0) -> np.ndarray:
+    @property
+    def region_centres(self) -> np.ndarray:
+        """As points."""
+        return self.geometry.points(np.array([region["centre"] for region in self.regions or ()], dtype=float))
+
+    @property
+    def is_rescaled(self) -> bool:
+        """Whether it has regions, but no covariance that joins them: see `rescaled.py`."""
+        return bool(self.regions) and "vary" not in self.settings
+
+    def nuggets_at(self, coords: np.ndarray, label: int = 0, covariance: Covariance | None = None) -> np.ndarray:
         if self.regions:
-            return self.local_covariance.nuggets_at(self.geometry.points(coords))
+            return (covariance or self.local_covariance).nuggets_at(self.geometry.points(coords))
         return np.full(len(coords), float(self.estimates[self.model.nuggets[label]]))
 
     @property

@@ -65,6 +65,12 @@ class LocalModels:
         heights = np.reshape(distinct, (len(distinct), len(regions))).T
         return cls(Surfaces.through(centres, heights, typical.metric()), np.reshape(sources, (-1, SHAPE)), offset)
 
+    @property
+    def stretched_axes(self) -> np.ndarray:
+        """For each structure, the number of axes beyond which Σ is 1 everywhere: none, or at least two."""
+        is_varied = self.sources[:, :-1] >= 0
+        return np.where(is_varied[:, 2:AXES].any(axis=1), AXES, 2 * is_varied.any(axis=1)).astype(np.int32)
+
     def logarithms(self, points: np.ndarray) -> np.ndarray:
         """Return (structures, SHAPE, points)."""
         found = self.surfaces.at(points, slice(self.sources.max() + 1))

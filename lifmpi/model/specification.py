@@ -128,7 +128,8 @@ class Model:
     @property
     def features(self) -> set[str]:
         """What the table of capabilities needs to know."""
-        return {feature for structure in self.structures for feature in self._features_of(structure)}
+        features = {feature for structure in self.structures for feature in self._features_of(structure)}
+        return features | ({capabilities.ISOTROPIC} if self.most_anisotropic.anisotropy == "none" else set())
 
     def implied(self, fix: Values) -> dict[str, float]:
         """Return the parameters that fixed ones leave without a meaning, at values that do no harm."""

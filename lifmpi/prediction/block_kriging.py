@@ -19,7 +19,6 @@ from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.distances import searched_distances
-from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.areas import Cells, Points
 from lifmpi.prediction.targets.checks import Targets
@@ -139,9 +138,7 @@ def _krige_areas(rows: np.ndarray, job: _Job) -> RemoteTask[None]:
 def _sites_near(job: _Job, centres: np.ndarray, points: np.ndarray) -> RemoteTask[np.ndarray]:
     """Return each area's distinct sites, followed by -1: those of its centre, and the nearest to each point."""
     known, tree, count, neighbours = job.known, job.known.tree, len(points), job.neighbours
-    groups = yield from kriging_neighbours(
-        tree, known.as_targets(centres, job.label), neighbours, known.covariance.model
-    )
+    groups = yield from known.neighbourhoods(known.as_targets(centres, job.label), neighbours)
     central = np.full((count, max(found.shape[1] for _, found in groups)), -1)
     for among, found in groups:
         central[among, : found.shape[1]] = found

@@ -19,7 +19,6 @@ from lifmpi.parallel.remote import RemoteTask
 from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.distances import distances_to_neighbours
-from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.sites.filters.systems import blend, factorise, gather_sites, gather_table, left_over, scale_noise
 from lifmpi.sites.numbering import renumber
 
@@ -67,7 +66,7 @@ def kriged_in_boxes(
     tree, count = known.tree, min(round(rules.BOX_NEIGHBOURS * neighbours), known.tree.present)
     members = _members(centres)
     middles, systems = centres[members[:, 0]], []
-    for among, found in (yield from kriging_neighbours(tree, middles, count, known.covariance.model)):
+    for among, found in (yield from known.neighbourhoods(middles, count)):
         index, sites, _ = renumber(found)
         systems.append((among, index, *(yield from known.take(sites))))
     yield None

@@ -1,7 +1,7 @@
 """The conditioning data: the sites of a fit, sorted into a tree with all that kriging needs of each."""
 
-from dataclasses import dataclass, replace
-from typing import Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal
 
 import numpy as np
 
@@ -10,13 +10,13 @@ from lifmpi.data.rows import with_rows
 from lifmpi.data.variables import as_targets, points_of
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.trend import combination
 from lifmpi.parallel.peers import ALONE
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.global_kriging import GlobalKriging
+from lifmpi.prediction.neighbourhoods import Neighbourhoods, kriging_neighbours
 from lifmpi.prediction.pooling import pooled
 from lifmpi.sites.filters.conditional import standardised_errors
 from lifmpi.sites.neighbours import earlier_neighbours
@@ -55,11 +55,7 @@ class Conditioning:
     @classmethod
     def for_global_kriging(cls, team: Team, fit: FittedModel) -> "Conditioning | None":
         """Collective: return None unless the data are small enough to be kriged exactly."""
-        if (
-            fit.n > rules.GLOBAL_KRIGING_SITES
-            or fit.model.taper
-            or isinstance(fit.local_covariance, RescaledCovariance)
-        ):
+        if fit.n > rules.GLOBAL_KRIGING_SITES or fit.model.taper or fit.is_rescaled:
             return None
         known = cls.of(team, fit, "exact")
         table = np.concatenate(team.peers.allgather(known.tree.table))
@@ -81,12 +77,16 @@ class Conditioning:
     def take(self, sites: np.ndarray) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         return self.unpacked(*(yield from self.tree.take(sites, "table")))
 
+    def neighbourhoods(self, points: np.ndarray, count: int) -> RemoteTask[Neighbourhoods]:
+        return (yield from kriging_neighbours(self.tree, points, count, self.covariance.model))
+
 
 @dataclass(frozen=True, kw_only=True)
 class ConditioningOnDemand(Conditioning):
     """For few targets among many sites, all on this rank. The tree has just points, and rows are made when taken."""
 
     fit: FittedModel
+    found: dict[Any, Neighbourhoods] = field(default_factory=dict)  # in this tree, perhaps for other models
 
     @classmethod
     def of_distinct_sites(cls, team: Team, fit: FittedModel, sort: Sort) -> "ConditioningOnDemand":
@@ -99,6 +99,12 @@ class ConditioningOnDemand(Conditioning):
     @property
     def data_columns(self) -> int:
         return self.fit.replicates + len(self.fit.scaled_coefficients)
+
+    def neighbourhoods(self, points: np.ndarray, count: int) -> RemoteTask[Neighbourhoods]:
+        key = hash(points.tobytes()), count, self.covariance.model.is_nested
+        if key not in self.found:
+            self.found[key] = yield from super().neighbourhoods(points, count)
+        return self.found[key]
 
     def take(self, sites: np.ndarray) -> RemoteTask[tuple[np.ndarray, np.ndarray, np.ndarray]]:
         yield None

@@ -21,7 +21,6 @@ from lifmpi.prediction.boxes import box_centres, box_order, kriged_in_boxes
 from lifmpi.prediction.conditional_simulation import conditional_errors
 from lifmpi.prediction.conditioning import Conditioning, Pooling
 from lifmpi.prediction.distances import distances_to_neighbours, searched_distances
-from lifmpi.prediction.neighbourhoods import kriging_neighbours
 from lifmpi.prediction.results import Kriged
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.filters.conditional import standardised_errors
@@ -223,7 +222,7 @@ def _krige_chunk(
 ) -> RemoteTask[None]:
     """Krige `points[chunk]`, and write to the same rows of `kriged`, `variance` and any `distances`."""
     systems = []
-    for among, found in (yield from kriging_neighbours(known.tree, points[chunk], neighbours, known.covariance.model)):
+    for among, found in (yield from known.neighbourhoods(points[chunk], neighbours)):
         index, sites, _ = renumber(found)
         systems.append((chunk[among], index, *(yield from known.take(sites))))
     yield None

@@ -27,6 +27,8 @@ def all_layers(
             own = replace(own, median=None, mean_observed=None)
         for key, layer in _layers(own, names, variable.unit, questions, is_average).items():
             layers[f"{key}_{variable.name}" if variable.name else key] = layer
+    for name, column in (prediction.parameters or {}).items():
+        layers[name] = OutputColumn(column, f"local {name} of the covariance", "")
     return layers
 
 

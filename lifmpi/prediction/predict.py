@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from lifmpi.estimators.settings import MAX_NEIGHBOURS
-from lifmpi.model.capabilities import TRANSFORMED_AVERAGE, refuse_conflicts
+from lifmpi.model.capabilities import RESCALED, TRANSFORMED_AVERAGE, refuse_conflicts
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.peers import Peers, require_share
@@ -17,7 +17,7 @@ from lifmpi.prediction.conditional_simulation import default_seed
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, krige_targets
 from lifmpi.prediction.outputs import OutputVariable, output_variables
-from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables
+from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables, of_variable
 from lifmpi.prediction.summaries import summarise_variable
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.system.errors import check_count
@@ -39,7 +39,7 @@ def predict(
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
     peers, samples, neighbours = team.peers, int(samples or 0), int(neighbours or 0)
-    check_request(fit.method, bool(fit.regions), bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
+    check_request(fit.method, fit.is_rescaled, bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
     _check_memory(fit, peers.count(len(targets.coords)), samples, questions, peers)
     seed = default_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
@@ -60,16 +60,25 @@ def predict(
     return replace(join_variables(each), warnings=targets.warnings or _sign_warnings(fit, variables, mean, peers))
 
 
+def with_local_parameters(prediction: Prediction, fit: FittedModel, coords: np.ndarray) -> Prediction:
+    """They are empty wherever the prediction is."""
+    rows = np.flatnonzero(np.isfinite(of_variable(prediction, 0).sd))
+    found = fit.local_covariance.values_at(fit.geometry.points(coords[rows]))
+    columns = np.full((len(found), len(coords)), np.nan)
+    columns[:, rows] = [*found.values()]
+    return replace(prediction, parameters=dict(zip(found, columns, strict=True)))
+
+
 def check_request(
     method: str,
-    has_regions: bool,
+    is_rescaled: bool,
     has_transform: bool,
     is_average: bool,
     neighbours: int,
     samples: int,
     questions: QuantilesAndThresholds,
 ) -> None:
-    features = {"predict --neighbours": neighbours, "predict --samples": samples, "--regions": has_regions}
+    features = {"predict --neighbours": neighbours, "predict --samples": samples, RESCALED: is_rescaled}
     features |= {"--over": is_average, TRANSFORMED_AVERAGE: is_average and has_transform}
     features |= {f"--{name}": asked is not None for name, asked in vars(questions).items()}
     refuse_conflicts({f"--method {method}", *(feature for feature, holds in features.items() if holds)})

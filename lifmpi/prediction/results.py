@@ -39,6 +39,7 @@ class Prediction:
     warnings : what looks wrong about the targets
     median, mean_observed : with a transform, the median and the expectation of a new measurement; otherwise None
     quantiles, exceeds : (m, Q), for each level or threshold that was asked for, or (m,) for a single number
+    parameters : if asked for, each parameter of the covariance at the targets, by its name
     axes : from `Fit.grid` or a raster, the cell centres along each coordinate
 
     Examples
@@ -62,6 +63,7 @@ class Prediction:
     quantiles: np.ndarray | None = None
     exceeds: np.ndarray | None = None
     axes: tuple[np.ndarray, ...] | None = None
+    parameters: dict[str, np.ndarray] | None = None
     _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
     _labels: Any = field(
         default=None, compare=False
@@ -149,7 +151,7 @@ def of_variable(prediction: Prediction, label: int) -> Prediction:
     """Undo `join_variables`. A prediction of one variable is its own."""
     if prediction.sd.ndim == 1:
         return prediction
-    own = with_arrays(prediction, lambda array: array[:, label])
+    own = with_arrays(replace(prediction, parameters=None), lambda array: array[:, label])
     return replace(own, _normal=own._normal and (own._normal[0][:, None], own._normal[1][:, None]))
 
 
@@ -158,6 +160,7 @@ def with_arrays(prediction: Prediction, change: Callable[[np.ndarray], np.ndarra
     arrays: dict[str, Any] = {
         name: change(one) for name, one in vars(prediction).items() if isinstance(one, np.ndarray)
     }
+    arrays["parameters"] = prediction.parameters and {name: change(one) for name, one in prediction.parameters.items()}
     arrays["_normal"] = prediction._normal and tuple(map(change, prediction._normal))
     return replace(prediction, **arrays)
 

@@ -37,7 +37,7 @@ def formula(fit: FittedModel) -> list[str]:
         shared = "covariance" if fit.trend.is_per_replicate else "mean"
         lines.append(f"The {fit.replicates:,} replicates share the {shared}. Their fields and noise are independent.")
     if fit.regions:
-        lines.append(f"Variance and range are typical values: they vary smoothly over {len(fit.regions):,} regions.")
+        lines.append(f"These are typical values: the parameters vary smoothly over {len(fit.regions):,} regions.")
     return lines
 
 

@@ -132,15 +132,18 @@ def residual_section(variable: VariableData, with_method: bool) -> Section:
 
 
 def region_section(variable: VariableData) -> Section:
-    fit, ranges, spans = variable.fit, variable.fit.model.ranges, []
-    for name in (*fit.model.variances, ranges[0]):
-        values = [region["estimates"][name] for region in fit.regions or ()]
-        spans.append(f"{name} from {min(values):.4g} to {max(values):.4g}")
-    words = f"The regions have {' and '.join(spans)}. Prediction blends these between the regions' centres, as shown."
-    if len(ranges) > 1:
-        words += " It changes all ranges by the same factor."
-    picture = pixels(region_figure(fit, _frame(variable), variable.residuals, ranges[0]))
-    return Section("Regions", picture, "The local variance and range at the sites", [words])
+    fit, model = variable.fit, variable.fit.covariance.model
+    own = {name: np.array([region["estimates"][name] for region in fit.regions or ()]) for name in model.names}
+    changing = {name: own[name] for name in (*model.linear_names, *model.ranges)}
+    for first, *further in (one.ranges for one in model.structures):
+        changing |= {name: np.round(own[name] / own[first], 9) for name in further}
+    names = [name for name in model.names if name in changing and np.ptp(changing[name])] or [model.variances[0]]
+    spans = ", ".join(f"{name} from {own[name].min():.4g} to {own[name].max():.4g}" for name in names)
+    words = f"The regions have {spans}. The covariance passes smoothly between the regions' centres, as shown."
+    if any(one.angle and one.ranges[1] in names for one in model.structures):
+        words += " Strokes point along the longer range."
+    picture = pixels(region_figure(fit, _frame(variable), variable.residuals, names))
+    return Section("Regions", picture, "The local parameters at the sites", [words])
 
 
 def optimiser_section(fit: FittedModel) -> Section:

@@ -65,6 +65,9 @@ def flags_of(fit: Summary) -> str:
     if fit.transform != NONE:
         shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
         words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
+    if fit.regions and fit.method != "sps":
+        words |= {"regions": "auto" if chosen and "regions" in chosen else len(fit.regions)}
+        words |= {"vary": fit.settings.get("vary"), "method": fit.method if fit.method != "lif" else None}
     flags = " ".join(
         f"--{name} {word}"
         for name, word in (words | {"cross": fit.cross, "space-time": fit.space_time}).items()
@@ -77,8 +80,8 @@ def selection_rows(fit: Summary) -> list[list[str]]:
     """Return the heads, and a row for each model that was tried, the best first."""
     rows = [
         [
-            *(one[name] for name in _choices(fit)),
-            f"{one['log_likelihood']:.1f}",
+            *(str(one.get(name, "")) for name in _choices(fit)),
+            "" if one["log_likelihood"] is None else f"{one['log_likelihood']:.1f}",
             f"{one['crps']:#.4g}",
             "chosen" if one["chosen"] else "",
         ]
@@ -88,7 +91,7 @@ def selection_rows(fit: Summary) -> list[list[str]]:
 
 
 def _choices(fit: Summary) -> tuple[str, ...]:
-    tried = ["covariates"] if any("covariates" in one for one in fit.selection or ()) else []
+    tried = [name for name in ("covariates", "regions") if any(name in one for one in fit.selection or ())]
     return *_CHOICES, *tried, *(name for name in ("cross", "space_time") if getattr(fit, name))
 
 

@@ -20,6 +20,7 @@ from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.dealing import FoldJob, FoldTask, run_job
 from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.secondary import SecondaryVariables
+from lifmpi.validation.region_update import RegionUpdate
 from lifmpi.validation.trend_update import TrendUpdate
 
 _KRIGED = 5  # the last fields of `HeldOut`, from which the others follow
@@ -127,10 +128,10 @@ class _Kriger:
     def __init__(self, team: Team, fit: FittedModel, cv: CrossValidation, is_quick: bool, is_refit: bool) -> None:
         assert fit.observations.rows is not None
         self.rows, self._fit, self._team, self._is_refit = fit.observations.rows, fit, team.serial(), is_refit
-        self._is_quick, sort = is_quick, cv.excerpt.orders.sort
+        self._is_quick, self._orders, sort = is_quick, cv.excerpt.orders, cv.excerpt.orders.sort
         known: Conditioning
         if is_quick and (fit.variables or cv.places.count == len(cv.places.of_row)):
-            known, is_pooled = ConditioningOnDemand.of_distinct_sites(team, fit, sort), False
+            known, is_pooled = ConditioningOnDemand.of_distinct_sites(team, fit, self._orders.sort_roughly), False
         else:
             known = Conditioning.of(team, fit, "exact" if is_quick else default_pooling(fit), sort)
             tree, points = known.tree, points_of(fit.observations)
@@ -143,16 +144,21 @@ class _Kriger:
             self._row_of_site = first[prints.searchsorted(row_hashes(known.tree.table[:, : known.tree.columns]))]
         self._known = known
         self._trend = TrendUpdate(fit, known)
+        self._regions = RegionUpdate(fit) if fit.regions and not (fit.is_rescaled or is_refit) else None
 
     def without(self, hidden: np.ndarray, rows: np.ndarray, label: int = 0) -> list[np.ndarray]:
         """Return the last fields of `HeldOut` at some hidden `rows`. Only the mean has a column for each replicate."""
         observations, hidden_sites = self._fit.observations, hidden[self._row_of_site]
         known = replace(self._known, tree=self._known.tree.without(hidden_sites))
+        if self._regions:
+            known = replace(known, covariance=self._regions.without(hidden))
+        if isinstance(known, ConditioningOnDemand):
+            known = replace(known, found=self._orders.neighbourhoods(known.tree, self.rows, hidden))
         trend = self._trend.unchanged() if self._is_refit else self._trend.without(known, hidden, hidden_sites)
         fit = replace(self._fit, n=int((~hidden).sum()), coefficient_covariance=trend.covariance)
         if not self._can_mask:
             rest = replace(fit, observations=only_rows(observations, ~hidden))
-            known = Conditioning.of(self._team, rest, default_pooling(fit))
+            known = replace(Conditioning.of(self._team, rest, default_pooling(fit)), covariance=known.covariance)
         targets, neighbours = (observations.coords[rows], observations.covariates[rows]), default_neighbours(fit, known)
         mean, variance, unexplained, distances = kriged_at(
             self._team, fit, known, *targets, neighbours, label, with_distances=not self._is_quick
@@ -161,4 +167,5 @@ class _Kriger:
         known_noise = np.zeros(len(rows)) if observations.noise_sd is None else observations.noise_sd[rows] ** 2
         distances = np.full(len(rows), np.nan) if self._is_quick else distances
         mean += np.column_stack([combination(unexplained, change) for change in trend.change.T])
-        return [mean, variance, self._fit.nuggets_at(targets[0], label), known_noise, distances]
+        nuggets = self._fit.nuggets_at(targets[0], label, known.covariance)
+        return [mean, variance, nuggets, known_noise, distances]

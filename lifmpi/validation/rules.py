@@ -84,6 +84,11 @@ FACTOR_CORRELATION = 0.5  # between the errors of neighbouring factors, which sh
 SMOOTH_RATIO = 4.0  # between distances whose true factors are much alike
 PRIOR_SIZES = 0.03, 0.06, 0.12, 0.25, 0.5, 1.0  # standard deviations of log f, from a right model to a useless one
 
+# The regions without a fold
+
+LOST_REGION = 0.5  # the share of a region's sites from which on a fold is kriged without its parameters
+SITES_A_REGION = 64  # in the sample that shows that share
+
 # The report and its warnings
 
 IDW_NEIGHBOURS = 12
@@ -109,3 +114,9 @@ NEGATIVE_SHARE = 0.005  # of the held-out predictions, which show that
 TRANSFORM_RMSE = 1.02, 1.1  # times that without it: a transform is dropped above the first if sure, or above the second
 MEAN_MATTERS = 1.005  # the worst CRPS among the means over the best, from which more of them are tried
 MINOR_VARIABLE = 0.1  # a variable has no say if the targets lack it less than this share as often as another
+METRIC_STEP = 0.35  # in the logarithm of a ratio of ranges. Models that are closer than that share their neighbours
+# A transform is not cross-validated if it lowers the log-likelihood by this much, besides the gain for each value.
+HOPELESS_TRANSFORM = 10.0
+# Where the parameters do change, regions make the intervals right in each place. So they need not gain on average, but
+# a loss of this share of the CRPS must lie so many standard errors away.
+NOTABLE_HARM, HARM_ERRORS = 0.02, 2.0

@@ -9,9 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.rows import scatter_observations
-from lifmpi.estimators.candidate_fits import CandidateFits
+from lifmpi.estimators.candidate_fits import CandidateFit, CandidateFits
+from lifmpi.estimators.regions.change_test import shows_change
 from lifmpi.estimators.request import FitRequest
+from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
+from lifmpi.model.parameters import NUGGET
 from lifmpi.model.transforms import NONE
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
@@ -24,7 +27,7 @@ from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.dealing import accepted, run_jobs
 from lifmpi.validation.folds.places import distance_metric
 from lifmpi.validation.held_out_kriging import HeldOut, kriging_job
-from lifmpi.validation.ranking import Score, leader, settles_tie
+from lifmpi.validation.ranking import Score, is_likelier, leader, likelihood_misleads, settles_tie
 
 _TYPICAL_COUNT = 12  # of candidates, for the progress bar
 
@@ -37,15 +40,24 @@ class Candidate(NamedTuple):
     transform: str
     cross: str | None = None  # for several variables
     space_time: str | None = None
+    covariates: str | None = None  # "all" or "none", if the data have any
 
     def with_family(self, family: str, default_cross: str | None) -> "Candidate":
         return self if family == self.family else self._replace(family=family, cross=default_cross)
 
-    def request(self, base: FitRequest) -> FitRequest:
-        settings = replace(base.settings, regression=self.regression)
+    def request(self, base: FitRequest, is_plane: bool) -> FitRequest:
+        """One field shows the directions of its longest scale poorly, so beside a Matérn structure that has none."""
+        settings, anisotropy = replace(base.settings, regression=self.regression), self.anisotropy
+        if (
+            self.family == candidates.NESTED[-1]
+            and is_plane
+            and "anisotropy" in base.left_open
+            and anisotropy != "none"
+        ):
+            anisotropy += "+none"
         base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
-        base = replace(base, cross=self.cross, space_time=self.space_time)
-        return replace(base, family=self.family, anisotropy=self.anisotropy, mean=self.mean)
+        base = replace(base, cross=self.cross, space_time=self.space_time, uses_covariates=self.covariates != "none")
+        return replace(base, family=self.family, anisotropy=anisotropy, mean=self.mean)
 
 
 class ModelSearch:
@@ -55,7 +67,9 @@ class ModelSearch:
         self._fitter = CandidateFits(team, scattered)
         self._value_count = int(np.isfinite(excerpt.observations.values).sum())
         self._refusals: dict[Candidate, InputError] = {}
-        self._fits: dict[Candidate, FittedModel] = {}
+        self._fits: dict[Candidate, CandidateFit] = {}
+        self._requests: dict[Candidate, FitRequest] = {}
+        self._estimates: dict[Candidate, dict[str, float]] = {}  # of the free parameters
         self._kriged: dict[Candidate, list[np.ndarray | InputError]] = {}  # that are yet to be scored
         self._squared_errors: dict[Candidate, np.ndarray] = {}  # as batch sums
         self.scores: dict[Candidate, Score] = {}
@@ -69,22 +83,23 @@ class ModelSearch:
                 return
         raise next(iter(self._refusals.values()))
 
-    def vary(self, **choices: Iterable[Any]) -> None:
-        """Test the leader with every combination of these choices."""
-        best, combinations = self.leader(), itertools.product(*choices.values())
+    def vary(self, base: Candidate | None = None, **choices: Iterable[Any]) -> None:
+        """Test a candidate, or else the leader, with every combination of these choices."""
+        best, combinations = base or self.leader(), itertools.product(*choices.values())
         self.test(best._replace(**dict(zip(choices, words, strict=True))) for words in combinations)
 
     def test(self, options: Iterable[Candidate]) -> None:
         """Fit and score the options that are new. One that cannot be fitted is passed over."""
         new = [one for one in dict.fromkeys(options) if one not in self.scores and one not in self._refusals]
+        self._requests |= {one: self._started(one) for one in new}  # all now, as a resumed search must do the same
         for at, candidate in enumerate(new):
             key = "candidate " + ",".join(filter(None, candidate))
-            try:
-                record = self._journal.recall(key, {}, partial(self._score, candidate, new[at + 1 :]))
-            except InputError as error:
-                self._refusals[candidate] = error
+            record = self._journal.recall(key, {}, partial(self._score, candidate, new[at + 1 :]))
+            if "crps" not in record:
+                self._refusals.setdefault(candidate, InputError("no model can be chosen: run again without --resume"))
                 continue
             self._squared_errors[candidate] = record["squares"]
+            self._estimates[candidate] = self._free(candidate, record.get("estimates"))
             figures = float(record["log_likelihood"]), float(record["parameters"])
             self.scores[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
 
@@ -92,12 +107,68 @@ class ModelSearch:
         eligible = {one: score for one, score in self.scores.items() if not self._is_ruled_out(one)}
         return leader(eligible, self._value_count)
 
+    def likeliest(self) -> Candidate:
+        """Return the leader, unless the likelihood clearly prefers another covariance or scale with the same mean."""
+        best = self.leader()
+        if likelihood_misleads(self.scores.values(), self._value_count):
+            return best
+        for one, score in self.scores.items():
+            has_same_mean = (one.mean, one.regression, one.covariates) == (best.mean, best.regression, best.covariates)
+            best = one if has_same_mean and is_likelier(score, self.scores[best], self._value_count) else best
+        return best
+
+    def has_gained(self, base: Candidate, **choice: str) -> bool:
+        """Say whether a choice lowered the CRPS when it was last compared with the one that `base` has instead."""
+        (name,), scores = choice, self.scores
+        pairs = [(one._replace(**choice), one) for one in scores if getattr(one, name) == getattr(base, name)]
+        ratios = [scores[one].crps / scores[old].crps for one, old in pairs if one in scores and scores[old].crps]
+        return bool(ratios) and ratios[-1] < 1 - rules.LEAST_GAIN
+
+    def request_for(self, candidate: Candidate) -> FitRequest:
+        return candidate.request(self._request, self._excerpt.observations.geometry.dim == 2)
+
+    def start_for(self, candidate: Candidate) -> dict[str, float]:
+        """Return the free parameters of its quick fit, or else the user's start."""
+        return self._estimates[candidate] or dict(self._request.start or {})
+
+    def shows_change(self, candidate: Candidate) -> bool:
+        """Say whether the data depart from a candidate in ways that differ from place to place."""
+        found = self._journal.recall("change", {}, lambda: {"is_found": shows_change(self._fitted(candidate).pilot)})
+        return bool(found["is_found"])
+
+    def crps_sums(self, fit: FittedModel) -> np.ndarray:
+        """Cross-validate a fit of all the data on the same folds, and return the batch sums."""
+
+        def compute() -> dict[str, Any]:
+            jobs = [kriging_job(cv, fit, is_quick=True) for cv, _ in self._cross_validations]
+            return self._record(fit, run_jobs(self._team, jobs))
+
+        return self._journal.recall("held out", {}, compute)["crps"]
+
     def does_mean_matter(self) -> bool:
         """Say whether the choice of mean has changed any CRPS. It does not where every target has data close by."""
         by_covariance: dict[Candidate, list[float]] = {}
         for one, score in self.scores.items():
             by_covariance.setdefault(one._replace(mean="", regression=""), []).append(score.crps)
         return any(max(scores) > rules.MEAN_MATTERS * min(scores) for scores in by_covariance.values())
+
+    def _started(self, candidate: Candidate) -> FitRequest:
+        """Start from a fit that differs only in its mean, or else from the first structure's fit on its own."""
+        request, first = self.request_for(candidate), candidate._replace(family=candidate.family.partition("+")[0])
+        for one, values in reversed(self._estimates.items()):
+            if values and one._replace(mean=candidate.mean, regression=candidate.regression) == candidate:
+                return replace(request, start=values)
+        if first == candidate or candidate.cross or not (values := self._estimates.get(first, {})):
+            return request
+        numbered = {name if name == NUGGET.stem else f"{name}.1": value for name, value in values.items()}
+        return replace(request, start=numbered)
+
+    def _free(self, candidate: Candidate, estimates: np.ndarray | None) -> dict[str, float]:
+        """Return none if a structure was dropped, or if an older checkpoint did not keep them."""
+        model, constraints = self._requests[candidate].checked(self._excerpt.observations)
+        values = {} if estimates is None else dict(zip(model.names, estimates.tolist(), strict=True))
+        is_whole = all(values.get(name) for name in model.variances)
+        return {name: value for name, value in values.items() if is_whole and name not in constraints.fix}
 
     def _is_ruled_out(self, candidate: Candidate) -> bool:
         if self._transform_raises_rmse(candidate):
@@ -121,7 +192,7 @@ class ModelSearch:
     @cached_property
     def _cross_validations(self) -> list[tuple[CrossValidation, float]]:
         """One for each variable that the targets lack, with its weight."""
-        metric = distance_metric(self._fit(self._first), self._excerpt.observations)
+        metric = distance_metric(self._fitted(self._first).fit, self._excerpt.observations)
         seed = [int(self._request.seed or 0), 52]  # not the folds of `validate`, whose scores the choice would flatter
         excerpts = self._excerpt.by_variable(self._team)
         most = max(one.missing_share for one in excerpts)
@@ -134,13 +205,13 @@ class ModelSearch:
         except InputError as error:
             raise InputError(f"no model can be chosen, so give a --family: {error}") from None
 
-    def _fit(self, candidate: Candidate) -> FittedModel:
+    def _fitted(self, candidate: Candidate) -> CandidateFit:
         if candidate not in self._fits:
             words, done = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate), len(self._fits)
             done = max(done, len(self.scores))  # some may come from a checkpoint
             progress.step(f"trying model {done + 1}: {words}", min(done / _TYPICAL_COUNT, 0.95))
             with progress.hushed():
-                self._fits[candidate] = self._fitter.of(candidate.request(self._request))
+                self._fits[candidate] = self._fitter.of(self._requests[candidate])
         return self._fits[candidate]
 
     def _krige(self, candidates: Sequence[Candidate]) -> None:
@@ -148,20 +219,38 @@ class ModelSearch:
         jobs = {}
         for candidate in candidates:
             try:
-                fit = self._fit(candidate)
+                fit = self._fitted(candidate).fit
+                self._refuse_hopeless_transform(candidate, fit)
                 jobs[candidate] = [kriging_job(cv, fit, is_quick=True) for cv, _ in self._cross_validations]
             except InputError as error:
                 self._kriged[candidate] = [error]
         results = iter(run_jobs(self._team, [job for own in jobs.values() for job in own]))
         self._kriged |= {candidate: [next(results) for _ in own] for candidate, own in jobs.items()}
 
+    def _refuse_hopeless_transform(self, candidate: Candidate, fit: FittedModel) -> None:
+        """The likelihood judges a transform well, and costs less than the folds."""
+        plain = self.scores.get(candidate._replace(transform=NONE))
+        slack = rules.HOPELESS_TRANSFORM + rules.LIKELIHOOD_GAIN * self._value_count
+        if plain and (fit.log_likelihood or 0.0) < plain.log_likelihood - slack:
+            raise InputError(f"the data are far less likely under --transform {candidate.transform}")
+
     def _score(self, candidate: Candidate, following: Sequence[Candidate]) -> dict[str, Any]:
-        """Return the record that the journal keeps, with batch sums of the CRPS and of the squared errors."""
+        """A refusal gets a record too, or a resumed search would lose all that follows it."""
         if candidate not in self._kriged:
             self._krige([candidate, *following])
-        held_outs = [*map(HeldOut.of, accepted(self._kriged.pop(candidate)))]
-        fit, sums = self._fit(candidate), np.zeros(1)
-        parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * len(fit.trend.names)
+        try:
+            kriged = accepted(self._kriged.pop(candidate))
+            return self._record(self._fitted(candidate).fit, kriged)
+        except InputError as error:
+            self._refusals[candidate] = error
+            return {"is_refused": True}
+
+    def _record(self, fit: FittedModel, kriged: Sequence[np.ndarray | InputError]) -> dict[str, Any]:
+        """Return what the journal keeps, with batch sums of the CRPS and of the squared errors."""
+        held_outs, sums, trend = [*map(HeldOut.of, accepted(kriged))], np.zeros(1), fit.trend
+        # A ridge's likelihood has paid for the coefficients that it shrinks.
+        parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * len(trend.unshrunk)
+        parameters += sum(map(bool, trend.prior_sds))
         for (cv, weight), held_out in zip(self._cross_validations, held_outs, strict=True):
             values = cv.excerpt.observations.values
             own = np.array([cv.batch_sums(held_out.crps), cv.batch_sums((held_out.mean - cv.truth) ** 2)])
@@ -174,4 +263,10 @@ class ModelSearch:
                 parameters += 1
             elif least == 0 or (least > 0 and np.mean(held_out.mean < 0) > rules.NEGATIVE_SHARE):
                 parameters += rules.NEGATIVE_PENALTY
-        return {"crps": sums[0], "squares": sums[1], "log_likelihood": fit.log_likelihood, "parameters": parameters}
+        figures = {"log_likelihood": fit.log_likelihood, "parameters": parameters}
+        return {
+            "crps": sums[0],
+            "squares": sums[1],
+            "estimates": [fit.estimates[name] for name in fit.model.names],
+            **figures,
+        }

@@ -5,6 +5,7 @@ from typing import Any
 
 from lifmpi.data.samples import Sample
 from lifmpi.estimators.fitting import start_compiling
+from lifmpi.estimators.settings import SPS
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
 from lifmpi.model.fitted import FittedModel
@@ -105,7 +106,7 @@ def _check(request: MapRequest, inputs: list[str]) -> None:
     check_map_outputs(predict, inputs, None, outputs)
     check_request(
         model.settings.name,
-        has_regions=bool(getattr(model.settings, "regions", None)),
+        is_rescaled=isinstance(model.settings, SPS) and bool(model.settings.regions),
         has_transform=model.scaling.kind != NONE,
         is_average=predict.targets.over is not None,
         neighbours=0,

@@ -15,7 +15,7 @@ from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.layers import OutputColumn, all_layers
-from lifmpi.prediction.predict import predict
+from lifmpi.prediction.predict import predict, with_local_parameters
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable, with_arrays, with_measured
 from lifmpi.system.errors import check_count
 from lifmpi.system.fit_warnings import WarningCode
@@ -77,6 +77,8 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     peers, questions = team.peers, QuantilesAndThresholds.given(request.quantiles, request.exceeds)
     prediction = predict(team, fit, plan.targets, request.neighbours, request.samples, request.seed, questions)
     count, empty = peers.count(len(prediction.sd)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
+    if request.parameters:
+        prediction = with_local_parameters(prediction, fit, plan.targets.coords)
     lacking = empty - plan.skipped
     scores = {} if plan.truth is None else score_map(fit, prediction, plan.scored_variable, plan.truth, peers)
     if plan.measured is not None:

@@ -176,6 +176,7 @@ class PredictRequest:
     exceeds: ArrayLike | None = None
     out: str | None = None
     plot: str | None = None
+    parameters: bool = False  # whether to add the local ones
     in_memory: bool = False  # whether the caller takes the arrays. A map with no other use goes to standard output
 
 

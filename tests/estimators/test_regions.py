@@ -1,5 +1,6 @@
 """The nonstationary fit, as a user meets it."""
 
+import dense
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,9 +12,6 @@ import lifmpi
 from lifmpi.data.checks.values import check_observations
 from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
-from lifmpi.model.covariance import Covariance
-from lifmpi.model.rescaled import RescaledCovariance
-from lifmpi.model.specification import Model
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import run_on
 from lifmpi.prediction.scores import scores
@@ -155,6 +153,10 @@ def test_uneven_noise_is_not_taken_for_correlation():
         ({"bin_size": 5000}, "--bin-size must be at most"),
         ({"penalty": 1e10}, "--penalty must be at most"),
         ({"fix": {"variance": 1, "range": 1}}, "nothing can vary"),
+        ({"vary": "smoothness"}, "parameter to vary"),
+        ({"vary": []}, "parameter to vary"),
+        ({"regions": "many"}, "whole number"),
+        ({"vary": "nugget", "fix": {"nugget": 0.1}}, "nugget is fixed"),
         ({"anisotropy": "axes", "bounds": {"range_2": (0.1, 1)}}, "bound range_1"),
     ],
 )
@@ -187,23 +189,67 @@ def test_interrupted_fit_resumes_to_the_same_bits(small):
     assert journal.computed == 6
 
 
-def test_saved_fit_kriges_with_the_local_parameters(small, tmp_path):
+def test_a_compact_family_kriges_each_target_with_its_own_model(small, tmp_path):
     (sites, values), targets = small, np.array([[0.3, 0.1], [0.7, 0.9]])
-    result = fit(sites, values, mean="zero")
+    result = fit(sites, values, family="spherical", mean="zero")
     result.save(tmp_path / "fit.h5")
-    guess = lifmpi.load(tmp_path / "fit.h5").predict(targets, neighbours=100, threads=1)
-    factors = RescaledCovariance(Covariance(Model("exponential", "none", 2), result.estimates), result.regions).factors(
-        targets
+    guess = lifmpi.load(tmp_path / "fit.h5").predict(targets, neighbours=100, parameters=True, threads=1)
+    assert (
+        "vary" not in result.settings and np.ptp(np.log(guess.parameters["variance"] / guess.parameters["range"])) > 1
     )
-    local, distances = factors * [result.estimates["variance"], result.estimates["range"]], cdist(sites, sites)
-    assert local[1, 0] / local[0, 0] > 2
-    for target, (variance, scale), mean, sd in zip(targets, local, guess.mean, guess.sd, strict=True):
-        cross = variance * np.exp(-cdist([target], sites)[0] / scale)
-        whole = variance * np.exp(-distances / scale) + result.estimates["nugget"] * np.eye(len(sites))
-        weights = np.linalg.solve(whole, cross)
-        # All sites tell hardly more than the nearest hundred.
-        assert mean == pytest.approx(weights @ values, abs=0.02 * sd)
-        assert sd == pytest.approx(np.sqrt(variance - weights @ cross), rel=1e-3)
+    for at, target in enumerate(targets):
+        near, own = (
+            np.argsort(cdist([target], sites)[0])[:100],
+            {name: one[at] for name, one in guess.parameters.items()},
+        )
+        places = np.vstack([target, sites[near]])
+        whole = own["variance"] * dense.correlation("spherical", cdist(places, places) / own["range"])
+        weights = np.linalg.solve(whole[1:, 1:] + own["nugget"] * np.eye(100), whole[0, 1:])
+        assert guess.mean[at] == pytest.approx(weights @ values[near], abs=1e-6)
+        assert guess.sd[at] == pytest.approx(np.sqrt(whole[0, 0] - weights @ whole[0, 1:]), rel=1e-6)
+
+
+def turning(count, seed=0):
+    """A field whose longer range lies along x in the south and along y in the north, with more noise in the east."""
+    generator = np.random.default_rng(seed)
+    sites, options = generator.random((count, 2)), {"family": "exponential", "parameters": {"range": 0.1}, "threads": 1}
+    south, north = (lifmpi.simulate(sites * scales, seed=at, **options) for at, scales in enumerate(([1, 4], [4, 1])))
+    noise = np.where(sites[:, 0] < 0.5, 0.05, 0.6) * generator.standard_normal(count)
+    return sites, np.where(sites[:, 1] < 0.5, south, north) + noise
+
+
+@pytest.mark.parametrize("options", [{"regions": 36, "vary": ["nugget", "anisotropy"]}, {"anisotropy": "rotated"}])
+def test_a_turning_ellipse_and_a_changing_nugget_are_recovered(options):
+    result = fit(*turning(8000), **{"regions": "auto", **options})
+    corners = [[0.2, 0.2], [0.8, 0.2], [0.2, 0.8], [0.8, 0.8]]
+    local = result.predict(corners, parameters=True, threads=1).parameters
+    assert result.converged and {"anisotropy", "nugget"} <= set(result.settings["vary"].split(","))
+    assert (np.cos(2 * np.radians(local["angle"] - [0, 0, 90, 90])) > 0.8).all()
+    assert (local["range_1"] > 2 * local["range_2"]).all()
+    assert (local["nugget"][::2] < 0.08).all() and local["nugget"][1::2] == pytest.approx(0.36, abs=0.15)
+
+
+def test_auto_takes_no_regions_where_nothing_changes():
+    """The test for a change errs once in 400 times, so three of four fields must pass it."""
+    fields = [field(1000, False, scale=0.06, seed=seed) for seed in range(4)]
+    fits = [fit(*one, regions="auto") for one in fields]
+    plain = [
+        one.regions is None and one.estimates == fit(*data, regions=None).estimates
+        for one, data in zip(fits, fields, strict=True)
+    ]
+    assert sum(plain) >= 3
+
+
+def test_the_choice_of_model_takes_regions_and_is_then_right_everywhere():
+    coords = np.random.default_rng(8).random((7000, 2))
+    values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.03}) * np.exp(3 * coords[:, 0])
+    result = lifmpi.map(coords[:3000], values[:3000], at=coords[3000:], threads=1)
+    assert result.fit.selection[-1]["chosen"] and result.fit.selection[-1]["regions"] == len(result.fit.regions)
+    covered, thirds = (
+        np.abs(result.mean - values[3000:]) < 1.96 * result.sd_observed,
+        (3 * coords[3000:, 0]).astype(int),
+    )
+    assert np.bincount(thirds, covered) / np.bincount(thirds) == pytest.approx(0.95, abs=0.035)
 
 
 def test_regions_know_where_a_drifting_field_is_calm():

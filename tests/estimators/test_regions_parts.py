@@ -11,6 +11,7 @@ from scipy.spatial.distance import cdist
 
 import lifmpi
 from lifmpi.estimators.regions import regional_fit as entry
+from lifmpi.estimators.regions.change_test import likeness
 from lifmpi.estimators.regions.partition import adjacent_pairs
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic
 from lifmpi.estimators.regions.search import Search
@@ -184,3 +185,43 @@ def test_map_has_no_seams_and_stays_near_the_estimates(count, seed):
     assert fine <= 0.12 * coarse + 1e-12  # a jump would not shrink with the step
     assert np.abs(lines[1]).max() <= 1
     assert np.isfinite(local.factors(np.array([[1e9, -1e9]]))).all()
+
+
+@pytest.mark.parametrize(("family", "anisotropy"), [("matern", "rotated"), ("gaussian+exponential", "rotated+axes")])
+def test_the_gradient_when_everything_varies(family, anisotropy, monkeypatch):
+    """The first position has circles, whose angle has no slope of its own."""
+    generator, kept = np.random.default_rng(0), []
+    sites = generator.random((150, 2))
+    monkeypatch.setattr(entry, "Search", lambda evaluator, *rest: kept.append(evaluator) or Search(evaluator, *rest))
+    options = {"family": family, "anisotropy": anisotropy, "vary": "variance,range,anisotropy,nugget", "penalty": 1e6}
+    lifmpi.estimate(sites, generator.normal(size=150), method="vecchia", neighbours=8, regions=2, threads=1, **options)
+    (evaluator,), guesses = kept, {"variance": 0.5, "range": 0.1, "angle": 0.0, "smoothness": 1.2, "nugget": 0.2}
+    model = evaluator.problem.model
+    start = evaluator.unknowns.uniform({name: guesses[one.kind.stem] for name, one in model.parameters.items()})
+    for position in (start, start + 0.3 * generator.standard_normal(len(start))):
+        slopes = evaluator.likelihood(position, gradient=True).slopes
+        numeric = differences(lambda at: evaluator.likelihood(at).likelihood.log_likelihood, position)
+        np.testing.assert_allclose(evaluator.unknowns.spread.T @ slopes.scores.ravel(), numeric, rtol=1e-3, atol=1e-3)
+
+
+def test_the_weights_maximise_the_marginal_likelihood(case):
+    unknowns, position = case.evaluator.unknowns, case.point.position
+    penalty = Penalty(unknowns, case.evaluator.partition.pairs)
+    quadratic = Quadratic(case.evaluator, penalty, case.point, case.point.slopes)
+
+    def evidence(logs):
+        weights = np.exp(logs)
+        curvature, slope = (quadratic._information + penalty.matrix(weights)).toarray(), quadratic._slope(weights)
+        gain = slope @ np.linalg.solve(curvature, slope) / 2 - penalty.value(position, weights)
+        return gain + (4 * logs.sum() - np.linalg.slogdet(curvature)[1]) / 2
+
+    found = np.log(quadratic.better_weights(np.full(2, 30.0), 30))
+    best = optimize.minimize(lambda logs: -evidence(logs), found, method="Nelder-Mead", bounds=[(-4.6, 18)] * 2)
+    assert evidence(found) > -best.fun - 0.3 > evidence(np.log([30.0, 30.0]))
+
+
+@settings(max_examples=20, deadline=None, derandomize=True)
+@given(st.integers(0, 10_000))
+def test_the_change_test_is_standard_under_heavy_tails_and_finds_a_drift(seed):
+    scores = np.random.default_rng(seed).standard_t(3, (2000, 3)) @ [[1, 1, 0], [0, 1e-6, 0], [0, 0, 1e6]]
+    assert abs(likeness(scores)) < 6 and likeness(scores + [0, 0, 1e6] * np.linspace(-2, 2, 2000)[:, None]) > 6

@@ -1,9 +1,11 @@
 """Results as they were released: those of commit f3ff016 in `results-1.json`, and the latest in `results-2.json`.
 
+`results-3.json` holds the few that have been improved since.
+
 The latest may move only by rounding. A change that improves one on purpose must say why, and check it as the earlier
 ones are checked here.
 
-The data come from NumPy alone, so no change to lifmpi reaches them. Run as a script, this prints the results.
+The data come from NumPy alone, so no change to lifmpi reaches them. Run as a script, this prints the renewed results.
 """
 
 import json
@@ -76,6 +78,8 @@ IMPROVED = {
     for name, (_, options) in FITS.items()
     if name.startswith(("lif", "vecchia")) and not {"filter", "regions"} & set(options)
 }
+# Regions now make one valid covariance, and the choice of model tries more and stops each quick fit sooner.
+RENEWED = "lif, regions", "map, few sites", "map, more sites"
 # Intervals of coefficients are now wider where the data hold few independent patches. They may only have grown,
 # and no further than to Student's t with two degrees of freedom.
 WIDEST = stats.t.ppf(0.975, 2) * np.sqrt(3 / 2) - stats.norm.ppf(0.975)
@@ -204,7 +208,22 @@ def assert_only_rounding(then, now):
 
 @pytest.mark.parametrize("name", LATEST)
 def test_the_latest_results_move_only_by_rounding(name):
-    assert_only_rounding(leaves(released(name, 2)), leaves(LATEST[name]()))
+    assert_only_rounding(leaves(released(name, 2 + (name in RENEWED))), leaves(LATEST[name]()))
+
+
+@pytest.mark.parametrize("name", RENEWED)
+def test_renewed_results_keep_their_keys_and_stay_close(name):
+    then, now = released(name, 2), released(name, 3)
+    assert {key for key in leaves(then) if "selection" not in key} <= leaves(now).keys()
+    assert now["log_likelihood"] == pytest.approx(then["log_likelihood"], abs=0.5)
+    for key, error in then["standard_errors"].items():
+        assert now["estimates"][key] == pytest.approx(then["estimates"][key], abs=0.1 * error)
+    if "map" in then:
+        assert np.array(now["map"]) == pytest.approx(np.array(then["map"]), rel=1e-3)
+        assert then["selection"][0].keys() == now["selection"][0].keys()
+    else:
+        (mean, sd, *_), (new_mean, new_sd, *_) = then["prediction"], now["prediction"]
+        assert np.abs(np.subtract(new_mean, mean) / sd).max() < 0.05 and new_sd == pytest.approx(sd, rel=0.03)
 
 
 @pytest.mark.parametrize("name", sorted(IMPROVED))
@@ -227,7 +246,7 @@ def test_improved_results_keep_their_keys_and_their_meaning(name):
     assert np.abs(np.subtract(new_mean, mean).T / sd).max() < 0.05 and new_sd == pytest.approx(sd, rel=0.03)
 
 
-@pytest.mark.parametrize("name", [name for name in CASES if name not in IMPROVED])
+@pytest.mark.parametrize("name", [name for name in CASES if name not in (*IMPROVED, *RENEWED)])
 def test_results_stay_as_released(name, monkeypatch):
     monkeypatch.setattr("lifmpi.prediction.rules.GLOBAL_KRIGING_SITES", 0)  # the pins are of local kriging
     then, now = leaves(released(name)), leaves(CASES[name]())
@@ -238,4 +257,4 @@ def test_results_stay_as_released(name, monkeypatch):
 
 
 if __name__ == "__main__":
-    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(case())}" for name, case in LATEST.items()) + "\n}")
+    print("{\n" + ",\n".join(f"{json.dumps(name)}: {json.dumps(LATEST[name]())}" for name in RENEWED) + "\n}")

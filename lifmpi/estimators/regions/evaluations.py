@@ -13,6 +13,7 @@ from lifmpi.estimators.regions.unknowns import Unknowns
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, as_vecchia_point, sum_moments
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.nonstationary import NonstationaryCovariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.sites.store import PackedPatch, Patch
@@ -20,7 +21,7 @@ from lifmpi.sites.store import PackedPatch, Patch
 
 @dataclass(frozen=True)
 class Slopes:
-    """Derivatives in the free parameters, for each group, in units of log-likelihood."""
+    """Derivatives in its region's coordinates, for each group, in units of log-likelihood."""
 
     scores: np.ndarray
     information: np.ndarray
@@ -53,8 +54,21 @@ class Evaluator:
             return record | by_group
 
         record = dict(self._recall(f"likelihood {count} {gradient}", position, compute))
-        slopes = Slopes(record.pop("scores"), record.pop("information"), record.pop("squares"))
+        slopes = self._slopes(position, *(record.pop(name) for name in ("scores", "information", "squares")))
         return RegionalPoint(position, as_vecchia_point(self.unknowns.typical(position), record), slopes)
+
+    def nonstationary_likelihood(self, position: np.ndarray, neighbours: int) -> VecchiaPoint:
+        """Return the likelihood of the one covariance that passes smoothly through the regions' models."""
+        problem, typical = self.problem, self.unknowns.typical(position)
+
+        def compute() -> dict[str, np.ndarray]:
+            centres = problem.model.geometry.points(self.partition.centres) - problem.store.tree.centre
+            covariance = problem.covariance(typical)
+            covariance = NonstationaryCovariance.through(covariance, centres, self.unknowns.local(position))
+            given = covariance, neighbours, problem.mean.trend.is_per_replicate
+            return sum_moments(problem, Moments(*self._likelihood.patches.stack(patch_moments, *given)), covariance)[0]
+
+        return as_vecchia_point(typical, self._recall(f"nonstationary {neighbours}", position, compute))
 
     def lif(self, point: RegionalPoint) -> tuple[float, Slopes]:
         """Return the LIF objective, with the filter built at `point`, and the derivatives of half of it."""
@@ -82,7 +96,15 @@ class Evaluator:
         record = self._recall("lif", point.position, compute)
         objective = record["objective"].item()
         problem.context.record("lif", objective, point.likelihood.values)
-        return objective, Slopes(record["scores"], record["information"], record["squares"])
+        return objective, self._slopes(point.position, record["scores"], record["information"], record["squares"])
+
+    def _slopes(self, position: np.ndarray, scores: np.ndarray, information: np.ndarray, squares: np.ndarray) -> Slopes:
+        """Turn derivatives in the free parameters into those in the regions' coordinates."""
+        if not scores.size:
+            return Slopes(scores, information, squares)
+        slopes = self.unknowns.jacobians(position)[self.owners]
+        turned = np.einsum("gia,gij,gjb->gab", slopes, information, slopes)
+        return Slopes(np.einsum("gi,gia->ga", scores, slopes), turned, squares)
 
     def _recall(self, label: str, position: np.ndarray, compute: Callable[[], Any]) -> dict[str, np.ndarray]:
         return self.problem.context.journal.recall(f"regions {label} {zlib.crc32(position.tobytes())}", {}, compute)

@@ -5,13 +5,13 @@ touch only their neighbours and the few common parameters, so every matrix is sp
 """
 
 from collections.abc import Sequence
-from functools import cache
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from lifmpi.estimators.regions import rules
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.unknowns import Unknowns
 from lifmpi.inference.sandwich import score_covariance
@@ -19,13 +19,9 @@ from lifmpi.linalg.quadratic import larger_of, secant_update
 
 Secant = tuple[np.ndarray, np.ndarray]  # each region's last move, and the fall of its score
 
-_LADDER = 10.0 ** np.linspace(-2, 8, 41)  # the penalties that the data choose from; the last leaves a flat map
-_WORTH_MOVING = 0.05  # in log marginal likelihood
-_RIDGE = 0.01  # information on a parameter that the data do not see at all
-
 
 class Penalty:
-    """½ λ Σᵣ (Σₛ xᵣ - xₛ)², with s the regions adjacent to r, and one weight λ for each parameter that varies.
+    """½ λ Σᵣ (Σₛ xᵣ - xₛ)², with s the regions adjacent to r, and one weight λ for each field that varies.
 
     Summing before squaring spares a steady trend, which the squares of single differences would flatten.
     """
@@ -34,11 +30,17 @@ class Penalty:
         signs, rows = np.tile([1.0, -1.0], len(pairs)), np.repeat(np.arange(len(pairs)), 2)
         differences = sparse.csr_array((signs, (rows, pairs.ravel())), shape=(len(pairs), unknowns.regions))
         laplacian, identity = differences.T @ differences, sparse.eye_array(len(unknowns.names), format="csr")
-        self._sums = [laplacian @ identity[unknowns.places[name]] for name in unknowns.varying]
+        self._sums = [
+            sparse.vstack([laplacian @ identity[unknowns.places[name]] for name in names], format="csr")
+            for names in unknowns.fields.values()
+        ]
         self._squares = [(sums.T @ sums).tocsc() for sums in self._sums]
 
     def value(self, position: np.ndarray, weights: np.ndarray) -> float:
-        return float(weights @ [((sums @ position) ** 2).sum() for sums in self._sums] / 2)
+        return float(weights @ self.roughness(position) / 2)
+
+    def roughness(self, position: np.ndarray) -> np.ndarray:
+        return np.array([((sums @ position) ** 2).sum() for sums in self._sums])
 
     def gradient(self, position: np.ndarray, weights: np.ndarray) -> np.ndarray:
         return np.sum([one * (sums.T @ (sums @ position)) for one, sums in zip(weights, self._sums, strict=True)], 0)
@@ -89,28 +91,39 @@ class Quadratic:
             below, above = lower, upper
         return best
 
-    def best_weights(self, start: np.ndarray | None) -> np.ndarray:
-        """Return the weights of the highest marginal likelihood, with the penalty read as a Gaussian prior."""
-        count, free = len(self._unknowns.varying), self._inside()
+    def better_weights(self, weights: np.ndarray, rounds: int) -> np.ndarray:
+        """Return weights of a higher marginal likelihood, with the penalty read as a Gaussian prior.
 
-        @cache
-        def evidence(rungs: tuple[int, ...]) -> float:
-            weights = _LADDER[list(rungs)]
-            factor, slope = self._factor(weights, free), self._slope(weights)[free]
-            gain = (slope * factor.solve(slope)).sum() / 2 - self._penalty.value(self._point.position, weights)
-            return gain + ((self._unknowns.regions - 1) * np.log(weights).sum() - _log_determinant(factor)) / 2
+        At its top, each field's weight times its roughness equals its effective parameters beyond a constant. Fellner
+        and Schall's update multiplies a weight by the ratio of the two.
+        """
+        free, probes, owners = self._inside(), *self._probes()
+        pushed = (self._information @ probes)[free]
+        for _ in range(rounds):
+            end = self._point.position.copy()
+            solved = self._factor(weights, free).solve(np.column_stack([self._slope(weights)[free], pushed]))
+            end[free] += solved[:, 0]
+            effective = np.bincount(owners, (probes[free] * solved[:, 1:]).sum(axis=0))
+            ratios = np.maximum(effective, 1e-12) / np.maximum(weights * self._penalty.roughness(end), 1e-200)
+            factors = np.clip(ratios, 1 / rules.WEIGHT_STEP, rules.WEIGHT_STEP) ** rules.WEIGHT_POWER
+            weights = np.clip(weights * factors, *rules.WEIGHTS)
+            if np.abs(np.log(ratios) * np.sqrt(effective.clip(0))).max() < rules.WEIGHT_TOLERANCE:
+                break
+        return weights
 
-        # Either parameter alone can explain much of what the other does, so each gets its chance.
-        corners = [(14,) * count, *map(tuple, np.where(np.eye(count), 14, 30).tolist())]
-        here = max(corners, key=evidence) if start is None else tuple(np.searchsorted(_LADDER, start).tolist())
-        for length in (4, 2, 1) if start is None else (2, 1):
-            moves = length * np.vstack([np.eye(count, dtype=int), -np.eye(count, dtype=int)])
-            while True:
-                trial = max(map(tuple, np.clip(here + moves, 0, len(_LADDER) - 1).tolist()), key=evidence)
-                if not evidence(trial) > evidence(here) + _WORTH_MOVING:
-                    break
-                here = trial
-        return _LADDER[list(here)]
+    def _probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return vectors whose quadratic forms add up to a trace over each field less its mean, and each one's field.
+
+        Regions that share a vector lie apart, and have random signs. With few regions the trace is exact.
+        """
+        unknowns, numbers = self._unknowns, np.arange(self._unknowns.regions)
+        signs = np.where(np.random.default_rng(0).random(len(numbers)) < 0.5, 1.0, -1.0)
+        own = signs[:, None] * (numbers[:, None] % rules.PROBES == np.arange(rules.PROBES))
+        probes = np.zeros((len(unknowns.names), len(unknowns.varying), rules.PROBES))
+        for at, name in enumerate(unknowns.varying):
+            probes[unknowns.places[name], at] = own - own.mean(axis=0)
+        sizes = [rules.PROBES * len(names) for names in unknowns.fields.values()]
+        return probes.reshape(len(probes), -1), np.arange(len(sizes)).repeat(sizes)
 
     def effective_parameters(self, weights: np.ndarray) -> float:
         """Return tr (F + P)⁻¹F, which is the count less the slope of log |F + tP| in log t."""
@@ -126,14 +139,16 @@ class Quadratic:
         by_region = (self._unknowns.spread @ response).reshape(regions, count, count)
         influences = np.einsum("gi,gij->gj", self._slopes.scores, by_region[self._owners])
         covariance = np.einsum("ui,uj->ij", averaging, response)
-        return larger_of((covariance + covariance.T) / 2, score_covariance(influences))
+        slopes = self._unknowns.typical_jacobian(self._point.position)
+        return slopes @ larger_of((covariance + covariance.T) / 2, score_covariance(influences)) @ slopes.T
 
     def _assembled(self, blocks: np.ndarray) -> Any:
         """Return the information on the unknowns, from that of each region on its own parameters."""
         unknowns, numbers = self._unknowns, np.arange(len(blocks) + 1)
         matrix = unknowns.spread.T @ sparse.bsr_array((blocks, numbers[:-1], numbers)).tocsr() @ unknowns.spread
-        ridge = _RIDGE / np.where(np.isin(unknowns.names, unknowns.varying), unknowns.regions, 1)
-        ridge[unknowns.names == unknowns.space.model.nugget] = 1e-200  # it has the data's units
+        ridge = rules.RIDGE / np.where(np.isin(unknowns.names, unknowns.varying), unknowns.regions, 1)
+        if unknowns.space.model.nugget not in unknowns.fields:  # then it has the data's units
+            ridge[unknowns.names == unknowns.space.model.nugget] = 1e-200
         return (matrix + sparse.diags_array(ridge + 1e-11 * matrix.diagonal())).tocsc()
 
     def _slope(self, weights: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from lifmpi.estimators.regions import rules
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic, Secant
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
@@ -14,34 +15,35 @@ from lifmpi.inference.steps import with_neighbour_variogram
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import ascend
 
-_MOST_ROUNDS = 12  # after which the likelihood takes over
-_STEPS_OF_CHOICE = 6  # after which the penalties stay, so that each stage ends on one objective
-
 
 class Search:
     """`here` is the best point, and `quadratic` describes the objective around it. It is the driver's `Stepper`."""
 
     quadratic: Quadratic
     objective: float  # of the LIF loss, without the penalty
-    tolerance, rounding_gain = 0.05, 0.5
 
-    def __init__(self, evaluator: Evaluator, start: Values, penalty: float | None, stage: str) -> None:
+    def __init__(
+        self, evaluator: Evaluator, start: Values, penalty: float | None, stage: str, tolerance: float = rules.TOLERANCE
+    ) -> None:
+        self.tolerance, self.rounding_gain = tolerance, 10 * tolerance
         self._evaluator, self._choose, self._stage, self._steps = evaluator, penalty is None, stage, 0
         self._penalty = Penalty(evaluator.unknowns, evaluator.partition.pairs)
         self._secants: list[Secant] = []
-        self.weights = np.full(len(evaluator.unknowns.varying), penalty or 0.0)
-        self.here = evaluator.likelihood(evaluator.unknowns.uniform(start))
+        self.weights = np.full(
+            len(evaluator.unknowns.fields), rules.FIRST_WEIGHT if penalty is None else float(penalty)
+        )
+        self.here = evaluator.likelihood(evaluator.unknowns.uniform(start), gradient=stage == "vecchia")
 
     def follow_loss(self) -> bool:
         """Return whether the rounds reached a point from which the loss asks for no further step."""
         settled, self._steps = False, 0
-        for _ in range(_MOST_ROUNDS):
+        for _ in range(rules.MOST_ROUNDS):
             self.objective, slopes = self._evaluator.lif(self.here)
             step, predicted_gain = self._propose(self.here, slopes)
             # LIF and the likelihood are different estimators, and chance sets their optima apart in every parameter.
             allowance = 0.5 + 0.1 * self.quadratic.effective_parameters(self.weights)
             small = predicted_gain < 0.3 * allowance
-            if predicted_gain < 0.05 or (small and settled):
+            if predicted_gain < self.tolerance or (small and settled):
                 return True
             trials = self._trials(self.here, step, (1.0, 0.5), False)
             accepted = next((trial for trial in trials if self._gain(self.here, trial) > -allowance), None)
@@ -52,10 +54,13 @@ class Search:
                 break
         return False
 
-    def follow_likelihood(self, tolerance: float) -> bool:
+    def follow_likelihood(self, tolerance: float = 0.0) -> bool:
         """Ascend by Fisher scoring. Return whether the maximum was reached."""
-        self.tolerance, self._steps = tolerance, 0
-        self.here, converged = ascend(self, self._evaluator.likelihood(self.here.position, gradient=True))
+        self.tolerance, self._steps = max(tolerance, self.tolerance), 0
+        if not self.here.slopes.scores.size:
+            self.here = self._evaluator.likelihood(self.here.position, gradient=True)
+        self._record(self.here)
+        self.here, converged = ascend(self, self.here)
         if not converged:
             self.quadratic = Quadratic(self._evaluator, self._penalty, self.here, self.here.slopes)
         return converged
@@ -76,8 +81,8 @@ class Search:
         quadratic = Quadratic(self._evaluator, self._penalty, here, slopes)
         self._secants = [*self._secants[-1:], quadratic.secant(self.quadratic)] if self._steps else []
         self.quadratic, self._steps = quadratic, self._steps + 1
-        if self._choose and self._steps <= _STEPS_OF_CHOICE:
-            self.weights = self.quadratic.best_weights(self.weights if self.weights.any() else None)
+        if self._choose and self._steps <= rules.STEPS_OF_CHOICE:
+            self.weights = self.quadratic.better_weights(self.weights, rules.WEIGHT_ROUNDS[self._steps > 1])
         return self.quadratic.step(self.weights, self._secants)
 
     def _trials(
@@ -86,17 +91,20 @@ class Search:
         for share in shares:
             trial = self._evaluator.likelihood(self._moved(here, share * step), gradient)
             if gradient:
-                self._evaluator.problem.context.record(self._stage, self._penalised(trial), trial.likelihood.values)
+                self._record(trial)
             yield trial
+
+    def _record(self, point: RegionalPoint) -> None:
+        self._evaluator.problem.context.record(self._stage, self._penalised(point), point.likelihood.values)
 
     def _moved(self, here: RegionalPoint, step: np.ndarray) -> np.ndarray:
         """Take a step, bent along the ridge of `with_neighbour_variogram` by a common factor on the variances."""
         problem, unknowns, position = self._evaluator.problem, self._evaluator.unknowns, here.position
-        if (variance := problem.model.sole.variance) in unknowns.varying:
-            level, end = neighbour_variogram(problem, here.likelihood.values), unknowns.typical(position + step)
-            growth = (neighbour_variogram(problem, unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
-            bend = np.log(with_neighbour_variogram(problem, end, level + growth)[variance] / end[variance])
-            step = step + bend * (unknowns.names == variance)
+        level, end = neighbour_variogram(problem, here.likelihood.values), unknowns.typical(position + step)
+        growth = (neighbour_variogram(problem, unknowns.typical(position + 1e-5 * step)) - level) / 1e-5
+        bent = with_neighbour_variogram(problem, end, level + growth)
+        for variance in set(problem.model.variances) & set(unknowns.varying):
+            step = step + np.log(bent[variance] / end[variance]) * (unknowns.names == variance)
         return position + np.clip(step, *unknowns.bounds(position))
 
     def _penalised(self, point: RegionalPoint) -> float:

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 _STAGE_COLOURS = (BLUE, RED, "#2e7d4f", "#8a5aa8")
 _TRACES_A_ROW = 4
 _NARROWEST_SCALE = 2.0  # greatest over least, for a local parameter
+_WIDEST_SCALE = 1e-4  # the least value on a logarithmic scale, over the greatest. A nugget may be 0
 
 
 def data_figure(fit: FittedModel, frame: Frame) -> "Figure":
@@ -49,23 +50,34 @@ def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals, whose:
     return figure
 
 
-def region_figure(fit: FittedModel, frame: Frame, residuals: Residuals, range_name: str) -> "Figure":
+def region_figure(fit: FittedModel, frame: Frame, residuals: Residuals, names: list[str]) -> "Figure":
+    """Map these parameters. An angle is drawn as a stroke at each region's centre, over the ratio of the ranges."""
     assert fit.regions is not None
-    coords, figure = fit.observations.coords[residuals.rows], new_figure(frame.height + 0.2)
-    shown, where = middle_slice(coords, frame.names)
+    rows, coords = -(-len(names) // 2), fit.observations.coords[residuals.rows]
+    figure, (shown, where) = new_figure(rows * frame.height + 0.2), middle_slice(coords, frame.names)
     centres = frame.place(np.array([region["centre"] for region in fit.regions]))
     values = fit.local_covariance.values_at(fit.geometry.points(coords[shown]))
-    for panel, name in zip(figure.subplots(1, 2), (*fit.model.variances, range_name), strict=True):
-        local = values[name]
+    ratios = {one.ranges[1]: one for one in fit.model.structures if len(one.ranges) > 1}
+    for at, name in enumerate(names):
+        panel, local, title = figure.add_subplot(rows, 2, at + 1), values[name], name
+        if structure := ratios.get(name):
+            local, title = values[structure.ranges[0]] / local, f"{structure.ranges[0]} / {name}"
+        local = np.maximum(local, _WIDEST_SCALE * local.max() or 1.0)
         # A scale stretched over a change of 1% would make it look like structure.
         slack = max(_NARROWEST_SCALE * local.min() / local.max(), 1.0) ** 0.5
         limits = local.min() / slack, local.max() * slack
-        frame.draw_sites(panel, f"Local {name}{where}", coords[shown], local, Colours(limits=limits, log=True))
+        frame.draw_sites(panel, f"Local {title}{where}", coords[shown], local, Colours(limits=limits, log=True))
         if coords.shape[1] == 1:
             panel.set_ylim(0, 1.1 * limits[1])
-        if coords.shape[1] < 3 and len(centres) <= 256:
+        if coords.shape[1] == 3 or len(centres) > 256:
+            continue
+        if structure and structure.angle:
+            angles = np.radians([one["estimates"][structure.angle] for one in fit.regions])
+            strokes = *centres.T, np.cos(angles), np.sin(angles)
+            panel.quiver(*strokes, color="white", headlength=0, headaxislength=0, pivot="middle", angles="xy")
+        else:
             heights = centres[:, 1] if coords.shape[1] == 2 else [one["estimates"][name] for one in fit.regions]
-            panel.plot(centres[:, 0], heights, "o", markersize=4, color="white", markeredgecolor="black")
+            panel.plot(centres[:, 0], heights, "o", markersize=3, color="white", markeredgecolor="black")
     return figure
 
 
