@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +12,6 @@ from lifmpi.data.rows import scatter_observations
 from lifmpi.estimators.candidate_fits import CandidateFit, CandidateFits
 from lifmpi.estimators.regions.change_test import shows_change
 from lifmpi.estimators.request import FitRequest
-from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.parameters import NUGGET
 from lifmpi.model.transforms import NONE
@@ -22,6 +21,7 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.validation import rules
 from lifmpi.validation.batch_means import mean_and_error, paired_difference
+from lifmpi.validation.choices import Candidate
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.dealing import accepted, run_jobs
@@ -30,34 +30,6 @@ from lifmpi.validation.held_out_kriging import HeldOut, kriging_job
 from lifmpi.validation.ranking import Score, is_likelier, leader, likelihood_misleads, settles_tie
 
 _TYPICAL_COUNT = 12  # of candidates, for the progress bar
-
-
-class Candidate(NamedTuple):
-    family: str
-    anisotropy: str
-    mean: str
-    regression: str
-    transform: str
-    cross: str | None = None  # for several variables
-    space_time: str | None = None
-    covariates: str | None = None  # "all" or "none", if the data have any
-
-    def with_family(self, family: str, default_cross: str | None) -> "Candidate":
-        return self if family == self.family else self._replace(family=family, cross=default_cross)
-
-    def request(self, base: FitRequest, is_plane: bool) -> FitRequest:
-        """One field shows the directions of its longest scale poorly, so beside a Matérn structure that has none."""
-        settings, anisotropy = replace(base.settings, regression=self.regression), self.anisotropy
-        if (
-            self.family == candidates.NESTED[-1]
-            and is_plane
-            and "anisotropy" in base.left_open
-            and anisotropy != "none"
-        ):
-            anisotropy += "+none"
-        base = replace(base, settings=settings, scaling=replace(base.scaling, kind=self.transform))
-        base = replace(base, cross=self.cross, space_time=self.space_time, uses_covariates=self.covariates != "none")
-        return replace(base, family=self.family, anisotropy=anisotropy, mean=self.mean)
 
 
 class ModelSearch:

@@ -6,7 +6,6 @@ the model that leads and in the likeliest, until nothing changes.
 """
 
 import itertools
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -17,8 +16,7 @@ from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.settings import LIF, Vecchia
 from lifmpi.model import candidates
 from lifmpi.model.fitted import FittedModel
-from lifmpi.model.joint import COREGIONAL, PARSIMONIOUS
-from lifmpi.model.structure import SPACE_TIMES
+from lifmpi.model.joint import PARSIMONIOUS
 from lifmpi.model.transforms import NONE
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
@@ -26,9 +24,10 @@ from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import WarningCode
 from lifmpi.validation.batch_means import mean_and_error
+from lifmpi.validation.choices import Candidate, Choices
 from lifmpi.validation.excerpt import Excerpt
 from lifmpi.validation.ranking import does_no_harm
-from lifmpi.validation.search import Candidate, ModelSearch
+from lifmpi.validation.search import ModelSearch
 
 # Warnings whose advice the search has tried, unless the user has fixed that choice.
 _ADVICE: dict[WarningCode, str] = {
@@ -49,7 +48,7 @@ def fit_chosen_model(
 ) -> FittedModel:
     """Do as `fit_observations` for the model that is chosen on the `excerpt`. Run on the master of a team."""
     clock.enter("choose")
-    search, choices = ModelSearch(team, excerpt, request, journal), _Choices(excerpt.observations, request)
+    search, choices = ModelSearch(team, excerpt, request, journal), Choices(excerpt.observations, request)
     _explore(search, choices)
     regional = _regional(search, choices)
     chosen, fit = search.leader(), None
@@ -76,31 +75,7 @@ def _entry(candidate: Candidate, request: FitRequest, log_likelihood: float | No
     return words | {"log_likelihood": log_likelihood, "crps": crps, "chosen": False}
 
 
-class _Choices:
-    """The options of each choice, the simplest first. What the user has given has only one."""
-
-    def __init__(self, observations: Observations, request: FitRequest) -> None:
-        def options(name: str, all_options: Iterable[str], given: str) -> list[str]:
-            return list(all_options) if name in request.left_open else [given]
-
-        self.observations, geometry, scaling = observations, observations.geometry, request.scaling
-        self.anisotropies = options("anisotropy", candidates.anisotropies(geometry), request.anisotropy)
-        self.means = options("mean", ("constant", "linear"), request.mean)
-        self.regressions = options("regression", ("gls", "ols"), request.settings.regression)
-        self.transforms = options("transform", (NONE, *scaling.worth_trying(observations)), scaling.kind)
-        self.space_times = SPACE_TIMES if geometry.has_time and not request.space_time else (request.space_time,)
-        self.families = (PARSIMONIOUS,) if request.cross == PARSIMONIOUS else (*candidates.SINGLE, *candidates.NESTED)
-        self.cross = request.cross or (COREGIONAL if observations.variables else None)
-        self.tries_parsimonious = bool(self.cross and not request.cross)
-        # How the covariates enter, as pairs of a regression and "all" or "none".
-        self.uses: list[tuple[str, str | None]] = [(self.regressions[0], None)]
-        if observations.covariate_names:
-            ridge = [("ridge", "all")] if "regression" in request.left_open and request.may_shrink else []
-            none = [("gls", "none")] if "regression" in request.left_open else []
-            self.uses = [(self.regressions[0], "all"), *ridge, *none]
-
-
-def _explore(search: ModelSearch, choices: _Choices) -> None:
+def _explore(search: ModelSearch, choices: Choices) -> None:
     cross, (plain, *_, matern) = choices.cross, candidates.SINGLE
     simplest = choices.anisotropies[0], choices.means[0]
     search.begin(
@@ -144,7 +119,7 @@ def _explore(search: ModelSearch, choices: _Choices) -> None:
         search.vary(anisotropy=[one for one in choices.anisotropies if search.has_gained(leader, anisotropy=one)])
 
 
-def _regional(search: ModelSearch, choices: _Choices) -> tuple[Candidate, FitRequest] | None:
+def _regional(search: ModelSearch, choices: Choices) -> tuple[Candidate, FitRequest] | None:
     """Return the candidate that is worth fitting with regions, if there is any, and the request for that.
 
     It is the leader, with any anisotropy of the plane, which may matter only in places. A compact family gives way to
