@@ -11,6 +11,11 @@ from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.system.fit_warnings import FitWarning
 
+TRIALS, EXPOSURE = "trials", "exposure"
+CENSORING = "censoring"  # -1 where the value is a limit that the truth lies below, 1 where it lies above, and else 0
+PSEUDO_VALUES, PSEUDO_SD = "pseudo_values", "pseudo_sd"  # Gaussian data that say the same about η: a fit adds them
+EXTRAS = TRIALS, EXPOSURE, CENSORING, PSEUDO_VALUES, PSEUDO_SD
+
 
 @dataclass(frozen=True)
 class Observations(Distributed):
@@ -31,6 +36,10 @@ class Observations(Distributed):
     dropped: int = 0  # the number of rows that were left out for missing values, on all ranks together
     ignores_covariates: bool = False  # whether some were given, but the choice of model has left them out
     warnings: tuple[FitWarning, ...] = ()  # from the input check
+
+    # Further columns (n,) by name, for a response that is not Gaussian. The names are below.
+    extras: dict[str, np.ndarray] = field(default_factory=dict)
+    size_column: str = ""  # the source's name for the trials or the exposure, if it has one
 
     # Where the data came from, and what the source declares.
     crs: str = ""  # the coordinate reference system as WKT, or "" if it is unknown
@@ -61,6 +70,15 @@ class Observations(Distributed):
 
     def points(self) -> np.ndarray:
         return self.geometry.points(self.coords)
+
+    @property
+    def sizes(self) -> np.ndarray:
+        """Each row's trials or exposure, which is 1 if none was given."""
+        return self.extras.get(TRIALS, self.extras.get(EXPOSURE, np.ones(len(self.values))))
+
+    def pseudo_data(self) -> "Observations":
+        """Return the Gaussian observations of η, with known noise, that a fit has found in place of these."""
+        return replace(self, values=self.extras[PSEUDO_VALUES][:, None], noise_sd=self.extras[PSEUDO_SD], extras={})
 
     @property
     def time_unit(self) -> str | None:
@@ -108,4 +126,5 @@ class Observations(Distributed):
         """Return a copy that later changes to the caller's arrays cannot reach."""
         noise_sd = None if self.noise_sd is None else self.noise_sd.copy()
         arrays = {name: getattr(self, name).copy() for name in ("coords", "values", "covariates")}
-        return replace(self, noise_sd=noise_sd, rows=self.rows if self.dropped else None, **arrays)
+        extras = {name: column.copy() for name, column in self.extras.items()}
+        return replace(self, noise_sd=noise_sd, extras=extras, rows=self.rows if self.dropped else None, **arrays)

@@ -34,6 +34,7 @@ def with_rows(observations: Observations, pick: Callable[[np.ndarray], np.ndarra
         values=pick(observations.values),
         covariates=pick(observations.covariates),
         noise_sd=None if noise_sd is None else pick(noise_sd),
+        extras={name: pick(column) for name, column in observations.extras.items()},
         rows=pick(row_numbers(observations, peers)),
         tags=None if observations.tags is None else pick(observations.tags),
     )

@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.data.geometry import Geometry
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import PSEUDO_VALUES, Observations
 from lifmpi.data.rows import gap_patterns, has_gaps, only_rows
 from lifmpi.data.variables import only_variable, stacked
 from lifmpi.model.calibration import Calibration
 from lifmpi.model.covariance import Covariance
+from lifmpi.model.distributions import GAUSSIAN, Distribution, distribution_of
 from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.joint_covariance import covariance_of
 from lifmpi.model.nonstationary import NonstationaryCovariance
@@ -72,6 +73,7 @@ class Summary:
     regions: list[dict[str, Any]] | None = None
     selection: list[dict[str, Any]] | None = None
     calibration: dict[str, Any] | None = None  # the fields of a `Calibration`; for several variables, by their names
+    response: str = GAUSSIAN
     transform: str = NONE
     shift: Any = None  # a number, or a list with one for each variable; and so is the power
     limits: list[float] | None = None
@@ -123,6 +125,22 @@ class FittedModel(Summary):
     def geometry(self) -> Geometry:
         return self.observations.geometry
 
+    @property
+    def distribution(self) -> Distribution | None:
+        """That of a value given η, at the fitted parameters. It is None for Gaussian values, censored or not."""
+        return distribution_of(self.response, self.estimates)
+
+    @property
+    def is_latent(self) -> bool:
+        """Whether the field is seen through a link or through censoring, so that kriging takes pseudo-data."""
+        return PSEUDO_VALUES in self.observations.extras
+
+    def of_pseudo_data(self) -> "FittedModel":
+        """Return a latent fit as the Gaussian fit of its pseudo-data, which are on the scale of the field."""
+        return dataclasses.replace(
+            self, observations=self.observations.pseudo_data(), response=GAUSSIAN, scale=Transform()
+        )
+
     @cached_property
     def covariance(self) -> Covariance:
         """The fitted covariance, without the structures whose variance is 0."""
@@ -171,6 +189,9 @@ class FittedModel(Summary):
         Yield for each the numbers of its replicates, what to add to their means, and the part. Several variables give
         one part, whose rows are stacked.
         """
+        if self.is_latent:
+            yield from self.of_pseudo_data().complete_parts(peers)
+            return
         if self.scale:
             scaled = self.scale.applied_to(self.observations)
             yield from dataclasses.replace(self, observations=scaled, scale=Transform()).complete_parts(peers)

@@ -35,6 +35,9 @@ INTERACTION = Kind("interaction", "none", "linear", (0.0, 1.0), guess=0.5, longe
 NUGGET = Kind("nugget", "variance", "linear", (0.0, np.inf), guess=0.1, longest_step=np.inf, default=0.0)
 CORRELATION = Kind("correlation", "none", "linear", (-1.0, 1.0), guess=0.0, longest_step=np.inf, default=0.0)
 NOISE_CORRELATION = replace(CORRELATION, stem="nugget_correlation")
+# Of a response that is not Gaussian.
+DISPERSION = Kind("dispersion", "none", "logarithm", (0.0, np.inf), guess=1.0, longest_step=1.5, default=1.0)
+TWEEDIE_POWER = Kind("tweedie_power", "none", "linear", (1.02, 1.98), guess=1.5, longest_step=0.15, default=1.5)
 
 
 @dataclass(frozen=True)

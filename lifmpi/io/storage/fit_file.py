@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import EXTRAS, Observations
 from lifmpi.data.samples import Sample
 from lifmpi.io.sources import File
 from lifmpi.io.table import PathLike
@@ -35,9 +35,10 @@ from lifmpi.system.errors import InputError
 # 4. Several variables, and a time.
 # 5. LIF's own estimates, the method that finished the fit, the time zone, the flags of reading, and the input files.
 # 6. The prior of a ridge regression, whether the covariates were left out, and a calibration.
+#    The response, with its trials, exposure or censoring, and its pseudo-data.
 FORMAT = 6
 SUFFIXES = (".h5", ".hdf5")
-_ARRAYS = ("coords", "values", "covariates", "noise_sd")
+_ARRAYS = ("coords", "values", "covariates", "noise_sd", *EXTRAS)
 _LABELS = (  # the fields of `Observations` that are stored as they are
     "coord_names",
     "value_names",
@@ -55,12 +56,14 @@ _LABELS = (  # the fields of `Observations` that are stored as they are
     "missing",
     "select",
     "ignores_covariates",
+    "size_column",
 )
 
 
 def save_fit(fit: FittedModel, path: PathLike, peers: Peers = ALONE) -> None:
     observations = fit.observations
-    arrays = {name: getattr(observations, name) for name in _ARRAYS}
+    columns = vars(observations) | observations.extras
+    arrays = {name: columns[name] for name in _ARRAYS if name in columns}
     arrays = {name: array for name, array in arrays.items() if array is not None and all(array.shape[1:])}
     record = {
         "summary": fit.to_dict(),
@@ -186,6 +189,7 @@ def _rebuild(record: dict[str, Any], arrays: dict[str, Any], count: int, folder:
     for name, columns in (("coords", "coord_names"), ("values", "value_names"), ("covariates", "covariate_names")):
         if arrays[name].shape != (count, len(labels[columns])):
             raise ValueError(f"its {name} have the wrong shape")
+    labels["extras"] = {name: arrays.pop(name) for name in EXTRAS if name in arrays}
     labels["classes"] = _with_tuples(labels.get("classes", {}))
     labels["rasters"] = {name: os.path.normpath(folder / one) for name, one in record.get("rasters", {}).items()}
     empty = record.get("empty")
