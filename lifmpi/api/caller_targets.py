@@ -7,6 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from lifmpi.api.frames import TargetColumns, is_labelled, target_columns
+from lifmpi.data.columns.arrays import as_floats
+from lifmpi.data.columns.classes import LabelsByCode, encode_labels
+from lifmpi.data.columns.names import matches
 from lifmpi.data.observations import Observations
 from lifmpi.data.samples import Sample
 from lifmpi.io.arrays.xarray_objects import is_xarray
@@ -19,6 +22,7 @@ from lifmpi.workflows.paths import is_path
 from lifmpi.workflows.requests import GivenTargets, TargetFile, TargetRequest
 from lifmpi.workflows.targets.building import covariates_to_read
 from lifmpi.workflows.targets.rows import Layout, TargetRows
+from lifmpi.workflows.targets.terms import columns_for_totals
 
 
 class TargetArguments(NamedTuple):
@@ -62,12 +66,17 @@ class CallerTargets:
         wanted, has_rows = covariates_to_read(observations, request.rasters), peers.is_master
         if self.distributed and peers.size > 1:
             has_rows = coords is not None and not _is_empty(coords)
-        columns = TargetColumns(coords, covariates, "")
+        columns, words = TargetColumns(coords, covariates, ""), LabelsByCode()
+        weights, labels = columns_for_totals(observations, request)
+        for_totals = {name: np.empty(0) for name in (*weights, *labels) if not has_rows}
         with peers.failing_together():
             if has_rows and is_labelled(coords):
                 names = wanted[0] if covariates is None else []
                 columns = target_columns(coords, observations, time is None and times is None, names)
                 covariates = columns.covariates if covariates is None else covariates
+                if weights or labels:
+                    found = target_columns(coords, observations, time is None and times is None, [*weights, *labels])
+                    for_totals = _for_totals(found.covariates, weights, labels, words)
 
         time, sizes = time if has_rows else None, columns.sizes or {}
         is_time_apart = peers.any(time is not None) or times is not None
@@ -78,16 +87,25 @@ class CallerTargets:
             given = given_in_time(observations, given, time, times, peers)
         crs = peers.first(columns.crs or None) if request.at_crs is None else None
         source = replace(given.source, reference=given.source.reference.declared(crs, "--at-crs"))
+        source = replace(source, words=source.words | words)
+        for_totals = {name: one.repeat(1 if times is None else len(times)) for name, one in for_totals.items()}
         # The copy keeps the result safe from later changes to the caller's array.
-        return TargetRows(
-            given.coords.copy(), given.covariates, source, Layout(given.shape, (*sizes,), times is not None)
-        )
+        layout = Layout(given.shape, (*sizes,), times is not None)
+        return TargetRows(given.coords.copy(), given.covariates, source, layout, for_totals=for_totals)
 
     def sample(self, team: Team, observations: Observations) -> Sample:
         coords, crs = self.arguments.local.coords, ""
         if is_labelled(coords):
             coords, _, crs, _ = target_columns(coords, observations, True, ())
         return team.run(_sample, observations, master_only(coords), crs or None, team.peers)
+
+
+def _for_totals(frame: Any, weights: list[str], labels: list[str], words: LabelsByCode) -> dict[str, np.ndarray]:
+    """Return those of the columns that the frame has."""
+    names = [] if frame is None else [*frame.columns]
+    found = {name: frame.iloc[:, at] for name in (*weights, *labels) for at in matches(name, names)[:1]}
+    codes = encode_labels({name: found[name] for name in labels if name in found}, words, [0])[0]
+    return codes | {name: as_floats(found[name], "weights") for name in weights if name in found}
 
 
 def _sample(observations: Observations, coords: Any, crs: str | None, peers: Peers) -> Sample:

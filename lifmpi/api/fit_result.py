@@ -198,6 +198,48 @@ class Fit(Summary):
             self._local, None, covariates, threads, comm, cell_size=cell_size, extent=extent, mask=mask, **options
         )
 
+    def total(
+        self,
+        targets: Any = None,
+        weights: Any = None,
+        by: Any = None,
+        *,
+        covariates: Any = None,
+        time: "ArrayLike | None" = None,
+        neighbours: int | None = None,
+        seed: int | None = None,
+        threads: int | None = None,
+        comm: Any = None,
+        **options: Any,
+    ) -> list[dict[str, Any]]:
+        """Add up what would be measured at the targets, so with the nugget; for counts and the like, their rate.
+
+        Return for each group its "group", "mean", "sd", and the "lower" and "upper" end of a 95% interval. With
+        several value columns, each has totals of its own, which name their "variable" or "replicate".
+
+        Parameters
+        ----------
+        targets : as the `coords` of `predict`. By default they are a grid, as in `grid`.
+        weights : what multiplies each target, such as its area: a number, a column's name, or one for each target
+        by : for a total of each label or time: a column's name, or a label for each target
+        covariates, time, neighbours, seed, threads, comm : as in `predict`
+        options : `times`, `mask`, `max_distance`, `at_crs` and `unseen`; and for a grid `cell_size` and `extent`
+
+        Examples
+        --------
+        >>> import lifmpi
+        >>> model = {"variance": 1, "range": 2, "nugget": 0}
+        >>> fit = lifmpi.estimate([0, 1, 2, 3], [1, 3, 2, 4], family="exponential", fix=model)
+        >>> [round(one["mean"], 1) for one in fit.total([1, 1.5, 3], weights=10, by=["a", "a", "b"])]
+        [55.0, 40.0]
+        """
+        from lifmpi.api.caller_targets import TargetArguments
+        from lifmpi.api.predict import totals_for_caller
+
+        check_keywords(Fit.total, options, ("times", "mask", "max_distance", "at_crs", "unseen", "cell_size", "extent"))
+        at = TargetArguments(targets, covariates, time)
+        return totals_for_caller(self._local, at, threads, comm, neighbours, seed, weights=weights, by=by, **options)
+
     def validate(
         self,
         like: "ArrayLike | None" = None,

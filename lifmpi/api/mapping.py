@@ -33,10 +33,11 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Map(Prediction):
-    """A `Prediction` with the `fit` that it came from, and that fit's `validation`."""
+    """A `Prediction` with the `fit` that it came from, that fit's `validation`, and any `totals`."""
 
     fit: Fit
     validation: Validation | None
+    totals: list[dict[str, Any]] | None = None
 
 
 def map(
@@ -58,6 +59,9 @@ def map(
     quantiles: "ArrayLike | None" = None,
     exceeds: "ArrayLike | None" = None,
     parameters: bool = False,
+    total: bool = False,
+    weights: Any = None,
+    by: Any = None,
     family: str = "auto",
     calibrate: bool = True,
     seed: int = 0,
@@ -82,6 +86,7 @@ def map(
     fill : whether the targets are the rows or cells of the data that have no value. The results then have the shape of
         the data, and keep each measured value, with a standard deviation of 0. Only the gaps count in `score`.
     times, over, mask, max_distance, at_crs, unseen, samples, quantiles, exceeds, parameters : as in `Fit.predict`
+    total, weights, by : whether the result has `totals`, as from `Fit.total`
     family, calibrate, seed, threads, comm : as in `estimate`, but by default the model is chosen and calibrated
     options : any other keywords of `estimate` but `distributed`, such as `value`, `covariates` and `checkpoint`
 
@@ -117,6 +122,9 @@ def map(
             mask=mask,
             max_distance=max_distance,
             unseen=unseen,
+            total=bool(total),
+            weights=weights,
+            by=by,
         )
         prediction = PredictRequest(
             targets, samples=samples, quantiles=quantiles, exceeds=exceeds, parameters=bool(parameters), in_memory=True
@@ -127,6 +135,7 @@ def map(
             **vars(replace(kriged, warnings=tuple(result.warnings))),
             fit=keywords.result(team, result.fit),
             validation=result.validation and with_plots(result.fit, result.validation),
+            totals=result.kriged.totals,
         )
 
     result = run_call(comm, threads, job, local_data, local_targets)

@@ -11,6 +11,7 @@ from lifmpi.api.collective import LocalFit, run_with_fit
 from lifmpi.api.frames import is_labelled
 from lifmpi.api.keywords import split_covariates
 from lifmpi.api.prediction_labels import Labels
+from lifmpi.data.checks.shapes import check_same_index
 from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.meshes import as_mesh, reshaped
 from lifmpi.data.rows import only_rows
@@ -21,6 +22,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.prediction.results import Prediction, with_arrays
 from lifmpi.prediction.targets.checks import unused_variables
 from lifmpi.reporting.sampling import shown_times, with_few_sites
+from lifmpi.system import progress
 from lifmpi.system.errors import InputError
 from lifmpi.workflows.paths import paths_of
 from lifmpi.workflows.prediction import KrigedMap, run_predict
@@ -67,6 +69,26 @@ def predict_for_caller(
         return prediction
     given = where.get("over") if coords is None else coords
     return with_caller_labels(with_unused_variables(prediction, given), given)
+
+
+def totals_for_caller(
+    fit: LocalFit, at: TargetArguments, threads: int | None, comm: Any, neighbours: Any, seed: Any, **where: Any
+) -> list[dict[str, Any]]:
+    """`where` are further fields of the `TargetRequest`."""
+    covariates, rasters = split_covariates(at.covariates)
+    arguments = PerRank(at._replace(covariates=covariates))
+
+    def job(team: Team, fitted: FittedModel) -> list[dict[str, Any]]:
+        check_same_index(targets=at.coords, weights=where["weights"], by=where["by"])
+        is_grid = at.coords is None
+        _check_targets(arguments.local, is_grid, False, where)
+        targets = TargetRequest(at=None if is_grid else given_at(arguments), rasters=rasters, total=True, **where)
+        kriged = run_predict(team, fitted, PredictRequest(targets, neighbours, seed=seed))
+        for warning in kriged.warnings:
+            progress.warn(warning)
+        return kriged.totals or []
+
+    return run_with_fit(comm, threads, fit, job, arguments)
 
 
 def _check_targets(at: TargetArguments, is_grid: bool, distributed: bool, where: dict[str, Any]) -> bool:

@@ -28,7 +28,7 @@ from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_var
 from lifmpi.prediction.targets.grid import grid_coords
 from lifmpi.system.errors import InputError
 from lifmpi.system.extras import require
-from lifmpi.workflows.map_output import MAP_SUFFIXES, Places, lattice_of, wants_raster, write_layers
+from lifmpi.workflows.map_output import MAP_SUFFIXES, Places, lattice_of, time_of_polygons, wants_raster, write_layers
 from lifmpi.workflows.scoring import in_gaps_only, score_map
 from lifmpi.workflows.targets.rows import Layout
 
@@ -60,7 +60,7 @@ class Labels:
         index = given.index[rows] if rows is not None and hasattr(given, "index") else None
         if rows is not None and is_geometry(given):
             # The geometry stands for the first two coordinates, and for all those of a block.
-            further = {} if self.is_average else dict(list(columns.items())[2:])
+            further = dict(list(columns.items())[len(columns) - self.places.has_time if self.is_average else 2 :])
             geopandas, geometry = require("geopandas", "frames", "a data frame"), getattr(given, "geometry", given)
             frame = geopandas.GeoDataFrame(further | results, index, geometry=geometry.values[rows])
         else:
@@ -142,6 +142,8 @@ class Labels:
         if path.lower().endswith(".csv"):  # its columns are in the order of `to_frame`
             first = self._coordinates(prediction) | results
             polygons, results = replace(polygons, attributes=first), self._attributes(first)
+        else:
+            results = time_of_polygons(self.places, ALONE) | results
         polygons.write(path, results, self.places.reference.system)
 
     def _attributes(self, taken: dict[str, Any]) -> dict[str, np.ndarray]:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser
 from lifmpi.cli.fit_command import add_fitting, data_files, prepare_fit, usage
-from lifmpi.cli.predict_command import add_output, add_targets, predict_request, target_request
+from lifmpi.cli.predict_command import add_output, add_targets, predict_request, target_request, totals_table
 from lifmpi.system.errors import NOT_CONVERGED, InputError
 from lifmpi.system.progress import Clock
 
@@ -32,8 +32,8 @@ def run(arguments: Namespace, comm: Any) -> int:
     clock = Clock("start")
     if arguments.score and not (arguments.at or arguments.fill):
         raise InputError("--score needs the file of --at, or --fill")
-    if not (arguments.out or arguments.score or arguments.plot):
-        raise InputError("say what is to become of the map: --out FILE, --plot FILE.png or --score COL")
+    if not (arguments.out or arguments.score or arguments.plot or arguments.total):
+        raise InputError("say what is to become of the map: --out FILE, --plot FILE.png, --score COL or --total")
 
     from lifmpi.workflows.requests import MapRequest, TargetFile
 
@@ -50,13 +50,13 @@ def run(arguments: Namespace, comm: Any) -> int:
         result = run_map(team, request, control)
         written = [path for path in (arguments.out, arguments.plot, arguments.report, arguments.save_fit) if path]
         record = {**result.to_dict(), "usage": usage(team, result.journal, clock)}
-        console.finish(arguments.json, record, _text(result, written), result.warnings)
+        console.finish(arguments.json, record, _text(result, written, arguments.by), result.warnings)
         return 0 if result.fit.converged else NOT_CONVERGED
 
     return run_on(comm, arguments.threads, job)
 
 
-def _text(result: "MapResult", written: list[str]) -> str:
+def _text(result: "MapResult", written: list[str], by: str | None) -> str:
     from lifmpi.reporting.text import in_short
     from lifmpi.validation.text import scores_in_short
 
@@ -68,4 +68,4 @@ def _text(result: "MapResult", written: list[str]) -> str:
             f"scored on {scores['n']:,} of them: RMSE {scores['rmse']:.4g}, MAE {scores['mae']:.4g}, CRPS "
             f"{scores['crps']:.4g}, and {scores['coverage']:.0%} within the 95% intervals"
         )
-    return "\n".join(filter(None, lines))
+    return "\n".join(filter(None, [*lines, *totals_table(result.kriged.totals, by)]))

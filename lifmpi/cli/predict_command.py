@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from lifmpi.cli import console
 from lifmpi.cli.arguments import Parser, add_missing, add_system, assignments, names
 from lifmpi.system.errors import InputError
+from lifmpi.system.tables import aligned
 
 if TYPE_CHECKING:
     from lifmpi.workflows.requests import DataFiles, PredictRequest, TargetFile, TargetRequest
@@ -56,6 +57,9 @@ def add_output(parser: Parser, default: str = "") -> Any:
         metavar="COL",
         help="compare with this column of the targets' file; with several variables, VARIABLE=COL",
     )
+    output.add_argument("--total", action="store_true", help="the sum over the targets, with a 95%% interval")
+    output.add_argument("--weights", metavar="COL|NUMBER", help="multiply each target in it, as by its area")
+    output.add_argument("--by", metavar="COL", help="give a total for each label or time")
     output.add_argument("--plot", metavar="FILE.png", help="draw the mean, its sd, quantiles and exceedances")
     return output
 
@@ -77,6 +81,9 @@ def target_request(arguments: Namespace, at: "TargetFile | None", fill: "DataFil
         max_distance=arguments.max_distance,
         unseen=arguments.unseen,
         score=arguments.score or (),
+        total=arguments.total,
+        weights=arguments.weights,
+        by=arguments.by,
     )
 
 
@@ -103,8 +110,8 @@ def run(arguments: Namespace, comm: Any) -> int:
     for flag in ("score", "coords", "missing", "select"):
         if getattr(arguments, flag) and arguments.at is None:
             raise InputError(f"--{flag} needs the file of --at")
-    if arguments.json and not (arguments.out or arguments.score or arguments.plot):
-        raise InputError("--json needs --out, --score or --plot, since the table cannot share standard output with it")
+    if arguments.json and not (arguments.out or arguments.score or arguments.plot or arguments.total):
+        raise InputError("--json needs --out, --score, --total or --plot, since the table cannot share standard output")
     targets = target_request(arguments, _target_file(arguments))
 
     from dataclasses import replace
@@ -122,11 +129,25 @@ def run(arguments: Namespace, comm: Any) -> int:
             )
         request = predict_request(arguments, replace(targets, rasters=rasters), arguments.neighbours)
         kriged = run_predict(team, team.run(load_distributed, team, arguments.fit, arguments.crs), request)
-        text = "\n".join(f"{name:<8} {value:.7g}" for name, value in kriged.scores.items())
+        lines = [f"{name:<8} {value:.7g}" for name, value in kriged.scores.items()]
+        text = "\n".join([*lines, *totals_table(kriged.totals, arguments.by)])
         console.finish(arguments.json, kriged.to_dict(), text, kriged.warnings)
         return 0
 
     return run_on(comm, arguments.threads, job)
+
+
+def totals_table(totals: list[dict[str, Any]] | None, by: str | None) -> list[str]:
+    if not totals:
+        return []
+    labels = [key for key in ("variable", "replicate", "group") if totals[0].get(key) is not None]
+    rows = [
+        [*(str(one[key]) for key in labels), f"{one['mean']:.6g}", f"{one['sd']:.4g}"]
+        + [f"{one['lower']:.6g} to {one['upper']:.6g}"]
+        for one in totals
+    ]
+    heads = [by if key == "group" and by else key for key in labels]
+    return aligned([[*heads, "total", "sd", "95% interval"], *rows], len(labels))
 
 
 def _target_file(arguments: Namespace) -> "TargetFile | None":

@@ -1,7 +1,7 @@
 """Files of sites at which to predict or simulate. Every row is kept."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -39,6 +39,7 @@ class Sites:
     files: tuple[str, ...]  # the names of the files, if there are several
     selected: frozenset[str]  # the dimensions of `--select` that the file has
     unread: tuple[str, ...] = ()  # the names of its other columns of numbers
+    for_totals: dict[str, np.ndarray] = field(default_factory=dict)  # (m,) each: weights, and codes for labels
 
     def at_times(self, times: np.ndarray, name: str) -> "Sites":
         """Return each site at each of the times, which are in the fit's unit. A raster stays one only at one time."""
@@ -51,6 +52,7 @@ class Sites:
             coords=at_each_time(self.coords, times),
             coord_names=(*self.coord_names, name),
             covariates={key: repeated(column) for key, column in self.covariates.items()},
+            for_totals={key: repeated(column) for key, column in self.for_totals.items()},
             rows=repeated(self.rows),
             masked=repeated(self.masked),
             raster=self.raster if len(times) == 1 else None,
@@ -65,6 +67,7 @@ def read_sites(
     columns: Sequence[str] = (),
     like: Observations | None = None,
     covariates: tuple[Sequence[str], Sequence[str]] = ((), ()),
+    for_totals: tuple[Sequence[str], Sequence[str]] = ((), ()),
     as_raster: bool = False,
     censored: str | None = None,
     select: Selection = EVERYTHING,
@@ -74,10 +77,11 @@ def read_sites(
 ) -> Sites:
     """Read the coordinates of the fit's data `like`, further `columns`, and `covariates`: needed and optional ones.
 
+    `for_totals` names any column of weights, and any of labels.
     A file with no header holds them in that order. `as_raster` says that results will be written on the file's grid.
     """
     (needed, optional), wanted = covariates, coords or (like.coord_names if like else ())
-    on_axes = like.coordinate_covariates(peers) if like else {}
+    on_axes, (weights, labels) = like.coordinate_covariates(peers) if like else {}, for_totals
 
     def choose(table: Table) -> tuple[list[int], dict[str, int], list[int], list[str]]:
         """Return the coordinates, the other columns by name, the layers that mask a raster, and the covariates."""
@@ -86,7 +90,7 @@ def read_sites(
         shared = {}  # covariates that are coordinates too, and so need no columns of their own
         if like and table.named and len(at) == len(like.coord_names):
             shared = {name: at[axis] for name, axis in on_axes.items() if name in present}
-        names = [name for name in dict.fromkeys([*present, *columns]) if name not in shared]
+        names = [name for name in dict.fromkeys([*present, *columns, *weights, *labels]) if name not in shared]
         others = _further_columns(table, at, names, present, note) | shared
         when = resolve(table, [time] if time else (), "Choose with --time")
         if not at:
@@ -104,6 +108,7 @@ def read_sites(
         at, others, layers, present = source.decide(choose)
         parsers: dict[int, Parser] = {others[name]: Censored(censored) for name in columns if censored}
         parsers |= {others[name]: Labels(words) for name in present if like and name in like.classes}
+        parsers |= {others[name]: Labels(words) for name in labels if name not in (*columns, *weights)}
         if like and set(layers) <= set(others.values()):  # other layers need not share the data's codes
             missing = [*dict.fromkeys([*missing, *like.missing])]
         loaded, rows, reference = load_columns(source, at, [*others.values(), *layers], missing, note, parsers)
@@ -112,6 +117,7 @@ def read_sites(
         coord_names=table.coord_names(at) if table.named or len(wanted) != len(at) else tuple(wanted),
         columns={name: loaded[others[name]] for name in columns},
         covariates={name: loaded[others[name]] for name in present},
+        for_totals={name: loaded[others[name]] for name in (*weights, *labels)},
         words=words,
         reference=reference,
         rows=rows,

@@ -11,7 +11,6 @@ from lifmpi.data.times.time_column import time_column
 from lifmpi.data.times.units import DATES, MICROSECONDS, convert_times
 from lifmpi.data.times.zones import in_utc
 from lifmpi.io.text.dates import Dates, is_date
-from lifmpi.model.capabilities import TIME, refuse_conflicts
 from lifmpi.parallel.peers import ALONE
 from lifmpi.system.errors import InputError
 
@@ -20,13 +19,12 @@ _STEP = re.compile(r"(?P<size>\d*\.?\d+(?:e[-+]?\d+)?) ?(?P<unit>s|[a-z]*?)s?", 
 _FORMS = "such as 1,2.5 or 2024-03-01,2024-03-08; or START:STOP:STEP, such as 2024-03-01:2024-03-08:6h"
 
 
-def times_for(observations: Observations, given: Any, may_lack: bool, over: Any = None) -> np.ndarray | None:
+def times_for(observations: Observations, given: Any, may_lack: bool) -> np.ndarray | None:
     """Return the `given` times in the fit's unit. With `may_lack` they are optional, as the targets have their own."""
     if not observations.has_time:
         if given is not None:
             raise InputError("--times needs a fit that was made with --time")
         return None
-    refuse_conflicts({TIME, "--over"} if over is not None else ())
     if given is None:
         if may_lack:
             return None

@@ -98,7 +98,7 @@ CONFLICTS = (
     ),
     Conflict(
         TIME,
-        (SPHERE_AND_MORE, "--regions", "--filter polynomial", "--filter laplacian", "--over"),
+        (SPHERE_AND_MORE, "--regions", "--filter polynomial", "--filter laplacian"),
         "--time does not go with {other}: leave out one of the two",
     ),
     Conflict(
@@ -168,7 +168,7 @@ CONFLICTS = (
         ("predict --samples",),
         "a krylov fit has a tapered covariance, from which no samples are drawn: use --method lif",
     ),
-    Conflict("--over", ("predict --samples",), "--over gives averages, and draws no samples: leave out one of the two"),
+    Conflict("--over", ("--total",), "--total adds up targets, not averages: leave out --over, and use --mask or --by"),
     Conflict(
         "--over",
         (RESCALED,),
@@ -178,7 +178,7 @@ CONFLICTS = (
     Conflict(
         TRANSFORMED_AVERAGE,
         ("--quantiles", "--exceeds"),
-        "an average of transformed values has no known distribution: leave out {word}, or draw --samples on a grid",
+        "an average of transformed values has no known distribution: leave out {word}, and draw --samples",
     ),
     Conflict(
         "--test cusum",

@@ -19,6 +19,18 @@ def exact_mean(peers: Peers, column: np.ndarray) -> float:
     return float(np.ldexp(((high << 31) + low) / count, -power))
 
 
+def exact_sums(peers: Peers, rows: np.ndarray, groups: np.ndarray, count: int) -> np.ndarray:
+    """Return the sum of the rows in each of `count` groups, in fixed point. Rows must be sorted by their `groups`."""
+    starts = np.flatnonzero(np.diff(groups, prepend=-1))
+    largest, sums = np.zeros((count, rows.shape[1])), np.zeros((count, rows.shape[1]), np.int64)
+    largest[groups[starts]] = np.maximum.reduceat(np.abs(rows), starts)
+    powers = np.minimum(62 - peers.count(len(rows)).bit_length() - np.frexp(peers.max(largest))[1], 1000)
+    steps = np.ldexp(1.0, powers)[groups]
+    steps *= rows
+    sums[groups[starts]] = np.add.reduceat(np.rint(steps, out=steps).astype(np.int64), starts)
+    return np.ldexp(peers.sum(sums).astype(float), -powers)
+
+
 def fingerprints(columns: Iterable[np.ndarray]) -> np.ndarray:
     """Return a number for each row of these columns of eight bytes. Any change of one cell changes it."""
     mixed = np.zeros((), np.uint64)

@@ -6,6 +6,6 @@
 | Sort the data, and pool noisy ones | `conditioning.py`, `pooling.py` |
 | Choose each target's neighbours | `neighbourhoods.py`, with the numbers in `rules.py` |
 | Solve | `kriging.py`; `global_kriging.py` for few data, `boxes.py` for fine grids, `block_kriging.py` for areas |
-| Simulate | `conditional_simulation.py` |
+| Simulate | `conditional_simulation.py`; `sums.py` for `totals.py` and for samples of areas |
 | Transform back, name and score the results | `summaries.py`, `results.py`, `layers.py`, `scores.py` |
 """

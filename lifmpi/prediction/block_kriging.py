@@ -20,6 +20,8 @@ from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.distances import searched_distances
 from lifmpi.prediction.results import Kriged
+from lifmpi.prediction.summaries import back_transformed_moments
+from lifmpi.prediction.sums import krige_for_sums
 from lifmpi.prediction.targets.areas import Cells, Points
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.neighbours import nearest, nearest_of_each
@@ -53,14 +55,19 @@ def block_kriging(
     neighbours: int,
     scale: Transform,
     shifts: np.ndarray,
+    samples: int,
+    seed: int,
 ) -> Kriged:
     """Return the averages on the scale of the data, for a complete part of a fit that was made on this `scale`."""
     labels = range(len(fit.model.nuggets))
-    each = [_of_variable(team, fit, known, targets, neighbours, scale.of_variable(one), shifts, one) for one in labels]
-    mean, variance = np.concatenate(each, axis=2)
+    jobs = [_of_variable(team, fit, known, targets, neighbours, scale.of_variable(one), shifts, one) for one in labels]
+    mean, variance = np.concatenate([job.results for job in jobs], axis=2)
+    drawn = np.full((*mean.shape, samples), np.nan)
+    if samples and team.peers.any(len(targets.usable)):
+        drawn[targets.usable] = mean[targets.usable, :, None] + _simulated_errors(team, jobs, samples, seed)
     # Only a transform makes the variance depend on the values, and so on the replicate.
     variance = variance if scale else variance[:, : len(labels)]
-    return Kriged(mean, variance, np.empty((*mean.shape, 0)), np.ones(variance.shape))
+    return Kriged(mean, variance, drawn, np.ones(variance.shape))
 
 
 def _of_variable(
@@ -72,7 +79,7 @@ def _of_variable(
     transform: Transform,
     shifts: np.ndarray,
     label: int,
-) -> np.ndarray:
+) -> _Job:
     usable, points_a_side, areas_a_chunk = targets.usable, 0.0, 1
     if isinstance(cells := targets.areas, Cells):
         points_a_side = _points_a_side(team.peers, fit, known, targets, cells, label)
@@ -89,7 +96,36 @@ def _of_variable(
     for number in range(rounds):
         progress.step(f"averaging over {total:,} areas", number / rounds)
         team.map_local(_krige_areas, tasks[number::rounds], job)
-    return results
+    return job
+
+
+def _simulated_errors(team: Team, jobs: list[_Job], samples: int, seed: int) -> np.ndarray:
+    """Return (usable areas, columns, samples): simulated averages over each area's points, less their expectation."""
+    job = max(jobs, key=lambda one: (bool(one.transform), one.points_a_side))
+    fit, targets = job.fit, job.targets
+    assert targets.areas
+    together = [targets.usable] if isinstance(targets.areas, Cells) else targets.usable[:, None]
+    areas = [targets.areas.points(targets.coords, targets.covariates, rows, job.points_a_side) for rows in together]
+    each = [(*one, own.weights) for own in areas for one in zip(own.coords, own.covariates, strict=True)]
+    none = targets.coords[:0], targets.covariates[:0], np.empty(0)
+    coords, covariates, weights = map(np.concatenate, zip(none, *each, strict=True))
+    starts = np.cumsum([0, *(len(one[2]) for one in each)])[:-1]
+    errors = np.empty((len(each), len(jobs), fit.replicates, samples))
+    kriged = krige_for_sums(team, fit, job.known, Targets(coords, covariates), job.neighbours)
+    labels = range(len(jobs))
+    for replicate in range(fit.replicates):
+        batches = kriged.errors(labels, seed + replicate)
+        centres = [kriged.mean[:, [label + replicate]] + job.shifts[replicate] for label in labels]
+        expected = [
+            back_transformed_moments(team.threads, one.transform, centre, sd[:, None])[0] if one.transform else centre
+            for one, centre, sd in zip(jobs, centres, kriged.sd.T, strict=True)
+        ]
+        for run in spans(samples, rules.DRAWS_A_BATCH):
+            progress.step(f"drawing {samples:,} samples", run.start / samples)
+            for label, own in enumerate(next(batches)[:, :, : len(run)].transpose(1, 0, 2)):
+                own = weights[:, None] * (jobs[label].transform.inverse(centres[label] + own) - expected[label])
+                errors[:, label, replicate, run.start : run.stop] = np.add.reduceat(own, starts)
+    return errors.reshape(len(each), len(jobs) * fit.replicates, samples)
 
 
 def _points_a_side(

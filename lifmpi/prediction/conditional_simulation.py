@@ -1,18 +1,24 @@
 """Conditional simulation: sequential draws of the kriging error, correlated between targets. All is collective."""
 
 import hashlib
+import itertools
+from collections.abc import Iterator
 
 import numpy as np
 
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import Peers
-from lifmpi.parallel.routing import fetch_rows, place_rows
+from lifmpi.parallel.reductions import fingerprints
+from lifmpi.parallel.routing import Route, fetch_rows, place_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.simulation.sequential import stable_fields
+from lifmpi.sites.draws import normal_rows
+from lifmpi.sites.filters.inverse import sequential_equations, solve
 from lifmpi.sites.sorting import sort_rows
 from lifmpi.sites.time_neighbours import with_stretches
+from lifmpi.sites.tree import Tree
 
 
 def default_seed(fit: FittedModel, coords: np.ndarray, peers: Peers) -> int:
@@ -40,28 +46,87 @@ def conditional_errors(
     `unexplained` is the u of `kriging.py`.
     """
     peers, given, (replicates, samples) = team.peers, known.tree.count, shape
-    covariance, generator, edges = known.covariance, np.random.default_rng([seed, 7]), peers.edges(len(points))
-    sites, _, noise = known.unpacked(known.tree.table)
+    generator, edges = np.random.default_rng([seed, 7]), peers.edges(len(points))
+    tree, count = _with_targets(team, known, points, neighbours, seed)
+    fields, _ = _stable_errors(team, known, tree, variances, replicates * samples, count, generator)
+    targets = np.flatnonzero(tree.order >= given)
+    errors = place_rows(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
+    root = _coefficient_root(known, coefficient_covariance)
+    errors += np.einsum("mp,pk->mk", unexplained, root @ generator.standard_normal((len(root), samples)))[:, None]
+    return errors
+
+
+def batches_of_errors(
+    team: Team,
+    known: Conditioning,
+    points: np.ndarray,
+    variances: np.ndarray,
+    unexplained: np.ndarray,
+    coefficient_covariance: np.ndarray,
+    neighbours: int,
+    seed: int,
+) -> Iterator[np.ndarray]:
+    """Yield errors like those of `conditional_errors` without end, as (targets, `DRAWS_A_BATCH`)."""
+    peers, given, width = team.peers, known.tree.count, rules.DRAWS_A_BATCH
+    # A place is drawn once, however many targets lie there, such as one a year. Copies would crowd out neighbours.
+    route = Route(peers, (fingerprints(points.T + 0.0) % np.uint64(peers.size)).astype(np.intp))
+    points, variances = route.send(points), route.send(variances)
+    _, first, of_row = np.unique(fingerprints(points.T + 0.0), return_index=True, return_inverse=True)
+    largest = np.zeros(len(first))
+    np.maximum.at(largest, of_row, variances)
+    tree, count = _with_targets(team, known, points[first], neighbours, seed)
+    drawn, generator = np.flatnonzero(tree.order >= given), np.random.default_rng([seed, 7])
+    (sites,) = place_rows(peers, peers.edges(len(first)), tree.order[drawn] - given, tree.own.start + drawn)
+    sites = route.back(sites[of_row])
+
+    fields, noise = _stable_errors(team, known, tree, largest, width, count, generator)
+    equations = [*sequential_equations(team, tree, tree.table[:, :-1].copy(), known.covariance, noise, count)]
+    root, start = _coefficient_root(known, coefficient_covariance), int(peers.edges(len(drawn))[peers.rank])
+    for batch in itertools.count():
+        fields[drawn] = normal_rows(range(start, start + len(drawn)), width, (seed, 8, batch))
+        for band in equations:
+            solve(team, tree, band, fields)
+        (errors,) = fetch_rows(peers, tree.edges, sites, fields)
+        errors += np.einsum("mp,pk->mk", unexplained, root @ generator.standard_normal((len(root), width)))
+        yield errors
+
+
+def _with_targets(team: Team, known: Conditioning, points: np.ndarray, neighbours: int, seed: int) -> tuple[Tree, int]:
+    """Return a tree of the sites and then the targets, whose table ends in the noise; and the number of neighbours."""
+    peers, given, covariance = team.peers, known.tree.count, known.covariance
+    (sites, _, noise), edges = known.unpacked(known.tree.table), peers.edges(len(points))
     table = np.column_stack([np.concatenate([sites, points]), np.append(noise, np.zeros(len(points)))])
     own_targets = given + np.arange(edges[peers.rank], edges[peers.rank + 1])
     numbers = np.append(np.arange(known.tree.own.start, known.tree.own.stop), own_targets)
     metric = covariance.metric(sites[:, : len(known.tree.metric)], peers)
     tree = sort_rows(team, table, metric, seed, numbers, given, model=covariance.model)
     tree = with_stretches(team, tree, known.tree.stretches)
-    places, noise, targets = tree.table[:, :-1].copy(), tree.table[:, -1].copy(), np.flatnonzero(tree.order >= given)
     # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
-    count = (
-        min(tree.count - 1, max(neighbours, rules.EXACT_SIMULATION_NEIGHBOURS)) if neighbours >= given else neighbours
-    )
-    (variances,) = fetch_rows(peers, edges, tree.order[targets] - given, variances)
-    fields = stable_fields(team, tree, places, covariance, noise, replicates * samples, count, generator, variances)
-    errors = place_rows(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
-    # The error of the trend is uᵀ(β̂ - β). Several variables are scaled first, since their units may differ widely.
-    units = np.sqrt(np.diag(coefficient_covariance)) if tree.by_variable else np.ones(len(coefficient_covariance))
-    variances, axes = np.linalg.eigh(coefficient_covariance / np.maximum(np.outer(units, units), 1e-300))
+    if neighbours >= given:
+        neighbours = min(tree.count - 1, max(neighbours, rules.EXACT_SIMULATION_NEIGHBOURS))
+    return tree, neighbours
+
+
+def _stable_errors(
+    team: Team,
+    known: Conditioning,
+    tree: Tree,
+    variances: np.ndarray,
+    count: int,
+    neighbours: int,
+    generator: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    given, places, noise = known.tree.count, tree.table[:, :-1].copy(), tree.table[:, -1].copy()
+    targets = tree.order[tree.order >= given] - given
+    (variances,) = fetch_rows(team.peers, team.peers.edges(len(variances)), targets, variances)
+    return stable_fields(team, tree, places, known.covariance, noise, count, neighbours, generator, variances)
+
+
+def _coefficient_root(known: Conditioning, covariance: np.ndarray) -> np.ndarray:
+    """The error of the trend is uᵀ(β̂ - β). Several variables are scaled first, since their units may differ widely."""
+    units = np.sqrt(np.diag(covariance)) if known.tree.by_variable else np.ones(len(covariance))
+    variances, axes = np.linalg.eigh(covariance / np.maximum(np.outer(units, units), 1e-300))
     root = axes * np.sqrt(np.maximum(variances, 0))
-    if tree.by_variable:  # then rounding decides the eigenvectors' signs, which the symmetric root does not show
+    if known.tree.by_variable:  # then rounding decides the eigenvectors' signs, which the symmetric root does not show
         root = root @ axes.T
-    shifts = units[:, None] * root @ generator.standard_normal((len(axes), samples))
-    errors += np.einsum("mp,pk->mk", unexplained, shifts)[:, None]
-    return errors
+    return units[:, None] * root

@@ -57,16 +57,45 @@ def default_neighbours(fit: FittedModel, known: Conditioning, neighbours: int = 
     return min(neighbours or min(int(default), rules.MOST_NEIGHBOURS), known.tree.present)
 
 
+def conditioning_for(team: Team, fit: FittedModel, neighbours: int) -> tuple[Conditioning, int]:
+    """Collective: return the data of a complete part of a fit, and how many of them a target is kriged from."""
+    known = None if neighbours else Conditioning.for_global_kriging(team, fit)
+    known = known or Conditioning.of(team, fit, default_pooling(fit, neighbours))
+    return known, default_neighbours(fit, known, neighbours)
+
+
 def krige_targets(
     team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, samples: int, seed: int
 ) -> Kriged:
     """Collective: krige this rank's targets from a complete part of a fit, and simulate at them."""
+    mean, variance, factors, unexplained = krige_in_rounds(team, fit, known, targets, neighbours, bool(samples))
+    usable, drawn = targets.usable, np.full((*mean.shape, samples), np.nan)
+    if samples and team.peers.any(len(usable)):
+        progress.step(f"drawing {samples:,} samples", 0.9)
+        places, labels = fit.geometry.points(targets.coords[usable]), variance.shape[1]
+        points = np.stack([known.as_targets(places, label) for label in range(labels)], axis=1)
+        stacked = (
+            points.reshape(-1, points.shape[2]),
+            variance[usable].ravel(),
+            unexplained.reshape(len(usable) * labels, unexplained.shape[2]),
+        )
+        errors = conditional_errors(
+            team, known, *stacked, coefficient_covariance(fit), (fit.replicates, samples), neighbours, seed
+        )
+        drawn[usable] = mean[usable, :, None] + factors[usable, :, None] * errors.reshape(-1, *drawn.shape[1:])
+    return Kriged(mean, variance * factors**2, drawn, factors)
+
+
+def krige_in_rounds(
+    team: Team, fit: FittedModel, known: Conditioning, targets: Targets, neighbours: int, with_unexplained: bool
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Collective: return the means, the variances before calibration, its factors, and u for the usable targets."""
     coords, covariates, steps = targets.coords, targets.covariates, targets.steps
     count, replicates, regressors = len(coords), fit.replicates, len(fit.scaled_coefficients)
     usable, labels = targets.usable, range(len(fit.model.nuggets))
     mean, variance = np.full((count, len(labels) * replicates), np.nan), np.full((count, len(labels)), np.nan)
     factors = np.ones(variance.shape)
-    unexplained = np.empty((len(usable) if samples else 0, len(labels), regressors))
+    unexplained = np.empty((len(usable) if with_unexplained else 0, len(labels), regressors))
     total, threads = team.peers.sum([len(usable), team.threads.count]).tolist()
     for own in _rounds(targets, usable, total, threads, bool(fit.model.taper)):
         rows = usable[own]
@@ -77,23 +106,9 @@ def krige_targets(
             mean[rows, label : label + replicates], variance[rows, label] = found.mean, found.variance
             if calibration:
                 factors[rows, label] = calibration.at(found.distances)
-            if samples:
+            if with_unexplained:
                 unexplained[own, label] = found.unexplained
-
-    drawn = np.full((*mean.shape, samples), np.nan)
-    if samples and total:
-        progress.step(f"drawing {samples:,} samples", 0.9)
-        points = np.stack([known.as_targets(fit.geometry.points(coords[usable]), label) for label in labels], axis=1)
-        stacked = (
-            points.reshape(-1, points.shape[2]),
-            variance[usable].ravel(),
-            unexplained.reshape(len(usable) * len(labels), regressors),
-        )
-        errors = conditional_errors(
-            team, known, *stacked, _coefficient_covariance(fit), (replicates, samples), neighbours, seed
-        )
-        drawn[usable] = mean[usable, :, None] + factors[usable, :, None] * errors.reshape(-1, *drawn.shape[1:])
-    return Kriged(mean, variance * factors**2, drawn, factors)
+    return mean, variance, factors, unexplained
 
 
 def _rounds(targets: Targets, usable: np.ndarray, total: int, threads: int, at_once: bool) -> Iterator[np.ndarray]:
@@ -132,13 +147,13 @@ def kriged_at(
     points = known.as_targets(fit.geometry.points(coords), label)
     centres = None if steps is None else fit.geometry.points(box_centres(coords, steps))
     kriged, variance, distances = _simple_kriging(team, fit, known, points, centres, neighbours, with_distances)
-    design, covariance = fit.trend.design(coords, covariates, label), _coefficient_covariance(fit)
+    design, covariance = fit.trend.design(coords, covariates, label), coefficient_covariance(fit)
     mean = combination(design, fit.scaled_coefficients)[:, None] + kriged[:, : fit.replicates]
     design -= kriged[:, fit.replicates :]
     return KrigedPoints(mean, variance + quadratic_form(design, covariance), design, distances)
 
 
-def _coefficient_covariance(fit: FittedModel) -> np.ndarray:
+def coefficient_covariance(fit: FittedModel) -> np.ndarray:
     covariance, regressors = fit.coefficient_covariance, len(fit.scaled_coefficients)
     return np.zeros((regressors, regressors)) if covariance is None else covariance
 

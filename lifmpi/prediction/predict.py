@@ -1,6 +1,7 @@
 """From a fit and its targets to a `Prediction`."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -9,17 +10,18 @@ from lifmpi.model.capabilities import RESCALED, TRANSFORMED_AVERAGE, refuse_conf
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.parallel.peers import Peers, require_share
+from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.block_kriging import block_kriging
 from lifmpi.prediction.boxes import suits_boxes
 from lifmpi.prediction.conditional_simulation import default_seed
-from lifmpi.prediction.conditioning import Conditioning
-from lifmpi.prediction.kriging import default_neighbours, default_pooling, krige_targets
+from lifmpi.prediction.kriging import conditioning_for, krige_targets
 from lifmpi.prediction.outputs import OutputVariable, output_variables
 from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables, of_variable
 from lifmpi.prediction.summaries import summarise_variable
 from lifmpi.prediction.targets.checks import Targets
+from lifmpi.prediction.totals import Terms, totals
 from lifmpi.system.errors import check_count
 
 _SEED_STRIDE = 2**40  # between the random streams of a fit's complete parts
@@ -43,8 +45,7 @@ def predict(
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
     _check_memory(fit, peers.count(len(targets.coords)), samples, questions, peers)
     seed = default_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
-    if neighbours or not suits_boxes(fit, targets.steps, peers):
-        targets = replace(targets, steps=None)
+    targets = _in_boxes_if_suited(fit, targets, neighbours, peers)
     mean, variance, simulated, factors = _krige_parts(team, fit, targets, neighbours, samples, seed)
     variables, each = output_variables(fit), []
     for label, variable in enumerate(variables):
@@ -67,6 +68,23 @@ def with_local_parameters(prediction: Prediction, fit: FittedModel, coords: np.n
     columns = np.full((len(found), len(coords)), np.nan)
     columns[:, rows] = [*found.values()]
     return replace(prediction, parameters=dict(zip(found, columns, strict=True)))
+
+
+def predict_totals(
+    team: Team, fit: FittedModel, targets: Targets, terms: Terms, neighbours: int | None, seed: int | None
+) -> list[dict[str, Any]]:
+    """Collective: return the totals over the targets of all ranks."""
+    check_count("seed", seed, 0)
+    check_count("neighbours", neighbours)
+    peers, neighbours = team.peers, int(neighbours or 0)
+    check_request(fit.method, False, False, False, neighbours, 0, QuantilesAndThresholds())
+    check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
+    seed = default_seed(fit, targets.coords, peers) if seed is None else int(seed)
+    return totals(team, fit, _in_boxes_if_suited(fit, targets, neighbours, peers), terms, neighbours, seed)
+
+
+def _in_boxes_if_suited(fit: FittedModel, targets: Targets, neighbours: int, peers: Peers) -> Targets:
+    return targets if not neighbours and suits_boxes(fit, targets.steps, peers) else replace(targets, steps=None)
 
 
 def check_request(
@@ -95,13 +113,13 @@ def _krige_parts(team: Team, fit: FittedModel, targets: Targets, neighbours: int
     """Krige each complete part of the fit: a set of replicates with the same gaps, or all variables stacked."""
     parts = []
     for columns, shifts, part in fit.complete_parts(team.peers):
-        known = None if neighbours else Conditioning.for_global_kriging(team, part)
-        known = known or Conditioning.of(team, part, default_pooling(part, neighbours))
-        count = default_neighbours(part, known, neighbours)
+        (known, count), own_seed = conditioning_for(team, part, neighbours), seed + columns[0] * _SEED_STRIDE
         if targets.areas:
-            kriged = block_kriging(team, part, known, targets, count, fit.scale, shifts[: part.replicates])
+            kriged = block_kriging(
+                team, part, known, targets, count, fit.scale, shifts[: part.replicates], samples, own_seed
+            )
         else:
-            kriged = krige_targets(team, part, known, targets, count, samples, seed + columns[0] * _SEED_STRIDE)
+            kriged = krige_targets(team, part, known, targets, count, samples, own_seed)
             kriged.mean[...] += shifts
             kriged.samples[...] += shifts[:, None]
         parts.append((columns, kriged))
@@ -131,3 +149,22 @@ def _sign_warnings(
             "sqrt or log"
         )
     return tuple(warnings)
+
+
+def nugget_warnings(fit: FittedModel, prediction: Prediction, peers: Peers) -> list[str]:
+    """Collective. After a transform, a sum of `mean` or of samples lacks what the nugget adds to the expectation."""
+    warnings = []
+    for label, variable in enumerate(output_variables(fit)):
+        own = of_variable(prediction, label)
+        if own.mean_observed is None or not peers.any(np.isfinite(own.mean).any()):
+            continue
+        parts = own.mean_observed - own.mean, np.abs(own.mean_observed)
+        gap, size = (exact_mean(peers, one.ravel()) for one in parts)
+        if abs(gap) > rules.NUGGET_SHARE * size:
+            whose = f" of '{variable.name}'" if variable.name else ""
+            warnings.append(
+                f"mean and samples{whose} add up to {abs(gap) / size:.0%} {'less' if gap > 0 else 'more'} than "
+                "mean_observed, since they leave out the nugget. If that is real variation and not error, map "
+                "mean_observed, and take sums from --total"
+            )
+    return warnings

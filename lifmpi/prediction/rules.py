@@ -61,6 +61,14 @@ DISCRETISATION_SHARE = 1 / 40
 NEIGHBOURS_A_POINT = 12, 5, 2, 1  # the first that keeps the neighbours of a whole area within the next limit
 MOST_AREA_NEIGHBOURS = 1200
 
+# Totals
+
+DRAWS_A_BATCH = 16  # conditional simulations in memory at once
+DRAWS_FOR_TOTALS = 400, 4000  # the least and the most, which give a total's sd to 3.5% and to 1.1%
+VALUES_FOR_TOTALS = 1 << 26  # draws times targets, within those limits: a few seconds' work
+LARGEST_RECENTRING = 0.1  # of the least simulated total. A wider gap comes from a tail that is too rare to be drawn
+MOST_TOTALS = 10_000  # more suggests a column that holds no labels
+
 # The default grid
 
 CELLS_A_SITE = 4
@@ -71,6 +79,7 @@ UNLIKE_SIDES = 50  # the ratio from which two sides probably differ in their uni
 # Warnings
 
 NEGATIVE_SHARE = 0.001  # of the predictions, from which a transform is advised for values that are never negative
+NUGGET_SHARE = 0.05  # by which `mean_observed` adds up to more than `mean`, from which that is worth saying
 FAR = 2  # times the extent of the data, beyond their edge
 TAIL_SHARE = 0.1  # of the targets. If fewer are far, they may be the long tail of a skewed covariate
 MOST_SKEW = 20  # the greatest ratio of the two tails that is allowed for

@@ -35,8 +35,8 @@ def summarise_variable(
             "median": transform.inverse(mean),
             "samples": None if samples is None else transform.inverse(samples),
         }
-        results["mean"], variance = _back_transformed_moments(threads, transform, mean, np.sqrt(variance))
-        noisy = _back_transformed_moments(threads, transform, *normal) if nugget.any() else (results["mean"], variance)
+        results["mean"], variance = back_transformed_moments(threads, transform, mean, np.sqrt(variance))
+        noisy = back_transformed_moments(threads, transform, *normal) if nugget.any() else (results["mean"], variance)
         results["mean_observed"], observed = noisy
     if mean.shape[1] == 1:
         results = {name: None if part is None else part[:, 0] for name, part in results.items()}
@@ -64,7 +64,7 @@ def _quantiles_and_exceedance(
     return answers
 
 
-def _back_transformed_moments(
+def back_transformed_moments(
     threads: Threads, transform: Transform, mean: np.ndarray, sd: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     middle, variance, sd = np.full(mean.shape, np.nan), np.full(mean.shape, np.nan), np.broadcast_to(sd, mean.shape)

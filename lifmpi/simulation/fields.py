@@ -179,5 +179,5 @@ def _draw_in_sequence(
     tree = scatter_and_sort(team, points, metric, int(generator.integers(2**62)), covariance.model)
     neighbours = round(_NEIGHBOURS * neighbour_factor(variables))
     tree = stretched_for(team, tree, covariance, neighbours)
-    fields = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
+    fields, _ = stable_fields(team, tree, tree.table, covariance, np.zeros(len(tree.own)), count, neighbours, generator)
     return gather_rows(team.peers, place_rows(team.peers, tree.edges, tree.order, fields)[0])

@@ -29,8 +29,10 @@ def stable_fields(
     neighbours: int,
     generator: np.random.Generator,
     variances: np.ndarray | None = None,
-) -> np.ndarray:
-    """Collective: return `count` fields at a rank's own sites. They are 0 at the conditioning sites.
+) -> tuple[np.ndarray, np.ndarray]:
+    """Collective: return `count` fields at a rank's own sites, and the noise that they were drawn with.
+
+    They are 0 at the conditioning sites.
 
     Where neighbours all but determine a site, the weights are large and alternate, and the sweep can amplify the errors
     of the approximation without limit. Noise is then added, in rising steps, until two checks pass: no draw is far
@@ -56,7 +58,7 @@ def stable_fields(
         # Far beyond chance, as neighbours' errors correlate. Rescaling makes each row a model of its own.
         if isinstance(covariance, RescaledCovariance) or squares / size < 1.1 + 12 / np.sqrt(size) + 30 / size:
             note_added_noise(share)
-            return fields
+            return fields, padded
     raise InputError("the field is too smooth to be drawn at sites this close: use fewer, or a rougher model")
 
 

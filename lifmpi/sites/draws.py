@@ -6,6 +6,8 @@ from lifmpi.linalg.kernel import Floats, kernel
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.peers import Peers
 
+_ROWS_A_STREAM = 1024
+
 
 def seed_bits(seed: int, stream: int = 0) -> int:
     """Return a number from which `uniforms` draws, for one use of a seed."""
@@ -31,6 +33,16 @@ def own_normals(peers: Peers, generator: np.random.Generator, rows: int, columns
     own = generator.standard_normal((rows, columns))
     pass_over(edges[-1] - edges[peers.rank + 1])
     return own
+
+
+def normal_rows(rows: range, columns: int, seed: tuple[int, ...]) -> np.ndarray:
+    """Return some rows of a matrix of standard normals. Each block of rows has a stream, so a rank draws its own."""
+    normals = np.empty((len(rows), columns))
+    for start in range(rows.start - rows.start % _ROWS_A_STREAM, rows.stop, _ROWS_A_STREAM):
+        low, high = max(start, rows.start), min(start + _ROWS_A_STREAM, rows.stop)
+        block = np.random.default_rng([*seed, start]).standard_normal((high - start, columns))
+        normals[low - rows.start : high - rows.start] = block[low - start :]
+    return normals
 
 
 @kernel

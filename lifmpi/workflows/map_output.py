@@ -123,6 +123,19 @@ def _write_points(
     points = require("shapely", "vector", "writing points").points(east, north)
     points[np.isnan(east + north)] = None
     if has_dates:
-        days, zone = columns[names[-1]], reference.zone
-        columns[names[-1]] = as_objects(as_datetimes(days, zone) if is_local(zone) else as_dates(days))
+        columns[names[-1]] = _as_date_objects(columns[names[-1]], reference.zone)
     write_features(path, points, columns, reference.system)
+
+
+def time_of_polygons(places: Places, peers: Peers) -> dict[str, np.ndarray]:
+    """Return the column of any time on the master, as it is written beside polygons."""
+    if not places.has_time:
+        return {}
+    times, reference = gather_rows(peers, places.coords[:, -1].copy()), places.reference
+    return {
+        places.names[-1]: _as_date_objects(times, reference.zone) if reference.time_units[-1:] == (DATES,) else times
+    }
+
+
+def _as_date_objects(days: np.ndarray, zone: str) -> np.ndarray:
+    return as_objects(as_datetimes(days, zone) if is_local(zone) else as_dates(days))

@@ -1,6 +1,6 @@
 """The workflow of `lifmpi predict`, `Fit.predict` and `Fit.grid`: plan the targets, krige, score and write."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,11 @@ from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.routing import gather_rows
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.layers import OutputColumn, all_layers
-from lifmpi.prediction.predict import predict, with_local_parameters
+from lifmpi.prediction.predict import nugget_warnings, predict, predict_totals, with_local_parameters
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable, with_arrays, with_measured
 from lifmpi.system.errors import check_count
 from lifmpi.system.fit_warnings import WarningCode
-from lifmpi.workflows.map_output import MAP_SUFFIXES, write_layers
+from lifmpi.workflows.map_output import MAP_SUFFIXES, time_of_polygons, write_layers
 from lifmpi.workflows.paths import paths_of
 from lifmpi.workflows.requests import PredictRequest
 from lifmpi.workflows.scoring import score_map
@@ -47,10 +47,12 @@ class KrigedMap(Distributed):
     scores: dict[str, float]
     about_empty: list[str]  # a warning, if targets lack a coordinate or covariate
     warnings: list[str]  # that one, the prediction's, and those of the fit that make a map misleading
+    totals: list[dict[str, Any]] | None
 
     def to_dict(self) -> dict[str, Any]:
         counts = {"n": self.targets - self.empty, "targets": self.targets, "empty": self.empty}
-        return {"format": 1, **counts, **self.scores, "warnings": self.warnings}
+        totals = {} if self.totals is None else {"totals": self.totals}
+        return {"format": 1, **counts, **self.scores, **totals, "warnings": self.warnings}
 
 
 def run_predict(team: Team, fit: FittedModel, request: PredictRequest) -> KrigedMap:
@@ -76,6 +78,8 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     """Collective: krige, score, and write the outputs."""
     peers, questions = team.peers, QuantilesAndThresholds.given(request.quantiles, request.exceeds)
     prediction = predict(team, fit, plan.targets, request.neighbours, request.samples, request.seed, questions)
+    if not plan.terms:
+        prediction = replace(prediction, warnings=(*prediction.warnings, *nugget_warnings(fit, prediction, peers)))
     count, empty = peers.count(len(prediction.sd)), peers.count(np.isnan(of_variable(prediction, 0).sd).sum())
     if request.parameters:
         prediction = with_local_parameters(prediction, fit, plan.targets.coords)
@@ -84,7 +88,7 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     if plan.measured is not None:
         known = peers.count(is_finite(plan.measured).sum())
         prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
-    if request.out or not (request.in_memory or request.targets.score or request.plot):
+    if request.out or not (request.in_memory or request.targets.score or request.plot or plan.terms):
         _write(request.out, plan, all_layers(prediction, fit, questions, request.targets.over is not None), peers)
     if request.plot:
         from lifmpi.reporting.plots.maps import plot_prediction
@@ -93,18 +97,23 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
         plot_prediction(
             request.plot, fit, plan.plotted_coords, prediction, plan.axes, peers, marks_sites, plan.polygons, questions
         )
+    totals = None
+    if plan.terms:
+        totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
     about_empty = []
     if lacking:
-        about_empty.append(f"{lacking:,} of {count:,} targets lack a coordinate or covariate: their results are empty")
+        outcome = "their results are empty" + (", and no total counts them" if totals else "")
+        about_empty.append(f"{lacking:,} of {count:,} targets lack a coordinate or covariate: {outcome}")
     warnings = [*about_empty, *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     if not request.in_memory:  # the results have been written, and would only crowd out what follows
         prediction = with_arrays(prediction, lambda array: array[:0].copy())
-    return KrigedMap(plan, prediction, questions, count, empty, scores, about_empty, warnings)
+    return KrigedMap(plan, prediction, questions, count, empty, scores, about_empty, warnings, totals)
 
 
 def _write(path: str | None, plan: MapPlan, layers: dict[str, OutputColumn], peers: Peers) -> None:
     if polygons := plan.polygons:
-        columns = {name: gather_rows(peers, layer.values) for name, layer in layers.items()}
+        columns = time_of_polygons(plan.places, peers)
+        columns |= {name: gather_rows(peers, layer.values) for name, layer in layers.items()}
         peers.on_master(lambda: polygons.write(path, columns, plan.places.reference.system))
         return
     rows = slice(None) if plan.measured is None else np.isnan(plan.measured).any(axis=1)

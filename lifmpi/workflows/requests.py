@@ -115,8 +115,13 @@ class TargetRequest:
     max_distance: float | None = None
     unseen: str = "refuse"
     score: Sequence[str] = ()  # columns of the targets' file to compare with
+    total: bool = False
+    weights: Any = None  # of a total: a number, the name of a column, or one for each target
+    by: Any = None  # the name of a column, or a label for each target
 
     def __post_init__(self) -> None:
+        if not self.total and (self.weights is not None or self.by is not None):
+            raise InputError(f"--{'by' if self.weights is None else 'weights'} needs --total")
         if len(flags := self._flags()) > 1:
             raise InputError(f"give the targets in one way, not as {' and '.join(flags)}")
         if self.at_crs is not None and not (self.at or self.is_over_polygons):

@@ -57,7 +57,7 @@ ATTEMPTS = [
     lambda: fit(filter="none", neighbours=5),
     lambda: tapered().predict(COORDS[:, :2], neighbours=5),
     lambda: tapered().predict(COORDS[:, :2], samples=5),
-    lambda: fit().grid(0.5, over="cells", samples=2),
+    lambda: lifmpi.map(COORDS[:, :2], VALUES, over="cells", total=True),
     lambda: fit(family="spherical", regions=2).grid(0.5, over="cells"),
     lambda: fit(transform="normal-score").grid(0.5, over="cells", exceeds=1),
     lambda: lifmpi.detect(VALUES, test="cusum", mean="zero"),

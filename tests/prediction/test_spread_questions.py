@@ -23,10 +23,14 @@ def test_ranks_answer_as_one_process(comm, transform):
         guesses = [
             fit.predict(coords[::50] + 0.01, soil[::50], quantiles=[0.1, 0.9], exceeds=4, **together),
             plain.grid(0.1, over="cells", max_distance=0.03, mask=shapely.box(0, 0, 0.7, 1), **together),
-            plain.predict(over=[shapely.box(0, 0, 0.5, 0.9), shapely.Point(0.7, 0.7).buffer(0.1)], **together),
+            plain.predict(
+                over=[shapely.box(0, 0, 0.5, 0.9), shapely.Point(0.7, 0.7).buffer(0.1)], samples=3, **together
+            ),
         ]
         arrays = [part for guess in guesses for part in vars(guess).values() if isinstance(part, np.ndarray)]
-        return fit.log_likelihood, fit.coefficients, [(part.shape, part.tobytes()) for part in arrays]
+        twice = {"covariates": soil[::25].repeat(2), **together}
+        totals = fit.total(coords[::25].repeat(2, axis=0) + 0.01, np.arange(40), "covariate_1", **twice)
+        return totals, fit.log_likelihood, fit.coefficients, [(part.shape, part.tobytes()) for part in arrays]
 
     found = answers(comm, own)
     assert found == answers(None, slice(None))

@@ -46,6 +46,10 @@ class Polygons:
         own = slice(rows.start, rows.stop)
         return Polygons(self.shapes[own], self.reference, {name: one[own] for name, one in self.attributes.items()})
 
+    def repeated(self, count: int) -> "Polygons":
+        attributes = {name: one.repeat(count) for name, one in self.attributes.items()}
+        return Polygons(self.shapes.repeat(count), self.reference, attributes)
+
     def contains(self, coords: np.ndarray, reference: Reference) -> np.ndarray:
         """Mark the locations that lie in any of the polygons."""
         shapely, (x, y) = _shapely(), in_system(coords, reference, self.reference.crs).T

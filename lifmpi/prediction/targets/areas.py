@@ -21,7 +21,7 @@ class Points(NamedTuple):
 class Cells:
     """Parallelograms around the targets, or their like on a line or in space."""
 
-    sides: np.ndarray  # (m, d, d): the vectors along the edges of each
+    sides: np.ndarray  # (m, d, d and any time): the vectors along the edges of each
     covariates: np.ndarray | None = None  # (m, s, s, p) in s × s subcells; None if they are constant within a cell
     resolves_subcells: bool = False  # whether each subcell needs points of its own
 

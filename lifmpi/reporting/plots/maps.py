@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from itertools import compress, cycle
+from itertools import cycle
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -108,8 +108,10 @@ def prediction_figure(
     layers = _at_rows(layers, usable)
     if polygons:
         outlines = polygons.outlines(Reference.of(fit.observations))
+        shown, where = middle_slice(coords[usable], names, units)
+        drawn = [outlines[at] for at in np.flatnonzero(usable)[shown]]
         frame = Frame.around(np.concatenate([ring for own in outlines for ring in own]), _with_units(fit), fit.geometry)
-        return _panels(fit, frame, layers, "", partial(_draw_with, frame.draw_polygons, [*compress(outlines, usable)]))
+        return _panels(fit, frame, _at_rows(layers, shown), where, partial(_draw_with, frame.draw_polygons, drawn))
     coords = coords[usable]
     if len(names) == 1:
         return _on_line(fit, coords[:, 0], layers)

@@ -51,11 +51,19 @@ def sequential_fields(
     They have a row for each of the rank's own sites, as do `points` and `noise` (variances). Sites of priority
     0 are given, and keep their rows.
     """
+    for equations in sequential_equations(team, tree, points, covariance, noise, neighbours):
+        solve(team, tree, equations, fields)
+
+
+def sequential_equations(
+    team: Team, tree: Tree, points: np.ndarray, covariance: Covariance, noise: np.ndarray, neighbours: int
+) -> Iterator[_Equations]:
+    """Yield what `sequential_fields` solves in turn. Whoever keeps them can draw further fields at little cost."""
     for places, index, rows in _bands(team, tree, points, covariance, noise, neighbours, 1):
         order = np.argsort(tree.priority[places])
         starts = order * index.shape[1]
         terms = starts + 1, starts + index.shape[1], index.reshape(-1), rows.reshape(-1)
-        _solve(team, tree, _Equations(places[order], rows[order, 0], *terms), fields)
+        yield _Equations(places[order], rows[order, 0], *terms)
 
 
 def covariance_root(
@@ -80,7 +88,7 @@ def covariance_root(
         diagonal = np.append(rows[:, 0], np.ones(is_waiting.sum()))
         places = np.append(places, np.flatnonzero(is_waiting))
         ends = (stops - counts)[places], stops[places]
-        _solve(team, tree, _Equations(places, diagonal, *ends, sources[terms], coefficients[terms]), columns)
+        solve(team, tree, _Equations(places, diagonal, *ends, sources[terms], coefficients[terms]), columns)
 
 
 def _bands(
@@ -118,7 +126,7 @@ def _fill_rows(
     rows[part] = conditional_rows(covariance, points, noise, near)
 
 
-def _solve(team: Team, tree: Tree, equations: _Equations, values: np.ndarray) -> None:
+def solve(team: Team, tree: Tree, equations: _Equations, values: np.ndarray) -> None:
     peers, own, sources = team.peers, tree.own, equations.sources
     is_foreign = (sources >= 0) & ((sources < own.start) | (sources >= own.stop))
     foreign, where = np.unique(sources[is_foreign], return_inverse=True)

@@ -42,6 +42,7 @@ def cells_around(observations: Observations, targets: Targets, given: np.ndarray
     """Return the cells in the fit's system. The centres `given` and the edges `sides` are in the targets' own."""
     if not np.linalg.det(sides):
         raise InputError("--over cells needs evenly spaced cells, at least two along each axis, or a --cell-size")
+    sides = np.pad(sides, ((0, 0), (0, observations.has_time)))  # a cell lies at one time
     own = np.broadcast_to(sides, (len(given), *sides.shape))
     if not (reference := targets.foreign):
         return Cells(own)
@@ -72,7 +73,9 @@ def with_cell_covariates(
     need = peers.count(count) * parts**2 * 8 * (6 + 3 * observations.covariates.shape[1]) / peers.size
     require_share(peers, need, "averaging the covariates over the cells", "map a smaller area at a time")
     steps = (np.indices((parts, parts)).reshape(2, -1).T + 0.5) / parts - 0.5
-    coords = (targets.coords[:, None] + np.einsum("sa,mad->msd", steps, cells.sides[:, :2])).reshape(-1, cells.dim)
+    coords = (targets.coords[:, None] + np.einsum("sa,mad->msd", steps, cells.sides[:, :2])).reshape(
+        -1, cells.sides.shape[2]
+    )
     columns = {name: one.repeat(parts**2) for name, one in given.items()} | covariates_at(
         rasters, coords, fitted, peers
     )

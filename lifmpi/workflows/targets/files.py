@@ -15,6 +15,7 @@ from lifmpi.workflows.requests import DataFiles, TargetFile, TargetRequest
 from lifmpi.workflows.scoring import scored_columns
 from lifmpi.workflows.targets.building import covariates_to_read
 from lifmpi.workflows.targets.rows import Layout, TargetRows
+from lifmpi.workflows.targets.terms import columns_for_totals
 
 
 def is_raster_file(request: TargetRequest) -> bool:
@@ -40,6 +41,7 @@ def read_target_file(
         columns=scored_columns(request.score, observations)[1],
         like=like,
         covariates=covariates_to_read(like, request.rasters),
+        for_totals=columns_for_totals(observations, request),
         as_raster=as_raster,
         censored=file.censored,
         select=file.select,
@@ -71,6 +73,7 @@ def read_data_rows(
         columns=[*values, *scored_columns(request.score, observations)[1]],
         like=observations,
         covariates=covariates_to_read(observations, request.rasters),
+        for_totals=columns_for_totals(observations, request),
         as_raster=as_raster,
         censored=data.censored,
         select=data.select,

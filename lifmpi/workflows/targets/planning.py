@@ -10,12 +10,14 @@ from lifmpi.data.geometry import is_finite
 from lifmpi.data.observations import Observations
 from lifmpi.io.time_steps import parsed_times, times_for
 from lifmpi.io.writers.lattice import Lattice
+from lifmpi.model.capabilities import refuse_conflicts
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.targets.checks import UNSEEN, TargetMetadata, Targets, unused_variables
 from lifmpi.prediction.targets.grid import grid_coords, grid_over
 from lifmpi.prediction.targets.rows import Rows
+from lifmpi.prediction.totals import Terms
 from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.workflows.map_output import Places, lattice_of, places_as_given, wants_raster, with_zone
 from lifmpi.workflows.requests import DataFiles, PredictRequest, TargetFile, TargetRequest
@@ -25,6 +27,7 @@ from lifmpi.workflows.targets.cells import cell_sides
 from lifmpi.workflows.targets.files import is_raster_file, read_data_rows, read_target_file
 from lifmpi.workflows.targets.polygons import polygon_targets
 from lifmpi.workflows.targets.rows import Layout, TargetRows
+from lifmpi.workflows.targets.terms import terms_of
 
 if TYPE_CHECKING:
     from lifmpi.io.gis.polygons import Polygons
@@ -45,6 +48,7 @@ class MapPlan(Distributed):
     scored_variable: int = 0
     as_raster: bool = False  # whether the results go on a raster, in memory or in a file
     lattice: Lattice | None = None  # of that file
+    terms: Terms | None = None  # of `--total`
 
     @property
     def plotted_coords(self) -> np.ndarray:
@@ -58,11 +62,13 @@ def plan_map(team: Team, observations: Observations, request: PredictRequest) ->
         as_raster = peers.on_master(lambda: is_raster_file(wanted))
     else:
         as_raster = wants_raster(request.out, len(observations.without_time().coord_names))
-    times = times_for(observations, wanted.times, bool(wanted.at or wanted.fill), wanted.over)
+    times = times_for(observations, wanted.times, bool(wanted.at or wanted.fill))
 
+    rows = None
     if wanted.is_over_polygons:
-        targets, polygons, skipped = polygon_targets(team, observations, wanted)
-        plan = MapPlan(targets, Places.in_fit_system(observations, targets.coords), skipped, polygons=polygons)
+        targets, polygons, skipped = polygon_targets(team, observations, wanted, times)
+        layout = Layout() if times is None else Layout((-1, len(times)), is_at_times=True)
+        plan = MapPlan(targets, Places.in_fit_system(observations, targets.coords), skipped, layout, polygons=polygons)
     elif rows := _read_rows(observations, wanted, times, as_raster, peers):
         plan = _plan_rows(team, observations, wanted, rows)
     else:
@@ -72,12 +78,15 @@ def plan_map(team: Team, observations: Observations, request: PredictRequest) ->
     if times is not None:
         places = places._replace(reference=with_zone(places.reference, parsed_times(wanted.times)[2], observations))
     lattice = lattice_of(request.out, places, peers, plan.layout.raster) if as_raster and request.out else None
-    return replace(plan, places=places, as_raster=as_raster, lattice=lattice)
+    named = rows.source.rows if rows else Rows(peers=peers)
+    terms = terms_of(observations, wanted, plan.targets, places, rows, named) if wanted.total else None
+    return replace(plan, places=places, as_raster=as_raster, lattice=lattice, terms=terms)
 
 
 def _check(request: TargetRequest) -> None:
     if not isinstance(request.unseen, str) or request.unseen not in UNSEEN:
         raise unknown_name("unseen", request.unseen, UNSEEN)
+    refuse_conflicts({"--over", "--total"} if request.total and request.over is not None else ())
     distance = request.max_distance
     if distance is not None and not (isinstance(distance, numbers.Real) and float(distance) > 0):
         raise InputError(f"--max-distance must be a positive number, not {distance!r}")
@@ -104,7 +113,8 @@ def _plan_rows(team: Team, observations: Observations, request: TargetRequest, r
         coords = np.where(is_skipped[:, None], np.nan, coords)
     sides = None
     if request.is_over_cells:
-        sides = cell_sides(rows.coords, request.cell_size, peers, rows.layout.raster, source.reference.swapped)
+        spatial = observations.geometry.spatial(rows.coords)
+        sides = cell_sides(spatial, request.cell_size, peers, rows.layout.raster, source.reference.swapped)
     targets, left_out = build_targets(team, observations, coords, rows.covariates, source, request, sides)
 
     warnings, truth = unused_variables(observations, rows.unread), rows.truth

@@ -23,17 +23,22 @@ if TYPE_CHECKING:
     from lifmpi.io.gis.polygons import Polygons
 
 
-def polygon_targets(team: Team, observations: Observations, request: TargetRequest) -> tuple[Targets, "Polygons", int]:
+def polygon_targets(
+    team: Team, observations: Observations, request: TargetRequest, times: np.ndarray | None
+) -> tuple[Targets, "Polygons", int]:
     """Return this rank's block of the polygons as targets, all the polygons, and how many are left out.
 
     A polygon is averaged over the part of it that can be mapped. Covariates come from rasters or its attributes.
+    With `times`, each polygon stands once for each of them.
     """
     from lifmpi.io.gis.polygons import Polygons
 
-    if len(observations.coord_names) != 2:
+    if observations.geometry.dim != 2:
         raise InputError("--over averages over polygons, which needs a fit of two coordinates")
     peers, fitted, words = team.peers, Reference.of(observations), LabelsByCode()
     polygons = peers.on_master(lambda: Polygons.of(request.over, fitted.degrees, request.at_crs))
+    steps = 1 if times is None else len(times)
+    polygons = polygons.repeated(steps)
     block = own_run(peers, even_edges(len(polygons.shapes), peers.size))
     needed, optional = covariates_to_read(observations, request.rasters)
     on_axes, attributes = observations.coordinate_covariates(peers), list(polygons.attributes)
@@ -45,13 +50,18 @@ def polygon_targets(team: Team, observations: Observations, request: TargetReque
         for name in (name for name in names if name in needed or matches(name, attributes)):
             way_out = f"Give it as an attribute, or as --covariates {name}=FILE.tif"
             column = polygons.attributes[attributes[find(name, attributes, way_out)]]
-            numbers = encode_labels({name: column}, words, [*observations.classes])[0][name]
-            covariates[name] = as_floats(numbers, f"the attribute '{name}'")[block.start : block.stop].repeat(sizes)
+            codes = encode_labels({name: column}, words, [*observations.classes])[0][name]
+            covariates[name] = as_floats(codes, f"the attribute '{name}'")[block.start : block.stop].repeat(sizes)
         coords = np.concatenate([np.empty((0, 2)), *(points for points, _ in discretised)])
         coords = in_system(coords, polygons.reference, fitted.system)[:, :: -1 if fitted.swapped else 1].copy()
-    rows = Rows(np.arange(block.start + 1, block.stop + 1).repeat(sizes), "polygon", (), peers, are_parts=True)
+    numbers, step = np.divmod(np.arange(block.start, block.stop).repeat(sizes), steps)
+    if times is not None:
+        coords = np.column_stack([coords, times[step]])
+    rows = Rows(numbers + 1, "polygon", (), peers, are_parts=True)
     points, _ = build_targets(team, observations, coords, covariates, TargetMetadata(rows=rows, words=words), request)
     targets = _grouped_by_polygon(points, weights, peers)
+    if times is not None:  # an empty row still says when it is
+        targets.coords[:, -1] = times[np.arange(block.start, block.stop) % steps]
     is_masked = request.mask is not None or request.max_distance is not None
     return targets, polygons, peers.count(np.isnan(targets.coords[:, 0]).sum()) if is_masked else 0
 
@@ -60,7 +70,7 @@ def _grouped_by_polygon(points: Targets, weights: list[np.ndarray], peers: Peers
     """Keep each polygon's usable points. It is located at the one nearest to their centroid, or at NaN with none."""
     is_usable = np.zeros(len(points.coords), dtype=bool)
     is_usable[points.usable] = True
-    centres, shapes, partial, start = np.full((len(weights), 2), np.nan), [], 0, 0
+    centres, shapes, partial, start = np.full((len(weights), points.coords.shape[1]), np.nan), [], 0, 0
     for at, own in enumerate(weights):
         is_kept = is_usable[start : start + len(own)]
         kept, start = start + np.flatnonzero(is_kept), start + len(own)

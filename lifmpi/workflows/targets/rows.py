@@ -1,7 +1,7 @@
 """Targets as they were read from a file or from memory, before they are checked against the fit."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -38,9 +38,17 @@ class TargetRows:
     measured: np.ndarray | None = None  # (m, replicates or variables) for `--fill`, with NaN in the gaps
     truth: np.ndarray | None = None  # (m, columns of `--score`)
     unread: tuple[str, ...] = ()  # the names of a file's other columns
+    for_totals: dict[str, np.ndarray] = field(default_factory=dict)  # the columns of `--weights` and `--by`
 
     @classmethod
     def of(cls, sites: "Sites", peers: Peers) -> "TargetRows":
         numbers = Rows(sites.rows, sites.row_word, sites.files, peers)
         source = TargetMetadata(sites.coord_names, sites.reference, numbers, sites.words)
-        return cls(sites.coords, sites.covariates, source, Layout(raster=sites.raster), unread=sites.unread)
+        return cls(
+            sites.coords,
+            sites.covariates,
+            source,
+            Layout(raster=sites.raster),
+            unread=sites.unread,
+            for_totals=sites.for_totals,
+        )
