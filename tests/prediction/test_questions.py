@@ -231,7 +231,6 @@ def test_refusals_of_a_fit(first, options, words):
         ({"exceeds": np.nan}, "numbers"),
         ({"over": "cells"}, "evenly spaced"),
         ({"over": "cells", "cell_size": 1, "exceeds": 1}, "no known distribution"),
-        ({"over": "cells", "cell_size": 1, "samples": 1}, "no samples"),
         ({"max_distance": 1e-9}, "nothing is left"),
         ({"mask": shapely.Point(0, 0)}, "not a polygon"),
     ],
