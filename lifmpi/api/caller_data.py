@@ -10,10 +10,10 @@ from lifmpi.api.frames import Columns, Metadata, as_names, is_labelled, select_c
 from lifmpi.data.checks.shapes import check_same_index
 from lifmpi.data.checks.values import check_observations
 from lifmpi.data.columns.arrays import as_matrix
-from lifmpi.data.columns.censoring import without_censoring
+from lifmpi.data.columns.censoring import LIKELIHOOD, censored_sides, without_censoring
 from lifmpi.data.columns.classes import LabelsByCode, class_names, encode_labels, with_classes
 from lifmpi.data.columns.points import coords_and_reference
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import EXPOSURE, NOISE_SD, TRIALS, Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import in_long_form, is_wide, with_time
 from lifmpi.data.variables import picked_variables
@@ -31,6 +31,7 @@ class DataArguments(NamedTuple):
     data: Any = None
     value: Any = None
     columns: Columns = Columns(None, None, None, None, None)
+    role: str | None = None  # of the column `noise_sd`, which may be the trials or the exposure
 
 
 @dataclass(frozen=True)
@@ -58,7 +59,7 @@ def data_request(arguments: PerRank[DataArguments], options: DataOptions) -> "Da
 
 
 def _files(paths: list[str], arguments: DataArguments, options: DataOptions) -> DataFiles:
-    _, value, (coords, values, covariates, noise_sd, time) = arguments
+    _, value, (coords, values, covariates, noise_sd, time), role = arguments
     variables = None if isinstance(options.variables, bool) else options.variables
     names = coords, value, covariates, noise_sd, time, variables, options.classes
     if values is not None or any(one is not None and as_names(one) is None for one in names):
@@ -74,7 +75,9 @@ def _files(paths: list[str], arguments: DataArguments, options: DataOptions) -> 
         covariates=as_names(covariates) or (),
         rasters=options.rasters,
         classes=as_names(options.classes) or (),
-        noise_sd=noise_sd,
+        noise_sd=noise_sd if role == NOISE_SD else None,
+        trials=noise_sd if role == TRIALS else None,
+        exposure=noise_sd if role == EXPOSURE else None,
         censored=options.censored,
         missing=np.ravel(options.missing).tolist(),
         select={dim: str(one) for dim, one in (options.select or {}).items()},
@@ -93,6 +96,7 @@ class _LongForm(NamedTuple):
     reference: Reference
     value_names: Sequence[str] | None  # if they are named variables
     wide_shape: tuple[int, ...] | None  # (sites, times), if the values had a column for each time
+    sides: np.ndarray | None  # of their limits on which the values lie, if the likelihood is to know
 
 
 @dataclass(frozen=True)
@@ -122,11 +126,16 @@ class CallerData:
                 coords, names = (np.empty((0, 2)), ()) if rows.coords is None else as_matrix(rows.coords, "coords")
             sampled = covariates_at(options.rasters, coords, replace(reference, degrees=lonlat).named(names), peers)
             covariates, rasters = {**(covariates or {}), **sampled}, absolute(options.rasters)
+        given = self.arguments.local if options.distributed or peers.is_master else DataArguments()
+        role, column = peers.first(given.role) or NOISE_SD, given.columns.noise_sd
+        size_column = peers.first(column if isinstance(column, str) and role != NOISE_SD else None) or ""
         observations = check_observations(
             rows.coords,
             rows.values,
             covariates=covariates,
             noise_sd=rows.noise_sd,
+            role=role,
+            sides=None if rows.sides is None else rows.sides[: 0 if rows.coords is None else None, 0],
             lonlat=lonlat,
             value_names=peers.first(rows.value_names),
             has_time=peers.any(columns.time is not None),
@@ -141,7 +150,9 @@ class CallerData:
         names = observations.covariate_names
         labelled = [names[at] for positions in peers.allgather(label_columns) for at in positions]
         observations = with_classes(observations, [*class_names(options.classes, names), *labelled], words, peers)
-        return replace(reference.attached_to(observations), rasters=rasters, censored=options.censored)
+        return replace(
+            reference.attached_to(observations), rasters=rasters, censored=options.censored, size_column=size_column
+        )
 
     def as_targets(self, observations: Observations, request: TargetRequest, peers: Peers) -> TargetRows:
         from lifmpi.prediction.targets.arguments import given_targets
@@ -164,7 +175,7 @@ class CallerData:
     def _columns(self, finds_time: bool, peers: Peers) -> tuple[Columns, Metadata]:
         """Return this rank's columns as arrays. They are None if its caller's data do not count."""
         options = self.options
-        data, value, columns = self.arguments.local if options.distributed or peers.is_master else DataArguments()
+        data, value, columns, _ = self.arguments.local if options.distributed or peers.is_master else DataArguments()
         if hasattr(data, "iloc") and data.ndim == 1 and columns.values is None:
             data = data.to_frame()
         if columns.values is None and (value is not None or is_labelled(data)):
@@ -184,15 +195,17 @@ class CallerData:
         coords, values, covariates, noise_sd, time = columns
         values, value_names = picked_variables(values, self.options.variables)
         sites, reference = coords_and_reference(coords)
-        values, wide_shape = without_censoring(values, self.options.censored), None
+        cells, values, wide_shape = values, without_censoring(values, self.options.censored), None
+        sides = censored_sides(cells) if self.options.censored == LIKELIHOOD else None
         if metadata.reference.system:
             reference = replace(metadata.reference, time_units=reference.time_units, zone=reference.zone)
         if time is not None and coords is not None:
             if not self.options.variables and is_wide(values, time):
                 wide_shape = np.shape(values)
+                sides = None if sides is None else sides.reshape(-1, 1)
                 (sites, covariates, noise_sd), values, time = in_long_form((sites, covariates, noise_sd), values, time)
             sites, reference = with_time(sites, reference, time, coords)
-        return _LongForm(sites, values, covariates, noise_sd, reference, value_names, wide_shape)
+        return _LongForm(sites, values, covariates, noise_sd, reference, value_names, wide_shape, sides)
 
 
 def _common_reference(reference: Reference, has_rows: bool, peers: Peers) -> Reference:

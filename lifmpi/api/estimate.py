@@ -9,6 +9,7 @@ from lifmpi.api.estimate_keywords import EstimateKeywords
 from lifmpi.api.fit_result import Fit
 from lifmpi.api.keywords import check_keywords
 from lifmpi.estimators.settings import Settings, option_names
+from lifmpi.model.candidates import GAUSSIAN
 from lifmpi.parallel.team import Team
 from lifmpi.system.errors import InputError
 from lifmpi.system.progress import Clock
@@ -30,6 +31,9 @@ def estimate(
     covariates: Any = None,
     mean: str | None = None,
     noise_sd: "ArrayLike | str | None" = None,
+    response: str = GAUSSIAN,
+    trials: "ArrayLike | str | None" = None,
+    exposure: "ArrayLike | str | None" = None,
     anisotropy: str | None = None,
     like: "ArrayLike | None" = None,
     calibrate: bool = False,
@@ -89,7 +93,10 @@ def estimate(
     classes : the names of covariates that are categories. Text and pandas' categories are so anyway.
     transform : "none" (the default), "log", "sqrt", "boxcox", "normal-score" or "logit". The model is then for
         transform(value + `shift`), and predictions are for the value. `limits` are the logit's, by default (0, 1).
-    censored : "half", "limit" or "drop": what a value such as "<0.5" stands for
+    censored : "half", "limit" or "drop": what a value such as "<0.5" stands for; or "likelihood" for its probability
+    response : "gaussian" (the default), "binomial", "poisson", "negative-binomial", "gamma" or "tweedie". The mean and
+        the field are then those of the logit or the logarithm of a value's expectation.
+    trials, exposure : a number, (n,) or a column's name: the trials of a binomial value, or the effort behind a count
     crs : the reference system of coordinates that have none, such as "EPSG:28992"
     mean : "constant" (the default), "zero", or "linear" in the coordinates
     noise_sd : a number or (n,), the known standard deviation of each value's error

@@ -11,7 +11,8 @@ from lifmpi.api.caller_data import DataArguments, DataOptions, data_request
 from lifmpi.api.fit_result import Fit, fit_from
 from lifmpi.api.frames import Columns, index_of
 from lifmpi.api.keywords import split_covariates
-from lifmpi.data.observations import Observations
+from lifmpi.data.checks.values import precision_column
+from lifmpi.data.observations import EXPOSURE, NOISE_SD, TRIALS, Observations
 from lifmpi.data.rows import all_rows
 from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.settings import Settings
@@ -34,6 +35,9 @@ class EstimateKeywords:
     covariates: Any
     mean: str | None
     noise_sd: Any
+    response: str
+    trials: Any
+    exposure: Any
     anisotropy: str | None
     like: Any
     calibrate: bool
@@ -65,11 +69,14 @@ class EstimateKeywords:
         value, values = self.value, self.values
         if isinstance(values, str) and value is None:
             value, values = values, None
-        columns = Columns(self.coords, values, split_covariates(self.covariates)[0], self.noise_sd, self.time)
-        return PerRank(DataArguments(self.data, value, columns))
+        given = {NOISE_SD: self.noise_sd, TRIALS: self.trials, EXPOSURE: self.exposure}
+        role = next((role for role, column in given.items() if column is not None), None)
+        columns = Columns(self.coords, values, split_covariates(self.covariates)[0], given[role or NOISE_SD], self.time)
+        return PerRank(DataArguments(self.data, value, columns, role))
 
     def request(self, local: PerRank[DataArguments]) -> EstimateRequest:
         """On the master."""
+        precision_column(self.noise_sd, self.trials, self.exposure)
         model = FitRequest.given(self, self.options, self.fix, self.start, self.bounds)
         options = DataOptions(
             variables=bool(self.variables) if isinstance(self.variables, np.bool_) else self.variables,

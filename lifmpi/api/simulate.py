@@ -12,6 +12,7 @@ from lifmpi.data.columns.points import coords_and_reference
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.time_column import with_time
 from lifmpi.data.variables import variable_names
+from lifmpi.model.candidates import GAUSSIAN
 from lifmpi.parallel.team import Team
 from lifmpi.workflows.requests import SimulateRequest
 from lifmpi.workflows.simulation import run_simulate
@@ -31,6 +32,7 @@ def simulate(
     cross: str | None = None,
     time: "ArrayLike | str | None" = None,
     space_time: str | None = None,
+    response: str = GAUSSIAN,
     replicates: int | None = None,
     simulator: str = "auto",
     seed: int = 0,
@@ -48,6 +50,8 @@ def simulate(
         angle 0, and ranges of a tenth of the widest side; each earlier structure's are a tenth of the next one's.
     variables : names, for correlated variables with parameters such as "correlation:a:b", which is 0 if left out. The
         result then has an axis for them after the first.
+    response : as in `estimate`. Values are then drawn given η = "intercept" + field, with "trials" or "exposure" and the
+        response's own among the `parameters`. The same seed without a response gives that field.
     simulator : "auto", which is exact where that is affordable, "cholesky", "circulant", "sequential" or "spectral"
     family, anisotropy, cross, time, space_time, lonlat, seed, threads, comm : as in `estimate`
 
@@ -78,6 +82,7 @@ def simulate(
             replicates=1 if replicates is None else replicates,
             simulator=simulator,
             seed=seed,
+            response=response,
         )
         fields = run_simulate(team, request, sites, has_time).fields
         return fields[..., 0] if replicates is None else fields

@@ -6,6 +6,7 @@ import re
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NoReturn
 
+from lifmpi.model.candidates import GAUSSIAN
 from lifmpi.system.errors import InputError, unknown_name
 
 if TYPE_CHECKING:
@@ -68,6 +69,11 @@ def add_model(group: Any, family: str = "matern", may_choose: bool = False) -> N
     crosses = "for --variables: coregional (default), or matern, in which each has its own smoothness"
     group.add_argument("--cross", help=crosses)
     group.add_argument("--lonlat", action="store_true", help="the first two coordinates are degrees; ranges are in km")
+
+
+def add_response(group: Any) -> None:
+    responses = "gaussian (default), binomial, poisson, negative-binomial, gamma or tweedie"
+    group.add_argument("--response", default=GAUSSIAN, help=responses)
 
 
 def add_missing(group: Any) -> None:

@@ -9,6 +9,7 @@ from lifmpi.cli.arguments import (
     Parser,
     add_missing,
     add_model,
+    add_response,
     add_system,
     assignments,
     count_or_auto,
@@ -29,7 +30,7 @@ from lifmpi.estimators.settings import (
     option_names,
     settings_for,
 )
-from lifmpi.model.candidates import AUTO
+from lifmpi.model.candidates import AUTO, GAUSSIAN
 from lifmpi.system.errors import NOT_CONVERGED, InputError
 from lifmpi.system.progress import Clock
 
@@ -40,7 +41,9 @@ if TYPE_CHECKING:
     from lifmpi.workflows.checkpointing import RunControl
     from lifmpi.workflows.requests import DataFiles, EstimateRequest
 
-_DATA_FLAGS = "coords value variables time covariates noise_sd missing lonlat classes censored crs select"
+_DATA_FLAGS = (
+    "coords value variables time covariates noise_sd missing lonlat classes censored crs select trials exposure"
+)
 
 
 def add_arguments(parser: Parser) -> None:
@@ -76,12 +79,17 @@ def add_fitting(parser: Parser, family: str) -> None:
         help="regressors of the mean, or patterns such as 'cl_*'; NAME=FILE.tif samples a raster",
     )
     data.add_argument("--classes", type=names, action="extend", metavar="A,B", help="covariates that are categories")
-    data.add_argument("--censored", choices=("half", "limit", "drop"), help="what a value such as <0.5 stands for")
+    data.add_argument(
+        "--censored", choices=("half", "limit", "drop", "likelihood"), help="what a value such as <0.5 stands for"
+    )
     data.add_argument("--noise-sd", metavar="COL", help="known noise of each observation, on top of the nugget")
+    data.add_argument("--trials", metavar="COL", help="for a binomial response; without it, values are 0 or 1")
+    data.add_argument("--exposure", metavar="COL", help="for counts and catches: the area, effort or population")
     add_missing(data)
     add_system(data)
     model = parser.add_argument_group("model")
     add_model(model, family, may_choose=True)
+    add_response(model)
     model.add_argument("--like", metavar="TARGETS", help="choose and calibrate the model for sites like these")
     model.add_argument(
         "--calibrate",
@@ -157,6 +165,8 @@ def refuse_data_flags(arguments: Namespace) -> None:
     for flag in _DATA_FLAGS.split():
         if not arguments.data and getattr(arguments, flag):
             raise InputError(f"--{flag.replace('_', '-')} needs a DATA file")
+    if not arguments.data and arguments.response != GAUSSIAN:
+        raise InputError("--response needs a DATA file, which `lifmpi simulate --response` can make")
 
 
 def data_files(arguments: Namespace) -> "DataFiles | None":
@@ -175,6 +185,8 @@ def data_files(arguments: Namespace) -> "DataFiles | None":
         covariates=arguments.covariates or (),
         classes=arguments.classes or (),
         noise_sd=arguments.noise_sd,
+        trials=arguments.trials,
+        exposure=arguments.exposure,
         censored=arguments.censored,
         missing=arguments.missing,
         select=assignments("--select", arguments.select),

@@ -4,7 +4,7 @@ from argparse import Namespace
 from typing import Any
 
 from lifmpi.cli import console
-from lifmpi.cli.arguments import Parser, add_missing, add_model, assignments, names, whole_number
+from lifmpi.cli.arguments import Parser, add_missing, add_model, add_response, assignments, names, whole_number
 from lifmpi.simulation.choices import SIMULATORS
 from lifmpi.system.errors import InputError
 
@@ -25,6 +25,7 @@ def add_arguments(parser: Parser) -> None:
     add_missing(sites)
     model = parser.add_argument_group("field")
     add_model(model)
+    add_response(model)
     model.add_argument("--variables", type=names, action="extend", metavar="A,B", help="names of correlated fields")
     model.add_argument("--set", action="append", metavar="NAME=V", help="a parameter; all values used are printed")
     model.add_argument("--replicates", type=whole_number, default=1, help="independent fields (default 1)")
@@ -61,6 +62,7 @@ def run(arguments: Namespace, comm: Any) -> int:
         replicates=arguments.replicates,
         simulator=arguments.simulator,
         seed=arguments.seed,
+        response=arguments.response,
     )
 
     def job(team: Team) -> int:

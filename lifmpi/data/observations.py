@@ -11,7 +11,7 @@ from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.system.fit_warnings import FitWarning
 
-TRIALS, EXPOSURE = "trials", "exposure"
+NOISE_SD, TRIALS, EXPOSURE = "noise_sd", "trials", "exposure"  # the roles of the column that says how exact a value is
 CENSORING = "censoring"  # -1 where the value is a limit that the truth lies below, 1 where it lies above, and else 0
 PSEUDO_VALUES, PSEUDO_SD = "pseudo_values", "pseudo_sd"  # Gaussian data that say the same about η: a fit adds them
 EXTRAS = TRIALS, EXPOSURE, CENSORING, PSEUDO_VALUES, PSEUDO_SD

@@ -48,7 +48,7 @@ class _Columns(NamedTuple):
 
 class CandidateFit(NamedTuple):
     fit: FittedModel
-    pilot: Pilot
+    pilot: Pilot | None  # a latent fit has none that regions could start from
 
 
 class CandidateFits:
@@ -64,6 +64,10 @@ class CandidateFits:
     def of(self, request: FitRequest) -> CandidateFit:
         given, regression, team = self._given(request), request.settings.regression, self._team
         (model, constraints), seed = request.checked(given), int(request.seed or 0)
+        if request.is_latent(given):
+            from lifmpi.estimators.latent.latent_fit import fit_latent
+
+            return CandidateFit(fit_latent(Context(team, seed), given, request, is_quick=True), None)
         is_ordinary, is_ridge = regression == "ols", regression == "ridge" and bool(given.covariate_names)
         columns = _Columns(request.scaling.kind, request.mean, bool(given.covariate_names), is_ridge)
         if (scale := columns._replace(mean="")) not in self._scaled:

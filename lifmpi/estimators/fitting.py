@@ -10,7 +10,7 @@ from lifmpi.data.observations import Observations
 from lifmpi.data.rows import has_gaps, only_rows, rebalanced
 from lifmpi.diagnostics.review import review
 from lifmpi.estimators.request import FitRequest
-from lifmpi.estimators.results import as_fitted, on_data_scale
+from lifmpi.estimators.results import as_fitted, in_conventional_form, on_data_scale
 from lifmpi.estimators.settings import SPS, Krylov, Settings
 from lifmpi.inference.coefficients import finalise_coefficients
 from lifmpi.inference.context import Context
@@ -21,7 +21,6 @@ from lifmpi.inference.repeats.copies import without_copies
 from lifmpi.inference.restrictions import with_mean_held, with_nugget_floor
 from lifmpi.inference.transform_choice import choose_response
 from lifmpi.linalg.kernel import compile_ahead
-from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.peers import Peers, require_share
@@ -47,6 +46,10 @@ def fit_observations(
     observations = team.run(
         _usable, observations, by_station and getattr(settings, "regions", None) is None, team.peers
     )
+    if request.is_latent(observations):
+        from lifmpi.estimators.latent.latent_fit import fit_latent
+
+        return fit_latent(Context(team, seed, journal, clock), observations, request)
     response = choose_response(team, observations, request.scaling, model, request.mean, settings.regression, seed)
     scaled = team.run(response.to_field_scale, observations, team.peers)
     # krylov and sps have ordinary least squares of their own.
@@ -78,13 +81,7 @@ def _estimate(prepared: Callable[[], Problem], settings: Settings) -> Estimate:
     with warn_on_failure(result.warnings, "the check of the mean's standard errors"):
         finalise_coefficients(problem, result)
     result.warnings += review(problem, result)
-    result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
-    renamed = conventional(problem.space, result.values)
-    result.values, result.problem = renamed.values, replace(problem, space=renamed.space)
-    if result.covariance is not None:
-        result.covariance = renamed.covariance(result.covariance)
-    result.warnings += renamed.warnings
-    return result
+    return in_conventional_form(result)
 
 
 def start_compiling(team: Team, estimator: str) -> None:

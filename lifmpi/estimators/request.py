@@ -3,12 +3,13 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import CENSORING, EXPOSURE, TRIALS, Observations
 from lifmpi.estimators.settings import FEWEST_SITES_A_REGION, LIF, METHODS, Settings, Vecchia, settings_for
 from lifmpi.inference.transform_choice import TransformRequest
 from lifmpi.model.candidates import AUTO
-from lifmpi.model.capabilities import refuse_conflicts
+from lifmpi.model.capabilities import CENSORED, LATENT, LINK, REPLICATES, TRANSFORM, refuse_conflicts
 from lifmpi.model.constraints import Constraints
+from lifmpi.model.distributions import GAUSSIAN, distribution_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import model_of
 from lifmpi.model.specification import Model
@@ -32,6 +33,7 @@ class FitRequest:
     cross: str | None = None
     space_time: str | None = None
     uses_covariates: bool = True  # if not, the fit neither holds the data's covariates nor needs any at its targets
+    response: str = GAUSSIAN
 
     @classmethod
     def given(cls, keywords: Any, options: dict[str, Any], fix: Any, start: Any, bounds: Any) -> "FitRequest":
@@ -43,6 +45,8 @@ class FitRequest:
         anisotropy = "none" if keywords.anisotropy is None else keywords.anisotropy
         if "anisotropy" in left_open and "--vary anisotropy" in settings._features():
             anisotropy, left_open = "rotated", left_open - {"anisotropy"}
+        if distribution_of(keywords.response):
+            left_open.discard("transform")
         is_auto = isinstance(family, str) and family == AUTO
         return cls(
             settings,
@@ -57,6 +61,7 @@ class FitRequest:
             TransformRequest.given(keywords.transform, keywords.shift, keywords.limits, is_auto),
             keywords.cross,
             keywords.space_time,
+            response=keywords.response,
         )
 
     @classmethod
@@ -76,7 +81,8 @@ class FitRequest:
         scaling = TransformRequest.given(fit.transform, fit.shift, fit.limits, False)
         fix = {name: fit.estimates[name] for name in fit.fixed}
         model = fit.family, fit.anisotropy, fit.mean, fix, None, None, fit.seed
-        return cls(settings_for(fit.method, options), *model, frozenset(), scaling, fit.cross, fit.space_time)
+        further = frozenset[str](), scaling, fit.cross, fit.space_time
+        return cls(settings_for(fit.method, options), *model, *further, response=fit.response)
 
     @property
     def is_auto(self) -> bool:
@@ -102,12 +108,40 @@ class FitRequest:
             return None
         return request
 
+    def is_latent(self, observations: Observations) -> bool:
+        return self.response != GAUSSIAN or CENSORING in observations.extras
+
+    def response_constraints(self) -> Constraints:
+        """Return what is said about the parameters of the response, which `checked` leaves out."""
+        distribution = distribution_of(self.response)
+        parameters = distribution.parameters if distribution else ()
+        return Constraints.of_response(
+            parameters, *(self._parted(one)[1] for one in (self.fix, self.start, self.bounds))
+        )
+
+    def _parted(self, given: Any) -> tuple[Any, dict[str, Any]]:
+        """Return the entries for the covariance, and those for the response."""
+        if not (hasattr(given, "items") and (distribution := distribution_of(self.response))):
+            return given, {}
+        own = {name: value for name, value in given.items() if name in vars(distribution)}
+        return {name: value for name, value in given.items() if name not in own}, own
+
+    def _features(self, observations: Observations | None = None) -> set[str]:
+        facts = {LINK: self.response != GAUSSIAN, TRANSFORM: self.scaling != TransformRequest()}
+        if observations:
+            facts |= {f"--{name}": name in observations.extras for name in (TRIALS, EXPOSURE)}
+            facts |= {CENSORED: CENSORING in observations.extras, "--noise-sd": observations.noise_sd is not None}
+            facts[REPLICATES] = observations.values.shape[1] > 1 and not observations.variables
+        facts[LATENT] = facts[LINK] or facts.get(CENSORED, False)
+        words = {f"--mean {self.mean}", f"--response {self.response}"}
+        return self.settings._features() | words | {feature for feature, holds in facts.items() if holds}
+
     def model(
         self, dim: int = 2, lonlat: bool = False, variables: tuple[str, ...] = (), has_time: bool = False
     ) -> Model:
         """Return the model, or refuse it. In the plane, only what is wrong whatever the data are is refused."""
         model = model_of(self.family, self.anisotropy, dim, lonlat, variables, self.cross, has_time, self.space_time)
-        refuse_conflicts(model.features | self.settings._features() | {f"--mean {self.mean}"})
+        refuse_conflicts(model.features | self._features())
         return model
 
     def checked(self, observations: Observations | None = None) -> tuple[Model, Constraints]:
@@ -119,6 +153,5 @@ class FitRequest:
                 else ()
             )
         )
-        if observations and observations.noise_sd is not None:
-            refuse_conflicts(model.features | {"--noise-sd"})
-        return model, Constraints.checked(model, self.fix, self.start, self.bounds)
+        refuse_conflicts(model.features | self._features(observations))
+        return model, Constraints.checked(model, *(self._parted(one)[0] for one in (self.fix, self.start, self.bounds)))

@@ -10,12 +10,24 @@ from lifmpi.inference.coefficients import interval_half_width
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.problem import Estimate, Problem
 from lifmpi.inference.uncertainty import Uncertainty
-from lifmpi.model.conventions import with_placeholders
+from lifmpi.model.conventions import conventional, with_placeholders
 from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.model.joint import JointModel
 from lifmpi.model.parameters import Values
 from lifmpi.model.specification import Model
 from lifmpi.system.fit_warnings import FitWarning
+
+
+def in_conventional_form(result: Estimate) -> Estimate:
+    """Put the structures, ranges and angles of a result in the order in which they are reported."""
+    problem = result.problem
+    result.lif_values = result.lif_values and conventional(problem.space, result.lif_values).values
+    renamed = conventional(problem.space, result.values)
+    result.values, result.problem = renamed.values, replace(problem, space=renamed.space)
+    if result.covariance is not None:
+        result.covariance = renamed.covariance(result.covariance)
+    result.warnings += renamed.warnings
+    return result
 
 
 def as_fitted(
@@ -120,7 +132,7 @@ def _coefficient_table(problem: Problem, estimate: Estimate, scaled: np.ndarray)
         row = unscaling[at]
         value, error, interval = row @ coefficients, None, None
         if spread is not None:
-            error = np.sqrt(row @ spread @ row)
+            error = np.sqrt(row @ (spread + estimate.added_coefficient_covariance) @ row)
             reach = error * interval_half_width(problem, estimate, at, spread[at, at])
             interval = [value - reach, value + reach]
         table[name] = {"estimate": value, "standard_error": error, "interval": interval}

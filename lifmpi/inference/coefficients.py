@@ -75,14 +75,14 @@ def finalise_coefficients(problem: Problem, estimate: Estimate) -> None:
     elif problem.mean.held is None and problem.space.free and estimate.settings.get("regression") != "ols":
         _compare_regressions(problem, estimate)
     if problem.model.space_time:
-        _allow_for_long_memory(problem, estimate)
+        allow_for_long_memory(problem, estimate)
     if estimate.variance_inflation is not None:
         estimate.coefficient_covariance = estimate.coefficient_covariance * np.sqrt(
             np.outer(estimate.variance_inflation, estimate.variance_inflation)
         )
 
 
-def _allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
+def allow_for_long_memory(problem: Problem, estimate: Estimate) -> None:
     """Correlation in time can fade so slowly that neighbours miss most of it, and so make the level seem too sure.
 
     With K the covariance of a sample of the sites, its level has the variance 1 / 1ᵀK⁻¹1. Kriging its ones gives

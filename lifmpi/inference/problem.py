@@ -100,6 +100,8 @@ class Estimate:
     variance_inflation: np.ndarray | None = (
         None  # factors on the coefficients' variances; see `least_squares.variance_inflation`
     )
+    # By the parameters' own errors. It is reported, but kriging takes the parameters as known.
+    added_coefficient_covariance: np.ndarray | float = 0.0
     shrinkage: np.ndarray | None = None  # under ridge: the effective number of shrunk coefficients, then each prior sd
     objective: float | None = None
     log_likelihood: float | None = None

@@ -32,6 +32,7 @@ def load_columns(
     missing: Sequence[float],
     note: Note,
     parsers: Mapping[int, Parser],
+    is_repeated: bool = False,
 ) -> tuple[dict[int, np.ndarray], np.ndarray | None, Reference]:
     """Collective: return this rank's columns by position, its rows' numbers, and what the coordinates refer to.
 
@@ -51,7 +52,7 @@ def load_columns(
     reference = source.decide(lambda table: table.reference(coords))
     dates = {position: Dates(may_wait=bool(source.names)) for position in coords}
     parsers = {**{position: partial(parse_column, dates=own) for position, own in dates.items()}, **parsers}
-    reading = ParallelRead(source, coords, chosen, reference, clean, note, parsers)
+    reading = ParallelRead(source, coords, chosen, reference, clean, note, parsers, reopens_first=is_repeated)
     loaded, rows = reading.columns()
     if sum(own.must_reread(peers) for own in dates.values()):  # not `any`: each call settles its own column
         loaded, rows = replace(reading, reopens_first=True, note=silent).columns()

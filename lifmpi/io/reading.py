@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.data.checks.values import check_observations
+from lifmpi.data.checks.values import check_observations, precision_column
+from lifmpi.data.columns.censoring import LIKELIHOOD, sides_of
 from lifmpi.data.columns.classes import LabelsByCode, with_classes
 from lifmpi.data.columns.names import matches
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import NOISE_SD, Observations
 from lifmpi.data.reference import Reference
 from lifmpi.data.rows import ROWS_PER_FILE
 from lifmpi.io.columns.choice import Chosen, Wanted, choose_columns
@@ -18,7 +19,7 @@ from lifmpi.io.gis.raster_values import absolute, covariates_at, split_rasters
 from lifmpi.io.loading import load_columns, matrix_of
 from lifmpi.io.sources import Paths, Source, open_source
 from lifmpi.io.table import EVERYTHING, Note, Parser, Selection, Table, silent
-from lifmpi.io.text.labels import Censored, Labels
+from lifmpi.io.text.labels import Censored, Labels, parse_marks
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.system.errors import InputError
 
@@ -33,6 +34,8 @@ def read_observations(
     finds_time: bool = False,
     covariates: Sequence[str] = (),
     noise_sd: str | None = None,
+    trials: str | None = None,
+    exposure: str | None = None,
     missing: Sequence[float] = (),
     lonlat: bool = False,
     dim: int | None = None,
@@ -54,12 +57,14 @@ def read_observations(
     covariates, rasters = split_rasters(covariates or ())
     rasters |= grids or {}
     covariates += [name for name in classes if not matches(name, [*covariates, *rasters])]
+    role, precision = precision_column(noise_sd, trials, exposure)
     wanted = Wanted(
         coords=coords or (),
         values=variables or value or (),
         time=[time] if time else (),
         covariates=covariates,
-        noise_sd=noise_sd or (),
+        noise_sd=precision or (),
+        noise_flag="--" + role.replace("_", "-"),
         classes=[name for name in classes if not matches(name, [*rasters])],
         value_flag="--variables" if variables else "--value",
     )
@@ -96,6 +101,8 @@ def read_observations(
             matrix_of(columns, chosen.values),
             covariates=np.column_stack(regressors) if regressors else None,
             noise_sd=matrix_of(columns, chosen.noise_sd) if chosen.noise_sd else None,
+            role=role,
+            sides=_sides(source, chosen, missing) if censored == LIKELIHOOD else None,
             lonlat=on_sphere,
             coord_names=coord_names or ("row",),
             value_names=table.unique_names(chosen.values) if table.named else None,
@@ -122,6 +129,7 @@ def read_observations(
         reference.attached_to(observations),
         rasters=absolute(rasters),
         censored=censored,
+        size_column="" if role == NOISE_SD else table.names[chosen.noise_sd[0]],
         missing=tuple(missing),
         select=dict(select),
         unit="" if variables else units[0],
@@ -163,6 +171,13 @@ def _load(
     if count := source.peers.count(substitution.count):
         note(f"{count:,} values lie beyond a limit of detection, and are read by --censored {censored}")
     return loaded
+
+
+def _sides(source: Source, chosen: Chosen, missing: Sequence[float]) -> np.ndarray:
+    """Read the values again, for the side of its limit on which each lies."""
+    others = chosen.values + chosen.covariates + chosen.noise_sd
+    parsers: dict[int, Parser] = {position: parse_marks for position in others if position not in chosen.coords}
+    return sides_of(load_columns(source, chosen.coords, others, missing, silent, parsers, True)[0][chosen.values[0]])
 
 
 def _refuse_slips(

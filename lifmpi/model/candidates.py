@@ -6,6 +6,7 @@ if TYPE_CHECKING:  # `lifmpi --help` reads this file, and should not wait for Nu
     from lifmpi.data.geometry import Geometry
 
 AUTO = "auto"
+GAUSSIAN = "gaussian"  # the default response, which no search changes
 SINGLE = ("exponential", "spherical", "matern")
 VARYING = ("variance", "range", "anisotropy", "nugget")  # what `--vary` may name
 NESTED = ("exponential+exponential", "matern+exponential")

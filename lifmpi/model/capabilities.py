@@ -16,6 +16,9 @@ OWN_BINS = "bins given in Python"
 TRANSFORMED_AVERAGE = "--over with a transform"
 TIME, METRIC_IN_FOUR = "--time", "--space-time metric in three dimensions or on the sphere"
 SEVERAL = "--variables"
+LINK, CENSORED = "a --response other than gaussian", "--censored likelihood"
+LATENT = f"{LINK}, or {CENSORED}"
+REPLICATES, TRANSFORM = "several --value columns", "--transform"
 STATIONARY, ISOTROPIC = "a fit without --regions", "a model without anisotropy"
 RESCALED = "regions by rescaling"
 
@@ -105,6 +108,34 @@ CONFLICTS = (
         COMPACT,
         ("--space-time gneiting", METRIC_IN_FOUR),
         "this family is no valid covariance under {other}: give --space-time separable, or another --family",
+    ),
+    Conflict(
+        LATENT,
+        (SEVERAL, REPLICATES, "--mean per-replicate"),
+        "a response that is censored or not Gaussian is fitted to one column of values, and so without {other}",
+    ),
+    Conflict(
+        LATENT,
+        (
+            *("--method krylov", "--method score", "--method sps", "--regions", "--regression ols"),
+            *("--filter", "--bins", "--bin-size", "--binning", "--overlap", "--bin-weights", "--finish never"),
+        ),
+        "a response that is censored or not Gaussian is fitted by the likelihood of one covariance: leave out {other}",
+    ),
+    Conflict(
+        LINK,
+        (TRANSFORM, "--noise-sd", CENSORED),
+        "{other} is for Gaussian values: leave out it or --response",
+    ),
+    Conflict(
+        "--trials",
+        tuple(f"--response {name}" for name in ("gaussian", "poisson", "negative-binomial", "gamma", "tweedie")),
+        "--trials needs --response binomial, not {word}",
+    ),
+    Conflict(
+        "--exposure",
+        ("--response gaussian", "--response binomial", "--response gamma"),
+        "--exposure needs --response poisson, negative-binomial or tweedie, not {word}",
     ),
     Conflict(NESTED, ("detect",), "detect takes a single structure: give one --family"),
     Conflict(

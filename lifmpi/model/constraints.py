@@ -1,12 +1,13 @@
 """What a user says about the parameters, checked."""
 
 import itertools
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from lifmpi.model.parameters import SMOOTHNESS, TIME_RANGE, Interval
+from lifmpi.model.parameters import SMOOTHNESS, TIME_RANGE, Interval, Parameter, Values
 from lifmpi.model.specification import Model
 from lifmpi.system.errors import InputError, unknown_name
 
@@ -19,39 +20,68 @@ class Constraints:
 
     @classmethod
     def checked(cls, model: Model, fix: Any, start: Any, bounds: Any) -> "Constraints":
-        fix, start, intervals = checked_values(model, fix, "fix"), checked_values(model, start, "start"), {}
+        fix, start = checked_values(model, fix, "fix"), checked_values(model, start, "start")
         for name in model.variances:
             if start.get(name) == 0:
                 raise InputError(f"start: {name} must be above 0. To do without that structure, --fix {name}=0")
-        for name, pair in _named(model, bounds, "bounds").items():
-            if isinstance(pair, str) or np.shape(np.array(pair, dtype=object)) != (2,):
-                raise InputError(f"bounds: {name} needs a pair (low, high), not {pair!r}")
-            parameter = model.parameters[name]
-            low, high = (
-                limit if end is None else _number(end, f"bounds: {name}")
-                for end, limit in zip(pair, parameter.limits, strict=True)
-            )
-            if not parameter.limits[0] <= low < high <= parameter.limits[1]:
-                words = parameter.limits_in_words()
-                raise InputError(f"bounds: {name} needs low < high, both {words}, not {low:g}:{high:g}")
-            if not low <= start.get(name, low) <= high:
-                raise InputError(f"start: {name}={start[name]:g} lies outside its bounds {low:g}:{high:g}")
-            if parameter.kind.scale != "radians" or high - low < 180:  # half a turn holds every direction
-                intervals[name] = (low, high)
-        for name in fix:
-            if name in start or name in intervals:
-                raise InputError(f"{name} is fixed, so it takes no start or bounds: give one or the other")
+        intervals = _intervals(model.parameters, fix, start, _named(model, bounds, "bounds"))
         return cls(fix | model.implied(fix), start, intervals)
+
+    @classmethod
+    def of_response(
+        cls, parameters: Sequence[Parameter], fix: dict[str, Any], start: dict[str, Any], bounds: dict[str, Any]
+    ) -> "Constraints":
+        """Do the same for entries that name these parameters. An open end of a bound is the parameter's usual one."""
+        by_name = {one.name: one for one in parameters}
+        fix, start = (
+            {name: checked_value(by_name[name], value, what) for name, value in given.items()}
+            for given, what in ((fix, "fix"), (start, "start"))
+        )
+        intervals = _intervals(by_name, fix, start, bounds)
+        for name, (low, high) in intervals.items():
+            least, most = by_name[name].bounds
+            intervals[name] = low or min(least, high / 10), high if np.isfinite(high) else max(most, 10 * low)
+        return cls(fix, start, intervals)
+
+
+def _intervals(
+    parameters: Mapping[str, Parameter], fix: Values, start: Values, bounds: dict[str, Any]
+) -> dict[str, Interval]:
+    intervals = {}
+    for name, pair in bounds.items():
+        if isinstance(pair, str) or np.shape(np.array(pair, dtype=object)) != (2,):
+            raise InputError(f"bounds: {name} needs a pair (low, high), not {pair!r}")
+        parameter = parameters[name]
+        low, high = (
+            limit if end is None else _number(end, f"bounds: {name}")
+            for end, limit in zip(pair, parameter.limits, strict=True)
+        )
+        if not parameter.limits[0] <= low < high <= parameter.limits[1]:
+            words = parameter.limits_in_words()
+            raise InputError(f"bounds: {name} needs low < high, both {words}, not {low:g}:{high:g}")
+        if not low <= start.get(name, low) <= high:
+            raise InputError(f"start: {name}={start[name]:g} lies outside its bounds {low:g}:{high:g}")
+        if parameter.kind.scale != "radians" or high - low < 180:  # half a turn holds every direction
+            intervals[name] = (low, high)
+    for name in fix:
+        if name in start or name in intervals:
+            raise InputError(f"{name} is fixed, so it takes no start or bounds: give one or the other")
+    return intervals
+
+
+def checked_value(parameter: Parameter, given: Any, what: str) -> float:
+    is_endless = given is None and parameter.kind is TIME_RANGE  # as JSON has it
+    value = np.inf if is_endless else _number(given, f"{what}: {parameter.name}")
+    if not parameter.allows(value):
+        raise InputError(f"{what}: {parameter.name} must be {parameter.limits_in_words()}, not {value:g}")
+    return value
 
 
 def checked_values(model: Model, given: Any, what: str) -> dict[str, float]:
     """Return a user's parameter values as floats, or raise `InputError`."""
-    values = {}
-    for name, value in _named(model, given, what).items():
-        is_endless = value is None and model.parameters[name].kind is TIME_RANGE  # as JSON has it
-        values[name] = value = np.inf if is_endless else _number(value, f"{what}: {name}")
-        if not model.parameters[name].allows(value):
-            raise InputError(f"{what}: {name} must be {model.parameters[name].limits_in_words()}, not {value:g}")
+    values = {
+        name: checked_value(model.parameters[name], one, what) for name, one in _named(model, given, what).items()
+    }
     still = [one.time_range for one in model.structures if values.get(one.time_range or "") == np.inf]
     if still and (what == "start" or len(still) == len(model.structures)):
         raise InputError(

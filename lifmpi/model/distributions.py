@@ -11,10 +11,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from lifmpi.model.candidates import GAUSSIAN
 from lifmpi.model.parameters import DISPERSION, TWEEDIE_POWER, Parameter
 from lifmpi.system.errors import unknown_name
 
-GAUSSIAN = "gaussian"
 _LARGEST_EXPONENT = 200.0  # far beyond any rate, and products of such powers do not overflow
 _SERIES = np.arange(32)  # terms of Tweedie's series, which span at least eight standard deviations to either side
 
@@ -49,6 +49,10 @@ class Distribution(ABC):
     def value_of_rare_events(self, events: np.ndarray) -> np.ndarray:
         """Return the mean at which a value is above 0 with this small probability."""
         return events
+
+    def start_for(self, typical: float) -> dict[str, float]:
+        """Return starting values for the parameters that depend on the size of a typical value above 0."""
+        return {}
 
     @abstractmethod
     def terms(self, values: np.ndarray, sizes: np.ndarray, eta: np.ndarray) -> Terms:
@@ -217,6 +221,9 @@ class Tweedie(Distribution):
     def value_of_rare_events(self, events: np.ndarray) -> np.ndarray:
         below = 2 - self.tweedie_power
         return (events * self.dispersion * below) ** (1 / below)
+
+    def start_for(self, typical: float) -> dict[str, float]:
+        return {DISPERSION.stem: typical ** (2 - self.tweedie_power)}
 
     @property
     def _shape(self) -> float:

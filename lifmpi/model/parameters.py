@@ -38,6 +38,9 @@ NOISE_CORRELATION = replace(CORRELATION, stem="nugget_correlation")
 # Of a response that is not Gaussian.
 DISPERSION = Kind("dispersion", "none", "logarithm", (0.0, np.inf), guess=1.0, longest_step=1.5, default=1.0)
 TWEEDIE_POWER = Kind("tweedie_power", "none", "linear", (1.02, 1.98), guess=1.5, longest_step=0.15, default=1.5)
+# Of its simulation alone. The size is the trials or the exposure.
+INTERCEPT = Kind("intercept", "none", "linear", (-100.0, 100.0), guess=0.0, longest_step=np.inf, default=0.0)
+SIZE = Kind("size", "none", "logarithm", (0.0, 1e15), guess=1.0, longest_step=np.inf, default=1.0)
 
 
 @dataclass(frozen=True)

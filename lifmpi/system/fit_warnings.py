@@ -22,6 +22,7 @@ WarningCode = Literal[
     "not-converged",
     "on-bound",
     "on-limits",
+    "one-sided-class",
     "outlier",
     "probes",
     "regressions-differ",

@@ -105,7 +105,12 @@ class ModelSearch:
 
     def shows_change(self, candidate: Candidate) -> bool:
         """Say whether the data depart from a candidate in ways that differ from place to place."""
-        found = self._journal.recall("change", {}, lambda: {"is_found": shows_change(self._fitted(candidate).pilot)})
+
+        def test() -> dict[str, bool]:
+            pilot = self._fitted(candidate).pilot
+            return {"is_found": pilot is not None and shows_change(pilot)}
+
+        found = self._journal.recall("change", {}, test)
         return bool(found["is_found"])
 
     def crps_sums(self, fit: FittedModel) -> np.ndarray:

@@ -116,6 +116,8 @@ class CheckpointedFit:
         """Return all that a checkpoint must share with this fit, apart from the data."""
         request, observations = self._model, self._observations
         model = {name: getattr(request, name) for name in ("family", "anisotropy", "mean", "seed")}
+        if request.is_latent(observations):
+            model |= {"response": request.response, "of_response": vars(request.response_constraints())}
         if observations.has_time:
             model |= {"time": True, "space_time": request.space_time}
         if observations.variables:

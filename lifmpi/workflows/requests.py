@@ -40,6 +40,8 @@ class DataFiles:
     rasters: Mapping[str, Any] = field(default_factory=dict)  # further covariates: paths, or xarray objects
     classes: Sequence[str] = ()
     noise_sd: str | None = None
+    trials: str | None = None
+    exposure: str | None = None
     censored: str | None = None
     missing: Sequence[float] = ()
     select: Mapping[str, str] = field(default_factory=dict)
@@ -233,6 +235,7 @@ class SimulateRequest:
     replicates: int
     simulator: str
     seed: int
+    response: str
 
 
 @dataclass(frozen=True)

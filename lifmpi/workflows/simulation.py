@@ -9,11 +9,13 @@ import numpy as np
 from lifmpi.data.checks.values import check_sites, flat_degree_warnings
 from lifmpi.data.reference import Reference
 from lifmpi.data.times.units import DATES, at_each_time
+from lifmpi.model.candidates import GAUSSIAN
 from lifmpi.model.fitted import plain
 from lifmpi.model.joint import COREGIONAL, model_of
 from lifmpi.model.specification import Model
 from lifmpi.parallel.team import Team
 from lifmpi.simulation.fields import simulate_at
+from lifmpi.simulation.responses import SimulatedResponse
 from lifmpi.simulation.sites import draw_sites
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError
@@ -26,6 +28,7 @@ class Simulation:
     model: Model
     parameters: dict[str, float]  # all of them, with the defaults
     simulator: str
+    sizes: dict[str, float] = field(default_factory=dict)  # any trials or exposure, by that name
 
 
 @dataclass(frozen=True)
@@ -48,11 +51,16 @@ def run_simulate(team: Team, request: SimulateRequest, coords: np.ndarray, has_t
         has_time,
         request.space_time,
     )
+    response, of_field = SimulatedResponse.among(request.response, request.parameters)
     progress.step(f"simulating {len(coords):,} sites", 0.1)
     fields, parameters, simulator = simulate_at(
-        team, coords, model, request.parameters, request.replicates, request.simulator, request.seed
+        team, coords, model, of_field, request.replicates, request.simulator, request.seed
     )
-    return Simulation(fields, model, parameters, simulator)
+    if response is None:
+        return Simulation(fields, model, parameters, simulator)
+    return Simulation(
+        response.draw(fields, request.seed), model, parameters | response.parameters, simulator, response.sizes
+    )
 
 
 def write_simulation(team: Team, request: SimulateRequest, where: SiteRequest, out: str | None) -> dict[str, Any]:
@@ -74,9 +82,10 @@ def write_simulation(team: Team, request: SimulateRequest, where: SiteRequest, o
     endings = [""] if request.replicates == 1 else [f"_{at + 1}" for at in range(request.replicates)]
     names = [name + ending for name in request.variables or ["value"] for ending in endings]
     values = simulation.fields.reshape(len(coords), -1)
+    sizes = {name: np.full(len(coords), size) for name, size in simulation.sizes.items()}
     write_table(
         out,
-        dict(zip([*axes, *names], [*coords.T, *values.T], strict=True)),
+        dict(zip([*axes, *names], [*coords.T, *values.T], strict=True)) | sizes,
         attributes={"simulation": json.dumps(record)},
         dates={"t": Reference(zone=sites.zone)} if sites.time_unit == DATES else {},
     )
@@ -125,6 +134,8 @@ def _record(simulation: Simulation, request: SimulateRequest, has_time: bool) ->
         "simulator": simulation.simulator,
         "seed": request.seed,
     }
+    if request.response != GAUSSIAN:
+        record["response"] = request.response
     if has_time:
         record["space_time"] = model.space_time
     if request.variables:

@@ -18,7 +18,7 @@ RAIN = np.maximum(np.random.default_rng(0).normal(0.3, 1, 500), 0) ** 2
 
 def normal_scores(values):
     observations = check_observations(np.arange(len(values)), values)
-    return choose_transform(Team(threads=1), observations, TransformRequest("normal-score"), None, "constant", 0)
+    return choose_transform(Team(threads=1), observations, TransformRequest("normal-score"), None, "constant", "gls", 0)
 
 
 CASES = {

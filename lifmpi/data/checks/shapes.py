@@ -15,15 +15,15 @@ MAX_REPLICATES = 10_000
 
 
 def observation_matrices(
-    coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool, has_time: bool
+    coords: Any, values: Any, covariates: Any, noise_sd: Any, lonlat: bool, has_time: bool, role: str
 ) -> tuple[list[np.ndarray], Any]:
     """Return coords, values, covariates and noise as matrices, and the column names of the first three."""
-    check_same_index(coords=coords, values=values, covariates=covariates, noise_sd=noise_sd)
+    check_same_index(coords=coords, values=values, covariates=covariates, **{role: noise_sd})
     coords, coord_names = as_matrix(coords, "coords")
     values, value_names = as_matrix(values, "values")
     _check_dimension(coords[:, : coords.shape[1] - has_time], None, lonlat)
     covariates, covariate_names = _covariate_matrix(covariates, len(coords))
-    noise = _noise_matrix(noise_sd, len(coords))
+    noise = _noise_matrix(noise_sd, len(coords), role)
     _check_sizes(coords, values, covariates)
     return [coords, values, covariates, noise], (coord_names, value_names, covariate_names)
 
@@ -115,12 +115,12 @@ def _covariate_matrix(covariates: Any, count: int) -> tuple[np.ndarray, tuple[st
     return (matrix, names) if matrix.size else (np.empty((count, 0)), ())
 
 
-def _noise_matrix(noise_sd: Any, count: int) -> np.ndarray:
+def _noise_matrix(noise_sd: Any, count: int, role: str) -> np.ndarray:
     if noise_sd is None:
         return np.empty((count, 0))
-    noise = as_floats(noise_sd, "noise_sd")
+    noise = as_floats(noise_sd, role)
     if noise.shape not in ((), (count,), (count, 1)):
-        raise InputError(f"noise_sd must be a number or have shape ({count},), not {noise.shape}")
+        raise InputError(f"{role} must be a number or have shape ({count},), not {noise.shape}")
     return np.ascontiguousarray(noise.reshape(count, 1)) if noise.ndim else np.full((count, 1), noise)
 
 

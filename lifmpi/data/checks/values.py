@@ -9,7 +9,7 @@ from lifmpi.data.checks.sentinels import sentinel_warnings
 from lifmpi.data.checks.shapes import agree_on_columns, checked_names, observation_matrices, site_matrices
 from lifmpi.data.columns.arrays import as_matrix
 from lifmpi.data.columns.names import axis_role, listing, numbered_names
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import CENSORING, EXPOSURE, NOISE_SD, TRIALS, Observations
 from lifmpi.data.rows import row_name
 from lifmpi.data.samples import sample_of
 from lifmpi.parallel.peers import ALONE, Peers
@@ -36,12 +36,23 @@ class _RowFinder(NamedTuple):
         return self.peers.first(found)
 
 
+def precision_column(noise_sd: Any, trials: Any, exposure: Any) -> tuple[str, Any]:
+    """Return the role and the content of the one among these that is given."""
+    given = {NOISE_SD: noise_sd, TRIALS: trials, EXPOSURE: exposure}
+    roles = [role for role, column in given.items() if column is not None] or [NOISE_SD]
+    if len(roles) > 1:
+        raise InputError(f"give only one of {' and '.join('--' + role.replace('_', '-') for role in roles)}")
+    return roles[0], given[roles[0]]
+
+
 def check_observations(
     coords: Any,
     values: Any,
     *,
     covariates: Any = None,
     noise_sd: Any = None,
+    role: str = NOISE_SD,
+    sides: np.ndarray | None = None,
     lonlat: bool = False,
     coord_names: Sequence[str] | None = None,
     value_names: Sequence[str] | None = None,
@@ -56,12 +67,13 @@ def check_observations(
 
     `coords` is (n,) or (n, d), `values` (n,) or (n, replicates), `covariates` (n,) or (n, p), and `noise_sd` a
     number or (n,). `rows` numbers the rows for messages. The result may share memory with the arguments.
+    With another `role`, `noise_sd` holds trials or exposures. `sides` says which values are censored.
     Among `peers` each gives its own rows, or None for `coords` if it has none.
     """
     own = None
     with peers.failing_together():
         if peers.size == 1 or (coords is not None and len(as_matrix(coords, "coords")[0])):
-            own = observation_matrices(coords, values, covariates, noise_sd, lonlat, has_time)
+            own = observation_matrices(coords, values, covariates, noise_sd, lonlat, has_time, role)
     blocks, (own_coord_names, own_value_names, own_covariate_names) = agree_on_columns(peers, own)
     coords, values, covariates, noise = blocks
     edges = peers.edges(len(coords))
@@ -75,7 +87,7 @@ def check_observations(
     default_names = numbered_names("covariate", covariates.shape[1])
     covariate_names = checked_names("covariate", covariate_names or own_covariate_names, default_names)
     has_noise = noise.shape[1] > 0
-    names = (*coord_names, *value_names, *covariate_names, *(["noise_sd"] if has_noise else []))
+    names = (*coord_names, *value_names, *covariate_names, *([role] if has_noise else []))
 
     low, high = _extremes(blocks)
     has_gaps, empty = peers.sum(np.isnan(low)) > 0, None
@@ -83,6 +95,7 @@ def check_observations(
         complete = _usable_rows(blocks, names, has_gaps, peers)
         empty = sample_of(_valid_locations(coords[np.isnan(values).all(axis=1)], lonlat), peers)
         rows = np.flatnonzero(complete) + 1 if rows is None else np.asarray(rows)[complete]
+        sides = None if sides is None else sides[complete]
         coords, values, covariates, noise = blocks = [block.compress(complete, axis=0) for block in blocks]
         low, high = _extremes(blocks, np.fmin, np.fmax)
     low, high = peers.extremes(low, high)
@@ -95,7 +108,10 @@ def check_observations(
             _refuse_huge(name, column, finder)
         warnings += sentinel_warnings(name, column, least, most, name not in coord_names, peers)
     _check_variation(coords, count, value_names, low, high, lonlat, peers)
-    if has_noise and low[-1] < 0 and (first := finder.first(noise[:, 0] < 0, noise[:, 0])):
+    extras = {role: noise[:, 0]} if has_noise else {}
+    if sides is not None and peers.any(sides.any()):
+        extras[CENSORING] = sides
+    if NOISE_SD in extras and low[-1] < 0 and (first := finder.first(noise[:, 0] < 0, noise[:, 0])):
         raise InputError(f"noise_sd must not be negative, but it is {first[1]:g} in row {first[0]}")
     if lonlat:
         _check_degrees(coords, coord_names, finder)
@@ -105,7 +121,8 @@ def check_observations(
         coords=coords,
         values=values,
         covariates=covariates,
-        noise_sd=noise[:, 0] if has_noise else None,
+        noise_sd=extras.pop(NOISE_SD, None),
+        extras=extras,
         coord_names=coord_names,
         value_names=value_names,
         covariate_names=covariate_names,

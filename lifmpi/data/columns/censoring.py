@@ -8,7 +8,9 @@ import numpy as np
 from lifmpi.data.columns.arrays import dtype_kind, named_columns
 from lifmpi.system.errors import InputError, unknown_name
 
-RULES = ("half", "limit", "drop")
+LIKELIHOOD = "likelihood"
+RULES = ("half", "limit", "drop", LIKELIHOOD)
+_MARK = 1e300  # stands for a censored cell, with the sign of its side. No value may be that large
 # "None found", in the words and initials of laboratories.
 _WORD = r"n\.?[dn]\.?|b\.?d\.?l\.?|[blm][dlorq][dlq]|[drq]l|[bl]loq|trace|not? ?detect(?:ed|ion)?|non-?detect|u"
 _LIMIT = r"(?P<limit>[-+−]?[.,]?\d[\d.,' ]*?(?:e[-+]?\d+)?)"
@@ -49,8 +51,8 @@ def advice(cell: str) -> str:
         )
     side, rule, bias = ("above", "limit", "downwards") if is_above else ("below", "half", "upwards")
     return (
-        f"a value {side} a limit of detection. For the value column, --censored {rule} puts a number in its place. "
-        f"Leaving out such cells would bias the map {bias}"
+        f"a value {side} a limit of detection. For the value column, --censored {rule} puts a number in its place, "
+        f"and --censored likelihood counts it by its probability. Leaving out such cells would bias the map {bias}"
     )
 
 
@@ -60,6 +62,24 @@ def uncensored(cell: str, rule: str) -> tuple[str, float]:
         return "", 1.0
     limit, is_above = parsed or ("", False)
     return limit or cell, 0.5 if limit and rule == "half" and not is_above else 1.0
+
+
+def marked(cell: str) -> float:
+    """Return a number from which `sides_of` tells on which side of its limit a cell lies."""
+    return 0.0 if not (parsed := _parsed(cell)) else _MARK if parsed[1] else -_MARK
+
+
+def sides_of(marks: np.ndarray) -> np.ndarray:
+    """Return -1 where a cell was `marked` as below its limit, 1 where above, and 0 for any plain number."""
+    return np.where(np.abs(marks) == _MARK, np.sign(marks), 0.0)
+
+
+def censored_sides(values: Any) -> np.ndarray:
+    """Do the same for a caller's values, as a matrix."""
+    pairs = named_columns(values)
+    cells = np.array([np.asarray(one, object) for _, one in pairs], object).T if pairs else np.array(values, object)
+    marks = [marked(cell.strip()) if isinstance(cell, str) else 0.0 for cell in cells.flat]
+    return sides_of(np.reshape(marks, cells.shape if cells.ndim == 2 else (-1, 1)))
 
 
 def without_censoring(values: Any, rule: Any) -> Any:

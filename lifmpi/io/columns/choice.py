@@ -34,6 +34,7 @@ class Wanted(NamedTuple):
     noise_sd: Sequence[str]
     classes: Sequence[str]
     value_flag: str  # by which the values are named, for messages
+    noise_flag: str = "--noise-sd"  # likewise, since that column may be the trials or the exposure
 
 
 class Chosen(NamedTuple):
@@ -53,7 +54,7 @@ def choose_columns(table: Table, wanted: Wanted, lonlat: bool, dim: int | None, 
     patterns = [one for one in entries if is_pattern(one, table.names)]
     covariates = resolve(table, [one for one in entries if one not in patterns], "Choose with --covariates")
     matched = [at for one in patterns for at in matching(one, table.names)]
-    noise = resolve(table, wanted.noise_sd, "Choose with --noise-sd")
+    noise = resolve(table, wanted.noise_sd, f"Choose with {wanted.noise_flag}")
     time = resolve(table, wanted.time, "Choose with --time. In wide form, name the columns by their dates")
     others = covariates + noise + time
     if not values and table.is_melted:

@@ -185,6 +185,7 @@ def _data_digest(observations: Observations, peers: Peers) -> str:
     """A fit does not depend on the order of the rows, and neither does this."""
     noise = [] if observations.noise_sd is None else [observations.noise_sd[:, None]]
     arrays = [observations.coords, observations.values, observations.covariates, *noise]
+    arrays += [column[:, None] for column in observations.extras.values()]
     form = [observations.lonlat, peers.count(len(arrays[0])), *(array.shape[1] for array in arrays)]
     return _checksum(f"{form} {digest(peers, arrays)}")
 

@@ -8,7 +8,7 @@ from itertools import islice
 import numpy as np
 
 from lifmpi.data import rules
-from lifmpi.data.columns.censoring import is_censored, uncensored
+from lifmpi.data.columns.censoring import is_censored, marked, uncensored
 from lifmpi.data.columns.classes import MOST_LEVELS, LabelsByCode, has_words_among_levels, label_code, label_numbers
 from lifmpi.io.table import NUMBER, TEXT, Where
 from lifmpi.io.text.numbers import MISSING, NotANumber, kind_of, parse_column
@@ -82,3 +82,9 @@ class Censored:
         self.count += sum(cell in changed for cell in cells)
         texts, factors = zip(*(changed.get(cell, (cell, 1.0)) for cell in cells), strict=True)
         return parse_column(texts, mark, where) * factors
+
+
+def parse_marks(cells: Sequence[str], mark: str, where: Where) -> np.ndarray:
+    """Parse a column for `sides_of`."""
+    marks = {cell: marked(cell) for cell in set(cells)}
+    return np.array([marks[cell] for cell in cells])
