@@ -50,8 +50,8 @@ def simulate(
         angle 0, and ranges of a tenth of the widest side; each earlier structure's are a tenth of the next one's.
     variables : names, for correlated variables with parameters such as "correlation:a:b", which is 0 if left out. The
         result then has an axis for them after the first.
-    response : as in `estimate`. Values are then drawn given η = "intercept" + field, with "trials" or "exposure" and the
-        response's own among the `parameters`. The same seed without a response gives that field.
+    response : as in `estimate`. Values are then drawn given η = "intercept" + field, with "trials" or "exposure" and
+        the response's own among the `parameters`. The same seed without a response gives that field.
     simulator : "auto", which is exact where that is affordable, "cholesky", "circulant", "sequential" or "spectral"
     family, anisotropy, cross, time, space_time, lonlat, seed, threads, comm : as in `estimate`
 

@@ -6,13 +6,15 @@ from typing import Any
 
 import numpy as np
 
+from lifmpi.model.distributions import distribution_of
 from lifmpi.model.fitted import Summary, calibration_of
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
 from lifmpi.model.transforms import NONE, Transform
 from lifmpi.system.tables import aligned
 
 _CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
-_UNLISTED = ("safeguarded", "finished_by", "screening_neighbours")  # the heading has words for the first two
+# The heading has words for all but the last.
+_UNLISTED = ("safeguarded", "finished_by", "approximation", "screening_neighbours")
 
 
 def describe(fit: Summary, truth: Mapping[str, float] | None = None) -> str:
@@ -124,6 +126,8 @@ def headline(fit: Summary) -> str:
         settings = f"cross {fit.cross}, {settings}"
     elif fit.transform != NONE:
         data += f", on the scale {_scaled_names(fit)[0]}"
+    if distribution := distribution_of(fit.response):
+        data += f", for the {distribution.link_name} of a {distribution.name} mean"
     if fit.space_time:
         data += f", {fit.space_time} in time (time_range in {fit.time_unit})"
     return f"{fit.family} covariance of {data}, by {_method_in_words(fit)}" + (f" ({settings})" if settings else "")
@@ -131,7 +135,7 @@ def headline(fit: Summary) -> str:
 
 def _method_in_words(fit: Summary) -> str:
     if fit.method != "lif":
-        return fit.method
+        return fit.settings.get("approximation", fit.method)
     if fit.settings.get("regression") == "ridge" and fit.settings.get("bins") == 0:
         return "the likelihood alone"
     if fit.settings.get("bins") == 0:
