@@ -16,7 +16,7 @@ class Score(NamedTuple):
     sums: np.ndarray  # of the CRPS, from `CrossValidation.batch_sums`
     log_likelihood: float
     parameters: float  # their number, with the penalties of `rules.py`
-    has_default_regression: bool  # any other counts as a further parameter
+    has_default_regression: bool  # any other counts as a further parameter, as does leaving out the covariates
 
     @property
     def crps(self) -> float:

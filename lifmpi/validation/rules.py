@@ -109,6 +109,7 @@ LEAST_GAIN = 0.005  # of the CRPS, which each further parameter must gain howeve
 LARGE_GAIN = 0.1  # of the CRPS, which counts at one standard error if it takes no further parameter
 LIKELIHOOD_GAIN = 0.003  # for each value, besides the penalty of the BIC, since real data reward any parameter
 COEFFICIENT_PENALTY = 2  # in parameters, since a trend goes on beyond the data, where nothing tests it
+VALUES_A_COVARIATE = 50  # with fewer, the errors of free coefficients cost a map about 1%, which counts as a parameter
 NEGATIVE_PENALTY = 2  # likewise, for a map that can be negative where the values cannot. A transform counts as one
 NEGATIVE_SHARE = 0.005  # of the held-out predictions, which show that
 TRANSFORM_RMSE = 1.02, 1.1  # times that without it: a transform is dropped above the first if sure, or above the second

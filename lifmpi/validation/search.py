@@ -73,7 +73,11 @@ class ModelSearch:
             self._squared_errors[candidate] = record["squares"]
             self._estimates[candidate] = self._free(candidate, record.get("estimates"))
             figures = float(record["log_likelihood"]), float(record["parameters"])
-            self.scores[candidate] = Score(record["crps"], *figures, candidate.regression == self._first.regression)
+            is_default = (candidate.regression, candidate.covariates) == (
+                self._first.regression,
+                self._first.covariates,
+            )
+            self.scores[candidate] = Score(record["crps"], *figures, is_default)
 
     def leader(self) -> Candidate:
         eligible = {one: score for one, score in self.scores.items() if not self._is_ruled_out(one)}
@@ -224,10 +228,11 @@ class ModelSearch:
 
     def _record(self, fit: FittedModel, kriged: Sequence[np.ndarray | InputError]) -> dict[str, Any]:
         """Return what the journal keeps, with batch sums of the CRPS and of the squared errors."""
-        held_outs, sums, trend = [*map(HeldOut.of, accepted(kriged))], np.zeros(1), fit.trend
-        # A ridge's likelihood has paid for the coefficients that it shrinks.
-        parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * len(trend.unshrunk)
-        parameters += sum(map(bool, trend.prior_sds))
+        held_outs, sums = [*map(HeldOut.of, accepted(kriged))], np.zeros(1)
+        # Covariates are the user's own choice, so they count only by what estimating them freely is likely to cost.
+        covariates = len(fit.observations.covariate_names) * len(fit.model.nuggets)
+        parameters = len(fit.model.names) + rules.COEFFICIENT_PENALTY * (len(fit.trend.names) - covariates)
+        parameters += 0 if fit.trend.is_ridge else rules.VALUES_A_COVARIATE * covariates // self._value_count
         for (cv, weight), held_out in zip(self._cross_validations, held_outs, strict=True):
             values = cv.excerpt.observations.values
             own = np.array([cv.batch_sums(held_out.crps), cv.batch_sums((held_out.mean - cv.truth) ** 2)])

@@ -87,7 +87,7 @@ def _explore(search: ModelSearch, choices: Choices) -> None:
     search.vary(transform=choices.transforms)
     search.vary(space_time=choices.space_times)
     leader = search.leader()
-    regressions = [leader.regression] if leader.regression == "ridge" else choices.regressions
+    regressions = [leader.regression, *choices.regressions[1:]]
     search.test([leader._replace(regression=regressions[-1]), leader._replace(mean=choices.means[-1])])
     if search.does_mean_matter():  # or else both changes together will not matter either
         search.test([leader._replace(mean=choices.means[-1], regression=regressions[-1])])
@@ -112,7 +112,7 @@ def _explore(search: ModelSearch, choices: Choices) -> None:
         search.vary(space_time=choices.space_times)
         leader = search.leader()
         if search.does_mean_matter():
-            search.vary(mean=choices.means, regression=regressions if leader.regression != "ridge" else ["ridge"])
+            search.vary(mean=choices.means, regression=regressions)
         leader = search.leader()
         families = [one for one in choices.families if search.has_gained(leader, family=one)]
         search.test(leader.with_family(family, cross) for family in families)

@@ -77,22 +77,32 @@ FIELDS = {
 
 
 def mapped(one, train, test, flags=()):
-    """Return the JSON of the command."""
+    """Return the JSON of the command, and its map."""
     with tempfile.TemporaryDirectory() as folder:
         for name, table in (("train.csv", train), ("test.csv", test)):
             table[[*one.coords, *one.covariates, one.value]].to_csv(Path(folder, name), index=False)
         command = [sys.executable, "-m", "lifmpi", "map", "train.csv", "--at", "test.csv", "--json", "--threads", "1"]
         command += ["--coords", ",".join(one.coords), "--value", one.value, "--score", one.value, *flags]
-        command += [f"--covariates={name}" for name in one.covariates] + ["--lonlat"] * one.lonlat
+        command += [f"--covariates={name}" for name in one.covariates] + ["--lonlat"] * one.lonlat + ["--out=map.csv"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
-    if not done.stdout:
-        raise RuntimeError(f"{one.file}: {done.stderr}")
-    return json.loads(done.stdout)
+        if not done.stdout:
+            raise RuntimeError(f"{one.file}: {done.stderr}")
+        return json.loads(done.stdout) | {"map": pd.read_csv(Path(folder, "map.csv"))}
+
+
+def coverage_by_ninth(one, test, result):
+    """Return the least and the greatest among the ninths with 200 targets. A transform's intervals are not normal."""
+    found, truth = result["map"], test[one.value].to_numpy()
+    covered = (found["mean"] - truth).abs() <= 1.96 * found["sd_observed"]
+    parts = covered.groupby([pd.cut(test[name].to_numpy(), 3) for name in one.coords], observed=True)
+    shares = parts.mean()[parts.size() >= 200]
+    return f"{shares.min():.3f} to {shares.max():.3f}" if len(shares) and result["fit"]["transform"] == "none" else ""
 
 
 def model_of(result):
     chosen = next(one for one in result["fit"]["selection"] if one["chosen"])
     words = [chosen[name] for name in ("family", "anisotropy", "mean", "regression", "transform")]
+    words += ["regions"] if "regions" in chosen else []
     return ", ".join(word for word in words if word not in ("none", "constant", "gls"))
 
 
@@ -101,6 +111,18 @@ def published(arguments):
         table = pd.read_csv(DATA / file).dropna(subset="TrueTemp")
         return HEATON, table[table.MaskTemp.notna()], table[table.MaskTemp.isna()]
 
+    def marked(one, column="test", mark=1):
+        table = one.table()[0].dropna(subset=[one.value, *one.covariates])
+        return one, table[table[column] != mark], table[table[column] == mark]
+
+    def baja():
+        one = Set("baja_bathymetry.csv.gz", "bathymetry_m", ("longitude", "latitude"))
+        table = one.table()[0].drop_duplicates(list(one.coords))
+        squares = np.unique(np.floor(10 * table[list(one.coords)]), axis=0, return_inverse=True)[1].ravel()
+        is_test = (np.random.default_rng(0).random(squares.max() + 1) < HELD_OUT)[squares]
+        return one, table[~is_test], table[is_test]
+
+    soil = [name for name in pd.read_csv(DATA / "berne.csv.gz", nrows=1) if name[:3] in ("cl_", "tr_", "ge_", "sl_")]
     bcef, house = BCEF.table()[0], HOUSE.table()[0]
     sample, homes = bcef.sample(100_000, random_state=0), house[house.split == "train"]
     truth = ["--family", "exponential", "--fix", f"variance=16.40771,range={1 / 0.75},nugget=0.05"]
@@ -111,15 +133,22 @@ def published(arguments):
         "BCEF, flight lines": (BCEF, bcef[bcef.holdout == 0], bcef[bcef.holdout == 1]),
         "BCEF 100k, random": (BCEF, sample, bcef.drop(sample.index)),
         **{f"house, {name}": (HOUSE, homes, house[house.split == name]) for name in ("interpolation", "extrapolation")},
+        "BCEF 100k, no covariate": (Set(BCEF.file, "FCH", BCEF.coords), sample, bcef.drop(sample.index)),
+        "Jacksboro terrain": marked(Set("jacksboro.csv.gz", "elevation", ("x", "y"))),
+        "KAUST 2022, 1a_2": marked(Set("kaust2022/1a_2.csv.gz", "z", ("x", "y"))),
+        "Baja soundings, a fifth of the 0.1° squares": baja(),
+        "Berne pH": marked(Set("berne.csv.gz", "ph.0.10", ("x", "y"), (*soil, "timeset")), "dataset", "validation"),
+        **{f"SIC 2004, {name}": marked(Set("sic2004.csv", name, ("x", "y"))) for name in ("dayx", "joker")},
     }
 
     def row(name):
         one, train, test, *flags = cases[name]
         result = mapped(one, train, test, [*(flags[0] if flags else ()), "--seed", str(arguments.seed)])
         figures = [f"{result[score]:.4g}" for score in ("rmse", "mae", "crps", "coverage")]
+        figures.append(coverage_by_ninth(one, test, result))
         return [name, "" if flags else model_of(result), f"{result['validation']['rmse']:.4g}", *figures]
 
-    show(["Data", "Chosen", "Validated RMSE", "RMSE", "MAE", "CRPS", "Coverage"], row, cases, arguments)
+    show(["Data", "Chosen", "Validated RMSE", "RMSE", "MAE", "CRPS", "Coverage", "By ninth"], row, cases, arguments)
 
 
 def baseline_errors(one, train, test):
@@ -220,20 +249,21 @@ def simulated(arguments):
         family, (given, targets, truth) = FIELDS[name][0], simulated_split(name, layout, arguments.sites, seed)
         chosen = lifmpi.estimate(*given, family="auto", like=targets, threads=1)
         fits = chosen, lifmpi.estimate(*given, family=family, threads=1)
+        scores = [one.predict(targets, threads=1).score(truth) for one in fits]
         return [
             chosen.validate(targets, threads=1).rmse,
-            *(rmse(f.predict(targets, threads=1).mean, truth) for f in fits),
+            *(score[name] for name in ("rmse", "crps") for score in scores),
         ]
 
     def row(case):
         seeds = range(1000 * arguments.seed, 1000 * arguments.seed + arguments.fields)
-        validated, chosen, true = np.array([errors(*case, seed) for seed in seeds]).T
+        validated, chosen, true, *crps = np.array([errors(*case, seed) for seed in seeds]).T
         ratios = validated / chosen
         honesty = f"{ratios.mean():.3f} ± {ratios.std(ddof=1) / np.sqrt(len(ratios)):.3f}"
-        cost = f"{np.mean(chosen / true):.3f} (at most {np.max(chosen / true):.3f})"
-        return [*case, honesty, f"{np.mean(np.abs(ratios - 1) <= 0.1):.0%}", cost]
+        costs = [f"{np.mean(one):.3f} (at most {np.max(one):.3f})" for one in (chosen / true, crps[0] / crps[1])]
+        return [*case, honesty, f"{np.mean(np.abs(ratios - 1) <= 0.1):.0%}", *costs]
 
-    heads = ["Field", "Sites", "Validated / real RMSE", "Fields within 10%", "Chosen / true family's RMSE"]
+    heads = ["Field", "Sites", "Validated / real RMSE", "Fields within 10%", "Chosen / true family's RMSE", "And CRPS"]
     show(heads, row, [(name, layout) for name in FIELDS for layout in ("uniform", "clustered")], arguments)
 
 

@@ -11,7 +11,6 @@ from pathlib import Path
 import numpy as np
 
 import lifmpi
-from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.prediction.scores import scores
 
 LOG_3 = np.log(3)
@@ -40,8 +39,8 @@ def field(options, variance_changes, range_changes, seed):
 
 def fitted_logs(fit, sites):
     """Return the log variance and log range that prediction uses at the sites."""
-    factors = RescaledCovariance(fit._fitted.covariance, fit.regions).factors(sites)
-    return np.log(factors * [fit.estimates["variance"], fit.estimates["range"]])
+    local = fit.predict(sites, parameters=True).parameters
+    return np.log([local["variance"], local["range"]]).T
 
 
 def table(head, rows):

@@ -1,1 +1,1 @@
-"""A variance and a range for each region, by the penalised loss of the LIF paper. Start with `regional_fit.py`."""
+"""Parameters for each region, by the penalised loss of the LIF paper. Start with `regional_fit.py`."""

@@ -120,7 +120,7 @@ def fit_regions(given: Problem, settings: LIF | Vecchia) -> Estimate:
 def _variance_inflation(regional: VecchiaPoint, stationary: VecchiaPoint) -> np.ndarray:
     """Where one model for all sites leaves a coefficient far more uncertain, that counts.
 
-    Under rescaling, the mean rests on the earliest rows, which reach across many regions yet take their own's model.
+    Under rescaling, the mean rests on the earliest rows, which reach across many regions but take the model of one.
     """
     own, common = (
         np.atleast_2d(np.diagonal(one.coefficient_covariance, 0, -2, -1))[0] for one in (regional, stationary)

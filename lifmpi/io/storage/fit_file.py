@@ -36,6 +36,7 @@ from lifmpi.system.errors import InputError
 # 5. LIF's own estimates, the method that finished the fit, the time zone, the flags of reading, and the input files.
 # 6. The prior of a ridge regression, whether the covariates were left out, and a calibration.
 #    The response, with its trials, exposure or censoring, and its pseudo-data.
+#    Regions with a `vary` among the settings, which make one nonstationary covariance.
 FORMAT = 6
 SUFFIXES = (".h5", ".hdf5")
 _ARRAYS = ("coords", "values", "covariates", "noise_sd", *EXTRAS)
