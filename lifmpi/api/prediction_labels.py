@@ -1,5 +1,6 @@
 """What a `Prediction` knows of its targets, by which it becomes a data frame, an xarray data set or a file."""
 
+import numbers
 import os
 from dataclasses import dataclass, replace
 from typing import Any
@@ -7,13 +8,14 @@ from typing import Any
 import numpy as np
 
 from lifmpi.api.alignment import aligned, column_named
-from lifmpi.api.frames import is_frame
+from lifmpi.api.frames import is_frame, is_labelled
 from lifmpi.data.checks.shapes import check_same_index
 from lifmpi.data.columns.arrays import as_floats
 from lifmpi.data.columns.censoring import without_censoring
 from lifmpi.data.columns.names import find
 from lifmpi.data.columns.points import is_geometry
 from lifmpi.data.meshes import reshaped
+from lifmpi.data.observations import EXPOSURE, TRIALS
 from lifmpi.data.times.units import DATES, as_dates
 from lifmpi.data.times.zones import as_datetimes, in_zone, is_local
 from lifmpi.io.arrays.grid_mapping import from_wkt
@@ -100,11 +102,21 @@ class Labels:
         lattice = lattice_of(path, places, ALONE, self.layout.raster) if as_raster else None
         write_layers(path, places, lattice, self._layers(prediction), ALONE)
 
-    def score(self, prediction: Prediction, values: Any, variable: str | None) -> dict[str, float]:
+    def score(self, prediction: Prediction, values: Any, variable: str | None, sizes: Any) -> dict[str, float]:
         if self.fit.variables and variable is None:
             raise InputError(f"say which variable the values are of, as in variable='{self.fit.variables[0]}'")
         flat, label = self._flat(prediction), self._label(variable)
         truth = self._truth(prediction, values).reshape(len(flat.sd), -1)
+        observations, distribution = self.fit.observations, self.fit.distribution
+        if sizes is None and (TRIALS in observations.extras or EXPOSURE in observations.extras):
+            if not (observations.size_column and is_labelled(self.given)):
+                raise InputError("give the trials or the exposure of these values too, as for the fit")
+            sizes = observations.size_column
+        if sizes is not None:
+            if not (distribution and distribution.size_name):
+                raise InputError(f"a {self.fit.response} response has no trials or exposure: leave them out")
+            sizes = np.full(len(truth), sizes) if isinstance(sizes, numbers.Real) else self._truth(prediction, sizes)
+            truth = np.column_stack([truth, sizes.ravel()])
         return score_map(self.fit, flat, label, in_gaps_only(truth, self.measured, label), ALONE)
 
     def plot(self, prediction: Prediction, variable: str | None) -> Any:

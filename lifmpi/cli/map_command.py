@@ -58,7 +58,7 @@ def run(arguments: Namespace, comm: Any) -> int:
 
 def _text(result: "MapResult", written: list[str], by: str | None) -> str:
     from lifmpi.reporting.text import in_short
-    from lifmpi.validation.text import scores_in_short
+    from lifmpi.validation.text import further_scores_in_words, scores_in_short
 
     lines = [in_short(result.fit), scores_in_short(result.validation) if result.validation else ""]
     mapped = f"mapped {result.kriged.targets - result.kriged.empty:,} targets"
@@ -67,5 +67,6 @@ def _text(result: "MapResult", written: list[str], by: str | None) -> str:
         lines.append(
             f"scored on {scores['n']:,} of them: RMSE {scores['rmse']:.4g}, MAE {scores['mae']:.4g}, CRPS "
             f"{scores['crps']:.4g}, and {scores['coverage']:.0%} within the 95% intervals"
+            + further_scores_in_words(scores)
         )
     return "\n".join(filter(None, [*lines, *totals_table(result.kriged.totals, by)]))

@@ -129,7 +129,7 @@ def run(arguments: Namespace, comm: Any) -> int:
             )
         request = predict_request(arguments, replace(targets, rasters=rasters), arguments.neighbours)
         kriged = run_predict(team, team.run(load_distributed, team, arguments.fit, arguments.crs), request)
-        lines = [f"{name:<8} {value:.7g}" for name, value in kriged.scores.items()]
+        lines = [f"{name:<{max(8, *map(len, kriged.scores))}} {value:.7g}" for name, value in kriged.scores.items()]
         text = "\n".join([*lines, *totals_table(kriged.totals, arguments.by)])
         console.finish(arguments.json, kriged.to_dict(), text, kriged.warnings)
         return 0

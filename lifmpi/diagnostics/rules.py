@@ -23,3 +23,6 @@ ANISOTROPY_RATIO = 1.7  # between the ranges, below which a map hardly changes
 REFIT_PATCHES, REFIT_PATCH_SITES = 4, 256  # on which both models are fitted in a fraction of a second
 FURTHER_SCALE_INFLATION = 10.0  # of the intercept's variance, at which large areas differ far more than the model says
 LEAST_CORRELATION_INFORMATION = 4.0  # with less, a 95% interval around 0 holds every correlation
+
+# Counts up to this are far from normal. With this share of those, or of exact zeros, another response is worth trying.
+SMALL_COUNT, TELLING_SHARE = 5, 0.1

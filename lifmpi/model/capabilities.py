@@ -13,7 +13,7 @@ COMPACT = "a compactly supported family"
 LINE, PLANE, SPACE = "one coordinate", "two plane coordinates", "three plane coordinates"
 SPHERE, SPHERE_AND_MORE = "--lonlat with two coordinates", "--lonlat with a third coordinate"
 OWN_BINS = "bins given in Python"
-TRANSFORMED_AVERAGE = "--over with a transform"
+TRANSFORMED_AVERAGE = "--over with a transform or a link"
 TIME, METRIC_IN_FOUR = "--time", "--space-time metric in three dimensions or on the sphere"
 SEVERAL = "--variables"
 LINK, CENSORED = "a --response other than gaussian", "--censored likelihood"
@@ -209,7 +209,7 @@ CONFLICTS = (
     Conflict(
         TRANSFORMED_AVERAGE,
         ("--quantiles", "--exceeds"),
-        "an average of transformed values has no known distribution: leave out {word}, and draw --samples",
+        "an average after a transform or link has no known distribution: leave out {word}, and draw --samples",
     ),
     Conflict(
         "--test cusum",

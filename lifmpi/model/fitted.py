@@ -19,6 +19,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.model.distributions import GAUSSIAN, Distribution, distribution_of
 from lifmpi.model.joint import JointModel, model_of
 from lifmpi.model.joint_covariance import covariance_of
+from lifmpi.model.links import link_of
 from lifmpi.model.nonstationary import NonstationaryCovariance
 from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
@@ -134,6 +135,11 @@ class FittedModel(Summary):
     def is_latent(self) -> bool:
         """Whether the field is seen through a link or through censoring, so that kriging takes pseudo-data."""
         return PSEUDO_VALUES in self.observations.extras
+
+    @property
+    def scale_of_field(self) -> Transform:
+        """The transform or the link, whose inverse takes the field to the scale of the data."""
+        return link_of(distribution) if (distribution := self.distribution) else self.scale
 
     def of_pseudo_data(self) -> "FittedModel":
         """Return a latent fit as the Gaussian fit of its pseudo-data, which are on the scale of the field."""

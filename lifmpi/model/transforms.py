@@ -12,6 +12,7 @@ from lifmpi.data.observations import Observations
 NONE, LOG, SQRT, BOXCOX, SCORES, LOGIT = TRANSFORMS = ("none", "log", "sqrt", "boxcox", "normal-score", "logit")
 
 _REACH = 8.0  # standard deviations, beyond which nothing counts
+_SPLIT_REACH = 6.5  # the same for a bounded function, whose nodes are split in two
 _NODES, _TERMS = 48, 10  # of a quadrature, and of a series of Hermite polynomials
 _LARGEST = 300.0  # exponent
 
@@ -244,16 +245,25 @@ class Transforms(Transform):
         return np.column_stack([function(one, column) for one, column in zip(self.each, values.T, strict=True)])
 
 
-def normal_nodes(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def normal_nodes(low: np.ndarray, high: np.ndarray, count: int = _NODES) -> tuple[np.ndarray, np.ndarray]:
     """Return, along a new last axis, the nodes and weights that integrate over a standard normal between two ends."""
-    (nodes, weights), half = _legendre(), (high - low)[..., None] / 2
+    (nodes, weights), half = _legendre(count), (high - low)[..., None] / 2
     steps = low[..., None] + half * (nodes + 1)
     return steps, _density(steps) * (half * weights)
 
 
+def normal_nodes_around(edge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Do the same over the whole line, for a function that changes abruptly at `edge`. The nodes crowd there."""
+    edge = np.clip(edge, 1 - _SPLIT_REACH, _SPLIT_REACH - 1)
+    ends = np.full(edge.shape, _SPLIT_REACH)
+    sides = normal_nodes(-ends, edge, _NODES // 2), normal_nodes(edge, ends, _NODES // 2)
+    steps, weights = (np.concatenate(parts, axis=-1) for parts in zip(*sides, strict=True))
+    return steps, weights / weights.sum(axis=-1, keepdims=True)
+
+
 @cache
-def _legendre() -> tuple[np.ndarray, np.ndarray]:
-    return np.polynomial.legendre.leggauss(_NODES)
+def _legendre(count: int) -> tuple[np.ndarray, np.ndarray]:
+    return np.polynomial.legendre.leggauss(count)
 
 
 @cache

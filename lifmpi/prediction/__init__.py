@@ -7,5 +7,6 @@
 | Choose each target's neighbours | `neighbourhoods.py`, with the numbers in `rules.py` |
 | Solve | `kriging.py`; `global_kriging.py` for few data, `boxes.py` for fine grids, `block_kriging.py` for areas |
 | Simulate | `conditional_simulation.py`; `sums.py` for `totals.py` and for samples of areas |
-| Transform back, name and score the results | `summaries.py`, `results.py`, `layers.py`, `scores.py` |
+| Transform back, and name the results | `summaries.py`, `results.py`, `layers.py` |
+| Score them | `scores.py`, `response_scores.py` |
 """

@@ -25,6 +25,8 @@ def all_layers(
         own, names = of_variable(prediction, label), fit.observations.value_names[variable.columns]
         if not variable.transform:
             own = replace(own, median=None, mean_observed=None)
+        if fit.distribution and not any(fit.estimates[name] for name in fit.model.nuggets):
+            own = replace(own, mean_observed=None)
         for key, layer in _layers(own, names, variable.unit, questions, is_average).items():
             layers[f"{key}_{variable.name}" if variable.name else key] = layer
     for name, column in (prediction.parameters or {}).items():
@@ -57,6 +59,8 @@ def _layers(
     add(prediction.sd_by_replicate, {"sd": "standard deviation of"})
     add(prediction.median, {"median": "median of"})
     add(prediction.mean_observed, {"mean_observed": "expectation of a measurement of"})
+    add(prediction.latent_mean, {"latent_mean": "expectation, on the scale of the link, of"}, "1")
+    add(prediction.latent_sd, {"latent_sd": "standard deviation, on the scale of the link, of"}, "1")
     levels, thresholds = _as_text(questions.quantiles), _as_text(questions.exceeds)
     add(prediction.quantiles, {f"q{level}": f"{level} quantile of" for level in levels})
     add(prediction.exceeds, {f"p_exceeds_{one}": f"chance of more than {one} in" for one in thresholds}, "1")

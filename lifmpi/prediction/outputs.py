@@ -17,8 +17,9 @@ def output_variables(fit: FittedModel) -> list[OutputVariable]:
     """Return the variables in the order of their labels."""
     observations, nuggets = fit.observations, fit.model.nuggets
     names, width = observations.variables or ("",), len(observations.value_names) // len(nuggets)
+    scale = fit.scale_of_field
     units = observations.units or (observations.unit,) * len(names)
     return [
-        OutputVariable(name, slice(label * width, (label + 1) * width), units[label], fit.scale.of_variable(label))
+        OutputVariable(name, slice(label * width, (label + 1) * width), units[label], scale.of_variable(label))
         for label, name in enumerate(names)
     ]

@@ -19,7 +19,7 @@ from lifmpi.prediction.conditional_simulation import default_seed
 from lifmpi.prediction.kriging import conditioning_for, krige_targets
 from lifmpi.prediction.outputs import OutputVariable, output_variables
 from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables, of_variable
-from lifmpi.prediction.summaries import summarise_variable
+from lifmpi.prediction.summaries import summarise_variable, with_response
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.prediction.totals import Terms, totals
 from lifmpi.system.errors import check_count
@@ -41,7 +41,9 @@ def predict(
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
     peers, samples, neighbours = team.peers, int(samples or 0), int(neighbours or 0)
-    check_request(fit.method, fit.is_rescaled, bool(fit.scale), bool(targets.areas), neighbours, samples, questions)
+    check_request(
+        fit.method, fit.is_rescaled, bool(fit.scale_of_field), bool(targets.areas), neighbours, samples, questions
+    )
     check_count("neighbours", min(neighbours, fit.n), 0, MAX_NEIGHBOURS)
     _check_memory(fit, peers.count(len(targets.coords)), samples, questions, peers)
     seed = default_seed(fit, targets.coords, peers) if seed is None and samples else int(seed or 0)
@@ -58,6 +60,8 @@ def predict(
         each.append(
             summarise_variable(team.threads, transform, mean[:, own], variance[:, own], nugget, draws, questions)
         )
+    if fit.distribution and not targets.areas:
+        each = [with_response(team.threads, fit.distribution, each[0], variance[:, 0])]
     return replace(join_variables(each), warnings=targets.warnings or _sign_warnings(fit, variables, mean, peers))
 
 
@@ -104,7 +108,7 @@ def check_request(
 
 def _check_memory(fit: FittedModel, count: int, samples: int, questions: QuantilesAndThresholds, peers: Peers) -> None:
     columns, answers = len(fit.observations.value_names), [one for one in vars(questions).values() if one is not None]
-    arrays = (9 if fit.scale else 3) + 2 * sum(map(np.size, answers))
+    arrays = (9 if fit.scale_of_field else 3) + 2 * sum(map(np.size, answers))
     need = count * (8 * arrays * columns + 16) + 100 * fit.n + 8 * samples * columns * (3 * count + fit.n)
     require_share(peers, need / peers.size, f"predicting at {count:,} sites", "use fewer targets or samples at a time")
 
@@ -116,7 +120,7 @@ def _krige_parts(team: Team, fit: FittedModel, targets: Targets, neighbours: int
         (known, count), own_seed = conditioning_for(team, part, neighbours), seed + columns[0] * _SEED_STRIDE
         if targets.areas:
             kriged = block_kriging(
-                team, part, known, targets, count, fit.scale, shifts[: part.replicates], samples, own_seed
+                team, part, known, targets, count, fit.scale_of_field, shifts[: part.replicates], samples, own_seed
             )
         else:
             kriged = krige_targets(team, part, known, targets, count, samples, own_seed)

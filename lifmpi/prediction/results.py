@@ -38,6 +38,8 @@ class Prediction:
     sd_by_replicate : (m, R) if replicates differ in it, and then `sd` is its root mean square; otherwise None
     warnings : what looks wrong about the targets
     median, mean_observed : with a transform, the median and the expectation of a new measurement; otherwise None
+    latent_mean, latent_sd : for a response that is not Gaussian, those of η; otherwise None. All else is then of the
+        probability or rate, and a measurement is of one trial or one unit of exposure.
     quantiles, exceeds : (m, Q), for each level or threshold that was asked for, or (m,) for a single number
     parameters : if asked for, each parameter of the covariance at the targets, by its name
     axes : from `Fit.grid` or a raster, the cell centres along each coordinate
@@ -64,6 +66,8 @@ class Prediction:
     exceeds: np.ndarray | None = None
     axes: tuple[np.ndarray, ...] | None = None
     parameters: dict[str, np.ndarray] | None = None
+    latent_mean: np.ndarray | None = None
+    latent_sd: np.ndarray | None = None
     _normal: tuple[np.ndarray, np.ndarray] | None = None  # of a measurement on the model's scale, to score by
     _labels: Any = field(
         default=None, compare=False
@@ -84,13 +88,15 @@ class Prediction:
         """Write .csv or .h5; for targets on a grid also .tif or .nc, and for polygons .gpkg or .geojson."""
         self._labels.save(self, path)
 
-    def score(self, values: Any, variable: str | None = None) -> dict[str, float]:
+    def score(
+        self, values: Any, variable: str | None = None, *, trials: Any = None, exposure: Any = None
+    ) -> dict[str, float]:
         """Compare with the values measured at the targets, as `--score` does. Of several variables, name one.
 
         A DataArray is matched to the targets by its coordinates. If the targets were a data frame or a Dataset,
-        `values` may be the name of its column.
+        `values` may be the name of its column. So may the `trials` or the `exposure`, which by default is the fit's.
         """
-        return self._labels.score(self, values, variable)
+        return self._labels.score(self, values, variable, exposure if trials is None else trials)
 
     def plot(self, variable: str | None = None) -> Any:
         """Return a matplotlib figure of what `--plot` draws, by default for the first variable."""

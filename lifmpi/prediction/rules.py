@@ -69,6 +69,10 @@ VALUES_FOR_TOTALS = 1 << 26  # draws times targets, within those limits: a few s
 LARGEST_RECENTRING = 0.1  # of the least simulated total. A wider gap comes from a tail that is too rare to be drawn
 MOST_TOTALS = 10_000  # more suggests a column that holds no labels
 
+# Scores
+
+DRAWS_FOR_SCORES = 199  # of each count or catch. Its CRPS is then good to a tenth, and the mean of many far better
+
 # The default grid
 
 CELLS_A_SITE = 4

@@ -50,9 +50,15 @@ def scores(
     }
 
 
-def crps_and_coverage(transform: Transform, truth: np.ndarray, mean: Any, sd: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Return each CRPS, and whether the 95% interval covers the truth. `mean` and `sd` are on the model's scale."""
-    if not transform:
+def crps_and_coverage(
+    transform: Transform, truth: np.ndarray, mean: Any, sd: Any, sides: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return each CRPS, and whether the 95% interval covers the truth. `mean` and `sd` are on the model's scale.
+
+    Where `sides` is -1 or 1, the value lies below or above its `truth`. Then only what falls short of that limit is an
+    error, and the value is covered by the share of its possible quantiles that are.
+    """
+    if not transform and sides is None:
         return crps(truth - mean, sd), np.abs(truth - mean) <= Z95 * sd
 
     from scipy.special import ndtr
@@ -64,9 +70,21 @@ def crps_and_coverage(transform: Transform, truth: np.ndarray, mean: Any, sd: An
         for is_above, end in enumerate((-_REACH, _REACH)):
             steps, weights = normal_nodes(np.minimum(kink[own], end), np.maximum(kink[own], end))
             excess = transform.inverse(mean[own, None] + sd[own, None] * steps) - truth[own, None]
+            if sides is not None:
+                excess[sides[own] == 2 * is_above - 1] = 0.0
             each_crps[own] += 2 * (weights * excess * (is_above - ndtr(steps))).sum(axis=1)
     low, high = (transform.inverse(mean + reach * sd) for reach in (-Z95, Z95))
-    return each_crps, (low <= truth) & (truth <= high)
+    if sides is None:
+        return each_crps, (low <= truth) & (truth <= high)
+    beyond = ndtr(-sides * kink)
+    return each_crps, np.where(sides, (beyond.clip(0.025, 0.975) - 0.025) / beyond, (low <= truth) & (truth <= high))
+
+
+def drawn_beyond(errors: np.ndarray, sides: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Return standardised errors, with a draw from the normal's tail for each that is a censored value's limit."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    return np.where(sides, -sides * ndtri_exp(log_ndtr(-sides * errors) + np.log(uniforms)), errors)
 
 
 def crps(errors: np.ndarray, sd: np.ndarray | float) -> np.ndarray:

@@ -1,10 +1,12 @@
 """From kriging's normal distributions to means, quantiles and probabilities on the scale of the data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from lifmpi.model.transforms import Transform
+from lifmpi.model.distributions import Distribution
+from lifmpi.model.transforms import LOGIT, Transform, normal_nodes, normal_nodes_around
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.threads import Threads
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds
@@ -44,6 +46,31 @@ def summarise_variable(
     sd = np.sqrt(variance.mean(axis=1))
     sd_observed = np.sqrt(observed.mean(axis=1))
     return Prediction(**results, sd=sd, sd_observed=sd_observed, sd_by_replicate=by_replicate, _normal=normal)
+
+
+def with_response(threads: Threads, distribution: Distribution, rate: Prediction, variance: np.ndarray) -> Prediction:
+    """Add η with its `variance`, and the spread of a measurement of one trial or one unit of exposure."""
+    assert rate._normal
+    mean, sd = (one[:, 0] for one in rate._normal)
+    observed, usable = np.full(len(mean), np.nan), np.flatnonzero(np.isfinite(mean))
+
+    def fill(run: range) -> None:
+        rows = usable[run.start : run.stop]
+        noise = expected_variance(distribution, np.ones(len(rows)), mean[rows], sd[rows])
+        observed[rows] = np.sqrt(rate.sd_observed[rows] ** 2 + noise)
+
+    threads.map(fill, spans(len(usable), 1024))
+    return replace(rate, sd_observed=observed, latent_mean=mean.copy(), latent_sd=np.sqrt(variance))
+
+
+def expected_variance(distribution: Distribution, sizes: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
+    """Return the variance of a value around its expectation, on average over a normal η."""
+    if distribution.link_name == LOGIT:
+        steps, weights = normal_nodes_around(-mean / np.maximum(sd, 1e-150))
+    else:  # a square of the rate has its weight two standard deviations of η further up
+        steps, weights = normal_nodes(np.full(len(sd), -7.0), 7 + 2 * np.minimum(sd, 10))
+    eta = np.minimum(mean[:, None] + sd[:, None] * steps, 150)
+    return (weights * distribution.variance(sizes[:, None], eta)).sum(axis=1)
 
 
 def _quantiles_and_exceedance(

@@ -24,7 +24,7 @@ def formula(fit: FittedModel) -> list[str]:
     terms = [f"{_number(values[one.variance])} · {_correlation(one, values)}" for one in structures]
     covariance_text = " + ".join(terms) + (" · taper(u)" if taper else "")
     lines = [
-        f"{name}(s) = mean(s) + field(s) + noise",
+        *(_response(name, fit) if fit.distribution else [f"{name}(s) = mean(s) + field(s) + noise"]),
         f"mean(s) = {_mean(fit)}",
         f"cov(field(s), field(t)) = {covariance_text}",
     ]
@@ -32,13 +32,26 @@ def formula(fit: FittedModel) -> list[str]:
     if taper:
         lines.append(f"taper(u) = (1 − u)⁴ (1 + 4u) below 1, and 0 beyond, with u = distance / {_number(taper)}")
     known_noise = "" if observations.noise_sd is None else " + noise_sd(s)²"
-    lines.append(f"var(noise) = {_number(covariance.nugget)}{known_noise}")
+    if covariance.nugget or not fit.distribution:
+        lines.append(f"var(noise) = {_number(covariance.nugget)}{known_noise}")
     if fit.replicates > 1:
         shared = "covariance" if fit.trend.is_per_replicate else "mean"
         lines.append(f"The {fit.replicates:,} replicates share the {shared}. Their fields and noise are independent.")
     if fit.regions:
         lines.append(f"These are typical values: the parameters vary smoothly over {len(fit.regions):,} regions.")
     return lines
+
+
+def _response(name: str, fit: FittedModel) -> list[str]:
+    distribution, observations = fit.distribution, fit.observations
+    assert distribution
+    has_sizes = distribution.size_name in observations.extras
+    size = f"{_name(observations.size_column or str(distribution.size_name))}(s) · " if has_sizes else ""
+    shape = "".join(f", {one.name} {_number(fit.estimates[one.name])}" for one in distribution.parameters)
+    return [
+        f"{name}(s) is {distribution.name}, with expectation {size}μ(s){shape}",
+        f"{distribution.link_name}(μ(s)) = mean(s) + field(s){' + noise' if fit.covariance.nugget else ''}",
+    ]
 
 
 def _of_several(fit: FittedModel) -> list[str]:

@@ -11,7 +11,7 @@ from lifmpi import __version__
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.formula import formula
 from lifmpi.reporting.plots.canvas import png
-from lifmpi.reporting.text import calibration_lines, estimate_rows, flags_of, headline, selection_rows
+from lifmpi.reporting.text import calibration_lines, choice_score, estimate_rows, flags_of, headline, selection_rows
 
 _MOST_NAMES = 4
 _POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
@@ -125,7 +125,8 @@ def _table(rows: Sequence[Sequence[str]]) -> str:
 def _choice(fit: FittedModel) -> str:
     if not fit.selection:
         return ""
-    note = f"The simplest model whose CRPS on held-out values is as good as any was chosen: {escape(flags_of(fit))}"
+    note = f"The simplest model whose {choice_score(fit)} on held-out values is as good as any was chosen: "
+    note += escape(flags_of(fit))
     return f'<section><h2>Choice</h2>{_table(selection_rows(fit))}<p class="note">{note}</p></section>\n'
 
 

@@ -10,12 +10,14 @@ from lifmpi.io.writers.outputs import suffix_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.reporting.page import Section, page
 from lifmpi.reporting.plots.canvas import RED, drawing, new_figure, pixels, write_bytes, write_png
+from lifmpi.reporting.plots.diagnostics import residual_figure
 from lifmpi.reporting.plots.validation import validation_sections
 from lifmpi.reporting.plots.variograms import cross_figure, space_time_figure, variogram_figure
 from lifmpi.reporting.report_data import ReportData
 from lifmpi.reporting.sections import (
     cross_variogram_section,
     data_section,
+    frame_of,
     optimiser_section,
     region_section,
     residual_section,
@@ -40,8 +42,10 @@ def write_report(data: ReportData, path: PathLike, validation: Validation | None
 
 
 def variogram_picture(data: ReportData) -> Any:
-    """Return the report's main figure of the variogram. Call this inside `drawing`."""
+    """Return the report's main figure: the variogram, or a latent fit's residuals. Call this inside `drawing`."""
     first = data.variables[0]
+    if data.fit.is_latent:
+        return residual_figure(first.fit, frame_of(first), first.residuals)
     if data.cross:
         return cross_figure(data.fit, [one.fit for one in data.variables], data.cross)
     if first.in_time is not None:
@@ -56,7 +60,7 @@ def _sections(data: ReportData, validation: Validation | None) -> list[Section]:
         sections += validation_sections(fit, validation)
     if data.cross:
         sections.append(cross_variogram_section(data))
-    elif first.in_time is None or fit.model.most_anisotropic.anisotropy != "none":
+    elif not fit.is_latent and (first.in_time is None or fit.model.most_anisotropic.anisotropy != "none"):
         sections.append(variogram_section(first))
     sections += [space_time_section(one) for one in variables if one.in_time is not None]
     sections += [residual_section(one, with_method=one is first) for one in variables]

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.data.geometry import corners
+from lifmpi.data.observations import EXPOSURE, TRIALS
 from lifmpi.data.rows import rows_at
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import require_share
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning
 from lifmpi.prediction.outputs import output_variables
-from lifmpi.reporting.residuals import Residuals, standardised_residuals
+from lifmpi.reporting.residuals import Residuals, quantile_residuals, standardised_residuals
 from lifmpi.reporting.sampling import drawn_rows
 from lifmpi.reporting.variograms.cross import CrossVariogram, cross_variograms
 from lifmpi.reporting.variograms.empirical import Variogram, empirical_variograms
@@ -65,6 +66,8 @@ def _examine_variable(team: Team, name: str, whole: FittedModel, seed: int) -> V
     progress.step(f"sorting {fit.n:,} sites", 0.1)
     known = Conditioning.of(team, fit)
     progress.step("standardising the residuals", 0.4)
+    if whole.is_latent:
+        return _examine_latent(team, whole, known, seed)
     residuals = standardised_residuals(team, fit, known, seed)
     progress.step("comparing pairs of sites", 0.55)
     variograms = empirical_variograms(team, fit, known, seed)
@@ -75,3 +78,18 @@ def _examine_variable(team: Team, name: str, whole: FittedModel, seed: int) -> V
     sample = replace(fit, observations=replace(rows_at(fit.observations, shown, peers), value_names=names))
     residuals = replace(residuals, rows=shown.searchsorted(residuals.rows))
     return VariableData(name, sample, len(parts) > 1, (low, high), residuals, variograms, in_time)
+
+
+def _examine_latent(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> VariableData:
+    """The field itself is not observed, so it has no empirical variogram. The data are shown as shares or rates."""
+    residuals, observations = quantile_residuals(team, fit, known, seed), fit.observations
+    (name,), shown = observations.value_names, np.union1d(drawn_rows(fit.n, team.peers), residuals.rows)
+    for size in {TRIALS, EXPOSURE} & observations.extras.keys():
+        name = f"{name} / {observations.size_column or size}"
+    rates = fit.scale.forward(observations.values / observations.sizes[:, None])
+    observations = replace(observations, values=rates, value_names=(fit.scale.named(name),))
+    (low,), (high,) = corners(rates, team.peers)
+    sample = replace(fit, observations=rows_at(observations, shown, team.peers))
+    return VariableData(
+        "", sample, False, (low, high), replace(residuals, rows=shown.searchsorted(residuals.rows)), [], None
+    )

@@ -1,6 +1,8 @@
 """The rules of thumb of the report's residuals and variograms. The samples bound its time for any number of sites."""
 
 RESIDUAL_SITES, RESIDUAL_VALUES = 200_000, 2_000_000  # the most sites, and the most values over all replicates
+QUANTILE_RESIDUAL_SITES = 10_000  # each of which takes a quadrature of the response's distribution function
+RELIABILITY_CLASSES, VALUES_A_RELIABILITY_CLASS = 10, 20  # the most, and the fewest values in one
 RESIDUAL_NEIGHBOURS = 30, 60  # the fit's own number counts between these
 
 PAIRS_A_LEVEL, DIFFERENCES_A_LEVEL = 1 << 18, 1 << 21  # of the tree: the most pairs, and the most over all replicates

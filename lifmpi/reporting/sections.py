@@ -13,7 +13,7 @@ from lifmpi.reporting.report_data import ReportData, VariableData
 
 
 def data_section(variable: VariableData) -> Section:
-    fit, frame, (low, high) = variable.fit, _frame(variable), variable.span
+    fit, frame, (low, high) = variable.fit, frame_of(variable), variable.span
     names, drawn = fit.observations.value_names, len(fit.observations.values)
     words = [f"{names[0]} at {fit.n:,} sites, from {low:.5g} to {high:.5g}."]
     if drawn < fit.n:
@@ -100,7 +100,7 @@ def space_time_section(variable: VariableData) -> Section:
 
 
 def residual_section(variable: VariableData, with_method: bool) -> Section:
-    fit, residuals, frame = variable.fit, variable.residuals, _frame(variable)
+    fit, residuals, frame = variable.fit, variable.residuals, frame_of(variable)
     site, replicate = np.unravel_index(np.abs(residuals.values).argmax(), residuals.values.shape)
     observations, row = fit.observations, residuals.rows[site]
     place = ", ".join(f"{name} {value:.8g}" for name, value in zip(frame.names, observations.coords[row], strict=True))
@@ -110,7 +110,13 @@ def residual_section(variable: VariableData, with_method: bool) -> Section:
     )
     method = [
         f"The sites are put in random order. Each value is predicted from up to {residuals.neighbours} nearest earlier "
-        "ones, and the error is divided by its standard deviation."
+        "ones, and "
+        + (
+            "its quantile in that prediction is put on the normal's scale. A count, a 0 or a censored value spans a "
+            "range of quantiles, of which one is drawn."
+            if residuals.are_quantiles
+            else "the error is divided by its standard deviation."
+        )
     ]
     if len(residuals.rows) < fit.n:
         method.append(f"These are a sample of {len(residuals.rows):,} of the {fit.n:,} sites.")
@@ -125,6 +131,12 @@ def residual_section(variable: VariableData, with_method: bool) -> Section:
         "areas call for --regions, and patches of one colour for a covariate. Quantiles that bend away at the ends "
         "mean outliers or heavy tails: transform the values, or expect more large errors than the intervals allow."
     )
+    if fit.distribution:
+        advice = (
+            "If the model holds, the map is even noise and about 95% of the quantiles lie in the band. Patches of one "
+            "colour call for a covariate. Quantiles that rise too steeply mean that the values vary by more than the "
+            "response allows: try another --response, or a nugget."
+        )
     whose = f" of {label(variable.name)} on its own" if variable.name else ""
     picture = pixels(residual_figure(fit, frame, residuals, whose))
     shows = "The standardised residuals at their sites, and against normal quantiles"
@@ -142,7 +154,7 @@ def region_section(variable: VariableData) -> Section:
     words = f"The regions have {spans}. The covariance passes smoothly between the regions' centres, as shown."
     if any(one.angle and one.ranges[1] in names for one in model.structures):
         words += " Strokes point along the longer range."
-    picture = pixels(region_figure(fit, _frame(variable), variable.residuals, names))
+    picture = pixels(region_figure(fit, frame_of(variable), variable.residuals, names))
     return Section("Regions", picture, "The local parameters at the sites", [words])
 
 
@@ -162,7 +174,7 @@ def optimiser_section(fit: FittedModel) -> Section:
     return Section("Optimiser", picture, "The objective and the parameters at each evaluation", [" ".join(words)])
 
 
-def _frame(variable: VariableData) -> Frame:
+def frame_of(variable: VariableData) -> Frame:
     observations = variable.fit.observations
     return Frame.around(observations.coords, observations.coord_names, observations.geometry)
 

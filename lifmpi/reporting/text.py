@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.model.distributions import distribution_of
+from lifmpi.model.distributions import GAUSSIAN, distribution_of
 from lifmpi.model.fitted import Summary, calibration_of
 from lifmpi.model.specification import DERIVED, PRACTICAL_RANGE
 from lifmpi.model.transforms import NONE, Transform
@@ -64,6 +64,8 @@ def flags_of(fit: Summary) -> str:
     words = {name: getattr(fit, name) for name in _CHOICES[:3]} | {
         "regression": chosen["regression"] if chosen else ridge
     }
+    if fit.response != GAUSSIAN:
+        words = {"response": fit.response} | words
     if fit.transform != NONE:
         shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
         words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
@@ -80,16 +82,21 @@ def flags_of(fit: Summary) -> str:
 
 def selection_rows(fit: Summary) -> list[list[str]]:
     """Return the heads, and a row for each model that was tried, the best first."""
+    score = "crps" if fit.response == GAUSSIAN else "log_score"
     rows = [
         [
             *(str(one.get(name, "")) for name in _choices(fit)),
             "" if one["log_likelihood"] is None else f"{one['log_likelihood']:.1f}",
-            f"{one['crps']:#.4g}",
+            f"{one[score]:#.4g}",
             "chosen" if one["chosen"] else "",
         ]
-        for one in sorted(fit.selection or (), key=lambda one: one["crps"])
+        for one in sorted(fit.selection or (), key=lambda one: one[score])
     ]
-    return [[*_choices(fit), "log-likelihood", "CRPS", ""], *rows]
+    return [[*_choices(fit), "log-likelihood", choice_score(fit), ""], *rows]
+
+
+def choice_score(fit: Summary) -> str:
+    return "CRPS" if fit.response == GAUSSIAN else "log score"
 
 
 def _choices(fit: Summary) -> tuple[str, ...]:

@@ -16,6 +16,7 @@ import numpy as np
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.calibration import Calibration
 from lifmpi.model.transforms import Transform
+from lifmpi.prediction.scores import drawn_beyond
 from lifmpi.validation import rules
 from lifmpi.validation.batch_means import mean_and_error
 from lifmpi.validation.folds.cross_validation import CrossValidation
@@ -48,10 +49,12 @@ def calibrated(
     rows, own = np.nonzero(is_tested)[0], HeldOut(*(one[is_tested] for one in held_out))
     sd = np.sqrt(own.variance + own.nugget + own.known_noise)
     errors = _standardised(transform, cv.truth[is_tested], own.scaled_mean, np.maximum(sd, 1e-150))
+    if cv.sides is not None:
+        errors = drawn_beyond(errors, cv.sides[is_tested], np.random.default_rng(0).random(len(errors)))
     points = cv.places.unit * cv.places.tree.points[cv.places.of_row[cv.rows[rows]]]
     found, unseen = calibrate(HeldOutErrors(errors, own.distance, cv.weights[rows], cv.batches[rows], points))
     factors[is_tested] = unseen * ((stored or found).at(own.distance) / found.at(own.distance))
-    return stored or found, held_out.rescaled(transform, cv.truth, factors)
+    return stored or found, held_out.rescaled(transform, cv.truth, factors, cv.sides)
 
 
 def _standardised(transform: Transform, truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from lifmpi.model.distributions import Poisson
 from lifmpi.model.fitted import FittedModel
 from lifmpi.validation import rules
 from lifmpi.validation.areas import AreaPart, spans_in_words
@@ -35,12 +36,41 @@ def baseline_warnings(
     return []
 
 
-def coverage_warnings(cv: CrossValidation, is_covered: np.ndarray, is_calibrated: bool) -> list[str]:
+def log_score_warnings(
+    cv: CrossValidation, fit: FittedModel, scores: np.ndarray, baselines: dict[str, np.ndarray]
+) -> list[str]:
+    """Do the same for counts and the like, whose RMSE a few large values decide."""
+    own = mean_and_error(cv.batch_sums(scores))[0]
+    others = {name: mean_and_error(cv.batch_sums(one))[0] for name, one in baselines.items()}
+    margin = np.log(rules.LOSING_RMSE)  # which such a factor on the errors adds to a normal's log score
+    if own > margin + others[best := min(others, key=lambda name: others[name])]:
+        return [
+            f"the map loses to {BASELINES[best]}: its log score on held-out values is {own:.4g}, against "
+            f"{others[best]:.4g}. {_more_variation(fit)}"
+        ]
+    if own >= others["average"] and not fit.warnings_of("no-correlation"):
+        return [
+            f"the map is no better than the plain average: its log score on held-out values is {own:.4g}, against "
+            f"{others['average']:.4g}. Add covariates, or sample closer to the targets"
+        ]
+    return []
+
+
+def _more_variation(fit: FittedModel) -> str:
+    if any(fit.estimates[name] for name in fit.model.nuggets):
+        return "Add covariates, or look for wrong values"
+    other = "--response negative-binomial, or " if isinstance(fit.distribution, Poisson) else ""
+    return f"If the values vary from site to site by more than chance, fit with {other}--start nugget=0.1"
+
+
+def coverage_warnings(cv: CrossValidation, fit: FittedModel, is_covered: np.ndarray, is_calibrated: bool) -> list[str]:
     coverage, error = mean_and_error(cv.batch_sums(is_covered))
     error = max(error, np.sqrt(0.05 * 0.95 / len(np.unique(cv.rows))))  # at least the binomial one
     advice = "Fit with --calibrate"
     if is_calibrated:
         advice = "Its calibration does not mend that: calibrate --like these targets, or try another model"
+    if fit.distribution:
+        advice = _more_variation(fit) if coverage < 0.95 else "Try another --response"
     if coverage < min(rules.COVERAGE[0], 0.95 - 2 * error):
         return [
             f"the 95% intervals cover only {coverage:.0%} of the held-out values, so the map is less sure than it "
@@ -70,7 +100,7 @@ def area_warnings(cv: CrossValidation, fit: FittedModel, is_covered: np.ndarray,
         return ", ".join(f"{name} {span}" for name, span in zip(fit.observations.coord_names, spans, strict=False))
 
     advice = "Fit with --regions auto"
-    if fit.regions or fit.selection or fit.variables or fit.geometry.has_time:
+    if fit.regions or fit.is_latent or fit.selection or fit.variables or fit.geometry.has_time:
         advice = "Map that part on its own, or add a covariate that explains it"
     return [
         f"the 95% intervals cover only {coverages[worst]:.0%} of the held-out values at {where(parts[worst])}, but "

@@ -5,15 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lifmpi.data.observations import CENSORING
 from lifmpi.data.rows import only_rows
 from lifmpi.data.samples import row_hashes
 from lifmpi.data.variables import points_of
+from lifmpi.model.distributions import Distribution
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.model.trend import combination
 from lifmpi.parallel.team import Team
 from lifmpi.prediction.conditioning import Conditioning, ConditioningOnDemand
 from lifmpi.prediction.kriging import default_neighbours, default_pooling, kriged_at
+from lifmpi.prediction.response_scores import Forecasts
 from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.validation import rules
 from lifmpi.validation.folds.cross_validation import CrossValidation
@@ -34,6 +37,7 @@ class HeldOut(NamedTuple):
     sd: np.ndarray  # of a measurement
     crps: np.ndarray
     covered: np.ndarray  # 1 if the 95% interval holds the value
+    log_score: np.ndarray  # of a response that is not Gaussian, whose CRPS and coverage the master adds
     # On that of the model, and before any calibration:
     scaled_mean: np.ndarray
     variance: np.ndarray
@@ -46,9 +50,11 @@ class HeldOut(NamedTuple):
         """From the results of a `kriging_job`."""
         return cls(*np.moveaxis(results, 2, 0))
 
-    def rescaled(self, transform: Transform, truth: np.ndarray, factors: np.ndarray) -> "HeldOut":
+    def rescaled(
+        self, transform: Transform, truth: np.ndarray, factors: np.ndarray, sides: np.ndarray | None
+    ) -> "HeldOut":
         """Score again, with these factors on the standard deviations."""
-        return self.of(_scored(transform, truth, np.stack(self[-_KRIGED:], axis=2), factors))
+        return self.of(_scored(transform, truth, np.stack(self[-_KRIGED:], axis=2), factors, sides))
 
 
 def kriging_job(cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> FoldJob:
@@ -60,13 +66,16 @@ def kriging_job(cv: CrossValidation, fit: FittedModel, is_quick: bool = False, i
 
 def krige_held_out(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = False) -> HeldOut:
     """Run on the master."""
-    return HeldOut.of(run_job(team, kriging_job(cv, fit, is_refit=is_refit)))
+    held_out = HeldOut.of(run_job(team, kriging_job(cv, fit, is_refit=is_refit)))
+    return _with_draws(cv, fit.distribution, held_out) if fit.distribution else held_out
 
 
 def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool, is_refit: bool) -> FoldTask:
     observations = cv.excerpt.observations
     count = len(observations.values)
     fit = replace(fit, observations=replace(observations, rows=np.arange(count)), n=count)
+    noise = fit.scale.applied_to(observations).noise_sd if fit.is_latent else None
+    sizes, sides = observations.sizes, observations.extras.get(CENSORING)
     parts = sorted(fit.complete_parts(), key=lambda found: -found[2].n * found[2].replicates)[: rules.GAP_PATTERNS]
     krigers = [(columns, shifts, _Kriger(team, part, cv, is_quick, is_refit)) for columns, shifts, part in parts]
 
@@ -78,7 +87,12 @@ def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick
                 mean, *others = kriger.without(hidden[kriger.rows], kriger.rows.searchsorted(fold.rows[scored]))
                 results[scored[:, None], columns, 0] = mean + shifts
                 results[scored[:, None], columns, 1:] = np.column_stack(others)[:, None]
-        return _scored(fit.scale, observations.values[fold.rows], results)
+        if fit.is_latent:  # the noise of a pseudo-observation is not that of its value
+            results[:, 0, 3] = 0.0 if noise is None else noise[fold.rows] ** 2
+        if distribution := fit.distribution:
+            return _scored_responses(distribution, observations.values[fold.rows, 0], sizes[fold.rows], results[:, 0])
+        own_sides = None if sides is None else sides[fold.rows, None]
+        return _scored(fit.scale, observations.values[fold.rows], results, None, own_sides)
 
     return at_fold
 
@@ -104,18 +118,44 @@ def _prepare_cokriging(team: Team, cv: CrossValidation, fit: FittedModel, is_qui
 
 
 def _scored(
-    transform: Transform, truth: np.ndarray, kriged: np.ndarray, factors: np.ndarray | None = None
+    transform: Transform,
+    truth: np.ndarray,
+    kriged: np.ndarray,
+    factors: np.ndarray | None = None,
+    sides: np.ndarray | None = None,
 ) -> np.ndarray:
     """From the last fields of `HeldOut`, on the last axis of `kriged`, find all of them."""
     is_tested, results = np.isfinite(kriged[..., 0]), np.full((*truth.shape, len(HeldOut._fields)), np.nan)
     mean, variance, nugget, known_noise, _ = kriged[is_tested].T
     squares = 1.0 if factors is None else factors[is_tested] ** 2
     sd, sd_observed = np.sqrt(squares * variance), np.sqrt(squares * (variance + nugget) + known_noise)
-    crps, covered = crps_and_coverage(transform, truth[is_tested], mean, sd_observed)
+    crps, covered = crps_and_coverage(
+        transform, truth[is_tested], mean, sd_observed, None if sides is None else sides[is_tested]
+    )
     if transform:
         mean, sd_observed = transform.moments(mean, sd)[0], np.sqrt(transform.moments(mean, sd_observed)[1])
-    results[is_tested] = np.column_stack([mean, sd_observed, crps, covered, kriged[is_tested]])
+    results[is_tested] = np.column_stack(
+        [mean, sd_observed, crps, covered, np.full(len(mean), np.nan), kriged[is_tested]]
+    )
     return results
+
+
+def _scored_responses(
+    distribution: Distribution, truth: np.ndarray, sizes: np.ndarray, kriged: np.ndarray
+) -> np.ndarray:
+    is_tested, results = np.isfinite(kriged[:, 0]), np.full((len(truth), 1, len(HeldOut._fields)), np.nan)
+    forecasts = Forecasts(distribution, truth, sizes, kriged[:, 0], np.sqrt(kriged[:, 1] + kriged[:, 2])).at(is_tested)
+    later = np.full((len(forecasts.values), 2), np.nan)
+    results[is_tested, 0] = np.column_stack([*forecasts.moments(), later, forecasts.log_scores(), kriged[is_tested]])
+    return results
+
+
+def _with_draws(cv: CrossValidation, distribution: Distribution, held_out: HeldOut) -> HeldOut:
+    """Add the scores that come from random draws, which must not depend on how the folds were dealt out."""
+    is_tested, sd = np.isfinite(held_out.mean[:, 0]), np.sqrt(held_out.variance + held_out.nugget)
+    forecasts = Forecasts(distribution, cv.truth[:, 0], cv.sizes, held_out.scaled_mean[:, 0], sd[:, 0])
+    held_out.crps[is_tested, 0], held_out.covered[is_tested, 0] = forecasts.at(is_tested).crps_and_coverage()
+    return held_out
 
 
 class _Kriger:

@@ -9,6 +9,7 @@ from lifmpi.model.fitted import JSON_FORMAT, plain
 from lifmpi.system.fit_warnings import with_warnings
 
 SCORES = ("mae", "rmse", "bias", "crps", "coverage")
+RESPONSE_SCORES = ("log_score", "brier", "auc")
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -22,6 +23,8 @@ class Validation:
     mae, rmse, bias : of the prediction less the value
     crps : the continuous ranked probability score, which judges the mean and its standard deviation together
     coverage : the share of values within their 95% intervals
+    log_score : for a response that is not Gaussian, minus the mean log probability of the values. Lower is better.
+    brier, auc : for zeros and ones, the mean squared error, and the area under the ROC curve
     baselines : the same scores for "average", "regression", "nearest" and "idw"
     by_distance : the scores in classes of distance from the remaining data, each with its "low" and "high" end, its
         "n", its "share" of the weight, and the "baselines"
@@ -55,6 +58,9 @@ class Validation:
     by_area: list[dict[str, Any]]
     warnings: list[str]
     held_out: dict[str, np.ndarray]
+    log_score: float | None = None
+    brier: float | None = None
+    auc: float | None = None
     alone: dict[str, float] | None = None
     uncalibrated: dict[str, float] | None = None
     variables: "dict[str, Validation] | None" = None

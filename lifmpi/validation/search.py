@@ -235,13 +235,14 @@ class ModelSearch:
         parameters += 0 if fit.trend.is_ridge else rules.VALUES_A_COVARIATE * covariates // self._value_count
         for (cv, weight), held_out in zip(self._cross_validations, held_outs, strict=True):
             values = cv.excerpt.observations.values
-            own = np.array([cv.batch_sums(held_out.crps), cv.batch_sums((held_out.mean - cv.truth) ** 2)])
+            scores = _perplexity_sums(cv, held_out) if fit.distribution else cv.batch_sums(held_out.crps)
+            own = np.array([scores, cv.batch_sums(cv.errors(held_out.mean) ** 2)])
             if not (own[0, 1].any() and fit.log_likelihood is not None):
                 raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
             if cv.excerpt.joint:  # each variable counts in its own standard deviations
                 own *= weight / own[0, 1].sum() / np.array([[values.std(), 1], [values.var(), 1]])[..., None]
             sums, least = sums + own, np.nanmin(values)
-            if fit.scale.of_variable(cv.excerpt.label):
+            if fit.scale_of_field.of_variable(cv.excerpt.label):
                 parameters += 1
             elif least == 0 or (least > 0 and np.mean(held_out.mean < 0) > rules.NEGATIVE_SHARE):
                 parameters += rules.NEGATIVE_PENALTY
@@ -252,3 +253,13 @@ class ModelSearch:
             "estimates": [fit.estimates[name] for name in fit.model.names],
             **figures,
         }
+
+
+def _perplexity_sums(cv: CrossValidation, held_out: HeldOut) -> np.ndarray:
+    """A few large counts would decide the CRPS, so the exponential of the mean log score takes its place.
+
+    Like the CRPS it is positive and grows in proportion to the errors, so that the same shares count as a gain.
+    """
+    totals, weights = cv.batch_sums(held_out.log_score)
+    mean = totals.sum() / (weights.sum() or 1.0)
+    return np.array([np.exp(min(mean, 100.0)) * (totals + (1 - mean) * weights), weights])

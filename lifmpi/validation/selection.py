@@ -6,6 +6,7 @@ the model that leads and in the likeliest, until nothing changes.
 """
 
 import itertools
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -15,6 +16,7 @@ from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.settings import LIF, Vecchia
 from lifmpi.model import candidates
+from lifmpi.model.distributions import GAUSSIAN
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import PARSIMONIOUS
 from lifmpi.model.transforms import NONE
@@ -72,7 +74,8 @@ def fit_chosen_model(
 
 def _entry(candidate: Candidate, request: FitRequest, log_likelihood: float | None, crps: float) -> dict[str, Any]:
     words = {name: word for name, word in candidate._replace(anisotropy=request.anisotropy)._asdict().items() if word}
-    return words | {"log_likelihood": log_likelihood, "crps": crps, "chosen": False}
+    score = {"crps": crps} if request.response == GAUSSIAN else {"crps": None, "log_score": math.log(crps)}
+    return words | {"log_likelihood": log_likelihood, **score, "chosen": False}
 
 
 def _explore(search: ModelSearch, choices: Choices) -> None:

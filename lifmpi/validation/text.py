@@ -9,9 +9,10 @@ from lifmpi.system.tables import aligned
 from lifmpi.validation import rules
 from lifmpi.validation.areas import spans_in_words
 from lifmpi.validation.folds.cross_validation import CrossValidation
-from lifmpi.validation.result import SCORES, Validation
+from lifmpi.validation.result import RESPONSE_SCORES, SCORES, Validation
 
 _HEADS = ("MAE", "RMSE", "bias", "CRPS", "coverage")
+_RESPONSE_HEADS = dict(zip(RESPONSE_SCORES, ("log score", "Brier", "AUC"), strict=True))
 _CLASS_HEADS = ("share", *_HEADS, "best other RMSE", "")
 _HOW = {
     "random": "at random, in {folds} folds",
@@ -41,9 +42,11 @@ def headline(found: Validation, cv: CrossValidation, refit: bool) -> str:
 
 
 def score_rows(found: Validation) -> list[list[str]]:
-    models = {"model": {name: getattr(found, name) for name in SCORES}}
+    models = {"model": {name: getattr(found, name) for name in (*SCORES, *RESPONSE_SCORES)}}
     models |= {name: own for name in ("uncalibrated", "alone") if (own := getattr(found, name))} | found.baselines
-    return [["", *_HEADS], *([name, *_cells(own)] for name, own in models.items())]
+    further = [name for name in RESPONSE_SCORES if getattr(found, name) is not None]
+    rows = ([name, *_cells(own), *(f"{own[score]:.4g}" for score in further)] for name, own in models.items())
+    return [["", *_HEADS, *map(_RESPONSE_HEADS.__getitem__, further)], *rows]
 
 
 def tables(found: Validation) -> str:
@@ -77,7 +80,8 @@ def scores_in_short(found: Validation) -> str:
         return "\n".join(
             f"{name} {scores_in_short(one)}\n  {gain_in_words(one)}" for name, one in found.variables.items()
         )
-    others = ", ".join(f"{name} {own['rmse']:.4g}" for name, own in found.baselines.items())
+    score, head = ("rmse", "RMSE") if found.log_score is None else ("log_score", "log score")
+    others = ", ".join(f"{name} {own[score]:.4g}" for name, own in found.baselines.items())
     coverages = [one["coverage"] for one in found.by_area]
     by_area = f" ({min(coverages):.0%} to {max(coverages):.0%} in {len(coverages)} parts of the area)"
     calibrated = ""
@@ -87,8 +91,15 @@ def scores_in_short(found: Validation) -> str:
     return (
         f"validated on {found._headline}:\n"
         f"  RMSE {found.rmse:.4g}, MAE {found.mae:.4g}, CRPS {found.crps:.4g}, and {found.coverage:.0%} within the "
-        f"95% intervals{by_area if len(coverages) > 1 else ''}{calibrated}\n  RMSE of the baselines: {others}"
+        f"95% intervals{by_area if len(coverages) > 1 else ''}{further_scores_in_words(vars(found))}{calibrated}"
+        f"\n  {head} of the baselines: {others}"
     )
+
+
+def further_scores_in_words(scores: dict[str, Any]) -> str:
+    """Return a line for those of a response that is not Gaussian, or nothing."""
+    words = [f"{head} {scores[name]:.4g}" for name, head in _RESPONSE_HEADS.items() if scores.get(name) is not None]
+    return f"\n  {', '.join(words)}" if words else ""
 
 
 def best_baseline(baselines: dict[str, dict[str, float]]) -> str:

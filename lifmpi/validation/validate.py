@@ -1,7 +1,7 @@
 """From a fit and an excerpt of its data to a `Validation`."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,17 +11,24 @@ from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.model.fitted import FittedModel, calibration_of, plain
-from lifmpi.model.transforms import Transform
+from lifmpi.model.transforms import LOGIT, Transform
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team, master_only
+from lifmpi.prediction.response_scores import are_presences, area_under_curve
 from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.system import progress
 from lifmpi.system.errors import InputError, unknown_name
 from lifmpi.validation import rules
 from lifmpi.validation.areas import area_parts
-from lifmpi.validation.baselines import baselines
+from lifmpi.validation.baselines import baseline_forecasts, baselines
 from lifmpi.validation.calibration import calibrated
-from lifmpi.validation.diagnostics import area_warnings, baseline_warnings, coverage_warnings, distance_warnings
+from lifmpi.validation.diagnostics import (
+    area_warnings,
+    baseline_warnings,
+    coverage_warnings,
+    distance_warnings,
+    log_score_warnings,
+)
 from lifmpi.validation.excerpt import Excerpt, take_excerpt
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.partitions import Fold
@@ -31,6 +38,15 @@ from lifmpi.validation.folds.secondary import SecondaryVariables
 from lifmpi.validation.held_out_kriging import HeldOut, krige_held_out
 from lifmpi.validation.result import SCORES, Validation
 from lifmpi.validation.text import headline, tables
+
+
+class _Scored(NamedTuple):
+    """Those fields of `HeldOut` that a baseline has too."""
+
+    mean: np.ndarray
+    crps: np.ndarray
+    covered: np.ndarray
+    log_score: np.ndarray
 
 
 def validate(
@@ -106,24 +122,31 @@ def _validate_variable(
     if not is_tested.any():
         raise InputError("nothing can be tested: each fold takes all values of its replicates, or of its classes")
     calibration, uncalibrated = calibration_of(fit, excerpt.label), None
-    if (calibration or calibrate) and not refit:
+    # A factor on the sd of η would also move the rates, and single counts say too little about it.
+    if (calibration or calibrate) and not (refit or fit.distribution):
         uncalibrated = model
         calibration, model = calibrated(cv, fit.scale.of_variable(excerpt.label), model, calibration)
     predictions, distances = baselines(team, cv, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
-    errors = {name: np.where(is_tested, one - cv.truth, np.nan) for name, one in predictions.items()}
+    if fit.distribution:
+        most = cv.sizes[:, None] if fit.distribution.link_name == LOGIT else None
+        predictions = {name: one.clip(0, most) for name, one in predictions.items()}
+    errors = {name: np.where(is_tested, cv.errors(one), np.nan) for name, one in predictions.items()}
     weights = np.broadcast_to(cv.weights[:, None], is_tested.shape)
-    # A baseline claims no uncertainty, so it is granted the best constant one: its RMSE.
-    sds = {name: np.sqrt(np.average(one[is_tested] ** 2, weights=weights[is_tested])) for name, one in errors.items()}
+    others = {name: _scored_baseline(cv, fit, one, is_tested) for name, one in predictions.items()}
+    is_binary = are_presences(fit.distribution, cv.sizes)
 
-    def scores_of(held_out: HeldOut, among: np.ndarray) -> dict[str, float]:
-        return _scores(*(one[among] for one in (held_out.mean - cv.truth, held_out.crps, held_out.covered, weights)))
+    def scores_of(scored: HeldOut | _Scored, among: np.ndarray) -> dict[str, Any]:
+        found = _scores(*(one[among] for one in (cv.errors(scored.mean), scored.crps, scored.covered, weights)))
+        if fit.distribution:
+            found["log_score"] = float(np.average(scored.log_score[among], weights=weights[among]))
+        if is_binary:
+            auc = area_under_curve(cv.truth[among], scored.mean[among], weights[among])
+            found |= {"crps": found["rmse"] ** 2, "brier": found["rmse"] ** 2, "auc": auc}
+        return found
 
     def all_scores(among: np.ndarray) -> dict[str, Any]:
-        others = {
-            name: _scores(one[among], *crps_and_coverage(Transform(), one[among], 0.0, sds[name]), weights[among])
-            for name, one in errors.items()
-        }
-        return {"n": int(among.sum()), **scores_of(model, among), "baselines": others}
+        of_baselines = {name: scores_of(one, among) for name, one in others.items()}
+        return {"n": int(among.sum()), **scores_of(model, among), "baselines": of_baselines}
 
     def class_scores(among: np.ndarray, low: Any, high: Any) -> dict[str, Any]:
         share = weights[among].sum() / weights[is_tested].sum()
@@ -140,9 +163,13 @@ def _validate_variable(
         by_distance=[class_scores(among, distances[among].min(), distances[among].max()) for among in classes],
         by_area=[class_scores(is_tested & part.rows[:, None], part.low, part.high) for part in parts],
         warnings=[
-            *baseline_warnings(cv, fit, model.mean - cv.truth, errors),
+            *(
+                log_score_warnings(cv, fit, model.log_score, {name: one.log_score for name, one in others.items()})
+                if fit.distribution
+                else baseline_warnings(cv, fit, cv.errors(model.mean), errors)
+            ),
             *area_warnings(cv, fit, model.covered, parts),
-            *coverage_warnings(cv, model.covered, calibration is not None),
+            *coverage_warnings(cv, fit, model.covered, calibration is not None),
             *distance_warnings(cv, distances[is_tested]),
         ],
         held_out=_held_out_table(cv, is_tested, columns),
@@ -153,6 +180,23 @@ def _validate_variable(
         _target_distances=cv.target_distances,
     )
     return replace(found, _headline=headline(found, cv, refit), _table=tables(found))
+
+
+def _scored_baseline(cv: CrossValidation, fit: FittedModel, expected: np.ndarray, is_tested: np.ndarray) -> _Scored:
+    scored = _Scored(expected, *np.full((3, *expected.shape), np.nan))
+    if fit.distribution:
+        forecasts = baseline_forecasts(cv, fit, is_tested[:, 0], expected[is_tested])
+        scored.crps[is_tested], scored.covered[is_tested] = forecasts.crps_and_coverage()
+        scored.log_score[is_tested] = forecasts.log_scores()
+        return scored
+    # A baseline claims no uncertainty, so it is granted the best constant one: its RMSE.
+    errors, weights = cv.errors(expected)[is_tested], np.broadcast_to(cv.weights[:, None], is_tested.shape)[is_tested]
+    sd = np.full(len(errors), np.sqrt(np.average(errors**2, weights=weights)))
+    sides = None if cv.sides is None else cv.sides[is_tested]
+    scored.crps[is_tested], scored.covered[is_tested] = crps_and_coverage(
+        Transform(), cv.truth[is_tested], expected[is_tested], sd, sides
+    )
+    return scored
 
 
 def _krige(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = False) -> list[HeldOut]:
@@ -182,7 +226,7 @@ def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel, seed: 
             raise InputError(f"without fold {number + 1}, {error}. Or leave out --refit") from None
         model, *alone = _krige(team, own := replace(cv, folds=[fold]), again, is_refit=True)
         if calibration := calibration_of(again, label := cv.excerpt.label):
-            model = model.rescaled(again.scale.of_variable(label), own.truth, calibration.at(model.distance))
+            model = model.rescaled(again.scale.of_variable(label), own.truth, calibration.at(model.distance), own.sides)
         by_fold.append([model, *alone])
     return [HeldOut(*np.concatenate(parts, axis=1)) for parts in zip(*by_fold, strict=True)]
 

@@ -7,9 +7,11 @@ from typing import TYPE_CHECKING
 from lifmpi.estimators.fitting import start_compiling
 from lifmpi.estimators.request import FitRequest
 from lifmpi.io.writers.guard import guard_outputs
+from lifmpi.model.distributions import GAUSSIAN
 from lifmpi.model.fitted import FittedModel
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
+from lifmpi.system.errors import InputError
 from lifmpi.workflows.checkpointing import CheckpointedFit, RunControl
 from lifmpi.workflows.loading import read_data
 from lifmpi.workflows.paths import paths_of
@@ -44,6 +46,8 @@ def run_estimate(
         from lifmpi.workflows.demo import demo_field
 
         observations, truth = demo_field(team, model)
+    if request.calibrate and model.response != GAUSSIAN:
+        raise InputError("--calibrate is for Gaussian values: leave it out, and check this fit with `lifmpi validate`")
     if model.is_auto or request.calibrate:
         from lifmpi.workflows.excerpts import excerpt_for
 

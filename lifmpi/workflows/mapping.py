@@ -4,10 +4,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from lifmpi.data.samples import Sample
+from lifmpi.diagnostics.response_hints import response_hints
 from lifmpi.estimators.fitting import start_compiling
 from lifmpi.estimators.settings import SPS
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.io.storage.fit_file import SUFFIXES, save_fit
+from lifmpi.model.distributions import GAUSSIAN
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import NONE
 from lifmpi.optimise.journal import Journal
@@ -88,6 +90,7 @@ def run_map(team: Team, request: MapRequest, control: RunControl) -> MapResult:
         with warn_on_failure(warnings, f"writing {request.report}", InputError):
             _write_report(team, fit, validation, request.report, seed)
     fitting.remove_checkpoint()
+    warnings += team.run(response_hints, fit, team.peers)
     harmless = fit.warnings_of(*_ABOUT_PARAMETERS)
     warnings = [text for text in dict.fromkeys([*fit.warnings, *kriged.warnings, *warnings]) if text not in harmless]
     return MapResult(fit, validation, kriged, warnings, fitting.journal)
@@ -107,7 +110,7 @@ def _check(request: MapRequest, inputs: list[str]) -> None:
     check_request(
         model.settings.name,
         is_rescaled=isinstance(model.settings, SPS) and bool(model.settings.regions),
-        has_transform=model.scaling.kind != NONE,
+        has_transform=model.scaling.kind != NONE or model.response != GAUSSIAN,
         is_average=predict.targets.over is not None,
         neighbours=0,
         samples=predict.samples,

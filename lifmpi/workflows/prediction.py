@@ -9,7 +9,7 @@ from lifmpi.data.geometry import is_finite
 from lifmpi.io.writers import vectors
 from lifmpi.io.writers.guard import Outputs, guard_outputs
 from lifmpi.io.writers.outputs import check_layers
-from lifmpi.model.fitted import FittedModel
+from lifmpi.model.fitted import FittedModel, plain
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.routing import gather_rows
@@ -52,7 +52,7 @@ class KrigedMap(Distributed):
     def to_dict(self) -> dict[str, Any]:
         counts = {"n": self.targets - self.empty, "targets": self.targets, "empty": self.empty}
         totals = {} if self.totals is None else {"totals": self.totals}
-        return {"format": 1, **counts, **self.scores, **totals, "warnings": self.warnings}
+        return {"format": 1, **counts, **plain(self.scores), **totals, "warnings": self.warnings}
 
 
 def run_predict(team: Team, fit: FittedModel, request: PredictRequest) -> KrigedMap:

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from lifmpi.data.columns.names import listing, matches
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import CENSORING, EXPOSURE, TRIALS, Observations
 from lifmpi.data.variables import only_variable
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import Peers
@@ -15,7 +15,11 @@ from lifmpi.system.errors import InputError
 
 
 def scored_columns(score: Sequence[str], observations: Observations) -> tuple[int, Sequence[str]]:
-    """Return the index of the variable that `--score` is about, and its columns."""
+    """Return the index of the variable that `--score` is about, and its columns, which end in any trials."""
+    if score and (TRIALS in observations.extras or EXPOSURE in observations.extras):
+        if not observations.size_column:
+            raise InputError("--score needs the trials or the exposure, whose column this fit does not name")
+        return 0, [*score, observations.size_column]
     if not (score and observations.variables):
         return 0, score
     way_out = f"Give --score VARIABLE=COLUMN, such as {observations.variables[0]}=measured"
@@ -40,10 +44,14 @@ def checked_truth(
 
     if observations.variables:
         observations = only_variable(observations, variable, rows.peers)
-    if truth.shape[1] != (replicates := len(observations.value_names)):
+    replicates = len(observations.value_names)
+    if truth.shape[1] != replicates + bool(observations.size_column):
         raise InputError(f"--score needs a column for each of the fit's {replicates} value columns")
     truth = in_gaps_only(truth, measured, variable)
-    return truth, scoring_warnings(observations, coords, truth, rows)
+    warnings = scoring_warnings(observations, coords, truth[:, :replicates], rows)
+    if CENSORING in observations.extras:
+        warnings.append("--score takes a value beyond a limit for that limit: `lifmpi validate` scores it as censored")
+    return truth, warnings
 
 
 def in_gaps_only(truth: np.ndarray, measured: np.ndarray | None, variable: int) -> np.ndarray:
@@ -56,9 +64,14 @@ def in_gaps_only(truth: np.ndarray, measured: np.ndarray | None, variable: int) 
 def score_map(
     fit: FittedModel, prediction: Prediction, variable: int, truth: np.ndarray, peers: Peers
 ) -> dict[str, float]:
-    """Collective. The prediction has a row for each target, and `truth` is (m, replicates)."""
+    """Collective. The prediction has a row for each target, and `truth` is (m, replicates and any trials)."""
+    from lifmpi.prediction.response_scores import Forecasts, response_scores
     from lifmpi.prediction.scores import scores
 
     own = of_variable(prediction, variable)
+    if distribution := fit.distribution:
+        assert own._normal
+        sizes = truth[:, 1] if truth.shape[1] > 1 else np.ones(len(truth))
+        return response_scores(Forecasts(distribution, truth[:, 0], sizes, *(one[:, 0] for one in own._normal)), peers)
     scaled = (fit.scale.of_variable(variable), *own._normal) if own._normal else None
     return scores(truth, own.mean.reshape(truth.shape), own.sd_observed[:, None], peers, scaled)

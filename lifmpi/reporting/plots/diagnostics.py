@@ -43,7 +43,8 @@ def residual_figure(fit: FittedModel, frame: Frame, residuals: Residuals, whose:
     figure, coords = new_figure(max(frame.height, 3.6)), fit.observations.coords[residuals.rows]
     left, right = figure.subplots(1, 2, width_ratios=(3, 2))
     colours = Colours("RdBu_r", (-4, 4))
-    frame.draw_sites(left, f"Standardised residuals{whose}", coords, residuals.values[:, 0], colours, pooled=True)
+    kind = "Randomised quantile" if residuals.are_quantiles else "Standardised"
+    frame.draw_sites(left, f"{kind} residuals{whose}", coords, residuals.values[:, 0], colours, pooled=True)
     if coords.shape[1] > 1:
         left.set_facecolor("0.85")  # or a residual of 0 would look like a gap
     _draw_quantiles(right, np.sort(residuals.values, axis=None))

@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lifmpi.data.geometry import Geometry
+from lifmpi.inference.uncertainty import Z95
 from lifmpi.io.table import PathLike
 from lifmpi.model.fitted import FittedModel
+from lifmpi.reporting import rules
 from lifmpi.reporting.page import Section
 from lifmpi.reporting.plots.canvas import (
     BLUE,
@@ -67,6 +69,8 @@ def _section(fit: FittedModel, found: Validation, name: str) -> Section:
     )
     shows = "The errors at held-out sites, beside those of four baselines, by distance from the data"
     words, parts = [f"{found._headline}.", advice], area_rows(found)
+    if found.brier is not None:
+        words.append("In the middle, classes of like probability should lie on the line, within their 95% intervals.")
     if parts:
         words.append("Below are the scores by part of the area. The coverage should be near 0.95 in each.")
     picture = pixels(_figure(name, fit.geometry, found))
@@ -78,9 +82,13 @@ def _figure(name: str, geometry: Geometry, found: Validation) -> "Figure":
     figure, distance, name = new_figure(3.7), geometry.with_unit("distance to the nearest data"), label(name)
     errors, pairs, reach = figure.subplots(1, 3)
     _by_distance(errors, found)
-    errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE")
-    _pairs(pairs, found.held_out)
-    pairs.set(title="Held-out values", xlabel=f"predicted {name}", ylabel=f"observed {name}")
+    errors.set(title="Error by distance", xlabel=distance, ylabel="RMSE" if found.log_score is None else "log score")
+    if found.brier is None:
+        _pairs(pairs, found.held_out)
+        pairs.set(title="Held-out values", xlabel=f"predicted {name}", ylabel=f"observed {name}")
+    else:
+        _reliability(pairs, found.held_out)
+        pairs.set(title="Reliability diagram", xlabel="predicted probability", ylabel="share of ones")
     reach.ecdf(found._target_distances, color=RED, label="targets")
     reach.ecdf(found.held_out["distance"], found.held_out["weight"], color=BLUE, label="held out")
     reach.set(title="What was tested", xlabel=distance, ylabel="share within that distance")
@@ -93,13 +101,15 @@ def _figure(name: str, geometry: Geometry, found: Validation) -> "Figure":
 def _by_distance(panel: "Axes", found: Validation) -> None:
     distances, weights = found.held_out["distance"], found.held_out["weight"]
     classes = [(distances >= one["low"]) & (distances <= one["high"]) for one in found.by_distance]
+    score = "rmse" if found.log_score is None else "log_score"
     middles = [np.average(distances[among], weights=weights[among]) for among in classes]
-    panel.plot(middles, [one["rmse"] for one in found.by_distance], "o-", color=BLUE, label="model", zorder=3)
+    panel.plot(middles, [one[score] for one in found.by_distance], "o-", color=BLUE, label="model", zorder=3)
     for name, (colour, style) in _LINES.items():
-        scores = [one["baselines"][name]["rmse"] for one in found.by_distance]
+        scores = [one["baselines"][name][score] for one in found.by_distance]
         panel.plot(middles, scores, style, marker=".", color=colour, label=name)
     panel.set_xlim(left=0)
-    panel.set_ylim(0, 1.3 * panel.get_ylim()[1])
+    low, high = 0.0 if found.log_score is None else panel.get_ylim()[0], panel.get_ylim()[1]
+    panel.set_ylim(low, low + 1.3 * (high - low))
     panel.legend(loc="upper left", ncols=3, fontsize=8, columnspacing=1.0)
 
 
@@ -108,3 +118,20 @@ def _pairs(panel: "Axes", columns: dict[str, np.ndarray]) -> None:
     panel.scatter(mean, observed, np.clip(6000 / len(mean), 3, 16), BLUE, alpha=0.5, linewidths=0)
     ends = min(mean.min(), observed.min()), max(mean.max(), observed.max())
     panel.plot(ends, ends, color=RED, linewidth=1)
+
+
+def _reliability(panel: "Axes", columns: dict[str, np.ndarray]) -> None:
+    """Draw the share of ones in classes of the probability, which are even in it, or else hold equal numbers."""
+    chances, values, weights = (columns[name] for name in ("mean", "observed", "weight"))
+    count = int(np.clip(len(chances) // rules.VALUES_A_RELIABILITY_CLASS, 1, rules.RELIABILITY_CLASSES))
+    edges = np.linspace(chances.min(), chances.max(), count + 1)[1:-1]
+    if np.bincount(edges.searchsorted(chances), minlength=count).min() < rules.VALUES_A_RELIABILITY_CLASS:
+        edges = np.quantile(chances, np.arange(1, count) / count)
+    classes = np.unique(edges.searchsorted(chances), return_inverse=True)[1]
+    totals = np.bincount(classes, weights)
+    predicted, shares = (np.bincount(classes, weights * one) / totals for one in (chances, values))
+    pull = Z95**2 * np.bincount(classes, weights**2) / totals**2  # of Wilson's interval
+    middle, half = (shares + pull / 2) / (1 + pull), np.sqrt(pull * (shares * (1 - shares) + pull / 4)) / (1 + pull)
+    panel.vlines(predicted, middle - half, middle + half, color=BLUE, alpha=0.5)
+    panel.plot(predicted, shares, "o", color=BLUE)
+    panel.plot(*[(0, max(predicted.max(), shares.max()))] * 2, color=RED, linewidth=1)

@@ -22,6 +22,11 @@ _MOST_BINS, _MOST_DIRECTIONS = 1000, 36
 def variogram_table(team: Team, whole: FittedModel, bins: Any, directions: Any, seed: int) -> dict[str, np.ndarray]:
     """Collective. A class without pairs has no row. Several variables are numbered from 1."""
     check_count("seed", seed, 0)
+    if whole.is_latent:
+        raise InputError(
+            "a field that is seen through a link or through censoring has no empirical variogram: check this fit by "
+            "the residuals of its report, or by its validation"
+        )
     labels = range(len(whole.model.nuggets))
     each = [_of_variable(team, whole.alone(label, team.peers), bins, directions, seed) for label in labels]
     table = {name: np.concatenate([one[name] for one in each]) for name in each[0]}

@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from lifmpi.data.observations import CENSORING
 from lifmpi.parallel.distributed import kept_by_all
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
@@ -71,6 +72,21 @@ class CrossValidation(Distributed):
     @cached_property
     def truth(self) -> np.ndarray:
         return self.excerpt.observations.values[self.rows]
+
+    @cached_property
+    def sizes(self) -> np.ndarray:
+        return self.excerpt.observations.sizes[self.rows]
+
+    @cached_property
+    def sides(self) -> np.ndarray | None:
+        """Like `truth`: -1 or 1 where that is a limit which the value lies below or above."""
+        sides = self.excerpt.observations.extras.get(CENSORING)
+        return None if sides is None else sides[self.rows, None]
+
+    def errors(self, predictions: np.ndarray) -> np.ndarray:
+        """A prediction beyond the limit of a censored value has none."""
+        errors = predictions - self.truth
+        return errors if self.sides is None else np.where(self.sides * errors > 0, 0.0, errors)
 
     @cached_property
     def weights(self) -> np.ndarray:

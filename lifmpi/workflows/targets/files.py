@@ -67,10 +67,11 @@ def read_data_rows(
     values = data.value or data.variables
     if len(values) != len(observations.value_names):
         values = observations.value_names
+    scored, sizes = scored_columns(request.score, observations)[1], [*filter(None, [observations.size_column])]
     sites = read_sites(
         data.paths,
         coords=data.coords,
-        columns=[*values, *scored_columns(request.score, observations)[1]],
+        columns=[*values, *(scored or sizes)],
         like=observations,
         covariates=covariates_to_read(observations, request.rasters),
         for_totals=columns_for_totals(observations, request),
@@ -83,7 +84,10 @@ def read_data_rows(
     )
     columns = [*sites.columns.values()]
     measured, truth = _matrix(columns[: len(values)]), _matrix(columns[len(values) :])
-    if request.score and truth is None:
+    if sizes and measured is not None:  # the map is of a share or a rate
+        with np.errstate(divide="ignore", invalid="ignore"):
+            measured, truth = measured / columns[-1][:, None], truth if scored else None
+    if request.score and len(columns) == len(values) + len(sizes):
         raise InputError("with --fill, --score needs another column than the value, one that has no gaps")
     return replace(TargetRows.of(sites, peers), measured=measured, truth=truth)
 
