@@ -5,12 +5,12 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from lifmpi.data.geometry import corners
-from lifmpi.data.observations import Observations
+from lifmpi.data.observations import CENSORING, EXPOSURE, PSEUDO_SD, PSEUDO_VALUES, TRIALS, Observations
 from lifmpi.data.rows import all_rows, only_rows
 from lifmpi.data.samples import Sample, row_hashes, sample_of
 from lifmpi.data.variables import only_variable
 from lifmpi.parallel.distributed import kept_by_all
-from lifmpi.parallel.peers import ALONE
+from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import fetch_rows, gather_rows, place_rows
@@ -87,12 +87,33 @@ def take_excerpt(team: Team, observations: Observations, like: Sample | None, se
         is_kept |= is_sparse
         observations, is_inner = only_rows(observations, is_kept, peers), is_inner[is_kept]
     whole, is_inner = all_rows(observations, peers), gather_rows(peers, is_inner)
-    hashes = gather_rows(peers, row_hashes(observations.coords, observations.values, observations.covariates))
+    further = (
+        observations.extras[name][:, None] for name in (TRIALS, EXPOSURE, CENSORING) if name in observations.extras
+    )
+    hashes = gather_rows(peers, row_hashes(observations.coords, observations.values, observations.covariates, *further))
     order = np.argsort(hashes)
     if not np.diff(hashes[order]).all():  # only copies need the slower, stable sort
         order = np.argsort(hashes, kind="stable")
     whole, is_inner = peers.bcast((only_rows(whole, order), is_inner[order]))
     return Excerpt(whole, is_inner, total, targets, words, bool(like))
+
+
+def pseudo_data_of(excerpt: Excerpt, fitted: Observations, peers: Peers) -> dict[str, np.ndarray]:
+    """Collective: find the excerpt's rows among those of a latent fit. One that the fit never saw says nothing."""
+
+    def hashes(rows: Observations) -> np.ndarray:
+        further = [rows.sizes, rows.extras.get(CENSORING), rows.noise_sd]
+        columns = np.column_stack([one for one in further if one is not None])
+        return row_hashes(rows.coords, rows.values, rows.covariates[:, : fitted.covariates.shape[1]], columns)
+
+    wanted, own = hashes(excerpt.observations), hashes(fitted)
+    rows = np.flatnonzero(np.isin(own, wanted))
+    columns = own, fitted.extras[PSEUDO_VALUES], fitted.extras[PSEUDO_SD]
+    own, values, sd = (np.concatenate(peers.allgather(one[rows])) for one in columns)
+    order = np.lexsort((sd, values, own))  # copies of a row take the same, in any order of the data
+    at = order[own[order].searchsorted(wanted).clip(max=len(own) - 1)]
+    is_seen = own[at] == wanted
+    return {PSEUDO_VALUES: np.where(is_seen, values[at], 0.0), PSEUDO_SD: np.where(is_seen, sd[at], 1e4 * sd.max())}
 
 
 def _patches(team: Team, observations: Observations, targets: np.ndarray, seed: int) -> tuple[np.ndarray, np.ndarray]:

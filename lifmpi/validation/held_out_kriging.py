@@ -1,4 +1,7 @@
-"""Kriging at the held-out rows from the others. The covariance stays as fitted, and the mean is estimated again."""
+"""Kriging at the held-out rows from the others. The covariance stays as fitted, and the mean is estimated again.
+
+A latent fit also keeps the pseudo-data of the other rows.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,6 +22,7 @@ from lifmpi.prediction.kriging import default_neighbours, default_pooling, krige
 from lifmpi.prediction.response_scores import Forecasts
 from lifmpi.prediction.scores import crps_and_coverage
 from lifmpi.validation import rules
+from lifmpi.validation.excerpt import pseudo_data_of
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.dealing import FoldJob, FoldTask, run_job
 from lifmpi.validation.folds.partitions import Fold
@@ -57,21 +61,32 @@ class HeldOut(NamedTuple):
         return self.of(_scored(transform, truth, np.stack(self[-_KRIGED:], axis=2), factors, sides))
 
 
-def kriging_job(cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False) -> FoldJob:
-    """`is_quick` pools no noisy data. `is_refit` says that the fit never saw the hidden rows."""
-    prepare = _prepare_cokriging if fit.variables else _prepare_kriging
+def kriging_job(
+    team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False
+) -> FoldJob:
+    """On the master. `is_quick` pools no noisy data. `is_refit` says that the fit never saw the hidden rows."""
     bare = replace(fit, observations=None, trace=[])  # type: ignore[arg-type]  # the excerpt brings the data
-    return FoldJob(prepare, cv, (bare, is_quick, is_refit), not fit.model.taper)
+    if fit.variables:
+        return FoldJob(_prepare_cokriging, cv, (bare, is_quick, is_refit))
+    pseudo_data = team.run(pseudo_data_of, cv.excerpt, fit.observations, team.peers) if fit.is_latent else {}
+    return FoldJob(_prepare_kriging, cv, (bare, pseudo_data, is_quick, is_refit), not fit.model.taper)
 
 
 def krige_held_out(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: bool = False) -> HeldOut:
     """Run on the master."""
-    held_out = HeldOut.of(run_job(team, kriging_job(cv, fit, is_refit=is_refit)))
+    held_out = HeldOut.of(run_job(team, kriging_job(team, cv, fit, is_refit=is_refit)))
     return _with_draws(cv, fit.distribution, held_out) if fit.distribution else held_out
 
 
-def _prepare_kriging(team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool, is_refit: bool) -> FoldTask:
-    observations = cv.excerpt.observations
+def _prepare_kriging(
+    team: Team,
+    cv: CrossValidation,
+    fit: FittedModel,
+    pseudo_data: dict[str, np.ndarray],
+    is_quick: bool,
+    is_refit: bool,
+) -> FoldTask:
+    observations = replace(cv.excerpt.observations, extras=cv.excerpt.observations.extras | pseudo_data)
     count = len(observations.values)
     fit = replace(fit, observations=replace(observations, rows=np.arange(count)), n=count)
     noise = fit.scale.applied_to(observations).noise_sd if fit.is_latent else None

@@ -121,7 +121,7 @@ class ModelSearch:
         """Cross-validate a fit of all the data on the same folds, and return the batch sums."""
 
         def compute() -> dict[str, Any]:
-            jobs = [kriging_job(cv, fit, is_quick=True) for cv, _ in self._cross_validations]
+            jobs = [kriging_job(self._team, cv, fit, is_quick=True) for cv, _ in self._cross_validations]
             return self._record(fit, run_jobs(self._team, jobs))
 
         return self._journal.recall("held out", {}, compute)["crps"]
@@ -202,7 +202,7 @@ class ModelSearch:
             try:
                 fit = self._fitted(candidate).fit
                 self._refuse_hopeless_transform(candidate, fit)
-                jobs[candidate] = [kriging_job(cv, fit, is_quick=True) for cv, _ in self._cross_validations]
+                jobs[candidate] = [kriging_job(self._team, cv, fit, is_quick=True) for cv, _ in self._cross_validations]
             except InputError as error:
                 self._kriged[candidate] = [error]
         results = iter(run_jobs(self._team, [job for own in jobs.values() for job in own]))
