@@ -123,6 +123,7 @@ def fit_pilot(
     fewest: int = 0,
     most: int = 0,
     precision: float = rules.PILOT_TOLERANCE,
+    sorts: int = rules.MOST_SORTS,
 ) -> Pilot:
     """The pilot's `problem` is sorted in its metric, and has lost any structures that the data do not support.
 
@@ -135,7 +136,7 @@ def fit_pilot(
     stride = _size(problem) // rules.PILOT_ROWS[0]  # the least sample is enough to choose a start, and the neighbours
 
     # Which sites are neighbours depends on the anisotropy, so fitting and sorting take turns until they agree.
-    for attempt in range(rules.MOST_SORTS):
+    for attempt in range(sorts):
         likelihood = reused.of(problem) if reused and not attempt else pilot_likelihood(problem)
         if problem.space.free and not attempt and problem.model.is_nested:
             likelihood, submodels = _search_submodels(likelihood, tolerance)
@@ -147,7 +148,7 @@ def fit_pilot(
                 peaks.append(peak)
             best = max(peaks, key=lambda peak: peak.objective)
         problem, values = likelihood.problem, best.values if best else values
-        if attempt == rules.MOST_SORTS - 1 or not (resorted := _sorted_again(problem, values, not attempt)):
+        if attempt == sorts - 1 or not (resorted := sorted_again(problem, values, not attempt)):
             break
         problem = resorted
 
@@ -163,7 +164,7 @@ def fit_pilot(
     if not changed and submodels and (simpler := without_unsupported(problem, submodels, values, weight)):
         changed = with_mean_released(simpler)
     if changed:
-        return fit_pilot(changed, None, fewest, most, precision)
+        return fit_pilot(changed, None, fewest, most, precision, sorts)
     neighbours, accurate_neighbours = (min(count, problem.count - 1) for count in (neighbours, accurate_neighbours))
     point, used = (
         (widest, few.neighbours) if stride == 1 else (likelihood.at(values, accurate_neighbours), accurate_neighbours)
@@ -186,7 +187,7 @@ def _metric(problem: Problem, values: Values) -> np.ndarray:
     return problem.model.metric(values, problem.data.summary.sides[-1], problem.count)
 
 
-def _sorted_again(problem: Problem, values: Values, is_first: bool) -> Problem | None:
+def sorted_again(problem: Problem, values: Values, is_first: bool) -> Problem | None:
     """Return the problem with the neighbours that suit these parameters, or None if those that it has will do."""
     distortion = np.linalg.cond(_metric(problem, values) @ np.linalg.inv(problem.store.tree.metric))
     if not problem.model.geometry.has_time:

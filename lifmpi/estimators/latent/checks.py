@@ -1,4 +1,4 @@
-"""Values that a response cannot have, and classes whose values all lie at one end. All of this is collective."""
+"""Values that a response cannot have, classes whose values all lie at one end, and copies. All are collective."""
 
 from collections.abc import Iterator
 
@@ -9,6 +9,8 @@ from lifmpi.data.rows import row_name, row_numbers
 from lifmpi.estimators.latent import rules
 from lifmpi.model.distributions import Distribution
 from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.reductions import fingerprints
+from lifmpi.parallel.routing import Route
 from lifmpi.system.errors import InputError
 from lifmpi.system.fit_warnings import FitWarning
 
@@ -69,6 +71,34 @@ def rare_events(
                 message = f"every value of the class {level} is {words}, so its level is {outcome}"
                 warnings.append(FitWarning("one-sided-class", message))
     return events, warnings
+
+
+def find_copies(
+    observations: Observations, distribution: Distribution | None, peers: Peers
+) -> tuple[np.ndarray, list[FitWarning]]:
+    """Mark the rows that repeat an earlier one in every column, if too many do for chance.
+
+    Such rows would show that values have no noise, and so turn the dispersion into a rough field.
+    """
+    values, sizes = observations.values[:, 0], observations.sizes
+    if distribution is None:
+        return np.zeros(len(values), bool), []
+    is_telling = values > 0
+    if distribution.is_discrete:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            likeliest = distribution.log_density(values, sizes, distribution.link(values / sizes))
+        is_telling &= likeliest < np.log(rules.CHANCE_TO_RECUR)
+    places = fingerprints(column + 0.0 for column in (*observations.coords.T, *observations.covariates.T, sizes))
+    route = Route(peers, (places % np.uint64(peers.size)).astype(np.intp))
+    places, values, is_telling = map(route.send, (places, values, is_telling))
+    order, is_repeat, is_copy = np.lexsort((values, places)), *np.zeros((2, len(values)), bool)
+    is_repeat[order[1:]] = places[order[1:]] == places[order[:-1]]
+    is_copy[order[1:]] = is_repeat[order[1:]] & (values[order[1:]] == values[order[:-1]])
+    repeats, copies, count = peers.sum([(is_repeat & is_telling).sum(), (is_copy & is_telling).sum(), is_copy.sum()])
+    if copies < max(rules.FEWEST_COPIES, rules.SHARE_OF_COPIES * repeats):
+        return np.zeros(len(sizes), bool), []
+    message = f"{count:,} rows repeat another in every column, which is too many for chance: each counts only once"
+    return route.back(is_copy), [FitWarning("repeats", message)]
 
 
 def _levels(observations: Observations) -> Iterator[tuple[str, np.ndarray]]:

@@ -8,7 +8,7 @@ import numpy as np
 from lifmpi.data.observations import CENSORING, Observations
 from lifmpi.diagnostics.data_checks import far_sites
 from lifmpi.estimators.latent import rules
-from lifmpi.estimators.latent.checks import check_values, rare_events
+from lifmpi.estimators.latent.checks import check_values, find_copies, rare_events
 from lifmpi.estimators.latent.propagation import Measured, find_neighbourhoods, with_pseudo_data
 from lifmpi.estimators.latent.search import LatentObjective, LatentPoint
 from lifmpi.estimators.request import FitRequest
@@ -19,11 +19,11 @@ from lifmpi.inference.context import Context
 from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
-from lifmpi.inference.pilot import fit_pilot
+from lifmpi.inference.pilot import fit_pilot, sorted_again
 from lifmpi.inference.preparation import pose_problem
 from lifmpi.inference.problem import Estimate, Problem, Restrictions
 from lifmpi.inference.rough_mean import rough_mean
-from lifmpi.inference.rules import UNIDENTIFIED_ERROR
+from lifmpi.inference.rules import MOST_SORTS, UNIDENTIFIED_ERROR
 from lifmpi.inference.site_data import InputRows, Repeats, SiteData
 from lifmpi.inference.site_table import build_store
 from lifmpi.inference.transform_choice import choose_response
@@ -55,28 +55,36 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     # Checkpoints hold no pseudo-data. A resumed fit sweeps again, and what follows rests on the sweeps' last bits.
     context.journal.recall("pseudo-data", {}, dict)
     problem = _first_problem(context, pseudo_data, model, constraints, request, distribution is None)
-    problem, start, coefficients = _after_pilot(problem, constraints, distribution is None)
-
-    asked = getattr(request.settings, "neighbours", None)
-    usual = rules.CANDIDATE_NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.FEWEST_NEIGHBOURS)
-    neighbours, around = (min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS))
-    require_fit_memory(problem, problem.count, neighbours + around, 0)
-    groups = team.run(find_neighbourhoods, team, problem.store.tree, measured, distribution, around)
-    likelihood = Likelihood(problem, compact_groups(problem.count) if asked else None, neighbours)
     bounds = _own_bounds(distribution, own)
-    start |= (vars(distribution) if distribution else {}) | {
-        one.name: float(np.clip(getattr(distribution, one.name), *ends)) for one, ends in bounds.items()
-    }
-    objective = LatentObjective(likelihood, groups, coefficients, request.response, bounds)
-    del problem, likelihood, measured
+    start = dict(vars(distribution)) if distribution else {}
+    start |= {one.name: float(np.clip(start[one.name], *ends)) for one, ends in bounds.items()}
+
+    asked, is_censored = getattr(request.settings, "neighbours", None), distribution is None
+    usual = rules.FEWEST_NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.FEWEST_NEIGHBOURS)
+    neighbours, around, few = (
+        min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS, rules.FEWEST_NEIGHBOURS)
+    )
+    require_fit_memory(problem, problem.count, neighbours + around, 0)
+    problem, of_field, coefficients = _after_pilot(problem, constraints, is_censored)
     if not is_quick:
         context.clock.enter("optimise")
-    best, converged = objective.maximise(start, rules.CANDIDATE_TOLERANCE if is_quick else rules.TOLERANCE)
+    # Which sites are neighbours depends on the anisotropy, so searching and sorting take turns until they agree.
+    for attempt in range(MOST_SORTS):
+        groups = team.run(find_neighbourhoods, team, problem.store.tree, measured, distribution, around)
+        likelihood = Likelihood(problem, compact_groups(problem.count) if asked else None, few)
+        objective = LatentObjective(likelihood, groups, coefficients, request.response, bounds)
+        best = objective.approach(start | of_field)
+        problem, start, coefficients = best.likelihood.problem, best.values, best.gaussian.coefficients
+        of_field = best.gaussian.values
+        if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(problem, of_field, not attempt)):
+            break
+        problem = resorted
+    likelihood = best.likelihood if neighbours == few else Likelihood(problem, None, neighbours)
+    best, converged = objective.finish(best, likelihood, rules.ROUGH_TOLERANCE if is_quick else rules.TOLERANCE)
 
     problem = best.likelihood.problem
-    values = {name: best.values[name] for name in problem.model.names}
-    result = Estimate(problem, values, best.gaussian.coefficients, converged, objective=best.objective)
-    result.log_likelihood = best.objective + team.run(_log_jacobian, given, response, team.peers)
+    result = Estimate(problem, best.gaussian.values, best.gaussian.coefficients, converged, objective=best.objective)
+    result.log_likelihood = best.objective + team.run(_further_terms, given, measured, response, team.peers)
     result.settings = {
         "neighbours": neighbours,
         "finished_by": "likelihood",
@@ -104,7 +112,8 @@ def _first_pseudo_data(
 ) -> tuple[PerRank[Measured], Observations]:
     """Return what was measured, and the pseudo-data that it gives if nothing is known of a site but the average."""
     events, warnings = rare_events(observations, distribution, peers)
-    measured = Measured.of(observations, events)
+    is_copy, of_copies = find_copies(observations, distribution, peers)
+    measured = Measured.of(observations, events, is_copy)
     values, noise, rows = measured.values.copy(), measured.noise.copy(), measured.needs_pseudo_data(distribution)
     mean, variance = exact_mean(peers, values), rules.START_VARIANCE
     if distribution:
@@ -113,8 +122,9 @@ def _first_pseudo_data(
         variance *= exact_mean(peers, (values - mean) ** 2)
     found = measured.at(rows).tilted(distribution, np.full(len(rows), mean), np.full(len(rows), variance))[0]
     values[rows], noise[rows] = found.pseudo_values, 1 / found.precision
+    values[is_copy], noise[is_copy] = mean, rules.NOISE_OF_A_COPY
     first = replace(observations, values=values[:, None], noise_sd=np.sqrt(noise), extras={})
-    return PerRank(measured), replace(first, warnings=(*first.warnings, *warnings))
+    return PerRank(measured), replace(first, warnings=(*first.warnings, *warnings, *of_copies))
 
 
 def _first_problem(
@@ -132,7 +142,7 @@ def _first_problem(
     rough, count = rough_mean(team, store, trend), store.tree.count
     store, variance = (rough.store, rough.variance) if is_censored else (store, 1.0)  # a link's scale has no unit
     repeats, rows = (
-        Repeats(count, pseudo_data, is_censored),
+        Repeats(count, pseudo_data),
         InputRows(count + pseudo_data.dropped, pseudo_data, count, False),
     )
     data = SiteData(pseudo_data, store, summary, np.array([variance]), np.array([[count]]), repeats, rows)
@@ -144,7 +154,7 @@ def _after_pilot(
     problem: Problem, constraints: Constraints, is_censored: bool
 ) -> tuple[Problem, dict[str, float], np.ndarray]:
     """Return the problem to solve, and a start. The pilot's nugget takes up what the first pseudo-data get wrong."""
-    pilot = fit_pilot(problem, fewest=rules.FEWEST_NEIGHBOURS)
+    pilot = fit_pilot(problem, fewest=rules.FEWEST_NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
     problem, nugget = pilot.problem, problem.model.nugget
     if is_censored:
         return problem, dict(pilot.values), pilot.coefficients
@@ -167,10 +177,12 @@ def _own_bounds(distribution: Distribution | None, own: Constraints) -> dict[Par
     return {one: own.bounds.get(one.name, one.bounds) for one in free}
 
 
-def _log_jacobian(observations: Observations, response: GaussianResponse, peers: Peers) -> float:
-    """A censored value counts by a probability, which no transform changes."""
+def _further_terms(
+    observations: Observations, measured: PerRank[Measured], response: GaussianResponse, peers: Peers
+) -> float:
+    """Return what takes the copies out of the log-likelihood, or the Jacobian of the values that are not censored."""
     if not response.transform:
-        return 0.0
+        return peers.count(measured.local.is_copy.sum()) * float(np.log(2 * np.pi * rules.NOISE_OF_A_COPY)) / 2
     exact = replace(observations, values=observations.values[observations.extras[CENSORING] == 0])
     return peers.count(len(exact.values)) * response.mean_log_jacobian(exact, peers)
 

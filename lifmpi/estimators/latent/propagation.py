@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from lifmpi.data.observations import CENSORING, PSEUDO_SD, PSEUDO_VALUES, Observations
+from lifmpi.estimators.latent import rules
 from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.distributions import Distribution
@@ -35,15 +36,21 @@ class Measured(NamedTuple):
     values: np.ndarray
     sizes: np.ndarray
     events: np.ndarray  # see `checks.rare_events`
+    is_copy: np.ndarray  # see `checks.find_copies`
     sides: np.ndarray  # see `CENSORING`
     noise: np.ndarray  # its known variance
 
     @classmethod
-    def of(cls, observations: Observations, events: np.ndarray) -> "Measured":
+    def of(cls, observations: Observations, events: np.ndarray, is_copy: np.ndarray) -> "Measured":
         zeros = np.zeros(len(events))
         noise = zeros if observations.noise_sd is None else observations.noise_sd**2
         return cls(
-            observations.values[:, 0], observations.sizes, events, observations.extras.get(CENSORING, zeros), noise
+            observations.values[:, 0],
+            observations.sizes,
+            events,
+            is_copy,
+            observations.extras.get(CENSORING, zeros),
+            noise,
         )
 
     def at(self, rows: np.ndarray) -> "Measured":
@@ -51,7 +58,7 @@ class Measured(NamedTuple):
 
     def needs_pseudo_data(self, distribution: Distribution | None) -> np.ndarray:
         """A Gaussian value that is not censored is its own."""
-        return np.arange(len(self.values)) if distribution else np.flatnonzero(self.sides)
+        return np.flatnonzero(~self.is_copy if distribution else self.sides)
 
     def tilted(
         self, distribution: Distribution | None, mean: np.ndarray, variance: np.ndarray, free: tuple[str, ...] = ()
@@ -86,12 +93,13 @@ class Neighbourhoods:
     measured: Measured
     index: np.ndarray  # into `sites`: each row's own, then its neighbours
     sites: np.ndarray
-    last_change: np.ndarray  # of each posterior mean, in its standard deviations; every sweep overwrites it
+    # Every sweep overwrites these:
+    last_change: np.ndarray  # of each posterior mean, in its standard deviations
+    damping: np.ndarray  # the share of the way that a site's pseudo-data go
 
 
 class SweepSums(NamedTuple):
     change: float  # see `rules.SETTLED_SHARE`
-    persistence: float  # the regression of the means' changes on those of the sweep before; negative if they swing
     correction: float  # from the log-likelihood of the pseudo-data to that of the values
     gradient: np.ndarray  # of the latter, in the distribution's free parameters
     information: np.ndarray
@@ -116,7 +124,7 @@ def _find(
         return None
     index, sites, _ = renumber(found)
     narrow = arena_copy(index, np.min_scalar_type(-len(sites)))
-    return Neighbourhoods(rows, measured.at(rows), narrow, sites, np.zeros(len(rows)))
+    return Neighbourhoods(rows, measured.at(rows), narrow, sites, np.zeros(len(rows)), np.ones(len(rows)))
 
 
 class SweepInputs(NamedTuple):
@@ -124,7 +132,7 @@ class SweepInputs(NamedTuple):
     coefficients: np.ndarray  # relative to the store's offset
     distribution: Distribution | None
     free: tuple[str, ...]  # among the distribution's parameters
-    damping: float  # the share of the way that the pseudo-data go
+    is_first: bool  # at these parameters
 
 
 def sweep(
@@ -134,9 +142,9 @@ def sweep(
     table, free = store.tree.table.copy(), len(inputs.free)
     own = team.map_local(_renew, groups.local, store, inputs, table)
     sums = np.sum([one for of_rank in team.peers.allgather(own) for one in of_rank], axis=0)
-    change, shared, before, correction = sums[:4].tolist()
-    slopes = sums[4 : 4 + free], sums[4 + free :].reshape(free, free)
-    return replace(store.tree, table=table), SweepSums(change, shared / (before or 1.0), correction, *slopes)
+    change, correction = sums[:2].tolist()
+    slopes = sums[2 : 2 + free], sums[2 + free :].reshape(free, free)
+    return replace(store.tree, table=table), SweepSums(change, correction, *slopes)
 
 
 def _renew(group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: np.ndarray) -> RemoteTask[np.ndarray]:
@@ -158,15 +166,17 @@ def _renew(group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: 
     old_variance = 1 / (1 / variance + old_precision)
     moved = (found.mean - mean - old_variance * old_precision * (old_values - mean)) / np.sqrt(found.variance)
     change = (moved**2).sum() + (np.log(found.variance / old_variance) ** 2).sum() / 2
-    persistence = (moved * group.last_change).sum(), (group.last_change**2).sum()
+    if not inputs.is_first:  # neighbours that all answer the same change overshoot together, and swing back
+        swings = moved * group.last_change < -rules.SWING * group.last_change**2
+        group.damping[:] = np.clip(group.damping * np.where(swings, *rules.DAMPING_FACTORS), rules.LEAST_DAMPING, 1.0)
     group.last_change[:] = moved
 
-    kept, added = (1 - inputs.damping) * old_precision, inputs.damping * found.precision
+    kept, added = (1 - group.damping) * old_precision, group.damping * found.precision
     values, noise = (kept * old_values + added * found.pseudo_values) / (kept + added), 1 / (kept + added)
     table[group.rows, column], table[group.rows, -1] = values, noise
     as_gaussian = -((values - mean) ** 2 / (variance + noise) + np.log(2 * np.pi * (variance + noise))) / 2
     correction, information = (found.log_integral - as_gaussian).sum(), np.einsum("an,bn->ab", slopes, slopes)
-    return np.array([change, *persistence, correction, *slopes.sum(axis=1), *information.ravel()])
+    return np.array([change, correction, *slopes.sum(axis=1), *information.ravel()])
 
 
 def with_pseudo_data(observations: Observations, tree: Tree, peers: Peers) -> Observations:

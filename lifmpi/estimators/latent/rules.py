@@ -3,19 +3,23 @@
 START_VARIANCE = 2.0  # of η about its average, for the first pseudo-data: rates within a factor of about 15
 LARGEST_VARIANCE = 1e4  # where zeros and ones are cleanly apart, the likelihood grows with the variance for ever
 RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior would
+# Rows are copies if, among the repeats whose values have at most this chance to recur, so many and this share do.
+CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
+NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
 FEWEST_NEIGHBOURS = 30  # of the likelihood. Pseudo-data are noisy, so near sites screen off little
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity
-CANDIDATE_NEIGHBOURS = 30
 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
-# the first sweep's, or is too small to move any estimate by more than a few hundredths of its standard error.
-SETTLED_SHARE, SETTLED_CHANGE = 0.02, 1e-3
-SETTLED_SHARE_FOR_ERRORS = 0.005
+# the first sweep's, or to this share of the search's tolerance.
+SETTLED_SHARE, SETTLED_CHANGE = 0.02, 0.2
+SETTLED_SHARE_AT_END = 0.002  # for the last steps, and for the differences that give standard errors
 MOST_SWEEPS = 40
-LEAST_DAMPING = 0.25
+# A site whose mean swings back by more than this share of its last change is damped by the first factor. Any other
+# recovers by the second.
+SWING, DAMPING_FACTORS, LEAST_DAMPING = 0.5, (0.6, 1.1), 0.1
 
 TOLERANCE = 5e-3  # in log-likelihood: a tenth of a standard error
-CANDIDATE_TOLERANCE = 0.1
+ROUGH_TOLERANCE = 0.1  # for a candidate, and for the metric in which neighbours are sought
 PROBE_ERRORS, LONGEST_PROBE = 2.0, 0.15  # a difference's length, in standard errors and in a parameter's longest step
 LEAST_INFORMATION_SHARE = 1e-3  # of the pseudo-data's, below which differences cannot tell it from none

@@ -57,12 +57,13 @@ class LatentObjective:
     ) -> None:
         """`own_bounds` are those of the distribution's free parameters."""
         self._likelihood, self._groups, self._coefficients = likelihood, groups, coefficients
-        self._response, self._own_bounds, self._damping = response, own_bounds, 1.0
+        self._response, self._own_bounds, self._share = response, own_bounds, rules.SETTLED_SHARE
+        self._least = rules.SETTLED_CHANGE * rules.ROUGH_TOLERANCE
         self._space, self._context = likelihood.problem.space, likelihood.problem.context
         self._parameters = [*(self._space.model.parameters[name] for name in self._space.free), *own_bounds]
 
     def at(self, values: Values) -> LatentPoint:
-        point = self._settled(values, rules.SETTLED_SHARE)
+        point = self._settled(values)
         self._context.record("latent", point.objective, values)
         return point
 
@@ -79,10 +80,17 @@ class LatentObjective:
         for share, trial in zip(STEP_SHARES, trials, strict=False):
             yield {**point.values, **trial, **self._own_moved(point.values, share * step[count:])}
 
-    def maximise(self, start: Values, tolerance: float) -> tuple[LatentPoint, bool]:
-        """Return the maximum with fully settled pseudo-data, and whether it was reached."""
-        best, converged = ascend(_AlongGradient(self, tolerance), self.at(start))
-        best = self._settled(best.values, 0.0, best, rules.SETTLED_CHANGE * tolerance / rules.TOLERANCE)
+    def approach(self, start: Values) -> LatentPoint:
+        """Return a point near the maximum."""
+        self._scoring = _AlongGradient(self, rules.ROUGH_TOLERANCE)
+        return ascend(self._scoring, self.at(start))[0]
+
+    def finish(self, near: LatentPoint, likelihood: Likelihood, tolerance: float) -> tuple[LatentPoint, bool]:
+        """Go on from there with a `likelihood` of the same pseudo-data. Return the maximum, and whether it is one."""
+        # Pseudo-data that lag behind can hide the last of the gradient.
+        self._share, self._scoring.tolerance = rules.SETTLED_SHARE_AT_END, tolerance
+        self._least, start = rules.SETTLED_CHANGE * tolerance, replace(near, likelihood=likelihood)
+        best, converged = ascend(self._scoring, self._settled(near.values, start))
         return best, converged and best.has_settled
 
     def covariance(self, best: LatentPoint) -> tuple[np.ndarray, np.ndarray]:
@@ -100,7 +108,7 @@ class LatentObjective:
             step = np.zeros(len(low))
             step[inside] = axis * (length := min(rules.PROBE_ERRORS, 1 / np.abs(axis / longest).max()))
             moved = self._space.moved(best.values, step[:count]) | self._own_moved(best.values, step[count:])
-            there = self._settled(best.values | moved, rules.SETTLED_SHARE_FOR_ERRORS, best, at=best.values)
+            there = self._settled(best.values | moved, best, at=best.values)
             fall = best.gradient - there.gradient + np.append(best.gaussian.fisher @ step[:count], 0 * step[count:])
             falls.append(fall[inside] @ whiten / length)
             shifts.append((there.gaussian.coefficients - best.gaussian.coefficients) / length)
@@ -114,14 +122,7 @@ class LatentObjective:
         slopes = colour @ np.reshape(shifts, (len(inside), len(best.gaussian.coefficients)))
         return covariance, slopes.T @ np.nan_to_num(covariance[np.ix_(inside, inside)], posinf=0) @ slopes
 
-    def _settled(
-        self,
-        values: Values,
-        share: float,
-        start: LatentPoint | None = None,
-        least: float = rules.SETTLED_CHANGE,
-        at: Values | None = None,
-    ) -> LatentPoint:
+    def _settled(self, values: Values, start: LatentPoint | None = None, at: Values | None = None) -> LatentPoint:
         """Sweep until the change is small. The last Gaussian likelihood may be taken `at` other values."""
         if start:
             self._likelihood, self._coefficients = start.likelihood, start.gaussian.coefficients
@@ -131,16 +132,13 @@ class LatentObjective:
             self._likelihood.problem.covariance(of_field),
             distribution_of(self._response, values),
         )
+        least = self._least
         for number in range(rules.MOST_SWEEPS):
             problem = self._likelihood.problem
-            inputs = SweepInputs(covariance, self._coefficients, distribution, free, self._damping)
+            inputs = SweepInputs(covariance, self._coefficients, distribution, free, not number)
             tree, sums = team.run(sweep, team, self._groups, problem.store, inputs)
             self._likelihood = self._likelihood.with_data_of(replace(problem, data=problem.data.with_tree(tree)))
-            if number:  # the share of the way that would have cancelled the last change
-                best_share = self._damping / max(1 - sums.persistence, 1e-9)
-                self._damping = float(np.clip(best_share, rules.LEAST_DAMPING, 1.0))
-            else:
-                least = max(least, share * sums.change)
+            least = least if number else max(least, self._share * sums.change)
             has_settled = sums.change <= least
             is_last = has_settled or number == rules.MOST_SWEEPS - 1 or not np.isfinite(sums.change)
             where = {name: at[name] for name in names} if at and is_last else of_field
