@@ -47,9 +47,13 @@ class Pilot:
     def problem(self) -> Problem:
         return self.sampled.problem
 
-    @cached_property
+    @property
     def has_heavy_tails(self) -> bool:
         """Whether the sample's standardised errors are far from normal, as where a field is rougher in places."""
+        return self.kurtosis > rules.HEAVY_KURTOSIS
+
+    @cached_property
+    def kurtosis(self) -> float:
         problem = self.problem
         given = problem.covariance(self.values), self.coefficients, self.neighbours
 
@@ -57,7 +61,7 @@ class Pilot:
             return {"powers": self.sampled.patches.stack(_error_powers, *given)[0].sum(axis=0)}
 
         count, squares, fourths = problem.context.journal.recall("tails", self.values, compute)["powers"]
-        return bool(count * fourths > rules.HEAVY_KURTOSIS * squares**2)
+        return float(count * fourths / squares**2) if squares**2 else 0.0
 
     def likelihood_neighbours(self) -> int:
         """Return the neighbours for the last steps. More than the standard ones pay only if the model holds.
@@ -109,7 +113,7 @@ class Pilot:
                 there = weighted.at(next(backtracking(problem, best, best_step(problem, best)[0])))
                 best = there if there.objective > best.objective else best
         better = replace(self, values=best.values, coefficients=(top or best).coefficients, point=best)
-        vars(better)["has_heavy_tails"] = self.has_heavy_tails  # as cached
+        vars(better)["kurtosis"] = self.kurtosis  # as cached
         return better
 
 

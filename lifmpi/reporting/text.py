@@ -70,8 +70,9 @@ def flags_of(fit: Summary) -> str:
         shift = ",".join(map(str, np.ravel(fit.shift))) if np.any(fit.shift) else None
         words |= {"transform": fit.transform, "shift": shift, "limits": ":".join(map(str, fit.limits or ()))}
     if fit.regions and fit.method != "sps":
-        words |= {"regions": "auto" if chosen and "regions" in chosen else len(fit.regions)}
-        words |= {"vary": fit.settings.get("vary"), "method": fit.method if fit.method != "lif" else None}
+        given = {"regions": len(fit.regions), "vary": fit.settings.get("vary")}
+        words |= {"regions": "auto"} if chosen and "regions" in chosen else given
+        words |= {"method": fit.method if fit.method != "lif" else None}
     flags = " ".join(
         f"--{name} {word}"
         for name, word in (words | {"cross": fit.cross, "space-time": fit.space_time}).items()

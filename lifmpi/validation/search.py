@@ -189,6 +189,7 @@ class ModelSearch:
     def _fitted(self, candidate: Candidate) -> CandidateFit:
         if candidate not in self._fits:
             words, done = "{}, anisotropy {}, {} mean by {}, transform {}".format(*candidate), len(self._fits)
+            words += ", no covariates" if candidate.covariates == "none" else ""
             done = max(done, len(self.scores))  # some may come from a checkpoint
             progress.step(f"trying model {done + 1}: {words}", min(done / _TYPICAL_COUNT, 0.95))
             with progress.hushed():

@@ -15,6 +15,7 @@ from lifmpi.estimators.regions.change_test import likeness
 from lifmpi.estimators.regions.partition import adjacent_pairs
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic
 from lifmpi.estimators.regions.search import Search
+from lifmpi.estimators.regions.tempering import tempered
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.rescaled import RescaledCovariance
 from lifmpi.model.specification import Model
@@ -225,3 +226,14 @@ def test_the_weights_maximise_the_marginal_likelihood(case):
 def test_the_change_test_is_standard_under_heavy_tails_and_finds_a_drift(seed):
     scores = np.random.default_rng(seed).standard_t(3, (2000, 3)) @ [[1, 1, 0], [0, 1e-6, 0], [0, 0, 1e6]]
     assert abs(likeness(scores)) < 6 and likeness(scores + [0, 0, 1e6] * np.linspace(-2, 2, 2000)[:, None]) > 6
+
+
+def test_tempering_keeps_what_a_region_sees_and_bounds_the_contrast():
+    structure, typical = Model("matern", "axes", 2).sole, {"variance": 2, "range_1": 9, "range_2": 3, "smoothness": 1.5}
+    local = [{**typical, "variance": 2 * factor} for factor in (1e-3, 0.9, 1, 50, 1e4)]
+    middle, moved = tempered(typical, local, {structure: 1e-3})
+    for before, after in zip([typical, *local], [middle, *moved], strict=True):
+        assert after["variance"] / after["range_1"] ** 3 == pytest.approx(before["variance"] / 9**3)
+        assert after["range_1"] == pytest.approx(3 * after["range_2"])
+    # The last would otherwise near its sill within a region.
+    assert [one["variance"] for one in moved] == pytest.approx([2 / np.e, 1.8, 2, 2 * np.e, 40], rel=2e-3)

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 from shared_data import shared_file
 
 import lifmpi
-from lifmpi.validation.ranking import Score, leader, settles_tie
+from lifmpi.validation.ranking import Score, does_no_harm, leader, settles_tie
+from lifmpi.validation.region_update import RegionUpdate
 
 SITES, TARGETS = np.random.default_rng(0).random((2, 500, 2))
 CHOICES = ("family", "anisotropy", "mean", "regression", "transform")
@@ -54,7 +55,7 @@ def test_candidates_that_share_their_work_score_as_if_each_were_alone():
     """With so many threads, folds are cut into pieces."""
     values = np.exp(lifmpi.simulate(SITES[:150]) + 4 * SITES[:150, 0])
     held = {"family": "auto", "anisotropy": "none", "regression": "gls", "like": TARGETS[:40]}
-    together = lifmpi.estimate(SITES[:150], values, **held, threads=200).selection
+    together = lifmpi.estimate(SITES[:150], values, **held, threads=70).selection
     row = next(one for one in together if one["mean"] == "linear")
     alone = lifmpi.estimate(SITES[:150], values, **held, mean="linear", transform=row["transform"], threads=1)
     assert together == lifmpi.estimate(SITES[:150], values, **held, threads=1).selection and together.index(row) > 1
@@ -101,6 +102,25 @@ def test_the_simpler_model_stays_unless_it_is_beaten(other, wins):
 )
 def test_the_likelihood_settles_only_a_tie(other, wins):
     assert settles_tie(other, score(1.0, 3), 1000) == wins
+
+
+def test_the_likelihood_has_no_say_once_it_has_misled():
+    scores = {"plain": score(1.0, 3), "richer": score(0.95, 5, noise=0.2, log_likelihood=100)}
+    assert leader(scores, 1000) == "richer"
+    assert leader(scores | {"smooth": score(1.2, 4, log_likelihood=100)}, 1000) == "plain"
+
+
+@pytest.mark.parametrize(("crps", "noise", "is_kept"), [(1.01, 0, True), (1.03, 0, False), (0.97, 0.3, False)])
+def test_regions_are_kept_only_if_a_loss_is_ruled_out(crps, noise, is_kept):
+    assert does_no_harm(score(crps, 3, noise=noise).sums, score(1.0, 3)) == is_kept
+
+
+def test_a_fold_is_kriged_without_the_regions_that_it_hides():
+    values = lifmpi.simulate(SITES, family="exponential") * np.where(SITES[:, 0] < 0.65, 1, 30)
+    fit = lifmpi.estimate(SITES, values, family="exponential", regions=4, vary="variance", penalty=0.01)._fitted
+    update, east = RegionUpdate(fit), np.array([[0.8, 0.5]])
+    whole, west = (update.without(hidden).sills_at(east) for hidden in (SITES[:, 0] > 0.9, SITES[:, 0] > 0.5))
+    assert whole == fit.local_covariance.sills_at(east) and whole > 20 * west
 
 
 @given(st.lists(st.tuples(st.floats(0.5, 2), st.integers(3, 9), st.floats(-99, 99), st.floats(0, 1)), min_size=1))

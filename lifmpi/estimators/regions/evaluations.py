@@ -1,7 +1,7 @@
 """The LIF loss and the Vecchia likelihood, region by region. A row takes the stationary model of its own region."""
 
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -57,18 +57,20 @@ class Evaluator:
         slopes = self._slopes(position, *(record.pop(name) for name in ("scores", "information", "squares")))
         return RegionalPoint(position, as_vecchia_point(self.unknowns.typical(position), record), slopes)
 
-    def nonstationary_likelihood(self, position: np.ndarray, neighbours: int) -> VecchiaPoint:
+    def nonstationary_likelihood(self, typical: Values, local: Sequence[Values], neighbours: int) -> VecchiaPoint:
         """Return the likelihood of the one covariance that passes smoothly through the regions' models."""
-        problem, typical = self.problem, self.unknowns.typical(position)
+        problem = self.problem
 
         def compute() -> dict[str, np.ndarray]:
             centres = problem.model.geometry.points(self.partition.centres) - problem.store.tree.centre
             covariance = problem.covariance(typical)
-            covariance = NonstationaryCovariance.through(covariance, centres, self.unknowns.local(position))
+            covariance = NonstationaryCovariance.through(covariance, centres, local)
             given = covariance, neighbours, problem.mean.trend.is_per_replicate
             return sum_moments(problem, Moments(*self._likelihood.patches.stack(patch_moments, *given)), covariance)[0]
 
-        return as_vecchia_point(typical, self._recall(f"nonstationary {neighbours}", position, compute))
+        return as_vecchia_point(
+            typical, problem.context.journal.recall(f"nonstationary {neighbours}", typical, compute)
+        )
 
     def lif(self, point: RegionalPoint) -> tuple[float, Slopes]:
         """Return the LIF objective, with the filter built at `point`, and the derivatives of half of it."""

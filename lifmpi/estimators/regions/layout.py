@@ -1,6 +1,5 @@
 """From the settings to the number of regions and what varies between them, or to a refusal."""
 
-from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,12 +15,14 @@ from lifmpi.system.errors import InputError
 
 _VARIANCE, _RANGE, _ANISOTROPY, _NUGGET = VARYING
 _USUAL = (_VARIANCE, _RANGE)  # that vary over a given number of regions
+Fields = dict[str, tuple[str, ...]]
 
 
 class Layout(NamedTuple):
     regions: int
-    fields: dict[str, tuple[str, ...]]  # what varies, with the free parameters that share a weight of the penalty
+    fields: Fields  # what varies, with the free parameters that share a weight of the penalty
     vary: tuple[str, ...]  # the words for those. Empty if the range of a compact family varies: see `rescaled.py`
+    unseen: dict[Structure, float]  # whose range may stand in for the variance: see `tempering.py`
 
     @classmethod
     def of(cls, problem: Problem, settings: LIF | Vecchia, pilot: Values | None = None) -> "Layout":
@@ -29,7 +30,7 @@ class Layout(NamedTuple):
         model, is_auto, count = problem.model, settings.regions == AUTO, _count(problem, settings)
         words = settings.vary.split(",") if settings.vary else VARYING if is_auto else _USUAL
         is_valid = bool(settings.vary or is_auto or model.structures[0].number or model.sole.traits.mixture)
-        fields: dict[str, tuple[str, ...]] = {}
+        fields: Fields = {}
         for structure in model.structures:
             own = _fields_of(problem, structure, bool(structure.traits.mixture) or not is_valid)
             fields |= {structure.name(word): names for word, names in own.items() if word in words and names}
@@ -38,14 +39,15 @@ class Layout(NamedTuple):
                 fields[_NUGGET] = (model.nugget,)
             elif settings.vary:
                 raise InputError("repeated readings at a site share one nugget: average them, or do not --vary nugget")
-        for name in _unseen(problem, count, pilot, fields) if pilot and is_auto and not settings.vary else ():
-            del fields[name]
+        unseen: dict[Structure, float] = {}
+        if pilot and is_auto and not settings.vary:
+            fields, unseen = _seen(problem, count, pilot, fields)
         if not (fields or is_auto):
             are = "is" if len(words) == 1 else "are"
             raise InputError(f"nothing can vary between the regions, as {' and '.join(words)} {are} fixed: free one")
         _refuse_bounds(problem, [name for names in fields.values() for name in names])
         vary = tuple(word for word in VARYING if any(name.startswith(word) for name in fields))
-        return cls(count, fields, vary if is_valid else ())
+        return cls(count, fields, vary if is_valid else (), unseen)
 
 
 def _count(problem: Problem, settings: LIF | Vecchia) -> int:
@@ -67,30 +69,34 @@ def _count(problem: Problem, settings: LIF | Vecchia) -> int:
     return count
 
 
-def _fields_of(problem: Problem, structure: Structure, may_stretch: bool) -> dict[str, tuple[str, ...]]:
+def _fields_of(problem: Problem, structure: Structure, may_stretch: bool) -> Fields:
     """The first range stands for all, unless the anisotropy varies. Only an ellipse in the plane turns."""
     bounds, (first, *further) = problem.space.bounds, structure.ranges
-    fields: dict[str, tuple[str, ...]] = {_VARIANCE: (structure.variance,) if structure.variance in bounds else ()}
+    fields: Fields = {_VARIANCE: (structure.variance,) if structure.variance in bounds else ()}
     if not (may_stretch and set(structure.ranges) <= set(bounds)):
         return fields
     can_turn = len(structure.angles) == 1 and not np.isfinite(bounds.get(structure.angles[0], 0.0)).any()
     return fields | {_RANGE: (first,), _ANISOTROPY: (*further, *(structure.angles if can_turn else ()))}
 
 
-def _unseen(problem: Problem, count: int, values: Values, fields: Collection[str]) -> list[str]:
-    """Return the fields that would follow chance, and so add noise to the map.
+def _seen(problem: Problem, count: int, values: Values, fields: Fields) -> tuple[Fields, dict[Structure, float]]:
+    """Return the fields without those that would follow chance, and so add noise to the map; and `Layout.unseen`.
 
     Where a region is too small for a structure to near its sill, it cannot tell the range from the variance. And of
     several structures it hardly sees the longest at all. Data without noise have no nugget to vary.
     """
-    model, unseen = problem.model, [] if values[problem.model.nugget] else [_NUGGET]
+    model, unseen = problem.model, dict[Structure, float]()
+    dropped = [] if values[model.nugget] else [_NUGGET]
+    if model.is_nested:
+        dropped += map(max(model.structures, key=lambda one: practical_range([one], values)).name, VARYING)
+    fields = {name: names for name, names in fields.items() if name not in dropped}
     rises = np.exp(neighbour_variogram(problem, values, (problem.count / count) ** (1 / model.dim)))
     for structure, rise in zip(model.structures, rises, strict=True):
-        if structure.name(_VARIANCE) in fields and rise < rules.SEEN_SILL * values[structure.variance]:
-            unseen.append(structure.name(_RANGE))
-    if model.is_nested:
-        unseen += map(max(model.structures, key=lambda one: practical_range([one], values)).name, VARYING)
-    return [name for name in fields if name in unseen]
+        share, is_bounded = rise / values[structure.variance], set(structure.names) & set(problem.constraints.bounds)
+        if share < rules.SEEN_SILL and {structure.name(_VARIANCE), structure.name(_RANGE)} <= set(fields):
+            del fields[structure.name(_RANGE)]
+            unseen |= {structure: share} if structure.traits.has_microergodic and not is_bounded else {}
+    return fields, unseen
 
 
 def _refuse_bounds(problem: Problem, varying: list[str]) -> None:

@@ -91,11 +91,12 @@ class Quadratic:
             below, above = lower, upper
         return best
 
-    def better_weights(self, weights: np.ndarray, rounds: int) -> np.ndarray:
+    def better_weights(self, weights: np.ndarray, rounds: int, dispersions: np.ndarray | float = 1.0) -> np.ndarray:
         """Return weights of a higher marginal likelihood, with the penalty read as a Gaussian prior.
 
         At its top, each field's weight times its roughness equals its effective parameters beyond a constant. Fellner
-        and Schall's update multiplies a weight by the ratio of the two.
+        and Schall's update multiplies a weight by the ratio of the two. `dispersions` are the variances of a field's
+        scores, over those that the information implies.
         """
         free, probes, owners = self._inside(), *self._probes()
         pushed = (self._information @ probes)[free]
@@ -104,7 +105,9 @@ class Quadratic:
             solved = self._factor(weights, free).solve(np.column_stack([self._slope(weights)[free], pushed]))
             end[free] += solved[:, 0]
             effective = np.bincount(owners, (probes[free] * solved[:, 1:]).sum(axis=0))
-            ratios = np.maximum(effective, 1e-12) / np.maximum(weights * self._penalty.roughness(end), 1e-200)
+            ratios = (
+                dispersions * np.maximum(effective, 1e-12) / np.maximum(weights * self._penalty.roughness(end), 1e-200)
+            )
             factors = np.clip(ratios, 1 / rules.WEIGHT_STEP, rules.WEIGHT_STEP) ** rules.WEIGHT_POWER
             weights = np.clip(weights * factors, *rules.WEIGHTS)
             if np.abs(np.log(ratios) * np.sqrt(effective.clip(0))).max() < rules.WEIGHT_TOLERANCE:

@@ -15,6 +15,7 @@ from lifmpi.estimators.regions.evaluations import Evaluator
 from lifmpi.estimators.regions.layout import Layout
 from lifmpi.estimators.regions.partition import Partition
 from lifmpi.estimators.regions.search import Search
+from lifmpi.estimators.regions.tempering import tempered
 from lifmpi.estimators.regions.unknowns import Unknowns
 from lifmpi.estimators.settings import AUTO, LIF, Vecchia
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
@@ -58,7 +59,7 @@ def fit_regions(given: Problem, settings: LIF | Vecchia) -> Estimate:
 
     problem.context.clock.enter("optimise")
     tolerance = max(rules.TOLERANCE, rules.MAP_TOLERANCE * problem.count * is_auto)
-    search = Search(evaluator, start, settings.penalty, "safeguard" if lif else "vecchia", tolerance)
+    search = Search(evaluator, start, settings.penalty, "safeguard" if lif else "vecchia", tolerance, pilot.kurtosis)
     used: dict[str, Any] = {"neighbours": standard, "finished_by": "likelihood"}
     lif_values = None
     if lif:
@@ -77,11 +78,11 @@ def fit_regions(given: Problem, settings: LIF | Vecchia) -> Estimate:
     position, best = search.here.position, search.here.likelihood
     # Variances that differ would beat stationary noise without any correlation, so their noise is a rival too.
     gain = best.log_likelihood - evaluator.likelihood(position, False, 0).likelihood.log_likelihood
+    typical, local = tempered(best.values, unknowns.local(position), layout.unseen)
     if layout.vary:
-        best = reported = evaluator.nonstationary_likelihood(position, standard)
+        best = reported = evaluator.nonstationary_likelihood(typical, local, standard)
     else:
         reported = evaluator.likelihood(position, False, standard).likelihood
-    local = unknowns.local(position)
     covariance, warnings = None, [] if is_auto else _bound_warnings(problem, unknowns.varying, local)
     with warn_on_failure(warnings, "working out the standard errors"):
         covariance = search.quadratic.covariance(search.weights)

@@ -9,6 +9,7 @@ LARGEST_PENALTY = 1e9  # beyond which rounding hides the data
 # The regions for each √sites. More sites then give both finer and surer parameters, and the master's share stays small.
 REGIONS_A_ROOT = 0.5
 SEEN_SILL = 0.8  # the share of its sill that a variogram must reach across a region, for the range to vary
+CONTRAST = 1.0  # the most that such a structure's log variance then departs from the typical one
 RUN = 32  # sampled rows that count as near each other in the test for a change
 CHANGE_BY_CHANCE = 3.0  # standard deviations of that test, which is one-sided
 MAP_TOLERANCE = 1e-3  # of log-likelihood for each site. A step that gains less hardly changes a map's scores

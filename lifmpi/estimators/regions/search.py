@@ -11,6 +11,7 @@ from lifmpi.estimators.regions import rules
 from lifmpi.estimators.regions.evaluations import Evaluator, RegionalPoint, Slopes
 from lifmpi.estimators.regions.penalised import Penalty, Quadratic, Secant
 from lifmpi.inference.neighbour_variogram import neighbour_variogram
+from lifmpi.inference.rules import HEAVY_KURTOSIS
 from lifmpi.inference.steps import with_neighbour_variogram
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.fisher_scoring import ascend
@@ -23,11 +24,20 @@ class Search:
     objective: float  # of the LIF loss, without the penalty
 
     def __init__(
-        self, evaluator: Evaluator, start: Values, penalty: float | None, stage: str, tolerance: float = rules.TOLERANCE
+        self,
+        evaluator: Evaluator,
+        start: Values,
+        penalty: float | None,
+        stage: str,
+        tolerance: float = rules.TOLERANCE,
+        kurtosis: float = 3.0,
     ) -> None:
         self.tolerance, self.rounding_gain = tolerance, 10 * tolerance
         self._evaluator, self._choose, self._stage, self._steps = evaluator, penalty is None, stage, 0
         self._penalty = Penalty(evaluator.unknowns, evaluator.partition.pairs)
+        # A variance or a nugget should follow a few wild errors, but an ellipse that does so distorts the map.
+        is_shape = [name.startswith("anisotropy") for name in evaluator.unknowns.fields]
+        self._dispersions = np.where(is_shape, max(kurtosis / HEAVY_KURTOSIS, 1.0), 1.0)
         self._secants: list[Secant] = []
         self.weights = np.full(
             len(evaluator.unknowns.fields), rules.FIRST_WEIGHT if penalty is None else float(penalty)
@@ -82,7 +92,9 @@ class Search:
         self._secants = [*self._secants[-1:], quadratic.secant(self.quadratic)] if self._steps else []
         self.quadratic, self._steps = quadratic, self._steps + 1
         if self._choose and self._steps <= rules.STEPS_OF_CHOICE:
-            self.weights = self.quadratic.better_weights(self.weights, rules.WEIGHT_ROUNDS[self._steps > 1])
+            self.weights = self.quadratic.better_weights(
+                self.weights, rules.WEIGHT_ROUNDS[self._steps > 1], self._dispersions
+            )
         return self.quadratic.step(self.weights, self._secants)
 
     def _trials(
