@@ -26,6 +26,8 @@ PICTURES = {
     "tutorial.md": "rain.png",
     "how-to/gaps.md": "filled.png",
     "how-to/pollutant.md": "zinc.png",
+    "how-to/prevalence.md": "prevalence.png",
+    "how-to/survey.md": "index.png",
     "how-to/soil.md": "ph.png",
     "how-to/cokriging.md": "metals.png",
     "how-to/stations.md": "days.png",
@@ -54,6 +56,9 @@ def write_scene(image):
 def write_real_data(folder):
     shutil.copy(folder / "sic97.csv", "rain.csv")
     shutil.copy(folder / "meuse.csv", "soil.csv")
+    shutil.copy(folder / "loaloa.csv", "villages.csv")
+    shutil.copy(folder / "pcod.csv", "trawls.csv")
+    shutil.copy(folder / "qcs_grid.csv", "cells.csv")
     berne = pd.read_csv(folder / "berne.csv.gz")
     berne.query("dataset == 'calibration'").to_csv("profiles.csv", index=False)
     berne.query("dataset == 'validation'").to_csv("plots.csv", index=False)

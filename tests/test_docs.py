@@ -34,6 +34,12 @@ def write_generated_data():
         "canopy": {"x": x, "y": y, "height": 15 + field},
     }
     tables["stations"]["PM10"] = (5 + readings) ** 2
+    generator, depth = np.random.default_rng(1), 150 * np.exp(x * y - 0.3)
+    infected, catches = generator.binomial(80, 1 / (1 + np.exp(1.5 - field))), generator.poisson(np.exp(field))
+    tables["villages"] = {"LONGITUDE": 10 + x, "LATITUDE": 4 + y, "NO_EXAM": 80, "NO_INF": infected}
+    tables["trawls"] = {"X": x, "Y": y, "depth": depth, "year": np.resize([2003, 2005], 150)}
+    tables["trawls"]["density"] = generator.gamma(catches, 30)
+    tables["cells"] = {"X": y[:40], "Y": x[:40], "depth": depth[:40]}
     survey = {"x": x, "y": y, "ph.0.10": 6 + field, "cl_rain": other, "tr_slope": x * y, "sl_depth": other - x * y}
     survey |= {"ge_rock": np.where(y < 0.4, "marl", "till"), "timeset": np.resize(["early", "late"], 150)}
     tables["profiles"], tables["plots"] = pd.DataFrame(survey)[:60], pd.DataFrame(survey)[60:80]

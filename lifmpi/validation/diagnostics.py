@@ -56,6 +56,18 @@ def log_score_warnings(
     return []
 
 
+def bias_warnings(cv: CrossValidation, fit: FittedModel, errors: np.ndarray) -> list[str]:
+    """Behind a link, the expectation between the sites leans on the upper tail of η, which need not be normal."""
+    bias, error = mean_and_error(cv.batch_sums(errors))
+    level = mean_and_error(cv.batch_sums(np.where(np.isnan(errors), np.nan, cv.truth)))[0]
+    if not (fit.distribution and level) or abs(bias) < max(rules.NOTABLE_BIAS * level, 2 * error):
+        return []
+    return [
+        f"the predictions of held-out values add up to {abs(bias) / level:.0%} {'more' if bias > 0 else 'less'} than "
+        "those values, so totals may be as far off. Add covariates that explain where the values are high and low"
+    ]
+
+
 def _more_variation(fit: FittedModel) -> str:
     if any(fit.estimates[name] for name in fit.model.nuggets):
         return "Add covariates, or look for wrong values"

@@ -125,3 +125,4 @@ NOTABLE_HARM, HARM_ERRORS = 0.02, 2.0
 # For a log score, a baseline is granted the best of these steps towards the average, and of these sds of η.
 BASELINE_STEPS, BASELINE_SDS = (0.01, 0.04, 0.12, 0.3, 0.6), (0.0, 0.25, 0.5, 0.75, 1.0, 1.4, 2.0)
 BASELINE_VALUES = 1000  # on which they are chosen: plenty for two numbers
+NOTABLE_BIAS = 0.15  # of the held-out values' sum, from which totals of a response get a warning

@@ -25,6 +25,7 @@ from lifmpi.validation.calibration import calibrated
 from lifmpi.validation.diagnostics import (
     area_warnings,
     baseline_warnings,
+    bias_warnings,
     coverage_warnings,
     distance_warnings,
     log_score_warnings,
@@ -168,6 +169,7 @@ def _validate_variable(
                 if fit.distribution
                 else baseline_warnings(cv, fit, cv.errors(model.mean), errors)
             ),
+            *bias_warnings(cv, fit, model.mean - cv.truth),
             *area_warnings(cv, fit, model.covered, parts),
             *coverage_warnings(cv, fit, model.covered, calibration is not None),
             *distance_warnings(cv, distances[is_tested]),

@@ -34,3 +34,15 @@ def test_ranks_answer_as_one_process(comm, transform):
 
     found = answers(comm, own)
     assert found == answers(None, slice(None))
+
+
+def test_ranks_validate_and_add_up_counts_as_one_process(comm):
+    coords, values = survey(200)
+    counts = np.random.default_rng(0).poisson(np.exp(values - values.mean()))
+
+    def answers(comm):
+        together = {"comm": comm, "threads": 1}
+        fit = lifmpi.estimate(coords, counts, family="exponential", response="poisson", **together)
+        return fit.validate(folds="random", **together).to_dict(), fit.total(cell_size=0.2, **together)
+
+    assert answers(comm) == answers(None)
