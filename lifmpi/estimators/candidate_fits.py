@@ -20,6 +20,7 @@ from lifmpi.inference.rules import PILOT_ROWS
 from lifmpi.inference.site_table import first_metric
 from lifmpi.inference.transform_choice import choose_response
 from lifmpi.model.constraints import Constraints
+from lifmpi.model.conventions import conventional
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.response import GaussianResponse
 from lifmpi.model.specification import Model
@@ -97,9 +98,8 @@ class CandidateFits:
             shared.sampled = pilot.sampled.of(replace(first, data=problem.data))
         point = shared.whole.of(problem).at(pilot.values)
         used = {"neighbours": pilot.neighbours, "regression": regression}
-        result = Estimate(
-            problem, pilot.values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used
-        )
+        values = conventional(problem.space, pilot.values).values  # so that they can start another fit
+        result = Estimate(problem, values, point.coefficients, True, log_likelihood=point.log_likelihood, settings=used)
         result.coefficient_covariance, result.shrinkage = point.coefficient_covariance, point.shrinkage
         if is_ordinary and problem.mean.trend.names and not problem.mean.trend.is_per_replicate:
             variances, axes = np.linalg.eigh(rough_ordinary_covariance(problem, result) / problem.data.replicates)

@@ -145,11 +145,16 @@ class ModelSearch:
         return replace(request, start=numbered)
 
     def _free(self, candidate: Candidate, estimates: np.ndarray | None) -> dict[str, float]:
-        """Return none if a structure was dropped, or if an older checkpoint did not keep them."""
-        model, constraints = self._requests[candidate].checked(self._excerpt.observations)
+        """Return none if they are no valid start, as after a structure was dropped, or if a checkpoint lacks them."""
+        request, observations = self._requests[candidate], self._excerpt.observations
+        model, constraints = request.checked(observations)
         values = {} if estimates is None else dict(zip(model.names, estimates.tolist(), strict=True))
-        is_whole = all(values.get(name) for name in model.variances)
-        return {name: value for name, value in values.items() if is_whole and name not in constraints.fix}
+        start = {name: value for name, value in values.items() if name not in constraints.fix}
+        try:
+            replace(request, start=start).checked(observations)
+        except InputError:
+            return {}
+        return start
 
     def _is_ruled_out(self, candidate: Candidate) -> bool:
         if self._transform_raises_rmse(candidate):

@@ -252,6 +252,15 @@ def test_the_choice_of_model_takes_regions_and_is_then_right_everywhere():
     assert np.bincount(thirds, covered) / np.bincount(thirds) == pytest.approx(0.95, abs=0.035)
 
 
+@pytest.mark.parametrize("axes", [[0, 1], [1, 0]])
+@pytest.mark.parametrize("seed", range(2))
+def test_regions_are_tried_whichever_way_the_quick_fit_names_its_ranges(seed, axes):
+    coords = np.random.default_rng(seed).random((500, 2))
+    values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.1}) * np.exp(4 * coords[:, 0])
+    held = {"anisotropy": "rotated", "mean": "constant", "regression": "gls", "transform": "none"}
+    assert "regions" in lifmpi.estimate(coords[:, axes], values, family="auto", threads=1, **held).selection[-1]
+
+
 def test_regions_know_where_a_drifting_field_is_calm():
     coords = np.random.default_rng(8).random((3000, 2))
     values = lifmpi.simulate(coords, family="exponential", parameters={"range": 0.03}) * np.exp(3 * coords[:, 0])
