@@ -155,8 +155,10 @@ class CallerData:
         )
 
     def as_targets(self, observations: Observations, request: TargetRequest, peers: Peers) -> TargetRows:
+        from lifmpi.api.caller_targets import columns_of_totals
         from lifmpi.prediction.targets.arguments import given_targets
         from lifmpi.workflows.targets.building import covariates_to_read
+        from lifmpi.workflows.targets.terms import columns_for_totals
 
         with peers.failing_together():
             columns, metadata = self._columns(observations.has_time, peers)
@@ -164,13 +166,22 @@ class CallerData:
             coords, measured = None, np.empty((0, len(observations.value_names)))
             if has_rows := rows.coords is not None:
                 coords, measured = as_matrix(rows.coords, "coords")[0], as_matrix(rows.values, "values")[0]
+                if observations.rate_names != observations.value_names:  # the map is of a share or a rate
+                    with np.errstate(divide="ignore", invalid="ignore"):
+                        measured = measured / as_matrix(np.atleast_1d(rows.noise_sd), "trials or exposure")[0]
+            for_totals = {name: np.empty(0) for names in columns_for_totals(observations, request) for name in names}
+            words = LabelsByCode()
+            if has_rows and for_totals:
+                for_totals = columns_of_totals(self.arguments.local.data, observations, request, True, words)
         # Covariates from the fit's rasters are sampled again.
         wanted = covariates_to_read(observations, request.rasters)[0], ()
         given = given_targets(observations, coords, rows.covariates, peers, has_rows, wanted)
-        source = replace(given.source, reference=Reference(zone=observations.zone))
+        source = replace(given.source, reference=Reference(zone=observations.zone), words=given.source.words | words)
         sizes = metadata.sizes or {}
         layout = Layout(rows.wide_shape or tuple(sizes.values()) or None, tuple(sizes), bool(rows.wide_shape))
-        return TargetRows(given.coords.copy(), given.covariates, source, layout, measured=measured.copy())
+        return TargetRows(
+            given.coords.copy(), given.covariates, source, layout, measured=measured.copy(), for_totals=for_totals
+        )
 
     def _columns(self, finds_time: bool, peers: Peers) -> tuple[Columns, Metadata]:
         """Return this rank's columns as arrays. They are None if its caller's data do not count."""

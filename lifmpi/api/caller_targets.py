@@ -67,16 +67,14 @@ class CallerTargets:
         if self.distributed and peers.size > 1:
             has_rows = coords is not None and not _is_empty(coords)
         columns, words = TargetColumns(coords, covariates, ""), LabelsByCode()
-        weights, labels = columns_for_totals(observations, request)
-        for_totals = {name: np.empty(0) for name in (*weights, *labels) if not has_rows}
+        for_totals = {name: np.empty(0) for names in columns_for_totals(observations, request) for name in names}
         with peers.failing_together():
             if has_rows and is_labelled(coords):
                 names = wanted[0] if covariates is None else []
                 columns = target_columns(coords, observations, time is None and times is None, names)
                 covariates = columns.covariates if covariates is None else covariates
-                if weights or labels:
-                    found = target_columns(coords, observations, time is None and times is None, [*weights, *labels])
-                    for_totals = _for_totals(found.covariates, weights, labels, words)
+            if has_rows:
+                for_totals = columns_of_totals(coords, observations, request, time is None and times is None, words)
 
         time, sizes = time if has_rows else None, columns.sizes or {}
         is_time_apart = peers.any(time is not None) or times is not None
@@ -100,8 +98,14 @@ class CallerTargets:
         return team.run(_sample, observations, master_only(coords), crs or None, team.peers)
 
 
-def _for_totals(frame: Any, weights: list[str], labels: list[str], words: LabelsByCode) -> dict[str, np.ndarray]:
-    """Return those of the columns that the frame has."""
+def columns_of_totals(
+    targets: Any, observations: Observations, request: TargetRequest, has_own_time: bool, words: LabelsByCode
+) -> dict[str, np.ndarray]:
+    """Return those of the columns of weights and labels that the targets have. The labels are added to `words`."""
+    weights, labels = columns_for_totals(observations, request)
+    if not ((weights or labels) and is_labelled(targets)):
+        return {}
+    frame = target_columns(targets, observations, has_own_time, [*weights, *labels]).covariates
     names = [] if frame is None else [*frame.columns]
     found = {name: frame.iloc[:, at] for name in (*weights, *labels) for at in matches(name, names)[:1]}
     codes = encode_labels({name: found[name] for name in labels if name in found}, words, [0])[0]

@@ -76,6 +76,12 @@ class Observations(Distributed):
         """Each row's trials or exposure, which is 1 if none was given."""
         return self.extras.get(TRIALS, self.extras.get(EXPOSURE, np.ones(len(self.values))))
 
+    @property
+    def rate_names(self) -> tuple[str, ...]:
+        """The names of the values over any trials or exposure, such as "cases / population"."""
+        sizes = "".join(f" / {self.size_column or name}" for name in (TRIALS, EXPOSURE) if name in self.extras)
+        return tuple(name + sizes for name in self.value_names)
+
     def pseudo_data(self) -> "Observations":
         """Return the Gaussian observations of η, with known noise, that a fit has found in place of these."""
         return replace(self, values=self.extras[PSEUDO_VALUES][:, None], noise_sd=self.extras[PSEUDO_SD], extras={})

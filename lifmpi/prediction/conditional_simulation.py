@@ -47,7 +47,10 @@ def conditional_errors(
     """
     peers, given, (replicates, samples) = team.peers, known.tree.count, shape
     generator, edges = np.random.default_rng([seed, 7]), peers.edges(len(points))
-    tree, count = _with_targets(team, known, points, neighbours, seed)
+    tree, count = _with_targets(team, known, points, seed), neighbours
+    # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
+    if neighbours >= given:
+        count = min(tree.count - 1, max(neighbours, rules.EXACT_SIMULATION_NEIGHBOURS))
     fields, _ = _stable_errors(team, known, tree, variances, replicates * samples, count, generator)
     targets = np.flatnonzero(tree.order >= given)
     errors = place_rows(peers, edges, tree.order[targets] - given, fields[targets])[0].reshape(-1, replicates, samples)
@@ -74,7 +77,8 @@ def batches_of_errors(
     _, first, of_row = np.unique(fingerprints(points.T + 0.0), return_index=True, return_inverse=True)
     largest = np.zeros(len(first))
     np.maximum.at(largest, of_row, variances)
-    tree, count = _with_targets(team, known, points[first], neighbours, seed)
+    tree = _with_targets(team, known, points[first], seed)
+    count = min(tree.count - 1, max(neighbours, rules.NEIGHBOURS[0]))
     drawn, generator = np.flatnonzero(tree.order >= given), np.random.default_rng([seed, 7])
     (sites,) = place_rows(peers, peers.edges(len(first)), tree.order[drawn] - given, tree.own.start + drawn)
     sites = route.back(sites[of_row])
@@ -91,8 +95,8 @@ def batches_of_errors(
         yield errors
 
 
-def _with_targets(team: Team, known: Conditioning, points: np.ndarray, neighbours: int, seed: int) -> tuple[Tree, int]:
-    """Return a tree of the sites and then the targets, whose table ends in the noise; and the number of neighbours."""
+def _with_targets(team: Team, known: Conditioning, points: np.ndarray, seed: int) -> Tree:
+    """Return a tree of the sites and then the targets, whose table ends in the noise."""
     peers, given, covariance = team.peers, known.tree.count, known.covariance
     (sites, _, noise), edges = known.unpacked(known.tree.table), peers.edges(len(points))
     table = np.column_stack([np.concatenate([sites, points]), np.append(noise, np.zeros(len(points)))])
@@ -100,11 +104,7 @@ def _with_targets(team: Team, known: Conditioning, points: np.ndarray, neighbour
     numbers = np.append(np.arange(known.tree.own.start, known.tree.own.stop), own_targets)
     metric = covariance.metric(sites[:, : len(known.tree.metric)], peers)
     tree = sort_rows(team, table, metric, seed, numbers, given, model=covariance.model)
-    tree = with_stretches(team, tree, known.tree.stretches)
-    # Asking for every observation as a neighbour asks for exact samples, and so for the other targets too.
-    if neighbours >= given:
-        neighbours = min(tree.count - 1, max(neighbours, rules.EXACT_SIMULATION_NEIGHBOURS))
-    return tree, neighbours
+    return with_stretches(team, tree, known.tree.stretches)
 
 
 def _stable_errors(

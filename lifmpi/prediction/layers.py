@@ -22,7 +22,7 @@ def all_layers(
     """With several variables, the name of each layer ends in that of its variable."""
     layers = {}
     for label, variable in enumerate(output_variables(fit)):
-        own, names = of_variable(prediction, label), fit.observations.value_names[variable.columns]
+        own, names = of_variable(prediction, label), fit.observations.rate_names[variable.columns]
         if not variable.transform:
             own = replace(own, median=None, mean_observed=None)
         if fit.distribution and not any(fit.estimates[name] for name in fit.model.nuggets):

@@ -19,6 +19,8 @@ def output_variables(fit: FittedModel) -> list[OutputVariable]:
     names, width = observations.variables or ("",), len(observations.value_names) // len(nuggets)
     scale = fit.scale_of_field
     units = observations.units or (observations.unit,) * len(names)
+    if observations.rate_names != observations.value_names:  # the unit of a rate is not known
+        units = ("",)
     return [
         OutputVariable(name, slice(label * width, (label + 1) * width), units[label], scale.of_variable(label))
         for label, name in enumerate(names)

@@ -5,7 +5,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.data.geometry import corners
-from lifmpi.data.observations import EXPOSURE, TRIALS
 from lifmpi.data.rows import rows_at
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import require_share
@@ -83,9 +82,7 @@ def _examine_variable(team: Team, name: str, whole: FittedModel, seed: int) -> V
 def _examine_latent(team: Team, fit: FittedModel, known: Conditioning, seed: int) -> VariableData:
     """The field itself is not observed, so it has no empirical variogram. The data are shown as shares or rates."""
     residuals, observations = quantile_residuals(team, fit, known, seed), fit.observations
-    (name,), shown = observations.value_names, np.union1d(drawn_rows(fit.n, team.peers), residuals.rows)
-    for size in {TRIALS, EXPOSURE} & observations.extras.keys():
-        name = f"{name} / {observations.size_column or size}"
+    (name,), shown = observations.rate_names, np.union1d(drawn_rows(fit.n, team.peers), residuals.rows)
     rates = fit.scale.forward(observations.values / observations.sizes[:, None])
     observations = replace(observations, values=rates, value_names=(fit.scale.named(name),))
     (low,), (high,) = corners(rates, team.peers)

@@ -12,6 +12,7 @@ from lifmpi.data.rows import scatter_observations
 from lifmpi.estimators.candidate_fits import CandidateFit, CandidateFits
 from lifmpi.estimators.regions.change_test import shows_change
 from lifmpi.estimators.request import FitRequest
+from lifmpi.model.distributions import Distribution
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.parameters import NUGGET
 from lifmpi.model.transforms import NONE
@@ -241,7 +242,8 @@ class ModelSearch:
         parameters += 0 if fit.trend.is_ridge else rules.VALUES_A_COVARIATE * covariates // self._value_count
         for (cv, weight), held_out in zip(self._cross_validations, held_outs, strict=True):
             values = cv.excerpt.observations.values
-            scores = _perplexity_sums(cv, held_out) if fit.distribution else cv.batch_sums(held_out.crps)
+            response = fit.distribution
+            scores = _perplexity_sums(cv, response, held_out) if response else cv.batch_sums(held_out.crps)
             own = np.array([scores, cv.batch_sums(cv.errors(held_out.mean) ** 2)])
             if not (own[0, 1].any() and fit.log_likelihood is not None):
                 raise InputError("no model can be chosen, since none can be tested on these data: give a --family")
@@ -261,11 +263,13 @@ class ModelSearch:
         }
 
 
-def _perplexity_sums(cv: CrossValidation, held_out: HeldOut) -> np.ndarray:
+def _perplexity_sums(cv: CrossValidation, distribution: Distribution, held_out: HeldOut) -> np.ndarray:
     """A few large counts would decide the CRPS, so the exponential of the mean log score takes its place.
 
-    Like the CRPS it is positive and grows in proportion to the errors, so that the same shares count as a gain.
+    For counts, 1 is taken off. Like the CRPS it is then 0 for a perfect map and grows in proportion to the errors, so
+    that the same shares count as a gain.
     """
     totals, weights = cv.batch_sums(held_out.log_score)
     mean = totals.sum() / (weights.sum() or 1.0)
-    return np.array([np.exp(min(mean, 100.0)) * (totals + (1 - mean) * weights), weights])
+    perplexities = np.exp(min(mean, 100.0)) * (totals + (1 - mean) * weights)
+    return np.array([perplexities - distribution.is_discrete * weights, weights])

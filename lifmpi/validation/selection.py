@@ -16,7 +16,7 @@ from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.settings import LIF, Vecchia
 from lifmpi.model import candidates
-from lifmpi.model.distributions import GAUSSIAN
+from lifmpi.model.distributions import distribution_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.model.joint import PARSIMONIOUS
 from lifmpi.model.transforms import NONE
@@ -74,7 +74,9 @@ def fit_chosen_model(
 
 def _entry(candidate: Candidate, request: FitRequest, log_likelihood: float | None, crps: float) -> dict[str, Any]:
     words = {name: word for name, word in candidate._replace(anisotropy=request.anisotropy)._asdict().items() if word}
-    score = {"crps": crps} if request.response == GAUSSIAN else {"crps": None, "log_score": math.log(crps)}
+    score: dict[str, float | None] = {"crps": crps}
+    if distribution := distribution_of(request.response):  # whose models are ranked by their perplexity
+        score = {"crps": None, "log_score": math.log(crps + distribution.is_discrete)}
     return words | {"log_likelihood": log_likelihood, **score, "chosen": False}
 
 

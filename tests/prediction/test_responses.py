@@ -119,3 +119,11 @@ def test_map_and_report_of_presences(tmp_path):
     assert abs(residuals["mean"]) < 0.35 and abs(residuals["rms"] - 1) < 0.25
     page = (tmp_path / "fit.html").read_text()
     assert "randomised quantile residuals" in page and "logit(μ(s))" in page and "Variogram" not in page
+
+
+def test_a_filled_map_of_rates_adds_up_to_the_counts():
+    table = TABLE[:80].assign(count=TABLE["count"][:80].mask(TABLE.index[:80] >= 70))
+    options = {"response": "poisson", "exposure": "effort", "total": True, "weights": "effort", **KNOWN}
+    result = lifmpi.map(table, value="count", fill=True, **options)
+    assert result.mean[:70] == pytest.approx(TABLE["count"][:70] / SIZES[:70])
+    assert result.totals[0]["mean"] == pytest.approx(table["count"].sum() + SIZES[70:80] @ result.mean[70:])

@@ -79,6 +79,7 @@ def test_averages_and_totals_at_each_time(tmp_path):
     days = pd.Timestamp("2024-03-01") + pd.to_timedelta(np.arange(300) % 5, "D")
     data = pd.DataFrame({"x": SITES[:300, 0], "y": SITES[:300, 1], "day": days, "value": FIELD[:300]})
     fit = lifmpi.estimate(data, value="value", time="day", family="exponential", fix={**MODEL, "time_range": 3})
+    assert fit.validate().n  # though no place has a second reading
     times, extent = ["2024-03-02", "2024-03-09"], (0.2, 0.2, 0.6, 0.6)
     points = fit.grid(0.02, extent, times=times).mean.mean(axis=(1, 2))
     cells = fit.grid(0.4, extent, times=times, over="cells")

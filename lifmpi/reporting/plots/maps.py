@@ -16,6 +16,7 @@ from lifmpi.io.writers.lattice import Lattice, cell_size
 from lifmpi.model.fitted import FittedModel
 from lifmpi.parallel.peers import ALONE, Peers
 from lifmpi.parallel.routing import fetch_rows
+from lifmpi.prediction.outputs import output_variables
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds, of_variable
 from lifmpi.reporting.plots.canvas import BLUE, RED, drawing, label, new_figure, pixels, write_png
 from lifmpi.reporting.plots.frame import Colours, Frame, draw_dots, level_words, middle_slice, usual_limits
@@ -154,8 +155,8 @@ def _at_rows(layers: list[_Layer], rows: np.ndarray | slice) -> list[_Layer]:
 
 
 def _title(fit: FittedModel, words: str, space: str = " ") -> str:
-    unit = fit.observations.unit
-    return f"{label(fit.observations.value_names[0])}{'' if unit in ('', '1') else f' ({label(unit)})'}:{space}{words}"
+    unit = output_variables(fit)[0].unit
+    return f"{label(fit.observations.rate_names[0])}{'' if unit in ('', '1') else f' ({label(unit)})'}:{space}{words}"
 
 
 def _draw_with(

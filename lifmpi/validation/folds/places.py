@@ -59,7 +59,7 @@ def stations_of(team: Team, observations: Observations, metric: np.ndarray) -> P
     geometry = observations.geometry
     if geometry.axes == geometry.horizontal_axes:
         return None
-    flat = replace(observations, coords=observations.coords[:, :-1])
+    flat = replace(observations, coords=observations.coords[:, :-1].copy())
     stations = Places.of(team, flat, metric[:-1, :-1] if observations.has_time else np.eye(len(metric) - 1))
     return stations if rules.FEWEST_PLACES <= stations.count <= len(flat.coords) / 2 else None
 
