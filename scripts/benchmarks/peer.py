@@ -1,4 +1,4 @@
-"""The processes of `commands.py peers` that need pandas or GPBoost."""
+"""The processes of `commands.py peers` and `counts.py` that need pandas or GPBoost."""
 
 import json
 import sys
@@ -75,5 +75,17 @@ def gpboost(name, threads):
     print(json.dumps(result))
 
 
+def gpboost_counts(path, threads):
+    from gpboost import GPModel
+
+    table = pd.read_csv(path)
+    options = {"gp_approx": "vecchia", "num_neighbors": 20, "num_parallel_threads": int(threads)}
+    model = GPModel(gp_coords=table[["x", "y"]].to_numpy(), cov_function="exponential", likelihood="poisson", **options)
+    model.fit(y=table.value.to_numpy(), X=np.ones((len(table), 1)))
+    variance, reach = np.asarray(model.get_cov_pars()).ravel()[:2]
+    print(json.dumps({"variance": variance, "range": reach, "intercept": np.asarray(model.get_coef()).ravel()[0]}))
+
+
 if __name__ == "__main__":
-    {one.__name__: one for one in (split, split_in_time, predict, gpboost, gpboost_in_time)}[sys.argv[1]](*sys.argv[2:])
+    jobs = split, split_in_time, predict, gpboost, gpboost_in_time, gpboost_counts
+    {one.__name__: one for one in jobs}[sys.argv[1]](*sys.argv[2:])

@@ -60,9 +60,9 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     start |= {one.name: float(np.clip(start[one.name], *ends)) for one, ends in bounds.items()}
 
     asked, is_censored = getattr(request.settings, "neighbours", None), distribution is None
-    usual = rules.FEWEST_NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.FEWEST_NEIGHBOURS)
+    usual = rules.FEW_NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.NEIGHBOURS)
     neighbours, around, few = (
-        min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS, rules.FEWEST_NEIGHBOURS)
+        min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS, rules.FEW_NEIGHBOURS)
     )
     require_fit_memory(problem, problem.count, neighbours + around, 0)
     problem, of_field, coefficients = _after_pilot(problem, constraints, is_censored)
@@ -154,7 +154,7 @@ def _after_pilot(
     problem: Problem, constraints: Constraints, is_censored: bool
 ) -> tuple[Problem, dict[str, float], np.ndarray]:
     """Return the problem to solve, and a start. The pilot's nugget takes up what the first pseudo-data get wrong."""
-    pilot = fit_pilot(problem, fewest=rules.FEWEST_NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
+    pilot = fit_pilot(problem, fewest=rules.FEW_NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
     problem, nugget = pilot.problem, problem.model.nugget
     if is_censored:
         return problem, dict(pilot.values), pilot.coefficients

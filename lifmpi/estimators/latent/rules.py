@@ -7,7 +7,9 @@ RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior woul
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
 NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
-FEWEST_NEIGHBOURS = 30  # of the likelihood. Pseudo-data are noisy, so near sites screen off little
+# Of the likelihood. Pseudo-data are noisy, so near sites screen off little, and their noise follows the field. For
+# counts of about 1 at 20,000 sites, the few overstate the variance by a tenth. They serve until the last steps.
+NEIGHBOURS, FEW_NEIGHBOURS = 80, 30
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity
 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
