@@ -16,7 +16,7 @@ from lifmpi.estimators.results import as_fitted, in_conventional_form
 from lifmpi.estimators.settings import Vecchia
 from lifmpi.inference.coefficients import allow_for_long_memory
 from lifmpi.inference.context import Context
-from lifmpi.inference.likelihood import Likelihood, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import fit_pilot, sorted_again
@@ -65,17 +65,18 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
         min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS, rules.FEW_NEIGHBOURS)
     )
     require_fit_memory(problem, problem.count, neighbours + around, 0)
-    problem, of_field, coefficients = _after_pilot(problem, constraints, is_censored)
+    problem, of_field, gaussian = _after_pilot(problem, constraints, is_censored)
+    finds_level = not is_censored and request.mean != "zero" and neighbours < problem.count - 1
     if not is_quick:
         context.clock.enter("optimise")
     # Which sites are neighbours depends on the anisotropy, so searching and sorting take turns until they agree.
     for attempt in range(MOST_SORTS):
         groups = team.run(find_neighbourhoods, team, problem.store.tree, measured, distribution, around)
         likelihood = Likelihood(problem, compact_groups(problem.count) if asked else None, few)
-        objective = LatentObjective(likelihood, groups, coefficients, request.response, bounds)
+        objective = LatentObjective(likelihood, groups, gaussian, request.response, bounds, finds_level)
         best = objective.approach(start | of_field)
-        problem, start, coefficients = best.likelihood.problem, best.values, best.gaussian.coefficients
-        of_field = best.gaussian.values
+        problem, start, gaussian = best.likelihood.problem, best.values, best.gaussian
+        of_field = gaussian.values
         if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(problem, of_field, not attempt)):
             break
         problem = resorted
@@ -152,12 +153,12 @@ def _first_problem(
 
 def _after_pilot(
     problem: Problem, constraints: Constraints, is_censored: bool
-) -> tuple[Problem, dict[str, float], np.ndarray]:
+) -> tuple[Problem, dict[str, float], VecchiaPoint]:
     """Return the problem to solve, and a start. The pilot's nugget takes up what the first pseudo-data get wrong."""
     pilot = fit_pilot(problem, fewest=rules.FEW_NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
     problem, nugget = pilot.problem, problem.model.nugget
     if is_censored:
-        return problem, dict(pilot.values), pilot.coefficients
+        return problem, dict(pilot.values), pilot.point
     space, named = problem.space, {*constraints.fix, *constraints.start, *constraints.bounds}
     if nugget not in named:
         space = space.with_only_free({**space.fixed, **pilot.values, nugget: 0.0}, set(space.free) - {nugget})
@@ -168,7 +169,7 @@ def _after_pilot(
     space = space.with_bounds({name: (space.bounds[name][0], rules.LARGEST_VARIANCE) for name in capped})
     # Beyond the extent the likelihood is so flat that the search could end where it starts.
     within = {name: min(pilot.values[name], extent) for name, extent in problem.extents.items()}
-    return replace(problem, space=space), space.clipped(pilot.values | within), pilot.coefficients
+    return replace(problem, space=space), space.clipped(pilot.values | within), pilot.point
 
 
 def _own_bounds(distribution: Distribution | None, own: Constraints) -> dict[Parameter, Interval]:

@@ -137,17 +137,25 @@ class SweepInputs(NamedTuple):
 
 def sweep(
     team: Team, groups: PerRank[list[Neighbourhoods]], store: SiteStore, inputs: SweepInputs
-) -> tuple[Tree, SweepSums]:
-    """Collective: return the tree with the new pseudo-data in its table. Groups are summed in their order."""
+) -> tuple[Tree, Tree, SweepSums]:
+    """Collective: return the tree with the new pseudo-data, that for `level_step`, and the groups' sums in order."""
     table, free = store.tree.table.copy(), len(inputs.free)
-    own = team.map_local(_renew, groups.local, store, inputs, table)
+    rest = np.tile([0.0, 1.0, 0.0, rules.NOISE_OF_A_COPY], (len(table), 1))
+    posterior = np.hstack([table[:, : store.tree.columns], rest])
+    own = team.map_local(_renew, groups.local, store, inputs, table, posterior)
     sums = np.sum([one for of_rank in team.peers.allgather(own) for one in of_rank], axis=0)
     change, correction = sums[:2].tolist()
     slopes = sums[2 : 2 + free], sums[2 + free :].reshape(free, free)
-    return replace(store.tree, table=table), SweepSums(change, correction, *slopes)
+    return (
+        replace(store.tree, table=table),
+        replace(store.tree, table=posterior),
+        SweepSums(change, correction, *slopes),
+    )
 
 
-def _renew(group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: np.ndarray) -> RemoteTask[np.ndarray]:
+def _renew(
+    group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: np.ndarray, posterior: np.ndarray
+) -> RemoteTask[np.ndarray]:
     points, data, known, _ = yield from store.take(group.sites)
     covariance, index, column = inputs.covariance, group.index.astype(np.int32), store.tree.columns
     own, departures = index[:, 0].copy(), residuals(data, inputs.coefficients)
@@ -158,9 +166,14 @@ def _renew(group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: 
         np.zeros(len(own)),
     )
     noise = covariance.noise(np.append(known, zeros), points)
-    errors, scale = standardised_errors(covariance, points, noise, index, np.append(departures, zeros)[:, None])
+    kriged = np.zeros((len(points), 2))
+    kriged[: len(data), 0], kriged[: len(data), 1] = departures[:, 0], 1.0
+    errors, scale = standardised_errors(covariance, points, noise, index, kriged)
     mean, variance = combination(data[own, 1:], store.offset + inputs.coefficients) - errors[:, 0] / scale, scale**-2
     found, slopes = group.measured.tilted(inputs.distribution, mean, variance, inputs.free)
+    posterior[group.rows, column] = found.mean - mean - errors[:, 0] / scale
+    posterior[group.rows, -2] = found.variance * (found.precision - errors[:, 1] * scale)
+    posterior[group.rows, -1] = rules.LEVEL_NOISE * covariance.sill
 
     old_values, old_precision = table[group.rows, column], 1 / known[own]
     old_variance = 1 / (1 / variance + old_precision)

@@ -12,6 +12,9 @@ NOISE_OF_A_COPY = 1e12  # with which it says nothing
 NEIGHBOURS, FEW_NEIGHBOURS = 80, 30
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity
 
+LEVEL_NEIGHBOURS, LONGEST_LEVEL_STEP = 16, 1.0  # the field without noise screens well
+LEVEL_NOISE = 0.05  # of the sill. It keeps a smooth model's weights from magnifying the errors of posterior means
+
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
 # the first sweep's, or to this share of the search's tolerance.
 SETTLED_SHARE, SETTLED_CHANGE = 0.02, 0.2

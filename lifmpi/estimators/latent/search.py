@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from lifmpi.estimators.latent import rules
+from lifmpi.estimators.latent.level import level_step, with_level_raised
 from lifmpi.estimators.latent.propagation import Neighbourhoods, SweepInputs, SweepSums, sweep
 from lifmpi.inference.likelihood import Likelihood, VecchiaPoint
 from lifmpi.inference.sandwich import sandwich
@@ -35,6 +36,10 @@ class LatentPoint:
         return self.gaussian.log_likelihood + self.sums.correction
 
     @property
+    def coefficients(self) -> np.ndarray:
+        return self.likelihood.problem.store.offset + self.gaussian.coefficients
+
+    @property
     def gradient(self) -> np.ndarray:
         return np.append(self.gaussian.gradient, self.sums.gradient)
 
@@ -51,12 +56,13 @@ class LatentObjective:
         self,
         likelihood: Likelihood,
         groups: PerRank[list[Neighbourhoods]],
-        coefficients: np.ndarray,
+        gaussian: VecchiaPoint,
         response: str,
         own_bounds: dict[Parameter, Interval],
+        finds_level: bool,
     ) -> None:
-        """`own_bounds` are those of the distribution's free parameters."""
-        self._likelihood, self._groups, self._coefficients = likelihood, groups, coefficients
+        """`own_bounds` are those of the distribution's free parameters. For `finds_level`, see `level.py`."""
+        self._likelihood, self._groups, self._gaussian, self._finds_level = likelihood, groups, gaussian, finds_level
         self._response, self._own_bounds, self._share = response, own_bounds, rules.SETTLED_SHARE
         self._least = rules.SETTLED_CHANGE * rules.ROUGH_TOLERANCE
         self._space, self._context = likelihood.problem.space, likelihood.problem.context
@@ -111,7 +117,7 @@ class LatentObjective:
             there = self._settled(best.values | moved, best, at=best.values)
             fall = best.gradient - there.gradient + np.append(best.gaussian.fisher @ step[:count], 0 * step[count:])
             falls.append(fall[inside] @ whiten / length)
-            shifts.append((there.gaussian.coefficients - best.gaussian.coefficients) / length)
+            shifts.append((there.coefficients - best.coefficients) / length)
         white = np.reshape(falls, (len(inside), len(inside)))
         shares, axes = np.linalg.eigh((white + white.T) / 2)
         root = colour @ axes * np.sqrt(np.maximum(shares, rules.LEAST_INFORMATION_SHARE))
@@ -125,7 +131,7 @@ class LatentObjective:
     def _settled(self, values: Values, start: LatentPoint | None = None, at: Values | None = None) -> LatentPoint:
         """Sweep until the change is small. The last Gaussian likelihood may be taken `at` other values."""
         if start:
-            self._likelihood, self._coefficients = start.likelihood, start.gaussian.coefficients
+            self._likelihood, self._gaussian = start.likelihood, start.gaussian
         team, names = self._context.team, self._space.model.names
         of_field, free = {name: values[name] for name in names}, tuple(one.name for one in self._own_bounds)
         covariance, distribution = (
@@ -135,18 +141,22 @@ class LatentObjective:
         least = self._least
         for number in range(rules.MOST_SWEEPS):
             problem = self._likelihood.problem
-            inputs = SweepInputs(covariance, self._coefficients, distribution, free, not number)
-            tree, sums = team.run(sweep, team, self._groups, problem.store, inputs)
-            self._likelihood = self._likelihood.with_data_of(replace(problem, data=problem.data.with_tree(tree)))
+            inputs = SweepInputs(covariance, self._gaussian.coefficients, distribution, free, not number)
+            tree, posterior, sums = team.run(sweep, team, self._groups, problem.store, inputs)
+            problem = replace(problem, data=problem.data.with_tree(tree))
+            if self._finds_level:
+                step, information = level_step(self._likelihood, posterior, covariance)
+                problem = with_level_raised(problem, self._gaussian, step)
+                sums = sums._replace(change=sums.change + step**2 * information)
+            self._likelihood = self._likelihood.with_data_of(problem)
             least = least if number else max(least, self._share * sums.change)
             has_settled = sums.change <= least
             is_last = has_settled or number == rules.MOST_SWEEPS - 1 or not np.isfinite(sums.change)
             where = {name: at[name] for name in names} if at and is_last else of_field
-            gaussian = self._likelihood.at(where, gradient=is_last and bool(self._space.free))
-            self._coefficients = gaussian.coefficients
+            self._gaussian = self._likelihood.at(where, gradient=is_last and bool(self._space.free))
             if is_last:
                 break
-        return LatentPoint(dict(values), self._likelihood, gaussian, sums, has_settled)
+        return LatentPoint(dict(values), self._likelihood, self._gaussian, sums, has_settled)
 
     def _step_limits(self, values: Values) -> tuple[np.ndarray, np.ndarray]:
         low, high = map(list, self._space.step_limits(values))
