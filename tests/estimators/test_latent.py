@@ -119,6 +119,23 @@ def test_a_nugget_is_there_if_it_is_named():
     assert fit.estimates["nugget"] == pytest.approx(0.5, abs=0.35)
 
 
+def test_the_level_among_dense_sites_is_that_of_the_field():
+    sites = np.random.default_rng(4).random((3000, 2))
+    eta = drawn("gaussian", sites)
+    values, options = np.random.default_rng(5).poisson(np.exp(eta)), {"fix": FIELD, "neighbours": 12}
+    seen = fitted(sites, eta, method="vecchia", **options).coefficients["intercept"]
+    found = fitted(sites, values, response="poisson", **options).coefficients["intercept"]
+    assert found["estimate"] == pytest.approx(seen["estimate"], abs=seen["standard_error"] / 2)
+
+
+def test_many_covariates_are_shrunk():
+    covariates = np.random.default_rng(6).normal(size=(150, 15))
+    values = np.random.default_rng(7).poisson(np.exp(drawn("gaussian") + covariates[:, 0]))
+    fit = fitted(SITES, values, response="poisson", covariates=covariates, regression="ridge", neighbours=20)
+    slopes = np.array([one["estimate"] for one in fit.coefficients.values()][1:])
+    assert fit.converged and slopes == pytest.approx(np.eye(15)[0], abs=0.4)
+
+
 def test_copied_rows_count_once():
     values, rows = drawn("negative-binomial", intercept=3), np.r_[:150, :30]
     once, twice = (

@@ -33,7 +33,9 @@ def level_step(likelihood: Likelihood, posterior: Tree, covariance: Covariance) 
 
 def with_level_raised(problem: Problem, last: VecchiaPoint, step: float) -> Problem:
     """Hold the level a step above the `last` one's, in the way that leaves all coefficients but the intercept free."""
-    weights, offset = stable_inverse(last.coefficient_covariance)[:1], problem.store.offset.copy()
+    free, offset = problem.mean.trend.unshrunk, problem.store.offset.copy()
+    weights = np.zeros((1, len(offset)))
+    weights[0, free] = stable_inverse(last.coefficient_covariance[np.ix_(free, free)])[0]
     weights /= weights[0, 0]
     offset[0] += weights[0] @ last.coefficients + step
     data = replace(problem.data, store=replace(problem.store, offset=offset))
