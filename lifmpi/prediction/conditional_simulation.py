@@ -78,7 +78,7 @@ def batches_of_errors(
     largest = np.zeros(len(first))
     np.maximum.at(largest, of_row, variances)
     tree = _with_targets(team, known, points[first], seed)
-    count = min(tree.count - 1, max(neighbours, rules.NEIGHBOURS[0]))
+    count = min(tree.count - 1, int(np.clip(neighbours, *rules.NEIGHBOURS_FOR_SUMS)))
     drawn, generator = np.flatnonzero(tree.order >= given), np.random.default_rng([seed, 7])
     (sites,) = place_rows(peers, peers.edges(len(first)), tree.order[drawn] - given, tree.own.start + drawn)
     sites = route.back(sites[of_row])

@@ -63,6 +63,7 @@ MOST_AREA_NEIGHBOURS = 1200
 
 # Totals
 
+NEIGHBOURS_FOR_SUMS = 30, 40  # of the simulations, whatever kriging takes: more change a total's sd by about 1%
 DRAWS_A_BATCH = 16  # conditional simulations in memory at once
 DRAWS_FOR_TOTALS = 400, 4000  # the least and the most, which give a total's sd to 3.5% and to 1.1%
 VALUES_FOR_TOTALS = 1 << 26  # draws times targets, within those limits: a few seconds' work

@@ -51,7 +51,7 @@ def krige_for_sums(
 ) -> KrigedForSums:
     """Collective. All `targets` must be usable."""
     count = team.peers.count(len(targets.coords))
-    need = count * (32 * neighbours + 64 * rules.DRAWS_A_BATCH + 16 * len(fit.scaled_coefficients))
+    need = count * (32 * rules.NEIGHBOURS_FOR_SUMS[1] + 64 * rules.DRAWS_A_BATCH + 16 * len(fit.scaled_coefficients))
     require_share(team.peers, need / team.size, f"simulating at {count:,} points", "use fewer targets or areas")
     kriged = krige_in_rounds(team, fit, known, targets, neighbours, True)
     return KrigedForSums(team, fit, known, targets.coords, neighbours, *kriged)

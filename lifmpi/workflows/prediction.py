@@ -77,6 +77,8 @@ def check_map_outputs(
 def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictRequest) -> KrigedMap:
     """Collective: krige, score, and write the outputs."""
     peers, questions = team.peers, QuantilesAndThresholds.given(request.quantiles, request.exceeds)
+    if plan.terms and not (request.out or request.in_memory or request.targets.score or request.plot):
+        return _totals_alone(team, fit, plan, request)
     prediction = predict(team, fit, plan.targets, request.neighbours, request.samples, request.seed, questions)
     if not plan.terms:
         prediction = replace(prediction, warnings=(*prediction.warnings, *nugget_warnings(fit, prediction, peers)))
@@ -86,9 +88,9 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     lacking = empty - plan.skipped
     scores = {} if plan.truth is None else score_map(fit, prediction, plan.scored_variable, plan.truth, peers)
     if plan.measured is not None:
-        known = peers.count(is_finite(plan.measured).sum())
+        known = _measured_count(plan, peers)
         prediction, count, empty = with_measured(prediction, plan.measured, questions), count - known, empty - known
-    if request.out or not (request.in_memory or request.targets.score or request.plot or plan.terms):
+    if request.out or not (request.in_memory or request.targets.score or request.plot):
         _write(request.out, plan, all_layers(prediction, fit, questions, request.targets.over is not None), peers)
     if request.plot:
         from lifmpi.reporting.plots.maps import plot_prediction
@@ -100,14 +102,32 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
     totals = None
     if plan.terms:
         totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
-    about_empty = []
-    if lacking:
-        outcome = "their results are empty" + (", and no total counts them" if totals else "")
-        about_empty.append(f"{lacking:,} of {count:,} targets lack a coordinate or covariate: {outcome}")
+    about_empty = _about_empty(lacking, count, bool(totals))
     warnings = [*about_empty, *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     if not request.in_memory:  # the results have been written, and would only crowd out what follows
         prediction = with_arrays(prediction, lambda array: array[:0].copy())
     return KrigedMap(plan, prediction, questions, count, empty, scores, about_empty, warnings, totals)
+
+
+def _totals_alone(team: Team, fit: FittedModel, plan: MapPlan, request: PredictRequest) -> KrigedMap:
+    """Totals krige the targets themselves, so a map that nobody takes would double the work."""
+    assert plan.terms
+    totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
+    count, known = team.peers.count(len(plan.targets.coords)), _measured_count(plan, team.peers)
+    empty, nothing = count - team.peers.count(len(plan.targets.usable)), np.empty(0)
+    about_empty = _about_empty(empty - plan.skipped, count - known, True)
+    warnings = [*about_empty, *plan.targets.warnings, *fit.warnings_of(*_MISLEADING)]
+    unmapped = Prediction(nothing, nothing, nothing, None), QuantilesAndThresholds()
+    return KrigedMap(plan, *unmapped, count - known, empty - known, {}, about_empty, warnings, totals)
+
+
+def _measured_count(plan: MapPlan, peers: Peers) -> int:
+    return 0 if plan.measured is None else peers.count(is_finite(plan.measured).sum())
+
+
+def _about_empty(lacking: int, count: int, has_totals: bool) -> list[str]:
+    outcome = "their results are empty" + (", and no total counts them" if has_totals else "")
+    return [f"{lacking:,} of {count:,} targets lack a coordinate or covariate: {outcome}"] if lacking else []
 
 
 def _write(path: str | None, plan: MapPlan, layers: dict[str, OutputColumn], peers: Peers) -> None:

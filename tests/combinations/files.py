@@ -105,7 +105,7 @@ def command_lines(case, out):
         "--at": "--at targets.csv",
         "--grid": f"--grid {'x'.join([str(CELLS)] * dim)}" + f" --times {TIMES[0]},{TIMES[1]}" * bool(case["time"]),
         "--over cells": "--at targets.csv --over cells",
-        "--over polygons": "--over polygons.geojson",
+        "--over polygons": "--over polygons.geojson" + f" --times {TIMES[0]}" * bool(case["time"]),
         "--fill": "--fill",
     }[case["targets"]]
     limit = {"": "", "--mask": "--mask mask.geojson", "--max-distance": f"--max-distance {400 if lonlat else 40}"}

@@ -186,6 +186,7 @@ def with_covariates(case, results, source):
 def areas_of(case, targets):
     """Yield each area's points, and their weights."""
     (origin, sides), names = frame_of(case), coord_names(case)
+    names = names[: len(origin)]
     steps = (np.arange(count := {1: 200, 2: 36, 3: 12}[len(origin)]) + 0.5) / count
     unit = steps[np.indices([count] * len(origin)).reshape(len(origin), -1).T]
     for at in range(len(targets)):
@@ -195,6 +196,7 @@ def areas_of(case, targets):
             low, high = np.reshape(POLYGONS[at], (2, 2))
             places = origin + sides * (low + unit * (high - low))
         points = pd.DataFrame(places, columns=names)
+        points = points.assign(t=targets["t"].iloc[at]) if case["time"] else points
         weights = np.cos(np.radians(points["lat"].to_numpy())) if "lat" in names else np.ones(len(points))
         yield points.assign(cover=targets["cover"].iloc[at]) if "cover" in targets else points, weights / weights.sum()
 

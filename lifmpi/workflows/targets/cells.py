@@ -8,10 +8,12 @@ import numpy as np
 
 from lifmpi.data.observations import Observations
 from lifmpi.data.reference import Reference, in_system
+from lifmpi.data.samples import row_hashes
 from lifmpi.io.gis.raster_values import cells_crossed, covariates_at
 from lifmpi.io.writers.lattice import Lattice
 from lifmpi.io.writers.lattice import cell_size as spacing
 from lifmpi.parallel.peers import Peers, require_share
+from lifmpi.parallel.routing import Route
 from lifmpi.prediction.targets.areas import Cells
 from lifmpi.prediction.targets.checks import TargetMetadata, Targets, with_covariates
 from lifmpi.prediction.targets.grid import cell_steps
@@ -23,7 +25,12 @@ _OFF_EDGE = 0.013  # of a cell, so that no corner of it lies on an edge of the r
 
 
 def cell_sides(
-    coords: np.ndarray, cell_size: Any, peers: Peers, raster: RasterGrid | None = None, swapped: bool = False
+    coords: np.ndarray,
+    cell_size: Any,
+    peers: Peers,
+    raster: RasterGrid | None = None,
+    swapped: bool = False,
+    has_time: bool = False,
 ) -> np.ndarray:
     """Return the edges of cells of this size, or else of those of the raster or grid that the targets lie on."""
     dim = coords.shape[1]
@@ -31,6 +38,9 @@ def cell_sides(
         return np.diag(cell_steps(cell_size, dim))
     if raster:
         return np.reshape(raster[2], (2, 3)).T[:2, :: -1 if swapped else 1]
+    if has_time:  # a cell may come at many times
+        route = Route(peers, (row_hashes(coords) % np.uint64(peers.size)).astype(np.intp))
+        coords = np.unique(route.send(np.ascontiguousarray(coords)), axis=0)
     try:
         lattice = Lattice.through(np.pad(coords, ((0, 0), (0, dim < 2))), False, peers)
     except InputError:

@@ -114,7 +114,9 @@ def _plan_rows(team: Team, observations: Observations, request: TargetRequest, r
     sides = None
     if request.is_over_cells:
         spatial = observations.geometry.spatial(rows.coords)
-        sides = cell_sides(spatial, request.cell_size, peers, rows.layout.raster, source.reference.swapped)
+        sides = cell_sides(
+            spatial, request.cell_size, peers, rows.layout.raster, source.reference.swapped, observations.has_time
+        )
     targets, left_out = build_targets(team, observations, coords, rows.covariates, source, request, sides)
 
     warnings, truth = unused_variables(observations, rows.unread), rows.truth
