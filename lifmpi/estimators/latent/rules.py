@@ -27,4 +27,5 @@ SWING, DAMPING_FACTORS, LEAST_DAMPING = 0.5, (0.6, 1.1), 0.1
 TOLERANCE = 5e-3  # in log-likelihood: a tenth of a standard error
 ROUGH_TOLERANCE = 0.1  # for a candidate, and for the metric in which neighbours are sought
 PROBE_ERRORS, LONGEST_PROBE = 2.0, 0.15  # a difference's length, in standard errors and in a parameter's longest step
+LONGEST_OWN_PROBE = 0.015  # a dispersion and a short range are confounded, and their information is a small difference
 LEAST_INFORMATION_SHARE = 1e-3  # of the pseudo-data's, below which differences cannot tell it from none

@@ -107,12 +107,18 @@ class LatentObjective:
         curvature, count = best.curvature, len(self._space.free)
         low, high = self._step_limits(best.values)
         inside = np.flatnonzero((low < 0) & (high > 0))
-        longest = rules.LONGEST_PROBE * np.minimum(-low, high)[inside]
+        longest = (rules.LONGEST_OWN_PROBE if self._own_bounds else rules.LONGEST_PROBE) * np.minimum(-low, high)[
+            inside
+        ]
         falls, shifts = [], []
         whiten, colour = whitening(curvature[np.ix_(inside, inside)])
-        for axis in whiten.T:
+        lengths = np.minimum(rules.PROBE_ERRORS, 1 / np.abs(whiten.T / longest).max(axis=1, initial=0))
+        self._least *= (lengths.min(initial=rules.PROBE_ERRORS) / rules.PROBE_ERRORS) ** 2
+        if best.sums.change > self._least and inside.size:  # short differences need pseudo-data that settle further
+            best = self._settled(best.values, best)
+        for axis, length in zip(whiten.T, lengths, strict=True):
             step = np.zeros(len(low))
-            step[inside] = axis * (length := min(rules.PROBE_ERRORS, 1 / np.abs(axis / longest).max()))
+            step[inside] = axis * length
             moved = self._space.moved(best.values, step[:count]) | self._own_moved(best.values, step[count:])
             there = self._settled(best.values | moved, best, at=best.values)
             fall = best.gradient - there.gradient + np.append(best.gaussian.fisher @ step[:count], 0 * step[count:])
