@@ -14,7 +14,7 @@ from lifmpi.io.reading import read_observations
 FOLDER = Path(__file__).parent
 
 
-@pytest.mark.parametrize("number", [1, 2, 3, 4, "4-regions", 5])
+@pytest.mark.parametrize("number", [1, 2, 3, 4, "4-regions", 5, 6, "6-counts"])
 def test_a_fit_of_each_format_opens_whole(number):
     fit, printed = lifmpi.load(FOLDER / f"fit-{number}.h5"), json.loads((FOLDER / f"fit-{number}.json").read_text())
     assert {key: fit.to_dict()[key] for key in printed["fit"]} == printed["fit"]
