@@ -137,6 +137,8 @@ class ModelSearch:
     def _started(self, candidate: Candidate) -> FitRequest:
         """Start from a fit that differs only in its mean, or else from the first structure's fit on its own."""
         request, first = self.request_for(candidate), candidate._replace(family=candidate.family.partition("+")[0])
+        if self._excerpt.observations.geometry.dim == 3:  # with a depth there are many peaks, which a start would hide
+            return request
         for one, values in reversed(self._estimates.items()):
             if values and one._replace(mean=candidate.mean, regression=candidate.regression) == candidate:
                 return replace(request, start=values)

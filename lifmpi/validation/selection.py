@@ -113,7 +113,9 @@ def _explore(search: ModelSearch, choices: Choices) -> None:
             search.vary(base, transform=scales)
         if len(seen) == 1:  # a further structure mends what the likeliest model gets wrong at long distances
             base = search.likeliest()
-            search.test([base.with_family(candidates.NESTED[base.family == matern], cross)])
+            has_depth = choices.observations.geometry.dim == 3  # then either sum may find a peak that the other misses
+            sums = candidates.NESTED if has_depth else [candidates.NESTED[base.family == matern]]
+            search.test(base.with_family(family, cross) for family in sums)
         search.vary(space_time=choices.space_times)
         leader = search.leader()
         if search.does_mean_matter():
