@@ -184,11 +184,6 @@ class FittedModel(Summary):
         """How many neighbours nearly screen off all other sites, as far as the fit has found."""
         return self.settings.get("screening_neighbours") or self.settings.get("neighbours") or 0
 
-    @property
-    def coefficient_count(self) -> float:
-        """The degrees of freedom of the mean, to which a shrunk coefficient adds less than one."""
-        return len(self.trend.unshrunk) + self.settings.get("effective_coefficients", 0.0)
-
     def complete_parts(self, peers: Peers = ALONE) -> Iterator[tuple[list[int], np.ndarray, "FittedModel"]]:
         """Split the fit into parts that have one mean, no gaps and no transform, which is what kriging needs.
 

@@ -155,7 +155,7 @@ def _regional(search: ModelSearch, choices: Choices) -> tuple[Candidate, FitRequ
             if circle in start:
                 start |= dict.fromkeys(request.checked(observations)[0].structures[0].ranges, start.pop(circle))
             request = replace(request, start=start)
-    # A round of LIF needs a new filter, a pass of the loss and one of the likelihood, so it takes thrice as long.
+    # A round of LIF needs a new filter, a pass of the loss and one of the likelihood, so it takes far longer.
     if request.settings == LIF(regression=leader.regression):
         request = replace(request, settings=Vecchia(regression=leader.regression))
     asked = request.with_regions(observations)
