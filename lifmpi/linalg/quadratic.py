@@ -83,6 +83,13 @@ def larger_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return (colour @ axes * np.maximum(ratios, 1.0)) @ (colour @ axes).T
 
 
+def smaller_of(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    """Do the same for the smaller."""
+    whiten, colour = whitening(first)
+    ratios, axes = np.linalg.eigh(whiten.T @ second @ whiten)
+    return (colour @ axes * np.clip(ratios, 0.0, 1.0)) @ (colour @ axes).T
+
+
 def secant_update(curvature: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
     """Return the BFGS update for a `step` over which the gradient fell by `change`. Leading axes stack problems."""
     for vector, sign in ((np.einsum("...ij,...j->...i", curvature, step), -1.0), (change, 1.0)):

@@ -17,7 +17,6 @@ class Mean:
     average_regressors: np.ndarray  # the mean of x over the sites, with a row for each variable
     regressor_products: np.ndarray  # the mean of x xᵀ
     is_level_held: bool = False  # whether the mean's average over the sites stays at that of the data
-    level_weights: np.ndarray | None = None  # or else a row, by which a level is held that is found otherwise
 
     @property
     def regression(self) -> str:
@@ -28,4 +27,4 @@ class Mean:
         """A matrix H such that H · (change of β) stays 0, or None if β is free."""
         if self.is_ordinary:
             return np.eye(len(self.trend.names))
-        return self.average_regressors if self.is_level_held else self.level_weights
+        return self.average_regressors if self.is_level_held else None

@@ -52,10 +52,6 @@ class Share:
     def is_foreign(self, rows: np.ndarray) -> np.ndarray:
         return (rows < self.start) | (rows >= self.stop)
 
-    def widened(self, factor: int) -> "Share":
-        """Return the share of a flat array that has `factor` entries for each row."""
-        return Share(self.team, self.edges * factor, self.group * factor)
-
 
 class Halo:
     """The rows of other ranks that this one reads. A local vector has its own rows first, and then these."""

@@ -64,7 +64,7 @@ def _weights(system: System, covariance: Covariance) -> np.ndarray | None:
     for first in range(0, weights.shape[1], LANES):
         columns = system.data[:, first : first + LANES]
         system.preconditioner.multiply(system.load(columns), system.right_side)
-        solution = system.solve(_TOLERANCE)
+        solution = system.solution(_TOLERANCE)
         if not solution.solved:
             return None
         system.preconditioner.multiply_transposed(solution.panel, system.spare)

@@ -14,16 +14,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from lifmpi.estimators.krylov.system import Solution, System, distribute
+from lifmpi.estimators.krylov.system import System, distribute
 from lifmpi.inference.least_squares import solve_mean
 from lifmpi.inference.likelihood import LikelihoodPoint
+from lifmpi.inference.panel_solver import Solution
 from lifmpi.inference.problem import Problem
 from lifmpi.linalg.lanes import LANES
 from lifmpi.linalg.quadratic import stable_inverse
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.parameters import Values
 from lifmpi.model.trend import combination
-from lifmpi.sites.draws import seed_bits, uniforms
+from lifmpi.sites.draws import seed_bits
 
 _LEAST_PROBES = 5  # fewer could not show their own error
 _PROBE_STREAM = 11  # see `seed_bits`
@@ -162,7 +163,7 @@ class _Sweep:
         for lane in range(probes.start, probes.stop):
             system.share.run(self._draw, first + lane - self.columns, sides[:, lane])
         # The squared relative residual, times the number of values, is about the error in the log-likelihood.
-        solution = system.solve(min(1e-8, 1e-3 / system.sites / self._task.replicates))
+        solution = system.solution(min(1e-8, 1e-3 / system.sites / self._task.replicates))
         if not solution.solved:
             return False
 
@@ -189,8 +190,7 @@ class _Sweep:
         return True
 
     def _draw(self, start: int, stop: int, probe: int, out: np.ndarray) -> None:
-        offset = probe * self._system.sites + self._system.share.start
-        out[start:stop] = np.copysign(1.0, uniforms(offset + start, offset + stop, self._task.bits) - 0.5)
+        out[start:stop] = self._system.signs(range(start, stop), probe, self._task.bits)
 
     def _regress(self) -> tuple[float, np.ndarray]:
         """Find the coefficients by generalised least squares. Return the residual's square and its solution."""
@@ -203,9 +203,5 @@ class _Sweep:
 
 def _quadrature(solution: Solution, lane: int) -> float:
     """Return uᵀ (log A - A + I) u / uᵀu by the Gauss rule of the Lanczos matrix."""
-    taken = solution.steps[:, lane] > 0
-    steps, turns = solution.steps[taken, lane], solution.turns[taken, lane][:-1]
-    # The Lanczos matrix is BᵀB. The singular values of this bidiagonal B cannot come out negative.
-    factor = np.diag(steps**-0.5) + np.diag(np.sqrt(turns / steps[:-1]), 1)
-    _, roots, vectors = np.linalg.svd(factor)
-    return float(vectors[:, 0] ** 2 @ (2 * np.log(roots) - roots**2 + 1))
+    nodes, weights = solution.spectrum(lane)
+    return float(weights @ (np.log(nodes) - nodes + 1))

@@ -1,6 +1,8 @@
 """The fit of a latent field: first pseudo-data, a Gaussian pilot on those, and then the search."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,14 +11,15 @@ from lifmpi.data.observations import CENSORING, Observations
 from lifmpi.diagnostics.data_checks import far_sites
 from lifmpi.estimators.latent import rules
 from lifmpi.estimators.latent.checks import check_values, find_copies, rare_events
-from lifmpi.estimators.latent.propagation import Measured, find_neighbourhoods, with_pseudo_data
-from lifmpi.estimators.latent.search import LatentObjective, LatentPoint
+from lifmpi.estimators.latent.propagation import Measured, with_pseudo_data
+from lifmpi.estimators.latent.search import LatentObjective
+from lifmpi.estimators.latent.settling import LatentPoint, Settling, neighbours_for
 from lifmpi.estimators.request import FitRequest
 from lifmpi.estimators.results import as_fitted, in_conventional_form
 from lifmpi.estimators.settings import Vecchia
 from lifmpi.inference.coefficients import allow_for_long_memory
 from lifmpi.inference.context import Context
-from lifmpi.inference.likelihood import Likelihood, VecchiaPoint, standard_neighbours
+from lifmpi.inference.likelihood import Likelihood, standard_neighbours
 from lifmpi.inference.memory_check import require_fit_memory
 from lifmpi.inference.nonfatal import warn_on_failure
 from lifmpi.inference.pilot import fit_pilot, sorted_again
@@ -39,7 +42,6 @@ from lifmpi.model.trend import Trend
 from lifmpi.parallel.distributed import PerRank
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.reductions import exact_mean
-from lifmpi.sites.store import compact_groups
 from lifmpi.system.fit_warnings import FitWarning
 
 
@@ -52,50 +54,30 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     scaled = team.run(response.to_field_scale, given, team.peers)
     distribution = team.run(_first_distribution, scaled, request.response, own.start | own.fix, team.peers)
     measured, pseudo_data = team.run(_first_pseudo_data, scaled, distribution, team.peers)
-    # Checkpoints hold no pseudo-data. A resumed fit sweeps again, and what follows rests on the sweeps' last bits.
+    # A resumed fit makes the pseudo-data again, and what follows rests on their last bits.
     context.journal.recall("pseudo-data", {}, dict)
     problem = _first_problem(context, pseudo_data, model, constraints, request, distribution is None)
-    bounds = _own_bounds(distribution, own)
-    start = dict(vars(distribution)) if distribution else {}
+    asked, bounds = getattr(request.settings, "neighbours", None), _own_bounds(distribution, own)
+    neighbours, around = neighbours_for(problem, asked)
+    require_fit_memory(problem, problem.count, around, neighbours + rules.PANELS_AS_NEIGHBOURS)
+    problem, start = _after_pilot(problem, constraints, distribution is None)
+    start |= vars(distribution) if distribution else {}
     start |= {one.name: float(np.clip(start[one.name], *ends)) for one, ends in bounds.items()}
-
-    asked, is_censored = getattr(request.settings, "neighbours", None), distribution is None
-    usual = rules.FEW_NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.NEIGHBOURS)
-    neighbours, around, few = (
-        min(asked or one, problem.count - 1) for one in (usual, rules.CAVITY_NEIGHBOURS, rules.FEW_NEIGHBOURS)
-    )
-    require_fit_memory(problem, problem.count, neighbours + around, 0)
-    problem, of_field, gaussian = _after_pilot(problem, constraints, is_censored)
-    finds_level = not is_censored and request.mean != "zero" and neighbours < problem.count - 1
     if not is_quick:
         context.clock.enter("optimise")
-    # Which sites are neighbours depends on the anisotropy, so searching and sorting take turns until they agree.
-    for attempt in range(MOST_SORTS):
-        groups = team.run(find_neighbourhoods, team, problem.store.tree, measured, distribution, around)
-        likelihood = Likelihood(problem, compact_groups(problem.count) if asked else None, few)
-        objective = LatentObjective(likelihood, groups, gaussian, request.response, bounds, finds_level)
-        best = objective.approach(start | of_field)
-        problem, start, gaussian = best.likelihood.problem, best.values, best.gaussian
-        of_field = gaussian.values
-        if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(problem, of_field, not attempt)):
-            break
-        problem = resorted
-    likelihood = best.likelihood if neighbours == few else Likelihood(problem, None, neighbours)
-    best, converged = objective.finish(best, likelihood, rules.ROUGH_TOLERANCE if is_quick else rules.TOLERANCE)
-
-    problem = best.likelihood.problem
-    result = Estimate(problem, best.gaussian.values, best.gaussian.coefficients, converged, objective=best.objective)
-    result.log_likelihood = best.objective + team.run(_further_terms, given, measured, response, team.peers)
+    free = tuple(one.name for one in bounds)
+    settling = partial(Settling, measured=measured, response=request.response, free=free, asked=asked)
+    result, values, own_variances, correction = _maximum(problem, settling, start, bounds, is_quick)
+    result.log_likelihood = _gaussian_likelihood(result, asked, is_quick) + correction
+    result.log_likelihood += team.run(_further_terms, given, measured, response, team.peers)
     result.settings = {
         "neighbours": neighbours,
         "finished_by": "likelihood",
         "approximation": "expectation propagation",
     }
-    result.coefficient_covariance, result.shrinkage = best.gaussian.coefficient_covariance, best.gaussian.shrinkage
-    own_variances = np.full(len(bounds), np.inf) if is_quick else _add_errors(objective, best, result)
     fit = as_fitted(in_conventional_form(result), model, pseudo_data, Vecchia.name, has_errors=not is_quick)
-    fit = _with_own_parameters(fit, distribution, best.values, bounds, own_variances)
-    observations = team.run(with_pseudo_data, given, problem.store.tree, team.peers)
+    fit = _with_own_parameters(fit, distribution, values, bounds, own_variances)
+    observations = team.run(with_pseudo_data, given, result.problem.store.tree, team.peers)
     scale = response.transform
     return replace(fit, observations=observations, response=request.response, scale=scale, **scale.stated())
 
@@ -151,14 +133,12 @@ def _first_problem(
     return replace(pose_problem(context, data, mean, model, constraints), restrictions=Restrictions(are_allowed=False))
 
 
-def _after_pilot(
-    problem: Problem, constraints: Constraints, is_censored: bool
-) -> tuple[Problem, dict[str, float], VecchiaPoint]:
+def _after_pilot(problem: Problem, constraints: Constraints, is_censored: bool) -> tuple[Problem, dict[str, float]]:
     """Return the problem to solve, and a start. The pilot's nugget takes up what the first pseudo-data get wrong."""
-    pilot = fit_pilot(problem, fewest=rules.FEW_NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
+    pilot = fit_pilot(problem, fewest=rules.NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
     problem, nugget = pilot.problem, problem.model.nugget
     if is_censored:
-        return problem, dict(pilot.values), pilot.point
+        return problem, dict(pilot.values)
     space, named = problem.space, {*constraints.fix, *constraints.start, *constraints.bounds}
     if nugget not in named:
         space = space.with_only_free({**space.fixed, **pilot.values, nugget: 0.0}, set(space.free) - {nugget})
@@ -169,13 +149,36 @@ def _after_pilot(
     space = space.with_bounds({name: (space.bounds[name][0], rules.LARGEST_VARIANCE) for name in capped})
     # Beyond the extent the likelihood is so flat that the search could end where it starts.
     within = {name: min(pilot.values[name], extent) for name, extent in problem.extents.items()}
-    return replace(problem, space=space), space.clipped(pilot.values | within), pilot.point
+    return replace(problem, space=space), space.clipped(pilot.values | within)
 
 
 def _own_bounds(distribution: Distribution | None, own: Constraints) -> dict[Parameter, Interval]:
     """Return the bounds of the distribution's free parameters."""
     free = [one for one in (distribution.parameters if distribution else ()) if one.name not in own.fix]
     return {one: own.bounds.get(one.name, one.bounds) for one in free}
+
+
+def _maximum(
+    problem: Problem,
+    settling: Callable[[Problem], Settling],
+    start: Values,
+    bounds: dict[Parameter, Interval],
+    is_quick: bool,
+) -> tuple[Estimate, Values, np.ndarray, float]:
+    """Return also all parameters, the variances of the distribution's own, and the `LatentPoint`'s correction."""
+    # Which sites are neighbours depends on the anisotropy, so searching and sorting take turns until they agree.
+    for attempt in range(MOST_SORTS):
+        objective = LatentObjective(settling(problem), bounds)
+        best = objective.approach(start)
+        if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(best.settled(), best.values, not attempt)):
+            break
+        problem, start = resorted, best.values
+    best, converged = objective.finish(best, rules.ROUGH_TOLERANCE if is_quick else rules.TOLERANCE)
+    field = best.gaussian
+    result = Estimate(best.settled(), field.values, field.coefficients, converged, objective=best.objective)
+    result.coefficient_covariance, result.shrinkage = field.coefficient_covariance, field.shrinkage
+    variances = np.full(len(bounds), np.inf) if is_quick else _add_errors(objective, best, result)
+    return result, best.values, variances, best.correction
 
 
 def _further_terms(
@@ -191,18 +194,28 @@ def _further_terms(
 def _add_errors(objective: LatentObjective, best: LatentPoint, result: Estimate) -> np.ndarray:
     """Give the result its covariances and warnings. Return the variances of the distribution's own parameters."""
     problem = result.problem
-    count, variances = len(problem.space.free), np.full(len(best.sums.gradient), np.inf)
+    count, variances = len(problem.space.free), np.full(len(best.gradient) - len(problem.space.free), np.inf)
     problem.context.clock.enter("uncertainty")
     with warn_on_failure(result.warnings, "working out the standard errors"):
         if problem.model.space_time:
             allow_for_long_memory(problem, result)
         covariance, result.added_coefficient_covariance = objective.covariance(best)
         result.covariance, variances = covariance[:count, :count], np.diag(covariance)[count:]
-    with warn_on_failure(result.warnings, "the check for spatial correlation"):
-        result.gain_over_noise = best.likelihood.gain_over_noise(best.gaussian)
     with warn_on_failure(result.warnings, "the check for far sites"):
         result.warnings += far_sites(problem)
     return variances
+
+
+def _gaussian_likelihood(result: Estimate, asked: int | None, is_quick: bool) -> float:
+    """Return the Vecchia log-likelihood of the pseudo-data, and give the result its gain over noise."""
+    problem = result.problem
+    usual = rules.NEIGHBOURS if is_quick else max(standard_neighbours(problem), rules.REPORTED_NEIGHBOURS)
+    likelihood = Likelihood(problem, None, asked or usual)
+    point = likelihood.at(result.values)
+    if not is_quick:
+        with warn_on_failure(result.warnings, "the check for spatial correlation"):
+            result.gain_over_noise = likelihood.gain_over_noise(point)
+    return point.log_likelihood
 
 
 def _with_own_parameters(

@@ -1,7 +1,8 @@
 """One sweep of expectation propagation, which renews the pseudo-data in the store.
 
-A site's *cavity* is the normal distribution of its η, kriged from its neighbours' pseudo-data. Its own become those
-that move the cavity's mean and variance as its value does. All sites are renewed at once, in no order.
+A site's *cavity* is the normal distribution of its η, given the other sites' pseudo-data: its mean from all of them,
+and its variance from the neighbours. Its own become those that move the cavity's mean and variance as its value does.
+All sites are renewed at once, in no order.
 """
 
 from dataclasses import dataclass, replace
@@ -11,17 +12,17 @@ import numpy as np
 
 from lifmpi.data.observations import CENSORING, PSEUDO_SD, PSEUDO_VALUES, Observations
 from lifmpi.estimators.latent import rules
+from lifmpi.estimators.latent.system import LatentSystem
 from lifmpi.linalg.scratch import arena_copy
 from lifmpi.model.covariance import Covariance
 from lifmpi.model.distributions import Distribution
 from lifmpi.model.tilting import Tilted, tilted, truncated
-from lifmpi.model.trend import combination
 from lifmpi.parallel.distributed import PerRank
 from lifmpi.parallel.peers import Peers
 from lifmpi.parallel.remote import RemoteTask
 from lifmpi.parallel.routing import fetch_rows, place_rows
 from lifmpi.parallel.team import Team
-from lifmpi.sites.filters.conditional import standardised_errors
+from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.neighbours import all_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.store import SiteStore, residuals
@@ -93,14 +94,14 @@ class Neighbourhoods:
     measured: Measured
     index: np.ndarray  # into `sites`: each row's own, then its neighbours
     sites: np.ndarray
-    # Every sweep overwrites these:
+    # Every sweep overwrites these, and the first at any parameters starts them afresh:
     last_change: np.ndarray  # of each posterior mean, in its standard deviations
     damping: np.ndarray  # the share of the way that a site's pseudo-data go
 
 
 class SweepSums(NamedTuple):
     change: float  # see `rules.SETTLED_SHARE`
-    correction: float  # from the log-likelihood of the pseudo-data to that of the values
+    corrections: np.ndarray  # from the log-likelihood of the old pseudo-data, and of the new, to that of the values
     gradient: np.ndarray  # of the latter, in the distribution's free parameters
     information: np.ndarray
 
@@ -136,60 +137,49 @@ class SweepInputs(NamedTuple):
 
 
 def sweep(
-    team: Team, groups: PerRank[list[Neighbourhoods]], store: SiteStore, inputs: SweepInputs
-) -> tuple[Tree, Tree, SweepSums]:
-    """Collective: return the tree with the new pseudo-data, that for `level_step`, and the groups' sums in order."""
+    team: Team, groups: PerRank[list[Neighbourhoods]], system: LatentSystem, store: SiteStore, inputs: SweepInputs
+) -> tuple[Tree, SweepSums]:
+    """Collective: return the tree with new pseudo-data, and the groups' sums. The `system` has weighed the old."""
     table, free = store.tree.table.copy(), len(inputs.free)
-    rest = np.tile([0.0, 1.0, 0.0, rules.NOISE_OF_A_COPY], (len(table), 1))
-    posterior = np.hstack([table[:, : store.tree.columns], rest])
-    own = team.map_local(_renew, groups.local, store, inputs, table, posterior)
+    own = team.map_local(_renew, groups.local, system.weights, store, inputs, table)
     sums = np.sum([one for of_rank in team.peers.allgather(own) for one in of_rank], axis=0)
-    change, correction = sums[:2].tolist()
-    slopes = sums[2 : 2 + free], sums[2 + free :].reshape(free, free)
-    return (
-        replace(store.tree, table=table),
-        replace(store.tree, table=posterior),
-        SweepSums(change, correction, *slopes),
-    )
+    slopes = sums[3 : 3 + free], sums[3 + free :].reshape(free, free)
+    return replace(store.tree, table=table), SweepSums(float(sums[0]), sums[1:3], *slopes)
 
 
 def _renew(
-    group: Neighbourhoods, store: SiteStore, inputs: SweepInputs, table: np.ndarray, posterior: np.ndarray
+    group: Neighbourhoods, weights: np.ndarray, store: SiteStore, inputs: SweepInputs, table: np.ndarray
 ) -> RemoteTask[np.ndarray]:
-    points, data, known, _ = yield from store.take(group.sites)
-    covariance, index, column = inputs.covariance, group.index.astype(np.int32), store.tree.columns
-    own, departures = index[:, 0].copy(), residuals(data, inputs.coefficients)
-    # Each site's η follows the pseudo-data as a target, with no noise but the nugget.
-    index[:, 0], points, zeros = (
-        len(points) + np.arange(len(own)),
-        np.concatenate([points, points[own]]),
-        np.zeros(len(own)),
-    )
-    noise = covariance.noise(np.append(known, zeros), points)
-    kriged = np.zeros((len(points), 2))
-    kriged[: len(data), 0], kriged[: len(data), 1] = departures[:, 0], 1.0
-    errors, scale = standardised_errors(covariance, points, noise, index, kriged)
-    mean, variance = combination(data[own, 1:], store.offset + inputs.coefficients) - errors[:, 0] / scale, scale**-2
+    variance, column = (yield from _cavity_variances(group, store, inputs.covariance)), store.tree.columns
+    old_values, old_noise = table[group.rows, column], table[group.rows, -1]
+    pull = residuals(weights[group.rows], inputs.coefficients)[:, 0]
+    mean = old_values - (old_noise + variance) * pull
     found, slopes = group.measured.tilted(inputs.distribution, mean, variance, inputs.free)
-    posterior[group.rows, column] = found.mean - mean - errors[:, 0] / scale
-    posterior[group.rows, -2] = found.variance * (found.precision - errors[:, 1] * scale)
-    posterior[group.rows, -1] = rules.LEVEL_NOISE * covariance.sill
 
-    old_values, old_precision = table[group.rows, column], 1 / known[own]
-    old_variance = 1 / (1 / variance + old_precision)
-    moved = (found.mean - mean - old_variance * old_precision * (old_values - mean)) / np.sqrt(found.variance)
-    change = (moved**2).sum() + (np.log(found.variance / old_variance) ** 2).sum() / 2
-    if not inputs.is_first:  # neighbours that all answer the same change overshoot together, and swing back
+    moved = (found.mean - mean - variance * pull) / np.sqrt(found.variance)
+    change = (moved**2).sum() + (np.log(found.variance * (1 / variance + 1 / old_noise)) ** 2).sum() / 2
+    if inputs.is_first:
+        group.damping[:] = 1.0
+    else:  # neighbours that all answer the same change overshoot together, and swing back
         swings = moved * group.last_change < -rules.SWING * group.last_change**2
         group.damping[:] = np.clip(group.damping * np.where(swings, *rules.DAMPING_FACTORS), rules.LEAST_DAMPING, 1.0)
     group.last_change[:] = moved
 
-    kept, added = (1 - group.damping) * old_precision, group.damping * found.precision
+    kept, added = (1 - group.damping) / old_noise, group.damping * found.precision
     values, noise = (kept * old_values + added * found.pseudo_values) / (kept + added), 1 / (kept + added)
     table[group.rows, column], table[group.rows, -1] = values, noise
-    as_gaussian = -((values - mean) ** 2 / (variance + noise) + np.log(2 * np.pi * (variance + noise))) / 2
-    correction, information = (found.log_integral - as_gaussian).sum(), np.einsum("an,bn->ab", slopes, slopes)
-    return np.array([change, correction, *slopes.sum(axis=1), *information.ravel()])
+    gaps, spreads = np.array([old_values, values]) - mean, np.array([old_noise, noise]) + variance
+    corrections = (found.log_integral + (gaps**2 / spreads + np.log(2 * np.pi * spreads)) / 2).sum(axis=1)
+    return np.array([change, *corrections, *slopes.sum(axis=1), *np.einsum("an,bn->ab", slopes, slopes).ravel()])
+
+
+def _cavity_variances(group: Neighbourhoods, store: SiteStore, covariance: Covariance) -> RemoteTask[np.ndarray]:
+    """Each site's η follows the pseudo-data as a target, with no noise but the nugget."""
+    points, _, known, _ = yield from store.take(group.sites)
+    index, count = group.index.astype(np.int32), len(group.index)
+    points, index[:, 0] = np.concatenate([points, points[index[:, 0]]]), len(points) + np.arange(count)
+    noise = covariance.noise(np.append(known, np.zeros(count)), points)
+    return conditional_rows(covariance, points, noise, index)[:, 0] ** -2.0
 
 
 def with_pseudo_data(observations: Observations, tree: Tree, peers: Peers) -> Observations:

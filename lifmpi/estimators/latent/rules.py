@@ -7,18 +7,20 @@ RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior woul
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
 NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
-# Of the likelihood. Pseudo-data are noisy, so near sites screen off little, and their noise follows the field. For
-# counts of about 1 at 20,000 sites, the few overstate the variance by a tenth. They serve until the last steps.
-NEIGHBOURS, FEW_NEIGHBOURS = 80, 30
-CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity
-
-LEVEL_NEIGHBOURS, LONGEST_LEVEL_STEP = 16, 1.0  # the field without noise screens well
-LEVEL_NOISE = 0.05  # of the sill. It keeps a smooth model's weights from magnifying the errors of posterior means
+# Of the pseudo-data's noise, which stays with the field: see `system.py`. At 100,000 counts of about 1, all of it would
+# raise the variance by half. This leaves a fraction of a standard error, for about 25 steps of conjugate gradients.
+NOISE_SHARE = 1 / 20
+NEIGHBOURS = 30  # of the sparse factor
+PANELS_AS_NEIGHBOURS = 50  # the solver's vectors take as much memory as so many more would
+CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
+REPORTED_NEIGHBOURS = 80  # of the reported log-likelihood, which has all of the noise and so needs no probes
+# Probes times sites, and the most probes. They then add at most about 3% to a standard error.
+PROBED_VALUES, MOST_PROBES = 1 << 16, 64
+RELATIVE_RESIDUAL, RESIDUAL = 1e-8, 1e-3  # of a solve, squared. The second is in units of log-likelihood
 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
 # the first sweep's, or to this share of the search's tolerance.
-SETTLED_SHARE, SETTLED_CHANGE = 0.02, 0.2
-SETTLED_SHARE_AT_END = 0.002  # for the last steps, and for the differences that give standard errors
+SETTLED_SHARE, SETTLED_CHANGE = 0.002, 0.2
 MOST_SWEEPS = 40
 # A site whose mean swings back by more than this share of its last change is damped by the first factor. Any other
 # recovers by the second.
@@ -26,6 +28,7 @@ SWING, DAMPING_FACTORS, LEAST_DAMPING = 0.5, (0.6, 1.1), 0.1
 
 TOLERANCE = 5e-3  # in log-likelihood: a tenth of a standard error
 ROUGH_TOLERANCE = 0.1  # for a candidate, and for the metric in which neighbours are sought
-PROBE_ERRORS, LONGEST_PROBE = 2.0, 0.15  # a difference's length, in standard errors and in a parameter's longest step
-LONGEST_OWN_PROBE = 0.015  # a dispersion and a short range are confounded, and their information is a small difference
+# A difference's length, in standard errors and in a parameter's longest step. It is shorter if there is a dispersion,
+# since that and a short range are confounded, and their information is a small difference.
+DIFFERENCE_ERRORS, LONGEST_DIFFERENCE, LONGEST_OWN_DIFFERENCE = 1.0, 0.05, 0.015
 LEAST_INFORMATION_SHARE = 1e-3  # of the pseudo-data's, below which differences cannot tell it from none

@@ -1,0 +1,116 @@
+"""The likelihood of the values at one set of parameters: sweeps until the pseudo-data have settled, and its gradient.
+
+Where they have settled, the gradient in the covariance's parameters is that of their Gaussian likelihood. The
+distribution's own parameters follow those in every vector.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from lifmpi.estimators.latent import rules
+from lifmpi.estimators.latent.propagation import Measured, SweepInputs, find_neighbourhoods, sweep
+from lifmpi.estimators.latent.system import LatentSystem
+from lifmpi.inference.likelihood import VecchiaPoint, as_vecchia_point, sum_moments
+from lifmpi.inference.moments import Moments, patch_moments
+from lifmpi.inference.pilot import pilot_likelihood
+from lifmpi.inference.problem import Problem
+from lifmpi.inference.rules import EXACT_LIKELIHOOD_ROWS
+from lifmpi.linalg.quadratic import smaller_of
+from lifmpi.model.distributions import distribution_of
+from lifmpi.model.parameters import Values
+from lifmpi.optimise.journal import Record
+from lifmpi.parallel.distributed import PerRank
+
+_OWN = "latent_"  # before the names in a journal's record that are not the `VecchiaPoint`'s
+
+
+@dataclass(frozen=True)
+class LatentPoint:
+    values: dict[str, float]
+    settled: Callable[[], Problem]  # with the pseudo-data. If the journal had the point, a call repeats its sweeps
+    gaussian: VecchiaPoint  # the likelihood of the pseudo-data
+    objective: float
+    correction: float  # from the log-likelihood of the `settled` pseudo-data to that of the values
+    change: float  # in the last sweep
+    has_settled: bool
+    gradient: np.ndarray
+    curvature: np.ndarray  # about what it would be if the pseudo-data stayed as they are
+    probe_scatter: np.ndarray  # the covariance that the probes give the gradient of the Gaussian likelihood
+
+
+class Settling:
+    """What the sweeps need of the sites in one order."""
+
+    def __init__(
+        self, problem: Problem, measured: PerRank[Measured], response: str, free: tuple[str, ...], asked: int | None
+    ) -> None:
+        """`free` are the distribution's free parameters. The user may have `asked` for a number of neighbours."""
+        team, tree, self._response, self._free = problem.team, problem.store.tree, response, free
+        self.problem, (self.neighbours, around) = problem, neighbours_for(problem, asked)
+        self._system = team.run(LatentSystem, team, problem.store, self.neighbours, problem.context.seed)
+        self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
+        self._sample = pilot_likelihood(problem)
+
+    def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
+        """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
+        problem = self.problem
+        swept = cache(lambda: self._sweep(values, start.settled() if start else problem, least_change))
+        record = problem.context.journal.recall("latent", values, lambda: swept()[1])
+        own = {name.removeprefix(_OWN): record.pop(name) for name in [*record] if name.startswith(_OWN)}
+        objective, correction, change, has_settled = own.pop("figures").tolist()
+        gaussian = as_vecchia_point({name: values[name] for name in problem.model.names}, record)
+        return LatentPoint(
+            dict(values), lambda: swept()[0], gaussian, objective, correction, change, bool(has_settled), **own
+        )
+
+    def _sweep(self, values: Values, problem: Problem, least: float) -> tuple[Problem, Record]:
+        team, system, distribution = problem.team, self._system, distribution_of(self._response, values)
+        with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
+        covariance = with_slopes.without_derivatives()
+        for number in range(rules.MOST_SWEEPS):
+            moments = _joined(team.gather(LatentSystem.weigh, system, problem.store, covariance))
+            coefficients = sum_moments(problem, moments, covariance)[0]["coefficients"]
+            inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
+            tree, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
+            problem = replace(problem, data=problem.data.with_tree(tree))
+            least = least if number else max(least, rules.SETTLED_SHARE * sums.change)
+            if not sums.change > least:
+                break
+
+        slopes = team.gather(LatentSystem.slopes, system, with_slopes)
+        record = sum_moments(problem, _joined([one.moments for one in slopes]), with_slopes)[0]
+        traces = np.concatenate([one.traces for one in slopes]).sum(axis=0)
+        traces -= traces.mean(axis=1, keepdims=True)
+        # Both claim too much: one for having less noise, and the other for missing the sites beyond the neighbours.
+        patches, neighbours = self._sample.with_data_of(problem).patches, min(self.neighbours, self._sample.neighbours)
+        with_all_noise = patches.stack(patch_moments, with_slopes, neighbours, False)[2].sum(axis=0)
+        is_finite = np.isfinite(record["fisher"]).all() and np.isfinite(with_all_noise).all()
+        fisher = smaller_of(record["fisher"], with_all_noise) if is_finite else record["fisher"]
+        objective = record["figures"][0] + sums.corrections[0]
+        own = {
+            "figures": np.array([objective, sums.corrections[1], sums.change, sums.change <= least]),
+            "gradient": np.append(record["gradient"], sums.gradient),
+            "curvature": side_by_side(fisher, sums.information),
+            "probe_scatter": traces @ traces.T / (traces.shape[1] * (traces.shape[1] - 1)),
+        }
+        return problem, record | {_OWN + name: part for name, part in own.items()}
+
+
+def neighbours_for(problem: Problem, asked: int | None) -> tuple[int, int]:
+    """Return those of the sparse factor, and of a cavity."""
+    others = problem.count - 1
+    usual = others if problem.count <= EXACT_LIKELIHOOD_ROWS else rules.NEIGHBOURS
+    return min(asked or usual, others), min(asked or rules.CAVITY_NEIGHBOURS, others)
+
+
+def side_by_side(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+    both = np.zeros((len(first) + len(second),) * 2)
+    both[: len(first), : len(first)], both[len(first) :, len(first) :] = first, second
+    return both
+
+
+def _joined(of_ranks: list[Moments]) -> Moments:
+    return Moments(*map(np.concatenate, zip(*of_ranks, strict=True)))

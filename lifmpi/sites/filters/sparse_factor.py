@@ -1,0 +1,185 @@
+"""The conditional rows of all sites as one sparse triangular matrix G, whose rows are spread over the ranks.
+
+G acts on *panels*: eight columns, with room below a rank's own rows for a halo. Each group of rows has a *slot* for
+every site that it touches. The transpose fills the slots, and a site then sums its own in the groups' order, so the
+bits do not depend on the ranks. All ranks call every method together.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from lifmpi.linalg.buckets import bucket
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, Longs, kernel
+from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
+from lifmpi.linalg.scratch import aligned
+from lifmpi.model.covariance import Covariance
+from lifmpi.parallel.halo import Halo, Share
+from lifmpi.parallel.remote import RemoteTask
+from lifmpi.sites.filters.conditional import rows_and_derivatives
+from lifmpi.sites.neighbours import earlier_neighbours
+from lifmpi.sites.numbering import renumber
+from lifmpi.sites.store import SiteStore
+from lifmpi.sites.tree import Tree
+
+_LEAST_PIVOT = 1e-13  # relative to the diagonal; below it, rounding decides
+_NONE, _NO_PANEL = np.empty(0), np.empty((0, LANES))
+
+
+@dataclass(frozen=True)
+class Traces:
+    """What is known of G exactly, over all ranks. Γ is the covariance."""
+
+    singular: bool
+    log_determinant: float
+    derivatives: np.ndarray  # tr(G ∂Γ Gᵀ)
+    fisher: np.ndarray  # of the Vecchia likelihood that G defines
+
+
+class SparseFactor:
+    """A row of G is a site less its prediction from earlier neighbours, scaled to unit variance."""
+
+    def __init__(self, share: Share, store: SiteStore, neighbours: int) -> None:
+        self._share, self._index = share, np.empty((share.count, neighbours + 1), np.int32)
+        touched = share.team.map_local(self._search, share.groups, store.tree)
+        self._slot_starts = np.cumsum([0, *map(len, touched)])
+        sites = np.concatenate([np.empty(0, np.int64), *touched])
+        self._halo = Halo(share, sites)
+        self._places, self.height = self._halo.local(sites), self._halo.height
+        self._list_slots(sites)
+        self._slots, self._entries = aligned(self._slot_halo.height, LANES), np.empty(self._index.shape)
+        skipped = share.start - store.tree.own.start
+        self._points = self.with_halo(store.own(slice(skipped, skipped + share.count)).points)
+
+    def _search(self, rows: range, tree: Tree) -> RemoteTask[np.ndarray]:
+        sites = self._share.start + np.arange(rows.start, rows.stop)
+        found = yield from earlier_neighbours(tree, sites, self._index.shape[1] - 1)
+        self._index[rows.start : rows.stop], touched, _ = renumber(found)
+        return touched
+
+    def _list_slots(self, sites: np.ndarray) -> None:
+        """List the slots of each own site in ascending order, whichever ranks hold them."""
+        share = self._share
+        of_slots = Share(share.team, share.team.peers.edges(len(sites)), max(len(sites), 1))
+        parcels = np.column_stack([sites, np.arange(of_slots.start, of_slots.stop)])
+        own, slots = np.concatenate(share.deliver(sites, parcels)).T
+        own = (own - share.start).astype(np.int32)
+        self._source_starts = np.append(0, np.cumsum(np.bincount(own, minlength=share.count)))
+        ordered = np.empty(len(slots), np.int64)
+        bucket(own, np.ascontiguousarray(slots), self._source_starts.copy(), ordered)
+        self._slot_halo = Halo(of_slots, ordered)
+        self._sources = self._slot_halo.local(ordered)
+
+    def with_halo(self, own: np.ndarray) -> np.ndarray:
+        """Return an array of this rank's sites, followed by the other ranks' that its rows touch."""
+        whole = np.empty((self.height, *own.shape[1:]))
+        whole[: len(own)] = own
+        self._halo.fill(whole)
+        return whole
+
+    @property
+    def diagonal(self) -> np.ndarray:
+        return self._entries[:, 0]
+
+    def assemble(self, covariance: Covariance, known: np.ndarray) -> Traces:
+        """`known` is the noise variance of this rank's sites besides the nugget, or empty."""
+        slopes, count = len(covariance.by), self._share.count
+        self._noise = self.with_halo(covariance.noise(known, self._points[:count]))
+        sums = self._share.total(self._fill, (slopes + 1, slopes + 2), covariance)
+        return Traces(bool(sums[-1, 1]), sums[-1, 0], sums[:-1, slopes], sums[:-1, :slopes])
+
+    def _fill(self, start: int, stop: int, group: int, sums: np.ndarray, covariance: Covariance) -> None:
+        """A group's sums are the information beside Σ aᵀ ∂Γ a, and below them Σ log a₀ and its singular rows."""
+        slopes = len(covariance.by)
+        for first in range(start, stop, group):
+            run, own = slice(first, min(first + group, stop)), sums[first // group]
+            rows, own[:slopes, :slopes] = self.rows_of(first // group, covariance)
+            self._entries[run], precisions = rows[0], rows[0, :, 0]
+            own[:slopes, slopes] = -2 * (rows[1:, :, 0] / precisions).sum(axis=1)
+            is_lost = precisions**2 * (covariance.sill + self._noise[run]) * _LEAST_PIVOT > 1
+            own[slopes, :2] = np.log(precisions).sum(), is_lost.sum()
+
+    def rows_of(
+        self, group: int, covariance: Covariance, table: np.ndarray | None = None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Do as `rows_and_derivatives` for one own group, with the assembled noise. A `table` is `with_halo`."""
+        places, rows = self._places[slice(*self._slot_starts[group : group + 2])], self._share.groups[group]
+        points, noise = self._points.take(places, axis=0), self._noise[places]
+        table = None if table is None else table.take(places, axis=0)
+        return rows_and_derivatives(covariance, points, noise, self._index[rows.start : rows.stop], table=table)
+
+    def multiply(self, panel: np.ndarray, out: np.ndarray, added: np.ndarray = _NO_PANEL) -> None:
+        self._halo.fill(panel)
+        self._share.run(_multiply, *self._pattern, self._places, panel, added, out)
+
+    def multiply_transposed(self, panel: np.ndarray, out: np.ndarray, factors: np.ndarray = _NONE) -> None:
+        """Each row of the product may be multiplied by one of the `factors`."""
+        self._share.run(_fill_slots, *self._pattern, panel)
+        self._slot_halo.fill(self._slots)
+        self._share.run(_sum_slots, self._source_starts, self._sources, self._slots, factors, out)
+
+    @property
+    def _pattern(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        return self._share.group, self._slot_starts, self._index, self._entries, self._slots
+
+
+@kernel
+def _multiply(
+    start: int,
+    stop: int,
+    group: int,
+    slot_starts: Longs,
+    index: Ints2,
+    entries: Floats2,
+    slots: Floats2,
+    places: Ints,
+    panel: Floats2,
+    added: Floats2,
+    out: Floats2,
+) -> None:
+    width = index.shape[1]
+    for first in range(start, stop, group):
+        base = slot_starts[first // group]
+        for slot in range(base, slot_starts[first // group + 1]):
+            store(slots, slot * LANES, load(panel, int_at(places, slot) * LANES))
+        for row in range(first, min(first + group, stop)):
+            # Two sums, which the processor can overlap.
+            value, other = load(added, row * LANES) if added.size else spread(0.0), spread(0.0)
+            for at in range(row * width, row * width + width):
+                term = load(slots, (base + max(int_at(index, at), 0)) * LANES)
+                value, other = other, fma(float_at(entries, at), term, value)
+            store(out, row * LANES, value + other)
+
+
+@kernel
+def _fill_slots(
+    start: int,
+    stop: int,
+    group: int,
+    slot_starts: Longs,
+    index: Ints2,
+    entries: Floats2,
+    slots: Floats2,
+    panel: Floats2,
+) -> None:
+    width = index.shape[1]
+    for first in range(start, stop, group):
+        base = slot_starts[first // group]
+        for slot in range(base, slot_starts[first // group + 1]):
+            store(slots, slot * LANES, spread(0.0))
+        for row in range(first, min(first + group, stop)):
+            value = load(panel, row * LANES)
+            for at in range(row * width, row * width + width):
+                to = (base + max(int_at(index, at), 0)) * LANES
+                store(slots, to, fma(float_at(entries, at), value, load(slots, to)))
+
+
+@kernel
+def _sum_slots(
+    start: int, stop: int, starts: Longs, sources: Ints, slots: Floats2, factors: Floats, out: Floats2
+) -> None:
+    for site in range(start, stop):
+        value = spread(0.0)
+        for at in range(starts[site], starts[site + 1]):
+            value += load(slots, int_at(sources, at) * LANES)
+        store(out, site * LANES, value * factors[site] if factors.size else value)
