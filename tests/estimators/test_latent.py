@@ -191,11 +191,12 @@ def test_values_that_are_all_alike_are_refused():
 
 def test_a_stopped_fit_resumes_to_the_same_bits(tmp_path, monkeypatch):
     values, options = drawn("gamma"), {"response": "gamma", "neighbours": 10}
-    whole, recall, journals = fitted(SITES, values, **options), Journal.recall, []
+    whole, recall, journals, latent = fitted(SITES, values, **options), Journal.recall, [], []
 
     def stopping(journal, *arguments):
         journals.append(journal)
-        if journal is journals[0] and journal.computed == 20:
+        latent.extend(label for label in arguments[:1] if label == "latent")
+        if journal is journals[0] and arguments[0] == "latent" and len(latent) == 4:
             raise Stopped
         return recall(journal, *arguments)
 
@@ -204,7 +205,7 @@ def test_a_stopped_fit_resumes_to_the_same_bits(tmp_path, monkeypatch):
         fitted(SITES, values, checkpoint=tmp_path / "fit.h5", **options)
     fitted(SITES, values, checkpoint=tmp_path / "fit.h5", **options)
     saved = lifmpi.load(tmp_path / "fit.h5")
-    assert journals[-1].recalled == 20
+    assert journals[-1].recalled == journals[0].computed
     assert (saved.response, saved.estimates, saved.intervals) == ("gamma", whole.estimates, whole.intervals)
     assert np.array_equal(saved.predict(TARGETS).mean, whole.predict(TARGETS).mean)
 

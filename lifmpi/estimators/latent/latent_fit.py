@@ -160,7 +160,7 @@ def _own_bounds(distribution: Distribution | None, own: Constraints) -> dict[Par
 
 def _maximum(
     problem: Problem,
-    settling: Callable[[Problem], Settling],
+    settling: Callable[[Problem, Values], Settling],
     start: Values,
     bounds: dict[Parameter, Interval],
     is_quick: bool,
@@ -168,7 +168,7 @@ def _maximum(
     """Return also all parameters, the variances of the distribution's own, and the `LatentPoint`'s correction."""
     # Which sites are neighbours depends on the anisotropy, so searching and sorting take turns until they agree.
     for attempt in range(MOST_SORTS):
-        objective = LatentObjective(settling(problem), bounds)
+        objective = LatentObjective(settling(problem, start), bounds)
         best = objective.approach(start)
         if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(best.settled(), best.values, not attempt)):
             break

@@ -7,16 +7,19 @@ RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior woul
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
 NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
-# Of the pseudo-data's noise, which stays with the field: see `system.py`. At 100,000 counts of about 1, all of it would
-# raise the variance by half. This leaves a fraction of a standard error, for about 25 steps of conjugate gradients.
-NOISE_SHARE = 1 / 20
+# The noise that stays with the field (see `system.py`) is the first share of a group's median. That leaves a bias of a
+# small fraction of a standard error, for about 25 steps of conjugate gradients. The second bounds their number.
+NOISE_SHARE, LEAST_NOISE_SHARE = 1 / 10, 1 / 1000
+# Noise can only hide the field's level. So where neighbours claim this much more of it than with less noise, they have
+# ceased to screen. The noises that are tried are these multiples of the sill.
+FALSE_INFORMATION, TRIED_NOISES = 1.2, tuple(3.0**power for power in range(-5, 4))
 NEIGHBOURS = 30  # of the sparse factor
 PANELS_AS_NEIGHBOURS = 50  # the solver's vectors take as much memory as so many more would
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
 REPORTED_NEIGHBOURS = 80  # of the reported log-likelihood, which has all of the noise and so needs no probes
-# Probes times sites, and the most probes. They then add at most about 3% to a standard error.
-PROBED_VALUES, MOST_PROBES = 1 << 16, 64
-RELATIVE_RESIDUAL, RESIDUAL = 1e-8, 1e-3  # of a solve, squared. The second is in units of log-likelihood
+# Probes times sites, and the least and the most probes. They then add at most about 3% to a standard error.
+PROBED_VALUES, PROBES = 1 << 16, (5, 56)
+RESIDUAL = 1e-6  # of a solve, relative and squared. At 100,000 counts it moves a score by a 500th of its sd
 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
 # the first sweep's, or to this share of the search's tolerance.

@@ -12,7 +12,7 @@ import numpy as np
 
 from lifmpi.estimators.latent import rules
 from lifmpi.estimators.latent.propagation import Measured, SweepInputs, find_neighbourhoods, sweep
-from lifmpi.estimators.latent.system import LatentSystem
+from lifmpi.estimators.latent.system import LatentSystem, level_information
 from lifmpi.inference.likelihood import VecchiaPoint, as_vecchia_point, sum_moments
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.pilot import pilot_likelihood
@@ -45,7 +45,13 @@ class Settling:
     """What the sweeps need of the sites in one order."""
 
     def __init__(
-        self, problem: Problem, measured: PerRank[Measured], response: str, free: tuple[str, ...], asked: int | None
+        self,
+        problem: Problem,
+        start: Values,
+        measured: PerRank[Measured],
+        response: str,
+        free: tuple[str, ...],
+        asked: int | None,
     ) -> None:
         """`free` are the distribution's free parameters. The user may have `asked` for a number of neighbours."""
         team, tree, self._response, self._free = problem.team, problem.store.tree, response, free
@@ -53,6 +59,11 @@ class Settling:
         self._system = team.run(LatentSystem, team, problem.store, self.neighbours, problem.context.seed)
         self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
         self._sample = pilot_likelihood(problem)
+        covariance = problem.covariance({name: start[name] for name in problem.model.names})
+        noises = covariance.sill * np.array(rules.TRIED_NOISES)
+        claims = self._sample.patches.stack(level_information, covariance, noises, self.neighbours)[0].sum(axis=0)
+        is_false = claims > rules.FALSE_INFORMATION * np.minimum.accumulate(claims)
+        self._most_noise = float(noises[is_false.argmax() - 1]) if is_false.any() else np.inf
 
     def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
         """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
@@ -71,7 +82,7 @@ class Settling:
         with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
         covariance = with_slopes.without_derivatives()
         for number in range(rules.MOST_SWEEPS):
-            moments = _joined(team.gather(LatentSystem.weigh, system, problem.store, covariance))
+            moments = _joined(team.gather(LatentSystem.weigh, system, problem.store, covariance, self._most_noise))
             coefficients = sum_moments(problem, moments, covariance)[0]["coefficients"]
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             tree, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
@@ -85,8 +96,8 @@ class Settling:
         traces = np.concatenate([one.traces for one in slopes]).sum(axis=0)
         traces -= traces.mean(axis=1, keepdims=True)
         # Both claim too much: one for having less noise, and the other for missing the sites beyond the neighbours.
-        patches, neighbours = self._sample.with_data_of(problem).patches, min(self.neighbours, self._sample.neighbours)
-        with_all_noise = patches.stack(patch_moments, with_slopes, neighbours, False)[2].sum(axis=0)
+        patches = self._sample.with_data_of(problem).patches
+        with_all_noise = patches.stack(patch_moments, with_slopes, self.neighbours, False)[2].sum(axis=0)
         is_finite = np.isfinite(record["fisher"]).all() and np.isfinite(with_all_noise).all()
         fisher = smaller_of(record["fisher"], with_all_noise) if is_finite else record["fisher"]
         objective = record["figures"][0] + sums.corrections[0]

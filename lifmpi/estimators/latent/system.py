@@ -1,19 +1,20 @@
 """The Gaussian likelihood of the pseudo-data, by solves with all sites.
 
 Pseudo-data are noisy, so neighbours screen off little, and since their noise follows the field, what the neighbours
-miss is a bias. So the noise is split. A small share stays with the field, where neighbours screen well and give a
-sparse factor G. The rest, R, is exact:
+miss is a bias. So the noise is split. A small, even part stays with the field, where neighbours then screen well and
+give the sparse precision Q = GᵀG. The rest, R, is exact: Σ = Q⁻¹ + R. The smoothed data u = z - δ follow from
 
-    Σ = (GᵀG)⁻¹ + R,    Σ⁻¹ = Gᵀ A⁻¹ G,    A = I + G R Gᵀ.
+    (Q + R⁻¹) δ = Q z,
 
-The eigenvalues of A lie between 1 and about 1 / share, so conjugate gradients need as many steps for any model and
-density of sites. With the weights α = Σ⁻¹z, the smoothed data u = z - Rα, and probes ξ of random signs,
+which is solved by conjugate gradients as A y = T Q z, with δ = T y and the T that gives A a unit diagonal. How many
+steps they take depends on the ratio of the two parts, and hardly on the model. With probes ξ of random signs,
 
-    zᵀΣ⁻¹z = |Gu|² + αᵀRα,    ∂ log-likelihood = ∂ log det G - (Gu)ᵀ ∂G u - E ξᵀ ∂G R Gᵀ A⁻¹ ξ.
+    zᵀΣ⁻¹z = |Gu|² + δᵀR⁻¹δ,    ∂ log-likelihood = ∂ log det G - (Gu)ᵀ ∂G u - E (G T A⁻¹ξ)ᵀ ∂G T ξ.
 
 All ranks call every method together.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -22,15 +23,15 @@ from lifmpi.estimators.latent import rules
 from lifmpi.inference.moments import Moments
 from lifmpi.inference.panel_solver import PanelSolver, Solution
 from lifmpi.linalg.lanes import LANES
-from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.halo import Share
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import seed_bits
+from lifmpi.sites.filters.conditional import conditional_rows
 from lifmpi.sites.filters.sparse_factor import SparseFactor
-from lifmpi.sites.store import SiteStore
+from lifmpi.sites.store import PackedPatch, Patch, SiteStore
 from lifmpi.sites.tree import group_size
 
 _PROBE_STREAM = 13  # see `seed_bits`
@@ -39,7 +40,7 @@ _PROBE_STREAM = 13  # see `seed_bits`
 class Slopes(NamedTuple):
     """Of one rank's groups."""
 
-    moments: Moments  # their Fisher information is that of the field with the small share of the noise
+    moments: Moments  # their Fisher information is that of the field with the small part of the noise
     traces: np.ndarray  # (groups, slopes, probes): each probe's part of the gradient
 
 
@@ -51,80 +52,109 @@ class LatentSystem(PanelSolver, Distributed):
         share = Share(team, store.tree.edges, group_size(sites))
         self._factor, self._bits = SparseFactor(share, store, neighbours), seed_bits(seed, _PROBE_STREAM)
         super().__init__(share, self._factor.height)
-        self._product = aligned(*self.spare.shape)
-        is_dense = neighbours == sites - 1  # then G is exact with all of the noise
-        self._noise_share = 1.0 if is_dense else rules.NOISE_SHARE
-        self._probes = LANES * int(np.clip(rules.PROBED_VALUES // (LANES * sites), 1, rules.MOST_PROBES // LANES))
-        self._tolerance = min(rules.RELATIVE_RESIDUAL, rules.RESIDUAL / sites)
+        # The probes follow the data's columns, and fill the last panel.
+        self._columns = store.own(slice(0)).data.shape[1]
+        wanted = int(np.clip(rules.PROBED_VALUES // sites, *rules.PROBES))
+        self._probes = wanted + -(self._columns + wanted) % LANES
+        self._table = np.empty((self._factor.height, self._columns + 2 * self._probes))  # u, T A⁻¹ξ and T ξ
+        self._is_dense = neighbours == sites - 1  # then G is exact with all of the noise
 
-    def weigh(self, store: SiteStore, covariance: Covariance) -> Moments:
-        """Find the `weights` Σ⁻¹ [z X] of the store's data. Return their moments, which lack log det A."""
+    def weigh(self, store: SiteStore, covariance: Covariance, most_noise: float) -> Moments:
+        """Find the `weights` Σ⁻¹ [z X] of the store's data. Return their moments, which lack log det A.
+
+        Neighbours screen well enough with up to the `most_noise`.
+        """
         _, data, known, _ = store.own()
-        factor, own = self._factor, slice(self.share.count)
-        self._rest = (1 - self._noise_share) * known
-        factor.assemble(covariance, self._noise_share * known)
-        self.weights, whitened, diagonal = np.empty_like(data), np.empty_like(data), factor.diagonal.copy()
-        for run in spans(data.shape[1], LANES):
-            columns, lanes = slice(run.start, run.stop), slice(len(run))
-            factor.multiply(self.load(data[:, columns]), self._product)
-            # A site that says little can have a huge pseudo-value, which must not relax the tolerance for the others.
-            excess = self.dot(self._product, self._product) * self._noise_share / self.share.edges[-1]
-            solution = self._solution(self._product, self._tolerance / np.clip(excess, 1.0, 1e10))
-            factor.multiply_transposed(solution.panel, self.spare)
-            # A step of Jacobi's solves for such a site exactly, whose huge noise would magnify the residual.
-            last_step = solution.residual[own, lanes] * (diagonal / (1 + self._rest * diagonal**2))[:, None]
-            self.weights[:, columns] = self.spare[own, lanes] + last_step if solution.solved else np.nan
-            data[:, columns] -= self._rest[:, None] * self.weights[:, columns]
-            factor.multiply(self.load(data[:, columns]), self._product)
-            whitened[:, columns] = self._product[own, lanes]
-        self._smoothed, groups = data, len(self.share.groups)
-        self._grams, self._logs = np.empty((groups, 1, 1, data.shape[1], data.shape[1])), np.empty((groups, 2))
+        self._split(covariance, known, most_noise)
+        count, columns, groups = *data.shape, len(self.share.groups)
+        self.weights, whitened, solved = (np.empty_like(data) for _ in range(3))
+        self._logs_of_probes: list[float] = []
+        for run in spans(columns, LANES):
+            own, lanes = slice(run.start, run.stop), (slice(count), slice(len(run)))
+            self._factor.multiply_twice(self.load(data[:, own]), self.spare)
+            self.spare[lanes] *= self._scales[:count, None]
+            solution = self._solve_panel(run.start)
+            solved[:, own], noise = solution.panel[lanes], self._table[:count, own].copy()
+            self._table[:count, own] = data[:, own] - noise
+            self._factor.multiply(self.load(self._table[:count, own]), solution.panel)
+            self._factor.multiply_transposed(solution.panel, self.spare)
+            whitened[:, own] = solution.panel[lanes]
+            # Qu and δ / R are equal. This mean of the two cancels the residual, which either alone could magnify.
+            self.weights[:, own] = self._rest[:, None] * (self.spare[lanes] + self._precisions[:, None] * noise)
+        self._grams, self._logs = np.empty((groups, 1, 1, columns, columns)), np.empty((groups, 2))
         for at, run in enumerate(self.share.groups):
             rows = slice(run.start, run.stop)
-            both = np.vstack([whitened[rows], np.sqrt(self._rest[rows, None]) * self.weights[rows]])
-            self._grams[at], self._logs[at] = both.T @ both, (len(run), np.log(diagonal[rows]).sum())
+            roots = np.sqrt(self._rest[rows])
+            both = np.vstack([whitened[rows], roots[:, None] * solved[rows]])
+            self._grams[at] = both.T @ both
+            self._logs[at] = len(run), np.log(self._factor.diagonal[rows] * roots).sum()
         return Moments(self._grams, self._logs, np.zeros((groups, 0, 0)))
+
+    def _split(self, covariance: Covariance, known: np.ndarray, most_noise: float) -> None:
+        """Assemble G with the small part of the noise, and A."""
+        small = known.copy()
+        for run in [] if self._is_dense else self.share.groups:
+            own = small[run.start : run.stop]
+            even = min(rules.NOISE_SHARE * np.median(own[own > 0]), most_noise) if own.any() else 0.0
+            own[:] = np.clip(even, rules.LEAST_NOISE_SHARE * own, own)
+        self._factor.assemble(covariance, small)
+        self._precisions = self._factor.column_squares(self.spare)
+        self._rest = 1 / (1 + (known - small) * self._precisions)  # the diagonal of T R⁻¹ T
+        self._scales = self._factor.with_halo(np.sqrt((known - small) * self._rest))
+
+    def _solve_panel(self, first: int) -> Solution:
+        """Put T times the solutions into the table. The spare panel has the right sides of any data among them."""
+        count, probes = self.share.count, range(max(self._columns - first, 0), LANES)
+        self.share.run(self._draw, first, probes)
+        # A site that says little can have a huge pseudo-value, which must not relax the tolerance for the others.
+        excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARE / self.share.edges[-1], 1.0, 1e10)
+        times = partial(self._factor.multiply_twice, scales=self._scales, diagonal=self._rest)
+        solution = self.solve(times, self.spare, rules.RESIDUAL / excess)
+        if not solution.solved:
+            solution.panel[:] = np.nan
+        np.multiply(self._scales[:count, None], solution.panel[:count], out=self._table[:count, first : first + LANES])
+        for lane in probes if solution.solved else ():
+            nodes, weights = solution.spectrum(lane)
+            self._logs_of_probes.append(weights @ np.log(nodes))
+        return solution
+
+    def _draw(self, start: int, stop: int, first: int, lanes: range) -> None:
+        for lane in lanes:
+            self.spare[start:stop, lane] = signs = self.signs(range(start, stop), first + lane, self._bits)
+            self._table[start:stop, first + lane + self._probes] = self._scales[start:stop] * signs
 
     def slopes(self, covariance: Covariance) -> Slopes:
         """Return the complete moments of the data that were last weighed, with their derivatives."""
-        (count, columns), slopes, groups = self._smoothed.shape, len(covariance.by), len(self.share.groups)
-        table, mean_log = np.empty((count, columns + self._probes)), 0.0
-        table[:, :columns] = self._smoothed
-        for first in range(0, self._probes, LANES):
-            self.share.run(self._draw, first)
-            solution = self._solution(self.spare, self._tolerance)
-            self._factor.multiply_transposed(solution.panel, self.spare, self._rest)
-            table[:, columns + first : columns + first + LANES] = self.spare[:count]
-            spectra = map(solution.spectrum, range(LANES))
-            mean_log += sum(weights @ np.log(nodes) for nodes, weights in spectra) if solution.solved else np.inf
-        table = self._factor.with_halo(table)
+        table, columns, slopes, groups = self._table, self._columns, len(covariance.by), len(self.share.groups)
+        for first in range(columns + -columns % LANES, columns + self._probes, LANES):
+            self._solve_panel(first)
+        self._factor.halo.fill(table)
         found = Moments(
             np.empty((groups, 1 + slopes, 1, columns, columns)),
             np.empty((groups, 2 + slopes)),
             np.empty((groups, slopes, slopes)),
         )
         found.products[:, :1], found.logs[:, :2] = self._grams, self._logs
-        found.logs[:, 1] -= self._logs[:, 0] * mean_log / self._probes / 2
+        found.logs[:, 1] -= self._logs[:, 0] * sum(self._logs_of_probes) / self._probes / 2
         traces = np.empty((groups, slopes, self._probes))
 
         def differentiate(at: int) -> None:
             filtered, found.fisher[at] = self._factor.rows_of(at, covariance, table)
-            own, data, probes = filtered[:, 0], filtered[:, 1 : 1 + columns], filtered[1:, 1 + columns :]
-            signs = [self.signs(self.share.groups[at], probe, self._bits) for probe in range(self._probes)]
-            traces[at] = (own[1:] / own[0]).sum(axis=1)[:, None] - np.einsum("pn,jpn->jp", signs, probes)
+            own, data, *probes = np.split(filtered, np.cumsum([1, columns, self._probes]), axis=1)
+            forms = sum(np.einsum("pn,jpn->jp", one[0], other[1:]) for one, other in (probes, probes[::-1])) / 2
+            traces[at] = (own[1:] / own[0]).sum(axis=2) - forms
             found.products[at, 1:, 0] = data[0] @ data[1:].transpose(0, 2, 1)
             found.logs[at, 2:] = traces[at].mean(axis=1)
 
         self.share.team.map_local(differentiate, range(groups if slopes else 0))
         return Slopes(found, traces)
 
-    def _draw(self, start: int, stop: int, first: int) -> None:
-        for lane in range(LANES):
-            self.spare[start:stop, lane] = self.signs(range(start, stop), first + lane, self._bits)
 
-    def _solution(self, right_side: np.ndarray, tolerance: float | np.ndarray) -> Solution:
-        def times(panel: np.ndarray, out: np.ndarray) -> None:
-            self._factor.multiply_transposed(panel, self._product, self._rest)
-            self._factor.multiply(self._product, out, added=panel)
-
-        return self.solve(times, right_side, tolerance)
+def level_information(
+    patch: Patch | PackedPatch, covariance: Covariance, noises: np.ndarray, neighbours: int
+) -> tuple[list[float]]:
+    """Return what a patch claims to tell about the field's level, if all sites had each of these `noises`."""
+    patch = patch.opened()
+    nuggets = covariance.nuggets_at(patch.points)
+    rows = (conditional_rows(covariance, patch.points, nuggets + one, patch.index, neighbours) for one in noises)
+    return ([(patch.weights * one.sum(axis=1) ** 2).sum() for one in rows],)

@@ -23,6 +23,7 @@ from lifmpi.sites.store import SiteStore
 from lifmpi.sites.tree import Tree
 
 _LEAST_PIVOT = 1e-13  # relative to the diagonal; below it, rounding decides
+_FORWARDS, _BACKWARDS = 1, 2  # a pass multiplies by G, by its transpose, or by both
 _NONE, _NO_PANEL = np.empty(0), np.empty((0, LANES))
 
 
@@ -42,10 +43,10 @@ class SparseFactor:
     def __init__(self, share: Share, store: SiteStore, neighbours: int) -> None:
         self._share, self._index = share, np.empty((share.count, neighbours + 1), np.int32)
         touched = share.team.map_local(self._search, share.groups, store.tree)
-        self._slot_starts = np.cumsum([0, *map(len, touched)])
+        self._slot_starts, self._most_slots = np.cumsum([0, *map(len, touched)]), max([1, *map(len, touched)])
         sites = np.concatenate([np.empty(0, np.int64), *touched])
-        self._halo = Halo(share, sites)
-        self._places, self.height = self._halo.local(sites), self._halo.height
+        self.halo = Halo(share, sites)
+        self._places, self.height = self.halo.local(sites), self.halo.height
         self._list_slots(sites)
         self._slots, self._entries = aligned(self._slot_halo.height, LANES), np.empty(self._index.shape)
         skipped = share.start - store.tree.own.start
@@ -74,7 +75,7 @@ class SparseFactor:
         """Return an array of this rank's sites, followed by the other ranks' that its rows touch."""
         whole = np.empty((self.height, *own.shape[1:]))
         whole[: len(own)] = own
-        self._halo.fill(whole)
+        self.halo.fill(whole)
         return whole
 
     @property
@@ -108,67 +109,86 @@ class SparseFactor:
         table = None if table is None else table.take(places, axis=0)
         return rows_and_derivatives(covariance, points, noise, self._index[rows.start : rows.stop], table=table)
 
-    def multiply(self, panel: np.ndarray, out: np.ndarray, added: np.ndarray = _NO_PANEL) -> None:
-        self._halo.fill(panel)
-        self._share.run(_multiply, *self._pattern, self._places, panel, added, out)
+    def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
+        self.halo.fill(panel)
+        self._share.run(self._pass, _FORWARDS, panel, _NONE, out)
 
-    def multiply_transposed(self, panel: np.ndarray, out: np.ndarray, factors: np.ndarray = _NONE) -> None:
-        """Each row of the product may be multiplied by one of the `factors`."""
-        self._share.run(_fill_slots, *self._pattern, panel)
+    def multiply_transposed(self, panel: np.ndarray, out: np.ndarray) -> None:
+        self._share.run(self._pass, _BACKWARDS, panel, _NONE, _NO_PANEL)
+        self._sum_slots(_NONE, _NONE, _NO_PANEL, out)
+
+    def multiply_twice(
+        self, panel: np.ndarray, out: np.ndarray, scales: np.ndarray = _NONE, diagonal: np.ndarray = _NONE
+    ) -> None:
+        """Multiply by GᵀG in one pass; or by S GᵀG S + D, given the `scales` S `with_halo` and a `diagonal` D.
+
+        `out` may be the `panel` itself.
+        """
+        self.halo.fill(panel)
+        self._share.run(self._pass, _FORWARDS | _BACKWARDS, panel, scales, _NO_PANEL)
+        self._sum_slots(scales, diagonal, panel, out)
+
+    def _pass(self, start: int, stop: int, ways: int, panel: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
+        pattern = self._share.group, self._slot_starts, self._places, self._index, self._entries
+        gathered = aligned(self._most_slots, LANES, zeroed=False)
+        _multiply(start, stop, ways, *pattern, panel, scales, gathered, self._slots, out)
+
+    def column_squares(self, spare: np.ndarray) -> np.ndarray:
+        """Return the diagonal of GᵀG. A `spare` panel is overwritten."""
+
+        def fill(group: int) -> None:
+            run, slots = self._share.groups[group], self._slots[slice(*self._slot_starts[group : group + 2])]
+            index, entries = (one[run.start : run.stop].ravel() for one in (self._index, self._entries))
+            slots[:, 0] = np.bincount(np.maximum(index, 0), entries**2, len(slots))
+
+        self._share.team.map_local(fill, range(len(self._share.groups)))
+        self._sum_slots(_NONE, _NONE, _NO_PANEL, spare)
+        return spare[: self._share.count, 0].copy()
+
+    def _sum_slots(self, scales: np.ndarray, diagonal: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
         self._slot_halo.fill(self._slots)
-        self._share.run(_sum_slots, self._source_starts, self._sources, self._slots, factors, out)
-
-    @property
-    def _pattern(self) -> tuple[int, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-        return self._share.group, self._slot_starts, self._index, self._entries, self._slots
+        self._share.run(_sum_slots, self._source_starts, self._sources, self._slots, scales, diagonal, panel, out)
 
 
 @kernel
 def _multiply(
     start: int,
     stop: int,
+    ways: int,
     group: int,
     slot_starts: Longs,
+    places: Ints,
     index: Ints2,
     entries: Floats2,
-    slots: Floats2,
-    places: Ints,
     panel: Floats2,
-    added: Floats2,
+    scales: Floats,
+    gathered: Floats2,
+    slots: Floats2,
     out: Floats2,
 ) -> None:
+    """The product goes to the `slots` if it is taken backwards, and else to `out`."""
     width = index.shape[1]
     for first in range(start, stop, group):
         base = slot_starts[first // group]
-        for slot in range(base, slot_starts[first // group + 1]):
-            store(slots, slot * LANES, load(panel, int_at(places, slot) * LANES))
+        for slot in range(slot_starts[first // group + 1] - base):
+            place = int_at(places, base + slot)
+            if ways & _FORWARDS:
+                scale = float_at(scales, place) if scales.size else 1.0
+                store(gathered, slot * LANES, load(panel, place * LANES) * scale)
+            if ways & _BACKWARDS:
+                store(slots, (base + slot) * LANES, spread(0.0))
         for row in range(first, min(first + group, stop)):
-            # Two sums, which the processor can overlap.
-            value, other = load(added, row * LANES) if added.size else spread(0.0), spread(0.0)
-            for at in range(row * width, row * width + width):
-                term = load(slots, (base + max(int_at(index, at), 0)) * LANES)
-                value, other = other, fma(float_at(entries, at), term, value)
-            store(out, row * LANES, value + other)
-
-
-@kernel
-def _fill_slots(
-    start: int,
-    stop: int,
-    group: int,
-    slot_starts: Longs,
-    index: Ints2,
-    entries: Floats2,
-    slots: Floats2,
-    panel: Floats2,
-) -> None:
-    width = index.shape[1]
-    for first in range(start, stop, group):
-        base = slot_starts[first // group]
-        for slot in range(base, slot_starts[first // group + 1]):
-            store(slots, slot * LANES, spread(0.0))
-        for row in range(first, min(first + group, stop)):
-            value = load(panel, row * LANES)
+            if ways & _FORWARDS:
+                value = other = spread(0.0)  # two sums, which the processor can overlap
+                for at in range(row * width, row * width + width):
+                    term = load(gathered, max(int_at(index, at), 0) * LANES)
+                    value, other = other, fma(float_at(entries, at), term, value)
+                value += other
+            else:
+                value = load(panel, row * LANES)
+            if not ways & _BACKWARDS:
+                store(out, row * LANES, value)
+                continue
             for at in range(row * width, row * width + width):
                 to = (base + max(int_at(index, at), 0)) * LANES
                 store(slots, to, fma(float_at(entries, at), value, load(slots, to)))
@@ -176,10 +196,22 @@ def _fill_slots(
 
 @kernel
 def _sum_slots(
-    start: int, stop: int, starts: Longs, sources: Ints, slots: Floats2, factors: Floats, out: Floats2
+    start: int,
+    stop: int,
+    starts: Longs,
+    sources: Ints,
+    slots: Floats2,
+    scales: Floats,
+    diagonal: Floats,
+    panel: Floats2,
+    out: Floats2,
 ) -> None:
     for site in range(start, stop):
         value = spread(0.0)
         for at in range(starts[site], starts[site + 1]):
             value += load(slots, int_at(sources, at) * LANES)
-        store(out, site * LANES, value * factors[site] if factors.size else value)
+        if scales.size:
+            value = value * scales[site]
+        if diagonal.size:
+            value = fma(diagonal[site], load(panel, site * LANES), value)
+        store(out, site * LANES, value)
