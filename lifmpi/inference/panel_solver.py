@@ -36,7 +36,7 @@ class PanelSolver:
     def __init__(self, share: Share, height: int) -> None:
         self.share = share
         # Allocating these anew for each solution would cost as many page faults as an iteration has loads.
-        self.spare, *self._panels = (aligned(max(height, 1), LANES) for _ in range(4))
+        self.spare, *self._panels = (aligned(max(height, 1), LANES) for _ in range(3))
 
     def load(self, columns: np.ndarray) -> np.ndarray:
         """Return the spare panel with up to eight columns, and zeros beside them."""
@@ -45,20 +45,23 @@ class PanelSolver:
         return self.spare
 
     def solve(
-        self, times: Callable[[np.ndarray, np.ndarray], None], right_side: np.ndarray, tolerance: float | np.ndarray
+        self,
+        times: Callable[[np.ndarray, np.ndarray], np.ndarray],
+        right_side: np.ndarray,
+        solution: np.ndarray,
+        tolerance: float | np.ndarray,
     ) -> Solution:
-        """Solve A x = b to a squared relative residual, where `times(x, out)` multiplies by A.
+        """Solve A x = b to a squared relative residual, where `times(p, out)` multiplies by A and returns pᵀA p.
 
-        The spare panel is used up, and the next call overwrites the result.
+        The spare panel is used up, and the next call overwrites the residual.
         """
-        (solution, residual, direction), product = self._panels, self.spare
+        (residual, direction), product = self._panels, self.spare
         self.share.run(_begin, right_side, solution, residual, direction)
         first = squares = self.dot(residual, residual)
         steps: list[np.ndarray] = []
         turns: list[np.ndarray] = []
         while (squares > tolerance * first).any() and len(steps) < _MOST_ITERATIONS:
-            times(direction, product)
-            curvature, live = self.dot(direction, product), squares > 1e-26 * first
+            curvature, live = times(direction, product), squares > 1e-26 * first
             if not (curvature[live] > 0).all():
                 break
             steps.append(np.divide(squares, curvature, out=np.zeros(LANES), where=live))

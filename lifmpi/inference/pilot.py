@@ -117,8 +117,8 @@ class Pilot:
         return better
 
 
-def pilot_likelihood(problem: Problem) -> Likelihood:
-    return Likelihood(problem, _sample(problem, _size(problem)), _neighbour_choices(problem)[-1])
+def pilot_likelihood(problem: Problem, size: int = 0) -> Likelihood:
+    return Likelihood(problem, _sample(problem, size or _size(problem)), _neighbour_choices(problem)[-1])
 
 
 def fit_pilot(

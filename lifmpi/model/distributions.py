@@ -251,6 +251,11 @@ def distribution_of(response: Any, values: Mapping[str, float] | None = None) ->
     return kind(**{one.name: values[one.name] for one in kind.parameters if one.name in values})
 
 
+def can_calibrate(distribution: Distribution | None) -> bool:
+    """A probability has no long tail to mend, and single trials say too little about the spread of η."""
+    return not isinstance(distribution, Binomial)
+
+
 def _logistic_terms(successes: np.ndarray, failures: np.ndarray | float, logit: np.ndarray) -> Terms:
     odds = _exp(logit)
     failing = 1 / (1 + odds)

@@ -19,7 +19,7 @@ from lifmpi.prediction.conditional_simulation import default_seed
 from lifmpi.prediction.kriging import conditioning_for, krige_targets
 from lifmpi.prediction.outputs import OutputVariable, output_variables
 from lifmpi.prediction.results import Kriged, Prediction, QuantilesAndThresholds, join_variables, of_variable
-from lifmpi.prediction.summaries import summarise_variable, with_response
+from lifmpi.prediction.summaries import summarise_variable, tail_warnings, with_response
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.prediction.totals import Terms, totals
 from lifmpi.system.errors import check_count
@@ -60,9 +60,11 @@ def predict(
         each.append(
             summarise_variable(team.threads, transform, mean[:, own], variance[:, own], nugget, draws, questions)
         )
+    warnings = targets.warnings or _sign_warnings(fit, variables, mean, peers)
     if fit.distribution and not targets.areas:
         each = [with_response(team.threads, fit.distribution, each[0], variance[:, 0])]
-    return replace(join_variables(each), warnings=targets.warnings or _sign_warnings(fit, variables, mean, peers))
+        warnings = (*warnings, *tail_warnings(fit, mean[:, 0], np.sqrt(variance[:, 0]), peers))
+    return replace(join_variables(each), warnings=warnings)
 
 
 def with_local_parameters(prediction: Prediction, fit: FittedModel, coords: np.ndarray) -> Prediction:
@@ -76,8 +78,8 @@ def with_local_parameters(prediction: Prediction, fit: FittedModel, coords: np.n
 
 def predict_totals(
     team: Team, fit: FittedModel, targets: Targets, terms: Terms, neighbours: int | None, seed: int | None
-) -> list[dict[str, Any]]:
-    """Collective: return the totals over the targets of all ranks."""
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Collective: return the totals over the targets of all ranks, and any warnings."""
     check_count("seed", seed, 0)
     check_count("neighbours", neighbours)
     peers, neighbours = team.peers, int(neighbours or 0)

@@ -85,6 +85,7 @@ UNLIKE_SIDES = 50  # the ratio from which two sides probably differ in their uni
 
 NEGATIVE_SHARE = 0.001  # of the predictions, from which a transform is advised for values that are never negative
 NUGGET_SHARE = 0.05  # by which `mean_observed` adds up to more than `mean`, from which that is worth saying
+TAIL_SHARE_OF_RATES = 0.15  # by which a tenth less of `latent_sd` lowers the rates, from which that is worth saying
 FAR = 2  # times the extent of the data, beyond their edge
 TAIL_SHARE = 0.1  # of the targets. If fewer are far, they may be the long tail of a skewed covariate
 MOST_SKEW = 20  # the greatest ratio of the two tails that is allowed for

@@ -5,10 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from lifmpi.model.distributions import Distribution
+from lifmpi.model.distributions import Distribution, can_calibrate
+from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import LOGIT, Transform, normal_nodes, normal_nodes_around
 from lifmpi.parallel.assignment import spans
+from lifmpi.parallel.peers import Peers
+from lifmpi.parallel.reductions import exact_mean
 from lifmpi.parallel.threads import Threads
+from lifmpi.prediction import rules
 from lifmpi.prediction.results import Prediction, QuantilesAndThresholds
 
 
@@ -103,3 +107,19 @@ def back_transformed_moments(
 
     threads.map(fill, spans(len(usable), max(1024 // mean.shape[1], 1)))
     return middle, variance
+
+
+def tail_warnings(fit: FittedModel, mean: np.ndarray, sd: np.ndarray, peers: Peers) -> list[str]:
+    """Collective, given η at the targets. Behind a log link, a wide distribution's tail makes up its expectation."""
+    if not (fit.distribution and can_calibrate(fit.distribution)) or fit.calibration:
+        return []
+    if not peers.any((is_usable := np.isfinite(mean + sd)).any()):
+        return []
+    rates = (fit.distribution.inverse(mean[is_usable] + (factor * sd[is_usable]) ** 2 / 2) for factor in (1.0, 0.9))
+    whole, narrower = (exact_mean(peers, one) for one in rates)
+    if not narrower < (1 - rules.TAIL_SHARE_OF_RATES) * whole:
+        return []
+    return [
+        f"the expected rates lean on the upper tail of η: a tenth less of its sd would lower their sum by "
+        f"{1 - narrower / whole:.0%}. Fit with --calibrate, or use `map`, which checks that sum on held-out values"
+    ]

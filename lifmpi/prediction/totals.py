@@ -18,7 +18,7 @@ from lifmpi.parallel.team import Team
 from lifmpi.prediction import rules
 from lifmpi.prediction.kriging import conditioning_for
 from lifmpi.prediction.outputs import output_variables
-from lifmpi.prediction.summaries import back_transformed_moments
+from lifmpi.prediction.summaries import back_transformed_moments, tail_warnings
 from lifmpi.prediction.sums import KrigedForSums, krige_for_sums
 from lifmpi.prediction.targets.checks import Targets
 from lifmpi.sites.draws import normal_rows
@@ -41,8 +41,9 @@ class Terms:
 
 def totals(
     team: Team, fit: FittedModel, targets: Targets, terms: Terms, neighbours: int, seed: int
-) -> list[dict[str, Any]]:
-    """Return a record for each group, and with several value columns for each of those."""
+) -> tuple[list[dict[str, Any]], list[str]]:
+    """Return a record for each group, and with several value columns for each of those; and any warnings."""
+    warnings = []
     peers, usable, names = team.peers, targets.usable, fit.observations.value_names
     points = replace(targets, coords=targets.coords[usable], covariates=targets.covariates[usable])
     figures, variables = np.empty((len(names), len(terms.labels), 4)), output_variables(fit)
@@ -50,6 +51,7 @@ def totals(
         known, count = conditioning_for(team, part, neighbours)
         kriged = krige_for_sums(team, part, known, points, count)
         kriged.mean[...] += shifts
+        warnings += tail_warnings(fit, kriged.mean[:, 0], kriged.sd[:, 0], peers)
         for label, variable in enumerate(variables):
             own = columns[label : label + part.replicates]
             figures[own] = _figures(kriged, label, variable.transform, terms.at(usable), own, seed)
@@ -59,13 +61,14 @@ def totals(
         weighted = np.nan_to_num(ordered.weights[:, None] * ordered.measured)
         figures[:, :, [0, 2, 3]] += exact_sums(peers, weighted, ordered.groups, len(terms.labels)).T[:, :, None]
     kind = "variable" if fit.variables else "replicate"
-    return [
+    records = [
         {"group": group}
         | ({kind: name} if len(names) > 1 else {})
         | plain(dict(zip(("mean", "sd", "lower", "upper"), row, strict=True)))
         for name, rows in zip(fit.variables or names, figures, strict=True)
         for group, row in zip(terms.labels, rows, strict=True)
     ]
+    return records, warnings
 
 
 def _figures(

@@ -6,6 +6,9 @@
 3. The log factors have a smooth Gaussian prior around 0, whose size is unknown too. Their posterior mean is near 0
    if the errors are few or correlated, and near step 2 if the evidence is strong.
 
+Behind a log link, steps 1 and 3 are the same, but f makes the expectations add up to the held-out values. Between the
+sites those expectations lean on the upper tail of η, which in nature is seldom as long as a normal one.
+
 All is done again without each batch, so that every error can be scored with a factor that has not seen it.
 """
 
@@ -15,22 +18,31 @@ import numpy as np
 
 from lifmpi.inference.uncertainty import Z95
 from lifmpi.model.calibration import Calibration
+from lifmpi.model.fitted import FittedModel
 from lifmpi.model.transforms import Transform
 from lifmpi.prediction.scores import drawn_beyond
 from lifmpi.validation import rules
 from lifmpi.validation.batch_means import mean_and_error
 from lifmpi.validation.folds.cross_validation import CrossValidation
 from lifmpi.validation.folds.partitions import effective_size
-from lifmpi.validation.held_out_kriging import HeldOut
+from lifmpi.validation.held_out_kriging import HeldOut, rescaled
 
 _STEP = 0.02  # of the tables in log |z| and log f
 _LOG_ERRORS = np.arange(-6, 6, _STEP)
 
 
+class Amounts(NamedTuple):
+    """Values behind a log link. Each has the expectation `medians` · exp(f² `sd`² / 2)."""
+
+    values: np.ndarray
+    medians: np.ndarray
+    sd: np.ndarray
+
+
 class HeldOutErrors(NamedTuple):
     """Each has a row for each held-out value."""
 
-    standardised: np.ndarray
+    standardised: np.ndarray | Amounts
     distances: np.ndarray  # from the data
     weights: np.ndarray
     batches: np.ndarray
@@ -38,7 +50,7 @@ class HeldOutErrors(NamedTuple):
 
 
 def calibrated(
-    cv: CrossValidation, transform: Transform, held_out: HeldOut, stored: Calibration | None
+    cv: CrossValidation, fit: FittedModel, held_out: HeldOut, stored: Calibration | None
 ) -> tuple[Calibration, HeldOut]:
     """Return the calibration, which is found here unless one is `stored`, and the scores under it.
 
@@ -48,13 +60,18 @@ def calibrated(
     is_tested, factors = np.isfinite(held_out.mean - cv.truth), np.ones(cv.truth.shape)
     rows, own = np.nonzero(is_tested)[0], HeldOut(*(one[is_tested] for one in held_out))
     sd = np.sqrt(own.variance + own.nugget + own.known_noise)
-    errors = _standardised(transform, cv.truth[is_tested], own.scaled_mean, np.maximum(sd, 1e-150))
-    if cv.sides is not None:
-        errors = drawn_beyond(errors, cv.sides[is_tested], np.random.default_rng(0).random(len(errors)))
+    errors: np.ndarray | Amounts
+    if fit.distribution:
+        errors = Amounts(cv.truth[is_tested], cv.sizes[rows] * np.exp(own.scaled_mean), sd)
+    else:
+        transform = fit.scale.of_variable(cv.excerpt.label)
+        errors = _standardised(transform, cv.truth[is_tested], own.scaled_mean, np.maximum(sd, 1e-150))
+        if cv.sides is not None:
+            errors = drawn_beyond(errors, cv.sides[is_tested], np.random.default_rng(0).random(len(errors)))
     points = cv.places.unit * cv.places.tree.points[cv.places.of_row[cv.rows[rows]]]
     found, unseen = calibrate(HeldOutErrors(errors, own.distance, cv.weights[rows], cv.batches[rows], points))
     factors[is_tested] = unseen * ((stored or found).at(own.distance) / found.at(own.distance))
-    return stored or found, held_out.rescaled(transform, cv.truth, factors, cv.sides)
+    return stored or found, rescaled(cv, fit, held_out, factors)
 
 
 def _standardised(transform: Transform, truth: np.ndarray, mean: np.ndarray, sd: np.ndarray) -> np.ndarray:
@@ -74,17 +91,22 @@ def _standardised(transform: Transform, truth: np.ndarray, mean: np.ndarray, sd:
 def calibrate(errors: HeldOutErrors) -> tuple[Calibration, np.ndarray]:
     """Return the calibration, and for each error the factor that is found without its batch."""
     distances, weights = _distances_and_weights(errors)
-    equations = _Equations(errors, weights)
+    own = errors.standardised
+    equations = (
+        _of_sums(own, errors.batches, weights)
+        if isinstance(own, Amounts)
+        else _of_coverage(own, errors.batches, weights)
+    )
     sizes = np.array([effective_size(errors.points, *own) for own in zip(weights, distances, strict=True)])
 
     def among(batches: np.ndarray) -> Calibration:
         logs = _posterior_mean(np.log(distances), *equations.solved(batches, sizes))
-        return Calibration(distances.tolist(), np.exp(logs).clip(*rules.FACTORS).tolist())
+        return Calibration(distances.tolist(), np.exp(logs).clip(*equations.limits).tolist())
 
     batches, unseen = np.unique(errors.batches), np.empty(len(errors.batches))
     for batch in batches:
-        own = errors.batches == batch
-        unseen[own] = among(batches[batches != batch]).at(errors.distances[own])
+        rows = errors.batches == batch
+        unseen[rows] = among(batches[batches != batch]).at(errors.distances[rows])
     return among(batches), unseen
 
 
@@ -100,35 +122,59 @@ def _distances_and_weights(errors: HeldOutErrors) -> tuple[np.ndarray, np.ndarra
     return np.exp((weights * logs.clip(*ends)).sum(axis=1) / weights.sum(axis=1)), weights
 
 
-class _Equations:
-    """Tables of the weighted sum of ψ(z / f) - E ψ, by batch, distance and log f."""
+class _Equations(NamedTuple):
+    """Terms that fall as f grows, and whose sum is 0 at the right f. The last axis of a table is over `_logs`."""
 
-    def __init__(self, errors: HeldOutErrors, weights: np.ndarray) -> None:
-        self._logs = np.arange(np.log(rules.FACTORS[0]), np.log(rules.FACTORS[1]), _STEP)
-        size, count = len(_LOG_ERRORS), errors.batches.max() + 1
-        logs = np.log(np.abs(errors.standardised).clip(*np.exp(_LOG_ERRORS[[0, -1]])))
-        cells = errors.batches * size + np.rint((logs - _LOG_ERRORS[0]) / _STEP).astype(int)
-        histograms = np.stack([np.bincount(cells, own, count * size).reshape(count, size) for own in weights], axis=1)
-        normal, step = np.exp(_LOG_ERRORS - np.exp(2 * _LOG_ERRORS) / 2), _step(_LOG_ERRORS)
-        mean, square = (np.average(one, weights=normal) for one in (step, step**2))
-        self._slope = rules.STEP_POWER * (mean - square)
-        self._variance = square - mean**2
-        self._weights = histograms.sum(axis=2)
-        self._sums = np.einsum("bdz,zf->bdf", histograms, _step(_LOG_ERRORS[:, None] - self._logs) - mean)
+    limits: tuple[float, float]  # of f
+    sums: np.ndarray  # weighted, by batch and distance
+    weights: np.ndarray  # by batch and distance
+    variances: np.ndarray  # of a term, by distance
+    slopes: np.ndarray  # of minus their mean, by distance
 
     def solved(self, batches: np.ndarray, sizes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the log factors from these batches, and their standard errors.
 
         Those are by batch means, but no less than for so many independent errors as `sizes` has for all batches.
         """
-        sums, weights = self._sums[batches], self._weights[batches]
-        logs = np.array([np.interp(0.0, -own, self._logs) for own in sums.sum(axis=0)])
-        at_root = sums[:, np.arange(len(logs)), np.rint((logs - self._logs[0]) / _STEP).astype(int)]
+        sums, weights, grid = self.sums[batches], self.weights[batches], _logs(self.limits)
+        logs = np.array([np.interp(0.0, -own, grid) for own in sums.sum(axis=0)])
+        root = np.arange(len(logs)), np.rint((logs - grid[0]) / _STEP).astype(int)
         errors = [
-            mean_and_error(np.array(own))[1] if own[1].any() else 0.0 for own in zip(at_root.T, weights.T, strict=True)
+            mean_and_error(np.array(own))[1] if own[1].any() else 0.0
+            for own in zip(sums[:, root[0], root[1]].T, weights.T, strict=True)
         ]
-        shares = np.maximum(weights.sum(axis=0) / self._weights.sum(axis=0), 1e-12)
-        return logs, np.maximum(errors, np.sqrt(self._variance / (sizes * shares))) / self._slope
+        shares = np.maximum(weights.sum(axis=0) / self.weights.sum(axis=0), 1e-12)
+        return logs, np.maximum(errors, np.sqrt(self.variances[root] / (sizes * shares))) / self.slopes[root]
+
+
+def _logs(limits: tuple[float, float]) -> np.ndarray:
+    return np.arange(np.log(limits[0]), np.log(limits[1]), _STEP)
+
+
+def _of_coverage(standardised: np.ndarray, batches: np.ndarray, weights: np.ndarray) -> _Equations:
+    """A term is ψ(z / f) - E ψ."""
+    size, count = len(_LOG_ERRORS), batches.max() + 1
+    logs = np.log(np.abs(standardised).clip(*np.exp(_LOG_ERRORS[[0, -1]])))
+    cells = batches * size + np.rint((logs - _LOG_ERRORS[0]) / _STEP).astype(int)
+    histograms = np.stack([np.bincount(cells, own, count * size).reshape(count, size) for own in weights], axis=1)
+    normal, step = np.exp(_LOG_ERRORS - np.exp(2 * _LOG_ERRORS) / 2), _step(_LOG_ERRORS)
+    mean, square = (np.average(one, weights=normal) for one in (step, step**2))
+    sums = np.einsum("bdz,zf->bdf", histograms, _step(_LOG_ERRORS[:, None] - _logs(rules.FACTORS)) - mean)
+    variances, slopes = (np.full(sums.shape[1:], one) for one in (square - mean**2, rules.STEP_POWER * (mean - square)))
+    return _Equations(rules.FACTORS, sums, histograms.sum(axis=2), variances, slopes)
+
+
+def _of_sums(amounts: Amounts, batches: np.ndarray, weights: np.ndarray) -> _Equations:
+    """A term is a value less its expectation."""
+    squares = np.minimum((amounts.sd[:, None] * np.exp(_logs(rules.FACTORS_OF_RATES))) ** 2, 200.0)
+    expected = amounts.medians[:, None] * np.exp(squares / 2)
+    terms, by_batch = (
+        amounts.values[:, None] - expected,
+        weights * (batches == np.arange(batches.max() + 1)[:, None, None]),
+    )
+    shares = weights / weights.sum(axis=1, keepdims=True)
+    slopes = np.maximum(shares @ (expected * squares), 1e-12 * shares @ expected)
+    return _Equations(rules.FACTORS_OF_RATES, by_batch @ terms, by_batch.sum(axis=2), shares @ terms**2, slopes)
 
 
 def _step(log_errors: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from lifmpi.model.distributions import Poisson
+from lifmpi.model.distributions import Poisson, can_calibrate
 from lifmpi.model.fitted import FittedModel
 from lifmpi.validation import rules
 from lifmpi.validation.areas import AreaPart, spans_in_words
@@ -56,15 +56,16 @@ def log_score_warnings(
     return []
 
 
-def bias_warnings(cv: CrossValidation, fit: FittedModel, errors: np.ndarray) -> list[str]:
+def bias_warnings(cv: CrossValidation, fit: FittedModel, errors: np.ndarray, is_calibrated: bool) -> list[str]:
     """Behind a link, the expectation between the sites leans on the upper tail of η, which need not be normal."""
     bias, error = mean_and_error(cv.batch_sums(errors))
     level = mean_and_error(cv.batch_sums(np.where(np.isnan(errors), np.nan, cv.truth)))[0]
     if not (fit.distribution and level) or abs(bias) < max(rules.NOTABLE_BIAS * level, 2 * error):
         return []
+    first = "Add" if is_calibrated or not can_calibrate(fit.distribution) else "Fit with --calibrate, or add"
     return [
         f"the predictions of held-out values add up to {abs(bias) / level:.0%} {'more' if bias > 0 else 'less'} than "
-        "those values, so totals may be as far off. Add covariates that explain where the values are high and low"
+        f"those values, so totals may be as far off. {first} covariates that explain where the values are high and low"
     ]
 
 

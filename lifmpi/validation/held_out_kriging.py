@@ -54,12 +54,6 @@ class HeldOut(NamedTuple):
         """From the results of a `kriging_job`."""
         return cls(*np.moveaxis(results, 2, 0))
 
-    def rescaled(
-        self, transform: Transform, truth: np.ndarray, factors: np.ndarray, sides: np.ndarray | None
-    ) -> "HeldOut":
-        """Score again, with these factors on the standard deviations."""
-        return self.of(_scored(transform, truth, np.stack(self[-_KRIGED:], axis=2), factors, sides))
-
 
 def kriging_job(
     team: Team, cv: CrossValidation, fit: FittedModel, is_quick: bool = False, is_refit: bool = False
@@ -76,6 +70,15 @@ def krige_held_out(team: Team, cv: CrossValidation, fit: FittedModel, is_refit: 
     """Run on the master."""
     held_out = HeldOut.of(run_job(team, kriging_job(team, cv, fit, is_refit=is_refit)))
     return _with_draws(cv, fit.distribution, held_out) if fit.distribution else held_out
+
+
+def rescaled(cv: CrossValidation, fit: FittedModel, held_out: HeldOut, factors: np.ndarray) -> HeldOut:
+    """Score again, with these factors on the standard deviations."""
+    kriged = np.stack(held_out[-_KRIGED:], axis=2)
+    if not (distribution := fit.distribution):
+        return HeldOut.of(_scored(fit.scale.of_variable(cv.excerpt.label), cv.truth, kriged, factors, cv.sides))
+    scored = _scored_responses(distribution, cv.truth[:, 0], cv.sizes, kriged[:, 0], factors[:, 0])
+    return _with_draws(cv, distribution, HeldOut.of(scored), factors)
 
 
 def _prepare_kriging(
@@ -156,18 +159,25 @@ def _scored(
 
 
 def _scored_responses(
-    distribution: Distribution, truth: np.ndarray, sizes: np.ndarray, kriged: np.ndarray
+    distribution: Distribution,
+    truth: np.ndarray,
+    sizes: np.ndarray,
+    kriged: np.ndarray,
+    factors: np.ndarray | float = 1.0,
 ) -> np.ndarray:
     is_tested, results = np.isfinite(kriged[:, 0]), np.full((len(truth), 1, len(HeldOut._fields)), np.nan)
-    forecasts = Forecasts(distribution, truth, sizes, kriged[:, 0], np.sqrt(kriged[:, 1] + kriged[:, 2])).at(is_tested)
+    sd = factors * np.sqrt(kriged[:, 1] + kriged[:, 2])
+    forecasts = Forecasts(distribution, truth, sizes, kriged[:, 0], sd).at(is_tested)
     later = np.full((len(forecasts.values), 2), np.nan)
     results[is_tested, 0] = np.column_stack([*forecasts.moments(), later, forecasts.log_scores(), kriged[is_tested]])
     return results
 
 
-def _with_draws(cv: CrossValidation, distribution: Distribution, held_out: HeldOut) -> HeldOut:
+def _with_draws(
+    cv: CrossValidation, distribution: Distribution, held_out: HeldOut, factors: np.ndarray | float = 1.0
+) -> HeldOut:
     """Add the scores that come from random draws, which must not depend on how the folds were dealt out."""
-    is_tested, sd = np.isfinite(held_out.mean[:, 0]), np.sqrt(held_out.variance + held_out.nugget)
+    is_tested, sd = np.isfinite(held_out.mean[:, 0]), factors * np.sqrt(held_out.variance + held_out.nugget)
     forecasts = Forecasts(distribution, cv.truth[:, 0], cv.sizes, held_out.scaled_mean[:, 0], sd[:, 0])
     held_out.crps[is_tested, 0], held_out.covered[is_tested, 0] = forecasts.at(is_tested).crps_and_coverage()
     return held_out

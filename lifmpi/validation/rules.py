@@ -77,6 +77,7 @@ LOST_LOADING = 0.01  # a row whose mean depends more on such a contrast is not t
 # Calibration
 
 FACTORS = 0.2, 10.0  # on the standard deviation: the least and the greatest
+FACTORS_OF_RATES = 0.6, 1.4  # behind a log link. A bias that needs more has another cause
 MOST_DISTANCES, DISTANCE_RATIO = 7, 1.5  # at which a factor is found; and the least ratio from one to the next
 DISTANCE_TAIL = 0.01  # the share of the weight at either end that is too small for a factor of its own
 STEP_POWER = 10.0  # of |z| in ψ. A softer step lets heavy tails lower the coverage, and a harder one wastes errors

@@ -86,8 +86,11 @@ def scores_in_short(found: Validation) -> str:
     by_area = f" ({min(coverages):.0%} to {max(coverages):.0%} in {len(coverages)} parts of the area)"
     calibrated = ""
     if found.uncalibrated and found._calibration:
-        words, before = Calibration(**found._calibration).in_words(), found.uncalibrated["coverage"]
-        calibrated = f"\n  {words}; without it the intervals cover {before:.0%}"
+        words, before = Calibration(**found._calibration).in_words(), found.uncalibrated
+        effect = f"the intervals cover {before['coverage']:.0%}"
+        if "log_score" in before:  # behind a link, where the factor is on the sd of η
+            effect = f"the bias is {before['bias']:.2g}, and with it {found.bias:.2g}"
+        calibrated = f"\n  {words}; without it {effect}"
     return (
         f"validated on {found._headline}:\n"
         f"  RMSE {found.rmse:.4g}, MAE {found.mae:.4g}, CRPS {found.crps:.4g}, and {found.coverage:.0%} within the "

@@ -10,6 +10,7 @@ from lifmpi.data.rows import only_rows, row_numbers, scatter_observations
 from lifmpi.estimators.fitting import fit_observations
 from lifmpi.estimators.request import FitRequest
 from lifmpi.inference.nonfatal import warn_on_failure
+from lifmpi.model.distributions import can_calibrate
 from lifmpi.model.fitted import FittedModel, calibration_of, plain
 from lifmpi.model.transforms import LOGIT, Transform
 from lifmpi.optimise.journal import Journal
@@ -36,7 +37,7 @@ from lifmpi.validation.folds.partitions import Fold
 from lifmpi.validation.folds.places import distance_metric
 from lifmpi.validation.folds.schemes import SCHEMES
 from lifmpi.validation.folds.secondary import SecondaryVariables
-from lifmpi.validation.held_out_kriging import HeldOut, krige_held_out
+from lifmpi.validation.held_out_kriging import HeldOut, krige_held_out, rescaled
 from lifmpi.validation.result import SCORES, Validation
 from lifmpi.validation.text import headline, tables
 
@@ -123,10 +124,9 @@ def _validate_variable(
     if not is_tested.any():
         raise InputError("nothing can be tested: each fold takes all values of its replicates, or of its classes")
     calibration, uncalibrated = calibration_of(fit, excerpt.label), None
-    # A factor on the sd of η would also move the rates, and single counts say too little about it.
-    if (calibration or calibrate) and not (refit or fit.distribution):
+    if (calibration or calibrate) and not refit and can_calibrate(fit.distribution):
         uncalibrated = model
-        calibration, model = calibrated(cv, fit.scale.of_variable(excerpt.label), model, calibration)
+        calibration, model = calibrated(cv, fit, model, calibration)
     predictions, distances = baselines(team, cv, fit.mean, np.flatnonzero(is_tested.any(axis=0)))
     if fit.distribution:
         most = cv.sizes[:, None] if fit.distribution.link_name == LOGIT else None
@@ -169,7 +169,7 @@ def _validate_variable(
                 if fit.distribution
                 else baseline_warnings(cv, fit, cv.errors(model.mean), errors)
             ),
-            *bias_warnings(cv, fit, model.mean - cv.truth),
+            *bias_warnings(cv, fit, model.mean - cv.truth, calibration is not None),
             *area_warnings(cv, fit, model.covered, parts),
             *coverage_warnings(cv, fit, model.covered, calibration is not None),
             *distance_warnings(cv, distances[is_tested]),
@@ -227,8 +227,8 @@ def _krige_with_refits(team: Team, cv: CrossValidation, fit: FittedModel, seed: 
         except InputError as error:
             raise InputError(f"without fold {number + 1}, {error}. Or leave out --refit") from None
         model, *alone = _krige(team, own := replace(cv, folds=[fold]), again, is_refit=True)
-        if calibration := calibration_of(again, label := cv.excerpt.label):
-            model = model.rescaled(again.scale.of_variable(label), own.truth, calibration.at(model.distance), own.sides)
+        if calibration := calibration_of(again, cv.excerpt.label):
+            model = rescaled(own, again, model, calibration.at(model.distance))
         by_fold.append([model, *alone])
     return [HeldOut(*np.concatenate(parts, axis=1)) for parts in zip(*by_fold, strict=True)]
 

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from lifmpi.estimators.fitting import start_compiling
 from lifmpi.estimators.request import FitRequest
 from lifmpi.io.writers.guard import guard_outputs
-from lifmpi.model.distributions import GAUSSIAN
+from lifmpi.model.distributions import can_calibrate, distribution_of
 from lifmpi.model.fitted import FittedModel
 from lifmpi.optimise.journal import Journal
 from lifmpi.parallel.team import Team
@@ -46,8 +46,8 @@ def run_estimate(
         from lifmpi.workflows.demo import demo_field
 
         observations, truth = demo_field(team, model)
-    if request.calibrate and model.response != GAUSSIAN:
-        raise InputError("--calibrate is for Gaussian values: leave it out, and check this fit with `lifmpi validate`")
+    if request.calibrate and not can_calibrate(distribution_of(model.response)):
+        raise InputError("probabilities take no --calibrate: leave it out, and check this fit with `lifmpi validate`")
     if model.is_auto or request.calibrate:
         from lifmpi.workflows.excerpts import excerpt_for
 

@@ -101,7 +101,7 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
         )
     totals = None
     if plan.terms:
-        totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
+        totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)[0]
     about_empty = _about_empty(lacking, count, bool(totals))
     warnings = [*about_empty, *prediction.warnings, *fit.warnings_of(*_MISLEADING)]
     if not request.in_memory:  # the results have been written, and would only crowd out what follows
@@ -112,11 +112,11 @@ def krige_map(team: Team, fit: FittedModel, plan: MapPlan, request: PredictReque
 def _totals_alone(team: Team, fit: FittedModel, plan: MapPlan, request: PredictRequest) -> KrigedMap:
     """Totals krige the targets themselves, so a map that nobody takes would double the work."""
     assert plan.terms
-    totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
+    totals, about_totals = predict_totals(team, fit, plan.targets, plan.terms, request.neighbours, request.seed)
     count, known = team.peers.count(len(plan.targets.coords)), _measured_count(plan, team.peers)
     empty, nothing = count - team.peers.count(len(plan.targets.usable)), np.empty(0)
     about_empty = _about_empty(empty - plan.skipped, count - known, True)
-    warnings = [*about_empty, *plan.targets.warnings, *fit.warnings_of(*_MISLEADING)]
+    warnings = [*about_empty, *plan.targets.warnings, *about_totals, *fit.warnings_of(*_MISLEADING)]
     unmapped = Prediction(nothing, nothing, nothing, None), QuantilesAndThresholds()
     return KrigedMap(plan, *unmapped, count - known, empty - known, {}, about_empty, warnings, totals)
 

@@ -40,10 +40,10 @@ def holds(interval, truth):
     return bool(interval and interval[0] <= truth <= interval[1])
 
 
-def one_survey(seed, sites):
+def one_survey(seed, sites, names):
     """Return a row of figures for each response, all on one field."""
     (coords, eta), rows = field(seed, sites + TARGETS), []
-    for at, (response, own) in enumerate(RESPONSES.values()):
+    for at, (response, own) in enumerate(RESPONSES[name] for name in names):
         distribution, trials = distribution_of(response, own), own.get("trials")
         values = distribution.draw(np.random.default_rng([seed, at]), np.full(sites, trials or 1), eta[:sites])
         fit = lifmpi.estimate(coords[:sites], values, response=response, trials=trials, **MODEL)
@@ -63,12 +63,12 @@ def one_survey(seed, sites):
     return rows
 
 
-def surveys(spread, count, sites):
-    figures = np.array(spread(one_survey, range(count), sites), float)
+def surveys(spread, count, sites, names):
+    figures = np.array(spread(one_survey, range(count), sites, names), float)
     means, errors = figures.mean(axis=0), figures.std(axis=0) / np.sqrt(count)
     rows = [
         [name, f"{own[0]:+.1%} ± {error[0]:.1%}", *("" if np.isnan(one) else f"{one:.1%}" for one in own[1:])]
-        for name, own, error in zip(RESPONSES, means, errors, strict=True)
+        for name, own, error in zip(names, means, errors, strict=True)
     ]
     biases = [f"Bias: {name}" for name in (*FIELD, "dispersion")]
     covered = [f"Covers: {name}" for name in (*FIELD, "dispersion", "intercept", "rate", "total")]
@@ -76,11 +76,11 @@ def surveys(spread, count, sites):
 
 
 def small(spread, count):
-    surveys(spread, count, 1000)
+    surveys(spread, count, 1000, [*RESPONSES])
 
 
 def large(spread, count):
-    surveys(spread, count, 20_000)
+    surveys(spread, count, 20_000, [name for name in RESPONSES if name != "binomial of 10"])
 
 
 def one_censored(seed):

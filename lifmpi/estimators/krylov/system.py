@@ -10,7 +10,7 @@ from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.halo import Share, balanced_edges
 from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
-from lifmpi.sites.filters.sparse_factor import SparseFactor, Traces
+from lifmpi.sites.filters.sparse_factor import SparseFactor, Traces, rows_a_group
 from lifmpi.sites.store import SiteStore
 from lifmpi.sites.tree import group_size
 
@@ -26,20 +26,21 @@ class System(PanelSolver, Distributed):
         self.preconditioner = SparseFactor(share, store, min(NEIGHBOURS, self.sites - 1))
         self.matrix = TaperedMatrix(share, store, taper)
         super().__init__(share, max(self.matrix.height, self.preconditioner.height))
-        self.right_side, self.other_spare = (aligned(*self.spare.shape) for _ in range(2))
+        self.right_side, self.other_spare, self._solution = (aligned(*self.spare.shape) for _ in range(3))
 
     def assemble(self, covariance: Covariance) -> Traces:
         self.matrix.assemble(covariance)
         return self.preconditioner.assemble(covariance, self._known)
 
     def solution(self, tolerance: float) -> Solution:
-        """Solve A x = `right_side`."""
-        return self.solve(self._times, self.right_side, tolerance)
+        """Solve A x = `right_side`. The next call overwrites the result."""
+        return self.solve(self._times, self.right_side, self._solution, tolerance)
 
-    def _times(self, panel: np.ndarray, out: np.ndarray) -> None:
+    def _times(self, panel: np.ndarray, out: np.ndarray) -> np.ndarray:
         self.preconditioner.multiply_transposed(panel, out)
         self.matrix.multiply(out, self.other_spare)
         self.preconditioner.multiply(self.other_spare, out)
+        return self.dot(panel, out)
 
     def gram(self, left: np.ndarray, right: np.ndarray) -> np.ndarray:
         """Return leftᵀ right, for any numbers of columns."""
@@ -52,7 +53,7 @@ def distribute(team: Team, store: SiteStore, taper: float) -> System:
     count, group = store.tree.count, group_size(store.tree.count)
     entries = require_taper_memory(team, store, taper, group, NEIGHBOURS)
     edges = balanced_edges(entries + 8 * NEIGHBOURS * group, group, count, team.size)
-    return team.run(_build, team, store, taper, edges, group)
+    return team.run(_build, team, store, taper, edges, rows_a_group(count, NEIGHBOURS))
 
 
 def _build(team: Team, store: SiteStore, taper: float, edges: np.ndarray, group: int) -> System:

@@ -175,9 +175,10 @@ def _maximum(
         problem, start = resorted, best.values
     best, converged = objective.finish(best, rules.ROUGH_TOLERANCE if is_quick else rules.TOLERANCE)
     field = best.gaussian
-    result = Estimate(best.settled(), field.values, field.coefficients, converged, objective=best.objective)
+    result = Estimate(problem, field.values, field.coefficients, converged, objective=best.objective)
     result.coefficient_covariance, result.shrinkage = field.coefficient_covariance, field.shrinkage
     variances = np.full(len(bounds), np.inf) if is_quick else _add_errors(objective, best, result)
+    result.problem = best.settled()
     return result, best.values, variances, best.correction
 
 
@@ -198,7 +199,7 @@ def _add_errors(objective: LatentObjective, best: LatentPoint, result: Estimate)
     problem.context.clock.enter("uncertainty")
     with warn_on_failure(result.warnings, "working out the standard errors"):
         if problem.model.space_time:
-            allow_for_long_memory(problem, result)
+            allow_for_long_memory(best.settled(), result)
         covariance, result.added_coefficient_covariance = objective.covariance(best)
         result.covariance, variances = covariance[:count, :count], np.diag(covariance)[count:]
     with warn_on_failure(result.warnings, "the check for far sites"):

@@ -29,6 +29,7 @@ from lifmpi.sites.store import SiteStore, residuals
 from lifmpi.sites.tree import Tree
 
 _DIFFERENCE = 1e-5  # on the search scale, for the slopes in the distribution's own parameters
+PseudoData = PerRank[np.ndarray]  # a value and its noise variance for each of the tree's own sites
 
 
 class Measured(NamedTuple):
@@ -56,6 +57,10 @@ class Measured(NamedTuple):
 
     def at(self, rows: np.ndarray) -> "Measured":
         return Measured(*(column[rows] for column in self))
+
+    def compacted(self) -> "Measured":
+        """Most columns are constant, and then need no memory."""
+        return Measured(*(one if (one != one[0]).any() else np.broadcast_to(one[0], len(one)) for one in self))
 
     def needs_pseudo_data(self, distribution: Distribution | None) -> np.ndarray:
         """A Gaussian value that is not censored is its own."""
@@ -125,7 +130,7 @@ def _find(
         return None
     index, sites, _ = renumber(found)
     narrow = arena_copy(index, np.min_scalar_type(-len(sites)))
-    return Neighbourhoods(rows, measured.at(rows), narrow, sites, np.zeros(len(rows)), np.ones(len(rows)))
+    return Neighbourhoods(rows, measured.at(rows).compacted(), narrow, sites, np.zeros(len(rows)), np.ones(len(rows)))
 
 
 class SweepInputs(NamedTuple):
@@ -138,20 +143,26 @@ class SweepInputs(NamedTuple):
 
 def sweep(
     team: Team, groups: PerRank[list[Neighbourhoods]], system: LatentSystem, store: SiteStore, inputs: SweepInputs
-) -> tuple[Tree, SweepSums]:
-    """Collective: return the tree with new pseudo-data, and the groups' sums. The `system` has weighed the old."""
-    table, free = store.tree.table.copy(), len(inputs.free)
+) -> tuple[PseudoData, SweepSums]:
+    """Collective: return new pseudo-data, and the groups' sums. The `system` has weighed the old."""
+    table, free = store.tree.table[:, [store.tree.columns, -1]], len(inputs.free)
     own = team.map_local(_renew, groups.local, system.weights, store, inputs, table)
     sums = np.sum([one for of_rank in team.peers.allgather(own) for one in of_rank], axis=0)
     slopes = sums[3 : 3 + free], sums[3 + free :].reshape(free, free)
-    return replace(store.tree, table=table), SweepSums(float(sums[0]), sums[1:3], *slopes)
+    return PerRank(table), SweepSums(float(sums[0]), sums[1:3], *slopes)
+
+
+def tree_with(tree: Tree, pseudo_data: PseudoData) -> Tree:
+    table = tree.table.copy()
+    table[:, [tree.columns, -1]] = pseudo_data.local
+    return replace(tree, table=table)
 
 
 def _renew(
     group: Neighbourhoods, weights: np.ndarray, store: SiteStore, inputs: SweepInputs, table: np.ndarray
 ) -> RemoteTask[np.ndarray]:
-    variance, column = (yield from _cavity_variances(group, store, inputs.covariance)), store.tree.columns
-    old_values, old_noise = table[group.rows, column], table[group.rows, -1]
+    variance = yield from _cavity_variances(group, store, inputs.covariance)
+    old_values, old_noise = table[group.rows].T
     pull = residuals(weights[group.rows], inputs.coefficients)[:, 0]
     mean = old_values - (old_noise + variance) * pull
     found, slopes = group.measured.tilted(inputs.distribution, mean, variance, inputs.free)
@@ -167,7 +178,7 @@ def _renew(
 
     kept, added = (1 - group.damping) / old_noise, group.damping * found.precision
     values, noise = (kept * old_values + added * found.pseudo_values) / (kept + added), 1 / (kept + added)
-    table[group.rows, column], table[group.rows, -1] = values, noise
+    table[group.rows, 0], table[group.rows, 1] = values, noise
     gaps, spreads = np.array([old_values, values]) - mean, np.array([old_noise, noise]) + variance
     corrections = (found.log_integral + (gaps**2 / spreads + np.log(2 * np.pi * spreads)) / 2).sum(axis=1)
     return np.array([change, *corrections, *slopes.sum(axis=1), *np.einsum("an,bn->ab", slopes, slopes).ravel()])

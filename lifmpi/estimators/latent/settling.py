@@ -11,13 +11,20 @@ from functools import cache
 import numpy as np
 
 from lifmpi.estimators.latent import rules
-from lifmpi.estimators.latent.propagation import Measured, SweepInputs, find_neighbourhoods, sweep
+from lifmpi.estimators.latent.propagation import (
+    Measured,
+    PseudoData,
+    SweepInputs,
+    find_neighbourhoods,
+    sweep,
+    tree_with,
+)
 from lifmpi.estimators.latent.system import LatentSystem, level_information
 from lifmpi.inference.likelihood import VecchiaPoint, as_vecchia_point, sum_moments
 from lifmpi.inference.moments import Moments, patch_moments
 from lifmpi.inference.pilot import pilot_likelihood
 from lifmpi.inference.problem import Problem
-from lifmpi.inference.rules import EXACT_LIKELIHOOD_ROWS
+from lifmpi.inference.rules import EXACT_LIKELIHOOD_ROWS, PILOT_ROWS
 from lifmpi.linalg.quadratic import smaller_of
 from lifmpi.model.distributions import distribution_of
 from lifmpi.model.parameters import Values
@@ -58,7 +65,7 @@ class Settling:
         self.problem, (self.neighbours, around) = problem, neighbours_for(problem, asked)
         self._system = team.run(LatentSystem, team, problem.store, self.neighbours, problem.context.seed)
         self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
-        self._sample = pilot_likelihood(problem)
+        self._sample = pilot_likelihood(problem, PILOT_ROWS[0])
         covariance = problem.covariance({name: start[name] for name in problem.model.names})
         noises = covariance.sill * np.array(rules.TRIED_NOISES)
         claims = self._sample.patches.stack(level_information, covariance, noises, self.neighbours)[0].sum(axis=0)
@@ -68,16 +75,30 @@ class Settling:
     def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
         """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
         problem = self.problem
-        swept = cache(lambda: self._sweep(values, start.settled() if start else problem, least_change))
+        swept = cache(lambda: self._sweep(values, start, least_change))
         record = problem.context.journal.recall("latent", values, lambda: swept()[1])
         own = {name.removeprefix(_OWN): record.pop(name) for name in [*record] if name.startswith(_OWN)}
         objective, correction, change, has_settled = own.pop("figures").tolist()
         gaussian = as_vecchia_point({name: values[name] for name in problem.model.names}, record)
         return LatentPoint(
-            dict(values), lambda: swept()[0], gaussian, objective, correction, change, bool(has_settled), **own
+            dict(values),
+            lambda: self._with(swept()[0]),
+            gaussian,
+            objective,
+            correction,
+            change,
+            bool(has_settled),
+            **own,
         )
 
-    def _sweep(self, values: Values, problem: Problem, least: float) -> tuple[Problem, Record]:
+    def _with(self, pseudo_data: PseudoData) -> Problem:
+        problem = self.problem
+        return replace(
+            problem, data=problem.data.with_tree(problem.team.run(tree_with, problem.store.tree, pseudo_data))
+        )
+
+    def _sweep(self, values: Values, start: LatentPoint | None, least: float) -> tuple[PseudoData, Record]:
+        problem = start.settled() if start else self.problem
         team, system, distribution = problem.team, self._system, distribution_of(self._response, values)
         with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
         covariance = with_slopes.without_derivatives()
@@ -85,8 +106,8 @@ class Settling:
             moments = _joined(team.gather(LatentSystem.weigh, system, problem.store, covariance, self._most_noise))
             coefficients = sum_moments(problem, moments, covariance)[0]["coefficients"]
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
-            tree, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
-            problem = replace(problem, data=problem.data.with_tree(tree))
+            pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
+            problem = self._with(pseudo_data)
             least = least if number else max(least, rules.SETTLED_SHARE * sums.change)
             if not sums.change > least:
                 break
@@ -107,7 +128,7 @@ class Settling:
             "curvature": side_by_side(fisher, sums.information),
             "probe_scatter": traces @ traces.T / (traces.shape[1] * (traces.shape[1] - 1)),
         }
-        return problem, record | {_OWN + name: part for name, part in own.items()}
+        return pseudo_data, record | {_OWN + name: part for name, part in own.items()}
 
 
 def neighbours_for(problem: Problem, asked: int | None) -> tuple[int, int]:

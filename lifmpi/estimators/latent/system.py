@@ -23,6 +23,7 @@ from lifmpi.estimators.latent import rules
 from lifmpi.inference.moments import Moments
 from lifmpi.inference.panel_solver import PanelSolver, Solution
 from lifmpi.linalg.lanes import LANES
+from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
 from lifmpi.parallel.assignment import spans
 from lifmpi.parallel.halo import Share
@@ -30,9 +31,8 @@ from lifmpi.parallel.registry import Distributed
 from lifmpi.parallel.team import Team
 from lifmpi.sites.draws import seed_bits
 from lifmpi.sites.filters.conditional import conditional_rows
-from lifmpi.sites.filters.sparse_factor import SparseFactor
+from lifmpi.sites.filters.sparse_factor import SparseFactor, rows_a_group
 from lifmpi.sites.store import PackedPatch, Patch, SiteStore
-from lifmpi.sites.tree import group_size
 
 _PROBE_STREAM = 13  # see `seed_bits`
 
@@ -49,14 +49,18 @@ class LatentSystem(PanelSolver, Distributed):
 
     def __init__(self, team: Team, store: SiteStore, neighbours: int, seed: int) -> None:
         sites = store.tree.count
-        share = Share(team, store.tree.edges, group_size(sites))
-        self._factor, self._bits = SparseFactor(share, store, neighbours), seed_bits(seed, _PROBE_STREAM)
+        share = Share(team, store.tree.edges, rows_a_group(sites, neighbours))
+        self._factor = SparseFactor(share, store, neighbours)
         super().__init__(share, self._factor.height)
         # The probes follow the data's columns, and fill the last panel.
         self._columns = store.own(slice(0)).data.shape[1]
         wanted = int(np.clip(rules.PROBED_VALUES // sites, *rules.PROBES))
         self._probes = wanted + -(self._columns + wanted) % LANES
-        self._table = np.empty((self._factor.height, self._columns + 2 * self._probes))  # u, T A⁻¹ξ and T ξ
+        self._answers = [aligned(*self.spare.shape) for _ in spans(self._columns + self._probes, LANES)]  # u, A⁻¹ξ
+        self._signs, bits = np.empty((len(self.spare), self._probes), np.int8), seed_bits(seed, _PROBE_STREAM)
+        for probe in range(self._probes):
+            self._signs[: share.count, probe] = self.signs(range(share.count), self._columns + probe, bits)
+        self._factor.halo.fill(self._signs)
         self._is_dense = neighbours == sites - 1  # then G is exact with all of the noise
 
     def weigh(self, store: SiteStore, covariance: Covariance, most_noise: float) -> Moments:
@@ -67,20 +71,23 @@ class LatentSystem(PanelSolver, Distributed):
         _, data, known, _ = store.own()
         self._split(covariance, known, most_noise)
         count, columns, groups = *data.shape, len(self.share.groups)
-        self.weights, whitened, solved = (np.empty_like(data) for _ in range(3))
+        self.weights, solved, whitened = np.empty_like(data), np.empty_like(data), data  # which is used up by then
         self._logs_of_probes: list[float] = []
         for run in spans(columns, LANES):
             own, lanes = slice(run.start, run.stop), (slice(count), slice(len(run)))
             self._factor.multiply_twice(self.load(data[:, own]), self.spare)
             self.spare[lanes] *= self._scales[:count, None]
             solution = self._solve_panel(run.start)
-            solved[:, own], noise = solution.panel[lanes], self._table[:count, own].copy()
-            self._table[:count, own] = data[:, own] - noise
-            self._factor.multiply(self.load(self._table[:count, own]), solution.panel)
-            self._factor.multiply_transposed(solution.panel, self.spare)
-            whitened[:, own] = solution.panel[lanes]
+            solved[:, own] = solution.panel[lanes]
+            self.weights[:, own] = self._scales[:count, None] * solved[:, own]  # δ, for now
+            solution.panel[lanes] = data[:, own] - self.weights[:, own]
+            self._factor.multiply(solution.panel, solution.residual)
+            self._factor.multiply_transposed(solution.residual, self.spare)
+            whitened[:, own] = solution.residual[lanes]
             # Qu and δ / R are equal. This mean of the two cancels the residual, which either alone could magnify.
-            self.weights[:, own] = self._rest[:, None] * (self.spare[lanes] + self._precisions[:, None] * noise)
+            self.weights[:, own] *= self._precisions[:, None]
+            self.weights[:, own] += self.spare[lanes]
+        self.weights *= self._rest[:, None]
         self._grams, self._logs = np.empty((groups, 1, 1, columns, columns)), np.empty((groups, 2))
         for at, run in enumerate(self.share.groups):
             rows = slice(run.start, run.stop)
@@ -103,32 +110,29 @@ class LatentSystem(PanelSolver, Distributed):
         self._scales = self._factor.with_halo(np.sqrt((known - small) * self._rest))
 
     def _solve_panel(self, first: int) -> Solution:
-        """Put T times the solutions into the table. The spare panel has the right sides of any data among them."""
+        """Solve for the columns from the `first` on. The spare panel has the right sides of any data among them."""
         count, probes = self.share.count, range(max(self._columns - first, 0), LANES)
-        self.share.run(self._draw, first, probes)
+        if probes:
+            start = first + probes.start - self._columns
+            self.spare[:count, probes.start :] = self._signs[:count, start : start + len(probes)]
         # A site that says little can have a huge pseudo-value, which must not relax the tolerance for the others.
         excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARE / self.share.edges[-1], 1.0, 1e10)
         times = partial(self._factor.multiply_twice, scales=self._scales, diagonal=self._rest)
-        solution = self.solve(times, self.spare, rules.RESIDUAL / excess)
+        solution = self.solve(times, self.spare, self._answers[first // LANES], rules.RESIDUAL / excess)
         if not solution.solved:
             solution.panel[:] = np.nan
-        np.multiply(self._scales[:count, None], solution.panel[:count], out=self._table[:count, first : first + LANES])
         for lane in probes if solution.solved else ():
             nodes, weights = solution.spectrum(lane)
             self._logs_of_probes.append(weights @ np.log(nodes))
         return solution
 
-    def _draw(self, start: int, stop: int, first: int, lanes: range) -> None:
-        for lane in lanes:
-            self.spare[start:stop, lane] = signs = self.signs(range(start, stop), first + lane, self._bits)
-            self._table[start:stop, first + lane + self._probes] = self._scales[start:stop] * signs
-
     def slopes(self, covariance: Covariance) -> Slopes:
         """Return the complete moments of the data that were last weighed, with their derivatives."""
-        table, columns, slopes, groups = self._table, self._columns, len(covariance.by), len(self.share.groups)
+        columns, slopes, groups = self._columns, len(covariance.by), len(self.share.groups)
         for first in range(columns + -columns % LANES, columns + self._probes, LANES):
             self._solve_panel(first)
-        self._factor.halo.fill(table)
+        for panel in self._answers:
+            self._factor.halo.fill(panel)
         found = Moments(
             np.empty((groups, 1 + slopes, 1, columns, columns)),
             np.empty((groups, 2 + slopes)),
@@ -139,6 +143,9 @@ class LatentSystem(PanelSolver, Distributed):
         traces = np.empty((groups, slopes, self._probes))
 
         def differentiate(at: int) -> None:
+            places = self._factor.places(at)
+            table = np.hstack([one.take(places, axis=0) for one in (*self._answers, self._signs)])
+            table[:, columns:] *= self._scales[places, None]
             filtered, found.fisher[at] = self._factor.rows_of(at, covariance, table)
             own, data, *probes = np.split(filtered, np.cumsum([1, columns, self._probes]), axis=1)
             forms = sum(np.einsum("pn,jpn->jp", one[0], other[1:]) for one, other in (probes, probes[::-1])) / 2

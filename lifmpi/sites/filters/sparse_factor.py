@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from lifmpi.linalg.buckets import bucket
-from lifmpi.linalg.kernel import Floats, Floats2, Ints, Ints2, Longs, kernel
+from lifmpi.linalg.kernel import Floats, Floats2, Ints, Longs, Shorts2, kernel
 from lifmpi.linalg.lanes import LANES, float_at, fma, int_at, load, spread, store
 from lifmpi.linalg.scratch import aligned
 from lifmpi.model.covariance import Covariance
@@ -20,9 +20,10 @@ from lifmpi.sites.filters.conditional import rows_and_derivatives
 from lifmpi.sites.neighbours import earlier_neighbours
 from lifmpi.sites.numbering import renumber
 from lifmpi.sites.store import SiteStore
-from lifmpi.sites.tree import Tree
+from lifmpi.sites.tree import Tree, group_size
 
 _LEAST_PIVOT = 1e-13  # relative to the diagonal; below it, rounding decides
+_SLOT_BITS = 0xFFFF
 _FORWARDS, _BACKWARDS = 1, 2  # a pass multiplies by G, by its transpose, or by both
 _NONE, _NO_PANEL = np.empty(0), np.empty((0, LANES))
 
@@ -37,11 +38,19 @@ class Traces:
     fisher: np.ndarray  # of the Vecchia likelihood that G defines
 
 
+def rows_a_group(count: int, neighbours: int) -> int:
+    """Return the `group_size`, or a part of it whose slots are sure to have 16-bit numbers. They then stay in cache."""
+    return min(group_size(count), 1 << max((_SLOT_BITS // (neighbours + 1)).bit_length() - 1, 0))
+
+
 class SparseFactor:
-    """A row of G is a site less its prediction from earlier neighbours, scaled to unit variance."""
+    """A row of G is a site less its prediction from earlier neighbours, scaled to unit variance.
+
+    The share's groups must have the `rows_a_group`.
+    """
 
     def __init__(self, share: Share, store: SiteStore, neighbours: int) -> None:
-        self._share, self._index = share, np.empty((share.count, neighbours + 1), np.int32)
+        self._share, self._index = share, np.empty((share.count, neighbours + 1), np.int16)
         touched = share.team.map_local(self._search, share.groups, store.tree)
         self._slot_starts, self._most_slots = np.cumsum([0, *map(len, touched)]), max([1, *map(len, touched)])
         sites = np.concatenate([np.empty(0, np.int64), *touched])
@@ -55,7 +64,8 @@ class SparseFactor:
     def _search(self, rows: range, tree: Tree) -> RemoteTask[np.ndarray]:
         sites = self._share.start + np.arange(rows.start, rows.stop)
         found = yield from earlier_neighbours(tree, sites, self._index.shape[1] - 1)
-        self._index[rows.start : rows.stop], touched, _ = renumber(found)
+        index, touched, _ = renumber(found)
+        self._index[rows.start : rows.stop] = np.where(index < 0, index[:, :1], index)  # with the coefficient 0
         return touched
 
     def _list_slots(self, sites: np.ndarray) -> None:
@@ -103,11 +113,16 @@ class SparseFactor:
     def rows_of(
         self, group: int, covariance: Covariance, table: np.ndarray | None = None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Do as `rows_and_derivatives` for one own group, with the assembled noise. A `table` is `with_halo`."""
-        places, rows = self._places[slice(*self._slot_starts[group : group + 2])], self._share.groups[group]
+        """Do as `rows_and_derivatives` for one own group, with the assembled noise. A `table` is at its `places`."""
+        places, rows = self.places(group), self._share.groups[group]
+        index = self._index[rows.start : rows.stop].view(np.uint16).astype(np.int32)
+        index[:, 1:][index[:, 1:] == index[:, :1]] = -1
         points, noise = self._points.take(places, axis=0), self._noise[places]
-        table = None if table is None else table.take(places, axis=0)
-        return rows_and_derivatives(covariance, points, noise, self._index[rows.start : rows.stop], table=table)
+        return rows_and_derivatives(covariance, points, noise, index, table=table)
+
+    def places(self, group: int) -> np.ndarray:
+        """Return where the sites that a group touches lie in an array `with_halo`."""
+        return self._places[slice(*self._slot_starts[group : group + 2])]
 
     def multiply(self, panel: np.ndarray, out: np.ndarray) -> None:
         self.halo.fill(panel)
@@ -119,14 +134,14 @@ class SparseFactor:
 
     def multiply_twice(
         self, panel: np.ndarray, out: np.ndarray, scales: np.ndarray = _NONE, diagonal: np.ndarray = _NONE
-    ) -> None:
+    ) -> np.ndarray:
         """Multiply by GᵀG in one pass; or by S GᵀG S + D, given the `scales` S `with_halo` and a `diagonal` D.
 
-        `out` may be the `panel` itself.
+        Return each column's inner product with its image, given a `diagonal`. `out` may be the `panel` itself.
         """
         self.halo.fill(panel)
         self._share.run(self._pass, _FORWARDS | _BACKWARDS, panel, scales, _NO_PANEL)
-        self._sum_slots(scales, diagonal, panel, out)
+        return self._sum_slots(scales, diagonal, panel, out)
 
     def _pass(self, start: int, stop: int, ways: int, panel: np.ndarray, scales: np.ndarray, out: np.ndarray) -> None:
         pattern = self._share.group, self._slot_starts, self._places, self._index, self._entries
@@ -139,15 +154,16 @@ class SparseFactor:
         def fill(group: int) -> None:
             run, slots = self._share.groups[group], self._slots[slice(*self._slot_starts[group : group + 2])]
             index, entries = (one[run.start : run.stop].ravel() for one in (self._index, self._entries))
-            slots[:, 0] = np.bincount(np.maximum(index, 0), entries**2, len(slots))
+            slots[:, 0] = np.bincount(index.view(np.uint16), entries**2, len(slots))
 
         self._share.team.map_local(fill, range(len(self._share.groups)))
         self._sum_slots(_NONE, _NONE, _NO_PANEL, spare)
         return spare[: self._share.count, 0].copy()
 
-    def _sum_slots(self, scales: np.ndarray, diagonal: np.ndarray, panel: np.ndarray, out: np.ndarray) -> None:
+    def _sum_slots(self, scales: np.ndarray, diagonal: np.ndarray, panel: np.ndarray, out: np.ndarray) -> np.ndarray:
         self._slot_halo.fill(self._slots)
-        self._share.run(_sum_slots, self._source_starts, self._sources, self._slots, scales, diagonal, panel, out)
+        arrays = self._source_starts, self._sources, self._slots, scales, diagonal, panel, out
+        return self._share.total(_sum_slots, (LANES,), *arrays)
 
 
 @kernel
@@ -158,7 +174,7 @@ def _multiply(
     group: int,
     slot_starts: Longs,
     places: Ints,
-    index: Ints2,
+    index: Shorts2,
     entries: Floats2,
     panel: Floats2,
     scales: Floats,
@@ -181,7 +197,7 @@ def _multiply(
             if ways & _FORWARDS:
                 value = other = spread(0.0)  # two sums, which the processor can overlap
                 for at in range(row * width, row * width + width):
-                    term = load(gathered, max(int_at(index, at), 0) * LANES)
+                    term = load(gathered, (int_at(index, at) & _SLOT_BITS) * LANES)
                     value, other = other, fma(float_at(entries, at), term, value)
                 value += other
             else:
@@ -190,7 +206,7 @@ def _multiply(
                 store(out, row * LANES, value)
                 continue
             for at in range(row * width, row * width + width):
-                to = (base + max(int_at(index, at), 0)) * LANES
+                to = (base + (int_at(index, at) & _SLOT_BITS)) * LANES
                 store(slots, to, fma(float_at(entries, at), value, load(slots, to)))
 
 
@@ -198,6 +214,8 @@ def _multiply(
 def _sum_slots(
     start: int,
     stop: int,
+    group: int,
+    sums: Floats2,
     starts: Longs,
     sources: Ints,
     slots: Floats2,
@@ -206,12 +224,17 @@ def _sum_slots(
     panel: Floats2,
     out: Floats2,
 ) -> None:
-    for site in range(start, stop):
-        value = spread(0.0)
-        for at in range(starts[site], starts[site + 1]):
-            value += load(slots, int_at(sources, at) * LANES)
-        if scales.size:
-            value = value * scales[site]
-        if diagonal.size:
-            value = fma(diagonal[site], load(panel, site * LANES), value)
-        store(out, site * LANES, value)
+    for first in range(start, stop, group):
+        product = spread(0.0)
+        for site in range(first, min(first + group, stop)):
+            value = spread(0.0)
+            for at in range(starts[site], starts[site + 1]):
+                value += load(slots, int_at(sources, at) * LANES)
+            if scales.size:
+                value = value * scales[site]
+            if diagonal.size:
+                own = load(panel, site * LANES)
+                value = fma(diagonal[site], own, value)
+                product = fma(own, value, product)
+            store(out, site * LANES, value)
+        store(sums, first // group * LANES, product)
