@@ -46,12 +46,16 @@ class Distribution(ABC):
         """Return the probability of a strictly smaller value."""
         return np.where(values > 0, self.cdf(np.maximum(values - self.is_discrete, 0), sizes, eta), 0.0)
 
+    def information(self, sizes: np.ndarray, eta: np.ndarray) -> np.ndarray:
+        """Return Fisher's, on η. The curvature is linear in the value, so it is the curvature at the mean."""
+        return self.terms(sizes * self.inverse(eta), sizes, eta)[2]
+
     def value_of_rare_events(self, events: np.ndarray) -> np.ndarray:
         """Return the mean at which a value is above 0 with this small probability."""
         return events
 
-    def start_for(self, typical: float) -> dict[str, float]:
-        """Return starting values for the parameters that depend on the size of a typical value above 0."""
+    def start_for(self, typical: float, average: float) -> dict[str, float]:
+        """Return starting values for parameters, given the geometric and the arithmetic mean of the values above 0."""
         return {}
 
     @abstractmethod
@@ -172,6 +176,9 @@ class Gamma(Distribution):
     def draw(self, random: np.random.Generator, sizes: np.ndarray, eta: np.ndarray) -> np.ndarray:
         return np.maximum(random.gamma(1 / self.dispersion, self.dispersion * _exp(eta)), np.finfo(float).tiny)
 
+    def start_for(self, typical: float, average: float) -> dict[str, float]:
+        return {DISPERSION.stem: float(np.log(average / typical))}  # of a skewed value it is about the dispersion
+
 
 @dataclass(frozen=True)
 class Tweedie(Distribution):
@@ -222,7 +229,7 @@ class Tweedie(Distribution):
         below = 2 - self.tweedie_power
         return (events * self.dispersion * below) ** (1 / below)
 
-    def start_for(self, typical: float) -> dict[str, float]:
+    def start_for(self, typical: float, average: float) -> dict[str, float]:
         return {DISPERSION.stem: typical ** (2 - self.tweedie_power)}
 
     @property

@@ -82,12 +82,15 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     return replace(fit, observations=observations, response=request.response, scale=scale, **scale.stated())
 
 
-def _first_distribution(observations: Observations, response: str, given: Values, peers: Peers) -> Distribution | None:
+def _first_distribution(
+    observations: Observations, response: str, given: dict[str, float], peers: Peers
+) -> Distribution | None:
     if (distribution := distribution_of(response, given)) is None:
         return None
-    values = observations.values[:, 0]
-    typical = float(np.exp(exact_mean(peers, np.log(values[values > 0]))))
-    return distribution_of(response, {**distribution.start_for(typical), **given})
+    positive = observations.values[observations.values > 0]
+    start = distribution.start_for(float(np.exp(exact_mean(peers, np.log(positive)))), exact_mean(peers, positive))
+    bounds = {one.name: one.bounds for one in distribution.parameters}
+    return distribution_of(response, {name: float(np.clip(one, *bounds[name])) for name, one in start.items()} | given)
 
 
 def _first_pseudo_data(
@@ -104,7 +107,11 @@ def _first_pseudo_data(
     else:
         variance *= exact_mean(peers, (values - mean) ** 2)
     found = measured.at(rows).tilted(distribution, np.full(len(rows), mean), np.full(len(rows), variance))[0]
-    values[rows], noise[rows] = found.pseudo_values, 1 / found.precision
+    precision = found.precision
+    if distribution:  # a value that pulls with no curvature, such as a tiny amount, would take the pilot far away
+        precision = np.maximum(precision, distribution.information(measured.sizes[rows], found.mean))
+    values[rows] = found.mean + (found.pseudo_values - found.mean) * found.precision / precision
+    noise[rows] = 1 / precision
     values[is_copy], noise[is_copy] = mean, rules.NOISE_OF_A_COPY
     first = replace(observations, values=values[:, None], noise_sd=np.sqrt(noise), extras={})
     return PerRank(measured), replace(first, warnings=(*first.warnings, *warnings, *of_copies))
@@ -149,7 +156,10 @@ def _after_pilot(problem: Problem, constraints: Constraints, is_censored: bool) 
     space = space.with_bounds({name: (space.bounds[name][0], rules.LARGEST_VARIANCE) for name in capped})
     # Beyond the extent the likelihood is so flat that the search could end where it starts.
     within = {name: min(pilot.values[name], extent) for name, extent in problem.extents.items()}
-    return replace(problem, space=space), space.clipped(pilot.values | within)
+    start, model = pilot.values | within, problem.model
+    if model.sill(start) < rules.LEAST_START_VARIANCE and not named & {*model.variances}:
+        start |= {name: rules.LEAST_START_VARIANCE / len(model.variances) for name in model.variances}
+    return replace(problem, space=space), space.clipped(start)
 
 
 def _own_bounds(distribution: Distribution | None, own: Constraints) -> dict[Parameter, Interval]:

@@ -100,6 +100,7 @@ class Neighbourhoods:
     index: np.ndarray  # into `sites`: each row's own, then its neighbours
     sites: np.ndarray
     # Every sweep overwrites these, and the first at any parameters starts them afresh:
+    last_mean: np.ndarray  # of each cavity
     last_change: np.ndarray  # of each posterior mean, in its standard deviations
     damping: np.ndarray  # the share of the way that a site's pseudo-data go
 
@@ -130,7 +131,7 @@ def _find(
         return None
     index, sites, _ = renumber(found)
     narrow = arena_copy(index, np.min_scalar_type(-len(sites)))
-    return Neighbourhoods(rows, measured.at(rows).compacted(), narrow, sites, np.zeros(len(rows)), np.ones(len(rows)))
+    return Neighbourhoods(rows, measured.at(rows).compacted(), narrow, sites, *np.zeros((3, len(rows))))
 
 
 class SweepInputs(NamedTuple):
@@ -162,19 +163,29 @@ def _renew(
     group: Neighbourhoods, weights: np.ndarray, store: SiteStore, inputs: SweepInputs, table: np.ndarray
 ) -> RemoteTask[np.ndarray]:
     variance = yield from _cavity_variances(group, store, inputs.covariance)
+    with np.errstate(all="ignore"):  # a trial far from the maximum may fail, which its sums then show
+        return _match(group, variance, weights, inputs, table)
+
+
+def _match(
+    group: Neighbourhoods, variance: np.ndarray, weights: np.ndarray, inputs: SweepInputs, table: np.ndarray
+) -> np.ndarray:
     old_values, old_noise = table[group.rows].T
     pull = residuals(weights[group.rows], inputs.coefficients)[:, 0]
-    mean = old_values - (old_noise + variance) * pull
+    old_mean, reach = old_values - old_noise * pull, rules.LONGEST_MOVE + np.sqrt(variance)
+    mean = old_mean - variance * pull
+    if not inputs.is_first:
+        mean = np.clip(mean, group.last_mean - reach, group.last_mean + reach)
     found, slopes = group.measured.tilted(inputs.distribution, mean, variance, inputs.free)
 
-    moved = (found.mean - mean - variance * pull) / np.sqrt(found.variance)
+    moved = (found.mean - old_mean) / np.sqrt(found.variance)
     change = (moved**2).sum() + (np.log(found.variance * (1 / variance + 1 / old_noise)) ** 2).sum() / 2
     if inputs.is_first:
         group.damping[:] = 1.0
     else:  # neighbours that all answer the same change overshoot together, and swing back
         swings = moved * group.last_change < -rules.SWING * group.last_change**2
         group.damping[:] = np.clip(group.damping * np.where(swings, *rules.DAMPING_FACTORS), rules.LEAST_DAMPING, 1.0)
-    group.last_change[:] = moved
+    group.last_mean[:], group.last_change[:] = mean, moved
 
     kept, added = (1 - group.damping) / old_noise, group.damping * found.precision
     values, noise = (kept * old_values + added * found.pseudo_values) / (kept + added), 1 / (kept + added)

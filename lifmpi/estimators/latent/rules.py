@@ -1,6 +1,7 @@
 """The rules of thumb of a latent fit. Variances are on the scale of the link."""
 
 START_VARIANCE = 2.0  # of η about its average, for the first pseudo-data: rates within a factor of about 15
+LEAST_START_VARIANCE = 0.2  # of the search. The first pseudo-data of rare events hardly show the field
 LARGEST_VARIANCE = 1e4  # where zeros and ones are cleanly apart, the likelihood grows with the variance for ever
 RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior would
 # Rows are copies if, among the repeats whose values have at most this chance to recur, so many and this share do.
@@ -24,7 +25,9 @@ RESIDUAL = 1e-6  # of a solve, relative and squared. At 100,000 counts it moves 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
 # the first sweep's, or to this share of the search's tolerance.
 SETTLED_SHARE, SETTLED_CHANGE = 0.002, 0.2
+ROUNDED_CHANGE = 1e-11  # a site, below which the solves' residuals decide
 MOST_SWEEPS = 40
+LONGEST_MOVE = 1.0  # of a cavity's mean from sweep to sweep, besides its sd. Newton's steps overshoot on an exponential
 # A site whose mean swings back by more than this share of its last change is damped by the first factor. Any other
 # recovers by the second.
 SWING, DAMPING_FACTORS, LEAST_DAMPING = 0.5, (0.6, 1.1), 0.1

@@ -12,6 +12,7 @@ from lifmpi.linalg.quadratic import best_in_box, whitening
 from lifmpi.model.parameters import Interval, Parameter, Values
 from lifmpi.optimise.fisher_scoring import STEP_SHARES, FisherScoring, ascend
 from lifmpi.optimise.objective import Point
+from lifmpi.system.errors import InputError
 
 
 class LatentObjective:
@@ -45,6 +46,9 @@ class LatentObjective:
     def approach(self, start: Values) -> LatentPoint:
         """Return a point near the maximum."""
         self._start = self.at(start)
+        if not np.isfinite([self._start.objective, *self._start.gradient]).all():
+            named = ", ".join(f"{one.name}={start[one.name]:.3g}" for one in self._parameters)
+            raise InputError(f"the likelihood cannot be evaluated at {named}: give another --start, or --response")
         return ascend(self._scoring, self._start)[0]
 
     def finish(self, near: LatentPoint, tolerance: float) -> tuple[LatentPoint, bool]:

@@ -108,7 +108,9 @@ class Settling:
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
             problem = self._with(pseudo_data)
-            least = least if number else max(least, rules.SETTLED_SHARE * sums.change)
+            least = (
+                least if number else max(least, rules.SETTLED_SHARE * sums.change, rules.ROUNDED_CHANGE * problem.count)
+            )
             if not sums.change > least:
                 break
 
