@@ -119,13 +119,17 @@ def test_a_nugget_is_there_if_it_is_named():
     assert fit.estimates["nugget"] == pytest.approx(0.5, abs=0.35)
 
 
-def test_the_level_among_dense_sites_is_that_of_the_field():
+def test_level_and_variance_among_dense_sites_are_those_of_the_field():
+    """So few neighbours screen off as little as the usual ones do among far denser sites."""
     sites = np.random.default_rng(4).random((3000, 2))
     eta = drawn("gaussian", sites)
-    values, options = np.random.default_rng(5).poisson(np.exp(eta)), {"fix": FIELD, "neighbours": 12}
-    seen = fitted(sites, eta, method="vecchia", **options).coefficients["intercept"]
-    found = fitted(sites, values, response="poisson", **options).coefficients["intercept"]
-    assert found["estimate"] == pytest.approx(seen["estimate"], abs=seen["standard_error"] / 2)
+    weights = np.linalg.solve(covariance(sites, sites), np.ones(3000))
+    seen = fitted(sites, eta, method="vecchia", fix={"nugget": 0})
+    found = fitted(sites, np.random.default_rng(5).poisson(np.exp(eta)), response="poisson", neighbours=8)
+    level = found.coefficients["intercept"]["estimate"]
+    assert level == pytest.approx(weights @ eta / weights.sum(), abs=weights.sum() ** -0.5)
+    variance, error = seen.estimates["variance"], seen.standard_errors["variance"]
+    assert found.estimates["variance"] == pytest.approx(variance, abs=1.5 * error)
 
 
 def test_many_covariates_are_shrunk():
@@ -224,3 +228,26 @@ def test_files_on_three_ranks_give_the_bits_of_shuffled_arrays(name, tmp_path):
     alone = lifmpi.estimate(table.sample(frac=1, random_state=0), **options).to_dict()
     for key in ("n", "estimates", "standard_errors", "coefficients", "log_likelihood"):
         assert spread[key] == alone[key]
+
+
+def test_few_neighbours_and_probes_find_the_dense_maximum():
+    sites = np.random.default_rng(8).random((500, 2))
+    values, options, log_density = case("poisson", sites)
+    fit = fitted(sites, values, fix={"range": 0.2}, **options)
+    variance, intercept = fit.estimates["variance"], fit.coefficients["intercept"]
+    priors = (covariance(sites, sites, {"variance": variance * one, "range": 0.2}) for one in np.exp([-0.1, 0, 0.1]))
+    (below, *_), (top, (level,), *_), (above, *_) = (
+        dense_latent.propagate(prior, np.ones((500, 1)), log_density) for prior in priors
+    )
+    error = 0.1 / np.sqrt(2 * top - below - above)
+    assert abs((above - below) / 0.2 * error) < 0.4  # the distance to the maximum, in standard errors
+    assert fit.standard_errors["variance"] / variance == pytest.approx(error, rel=0.1)
+    assert intercept["estimate"] == pytest.approx(level, abs=0.1 * intercept["standard_error"])
+    assert fit.log_likelihood == pytest.approx(top, abs=0.3)
+
+
+def test_amounts_that_span_many_orders_of_magnitude_are_fitted():
+    sites = np.random.default_rng(9).random((1000, 2))
+    fit = fitted(sites, drawn("gamma", sites, dispersion=5), response="gamma", fix={"range": 0.2})
+    assert fit.converged and fit.estimates["dispersion"] == pytest.approx(5, rel=0.15)
+    assert 0.3 < fit.estimates["variance"] < 3

@@ -12,7 +12,7 @@ from scipy.spatial.distance import cdist
 import lifmpi
 from lifmpi.data.geometry import to_cartesian
 from lifmpi.prediction import rules
-from lifmpi.validation.calibration import HeldOutErrors, calibrate
+from lifmpi.validation.calibration import Amounts, HeldOutErrors, calibrate
 
 TRUTH = {"variance": 1.0, "range": 0.1, "nugget": 0.1}
 KNOWN = {"family": "exponential", "fix": TRUTH, "threads": 1}
@@ -154,3 +154,45 @@ def test_the_zeros_under_a_square_root_do_not_narrow_the_intervals():
     noise = {"fix": {"variance": 1e-6, "range": 0.1, "nugget": 1}, "mean": "zero", "transform": "sqrt"}
     fit = lifmpi.estimate(coords, values, calibrate=True, **KNOWN | noise)
     assert np.array(fit.calibration["factors"]) == pytest.approx(1, abs=0.07)
+
+
+def amounts_of(true_factor, count=20_000):
+    generator = np.random.default_rng(3)
+    medians, sd = generator.lognormal(size=count), generator.uniform(0.8, 1.6, count)
+    values = generator.poisson(medians * np.exp(true_factor * sd * generator.normal(size=count)))
+    return errors_of(values)._replace(standardised=Amounts(values, medians, sd))
+
+
+@pytest.mark.parametrize("true_factor", [0.8, 1.0])
+def test_the_factor_of_rates_is_that_of_their_true_spread(true_factor):
+    assert calibrate(amounts_of(true_factor))[0].factors == pytest.approx([true_factor], abs=0.05)
+
+
+def test_rates_with_a_short_upper_tail_add_up_once_calibrated():
+    """η is cut off above, as where a habitat is either barren or good, so a normal η expects too much in the gaps."""
+    generator = np.random.default_rng(4)
+    sites = generator.random((2600, 2))
+    rates = 30 * np.exp(
+        np.minimum(lifmpi.simulate(sites, family="exponential", parameters={"variance": 16, "range": 0.04}), 0)
+    )
+    data, options = (sites[:600], generator.poisson(rates[:600])), {"response": "poisson", "family": "exponential"}
+    plain, scaled = (lifmpi.estimate(*data, **options, calibrate=one) for one in (False, True))
+    before, after = (one.predict(sites[600:]) for one in (plain, scaled))
+    assert before.mean.sum() > 1.2 * rates[600:].sum()
+    assert after.mean.sum() == pytest.approx(rates[600:].sum(), rel=0.15)
+    assert scaled.total(sites[600:])[0]["mean"] == pytest.approx(after.mean.sum())
+    assert after.median == pytest.approx(before.median)
+    found = scaled.validate()
+    assert abs(found.bias) < abs(found.uncalibrated["bias"]) / 2
+
+
+def test_rates_that_lean_on_the_tail_get_a_warning_until_they_are_calibrated(caplog):
+    coords, known = np.random.default_rng(5).random((60, 2)), {"variance": 6.0, "range": 0.05}
+    options = {"response": "poisson", "family": "exponential"}
+    fit = lifmpi.estimate(coords, lifmpi.simulate(coords, parameters=known, **options), fix=known, **options)
+    far = fit.predict([[3.0, 3.0]])
+    fall = 1 - np.exp(-0.19 * far.latent_sd[0] ** 2 / 2)
+    assert f"would lower their sum by {fall:.0%}" in "".join(far.warnings)
+    fit.total([[3.0, 3.0]])
+    assert "upper tail" in caplog.text
+    assert "upper tail" not in "".join(calibrated(fit).predict([[3.0, 3.0]]).warnings)
