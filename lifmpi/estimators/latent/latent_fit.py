@@ -59,7 +59,8 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     problem = _first_problem(context, pseudo_data, model, constraints, request, distribution is None)
     asked, bounds = getattr(request.settings, "neighbours", None), _own_bounds(distribution, own)
     neighbours, around = neighbours_for(problem, asked)
-    require_fit_memory(problem, problem.count, around, neighbours + rules.PANELS_AS_NEIGHBOURS)
+    always, for_each = rules.PANELS_AS_NEIGHBOURS
+    require_fit_memory(problem, problem.count, around, neighbours + always + for_each * len(problem.mean.trend.names))
     problem, start = _after_pilot(problem, constraints, distribution is None)
     start |= vars(distribution) if distribution else {}
     start |= {one.name: float(np.clip(start[one.name], *ends)) for one, ends in bounds.items()}

@@ -15,7 +15,7 @@ NOISE_SHARE, LEAST_NOISE_SHARE = 1 / 10, 1 / 1000
 # ceased to screen. The noises that are tried are these multiples of the sill.
 FALSE_INFORMATION, TRIED_NOISES = 1.2, tuple(3.0**power for power in range(-5, 4))
 NEIGHBOURS = 30  # of the sparse factor
-PANELS_AS_NEIGHBOURS = 50  # the solver's vectors take as much memory as so many more would
+PANELS_AS_NEIGHBOURS = 50, 4  # the solver's vectors take the memory of so many more, and so many for each regressor
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
 REPORTED_NEIGHBOURS = 80  # of the reported log-likelihood, which has all of the noise and so needs no probes
 # Probes times sites, and the least and the most probes. They then add at most about 3% to a standard error.
