@@ -50,14 +50,20 @@ class PanelSolver:
         right_side: np.ndarray,
         solution: np.ndarray,
         tolerance: float | np.ndarray,
+        has_guess: bool = False,
     ) -> Solution:
         """Solve A x = b to a squared relative residual, where `times(p, out)` multiplies by A and returns pᵀA p.
 
-        The spare panel is used up, and the next call overwrites the residual.
+        The `solution` may begin as a guess, and then has no `spectrum`. The spare panel is used up,
+        and the next call overwrites the residual.
         """
         (residual, direction), product = self._panels, self.spare
-        self.share.run(_begin, right_side, solution, residual, direction)
-        first = squares = self.dot(residual, residual)
+        first = self.dot(right_side, right_side)
+        if has_guess:
+            times(solution, direction)
+        else:
+            self.share.run(_clear, solution, direction)
+        squares = self.share.total(_begin, (LANES,), right_side, residual, direction)
         steps: list[np.ndarray] = []
         turns: list[np.ndarray] = []
         while (squares > tolerance * first).any() and len(steps) < _MOST_ITERATIONS:
@@ -82,12 +88,24 @@ class PanelSolver:
         return np.copysign(1.0, uniforms(offset + rows.start, offset + rows.stop, bits) - 0.5)
 
 
+def _clear(start: int, stop: int, *panels: np.ndarray) -> None:
+    for panel in panels:
+        panel[start:stop] = 0.0
+
+
 @kernel
-def _begin(start: int, stop: int, source: Floats2, solution: Floats2, residual: Floats2, direction: Floats2) -> None:
-    for at in range(start * LANES, stop * LANES, LANES):
-        store(solution, at, spread(0.0))
-        store(residual, at, load(source, at))
-        store(direction, at, load(source, at))
+def _begin(
+    start: int, stop: int, group: int, sums: Floats2, source: Floats2, residual: Floats2, direction: Floats2
+) -> None:
+    """The `direction` comes in as A times the guess."""
+    for first in range(start, stop, group):
+        squares = spread(0.0)
+        for at in range(first * LANES, min(first + group, stop) * LANES, LANES):
+            value = load(source, at) - load(direction, at)
+            store(residual, at, value)
+            store(direction, at, value)
+            squares = fma(value, value, squares)
+        store(sums, first // group * LANES, squares)
 
 
 @kernel

@@ -131,7 +131,9 @@ def _find(
         return None
     index, sites, _ = renumber(found)
     narrow = arena_copy(index, np.min_scalar_type(-len(sites)))
-    return Neighbourhoods(rows, measured.at(rows).compacted(), narrow, sites, *np.zeros((3, len(rows))))
+    return Neighbourhoods(
+        rows.astype(np.int32), measured.at(rows).compacted(), narrow, sites, *np.zeros((3, len(rows)), np.float32)
+    )
 
 
 class SweepInputs(NamedTuple):

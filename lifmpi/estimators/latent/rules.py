@@ -8,12 +8,12 @@ RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior woul
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
 NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
-# The noise that stays with the field (see `system.py`) is the first share of a group's median. That leaves a bias of a
-# small fraction of a standard error, for about 25 steps of conjugate gradients. The second bounds their number.
-NOISE_SHARE, LEAST_NOISE_SHARE = 1 / 10, 1 / 1000
+# The shares of a group's median noise that may stay with the field: see `system.py`. The greatest leaves a bias of a
+# small fraction of a standard error, for about 25 steps of conjugate gradients. The least bounds their number.
+NOISE_SHARES = 0.001, 0.003, 0.01, 0.03, 0.1
 # Noise can only hide the field's level. So where neighbours claim this much more of it than with less noise, they have
-# ceased to screen. The noises that are tried are these multiples of the sill.
-FALSE_INFORMATION, TRIED_NOISES = 1.2, tuple(3.0**power for power in range(-5, 4))
+# ceased to screen, and the share must be smaller.
+FALSE_INFORMATION = 1.2
 NEIGHBOURS = 30  # of the sparse factor
 PANELS_AS_NEIGHBOURS = 50, 4  # the solver's vectors take the memory of so many more, and so many for each regressor
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
@@ -25,6 +25,7 @@ RESIDUAL = 1e-6  # of a solve, relative and squared. At 100,000 counts it moves 
 # Sweeps end when the sum of the sites' squared changes, in posterior standard deviations, has fallen to this share of
 # the first sweep's, or to this share of the search's tolerance.
 SETTLED_SHARE, SETTLED_CHANGE = 0.002, 0.2
+GUESSING_CHANGE = 0.1  # above which a solve starts from the last one. That is quicker, but too rough for small changes
 ROUNDED_CHANGE = 1e-11  # a site, below which the solves' residuals decide
 MOST_SWEEPS = 40
 LONGEST_MOVE = 1.0  # of a cavity's mean from sweep to sweep, besides its sd. Newton's steps overshoot on an exponential

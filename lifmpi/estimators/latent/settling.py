@@ -67,10 +67,9 @@ class Settling:
         self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
         self._sample = pilot_likelihood(problem, PILOT_ROWS[0])
         covariance = problem.covariance({name: start[name] for name in problem.model.names})
-        noises = covariance.sill * np.array(rules.TRIED_NOISES)
-        claims = self._sample.patches.stack(level_information, covariance, noises, self.neighbours)[0].sum(axis=0)
-        is_false = claims > rules.FALSE_INFORMATION * np.minimum.accumulate(claims)
-        self._most_noise = float(noises[is_false.argmax() - 1]) if is_false.any() else np.inf
+        claims = self._sample.patches.stack(level_information, covariance, self.neighbours)[0].sum(axis=0)
+        excess = np.maximum.accumulate(claims / np.minimum.accumulate(claims))
+        self._noise_share = float(np.exp(np.interp(rules.FALSE_INFORMATION, excess, np.log(rules.NOISE_SHARES))))
 
     def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
         """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
@@ -101,10 +100,10 @@ class Settling:
         problem = start.settled() if start else self.problem
         team, system, distribution = problem.team, self._system, distribution_of(self._response, values)
         with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
-        covariance = with_slopes.without_derivatives()
+        covariance, has_guess = with_slopes.without_derivatives(), False
         for number in range(rules.MOST_SWEEPS):
-            moments = _joined(team.gather(LatentSystem.weigh, system, problem.store, covariance, self._most_noise))
-            coefficients = sum_moments(problem, moments, covariance)[0]["coefficients"]
+            moments = team.gather(LatentSystem.weigh, system, problem.store, covariance, self._noise_share, has_guess)
+            coefficients = sum_moments(problem, _joined(moments), covariance)[0]["coefficients"]
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
             problem = self._with(pseudo_data)
@@ -113,6 +112,7 @@ class Settling:
             )
             if not sums.change > least:
                 break
+            has_guess = sums.change > rules.GUESSING_CHANGE
 
         slopes = team.gather(LatentSystem.slopes, system, with_slopes)
         record = sum_moments(problem, _joined([one.moments for one in slopes]), with_slopes)[0]

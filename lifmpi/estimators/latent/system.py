@@ -61,23 +61,30 @@ class LatentSystem(PanelSolver, Distributed):
         for probe in range(self._probes):
             self._signs[: share.count, probe] = self.signs(range(share.count), self._columns + probe, bits)
         self._factor.halo.fill(self._signs)
+        self.weights = np.empty((share.count, self._columns))
         self._is_dense = neighbours == sites - 1  # then G is exact with all of the noise
 
-    def weigh(self, store: SiteStore, covariance: Covariance, most_noise: float) -> Moments:
+    def weigh(self, store: SiteStore, covariance: Covariance, noise_share: float, has_guess: bool) -> Moments:
         """Find the `weights` Σ⁻¹ [z X] of the store's data. Return their moments, which lack log det A.
 
-        Neighbours screen well enough with up to the `most_noise`.
+        A `noise_share` of the typical noise stays with the field. With `has_guess`, the solves start from the last
+        ones, and keep their estimate of log det A.
         """
         _, data, known, _ = store.own()
-        self._split(covariance, known, most_noise)
+        self._split(covariance, known, noise_share)
         count, columns, groups = *data.shape, len(self.share.groups)
-        self.weights, solved, whitened = np.empty_like(data), np.empty_like(data), data  # which is used up by then
-        self._logs_of_probes: list[float] = []
+        solved, whitened = np.empty_like(data), data  # which is used up by then
+        if not has_guess:
+            self._logs_of_probes: list[float] = []
         for run in spans(columns, LANES):
             own, lanes = slice(run.start, run.stop), (slice(count), slice(len(run)))
             self._factor.multiply_twice(self.load(data[:, own]), self.spare)
             self.spare[lanes] *= self._scales[:count, None]
-            solution = self._solve_panel(run.start)
+            if has_guess:
+                guess, scales = self._answers[run.start // LANES][lanes], self._scales[:count, None]
+                np.subtract(data[:, own], guess, out=guess)
+                guess /= np.where(scales > 0, scales, np.inf)
+            solution = self._solve_panel(run.start, has_guess)
             solved[:, own] = solution.panel[lanes]
             self.weights[:, own] = self._scales[:count, None] * solved[:, own]  # δ, for now
             solution.panel[lanes] = data[:, own] - self.weights[:, own]
@@ -97,31 +104,31 @@ class LatentSystem(PanelSolver, Distributed):
             self._logs[at] = len(run), np.log(self._factor.diagonal[rows] * roots).sum()
         return Moments(self._grams, self._logs, np.zeros((groups, 0, 0)))
 
-    def _split(self, covariance: Covariance, known: np.ndarray, most_noise: float) -> None:
+    def _split(self, covariance: Covariance, known: np.ndarray, noise_share: float) -> None:
         """Assemble G with the small part of the noise, and A."""
         small = known.copy()
         for run in [] if self._is_dense else self.share.groups:
             own = small[run.start : run.stop]
-            even = min(rules.NOISE_SHARE * np.median(own[own > 0]), most_noise) if own.any() else 0.0
-            own[:] = np.clip(even, rules.LEAST_NOISE_SHARE * own, own)
+            even = noise_share * np.median(own[own > 0]) if own.any() else 0.0
+            own[:] = np.clip(even, rules.NOISE_SHARES[0] * own, own)
         self._factor.assemble(covariance, small)
         self._precisions = self._factor.column_squares(self.spare)
         self._rest = 1 / (1 + (known - small) * self._precisions)  # the diagonal of T R⁻¹ T
         self._scales = self._factor.with_halo(np.sqrt((known - small) * self._rest))
 
-    def _solve_panel(self, first: int) -> Solution:
+    def _solve_panel(self, first: int, has_guess: bool = False) -> Solution:
         """Solve for the columns from the `first` on. The spare panel has the right sides of any data among them."""
         count, probes = self.share.count, range(max(self._columns - first, 0), LANES)
         if probes:
             start = first + probes.start - self._columns
             self.spare[:count, probes.start :] = self._signs[:count, start : start + len(probes)]
         # A site that says little can have a huge pseudo-value, which must not relax the tolerance for the others.
-        excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARE / self.share.edges[-1], 1.0, 1e10)
+        excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARES[-1] / self.share.edges[-1], 1.0, 1e10)
         times = partial(self._factor.multiply_twice, scales=self._scales, diagonal=self._rest)
-        solution = self.solve(times, self.spare, self._answers[first // LANES], rules.RESIDUAL / excess)
+        solution = self.solve(times, self.spare, self._answers[first // LANES], rules.RESIDUAL / excess, has_guess)
         if not solution.solved:
             solution.panel[:] = np.nan
-        for lane in probes if solution.solved else ():
+        for lane in probes if solution.solved and not has_guess else ():
             nodes, weights = solution.spectrum(lane)
             self._logs_of_probes.append(weights @ np.log(nodes))
         return solution
@@ -157,11 +164,9 @@ class LatentSystem(PanelSolver, Distributed):
         return Slopes(found, traces)
 
 
-def level_information(
-    patch: Patch | PackedPatch, covariance: Covariance, noises: np.ndarray, neighbours: int
-) -> tuple[list[float]]:
-    """Return what a patch claims to tell about the field's level, if all sites had each of these `noises`."""
+def level_information(patch: Patch | PackedPatch, covariance: Covariance, neighbours: int) -> tuple[list[float]]:
+    """Return what a patch claims to tell about the field's level, with each of the `NOISE_SHARES` of its noise."""
     patch = patch.opened()
-    nuggets = covariance.nuggets_at(patch.points)
-    rows = (conditional_rows(covariance, patch.points, nuggets + one, patch.index, neighbours) for one in noises)
+    noises = (covariance.noise(share * patch.known, patch.points) for share in rules.NOISE_SHARES)
+    rows = (conditional_rows(covariance, patch.points, one, patch.index, neighbours) for one in noises)
     return ([(patch.weights * one.sum(axis=1) ** 2).sum() for one in rows],)
