@@ -8,12 +8,12 @@ RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior woul
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
 NOISE_OF_A_COPY = 1e12  # with which it says nothing
 
-# The shares of a group's median noise that may stay with the field: see `system.py`. The greatest leaves a bias of a
-# small fraction of a standard error, for about 25 steps of conjugate gradients. The least bounds their number.
-NOISE_SHARES = 0.001, 0.003, 0.01, 0.03, 0.1
+# The noise that stays with the field (see `system.py`) is the first share of a group's median. That leaves a bias of a
+# small fraction of a standard error, for about 25 steps of conjugate gradients. The second bounds their number.
+NOISE_SHARE, LEAST_NOISE_SHARE = 1 / 10, 1 / 1000
 # Noise can only hide the field's level. So where neighbours claim this much more of it than with less noise, they have
-# ceased to screen, and the share must be smaller.
-FALSE_INFORMATION = 1.2
+# ceased to screen, and the share must be smaller. The noises that are tried are these multiples of the sill.
+FALSE_INFORMATION, TRIED_NOISES = 1.2, tuple(3.0**power for power in range(-5, 4))
 NEIGHBOURS = 30  # of the sparse factor
 PANELS_AS_NEIGHBOURS = 50, 4  # the solver's vectors take the memory of so many more, and so many for each regressor
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
@@ -33,6 +33,9 @@ LONGEST_MOVE = 1.0  # of a cavity's mean from sweep to sweep, besides its sd. Ne
 # recovers by the second.
 SWING, DAMPING_FACTORS, LEAST_DAMPING = 0.5, (0.6, 1.1), 0.1
 
+# The log-likelihood a site that the distribution's parameters alone would gain, above which they move first. Else the
+# field takes up the noise with a range so short that no gradient leads back.
+DISPERSION_FIRST = 0.1
 TOLERANCE = 5e-3  # in log-likelihood: a tenth of a standard error
 ROUGH_TOLERANCE = 0.1  # for a candidate, and for the metric in which neighbours are sought
 # A difference's length, in standard errors and in a parameter's longest step. It is shorter if there is a dispersion,

@@ -34,7 +34,11 @@ class LatentObjective:
         return np.array([one.to_search(values[one.name]) for one in self._parameters])
 
     def best_step(self, point: Point, curvature: np.ndarray) -> tuple[np.ndarray, float]:
-        step = best_in_box(curvature, point.gradient, *self._step_limits(point.values))
+        (low, high), count = self._step_limits(point.values), len(self._space.free)
+        own = best_in_box(curvature[count:, count:], point.gradient[count:], low[count:], high[count:])
+        if own @ point.gradient[count:] > rules.DISPERSION_FIRST * self._settling.problem.count:
+            low[:count] = high[:count] = 0.0
+        step = best_in_box(curvature, point.gradient, low, high)
         return step, float(point.gradient @ step - step @ curvature @ step / 2)
 
     def along(self, point: Point, step: np.ndarray) -> Iterator[dict[str, float]]:

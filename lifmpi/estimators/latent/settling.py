@@ -67,9 +67,10 @@ class Settling:
         self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
         self._sample = pilot_likelihood(problem, PILOT_ROWS[0])
         covariance = problem.covariance({name: start[name] for name in problem.model.names})
-        claims = self._sample.patches.stack(level_information, covariance, self.neighbours)[0].sum(axis=0)
+        noises = covariance.sill * np.array(rules.TRIED_NOISES)
+        claims = self._sample.patches.stack(level_information, covariance, noises, self.neighbours)[0].sum(axis=0)
         excess = np.maximum.accumulate(claims / np.minimum.accumulate(claims))
-        self._noise_share = float(np.exp(np.interp(rules.FALSE_INFORMATION, excess, np.log(rules.NOISE_SHARES))))
+        self._most_noise = float(np.exp(np.interp(rules.FALSE_INFORMATION, excess, np.log(noises), right=np.inf)))
 
     def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
         """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
@@ -102,7 +103,7 @@ class Settling:
         with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
         covariance, has_guess = with_slopes.without_derivatives(), False
         for number in range(rules.MOST_SWEEPS):
-            moments = team.gather(LatentSystem.weigh, system, problem.store, covariance, self._noise_share, has_guess)
+            moments = team.gather(LatentSystem.weigh, system, problem.store, covariance, self._most_noise, has_guess)
             coefficients = sum_moments(problem, _joined(moments), covariance)[0]["coefficients"]
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)

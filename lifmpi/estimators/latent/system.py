@@ -64,14 +64,14 @@ class LatentSystem(PanelSolver, Distributed):
         self.weights = np.empty((share.count, self._columns))
         self._is_dense = neighbours == sites - 1  # then G is exact with all of the noise
 
-    def weigh(self, store: SiteStore, covariance: Covariance, noise_share: float, has_guess: bool) -> Moments:
+    def weigh(self, store: SiteStore, covariance: Covariance, most_noise: float, has_guess: bool) -> Moments:
         """Find the `weights` Σ⁻¹ [z X] of the store's data. Return their moments, which lack log det A.
 
-        A `noise_share` of the typical noise stays with the field. With `has_guess`, the solves start from the last
-        ones, and keep their estimate of log det A.
+        A typical site leaves at most the `most_noise` with the field. With `has_guess`, the solves start from the
+        last ones, and keep their estimate of log det A.
         """
         _, data, known, _ = store.own()
-        self._split(covariance, known, noise_share)
+        self._split(covariance, known, most_noise)
         count, columns, groups = *data.shape, len(self.share.groups)
         solved, whitened = np.empty_like(data), data  # which is used up by then
         if not has_guess:
@@ -104,17 +104,21 @@ class LatentSystem(PanelSolver, Distributed):
             self._logs[at] = len(run), np.log(self._factor.diagonal[rows] * roots).sum()
         return Moments(self._grams, self._logs, np.zeros((groups, 0, 0)))
 
-    def _split(self, covariance: Covariance, known: np.ndarray, noise_share: float) -> None:
+    def _split(self, covariance: Covariance, known: np.ndarray, most_noise: float) -> None:
         """Assemble G with the small part of the noise, and A."""
-        small = known.copy()
-        for run in [] if self._is_dense else self.share.groups:
-            own = small[run.start : run.stop]
-            even = noise_share * np.median(own[own > 0]) if own.any() else 0.0
-            own[:] = np.clip(even, rules.NOISE_SHARES[0] * own, own)
+        small = known if self._is_dense else self._small_part(known, most_noise)
         self._factor.assemble(covariance, small)
         self._precisions = self._factor.column_squares(self.spare)
         self._rest = 1 / (1 + (known - small) * self._precisions)  # the diagonal of T R⁻¹ T
         self._scales = self._factor.with_halo(np.sqrt((known - small) * self._rest))
+
+    def _small_part(self, known: np.ndarray, most_noise: float) -> np.ndarray:
+        """Return one share of each group's median noise. The same share everywhere keeps the solves short."""
+        runs = [known[run.start : run.stop] for run in self.share.groups]
+        medians = np.array([np.median(one[one > 0]) if one.any() else 0.0 for one in runs])
+        logs = np.concatenate(self.share.team.peers.allgather(np.log(medians[medians > 0])))
+        share = min(rules.NOISE_SHARE, most_noise / np.exp(logs.mean())) if logs.size else 0.0
+        return np.clip(np.repeat(share * medians, [*map(len, runs)]), rules.LEAST_NOISE_SHARE * known, known)
 
     def _solve_panel(self, first: int, has_guess: bool = False) -> Solution:
         """Solve for the columns from the `first` on. The spare panel has the right sides of any data among them."""
@@ -123,7 +127,7 @@ class LatentSystem(PanelSolver, Distributed):
             start = first + probes.start - self._columns
             self.spare[:count, probes.start :] = self._signs[:count, start : start + len(probes)]
         # A site that says little can have a huge pseudo-value, which must not relax the tolerance for the others.
-        excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARES[-1] / self.share.edges[-1], 1.0, 1e10)
+        excess = np.clip(self.dot(self.spare, self.spare) * rules.NOISE_SHARE / self.share.edges[-1], 1.0, 1e10)
         times = partial(self._factor.multiply_twice, scales=self._scales, diagonal=self._rest)
         solution = self.solve(times, self.spare, self._answers[first // LANES], rules.RESIDUAL / excess, has_guess)
         if not solution.solved:
@@ -164,9 +168,11 @@ class LatentSystem(PanelSolver, Distributed):
         return Slopes(found, traces)
 
 
-def level_information(patch: Patch | PackedPatch, covariance: Covariance, neighbours: int) -> tuple[list[float]]:
-    """Return what a patch claims to tell about the field's level, with each of the `NOISE_SHARES` of its noise."""
+def level_information(
+    patch: Patch | PackedPatch, covariance: Covariance, noises: np.ndarray, neighbours: int
+) -> tuple[list[float]]:
+    """Return what a patch claims to tell about the field's level, if all sites had each of these `noises`."""
     patch = patch.opened()
-    noises = (covariance.noise(share * patch.known, patch.points) for share in rules.NOISE_SHARES)
-    rows = (conditional_rows(covariance, patch.points, one, patch.index, neighbours) for one in noises)
+    nuggets = covariance.nuggets_at(patch.points)
+    rows = (conditional_rows(covariance, patch.points, nuggets + one, patch.index, neighbours) for one in noises)
     return ([(patch.weights * one.sum(axis=1) ** 2).sum() for one in rows],)
