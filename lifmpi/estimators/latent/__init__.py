@@ -1,4 +1,5 @@
 """Values that see a latent Gaussian field through a link or through censoring, fitted by expectation propagation.
 
-Start at `latent_fit.py`. `propagation.py` finds Gaussian pseudo-data for given parameters, and `search.py` moves those.
+Start at `latent_fit.py`. `search.py` moves the parameters, and at each `settling.py` lets the Gaussian pseudo-data
+settle: it solves with them in `system.py`, and renews them in `propagation.py`.
 """

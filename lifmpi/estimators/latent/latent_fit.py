@@ -184,6 +184,7 @@ def _maximum(
         if attempt == MOST_SORTS - 1 or not (resorted := sorted_again(best.settled(), best.values, not attempt)):
             break
         problem, start = resorted, best.values
+        objective = best = None  # type: ignore[assignment]  # frees the solver before the next is built
     best, converged = objective.finish(best, rules.ROUGH_TOLERANCE if is_quick else rules.TOLERANCE)
     field = best.gaussian
     result = Estimate(problem, field.values, field.coefficients, converged, objective=best.objective)

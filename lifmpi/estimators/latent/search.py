@@ -1,5 +1,6 @@
 """The maximum of the likelihood of the values, and its curvature there."""
 
+import weakref
 from collections.abc import Iterator
 
 import numpy as np
@@ -22,7 +23,7 @@ class LatentObjective:
         """`own_bounds` are those of the distribution's free parameters."""
         self._settling, self._own_bounds, self._space = settling, own_bounds, settling.problem.space
         self._parameters = [*(self._space.model.parameters[name] for name in self._space.free), *own_bounds]
-        self._scoring = _AlongGradient(self, rules.ROUGH_TOLERANCE)
+        self._scoring = _AlongGradient(weakref.proxy(self), rules.ROUGH_TOLERANCE)  # a cycle would hold the solver
         self._start: LatentPoint | None = None
 
     def at(self, values: Values) -> LatentPoint:

@@ -26,6 +26,7 @@ from lifmpi.inference.pilot import pilot_likelihood
 from lifmpi.inference.problem import Problem
 from lifmpi.inference.rules import EXACT_LIKELIHOOD_ROWS, PILOT_ROWS
 from lifmpi.linalg.quadratic import smaller_of
+from lifmpi.model.covariance import Covariance
 from lifmpi.model.distributions import distribution_of
 from lifmpi.model.parameters import Values
 from lifmpi.optimise.journal import Record
@@ -66,11 +67,14 @@ class Settling:
         self._system = team.run(LatentSystem, team, problem.store, self.neighbours, problem.context.seed)
         self._groups = team.run(find_neighbourhoods, team, tree, measured, distribution_of(response), around)
         self._sample = pilot_likelihood(problem, PILOT_ROWS[0])
-        covariance = problem.covariance({name: start[name] for name in problem.model.names})
+        self._most_noise = self._screened_noise(problem.covariance({name: start[name] for name in problem.model.names}))
+
+    def _screened_noise(self, covariance: Covariance) -> float:
+        """Return the most noise with which the neighbours still screen: see `rules.FALSE_INFORMATION`."""
         noises = covariance.sill * np.array(rules.TRIED_NOISES)
         claims = self._sample.patches.stack(level_information, covariance, noises, self.neighbours)[0].sum(axis=0)
         excess = np.maximum.accumulate(claims / np.minimum.accumulate(claims))
-        self._most_noise = float(np.exp(np.interp(rules.FALSE_INFORMATION, excess, np.log(noises), right=np.inf)))
+        return float(np.exp(np.interp(rules.FALSE_INFORMATION, excess, np.log(noises), right=np.inf)))
 
     def at(self, values: Values, start: LatentPoint | None, least_change: float) -> LatentPoint:
         """Sweep from the pseudo-data of another point, or the problem's. The result depends on nothing else."""
@@ -92,10 +96,8 @@ class Settling:
         )
 
     def _with(self, pseudo_data: PseudoData) -> Problem:
-        problem = self.problem
-        return replace(
-            problem, data=problem.data.with_tree(problem.team.run(tree_with, problem.store.tree, pseudo_data))
-        )
+        tree = self.problem.team.run(tree_with, self.problem.store.tree, pseudo_data)
+        return replace(self.problem, data=self.problem.data.with_tree(tree))
 
     def _sweep(self, values: Values, start: LatentPoint | None, least: float) -> tuple[PseudoData, Record]:
         problem = start.settled() if start else self.problem
@@ -108,9 +110,8 @@ class Settling:
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
             problem = self._with(pseudo_data)
-            least = (
-                least if number else max(least, rules.SETTLED_SHARE * sums.change, rules.ROUNDED_CHANGE * problem.count)
-            )
+            if not number:
+                least = max(least, rules.SETTLED_SHARE * sums.change, rules.ROUNDED_CHANGE * problem.count)
             if not sums.change > least:
                 break
             has_guess = sums.change > rules.GUESSING_CHANGE

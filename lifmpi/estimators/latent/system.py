@@ -72,7 +72,7 @@ class LatentSystem(PanelSolver, Distributed):
         """
         _, data, known, _ = store.own()
         self._split(covariance, known, most_noise)
-        count, columns, groups = *data.shape, len(self.share.groups)
+        count, columns = data.shape
         solved, whitened = np.empty_like(data), data  # which is used up by then
         if not has_guess:
             self._logs_of_probes: list[float] = []
@@ -95,6 +95,11 @@ class LatentSystem(PanelSolver, Distributed):
             self.weights[:, own] *= self._precisions[:, None]
             self.weights[:, own] += self.spare[lanes]
         self.weights *= self._rest[:, None]
+        return self._moments(whitened, solved)
+
+    def _moments(self, whitened: np.ndarray, solved: np.ndarray) -> Moments:
+        """Given Gu and y. The quadratic form is at its minimum there, so a solve's error is of second order in it."""
+        groups, columns = len(self.share.groups), self._columns
         self._grams, self._logs = np.empty((groups, 1, 1, columns, columns)), np.empty((groups, 2))
         for at, run in enumerate(self.share.groups):
             rows = slice(run.start, run.stop)
