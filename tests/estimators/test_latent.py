@@ -251,3 +251,11 @@ def test_amounts_that_span_many_orders_of_magnitude_are_fitted():
     fit = fitted(sites, drawn("gamma", sites, dispersion=5), response="gamma", fix={"range": 0.2})
     assert fit.converged and fit.estimates["dispersion"] == pytest.approx(5, rel=0.15)
     assert 0.3 < fit.estimates["variance"] < 3
+
+
+def test_zeros_and_ones_that_lie_cleanly_apart_end_at_the_largest_variance():
+    sites = np.random.default_rng(10).random((1300, 2))
+    is_one = np.sin(9 * sites[:, 0]) + np.cos(7 * sites[:, 1]) > 0
+    fit = fitted(sites[:1000], 1.0 * is_one[:1000], response="binomial")
+    assert fit.converged and fit.estimates["variance"] == 100 and "on its bound" in "".join(fit.warnings)
+    assert fit.predict(sites[1000:]).score(1.0 * is_one[1000:])["brier"] < 0.05

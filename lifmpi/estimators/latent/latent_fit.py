@@ -61,7 +61,7 @@ def fit_latent(context: Context, given: Observations, request: FitRequest, is_qu
     neighbours, around = neighbours_for(problem, asked)
     always, for_each = rules.PANELS_AS_NEIGHBOURS
     require_fit_memory(problem, problem.count, around, neighbours + always + for_each * len(problem.mean.trend.names))
-    problem, start = _after_pilot(problem, constraints, distribution is None)
+    problem, start = _after_pilot(problem, constraints, distribution)
     start |= vars(distribution) if distribution else {}
     start |= {one.name: float(np.clip(start[one.name], *ends)) for one, ends in bounds.items()}
     if not is_quick:
@@ -141,11 +141,13 @@ def _first_problem(
     return replace(pose_problem(context, data, mean, model, constraints), restrictions=Restrictions(are_allowed=False))
 
 
-def _after_pilot(problem: Problem, constraints: Constraints, is_censored: bool) -> tuple[Problem, dict[str, float]]:
+def _after_pilot(
+    problem: Problem, constraints: Constraints, distribution: Distribution | None
+) -> tuple[Problem, dict[str, float]]:
     """Return the problem to solve, and a start. The pilot's nugget takes up what the first pseudo-data get wrong."""
     pilot = fit_pilot(problem, fewest=rules.NEIGHBOURS, sorts=1)  # its anisotropy is too rough to sort by
     problem, nugget = pilot.problem, problem.model.nugget
-    if is_censored:
+    if distribution is None:
         return problem, dict(pilot.values)
     space, named = problem.space, {*constraints.fix, *constraints.start, *constraints.bounds}
     if nugget not in named:
@@ -154,7 +156,8 @@ def _after_pilot(problem: Problem, constraints: Constraints, is_censored: bool) 
             problem, constraints=replace(problem.constraints, fix={**problem.constraints.fix, nugget: 0.0})
         )
     capped = (name for name in problem.model.variances if name in space.free and name not in constraints.bounds)
-    space = space.with_bounds({name: (space.bounds[name][0], rules.LARGEST_VARIANCE) for name in capped})
+    largest = rules.LARGEST_VARIANCES[distribution.link_name]
+    space = space.with_bounds({name: (space.bounds[name][0], largest) for name in capped})
     # Beyond the extent the likelihood is so flat that the search could end where it starts.
     within = {name: min(pilot.values[name], extent) for name, extent in problem.extents.items()}
     start, model = pilot.values | within, problem.model

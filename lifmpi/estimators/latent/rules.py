@@ -2,7 +2,10 @@
 
 START_VARIANCE = 2.0  # of η about its average, for the first pseudo-data: rates within a factor of about 15
 LEAST_START_VARIANCE = 0.2  # of the search. The first pseudo-data of rare events hardly show the field
-LARGEST_VARIANCE = 1e4  # where zeros and ones are cleanly apart, the likelihood grows with the variance for ever
+# Where zeros and ones are cleanly apart, the likelihood grows with the variance for ever. From about 100 on, the
+# logistic noise no longer changes a map, and so few sites say anything that a cavity's neighbours miss them.
+LARGEST_VARIANCES = {"log": 1e4, "logit": 100.0}
+NEAR_BOUND = 0.995  # of the largest variance, from which on a trial is put on it
 RARE_EVENTS = 0.5  # that a class without any is given, as Jeffreys's prior would
 # Rows are copies if, among the repeats whose values have at most this chance to recur, so many and this share do.
 CHANCE_TO_RECUR, FEWEST_COPIES, SHARE_OF_COPIES = 0.15, 6, 2 / 3
@@ -26,7 +29,8 @@ RESIDUAL = 1e-6  # of a solve, relative and squared. At 100,000 counts it moves 
 # the first sweep's, or to this share of the search's tolerance.
 SETTLED_SHARE, SETTLED_CHANGE = 0.002, 0.2
 GUESSING_CHANGE = 0.1  # above which a solve starts from the last one. That is quicker, but too rough for small changes
-ROUNDED_CHANGE = 1e-11  # a site, below which the solves' residuals decide
+# Below this change a site, sweeps also end once two of them have not halved it. The solves' residuals then decide.
+STALLED_CHANGE = 1e-5
 MOST_SWEEPS = 40
 LONGEST_MOVE = 1.0  # of a cavity's mean from sweep to sweep, besides its sd. Newton's steps overshoot on an exponential
 # A site whose mean swings back by more than this share of its last change is damped by the first factor. Any other

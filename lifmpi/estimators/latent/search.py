@@ -46,6 +46,9 @@ class LatentObjective:
         count = len(self._space.free)
         trials = backtracking(self._settling.problem, point, step[:count])
         for share, trial in zip(STEP_SHARES, trials, strict=False):
+            for name in {*self._space.model.variances} & {*self._space.free}:  # a bent step can just miss a bound
+                if trial[name] > rules.NEAR_BOUND * (largest := self._space.bounds[name][1]):
+                    trial[name] = largest
             yield {**point.values, **trial, **self._own_moved(point.values, share * step[count:])}
 
     def approach(self, start: Values) -> LatentPoint:

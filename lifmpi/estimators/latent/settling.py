@@ -104,15 +104,17 @@ class Settling:
         team, system, distribution = problem.team, self._system, distribution_of(self._response, values)
         with_slopes = problem.covariance({name: values[name] for name in problem.model.names}, derivatives=True)
         covariance, has_guess = with_slopes.without_derivatives(), False
+        changes: list[float] = []
         for number in range(rules.MOST_SWEEPS):
             moments = team.gather(LatentSystem.weigh, system, problem.store, covariance, self._most_noise, has_guess)
             coefficients = sum_moments(problem, _joined(moments), covariance)[0]["coefficients"]
             inputs = SweepInputs(covariance, coefficients, distribution, self._free, not number)
             pseudo_data, sums = team.run(sweep, team, self._groups, system, problem.store, inputs)
             problem = self._with(pseudo_data)
-            if not number:
-                least = max(least, rules.SETTLED_SHARE * sums.change, rules.ROUNDED_CHANGE * problem.count)
-            if not sums.change > least:
+            changes.append(sums.change)
+            has_stalled = number > 1 and changes[-3] / 2 < sums.change < rules.STALLED_CHANGE * problem.count
+            has_settled = has_stalled or sums.change <= max(least, rules.SETTLED_SHARE * changes[0])
+            if has_settled or not np.isfinite(sums.change):
                 break
             has_guess = sums.change > rules.GUESSING_CHANGE
 
@@ -127,7 +129,7 @@ class Settling:
         fisher = smaller_of(record["fisher"], with_all_noise) if is_finite else record["fisher"]
         objective = record["figures"][0] + sums.corrections[0]
         own = {
-            "figures": np.array([objective, sums.corrections[1], sums.change, sums.change <= least]),
+            "figures": np.array([objective, sums.corrections[1], sums.change, has_settled]),
             "gradient": np.append(record["gradient"], sums.gradient),
             "curvature": side_by_side(fisher, sums.information),
             "probe_scatter": traces @ traces.T / (traces.shape[1] * (traces.shape[1] - 1)),
