@@ -21,7 +21,7 @@ NEIGHBOURS = 30  # of the sparse factor
 PANELS_AS_NEIGHBOURS = 50, 4  # the solver's vectors take the memory of so many more, and so many for each regressor
 CAVITY_NEIGHBOURS = 32  # a pseudo-observation depends only weakly on its cavity's variance
 REPORTED_NEIGHBOURS = 80  # of the reported log-likelihood, which has all of the noise and so needs no probes
-# Probes times sites, and the least and the most probes. They then add at most about 3% to a standard error.
+# Probes times sites, and the least and the most probes. The standard errors include their error.
 PROBED_VALUES, PROBES = 1 << 16, (5, 56)
 RESIDUAL = 1e-6  # of a solve, relative and squared. At 100,000 counts it moves a score by a 500th of its sd
 
